@@ -1,0 +1,24 @@
+"""Run the speed and memory benchmarks: `python -m benchmarks [NAME ...]`."""
+
+import argparse
+import importlib
+import sys
+
+from .measure import hardware
+
+NAMES = ("micro_macro",)
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+names = parser.parse_args().names or NAMES
+if unknown := set(names) - set(NAMES):
+    parser.error(f"no benchmark is named {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+
+print(hardware())
+missed = 0
+for name in names:
+    print(f"\n{name}")
+    for ratio in importlib.import_module(f"benchmarks.{name}").run():
+        print(f"  {ratio}", flush=True)
+        missed += not ratio.met
+sys.exit(f"\nTargets missed: {missed}" if missed else 0)

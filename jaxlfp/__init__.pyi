@@ -1,0 +1,16 @@
+from . import diagnostics as diagnostics
+from . import plot as plot
+from .errors import AccuracyWarning as AccuracyWarning
+from .grid import Grid as Grid
+from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit
+from .methods.imex import IMEX as IMEX
+from .methods.micro_macro import MicroMacro as MicroMacro
+from .problem import Problem as Problem
+from .relaxation import relax as relax
+from .solution import Solution as Solution
+from .solver import solve as solve
+from .velocity.collision import CollisionOperator as CollisionOperator
+from .velocity.equilibrium import equilibrium as equilibrium
+from .velocity.laplacian import FractionalLaplacian as FractionalLaplacian
+
+__version__: str

@@ -1,0 +1,133 @@
+"""Validation of what users pass, with errors that give the name, the value and the remedy."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .checks import Check, Report, is_traced
+
+T = TypeVar("T")
+Scalar = Float[Array, ""]
+
+_RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "s": (lambda s: (s > 0) & (s <= 1), "in (0, 1]; the stability index of the jumps is 2s"),
+    "eps": (lambda e: (e > 0) & (e < math.inf), "positive and finite; for 0 use DiffusionLimit"),
+    "gamma": (lambda g: (g >= 0) & (g < math.inf), "finite and at least 0; the paper uses 1"),
+    "width": (lambda w: (w > 0) & (w < math.inf), "positive and finite"),
+}
+_ANY_NUMBER = (lambda value: abs(value) < math.inf, "finite")
+
+
+def in_range(name: str, value: Any) -> Check:
+    """The check that a physical number, traced or not, is one that its name allows."""
+    holds, allowed = _RANGES.get(name, _ANY_NUMBER)
+    return Check(holds(value), value, f"{name} = {{value:g}}, but it must be {allowed}.", True)
+
+
+def enforce_range(name: str, value: Scalar, result: T) -> T:
+    """`result`, made to fail at run time if a traced value is out of range."""
+    return Report([in_range(name, value)]).enforce(result) if is_traced(value) else result
+
+
+def physical(name: str, value: Any) -> Scalar:
+    """A physical number as an array, so that a new value compiles nothing.
+
+    A traced value cannot be looked at here: whoever computes with it enforces `in_range`.
+    """
+    if not _is_real_scalar(value):
+        raise TypeError(
+            f"{name} = {brief(value)}, but it must be one real number. "
+            "For several values use jax.vmap or sweep."
+        )
+    if is_traced(value):
+        return value.astype(float)
+    check = in_range(name, float(value))
+    if not check.holds:
+        raise ValueError(check.message.format(value=check.value))
+    return jnp.asarray(np.float64(value))
+
+
+def positive(name: str, value: Any) -> float:
+    """A concrete positive number: a setting of the discretisation."""
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but it shapes the computation: pass a Python number.")
+    if not _is_real_scalar(value):
+        raise TypeError(f"{name} = {brief(value)}, but it must be one positive number.")
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} = {value}, but it must be positive and finite.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} = {brief(value)}, but it must be a Python integer.")
+    if int(value) < least:
+        raise ValueError(f"{name} = {value}, but it must be at least {least}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False, and not merely something with a truth value."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} = {brief(value)}, but it must be True or False.")
+    return bool(value)
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    """Require an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} = {brief(value)}, but it must be a {kind.__name__}, such as {example}."
+        )
+
+
+def real_array(name: str, value: Any) -> Array:
+    """An array of real numbers in JAX's floating type."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or jnp.iscomplexobj(array):
+        raise TypeError(f"{name} = {brief(value)}, but it must hold real numbers.")
+    return array.astype(float)
+
+
+def saved_times(times: Any, start: float) -> tuple[float, ...]:
+    """Concrete, finite, increasing times, none of them before `start`."""
+    if is_traced(times):
+        raise TypeError(
+            "times is traced, but it shapes the computation: pass a list or a NumPy array."
+        )
+    try:
+        array = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError(f"times = {brief(times)}, but it must be a list of numbers.") from None
+    if array.ndim != 1 or array.size == 0 or not np.isfinite(array).all():
+        raise ValueError(f"times = {brief(times)}, but it must be a flat list of finite numbers.")
+    if (np.diff(array) <= 0).any():
+        raise ValueError(f"times = {brief(times)} must increase: sort them and drop repeats.")
+    if array[0] < start:
+        clock = " An earlier solution keeps its clock: count from t = 0." if start else ""
+        raise ValueError(
+            f"times = {brief(times)} begins before the initial state, at t = {start:g}.{clock}"
+        )
+    return tuple(array.tolist())
+
+
+def brief(value: Any) -> str:
+    """A value's repr, cut to fit in a message."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _is_real_scalar(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray):
+        return value.ndim == 0 and np.dtype(value.dtype).kind in "fiu"
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

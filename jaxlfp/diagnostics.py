@@ -1,0 +1,85 @@
+"""Integrals of a solution, one value for each saved time.
+
+All but `mass` need f, and integrate it with the tail-aware quadrature of the solution's grid.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .precision import compiled
+from .solution import Solution
+
+# Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there.
+_FLOOR = 1e-12
+
+
+class Energies(NamedTuple):
+    """∫∫f²/M and, from `MicroMacro`, ∫∫g²/M and ∫∫η²M."""
+
+    f: Float[Array, " nt"]
+    g: Float[Array, " nt"] | None
+    eta: Float[Array, " nt"] | None
+
+
+@compiled
+def mass(solution: Solution) -> Float[Array, " nt"]:
+    """∫ρ dx."""
+    return solution.density.sum(-1) * solution.grid.dx
+
+
+@compiled
+def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
+    """∫∫ f ln(f/f∞), where f∞ = mean(ρ)·M is the state that f tends to.
+
+    Negative values of f, which are errors of the method, count as 0.
+    """
+    f, equilibrium = _distribution(solution)
+    limit = solution.density.mean(-1)[..., None, None] * jnp.maximum(equilibrium, _FLOOR)
+    ratio = jnp.where(f > 0, f / limit, 1.0)
+    # The added f∞ − f integrates to 0 and makes every term positive, so nothing cancels.
+    terms = jnp.where(f > 0, f * jnp.log(ratio) - f + limit, limit)
+    return _integrate(solution, jnp.where((equilibrium > _FLOOR) | (f > limit), terms, 0.0))
+
+
+@compiled
+def energies(solution: Solution) -> Energies:
+    """The energy of f, which never grows, and those of its two parts, which stay bounded."""
+    f, equilibrium = _distribution(solution)
+    inverse = jnp.where(equilibrium > _FLOOR, 1 / jnp.maximum(equilibrium, _FLOOR), 0.0)
+    g, eta = solution.g, solution.eta
+    return Energies(
+        _integrate(solution, f**2 * inverse),
+        None if g is None else _integrate(solution, g**2 * inverse),
+        None if eta is None else _integrate(solution, eta**2 * equilibrium),
+    )
+
+
+@compiled
+def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
+    """∫∫|f − ρM|: the distance to the local equilibrium, which vanishes with ε."""
+    f, equilibrium = _distribution(solution)
+    return _integrate(solution, jnp.abs(f - solution.density[..., None] * equilibrium))
+
+
+def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
+    """Every diagnostic that this solution allows, by name."""
+    found = {"mass": mass(solution)}
+    if solution.f is not None:
+        found["relative_entropy"] = relative_entropy(solution)
+        found["distance_to_equilibrium"] = distance_to_equilibrium(solution)
+        parts = energies(solution)._asdict()
+        found |= {f"energy_{part}": value for part, value in parts.items() if value is not None}
+    return found
+
+
+def _distribution(solution: Solution) -> tuple[Array, Array]:
+    if solution.f is None or solution.equilibrium is None:
+        raise ValueError('This solution holds only the density. Solve with save="f".')
+    return solution.f, solution.equilibrium[..., None, None, :]
+
+
+def _integrate(solution: Solution, values: Float[Array, "nt nx nv"]) -> Float[Array, " nt"]:
+    assert solution.weights is not None
+    return (values.sum(-2) * solution.weights[..., None, :]).sum(-1) * solution.grid.dx

@@ -1,0 +1,1 @@
+"""Run files, formulas and results."""

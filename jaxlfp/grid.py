@@ -1,0 +1,82 @@
+"""Where the solution is sampled."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from . import arguments
+
+
+class Grid(eqx.Module):
+    """A periodic grid in x, and a mapped Chebyshev grid over the whole line in v.
+
+    x_i = −lx + (i + ½)·2 lx/nx and v_j = −lv·cot(π (j + ½)/nv). Half of the velocities lie in
+    [−lv, lv], and the largest is about 0.64·lv·nv. `nx=1` is the homogeneous problem.
+    """
+
+    nx: int = eqx.field(static=True)
+    nv: int = eqx.field(static=True)
+    lx: float = eqx.field(static=True)
+    lv: float = eqx.field(static=True)
+
+    def __init__(self, nx: int, nv: int = 128, lx: float = math.pi, lv: float = 3.0) -> None:
+        self.nx = arguments.count("nx", nx, least=1)
+        self.nv = arguments.count("nv", nv, least=4)
+        self.lx = arguments.positive("lx", lx)
+        self.lv = arguments.positive("lv", lv)
+
+    @property
+    def dx(self) -> float:
+        """The width of a cell."""
+        return 2 * self.lx / self.nx
+
+    @property
+    def x(self) -> Float[Array, " nx"]:
+        """The cell centres."""
+        return jnp.asarray(centres(self.nx, self.lx))
+
+    @property
+    def v(self) -> Float[Array, " nv"]:
+        """The velocities, ascending."""
+        return jnp.asarray(velocities(self.nv, self.lv))
+
+    @property
+    def wavenumbers(self) -> Float[np.ndarray, " nk"]:
+        """The nk = nx//2 + 1 wavenumbers k ≥ 0 of a real function of x."""
+        return np.arange(self.nx // 2 + 1) * (math.pi / self.lx)
+
+    def to_modes(self, values: Float[Array, "nx ..."]) -> Complex[Array, "nk ..."]:
+        """The coefficients of exp(ik(x − x_0)), along the first axis."""
+        return jnp.fft.rfft(values, axis=0, norm="forward")
+
+    def from_modes(self, modes: Complex[Array, "nk ..."]) -> Float[Array, "nx ..."]:
+        """The inverse of `to_modes`.
+
+        The Nyquist mode evolves as a complex number like any other. Only its real part shows on
+        the grid, and that is the exact sample of the evolved cosine.
+        """
+        return jnp.fft.irfft(modes, self.nx, axis=0, norm="forward")
+
+    def waves(self, x: Float[Array, "..."]) -> Complex[Array, "... nk"]:
+        """The factors that sum modes at any x: a value is Re Σ_k waves·modes."""
+        index = np.arange(self.nx // 2 + 1)
+        both_signs = np.where((index == 0) | (2 * index == self.nx), 1.0, 2.0)
+        return jnp.exp(1j * self.wavenumbers * (x[..., None] - self.x[0])) * both_signs
+
+
+def centres(nx: int, lx: float) -> Float[np.ndarray, " nx"]:
+    """The centres of nx equal cells on [−lx, lx)."""
+    return (np.arange(nx) - (nx - 1) / 2) * (2 * lx / nx)
+
+
+def sines(nv: int) -> Float[np.ndarray, " nv"]:
+    """sin q at the nodes, where v = lv·cot q. The angles descend, so that v ascends."""
+    return 1 / np.hypot(1, velocities(nv, 1.0))
+
+
+def velocities(nv: int, lv: float) -> Float[np.ndarray, " nv"]:
+    """lv·cot q, in a form that is exactly odd and exactly 0 in the middle."""
+    return lv * np.tan(math.pi * (np.arange(nv) - (nv - 1) / 2) / nv)

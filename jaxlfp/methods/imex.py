@@ -1,0 +1,121 @@
+"""The kinetic reference: exact transport, then backward Euler for the collisions."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import arguments
+from ..arguments import Scalar
+from ..checks import Check
+from ..grid import Grid
+from ..initial import Start
+from ..precision import matmul
+from ..problem import Equation
+from ..state import Nodal
+from ..velocity import parity
+from ..velocity.collision import Measure, collision_matrix, resolvent
+from .base import Fields
+from .loop import Schedule
+from .stepping import Scheme, SteppingMethod
+
+
+class IMEX(SteppingMethod):
+    """First-order splitting: f* = exp(−iεkv·dt/δ) f, then (1 − P·dt/δ) f' = f*, δ = ε^{2s}.
+
+    It needs dt ≪ δ, so it suits ε near 1. With `nx=1` it is the homogeneous backward Euler solver.
+
+    Args:
+        dt: the longest step.
+        repair_tails: with `nx=1`, after each step replace a tail from its first negative value on
+            by the last positive value continued as |v|^(−1−2s), and restore the mass.
+    """
+
+    dt: float = eqx.field(static=True)
+    repair_tails: bool = eqx.field(static=True)
+
+    resolution: ClassVar[float] = 1e-3
+
+    def __init__(self, dt: float, repair_tails: bool = False) -> None:
+        self.dt = arguments.positive("dt", dt)
+        self.repair_tails = arguments.flag("repair_tails", repair_tails)
+
+    def scheme(self, equation: Equation, grid: Grid, start: Start, with_f: bool) -> Scheme:
+        if self.repair_tails and grid.nx > 1:
+            raise ValueError(
+                f"repair_tails=True is for the homogeneous problem, but nx = {grid.nx}. "
+                "Use nx=1 or repair_tails=False."
+            )
+        measure = Measure(equation.s, grid)
+        return _Scheme(
+            parity.fold(grid.to_modes(start.state.on_grid(grid, equation.s))),
+            equation,
+            grid,
+            measure,
+            collision_matrix(equation.s, grid, measure),
+            _TailRepair(equation.s, grid.v, measure.weights) if self.repair_tails else None,
+        )
+
+
+class _TailRepair(eqx.Module):
+    s: Scalar
+    v: Float[Array, " nv"]
+    weights: Float[Array, " nv"]
+
+    def __call__(self, f: Float[Array, " nv"]) -> Float[Array, " nv"]:
+        index, peak = jnp.arange(f.size), jnp.argmax(f)
+        # The unbroken run of positive values around the peak stays; its ends anchor the tails.
+        first = jnp.where((f <= 0) & (index < peak), index + 1, 0).max()
+        last = jnp.where((f <= 0) & (index > peak), index - 1, f.size - 1).min()
+        anchor = jnp.clip(index, first, last)
+        # Speeds count from the peak, so that a tail decays on both sides of a beam too.
+        reach = 1 + jnp.abs(self.v - self.v[peak])
+        repaired = f[anchor] * (reach[anchor] / reach) ** (1 + 2 * self.s)
+        return repaired * (matmul(f, self.weights) / matmul(repaired, self.weights))
+
+
+class _Step(eqx.Module):
+    transport: parity.Factor
+    collide: parity.Blocks
+    repair: _TailRepair | None
+
+    def __call__(self, state: parity.Folded) -> parity.Folded:
+        state = parity.apply(self.collide, parity.multiply(self.transport, state))
+        if self.repair is None:
+            return state
+        return parity.fold(self.repair(parity.unfold(state, self.repair.v.size)[0].real)[None])
+
+
+class _Scheme(Scheme):
+    initial: parity.Folded
+    equation: Equation
+    grid: Grid
+    measure: Measure
+    collision: Float[Array, "nv nv"]
+    repair: _TailRepair | None
+
+    def step(self, dt: Scalar) -> _Step:
+        a = self.equation.delta / dt
+        phase = self.equation.eps / a * self.grid.wavenumbers[:, None] * self.grid.v
+        collide = resolvent(self.collision, a, self.measure)
+        return _Step(parity.factor(jnp.exp(-1j * phase)), parity.blocks(collide), self.repair)
+
+    def observe(self, state: parity.Folded, with_f: bool) -> Fields:
+        f = parity.unfold(state, self.grid.nv)
+        fields = {"density": (f * self.measure.weights).sum(-1)} | ({"f": f} if with_f else {})
+        return jax.tree.map(self.grid.from_modes, fields)
+
+    def final(self, state: parity.Folded) -> Nodal:
+        return Nodal(self.observe(state, True)["f"])
+
+    def checks(self, plan: Schedule) -> list[Check]:
+        ratio = plan.sizes.max(initial=0.0) / self.equation.delta
+        resolved = Check(
+            (ratio < 0.2) | (self.grid.nx == 1),
+            ratio,
+            "dt/eps^(2s) = {value:.3g}, but IMEX is accurate only when a step is much shorter "
+            "than the collision time. Lower dt, or use Exact() or MicroMacro.",
+        )
+        return [*self.measure.checks(), resolved]

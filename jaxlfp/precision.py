@@ -1,0 +1,87 @@
+"""Every computation runs in float64, whatever JAX is set to."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .checks import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+HOW_TO_ENABLE = 'Turn float64 on with jax.config.update("jax_enable_x64", True) at start-up.'
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """a @ b without the reduced precision that accelerators use by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a function, keeping its formulas valid under a user's strict promotion rules."""
+
+    @functools.wraps(function)
+    def traced(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision("highest"),
+        ):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(traced)
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """When JAX is in float32, run an entry point in float64 and round what it returns."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if float64_is_on():
+            return function(*args, **kwargs)
+        _mention_float32()
+        with jax.enable_x64(True):
+            args, kwargs = _cast((args, kwargs), jnp.float64, jnp.complex128)
+            result = _cast(function(*args, **kwargs), jnp.float32, jnp.complex64)
+        return jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, result)
+
+    return wrapper
+
+
+def float64_is_on() -> bool:
+    """Whether JAX makes float64 arrays here."""
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+
+@jax.custom_jvp
+def _no_derivative(value: Array) -> Array:
+    return value
+
+
+@_no_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
+    # JAX would run the backward pass after the float64 block has ended.
+    raise ValueError(f"JAX is in float32, but derivatives need float64. {HOW_TO_ENABLE}")
+
+
+@functools.cache
+def _mention_float32() -> None:
+    warnings.warn(
+        f"JAX is in float32, so jaxlfp rounds its inputs and results to 7 digits. {HOW_TO_ENABLE}",
+        stacklevel=3,
+    )
+
+
+def _cast(tree: Any, real: Any, complex_: Any) -> Any:
+    def cast(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.asarray(leaf).astype(complex_ if jnp.iscomplexobj(leaf) else real)
+
+    return jax.tree.map(cast, tree)

@@ -1,0 +1,70 @@
+"""Relaxation of the homogeneous problem to its numerical equilibrium."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from . import arguments
+from .checks import is_traced
+from .grid import Grid, sines
+from .initial import Start
+from .methods.imex import IMEX
+from .precision import compiled, in_float64
+from .problem import Equation, Problem
+from .solution import Solution
+from .solver import solve
+from .velocity.parity import unfold
+
+_MOST_STEPS = 10**6
+
+
+@in_float64
+def relax(
+    problem: Problem,
+    grid: Grid,
+    dt: float = 0.01,
+    tolerance: float = 1e-6,
+    repair_tails: bool = False,
+) -> Solution:
+    """Step with backward Euler until Σ_j |f_j' − f_j|·lv·Δq/sin²(q_j) ≤ `tolerance`.
+
+    The result has one time, that of the step which met the rule. `grid` needs `nx=1`, and
+    `repair_tails` is the option of `IMEX`. The time depends on the values, so `relax` cannot be
+    transformed by JAX; `solve` with `IMEX` can.
+    """
+    method = IMEX(dt, repair_tails)
+    tolerance = arguments.positive("tolerance", tolerance)
+    equation, start = method.accept(problem, grid)
+    if grid.nx != 1:
+        raise ValueError(f"nx = {grid.nx}, but relax solves the homogeneous problem: use nx=1.")
+    steps, change = _count_steps(method, equation, grid, start, jnp.asarray(tolerance))
+    if is_traced(steps):
+        raise TypeError("relax cannot be traced. Use solve with IMEX(dt) and a fixed time.")
+    if change > tolerance:
+        raise ValueError(
+            f"A step still changes f by {change:.1e} after {_MOST_STEPS:,} steps, and "
+            f"tolerance = {tolerance:g}. Raise tolerance or dt."
+        )
+    return solve(problem, grid, [problem.start + int(steps) * method.dt], method)
+
+
+@compiled
+def _count_steps(
+    method: IMEX, equation: Equation, grid: Grid, start: Start, tolerance: Array
+) -> tuple[Array, Array]:
+    scheme = method.scheme(equation, grid, start, True)
+    step = scheme.step(jnp.asarray(method.dt))
+    midpoint = grid.lv * math.pi / grid.nv / sines(grid.nv) ** 2
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, steps, _ = carry
+        after = step(before)
+        return after, steps + 1, (jnp.abs(unfold(after - before, grid.nv)) * midpoint).sum()
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[2] > tolerance) & (carry[1] < _MOST_STEPS),
+        advance,
+        (scheme.initial, jnp.asarray(0), jnp.asarray(jnp.inf)),
+    )[1:]

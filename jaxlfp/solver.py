@@ -1,0 +1,89 @@
+"""`solve`: one entry point for every method."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+
+from . import arguments
+from .checks import Check, Report, is_traced
+from .grid import Grid
+from .initial import Start
+from .methods.base import Clock, Fields, Method
+from .methods.micro_macro import MicroMacro
+from .precision import compiled, in_float64
+from .problem import Equation, Problem
+from .solution import Solution
+from .state import State
+from .velocity.collision import Measure
+
+
+def solve(
+    problem: Problem,
+    grid: Grid,
+    times: Any,
+    method: Method | None = None,
+    save: Literal["f", "density"] = "f",
+    *,
+    throw: bool = True,
+) -> Solution:
+    """Solve a problem up to each of `times`.
+
+    The work is compiled, and `solve` can be used inside `jax.jit`, `vmap`, `grad` and `jacfwd`.
+
+    Args:
+        problem: the equation and its initial state.
+        grid: where the solution is sampled.
+        times: concrete, increasing times. They are met exactly, whatever the step.
+        method: how to solve it.
+        save: "f" for the distribution and the density, "density" for the density alone.
+        throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
+            a failed run is all NaN, and `Solution.report` has the messages.
+    """
+    arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
+    # The times are read here, before anything can be rounded to float32.
+    times = arguments.saved_times(times, problem.start)
+    if method is None:
+        method = MicroMacro(dt=0.01)
+    arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
+    if not isinstance(save, str) or save not in ("f", "density"):
+        raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
+    return _solve(problem, grid, times, method, save == "f", arguments.flag("throw", throw))
+
+
+@in_float64
+def _solve(
+    problem: Problem,
+    grid: Grid,
+    times: tuple[float, ...],
+    method: Method,
+    with_f: bool,
+    throw: bool,
+) -> Solution:
+    equation, start = method.accept(problem, grid)
+    method, clock = method.plan(problem.start, times, is_traced((method, equation, start)))
+    fields, state, report = _run(method, equation, grid, start, clock, with_f)
+    fields, state = report.enforce((fields, state), throw=throw)
+    name = type(method).__name__
+    return Solution(grid, times, name, problem.s, problem.eps, report=report, state=state, **fields)
+
+
+@compiled
+def _run(
+    method: Method, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+) -> tuple[Fields, State, Report]:
+    outcome = method.run(equation, grid, start, clock, with_f)
+    fields = dict(outcome.fields)
+    bad = sum((~jnp.isfinite(field)).sum() for field in jax.tree.leaves(fields))
+    finite = Check(
+        bad == 0,
+        bad,
+        "The solution is NaN or infinite at {value:.0f} points. Look for a parameter or an "
+        "initial state of extreme size, and rescale it.",
+        fatal=True,
+    )
+    if with_f:
+        measure = Measure(equation.s, grid)
+        fields |= {"equilibrium": measure.equilibrium, "weights": measure.weights}
+    checks = [*method.input_checks(equation, grid, start), *outcome.checks, finite]
+    return fields, outcome.state, Report(checks)

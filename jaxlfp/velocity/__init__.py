@@ -1,0 +1,1 @@
+"""Operators on the mapped Chebyshev grid in v."""

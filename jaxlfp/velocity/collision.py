@@ -1,0 +1,105 @@
+"""The Lévy-Fokker-Planck collision operator on the velocity grid."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import arguments
+from ..arguments import Scalar
+from ..checks import Check, Report
+from ..grid import Grid, sines, velocities
+from ..precision import compiled, in_float64, matmul
+from . import quadrature
+from .equilibrium import stable_density
+from .laplacian import VelocityOperator, laplacian_matrix
+
+
+class CollisionOperator(VelocityOperator):
+    """∂v(v f) − (−Δ)^s f on the velocities of `Grid(nv=nv, lv=lv)`.
+
+    It keeps the mass `weights @ f` and annihilates `equilibrium`, both to round-off.
+    """
+
+    equilibrium: Float[Array, " nv"]
+    weights: Float[Array, " nv"]
+
+    def __init__(self, s: ArrayLike, nv: int = 128, lv: float = 3.0) -> None:
+        grid = Grid(1, nv, lv=lv)
+        self.v = grid.v
+        self.matrix, (self.equilibrium, self.weights) = _checked(arguments.physical("s", s), grid)
+
+
+class Measure(eqx.Module):
+    """The quadrature in v, and the equilibrium scaled to have mass 1 under it."""
+
+    equilibrium: Float[Array, " nv"]
+    weights: Float[Array, " nv"]
+    mass_error: Scalar
+
+    def __init__(self, s: Scalar, grid: Grid) -> None:
+        self.weights = quadrature.weights(s, grid.nv, grid.lv)
+        exact = stable_density(grid.v, s)
+        mass = matmul(exact, self.weights)
+        self.equilibrium = exact / mass
+        self.mass_error = jnp.abs(mass - 1)
+
+    def checks(self) -> list[Check]:
+        """Whether the grid holds the equilibrium's tail."""
+        error = self.mass_error
+        cause = "The velocity grid misses {value:.1e} of the equilibrium's mass"
+        return [
+            Check(
+                error < 0.1,
+                error,
+                f"{cause}, and its collision matrix may be unstable. For so fat a tail use "
+                "Exact(); otherwise raise nv.",
+                fatal=True,
+            ),
+            Check(
+                error < 1e-3,
+                error,
+                f"{cause}: it cannot hold this tail. Raise nv, and lv too when s is small, or "
+                "use Exact().",
+            ),
+        ]
+
+
+def collision_matrix(s: Scalar, grid: Grid, measure: Measure) -> Float[Array, "nv nv"]:
+    """The matrix P of ∂v(v f) − (−Δ)^s f."""
+    nv = grid.nv
+    cos, sin = velocities(nv, 1.0) * sines(nv), sines(nv)
+    derivative = -(np.arange(nv) * quadrature.harmonics(nv)[1].T) @ quadrature.cosine_transform(nv)
+    # ∂v(v f) = f − cos q sin q ∂q f. Differentiating u in f = sin^{1+2s}(q)·u imposes decay at
+    # infinity; without it a constant is an eigenvector that grows as e^t.
+    envelope = quadrature.envelope(s, nv)
+    drift = jnp.diag(1 - (1 + 2 * s) * cos**2)
+    drift -= (cos * sin * envelope)[:, None] * derivative / envelope
+    matrix = drift - laplacian_matrix(s, grid)
+    # Projecting with I − M wᵀ on both sides makes the mass and the equilibrium exact.
+    equilibrium, weights = measure.equilibrium, measure.weights
+    matrix -= jnp.outer(equilibrium, matmul(weights, matrix))
+    return matrix - jnp.outer(matmul(matrix, equilibrium), weights)
+
+
+def resolvent(matrix: Float[Array, "nv nv"], shift: Scalar, measure: Measure) -> Array:
+    """shift·(shift − P)^{−1}, which keeps the mass exactly, however small the shift is."""
+    projector = jnp.outer(measure.equilibrium, measure.weights)
+    # Adding the projector moves the eigenvalue 0 out of the way and changes no other.
+    inverse = jnp.linalg.inv(shift * jnp.eye(len(matrix)) - matrix + projector)
+    # Round-off in the inverse leaks mass at the same rate in every step, so project it out.
+    inverse -= jnp.outer(measure.equilibrium, matmul(measure.weights, inverse))
+    return projector + shift * inverse
+
+
+@in_float64
+def _checked(s: Scalar, grid: Grid) -> tuple[Array, tuple[Array, Array]]:
+    result, report = _assemble(s, grid)
+    return report.enforce(result)
+
+
+@compiled
+def _assemble(s: Scalar, grid: Grid) -> tuple[tuple[Array, tuple[Array, Array]], Report]:
+    measure = Measure(s, grid)
+    result = collision_matrix(s, grid, measure), (measure.equilibrium, measure.weights)
+    return result, Report([arguments.in_range("s", s), *measure.checks()])

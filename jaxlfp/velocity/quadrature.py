@@ -1,0 +1,51 @@
+"""Cosine series in the angle q, and their form for functions with the equilibrium's tail.
+
+A function that decays as |v|^(−1−2s) is sin^{1+2s}(q)·u(q) with u bounded. Interpolating u, not
+f, puts the tail beyond the last node into every integral and derivative.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Inexact
+
+from ..arguments import Scalar
+from ..grid import sines
+from ..precision import matmul
+
+
+def harmonics(nv: int) -> tuple[Float[np.ndarray, "m nv"], Float[np.ndarray, "m nv"]]:
+    """cos(m q_j) and sin(m q_j), with the angle reduced in integers to keep every digit."""
+    multiples = np.outer(np.arange(nv), 2 * np.arange(nv)[::-1] + 1) % (4 * nv)
+    phase = multiples * (math.pi / (2 * nv))
+    return np.cos(phase), np.sin(phase)
+
+
+def cosine_transform(nv: int) -> Float[np.ndarray, "m nv"]:
+    """The matrix from values at the nodes to the coefficients of cos(mq)."""
+    return harmonics(nv)[0] * np.where(np.arange(nv) == 0, 1 / nv, 2 / nv)[:, None]
+
+
+def envelope(s: Scalar, nv: int) -> Float[Array, " nv"]:
+    """sin^{1+2s}(q) at the nodes."""
+    return sines(nv) ** (1 + 2 * s)
+
+
+def weights(s: Scalar, nv: int, lv: float) -> Float[Array, " nv"]:
+    """Weights for ∫f dv that are exact for f = sin^{1+2s}(q) cos(mq), m < nv."""
+    m = np.arange(0, nv - 2, 2)
+    first = math.sqrt(math.pi) * jnp.exp(gammaln(s) - gammaln(s + 0.5))
+    # ∫ sin^{2s−1}(q) cos(mq) dq for even m; the odd ones vanish.
+    moments = jnp.cumprod(jnp.append(first, (m + 1 - 2 * s) / (m + 1 + 2 * s)))
+    weights = lv * matmul(moments, cosine_transform(nv)[::2]) / envelope(s, nv)
+    return (weights + weights[::-1]) / 2  # Even to the last bit, or mass would leak to odd parts.
+
+
+def roughness(values: Inexact[Array, "... nv"], s: Scalar) -> Scalar:
+    """The last cosine coefficients of u over the largest: about the error of interpolation."""
+    nv = values.shape[-1]
+    coefficients = jnp.abs(matmul(values / envelope(s, nv), cosine_transform(nv).T))
+    largest = coefficients.max()
+    return coefficients[..., -max(2, nv // 16) :].max() / jnp.where(largest == 0, 1.0, largest)
