@@ -3,9 +3,13 @@ from . import plot as plot
 from .errors import AccuracyWarning as AccuracyWarning
 from .grid import Grid as Grid
 from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit
+from .methods.exact import Exact as Exact
 from .methods.imex import IMEX as IMEX
 from .methods.micro_macro import MicroMacro as MicroMacro
 from .problem import Problem as Problem
+from .profiles import Beams as Beams
+from .profiles import Gaussian as Gaussian
+from .profiles import LocalEquilibrium as LocalEquilibrium
 from .relaxation import relax as relax
 from .solution import Solution as Solution
 from .solver import solve as solve

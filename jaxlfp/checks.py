@@ -28,6 +28,11 @@ class Check(eqx.Module):
     fatal: bool = eqx.field(static=True, default=False)
 
 
+def worst(check: Check) -> Check:
+    """One check from a stack of checks on errors."""
+    return Check(jnp.all(check.holds), jnp.max(check.value), check.message, check.fatal)
+
+
 class Report(eqx.Module):
     """The verdicts of several checks in one array, which leaves the device in one transfer."""
 

@@ -4,90 +4,138 @@ A function is called here, outside the compiled solver. So a new function compil
 that reads a global variable sees its present value.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arguments import Scalar, real_array
+from .arguments import Scalar, in_range
 from .checks import Check
-from .grid import Grid, centres, velocities
+from .grid import Grid, velocities
+from .precision import compiled
 from .problem import Problem
+from .profiles import Profile, Term
+from .sampling import broadcast, finite, positions, resolved_in_x, sample, without_overflow
 from .solution import Solution
-from .state import Nodal, State
-from .velocity.quadrature import roughness
+from .state import State
+from .transforms.mixture import Mixture
+from .transforms.sampled import from_samples, sample_velocities
+from .transforms.spectrum import Spectrum
+from .velocity.nodal import Nodal
 
-# Samples this far from the cell centres, in cells, expose waves that the grid aliases.
-_OFFSET = 0.381966
+_STRIDE = 16  # The samples off the centres need only one velocity in each panel.
 
 
 class Start(eqx.Module):
-    """An initial state, with what is needed to judge whether the grid resolves it."""
+    """An initial state, its time, and the checks that it is finite and resolved."""
 
     state: State
     time: Scalar
-    on_centres: Float[Array, "nx n"] | None = None
-    off_centres: Float[Array, "nx n"] | None = None
-
-    def checks(self, grid: Grid, s: Scalar, tolerance: float) -> list[Check]:
-        """Whether the data are finite, and resolved to `tolerance` in x and in v."""
-        if self.on_centres is None:
-            return []
-        bad = (~jnp.isfinite(self.on_centres)).sum()
-        in_x, in_v = self._error_in_x(self.on_centres, grid), roughness(self.on_centres, s)
-        return [
-            Check(
-                bad == 0,
-                bad,
-                "initial is NaN or infinite at {value:.0f} points. It must be finite for every x "
-                "and v; look for an overflow at large |v|.",
-                fatal=True,
-            ),
-            Check(
-                in_x <= tolerance,
-                in_x,
-                f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}. Raise nx, or "
-                "raise lx if the state has not decayed at the ends of the periodic domain.",
-            ),
-            Check(
-                in_v <= tolerance,
-                in_v,
-                f"nv = {grid.nv} resolves the initial state only to {{value:.1e}}. Raise nv, and "
-                "set lv near the largest |v| at which the state has structure.",
-            ),
-        ]
-
-    def _error_in_x(self, values: Float[Array, "nx n"], grid: Grid) -> Scalar:
-        if grid.nx == 1:
-            return jnp.zeros(())
-        modes = grid.to_modes(values)
-        if self.off_centres is None:
-            miss = modes[-2 if grid.nx >= 8 else -1 :]
-        else:
-            shift = np.exp(1j * _OFFSET * grid.dx * grid.wavenumbers)[:, None]
-            miss = grid.from_modes(shift * modes) - self.off_centres
-        size = jnp.abs(values).max()
-        return jnp.abs(miss).max() / jnp.where(size == 0, 1.0, size)
+    checks: list[Check]
 
 
-def start_of(problem: Problem, grid: Grid) -> Start:
-    """Sample the problem's initial state."""
-    initial, time = problem.initial, jnp.asarray(np.float64(problem.start))
-    if isinstance(initial, Solution):
-        return Start(_last_state(initial, grid), time)
-    if callable(initial):
-        x, v = centres(grid.nx, grid.lx), velocities(grid.nv, grid.lv)
-        values = _evaluate(initial, x, v)
-        return Start(Nodal(values), time, values, _evaluate(initial, x + _OFFSET * grid.dx, v))
-    if initial.shape != (grid.nx, grid.nv):
+def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start:
+    """The initial state at the nodes of the grid, as a `Nodal`."""
+    initial, v = problem.initial, velocities(grid.nv, grid.lv)
+    state: State
+    checks: list[Check]
+    if isinstance(initial, Solution) and isinstance(_last_state(initial, grid), Nodal):
+        state, checks = initial.state, []
+    elif isinstance(initial, Solution) and initial.f is not None:
+        state, checks = _from_nodes(initial.f[-1], None, problem.s, grid, tolerance)
+    elif isinstance(initial, Solution | Profile):
+        start = spectral_start(problem, grid, tolerance, refine=1)
+        state, checks = _from_spectrum(start.state, problem.s, grid, tolerance)
+        checks = start.checks + checks
+    elif callable(initial):
+        on, off = (sample(initial, x, v, grid) for x in positions(grid))
+        state, checks = _from_nodes(on, off, problem.s, grid, tolerance)
+    elif initial.shape == (grid.nx, grid.nv):
+        state, checks = _from_nodes(initial, None, problem.s, grid, tolerance)
+    else:
         raise ValueError(
             f"initial has shape {initial.shape}, but the grid needs (nx, nv) = "
             f"{(grid.nx, grid.nv)}. Sample it at grid.x[:, None] and grid.v."
         )
-    return Start(Nodal(initial), time, initial)
+    return Start(state, jnp.asarray(np.float64(problem.start)), checks)
+
+
+def spectral_start(problem: Problem, grid: Grid, tolerance: float, refine: int) -> Start:
+    """The initial state as a `Spectrum`."""
+    initial = problem.initial
+    state: State
+    checks: list[Check]
+    if isinstance(initial, Solution) and isinstance(_last_state(initial, grid), Spectrum):
+        state, checks = initial.state, []
+    elif isinstance(initial, Profile):
+        terms = initial.terms(problem.s)
+        on, off = ([_density(term, x) for term in terms] for x in positions(grid))
+        shapes = [term._replace(density=jnp.zeros(())) for term in terms]
+        known = all(callable(term.density) or term.density.ndim == 0 for term in terms)
+        state, checks = _from_terms(shapes, on, off if known else None, grid, tolerance)
+    elif callable(initial):
+        v, (centre, aside) = sample_velocities(grid, refine), positions(grid)
+        samples = sample(initial, centre, v, grid), sample(initial, aside, v[::_STRIDE], grid)
+        state, checks = _from_function(*samples, grid, refine, tolerance)
+    else:
+        start = nodal_start(problem, grid, tolerance)
+        assert isinstance(start.state, Nodal)
+        state, checks = _interpolated(start.state, grid, refine)
+        checks = start.checks + checks
+    return Start(state, jnp.asarray(np.float64(problem.start)), checks)
+
+
+@compiled
+def _from_nodes(
+    on: Array, off: Array | None, s: Scalar, grid: Grid, tolerance: float
+) -> tuple[Nodal, list[Check]]:
+    v = velocities(grid.nv, grid.lv)
+    if off is not None:
+        on, off = without_overflow(on, v, grid), without_overflow(off, v, grid)
+    state = Nodal(on, s)
+    return state, [finite(on), resolved_in_x(on, off, grid, tolerance), state.resolved(tolerance)]
+
+
+@compiled
+def _from_spectrum(
+    spectrum: State, s: Scalar, grid: Grid, tolerance: float
+) -> tuple[Nodal, list[Check]]:
+    modes, checks = spectrum.modes_at(grid, grid.v)
+    state = Nodal(grid.from_modes(modes), s)
+    return state, [*checks, state.resolved(tolerance)]
+
+
+@compiled
+def _from_terms(
+    terms: list[Term], on: list[Array], off: list[Array] | None, grid: Grid, tolerance: float
+) -> tuple[Mixture, list[Check]]:
+    _, shares, drifts, widths, s = (jnp.array(column, float) for column in zip(*terms, strict=True))
+    densities = jnp.stack(on, axis=1) * shares
+    aside = None if off is None else jnp.stack(off, axis=1) * shares
+    checks = [finite(densities), resolved_in_x(densities, aside, grid, tolerance)]
+    checks += [in_range("drift", jnp.abs(drifts).max()), in_range("width", widths.min())]
+    return Mixture(grid.to_modes(densities), drifts, widths, s), checks
+
+
+@compiled
+def _from_function(
+    on: Array, off: Array, grid: Grid, refine: int, tolerance: float
+) -> tuple[Spectrum, list[Check]]:
+    v = sample_velocities(grid, refine)
+    on, off = without_overflow(on, v, grid), without_overflow(off, v[::_STRIDE], grid)
+    spectrum, checks = from_samples(on, grid, refine, tolerance)
+    return spectrum, [finite(on), *checks, resolved_in_x(on[:, ::_STRIDE], off, grid, tolerance)]
+
+
+@compiled
+def _interpolated(state: Nodal, grid: Grid, refine: int) -> tuple[Spectrum, list[Check]]:
+    values = state.interpolate(grid, jnp.asarray(sample_velocities(grid, refine)))
+    return from_samples(values, grid, refine, tolerance=1e-3)
+
+
+def _density(term: Term, x: np.ndarray) -> Float[Array, " nx"]:
+    values = term.density(jnp.asarray(x)) if callable(term.density) else term.density
+    return broadcast("density", values, x.shape)
 
 
 def _last_state(solution: Solution, grid: Grid) -> State:
@@ -96,15 +144,3 @@ def _last_state(solution: Solution, grid: Grid) -> State:
             f"initial is a solution on {solution.grid}, but grid = {grid}. Go on with its .grid."
         )
     return solution.state
-
-
-def _evaluate(function: Callable[..., Any], x: Any, v: Any) -> Float[Array, "nx n"]:
-    shape = (len(x), len(v))
-    values = real_array("initial(x, v)", function(jnp.asarray(x[:, None]), jnp.asarray(v[None])))
-    try:
-        return jnp.broadcast_to(values, shape)
-    except ValueError:
-        raise ValueError(
-            f"initial(x, v) has shape {values.shape} for x of shape {(len(x), 1)} and v of shape "
-            f"{(1, len(v))}. It must broadcast to {shape}: write it elementwise."
-        ) from None

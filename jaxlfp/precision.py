@@ -3,12 +3,12 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Inexact
 
 from .checks import is_traced
 
@@ -21,6 +21,18 @@ HOW_TO_ENABLE = 'Turn float64 on with jax.config.update("jax_enable_x64", True) 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """a @ b without the reduced precision that accelerators use by default."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def real_product(values: Inexact[Array, "... n"], matrix: ArrayLike) -> Array:
+    """values @ matrix, without making the real matrix complex."""
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(matmul(values.real, matrix), matmul(values.imag, matrix))
+    return matmul(values, matrix)
+
+
+def opaque(constant: ArrayLike) -> Array:
+    """Hide a constant from XLA, which would fold all that depends on it, slowly, as it compiles."""
+    return jax.lax.optimization_barrier(jnp.asarray(constant))
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -49,7 +61,12 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         with jax.enable_x64(True):
             args, kwargs = _cast((args, kwargs), jnp.float64, jnp.complex128)
             result = _cast(function(*args, **kwargs), jnp.float32, jnp.complex64)
-        return jax.tree.map(lambda leaf: _no_derivative(leaf) if is_traced(leaf) else leaf, result)
+        if is_traced(result):
+            # A transformation would finish its work after the float64 block has ended.
+            raise ValueError(
+                f"JAX is in float32, but jit, vmap and grad of jaxlfp need float64. {HOW_TO_ENABLE}"
+            )
+        return result
 
     return wrapper
 
@@ -57,17 +74,6 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 def float64_is_on() -> bool:
     """Whether JAX makes float64 arrays here."""
     return jax.dtypes.canonicalize_dtype(float) == jnp.float64
-
-
-@jax.custom_jvp
-def _no_derivative(value: Array) -> Array:
-    return value
-
-
-@_no_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
-    # JAX would run the backward pass after the float64 block has ended.
-    raise ValueError(f"JAX is in float32, but derivatives need float64. {HOW_TO_ENABLE}")
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from . import arguments
 from .arguments import Scalar
+from .profiles import Profile
 from .solution import Solution
 
 
@@ -19,23 +20,23 @@ class Problem(eqx.Module):
     Args:
         s: in (0, 1]. The jumps are stable with index 2s, and s = 1 is Brownian motion.
         eps: the scaling parameter ε > 0. As ε → 0 the density follows fractional diffusion.
-        initial: a broadcasting function of (x, v), an (nx, nv) array, or an earlier `Solution`,
-            which goes on from its last time.
+        initial: a broadcasting function of (x, v), an (nx, nv) array, a built-in profile such
+            as `Gaussian`, or an earlier `Solution`, which goes on from its last time.
     """
 
     s: Scalar
     eps: Scalar
-    initial: Callable[[Array, Array], ArrayLike] | Array | Solution
+    initial: Callable[[Array, Array], ArrayLike] | Array | Profile | Solution
 
     def __init__(self, s: ArrayLike, eps: ArrayLike, initial: Any) -> None:
         self.s = arguments.physical("s", s)
         self.eps = arguments.physical("eps", eps)
         if isinstance(initial, jax.Array | np.ndarray | list | tuple):
             initial = arguments.real_array("initial", initial)
-        elif not (callable(initial) or isinstance(initial, Solution)):
+        elif not (callable(initial) or isinstance(initial, Profile | Solution)):
             raise TypeError(
                 f"initial = {arguments.brief(initial)}, but it must be a function of (x, v), "
-                "an (nx, nv) array or an earlier solution."
+                "an (nx, nv) array, a built-in profile or an earlier solution."
             )
         self.initial = initial
 

@@ -3,14 +3,16 @@
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from . import __version__
-from .arguments import Scalar
-from .checks import Report
+from .arguments import Scalar, in_range, real_array
+from .checks import Check, Report, worst
 from .grid import Grid, centres, velocities
+from .precision import compiled, in_float64
 from .state import State
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ class Solution(eqx.Module):
         weights: the tail-aware quadrature in v. Present with f.
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
+        frames: for each time, what `state.rewound` needs to give that time.
     """
 
     grid: Grid
@@ -51,6 +54,7 @@ class Solution(eqx.Module):
     eta: Float[Array, "nt nx nv"] | None = None
     equilibrium: Float[Array, " nv"] | None = None
     weights: Float[Array, " nv"] | None = None
+    frames: Array | None = None
 
     @property
     def t(self) -> Float[Array, " nt"]:
@@ -73,6 +77,20 @@ class Solution(eqx.Module):
         if self.f is None or self.eta is None or self.equilibrium is None:
             return None
         return self.f - self.eta * self.equilibrium[..., None, None, :]
+
+    def density_at(self, x: ArrayLike) -> Float[Array, "nt ..."]:
+        """ρ at any positions, for each saved time, by Fourier interpolation."""
+        return _density_at(self.grid, self.density, x)
+
+    def f_at(self, x: ArrayLike, v: ArrayLike) -> Float[Array, "nt ..."]:
+        """f at any positions and velocities, which broadcast, for each saved time.
+
+        It has the accuracy of the method, and from `Exact` it holds far out in the tail. The cost
+        grows with the size of `v`, so pass a column and a row rather than a full mesh.
+        """
+        if self.frames is None:
+            raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
+        return _f_at(self.grid, self.state, self.frames, x, v)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The fields as a labelled dataset, with the parameters as its attributes."""
@@ -99,3 +117,40 @@ class Solution(eqx.Module):
                 "jaxlfp_version": __version__,
             },
         )
+
+
+@in_float64
+def _density_at(grid: Grid, density: Array, x: ArrayLike) -> Array:
+    values, report = _interpolate(grid, density, real_array("x", x))
+    return report.enforce(values)
+
+
+@in_float64
+def _f_at(grid: Grid, state: State, frames: Array, x: ArrayLike, v: ArrayLike) -> Array:
+    x, v = real_array("x", x), real_array("v", v)
+    try:
+        jnp.broadcast_shapes(x.shape, v.shape)
+    except ValueError:
+        raise ValueError(
+            f"x has shape {x.shape} and v has shape {v.shape}, but they must broadcast. "
+            "For every pair, pass x[:, None]."
+        ) from None
+    values, report = _evaluate(grid, state, frames, x, v)
+    return report.enforce(values)
+
+
+@compiled
+def _interpolate(grid: Grid, density: Array, x: Array) -> tuple[Array, Report]:
+    values = jnp.einsum("...k,kt->t...", grid.waves(x), grid.to_modes(density.T)).real
+    return values, Report([in_range("x", jnp.abs(x).max(initial=0.0))])
+
+
+@compiled
+def _evaluate(grid: Grid, state: State, frames: Array, x: Array, v: Array) -> tuple[Array, Report]:
+    def at(frame: Array) -> tuple[Array, list[Check]]:
+        modes, checks = state.rewound(frame).modes_at(grid, v.ravel())
+        return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
+
+    values, checks = jax.lax.map(at, frames)
+    ranges = [in_range(name, jnp.abs(z).max(initial=0.0)) for name, z in (("x", x), ("v", v))]
+    return values, Report([*ranges, *map(worst, checks)])

@@ -10,7 +10,7 @@ from .checks import Check, Report, is_traced
 from .grid import Grid
 from .initial import Start
 from .methods.base import Clock, Fields, Method
-from .methods.micro_macro import MicroMacro
+from .methods.exact import Exact
 from .precision import compiled, in_float64
 from .problem import Equation, Problem
 from .solution import Solution
@@ -35,7 +35,7 @@ def solve(
         problem: the equation and its initial state.
         grid: where the solution is sampled.
         times: concrete, increasing times. They are met exactly, whatever the step.
-        method: how to solve it.
+        method: how to solve it. The default is `Exact()`.
         save: "f" for the distribution and the density, "density" for the density alone.
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
@@ -44,7 +44,7 @@ def solve(
     # The times are read here, before anything can be rounded to float32.
     times = arguments.saved_times(times, problem.start)
     if method is None:
-        method = MicroMacro(dt=0.01)
+        method = Exact()
     arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
     if not isinstance(save, str) or save not in ("f", "density"):
         raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
@@ -85,5 +85,5 @@ def _run(
     if with_f:
         measure = Measure(equation.s, grid)
         fields |= {"equilibrium": measure.equilibrium, "weights": measure.weights}
-    checks = [*method.input_checks(equation, grid, start), *outcome.checks, finite]
+    checks = [*method.input_checks(equation, start), *outcome.checks, finite]
     return fields, outcome.state, Report(checks)

@@ -1,27 +1,30 @@
 """What a run starts from and what it ends with."""
 
 import abc
+import dataclasses
+from typing import ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from .arguments import Scalar
+from .checks import Check
 from .grid import Grid
 
 
 class State(eqx.Module):
-    """A distribution f(x, v) at one time, in a form that suits some method."""
+    """A distribution f(x, v) at one time, in a form that suits some method.
+
+    Results store their state field by field, so the fields of a subclass are part of the format.
+    """
+
+    changing: ClassVar[str] = "values"
 
     @abc.abstractmethod
-    def on_grid(self, grid: Grid, s: Scalar) -> Float[Array, "nx nv"]:
-        """f at the nodes of the grid."""
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        """The Fourier modes in x at any velocities, and whether they are resolved."""
 
-
-class Nodal(State):
-    """f at the nodes of the grid. `macro` is h in η = h(x + εv), where `MicroMacro` left one."""
-
-    values: Float[Array, "nx nv"]
-    macro: Float[Array, " nx"] | None = None
-
-    def on_grid(self, grid: Grid, s: Scalar) -> Float[Array, "nx nv"]:
-        return self.values
+    def rewound(self, frame: Array) -> Self:
+        """The same run at another time, given the value of the field that changes with time."""
+        return dataclasses.replace(self, **{self.changing: frame})

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlfp as lfp
-
-from .references import stable_density
+from benchmarks.references import stable_density
 
 SPEEDS = [0.0, 1e-3, 0.3, 1.0, 1.7, 6.0, 40.0, 3e3, 1e5, 1e8]
 

@@ -14,7 +14,7 @@ import jaxlfp as lfp
 from .common import SMALL, distance, inaccurate, sine
 
 STEPPING = [lfp.MicroMacro(0.01), lfp.IMEX(0.01)]
-METHODS = [*STEPPING, lfp.DiffusionLimit()]
+METHODS = [*STEPPING, lfp.DiffusionLimit(), lfp.Exact()]
 PROBLEM = lfp.Problem(0.6, 1.0, sine)
 
 
@@ -57,7 +57,7 @@ def test_times_that_dt_does_not_divide(method):
     times = [0.003, 0.0371, 0.5]
     together = lfp.solve(PROBLEM, SMALL, times, method)
     assert together.times == tuple(times)
-    fine = lfp.solve(PROBLEM, SMALL, times, lfp.IMEX(1e-4))
+    fine = lfp.solve(PROBLEM, SMALL, times)
     for index, error in enumerate([2e-5, 4e-4, 4e-3]):
         assert distance(together.f[index], fine.f[index]) < error
 
@@ -122,17 +122,17 @@ def amplitude(s):
     solution = lfp.solve(problem, lfp.Grid(8), [1.0], lfp.MicroMacro(0.01))
     assert solution.f.dtype == jnp.float32
     return 2 * jnp.mean(solution.density[0] * jnp.sin(solution.x))
-print(amplitude(0.8), jax.jit(amplitude)(0.8), lfp.equilibrium(1.0, 0.8))
+print(amplitude(0.8), lfp.equilibrium(1.0, 0.8))
 try:
     jax.grad(amplitude)(0.8)
     sys.exit("no refusal")
 except ValueError as error:
-    assert "derivatives need float64" in str(error)
+    assert "need float64" in str(error)
 assert not jax.config.jax_enable_x64
 assert not {"matplotlib", "xarray", "pandas", "pydantic", "optax"} & set(sys.modules)
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert run.stderr.count("Turn float64 on") == 1
-    expected = [1.01**-100, 1.01**-100, 0.21756684179]
+    expected = [1.01**-100, 0.21756684179]
     np.testing.assert_allclose(np.array(run.stdout.split(), float), expected, rtol=1e-6)

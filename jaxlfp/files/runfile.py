@@ -9,12 +9,13 @@ import pydantic
 from ..grid import Grid
 from ..methods.base import Method
 from ..methods.diffusion_limit import DiffusionLimit
+from ..methods.exact import Exact
 from ..methods.imex import IMEX
 from ..methods.micro_macro import MicroMacro
 from ..problem import Problem
 from .formula import Formula
 
-_METHODS = {method.__name__: method for method in (MicroMacro, IMEX, DiffusionLimit)}
+_METHODS = {method.__name__: method for method in (Exact, MicroMacro, IMEX, DiffusionLimit)}
 
 
 class _Section(pydantic.BaseModel):
@@ -35,7 +36,7 @@ class _Grid(_Section):
 
 
 class _Method(_Section):
-    name: Literal["MicroMacro", "IMEX", "DiffusionLimit"]
+    name: Literal["Exact", "MicroMacro", "IMEX", "DiffusionLimit"]
     dt: float | None = None
     gamma: float | None = None
     stabilize: bool | None = None

@@ -1,7 +1,6 @@
 """The interface between `solve` and a method."""
 
 import abc
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from ..arguments import in_range, instance
 from ..checks import Check
 from ..grid import Grid
-from ..initial import Start, start_of
+from ..initial import Start
 from ..problem import Equation, Problem
 from ..state import State
 
@@ -34,21 +33,17 @@ class Outcome(eqx.Module):
 
 
 class Method(eqx.Module):
-    """A way to solve the equation. Subclasses implement `run`."""
-
-    resolution: ClassVar[float]
-    """The error in the initial state above which a run warns."""
+    """A way to solve the equation. Subclasses implement `start` and `run`."""
 
     def accept(self, problem: Problem, grid: Grid) -> tuple[Equation, Start]:
         """Split a problem into the two parts that the compiled code takes."""
         instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
         instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
-        return Equation(problem.s, problem.eps), start_of(problem, grid)
+        return Equation(problem.s, problem.eps), self.start(problem, grid)
 
-    def input_checks(self, equation: Equation, grid: Grid, start: Start) -> list[Check]:
+    def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         """Whether the parameters are in range and the initial state is resolved."""
-        ranges = [in_range("s", equation.s), in_range("eps", equation.eps)]
-        return ranges + start.checks(grid, equation.s, self.resolution)
+        return [in_range("s", equation.s), in_range("eps", equation.eps), *start.checks]
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple["Method", Clock]:
         """Do, before compilation, whatever needs the times as concrete numbers.
@@ -56,6 +51,10 @@ class Method(eqx.Module):
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
         return self, Clock(jnp.asarray(np.array(times)))
+
+    @abc.abstractmethod
+    def start(self, problem: Problem, grid: Grid) -> Start:
+        """The initial state in this method's form: `nodal_start` or `spectral_start`."""
 
     @abc.abstractmethod
     def run(

@@ -1,7 +1,5 @@
 """The kinetic reference: exact transport, then backward Euler for the collisions."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,15 +12,16 @@ from ..grid import Grid
 from ..initial import Start
 from ..precision import matmul
 from ..problem import Equation
-from ..state import Nodal
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
+from ..velocity.nodal import Nodal
 from .base import Fields
+from .collocation import CollocationMethod
 from .loop import Schedule
-from .stepping import Scheme, SteppingMethod
+from .stepping import Scheme
 
 
-class IMEX(SteppingMethod):
+class IMEX(CollocationMethod):
     """First-order splitting: f* = exp(−iεkv·dt/δ) f, then (1 − P·dt/δ) f' = f*, δ = ε^{2s}.
 
     It needs dt ≪ δ, so it suits ε near 1. With `nx=1` it is the homogeneous backward Euler solver.
@@ -36,8 +35,6 @@ class IMEX(SteppingMethod):
     dt: float = eqx.field(static=True)
     repair_tails: bool = eqx.field(static=True)
 
-    resolution: ClassVar[float] = 1e-3
-
     def __init__(self, dt: float, repair_tails: bool = False) -> None:
         self.dt = arguments.positive("dt", dt)
         self.repair_tails = arguments.flag("repair_tails", repair_tails)
@@ -48,9 +45,10 @@ class IMEX(SteppingMethod):
                 f"repair_tails=True is for the homogeneous problem, but nx = {grid.nx}. "
                 "Use nx=1 or repair_tails=False."
             )
+        assert isinstance(start.state, Nodal)
         measure = Measure(equation.s, grid)
         return _Scheme(
-            parity.fold(grid.to_modes(start.state.on_grid(grid, equation.s))),
+            parity.fold(grid.to_modes(start.state.values)),
             equation,
             grid,
             measure,
@@ -108,7 +106,7 @@ class _Scheme(Scheme):
         return jax.tree.map(self.grid.from_modes, fields)
 
     def final(self, state: parity.Folded) -> Nodal:
-        return Nodal(self.observe(state, True)["f"])
+        return Nodal(self.observe(state, True)["f"], self.equation.s)
 
     def checks(self, plan: Schedule) -> list[Check]:
         ratio = plan.sizes.max(initial=0.0) / self.equation.delta

@@ -1,6 +1,6 @@
 """The asymptotic-preserving scheme of Xu and Wang (arXiv:2103.08848)."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,18 +11,19 @@ from ..arguments import Scalar
 from ..checks import Check
 from ..grid import Grid
 from ..initial import Start
-from ..precision import matmul
+from ..precision import matmul, real_product
 from ..problem import Equation
 from ..special import abs_power
-from ..state import Nodal
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
+from ..velocity.nodal import Nodal
 from .base import Fields
+from .collocation import CollocationMethod
 from .loop import Schedule
-from .stepping import Scheme, SteppingMethod
+from .stepping import Scheme
 
 
-class MicroMacro(SteppingMethod):
+class MicroMacro(CollocationMethod):
     """The first-order asymptotic-preserving scheme for f = ηM + g, with η = h(x + εv).
 
     With a = ε^{2s}/dt, collision matrix P and source S h = −I(η, M), a step in each mode k is
@@ -42,16 +43,14 @@ class MicroMacro(SteppingMethod):
     gamma: Scalar
     stabilize: bool = eqx.field(static=True)
 
-    resolution: ClassVar[float] = 1e-3
-
     def __init__(self, dt: float, gamma: ArrayLike = 1.0, stabilize: bool = True) -> None:
         self.dt = arguments.positive("dt", dt)
         self.gamma = arguments.physical("gamma", gamma)
         self.stabilize = arguments.flag("stabilize", stabilize)
 
-    def input_checks(self, equation: Equation, grid: Grid, start: Start) -> list[Check]:
+    def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         own = arguments.in_range("gamma", self.gamma)
-        return [own, *super().input_checks(equation, grid, start)]
+        return [own, *super().input_checks(equation, start)]
 
     def scheme(self, equation: Equation, grid: Grid, start: Start, with_f: bool) -> Scheme:
         return _Scheme(self, equation, grid, start)
@@ -91,8 +90,8 @@ class _Scheme(Scheme):
         self.measure = Measure(equation.s, grid)
         self.collision = collision_matrix(equation.s, grid, self.measure)
         self.shift = jnp.exp(1j * self._streaming)
-        f = start.state.on_grid(grid, equation.s)
-        macro = start.state.macro if isinstance(start.state, Nodal) else None
+        assert isinstance(start.state, Nodal)
+        f, macro = start.state.values, start.state.macro
         h = grid.to_modes(matmul(f, self.measure.weights) if macro is None else macro)
         self.initial = Parts(h, parity.fold(grid.to_modes(f) - h[:, None] * self._carrier))
 
@@ -116,14 +115,14 @@ class _Scheme(Scheme):
         # S is what ηM leaves over in the discrete equation. The product formula for I(η, M) has
         # the same limit, but needs (−Δ)^s η, and the grid cannot hold η, which never decays.
         carrier = self._carrier
-        source = _along_v(self.collision, carrier)
+        source = real_product(carrier, self.collision.T)
         source += (delta * rates[:, None] - 1j * streaming) * carrier
         # At k = 0 that is P M = 0. Its round-off would be a steady source of mass.
         source *= self.grid.wavenumbers[:, None] > 0
         return _Step(
             parity.blocks(a * collide),
             parity.factor(transport),
-            parity.factor(transport * _along_v(collide, source)),
+            parity.factor(transport * real_product(source, collide.T)),
             1 / (1 + dt * rates),
         )
 
@@ -137,7 +136,9 @@ class _Scheme(Scheme):
         return fields
 
     def final(self, state: Parts) -> Nodal:
-        return Nodal(self.observe(state, True)["f"], self.grid.from_modes(state.macro))
+        return Nodal(
+            self.observe(state, True)["f"], self.equation.s, self.grid.from_modes(state.macro)
+        )
 
     def checks(self, plan: Schedule) -> list[Check]:
         if not plan.spans.size:
@@ -170,7 +171,3 @@ class _Scheme(Scheme):
             )
             checks.append(Check(decades < 1, decades, message, fatal=True))
         return self.measure.checks() + checks
-
-
-def _along_v(matrix: Float[Array, "nv nv"], modes: Complex[Array, "nk nv"]) -> Array:
-    return matmul(modes.real, matrix.T) + 1j * matmul(modes.imag, matrix.T)

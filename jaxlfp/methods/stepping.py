@@ -107,7 +107,7 @@ def _build(
     method: SteppingMethod, equation: Equation, grid: Grid, start: Start, plan: Schedule
 ) -> tuple[Stepper, Report]:
     scheme = method.scheme(equation, grid, start, True)
-    checks = method.input_checks(equation, grid, start) + scheme.checks(plan)
+    checks = method.input_checks(equation, start) + scheme.checks(plan)
     return Stepper(scheme, scheme.step(jnp.asarray(method.dt))), Report(checks)
 
 

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from ..arguments import Scalar
 from ..grid import sines
@@ -41,11 +41,3 @@ def weights(s: Scalar, nv: int, lv: float) -> Float[Array, " nv"]:
     moments = jnp.cumprod(jnp.append(first, (m + 1 - 2 * s) / (m + 1 + 2 * s)))
     weights = lv * matmul(moments, cosine_transform(nv)[::2]) / envelope(s, nv)
     return (weights + weights[::-1]) / 2  # Even to the last bit, or mass would leak to odd parts.
-
-
-def roughness(values: Inexact[Array, "... nv"], s: Scalar) -> Scalar:
-    """The last cosine coefficients of u over the largest: about the error of interpolation."""
-    nv = values.shape[-1]
-    coefficients = jnp.abs(matmul(values / envelope(s, nv), cosine_transform(nv).T))
-    largest = coefficients.max()
-    return coefficients[..., -max(2, nv // 16) :].max() / jnp.where(largest == 0, 1.0, largest)

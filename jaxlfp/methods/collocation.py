@@ -1,0 +1,56 @@
+"""What the methods on the velocity grid share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..checks import Check
+from ..grid import Grid
+from ..initial import Start, nodal_start
+from ..problem import Equation, Problem
+from ..transforms.characteristics import follow
+from ..velocity.nodal import Nodal
+from ..velocity.quadrature import weights
+from .base import Clock, Outcome
+from .stepping import SteppingMethod
+
+
+class CollocationMethod(SteppingMethod):
+    """A first-order method for f at the nodes of the grid, without a force."""
+
+    def start(self, problem: Problem, grid: Grid) -> Start:
+        return nodal_start(problem, grid, tolerance=1e-3)
+
+    def run(
+        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+    ) -> Outcome:
+        outcome = super().run(equation, grid, start, clock, with_f)
+        fields = outcome.fields | ({"frames": outcome.fields["f"]} if with_f else {})
+        inputs = jax.lax.stop_gradient((equation, start, clock.times, fields["density"]))
+        return Outcome(fields, outcome.state, [*outcome.checks, _density_check(grid, *inputs)])
+
+
+def _density_check(
+    grid: Grid, equation: Equation, start: Start, times: jax.Array, density: jax.Array
+) -> Check:
+    """Compare the density at a few times with its value along characteristics.
+
+    A long step, a small gamma, or a grid that does not reach v = 1/(εk) each gives a smooth and
+    plausible density that is wrong, and no rule on the settings alone catches them all.
+    """
+    assert isinstance(start.state, Nodal)
+    chosen = np.unique(np.clip([0, 1, len(times) - 1], 0, len(times) - 1))
+    k, elapsed = jnp.asarray(grid.wavenumbers), times[chosen] - start.time
+    xi, damping = follow(jnp.zeros((1, 1)), k, equation.s, equation.eps, elapsed)
+    masses = grid.to_modes(start.state.values) * weights(equation.s, grid.nv, grid.lv)
+    transform = (masses[:, None] * jnp.exp(-1j * xi[..., None] * grid.v)).sum(-1)
+    # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
+    expected = grid.from_modes(transform * damping * (xi < grid.nv / grid.lv)).T
+    size = jnp.abs(expected).max(-1)
+    error = (jnp.abs(density[chosen] - expected).max(-1) / jnp.where(size == 0, 1.0, size)).max()
+    return Check(
+        error < 0.1,
+        error,
+        "The density is off by {value:.0%}. Use Exact(); or lower dt if eps is near 1, keep "
+        "gamma near 1 if eps is small, and raise nv if eps is large.",
+    )

@@ -1,0 +1,60 @@
+"""The solution without a force, with no time stepping."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .. import arguments
+from ..arguments import Scalar
+from ..checks import Check, is_traced, worst
+from ..grid import Grid
+from ..initial import Start, spectral_start
+from ..problem import Equation, Problem
+from ..transforms.characteristics import Evolved
+from ..transforms.spectrum import Spectrum
+from .base import Clock, Fields, Method, Outcome
+
+
+class Exact(Method):
+    """Solve along the characteristics of the equation for the transform f̂(k, ξ).
+
+    Its only errors are those of quadrature in v and ξ, and its cost depends on neither ε nor t.
+    It cannot take a force.
+
+    Args:
+        refine: cut every panel of those quadratures into this many, when a warning asks for it.
+    """
+
+    refine: int = eqx.field(static=True)
+
+    def __init__(self, refine: int = 1) -> None:
+        self.refine = arguments.count("refine", refine, least=1)
+
+    def start(self, problem: Problem, grid: Grid) -> Start:
+        start = spectral_start(problem, grid, 1e-7, self.refine)
+        earlier = start.state
+        if not isinstance(earlier, Evolved) or is_traced((earlier, problem.s, problem.eps)):
+            return start
+        if earlier.s != problem.s or earlier.eps != problem.eps:
+            return start
+        # One longer evolution is cheaper than two in a row.
+        return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
+
+    def run(
+        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+    ) -> Outcome:
+        assert isinstance(start.state, Spectrum)
+        elapsed, k = clock.times - start.time, jnp.asarray(grid.wavenumbers)
+        last = Evolved(start.state, k, equation.s, equation.eps, elapsed[-1], self.refine)
+        dense = last.for_many_points(grid, self.refine) if with_f else None
+
+        def at(elapsed: Scalar) -> tuple[Fields, list[Check]]:
+            modes = {"density": last.rewound(elapsed)(jnp.zeros((1, 1)))[:, 0]}
+            checks: list[Check] = []
+            if dense is not None:
+                modes["f"], checks = dense.rewound(elapsed).modes_at(grid, grid.v)
+            return jax.tree.map(grid.from_modes, modes), checks
+
+        # One time after another, and recomputed in reverse mode, so that memory stays bounded.
+        fields, checks = jax.lax.map(jax.checkpoint(at) if len(elapsed) > 4 else at, elapsed)
+        return Outcome(fields | {"frames": elapsed}, last, [worst(check) for check in checks])

@@ -1,0 +1,106 @@
+"""Built-in initial states, whose transforms in v are known in closed form."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from . import arguments
+from .arguments import Scalar
+
+Density = Callable[[Array], ArrayLike] | Array
+
+
+class Term(NamedTuple):
+    """share·density(x)·M((v − drift)/width)/width, where M is the equilibrium for `s`."""
+
+    density: Density
+    share: float
+    drift: ArrayLike
+    width: ArrayLike
+    s: ArrayLike
+
+
+class Profile(eqx.Module):
+    """A density in x times a shape in v of mass 1, or a sum of such. Add them with `+`.
+
+    A `density` is a number, a function of x or an array of shape (nx,).
+    """
+
+    @abc.abstractmethod
+    def terms(self, s: Scalar) -> list[Term]:
+        """The terms of this profile in a problem with this `s`."""
+
+    def __add__(self, other: "Profile") -> "Profile":
+        return Sum(self, other) if isinstance(other, Profile) else NotImplemented
+
+
+class Sum(Profile):
+    """first + second."""
+
+    first: Profile
+    second: Profile
+
+    def terms(self, s: Scalar) -> list[Term]:
+        return self.first.terms(s) + self.second.terms(s)
+
+
+class Gaussian(Profile):
+    """density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width)."""
+
+    density: Density
+    drift: Scalar
+    width: Scalar
+
+    def __init__(self, density: Any = 1.0, drift: ArrayLike = 0.0, width: ArrayLike = 1.0) -> None:
+        self.density = _density(density)
+        self.drift = arguments.physical("drift", drift)
+        self.width = arguments.physical("width", width)
+
+    def terms(self, s: Scalar) -> list[Term]:
+        return [Term(self.density, 1.0, self.drift, self.width, 1.0)]
+
+
+class LocalEquilibrium(Profile):
+    """density(x)·M(v − drift), where M is the equilibrium for the problem's s."""
+
+    density: Density
+    drift: Scalar
+
+    def __init__(self, density: Any = 1.0, drift: ArrayLike = 0.0) -> None:
+        self.density = _density(density)
+        self.drift = arguments.physical("drift", drift)
+
+    def terms(self, s: Scalar) -> list[Term]:
+        return [Term(self.density, 1.0, self.drift, 1.0, s)]
+
+
+class Beams(Profile):
+    """Gaussians of one `width` at each of `drifts`, which share density(x) equally."""
+
+    density: Density
+    drifts: Float[Array, " beams"]
+    width: Scalar
+
+    def __init__(
+        self,
+        density: Any = 1.0,
+        drifts: Sequence[ArrayLike] | ArrayLike = (-2.0, 2.0),
+        width: ArrayLike = 0.5,
+    ) -> None:
+        self.density = _density(density)
+        self.drifts = jnp.ravel(arguments.real_array("drifts", drifts))
+        self.width = arguments.physical("width", width)
+        if not self.drifts.size:
+            raise ValueError(f"drifts = {drifts!r}, but it must hold at least one velocity.")
+
+    def terms(self, s: Scalar) -> list[Term]:
+        share = 1 / len(self.drifts)
+        return [Term(self.density, share, drift, self.width, 1.0) for drift in self.drifts]
+
+
+def _density(density: Any) -> Density:
+    return density if callable(density) else arguments.real_array("density", density)

@@ -1,0 +1,1 @@
+"""The Fourier transform in v, where fat tails become a cusp at ξ = 0."""

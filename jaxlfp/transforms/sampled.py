@@ -1,0 +1,106 @@
+"""The transform of any function of v, from samples that reach far into its tail."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..arguments import Scalar
+from ..checks import Check
+from ..grid import Grid
+from ..precision import opaque, real_product
+from .filon import moments
+from .panels import Panels, graded, rule, subdivide
+from .spectrum import SIGNS, Spectrum, Table, frequency_panels
+
+_ORDER = 16
+_CORE = 4.0  # In units of lv: the panels are even up to here, and grow beyond.
+
+
+def sample_velocities(grid: Grid, refine: int) -> np.ndarray:
+    """The velocities at which `from_samples` wants f: Gauss nodes, so never v = 0."""
+    edges = _edges(grid, refine)
+    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (1 + rule(_ORDER, False).nodes) / 2
+    return (SIGNS[:, None, None] * nodes).ravel()
+
+
+class Sampled(Spectrum):
+    """The transform of polynomials on panels in |v|, for v > 0 and for v < 0.
+
+    `beyond` is the mass past the last panel, and past `core` the function is taken as smooth.
+    """
+
+    panels: Panels
+    coefficients: Complex[Array, "nk 2 panels order"]
+    beyond: Complex[Array, " nk"]
+    core: Scalar
+
+    def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
+        cos, sin = moments(self.panels, xi, self.core)
+        right, left = self.coefficients[:, None, 0], self.coefficients[:, None, 1]
+        return ((right + left) * cos - 1j * (right - left) * sin).sum((-2, -1)) + self._rest(xi)
+
+    def tabulated(self, panels: Panels) -> Table:
+        xi = panels.nodes.ravel()
+        cos, sin = (part.reshape(len(xi), -1).T for part in moments(self.panels, xi, self.core))
+        right, left = self.coefficients.reshape(len(self.beyond), 2, -1).swapaxes(0, 1)
+        even = real_product(right + left, cos) + self._rest(xi)
+        odd = real_product(right - left, sin)
+        values = even[:, None] - 1j * SIGNS[:, None] * odd[:, None]
+        return Table(panels, values.reshape(-1, 2, *panels.nodes.shape))
+
+    def for_many_points(self, grid: Grid, refine: int) -> Table:
+        return self.tabulated(frequency_panels(grid, refine, levels=30))
+
+    def _rest(self, xi: Array) -> Array:
+        return self.beyond[:, None] * (jnp.abs(xi) * self.panels.edges[-1] < 1)
+
+
+def from_samples(
+    values: Float[Array, "nx n"], grid: Grid, refine: int, tolerance: float
+) -> tuple[Sampled, list[Check]]:
+    """Build the transform from f at `sample_velocities`."""
+    panels = Panels(opaque(_edges(grid, refine)), _ORDER, closed=False)
+    coefficients = grid.to_modes(panels.coefficients(values.reshape(grid.nx, 2, -1, _ORDER)))
+    # The last panels grow by a fixed ratio, so the masses of a power-law tail in them form a
+    # geometric series, and its sum gives what lies beyond.
+    masses = 2 * panels.halves * coefficients[..., 0].sum(1)
+    last = masses[:, -2 * refine :].reshape(-1, 2, refine).sum(-1)
+    before, after = jnp.abs(last.real).sum(0) + jnp.abs(last.imag).sum(0)
+    total = jnp.abs(jax.lax.stop_gradient(masses)).sum(-1).max()
+    matters = after > 1e-17 * total
+    ratio = jnp.where(matters, after / jnp.where(matters, before, 1.0), 0.0)
+    beyond = last[:, 1] * ratio / (1 - ratio)
+    share = jnp.abs(jax.lax.stop_gradient(beyond)).max() / jnp.where(total == 0, 1.0, total)
+    # Integration gains on interpolation: the last coefficients overstate its error by far.
+    error = panels.roughness(coefficients) / 100
+    checks = [
+        Check(
+            ratio < 0.99,
+            ratio,
+            "initial does not decay faster than 1/|v|, so its mass is infinite. Multiply it by "
+            "a profile in v, such as exp(-v**2).",
+            fatal=True,
+        ),
+        Check(
+            error <= tolerance,
+            error,
+            "The quadrature in v resolves the initial state only to {value:.1e}. Raise the "
+            "method's refine, or set lv near a quarter of the largest |v| with structure.",
+        ),
+        Check(
+            share**2 <= tolerance,
+            share,
+            "{value:.1e} of the initial mass lies past the quadrature in v, and is extrapolated. "
+            "Use a built-in profile, such as LocalEquilibrium, for so fat a tail.",
+        ),
+    ]
+    return Sampled(panels, coefficients, beyond, jnp.asarray(1.1 * _CORE * grid.lv)), checks
+
+
+def _edges(grid: Grid, refine: int) -> np.ndarray:
+    """Panels that shrink toward v = 0, are even in the core, and then grow until 1e28."""
+    even = np.linspace(0, _CORE, 25)[1:]
+    outer = graded(_CORE, (1.25, 8), (2, 6), (4, 12), (6, 22))
+    edges = np.concatenate([[0], graded(even[0], (1 / 3, 7))[::-1], even, outer])
+    return subdivide(edges, refine) * grid.lv

@@ -1,0 +1,140 @@
+"""Distributions given by their transform f̂(k, ξ), and the way back to f."""
+
+import abc
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..arguments import Scalar
+from ..checks import Check
+from ..grid import Grid
+from ..precision import opaque, real_product
+from ..state import State
+from .filon import Moments, moments
+from .panels import Panels, graded, look_up, subdivide
+
+SIGNS = np.array([1.0, -1.0])
+_VELOCITIES_AT_ONCE = 512
+
+
+class Spectrum(State):
+    """f̂(k, ξ) = ∫ f_k(v) exp(−iξv) dv for the modes k ≥ 0. It may have a cusp at ξ = 0."""
+
+    @abc.abstractmethod
+    def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
+        """f̂ at points that may differ from mode to mode."""
+
+    def cusp(self) -> Array:
+        """For each mode, a second point ξ ≤ 0 where f̂ may not be smooth."""
+        return jnp.zeros(())
+
+    def tabulated(self, panels: Panels) -> "Table":
+        """f̂ at the nodes of panels on ξ ≥ 0, and at their negatives."""
+        xi = SIGNS[:, None, None] * panels.nodes
+        return Table(panels, self(xi.reshape(1, -1)).reshape(-1, *xi.shape))
+
+    def for_many_points(self, grid: Grid, refine: int) -> "Spectrum":
+        """This spectrum in a form that is cheap at thousands of points for each mode."""
+        return self
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        return invert(self.for_many_points(grid, 1), grid, v, 1)
+
+
+class Table(Spectrum):
+    """f̂ as polynomials on panels in |ξ|, for ξ ≥ 0 and for ξ ≤ 0. It is 0 past the last panel."""
+
+    panels: Panels
+    values: Complex[Array, "nk 2 panels order"]
+
+    def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
+        panels = self.panels
+        powers = real_product(panels.coefficients(self.values), panels.rule.legendre_to_powers)
+        index, y = panels.locate(jnp.abs(xi))
+        row = (2 * jnp.arange(len(powers))[:, None] + (xi < 0)) * panels.halves.size + index
+        value = jax.lax.complex(look_up(powers.real, row, y), look_up(powers.imag, row, y))
+        return jnp.where(jnp.abs(xi) <= panels.edges[-1] * (1 + 1e-12), value, 0.0)
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        coefficients = self.panels.coefficients(self.values)
+
+        def at(v: Scalar) -> Array:
+            return _along_rays(coefficients, SIGNS, moments(self.panels, v)).sum(-1) / (2 * math.pi)
+
+        return _for_each(at, v), []
+
+
+def frequency_panels(grid: Grid, refine: int, levels: int) -> Panels:
+    """Panels on ξ ≥ 0: `levels` that shrink by 4 toward the cusp, even ones, and growing ones.
+
+    The even ones resolve exp(−iξv) for |v| up to 3·lv, and reach far enough for a beam as narrow
+    as lv/15. The last reach the slow decay of the equilibrium's transform at s = 0.05.
+    """
+    inner = graded(0.75, (0.5, 4), (0.25, levels))[::-1]
+    edges = np.concatenate([[0], inner, 0.75 * np.arange(1, 49), graded(36, (1.25, 6), (2, 11))])
+    return Panels(opaque(subdivide(edges, refine) * 3 / grid.lv))
+
+
+def invert(
+    spectrum: Spectrum, grid: Grid, v: Float[Array, " m"], refine: int
+) -> tuple[Complex[Array, "nk m"], list[Check]]:
+    """(1/2π) ∫ f̂ exp(iξv) dξ, along four rays that leave the two cusps.
+
+    The two inner rays meet half way. Every ray uses the same panels, so the whole integral is one
+    matrix product, but for one partial panel at the meeting point.
+    """
+    panels = frequency_panels(grid, refine, levels=14)
+    edges, nk = panels.edges, len(grid.wavenumbers)
+    cusp = jnp.broadcast_to(spectrum.cusp(), nk)
+    origins = cusp[:, None] * np.array([0.0, 0.0, 1.0, 1.0])
+    directions = np.array([1.0, -1.0, 1.0, -1.0])
+    inner = np.array([False, True, True, False])
+
+    meeting = jnp.minimum(-cusp / 2, edges[-1])
+    whole = edges[1:] <= meeting[:, None]
+    partial = Panels(jnp.stack([edges[whole.sum(-1)], meeting], axis=-1))
+    nodes = jnp.concatenate(
+        [jnp.broadcast_to(panels.nodes, (nk, *panels.nodes.shape)), partial.nodes], axis=1
+    )
+    xi = origins[..., None, None] + directions[:, None, None] * nodes[:, None]
+    coefficients = panels.coefficients(spectrum(xi.reshape(nk, -1)).reshape(xi.shape))
+    shared = coefficients[:, :, :-1] * (~inner[:, None] | whole[:, None])[..., None]
+    own = coefficients[:, :, -1] * inner[:, None]
+
+    def at(v: Scalar) -> Array:
+        cos, sin = moments(partial, v)
+        rays = _along_rays(shared, directions, moments(panels, v))
+        rays += (own * (cos + 1j * directions[:, None] * sin)).sum(-1)
+        return (rays * jnp.exp(1j * origins * v)).sum(-1) / (2 * math.pi)
+
+    error = panels.roughness(shared)
+    resolved = Check(
+        error < 1e-6,
+        error,
+        "The transform back to f is resolved only to {value:.1e}: f has narrow or distant "
+        "structure in v. Raise Exact(refine=...), or set lv near the size of that structure.",
+    )
+    return _for_each(at, v), [resolved]
+
+
+def _along_rays(
+    coefficients: Complex[Array, "nk rays panels order"],
+    directions: np.ndarray,
+    weights: Moments,
+) -> Complex[Array, "nk rays"]:
+    """Sum coefficients with the moments, which are conjugate along a ray that runs backward."""
+    flat = coefficients.reshape(*coefficients.shape[:2], -1)
+    cos, sin = (real_product(flat, part.ravel()) for part in weights)
+    return cos + 1j * directions * sin
+
+
+def _for_each(at: Callable[[Scalar], Array], v: Float[Array, " m"]) -> Complex[Array, "nk m"]:
+    return jax.lax.map(at, opaque(v), batch_size=_VELOCITIES_AT_ONCE).T

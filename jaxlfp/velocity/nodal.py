@@ -1,0 +1,50 @@
+"""A distribution given by its values on the grid."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..arguments import Scalar
+from ..checks import Check
+from ..grid import Grid
+from ..precision import matmul
+from ..state import State
+from .quadrature import cosine_transform, envelope
+
+
+class Nodal(State):
+    """f at the nodes, and between them the interpolant whose tail is |v|^(−1−2s).
+
+    `macro` is h in η = h(x + εv), where `MicroMacro` left one.
+    """
+
+    values: Float[Array, "nx nv"]
+    s: Scalar
+    macro: Float[Array, " nx"] | None = None
+
+    def interpolate(self, grid: Grid, v: Float[Array, " m"]) -> Float[Array, "nx m"]:
+        """f at the cell centres and any velocities."""
+        cosines = jnp.cos(np.arange(grid.nv)[:, None] * jnp.arctan2(grid.lv, v))
+        basis = cosines * jnp.hypot(1, v / grid.lv) ** (-1 - 2 * self.s)
+        return matmul(self._coefficients(), basis)
+
+    def resolved(self, tolerance: float) -> Check:
+        """Whether the cosine series has converged to `tolerance`."""
+        sizes = jnp.abs(self._coefficients())
+        nv, largest = sizes.shape[-1], sizes.max()
+        error = sizes[:, -max(2, nv // 16) :].max() / jnp.where(largest == 0, 1.0, largest)
+        return Check(
+            error <= tolerance,
+            error,
+            f"nv = {nv} resolves the initial state only to {{value:.1e}}. Raise nv and set lv near "
+            "the largest |v| at which the state has structure, or give Exact() a function.",
+        )
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        return grid.to_modes(self.interpolate(grid, v)), []
+
+    def _coefficients(self) -> Float[Array, "nx nv"]:
+        nv = self.values.shape[-1]
+        return matmul(self.values / envelope(self.s, nv), cosine_transform(nv).T)
