@@ -12,3 +12,13 @@ def sine(x, v):
 def gaussian(x, v):
     """For lx = 5."""
     return jnp.exp(-15 * x**2 - v**2) / np.sqrt(np.pi)
+
+
+def wave(x, v):
+    """The forced case, for lx = π."""
+    return (1 + jnp.sin(x) / 2) * jnp.exp(-(v**2)) / np.sqrt(np.pi)
+
+
+def trap(t, x):
+    """The force of the forced case."""
+    return -jnp.sin(x)

@@ -1,4 +1,4 @@
-"""The README's picture: the density's error against ε. Run `python -m benchmarks.error_against_eps`."""
+"""The README's picture: the density's error against ε."""
 
 import warnings
 from pathlib import Path

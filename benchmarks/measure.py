@@ -5,6 +5,7 @@ import platform
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,12 @@ def numpy_seconds(job: Callable[[], Any], rounds: int = 3) -> float:
 def compare(name: str, top: float, bottom: float, **target: float) -> Ratio:
     """The ratio of two times."""
     return Ratio(name, top / bottom, detail=f"{top * 1e3:.3g} ms / {bottom * 1e3:.3g} ms", **target)
+
+
+@partial(jax.jit, static_argnames="steps")
+def repeat(step, state, steps):
+    """Take steps in one compiled loop."""
+    return jax.lax.scan(lambda state, _: (step(state), None), state, length=steps)[0]
 
 
 def peak_bytes(function: Callable[..., Any], *args: Any) -> int:

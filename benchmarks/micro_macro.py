@@ -10,15 +10,10 @@ import numpy as np
 import jaxlfp as lfp
 
 from .cases import gaussian
-from .measure import Ratio, compare, numpy_seconds, peak_bytes, seconds
+from .measure import Ratio, compare, numpy_seconds, peak_bytes, repeat, seconds
 from .published import ThreeSteps, series_laplacian
 
 S, DT = 0.6, 0.01
-
-
-@partial(jax.jit, static_argnames="steps")
-def repeat(step, state, steps):
-    return jax.lax.scan(lambda state, _: (step(state), None), state, length=steps)[0]
 
 
 def numpy_run(grid: lfp.Grid, eps: float = 1.0, dt: float = DT):

@@ -1,11 +1,13 @@
 from . import diagnostics as diagnostics
 from . import plot as plot
 from .errors import AccuracyWarning as AccuracyWarning
+from .forces import Poisson as Poisson
 from .grid import Grid as Grid
 from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit
 from .methods.exact import Exact as Exact
 from .methods.imex import IMEX as IMEX
 from .methods.micro_macro import MicroMacro as MicroMacro
+from .methods.velocity_fourier import VelocityFourier as VelocityFourier
 from .problem import Problem as Problem
 from .profiles import Beams as Beams
 from .profiles import Gaussian as Gaussian

@@ -1,6 +1,6 @@
 """Integrals of a solution, one value for each saved time.
 
-All but `mass` need f, and integrate it with the tail-aware quadrature of the solution's grid.
+All but `mass` and `field_energy` need f, and integrate it with the grid's quadrature.
 """
 
 from typing import NamedTuple
@@ -27,6 +27,14 @@ class Energies(NamedTuple):
 def mass(solution: Solution) -> Float[Array, " nt"]:
     """∫ρ dx."""
     return solution.density.sum(-1) * solution.grid.dx
+
+
+@compiled
+def field_energy(solution: Solution) -> Float[Array, " nt"]:
+    """½∫E² dx, for the whole force E."""
+    if solution.E is None:
+        raise ValueError("This solution has no field. Give the Problem a force.")
+    return (solution.E**2).sum(-1) * solution.grid.dx / 2
 
 
 @compiled
@@ -66,6 +74,8 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
     """Every diagnostic that this solution allows, by name."""
     found = {"mass": mass(solution)}
+    if solution.E is not None:
+        found["field_energy"] = field_energy(solution)
     if solution.f is not None:
         found["relative_entropy"] = relative_entropy(solution)
         found["distance_to_equilibrium"] = distance_to_equilibrium(solution)

@@ -36,7 +36,7 @@ def relax(
     """
     method = IMEX(dt, repair_tails)
     tolerance = arguments.positive("tolerance", tolerance)
-    equation, start = method.accept(problem, grid)
+    equation, start = method.accept(problem, grid, with_f=True)
     if grid.nx != 1:
         raise ValueError(f"nx = {grid.nx}, but relax solves the homogeneous problem: use nx=1.")
     steps, change = _count_steps(method, equation, grid, start, jnp.asarray(tolerance))
@@ -54,7 +54,7 @@ def relax(
 def _count_steps(
     method: IMEX, equation: Equation, grid: Grid, start: Start, tolerance: Array
 ) -> tuple[Array, Array]:
-    scheme = method.scheme(equation, grid, start, True)
+    scheme = method.scheme(equation, grid, start, start.time, True)
     step = scheme.step(jnp.asarray(method.dt))
     midpoint = grid.lv * math.pi / grid.nv / sines(grid.nv) ** 2
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .arguments import real_array
 from .checks import Check, is_traced
 from .grid import Grid, centres
+from .special import relative
 
 # Samples this far from the cell centres, in cells, expose waves that the grid aliases.
 _OFFSET = 0.381966
@@ -88,8 +89,7 @@ def aliasing(on: Float[Array, "nx n"], off: Float[Array, "nx n"] | None, grid: G
     else:
         shift = np.exp(1j * _OFFSET * grid.dx * grid.wavenumbers)[:, None]
         miss = grid.from_modes(shift * modes) - off
-    size = jnp.abs(on).max()
-    return jnp.abs(miss).max() / jnp.where(size == 0, 1.0, size)
+    return relative(jnp.abs(miss).max(), jnp.abs(on).max())
 
 
 def resolved_in_x(on: Array, off: Array | None, grid: Grid, tolerance: float) -> Check:

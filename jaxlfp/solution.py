@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from . import __version__
 from .arguments import Scalar, in_range, real_array
@@ -23,6 +23,9 @@ FIELDS = {
     "density": (("t", "x"), "density, the integral of f over v"),
     "f": (("t", "x", "v"), "distribution function"),
     "eta": (("t", "x", "v"), "macro part in f = eta * equilibrium + g"),
+    "E": (("t", "x"), "force, external and self-consistent"),
+    "time_error": (("t",), "estimate of the relative error from the time step"),
+    "steps": ((), "number of time steps"),
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
@@ -37,6 +40,9 @@ class Solution(eqx.Module):
         eta: from `MicroMacro`, η in f = ηM + g, (nt, nx, nv).
         equilibrium: M at `v`, with mass 1 under `weights`. Present with f.
         weights: the tail-aware quadrature in v. Present with f.
+        E: the whole force, (nt, nx), from the methods that take one.
+        time_error, steps: from those methods, an estimate of the relative error that the time
+            step causes at each time, and the number of steps.
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
         frames: for each time, what `state.rewound` needs to give that time.
@@ -54,6 +60,9 @@ class Solution(eqx.Module):
     eta: Float[Array, "nt nx nv"] | None = None
     equilibrium: Float[Array, " nv"] | None = None
     weights: Float[Array, " nv"] | None = None
+    E: Float[Array, "nt nx"] | None = None
+    time_error: Float[Array, " nt"] | None = None
+    steps: Int[Array, ""] | None = None
     frames: Array | None = None
 
     @property

@@ -11,6 +11,7 @@ from .grid import Grid
 from .initial import Start
 from .methods.base import Clock, Fields, Method
 from .methods.exact import Exact
+from .methods.velocity_fourier import VelocityFourier
 from .precision import compiled, in_float64
 from .problem import Equation, Problem
 from .solution import Solution
@@ -35,7 +36,7 @@ def solve(
         problem: the equation and its initial state.
         grid: where the solution is sampled.
         times: concrete, increasing times. They are met exactly, whatever the step.
-        method: how to solve it. The default is `Exact()`.
+        method: how to solve it. The default is `Exact()`, or `VelocityFourier()` with a force.
         save: "f" for the distribution and the density, "density" for the density alone.
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
@@ -44,7 +45,7 @@ def solve(
     # The times are read here, before anything can be rounded to float32.
     times = arguments.saved_times(times, problem.start)
     if method is None:
-        method = Exact()
+        method = Exact() if problem.force is None else VelocityFourier()
     arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
     if not isinstance(save, str) or save not in ("f", "density"):
         raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
@@ -60,7 +61,7 @@ def _solve(
     with_f: bool,
     throw: bool,
 ) -> Solution:
-    equation, start = method.accept(problem, grid)
+    equation, start = method.accept(problem, grid, with_f)
     method, clock = method.plan(problem.start, times, is_traced((method, equation, start)))
     fields, state, report = _run(method, equation, grid, start, clock, with_f)
     fields, state = report.enforce((fields, state), throw=throw)

@@ -1,6 +1,7 @@
 """The interface between `solve` and a method."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,10 +10,13 @@ from jaxtyping import Array, Float
 
 from ..arguments import in_range, instance
 from ..checks import Check
+from ..forces import Field
 from ..grid import Grid
 from ..initial import Start
 from ..problem import Equation, Problem
+from ..solution import Solution
 from ..state import State
+from ..transforms.spectrum import Table
 
 Fields = dict[str, Array]
 """Arrays named after the attributes of `Solution` that they fill."""
@@ -35,11 +39,32 @@ class Outcome(eqx.Module):
 class Method(eqx.Module):
     """A way to solve the equation. Subclasses implement `start` and `run`."""
 
-    def accept(self, problem: Problem, grid: Grid) -> tuple[Equation, Start]:
+    takes_force: ClassVar[bool] = False
+
+    def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
         """Split a problem into the two parts that the compiled code takes."""
         instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
         instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
-        return Equation(problem.s, problem.eps), self.start(problem, grid)
+        if problem.force is not None and not self.takes_force:
+            raise ValueError(
+                f"{type(self).__name__} cannot take a force. Use VelocityFourier(), or "
+                "DiffusionLimit() for the limit of small eps."
+            )
+        field = None if problem.force is None else Field(problem.force, grid)
+        start = self.start(problem, grid)
+        earlier = problem.initial
+        if (
+            isinstance(earlier, Solution)
+            and isinstance(earlier.state, Table)
+            and earlier.state.partial
+        ):
+            enough = self.takes_force and not with_f and problem.eps <= earlier.eps
+            message = (
+                "initial is a VelocityFourier solution that holds only what its density needed. "
+                'Go on with that method, save="density" and no larger eps, or save "f" in it.'
+            )
+            start = Start(start.state, start.time, [Check(enough, 0, message, fatal=True)])
+        return Equation(problem.s, problem.eps, field), start
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         """Whether the parameters are in range and the initial state is resolved."""

@@ -8,6 +8,7 @@ from ..checks import Check
 from ..grid import Grid
 from ..initial import Start, nodal_start
 from ..problem import Equation, Problem
+from ..special import relative
 from ..transforms.characteristics import follow
 from ..velocity.nodal import Nodal
 from ..velocity.quadrature import weights
@@ -46,8 +47,7 @@ def _density_check(
     transform = (masses[:, None] * jnp.exp(-1j * xi[..., None] * grid.v)).sum(-1)
     # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
     expected = grid.from_modes(transform * damping * (xi < grid.nv / grid.lv)).T
-    size = jnp.abs(expected).max(-1)
-    error = (jnp.abs(density[chosen] - expected).max(-1) / jnp.where(size == 0, 1.0, size)).max()
+    error = relative(jnp.abs(density[chosen] - expected).max(-1), jnp.abs(expected).max(-1)).max()
     return Check(
         error < 0.1,
         error,

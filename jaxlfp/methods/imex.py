@@ -39,7 +39,9 @@ class IMEX(CollocationMethod):
         self.dt = arguments.positive("dt", dt)
         self.repair_tails = arguments.flag("repair_tails", repair_tails)
 
-    def scheme(self, equation: Equation, grid: Grid, start: Start, with_f: bool) -> Scheme:
+    def scheme(
+        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+    ) -> Scheme:
         if self.repair_tails and grid.nx > 1:
             raise ValueError(
                 f"repair_tails=True is for the homogeneous problem, but nx = {grid.nx}. "
@@ -106,7 +108,7 @@ class _Scheme(Scheme):
         return jax.tree.map(self.grid.from_modes, fields)
 
     def final(self, state: parity.Folded) -> Nodal:
-        return Nodal(self.observe(state, True)["f"], self.equation.s)
+        return Nodal(self.distribution(state), self.equation.s)
 
     def checks(self, plan: Schedule) -> list[Check]:
         ratio = plan.sizes.max(initial=0.0) / self.equation.delta

@@ -1,5 +1,6 @@
 """The one time loop."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -26,7 +27,7 @@ class Schedule(Clock):
     Attributes:
         spans, counts: the length of each interval, and its number of steps.
         saves_start: the first saved time is the initial time, and has no interval.
-        same_size: all intervals share one step size.
+        same_size, same_span: all intervals share one step size, and one length.
         most: a bound on `counts`, which reverse mode needs. It is None outside a transformation,
             where one compiled loop then serves every count.
         same_count: every interval takes `most` steps.
@@ -36,6 +37,7 @@ class Schedule(Clock):
     counts: Int[Array, " intervals"]
     saves_start: bool = eqx.field(static=True)
     same_size: bool = eqx.field(static=True)
+    same_span: bool = eqx.field(static=True)
     most: int | None = eqx.field(static=True)
     same_count: bool = eqx.field(static=True)
 
@@ -58,6 +60,7 @@ def schedule(start: float, times: tuple[float, ...], dt: float, traced: bool) ->
         saves_start,
         most=int(counts.max(initial=0)) if traced else None,
         same_size=bool(np.allclose(sizes, sizes[:1], rtol=1e-12, atol=0)),
+        same_span=bool(np.allclose(spans, spans[:1], rtol=1e-12, atol=0)),
         same_count=traced and bool((counts == counts[:1]).all()),
     )
 
@@ -120,18 +123,32 @@ def _repeat(step: Callable[[T], T], state: T, count: int) -> T:
 
 def _repeat_up_to(step: Callable[[T], T], state: T, count: Array, most: int) -> T:
     """Take a traced number of steps. A while loop would rule out reverse mode."""
-    size = math.isqrt(most - 1) + 1
+    size, longest = math.isqrt(most - 1) + 1, _largest_in_batch(count)
 
     def run(body: Callable[[T, Array], T], state: T, indices: Array) -> T:
         def guarded(state: T, index: Array) -> tuple[T, None]:
-            return jax.lax.cond(index < count, body, lambda state, _: state, state, index), None
+            return jax.lax.cond(index < longest, body, lambda state, _: state, state, index), None
 
         return jax.lax.scan(_recomputed(guarded), state, indices)[0]
 
+    def single(state: T, index: Array) -> T:
+        return jax.tree.map(functools.partial(jnp.where, index < count), step(state), state)
+
     def block(state: T, first: Array) -> T:
-        return run(lambda state, _: step(state), state, first + jnp.arange(size))
+        return run(single, state, first + jnp.arange(size))
 
     return run(block, state, jnp.arange(0, most, size))
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(count: Array) -> Array:
+    """Under `vmap` a batched condition runs both branches, so the members share one."""
+    return count
+
+
+@_largest_in_batch.def_vmap
+def _reduce_batch(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(count.max(0)), False
 
 
 def _recomputed(function: Callable[..., T]) -> Callable[..., T]:

@@ -52,7 +52,9 @@ class MicroMacro(CollocationMethod):
         own = arguments.in_range("gamma", self.gamma)
         return [own, *super().input_checks(equation, start)]
 
-    def scheme(self, equation: Equation, grid: Grid, start: Start, with_f: bool) -> Scheme:
+    def scheme(
+        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+    ) -> Scheme:
         return _Scheme(self, equation, grid, start)
 
 
@@ -136,9 +138,7 @@ class _Scheme(Scheme):
         return fields
 
     def final(self, state: Parts) -> Nodal:
-        return Nodal(
-            self.observe(state, True)["f"], self.equation.s, self.grid.from_modes(state.macro)
-        )
+        return Nodal(self.distribution(state), self.equation.s, self.grid.from_modes(state.macro))
 
     def checks(self, plan: Schedule) -> list[Check]:
         if not plan.spans.size:

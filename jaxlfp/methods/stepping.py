@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arguments import Scalar
@@ -37,9 +36,13 @@ class Scheme(eqx.Module):
     def final(self, state: Any) -> State:
         """A state in the form from which a later run goes on."""
 
-    @abc.abstractmethod
+    def distribution(self, state: Any) -> Float[Array, "nx nv"]:
+        """f on the grid."""
+        return self.observe(state, True)["f"]
+
     def checks(self, plan: Schedule) -> list[Check]:
         """Whether this scheme can take these steps."""
+        return []
 
 
 class Stepper(eqx.Module):
@@ -59,23 +62,26 @@ class Stepper(eqx.Module):
 
     def density(self, state: Any) -> Float[Array, " nx"]:
         """ρ on the grid."""
-        return _observe(self.scheme, state, False)["density"]
+        return _density(self.scheme, state)
 
     def f(self, state: Any) -> Float[Array, "nx nv"]:
         """f on the grid."""
-        return _observe(self.scheme, state, True)["f"]
+        return _distribution(self.scheme, state)
 
 
 class SteppingMethod(Method):
     """A method with steps of at most `dt`. Subclasses implement `scheme`."""
 
-    dt: eqx.AbstractVar[float]
+    dt: eqx.AbstractVar[float | None]
 
     @abc.abstractmethod
-    def scheme(self, equation: Equation, grid: Grid, start: Start, with_f: bool) -> Scheme:
-        """Discretise the problem in x and v."""
+    def scheme(
+        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+    ) -> Scheme:
+        """Discretise the problem in x and v, for a run until the time `end`."""
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Method, Clock]:
+        assert self.dt is not None
         # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
         return dataclasses.replace(self, dt=1.0), schedule(start, times, self.dt, traced)
 
@@ -83,7 +89,7 @@ class SteppingMethod(Method):
         self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
     ) -> Outcome:
         assert isinstance(clock, Schedule)
-        scheme = self.scheme(equation, grid, start, with_f)
+        scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
         state, fields = march(
             scheme.step, scheme.initial, clock, lambda state: scheme.observe(state, with_f)
         )
@@ -95,7 +101,11 @@ class SteppingMethod(Method):
             raise ValueError(
                 f"JAX is in float32, but a stepper's state needs float64. {HOW_TO_ENABLE}"
             )
-        equation, start = self.accept(problem, grid)
+        if self.dt is None:
+            raise ValueError(
+                f"dt = None, but a single step needs a size: {type(self).__name__}(dt)."
+            )
+        equation, start = self.accept(problem, grid, with_f=True)
         # A loop of unknown length is judged as a hundred steps.
         plan = schedule(0.0, (100 * self.dt,), self.dt, traced=False)
         stepper, report = _build(self, equation, grid, start, plan)
@@ -106,9 +116,9 @@ class SteppingMethod(Method):
 def _build(
     method: SteppingMethod, equation: Equation, grid: Grid, start: Start, plan: Schedule
 ) -> tuple[Stepper, Report]:
-    scheme = method.scheme(equation, grid, start, True)
+    scheme = method.scheme(equation, grid, start, start.time + plan.times[-1], True)
     checks = method.input_checks(equation, start) + scheme.checks(plan)
-    return Stepper(scheme, scheme.step(jnp.asarray(method.dt))), Report(checks)
+    return Stepper(scheme, scheme.step(plan.sizes[0])), Report(checks)
 
 
 @compiled
@@ -117,5 +127,10 @@ def _advance(step: Callable[[Any], Any], state: Any) -> Any:
 
 
 @compiled
-def _observe(scheme: Scheme, state: Any, with_f: bool) -> Fields:
-    return scheme.observe(state, with_f)
+def _density(scheme: Scheme, state: Any) -> Array:
+    return scheme.observe(state, False)["density"]
+
+
+@compiled
+def _distribution(scheme: Scheme, state: Any) -> Array:
+    return scheme.distribution(state)

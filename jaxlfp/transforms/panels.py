@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 
 from ..arguments import Scalar
 from ..precision import real_product
+from ..special import relative
 
 
 class Rule(NamedTuple):
@@ -75,8 +76,7 @@ class Panels(eqx.Module):
             sizes = (jnp.abs(part.real) + jnp.abs(part.imag)).sum(-1) * self.halves
             return sizes.reshape(len(sizes), -1).sum(-1).max()
 
-        whole = integral(coefficients[..., :2])
-        return integral(coefficients[..., -2:]) / jnp.where(whole == 0, 1.0, whole)
+        return relative(integral(coefficients[..., -2:]), integral(coefficients[..., :2]))
 
 
 def subdivide(edges: np.ndarray, parts: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from ..arguments import Scalar
 from ..checks import Check
 from ..grid import Grid
 from ..precision import opaque, real_product
+from ..special import relative
 from .filon import moments
 from .panels import Panels, graded, rule, subdivide
 from .spectrum import SIGNS, Spectrum, Table, frequency_panels
@@ -71,7 +72,7 @@ def from_samples(
     matters = after > 1e-17 * total
     ratio = jnp.where(matters, after / jnp.where(matters, before, 1.0), 0.0)
     beyond = last[:, 1] * ratio / (1 - ratio)
-    share = jnp.abs(jax.lax.stop_gradient(beyond)).max() / jnp.where(total == 0, 1.0, total)
+    share = relative(jnp.abs(jax.lax.stop_gradient(beyond)).max(), total)
     # Integration gains on interpolation: the last coefficients overstate its error by far.
     error = panels.roughness(coefficients) / 100
     checks = [
@@ -101,6 +102,6 @@ def from_samples(
 def _edges(grid: Grid, refine: int) -> np.ndarray:
     """Panels that shrink toward v = 0, are even in the core, and then grow until 1e28."""
     even = np.linspace(0, _CORE, 25)[1:]
-    outer = graded(_CORE, (1.25, 8), (2, 6), (4, 12), (6, 22))
+    outer = graded(_CORE, (1.25, 8), (2, 6), (4, 18), (6, 19))
     edges = np.concatenate([[0], graded(even[0], (1 / 3, 7))[::-1], even, outer])
     return subdivide(edges, refine) * grid.lv

@@ -4,6 +4,7 @@ import abc
 import math
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,10 +49,14 @@ class Spectrum(State):
 
 
 class Table(Spectrum):
-    """f̂ as polynomials on panels in |ξ|, for ξ ≥ 0 and for ξ ≤ 0. It is 0 past the last panel."""
+    """f̂ as polynomials on panels in |ξ|, for ξ ≥ 0 and for ξ ≤ 0. It is 0 past the last panel.
+
+    A `partial` table stops where the density no longer depends on it, and cannot give f.
+    """
 
     panels: Panels
     values: Complex[Array, "nk 2 panels order"]
+    partial: bool = eqx.field(static=True, default=False)
 
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         panels = self.panels

@@ -9,6 +9,7 @@ from .. import arguments
 from ..arguments import Scalar
 from ..checks import Check, Report
 from ..grid import Grid, sines, velocities
+from ..linear import invert
 from ..precision import compiled, in_float64, matmul
 from . import quadrature
 from .equilibrium import stable_density
@@ -86,7 +87,7 @@ def resolvent(matrix: Float[Array, "nv nv"], shift: Scalar, measure: Measure) ->
     """shift·(shift − P)^{−1}, which keeps the mass exactly, however small the shift is."""
     projector = jnp.outer(measure.equilibrium, measure.weights)
     # Adding the projector moves the eigenvalue 0 out of the way and changes no other.
-    inverse = jnp.linalg.inv(shift * jnp.eye(len(matrix)) - matrix + projector)
+    inverse = invert(shift * jnp.eye(len(matrix)) - matrix + projector)
     # Round-off in the inverse leaks mass at the same rate in every step, so project it out.
     inverse -= jnp.outer(measure.equilibrium, matmul(measure.weights, inverse))
     return projector + shift * inverse

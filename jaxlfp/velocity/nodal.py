@@ -8,6 +8,7 @@ from ..arguments import Scalar
 from ..checks import Check
 from ..grid import Grid
 from ..precision import matmul
+from ..special import relative
 from ..state import State
 from .quadrature import cosine_transform, envelope
 
@@ -31,8 +32,8 @@ class Nodal(State):
     def resolved(self, tolerance: float) -> Check:
         """Whether the cosine series has converged to `tolerance`."""
         sizes = jnp.abs(self._coefficients())
-        nv, largest = sizes.shape[-1], sizes.max()
-        error = sizes[:, -max(2, nv // 16) :].max() / jnp.where(largest == 0, 1.0, largest)
+        nv = sizes.shape[-1]
+        error = relative(sizes[:, -max(2, nv // 16) :].max(), sizes.max())
         return Check(
             error <= tolerance,
             error,

@@ -1,0 +1,74 @@
+"""The cost of `VelocityFourier`, on the forced case."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlfp as lfp
+
+from . import particles
+from .cases import trap, wave
+from .measure import Ratio, compare, numpy_seconds, peak_bytes, repeat, seconds
+from .sparse import SparseSolver
+
+S, EPS, STEPS = 0.75, 1.0, 40
+PROBLEM = lfp.Problem(S, EPS, wave, trap)
+
+
+def stepper(nx: int):
+    return lfp.VelocityFourier(1 / STEPS).stepper(PROBLEM, lfp.Grid(nx))
+
+
+def against_particles(grid: lfp.Grid) -> Ratio:
+    """Both reach a density error of 1e-3, the particles in the root mean square over seeds."""
+    expected = lfp.solve(PROBLEM, grid, [1.0], save="density").density[0]
+
+    def error(density):
+        return float(jnp.abs(density - expected).max() / expected.max())
+
+    def simulated(count, seed=0):
+        first, second = jax.random.split(jax.random.key(seed))
+        x, v = particles.draw(first, count, lambda x: wave(x, 0.0), np.pi)
+        return particles.density(
+            particles.simulate(second, x, v, S, EPS, 1.0, 16, trap)[0], grid, 5
+        )
+
+    def solved():
+        return lfp.solve(PROBLEM, grid, [1.0], lfp.VelocityFourier(1 / 8, panels=12), "density")
+
+    noise = np.sqrt(np.mean([error(simulated(10**5, seed)) ** 2 for seed in range(16)]))
+    count = int(10**5 * (noise / 1e-3) ** 2)
+    (slow,), (fast,) = seconds(partial(simulated, count), rounds=1), seconds(solved)
+    errors = f"errors {error(simulated(count)):.1e}, {error(solved().density[0]):.1e}"
+    detail = f"{slow:.3g} s ({count:.1e} particles) / {fast * 1e3:.3g} ms; {errors}"
+    return Ratio(
+        "Particles / VelocityFourier, error 1e-3", slow / fast, at_least=100, detail=detail
+    )
+
+
+def run() -> Iterator[Ratio]:
+    usual = stepper(32)
+    (ours,) = seconds(partial(repeat, usual, usual.initial, STEPS))
+    panels = usual.scheme.panels
+    sparse = SparseSolver(S, EPS, 1 / STEPS, 32, np.asarray(panels.edges), panels.order)
+    plain = numpy_seconds(partial(sparse.density, STEPS))
+    yield compare(
+        "SciPy sparse LU step / VelocityFourier step", plain / STEPS, ours / STEPS, at_least=5
+    )
+
+    # At nx = 32 the factors fit in the processor's cache, which would pass for worse than linear.
+    narrow, wide = stepper(128), stepper(1280)
+    small, large = seconds(*(partial(repeat, s, s.initial, 5) for s in (narrow, wide)), rounds=5)
+    yield compare("VelocityFourier step, time at 10× nx", large / 5, small / 5, at_most=15)
+
+    def memory(stepper):
+        held = sum(leaf.nbytes for leaf in jax.tree.leaves(stepper))
+        return held + peak_bytes(lambda stepper: stepper(stepper.initial), stepper)
+
+    yield Ratio(
+        "VelocityFourier step, memory at 10× nx", memory(wide) / memory(narrow), at_most=10.5
+    )
+    yield against_particles(lfp.Grid(16))

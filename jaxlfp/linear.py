@@ -1,0 +1,52 @@
+"""Matrix inverses whose derivatives reuse the inverse and need no further solve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .precision import matmul
+
+
+@jax.custom_jvp
+def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of one matrix."""
+    return jnp.linalg.inv(matrix)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(*primals)
+    return inverse, -matmul(matmul(inverse, *tangents), inverse)
+
+
+@jax.custom_jvp
+def invert_many(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
+    """The inverses of many small matrices, by Gauss-Jordan elimination with partial pivoting.
+
+    The batch is the inner loop, which vectorises. `jnp.linalg.inv` is no option here: in JAX 0.10
+    two batched LAPACK calls that run at once can each wait for the other's thread for ever.
+    """
+    n, ones = len(matrices), (1,) * (matrices.ndim - 2)
+    rows = np.arange(n).reshape(n, *ones)
+
+    def eliminate(column: Array, both: Array) -> Array:
+        entries = both[:, column]
+        best = jnp.argmax(jnp.where(rows >= column, jnp.abs(entries), -1.0), axis=0)
+        pivot_row = jnp.take_along_axis(both, best[None, None], axis=0, mode="promise_in_bounds")[0]
+        pivot_row /= pivot_row[column]
+        # The row that the pivot's row displaces takes its place.
+        both = jnp.where((rows == best)[:, None], both[column], both)
+        entries = jnp.where(rows == best, entries[column], entries)
+        return jnp.where((rows == column)[:, None], pivot_row, both - entries[:, None] * pivot_row)
+
+    identity = jnp.broadcast_to(np.eye(n).reshape(n, n, *ones), matrices.shape)
+    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrices, identity], axis=1))[:, n:]
+
+
+@invert_many.defjvp
+def _invert_many_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert_many(*primals)
+    return inverse, -jnp.einsum(
+        "ij...,jk...,kl...->il...", inverse, *tangents, inverse, precision="highest"
+    )

@@ -1,0 +1,36 @@
+"""The third-order implicit-explicit Runge-Kutta pair ARS(4,4,3) of Ascher, Ruuth and Spiteri."""
+
+from collections.abc import Callable
+
+from jaxtyping import Array
+
+from ..arguments import Scalar
+
+DIAGONAL = 1 / 2
+_TIMES = (0, 1 / 2, 2 / 3, 1 / 2)
+_EXPLICIT = ((1 / 2,), (11 / 18, 1 / 18), (5 / 6, -5 / 6, 1 / 2), (1 / 4, 7 / 4, 3 / 4, -7 / 4))
+_IMPLICIT = ((), (1 / 6,), (-1 / 2, 1 / 2), (3 / 2, -3 / 2, 1 / 2))
+
+
+def advance(
+    y: Array,
+    t: Scalar,
+    dt: Scalar,
+    explicit: Callable[[Scalar, Array], Array],
+    solve: Callable[[Array], Array],
+) -> Array:
+    """One step of y' = L y + explicit(t, y), where `solve` applies (1 − DIAGONAL·dt·L)^{−1}.
+
+    The last stage is the result, so a step ends on a solve however stiff L is.
+    """
+    # XLA vectorises the sums only when every term is a flat array.
+    stage, kicks, decays = y, [], list[Array]()
+    for time, kick_weights, decay_weights in zip(_TIMES, _EXPLICIT, _IMPLICIT, strict=True):
+        kicks.append(explicit(t + time * dt, stage).ravel())
+        terms = [weight * dt * kick for weight, kick in zip(kick_weights, kicks, strict=True)]
+        terms += [w / DIAGONAL * decay for w, decay in zip(decay_weights, decays, strict=True)]
+        known = sum(terms, y.ravel())
+        stage = solve(known.reshape(y.shape))
+        # Applying L itself would divide round-off by ε^{2s}.
+        decays.append(stage.ravel() - known)
+    return stage

@@ -1,0 +1,44 @@
+"""How far in ξ a run with a force reaches, and panels that cover that range."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arguments import Scalar
+from ..grid import Grid
+from .panels import Panels
+from .spectrum import Spectrum
+
+_DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
+_ORDER = 16
+_EVEN = 14.0
+
+
+def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scalar) -> Scalar:
+    """An estimate of the largest |ξ| at which f̂ matters during a run."""
+    probes = Panels(jnp.asarray(np.geomspace(1.5, 6e3, 49) / grid.lv), order=2)
+    sizes = jnp.abs(jax.lax.stop_gradient(spectrum).tabulated(probes).values).max((0, 1, 3))
+    needed = sizes > math.exp(-_DECAY) * sizes.max()
+    initial = jnp.where(needed, probes.edges[1:], probes.edges[0]).max()
+
+    equilibrium = (2 * s * _DECAY) ** (0.5 / s)
+    # Transport carries the second harmonic outward in ξ until collisions have damped it.
+    b = 2 * eps * math.pi / grid.lx * (grid.nx > 1)
+    damped = jnp.maximum(equilibrium, ((2 * s + 1) * _DECAY * (b + 1e-30)) ** (1 / (2 * s + 1)))
+    carried = (initial + b) * jnp.exp(jnp.minimum(duration / eps ** (2 * s), 30.0)) - b
+    # Weak collisions let filaments grow without limit, and following them would thin the panels.
+    most = 4 * jnp.maximum(initial, equilibrium)
+    return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
+
+
+def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
+    """Panels on [0, extent] that shrink geometrically toward the cusp and are even further out.
+
+    The density feels the cusp on the scale of the smallest εk, so they shrink to well below that.
+    """
+    unit = extent / _EVEN
+    lowest = jnp.log(1e-4 * jnp.minimum(smallest_b / unit, 1.0))
+    edges = unit * jax.nn.softplus(lowest + (_EVEN - lowest) * np.linspace(0, 1, count))
+    return Panels(jnp.append(0.0, edges), _ORDER)

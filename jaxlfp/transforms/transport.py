@@ -1,0 +1,87 @@
+"""The implicit solve for collisions and transport in ξ: a sweep over panels.
+
+For y = ξ ≥ 0 and each b = εk, of either sign, it solves
+
+    (a + (y − b) ∂y + y^{2s}) f = a r
+
+by the upwind discontinuous Galerkin method at Lobatto nodes. The flow leaves y = b in both
+directions, so each panel depends on one neighbour at most, and no boundary condition is needed. The
+modes k < 0 enter at y = 0 with the value conj f̂(−k, 0).
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from ..arguments import Scalar
+from ..linear import invert_many
+from ..precision import matmul
+from ..special import abs_power
+from .layout import Values
+from .panels import Panels, Rule
+
+
+class Sweep(eqx.Module):
+    """The factored solve: in each panel, f = local·r + response·(the values that flow in)."""
+
+    local: Float[Array, "nx panels order order"]
+    response: Float[Array, "nx panels edge=2 order"]
+    down: "_Chain"
+    up: "_Chain"
+
+    def __init__(self, panels: Panels, b: Float[Array, " nx"], s: Scalar, a: Scalar) -> None:
+        rule, y = panels.rule, panels.nodes.T[..., None]
+        speed = (y - b) / panels.halves[:, None]
+        identity = np.eye(panels.order)[..., None, None]
+        first, last = identity[0], identity[-1]
+        # The upwind terms draw an inflow node toward the neighbour's value.
+        pull = speed * jnp.where(speed > 0, first, -last) / rule.weights[0]
+        diagonal = (a + abs_power(y, 2 * s) + pull)[:, None]
+        matrix = speed[:, None] * _derivative(rule)[..., None, None] + diagonal * identity
+        # Around y = b a constant is nearly a null vector, with an eigenvalue of the size of ε^{2s}
+        # that round-off in the derivative would swamp. So the unknowns are a constant, whose
+        # derivative is exactly 0, and the departures from it.
+        inverse = invert_many(jnp.where(first == 1, diagonal, matrix))
+        inverse += (1 - first)[:, None] * inverse[0]
+        # The value at k = 0, y = 0 is the mass, and its equation is f = r to the last bit.
+        self.local = (a * inverse).at[0, :, 0, 0].set(first.ravel()).transpose(3, 2, 1, 0)
+        from_above, from_below = inverse[:, -1] * pull[-1], inverse[:, 0] * pull[0]
+        self.response = jnp.stack([from_above, from_below], axis=1).T
+        self.down, self.up = _Chain(from_above[0, ::-1]), _Chain(from_below[-1])
+
+    def __call__(self, known: Values) -> Values:
+        own = matmul(known, self.local)
+        lower, upper = own[..., 0].swapaxes(0, 1), own[..., -1].swapaxes(0, 1)
+        falling = self.down(jnp.zeros_like(lower[0]), lower[::-1])[::-1]
+        mirrored = falling[0, -np.arange(len(own))] * np.array([1.0, -1.0])
+        rising = self.up(mirrored, upper)
+        entering = jnp.stack([falling[1:], rising[:-1]], axis=-1).swapaxes(0, 1)
+        return own + matmul(entering, self.response)
+
+
+class _Chain(eqx.Module):
+    """The values z_0 = first, z_{p+1} = own_p + gain_p·z_p at every edge, by recursive doubling."""
+
+    gains: list[Float[Array, "edges nx 1"]]
+
+    def __init__(self, gain: Float[Array, "panels nx"]) -> None:
+        self.gains = [jnp.pad(gain[..., None], ((1, 0), (0, 0), (0, 0)))]
+        for level in range(len(gain).bit_length() - 1):
+            self.gains.append(self.gains[-1] * _delayed(self.gains[-1], 2**level))
+
+    def __call__(self, first: Array, own: Array) -> Float[Array, "edges nx 2"]:
+        values = jnp.concatenate([first[None], own])
+        for level, gain in enumerate(self.gains):
+            values += gain * _delayed(values, 2**level)
+        return values
+
+
+def _delayed(values: Array, by: int) -> Array:
+    return jnp.pad(values[:-by], ((by, 0), (0, 0), (0, 0)))
+
+
+def _derivative(rule: Rule) -> np.ndarray:
+    series = legendre.legder(rule.to_legendre, axis=1)
+    return legendre.legval(rule.nodes, series.T).T
