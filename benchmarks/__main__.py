@@ -6,7 +6,7 @@ import sys
 
 from .measure import hardware
 
-NAMES = ("micro_macro", "exact", "velocity_fourier")
+NAMES = ("micro_macro", "exact", "velocity_fourier", "gradients", "studies")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")

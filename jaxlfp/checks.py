@@ -61,6 +61,15 @@ class Report(eqx.Module):
         """The messages of the other checks that failed."""
         return self._read(np.asarray(self.verdicts), fatal=False)
 
+    def summaries(self) -> list[str]:
+        """For each member of a batch, its first error or else all its warnings."""
+        return [
+            ""
+            if row[:, 0].all()
+            else " ".join(self._read(row, fatal=True)[:1] or self._read(row, fatal=False))
+            for row in np.asarray(self.verdicts)
+        ]
+
     def enforce(self, result: T, *, throw: bool = True) -> T:
         """Return `result` after raising the first error or issuing every warning.
 

@@ -84,15 +84,16 @@ class _Program(eqx.Module):
             ) from error
         closed, traced = eqx.partition(converted, eqx.is_array)
 
-        def run(arrays: Any, t: Array, x: Array) -> Array:
-            return eqx.combine(arrays[0], traced)(arrays[1], t, x)
-
         # The closure is flattened, because its structure holds the trace, which is new each time.
-        leaves, structure = jax.tree.flatten((closed, own))
-        self.arrays = leaves
-        flat = jax.jit(lambda leaves, t, x: run(jax.tree.unflatten(structure, leaves), t, x))
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        self.code = _Code(flat, flat.lower(shapes, t, x).as_text())
+        self.arrays, structure = jax.tree.flatten((closed, own))
+
+        @jax.jit
+        def force(arrays: list[Array], t: Array, x: Array) -> Array:
+            closed, own = jax.tree.unflatten(structure, arrays)
+            return eqx.combine(closed, traced)(own, t, x)
+
+        shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in self.arrays]
+        self.code = _Code(force, force.lower(shapes, t, x).as_text())
 
     def __call__(self, t: Scalar, x: Array) -> Array:
         return self.code.function(self.arrays, t, x)

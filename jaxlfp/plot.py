@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import diagnostics as _diagnostics
+from .observations import Observations
 from .solution import Solution
 
 _MOST_CURVES = 6
@@ -16,10 +17,8 @@ _MOST_CURVES = 6
 def density(solution: Solution, ax: Axes | None = None) -> Axes:
     """ρ(x) at up to six of the saved times."""
     ax = _axes(ax)
-    shown = np.unique(np.linspace(0, len(solution.times) - 1, _MOST_CURVES).round().astype(int))
-    colours = plt.get_cmap("viridis")(np.linspace(0, 0.85, len(shown)))
     marker = "o" if solution.grid.nx == 1 else ""
-    for index, colour in zip(shown, colours, strict=True):
+    for index, colour in _some_times(solution):
         label = f"t = {solution.times[index]:.4g}"
         ax.plot(solution.x, solution.density[index], color=colour, marker=marker, label=label)
     ax.set(xlabel="x", ylabel="ρ", title="Density")
@@ -77,6 +76,35 @@ def overview(solution: Solution, title: str = "") -> Figure:
         plot(solution, ax=ax)
     _caption(figure, solution, title)
     return figure
+
+
+def comparison(solution: Solution, observations: Observations) -> Figure:
+    """The solution's density against observations at its times, above the residuals."""
+    figure, (ax, below) = plt.subplots(
+        2, 1, sharex=True, figsize=(7, 5.5), height_ratios=[3, 1], layout="constrained"
+    )
+    fine = np.linspace(observations.x.min(), observations.x.max(), 300)
+    curves = np.asarray(solution.density_at(fine))
+    for index, colour in _some_times(solution):
+        here = observations.t == solution.times[index]
+        x, measured = observations.x[here], observations.density[here]
+        sigma = None if observations.sigma is None else observations.sigma[here]
+        ax.plot(fine, curves[index], color=colour, label=f"t = {solution.times[index]:.4g}")
+        ax.errorbar(x, measured, sigma, fmt=".", color=colour, elinewidth=0.7)
+        residuals = measured - np.asarray(solution.density_at(x)[index])
+        below.plot(x, residuals if sigma is None else residuals / sigma, ".", color=colour)
+    below.axhline(0, color="k", linewidth=0.7)
+    below.set(xlabel="x", ylabel="residual" + " / σ" * (observations.sigma is not None))
+    ax.set(ylabel="ρ")
+    ax.legend(frameon=False, fontsize="small")
+    _caption(figure, solution, "")
+    return figure
+
+
+def _some_times(solution: Solution) -> list[tuple[int, Any]]:
+    """The indices of a few evenly spread saved times, each with its colour."""
+    shown = np.unique(np.linspace(0, len(solution.times) - 1, _MOST_CURVES).round().astype(int))
+    return list(zip(shown, plt.get_cmap("viridis")(np.linspace(0, 0.85, len(shown))), strict=True))
 
 
 def _caption(figure: Figure, solution: Solution, title: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
-from . import arguments
+from . import arguments, footprint
 from .checks import Check, Report, is_traced
 from .grid import Grid
 from .initial import Start
@@ -18,13 +18,15 @@ from .solution import Solution
 from .state import State
 from .velocity.collision import Measure
 
+Save = Literal["f", "density"]
+
 
 def solve(
     problem: Problem,
     grid: Grid,
     times: Any,
     method: Method | None = None,
-    save: Literal["f", "density"] = "f",
+    save: Save = "f",
     *,
     throw: bool = True,
 ) -> Solution:
@@ -42,14 +44,23 @@ def solve(
             a failed run is all NaN, and `Solution.report` has the messages.
     """
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
+    arguments.instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
     # The times are read here, before anything can be rounded to float32.
     times = arguments.saved_times(times, problem.start)
     if method is None:
-        method = Exact() if problem.force is None else VelocityFourier()
+        method = default_method(forced=problem.force is not None)
     arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
     if not isinstance(save, str) or save not in ("f", "density"):
         raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
-    return _solve(problem, grid, times, method, save == "f", arguments.flag("throw", throw))
+    with_f = save == "f"
+    size = method.working_bytes(grid, with_f) + footprint.saved(grid, len(times), with_f)
+    footprint.require(size, "run")
+    return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw))
+
+
+def default_method(forced: bool) -> Method:
+    """The best method for a problem with or without a force."""
+    return VelocityFourier() if forced else Exact()
 
 
 @in_float64

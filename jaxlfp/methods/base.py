@@ -77,6 +77,10 @@ class Method(eqx.Module):
         """
         return self, Clock(jnp.asarray(np.array(times)))
 
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        """About how much memory a run takes, apart from its result."""
+        return 8 * (3 * 3000 * grid.nx + 8 * grid.nv**2 * with_f)
+
     @abc.abstractmethod
     def start(self, problem: Problem, grid: Grid) -> Start:
         """The initial state in this method's form: `nodal_start` or `spectral_start`."""

@@ -19,6 +19,9 @@ from .stepping import SteppingMethod
 class CollocationMethod(SteppingMethod):
     """A first-order method for f at the nodes of the grid, without a force."""
 
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        return 8 * grid.nv * (12 * grid.nv + 16 * grid.nx)
+
     def start(self, problem: Problem, grid: Grid) -> Start:
         return nodal_start(problem, grid, tolerance=1e-3)
 

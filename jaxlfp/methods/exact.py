@@ -30,6 +30,10 @@ class Exact(Method):
     def __init__(self, refine: int = 1) -> None:
         self.refine = arguments.count("refine", refine, least=1)
 
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        inversion = 800_000 * grid.nx + 60_000_000 * self.refine
+        return self.refine * (super().working_bytes(grid, with_f) + inversion * with_f)
+
     def start(self, problem: Problem, grid: Grid) -> Start:
         start = spectral_start(problem, grid, 1e-7, self.refine)
         earlier = start.state

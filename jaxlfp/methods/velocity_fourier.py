@@ -70,6 +70,10 @@ class VelocityFourier(ControlledMethod):
         self.xi_max = None if xi_max is None else arguments.positive("xi_max", xi_max)
         self.refine = arguments.count("refine", refine, least=1)
 
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        sampling = super().working_bytes(grid, with_f) + 500_000 * self.panels
+        return self.refine * sampling + 16_000 * self.panels * grid.nx
+
     def start(self, problem: Problem, grid: Grid) -> Start:
         return spectral_start(problem, grid, 1e-6, self.refine)
 

@@ -47,8 +47,8 @@ def moments(
     r = 1 / jnp.where(slow, 1.0, omega)[..., None]
     p, q = horner(real_part, r**2) * r**2, horner(imaginary_part, r**2) * r
     # The upper edge gives exp(iφ)·(p + iq), and the lower one exp(iφ)·(−1)ⁿ·(p − iq).
-    upper_cos, lower_cos = cos[..., 1:, :], np.where(odd, -1, 1) * cos[..., :-1, :]
-    upper_sin, lower_sin = sin[..., 1:, :], np.where(odd, -1, 1) * sin[..., :-1, :]
+    upper_cos, lower_cos = cos[..., 1:, :], np.where(odd, -1.0, 1.0) * cos[..., :-1, :]
+    upper_sin, lower_sin = sin[..., 1:, :], np.where(odd, -1.0, 1.0) * sin[..., :-1, :]
     far = (
         p * (upper_cos + lower_cos) - q * (upper_sin - lower_sin),
         p * (upper_sin + lower_sin) + q * (upper_cos - lower_cos),

@@ -1,5 +1,7 @@
 """The transform of any function of v, from samples that reach far into its tail."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from ..checks import Check
 from ..grid import Grid
 from ..precision import opaque, real_product
 from ..special import relative
-from .filon import moments
+from .filon import Moments, moments
 from .panels import Panels, graded, rule, subdivide
 from .spectrum import SIGNS, Spectrum, Table, frequency_panels
 
@@ -37,13 +39,13 @@ class Sampled(Spectrum):
     core: Scalar
 
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
-        cos, sin = moments(self.panels, xi, self.core)
+        cos, sin = _moments(self.panels, xi, self.core)
         right, left = self.coefficients[:, None, 0], self.coefficients[:, None, 1]
         return ((right + left) * cos - 1j * (right - left) * sin).sum((-2, -1)) + self._rest(xi)
 
     def tabulated(self, panels: Panels) -> Table:
         xi = panels.nodes.ravel()
-        cos, sin = (part.reshape(len(xi), -1).T for part in moments(self.panels, xi, self.core))
+        cos, sin = (part.reshape(len(xi), -1).T for part in _moments(self.panels, xi, self.core))
         right, left = self.coefficients.reshape(len(self.beyond), 2, -1).swapaxes(0, 1)
         even = real_product(right + left, cos) + self._rest(xi)
         odd = real_product(right - left, sin)
@@ -55,6 +57,20 @@ class Sampled(Spectrum):
 
     def _rest(self, xi: Array) -> Array:
         return self.beyond[:, None] * (jnp.abs(xi) * self.panels.edges[-1] < 1)
+
+
+@jax.custom_jvp
+def _moments(panels: Panels, xi: Array, core: Scalar) -> Moments:
+    return moments(panels, xi, core)
+
+
+@_moments.defjvp
+def _moments_jvp(primals: Any, tangents: Any) -> tuple[Moments, Moments]:
+    # Each value depends on one ξ, so one forward pass gives every slope, and reverse mode need not
+    # store the series term by term. The panels are constants.
+    (panels, xi, core), change = primals, tangents[1][..., None, None]
+    values, (cos, sin) = jax.jvp(lambda xi: moments(panels, xi, core), (xi,), (jnp.ones_like(xi),))
+    return values, (cos * change, sin * change)
 
 
 def from_samples(

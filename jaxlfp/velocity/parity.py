@@ -45,8 +45,16 @@ def factor(values: Complex[Array, "nk nv"]) -> Factor:
 
 def multiply(factor: Factor, folded: Folded) -> Folded:
     """The product at each velocity. The imaginary, odd part of F swaps both parity and part."""
-    signs = np.array([-1.0, 1.0])[:, None, None]
-    return factor[0] * folded + signs * factor[1] * folded[::-1, ::-1]
+    # Written plane by plane, the reverse derivative is elementwise too, and not a slow reduction.
+    a, b = jnp.unstack(factor)
+    even_re, even_im, odd_re, odd_im = jnp.unstack(folded.reshape(4, *folded.shape[2:]))
+    planes = [
+        a * even_re - b * odd_im,
+        a * even_im + b * odd_re,
+        a * odd_re - b * even_im,
+        a * odd_im + b * even_re,
+    ]
+    return jnp.stack(planes).reshape(2, 2, *a.shape)
 
 
 def blocks(matrix: Float[Array, "nv nv"]) -> Blocks:

@@ -1,0 +1,105 @@
+"""A solve as a function of named parameters."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import arguments
+from ..grid import Grid
+from ..methods.base import Method
+from ..precision import HOW_TO_ENABLE, float64_is_on
+from ..problem import Problem
+from ..solution import Solution
+from ..solver import Save, solve
+
+T = TypeVar("T")
+
+
+class Model(eqx.Module):
+    """Everything that a study holds fixed.
+
+    With a `Problem`, a parameter is named by its path there: "s", "eps", "initial.drift",
+    "force.strength". With a function that returns one, the names are its keyword arguments.
+    "gamma" is the method's.
+    """
+
+    problem: Problem | Callable[..., Problem]
+    grid: Grid
+    method: Method | None
+    times: tuple[float, ...] = eqx.field(static=True)
+    save: Save = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not float64_is_on():
+            raise ValueError(f"JAX is in float32, but fit and sweep need float64. {HOW_TO_ENABLE}")
+        if not callable(self.problem):
+            arguments.instance("problem", self.problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
+
+    def current(self, names: Iterable[str]) -> dict[str, Array]:
+        """The values that the problem and the method now have for these names."""
+        known = {name: leaf for name, leaf in self._leaves() if _is_number(leaf)}
+        for name in names:
+            if name in known:
+                continue
+            if name == "gamma":
+                raise ValueError("gamma belongs to MicroMacro: pass method=MicroMacro(dt).")
+            if callable(self.problem):
+                raise ValueError(f"{name} has no value to start from. Pass {{{name!r}: value}}.")
+            near = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(known)}."
+            raise ValueError(
+                f"The problem has no parameter {name!r}. {hint} To vary a number inside a "
+                "function, pass a function of it that returns the Problem."
+            )
+        return {name: jnp.asarray(known[name], float) for name in names}
+
+    def __call__(self, values: Mapping[str, Array], *, throw: bool = False) -> Solution:
+        """Solve with these values in place."""
+        own = {
+            name: v for name, v in values.items() if name == "gamma" or not callable(self.problem)
+        }
+        self.current(own)
+        leaves = [own.get(name, leaf) for name, leaf in self._leaves()]
+        problem, method = jax.tree.unflatten(
+            jax.tree.structure((self.problem, self.method)), leaves
+        )
+        if callable(problem):
+            problem = problem(**{name: v for name, v in values.items() if name not in own})
+        return solve(problem, self.grid, self.times, method, self.save, throw=throw)
+
+    def _leaves(self) -> list[tuple[str, Any]]:
+        pairs = jax.tree.leaves_with_path((self.problem, self.method))
+        return [
+            (jax.tree_util.keystr(p[1:], simple=True, separator="."), leaf) for p, leaf in pairs
+        ]
+
+
+def up_to_date(compute: Callable[[], T], agrees: Callable[[T], Any]) -> T:
+    """Run a compiled study, and compile it again if it disagrees with a plain solve.
+
+    JAX knows a function by its identity, so a program compiled before the user changed a global
+    variable would still use the old value.
+    """
+    result = compute()
+    if agrees(result):
+        return result
+    jax.clear_caches()
+    return compute()
+
+
+def same(one: Any, other: Any) -> bool:
+    """Whether two densities agree to round-off, or have both failed."""
+    one, other = np.asarray(one), np.asarray(other)
+    return np.allclose(
+        one, other, rtol=0, atol=1e-9 * np.abs(np.nan_to_num(one)).max(), equal_nan=True
+    )
+
+
+def _is_number(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) or isinstance(leaf, float)

@@ -1,0 +1,108 @@
+import os
+import socket
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlfp as lfp
+
+from .common import AMPLITUDES, SMALL, distance, sine
+
+PROBLEM = lfp.Problem(0.5, 1.0, sine)
+OVER = {"s": [0.25, 0.5, 0.8], "eps": [1.0, 0.1, 1e-5]}
+
+SCRIPT = f"""
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+output, *cluster = sys.argv[1:]
+if cluster:
+    address, rank = cluster
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+import jaxlfp as lfp
+from benchmarks.cases import sine
+result = lfp.sweep(lfp.Problem(0.5, 1.0, sine), lfp.Grid(8, 128), [1.0], {OVER}, chunk=2)
+np.savez(output, density=result.density, devices=jax.device_count())
+"""
+
+
+@pytest.fixture(scope="module")
+def swept():
+    return lfp.sweep(PROBLEM, SMALL, [1.0], OVER, chunk=2)
+
+
+def test_labels_and_values(swept):
+    assert swept.density.dims == ("s", "eps", "t", "x")
+    assert not swept.failed.any()
+    for (s, eps), amplitude in AMPLITUDES.items():
+        assert distance(swept.density.sel(s=s, eps=eps)[0], 1 + amplitude * np.sin(swept.x)) < 1e-12
+
+
+def test_four_devices(swept, tmp_path):
+    command = [sys.executable, "-c", SCRIPT, tmp_path / "out.npz"]
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=120)
+    saved = np.load(tmp_path / "out.npz")
+    assert saved["devices"] == 4
+    assert distance(saved["density"], swept.density) < 1e-14
+
+
+def test_two_processes(swept, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", SCRIPT, tmp_path / rank, address, rank], env=environment
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [process.wait(120) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for rank in "01":
+        saved = np.load(tmp_path / f"{rank}.npz")
+        assert saved["devices"] == 2
+        assert distance(saved["density"], swept.density) < 1e-14
+
+
+def test_a_failed_member_is_marked_and_the_rest_are_kept():
+    method = lfp.MicroMacro(0.01)
+    with pytest.warns(lfp.AccuracyWarning, match="1 of 3 members failed"):
+        result = lfp.sweep(PROBLEM, SMALL, [1.0], {"gamma": [-1.0, 0.5, 1.0]}, method, save="f")
+    np.testing.assert_array_equal(result.failed, [True, False, False])
+    assert "gamma = -1" in result.message.values[0]
+    assert result.f[0].isnull().all()
+    assert distance(result.f[2], lfp.solve(PROBLEM, SMALL, [1.0], method).f) < 1e-11
+    assert (result.attrs["s"], result.attrs["eps"]) == (0.5, 1.0)
+
+
+def test_a_function_of_the_parameters_sees_the_present_value_of_a_global(monkeypatch):
+    # Dropping every compilation would slow the other tests, so only the sweep's own goes.
+    from jaxlfp.studies.sweep import _round
+
+    monkeypatch.setattr("jax.clear_caches", _round._cached.clear_cache)
+
+    def problem(depth):
+        return lfp.Problem(0.5, 1.0, lfp.Gaussian(lambda x: mean + depth * jnp.sin(x)))
+
+    for mean in (1.0, 2.0):
+        result = lfp.sweep(problem, SMALL, [0.0], {"depth": [0.1, 0.2]})
+        assert distance(result.density[1, 0], mean + 0.2 * np.sin(SMALL.x)) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("over", "message"),
+    [
+        ({"epsilon": [1.0]}, "no parameter 'epsilon'"),
+        ({"s": 0.5}, "flat list"),
+        ({"s": np.ones(10**5), "eps": np.ones(10**5)}, "GB of memory"),
+    ],
+)
+def test_bad_input(over, message):
+    with pytest.raises(ValueError, match=message):
+        lfp.sweep(PROBLEM, SMALL, [1.0], over)
