@@ -6,7 +6,15 @@ import sys
 
 from .measure import hardware
 
-NAMES = ("micro_macro", "exact", "velocity_fourier", "gradients", "studies")
+NAMES = (
+    "micro_macro",
+    "exact",
+    "velocity_fourier",
+    "gradients",
+    "studies",
+    "first_call",
+    "accuracy",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")

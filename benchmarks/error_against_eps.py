@@ -1,7 +1,6 @@
 """The README's picture: the density's error against ε."""
 
 import warnings
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 import jaxlfp as lfp
 
 from .cases import gaussian
+from .paper.output import FOLDER
 from .references import gaussian_density
 
 S, DT, T = 0.4, 0.01, 0.5
@@ -44,7 +44,7 @@ def main() -> None:
     ax.set(xlabel="ε", ylabel="relative error of the density", xlim=(1e-8, 1), ylim=(1e-16, 10))
     ax.set_title(f"s = {S}, t = {T}, dt = {DT}, against adaptive quadrature", fontsize="medium")
     ax.legend(frameon=False, loc="center left")
-    figure.savefig(Path(__file__).parents[1] / "docs/figures/error-against-eps.png", dpi=110)
+    figure.savefig(FOLDER / "error-against-eps.png", dpi=110)
     print(f"stabilised: {stabilised.min():.1e} to {stabilised.max():.1e}; Exact: {exact.max():.1e}")
 
 

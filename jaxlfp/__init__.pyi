@@ -1,6 +1,9 @@
 from . import diagnostics as diagnostics
 from . import plot as plot
 from .errors import AccuracyWarning as AccuracyWarning
+from .files.results import load as load
+from .files.results import save as save
+from .files.tables import read_observations as read_observations
 from .forces import Poisson as Poisson
 from .grid import Grid as Grid
 from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit

@@ -61,6 +61,14 @@ class Report(eqx.Module):
         """The messages of the other checks that failed."""
         return self._read(np.asarray(self.verdicts), fatal=False)
 
+    @property
+    def failures(self) -> list[Check]:
+        """The checks that failed, with plain numbers."""
+        rows = zip(np.asarray(self.verdicts).tolist(), self.messages, self.fatal, strict=True)
+        return [
+            Check(False, value, text, fatal) for (holds, value), text, fatal in rows if not holds
+        ]
+
     def summaries(self) -> list[str]:
         """For each member of a batch, its first error or else all its warnings."""
         return [

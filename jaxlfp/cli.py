@@ -1,50 +1,171 @@
 """The command line. Heavy libraries load inside the commands, so that --help is quick."""
 
+import enum
 import sys
+import warnings
+from importlib import resources
 from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any, NoReturn
 
 import typer
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+from . import __version__
+from .files import atomic
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit codes: 0 done; 1 written, but a fit did not converge or sweep members failed; "
+    "2 bad input or a refused run; 3 the output exists or cannot be written; 130 interrupted.",
+)
+
+File = Annotated[Path, typer.Argument(help="A TOML run file. `jaxlfp init` writes one.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a value, as in problem.s=0.7."),
+]
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output", "-o", help="The file to write. By default it is named after the input."
+    ),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+
+
+class Kind(enum.StrEnum):
+    OVERVIEW = "overview"
+    DENSITY = "density"
+    DENSITY_MAP = "density-map"
+    PHASE_SPACE = "phase-space"
+    TAILS = "tails"
+    DIAGNOSTICS = "diagnostics"
+    ANIMATION = "animation"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxlfp {__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _root() -> None:
-    """Solve the kinetic Lévy-Fokker-Planck equation."""
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Solve the kinetic Lévy-Fokker-Planck equation. Start with `jaxlfp init`."""
 
 
 @app.command()
-def run(file: Path) -> None:
-    """Solve the problem in a run file, and write NAME.nc and NAME.png."""
-    import jax
-    from tqdm import tqdm
+def init(
+    file: Annotated[Path, typer.Argument(help="The file to write.")] = Path("run.toml"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented run file to start from."""
+    with atomic.writing(file, overwrite) as scratch:
+        scratch.write_bytes((resources.files("jaxlfp.files") / "template.toml").read_bytes())
+    print(f"Wrote {file}. Edit it, and then: jaxlfp run {file}")
 
-    jax.config.update("jax_enable_x64", True)
-    from . import diagnostics, plot
-    from .files import results, runfile
-    from .solver import solve
 
-    config = runfile.read(file)
-    output = Path(file.with_suffix(".nc").name)
-    if output.exists():
-        raise FileExistsError(f"{output} exists. Move it away first.")
-    problem, grid, method = config.build()
-    with tqdm(total=3, disable=None, leave=False) as progress:
-        solution = solve(problem, grid, config.output.times, method, config.output.save)
-        progress.update()
-        results.save(solution, output, config.model_dump_json())
-        progress.update()
-        plot.overview(solution, config.title).savefig(output.with_suffix(".png"))
-        progress.update()
-    mass = diagnostics.mass(solution)[-1]
-    print(f"{solution.method} reached t = {solution.times[-1]:g} with mass {mass:.12g}.")
-    print(f"Wrote {output} and {output.with_suffix('.png')}.")
+@app.command()
+def run(
+    file: File, overrides: Overrides = None, output: Output = None, overwrite: Overwrite = False
+) -> None:
+    """Solve a problem, and write NAME.nc and NAME.png.
+
+    A long run saves as it goes. After an interruption, the same command resumes it.
+    """
+    raise typer.Exit(_commands().run(_job(file, overrides, output, overwrite, "")))
+
+
+@app.command()
+def sweep(
+    file: File, overrides: Overrides = None, output: Output = None, overwrite: Overwrite = False
+) -> None:
+    """Solve for every combination of the values in [sweep].
+
+    It writes NAME-sweep.nc and NAME-sweep.png, and resumes as `run` does.
+    """
+    raise typer.Exit(_commands().sweep(_job(file, overrides, output, overwrite, "-sweep")))
+
+
+@app.command()
+def fit(
+    file: File,
+    data: Annotated[
+        Path | None,
+        typer.Argument(help="Observations (CSV, TSV or NetCDF), in place of those in [fit]."),
+    ] = None,
+    overrides: Overrides = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Estimate parameters from observed densities.
+
+    It frees the parameters named in [fit], and writes NAME-fit.nc and NAME-fit.png.
+    """
+    raise typer.Exit(_commands().fit(_job(file, overrides, output, overwrite, "-fit"), data))
+
+
+@app.command()
+def plot(
+    result: Annotated[Path, typer.Argument(help="A result of run, sweep or fit.")],
+    kind: Annotated[Kind, typer.Option(case_sensitive=False, help="What to draw.")] = Kind.OVERVIEW,
+    time: Annotated[
+        float | None, typer.Option(help="Draw the saved time nearest to this, not the last.")
+    ] = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a result, as NAME-KIND.png or as an animated GIF."""
+    output = output or Path(f"{result.stem}-{kind}.{'gif' if kind == Kind.ANIMATION else 'png'}")
+    _commands().draw(result, kind.value, time, output, overwrite)
+    print(f"Wrote {output}.")
 
 
 def main() -> None:
-    """Run the command line, turning bad input into one line on standard error."""
-    try:
-        app()
-    except (OSError, TypeError, ValueError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+    """Run the command line. Warnings and errors become single lines on standard error."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *details: Any, **options: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            app(prog_name="jaxlfp")
+        except (FileExistsError, atomic.WriteError) as error:
+            _fail(str(error).replace("ask to overwrite it", "pass --overwrite"), 3)
+        except (MemoryError, OSError, OverflowError, TypeError, ValueError) as error:
+            _fail(str(error) or "Out of memory. Use a smaller grid.", 2)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print("error:", *message.split(), file=sys.stderr)
+    sys.exit(code)
+
+
+def _commands() -> ModuleType:
+    import jax
+    import matplotlib
+
+    jax.config.update("jax_enable_x64", True)
+    matplotlib.use("agg")
+    from . import commands
+
+    return commands
+
+
+def _job(
+    file: Path, overrides: list[str] | None, output: Path | None, overwrite: bool, tag: str
+) -> Any:
+    return _commands().Job(file, overrides or [], output or Path(f"{file.stem}{tag}.nc"), overwrite)

@@ -3,13 +3,19 @@
 All but `mass` and `field_energy` need f, and integrate it with the grid's quadrature.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .checks import Check, Report
 from .precision import compiled
 from .solution import Solution
+from .special import relative
+
+T = TypeVar("T")
 
 # Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there.
 _FLOOR = 1e-12
@@ -21,6 +27,21 @@ class Energies(NamedTuple):
     f: Float[Array, " nt"]
     g: Float[Array, " nt"] | None
     eta: Float[Array, " nt"] | None
+
+
+def _over_v(diagnostic: Callable[[Solution], T]) -> Callable[[Solution], T]:
+    """Compile an integral over v, and warn when the grid's quadrature misses part of f."""
+
+    @compiled
+    def checked(solution: Solution) -> tuple[T, Report]:
+        return diagnostic(solution), Report([_quadrature_check(solution)])
+
+    @functools.wraps(diagnostic)
+    def wrapper(solution: Solution) -> T:
+        result, report = checked(solution)
+        return report.enforce(result)
+
+    return wrapper
 
 
 @compiled
@@ -37,9 +58,9 @@ def field_energy(solution: Solution) -> Float[Array, " nt"]:
     return (solution.E**2).sum(-1) * solution.grid.dx / 2
 
 
-@compiled
+@_over_v
 def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
-    """∫∫ f ln(f/f∞), where f∞ = mean(ρ)·M is the state that f tends to.
+    """∫∫ f ln(f/f∞), where f∞ = mean(ρ)·M is where f tends without a force.
 
     Negative values of f, which are errors of the method, count as 0.
     """
@@ -51,9 +72,9 @@ def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
     return _integrate(solution, jnp.where((equilibrium > _FLOOR) | (f > limit), terms, 0.0))
 
 
-@compiled
+@_over_v
 def energies(solution: Solution) -> Energies:
-    """The energy of f, which never grows, and those of its two parts, which stay bounded."""
+    """The energy of f, which never grows without a force, and those of its two parts, which stay bounded."""
     f, equilibrium = _distribution(solution)
     inverse = jnp.where(equilibrium > _FLOOR, 1 / jnp.maximum(equilibrium, _FLOOR), 0.0)
     g, eta = solution.g, solution.eta
@@ -64,7 +85,7 @@ def energies(solution: Solution) -> Energies:
     )
 
 
-@compiled
+@_over_v
 def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
     """∫∫|f − ρM|: the distance to the local equilibrium, which vanishes with ε."""
     f, equilibrium = _distribution(solution)
@@ -82,6 +103,17 @@ def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
         parts = energies(solution)._asdict()
         found |= {f"energy_{part}": value for part, value in parts.items() if value is not None}
     return found
+
+
+def _quadrature_check(solution: Solution) -> Check:
+    total = _integrate(solution, _distribution(solution)[0])
+    size = jnp.abs(solution.density).sum(-1) * solution.grid.dx
+    error = relative(jnp.abs(total - mass(solution)), size).max()
+    message = (
+        "The velocity grid misses {value:.1e} of the mass of f, so the entropy, the energies and "
+        "the distance to equilibrium are only that good. Raise nv, and lv too when s is small."
+    )
+    return Check(~(error > 1e-2), error, message)
 
 
 def _distribution(solution: Solution) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ def require(size: float, what: str) -> None:
     """Refuse `size` bytes if this machine does not have them."""
     if size > (limit := _installed()):
         raise ValueError(
-            f"This {what} needs about {size / 1e9:,.3g} GB of memory, and the machine has "
+            f"This {what} needs about {size / 1e9:.3g} GB of memory, and the machine has "
             f'{limit / 1e9:.3g} GB. Use a smaller grid, fewer times or members, or save="density".'
         )
 

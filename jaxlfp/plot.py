@@ -1,9 +1,12 @@
-"""Figures of a solution. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Figures. A function that takes `ax` draws there or on a new figure, and returns the axes."""
 
-from typing import Any
+import textwrap
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -11,14 +14,18 @@ from . import diagnostics as _diagnostics
 from .observations import Observations
 from .solution import Solution
 
+if TYPE_CHECKING:
+    import xarray
+
 _MOST_CURVES = 6
+_MOST_FRAMES = 120
 
 
 def density(solution: Solution, ax: Axes | None = None) -> Axes:
     """ρ(x) at up to six of the saved times."""
     ax = _axes(ax)
     marker = "o" if solution.grid.nx == 1 else ""
-    for index, colour in _some_times(solution):
+    for index, colour in _some(len(solution.times)):
         label = f"t = {solution.times[index]:.4g}"
         ax.plot(solution.x, solution.density[index], color=colour, marker=marker, label=label)
     ax.set(xlabel="x", ylabel="ρ", title="Density")
@@ -30,7 +37,7 @@ def phase_space(solution: Solution, index: int = -1, ax: Axes | None = None) -> 
     """f(x, v) at the saved time `index`, over the velocities where it can be seen."""
     f = _distribution(solution)[index]
     ax = _axes(ax)
-    _draw_phase_space(solution, f, np.abs(f).max(0), ax)
+    _draw_phase_space(solution, f[None], ax)
     ax.set_title(f"Phase space at t = {solution.times[index]:.4g}")
     return ax
 
@@ -61,31 +68,88 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
         ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="t", title="Diagnostics")
-    ax.legend(fontsize="small", edgecolor="none")
+    ax.legend(
+        frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2
+    )
     return ax
 
 
-def overview(solution: Solution, title: str = "") -> Figure:
-    """Every plot that the solution allows, in one new figure."""
-    plots: list[Any] = [density, diagnostics]
-    if solution.f is not None:
-        plots[1:1] = [phase_space, tails]
-    rows = len(plots) // 2
-    figure, axes = plt.subplots(rows, 2, figsize=(10, 3.5 * rows + 0.4), layout="constrained")
-    for plot, ax in zip(plots, axes.flat, strict=True):
-        plot(solution, ax=ax)
-    _caption(figure, solution, title)
+def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
+    """ρ over x and all the saved times, in colour."""
+    ax = _axes(ax)
+    edges = _x_edges(solution), _edges(np.array(solution.times))
+    mesh = ax.pcolormesh(*edges, np.asarray(solution.density), cmap="magma")
+    ax.set(xlabel="x", ylabel="t", title="Density over time")
+    ax.figure.colorbar(mesh, ax=ax, label="ρ")
+    return ax
+
+
+def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
+    """The main plots in one new figure, with f at the saved time `index`."""
+    if solution.f is None:
+        figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+        density_map(solution, axes[1])
+    else:
+        figure, axes = plt.subplots(2, 2, figsize=(10, 7.4), layout="constrained")
+        phase_space(solution, index, axes[0, 1])
+        tails(solution, index, axes[1, 0])
+    density(solution, axes.flat[0])
+    diagnostics(solution, axes.flat[-1])
+    return caption(figure, solution, title)
+
+
+def animation(solution: Solution, title: str = "") -> FuncAnimation:
+    """The density and any f through the saved times. Use its `.save` or `.to_jshtml`."""
+    f, rho = solution.f, np.asarray(solution.density)
+    columns = 1 if f is None else 2
+    figure, axes = plt.subplots(
+        1, columns, figsize=(5 * columns, 3.8), layout="constrained", squeeze=False
+    )
+    ax = axes[0, 0]
+    ax.plot(solution.x, rho[0], color="0.8")
+    (line,) = ax.plot(solution.x, rho[0], marker="o" * (solution.grid.nx == 1))
+    ax.update_datalim([(0, rho.min()), (0, rho.max())])
+    ax.set(xlabel="x", ylabel="ρ")
+    mesh = None if f is None else _draw_phase_space(solution, np.asarray(f), axes[0, 1])
+    caption(figure, solution, title)
+
+    def show(index: int) -> list[Artist]:
+        line.set_ydata(rho[index])
+        ax.set_title(f"t = {solution.times[index]:.4g}")
+        if mesh is not None and f is not None:
+            mesh.set_array(np.asarray(f[index]).T)
+        return []
+
+    plt.close(figure)  # Or a notebook would show a still copy too.
+    return FuncAnimation(figure, show, frames=_spread(len(rho), _MOST_FRAMES), interval=120)
+
+
+def members(sweep: "xarray.Dataset", index: int = -1, title: str = "") -> Figure:
+    """A sweep's densities at the saved time `index`, varying one parameter in each panel."""
+    names = [str(name) for name in sweep.failed.dims]
+    figure, axes = plt.subplots(
+        1, len(names), figsize=(5 * len(names), 4), layout="constrained", squeeze=False
+    )
+    for name, ax in zip(names, axes.flat, strict=True):
+        middle = {other: sweep.sizes[other] // 2 for other in names if other != name}
+        line = sweep.density.isel(middle | {"t": index})
+        for row, colour in _some(sweep.sizes[name]):
+            ax.plot(line.x, line[row], color=colour, label=f"{name} = {line[name].values[row]:.3g}")
+        ax.set(xlabel="x", ylabel="ρ")
+        ax.set_title(", ".join(f"{other} = {line[other].item():.3g}" for other in ["t", *middle]))
+        ax.legend(frameon=False, fontsize="small")
+    figure.suptitle(textwrap.fill(title, 60, max_lines=2), parse_math=False, usetex=False)
     return figure
 
 
-def comparison(solution: Solution, observations: Observations) -> Figure:
+def comparison(solution: Solution, observations: Observations, title: str = "") -> Figure:
     """The solution's density against observations at its times, above the residuals."""
     figure, (ax, below) = plt.subplots(
         2, 1, sharex=True, figsize=(7, 5.5), height_ratios=[3, 1], layout="constrained"
     )
     fine = np.linspace(observations.x.min(), observations.x.max(), 300)
     curves = np.asarray(solution.density_at(fine))
-    for index, colour in _some_times(solution):
+    for index, colour in _some(len(solution.times)):
         here = observations.t == solution.times[index]
         x, measured = observations.x[here], observations.density[here]
         sigma = None if observations.sigma is None else observations.sigma[here]
@@ -97,31 +161,48 @@ def comparison(solution: Solution, observations: Observations) -> Figure:
     below.set(xlabel="x", ylabel="residual" + " / σ" * (observations.sigma is not None))
     ax.set(ylabel="ρ")
     ax.legend(frameon=False, fontsize="small")
-    _caption(figure, solution, "")
+    return caption(figure, solution, title)
+
+
+def caption(figure: Any, solution: Solution, title: str = "") -> Figure:
+    """Head a figure with the solution's parameters, and a title that is never read as TeX."""
+    run = f"s = {float(solution.s):g}, ε = {float(solution.eps):g}, {solution.method}"
+    figure.suptitle(
+        "\n".join([*textwrap.wrap(title, 60, max_lines=2), run]), parse_math=False, usetex=False
+    )
     return figure
 
 
-def _some_times(solution: Solution) -> list[tuple[int, Any]]:
-    """The indices of a few evenly spread saved times, each with its colour."""
-    shown = np.unique(np.linspace(0, len(solution.times) - 1, _MOST_CURVES).round().astype(int))
+def _spread(count: int, most: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
+
+
+def _some(count: int) -> list[tuple[int, Any]]:
+    """A few evenly spread indices, each with its colour."""
+    shown = _spread(count, _MOST_CURVES)
     return list(zip(shown, plt.get_cmap("viridis")(np.linspace(0, 0.85, len(shown))), strict=True))
 
 
-def _caption(figure: Figure, solution: Solution, title: str) -> None:
-    run = f"s = {float(solution.s):g}, ε = {float(solution.eps):g}, {solution.method}"
-    figure.suptitle(f"{title}\n{run}" if title else run, parse_math=False, usetex=False)
-
-
-def _draw_phase_space(solution: Solution, f: np.ndarray, height: np.ndarray, ax: Axes) -> Any:
-    """Draw f where `height`, a function of v, is above 1% of its peak."""
-    grid, v = solution.grid, np.asarray(solution.v)
-    x_edges = np.linspace(-grid.lx, grid.lx, grid.nx + 1)
-    v_edges = np.concatenate([v[:1], (v[1:] + v[:-1]) / 2, v[-1:]])
-    mesh = ax.pcolormesh(x_edges, v_edges, f.T, cmap="magma", vmin=0, vmax=height.max())
+def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
+    """Draw the first frame, on scales that show every frame down to 1% of the peak."""
+    v, height = np.asarray(solution.v), np.abs(frames).max((0, 1))
+    mesh = ax.pcolormesh(
+        _x_edges(solution), _edges(v), frames[0].T, cmap="magma", vmin=0, vmax=height.max()
+    )
     reach = max(np.abs(v[height >= 0.01 * height.max()]).max(), np.abs(v).min() + 0.1)
     ax.set(xlabel="x", ylabel="v", ylim=(-reach, reach))
     ax.figure.colorbar(mesh, ax=ax, label="f")
     return mesh
+
+
+def _x_edges(solution: Solution) -> np.ndarray:
+    return np.linspace(-solution.grid.lx, solution.grid.lx, solution.grid.nx + 1)
+
+
+def _edges(points: np.ndarray) -> np.ndarray:
+    if len(points) == 1:
+        return points + np.array([-0.01, 0.01]) * (abs(points[0]) or 1.0)
+    return np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
 
 
 def _axes(ax: Axes | None) -> Axes:

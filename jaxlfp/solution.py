@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from . import __version__
 from .arguments import Scalar, in_range, real_array
-from .checks import Check, Report, worst
+from .checks import Check, Report, is_traced, worst
 from .grid import Grid, centres, velocities
 from .precision import compiled, in_float64
 from .state import State
@@ -86,6 +86,24 @@ class Solution(eqx.Module):
         if self.f is None or self.eta is None or self.equilibrium is None:
             return None
         return self.f - self.eta * self.equilibrium[..., None, None, :]
+
+    def __repr__(self) -> str:
+        grid, times = self.grid, self.times
+        arrays = {name: getattr(self, name) for name in ("density", "f", "eta", "E")}
+        shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
+        single = eqx.is_array(self.s) and not is_traced(self) and self.s.ndim == 0
+        values = f" for s = {self.s:g}, eps = {self.eps:g}" if single else ""
+        span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
+        lines = [
+            f"Solution by {self.method}{values}",
+            f"  t: {span}{times[-1]:g}",
+            f"  x: {grid.nx} cells on [{-grid.lx:g}, {grid.lx:g})",
+            f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]",
+            f"  holds: {shapes}",
+        ]
+        if single and self.time_error is not None:
+            lines.append(f"  steps: {self.steps}, with an error below {self.time_error.max():.1e}")
+        return "\n".join(lines)
 
     def density_at(self, x: ArrayLike) -> Float[Array, "nt ..."]:
         """ρ at any positions, for each saved time, by Fourier interpolation."""

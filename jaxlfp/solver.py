@@ -53,14 +53,19 @@ def solve(
     if not isinstance(save, str) or save not in ("f", "density"):
         raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
     with_f = save == "f"
-    size = method.working_bytes(grid, with_f) + footprint.saved(grid, len(times), with_f)
-    footprint.require(size, "run")
+    require_memory(method, grid, len(times), with_f)
     return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw))
 
 
 def default_method(forced: bool) -> Method:
     """The best method for a problem with or without a force."""
     return VelocityFourier() if forced else Exact()
+
+
+def require_memory(method: Method, grid: Grid, times: int, with_f: bool) -> None:
+    """Refuse a run that cannot fit in memory."""
+    size = method.working_bytes(grid, with_f) + footprint.saved(grid, times, with_f)
+    footprint.require(size, "run")
 
 
 @in_float64

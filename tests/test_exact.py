@@ -242,3 +242,9 @@ def test_a_grid_method_that_is_plausibly_wrong_says_so():
     solution = lfp.solve(problem, SMALL, [1.0], lfp.MicroMacro(0.01, gamma=0.0))
     assert amplitude(solution) > 2 * AMPLITUDES[0.5, 1e-5]
     assert any("density is off by" in message for message in solution.report.warnings)
+
+
+def test_diagnostics_say_when_the_grid_cannot_hold_f():
+    solution = lfp.solve(lfp.Problem(0.1, 1.0, lfp.LocalEquilibrium()), lfp.Grid(1, 8), [0.5])
+    with pytest.warns(lfp.AccuracyWarning, match="grid misses"):
+        lfp.diagnostics.relative_entropy(solution)

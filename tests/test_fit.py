@@ -26,6 +26,8 @@ def test_recovers_s_and_eps_from_clean_data(s, eps):
     assert result.values == pytest.approx({"s": s, "eps": eps}, rel=1e-8)
     assert result.losses[-1] < 1e-18 < result.losses[0]
     assert f"s = {s}" in repr(result)
+    assert list(result.values) == ["s", "eps"]
+    np.testing.assert_allclose(np.diag(result.covariance) ** 0.5, list(result.errors.values()))
 
 
 def test_standard_errors_have_the_right_size():

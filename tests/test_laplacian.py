@@ -2,9 +2,9 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy.special import gamma
 
 import jaxlfp as lfp
+from benchmarks.paper.operators import laplacian_error, power_law
 from benchmarks.published import series_laplacian
 
 from .common import distance
@@ -32,12 +32,7 @@ def test_matrix_equals_the_published_series(s, nv):
 
 @pytest.mark.parametrize("s", [0.1, 0.25, 0.4])
 def test_power_law_converges(s):
-    errors = []
-    for nv in (32, 128, 512):
-        laplacian = lfp.FractionalLaplacian(s, nv)
-        base = 1 + np.asarray(laplacian.v) ** 2
-        expected = 4**s * gamma(0.5 + s) / gamma(0.5 - s) * base ** (-0.5 - s)
-        errors.append(np.abs(laplacian(base ** (s - 0.5)) - expected).max())
+    errors = [laplacian_error(power_law, s, nv) for nv in (32, 128, 512)]
     # The function is |q|^(1−2s) at the ends of the grid, which allows first order.
     np.testing.assert_allclose(np.log(np.divide(errors[:-1], errors[1:])) / np.log(4), 1, atol=0.02)
 

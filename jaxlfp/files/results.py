@@ -1,16 +1,151 @@
 """Results as NetCDF."""
 
+import contextlib
+import dataclasses
+import json
+import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+import xarray
 
 from .. import diagnostics
-from ..solution import Solution
+from ..checks import Check, Report
+from ..grid import Grid
+from ..solution import FIELDS, Solution
+from ..transforms.characteristics import Evolved
+from ..transforms.mixture import Mixture
+from ..transforms.panels import Panels
+from ..transforms.sampled import Sampled
+from ..transforms.spectrum import Table
+from ..velocity.nodal import Nodal
+from .atomic import writing
+from .text import require_file
+
+FORMAT_VERSION = 1
+
+# The only classes that a file can name.
+_FORMS = {form.__name__: form for form in (Evolved, Mixture, Nodal, Panels, Sampled, Table)}
+
+PathLike = str | os.PathLike[str]
 
 
-def save(solution: Solution, path: Path, configuration: str = "") -> None:
-    """Write the fields and the diagnostics of a solution."""
-    dataset = solution.to_xarray().assign_attrs(configuration=configuration)
+def save(solution: Solution, path: PathLike, *, overwrite: bool = False, title: str = "") -> None:
+    """Write a solution with its diagnostics, as NetCDF that `xarray.open_dataset` reads.
+
+    The file appears whole or not at all, and replaces another only with `overwrite=True`.
+    """
+    write(describe(solution).assign_attrs(title=title), Path(path), overwrite, solution)
+
+
+def load(path: PathLike) -> Solution:
+    """Read a solution that `save` or the command line wrote. A run can go on from it."""
+    path = Path(path)
+    dataset = read(path)
+    if dataset.attrs["kind"] == "sweep":
+        raise ValueError(f"{path} holds a sweep, not one solution. Use xarray.open_dataset.")
+    with _decoding(path):
+        group = xarray.load_dataset(path, engine="h5netcdf", group="state")
+        state, frames = _unpack(json.loads(group.attrs["structure"]), group)
+        fields = {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
+        attrs = dataset.attrs
+        return Solution(
+            Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
+            tuple(dataset.t.values.tolist()),
+            attrs["method"],
+            jnp.asarray(attrs["s"]),
+            jnp.asarray(attrs["eps"]),
+            report=Report([Check(*row) for row in json.loads(group.attrs["checks"])]),
+            state=state,
+            frames=fields.get("f") if isinstance(state, Nodal) else frames,
+            **fields,
+        )
+
+
+def describe(solution: Solution) -> xarray.Dataset:
+    """The dataset of a result: the fields, the diagnostics and any warnings."""
+    dataset = solution.to_xarray()
     for name, values in diagnostics.summary(solution).items():
         dataset[name] = "t", np.asarray(values)
-    dataset.to_netcdf(path, engine="h5netcdf")
+    return dataset.assign_attrs(kind="solution", warnings="\n".join(solution.report.warnings))
+
+
+def write(dataset: xarray.Dataset, path: Path, overwrite: bool, solution: Solution | None) -> None:
+    """Write a dataset, and in the group `state` whatever else `load` needs of its solution."""
+    dataset = dataset.assign_attrs(format_version=FORMAT_VERSION)
+    with writing(path, overwrite) as scratch:
+        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=_checksums(dataset))
+        if solution is not None:
+            group = _state_group(solution)
+            options = _checksums(group, zlib=True, complevel=1)
+            group.to_netcdf(scratch, mode="a", group="state", engine="h5netcdf", encoding=options)
+
+
+def read(path: Path) -> xarray.Dataset:
+    """The dataset of any result, whose attribute `kind` is solution, sweep or fit."""
+    require_file(path)
+    with _decoding(path):
+        dataset = xarray.load_dataset(path, engine="h5netcdf")
+    if "format_version" not in dataset.attrs or "kind" not in dataset.attrs:
+        raise ValueError(f"{path} is not a jaxlfp result. Write one with jaxlfp.save.")
+    if (version := dataset.attrs["format_version"]) != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this jaxlfp reads {FORMAT_VERSION}. "
+            "Upgrade jaxlfp."
+        )
+    return dataset
+
+
+@contextlib.contextmanager
+def _decoding(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (AttributeError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is truncated, damaged or not a jaxlfp result.") from error
+
+
+def _checksums(dataset: xarray.Dataset, **options: Any) -> dict[Any, dict[str, Any]]:
+    return {
+        name: {"fletcher32": True, **options}
+        for name, variable in dataset.variables.items()
+        if variable.ndim and variable.dtype.kind == "f"
+    }
+
+
+def _state_group(solution: Solution) -> xarray.Dataset:
+    group = xarray.Dataset()
+
+    def pack(value: Any, name: str) -> Any:
+        if isinstance(value, eqx.Module):
+            names = [field.name for field in dataclasses.fields(value)]
+            fields = {key: pack(getattr(value, key), f"{name}_{key}") for key in names}
+            return {"form": type(value).__name__, "fields": fields}
+        if not eqx.is_array(value):
+            return value
+        is_complex = np.iscomplexobj(value)  # NetCDF has no complex type.
+        array = np.stack([value.real, value.imag]) if is_complex else np.asarray(value)
+        group[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array
+        return {"array": name, "complex": is_complex}
+
+    frames = None if isinstance(solution.state, Nodal) else solution.frames  # Those are f.
+    structure = [pack(solution.state, "state"), pack(frames, "frames")]
+    checks = [[c.holds, c.value, c.message, c.fatal] for c in solution.report.failures]
+    return group.assign_attrs(structure=json.dumps(structure), checks=json.dumps(checks))
+
+
+def _unpack(node: Any, group: xarray.Dataset) -> Any:
+    if isinstance(node, list):
+        return [_unpack(item, group) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "form" in node:
+        fields = {name: _unpack(field, group) for name, field in node["fields"].items()}
+        return _FORMS[node["form"]](**fields)
+    array = group[node["array"]].values
+    return jnp.asarray(array[0] + 1j * array[1] if node["complex"] else array)

@@ -1,76 +1,139 @@
-"""Run files: a problem, a grid, a method and the saved times, in TOML."""
+"""Reading a run file, with overrides and with errors that say what to correct."""
 
+import difflib
+import re
 import tomllib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import pydantic
 
-from ..grid import Grid
-from ..methods.base import Method
-from ..methods.diffusion_limit import DiffusionLimit
-from ..methods.exact import Exact
-from ..methods.imex import IMEX
-from ..methods.micro_macro import MicroMacro
-from ..problem import Problem
-from .formula import Formula
+from ..arguments import brief
+from .schema import BUILT_IN, FORMAT_VERSION, Range, RunFile, Section
+from .text import UNDECODABLE, read_text
 
-_METHODS = {method.__name__: method for method in (Exact, MicroMacro, IMEX, DiffusionLimit)}
-
-
-class _Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True)
-
-
-class _Problem(_Section):
-    s: float
-    eps: float
-    initial: str
+_MOST_BYTES = 1_000_000
+_USERS_NAMES = ("parameters", "sweep")
+_HINTS = [
+    (r"[“”‘’]", "Use plain quotes."),
+    (r"=\s*[-+]?[0-9]+,[0-9]", "Write decimals with a point."),
+    (r"=.*;", "Separate values with commas, and write decimals with a point."),
+    (r"=.*\\", "For a backslash, use 'single quotes'."),
+    (r"^[^=\[]*$", "Start a comment or a heading with #."),
+    (r"=\s*[-+]?\.[0-9]", "Write a digit before the point."),
+    (
+        r"=\s*[^\s\"'\[{]*[A-Za-z(*^/]",
+        "Put text and formulas in quotes; true and false are lower case.",
+    ),
+]
 
 
-class _Grid(_Section):
-    nx: int
-    nv: int = 128
-    lx: float | str = "pi"
-    lv: float = 3.0
-
-
-class _Method(_Section):
-    name: Literal["Exact", "MicroMacro", "IMEX", "DiffusionLimit"]
-    dt: float | None = None
-    gamma: float | None = None
-    stabilize: bool | None = None
-
-
-class _Output(_Section):
-    times: list[float]
-    save: Literal["f", "density"] = "f"
-
-
-class RunFile(_Section):
-    """The contents of a run file."""
-
-    title: str = ""
-    problem: _Problem
-    grid: _Grid
-    method: _Method | None = None
-    output: _Output
-
-    def build(self) -> tuple[Problem, Grid, Method | None]:
-        """The arguments of `solve`."""
-        s, grid, method = self.problem.s, self.grid, self.method
-        problem = Problem(s, self.problem.eps, Formula(self.problem.initial, "xv", {"s": s}))
-        lx = float(Formula(str(grid.lx))())
-        if method is None:
-            return problem, Grid(grid.nx, grid.nv, lx, grid.lv), None
-        options = method.model_dump(exclude={"name"}, exclude_none=True)
-        return problem, Grid(grid.nx, grid.nv, lx, grid.lv), _METHODS[method.name](**options)
-
-
-def read(path: Path) -> RunFile:
-    """Read and validate a run file."""
+def read(path: Path, overrides: Sequence[str] = ()) -> RunFile:
+    """Read a run file, and apply overrides of the form `problem.s=0.7`."""
+    text = read_text(path, _MOST_BYTES)
     try:
-        return RunFile.model_validate(tomllib.loads(path.read_text(encoding="utf-8")))
+        document = _normalised(_parse(text))
+        for override in overrides:
+            _override(document, override)
+        if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ValueError(
+                f"format = {brief(document['format'])}, and this jaxlfp reads {FORMAT_VERSION}. "
+                "Upgrade jaxlfp."
+            )
+        return RunFile.model_validate(document)
     except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        raise ValueError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}.") from None
+        # A misspelt key is also a missing one, and the spelling is what helps.
+        first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+        raise ValueError(f"{path}: {_explain(first)}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: Brackets are nested too deeply.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence with the valid name nearest to `name`, or with all of them."""
+    by_lower = {option.lower(): option for option in valid}
+    near = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.5)
+    if near:
+        return f"Did you mean {by_lower[near[0]]}?"
+    return f"Choose from {', '.join(by_lower.values())}."
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line ([0-9]+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, line[:200])), "")
+        raise ValueError(f"{error}, in {brief(line.strip())}.{hint}") from None
+
+
+def _key(key: str, section: str) -> str:
+    """Keys may be in any letter case, except the names that users give their own parameters."""
+    is_users = section in _USERS_NAMES and key.lower() not in (*BUILT_IN, "poisson")
+    return key if is_users else key.lower()
+
+
+def _normalised(table: dict[str, Any], section: str = "") -> dict[str, Any]:
+    result = {}
+    for spelling, value in table.items():
+        key = _key(spelling, section)
+        if key in result:
+            raise ValueError(f"{brief(spelling)} is given twice, in different letter case.")
+        if isinstance(value, str) and UNDECODABLE in value:
+            raise ValueError(f"{key} has letters in an unknown encoding. Save the file as UTF-8.")
+        result[key] = _normalised(value, key) if isinstance(value, dict) else value
+    return result
+
+
+def _override(document: dict[str, Any], override: str) -> None:
+    name, equals, text = (part.strip() for part in override.partition("="))
+    if not (name and equals):
+        raise ValueError(f"--set {brief(override)} needs the form section.key=value.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text
+    *sections, last = name.split(".")
+    table, section = document, ""
+    for part in sections:
+        section = _key(part, section)
+        table = table.setdefault(section, {})
+        if not isinstance(table, dict):
+            raise ValueError(f"--set {name}: {section} is a value, and has no keys.")
+    changed = _normalised({last: value}, section)
+    if section == "method" and "name" in changed and table.get("name") != changed["name"]:
+        table.clear()  # The file's options were for its own method.
+    table.update(changed)
+
+
+def _explain(error: Any) -> str:
+    parts = [str(part) for part in error["loc"]]
+    name = ".".join(part for part in parts if part not in ("", "range:"))
+    if error["type"] == "missing":
+        return f"{name} is missing."
+    if error["type"] == "value_error":
+        return f"{name}: {error['ctx']['error']}"
+    if error["type"] != "extra_forbidden":
+        wanted = (
+            "a section"
+            if error["type"] == "model_type"
+            else error["msg"].partition("should be ")[2]
+        )
+        problem = f"it must be {wanted}" if wanted else error["msg"].lower()
+        return f"{name} = {brief(error['input'])}, but {problem}."
+    sections = {
+        key: kind.model_fields
+        for key, field in RunFile.model_fields.items()
+        if isinstance(kind := field.annotation, type) and issubclass(kind, Section)
+    }
+    for key, fields in sections.items():
+        if parts[-1] in fields:
+            return f"{name} is in the wrong place. It belongs under [{key}]."
+    valid = (
+        Range.model_fields if "range:" in parts else sections.get(parts[0], RunFile.model_fields)
+    )
+    return f"{name} is not a known key. {suggest(parts[-1], valid)}"

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -119,8 +120,12 @@ class ControlledMethod(SteppingMethod):
                 state, records = attempt(scheme, dataclasses.replace(plan, counts=counts))
         else:
             counts, halves = plan.counts, (plan.counts >= 2).all()
-            state, records = attempt(scheme, plan)
-            other = trial(jnp.where(halves, counts // 2, 2 * counts))[1]
+            others = jnp.where(halves, counts // 2, 2 * counts)
+            if plan.most is None:  # One loop for both runs halves the compilation.
+                both = jax.lax.map(trial, jnp.stack([counts, others]))
+                (state, records), (_, other) = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
+            else:
+                (state, records), (_, other) = attempt(scheme, plan), trial(others)
             difference = frozen.difference(jax.lax.stop_gradient(records), other)
             error = difference * jnp.where(halves, 1.0, 2.0)
         fields, checks = scheme.conclude(records)
@@ -192,6 +197,6 @@ def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike 
     return Check(
         error < 1e-4,
         error,
-        f"nx = {grid.nx} resolves the solution only to {{value:.1e}}, because the force steepens "
-        "it. Raise nx.",
+        f"nx = {grid.nx} resolves the solution only to {{value:.1e}}; a force steepens it. "
+        "Raise nx.",
     )

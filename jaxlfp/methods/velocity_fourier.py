@@ -202,7 +202,8 @@ class _Scheme(ControlledScheme):
         if self.with_f:
             fields |= {"frames": records["frames"], "f": jax.vmap(self._on_grid)(records["frames"])}
         roughness, cut = records["roughness"].max(), records["cut"].max()
-        in_x = resolved_by_nx(records["profile"], self.grid, self.unpaired)
+        forced = self.equation.field is not None
+        in_x = resolved_by_nx(records["profile"] * forced, self.grid, self.unpaired)
         drift = jnp.abs(records["E"]).max() * self.equation.delta / self.equation.eps
         runaway = self.with_f & (self.equation.s < 0.5) & (drift > 1.5)
         return fields, [

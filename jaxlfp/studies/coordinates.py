@@ -58,7 +58,7 @@ class Coordinates(eqx.Module):
         return jnp.where(self._among(("s",)), jax.scipy.special.logit(point), others)
 
     def mirrored(self, point: Vector) -> Vector | None:
-        """(1 − s, 1/ε), if both are free and transport matters enough to make it a second minimum."""
+        """(1 − s, 1/ε), if both are free and ε is near enough to 1 to make it a second minimum."""
         values = self.named(point)
         if "s" not in values or not 0.01 < values.get("eps", 0.0) < 100:
             return None

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
@@ -123,8 +122,8 @@ def fit(
     vague = deviations > np.asarray(coordinates.sizes(point)) / 2
     movable = ~vague & ~np.asarray(coordinates.at_bound(point))
     result = Fit(
-        values=jax.tree.map(_plain, coordinates.named(point)),
-        errors=jax.tree.map(_plain, coordinates.named(deviations)),
+        values=_plain(coordinates.named(point)),
+        errors=_plain(coordinates.named(deviations)),
         covariance=covariance,
         losses=losses,
         converged=uncertainty.at_minimum(residuals, jacobian[:, movable], floor),
@@ -158,8 +157,8 @@ def _announce(result: Fit, residuals: np.ndarray) -> None:
             )
 
 
-def _plain(value: Any) -> Any:
-    return np.asarray(value) if np.ndim(value) else float(value)
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(v) if np.ndim(v) else float(v) for name, v in values.items()}
 
 
 def _show(value: Any, digits: int) -> str:

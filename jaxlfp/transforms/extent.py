@@ -9,7 +9,7 @@ import numpy as np
 from ..arguments import Scalar
 from ..grid import Grid
 from .panels import Panels
-from .spectrum import Spectrum
+from .spectrum import Spectrum, Table
 
 _DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
 _ORDER = 16
@@ -30,6 +30,9 @@ def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scal
     carried = (initial + b) * jnp.exp(jnp.minimum(duration / eps ** (2 * s), 30.0)) - b
     # Weak collisions let filaments grow without limit, and following them would thin the panels.
     most = 4 * jnp.maximum(initial, equilibrium)
+    if isinstance(spectrum, Table):
+        # A run that goes on keeps its range, and repeated restarts must not inflate it.
+        initial, most = spectrum.panels.edges[-1], 4 * equilibrium
     return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
 
 

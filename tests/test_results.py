@@ -1,0 +1,132 @@
+import errno
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray
+
+import jaxlfp as lfp
+from benchmarks.references import evolved
+from jaxlfp.files import runfile
+from jaxlfp.files.setup import Setup
+
+from .common import AMPLITUDES, SMALL, amplitude, distance, inaccurate, sine
+
+FORMAT_1 = Path(__file__).parent / "data" / "format-1"
+PROBLEM = lfp.Problem(0.6, 1.0, sine)
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return lfp.solve(PROBLEM, SMALL, [0.0, 0.5], lfp.IMEX(0.01))
+
+
+@pytest.mark.parametrize(
+    "method", [lfp.Exact(), lfp.MicroMacro(0.01), lfp.DiffusionLimit(), lfp.VelocityFourier(0.01)]
+)
+def test_a_saved_solution_comes_back_whole(tmp_path, method):
+    saved = lfp.solve(PROBLEM, SMALL, [0.0, 0.5], method)
+    lfp.save(saved, tmp_path / "a.nc")
+    loaded = lfp.load(tmp_path / "a.nc")
+    assert repr(loaded) == repr(saved)
+    for name in (
+        "density",
+        "f",
+        "eta",
+        "E",
+        "weights",
+        "steps",
+        "state",
+        "frames",
+        "grid",
+        "times",
+    ):
+        jax.tree.map(np.testing.assert_array_equal, getattr(loaded, name), getattr(saved, name))
+
+
+def test_plain_xarray_reads_it_and_text_stays_text(tmp_path, solution):
+    title = r"$\alpha$ <b>100%</b> {x} ε"
+    lfp.save(solution, tmp_path / "a.nc", title=title)
+    with xarray.open_dataset(tmp_path / "a.nc") as dataset:
+        xarray.testing.assert_equal(
+            dataset[["f", "density"]], solution.to_xarray()[["f", "density"]]
+        )
+        assert dataset.f.dims == ("t", "x", "v")
+        np.testing.assert_allclose(dataset.mass, 2 * np.pi)
+        assert dataset.attrs.items() >= {"title": title, "s": 0.6, "format_version": 1}.items()
+        assert dataset.attrs["jaxlfp_version"] == lfp.__version__
+
+
+@inaccurate
+def test_warnings_are_saved(tmp_path):
+    lfp.save(
+        lfp.solve(lfp.Problem(0.5, 1e-3, sine), SMALL, [0.0, 0.5], lfp.IMEX(0.01)),
+        tmp_path / "a.nc",
+    )
+    assert "IMEX is accurate only" in lfp.load(tmp_path / "a.nc").report.warnings[0]
+
+
+def test_an_existing_file_is_kept_unless_asked(tmp_path, solution):
+    (path := tmp_path / "a.nc").write_text("earlier")
+    with pytest.raises(FileExistsError):
+        lfp.save(solution, path)
+    assert path.read_text() == "earlier"
+    lfp.save(solution, path, overwrite=True)
+    assert lfp.load(path).method == "IMEX"
+
+
+def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, solution, monkeypatch):
+    def fill_the_disk(self, path, **options):
+        Path(path).write_text("half")
+        raise OSError(errno.ENOSPC, "")
+
+    (path := tmp_path / "a.nc").write_text("earlier")
+    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fill_the_disk)
+    with pytest.raises(OSError, match="Cannot write.*No space left"):
+        lfp.save(solution, path, overwrite=True)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_damage_is_noticed(tmp_path, solution):
+    lfp.save(solution, path := tmp_path / "a.nc")
+    data = path.read_bytes()
+    place = data.index(np.asarray(solution.density[1, :2]).tobytes())
+    for damaged in (b"", data[:100], data[:-10], data[:place] + bytes(8) + data[place + 8 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            lfp.load(path)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    xarray.Dataset(attrs={"format_version": 2, "kind": "solution"}).to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+        lfp.load(tmp_path / "a.nc")
+
+
+@inaccurate
+@pytest.mark.parametrize(
+    ("name", "expected", "error"),
+    [
+        ("Exact", AMPLITUDES[0.8, 1.0], 1e-12),
+        ("VelocityFourier", AMPLITUDES[0.8, 1.0], 1e-6),
+        ("MicroMacro", AMPLITUDES[0.8, 1.0], 2e-3),
+        (
+            "DiffusionLimit",
+            np.exp(-0.5) * evolved(lambda xi: np.exp(-(xi**1.6) / 1.6), 0.8, 1, 1, 0.5),
+            1e-12,
+        ),
+    ],
+)
+def test_format_1_results_open_and_go_on(name, expected, error):
+    earlier = lfp.load(FORMAT_1 / f"{name}.nc")
+    assert (earlier.method, earlier.times, earlier.f.shape) == (name, (0.0, 0.5), (2, 4, 64))
+    assert distance(earlier.f_at(earlier.x[:, None], earlier.v), earlier.f) < 1e-12
+    later = lfp.solve(lfp.Problem(0.8, 1.0, earlier), earlier.grid, [1.0], save="density")
+    assert amplitude(later) == pytest.approx(expected, abs=error)
+
+
+def test_format_1_run_file_gives_its_result():
+    setup = Setup(runfile.read(FORMAT_1 / "run.toml"), FORMAT_1)
+    solution = lfp.solve(setup.problem(), setup.grid, setup.times(), setup.method, "density")
+    assert distance(solution.density, lfp.load(FORMAT_1 / "Exact.nc").density) < 1e-12
