@@ -74,7 +74,7 @@ def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
 
 @_over_v
 def energies(solution: Solution) -> Energies:
-    """The energy of f, which never grows without a force, and those of its two parts, which stay bounded."""
+    """The energy of f, which only a force can raise, and those of its two parts."""
     f, equilibrium = _distribution(solution)
     inverse = jnp.where(equilibrium > _FLOOR, 1 / jnp.maximum(equilibrium, _FLOOR), 0.0)
     g, eta = solution.g, solution.eta

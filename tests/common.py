@@ -25,6 +25,13 @@ AMPLITUDES = {
 }
 
 inaccurate = pytest.mark.filterwarnings("ignore::jaxlfp.AccuracyWarning")
+thorough = pytest.mark.thorough
+
+
+def cases(quick, more):
+    """Parameters of which the `more` run only with `-m thorough`."""
+    rows = (row if isinstance(row, tuple) else (row,) for row in more)
+    return [*quick, *(pytest.param(*row, marks=thorough) for row in rows)]
 
 
 def maxwellian(x, v):

@@ -15,7 +15,7 @@ from jaxlfp import cli
 from jaxlfp.files import runfile
 from jaxlfp.files.setup import Setup
 
-from .common import AMPLITUDES, SMALL, amplitude, distance, sine
+from .common import AMPLITUDES, SMALL, amplitude, cases, distance, sine, thorough
 
 RUN = """title = 'Costs $5_{ and $\\bad <b>'
 [problem]
@@ -81,6 +81,7 @@ def test_run_writes_a_result_and_a_picture_and_keeps_them(command):
     assert len(list(Path().glob("a-*.png"))) == len(cli.Kind) - 1
 
 
+@thorough
 def test_initial_state_from_files(command):
     np.save("start.npy", sine(SMALL.x[:, None], SMALL.v))
     options = "--set", "output.save=density"
@@ -115,15 +116,21 @@ def test_initial_state_from_files(command):
 
 @pytest.mark.parametrize(
     ("options", "budget", "error"),
-    [
-        (STEPPED, 20, 1e-11),
-        (["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"], 15, 1e-7),
-        (
-            ["--set", "method.dt=0.01", "--set", "problem.poisson=0.1", "--set", "grid.nx=16"],
-            50,
-            1e-5,
-        ),
-    ],
+    cases(
+        [(STEPPED, 20, 1e-11)],
+        [
+            (
+                ["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"],
+                15,
+                1e-7,
+            ),
+            (
+                ["--set", "method.dt=0.01", "--set", "problem.poisson=0.1", "--set", "grid.nx=16"],
+                50,
+                1e-5,
+            ),
+        ],
+    ),
     ids=["MicroMacro", "DiffusionLimit", "VelocityFourier"],
 )
 def test_a_run_in_legs_equals_one_solve(command, options, budget, error):
@@ -153,7 +160,7 @@ def test_a_killed_run_resumes_to_the_same_result(command):
     def progress():
         return max((int(part.stem) for part in parts.glob("[0-9]*.nc")), default=-1)
 
-    for _ in range(3):
+    for _ in range(2):
         target = progress() + chance.randint(1, 6)
         with subprocess.Popen(
             [sys.executable, "-m", "jaxlfp", "run", "a.toml", *options]

@@ -10,7 +10,7 @@ import jaxlfp as lfp
 from benchmarks import particles
 from benchmarks.references import evolved, inverted
 
-from .common import AMPLITUDES, SMALL, amplitude, distance, gaussian, inaccurate, sine
+from .common import AMPLITUDES, SMALL, amplitude, distance, gaussian, inaccurate, sine, thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 
@@ -173,6 +173,7 @@ def test_going_on_from_a_solution(second):
     assert distance(later.f, straight.f) < 1e-10
 
 
+@thorough
 def test_going_on_with_another_method():
     problem = lfp.Problem(0.8, 1.0, sine)
     first = lfp.solve(problem, SMALL, [0.2], save="density")
@@ -181,6 +182,7 @@ def test_going_on_with_another_method():
     assert amplitude(third) == pytest.approx(AMPLITUDES[0.8, 1.0], abs=1e-5)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("method", "eps", "error"),
     [(lfp.IMEX, 1.0, 6e-4), (lfp.MicroMacro, 1.0, 2e-3), (lfp.MicroMacro, 1e-5, 2e-3)],

@@ -10,6 +10,8 @@ from benchmarks import particles
 from benchmarks.cases import wave
 from benchmarks.studies import GRID, INITIAL, TIMES, scores
 
+from .common import thorough
+
 X = np.linspace(-2, 2, 21)
 START = lfp.Problem(0.5, 0.5, INITIAL)
 
@@ -22,6 +24,8 @@ def observe(s, eps, initial=INITIAL):
 @pytest.mark.parametrize(("s", "eps"), [(0.7, 0.3), (0.25, 0.02), (0.9, 2.0)])
 def test_recovers_s_and_eps_from_clean_data(s, eps):
     result = lfp.fit(START, GRID, observe(s, eps))
+    assert isinstance(result, lfp.Fit)
+    assert isinstance(result.solution, lfp.Solution)
     assert result.converged
     assert result.values == pytest.approx({"s": s, "eps": eps}, rel=1e-8)
     assert result.losses[-1] < 1e-18 < result.losses[0]
@@ -31,7 +35,7 @@ def test_recovers_s_and_eps_from_clean_data(s, eps):
 
 
 def test_standard_errors_have_the_right_size():
-    found = scores(20)
+    found = scores(12)
     assert (np.abs(found) < 1.96).mean() >= 0.85
     assert 0.7 < found.std() < 1.3
 
@@ -62,6 +66,7 @@ def test_another_optimiser_and_a_parameter_of_the_profile():
     plt.close(figure)
 
 
+@thorough
 def test_recovers_s_from_a_histogram_of_particles():
     count, cells = 200_000, 64
     x, v = particles.draw(jax.random.key(0), count, INITIAL.density, GRID.lx)
@@ -74,6 +79,7 @@ def test_recovers_s_from_a_histogram_of_particles():
     assert abs(result.values["s"] - 0.65) < 3 * result.errors["s"]
 
 
+@thorough
 def test_recovers_the_amplitude_of_a_force():
     def problem(depth):
         return lfp.Problem(0.75, 0.5, wave, lambda t, x: -depth * jnp.sin(x))

@@ -12,7 +12,7 @@ from benchmarks import particles
 from benchmarks.cases import trap, wave
 from benchmarks.sparse import SparseSolver
 
-from .common import SMALL, distance, inaccurate, orders, sine
+from .common import SMALL, distance, inaccurate, orders, sine, thorough
 
 GRID = lfp.Grid(32, 32)
 X = np.asarray(GRID.x)
@@ -73,6 +73,7 @@ def test_third_order_at_both_ends(s, eps):
     assert orders(np.abs(np.diff(densities, axis=0)).max((1, 2))) == pytest.approx(3, abs=0.06)
 
 
+@thorough
 @pytest.mark.parametrize(("s", "eps"), [(0.5, 0.003), (1.0, 0.03)])
 def test_default_step_meets_its_tolerance_where_the_order_is_lowest(s, eps):
     solution = trapped(s, eps)
@@ -118,6 +119,7 @@ def test_diffusion_limit_reaches_boltzmanns_distribution_at_s_one():
     assert distance(solution.density[0], np.exp(np.cos(X)) / np.i0(1)) < 1e-7
 
 
+@thorough
 def test_f_in_the_limit_is_the_drifting_equilibrium():
     limit = trapped(0.5, 1e-8, lfp.DiffusionLimit(), "f")
     cauchy = 1 / (np.pi * (1 + (GRID.v + np.sin(X)[:, None]) ** 2))
@@ -154,6 +156,7 @@ def test_landau_damping():
     assert root == pytest.approx(-0.15336 + 1.41566j, abs=3e-5)
 
 
+@thorough
 def test_poisson_with_an_external_force_and_a_module():
     class Lattice(eqx.Module):
         depth: jax.Array
@@ -165,6 +168,7 @@ def test_poisson_with_an_external_force_and_a_module():
     np.testing.assert_allclose(means(solution), REFERENCE[0.75, 1.0], atol=1e-7, rtol=0)
 
 
+@thorough
 def test_a_force_sees_the_present_value_of_a_global():
     def force(t, x):
         return -depth * jnp.sin(x)
@@ -173,6 +177,7 @@ def test_a_force_sees_the_present_value_of_a_global():
         assert distance(trapped(0.75, 1.0, force=force).E[0], -depth * np.sin(X)) < 1e-15
 
 
+@thorough
 def test_going_on_keeps_the_clock_of_the_force():
     def run(initial, t, save="density", eps=0.1):
         problem = lfp.Problem(0.75, eps, initial, lambda t, x: jnp.sin(x - 2 * t))
@@ -206,6 +211,7 @@ def test_a_step_that_is_too_long():
         trapped(0.75, 1.0, lfp.VelocityFourier(0.25))
 
 
+@thorough
 @pytest.mark.parametrize(
     ("method", "force", "message"),
     [
@@ -234,6 +240,7 @@ def test_bad_forces(force, error, message):
         trapped(0.75, 1.0, force=force)
 
 
+@thorough
 def test_own_loop_and_lowering_for_cuda():
     stepper = lfp.VelocityFourier(1 / 40).stepper(lfp.Problem(0.75, 1.0, wave, trap), GRID)
     state = jax.lax.fori_loop(0, 40, lambda _, state: stepper(state), stepper.initial)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import SMALL, distance, inaccurate, sine
+from .common import SMALL, cases, distance, inaccurate, sine, thorough
 
 # The derivatives are those of the discrete solution, however coarse it is.
 pytestmark = inaccurate
@@ -52,7 +52,9 @@ def differences(function, point, indices, size=1e-4):
     return np.array([along(size * np.eye(len(point))[index]) for index in indices])
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", cases(["Exact", "MicroMacro", "IMEX"], ["DiffusionLimit", "VelocityFourier"])
+)
 def test_gradients_match_central_differences(name):
     value, gradient = objective(name)
     for s in (0.3, 0.5, 0.8):
@@ -67,7 +69,7 @@ def test_gradients_match_central_differences(name):
     assert np.isfinite(gradient(np.array([1.0, 0.0, 1.0, 0.0, 0.4]))).all()
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", cases(["IMEX"], [n for n in METHODS if n != "IMEX"]))
 def test_forward_mode_and_the_hessian(name):
     value, gradient = objective(name)
 
@@ -88,6 +90,7 @@ def test_forward_mode_and_the_hessian(name):
         assert distance(hessian, differences(gradient, point, range(2))[:, :2]) < 1e-6
 
 
+@thorough
 def test_hessian_for_a_fat_tailed_function_matches_its_closed_form():
     def amplitude(pair, initial):
         problem = lfp.Problem(pair[0], pair[1], initial(pair[0]))
@@ -104,7 +107,7 @@ def test_hessian_for_a_fat_tailed_function_matches_its_closed_form():
     assert distance(sampled, closed) < 1e-5
 
 
-@pytest.mark.parametrize("times", [[2.0], [0.013, 2.0], np.linspace(0.1, 2, 20)])
+@pytest.mark.parametrize("times", cases([[2.0]], [[0.013, 2.0], np.linspace(0.1, 2, 20)]))
 def test_checkpointed_runs(times):
     def value(s):
         solution = lfp.solve(lfp.Problem(s, 1.0, sine), GRID, times, lfp.IMEX(0.01), "density")
@@ -138,7 +141,9 @@ def test_gradient_through_the_chosen_step_for_a_module_under_vmap():
         assert slope == pytest.approx(expected[0], rel=1e-6)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", cases(["MicroMacro", "DiffusionLimit"], ["Exact", "IMEX", "VelocityFourier"])
+)
 def test_a_loop_over_plain_floats_compiles_once(name):
     compilations = []
 

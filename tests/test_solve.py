@@ -11,15 +11,17 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import SMALL, distance, inaccurate, sine
+from .common import SMALL, cases, distance, inaccurate, sine
 
 STEPPING = [lfp.MicroMacro(0.01), lfp.IMEX(0.01)]
 METHODS = [*STEPPING, lfp.DiffusionLimit(), lfp.Exact(), lfp.VelocityFourier(0.01)]
 PROBLEM = lfp.Problem(0.6, 1.0, sine)
 
 
-def each(methods):
-    return pytest.mark.parametrize("method", methods, ids=lambda method: type(method).__name__)
+def each(quick, more=()):
+    return pytest.mark.parametrize(
+        "method", cases(quick, more), ids=lambda method: type(method).__name__
+    )
 
 
 @each(METHODS)
@@ -30,12 +32,16 @@ def test_shapes_and_time_zero(method):
     assert distance(solution.density[0], 1 + np.sin(solution.x)) < 1e-12
     if not isinstance(method, lfp.DiffusionLimit):
         assert distance(solution.f[0], sine(solution.x[:, None], solution.v)) < 1e-11
-    only_start = lfp.solve(PROBLEM, SMALL, 0.0, method, save="density")
-    assert only_start.f is None
-    assert distance(only_start.density, solution.density[:1]) < 1e-12
 
 
-@each(METHODS)
+@each(METHODS[:1], [*METHODS[1:], lfp.VelocityFourier()])
+def test_only_time_zero(method):
+    solution = lfp.solve(PROBLEM, SMALL, 0.0, method, save="density")
+    assert solution.f is None
+    assert distance(solution.density[0], 1 + np.sin(solution.x)) < 1e-12
+
+
+@each(METHODS[:1], METHODS[1:])
 def test_odd_sizes(method):
     odd = lfp.solve(PROBLEM, lfp.Grid(7, 127), [0.5], method)
     even = lfp.solve(PROBLEM, SMALL, [0.5], method)
@@ -44,7 +50,7 @@ def test_odd_sizes(method):
 
 
 @inaccurate
-@each(METHODS[:-1])
+@each(METHODS[:1], METHODS[1:-1])
 def test_nyquist_mode_evolves_like_a_resolved_one(method):
     # On 2 cells sin x is the Nyquist mode. The centres of 6 cells include theirs.
     problem = lfp.Problem(0.6, 1.0, lambda x, v: sine(x, v - 1))
@@ -52,7 +58,7 @@ def test_nyquist_mode_evolves_like_a_resolved_one(method):
     assert distance(coarse.f, fine.f[:, 1::3]) < 1e-11
 
 
-@each(STEPPING)
+@each(STEPPING[:1], STEPPING[1:])
 def test_times_that_dt_does_not_divide(method):
     times = [0.003, 0.0371, 0.5]
     together = lfp.solve(PROBLEM, SMALL, times, method)
@@ -62,7 +68,7 @@ def test_times_that_dt_does_not_divide(method):
         assert distance(together.f[index], fine.f[index]) < error
 
 
-@each(METHODS)
+@each(METHODS[:1], METHODS[1:])
 def test_array_and_earlier_solution_as_initial(method):
     straight = lfp.solve(PROBLEM, SMALL, [0.0, 0.5], method)
     array = np.asarray(sine(SMALL.x[:, None], SMALL.v))
@@ -73,7 +79,7 @@ def test_array_and_earlier_solution_as_initial(method):
     assert distance(second.f[1], straight.f[1]) < 1e-6
 
 
-@each(METHODS)
+@each(METHODS[:1], METHODS[1:])
 def test_inside_jit_and_vmap(method):
     def density(s):
         return lfp.solve(lfp.Problem(s, 1.0, sine), SMALL, [0.0, 0.5], method).density

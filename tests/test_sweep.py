@@ -9,7 +9,7 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import AMPLITUDES, SMALL, distance, sine
+from .common import AMPLITUDES, SMALL, distance, sine, thorough
 
 PROBLEM = lfp.Problem(0.5, 1.0, sine)
 OVER = {"s": [0.25, 0.5, 0.8], "eps": [1.0, 0.1, 1e-5]}
@@ -70,6 +70,7 @@ def test_two_processes(swept, tmp_path):
         assert distance(saved["density"], swept.density) < 1e-14
 
 
+@thorough
 def test_a_failed_member_is_marked_and_the_rest_are_kept():
     method = lfp.MicroMacro(0.01)
     with pytest.warns(lfp.AccuracyWarning, match="1 of 3 members failed"):
@@ -81,6 +82,7 @@ def test_a_failed_member_is_marked_and_the_rest_are_kept():
     assert (result.attrs["s"], result.attrs["eps"]) == (0.5, 1.0)
 
 
+@thorough
 def test_a_function_of_the_parameters_sees_the_present_value_of_a_global(monkeypatch):
     # Dropping every compilation would slow the other tests, so only the sweep's own goes.
     from jaxlfp.studies.sweep import _round
