@@ -7,14 +7,7 @@ import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-# Compiling takes most of the time, so it is made cheap here and in every subprocess. The manual's
-# examples and the notebooks run with XLA's defaults.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# Idle BLAS threads spin, and would slow the other worker's compilations.
 threadpool_limits(1)
 
 jax.config.update("jax_enable_x64", True)
@@ -26,11 +19,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def share_compilations(tmp_path_factory):
-    """Workers and subprocesses share what they compile."""
+    """Compiling takes most of the time, so workers and subprocesses share what they compile."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

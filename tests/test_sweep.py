@@ -42,7 +42,7 @@ def test_labels_and_values(swept):
 
 def test_four_devices(swept, tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path / "out.npz"]
-    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=120)
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=600)
     saved = np.load(tmp_path / "out.npz")
     assert saved["devices"] == 4
     assert distance(saved["density"], swept.density) < 1e-14
@@ -60,7 +60,7 @@ def test_two_processes(swept, tmp_path):
         for rank in "01"
     ]
     try:
-        assert [process.wait(120) for process in processes] == [0, 0]
+        assert [process.wait(600) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()

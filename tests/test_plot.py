@@ -1,0 +1,29 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxlfp as lfp
+
+from .common import SMALL, sine
+
+
+@pytest.fixture(scope="module")
+def solution():
+    yield lfp.solve(lfp.Problem(0.6, 1.0, sine), SMALL, [0.0, 0.5], lfp.IMEX(0.01))
+    plt.close("all")
+
+
+def test_density_shows_each_time(solution):
+    curves = [line.get_ydata() for line in lfp.plot.density(solution).lines]
+    np.testing.assert_array_equal(curves, solution.density)
+
+
+def test_tails_show_the_predicted_slope(solution):
+    v, f = np.log(lfp.plot.tails(solution).lines[-1].get_data())
+    np.testing.assert_allclose(np.diff(f) / np.diff(v), -2.2)
+
+
+def test_a_title_stays_text(solution):
+    heading = lfp.plot.overview(solution, title=r"$\oops$").texts[0]
+    assert heading.get_text().startswith(r"$\oops$")
+    assert not heading.get_parse_math()
