@@ -12,7 +12,7 @@ from benchmarks import particles
 from benchmarks.cases import trap, wave
 from benchmarks.sparse import SparseSolver
 
-from .common import SMALL, distance, inaccurate, orders, sine, thorough
+from .common import SMALL, cases, distance, inaccurate, orders, sine, thorough
 
 GRID = lfp.Grid(32, 32)
 X = np.asarray(GRID.x)
@@ -56,7 +56,7 @@ def test_reference_values_with_the_default_step(s, eps):
     assert distance(solution.E[0], -np.sin(X)) < 1e-15
 
 
-@pytest.mark.parametrize("s", [0.5, 0.75, 1.0])
+@pytest.mark.parametrize("s", cases([0.5], [0.75, 1.0]))
 def test_forty_steps_for_every_eps(s):
     for eps in (1.0, 0.1, 0.03, 0.01, 1e-3, 1e-5, 1e-8):
         solution = trapped(s, eps, lfp.VelocityFourier(1 / 40))
@@ -67,7 +67,7 @@ def test_forty_steps_for_every_eps(s):
 
 
 @pytest.mark.parametrize("eps", [1.0, 1e-8])
-@pytest.mark.parametrize("s", [0.5, 1.0])
+@pytest.mark.parametrize("s", cases([1.0], [0.5]))
 def test_third_order_at_both_ends(s, eps):
     densities = np.array([with_steps(s, eps, steps) for steps in (80, 160, 320)])
     assert orders(np.abs(np.diff(densities, axis=0)).max((1, 2))) == pytest.approx(3, abs=0.06)
@@ -87,7 +87,9 @@ def test_equals_the_same_discretisation_on_sparse_lu():
     assert distance(solution.density[0], sparse.density(40)) < 1e-13
 
 
-@pytest.mark.parametrize(("s", "eps", "size"), [(0.5, 1.0, 1), (0.8, 0.2, 1), (0.6, 1.0, 0)])
+@pytest.mark.parametrize(
+    ("s", "eps", "size"), cases([(0.5, 1.0, 1)], [(0.8, 0.2, 1), (0.6, 1.0, 0)])
+)
 def test_uniform_force_shifts_the_free_solution(s, eps, size):
     t, delta = 0.5, eps ** (2 * s)
 

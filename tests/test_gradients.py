@@ -53,19 +53,17 @@ def differences(function, point, indices, size=1e-4):
 
 
 @pytest.mark.parametrize(
-    "name", cases(["Exact", "MicroMacro", "IMEX"], ["DiffusionLimit", "VelocityFourier"])
+    "name", cases(["MicroMacro", "IMEX", "DiffusionLimit"], ["Exact", "VelocityFourier"])
 )
 def test_gradients_match_central_differences(name):
     value, gradient = objective(name)
     for s in (0.3, 0.5, 0.8):
         for eps in (1.0, 0.05, 1e-6):
             point = np.array([s, np.log(eps), 1.0, 0.3, 0.4])
-            # At ε = 1e-6 some outputs swing quickly with s, and need the smaller steps.
-            expected = np.array(
-                [differences(value, point, range(5), h) for h in (1e-4, 1e-6, 1e-7)]
-            )
-            allowed = 1e-6 * np.abs(expected) + 2e-8
-            assert (np.abs(expected - np.asarray(gradient(point))) < allowed).any(0).all(), (s, eps)
+            for index, slope in enumerate(np.asarray(gradient(point))):
+                # At ε = 1e-6 some outputs swing quickly with s, and need the smaller steps.
+                expected = (differences(value, point, [index], h)[0] for h in (1e-4, 1e-6, 1e-7))
+                assert any(abs(e - slope) < 1e-6 * abs(e) + 2e-8 for e in expected), (s, eps, index)
     assert np.isfinite(gradient(np.array([1.0, 0.0, 1.0, 0.0, 0.4]))).all()
 
 
