@@ -42,6 +42,7 @@ def test_tables_as_people_save_them(tmp_path, form):
         ("0.5,1,2\n", "No line names the columns"),
         ("t,x,density\n", "no rows"),
         ("t,x,density\n0,5,1,0,25\n", "Line 2 has 5 columns.*decimal commas"),
+        ("t,x,density\n1,2,3\n#N/A,2,3\n", "Line 3: t is '#N/A'"),
         ("t,x,density\n1,2,\n", "Line 2: density is empty"),
         ("t,x,density\n1,2,3\n1,2,n/a\n", "Line 3: density is 'n/a'"),
         ("t;x;density\n0,5;1.5;2\n", "one decimal mark"),
@@ -53,7 +54,7 @@ def test_tables_as_people_save_them(tmp_path, form):
         (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(256)), "not a text file"),
         (b"\x89HDF\r\n\x1a\n", "truncated"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_doubt_is_an_error(tmp_path, text, message):
     with pytest.raises(ValueError, match=f"data.csv.*{message}"):

@@ -73,7 +73,7 @@ def _from_table(text: str) -> dict[str, np.ndarray]:
     rows: list[_Row] = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _split(line, delimiter)
-        if not any(cells) or cells[0].startswith("#") or cells == header:
+        if not any(cells) or cells == header or _is_comment(cells):
             continue
         if any(cells[len(header) :]) or len(cells) < len(header):
             hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
@@ -90,6 +90,12 @@ def _from_table(text: str) -> dict[str, np.ndarray]:
     _require_one_decimal_mark(rows, delimiter)
     values = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
     return dict(zip(columns, values.T, strict=True))
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is bad data."""
+    error = len(cells) > 1 and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0])
+    return cells[0].startswith("#") and not error
 
 
 def _header(lines: list[str]) -> tuple[int, str, list[str]]:
