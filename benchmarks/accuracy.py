@@ -19,7 +19,7 @@ from .paper.output import figure
 from .references import gaussian_density
 
 T, GRID = 0.5, lfp.Grid(128, 128, lx=5.0)
-MOST_LINES_STEPS = 8000
+MOST_LINES_STEPS = 12_000
 
 
 def ours(eps, method):
@@ -29,8 +29,11 @@ def ours(eps, method):
 
 
 @eqx.filter_jit
-def method_of_lines(eps, collision):
-    """diffrax's Tsit5 on the same grid. Stability sets its step, and NaN means it gave up."""
+def method_of_lines(eps, collision, fastest_decay):
+    """diffrax on the same grid, at the longest stable step. NaN means that it gave up.
+
+    Bosh3 is stable along the imaginary axis, where transport lies. Tsit5 is not, even adaptively.
+    """
     streaming = eps * GRID.wavenumbers[:, None] * GRID.v
 
     def slope(t, f, args):
@@ -40,12 +43,11 @@ def method_of_lines(eps, collision):
     modes = GRID.to_modes(gaussian(GRID.x[:, None], GRID.v))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(slope),
-        diffrax.Tsit5(),
+        diffrax.Bosh3(),
         0.0,
         T,
-        None,
+        1.6 * eps ** (2 * S) / (jnp.abs(streaming).max() + fastest_decay),
         jnp.stack([modes.real, modes.imag]),
-        stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-8),
         max_steps=MOST_LINES_STEPS,
         throw=False,
     )
@@ -62,7 +64,8 @@ def simulated(eps, count):
 
 def contenders(eps) -> dict:
     """For each name, runs of rising cost."""
-    steps = (10, 100, 1000)
+    steps, collision = (10, 100, 1000), lfp.CollisionOperator(S)
+    fastest_decay = float(np.abs(np.linalg.eigvals(collision.matrix)).max())
     return {
         "Exact": [partial(ours, eps, lfp.Exact())],
         "VelocityFourier": [partial(ours, eps, lfp.VelocityFourier(T / n)) for n in (8, 32, 128)],
@@ -70,7 +73,7 @@ def contenders(eps) -> dict:
         "IMEX": [partial(ours, eps, lfp.IMEX(T / n)) for n in steps],
         "DiffusionLimit": [partial(ours, eps, lfp.DiffusionLimit())],
         "NumPy, as published": [partial(numpy_run(GRID, eps, T / n), n) for n in steps],
-        "diffrax": [partial(method_of_lines, jnp.asarray(eps), lfp.CollisionOperator(S))],
+        "diffrax": [partial(method_of_lines, jnp.asarray(eps), collision, fastest_decay)],
         "particles": [partial(simulated, eps, count) for count in (10**4, 10**5, 10**6)],
     }
 

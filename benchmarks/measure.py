@@ -32,7 +32,7 @@ class Ratio:
         bounds = [("≥", self.at_least), ("≤", self.at_most)]
         target = " ".join(f"{sign} {bound:g}" for sign, bound in bounds if np.isfinite(bound))
         verdict = ("ok" if self.met else "MISSED") if target else ""
-        return f"{self.name:<62}{self.value:>9.3g}  {target:<10}{verdict:<8}{self.detail}"
+        return f"{self.name:<66}{self.value:>9.3g}  {target:<10}{verdict:<8}{self.detail}"
 
 
 def seconds(*jobs: Callable[[], Any], rounds: int = 11) -> list[float]:

@@ -37,7 +37,8 @@ def against_particles(grid: lfp.Grid) -> Ratio:
         )
 
     def solved():
-        return lfp.solve(PROBLEM, grid, [1.0], lfp.VelocityFourier(1 / 8, panels=12), "density")
+        method = lfp.VelocityFourier(1 / 8, panels=12)
+        return lfp.solve(PROBLEM, grid, [1.0], method, "density", throw=False)
 
     noise = np.sqrt(np.mean([error(simulated(10**5, seed)) ** 2 for seed in range(16)]))
     count = int(10**5 * (noise / 1e-3) ** 2)
