@@ -25,6 +25,7 @@ AMPLITUDES = {
 }
 
 inaccurate = pytest.mark.filterwarnings("ignore::jaxlfp.AccuracyWarning")
+smoke = pytest.mark.smoke
 thorough = pytest.mark.thorough
 
 

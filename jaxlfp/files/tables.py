@@ -9,93 +9,124 @@ import numpy as np
 import xarray
 
 from ..arguments import brief
+from ..labelled import REQUIRED, SPELLINGS, plain, recognise
 from ..observations import Observations
+from . import numerals
 from .results import PathLike
 from .text import read_text, require_file
 
 _MOST_BYTES = 200_000_000
-_NAMES = {
-    "t": ("t", "time"),
-    "x": ("x", "position"),
-    "density": ("density", "rho", "ρ"),
-    "sigma": ("sigma", "σ", "error", "uncertainty", "std"),
-}
-_REQUIRED = ("t", "x", "density")
 _DELIMITERS = "\t;,| "
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e"})  # Fortran writes 1.5D-3.
+_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+# What NetCDF leaves where no integer was written, by the size of the type in bytes.
+_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_MISSING = re.compile(r"|[-–—?.*]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
 
-_Row = tuple[int, list[str]]
+_Row = tuple[int, dict[str, str]]
 
 
 def read_observations(path: PathLike) -> Observations:
     """Read t, x, density and, if present, sigma from a CSV, TSV or NetCDF file.
 
     A table names its columns in a header, in any order and letter case. Whatever stands above the
-    header is ignored, and so are other columns, empty rows and rows that start with #.
+    header is ignored, and so are a row of units, other columns, empty rows and rows that start with
+    #. Points without a density are skipped, with a warning that counts them.
     """
     path = Path(path)
     require_file(path)
     with path.open("rb") as file:
-        is_netcdf = file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+        is_netcdf = file.read(4) in _NETCDF_MARKS
     text = None if is_netcdf else read_text(path, _MOST_BYTES)
     try:
-        return Observations(**(_from_netcdf(path) if text is None else _from_table(text)))
+        return (
+            Observations(_from_netcdf(path)) if text is None else Observations(**_from_table(text))
+        )
     except (csv.Error, TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _from_netcdf(path: Path) -> dict[str, np.ndarray]:
+def _from_netcdf(path: Path) -> xarray.Dataset:
     try:
-        dataset = xarray.load_dataset(path, decode_times=False, decode_timedelta=False)
+        # Through a Python file HDF5 takes no lock, so another program may have the file open.
+        with path.open("rb") as file:
+            stored = xarray.load_dataset(file, decode_cf=False)
     except (IndexError, KeyError, OSError, RuntimeError, ValueError) as error:
         raise ValueError("The file is truncated or damaged.") from error
-    names = [str(name) for name in dataset.variables]
-    found = {key: dataset[names[index]] for key, index in _columns(names).items()}
-    if missing := [key for key in _REQUIRED if key not in found]:
-        raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.")
-    if extra := set(found["density"].dims) - {*found["t"].dims, *found["x"].dims}:
-        raise ValueError(f"density has the extra dimension {extra.pop()}. Select one value of it.")
-    columns = [array.values.ravel() for array in xarray.broadcast(*found.values())]
-    measured = ~np.isnan(columns[list(found).index("density")])  # NetCDF's mark for a gap.
-    return {key: column[measured] for key, column in zip(found, columns, strict=True)}
+    dataset = xarray.decode_cf(stored.copy(), decode_times=False, decode_timedelta=False)
+    for name in dataset.data_vars:
+        if plain(name) in SPELLINGS["density"] + SPELLINGS["sigma"]:
+            dataset[name] = dataset[name].where(_is_valid(stored[name]))
+    return dataset
+
+
+def _is_valid(stored: xarray.DataArray) -> xarray.Variable:
+    """Apply the two conventions for a missing value that xarray leaves alone."""
+    attrs, values = stored.attrs, stored.variable
+    limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    low, high = attrs.get("valid_range", limits)
+    fill = np.nan if "_FillValue" in attrs else _INTEGER_FILLS.get(values.dtype.str[1:], np.nan)
+    return (values >= low) & (values <= high) & (values != fill)
 
 
 def _from_table(text: str) -> dict[str, np.ndarray]:
     lines = text.split("\n")
     start, delimiter, header = _header(lines)
-    columns = _columns(header)
+    rows = _rows(lines, start, delimiter, header)
+    if not rows:
+        raise ValueError("There are no rows below the header.")
+    measured = [row for row in rows if not _MISSING.fullmatch(row[1]["density"])]
+    has_sigma = any(not _MISSING.fullmatch(cells.get("sigma", "")) for _, cells in measured)
+    names = [*REQUIRED, "sigma"] if has_sigma else REQUIRED
+    for number, cells in measured or rows:
+        for name in names:
+            if not numerals.is_number(cell := cells[name]):
+                found = f"is {brief(cell)}, not a number" if cell else "is empty"
+                raise ValueError(f"Line {number}: {name} {found}. Correct it, or remove the row.")
+    numbers = [(number, cells[name]) for number, cells in measured for name in names]
+    mark = numerals.decimal_mark(numbers, delimiter)
+    # The rows without a density go last, as masked points for `Observations` to count.
+    values = np.ma.masked_all((len(rows), len(names)))
+    values[: len(measured)] = [[numerals.value(row[n], mark) for n in names] for _, row in measured]
+    return dict(zip(names, values.T, strict=True))
+
+
+def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> list[_Row]:
+    """The line number and the named cells of each row of data."""
+    columns = recognise(header)
     for name in header:
-        misspelt = difflib.get_close_matches(_plain(name), _NAMES["sigma"], n=1, cutoff=0.7)
+        misspelt = difflib.get_close_matches(plain(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
         if misspelt and "sigma" not in columns:
             raise ValueError(f"Is the column {brief(name)} meant as sigma? Rename it either way.")
-    rows: list[_Row] = []
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        cells = _split(line, delimiter)
-        if not any(cells) or cells == header or _is_comment(cells):
-            continue
+    below = [(n, _split(line, delimiter)) for n, line in enumerate(lines[start + 1 :], start + 2)]
+    below = [(n, cells) for n, cells in below if any(cells) and not _is_comment(cells)]
+    units = []
+    while below and _is_units(below[0][1], columns):
+        units.append(below.pop(0)[1])
+    below = [(number, cells) for number, cells in below if cells not in (header, *units)]
+    # An empty last column leaves no trace between spaces, nor where an editor trims the lines.
+    width = len(header) - 1
+    if columns.get("sigma") == width and all(len(cells) == width for _, cells in below):
+        below = [(number, [*cells, ""]) for number, cells in below]
+    for number, cells in below:
         if any(cells[len(header) :]) or len(cells) < len(header):
             hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
             raise ValueError(
                 f"Line {number} has {len(cells)} columns, but the header has {len(header)}.{hint}"
             )
-        rows.append((number, [cells[i].lower().translate(_SPELLINGS) for i in columns.values()]))
-        for (key, index), cell in zip(columns.items(), rows[-1][1], strict=True):
-            if not _NUMBER.fullmatch(cell):
-                found = f"is {brief(cells[index])}, not a number" if cell else "is empty"
-                raise ValueError(f"Line {number}: {key} {found}. Correct it, or remove the row.")
-    if not rows:
-        raise ValueError("There are no rows below the header.")
-    _require_one_decimal_mark(rows, delimiter)
-    values = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
-    return dict(zip(columns, values.T, strict=True))
+    return [(n, {name: cells[index] for name, index in columns.items()}) for n, cells in below]
 
 
 def _is_comment(cells: list[str]) -> bool:
     """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is bad data."""
     error = len(cells) > 1 and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0])
     return cells[0].startswith("#") and not error
+
+
+def _is_units(cells: list[str], columns: dict[str, int]) -> bool:
+    """Whether a row under the header is one of units: it has neither a time nor a position."""
+    t, x, density = (cells[columns[k]] if columns[k] < len(cells) else "" for k in REQUIRED)
+    has_place = any(re.match(r"[-+−#]?[.,]?[0-9]|#", cell) for cell in (t, x))
+    return not has_place and (density == "1" or not numerals.is_number(density))
 
 
 def _header(lines: list[str]) -> tuple[int, str, list[str]]:
@@ -106,8 +137,8 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
             break
         for delimiter in _DELIMITERS:
             cells = _split(line.lstrip("# "), delimiter)
-            named = {_plain(cell) for cell in cells}
-            if all(named.intersection(_NAMES[key]) for key in _REQUIRED):
+            named = {plain(cell) for cell in cells}
+            if all(named.intersection(SPELLINGS[key]) for key in REQUIRED):
                 found = index, delimiter, cells
                 break
     if found is None:
@@ -116,42 +147,9 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
+    if delimiter == " ":
+        # A unit in brackets belongs to the name before it, whatever spaces it has.
+        unit = r"(?<=[^\s\])])\s*(\[[^\]]*\]|\([^)]*\))"
+        line = re.sub(unit, lambda match: "".join(match[1].split()), line.strip().expandtabs())
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
-
-
-def _plain(name: str) -> str:
-    """A column's name without its letter case and its unit in brackets."""
-    return re.sub(r"[(\[].*", "", name).strip().lower()
-
-
-def _columns(names: list[str]) -> dict[str, int]:
-    found = {}
-    for key, spellings in _NAMES.items():
-        indices = [index for index, name in enumerate(names) if _plain(name) in spellings]
-        if len(indices) > 1:
-            first, second = (brief(names[index]) for index in indices[:2])
-            raise ValueError(f"Both {first} and {second} could be {key}. Rename one.")
-        if indices:
-            found[key] = indices[0]
-    return found
-
-
-def _require_one_decimal_mark(rows: list[_Row], delimiter: str) -> None:
-    points, commas = (
-        [(number, cell) for number, cells in rows for cell in cells if mark in cell]
-        for mark in ".,"
-    )
-    if points and commas:
-        raise ValueError(
-            f"Line {points[0][0]} has {points[0][1]} and line {commas[0][0]} has {commas[0][1]}. "
-            "Use one decimal mark throughout, and no thousands separator."
-        )
-    doubtful = points if delimiter == ";" and points else commas
-    if doubtful and all(_THOUSANDS.fullmatch(cell) for _, cell in doubtful):
-        number, cell = doubtful[0]
-        raise ValueError(
-            f"Line {number}: {cell} could be a decimal or have a thousands separator. Save the "
-            "table with commas between the columns, decimal points and no thousands separator."
-        )

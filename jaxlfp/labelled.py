@@ -1,0 +1,124 @@
+"""Observations from xarray and pandas objects, matched by name and never by position."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas
+import xarray
+
+from .arguments import brief
+
+SPELLINGS = {
+    "t": ("t", "time"),
+    "x": ("x", "position"),
+    "density": ("density", "rho", "ρ"),
+    "sigma": ("sigma", "σ", "error", "uncertainty", "std"),
+}
+REQUIRED = ("t", "x", "density")
+
+
+def plain(name: Any) -> str:
+    """A name without its letter case and its unit in brackets."""
+    return re.sub(r"[(\[].*", "", str(name)).strip().lower()
+
+
+def recognise(names: Iterable[Any]) -> dict[str, int]:
+    """The place among `names` of each of t, x, density and sigma that is there."""
+    names, found = list(names), {}
+    for key, spellings in SPELLINGS.items():
+        indices = [index for index, name in enumerate(names) if plain(name) in spellings]
+        if len(indices) > 1:
+            first, second = (brief(names[index]) for index in indices[:2])
+            raise ValueError(f"Both {first} and {second} could be {key}. Rename one.")
+        if indices:
+            found[key] = indices[0]
+    return found
+
+
+def by_names(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Observations` as arrays that broadcast, masked where the density is NaN."""
+    if given["x"] is None and given["density"] is None:
+        given = _unpacked(given["t"]) | {k: v for k, v in given.items() if k == "sigma"}
+    given = {name: _as_xarray(value) for name, value in given.items()}
+    density = given["density"]
+    if isinstance(density, xarray.DataArray):
+        given = {name: _along(density, name, value) for name, value in given.items()}
+    labelled = {k: v for k, v in given.items() if isinstance(v, xarray.DataArray)}
+    if isinstance(density, xarray.DataArray):
+        given |= _broadcast(labelled)
+    arrays = {name: np.asanyarray(value) for name, value in given.items()}
+    gaps = pandas.isna(arrays["density"])
+    if "sigma" in labelled and pandas.isna(arrays["sigma"]).all():
+        del arrays["sigma"]
+    return arrays | {"density": np.ma.masked_where(gaps, arrays["density"])}
+
+
+def _unpacked(table: Any) -> dict[str, Any]:
+    """t, x, density and any sigma, from one object that names them."""
+    if isinstance(table, pandas.Series):
+        table = table.to_frame("density")
+    if isinstance(table, pandas.DataFrame):
+        is_wide = set(recognise([table.index.name, table.columns.name])) == {"t", "x"}
+        if is_wide:
+            return _unpacked(_as_xarray(table))
+        named = [name for name in table.index.names if name not in [None, *table.columns]]
+        table = table.reset_index(named) if named else table
+    if isinstance(table, xarray.DataArray):
+        table = table.to_dataset(name="density")
+    names = list(table.variables if isinstance(table, xarray.Dataset) else table.columns)
+    found = {key: table[names[index]] for key, index in recognise(names).items()}
+    if missing := [key for key in REQUIRED if key not in found]:
+        raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.")
+    return found
+
+
+def _as_xarray(value: Any) -> Any:
+    """A Series lies along its index, and a DataFrame along its index and its columns."""
+    if not isinstance(value, pandas.Series | pandas.DataFrame):
+        return value
+    try:
+        numbers = value.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return np.asarray(value)
+    if any(dtype.kind in "mM" for dtype in np.ravel(value.dtypes)):
+        return np.asarray(value)
+    if isinstance(value, pandas.Series):
+        return xarray.DataArray(numbers, dims="row")
+    axes = zip(value.axes, ("row", "column"), strict=True)
+    return xarray.DataArray(numbers, [(axis.name or name, np.asarray(axis)) for axis, name in axes])
+
+
+def _along(density: xarray.DataArray, name: str, value: Any) -> Any:
+    """A flat t or x on the dimension of the density that has its name, or else its values."""
+    if name not in ("t", "x") or np.ndim(value) != 1:
+        return value
+    if isinstance(value, xarray.DataArray) and set(value.dims) <= set(density.dims):
+        return value
+    values = np.asanyarray(value)
+    fitting = [dim for dim in density.dims if density.sizes[dim] == len(values)]
+    named = [dim for dim in fitting if plain(dim) in SPELLINGS[name]]
+    equal = [dim for dim in fitting if np.array_equal(density[dim], values)]
+    for found in (named, equal, fitting):
+        if len(found) == 1:
+            return xarray.DataArray(values, dims=found)
+    return values
+
+
+def _broadcast(labelled: dict[str, xarray.DataArray]) -> dict[str, np.ndarray]:
+    """Each array with the density's axes, in its order."""
+    density = labelled["density"]
+    if {"t", "x"} <= labelled.keys():
+        placed = {*labelled["t"].dims, *labelled["x"].dims}
+        if extra := [dim for dim in density.dims if dim not in placed and density.sizes[dim] > 1]:
+            raise ValueError(f"density has the extra dimension {extra[0]}. Select one value of it.")
+    try:
+        arrays = xarray.align(*labelled.values(), join="exact")
+        spread = [array.variable.set_dims(density.sizes).values for array in arrays]
+    except ValueError as error:
+        raise ValueError(
+            f"The dimensions or coordinates of {', '.join(labelled)} do not match those of the "
+            "density. Take them all from one array or table."
+        ) from error
+    return dict(zip(labelled, spread, strict=True))
