@@ -1,7 +1,11 @@
 """The command line. Heavy libraries load inside the commands, so that --help is quick."""
 
+import codecs
 import enum
+import io
+import re
 import sys
+import unicodedata
 import warnings
 from importlib import resources
 from pathlib import Path
@@ -12,6 +16,11 @@ import typer
 
 from . import __version__
 from .files import atomic
+
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|bad_alloc")
+_PLAIN_SYMBOLS = str.maketrans(
+    {"×": "x", "±": "+-", "−": "-", "·": "*", "≤": "<=", "ε": "eps", "ξ": "xi", "ρ": "rho"}
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -132,6 +141,10 @@ def plot(
 
 def main() -> None:
     """Run the command line. Warnings and errors become single lines on standard error."""
+    codecs.register_error("jaxlfp", _in_plain_letters)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="jaxlfp")
     shown: set[str] = set()
 
     def show(message: Warning | str, *details: Any, **options: Any) -> None:
@@ -145,8 +158,22 @@ def main() -> None:
             app(prog_name="jaxlfp")
         except (FileExistsError, atomic.WriteError) as error:
             _fail(str(error).replace("ask to overwrite it", "pass --overwrite"), 3)
-        except (MemoryError, OSError, OverflowError, TypeError, ValueError) as error:
-            _fail(str(error) or "Out of memory. Use a smaller grid.", 2)
+        except Exception as error:
+            # XLA reports a failed allocation as one of several errors, under several names.
+            if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+                _fail('Out of memory. Use a smaller grid, fewer times, or save="density".', 2)
+            if isinstance(error, OSError | OverflowError | TypeError | ValueError):
+                _fail(str(error), 2)
+            raise
+
+
+def _in_plain_letters(error: UnicodeError) -> tuple[str, int]:
+    """What to print for characters that the terminal's encoding lacks."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    text = error.object[error.start : error.end].translate(_PLAIN_SYMBOLS)
+    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return "".join(letters).encode("ascii", "backslashreplace").decode(), error.end
 
 
 def _fail(message: str, code: int) -> NoReturn:

@@ -1,11 +1,15 @@
 """Estimates of memory, so that a run that cannot fit is refused before it allocates."""
 
+import contextlib
+import ctypes
 import functools
-import math
 import os
 from pathlib import Path
 
 from .grid import Grid
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_IF_UNKNOWN = 2**40  # Few machines have more, so this still stops an absurd request.
 
 
 def saved(grid: Grid, times: int, with_f: bool) -> int:
@@ -24,11 +28,23 @@ def require(size: float, what: str) -> None:
 
 @functools.cache
 def _installed() -> float:
-    """The physical memory, or a container's smaller limit. Infinite where neither can be read."""
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
+    """The physical memory, or any smaller limit of a container or of this process."""
+    limits = [_physical()]
+    for file in map(Path, _CONTAINER_LIMITS):
+        if file.exists() and (text := file.read_text().strip()).isdigit():
+            limits.append(int(text))
+    with contextlib.suppress(ImportError):  # Windows has no such limits.
+        import resource
+
+        soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [limit for limit in soft if limit > 0]
     return min(limits)
+
+
+def _physical() -> float:
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    kibibytes, windows = ctypes.c_ulonglong(), getattr(ctypes, "windll", None)
+    if windows and windows.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes)):
+        return 1024 * kibibytes.value
+    return _IF_UNKNOWN

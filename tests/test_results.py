@@ -1,6 +1,7 @@
-import errno
+import re
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from benchmarks.references import evolved
 from jaxlfp.files import runfile
 from jaxlfp.files.setup import Setup
 
-from .common import AMPLITUDES, SMALL, amplitude, distance, inaccurate, sine
+from .common import AMPLITUDES, SMALL, amplitude, distance, inaccurate, sine, smoke
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 PROBLEM = lfp.Problem(0.6, 1.0, sine)
@@ -76,18 +77,7 @@ def test_an_existing_file_is_kept_unless_asked(tmp_path, solution):
     assert lfp.load(path).method == "IMEX"
 
 
-def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, solution, monkeypatch):
-    def fill_the_disk(self, path, **options):
-        Path(path).write_text("half")
-        raise OSError(errno.ENOSPC, "")
-
-    (path := tmp_path / "a.nc").write_text("earlier")
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fill_the_disk)
-    with pytest.raises(OSError, match="Cannot write.*No space left"):
-        lfp.save(solution, path, overwrite=True)
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
-
-
+@smoke
 def test_damage_is_noticed(tmp_path, solution):
     lfp.save(solution, path := tmp_path / "a.nc")
     data = path.read_bytes()
@@ -96,6 +86,25 @@ def test_damage_is_noticed(tmp_path, solution):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="truncated, damaged"):
             lfp.load(path)
+
+
+def test_no_flipped_bit_in_a_stored_number_goes_unnoticed(tmp_path, solution):
+    lfp.save(solution, path := tmp_path / "a.nc")
+    data = path.read_bytes()
+    numbers = [np.float64(0.6).tobytes(), np.float64(np.pi).tobytes(), b'"Nodal"', b"IMEX"]
+    places = [found.start() for number in numbers for found in re.finditer(re.escape(number), data)]
+    assert len(places) >= 5
+    for place in places:
+        path.write_bytes(data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :])
+        try:
+            loaded = lfp.load(path)
+        except ValueError:
+            continue
+        # HDF5 leaves copies behind in space that it has freed.
+        assert eqx.tree_equal(
+            (loaded.s, loaded.state, loaded.grid), (solution.s, solution.state, solution.grid)
+        )
+        assert loaded.method == "IMEX"
 
 
 def test_a_newer_format_is_refused(tmp_path):
@@ -126,6 +135,7 @@ def test_format_1_results_open_and_go_on(name, expected, error):
     assert amplitude(later) == pytest.approx(expected, abs=error)
 
 
+@smoke
 def test_format_1_run_file_gives_its_result():
     setup = Setup(runfile.read(FORMAT_1 / "run.toml"), FORMAT_1)
     solution = lfp.solve(setup.problem(), setup.grid, setup.times(), setup.method, "density")

@@ -35,9 +35,8 @@ def writing(path: Path, overwrite: bool) -> Iterator[Path]:
             scratch.replace(path)
     except (FileExistsError, WriteError):
         raise
-    except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either.
-        number = getattr(error, "errno", None)
-        reason = os.strerror(number) if number else str(error).partition("\n")[0]
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error).partition("\n")[0]
         raise WriteError(f"Cannot write {path}: {reason}.") from error
     finally:
         scratch.unlink(missing_ok=True)

@@ -1,10 +1,8 @@
 """Results as NetCDF."""
 
-import contextlib
 import dataclasses
 import json
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +21,7 @@ from ..transforms.panels import Panels
 from ..transforms.sampled import Sampled
 from ..transforms.spectrum import Table
 from ..velocity.nodal import Nodal
-from .atomic import writing
-from .text import require_file
+from . import netcdf
 
 FORMAT_VERSION = 1
 
@@ -45,11 +42,12 @@ def save(solution: Solution, path: PathLike, *, overwrite: bool = False, title: 
 def load(path: PathLike) -> Solution:
     """Read a solution that `save` or the command line wrote. A run can go on from it."""
     path = Path(path)
-    dataset = read(path)
+    groups = _read(path)
+    dataset = groups["/"]
     if dataset.attrs["kind"] == "sweep":
         raise ValueError(f"{path} holds a sweep, not one solution. Use xarray.open_dataset.")
-    with _decoding(path):
-        group = xarray.load_dataset(path, engine="h5netcdf", group="state")
+    with netcdf.decoding(path):
+        group = groups["state"]
         state, frames = _unpack(json.loads(group.attrs["structure"]), group)
         fields = {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
         attrs = dataset.attrs
@@ -76,20 +74,20 @@ def describe(solution: Solution) -> xarray.Dataset:
 
 def write(dataset: xarray.Dataset, path: Path, overwrite: bool, solution: Solution | None) -> None:
     """Write a dataset, and in the group `state` whatever else `load` needs of its solution."""
-    dataset = dataset.assign_attrs(format_version=FORMAT_VERSION)
-    with writing(path, overwrite) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=_checksums(dataset))
-        if solution is not None:
-            group = _state_group(solution)
-            options = _checksums(group, zlib=True, complevel=1)
-            group.to_netcdf(scratch, mode="a", group="state", engine="h5netcdf", encoding=options)
+    groups = {"/": dataset.assign_attrs(format_version=FORMAT_VERSION)}
+    netcdf.write(
+        groups | ({} if solution is None else {"state": _state_group(solution)}), path, overwrite
+    )
 
 
 def read(path: Path) -> xarray.Dataset:
     """The dataset of any result, whose attribute `kind` is solution, sweep or fit."""
-    require_file(path)
-    with _decoding(path):
-        dataset = xarray.load_dataset(path, engine="h5netcdf")
+    return _read(path)["/"]
+
+
+def _read(path: Path) -> netcdf.Groups:
+    groups = netcdf.read(path)
+    dataset = groups["/"]
     if "format_version" not in dataset.attrs or "kind" not in dataset.attrs:
         raise ValueError(f"{path} is not a jaxlfp result. Write one with jaxlfp.save.")
     if (version := dataset.attrs["format_version"]) != FORMAT_VERSION:
@@ -97,25 +95,7 @@ def read(path: Path) -> xarray.Dataset:
             f"{path} has format version {version}, and this jaxlfp reads {FORMAT_VERSION}. "
             "Upgrade jaxlfp."
         )
-    return dataset
-
-
-@contextlib.contextmanager
-def _decoding(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except PermissionError:
-        raise
-    except (AttributeError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is truncated, damaged or not a jaxlfp result.") from error
-
-
-def _checksums(dataset: xarray.Dataset, **options: Any) -> dict[Any, dict[str, Any]]:
-    return {
-        name: {"fletcher32": True, **options}
-        for name, variable in dataset.variables.items()
-        if variable.ndim and variable.dtype.kind == "f"
-    }
+    return groups
 
 
 def _state_group(solution: Solution) -> xarray.Dataset:
@@ -128,10 +108,7 @@ def _state_group(solution: Solution) -> xarray.Dataset:
             return {"form": type(value).__name__, "fields": fields}
         if not eqx.is_array(value):
             return value
-        is_complex = np.iscomplexobj(value)  # NetCDF has no complex type.
-        array = np.stack([value.real, value.imag]) if is_complex else np.asarray(value)
-        group[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array
-        return {"array": name, "complex": is_complex}
+        return {"array": name, "complex": netcdf.put(group, name, value)}
 
     frames = None if isinstance(solution.state, Nodal) else solution.frames  # Those are f.
     structure = [pack(solution.state, "state"), pack(frames, "frames")]
@@ -147,5 +124,4 @@ def _unpack(node: Any, group: xarray.Dataset) -> Any:
     if "form" in node:
         fields = {name: _unpack(field, group) for name, field in node["fields"].items()}
         return _FORMS[node["form"]](**fields)
-    array = group[node["array"]].values
-    return jnp.asarray(array[0] + 1j * array[1] if node["complex"] else array)
+    return jnp.asarray(netcdf.get(group, node["array"], node["complex"]))

@@ -10,7 +10,7 @@ from typing import Any
 import pydantic
 
 from ..arguments import brief
-from .schema import BUILT_IN, FORMAT_VERSION, Range, RunFile, Section
+from .schema import BUILT_IN, FORMAT_VERSION, Range, RunFile, Section, unquoted
 from .text import UNDECODABLE, read_text
 
 _MOST_BYTES = 1_000_000
@@ -36,7 +36,7 @@ def read(path: Path, overrides: Sequence[str] = ()) -> RunFile:
         document = _normalised(_parse(text))
         for override in overrides:
             _override(document, override)
-        if document.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        if unquoted(document.get("format", FORMAT_VERSION)) != FORMAT_VERSION:
             raise ValueError(
                 f"format = {brief(document['format'])}, and this jaxlfp reads {FORMAT_VERSION}. "
                 "Upgrade jaxlfp."

@@ -17,6 +17,19 @@ def _number(value: Any) -> Any:
     return float(Formula(value)()) if isinstance(value, str) else value
 
 
+def unquoted(value: Any) -> Any:
+    """A number or a truth value that was typed in quotes, and a whole number typed as 48.0."""
+    if isinstance(value, str):
+        text = value.strip().lower()
+        if text in ("true", "false"):
+            return text == "true"
+        try:
+            value = float(text)
+        except ValueError:
+            return value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def _formula(value: Any) -> Any:
     return repr(value) if type(value) in (int, float) else value
 
@@ -30,6 +43,8 @@ def _lower(value: Any) -> Any:
 
 
 Number = Annotated[float, pydantic.BeforeValidator(_number), pydantic.Field(allow_inf_nan=False)]
+Whole = Annotated[int, pydantic.BeforeValidator(unquoted)]
+Flag = Annotated[bool, pydantic.BeforeValidator(unquoted)]
 Text = Annotated[str, pydantic.BeforeValidator(_formula)]
 
 
@@ -44,8 +59,8 @@ class Range(Section):
 
     start: Number | None = None
     stop: Number
-    count: int = pydantic.Field(ge=2, le=_MOST_VALUES)
-    log: bool = False
+    count: Whole = pydantic.Field(ge=2, le=_MOST_VALUES)
+    log: Flag = False
 
 
 Values = Annotated[
@@ -76,8 +91,8 @@ class ProblemSection(Section):
 
 
 class GridSection(Section):
-    nx: int
-    nv: int = 128
+    nx: Whole
+    nv: Whole = 128
     lx: Number = np.pi
     lv: Number = 3.0
 
@@ -85,19 +100,19 @@ class GridSection(Section):
 class OutputSection(Section):
     times: Values | None = None
     save: Annotated[Literal["f", "density"] | None, pydantic.BeforeValidator(_lower)] = None
-    checkpoint_steps: int | None = pydantic.Field(default=None, ge=1)
+    checkpoint_steps: Whole | None = pydantic.Field(default=None, ge=1)
 
 
 class FitSection(Section):
     observations: str | None = None
     free: Annotated[list[str], pydantic.BeforeValidator(_listed)] = ["s", "eps"]
-    max_steps: int = pydantic.Field(default=200, ge=1)
+    max_steps: Whole = pydantic.Field(default=200, ge=1)
 
 
 class RunFile(Section):
     """The contents of a run file. The options in `method` are its class's arguments."""
 
-    format: int = FORMAT_VERSION
+    format: Whole = FORMAT_VERSION
     title: Text = pydantic.Field(default="", max_length=1000)
     problem: ProblemSection
     parameters: dict[str, Number] = {}

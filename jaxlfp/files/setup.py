@@ -23,7 +23,7 @@ from ..solver import default_method
 from . import results
 from .formula import Formula
 from .runfile import suggest
-from .schema import RunFile, expand
+from .schema import RunFile, expand, unquoted
 from .text import require_file
 
 
@@ -111,7 +111,7 @@ def _method(section: dict[str, Any], forced: bool) -> Method:
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in options:
             raise ValueError(f"method.{key} is missing, and {kind.__name__} needs it.")
-    return kind(**options)
+    return kind(**{key: unquoted(value) for key, value in options.items()})
 
 
 def _is_method(kind: Any) -> bool:

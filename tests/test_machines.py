@@ -1,0 +1,111 @@
+"""Full disks, little memory, other encodings and other programs, none of them mocked."""
+
+import ctypes
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import jaxlfp as lfp
+from jaxlfp import footprint
+
+from .common import thorough
+
+DATA = Path(__file__).parent / "data" / "format-1"
+RUN = """
+problem = {s = 0.5, eps = 1.0, initial = "(1 + sin(x)) * exp(-v^2)"}
+grid = {nx = 8}
+output = {times = [0.0, 1.0]}
+sweep = {s = [0.5, 0.6], eps = [1.0]}
+"""
+needs_limits = pytest.mark.skipif(sys.platform != "linux", reason="It uses Linux's limits.")
+
+
+def python(*arguments, limit="", **environment):
+    command = ["bash", "-c", f'{limit}\nexec "$@"', "bash", sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, env=os.environ | environment)
+
+
+@needs_limits
+def test_a_write_that_fails_is_an_error_and_not_a_crash(in_tmp):
+    script = f"""
+import jaxlfp as lfp
+try:
+    lfp.save(lfp.load({str(DATA / "DiffusionLimit.nc")!r}), "a.nc", overwrite=True)
+except OSError as error:
+    print(error)
+"""
+    Path("a.nc").write_text("earlier")
+    run = python("-c", script, limit="ulimit -f 8", JAX_ENABLE_X64="1")
+    assert (run.returncode, run.stdout) == (0, b"Cannot write a.nc: File too large.\n")
+    assert [file.read_text() for file in in_tmp.iterdir()] == ["earlier"]
+
+
+@thorough
+@needs_limits
+def test_the_command_exits_with_3_when_it_cannot_write(in_tmp):
+    Path("a.toml").write_text(RUN)
+    run = python("-m", "jaxlfp", "run", "a.toml", limit="ulimit -f 20")
+    assert run.returncode == 3
+    assert b"Cannot write a.nc: File too large" in run.stderr
+    assert os.listdir() == ["a.toml"]
+
+
+@thorough
+@needs_limits
+@pytest.mark.parametrize("estimate", ["", "footprint.require = lambda *_: None"])
+def test_running_out_of_memory_gets_one_line(in_tmp, estimate):
+    Path("a.toml").write_text(RUN.replace("nx = 8", "nx = 400_000"))
+    script = f"from jaxlfp import cli, footprint\n{estimate}\ncli.main()"
+    run = python(
+        "-c", script, "run", "a.toml", "--set", "output.save=density", limit="ulimit -v 6000000"
+    )
+    assert run.returncode == 2
+    assert b"memory" in run.stderr
+    assert b"Traceback" not in run.stderr
+
+
+def test_the_memory_limit_is_finite_on_windows(monkeypatch):
+    def installed(pointer):
+        pointer._obj.value = 2**20
+        return 1
+
+    windows = SimpleNamespace(
+        kernel32=SimpleNamespace(GetPhysicallyInstalledSystemMemory=installed)
+    )
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
+    monkeypatch.setattr(footprint, "_installed", footprint._installed.__wrapped__)
+    with pytest.raises(ValueError, match="the machine has 1.07 GB"):
+        lfp.solve(lfp.Problem(0.5, 1.0, lfp.Gaussian()), lfp.Grid(10**5), [1.0])
+
+
+def test_a_result_that_another_program_holds_open_can_be_read(tmp_path):
+    (path := tmp_path / "a.nc").write_bytes((DATA / "Exact.nc").read_bytes())
+    script = f"import h5py; file = h5py.File({str(path)!r}, 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as holder:
+        holder.stdout.readline()
+        try:
+            assert lfp.load(path).method == "Exact"
+            assert lfp.read_observations(path).density.size == 8
+        finally:
+            holder.communicate(b"\n")
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "koi8-r"])
+def test_help_in_a_legacy_encoding(encoding):
+    run = python("-m", "jaxlfp", "--help", PYTHONIOENCODING=encoding)
+    assert run.returncode == 0
+    assert b"Levy-Fokker-Planck" in run.stdout
+
+
+@thorough
+def test_a_sweep_in_a_legacy_encoding(in_tmp):
+    Path("a.toml").write_text(RUN)
+    run = python("-m", "jaxlfp", "sweep", "a.toml", PYTHONIOENCODING="cp1251")
+    assert run.returncode == 0
+    assert b"Swept s x eps" in run.stdout
