@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .checks import Check, Report, is_traced
+from .checks import FOR_SAMPLERS, Check, Report, is_traced
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -32,7 +32,9 @@ def in_range(name: str, value: Any) -> Check:
 
 def enforce_range(name: str, value: Scalar, result: T) -> T:
     """`result`, made to fail at run time if a traced value is out of range."""
-    return Report([in_range(name, value)]).enforce(result) if is_traced(value) else result
+    if not is_traced(value):
+        return result
+    return Report([in_range(name, value)]).enforce(result, advice=FOR_SAMPLERS)
 
 
 def physical(name: str, value: Any) -> Scalar:
@@ -90,6 +92,10 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
 
 def real_array(name: str, value: Any) -> Array:
     """An array of real numbers in JAX's floating type."""
+    if isinstance(value, np.ma.MaskedArray):
+        if masked := np.ma.count_masked(value):
+            raise ValueError(f"{name} is masked at {masked} points. Give those a value.")
+        value = value.data
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -106,7 +112,7 @@ def saved_times(times: Any, start: float) -> tuple[float, ...]:
             "times is traced, but it shapes the computation: pass a list or a NumPy array."
         )
     try:
-        array = np.atleast_1d(np.asarray(times, dtype=float))
+        array: np.ndarray = np.atleast_1d(np.ma.asarray(times, dtype=float).filled(np.nan))
     except (TypeError, ValueError):
         raise TypeError(f"times = {brief(times)}, but it must be a list of numbers.") from None
     if array.ndim != 1 or array.size == 0 or not np.isfinite(array).all():

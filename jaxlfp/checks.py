@@ -1,10 +1,13 @@
 """Checks on values that may be traced, and how their verdicts reach the user."""
 
+import contextlib
+import contextvars
 import functools
+import itertools
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -15,8 +18,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .errors import AccuracyWarning
+from .meshes import sharded_automatically
+from .special import largest
 
 T = TypeVar("T")
+
+FOR_SAMPLERS = (
+    " A sampler or an optimiser that must survive a bad proposal should call solve with "
+    "throw=False, which gives NaN in place of this error."
+)
+_THROWING = contextvars.ContextVar("throwing", default=True)
 
 
 class Check(eqx.Module):
@@ -30,7 +41,7 @@ class Check(eqx.Module):
 
 def worst(check: Check) -> Check:
     """One check from a stack of checks on errors."""
-    return Check(jnp.all(check.holds), jnp.max(check.value), check.message, check.fatal)
+    return Check(jnp.all(check.holds), largest(check.value), check.message, check.fatal)
 
 
 class Report(eqx.Module):
@@ -62,12 +73,15 @@ class Report(eqx.Module):
         return self._read(np.asarray(self.verdicts), fatal=False)
 
     @property
+    def checks(self) -> list[Check]:
+        """Every check, with plain numbers."""
+        rows = zip(np.asarray(self.verdicts).tolist(), self.messages, self.fatal, strict=True)
+        return [Check(bool(holds), value, text, fatal) for (holds, value), text, fatal in rows]
+
+    @property
     def failures(self) -> list[Check]:
         """The checks that failed, with plain numbers."""
-        rows = zip(np.asarray(self.verdicts).tolist(), self.messages, self.fatal, strict=True)
-        return [
-            Check(False, value, text, fatal) for (holds, value), text, fatal in rows if not holds
-        ]
+        return [check for check in self.checks if not check.holds]
 
     def summaries(self) -> list[str]:
         """For each member of a batch, its first error or else all its warnings."""
@@ -78,35 +92,29 @@ class Report(eqx.Module):
             for row in np.asarray(self.verdicts)
         ]
 
-    def enforce(self, result: T, *, throw: bool = True) -> T:
+    def enforce(self, result: T, *, throw: bool = True, advice: str = "") -> T:
         """Return `result` after raising the first error or issuing every warning.
 
         With `throw=False` nothing is raised or issued, and an error turns `result` into NaN.
+        `advice` is added to an error that is raised under a transformation.
         """
+        throw = throw and _THROWING.get()
         if throw and not is_traced(self.verdicts):
             if errors := self.errors:
-                raise ValueError(errors[0])
+                raise ValueError(errors[0] + advice * is_traced(result))
             self._warn(np.asarray(self.verdicts))
             return result
-        gate = self._gate(throw)
-        return jax.tree.map(
-            lambda leaf: leaf * gate.astype(leaf.dtype) if eqx.is_inexact_array(leaf) else leaf,
-            result,
-        )
+        return _gated(self, result, _platforms_here() if throw else (), advice)
 
-    def _gate(self, throw: bool) -> Array:
-        """1, or NaN after an error. Multiplying by it keeps the checks in a compiled program."""
+    def _gate(self, platforms: tuple[str, ...], advice: str) -> Array:
+        """1, or NaN after an error, which on these platforms is raised as well."""
         silent = jnp.where(self.failed, jnp.nan, 1.0).astype(self.verdicts.dtype)
-        if not throw:
+        if not platforms:
             return silent
-        # A program exported to another platform has no Python to call back, and keeps the NaN.
-        backend = jax.default_backend()
-        here = ("cuda", "rocm") if backend == "gpu" else (backend,)
-        return jax.lax.platform_dependent(
-            default=lambda: silent, **dict.fromkeys(here, lambda: self._loud_gate())
-        )
+        loud = dict.fromkeys(platforms, lambda: self._loud_gate(advice))
+        return jax.lax.platform_dependent(default=lambda: silent, **loud)
 
-    def _loud_gate(self) -> Array:
+    def _loud_gate(self, advice: str) -> Array:
         def host(verdicts: Any) -> np.ndarray:
             verdicts = np.asarray(verdicts)
             if not self._read(verdicts, fatal=True):
@@ -120,9 +128,8 @@ class Report(eqx.Module):
         fatal = np.array(self.fatal, bool)
         if fatal.any():
             failures = verdicts[fatal, 0] == 0
-            texts = [
-                m.format(value=_Traced()) for m, f in zip(self.messages, fatal, strict=True) if f
-            ]
+            messages = itertools.compress(self.messages, fatal)
+            texts = [message.format(value=_Traced()) + advice for message in messages]
             gate = eqx.branched_error_if(gate, failures.any(), jnp.argmax(failures), texts)
         return gate.astype(self.verdicts.dtype)
 
@@ -138,6 +145,36 @@ class Report(eqx.Module):
     def _warn(self, verdicts: np.ndarray) -> None:
         for message in self._read(verdicts, fatal=False):
             warn(message)
+
+
+@eqx.filter_jit
+def _gated(report: Report, result: T, platforms: tuple[str, ...], advice: str) -> T:
+    """Multiplying a result by the gate keeps the checks in a compiled program."""
+
+    def multiplied(report: Report, result: T) -> T:
+        gate = report._gate(platforms, advice)
+        return jax.tree.map(
+            lambda leaf: leaf * gate.astype(leaf.dtype) if eqx.is_inexact_array(leaf) else leaf,
+            result,
+        )
+
+    return sharded_automatically(multiplied, report, result)
+
+
+def _platforms_here() -> tuple[str, ...]:
+    """Where a program can call Python back. For any other platform it can only be exported."""
+    backend = jax.default_backend()
+    return tuple(sorted({"cpu", *(("cuda", "rocm") if backend == "gpu" else (backend,))}))
+
+
+@contextlib.contextmanager
+def throwing(throw: bool) -> Iterator[None]:
+    """Let `throw=False` reach the checks inside a user's function, such as `equilibrium`'s."""
+    token = _THROWING.set(throw and _THROWING.get())
+    try:
+        yield
+    finally:
+        _THROWING.reset(token)
 
 
 class _Traced:

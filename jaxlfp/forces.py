@@ -1,6 +1,6 @@
 """Forces: an external field, and the self-consistent one."""
 
-import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +13,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from . import arguments
 from .arguments import Scalar
 from .grid import Grid
+from .precision import opaque
+from .program import Program
 from .sampling import broadcast
 
 External = Callable[[Array, Array], ArrayLike]
+
+_POINTS_AT_ONCE = 256
 
 
 class Poisson(eqx.Module):
@@ -37,69 +41,76 @@ class Poisson(eqx.Module):
 
 
 class Field(eqx.Module):
-    """Any force, in the one form that compiled code takes."""
+    """Any force, in the one form that compiled code takes.
+
+    Attributes:
+        is_pointwise: the applied force is a formula in x, and not a table of values on the grid.
+    """
 
     strength: Scalar | None
-    external: "_Program | None"
+    external: Program | None
+    is_pointwise: bool = eqx.field(static=True)
 
     def __init__(self, force: External | Poisson, grid: Grid) -> None:
         self.strength = force.strength if isinstance(force, Poisson) else None
         external = force.external if isinstance(force, Poisson) else force
-        self.external = None if external is None else _Program(external, grid)
+        self.external = None if external is None else _trace(external, grid.nx)
+        self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
 
     def __call__(
         self, t: Scalar, density: Complex[Array, " nk"], grid: Grid
     ) -> Float[Array, " nx"]:
         """E on the grid, given the modes of the density."""
-        field = jnp.zeros(grid.nx) if self.external is None else self.external(t, grid.x)
+        return self.applied(t, grid) + self.induced(density, grid)
+
+    def applied(self, t: Scalar, grid: Grid, offset: ArrayLike = 0.0) -> Float[Array, " nx"]:
+        """The external force, `offset` cells to the right of the centres."""
+        if self.external is None:
+            return jnp.zeros(grid.nx)
+        return self.external(t, grid.x + offset * grid.dx)
+
+    def induced(self, density: Complex[Array, " nk"], grid: Grid) -> Float[Array, " nx"]:
+        """The self-consistent force, given the modes of the density."""
         if self.strength is None:
-            return field
+            return jnp.zeros(grid.nx)
         k = grid.wavenumbers
-        return field + self.strength * grid.from_modes(density * -1j / np.where(k == 0, np.inf, k))
+        return self.strength * grid.from_modes(density * -1j / np.where(k == 0, np.inf, k))
 
+    @property
+    def changes(self) -> bool:
+        """Whether the applied force depends on t."""
+        return self.external is not None and self.external.uses(0)
 
-class _Program(eqx.Module):
-    """A function of (t, x), traced now, so that it is known by what it computes.
-
-    A new lambda with the same formula then compiles nothing, a changed global variable is never
-    missed, and the arrays and tracers that it closes over become ordinary arguments.
-    """
-
-    arrays: Any
-    code: "_Code" = eqx.field(static=True)
-
-    def __init__(self, function: External, grid: Grid) -> None:
-        own, rest = eqx.partition(function, eqx.is_array)
-
-        def call(own: Any, t: Array, x: Array) -> Array:
-            return broadcast("force(t, x)", eqx.combine(own, rest)(t, x), x.shape)
-
-        t, x = jax.ShapeDtypeStruct((), jnp.float64), jax.ShapeDtypeStruct((grid.nx,), jnp.float64)
+    def for_each(self, function: Callable[[Any], Array], points: Any) -> Array:
+        """Map a function that evaluates this force over the first axis of `points`."""
+        points = jax.tree.map(opaque, points)
+        count = len(jax.tree.leaves(points)[0])
         try:
-            converted = eqx.filter_closure_convert(call, own, t, x)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "force(t, x) cannot be compiled. Write it with jax.numpy in place of numpy or "
-                "math, and with jnp.where in place of if."
-            ) from error
-        closed, traced = eqx.partition(converted, eqx.is_array)
-
-        # The closure is flattened, because its structure holds the trace, which is new each time.
-        self.arrays, structure = jax.tree.flatten((closed, own))
-
-        @jax.jit
-        def force(arrays: list[Array], t: Array, x: Array) -> Array:
-            closed, own = jax.tree.unflatten(structure, arrays)
-            return eqx.combine(closed, traced)(own, t, x)
-
-        shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in self.arrays]
-        self.code = _Code(force, force.lower(shapes, t, x).as_text())
-
-    def __call__(self, t: Scalar, x: Array) -> Array:
-        return self.code.function(self.arrays, t, x)
+            return jax.lax.map(function, points, batch_size=math.gcd(count, _POINTS_AT_ONCE))
+        except NotImplementedError:  # A callback need not have a rule for vmap.
+            return jax.lax.map(function, points)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    function: Callable[..., Array] = dataclasses.field(compare=False)
-    text: str
+def _trace(function: External, nx: int) -> Program:
+    def force(t: Array, x: Array) -> Array:
+        return broadcast("force(t, x)", function(t, x), x.shape)
+
+    try:
+        return Program(force, *_arguments(nx))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "force(t, x) cannot be compiled. Write it with jax.numpy in place of numpy or "
+            "math, and with jnp.where in place of if."
+        ) from error
+
+
+def _takes_other_points(function: External, count: int) -> bool:
+    try:
+        jax.eval_shape(lambda t, x: broadcast("", function(t, x), x.shape), *_arguments(count))
+    except Exception:  # It works on the grid, so whatever it raises here says that it needs that.
+        return False
+    return True
+
+
+def _arguments(count: int) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+    return jax.ShapeDtypeStruct((), jnp.float64), jax.ShapeDtypeStruct((count,), jnp.float64)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .checks import is_traced
+from .meshes import sharded_automatically
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,7 +46,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             jax.numpy_rank_promotion("allow"),
             jax.default_matmul_precision("highest"),
         ):
-            return function(*args, **kwargs)
+            return sharded_automatically(lambda a, k: function(*a, **k), args, kwargs)
 
     return eqx.filter_jit(traced)
 

@@ -13,6 +13,7 @@ from .arguments import Scalar, in_range, real_array
 from .checks import Check, Report, is_traced, worst
 from .grid import Grid, centres, velocities
 from .precision import compiled, in_float64
+from .special import largest
 from .state import State
 
 if TYPE_CHECKING:
@@ -102,7 +103,8 @@ class Solution(eqx.Module):
             f"  holds: {shapes}",
         ]
         if single and self.time_error is not None:
-            lines.append(f"  steps: {self.steps}, with an error below {self.time_error.max():.1e}")
+            error = np.asarray(self.time_error).max()
+            lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
         return "\n".join(lines)
 
     def density_at(self, x: ArrayLike) -> Float[Array, "nt ..."]:
@@ -169,7 +171,7 @@ def _f_at(grid: Grid, state: State, frames: Array, x: ArrayLike, v: ArrayLike) -
 @compiled
 def _interpolate(grid: Grid, density: Array, x: Array) -> tuple[Array, Report]:
     values = jnp.einsum("...k,kt->t...", grid.waves(x), grid.to_modes(density.T)).real
-    return values, Report([in_range("x", jnp.abs(x).max(initial=0.0))])
+    return values, Report([in_range("x", largest(x))])
 
 
 @compiled
@@ -179,5 +181,5 @@ def _evaluate(grid: Grid, state: State, frames: Array, x: Array, v: Array) -> tu
         return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
 
     values, checks = jax.lax.map(at, frames)
-    ranges = [in_range(name, jnp.abs(z).max(initial=0.0)) for name, z in (("x", x), ("v", v))]
+    ranges = [in_range(name, largest(z)) for name, z in (("x", x), ("v", v))]
     return values, Report([*ranges, *map(worst, checks)])

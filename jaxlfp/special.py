@@ -1,4 +1,4 @@
-"""Elementary functions whose derivatives stay finite where the plain formulas give NaN."""
+"""Elementary functions that are safe where the plain ones make a NaN, or lose one."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -13,3 +13,13 @@ def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
 def relative(difference: Array, size: Array) -> Array:
     """difference/size, where something of size 0 has no error."""
     return difference / jnp.where(size == 0, 1.0, size)
+
+
+def largest(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:
+    """The largest absolute value: NaN if any value is NaN, and 0 if there are none.
+
+    Every check reduces with this. On a large array XLA's own maximum skips NaN on a CPU, and a run
+    that has overflowed would pass for one without error.
+    """
+    sizes = jnp.abs(jnp.asarray(values))
+    return jnp.where(jnp.isnan(sizes).any(axis), jnp.nan, sizes.max(axis, initial=0.0))

@@ -7,6 +7,9 @@ import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+# On a GPU, each worker and subprocess would otherwise reserve most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 # Idle BLAS threads spin, and would slow the other worker's compilations.
 threadpool_limits(1)
 

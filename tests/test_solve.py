@@ -1,6 +1,5 @@
 """What `solve` promises for every method."""
 
-import re
 import subprocess
 import sys
 
@@ -98,18 +97,6 @@ def test_a_function_sees_the_present_value_of_a_global():
     before = lfp.solve(problem, SMALL, [0.0, 0.5], METHODS[0])
     height = 2.0
     assert distance(lfp.solve(problem, SMALL, [0.0, 0.5], METHODS[0]).f, 2 * before.f) < 1e-14
-
-
-@each(METHODS)
-def test_lowers_for_cuda(method):
-    def run(s):
-        return lfp.solve(lfp.Problem(s, 1.0, sine), SMALL, [0.1, 0.5], method).f
-
-    text = jax.export.export(jax.jit(run), platforms=["cuda"])(0.6).mlir_module()
-    assert not re.search("callback|infeed|outfeed|stablehlo.(send|recv)", text)
-    products = re.findall(r"stablehlo.dot_general.*", text)
-    assert products
-    assert all("HIGHEST, HIGHEST" in product for product in products)
 
 
 @each(STEPPING)

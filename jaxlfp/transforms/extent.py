@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arguments import Scalar
 from ..grid import Grid
+from ..special import largest
 from .panels import Panels
 from .spectrum import Spectrum, Table
 
@@ -19,8 +20,8 @@ _EVEN = 14.0
 def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scalar) -> Scalar:
     """An estimate of the largest |ξ| at which f̂ matters during a run."""
     probes = Panels(jnp.asarray(np.geomspace(1.5, 6e3, 49) / grid.lv), order=2)
-    sizes = jnp.abs(jax.lax.stop_gradient(spectrum).tabulated(probes).values).max((0, 1, 3))
-    needed = sizes > math.exp(-_DECAY) * sizes.max()
+    sizes = largest(jax.lax.stop_gradient(spectrum).tabulated(probes).values, axis=(0, 1, 3))
+    needed = sizes > math.exp(-_DECAY) * largest(sizes)
     initial = jnp.where(needed, probes.edges[1:], probes.edges[0]).max()
 
     equilibrium = (2 * s * _DECAY) ** (0.5 / s)

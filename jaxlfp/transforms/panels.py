@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from ..arguments import Scalar
 from ..precision import real_product
-from ..special import relative
+from ..special import largest, relative
 
 
 class Rule(NamedTuple):
@@ -74,7 +74,7 @@ class Panels(eqx.Module):
 
         def integral(part: Array) -> Scalar:
             sizes = (jnp.abs(part.real) + jnp.abs(part.imag)).sum(-1) * self.halves
-            return sizes.reshape(len(sizes), -1).sum(-1).max()
+            return largest(sizes.reshape(len(sizes), -1).sum(-1))
 
         return relative(integral(coefficients[..., -2:]), integral(coefficients[..., :2]))
 

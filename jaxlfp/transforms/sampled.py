@@ -11,7 +11,7 @@ from ..arguments import Scalar
 from ..checks import Check
 from ..grid import Grid
 from ..precision import opaque, real_product
-from ..special import relative
+from ..special import largest, relative
 from .filon import Moments, moments
 from .panels import Panels, graded, rule, subdivide
 from .spectrum import SIGNS, Spectrum, Table, frequency_panels
@@ -84,11 +84,11 @@ def from_samples(
     masses = 2 * panels.halves * coefficients[..., 0].sum(1)
     last = masses[:, -2 * refine :].reshape(-1, 2, refine).sum(-1)
     before, after = jnp.abs(last.real).sum(0) + jnp.abs(last.imag).sum(0)
-    total = jnp.abs(jax.lax.stop_gradient(masses)).sum(-1).max()
+    total = largest(jnp.abs(jax.lax.stop_gradient(masses)).sum(-1))
     matters = after > 1e-17 * total
     ratio = jnp.where(matters, after / jnp.where(matters, before, 1.0), 0.0)
     beyond = last[:, 1] * ratio / (1 - ratio)
-    share = relative(jnp.abs(jax.lax.stop_gradient(beyond)).max(), total)
+    share = relative(largest(jax.lax.stop_gradient(beyond)), total)
     # Integration gains on interpolation: the last coefficients overstate its error by far.
     error = panels.roughness(coefficients) / 100
     checks = [

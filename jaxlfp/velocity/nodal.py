@@ -8,7 +8,7 @@ from ..arguments import Scalar
 from ..checks import Check
 from ..grid import Grid
 from ..precision import matmul
-from ..special import relative
+from ..special import largest, relative
 from ..state import State
 from .quadrature import cosine_transform, envelope
 
@@ -31,9 +31,9 @@ class Nodal(State):
 
     def resolved(self, tolerance: float) -> Check:
         """Whether the cosine series has converged to `tolerance`."""
-        sizes = jnp.abs(self._coefficients())
-        nv = sizes.shape[-1]
-        error = relative(sizes[:, -max(2, nv // 16) :].max(), sizes.max())
+        coefficients = self._coefficients()
+        nv = coefficients.shape[-1]
+        error = relative(largest(coefficients[:, -max(2, nv // 16) :]), largest(coefficients))
         return Check(
             error <= tolerance,
             error,

@@ -1,0 +1,177 @@
+"""Users' functions as data, so that compiled code knows them by what they compute.
+
+JAX knows a function by its identity. A new lambda with the same formula would compile again, and an
+old one that reads a changed global variable would not. A `Program` is traced afresh each time, and
+compared by its operations.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .meshes import as_traced, explicit_mesh
+
+# Custom derivative rules are compared by what they compute, up to this order.
+_DERIVATIVES = 2
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Program(eqx.Module):
+    """A function traced for arguments shaped like `examples`.
+
+    The arrays, tracers and Python floats that it closes over become the leaves of this PyTree, so
+    new values of them compile nothing.
+    """
+
+    constants: list[Any]
+    code: "_Code" = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        # The new lambda keeps JAX from answering with an earlier trace of the same function.
+        traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        jaxpr, self.constants = _with_constants_as_inputs(traced)
+        outputs = jax.tree.structure(shapes)
+        self.code = _Code(
+            jaxpr, outputs, explicit_mesh(self.constants), _describe(jaxpr, _DERIVATIVES)
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        replay = functools.partial(jax.core.eval_jaxpr, self.code.jaxpr, [])
+        flat = as_traced(replay, self.code.mesh, *self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.code.outputs, flat)
+
+    def uses(self, index: int) -> bool:
+        """Whether the function reads this leaf of its arguments."""
+        jaxpr = self.code.jaxpr
+        variable = jaxpr.invars[len(self.constants) + index]
+        readers = [jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)]
+        return any(atom is variable for atoms in readers for atom in atoms)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
+    outputs: Any
+    mesh: Any
+    description: Hashable = dataclasses.field(repr=False)
+
+
+def _with_constants_as_inputs(traced: Any) -> tuple[core.Jaxpr, list[Any]]:
+    """The operations of a trace, and the values of the inputs that are put before its own."""
+    jaxpr = traced.jaxpr
+    variables, values = list(jaxpr.constvars), list(traced.consts)
+
+    def lifted(atom: Any) -> Any:
+        if not (_is_literal(atom) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+            return atom
+        variables.append(core.Var(atom.aval.update(weak_type=False)))
+        values.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [each.replace(invars=list(map(lifted, each.invars))) for each in jaxpr.eqns]
+    outputs = list(map(lifted, jaxpr.outvars))
+    arrays = [value if isinstance(value, jax.Array) else np.asarray(value) for value in values]
+    return _assemble([*variables, *jaxpr.invars], equations, outputs, like=jaxpr), arrays
+
+
+def _is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def _assemble(inputs: list, equations: list, outputs: list, like: core.Jaxpr) -> core.Jaxpr:
+    names = like.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, outputs, equations, like.effects, names)
+
+
+def _describe(jaxpr: core.Jaxpr, derivatives: int) -> Hashable:
+    """A value that is equal for two traces only if they, and their derivatives, are the same."""
+    numbers: dict[Any, int] = {}
+
+    def atoms(group: list) -> tuple:
+        return tuple(
+            _array(atom.val)
+            if _is_literal(atom)
+            else (numbers.setdefault(atom, len(numbers)), atom.aval.str_short())
+            for atom in group
+        )
+
+    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
+    steps = tuple(
+        (
+            each.primitive,
+            atoms(each.invars),
+            atoms(each.outvars),
+            _settings(each, jaxpr, derivatives),
+        )
+        for each in jaxpr.eqns
+    )
+    return inputs, steps, atoms(jaxpr.outvars)
+
+
+def _settings(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
+    """The parameters of one operation."""
+    if equation.primitive.name == "jit":
+        # JAX hands back the same trace for the same jitted function, however large it is.
+        return _Identity(equation.params["jaxpr"])
+    if equation.primitive.name in _CUSTOM_RULES:
+        value = _value(equation.params["call_jaxpr"], derivatives)
+        return value, _derivative(equation, parent, derivatives - 1) if derivatives else None
+    return tuple((name, _value(value, derivatives)) for name, value in equation.params.items())
+
+
+def _derivative(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
+    """What an operation's own derivative rule computes. The rule itself is new at every trace."""
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    outputs = [core.Var(atom.aval) for atom in equation.outvars]
+    alone = _assemble(inputs, [equation.replace(invars=inputs, outvars=outputs)], outputs, parent)
+
+    def pulled_back(*args: Any) -> Any:
+        results, pull_back = jax.vjp(lambda *args: jax.core.eval_jaxpr(alone, [], *args), *args)
+        return pull_back(results)
+
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    try:
+        return _value(jax.make_jaxpr(pulled_back)(*shapes), derivatives)
+    except Exception:  # A user's rule may raise anything. One that cannot be read equals no other.
+        return object()
+
+
+def _value(value: Any, derivatives: int) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        constants = tuple(map(_array, getattr(value, "consts", ())))
+        jaxpr: Any = getattr(value, "jaxpr", None) or value
+        return _describe(jaxpr, derivatives), constants
+    if isinstance(value, tuple | list):
+        return tuple(_value(item, derivatives) for item in value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return value  # A callback, for one, is equal only to itself.
+
+
+def _array(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    array = np.asarray(value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+class _Identity:
+    """Equal for the very same object, which it keeps alive."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.target is self.target
+
+    def __hash__(self) -> int:
+        return id(self.target)
