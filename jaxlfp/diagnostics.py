@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .checks import Check, Report
 from .precision import compiled
 from .solution import Solution
-from .special import relative
+from .velocity.quadrature import integrable
 
 T = TypeVar("T")
 
@@ -65,7 +65,7 @@ def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
     Negative values of f, which are errors of the method, count as 0.
     """
     f, equilibrium = _distribution(solution)
-    limit = solution.density.mean(-1)[..., None, None] * jnp.maximum(equilibrium, _FLOOR)
+    limit = _summed_density(solution).mean(-1)[..., None, None] * jnp.maximum(equilibrium, _FLOOR)
     ratio = jnp.where(f > 0, f / limit, 1.0)
     # The added f∞ − f integrates to 0 and makes every term positive, so nothing cancels.
     terms = jnp.where(f > 0, f * jnp.log(ratio) - f + limit, limit)
@@ -89,7 +89,7 @@ def energies(solution: Solution) -> Energies:
 def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
     """∫∫|f − ρM|: the distance to the local equilibrium, which vanishes with ε."""
     f, equilibrium = _distribution(solution)
-    return _integrate(solution, jnp.abs(f - solution.density[..., None] * equilibrium))
+    return _integrate(solution, jnp.abs(f - _summed_density(solution)[..., None] * equilibrium))
 
 
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
@@ -106,14 +106,17 @@ def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
 
 
 def _quadrature_check(solution: Solution) -> Check:
-    total = _integrate(solution, _distribution(solution)[0])
-    size = jnp.abs(solution.density).sum(-1) * solution.grid.dx
-    error = relative(jnp.abs(total - mass(solution)), size).max()
-    message = (
-        "The velocity grid misses {value:.1e} of the mass of f, so the entropy, the energies and "
-        "the distance to equilibrium are only that good. Raise nv, and lv too when s is small."
-    )
-    return Check(~(error > 1e-2), error, message)
+    return integrable(_distribution(solution)[0], solution.density, _weights(solution))
+
+
+def _summed_density(solution: Solution) -> Float[Array, "nt nx"]:
+    """ρ under the weights. Times `equilibrium` it is the true ρM, whatever mass the grid misses."""
+    return (_distribution(solution)[0] * _weights(solution)[..., None, None, :]).sum(-1)
+
+
+def _weights(solution: Solution) -> Float[Array, " nv"]:
+    assert solution.weights is not None
+    return solution.weights
 
 
 def _distribution(solution: Solution) -> tuple[Array, Array]:
@@ -123,5 +126,4 @@ def _distribution(solution: Solution) -> tuple[Array, Array]:
 
 
 def _integrate(solution: Solution, values: Float[Array, "nt nx nv"]) -> Float[Array, " nt"]:
-    assert solution.weights is not None
-    return (values.sum(-2) * solution.weights[..., None, :]).sum(-1) * solution.grid.dx
+    return (values.sum(-2) * _weights(solution)[..., None, :]).sum(-1) * solution.grid.dx

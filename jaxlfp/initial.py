@@ -7,7 +7,6 @@ that reads a global variable sees its present value.
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from .arguments import Scalar, in_range
 from .checks import Check
@@ -15,8 +14,19 @@ from .grid import Grid, velocities
 from .precision import compiled
 from .problem import Problem
 from .profiles import Profile, Term
-from .sampling import broadcast, finite, positions, resolved_in_x, sample, without_overflow
+from .sampling import (
+    Columns,
+    Samples,
+    columns,
+    finite,
+    resolved_in_x,
+    sample_density,
+    sample_state,
+    seen,
+    without_overflow,
+)
 from .solution import Solution
+from .special import largest
 from .state import State
 from .transforms.mixture import Mixture
 from .transforms.sampled import from_samples, sample_velocities
@@ -42,16 +52,16 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start:
     if isinstance(initial, Solution) and isinstance(_last_state(initial, grid), Nodal):
         state, checks = initial.state, []
     elif isinstance(initial, Solution) and initial.f is not None:
-        state, checks = _from_nodes(initial.f[-1], None, problem.s, grid, tolerance)
+        state, checks = _from_nodes(Samples(initial.f[-1]), problem.s, grid, tolerance)
     elif isinstance(initial, Solution | Profile):
         start = spectral_start(problem, grid, tolerance, refine=1)
         state, checks = _from_spectrum(start.state, problem.s, grid, tolerance)
         checks = start.checks + checks
     elif callable(initial):
-        on, off = (sample(initial, x, v, grid) for x in positions(grid))
-        state, checks = _from_nodes(on, off, problem.s, grid, tolerance)
+        samples = sample_state(initial, v, columns(v, grid, stride=1), grid)
+        state, checks = _from_nodes(samples, problem.s, grid, tolerance, is_function=True)
     elif initial.shape == (grid.nx, grid.nv):
-        state, checks = _from_nodes(initial, None, problem.s, grid, tolerance)
+        state, checks = _from_nodes(Samples(initial), problem.s, grid, tolerance)
     else:
         raise ValueError(
             f"initial has shape {initial.shape}, but the grid needs (nx, nv) = "
@@ -69,14 +79,13 @@ def spectral_start(problem: Problem, grid: Grid, tolerance: float, refine: int) 
         state, checks = initial.state, []
     elif isinstance(initial, Profile):
         terms = initial.terms(problem.s)
-        on, off = ([_density(term, x) for term in terms] for x in positions(grid))
+        densities = [sample_density(term.density, grid) for term in terms]
         shapes = [term._replace(density=jnp.zeros(())) for term in terms]
-        known = all(callable(term.density) or term.density.ndim == 0 for term in terms)
-        state, checks = _from_terms(shapes, on, off if known else None, grid, tolerance)
+        state, checks = _from_terms(shapes, densities, grid, tolerance)
     elif callable(initial):
-        v, (centre, aside) = sample_velocities(grid, refine), positions(grid)
-        samples = sample(initial, centre, v, grid), sample(initial, aside, v[::_STRIDE], grid)
-        state, checks = _from_function(*samples, grid, refine, tolerance)
+        v = sample_velocities(grid, refine)
+        samples = sample_state(initial, v, columns(v, grid, _STRIDE), grid)
+        state, checks = _from_function(samples, grid, refine, tolerance)
     else:
         start = nodal_start(problem, grid, tolerance)
         assert isinstance(start.state, Nodal)
@@ -87,13 +96,16 @@ def spectral_start(problem: Problem, grid: Grid, tolerance: float, refine: int) 
 
 @compiled
 def _from_nodes(
-    on: Array, off: Array | None, s: Scalar, grid: Grid, tolerance: float
+    samples: Samples, s: Scalar, grid: Grid, tolerance: float, is_function: bool = False
 ) -> tuple[Nodal, list[Check]]:
     v = velocities(grid.nv, grid.lv)
-    if off is not None:
-        on, off = without_overflow(on, v, grid), without_overflow(off, v, grid)
-    state = Nodal(on, s)
-    return state, [finite(on), resolved_in_x(on, off, grid, tolerance), state.resolved(tolerance)]
+    values = without_overflow(samples.at_centres, v, grid) if is_function else samples.at_centres
+    state = Nodal(values, s)
+    in_x = resolved_in_x(
+        [samples._replace(at_centres=values)], columns(v, grid, 1), grid, tolerance
+    )
+    checks = [finite(values), in_x, state.resolved(tolerance)]
+    return state, [*checks, seen(samples)] if is_function else checks
 
 
 @compiled
@@ -107,35 +119,31 @@ def _from_spectrum(
 
 @compiled
 def _from_terms(
-    terms: list[Term], on: list[Array], off: list[Array] | None, grid: Grid, tolerance: float
+    terms: list[Term], densities: list[Samples], grid: Grid, tolerance: float
 ) -> tuple[Mixture, list[Check]]:
     _, shares, drifts, widths, s = (jnp.array(column, float) for column in zip(*terms, strict=True))
-    densities = jnp.stack(on, axis=1) * shares
-    aside = None if off is None else jnp.stack(off, axis=1) * shares
-    checks = [finite(densities), resolved_in_x(densities, aside, grid, tolerance)]
-    checks += [in_range("drift", jnp.abs(drifts).max()), in_range("width", widths.min())]
-    return Mixture(grid.to_modes(densities), drifts, widths, s), checks
+    values = jnp.hstack([density.at_centres for density in densities]) * shares
+    checks = [finite(values), resolved_in_x(densities, Columns(), grid, tolerance)]
+    checks += [in_range("drift", largest(drifts)), *(in_range("width", width) for width in widths)]
+    return Mixture(grid.to_modes(values), drifts, widths, s), checks
 
 
 @compiled
 def _from_function(
-    on: Array, off: Array, grid: Grid, refine: int, tolerance: float
+    samples: Samples, grid: Grid, refine: int, tolerance: float
 ) -> tuple[Spectrum, list[Check]]:
     v = sample_velocities(grid, refine)
-    on, off = without_overflow(on, v, grid), without_overflow(off, v[::_STRIDE], grid)
-    spectrum, checks = from_samples(on, grid, refine, tolerance)
-    return spectrum, [finite(on), *checks, resolved_in_x(on[:, ::_STRIDE], off, grid, tolerance)]
+    values = without_overflow(samples.at_centres, v, grid)
+    spectrum, checks = from_samples(values, grid, refine, tolerance)
+    chosen = columns(v, grid, _STRIDE)
+    in_x = resolved_in_x([samples._replace(at_centres=values)], chosen, grid, tolerance)
+    return spectrum, [finite(values), *checks, in_x, seen(samples)]
 
 
 @compiled
 def _interpolated(state: Nodal, grid: Grid, refine: int) -> tuple[Spectrum, list[Check]]:
     values = state.interpolate(grid, jnp.asarray(sample_velocities(grid, refine)))
     return from_samples(values, grid, refine, tolerance=1e-3)
-
-
-def _density(term: Term, x: np.ndarray) -> Float[Array, " nx"]:
-    values = term.density(jnp.asarray(x)) if callable(term.density) else term.density
-    return broadcast("density", values, x.shape)
 
 
 def _last_state(solution: Solution, grid: Grid) -> State:

@@ -1,7 +1,7 @@
 """Calling users' functions on a grid, and judging the samples."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,61 @@ from jaxtyping import Array, Float
 from .arguments import real_array
 from .checks import Check, is_traced
 from .grid import Grid, centres
-from .special import relative
+from .meshes import on_mesh_of
+from .special import largest, relative
 
-# Samples this far from the cell centres, in cells, expose waves that the grid aliases.
+# A function of x is looked at on at least this many points, however few cells there are.
+FINE_POINTS = 2**14
+# Samples this far from the cell centres, in cells, expose waves that any even grid aliases.
 _OFFSET = 0.381966
+# The fine samples are taken near these multiples of lv: closely enough to meet the narrowest beam
+# that the methods resolve, and at a few points in the tails.
+_PROBES = np.concatenate([(np.arange(12) + 0.3) / 3, [5.0, 8.0, 20.0, 100.0]])
 # Past this many lv, a formula such as cosh(v)·exp(−v²) may overflow although its value is 0.
 _FAR = 8.0
+# A tail below this share of the peak has decayed.
+_DECAYED = 1e-30
 
 
-def positions(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The cell centres, and the points beside them that `resolved_in_x` compares with."""
-    x = centres(grid.nx, grid.lx)
-    return x, x + _OFFSET * grid.dx
+class Samples(NamedTuple):
+    """A function of x in columns, one for each velocity or term, and more samples to judge it by.
+
+    Attributes:
+        between: at `positions(grid).between`, for the columns `columns.between`.
+        fine: at `positions(grid).fine`, for the columns `columns.fine`.
+    """
+
+    at_centres: Float[Array, "nx n"]
+    between: Float[Array, "nx some"] | None = None
+    fine: Float[Array, "fine few"] | None = None
+
+
+class Positions(NamedTuple):
+    """The cell centres, one point beside each, and many points in each cell, its centre too."""
+
+    centres: np.ndarray
+    between: np.ndarray
+    fine: np.ndarray
+
+
+class Columns(NamedTuple):
+    """The indices of the columns for which `Samples` holds more than the centres."""
+
+    between: Any = slice(None)
+    fine: Any = slice(None)
+
+
+def positions(grid: Grid) -> Positions:
+    """Where a function of x is sampled."""
+    x, parts = centres(grid.nx, grid.lx), 2 * -(-FINE_POINTS // (2 * grid.nx))
+    fine = x[:, None] + grid.dx * (np.arange(parts) - parts // 2) / parts
+    return Positions(x, x + _OFFSET * grid.dx, fine.ravel())
+
+
+def columns(v: np.ndarray, grid: Grid, stride: int) -> Columns:
+    """Every `stride`-th velocity between the centres, and a few on the fine points."""
+    wanted = grid.lv * np.concatenate([-_PROBES, _PROBES])
+    return Columns(slice(None, None, stride), np.unique(np.abs(v - wanted[:, None]).argmin(-1)))
 
 
 def broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
@@ -37,25 +80,91 @@ def broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-def sample(
-    function: Callable[..., Any], x: np.ndarray, v: np.ndarray, grid: Grid
-) -> Float[Array, "nx n"]:
+def evaluate(name: str, function: Callable[..., Any], *points: np.ndarray) -> Array:
+    """A user's function at points that broadcast. It may be written with NumPy."""
+    shape = np.broadcast_shapes(*(axis.shape for axis in points))
+    try:
+        return broadcast(name, function(*map(jnp.asarray, points)), shape)
+    except jax.errors.JAXTypeError:
+        pass
+    try:
+        # Inside a compiled study even constants are traced, and NumPy cannot read those.
+        with jax.ensure_compile_time_eval():
+            values = function(*map(jnp.asarray, points))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} passes a number that is being varied to numpy, math or an if, which JAX "
+            "cannot follow. Write that part with jax.numpy and jnp.where."
+        ) from error
+    return broadcast(name, values, shape)
+
+
+def sample_density(density: Callable[[Array], Any] | Array, grid: Grid) -> Samples:
+    """The density of a profile, as one column."""
+    if not callable(density):
+        return Samples(broadcast("density", density, (grid.nx,))[:, None])
+    where = positions(grid)
+
+    def at(x: np.ndarray) -> Array:
+        return evaluate("density", density, x)[:, None]
+
+    return _with_more_samples(
+        at(where.centres), lambda: at(where.between), lambda: at(where.fine), grid
+    )
+
+
+def sample_state(
+    function: Callable[..., Any], v: np.ndarray, chosen: Columns, grid: Grid
+) -> Samples:
     """function(x, v) for a column x and a row v."""
+    where = positions(grid)
 
-    def evaluate(x: np.ndarray, v: Array) -> Array:
-        values = function(jnp.asarray(x[:, None]), v)
-        return broadcast("initial(x, v)", values, (len(x), v.size))
+    def at(x: np.ndarray, v: np.ndarray) -> Array:
+        return evaluate("initial(x, v)", function, x[:, None], v[None])
 
-    row = jnp.asarray(v[None])
-    values = evaluate(x, row)
-    if not is_traced(values):
+    values = at(where.centres, v)
+    if is_traced(values):
+        with on_mesh_of(values):
+            values = _safe_to_differentiate(function, values, v, grid)
+    return _with_more_samples(
+        values,
+        lambda: at(where.between, v[chosen.between]),
+        lambda: at(where.fine, v[chosen.fine]),
+        grid,
+    )
+
+
+def _with_more_samples(
+    at_centres: Array, between: Callable[[], Array], fine: Callable[[], Array], grid: Grid
+) -> Samples:
+    if grid.nx == 1:
+        return Samples(at_centres)
+    try:
+        return Samples(at_centres, between(), fine())
+    except Exception:  # It works on the grid, so it holds a table of its values there.
+        return Samples(at_centres)
+
+
+def _safe_to_differentiate(
+    function: Callable[..., Any], values: Array, v: np.ndarray, grid: Grid
+) -> Array:
+    """The same samples, but NaN at the velocities where a derivative would overflow.
+
+    An overflow in the far tail, as in 1/cosh(v), would turn every gradient into NaN. It shows in
+    the slope in v, and those velocities are then left out. A few x are enough to find them.
+    """
+    x, row = jnp.asarray(centres(grid.nx, grid.lx)[:, None]), jnp.asarray(v[None])
+
+    def at(row: Array) -> Array:
+        return broadcast("initial(x, v)", function(x, row), values.shape)
+
+    try:
+        slopes = jax.jvp(at, (row,), (jnp.ones_like(row),))[1]
+    except (jax.errors.JAXTypeError, ValueError):  # NumPy or a callback: it has no slope in v.
         return values
-    # An overflow in the far tail, as in 1/cosh(v), would turn every gradient into NaN. It shows in
-    # the slope, and those velocities are then left out. A few x are enough to find them.
-    slopes = jax.jvp(lambda v: evaluate(x, v), (row,), (jnp.ones_like(row),))[1]
-    broken = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, len(x) // 3)]))).any(0)
+    broken = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, grid.nx // 3)]))).any(0)
     broken &= np.abs(v) > _FAR * grid.lv
-    return jnp.where(broken, jnp.nan, evaluate(x, jnp.where(broken, grid.lv, row)))
+    return jnp.where(broken, jnp.nan, at(jnp.where(broken, grid.lv, row)))
 
 
 def without_overflow(
@@ -66,7 +175,7 @@ def without_overflow(
     def repaired(values: Array) -> Array:
         finite = jnp.isfinite(values)
         sizes = jnp.where(finite, jnp.abs(jax.lax.stop_gradient(values)), 0.0).max(0)
-        alive = jnp.where(sizes > 1e-30 * sizes.max(), np.abs(v), 0.0).max()
+        alive = jnp.where(sizes > _DECAYED * sizes.max(), np.abs(v), 0.0).max()
         dead = jnp.where(finite.all(0) & (np.abs(v) > alive), np.abs(v), jnp.inf).min()
         return jnp.where(finite | (np.abs(v) <= jnp.maximum(dead, _FAR * grid.lv)), values, 0.0)
 
@@ -79,25 +188,52 @@ def finite(values: Array) -> Check:
     return Check(jnp.isfinite(values.sum()), 0, message, fatal=True)
 
 
-def aliasing(on: Float[Array, "nx n"], off: Float[Array, "nx n"] | None, grid: Grid) -> Array:
-    """The relative error of interpolation in x: measured at `off`, or else the last modes."""
+def seen(samples: Samples) -> Check:
+    """Whether a function is anywhere other than 0."""
+    message = (
+        "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
+        "narrow for the grid, or lies outside it: change nx, lx or lv."
+    )
+    return Check(
+        jnp.array([(part != 0).any() for part in jax.tree.leaves(samples)]).any(), 0, message
+    )
+
+
+def resolved_in_x(terms: list[Samples], chosen: Columns, grid: Grid, tolerance: float) -> Check:
+    """Whether nx resolves each term of the initial state, relative to the largest of them."""
+    terms = jax.lax.stop_gradient(terms)
+    miss = largest(jnp.array([_interpolation_error(term, chosen, grid) for term in terms]))
+    error = relative(miss, largest(jnp.array([miss, *(largest(t.at_centres) for t in terms)])))
+    return Check(
+        ~(error > tolerance),
+        error,
+        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
+        "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the "
+        "periodic domain.",
+    )
+
+
+def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array:
+    """Measured at the further samples, or else estimated from the last modes."""
+    at_centres, between, fine = samples
     if grid.nx == 1:
         return jnp.zeros(())
-    modes = grid.to_modes(on)
-    if off is None:
-        miss = modes[-2 if grid.nx >= 8 else -1 :]
-    else:
-        shift = np.exp(1j * _OFFSET * grid.dx * grid.wavenumbers)[:, None]
-        miss = grid.from_modes(shift * modes) - off
-    return relative(jnp.abs(miss).max(), jnp.abs(on).max())
+    if between is None or fine is None:
+        return largest(grid.to_modes(at_centres)[-2 if grid.nx >= 8 else -1 :])
 
+    def miss(interpolated: Array, sampled: Array) -> Array:
+        # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
+        return largest(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))
 
-def resolved_in_x(on: Array, off: Array | None, grid: Grid, tolerance: float) -> Check:
-    """Whether nx resolves the initial state."""
-    error = aliasing(on, off, grid)
-    return Check(
-        error <= tolerance,
-        error,
-        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}. Raise nx, or raise lx "
-        "if the state has not decayed at the ends of the periodic domain.",
-    )
+    def shifted(values: Array, cells: float) -> Array:
+        return grid.to_modes(values) * np.exp(1j * cells * grid.dx * grid.wavenumbers)[:, None]
+
+    beside = miss(grid.from_modes(shifted(at_centres[:, chosen.between], _OFFSET)), between)
+    # On the fine points the Nyquist cosine is two waves, of half the size each.
+    halves = np.where(2 * np.arange(len(grid.wavenumbers)) == grid.nx, 0.5, 1.0)[:, None]
+    coarse, parts = at_centres[:, chosen.fine], len(fine) // grid.nx
+    modes = (shifted(coarse, -0.5) * halves).T
+    anywhere = miss(jnp.fft.irfft(modes, len(fine), norm="forward").T, fine)
+    # A function that normalises itself over the points that it is given is another one there.
+    is_same = miss(coarse, fine[parts // 2 :: parts]) <= 1e-9 * largest(at_centres)
+    return jnp.maximum(beside, jnp.where(is_same, anywhere, 0.0))

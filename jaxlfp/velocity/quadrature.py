@@ -6,14 +6,19 @@ f, puts the tail beyond the last node into every integral and derivative.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ..arguments import Scalar
+from ..checks import Check
 from ..grid import sines
 from ..precision import matmul
+from ..special import largest, relative
+
+_POOR_QUADRATURE = 1e-3
 
 
 def harmonics(nv: int) -> tuple[Float[np.ndarray, "m nv"], Float[np.ndarray, "m nv"]]:
@@ -41,3 +46,21 @@ def weights(s: Scalar, nv: int, lv: float) -> Float[Array, " nv"]:
     moments = jnp.cumprod(jnp.append(first, (m + 1 - 2 * s) / (m + 1 + 2 * s)))
     weights = lv * matmul(moments, cosine_transform(nv)[::2]) / envelope(s, nv)
     return (weights + weights[::-1]) / 2  # Even to the last bit, or mass would leak to odd parts.
+
+
+def integrable(
+    f: Float[Array, "nt nx nv"], density: Float[Array, "nt nx"], weights: Float[Array, " nv"]
+) -> Check:
+    """Whether the weights give back the density, which most methods find without them."""
+    f, density, weights = jax.lax.stop_gradient((f, density, weights))
+    miss = (f * weights[..., None, None, :]).sum(-1) - density
+    error = largest(
+        relative(jnp.abs(miss).sum(-1), jnp.abs(density).sum(-1).max(-1, keepdims=True))
+    )
+    return Check(
+        ~(error > _POOR_QUADRATURE),
+        error,
+        "The velocity grid misses {value:.1e} of the mass of f. f and the density are right, but "
+        "sums with `weights` are only that good, and so are the entropy, the energies and the "
+        "distance to equilibrium. Raise nv, and lv too when s is small.",
+    )
