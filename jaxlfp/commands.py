@@ -62,11 +62,12 @@ def run(job: Job) -> int:
     problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
     times, save = arguments.saved_times(setup.times(), setup.start), output.save or "f"
     require_memory(method, grid, len(times), save == "f")
-    plan = legs.plan(problem, grid, times, method, save, output.checkpoint_steps)
     record = setup.record(save)
     with job.journal(record) as journal:
         if not journal.finished:
-            solution = legs.run(problem, grid, times, method, save, plan, journal)
+            solution = legs.solve_in_legs(
+                problem, grid, times, method, save == "f", journal, output.checkpoint_steps
+            )
             job.write(results.describe(solution), record, solution)
         _summarise(results.load(job.output))
         job.illustrate()
@@ -145,8 +146,8 @@ def fit(job: Job, data: Path | None) -> int:
         dataset["determined"] = "parameter", [name not in result.undetermined for name in free]
         dataset["covariance"] = ("parameter", "other_parameter"), result.covariance
         dataset["loss"] = "step", result.losses
-        for name, column in dataclasses.asdict(observations).items():
-            if column is not None:
+        for name in ("t", "x", "density", "sigma"):
+            if (column := getattr(observations, name)) is not None:
                 dataset[f"observed_{name}"] = "observation", column
         job.write(dataset, record, result.solution)
         job.illustrate()
@@ -171,8 +172,8 @@ def draw(result: Path, kind: str, time: float | None, output: Path, overwrite: b
         if kind == "animation":
             plot.animation(solution, title).save(scratch, writer="pillow")
         elif kind == "overview" and holds == "fit":
-            columns = (dataset.get(f"observed_{name}") for name in ("t", "x", "density", "sigma"))
-            plot.comparison(solution, Observations(*columns), title).savefig(scratch)  # type: ignore[arg-type]
+            columns = [dataset.get(f"observed_{name}") for name in ("t", "x", "density", "sigma")]
+            plot.comparison(solution, Observations(*columns), title).savefig(scratch)
         elif kind == "overview":
             plot.overview(solution, index, title).savefig(scratch)
         else:

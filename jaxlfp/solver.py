@@ -1,15 +1,15 @@
 """`solve`: one entry point for every method."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from . import arguments, footprint
-from .checks import Check, Report, is_traced
+from .checks import FOR_SAMPLERS, Check, Report, is_traced, throwing
 from .grid import Grid
 from .initial import Start
-from .methods.base import Clock, Fields, Method
+from .methods.base import Clock, Fields, Method, Outcome
 from .methods.exact import Exact
 from .methods.velocity_fourier import VelocityFourier
 from .precision import compiled, in_float64
@@ -17,6 +17,7 @@ from .problem import Equation, Problem
 from .solution import Solution
 from .state import State
 from .velocity.collision import Measure
+from .velocity.quadrature import integrable
 
 Save = Literal["f", "density"]
 
@@ -77,19 +78,56 @@ def _solve(
     with_f: bool,
     throw: bool,
 ) -> Solution:
-    equation, start = method.accept(problem, grid, with_f)
-    method, clock = method.plan(problem.start, times, is_traced((method, equation, start)))
-    fields, state, report = _run(method, equation, grid, start, clock, with_f)
-    fields, state = report.enforce((fields, state), throw=throw)
-    name = type(method).__name__
-    return Solution(grid, times, name, problem.s, problem.eps, report=report, state=state, **fields)
+    with throwing(throw):
+        equation, start = method.accept(problem, grid, with_f)
+    result = run_until(times, problem.start, method, equation, grid, start, with_f)
+    fields, state = result.report.enforce(result[:2], throw=throw, advice=FOR_SAMPLERS)
+    return as_solution(Result(fields, state, result.report), problem, grid, times, method)
+
+
+class Result(NamedTuple):
+    """What the compiled part of a solve returns."""
+
+    fields: Fields
+    state: State
+    report: Report
+
+
+def run_until(
+    times: tuple[float, ...],
+    begin: float,
+    method: Method,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    with_f: bool,
+) -> Result:
+    """Plan a run from the time `begin`, and make it in one compiled program."""
+    method, clock = method.plan(begin, times, is_traced((method, equation, start)))
+    return _run(method, equation, grid, start, clock, with_f)
+
+
+def as_solution(
+    result: Result, problem: Problem, grid: Grid, times: tuple[float, ...], method: Method
+) -> Solution:
+    """A result with what it is a solution of."""
+    parts: dict[str, Any] = {"report": result.report, "state": result.state, **result.fields}
+    return Solution(grid, times, type(method).__name__, problem.s, problem.eps, **parts)
 
 
 @compiled
 def _run(
     method: Method, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
-) -> tuple[Fields, State, Report]:
+) -> Result:
     outcome = method.run(equation, grid, start, clock, with_f)
+    return complete(outcome, method, equation, grid, start, with_f)
+
+
+@compiled
+def complete(
+    outcome: Outcome, method: Method, equation: Equation, grid: Grid, start: Start, with_f: bool
+) -> Result:
+    """Add to a method's outcome the fields and the checks that every method shares."""
     fields = dict(outcome.fields)
     bad = sum((~jnp.isfinite(field)).sum() for field in jax.tree.leaves(fields))
     finite = Check(
@@ -99,8 +137,9 @@ def _run(
         "initial state of extreme size, and rescale it.",
         fatal=True,
     )
+    checks = [*method.input_checks(equation, start), *outcome.checks, finite]
     if with_f:
         measure = Measure(equation.s, grid)
         fields |= {"equilibrium": measure.equilibrium, "weights": measure.weights}
-    checks = [*method.input_checks(equation, start), *outcome.checks, finite]
-    return fields, outcome.state, Report(checks)
+        checks.append(integrable(fields["f"], fields["density"], measure.weights))
+    return Result(fields, outcome.state, Report(checks))

@@ -15,7 +15,7 @@ from jaxlfp import cli
 from jaxlfp.files import runfile
 from jaxlfp.files.setup import Setup
 
-from .common import AMPLITUDES, SMALL, amplitude, cases, distance, sine, thorough
+from .common import AMPLITUDES, SMALL, amplitude, cases, distance, inaccurate, sine, smoke, thorough
 
 RUN = """title = 'Costs $5_{ and $\\bad <b>'
 [problem]
@@ -50,6 +50,7 @@ def names():
     return sorted(path.name for path in Path().iterdir())
 
 
+@smoke
 def test_help_and_version_do_not_wait_for_jax():
     for flag, text in (("--help", "sweep"), ("--version", lfp.__version__)):
         arguments = [sys.executable, "-X", "importtime", "-m", "jaxlfp", flag]
@@ -58,6 +59,7 @@ def test_help_and_version_do_not_wait_for_jax():
         assert "jaxlib" not in run.stderr
 
 
+@smoke
 def test_run_writes_a_result_and_a_picture_and_keeps_them(command):
     code, out, err = command("run", "a.toml", "--set", "problem.s=0.8")
     assert (code, err, names()) == (0, "", ["a.nc", "a.png", "a.toml"])
@@ -115,37 +117,49 @@ def test_initial_state_from_files(command):
 
 
 @pytest.mark.parametrize(
-    ("options", "budget", "error"),
+    ("options", "budget"),
     cases(
-        [(STEPPED, 20, 1e-11)],
+        [(STEPPED, 20), ([], 1)],
         [
-            (
-                ["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"],
-                15,
-                1e-7,
-            ),
+            (["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"], 15),
             (
                 ["--set", "method.dt=0.01", "--set", "problem.poisson=0.1", "--set", "grid.nx=16"],
                 50,
-                1e-5,
             ),
+            (["--set", "problem.force=-0.1*sin(x)", "--set", "problem.eps=0.01"], 37),
         ],
     ),
-    ids=["MicroMacro", "DiffusionLimit", "VelocityFourier"],
+    ids=["MicroMacro", "Exact", "DiffusionLimit", "VelocityFourier", "fine ends"],
 )
-def test_a_run_in_legs_equals_one_solve(command, options, budget, error):
-    options = [*options, "--set", "output.times=[0.5, 1.0]"]
+@inaccurate
+def test_a_run_in_legs_equals_one_solve(command, options, budget):
     assert command("run", "a.toml", *options, "--set", f"output.checkpoint_steps={budget}")[0] == 0
     setup = Setup(runfile.read(Path("a.toml"), options[1::2]), Path())
-    whole, joined = (
-        lfp.solve(setup.problem(), setup.grid, [0.5, 1.0], setup.method),
-        lfp.load("a.nc"),
+    whole = lfp.solve(setup.problem(), setup.grid, [0.0, 1.0], setup.method)
+    joined = lfp.load("a.nc")
+    assert (joined.times, joined.steps) == ((0.0, 1.0), whole.steps)
+    assert joined.report.warnings == whole.report.warnings
+    assert distance(joined.f, whole.f) < 1e-12
+    assert distance(joined.f_at(0.3, 1.0), whole.f_at(0.3, 1.0)) < 1e-12
+    if whole.time_error is not None:
+        np.testing.assert_allclose(joined.time_error, whole.time_error, atol=1e-12)
+
+
+def test_the_checks_see_all_the_legs(command):
+    options = [*STEPPED, "--set", "output.checkpoint_steps=2"]
+    # Each leg of these is right to a few per cent, and grows by a factor below 10.
+    code, _, err = command(
+        "run", "a.toml", *options, "--set", "problem.eps=1e-6", "--set", "method.gamma=0"
     )
-    assert joined.times == (0.5, 1.0)
-    assert distance(joined.f, whole.f) < error
-    assert distance(joined.f_at(0.3, 1.0), whole.f_at(0.3, 1.0)) < error
+    assert code == 0
+    assert "density is off by" in err
+    unstable = "--set", "problem.eps=0.02", "--set", "method.stabilize=false", "--overwrite"
+    code, _, err = command("run", "a.toml", *options, *unstable)
+    assert code == 2
+    assert "would blow up" in err
 
 
+@thorough
 def test_a_killed_run_resumes_to_the_same_result(command):
     options = [
         *STEPPED,
@@ -180,6 +194,7 @@ def test_a_killed_run_resumes_to_the_same_result(command):
     assert not parts.exists()
 
 
+@smoke
 def test_sweep_keeps_the_members_that_work(command):
     code, out, err = command(
         "sweep", "a.toml", "--set", "sweep.s=[0.25, 0.8, 1.5]", "--set", "sweep.a=[0.5, 1]"
@@ -216,16 +231,26 @@ def test_init_and_the_examples_are_valid(command):
     [
         RUN.encode("utf-8-sig"),
         RUN.encode("utf-16"),
+        RUN.replace("nx = 8", 'nx = "8"\nnv = 128.0')
+        .replace("title", 'format = "1"\ntitle')
+        .encode(),
         RUN.replace("\n", "\r\n\r\n").encode(),
         RUN.replace("[grid]\nnx", "[Grid]\nNX").encode(),
         ("# Lévy\n" + RUN).encode("cp1252"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_run_files_as_people_save_them(tmp_path, data):
     (tmp_path / "a").write_bytes(data)
     (tmp_path / "b").write_text(RUN)
     assert runfile.read(tmp_path / "a") == runfile.read(tmp_path / "b")
+
+
+def test_a_methods_options_in_quotes(tmp_path):
+    (tmp_path / "a").write_text(
+        RUN + '[method]\nname = "IMEX"\ndt = "1e-2"\nrepair_tails = "False"'
+    )
+    assert Setup(runfile.read(tmp_path / "a"), tmp_path).method == lfp.IMEX(0.01)
 
 
 @pytest.mark.parametrize(
@@ -257,6 +282,7 @@ def test_run_files_as_people_save_them(tmp_path, data):
     ],
     ids=range(23),
 )
+@smoke
 def test_a_bad_run_file_gets_one_line(command, old, new, message):
     Path("a.toml").write_text(RUN.replace(old, new))
     Path("half.nc").write_bytes(b"\x89HDF\r\n\x1a\n")
@@ -277,6 +303,7 @@ def test_a_bad_run_file_gets_one_line(command, old, new, message):
         (["plot", "a.toml"], 2, "not a jaxlfp result"),
     ],
 )
+@smoke
 def test_a_bad_command_gets_one_line(command, arguments, code, message):
     found, _, err = command(*arguments)
     assert (found, err.count("\n")) == (code, 1)

@@ -12,7 +12,7 @@ from benchmarks import particles
 from benchmarks.cases import trap, wave
 from benchmarks.sparse import SparseSolver
 
-from .common import SMALL, cases, distance, inaccurate, orders, sine, thorough
+from .common import SMALL, cases, distance, inaccurate, orders, sine, smoke, thorough
 
 GRID = lfp.Grid(32, 32)
 X = np.asarray(GRID.x)
@@ -49,6 +49,7 @@ def roots(samples, dt):
 
 
 @pytest.mark.parametrize(("s", "eps"), REFERENCE)
+@smoke
 def test_reference_values_with_the_default_step(s, eps):
     solution = trapped(s, eps)
     assert solution.method == "VelocityFourier"
@@ -248,5 +249,20 @@ def test_own_loop_and_lowering_for_cuda():
     state = jax.lax.fori_loop(0, 40, lambda _, state: stepper(state), stepper.initial)
     assert distance(stepper.density(state), with_steps(0.75, 1.0, 40)[0]) < 1e-8
     assert distance(stepper.f(state), trapped(0.75, 1.0, save="f").f[0]) < 1e-5
-    run = jax.jit(lambda s: trapped(s, 1.0, force=lfp.Poisson(1.0, trap)).density)
+
+    @jax.jit
+    def run(s):
+        problem = lfp.Problem(s, 1.0, wave, lfp.Poisson(1.0, trap))
+        return lfp.solve(problem, GRID, [1.0], save="density", throw=False).density
+
     assert "callback" not in jax.export.export(run, platforms=["cuda"])(0.6).mlir_module()
+
+
+@thorough
+def test_steps_counts_those_that_refine_the_end():
+    def run(**options):
+        return trapped(0.75, 1e-4, lfp.VelocityFourier(**options), save="f")
+
+    # Where dt ≫ ε^{2s}, the last step is cut into as many as came before it.
+    with pytest.warns(lfp.AccuracyWarning, match="Raise max_steps"):
+        assert run(max_steps=48).steps == 16 + 16

@@ -1,8 +1,10 @@
 """The package's shape: its layers and its public names."""
 
 import ast
+import inspect
 from pathlib import Path
 
+import equinox as eqx
 import pytest
 
 import jaxlfp as lfp
@@ -10,10 +12,11 @@ import jaxlfp as lfp
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
+    "special",
+    "meshes",
     "checks",
     "precision",
     "arguments",
-    "special",
     "linear",
     "progress",
     "grid",
@@ -21,13 +24,16 @@ LAYERS = [
     "state",
     "solution",
     "profiles",
+    "program",
     "sampling",
     "forces",
     "problem",
+    "labelled",
     "observations",
     "velocity",
     "transforms",
     "initial",
+    "stepping",
     "methods",
     "solver",
     "relaxation",
@@ -56,8 +62,22 @@ def test_imports_run_one_way(layer):
                     )
 
 
+class Undocumented(eqx.Module):
+    value: float
+
+
+def has_own_docstring(thing):
+    """Read the source: a dataclass makes up a docstring, and an equinox module inherits one."""
+    source = ast.parse(inspect.getsource(thing))
+    return bool(ast.get_docstring(source if inspect.ismodule(thing) else source.body[0]))
+
+
+def test_a_missing_docstring_is_seen():
+    assert not has_own_docstring(Undocumented)
+
+
 @pytest.mark.parametrize("name", lfp.__all__)
 def test_every_public_name_has_a_docstring_and_a_test(name):
     tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
-    assert getattr(lfp, name).__doc__
+    assert has_own_docstring(getattr(lfp, name))
     assert f"lfp.{name}" in tests

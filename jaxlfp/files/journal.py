@@ -2,8 +2,17 @@
 
 import shutil
 from pathlib import Path
+from typing import Any, TypeVar
 
-from . import atomic, results
+import jax
+import xarray
+
+from . import atomic, netcdf, results
+
+T = TypeVar("T")
+
+# Parts are a method's working arrays. Raise this when they change, and an older job starts again.
+_PARTS_VERSION = "2"
 
 
 class Journal:
@@ -15,7 +24,7 @@ class Journal:
 
     def __init__(self, output: Path, others: list[Path], record: str, overwrite: bool) -> None:
         self.folder = output.with_name(f"{output.name}.parts")
-        self._outputs = [output, *others]
+        self._outputs, self._reserved = [output, *others], 0
         label = self.folder / "configuration.json"
         resuming = label.is_file() and label.read_text(encoding="utf-8") == record
         self.finished = resuming and not overwrite and _holds(output, record)
@@ -28,8 +37,12 @@ class Journal:
                     "those settings, choose another name, or ask to overwrite it."
                 )
             shutil.rmtree(self.folder)
+        version = self.folder / f"version-{_PARTS_VERSION}"
+        for part in [] if version.exists() else self.folder.glob("*.nc"):
+            part.unlink()
         try:
             self.folder.mkdir(exist_ok=True)
+            version.touch()
         except OSError as error:
             raise atomic.WriteError(f"Cannot write {self.folder}: {error.strerror}.") from error
         with atomic.writing(label, overwrite=True) as scratch:
@@ -38,6 +51,36 @@ class Journal:
     def part(self, index: int) -> Path:
         """Where a part is kept. It exists only if it is whole."""
         return self.folder / f"{index:06}.nc"
+
+    def reserve(self, count: int) -> range:
+        """The indices of the next `count` parts. A resumed job asks in the same order."""
+        self._reserved += count
+        return range(self._reserved - count, self._reserved)
+
+    def saved(self, indices: range) -> set[int]:
+        """Those of these parts that exist."""
+        return {n for part in self.folder.glob("[0-9]*.nc") if (n := int(part.stem)) in indices}
+
+    def save(self, index: int, arrays: Any) -> None:
+        """Keep a PyTree of arrays as a part."""
+        dataset = xarray.Dataset()
+        for number, leaf in enumerate(jax.tree.leaves(arrays)):
+            netcdf.put(dataset, f"leaf{number}", leaf)
+        netcdf.write({"/": dataset}, self.part(index), overwrite=True)
+
+    def load(self, index: int, outline: T) -> T:
+        """A part that `save` kept, as a PyTree with the structure and the types of `outline`."""
+        leaves, structure = jax.tree.flatten(outline)
+        try:
+            dataset = netcdf.read(self.part(index))["/"]
+            arrays = [
+                netcdf.get(dataset, f"leaf{n}", a.dtype.kind == "c") for n, a in enumerate(leaves)
+            ]
+        except (KeyError, ValueError) as error:
+            raise ValueError(
+                f"{self.part(index)} is damaged. Remove the folder {self.folder} to start again."
+            ) from error
+        return jax.tree.unflatten(structure, arrays)
 
     def __enter__(self) -> "Journal":
         return self

@@ -1,139 +1,182 @@
-"""A long run as a chain of shorter ones, each saved before the next begins.
+"""A long run in legs, each saved before the next begins.
 
-The cuts depend only on the configuration, so a resumed run takes the very same steps.
+Only the time loop is cut. Step control and every check see the whole run, so the result is that of
+one call of `solve`. The cuts depend only on the configuration, so a resumed run finds its legs.
 """
 
-import dataclasses
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..checks import Report
+from ..checks import Check, Report
 from ..grid import Grid
+from ..initial import Start
 from ..methods.base import Method
-from ..methods.loop import count_steps
+from ..methods.stepping import SteppingMethod
 from ..precision import compiled
-from ..problem import Problem
+from ..problem import Equation, Problem
 from ..progress import progress_bar
 from ..solution import FIELDS, Solution
-from ..solver import Save, solve
-from ..transforms.panels import Panels
-from ..transforms.spectrum import Table
-from . import results
+from ..solver import Result, as_solution, complete, run_until
+from ..stepping.loop import Run, Runner, blank_records, march
+from ..stepping.schedule import Schedule
+from ..stepping.scheme import Fields, Scheme
 from .journal import Journal
 
-_BYTES_IN_A_LEG = 5e10  # Steps times working memory: a few seconds on one processor.
-_STEPS_FOR_A_SAVE = 20
+T = TypeVar("T")
 
-Leg = list[float]
+# Steps times working memory. A leg of this size takes a few seconds on one processor.
+_WORK_IN_A_LEG = 5e10
+_FEWEST_STEPS = 100
+# For a method without steps, a saved time counts as this many.
+_STEPS_FOR_A_TIME = 3
 
 
-def plan(
+def solve_in_legs(
     problem: Problem,
     grid: Grid,
     times: tuple[float, ...],
     method: Method,
-    save: Save,
-    budget: int | None,
-) -> list[Leg]:
-    """Group the times into legs of about `budget` steps, and cut longer intervals between steps."""
-    budget = budget or max(int(_BYTES_IN_A_LEG / method.working_bytes(grid, save == "f")), 100)
-    dt = getattr(method, "dt", None)
-    if dt is None and problem.force is not None:
-        # The step is yet to be chosen. A guess from the speed of transport is enough here.
-        speed = min(1.0, float(problem.eps ** (1 - 2 * problem.s)))
-        dt = max(0.1 / (speed * max(grid.wavenumbers[-1], 1.0)), (times[-1] - problem.start) / 1e5)
-    edges = np.array((problem.start, *times))
-    counts = count_steps(np.diff(edges), dt or np.inf)
-    legs: list[Leg] = [[]]
-    spent = 0
-    for before, time, count in zip(edges, times, counts.tolist(), strict=False):
-        for done in range(0, count, budget):
-            steps = min(budget, count - done)
-            if legs[-1] and spent + steps > budget:
-                legs.append([])
-                spent = 0
-            end = done + steps
-            legs[-1].append(time if end == count else float(before + (time - before) * end / count))
-            spent += steps + _STEPS_FOR_A_SAVE
-    return legs
-
-
-def run(
-    problem: Problem,
-    grid: Grid,
-    times: tuple[float, ...],
-    method: Method,
-    save: Save,
-    legs: list[Leg],
+    with_f: bool,
     journal: Journal,
+    steps_in_a_leg: int | None = None,
 ) -> Solution:
-    """Solve the legs that the journal lacks, and join them all at the wanted times."""
-    wanted = set(times)
-    done = max((int(part.stem) + 1 for part in journal.folder.glob("[0-9]*.nc")), default=0)
-    last = results.load(journal.part(done - 1)) if done else None
-    with progress_bar(len(legs), "legs") as bar:
-        bar.update(done)
-        for index in range(done, len(legs)):
-            onward = problem if last is None else dataclasses.replace(problem, initial=last)
-            leg = solve(onward, grid, legs[index], method, save, throw=False)
-            if errors := leg.report.errors:
-                raise ValueError(errors[0])
-            last = leg if last is None else _with_history(leg, last)
-            results.write(
-                last.to_xarray().assign_attrs(kind="solution"), journal.part(index), True, last
+    """`solve`, taking from the journal the legs that it has. Warnings are left in the report."""
+    usual = int(_WORK_IN_A_LEG / method.working_bytes(grid, with_f))
+    budget = steps_in_a_leg or max(usual, _FEWEST_STEPS)
+    equation, start = method.accept(problem, grid, with_f)
+    if isinstance(method, SteppingMethod) and method.takes_steps(equation):
+        planned, plan = method.plan(problem.start, times, traced=False)
+        outcome = planned.run_with(_Legs(journal, budget), equation, grid, start, plan, with_f)
+        result = complete(outcome, planned, equation, grid, start, with_f)
+    else:
+        size = math.ceil(budget / _STEPS_FOR_A_TIME)
+        result = _by_times(
+            method, equation, grid, start, problem.start, times, with_f, journal, size
+        )
+    _raise_any_error(result.report)
+    return as_solution(result, problem, grid, times, method)
+
+
+class _Legs(Runner):
+    """Takes at most `budget` steps at a time."""
+
+    def __init__(self, journal: Journal, budget: int) -> None:
+        self.journal, self.budget = journal, budget
+
+    def expect(self, report: Report) -> None:
+        _raise_any_error(report)
+
+    def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
+        counts, spans = np.asarray(plan.counts), np.asarray(plan.spans)
+        ends, state, finished = np.cumsum(counts), scheme.initial, 0
+        starts = range(0, max(ends[-1], 1), self.budget)
+        records: list[Fields] = []
+
+        def take(state: Any, begin: int, finished: int) -> Run:
+            """The leg after `begin` steps and `finished` intervals, with those that it ends."""
+            end = begin + self.budget
+            taken = np.maximum(np.minimum(ends, end) - np.maximum(ends - counts, begin), 0)
+            parts = plan.times, spans * taken / np.maximum(counts, 1), taken
+            # Every leg has the length of the whole plan, so that all share one compilation.
+            leg = Schedule(
+                *jax.device_put([np.roll(np.asarray(part), -finished) for part in parts])
             )
-            if index and wanted.isdisjoint(legs[index - 1]):
-                journal.part(index - 1).unlink()
+            begun = np.count_nonzero((ends - counts < end) | (ends <= end)) - finished
+            run = _march(scheme, state, leg, with_f, np.asarray(begun))
+            ended = np.count_nonzero(ends <= end) - finished
+            return Run(
+                run.state,
+                jax.tree.map(lambda rows: np.array(np.asarray(rows)[:ended]), run.records),
+            )
+
+        if len(starts) == 1:
+            return take(state, 0, 0)
+        outline = Run(state, eqx.filter_eval_shape(_blank_records, scheme, 1, with_f))
+        # A leg that records nothing is of no use once the next is saved, and is then removed.
+        legs = self.journal.reserve(len(starts))
+        saved = self.journal.saved(legs)
+        with progress_bar(int(ends[-1]), "steps") as bar:
+            for index, begin in zip(legs, starts, strict=True):
+                if index in saved:
+                    run = self.journal.load(index, outline)
+                elif saved and index < max(saved):
+                    continue
+                else:
+                    run = take(state, begin, finished)
+                    self.journal.save(index, run)
+                    if records and not len(records[-1]["density"]):
+                        self.journal.part(index - 1).unlink(missing_ok=True)
+                state, finished = run.state, finished + len(run.records["density"])
+                records.append(run.records)
+                bar.update(min(begin + self.budget, ends[-1]) - bar.n)
+        return Run(state, jax.tree.map(lambda *rows: np.concatenate(rows), *records))
+
+    def march_both(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
+        return [self.march(scheme, plan, with_f) for plan in plans]
+
+    def while_loop(self, go_on: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
+        while go_on(value):
+            value = body(value)
+        return value
+
+
+_march, _blank_records = compiled(march), compiled(blank_records)
+
+
+def _by_times(
+    method: Method,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    begin: float,
+    times: tuple[float, ...],
+    with_f: bool,
+    journal: Journal,
+    size: int,
+) -> Result:
+    """Solve for groups of at most `size` times, each from the initial state."""
+
+    def solved(group: tuple[float, ...]) -> Result:
+        return run_until(group, begin, method, equation, grid, start, with_f)
+
+    count = math.ceil(len(times) / size)
+    if count == 1:
+        return solved(times)
+    # Groups of one size share a compilation, so the last is filled up with the last time.
+    size = math.ceil(len(times) / count)
+    padded = times + times[-1:] * (count * size - len(times))
+    outline, results = jax.eval_shape(lambda: solved(padded[:size])), []
+    with progress_bar(count, "legs") as bar:
+        for index in range(count):
+            if journal.part(index).exists():
+                results.append(journal.load(index, outline))
+            else:
+                results.append(solved(padded[index * size : (index + 1) * size]))
+                _raise_any_error(results[-1].report)
+                journal.save(index, results[-1])
             bar.update()
-    assert last is not None
-    kept = [index for index, leg in enumerate(legs[:-1]) if not wanted.isdisjoint(leg)]
-    return _join([*(results.load(journal.part(index)) for index in kept), last], times)
+    return _joined(results, len(times))
 
 
-def _with_history(leg: Solution, before: Solution) -> Solution:
-    """Carry over the warnings, the steps and the error in time of the legs so far."""
-    checks = {check.message: check for check in (*leg.report.failures, *before.report.failures)}
-    leg = dataclasses.replace(leg, report=Report(list(checks.values())))
-    if leg.steps is None or leg.time_error is None:
-        return leg
-    assert before.steps is not None
-    assert before.time_error is not None
-    time_error = leg.time_error + before.time_error[-1]
-    return dataclasses.replace(leg, steps=leg.steps + before.steps, time_error=time_error)
+def _joined(results: list[Result], times: int) -> Result:
+    fields = dict(results[-1].fields)
+    for name in fields:
+        if name == "frames" or "t" in FIELDS[name][0]:
+            rows = np.concatenate([result.fields[name] for result in results])[:times]
+            fields[name] = jax.device_put(rows)
+
+    def worst(*checks: Check) -> Check:
+        return max(checks, key=lambda check: (not check.holds, check.value))
+
+    checks = map(worst, *(result.report.checks for result in results))
+    return Result(fields, results[-1].state, Report(list(checks)))
 
 
-def _join(parts: list[Solution], times: tuple[float, ...]) -> Solution:
-    last = parts[-1]
-    rows = np.isin(np.concatenate([part.times for part in parts]), times)
-    stacked = {
-        name: [getattr(part, name) for part in parts]
-        for name, (axes, _) in FIELDS.items()
-        if "t" in axes and getattr(last, name) is not None
-    }
-    if last.frames is not None:
-        stacked["frames"] = list(_frames(parts))
-    joined = {name: jnp.concatenate(pieces)[rows] for name, pieces in stacked.items()}
-    return dataclasses.replace(last, times=times, **joined)  # type: ignore[arg-type]
-
-
-def _frames(parts: list[Solution]) -> Iterator[jax.Array]:
-    """Each part's frames in terms of the last state, whose panels may reach further."""
-    final = parts[-1].state
-    for part in parts:
-        assert part.frames is not None
-        if (
-            isinstance(final, Table)
-            and isinstance(table := part.state, Table)
-            and table is not final
-        ):
-            yield _on_panels(table, part.frames, final.panels)
-        else:
-            yield part.frames
-
-
-@compiled
-def _on_panels(table: Table, frames: jax.Array, panels: Panels) -> jax.Array:
-    return jax.lax.map(lambda frame: table.rewound(frame).tabulated(panels).values, frames)
+def _raise_any_error(report: Report) -> None:
+    if errors := report.errors:
+        raise ValueError(errors[0])

@@ -1,12 +1,11 @@
 """The interface between `solve` and a method."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..arguments import in_range, instance
 from ..checks import Check
@@ -16,16 +15,9 @@ from ..initial import Start
 from ..problem import Equation, Problem
 from ..solution import Solution
 from ..state import State
+from ..stepping.schedule import Clock
+from ..stepping.scheme import Fields
 from ..transforms.spectrum import Table
-
-Fields = dict[str, Array]
-"""Arrays named after the attributes of `Solution` that they fill."""
-
-
-class Clock(eqx.Module):
-    """The saved times. They are an array, so that new values compile nothing."""
-
-    times: Float[Array, " nt"]
 
 
 class Outcome(eqx.Module):
@@ -77,6 +69,10 @@ class Method(eqx.Module):
         """
         return self, Clock(jnp.asarray(np.array(times)))
 
+    def takes_steps(self, equation: Equation) -> bool:
+        """Whether each saved time is reached from the one before, and not from the start."""
+        return False
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         """About how much memory a run takes, apart from its result."""
         return 8 * (3 * 3000 * grid.nx + 8 * grid.nv**2 * with_f)
@@ -87,6 +83,6 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start, clock: Any, with_f: bool
     ) -> Outcome:
-        """Solve up to the clock's times. This runs compiled."""
+        """Solve up to the times of the clock that `plan` made. This runs compiled."""

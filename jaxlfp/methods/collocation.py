@@ -8,11 +8,13 @@ from ..checks import Check
 from ..grid import Grid
 from ..initial import Start, nodal_start
 from ..problem import Equation, Problem
-from ..special import relative
+from ..special import largest, relative
+from ..stepping.loop import Run
+from ..stepping.schedule import Schedule
+from ..stepping.scheme import Fields, Scheme
 from ..transforms.characteristics import follow
 from ..velocity.nodal import Nodal
 from ..velocity.quadrature import weights
-from .base import Clock, Outcome
 from .stepping import SteppingMethod
 
 
@@ -25,13 +27,18 @@ class CollocationMethod(SteppingMethod):
     def start(self, problem: Problem, grid: Grid) -> Start:
         return nodal_start(problem, grid, tolerance=1e-3)
 
-    def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
-    ) -> Outcome:
-        outcome = super().run(equation, grid, start, clock, with_f)
-        fields = outcome.fields | ({"frames": outcome.fields["f"]} if with_f else {})
-        inputs = jax.lax.stop_gradient((equation, start, clock.times, fields["density"]))
-        return Outcome(fields, outcome.state, [*outcome.checks, _density_check(grid, *inputs)])
+    def review(
+        self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
+    ) -> list[Check]:
+        inputs = jax.lax.stop_gradient((equation, start, plan.times, run.records["density"]))
+        return [_density_check(grid, *inputs)]
+
+
+class CollocationScheme(Scheme):
+    """A scheme whose f at the nodes is also its form of each saved time."""
+
+    def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
+        return records | ({"frames": records["f"]} if "f" in records else {}), []
 
 
 def _density_check(
@@ -50,7 +57,7 @@ def _density_check(
     transform = (masses[:, None] * jnp.exp(-1j * xi[..., None] * grid.v)).sum(-1)
     # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
     expected = grid.from_modes(transform * damping * (xi < grid.nv / grid.lv)).T
-    error = relative(jnp.abs(density[chosen] - expected).max(-1), jnp.abs(expected).max(-1)).max()
+    error = largest(relative(largest(density[chosen] - expected, -1), largest(expected, -1)))
     return Check(
         error < 0.1,
         error,

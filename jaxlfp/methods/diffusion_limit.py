@@ -14,12 +14,15 @@ from ..grid import Grid
 from ..initial import Start, spectral_start
 from ..problem import Equation, Problem
 from ..special import abs_power
+from ..stepping import runge_kutta
+from ..stepping.resolution import resolved_by_nx
+from ..stepping.schedule import Schedule
+from ..stepping.scheme import ControlledScheme, Fields
 from ..transforms.mixture import Mixture
 from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import stable_density
-from . import runge_kutta
-from .base import Clock, Fields, Outcome
-from .control import ControlledMethod, ControlledScheme, resolved_by_nx
+from .base import Outcome
+from .control import ControlledMethod
 
 
 class DiffusionLimit(ControlledMethod):
@@ -45,10 +48,16 @@ class DiffusionLimit(ControlledMethod):
         modes = start.state(jnp.zeros((1, 1)))[:, 0]
         return _Scheme(Progress(start.time, modes), equation, grid, with_f)
 
+    def inertia(self, equation: Equation) -> Scalar:
+        return jnp.zeros(())
+
+    def takes_steps(self, equation: Equation) -> bool:
+        return equation.field is not None
+
     def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
-        if equation.field is not None:
+        if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
         modes = scheme.initial.modes * jnp.exp(-scheme.rates * (clock.times - start.time)[:, None])

@@ -12,13 +12,13 @@ from ..grid import Grid
 from ..initial import Start
 from ..precision import matmul
 from ..problem import Equation
+from ..special import largest
+from ..stepping.schedule import Schedule
+from ..stepping.scheme import Fields, Scheme
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
-from .base import Fields
-from .collocation import CollocationMethod
-from .loop import Schedule
-from .stepping import Scheme
+from .collocation import CollocationMethod, CollocationScheme
 
 
 class IMEX(CollocationMethod):
@@ -88,7 +88,7 @@ class _Step(eqx.Module):
         return parity.fold(self.repair(parity.unfold(state, self.repair.v.size)[0].real)[None])
 
 
-class _Scheme(Scheme):
+class _Scheme(CollocationScheme):
     initial: parity.Folded
     equation: Equation
     grid: Grid
@@ -111,7 +111,7 @@ class _Scheme(Scheme):
         return Nodal(self.distribution(state), self.equation.s)
 
     def checks(self, plan: Schedule) -> list[Check]:
-        ratio = plan.sizes.max(initial=0.0) / self.equation.delta
+        ratio = largest(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.delta
         resolved = Check(
             (ratio < 0.2) | (self.grid.nx == 1),
             ratio,

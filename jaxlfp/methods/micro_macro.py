@@ -14,13 +14,12 @@ from ..initial import Start
 from ..precision import matmul, real_product
 from ..problem import Equation
 from ..special import abs_power
+from ..stepping.schedule import Schedule
+from ..stepping.scheme import Fields, Scheme
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
-from .base import Fields
-from .collocation import CollocationMethod
-from .loop import Schedule
-from .stepping import Scheme
+from .collocation import CollocationMethod, CollocationScheme
 
 
 class MicroMacro(CollocationMethod):
@@ -78,7 +77,7 @@ class _Step(eqx.Module):
         return Parts(self.decay * macro, micro)
 
 
-class _Scheme(Scheme):
+class _Scheme(CollocationScheme):
     method: MicroMacro
     equation: Equation
     grid: Grid
@@ -141,20 +140,19 @@ class _Scheme(Scheme):
         return Nodal(self.distribution(state), self.equation.s, self.grid.from_modes(state.macro))
 
     def checks(self, plan: Schedule) -> list[Check]:
-        if not plan.spans.size:
-            return self.measure.checks()
+        idle = plan.counts.sum() == 0
         a, gamma = self.equation.delta / plan.sizes, self.method.gamma
         ratio = (a / gamma)[jnp.argmin(jnp.abs(jnp.log(a / gamma)))]
         checks = [
             Check(
-                (a + gamma).min() > 1e-9,
+                idle | (a + gamma > 1e-9).all(),
                 (a + gamma).min(),
                 "eps^(2s)/dt + gamma = {value:.1e}, and the collision step divides round-off by "
                 "it. Use gamma = 1.",
                 fatal=True,
             ),
             Check(
-                (ratio < 0.101) | (ratio > 9.9),
+                idle | (ratio < 0.101) | (ratio > 9.9),
                 ratio,
                 "eps^(2s)/(gamma·dt) = {value:.3g} is near 1, between MicroMacro's two regimes, "
                 "where its accuracy is poor (errors of 10% and more). Use Exact(), or a dt that "
@@ -163,7 +161,7 @@ class _Scheme(Scheme):
         ]
         if not self.method.stabilize:
             per_step = jnp.maximum(a**2 / jnp.abs(a**2 - gamma**2), 1.0)
-            decades = (plan.counts * jnp.log10(per_step)).sum()
+            decades = jnp.where(plan.counts > 0, plan.counts * jnp.log10(per_step), 0.0).sum()
             message = (
                 "With stabilize=False this run would blow up: the published transport step "
                 "divides by eps^(2s)/dt − gamma, and here multiplies the mass of g by "

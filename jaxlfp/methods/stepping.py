@@ -1,12 +1,11 @@
-"""What the methods that take time steps share."""
+"""The interface of the methods that take time steps."""
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
 
 from ..arguments import Scalar
 from ..checks import Check, Report
@@ -14,63 +13,19 @@ from ..grid import Grid
 from ..initial import Start
 from ..precision import HOW_TO_ENABLE, compiled, float64_is_on
 from ..problem import Equation, Problem
-from ..state import State
-from .base import Clock, Fields, Method, Outcome
-from .loop import Schedule, march, schedule
+from ..stepping.loop import Run, Runner
+from ..stepping.resolution import force_checks
+from ..stepping.schedule import Schedule, schedule
+from ..stepping.scheme import Scheme
+from ..stepping.stepper import Stepper
+from .base import Method, Outcome
 
-
-class Scheme(eqx.Module):
-    """A problem discretised in x and v: everything that does not depend on the step size."""
-
-    initial: eqx.AbstractVar[Any]
-
-    @abc.abstractmethod
-    def step(self, dt: Scalar) -> Callable[[Any], Any]:
-        """The step of size `dt`, as a callable PyTree of precomputed coefficients."""
-
-    @abc.abstractmethod
-    def observe(self, state: Any, with_f: bool) -> Fields:
-        """The density of a state and, if asked, f."""
-
-    @abc.abstractmethod
-    def final(self, state: Any) -> State:
-        """A state in the form from which a later run goes on."""
-
-    def distribution(self, state: Any) -> Float[Array, "nx nv"]:
-        """f on the grid."""
-        return self.observe(state, True)["f"]
-
-    def checks(self, plan: Schedule) -> list[Check]:
-        """Whether this scheme can take these steps."""
-        return []
-
-
-class Stepper(eqx.Module):
-    """A method's single step, for your own loops: `state = stepper(state)` from `.initial`."""
-
-    scheme: Scheme
-    step: Callable[[Any], Any]
-
-    @property
-    def initial(self) -> Any:
-        """The initial state, as a PyTree of arrays."""
-        return self.scheme.initial
-
-    def __call__(self, state: Any) -> Any:
-        """The state one step later."""
-        return _advance(self.step, state)
-
-    def density(self, state: Any) -> Float[Array, " nx"]:
-        """ρ on the grid."""
-        return _density(self.scheme, state)
-
-    def f(self, state: Any) -> Float[Array, "nx nv"]:
-        """f on the grid."""
-        return _distribution(self.scheme, state)
+# A user's own loop has no known length, and is judged as if it took this many steps.
+_STEPS_OF_A_LOOP = 100
 
 
 class SteppingMethod(Method):
-    """A method with steps of at most `dt`. Subclasses implement `scheme`."""
+    """A method with steps of at most `dt`. Subclasses implement `start` and `scheme`."""
 
     dt: eqx.AbstractVar[float | None]
 
@@ -80,20 +35,39 @@ class SteppingMethod(Method):
     ) -> Scheme:
         """Discretise the problem in x and v, for a run until the time `end`."""
 
-    def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Method, Clock]:
-        assert self.dt is not None
+    def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
         # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
-        return dataclasses.replace(self, dt=1.0), schedule(start, times, self.dt, traced)
+        return dataclasses.replace(self, dt=1.0), schedule(start, times, self._size(), traced)
+
+    def takes_steps(self, equation: Equation) -> bool:
+        return True
 
     def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
-        assert isinstance(clock, Schedule)
-        scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
-        state, fields = march(
-            scheme.step, scheme.initial, clock, lambda state: scheme.observe(state, with_f)
+        return self.run_with(Runner(), equation, grid, start, clock, with_f)
+
+    def run_with(
+        self,
+        runner: Runner,
+        equation: Equation,
+        grid: Grid,
+        start: Start,
+        plan: Schedule,
+        with_f: bool,
+    ) -> Outcome:
+        """`run`, with the steps taken by `runner`. All else is in compiled functions."""
+        scheme, checks = _prepare(self, equation, grid, start, plan, with_f)
+        runner.expect(checks)
+        return _conclude(
+            self, scheme, equation, grid, start, plan, runner.march(scheme, plan, with_f)
         )
-        return Outcome(fields, scheme.final(state), scheme.checks(clock))
+
+    def review(
+        self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
+    ) -> list[Check]:
+        """Checks on a finished run that need the whole problem."""
+        return []
 
     def stepper(self, problem: Problem, grid: Grid) -> Stepper:
         """The single step of size `dt`, factored once. It needs JAX in float64."""
@@ -101,36 +75,56 @@ class SteppingMethod(Method):
             raise ValueError(
                 f"JAX is in float32, but a stepper's state needs float64. {HOW_TO_ENABLE}"
             )
+        dt = self._size()
+        equation, start = self.accept(problem, grid, with_f=True)
+        plan = schedule(0.0, (_STEPS_OF_A_LOOP * dt,), dt, traced=False)
+        stepper, report = _build(self, equation, grid, start, plan)
+        return report.enforce(stepper)
+
+    def _size(self) -> float:
         if self.dt is None:
             raise ValueError(
                 f"dt = None, but a single step needs a size: {type(self).__name__}(dt)."
             )
-        equation, start = self.accept(problem, grid, with_f=True)
-        # A loop of unknown length is judged as a hundred steps.
-        plan = schedule(0.0, (100 * self.dt,), self.dt, traced=False)
-        stepper, report = _build(self, equation, grid, start, plan)
-        return report.enforce(stepper)
+        return self.dt
+
+
+@compiled
+def _prepare(
+    method: SteppingMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    plan: Schedule,
+    with_f: bool,
+) -> tuple[Scheme, Report]:
+    scheme = method.scheme(equation, grid, start, plan.times[-1], with_f)
+    return scheme, Report(method.input_checks(equation, start) + scheme.checks(plan))
+
+
+@compiled
+def _conclude(
+    method: SteppingMethod,
+    scheme: Scheme,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    plan: Schedule,
+    run: Run,
+) -> Outcome:
+    fields, checks = scheme.conclude(run.records)
+    checks = [*scheme.checks(plan), *checks, *method.review(equation, grid, start, plan, run)]
+    return Outcome(fields, scheme.final(run.state), checks)
 
 
 @compiled
 def _build(
     method: SteppingMethod, equation: Equation, grid: Grid, start: Start, plan: Schedule
 ) -> tuple[Stepper, Report]:
-    scheme = method.scheme(equation, grid, start, start.time + plan.times[-1], True)
+    times = start.time + jnp.append(0.0, plan.times)
+    scheme = method.scheme(equation, grid, start, times[-1], True)
     checks = method.input_checks(equation, start) + scheme.checks(plan)
+    if equation.field is not None:
+        density = scheme.observe(scheme.initial, False)["density"]
+        checks += force_checks(equation.field, grid, times, jnp.stack([density, density]))
     return Stepper(scheme, scheme.step(plan.sizes[0])), Report(checks)
-
-
-@compiled
-def _advance(step: Callable[[Any], Any], state: Any) -> Any:
-    return step(state)
-
-
-@compiled
-def _density(scheme: Scheme, state: Any) -> Array:
-    return scheme.observe(state, False)["density"]
-
-
-@compiled
-def _distribution(scheme: Scheme, state: Any) -> Array:
-    return scheme.distribution(state)

@@ -15,16 +15,17 @@ from ..checks import Check
 from ..grid import Grid
 from ..initial import Start, spectral_start
 from ..problem import Equation, Problem
-from ..special import relative
+from ..special import largest, relative
+from ..stepping import runge_kutta
+from ..stepping.resolution import resolved_by_nx
+from ..stepping.scheme import ControlledScheme, Fields
 from ..transforms import layout
 from ..transforms.extent import covering_panels, reach
 from ..transforms.layout import Values
 from ..transforms.panels import Panels
 from ..transforms.spectrum import Spectrum, Table
 from ..transforms.transport import Sweep
-from . import runge_kutta
-from .base import Fields
-from .control import ControlledMethod, ControlledScheme, resolved_by_nx
+from .control import ControlledMethod
 
 # Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does not
 # share. So f is held to 100 times the tolerance.
@@ -90,8 +91,8 @@ class VelocityFourier(ControlledMethod):
         table = spectrum.tabulated(panels)
         zero = jnp.zeros(())
         initial = Progress(start.time, layout.from_modes(table.values, grid.nx), zero, zero)
-        unpaired = jnp.abs(table.values[(grid.nx + 1) // 2 :]).max(initial=0.0)
-        unpaired = relative(unpaired, jnp.abs(table.values).max())
+        unpaired = largest(table.values[(grid.nx + 1) // 2 :])
+        unpaired = relative(unpaired, largest(table.values))
         rate = layout.paired(grid.nx) * panels.nodes[:, None] / equation.eps
         rate = jnp.broadcast_to(rate, initial.values.shape).ravel()
         return _Scheme(initial, equation, grid, panels, rate, extent < closed, unpaired, with_f)
@@ -124,7 +125,7 @@ class _Step(eqx.Module):
         scheme, dt, state = jax.lax.stop_gradient((self.scheme, self.dt, state))
         equation, edge = scheme.equation, scheme.panels.edges[-1]
         decay = jnp.exp(-dt * (edge / equation.eps) ** (2 * equation.s))
-        lost = jnp.maximum(state.lost * decay, jnp.abs(state.values[:, -1, :, -1]).max())
+        lost = jnp.maximum(state.lost * decay, largest(state.values[:, -1, :, -1]))
         # Only the part of the force that varies in x turns one mode into another.
         turning = dt * edge / equation.eps * jnp.ptp(scheme.field(state.t, state.values)) / 2
         return lost, jnp.minimum(state.returned + lost * turning, jnp.maximum(lost, state.returned))
@@ -156,9 +157,9 @@ class _Scheme(ControlledScheme):
 
     def observe(self, state: Progress, with_f: bool) -> Fields:
         table, frozen = self.final(state), jax.lax.stop_gradient(state)
-        size, panels = jnp.abs(frozen.values[:, 0, :, 0]).max(), jax.lax.stop_gradient(self.panels)
+        size, panels = largest(frozen.values[:, 0, :, 0]), jax.lax.stop_gradient(self.panels)
         values = jax.lax.stop_gradient(table.values)
-        edge = jnp.maximum(frozen.lost, jnp.abs(frozen.values[:, -1, :, -1]).max())
+        edge = jnp.maximum(frozen.lost, largest(frozen.values[:, -1, :, -1]))
         records = {
             "density": self.grid.from_modes(layout.density(state.values)),
             "E": self.field(state.t, state.values),
@@ -192,7 +193,7 @@ class _Scheme(ControlledScheme):
             return super().longest_step()
         # The kick grows by |ξ|·drift in a collision time, and the collisions damp by |ξ|^{2s}.
         equation, xi = self.equation, self.panels.edges[1:]
-        force = jnp.abs(self.field(self.initial.t, self.initial.values)).max()
+        force = largest(self.field(self.initial.t, self.initial.values))
         drift = force * equation.delta / equation.eps
         outgrows = (xi * drift - xi ** (2 * equation.s) / (2 * equation.s)).max() > 30
         return jnp.where(outgrows, 3 * equation.eps / (force * xi[-1]), jnp.inf)
@@ -201,10 +202,10 @@ class _Scheme(ControlledScheme):
         fields = {name: records[name] for name in ("density", "E")}
         if self.with_f:
             fields |= {"frames": records["frames"], "f": jax.vmap(self._on_grid)(records["frames"])}
-        roughness, cut = records["roughness"].max(), records["cut"].max()
+        roughness, cut = largest(records["roughness"]), largest(records["cut"])
         forced = self.equation.field is not None
         in_x = resolved_by_nx(records["profile"] * forced, self.grid, self.unpaired)
-        drift = jnp.abs(records["E"]).max() * self.equation.delta / self.equation.eps
+        drift = largest(records["E"]) * self.equation.delta / self.equation.eps
         runaway = self.with_f & (self.equation.s < 0.5) & (drift > 1.5)
         return fields, [
             Check(

@@ -1,0 +1,186 @@
+"""The one time loop, in two forms: for plain calls, and for reverse mode."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..checks import Report
+from .schedule import SAME_SIZE, Bounds, Schedule
+from .scheme import Fields, Scheme
+
+T = TypeVar("T")
+
+# An accelerator takes this many steps without asking the host whether to go on.
+STEPS_IN_A_BLOCK = 16
+# Reverse mode keeps every step of a run up to this long. Longer runs are recomputed in blocks.
+_KEPT_STEPS = 128
+
+
+class Run(NamedTuple):
+    """The last state of a scheme, and what it observed at each saved time."""
+
+    state: Any
+    records: Fields
+
+
+class Runner:
+    """Takes the steps that a method asks for, inside one compiled program.
+
+    The command line has another, which takes them in legs and saves each.
+    """
+
+    def expect(self, report: Report) -> None:
+        """Learn what can be checked before any step. Compiled code reports it all at its end."""
+
+    def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
+        """Run from the initial state through every interval of the plan."""
+        if plan.bounds is None:
+            return march(scheme, scheme.initial, plan, with_f, len(plan.times))
+        return _march_reversibly(scheme, plan, plan.bounds, with_f)
+
+    def march_both(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
+        """Two runs. They share one loop, so that the step is compiled once."""
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *plans)
+        runs = jax.lax.map(lambda plan: self.march(scheme, plan, with_f), stacked)
+        return [jax.tree.map(operator.itemgetter(index), runs) for index in (0, 1)]
+
+    def while_loop(self, go_on: Callable[[T], Array], body: Callable[[T], T], value: T) -> T:
+        """`jax.lax.while_loop`, for a body that marches."""
+        return jax.lax.while_loop(go_on, body, value)
+
+
+def march(scheme: Scheme, state: Any, plan: Schedule, with_f: bool, intervals: ArrayLike) -> Run:
+    """Run through the first `intervals` of a plan. Its times and counts are data, not program.
+
+    The coefficients of a step are costly, so each stretch of intervals with one step size shares
+    them.
+    """
+    sizes = plan.sizes
+
+    def stretch(progress: tuple[Array, Run]) -> tuple[Array, Run]:
+        size = sizes[progress[0]]
+        step = scheme.step(size)
+
+        def shares_the_step(now: tuple[Array, Run]) -> Array:
+            differs = jnp.abs(sizes[now[0]] - size) > SAME_SIZE * size
+            return (now[0] < intervals) & ~differs
+
+        def interval(now: tuple[Array, Run]) -> tuple[Array, Run]:
+            index, (state, records) = now
+            state = _repeat(step, state, plan.counts[index])
+            observed = scheme.observe(state, with_f)
+            records = {name: rows.at[index].set(observed[name]) for name, rows in records.items()}
+            return index + 1, Run(state, records)
+
+        return jax.lax.while_loop(shares_the_step, interval, progress)
+
+    start = jnp.asarray(0), Run(state, blank_records(scheme, len(sizes), with_f))
+    return jax.lax.while_loop(lambda progress: progress[0] < intervals, stretch, start)[1]
+
+
+def blank_records(scheme: Scheme, times: int, with_f: bool) -> Fields:
+    """Records of the right shapes that hold only NaN."""
+    shapes = jax.eval_shape(lambda: scheme.observe(scheme.initial, with_f))
+    return {name: jnp.full((times, *row.shape), jnp.nan, row.dtype) for name, row in shapes.items()}
+
+
+def _repeat(step: Callable[[T], T], state: T, count: Array) -> T:
+    """Take a traced number of steps."""
+    traced_once = jax.jit(lambda state: step(state))
+
+    def one_by_one(state: T, count: Array) -> T:
+        return jax.lax.fori_loop(0, count, lambda _, state: traced_once(state), state)
+
+    # Blocks would gain nothing on a CPU, and their program holds the step twice.
+    in_blocks = functools.partial(repeat_in_blocks, traced_once)
+    return jax.lax.platform_dependent(state, count, cpu=one_by_one, default=in_blocks)
+
+
+def repeat_in_blocks(step: Callable[[T], T], state: T, count: Array) -> T:
+    """Take a traced number of steps, nearly all of them in an inner loop with a static count.
+
+    In a loop with a traced count, a GPU waits for the host after every turn.
+    """
+    blocks, rest = jnp.divmod(count, STEPS_IN_A_BLOCK)
+    state = jax.lax.fori_loop(0, blocks, lambda _, y: _scan(step, y, STEPS_IN_A_BLOCK), state)
+    return jax.lax.fori_loop(0, rest, lambda _, y: step(y), state)
+
+
+def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: Bounds, with_f: bool) -> Run:
+    """`march` with scans in place of while loops, which have no reverse mode."""
+    state, sizes, counts = scheme.initial, plan.sizes[bounds.empty :], plan.counts[bounds.empty :]
+    records = []
+    if bounds.empty:
+        observed = scheme.observe(state, with_f)
+        records.append(jax.tree.map(lambda row: jnp.stack([row] * bounds.empty), observed))
+    if sizes.size:
+        shared = scheme.step(sizes[0]) if bounds.same_size else None
+
+        def interval(state: Any, steps: tuple[Array, Array]) -> tuple[Any, Fields]:
+            size, count = steps
+            step = scheme.step(size) if shared is None else shared
+            if bounds.same_count:
+                state = _repeat_exactly(step, state, bounds.most)
+            else:
+                state = _repeat_up_to(step, state, count, bounds.most)
+            return state, scheme.observe(state, with_f)
+
+        many_short = bounds.most <= _KEPT_STEPS < bounds.most * len(sizes)
+        body = _recomputed(interval) if many_short else interval
+        state, later = jax.lax.scan(body, state, (sizes, counts))
+        records.append(later)
+    return Run(state, jax.tree.map(lambda *parts: jnp.concatenate(parts), *records))
+
+
+def _repeat_exactly(step: Callable[[T], T], state: T, count: int) -> T:
+    """Take a static number of steps. Reverse mode needs memory for about 2√count of them."""
+    if count <= _KEPT_STEPS:
+        return _scan(step, state, count)
+    size = math.isqrt(count)
+    blocks, rest = divmod(count, size)
+    state = _scan(_recomputed(lambda state: _scan(step, state, size)), state, blocks)
+    return _scan(step, state, rest) if rest else state
+
+
+def _repeat_up_to(step: Callable[[T], T], state: T, count: Array, most: int) -> T:
+    """Take a traced number of steps, by skipping what is left of `most`."""
+    size, longest = math.isqrt(most - 1) + 1, largest_in_batch(count)
+
+    def run(body: Callable[[T, Array], T], state: T, indices: Array) -> T:
+        def guarded(state: T, index: Array) -> tuple[T, None]:
+            return jax.lax.cond(index < longest, body, lambda state, _: state, state, index), None
+
+        return jax.lax.scan(_recomputed(guarded), state, indices)[0]
+
+    def single(state: T, index: Array) -> T:
+        return jax.tree.map(functools.partial(jnp.where, index < count), step(state), state)
+
+    def block(state: T, first: Array) -> T:
+        return run(single, state, first + jnp.arange(size))
+
+    return run(block, state, jnp.arange(0, most, size))
+
+
+def _scan(step: Callable[[T], T], state: T, count: int) -> T:
+    return jax.lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """Let the members of a `vmap` share a count: a batched condition runs both its branches."""
+    return count
+
+
+@largest_in_batch.def_vmap
+def _reduce_batch(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return largest_in_batch(count.max(0)), False
+
+
+def _recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    return jax.checkpoint(function, prevent_cse=False)

@@ -1,0 +1,122 @@
+"""Whether the grid in x resolves a force, and what the force makes of the density."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..arguments import Scalar
+from ..checks import Check
+from ..forces import Field
+from ..grid import Grid
+from ..sampling import FINE_POINTS
+from ..special import largest, relative
+
+_TOLERANCE = 1e-4
+_TIMES = 1024  # A force that changes is looked at this often, each time at other points.
+_STENCIL = np.arange(-4, 5)
+_STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it deals the offsets out evenly in t.
+
+
+def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike = 0.0) -> Check:
+    """Whether the last modes are still small: a force moves content to ever larger k."""
+    last_paired = (grid.nx - 1) // 2
+    # Symmetry can empty every second mode, so two are looked at where the grid has enough.
+    last = largest(sizes[:, max(1, last_paired - (grid.nx >= 8)) :], axis=-1)
+    error = jnp.maximum(largest(relative(last, largest(sizes, axis=-1))), dropped)
+    return Check(
+        error < _TOLERANCE,
+        error,
+        f"nx = {grid.nx} resolves the solution only to {{value:.1e}}; a force steepens it. "
+        "Raise nx.",
+    )
+
+
+def force_checks(
+    field: Field, grid: Grid, times: Float[Array, " n"], density: Float[Array, "n nx"]
+) -> list[Check]:
+    """Judge a force, given the density at the first time, the last, and any in between."""
+    if grid.nx == 1:
+        return []
+    in_force = _error_in_force(field, grid, times, density)
+    in_flux = _error_in_flux(field, grid, times, density)
+    return [
+        Check(
+            ~(in_force >= _TOLERANCE),
+            in_force,
+            f"nx = {grid.nx} resolves the force only to {{value:.1e}}: it has structure finer than "
+            "a cell, or is not periodic where there are particles. Raise nx, or smooth the force.",
+        ),
+        Check(
+            ~(in_flux >= _TOLERANCE) | (in_force >= _TOLERANCE),
+            in_flux,
+            f"nx = {grid.nx} resolves the flux E·ρ only to {{value:.1e}}: the force makes "
+            "harmonics that the grid cannot hold. Raise nx.",
+        ),
+    ]
+
+
+def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> Scalar:
+    """How far the force between the cell centres is from what its values there imply.
+
+    Either of two interpolants may show it to be resolved. The Fourier series is exact for a wave.
+    A local polynomial confines the jump of a force such as −x to the ends of the domain, where it
+    counts only as far as there are particles.
+    """
+    if not field.is_pointwise:
+        return jnp.zeros(())
+    count = 2 ** max(1, int(np.ceil(np.log2(FINE_POINTS / grid.nx))))
+    count = max(count, _TIMES) if field.changes else count
+    offsets = np.arange(count) * _STRIDE % count / count - 0.5
+    instants = times[0] + (times[-1] - times[0]) * (np.arange(count) + 0.5) / count
+
+    at_an_end = np.minimum(np.arange(grid.nx), np.arange(grid.nx)[::-1]) < _STENCIL.max()
+    occupied = relative(largest(jnp.where(at_an_end, density, 0.0)), largest(density))
+    importance = jnp.where(at_an_end, occupied, 1.0)
+
+    def misses(point: tuple[Scalar, Scalar, Array]) -> Array:
+        t, offset, lagrange = point
+        at_centres, between = field.applied(t, grid), field.applied(t, grid, offset)
+        series = grid.from_modes(_shifted(grid.to_modes(at_centres), grid, offset))
+        neighbours = at_centres[(np.arange(grid.nx)[:, None] + _STENCIL) % grid.nx]
+        polynomial = (neighbours * lagrange).sum(-1)
+        rows = jnp.stack([between - series, importance * (between - polynomial), between])
+        # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
+        return largest(jnp.where(jnp.isfinite(between), rows, 0.0), axis=-1)
+
+    found = field.for_each(misses, (instants, offsets, _lagrange_weights(offsets)))
+    from_series, from_polynomial, size = largest(found, axis=0)
+    return relative(jnp.minimum(from_series, from_polynomial), size)
+
+
+def _error_in_flux(field: Field, grid: Grid, times: Array, density: Array) -> Scalar:
+    """The part of E·ρ that the grid aliases, seen on a grid of twice as many points."""
+
+    def sizes(point: tuple[Scalar, Array]) -> Array:
+        t, modes = point[0], grid.to_modes(point[1])
+        force = jnp.stack([field(t, modes, grid), _force_at_edges(field, grid, t, modes)], axis=1)
+        force = jnp.where(jnp.isfinite(force), force, force[:, :1])
+        values = jnp.stack([point[1], grid.from_modes(_shifted(modes, grid, 0.5))], axis=1)
+        flux = jnp.fft.rfft((force * values).ravel(), norm="forward")
+        return jnp.stack([largest(flux[(grid.nx + 1) // 2 :]), largest(force) * largest(modes)])
+
+    aliased, size = largest(field.for_each(sizes, (times, density)), axis=0)
+    return relative(aliased, size)
+
+
+def _force_at_edges(field: Field, grid: Grid, t: Scalar, density: Array) -> Float[Array, " nx"]:
+    """The whole force at the right edge of each cell."""
+    if field.is_pointwise:
+        return field.applied(t, grid, 0.5) + field.induced(_shifted(density, grid, 0.5), grid)
+    return grid.from_modes(_shifted(grid.to_modes(field(t, density, grid)), grid, 0.5))
+
+
+def _shifted(modes: Complex[Array, " nk"], grid: Grid, cells: ArrayLike) -> Complex[Array, " nk"]:
+    return modes * jnp.exp(1j * grid.dx * grid.wavenumbers * cells)
+
+
+def _lagrange_weights(offsets: np.ndarray) -> Float[np.ndarray, "offsets stencil"]:
+    columns = []
+    for node in _STENCIL:
+        others = _STENCIL[node != _STENCIL]
+        columns.append(np.prod((offsets[:, None] - others) / (node - others), axis=1))
+    return np.stack(columns, axis=1)

@@ -1,0 +1,77 @@
+"""What the time loop and step control need of a discretised problem."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arguments import Scalar
+from ..checks import Check
+from ..special import largest, relative
+from ..state import State
+from .schedule import Schedule
+
+Fields = dict[str, Array]
+"""Arrays named after the attributes of `Solution` that they fill."""
+
+# Waves below this share of the density are judged as if they were this large.
+_SMALLEST_WAVES = 1e-3
+
+
+class Scheme(eqx.Module):
+    """A problem discretised in x and v: everything that does not depend on the step size."""
+
+    initial: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def step(self, dt: Scalar) -> Callable[[Any], Any]:
+        """The step of size `dt`, as a callable PyTree of precomputed coefficients."""
+
+    @abc.abstractmethod
+    def observe(self, state: Any, with_f: bool) -> Fields:
+        """What to record at a saved time: the density and, if asked, f."""
+
+    @abc.abstractmethod
+    def final(self, state: Any) -> State:
+        """A state in the form from which a later run goes on."""
+
+    def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
+        """Turn what `observe` recorded into the solution's fields, and judge their resolution."""
+        return records, []
+
+    def distribution(self, state: Any) -> Float[Array, "nx nv"]:
+        """f on the grid."""
+        return self.observe(state, True)["f"]
+
+    def checks(self, plan: Schedule) -> list[Check]:
+        """Whether this scheme can take these steps."""
+        return []
+
+
+class ControlledScheme(Scheme):
+    """A scheme whose runs can be compared with each other."""
+
+    def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
+        """The difference between two runs at each saved time, relative to the density's waves."""
+        change = largest(one["density"] - other["density"], axis=-1)
+        return relative(change, wave_height(one["density"]))
+
+    def lag(self) -> Scalar | None:
+        """The step above which some field lags by a step, if there is one."""
+        return None
+
+    def longest_step(self) -> Array:
+        """A step above which a run is known to be unstable."""
+        return jnp.asarray(jnp.inf)
+
+
+def wave_height(density: Float[Array, "nt nx"]) -> Scalar:
+    """The largest departure of the density from its mean, against which errors are measured.
+
+    The mean is exact, and relative to it a small perturbation could be all error.
+    """
+    waves = largest(density - density.mean(-1, keepdims=True))
+    return jnp.maximum(waves, _SMALLEST_WAVES * largest(density))
