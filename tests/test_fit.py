@@ -9,8 +9,9 @@ import jaxlfp as lfp
 from benchmarks import particles
 from benchmarks.cases import wave
 from benchmarks.studies import GRID, INITIAL, TIMES, scores
+from jaxlfp.studies.with_optax import LBFGS
 
-from .common import thorough
+from .common import smoke, thorough
 
 X = np.linspace(-2, 2, 21)
 START = lfp.Problem(0.5, 0.5, INITIAL)
@@ -57,6 +58,7 @@ def test_says_when_it_has_not_converged():
         assert not lfp.fit(START, GRID, observe(0.7, 0.3), max_steps=2).converged
 
 
+@smoke
 def test_another_optimiser_and_a_parameter_of_the_profile():
     data = observe(0.5, 0.5, lfp.Gaussian(INITIAL.density, drift=0.4, width=INITIAL.width))
     result = lfp.fit(START, GRID, data, "initial.drift", optimizer=optax.adam(0.05), max_steps=600)
@@ -90,6 +92,53 @@ def test_recovers_the_amplitude_of_a_force():
         problem, grid, lfp.Observations(0.5, grid.x, truth.density[0]), {"depth": 0.2}, method
     )
     assert result.values["depth"] == pytest.approx(0.8, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, pytest.param(LBFGS, marks=thorough)], ids=["default", "L-BFGS"]
+)
+def test_a_fit_does_not_depend_on_the_unit_of_density(optimizer):
+    for unit in (1.0, 1e8, 1e19, 1e-12):
+
+        def problem(s, background, unit=unit):
+            profile = lfp.Gaussian(lambda x: unit * INITIAL.density(x) + background)
+            return lfp.Problem(s, 0.3, profile)
+
+        clean = observe(0.7, 0.3, problem(0.7, 0.1 * unit).initial)
+        for sigma in (None, 0.01 * unit):
+            data = lfp.Observations(clean.t, clean.x, clean.density, sigma)
+            result = lfp.fit(
+                problem, GRID, data, {"s": 0.5, "background": 0.0}, optimizer=optimizer
+            )
+            assert result.values == pytest.approx(
+                {"s": 0.7, "background": 0.1 * unit}, rel=1e-7, abs=0
+            )
+
+
+@smoke
+def test_masked_points_do_not_move_the_fit():
+    clean = observe(0.7, 0.3)
+    bad = np.isin(np.arange(63), [5, 30, 31])
+    with pytest.warns(UserWarning, match="Skipped 3"):
+        data = lfp.Observations(clean.t, clean.x, np.ma.array(clean.density + bad, mask=bad))
+    assert lfp.fit(START, GRID, data).values == pytest.approx({"s": 0.7, "eps": 0.3}, rel=1e-8)
+
+
+def test_positions_outside_the_periodic_domain_draw_a_warning():
+    clean = observe(0.7, 0.3)
+    with pytest.warns(lfp.AccuracyWarning, match=r"63 of 63 .* outside .*\[-5, 5\].*raise lx"):
+        lfp.fit(START, GRID, lfp.Observations(clean.t, clean.x + 10, clean.density))
+
+
+@thorough
+@pytest.mark.parametrize(
+    "initial",
+    [lambda x, v: np.exp(-15 * x**2 - v**2), lfp.Gaussian(lambda x: np.exp(-15 * np.square(x)))],
+    ids=["function", "profile"],
+)
+def test_an_initial_state_written_with_numpy(initial):
+    result = lfp.fit(lfp.Problem(0.5, 0.3, initial), GRID, observe(0.7, 0.3, initial), "s")
+    assert result.values["s"] == pytest.approx(0.7, rel=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ OVER = {"s": [0.25, 0.5, 0.8], "eps": [1.0, 0.1, 1e-5]}
 SCRIPT = f"""
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_platforms", "cpu")
 output, *cluster = sys.argv[1:]
 if cluster:
     address, rank = cluster
@@ -40,14 +41,7 @@ def test_labels_and_values(swept):
         assert distance(swept.density.sel(s=s, eps=eps)[0], 1 + amplitude * np.sin(swept.x)) < 1e-12
 
 
-def test_four_devices(swept, tmp_path):
-    command = [sys.executable, "-c", SCRIPT, tmp_path / "out.npz"]
-    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=600)
-    saved = np.load(tmp_path / "out.npz")
-    assert saved["devices"] == 4
-    assert distance(saved["density"], swept.density) < 1e-14
-
-
+@thorough
 def test_two_processes(swept, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -84,10 +78,7 @@ def test_a_failed_member_is_marked_and_the_rest_are_kept():
 
 @thorough
 def test_a_function_of_the_parameters_sees_the_present_value_of_a_global(monkeypatch):
-    # Dropping every compilation would slow the other tests, so only the sweep's own goes.
-    from jaxlfp.studies.sweep import _round
-
-    monkeypatch.setattr("jax.clear_caches", _round._cached.clear_cache)
+    monkeypatch.delattr("jax.clear_caches")
 
     def problem(depth):
         return lfp.Problem(0.5, 1.0, lfp.Gaussian(lambda x: mean + depth * jnp.sin(x)))
@@ -95,6 +86,41 @@ def test_a_function_of_the_parameters_sees_the_present_value_of_a_global(monkeyp
     for mean in (1.0, 2.0):
         result = lfp.sweep(problem, SMALL, [0.0], {"depth": [0.1, 0.2]})
         assert distance(result.density[1, 0], mean + 0.2 * np.sin(SMALL.x)) < 1e-14
+
+
+@thorough
+def test_an_initial_state_written_with_numpy(swept):
+    def initial(x, v):
+        return (1 + np.sin(x)) * np.exp(-np.square(v)) / np.sqrt(np.pi)
+
+    result = lfp.sweep(lfp.Problem(0.5, 1.0, initial), SMALL, [1.0], OVER, chunk=2)
+    assert distance(result.density, swept.density) < 1e-14
+
+
+def test_numpy_on_a_varied_number_is_refused_with_the_remedy():
+    def problem(k):
+        return lfp.Problem(0.5, 1.0, lfp.Gaussian(lambda x: np.sin(k * x)))
+
+    with pytest.raises(TypeError, match="being varied.*jax.numpy"):
+        lfp.sweep(problem, SMALL, [1.0], {"k": [1.0, 2.0]})
+
+
+@thorough
+def test_four_devices_each_keep_only_their_own_results(swept, tmp_path):
+    spy = """
+from jaxlfp.studies import devices
+collect = devices._on_host
+def checked(mesh, results):
+    assert results.addressable_data(0).shape[0] * jax.device_count() == len(results)
+    return collect(mesh, results)
+devices._on_host = checked
+"""
+    script = SCRIPT.replace("result = ", f"{spy}result = ")
+    command = [sys.executable, "-c", script, tmp_path / "out.npz"]
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=600)
+    saved = np.load(tmp_path / "out.npz")
+    assert saved["devices"] == 4
+    assert distance(saved["density"], swept.density) < 1e-14
 
 
 @pytest.mark.parametrize(

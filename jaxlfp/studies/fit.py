@@ -1,11 +1,12 @@
 """Parameters from observed densities, by least squares."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from .. import arguments
 from ..checks import warn
@@ -13,11 +14,22 @@ from ..grid import Grid
 from ..methods.base import Method
 from ..observations import Observations
 from ..problem import Problem
+from ..progress import progress_bar
 from ..solution import Solution
 from . import uncertainty
-from .coordinates import Coordinates
-from .descent import LBFGS, Misfit, descend, linearise
-from .model import Model, same, up_to_date
+from .coordinates import Coordinates, Vector
+from .marquardt import marquardt
+from .misfit import Misfit
+from .model import Model
+
+if TYPE_CHECKING:
+    import optax
+
+# Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
+_FEW_PARAMETERS = 32
+_SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect counts as measured.
+_CLEARLY_BETTER = 0.999
+_ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,35 +74,36 @@ class Fit:
 def fit(
     problem: Problem | Callable[..., Problem],
     grid: Grid,
-    observations: Observations,
+    observations: Observations | Any,
     free: Sequence[str] | Mapping[str, Any] = ("s", "eps"),
     method: Method | None = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 200,
     progress: bool | None = None,
 ) -> Fit:
     """Minimise Σ((ρ(t, x) − density)/sigma)² over the `free` parameters.
 
-    s stays in (0, 1), and eps, gamma and widths stay positive. Without `sigma` the noise is taken
+    s stays in (0, 1], and eps, gamma and widths stay positive. Without `sigma` the noise is taken
     as uniform and estimated from the residuals. The search is local, but with both s and eps free
     it also tries (1 − s, 1/eps), which has the same speed of transport, and keeps the better.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
         grid, method: as for `solve`.
-        observations: the data.
+        observations: the data, or a labelled array or table that `Observations` takes.
         free: the names to estimate, or a mapping from them to starting values. With a `Problem` a
             name is a path in it, such as "s" or "force.strength", and starts at its value there.
             With a function it is a keyword. "gamma" is the method's.
-        optimizer: any optax optimiser. The default is L-BFGS.
+        optimizer: any optax optimiser. The default is Levenberg-Marquardt for up to 32 numbers,
+            and L-BFGS for more.
         max_steps: the most steps that it may take.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
     """
-    arguments.instance("observations", observations, Observations, "Observations(t, x, density)")
+    if not isinstance(observations, Observations):
+        observations = Observations(observations)
     max_steps = arguments.count("max_steps", max_steps, least=1)
-    times, rows = np.unique(observations.t, return_inverse=True)
-    model = Model(problem, grid, method, tuple(times.tolist()), "density")
+    model = Model(problem, grid, method, tuple(np.unique(observations.t).tolist()), "density")
     if not isinstance(free, Mapping):
         free = model.current([free] if isinstance(free, str) else list(free))
     coordinates = Coordinates(free)
@@ -99,28 +112,32 @@ def fit(
         raise ValueError(
             f"free has {start.size} numbers, but there are only {observations.t.size} observations."
         )
-    noise = np.abs(observations.density).max() or 1.0
-    noise = noise if observations.sigma is None else observations.sigma
-    misfit = Misfit(model, coordinates, rows, observations, np.broadcast_to(noise, rows.shape))
-
-    first = model(coordinates.named(start), throw=False)
-    if errors := first.report.errors:
+    if errors := model(coordinates.named(start)).report.errors:
         raise ValueError(f"At the starting values: {errors[0]}")
-    expected = misfit.compare(first)
-    linearised = up_to_date(lambda: linearise(misfit, start), lambda pair: same(expected, pair[0]))
-    options = optimizer or LBFGS, max_steps, progress
-    point, losses = descend(misfit, start, linearised, *options)
-    if np.nanmin(losses) > 1e-18 and (twin := coordinates.mirrored(point)) is not None:
-        other, history = descend(misfit, twin, linearise(misfit, twin), *options)
-        if np.nanmin(history, initial=np.inf) < 0.999 * np.nanmin(losses):
+    _warn_of_wrapping(observations, grid)
+    misfit = Misfit(model, coordinates, observations)
+    size = np.abs(misfit.data / misfit.noise)
+    floor = _SOLVER_ERROR * size.max()
+
+    def search(start: Vector) -> tuple[Vector, np.ndarray]:
+        return _follow(
+            _searcher(optimizer, start.size)(misfit, coordinates, start), max_steps, progress
+        )
+
+    point, losses = search(start)
+    is_exact = np.nanmin(losses) < (floor / 100) ** 2
+    if not is_exact and (twin := coordinates.mirrored(point)) is not None:
+        other, history = search(twin)
+        if np.fmin.reduce(history) < _CLEARLY_BETTER * np.nanmin(losses):
             point, losses = other, history
 
-    residuals, jacobian = map(np.asarray, linearise(misfit, point))
-    floor = 1e-7 * np.abs(observations.density / misfit.noise).max()
+    residuals, jacobian = misfit.linearised(point)
     covariance = uncertainty.covariance(residuals, jacobian, observations.sigma is not None, floor)
     deviations = np.sqrt(np.diag(covariance))
-    vague = deviations > np.asarray(coordinates.sizes(point)) / 2
-    movable = ~vague & ~np.asarray(coordinates.at_bound(point))
+    norms = np.linalg.norm(jacobian, axis=0)
+    influence = np.linalg.norm(size) / np.where(norms > 0, norms, np.inf)
+    vague = deviations > coordinates.sizes(point, influence, grid) / 2
+    movable = ~vague & ~coordinates.at_bound(point)
     result = Fit(
         values=_plain(coordinates.named(point)),
         errors=_plain(coordinates.named(deviations)),
@@ -133,6 +150,38 @@ def fit(
     )
     _announce(result, residuals)
     return result
+
+
+def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[Vector, float]]]:
+    if optimizer is None and parameters <= _FEW_PARAMETERS:
+        return marquardt
+    from .with_optax import LBFGS, descend  # Other fits need not wait for optax to load.
+
+    return functools.partial(descend, LBFGS if optimizer is None else optimizer)
+
+
+def _follow(
+    path: Iterator[tuple[Vector, float]], max_steps: int, progress: bool | None
+) -> tuple[Vector, np.ndarray]:
+    """The best point of a search, and the loss at its start and after each step."""
+    points, losses = [], []
+    with progress_bar(None, "steps", progress) as bar:
+        for point, loss in itertools.islice(path, max_steps + 1):
+            points.append(point)
+            losses.append(loss)
+            bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
+            bar.update()
+    return points[np.argmin(np.nan_to_num(losses, nan=np.inf))], np.array(losses)
+
+
+def _warn_of_wrapping(observations: Observations, grid: Grid) -> None:
+    outside = np.abs(observations.x) > grid.lx * (1 + _ROUNDED)
+    if outside.any():
+        warn(
+            f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
+            f"[{-grid.lx:g}, {grid.lx:g}], out to |x| = {np.abs(observations.x).max():g}, and are "
+            "wrapped into it. Unless the data have that period, raise lx."
+        )
 
 
 def _announce(result: Fit, residuals: np.ndarray) -> None:

@@ -2,12 +2,11 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .. import arguments
@@ -17,8 +16,6 @@ from ..precision import HOW_TO_ENABLE, float64_is_on
 from ..problem import Problem
 from ..solution import Solution
 from ..solver import Save, solve
-
-T = TypeVar("T")
 
 
 class Model(eqx.Module):
@@ -78,27 +75,6 @@ class Model(eqx.Module):
         return [
             (jax.tree_util.keystr(p[1:], simple=True, separator="."), leaf) for p, leaf in pairs
         ]
-
-
-def up_to_date(compute: Callable[[], T], agrees: Callable[[T], Any]) -> T:
-    """Run a compiled study, and compile it again if it disagrees with a plain solve.
-
-    JAX knows a function by its identity, so a program compiled before the user changed a global
-    variable would still use the old value.
-    """
-    result = compute()
-    if agrees(result):
-        return result
-    jax.clear_caches()
-    return compute()
-
-
-def same(one: Any, other: Any) -> bool:
-    """Whether two densities agree to round-off, or have both failed."""
-    one, other = np.asarray(one), np.asarray(other)
-    return np.allclose(
-        one, other, rtol=0, atol=1e-9 * np.abs(np.nan_to_num(one)).max(), equal_nan=True
-    )
 
 
 def _is_number(leaf: Any) -> bool:

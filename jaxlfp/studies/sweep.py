@@ -6,28 +6,24 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .. import arguments, footprint
 from ..checks import Report, warn
 from ..grid import Grid
 from ..methods.base import Method
-from ..precision import compiled
 from ..problem import Problem
-from ..progress import progress_bar
 from ..solution import FIELDS
 from ..solver import Save, default_method
-from .model import Model, same, up_to_date
+from .devices import map_over_devices
+from .model import Model
 
 if TYPE_CHECKING:
     import xarray
 
 _CHUNK_BYTES = 2**28
 _LARGEST_CHUNK = 8  # Larger ones fall out of the cache.
-_CHUNKS_IN_A_ROUND = 32
 
 
 def sweep(
@@ -66,7 +62,7 @@ def sweep(
     )
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
-    first = {name: jnp.asarray(values[0]) for name, values in members.items()}
+    first = {name: values[0] for name, values in members.items()}
     outline = jax.eval_shape(model, first)  # This raises for bad arguments, but not for bad values.
     if chunk is None:
         used = method or default_method(forced=outline.E is not None)
@@ -74,7 +70,8 @@ def sweep(
             grid, len(model.times), save == "f"
         )
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
-    fields, report = _run(model, members, arguments.count("chunk", chunk, least=1), progress)
+    chunk = arguments.count("chunk", chunk, least=1)
+    fields, report = map_over_devices(functools.partial(_member, model), members, chunk, progress)
 
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline)
     dataset = blank.to_xarray().assign_coords(axes)
@@ -108,57 +105,7 @@ def _axes(over: Any) -> dict[str, np.ndarray]:
     return axes
 
 
-def _run(
-    model: Model, members: dict[str, np.ndarray], chunk: int, progress: bool | None
-) -> tuple[dict[str, np.ndarray], Report]:
-    mesh = Mesh(np.array(jax.devices()), ("members",))
-    sharding = NamedSharding(mesh, PartitionSpec("members"))
-    total = len(next(iter(members.values())))
-    # Equal rounds share one compilation. The last is filled up with copies of its last member.
-    chunk = min(chunk, -(-total // mesh.size))
-    chunks = -(-total // (chunk * mesh.size))
-    rounds = -(-chunks // _CHUNKS_IN_A_ROUND)
-    size = -(-chunks // rounds) * chunk * mesh.size
-
-    def solved(begin: int) -> Any:
-        index = np.minimum(np.arange(begin, begin + size), total - 1)
-        values: dict[str, Array] = {
-            name: jax.make_array_from_callback((size,), sharding, column[index].__getitem__)
-            for name, column in members.items()
-        }
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf)[: total - begin], _round(model, values, mesh, chunk)
-        )
-
-    def agrees(result: Any) -> bool:
-        for index in np.flatnonzero(~np.asarray(result[1].failed))[:1]:
-            plain = model({name: jnp.asarray(column[index]) for name, column in members.items()})
-            return same(plain.density, result[0]["density"][index])
-        return True
-
-    parts: list[Any] = []
-    with progress_bar(total, "members", progress) as bar:
-        for begin in range(0, total, size):
-            parts.append(solved(begin) if parts else up_to_date(lambda: solved(0), agrees))
-            bar.update(min(size, total - begin))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-@compiled
-def _round(
-    model: Model, values: dict[str, Array], mesh: Mesh, chunk: int
-) -> tuple[dict[str, Array], Report]:
-    def member(values: dict[str, Array]) -> tuple[dict[str, Array], Report]:
-        solution = model(values)
-        fields = {name: getattr(solution, name) for name in ("s", "eps", *FIELDS)}
-        return {name: f for name, f in fields.items() if f is not None}, solution.report
-
-    split = PartitionSpec("members")
-    on_each = jax.shard_map(
-        functools.partial(jax.lax.map, member, batch_size=chunk),
-        mesh=mesh,
-        in_specs=split,
-        out_specs=split,
-        check_vma=False,
-    )
-    return jax.lax.with_sharding_constraint(on_each(values), NamedSharding(mesh, PartitionSpec()))
+def _member(model: Model, values: dict[str, Array]) -> tuple[dict[str, Array], Report]:
+    solution = model(values)
+    fields = {name: getattr(solution, name) for name in ("s", "eps", *FIELDS)}
+    return {name: field for name, field in fields.items() if field is not None}, solution.report
