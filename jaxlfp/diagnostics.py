@@ -4,15 +4,16 @@ All but `mass` and `field_energy` need f, and integrate it with the grid's quadr
 """
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .checks import Check, Report
-from .precision import compiled
-from .solution import Solution
+from .model.solution import Solution
+from .support.checks import Check, Report
+from .support.precision import compiled
 from .velocity.quadrature import integrable
 
 T = TypeVar("T")
@@ -94,15 +95,23 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
 
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
     """Every diagnostic that this solution allows, by name."""
+    pairs, report = _summary(solution)
+    return report.enforce(dict(pairs))
+
+
+@compiled
+def _summary(solution: Solution) -> tuple[list[tuple[str, Array]], Report]:
+    """All in one compilation. The pairs keep their order, which a dictionary would lose."""
     found = {"mass": mass(solution)}
     if solution.E is not None:
         found["field_energy"] = field_energy(solution)
-    if solution.f is not None:
-        found["relative_entropy"] = relative_entropy(solution)
-        found["distance_to_equilibrium"] = distance_to_equilibrium(solution)
-        parts = energies(solution)._asdict()
-        found |= {f"energy_{part}": value for part, value in parts.items() if value is not None}
-    return found
+    if solution.f is None:
+        return list(found.items()), Report([])
+    for diagnostic in (relative_entropy, distance_to_equilibrium):
+        found[diagnostic.__name__] = inspect.unwrap(diagnostic)(solution)
+    parts = inspect.unwrap(energies)(solution)._asdict()
+    found |= {f"energy_{part}": value for part, value in parts.items() if value is not None}
+    return list(found.items()), Report([_quadrature_check(solution)])
 
 
 def _quadrature_check(solution: Solution) -> Check:
@@ -115,8 +124,7 @@ def _summed_density(solution: Solution) -> Float[Array, "nt nx"]:
 
 
 def _weights(solution: Solution) -> Float[Array, " nv"]:
-    assert solution.weights is not None
-    return solution.weights
+    return cast(Array, solution.weights)  # A solution that has f has them.
 
 
 def _distribution(solution: Solution) -> tuple[Array, Array]:

@@ -4,17 +4,17 @@ A function is called here, outside the compiled solver. So a new function compil
 that reads a global variable sees its present value.
 """
 
+from typing import Generic, TypeVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
-from .arguments import Scalar, in_range
-from .checks import Check
-from .grid import Grid, velocities
-from .precision import compiled
-from .problem import Problem
-from .profiles import Profile, Term
-from .sampling import (
+from .model.grid import Grid, velocities
+from .model.problem import Problem
+from .model.profiles import Profile, Term
+from .model.sampling import (
     Columns,
     Samples,
     columns,
@@ -22,35 +22,40 @@ from .sampling import (
     resolved_in_x,
     sample_density,
     sample_state,
-    seen,
-    without_overflow,
 )
-from .solution import Solution
-from .special import largest
-from .state import State
+from .model.solution import Solution
+from .model.state import State
+from .support.arguments import Scalar, as_float, in_range
+from .support.checks import Check
+from .support.precision import compiled
+from .support.special import largest
 from .transforms.mixture import Mixture
-from .transforms.sampled import from_samples, sample_velocities
-from .transforms.spectrum import Spectrum
+from .transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
+from .transforms.spectrum import Spectrum, Table
 from .velocity.nodal import Nodal
 
-_STRIDE = 16  # The samples off the centres need only one velocity in each panel.
+S = TypeVar("S", bound=State)
+
+# The samples between the centres need only one velocity in each panel.
+_STRIDE = NODES_IN_A_PANEL
+# The grid in v is good for about this, so no check on what comes from it asks for more.
+NODAL_TOLERANCE = 1e-3
 
 
-class Start(eqx.Module):
+class Start(eqx.Module, Generic[S]):
     """An initial state, its time, and the checks that it is finite and resolved."""
 
-    state: State
+    state: S
     time: Scalar
     checks: list[Check]
 
 
-def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start:
-    """The initial state at the nodes of the grid, as a `Nodal`."""
+def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
+    """The initial state at the nodes of the grid."""
     initial, v = problem.initial, velocities(grid.nv, grid.lv)
-    state: State
     checks: list[Check]
-    if isinstance(initial, Solution) and isinstance(_last_state(initial, grid), Nodal):
-        state, checks = initial.state, []
+    if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Nodal):
+        state, checks = last, []
     elif isinstance(initial, Solution) and initial.f is not None:
         state, checks = _from_nodes(Samples(initial.f[-1]), problem.s, grid, tolerance)
     elif isinstance(initial, Solution | Profile):
@@ -59,7 +64,7 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start:
         checks = start.checks + checks
     elif callable(initial):
         samples = sample_state(initial, v, columns(v, grid, stride=1), grid)
-        state, checks = _from_nodes(samples, problem.s, grid, tolerance, is_function=True)
+        state, checks = _from_nodes(samples, problem.s, grid, tolerance)
     elif initial.shape == (grid.nx, grid.nv):
         state, checks = _from_nodes(Samples(initial), problem.s, grid, tolerance)
     else:
@@ -67,20 +72,25 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start:
             f"initial has shape {initial.shape}, but the grid needs (nx, nv) = "
             f"{(grid.nx, grid.nv)}. Sample it at grid.x[:, None] and grid.v."
         )
-    return Start(state, jnp.asarray(np.float64(problem.start)), checks)
+    return Start(state, as_float(problem.start), checks)
 
 
-def spectral_start(problem: Problem, grid: Grid, tolerance: float, refine: int) -> Start:
-    """The initial state as a `Spectrum`."""
+def spectral_start(
+    problem: Problem, grid: Grid, tolerance: float, refine: int, takes_partial: bool = False
+) -> Start[Spectrum]:
+    """The initial state as its transform in v.
+
+    With `takes_partial`, it may be a `Table` that reaches only as far as the density needs.
+    """
     initial = problem.initial
-    state: State
-    checks: list[Check]
-    if isinstance(initial, Solution) and isinstance(_last_state(initial, grid), Spectrum):
-        state, checks = initial.state, []
+    state: Spectrum
+    if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Spectrum):
+        state = last
+        checks = [reaches_far_enough(last, takes_partial and problem.eps <= initial.eps)]
     elif isinstance(initial, Profile):
         terms = initial.terms(problem.s)
         densities = [sample_density(term.density, grid) for term in terms]
-        shapes = [term._replace(density=jnp.zeros(())) for term in terms]
+        shapes = [term._replace(density=np.zeros(())) for term in terms]
         state, checks = _from_terms(shapes, densities, grid, tolerance)
     elif callable(initial):
         v = sample_velocities(grid, refine)
@@ -88,24 +98,28 @@ def spectral_start(problem: Problem, grid: Grid, tolerance: float, refine: int) 
         state, checks = _from_function(samples, grid, refine, tolerance)
     else:
         start = nodal_start(problem, grid, tolerance)
-        assert isinstance(start.state, Nodal)
         state, checks = _interpolated(start.state, grid, refine)
         checks = start.checks + checks
-    return Start(state, jnp.asarray(np.float64(problem.start)), checks)
+    return Start(state, as_float(problem.start), checks)
+
+
+def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
+    """Whether a run can go on from this spectrum."""
+    message = (
+        "initial is a VelocityFourier solution that holds only what its density needed. "
+        'Go on with that method, save="density" and no larger eps, or save "f" in it.'
+    )
+    is_partial = isinstance(spectrum, Table) and spectrum.partial
+    return Check(partial_will_do if is_partial else True, 0, message, fatal=True)
 
 
 @compiled
 def _from_nodes(
-    samples: Samples, s: Scalar, grid: Grid, tolerance: float, is_function: bool = False
+    samples: Samples, s: Scalar, grid: Grid, tolerance: float
 ) -> tuple[Nodal, list[Check]]:
-    v = velocities(grid.nv, grid.lv)
-    values = without_overflow(samples.at_centres, v, grid) if is_function else samples.at_centres
-    state = Nodal(values, s)
-    in_x = resolved_in_x(
-        [samples._replace(at_centres=values)], columns(v, grid, 1), grid, tolerance
-    )
-    checks = [finite(values), in_x, state.resolved(tolerance)]
-    return state, [*checks, seen(samples)] if is_function else checks
+    state, chosen = Nodal(samples.at_centres, s), columns(velocities(grid.nv, grid.lv), grid, 1)
+    in_x = resolved_in_x([samples], chosen, grid, tolerance)
+    return state, [finite(samples.at_centres), *in_x, state.resolved(tolerance)]
 
 
 @compiled
@@ -123,7 +137,7 @@ def _from_terms(
 ) -> tuple[Mixture, list[Check]]:
     _, shares, drifts, widths, s = (jnp.array(column, float) for column in zip(*terms, strict=True))
     values = jnp.hstack([density.at_centres for density in densities]) * shares
-    checks = [finite(values), resolved_in_x(densities, Columns(), grid, tolerance)]
+    checks = [finite(values), *resolved_in_x(densities, Columns(), grid, tolerance)]
     checks += [in_range("drift", largest(drifts)), *(in_range("width", width) for width in widths)]
     return Mixture(grid.to_modes(values), drifts, widths, s), checks
 
@@ -132,18 +146,16 @@ def _from_terms(
 def _from_function(
     samples: Samples, grid: Grid, refine: int, tolerance: float
 ) -> tuple[Spectrum, list[Check]]:
-    v = sample_velocities(grid, refine)
-    values = without_overflow(samples.at_centres, v, grid)
-    spectrum, checks = from_samples(values, grid, refine, tolerance)
-    chosen = columns(v, grid, _STRIDE)
-    in_x = resolved_in_x([samples._replace(at_centres=values)], chosen, grid, tolerance)
-    return spectrum, [finite(values), *checks, in_x, seen(samples)]
+    spectrum, checks = from_samples(samples.at_centres, grid, refine, tolerance)
+    chosen = columns(sample_velocities(grid, refine), grid, _STRIDE)
+    in_x = resolved_in_x([samples], chosen, grid, tolerance)
+    return spectrum, [finite(samples.at_centres), *checks, *in_x]
 
 
 @compiled
 def _interpolated(state: Nodal, grid: Grid, refine: int) -> tuple[Spectrum, list[Check]]:
     values = state.interpolate(grid, jnp.asarray(sample_velocities(grid, refine)))
-    return from_samples(values, grid, refine, tolerance=1e-3)
+    return from_samples(values, grid, refine, NODAL_TOLERANCE)
 
 
 def _last_state(solution: Solution, grid: Grid) -> State:

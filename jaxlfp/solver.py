@@ -5,21 +5,27 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from . import arguments, footprint
-from .checks import FOR_SAMPLERS, Check, Report, is_traced, throwing
-from .grid import Grid
 from .initial import Start
-from .methods.base import Clock, Fields, Method, Outcome
-from .methods.exact import Exact
-from .methods.velocity_fourier import VelocityFourier
-from .precision import compiled, in_float64
-from .problem import Equation, Problem
-from .solution import Solution
-from .state import State
+from .methods.base import Method, Outcome
+from .methods.catalogue import default_method
+from .model import footprint
+from .model.grid import Grid
+from .model.problem import Equation, Problem, validate
+from .model.solution import Solution
+from .model.state import State
+from .stepping.schedule import Clock
+from .stepping.scheme import Fields
+from .support import arguments
+from .support.arguments import Scalar
+from .support.checks import FOR_SAMPLERS, Check, Report, is_traced, throwing
+from .support.precision import compiled, in_float64
 from .velocity.collision import Measure
-from .velocity.quadrature import integrable
+from .velocity.quadrature import POOR, integrable
 
 Save = Literal["f", "density"]
+
+_FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
+_GROSS_MISS = 0.02
 
 
 def solve(
@@ -44,23 +50,17 @@ def solve(
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
     """
-    arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
-    arguments.instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
+    validate(problem, grid)
     # The times are read here, before anything can be rounded to float32.
     times = arguments.saved_times(times, problem.start)
     if method is None:
-        method = default_method(forced=problem.force is not None)
+        method = default_method(problem.features)
     arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
     if not isinstance(save, str) or save not in ("f", "density"):
         raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
     with_f = save == "f"
     require_memory(method, grid, len(times), with_f)
     return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw))
-
-
-def default_method(forced: bool) -> Method:
-    """The best method for a problem with or without a force."""
-    return VelocityFourier() if forced else Exact()
 
 
 def require_memory(method: Method, grid: Grid, times: int, with_f: bool) -> None:
@@ -141,5 +141,17 @@ def complete(
     if with_f:
         measure = Measure(equation.s, grid)
         fields |= {"equilibrium": measure.equilibrium, "weights": measure.weights}
-        checks.append(integrable(fields["f"], fields["density"], measure.weights))
+        checks.append(_weights_check(fields, equation.s, checks))
     return Result(fields, outcome.state, Report(checks))
+
+
+def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
+    """Whether `f @ weights` is the density. Where f itself is in doubt, that is said instead.
+
+    A coarse grid in v is often meant only for drawing f, and draws a warning only if it misses
+    much. Too fat a tail is no choice of the user's, and is held to what the diagnostics ask.
+    """
+    tolerance = jnp.where(s < _FATTEST_TAIL_HELD, POOR, _GROSS_MISS)
+    check = integrable(fields["f"], fields["density"], fields["weights"], tolerance)
+    in_doubt = ~jnp.array([other.holds for other in others]).all()
+    return Check(check.holds | in_doubt, check.value, check.message)

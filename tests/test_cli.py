@@ -12,8 +12,8 @@ from PIL import Image
 
 import jaxlfp as lfp
 from jaxlfp import cli
-from jaxlfp.files import runfile
-from jaxlfp.files.setup import Setup
+from jaxlfp.cli import runfile
+from jaxlfp.cli.setup import Setup
 
 from .common import AMPLITUDES, SMALL, amplitude, cases, distance, inaccurate, sine, smoke, thorough
 

@@ -82,6 +82,7 @@ def test_state_that_is_not_separable(s, eps):
         ("gaussian", 1.0, 1.0, 2.0, 1e-12),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The velocity grid misses")
 def test_f_at_every_node_and_in_the_tail(name, s, eps, t, error):
     problem, transform = wave(name, s, eps)
     solution = lfp.solve(problem, SMALL, [t])
@@ -95,6 +96,7 @@ def test_f_at_every_node_and_in_the_tail(name, s, eps, t, error):
 
 
 @pytest.mark.parametrize("s", [0.1, 0.3, 0.6, 0.9, 0.99])
+@pytest.mark.filterwarnings("ignore:The velocity grid misses")
 def test_far_tail_has_the_size_that_the_jumps_give_it(s):
     # One jump explains the far tail: the equilibrium's constant times 1 − exp(−2st).
     v = np.array([1e4, -1e4])
@@ -247,6 +249,7 @@ def test_a_grid_method_that_is_plausibly_wrong_says_so():
 
 
 def test_diagnostics_say_when_the_grid_cannot_hold_f():
-    solution = lfp.solve(lfp.Problem(0.1, 1.0, lfp.LocalEquilibrium()), lfp.Grid(1, 8), [0.5])
+    problem = lfp.Problem(0.1, 1.0, lfp.LocalEquilibrium())
+    solution = lfp.solve(problem, lfp.Grid(1, 8), [0.5], throw=False)
     with pytest.warns(lfp.AccuracyWarning, match="grid misses"):
         lfp.diagnostics.relative_entropy(solution)

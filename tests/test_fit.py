@@ -35,6 +35,16 @@ def test_recovers_s_and_eps_from_clean_data(s, eps):
     np.testing.assert_allclose(np.diag(result.covariance) ** 0.5, list(result.errors.values()))
 
 
+def test_a_fit_is_saved_and_comes_back(tmp_path):
+    result = lfp.fit(START, GRID, observe(0.7, 0.3))
+    assert result.to_xarray().estimate.sel(parameter="eps") == result.values["eps"]
+    lfp.save(result, tmp_path / "a.nc")
+    loaded = lfp.load_fit(tmp_path / "a.nc")
+    assert repr(loaded) == repr(result)
+    assert loaded.to_xarray().identical(result.to_xarray())
+    assert lfp.load(tmp_path / "a.nc").s == result.values["s"]
+
+
 def test_standard_errors_have_the_right_size():
     found = scores(12)
     assert (np.abs(found) < 1.96).mean() >= 0.85

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxlfp.files.formula import Formula
+from jaxlfp.cli.formula import Formula
 
 X = 0.7
 

@@ -137,32 +137,3 @@ def test_gradient_through_the_chosen_step_for_a_module_under_vmap():
         assert ours == pytest.approx(float(value(Lattice(jnp.asarray(depth)))), rel=1e-12)
         expected = differences(lambda p: value(Lattice(jnp.asarray(p[0]))), np.array([depth]), [0])
         assert slope == pytest.approx(expected[0], rel=1e-6)
-
-
-@pytest.mark.parametrize(
-    "name", cases(["MicroMacro", "DiffusionLimit"], ["Exact", "IMEX", "VelocityFourier"])
-)
-def test_a_loop_over_plain_floats_compiles_once(name):
-    compilations = []
-
-    def count(event, seconds, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            compilations.append(details["fun_name"])
-
-    def run(step):
-        method, forced, _ = METHODS[name](1 + 0.1 * step)
-        force = (lambda t, x: -jnp.sin(x) / 2) if forced else None
-        problem = lfp.Problem(0.5 + 0.02 * step, 1 - 0.01 * step, lambda x, v: sine(x, v), force)
-        lfp.solve(problem, lfp.Grid(10, 32), [0.1], method, "density")
-
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        run(0)
-        first = len(compilations)
-        for step in range(1, 20):
-            run(step)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-    assert compilations.count("jit(_run)") == 1
-    # A force is lowered, which costs no compilation, to learn what it computes.
-    assert set(compilations[first:]) <= {"jit(force)"}

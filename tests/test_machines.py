@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 import jaxlfp as lfp
-from jaxlfp import footprint
+from jaxlfp.model import footprint
 
 from .common import thorough
 
@@ -59,7 +59,7 @@ def test_the_command_exits_with_3_when_it_cannot_write(in_tmp):
 @pytest.mark.parametrize("estimate", ["", "footprint.require = lambda *_: None"])
 def test_running_out_of_memory_gets_one_line(in_tmp, estimate):
     Path("a.toml").write_text(RUN.replace("nx = 8", "nx = 400_000"))
-    script = f"from jaxlfp import cli, footprint\n{estimate}\ncli.main()"
+    script = f"from jaxlfp import cli\nfrom jaxlfp.model import footprint\n{estimate}\ncli.main()"
     run = python(
         "-c", script, "run", "a.toml", "--set", "output.save=density", limit="ulimit -v 6000000"
     )

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas
 import pytest
@@ -90,6 +92,10 @@ def test_netcdf_marks_for_a_missing_value(tmp_path, stored, attrs):
     dataset.to_netcdf(tmp_path / "a.nc", encoding={"density": {"_FillValue": None}})
     with pytest.warns(UserWarning, match="Skipped 3 of 9"):
         assert_in_place(lfp.read_observations(tmp_path / "a.nc"), count=6)
+
+
+def test_one_column_can_be_replaced():
+    assert (dataclasses.replace(lfp.Observations(ARRAY), sigma=0.1).sigma == 0.1).all()
 
 
 @pytest.mark.parametrize(

@@ -1,49 +1,70 @@
 """The package's shape: its layers and its public names."""
 
 import ast
+import importlib
 import inspect
+import operator
 from pathlib import Path
 
 import equinox as eqx
 import pytest
 
 import jaxlfp as lfp
+from jaxlfp.methods import catalogue
+
+from .common import SMALL, smoke
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "errors",
-    "special",
-    "meshes",
-    "checks",
-    "precision",
-    "arguments",
-    "linear",
-    "progress",
-    "grid",
-    "footprint",
-    "state",
-    "solution",
-    "profiles",
-    "program",
-    "sampling",
-    "forces",
-    "problem",
-    "labelled",
-    "observations",
+    "support",
+    "model",
     "velocity",
     "transforms",
     "initial",
     "stepping",
     "methods",
     "solver",
-    "relaxation",
     "diagnostics",
     "plot",
     "studies",
     "files",
-    "commands",
     "cli",
 ]
+# The modules of release 0.1 that defined a public name or that its manual imported, with one name.
+RELEASED = {
+    "cli": "main",
+    "diagnostics": "summary",
+    "errors": "AccuracyWarning",
+    "files.results": "load",
+    "files.tables": "read_observations",
+    "forces": "Poisson",
+    "grid": "Grid",
+    "initial": "nodal_start",
+    "methods.base": "Outcome",
+    "methods.diffusion_limit": "DiffusionLimit",
+    "methods.exact": "Exact",
+    "methods.imex": "IMEX",
+    "methods.micro_macro": "MicroMacro",
+    "methods.velocity_fourier": "VelocityFourier",
+    "observations": "Observations",
+    "plot": "comparison",
+    "problem": "Problem",
+    "profiles": "Gaussian",
+    "relaxation": "relax",
+    "solution": "Solution",
+    "solver": "solve",
+    "studies.fit": "Fit",
+    "studies.sweep": "sweep",
+    "velocity.collision": "CollisionOperator",
+    "velocity.equilibrium": "equilibrium",
+    "velocity.laplacian": "FractionalLaplacian",
+    "velocity.quadrature": "weights",
+}
+
+
+def test_every_module_is_in_a_layer():
+    found = {path.stem for path in (ROOT / "jaxlfp").iterdir() if not path.name.startswith("_")}
+    assert found - {"py"} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -60,6 +81,27 @@ def test_imports_run_one_way(layer):
                     assert LAYERS.index(target) < LAYERS.index(layer), (
                         f"{file.name} imports {target}"
                     )
+
+
+@smoke
+@pytest.mark.parametrize(("path", "name"), RELEASED.items())
+def test_released_modules_stay_importable(path, name):
+    thing = getattr(importlib.import_module(f"jaxlfp.{path}"), name)
+    assert thing is getattr(lfp, name, thing)
+    assert thing is operator.attrgetter(f"{path}.{name}")(lfp)
+
+
+def test_the_manuals_table_of_methods_is_the_declared_one():
+    assert catalogue.table() in (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    assert all(getattr(lfp, kind.__name__) is kind for kind in catalogue.METHODS)
+
+
+def test_a_method_that_declares_takes_force_is_given_one():
+    class Mine(lfp.Exact):
+        takes_force = True
+
+    equation, _ = Mine().accept(lfp.Problem(0.5, 1.0, lfp.Gaussian(), lfp.Poisson()), SMALL, False)
+    assert equation.field.strength == 1
 
 
 class Undocumented(eqx.Module):

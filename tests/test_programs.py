@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxlfp as lfp
-from jaxlfp.program import Program
+from jaxlfp.support.program import Program
 
 from .common import SMALL, distance, sine, smoke, thorough
 

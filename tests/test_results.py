@@ -9,8 +9,8 @@ import xarray
 
 import jaxlfp as lfp
 from benchmarks.references import evolved
-from jaxlfp.files import runfile
-from jaxlfp.files.setup import Setup
+from jaxlfp.cli import runfile
+from jaxlfp.cli.setup import Setup
 
 from .common import AMPLITUDES, SMALL, amplitude, distance, inaccurate, sine, smoke
 

@@ -6,6 +6,7 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray
 
 import jaxlfp as lfp
 
@@ -39,6 +40,13 @@ def test_labels_and_values(swept):
     assert not swept.failed.any()
     for (s, eps), amplitude in AMPLITUDES.items():
         assert distance(swept.density.sel(s=s, eps=eps)[0], 1 + amplitude * np.sin(swept.x)) < 1e-12
+
+
+def test_a_sweep_is_saved_from_python(swept, tmp_path):
+    lfp.save(swept, tmp_path / "a.nc")
+    assert xarray.load_dataset(tmp_path / "a.nc").equals(swept)
+    with pytest.raises(ValueError, match="holds no fit"):
+        lfp.load_fit(tmp_path / "a.nc")
 
 
 @thorough

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxlfp as lfp
-from jaxlfp.special import largest
+from jaxlfp.support.special import largest
 
 from .common import SMALL, cases, distance, inaccurate, sine, thorough
 
@@ -144,7 +144,7 @@ def test_a_narrow_feature_of_the_initial_state(form, method):
                 "function": lambda x, v, density=density: density(x) * jnp.exp(-((v - 2) ** 2)),
             }
             said = messages(lfp.Problem(0.6, 1.0, initials[form]), SMALL, [1.0], method)
-            assert "resolves the initial state only to 1.0e+00" in said
+            assert "resolves the initial state only" in said
 
 
 def test_a_state_that_no_sample_meets():

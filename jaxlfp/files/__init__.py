@@ -1,1 +1,1 @@
-"""Run files, formulas and results."""
+"""Results, tables of observations, and safe ways to read and write any file."""

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ import numpy as np
 import xarray
 
 from .. import diagnostics
-from ..checks import Check, Report
-from ..grid import Grid
-from ..solution import FIELDS, Solution
+from ..model.grid import Grid
+from ..model.solution import FIELDS, Solution
+from ..support.arguments import instance
+from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
 from ..transforms.mixture import Mixture
 from ..transforms.panels import Panels
@@ -22,6 +23,9 @@ from ..transforms.sampled import Sampled
 from ..transforms.spectrum import Table
 from ..velocity.nodal import Nodal
 from . import netcdf
+
+if TYPE_CHECKING:
+    from ..studies.fit import Fit
 
 FORMAT_VERSION = 1
 
@@ -31,18 +35,45 @@ _FORMS = {form.__name__: form for form in (Evolved, Mixture, Nodal, Panels, Samp
 PathLike = str | os.PathLike[str]
 
 
-def save(solution: Solution, path: PathLike, *, overwrite: bool = False, title: str = "") -> None:
-    """Write a solution with its diagnostics, as NetCDF that `xarray.open_dataset` reads.
+Savable = Union[Solution, "Fit", xarray.Dataset]
+
+
+def save(solution: Savable, path: PathLike, *, overwrite: bool = False, title: str = "") -> None:
+    """Write a solution with its diagnostics, a fit or a sweep, as NetCDF that xarray reads.
 
     The file appears whole or not at all, and replaces another only with `overwrite=True`.
     """
-    write(describe(solution).assign_attrs(title=title), Path(path), overwrite, solution)
+    write(solution, Path(path), overwrite, title=title)
 
 
 def load(path: PathLike) -> Solution:
-    """Read a solution that `save` or the command line wrote. A run can go on from it."""
-    path = Path(path)
+    """Read a solution, or a fit's, from `save` or the command line. A run can go on from it."""
+    return _solution(_read(Path(path)), Path(path))
+
+
+def load_fit(path: PathLike) -> "Fit":
+    """Read a fit that `save` or the command line wrote."""
+    result, _ = load_any(Path(path))
+    if isinstance(result, Solution | xarray.Dataset):
+        raise ValueError(f"{path} holds no fit. Use load for a solution, and xarray for a sweep.")
+    return result
+
+
+def load_any(path: Path) -> tuple[Savable, str]:
+    """Whatever a file holds, and its title."""
     groups = _read(path)
+    dataset = groups["/"]
+    kind, title = dataset.attrs["kind"], str(dataset.attrs.get("title", ""))
+    if kind != "fit":
+        return dataset if kind == "sweep" else _solution(groups, path), title
+    from .fits import as_fit
+
+    solution = _solution(groups, path)
+    with netcdf.decoding(path):
+        return as_fit(dataset, solution), title
+
+
+def _solution(groups: netcdf.Groups, path: Path) -> Solution:
     dataset = groups["/"]
     if dataset.attrs["kind"] == "sweep":
         raise ValueError(f"{path} holds a sweep, not one solution. Use xarray.open_dataset.")
@@ -64,20 +95,28 @@ def load(path: PathLike) -> Solution:
         )
 
 
-def describe(solution: Solution) -> xarray.Dataset:
-    """The dataset of a result: the fields, the diagnostics and any warnings."""
-    dataset = solution.to_xarray()
+def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:
+    """Write a result with these attributes. The group `state` has what else `load` needs."""
+    if isinstance(result, xarray.Dataset):
+        if "failed" not in result:
+            raise ValueError("This dataset is not from sweep. Write it with its own to_netcdf.")
+        dataset, groups = result.assign_attrs(kind="sweep"), {}
+    else:
+        solution: Any = getattr(result, "solution", result)
+        instance("solution", solution, Solution, "the result of solve, fit or sweep")
+        dataset, groups = (
+            _with_diagnostics(result.to_xarray(), solution),
+            {"state": _state_group(solution)},
+        )
+        attrs["kind"] = "solution" if solution is result else "fit"
+    dataset = dataset.assign_attrs(attrs, format_version=FORMAT_VERSION)
+    netcdf.write({"/": dataset, **groups}, path, overwrite)
+
+
+def _with_diagnostics(dataset: xarray.Dataset, solution: Solution) -> xarray.Dataset:
     for name, values in diagnostics.summary(solution).items():
         dataset[name] = "t", np.asarray(values)
-    return dataset.assign_attrs(kind="solution", warnings="\n".join(solution.report.warnings))
-
-
-def write(dataset: xarray.Dataset, path: Path, overwrite: bool, solution: Solution | None) -> None:
-    """Write a dataset, and in the group `state` whatever else `load` needs of its solution."""
-    groups = {"/": dataset.assign_attrs(format_version=FORMAT_VERSION)}
-    netcdf.write(
-        groups | ({} if solution is None else {"state": _state_group(solution)}), path, overwrite
-    )
+    return dataset.assign_attrs(warnings="\n".join(solution.report.warnings))
 
 
 def read(path: Path) -> xarray.Dataset:

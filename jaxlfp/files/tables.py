@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from ..arguments import brief
-from ..labelled import REQUIRED, SPELLINGS, plain, recognise
-from ..observations import Observations
+from ..model.labelled import REQUIRED, SPELLINGS, plain, recognise
+from ..model.observations import Observations
+from ..support.arguments import brief
 from . import numerals
 from .results import PathLike
 from .text import read_text, require_file

@@ -1,23 +1,47 @@
 """The interface between `solve` and a method."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 
-from ..arguments import in_range, instance
-from ..checks import Check
-from ..forces import Field
-from ..grid import Grid
 from ..initial import Start
-from ..problem import Equation, Problem
-from ..solution import Solution
-from ..state import State
+from ..model.features import Feature
+from ..model.footprint import FLOAT_BYTES
+from ..model.forces import Field
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
+from ..model.state import State
 from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
-from ..transforms.spectrum import Table
+from ..support.arguments import as_float, in_range
+from ..support.checks import Check
+from ..transforms.sampled import sample_velocities
+
+EVERY_EPS = "every ε"
+
+
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """What a method takes. The default method, the refusals and the manual's table come from it.
+
+    Attributes:
+        takes: the features that it solves. A problem with any other is refused.
+        call: how to ask for it.
+        eps, error_in_time, use: where it is right, how right, and what it is for, in words.
+    """
+
+    takes: frozenset[Feature] = frozenset()
+    call: str = ""
+    eps: str = ""
+    error_in_time: str = ""
+    use: str = ""
+
+    @property
+    def for_every_eps(self) -> bool:
+        """Only such a method is ever chosen unasked."""
+        return self.eps == EVERY_EPS
 
 
 class Outcome(eqx.Module):
@@ -29,34 +53,26 @@ class Outcome(eqx.Module):
 
 
 class Method(eqx.Module):
-    """A way to solve the equation. Subclasses implement `start` and `run`."""
+    """A way to solve the equation. Subclasses set `scope`, and implement `start` and `run`."""
 
+    scope: ClassVar[Scope] = Scope()
     takes_force: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A method written for release 0.1 declares `takes_force` in place of a scope.
+        super().__init_subclass__(**options)
+        if "scope" not in vars(cls) and vars(cls).get("takes_force"):
+            cls.scope = Scope(cls.scope.takes | {Feature.FORCE})
+        cls.takes_force = Feature.FORCE in cls.scope.takes
 
     def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
         """Split a problem into the two parts that the compiled code takes."""
-        instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
-        instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
-        if problem.force is not None and not self.takes_force:
-            raise ValueError(
-                f"{type(self).__name__} cannot take a force. Use VelocityFourier(), or "
-                "DiffusionLimit() for the limit of small eps."
-            )
+        if not problem.features <= self.scope.takes:
+            from .catalogue import refusal  # It lists the subclasses of this class.
+
+            raise ValueError(refusal(self, problem.features))
         field = None if problem.force is None else Field(problem.force, grid)
-        start = self.start(problem, grid)
-        earlier = problem.initial
-        if (
-            isinstance(earlier, Solution)
-            and isinstance(earlier.state, Table)
-            and earlier.state.partial
-        ):
-            enough = self.takes_force and not with_f and problem.eps <= earlier.eps
-            message = (
-                "initial is a VelocityFourier solution that holds only what its density needed. "
-                'Go on with that method, save="density" and no larger eps, or save "f" in it.'
-            )
-            start = Start(start.state, start.time, [Check(enough, 0, message, fatal=True)])
-        return Equation(problem.s, problem.eps, field), start
+        return Equation(problem.s, problem.eps, field), self.start(problem, grid)
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         """Whether the parameters are in range and the initial state is resolved."""
@@ -67,7 +83,7 @@ class Method(eqx.Module):
 
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
-        return self, Clock(jnp.asarray(np.array(times)))
+        return self, Clock(as_float(times))
 
     def takes_steps(self, equation: Equation) -> bool:
         """Whether each saved time is reached from the one before, and not from the start."""
@@ -75,7 +91,11 @@ class Method(eqx.Module):
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         """About how much memory a run takes, apart from its result."""
-        return 8 * (3 * 3000 * grid.nx + 8 * grid.nv**2 * with_f)
+        # The samples of the initial state, their series in v, and the modes of those.
+        sampling = 3 * grid.nx * sample_velocities(grid, refine=1).size
+        # The weights in v come from a matrix of cosines, with its angles and their copies.
+        weights = 8 * grid.nv**2 * with_f
+        return FLOAT_BYTES * (sampling + weights)
 
     @abc.abstractmethod
     def start(self, problem: Problem, grid: Grid) -> Start:

@@ -8,20 +8,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .. import arguments
-from ..arguments import Scalar
-from ..checks import Check, Report
-from ..grid import Grid
 from ..initial import Start
-from ..precision import compiled
-from ..problem import Equation
+from ..model.features import Feature
+from ..model.grid import Grid
+from ..model.problem import Equation
 from ..stepping.control import FIRST_STEPS, ChosenStep, Estimate, GivenStep, StepControl, Task
 from ..stepping.loop import Run, Runner
 from ..stepping.pulses import Pulses
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme
-from .base import Outcome
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import Check, Report
+from ..support.precision import compiled
+from .base import Outcome, Scope
 from .stepping import SteppingMethod
 
 
@@ -32,7 +33,7 @@ class ControlledMethod(SteppingMethod):
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    takes_force = True
+    scope = Scope(frozenset({Feature.FORCE}))
 
     def __init__(self, dt: float | None, tolerance: float, max_steps: int) -> None:
         self.dt = None if dt is None else arguments.positive("dt", dt)
@@ -95,7 +96,7 @@ def _prepare(
         is_finite &= pulses.finite
     message = "The force is NaN or infinite at some time. It must be finite for every t and x."
     finite = Check(is_finite, 0, message, fatal=True)
-    inputs = Report([*method.input_checks(equation, start), finite])
+    inputs = Report([*method.input_checks(equation, start), *scheme.checks(plan), finite])
     return Task(scheme, plan, pulses, ~inputs.failed, with_f), finite, inputs
 
 
@@ -112,7 +113,7 @@ def _conclude(
 ) -> Outcome:
     scheme = task.scheme
     fields, resolution = scheme.conclude(run.records)
-    checks = [finite, *method.control.checks(estimate), *resolution]
+    checks = [*scheme.checks(task.plan), finite, *method.control.checks(estimate), *resolution]
     if equation.field is not None:
         first = scheme.observe(scheme.initial, False)["density"]
         times, density = (

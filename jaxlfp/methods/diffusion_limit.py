@@ -8,21 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
 from ..initial import Start, spectral_start
-from ..problem import Equation, Problem
-from ..special import abs_power
+from ..model.features import Feature
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme, Fields
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.special import abs_power
 from ..transforms.mixture import Mixture
 from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import stable_density
-from .base import Outcome
+from .base import Outcome, Scope
 from .control import ControlledMethod
+
+_TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
 
 
 class DiffusionLimit(ControlledMethod):
@@ -33,18 +36,25 @@ class DiffusionLimit(ControlledMethod):
     `Solution.f_at`, and a run that goes on from the result, take f as ρM.
     """
 
+    scope = Scope(
+        takes=frozenset({Feature.FORCE}),
+        call="DiffusionLimit()",
+        eps="the limit of small eps",
+        error_in_time="none, or controlled with a force",
+        use="The limit equation",
+    )
+
     def __init__(
         self, dt: float | None = None, *, tolerance: float = 1e-7, max_steps: int = 200_000
     ) -> None:
         super().__init__(dt, tolerance, max_steps)
 
-    def start(self, problem: Problem, grid: Grid) -> Start:
-        return spectral_start(problem, grid, 1e-5, refine=1)
+    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+        return spectral_start(problem, grid, _TOLERANCE, refine=1, takes_partial=True)
 
     def scheme(
-        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> "_Scheme":
-        assert isinstance(start.state, Spectrum)
         modes = start.state(jnp.zeros((1, 1)))[:, 0]
         return _Scheme(Progress(start.time, modes), equation, grid, with_f)
 

@@ -4,15 +4,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .. import arguments
-from ..arguments import Scalar
-from ..checks import Check, is_traced, worst
-from ..grid import Grid
 from ..initial import Start, spectral_start
-from ..problem import Equation, Problem
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
+from ..stepping.schedule import Clock
+from ..stepping.scheme import Fields
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import Check, is_traced, worst
 from ..transforms.characteristics import Evolved
-from ..transforms.spectrum import Spectrum
-from .base import Clock, Fields, Method, Outcome
+from ..transforms.sampled import tabulation_bytes
+from ..transforms.spectrum import Spectrum, inversion_bytes
+from .base import EVERY_EPS, Method, Outcome, Scope
+
+_TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
+_KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
 
 
 class Exact(Method):
@@ -25,17 +31,23 @@ class Exact(Method):
         refine: cut every panel of those quadratures into this many, when a warning asks for it.
     """
 
+    scope = Scope(
+        call="Exact()", eps=EVERY_EPS, error_in_time="none", use="Everything that it takes"
+    )
+
     refine: int = eqx.field(static=True)
 
     def __init__(self, refine: int = 1) -> None:
         self.refine = arguments.count("refine", refine, least=1)
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        inversion = 800_000 * grid.nx + 60_000_000 * self.refine
-        return self.refine * (super().working_bytes(grid, with_f) + inversion * with_f)
+        sampling = self.refine * super().working_bytes(grid, with_f)
+        return sampling + with_f * (
+            tabulation_bytes(grid, self.refine) + inversion_bytes(grid, self.refine)
+        )
 
-    def start(self, problem: Problem, grid: Grid) -> Start:
-        start = spectral_start(problem, grid, 1e-7, self.refine)
+    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+        start = spectral_start(problem, grid, _TOLERANCE, self.refine)
         earlier = start.state
         if not isinstance(earlier, Evolved) or is_traced((earlier, problem.s, problem.eps)):
             return start
@@ -45,9 +57,8 @@ class Exact(Method):
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
     def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start[Spectrum], clock: Clock, with_f: bool
     ) -> Outcome:
-        assert isinstance(start.state, Spectrum)
         elapsed, k = clock.times - start.time, jnp.asarray(grid.wavenumbers)
         last = Evolved(start.state, k, equation.s, equation.eps, elapsed[-1], self.refine)
         dense = last.for_many_points(grid, self.refine) if with_f else None
@@ -60,5 +71,7 @@ class Exact(Method):
             return jax.tree.map(grid.from_modes, modes), checks
 
         # One time after another, and recomputed in reverse mode, so that memory stays bounded.
-        fields, checks = jax.lax.map(jax.checkpoint(at) if len(elapsed) > 4 else at, elapsed)
+        fields, checks = jax.lax.map(
+            jax.checkpoint(at) if len(elapsed) > _KEPT_TIMES else at, elapsed
+        )
         return Outcome(fields | {"frames": elapsed}, last, [worst(check) for check in checks])

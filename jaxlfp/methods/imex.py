@@ -5,20 +5,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import arguments
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
 from ..initial import Start
-from ..precision import matmul
-from ..problem import Equation
-from ..special import largest
+from ..model.grid import Grid
+from ..model.problem import Equation
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Fields, Scheme
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import matmul
+from ..support.special import largest
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
+from .base import Scope
 from .collocation import CollocationMethod, CollocationScheme
+
+_LONGEST_STEP = 0.2  # In collision times. Splitting adds a diffusion that grows with this ratio.
 
 
 class IMEX(CollocationMethod):
@@ -32,6 +35,13 @@ class IMEX(CollocationMethod):
             by the last positive value continued as |v|^(−1−2s), and restore the mass.
     """
 
+    scope = Scope(
+        call="IMEX(dt)",
+        eps="ε^{2s} ≫ dt",
+        error_in_time="first order",
+        use="A kinetic reference; `nx=1`",
+    )
+
     dt: float = eqx.field(static=True)
     repair_tails: bool = eqx.field(static=True)
 
@@ -40,14 +50,13 @@ class IMEX(CollocationMethod):
         self.repair_tails = arguments.flag("repair_tails", repair_tails)
 
     def scheme(
-        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start[Nodal], end: Scalar, with_f: bool
     ) -> Scheme:
         if self.repair_tails and grid.nx > 1:
             raise ValueError(
                 f"repair_tails=True is for the homogeneous problem, but nx = {grid.nx}. "
                 "Use nx=1 or repair_tails=False."
             )
-        assert isinstance(start.state, Nodal)
         measure = Measure(equation.s, grid)
         return _Scheme(
             parity.fold(grid.to_modes(start.state.values)),
@@ -113,7 +122,7 @@ class _Scheme(CollocationScheme):
     def checks(self, plan: Schedule) -> list[Check]:
         ratio = largest(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.delta
         resolved = Check(
-            (ratio < 0.2) | (self.grid.nx == 1),
+            (ratio < _LONGEST_STEP) | (self.grid.nx == 1),
             ratio,
             "dt/eps^(2s) = {value:.3g}, but IMEX is accurate only when a step is much shorter "
             "than the collision time. Lower dt, or use Exact() or MicroMacro.",

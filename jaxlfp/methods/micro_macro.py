@@ -6,28 +6,35 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .. import arguments
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
 from ..initial import Start
-from ..precision import matmul, real_product
-from ..problem import Equation
-from ..special import abs_power
+from ..model.grid import Grid
+from ..model.problem import Equation
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Fields, Scheme
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import matmul, real_product
+from ..support.special import abs_power
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
+from .base import Scope
 from .collocation import CollocationMethod, CollocationScheme
+
+# The regimes begin at a/γ = 10 and 0.1. The margin keeps round-off from deciding right there.
+_APART = 9.9
+_SMALLEST_SHIFT = 1e-9  # Dividing round-off by less would leave under seven digits.
 
 
 class MicroMacro(CollocationMethod):
     """The first-order asymptotic-preserving scheme for f = ηM + g, with η = h(x + εv).
 
-    With a = ε^{2s}/dt, collision matrix P and source S h = −I(η, M), a step in each mode k is
+    With a = ε^{2s}/dt and the collision matrix P, the paper's three steps are, in each mode k,
 
-        (a + γ − P) g* = a g + S h,    (d + iεkv) g' = a g*,    (1 + dt |k|^{2s}) h' = h.
+        1. collisions:  (a + γ − P) g* = a g − I(η, M)
+        2. transport:   (d + iεkv) g' = a g*
+        3. diffusion:   (1 + dt |k|^{2s}) h' = h
 
     It is accurate for a ≫ γ (kinetic) and for a ≪ γ (diffusive), and poor in between.
 
@@ -37,6 +44,13 @@ class MicroMacro(CollocationMethod):
         stabilize: use d = a²/(a+γ) + γ³/(a+γ)². False gives the published d = a − γ, which has
             the same order and the same limit but is unstable near a = γ.
     """
+
+    scope = Scope(
+        call="MicroMacro(dt)",
+        eps="ε^{2s} ≫ dt or ≪ dt",
+        error_in_time="first order",
+        use="The scheme of Xu and Wang",
+    )
 
     dt: float = eqx.field(static=True)
     gamma: Scalar
@@ -52,7 +66,7 @@ class MicroMacro(CollocationMethod):
         return [own, *super().input_checks(equation, start)]
 
     def scheme(
-        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start[Nodal], end: Scalar, with_f: bool
     ) -> Scheme:
         return _Scheme(self, equation, grid, start)
 
@@ -64,17 +78,63 @@ class Parts(NamedTuple):
     micro: parity.Folded
 
 
+class CollisionStep(eqx.Module):
+    """Step 1: g* = (a + γ − P)^{−1} (a g − I(η, M)).
+
+    I(η, M) is a fixed array times h in each mode, so its share of g* is solved for in advance.
+    """
+
+    from_g: parity.Blocks
+    from_h: parity.Factor
+
+    def __init__(self, scheme: "_Scheme", a: Scalar) -> None:
+        shift = a + scheme.method.gamma
+        inverse = resolvent(scheme.collision, shift, scheme.measure) / shift
+        self.from_g = parity.blocks(a * inverse)
+        self.from_h = parity.factor(real_product(-scheme.interaction, inverse.T))
+
+    def __call__(self, g: parity.Folded, h: Complex[Array, " nk"]) -> parity.Folded:
+        return parity.apply(self.from_g, g) + parity.scaled(self.from_h, h)
+
+
+class TransportStep(eqx.Module):
+    """Step 2: g' = a g*/(d + iεkv)."""
+
+    factor: parity.Factor
+
+    def __init__(self, scheme: "_Scheme", a: Scalar) -> None:
+        gamma, streaming = scheme.method.gamma, scheme.streaming
+        published, stabilized = a - gamma, a**2 / (a + gamma) + gamma**3 / (a + gamma) ** 2
+        d = stabilized if scheme.method.stabilize else published
+        self.factor = parity.factor(a * (d - 1j * streaming) / (d**2 + streaming**2))
+
+    def __call__(self, g_star: parity.Folded) -> parity.Folded:
+        return parity.multiply(self.factor, g_star)
+
+
+class DiffusionStep(eqx.Module):
+    """Step 3: h' = h/(1 + dt |k|^{2s})."""
+
+    factor: Float[Array, " nk"]
+
+    def __init__(self, scheme: "_Scheme", dt: Scalar) -> None:
+        self.factor = 1 / (1 + dt * scheme.diffusion_rates)
+
+    def __call__(self, h: Complex[Array, " nk"]) -> Complex[Array, " nk"]:
+        return self.factor * h
+
+
 class _Step(eqx.Module):
-    collide: parity.Blocks
-    transport: parity.Factor
-    source: parity.Factor
-    decay: Float[Array, " nk"]
+    collide: CollisionStep
+    transport: TransportStep
+    diffuse: DiffusionStep
 
     def __call__(self, state: Parts) -> Parts:
-        macro, micro = state
-        micro = parity.multiply(self.transport, parity.apply(self.collide, micro))
-        micro += parity.multiply(self.source, parity.constant(macro))
-        return Parts(self.decay * macro, micro)
+        h, g = state
+        g_star = self.collide(g, h)  # Step 1
+        g = self.transport(g_star)  # Step 2
+        h = self.diffuse(h)  # Step 3
+        return Parts(h, g)
 
 
 class _Scheme(CollocationScheme):
@@ -86,50 +146,51 @@ class _Scheme(CollocationScheme):
     shift: Complex[Array, "nk nv"]
     initial: Parts
 
-    def __init__(self, method: MicroMacro, equation: Equation, grid: Grid, start: Start) -> None:
+    def __init__(
+        self, method: MicroMacro, equation: Equation, grid: Grid, start: Start[Nodal]
+    ) -> None:
         self.method, self.equation, self.grid = method, equation, grid
         self.measure = Measure(equation.s, grid)
         self.collision = collision_matrix(equation.s, grid, self.measure)
-        self.shift = jnp.exp(1j * self._streaming)
-        assert isinstance(start.state, Nodal)
+        self.shift = jnp.exp(1j * self.streaming)
         f, macro = start.state.values, start.state.macro
         h = grid.to_modes(matmul(f, self.measure.weights) if macro is None else macro)
-        self.initial = Parts(h, parity.fold(grid.to_modes(f) - h[:, None] * self._carrier))
+        self.initial = Parts(h, parity.fold(grid.to_modes(f) - h[:, None] * self._eta_times_m))
 
     @property
-    def _streaming(self) -> Float[Array, "nk nv"]:
+    def streaming(self) -> Float[Array, "nk nv"]:
         """εkv."""
         return self.equation.eps * self.grid.wavenumbers[:, None] * self.grid.v
 
     @property
-    def _carrier(self) -> Complex[Array, "nk nv"]:
+    def _eta_times_m(self) -> Complex[Array, "nk nv"]:
         """ηM for h = exp(ikx)."""
         return self.shift * self.measure.equilibrium
 
-    def step(self, dt: Scalar) -> _Step:
-        delta, gamma, streaming = self.equation.delta, self.method.gamma, self._streaming
-        a = delta / dt
-        rates = abs_power(self.grid.wavenumbers, 2 * self.equation.s)
-        collide = resolvent(self.collision, a + gamma, self.measure) / (a + gamma)
-        d = a**2 / (a + gamma) + gamma**3 / (a + gamma) ** 2 if self.method.stabilize else a - gamma
-        transport = a * (d - 1j * streaming) / (d**2 + streaming**2)
-        # S is what ηM leaves over in the discrete equation. The product formula for I(η, M) has
-        # the same limit, but needs (−Δ)^s η, and the grid cannot hold η, which never decays.
-        carrier = self._carrier
-        source = real_product(carrier, self.collision.T)
-        source += (delta * rates[:, None] - 1j * streaming) * carrier
+    @property
+    def diffusion_rates(self) -> Float[Array, " nk"]:
+        """|k|^{2s}."""
+        return abs_power(self.grid.wavenumbers, 2 * self.equation.s)
+
+    @property
+    def interaction(self) -> Complex[Array, "nk nv"]:
+        """I(η, M) for h = exp(ikx), as what ηM leaves over in the discrete equation.
+
+        The paper's product formula has the same limit, but it needs (−Δ)^s η, and the grid cannot
+        hold η, which never decays.
+        """
+        rates = self.equation.delta * self.diffusion_rates[:, None] - 1j * self.streaming
+        left_over = real_product(self._eta_times_m, self.collision.T) + rates * self._eta_times_m
         # At k = 0 that is P M = 0. Its round-off would be a steady source of mass.
-        source *= self.grid.wavenumbers[:, None] > 0
-        return _Step(
-            parity.blocks(a * collide),
-            parity.factor(transport),
-            parity.factor(transport * real_product(source, collide.T)),
-            1 / (1 + dt * rates),
-        )
+        return -left_over * (self.grid.wavenumbers[:, None] > 0)
+
+    def step(self, dt: Scalar) -> _Step:
+        a = self.equation.delta / dt
+        return _Step(CollisionStep(self, a), TransportStep(self, a), DiffusionStep(self, dt))
 
     def observe(self, state: Parts, with_f: bool) -> Fields:
         macro = state.macro[:, None]
-        modes = macro * self._carrier + parity.unfold(state.micro, self.grid.nv)
+        modes = macro * self._eta_times_m + parity.unfold(state.micro, self.grid.nv)
         fields = {"density": self.grid.from_modes((modes * self.measure.weights).sum(-1))}
         if with_f:
             fields["f"] = self.grid.from_modes(modes)
@@ -142,17 +203,18 @@ class _Scheme(CollocationScheme):
     def checks(self, plan: Schedule) -> list[Check]:
         idle = plan.counts.sum() == 0
         a, gamma = self.equation.delta / plan.sizes, self.method.gamma
+        # Of all the intervals, the one whose a/γ is nearest to 1 is the least accurate.
         ratio = (a / gamma)[jnp.argmin(jnp.abs(jnp.log(a / gamma)))]
         checks = [
             Check(
-                idle | (a + gamma > 1e-9).all(),
+                idle | (a + gamma > _SMALLEST_SHIFT).all(),
                 (a + gamma).min(),
                 "eps^(2s)/dt + gamma = {value:.1e}, and the collision step divides round-off by "
                 "it. Use gamma = 1.",
                 fatal=True,
             ),
             Check(
-                idle | (ratio < 0.101) | (ratio > 9.9),
+                idle | (ratio < 1 / _APART) | (ratio > _APART),
                 ratio,
                 "eps^(2s)/(gamma·dt) = {value:.3g} is near 1, between MicroMacro's two regimes, "
                 "where its accuracy is poor (errors of 10% and more). Use Exact(), or a dt that "

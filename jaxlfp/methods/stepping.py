@@ -7,17 +7,17 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arguments import Scalar
-from ..checks import Check, Report
-from ..grid import Grid
 from ..initial import Start
-from ..precision import HOW_TO_ENABLE, compiled, float64_is_on
-from ..problem import Equation, Problem
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem, validate
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule, schedule
 from ..stepping.scheme import Scheme
 from ..stepping.stepper import Stepper
+from ..support.arguments import Scalar
+from ..support.checks import Check, Report
+from ..support.precision import HOW_TO_ENABLE, compiled, float64_is_on
 from .base import Method, Outcome
 
 # A user's own loop has no known length, and is judged as if it took this many steps.
@@ -75,6 +75,7 @@ class SteppingMethod(Method):
             raise ValueError(
                 f"JAX is in float32, but a stepper's state needs float64. {HOW_TO_ENABLE}"
             )
+        validate(problem, grid)
         dt = self._size()
         equation, start = self.accept(problem, grid, with_f=True)
         plan = schedule(0.0, (_STEPS_OF_A_LOOP * dt,), dt, traced=False)

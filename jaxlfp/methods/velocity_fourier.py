@@ -9,27 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .. import arguments
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
-from ..initial import Start, spectral_start
-from ..problem import Equation, Problem
-from ..special import largest, relative
+from ..initial import Start, reaches_far_enough, spectral_start
+from ..model.features import Feature
+from ..model.footprint import FLOAT_BYTES
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
+from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme, Fields
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.special import largest, relative
 from ..transforms import layout
 from ..transforms.extent import covering_panels, reach
 from ..transforms.layout import Values
 from ..transforms.panels import Panels
+from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, Table
 from ..transforms.transport import Sweep
+from .base import EVERY_EPS, Scope
 from .control import ControlledMethod
 
 # Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does not
 # share. So f is held to 100 times the tolerance.
 _SHARE_OF_F = 1 / 100
+# Above these, the initial state, the panels and the range in ξ each draw a warning.
+_POOR_START, _POOR_PANELS, _POOR_RANGE = 1e-6, 1e-4, 1e-5
+# With a drift of this many thermal speeds, an f that is resolved this badly is refused.
+_RUNAWAY_DRIFT, _RUNAWAY_ERROR = 1.5, 1e-3
+# The explicit kick is stable for phases up to about 3 in a step. That limit binds only where the
+# collisions would let it grow by more than e^30, which lifts round-off to the size of f.
+_STABLE_PHASE, _HARMLESS_GROWTH = 3, 30
+_MARGIN = 1.01  # It keeps the largest εk inside the last panel, and off its edge.
 
 
 class VelocityFourier(ControlledMethod):
@@ -52,6 +65,14 @@ class VelocityFourier(ControlledMethod):
         max_steps: the most steps that the choice of step may try.
     """
 
+    scope = Scope(
+        takes=frozenset({Feature.FORCE}),
+        call="VelocityFourier()",
+        eps=EVERY_EPS,
+        error_in_time="third order, controlled",
+        use="Everything else that it takes",
+    )
+
     panels: int = eqx.field(static=True)
     xi_max: float | None = eqx.field(static=True)
     refine: int = eqx.field(static=True)
@@ -72,43 +93,54 @@ class VelocityFourier(ControlledMethod):
         self.refine = arguments.count("refine", refine, least=1)
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        sampling = super().working_bytes(grid, with_f) + 500_000 * self.panels
-        return self.refine * sampling + 16_000 * self.panels * grid.nx
+        nodes = self.panels * Panels.order
+        sampling = self.refine * super().working_bytes(grid, with_f)
+        # Inverting a panel's matrix holds it beside the identity, in about four copies.
+        factors = FLOAT_BYTES * 8 * grid.nx * nodes * Panels.order
+        return sampling + tabulation_bytes(grid, self.refine, nodes) + factors
 
-    def start(self, problem: Problem, grid: Grid) -> Start:
-        return spectral_start(problem, grid, 1e-6, self.refine)
+    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+        return spectral_start(problem, grid, _POOR_START, self.refine, takes_partial=True)
 
     def scheme(
-        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> "_Scheme":
-        assert isinstance(start.state, Spectrum)
         spectrum = start.state
         extent = self.xi_max or reach(spectrum, grid, equation.s, equation.eps, end - start.time)
         # Every flow leaves the range |ξ| ≤ ε·max k, so nothing outside it can reach the density.
-        closed = 1.01 * equation.eps * max(grid.wavenumbers[-1], math.pi / grid.lx)
+        closed = _MARGIN * equation.eps * max(grid.wavenumbers[-1], math.pi / grid.lx)
         extent = jnp.asarray(extent) if with_f else jnp.minimum(extent, closed)
         panels = covering_panels(extent, equation.eps * math.pi / grid.lx, self.panels)
         table = spectrum.tabulated(panels)
         zero = jnp.zeros(())
         initial = Progress(start.time, layout.from_modes(table.values, grid.nx), zero, zero)
-        unpaired = largest(table.values[(grid.nx + 1) // 2 :])
-        unpaired = relative(unpaired, largest(table.values))
-        rate = layout.paired(grid.nx) * panels.nodes[:, None] / equation.eps
-        rate = jnp.broadcast_to(rate, initial.values.shape).ravel()
-        return _Scheme(initial, equation, grid, panels, rate, extent < closed, unpaired, with_f)
+        nyquist = largest(table.values[(grid.nx + 1) // 2 :])
+        kick_rate = layout.paired(grid.nx) * panels.nodes[:, None] / equation.eps
+        return _Scheme(
+            initial,
+            equation,
+            grid,
+            panels,
+            kick_rate=jnp.broadcast_to(kick_rate, initial.values.shape).ravel(),
+            cuts_the_density=extent < closed,
+            dropped=relative(nyquist, largest(table.values)),
+            start_check=reaches_far_enough(spectrum, partial_will_do=not with_f),
+            with_f=with_f,
+        )
 
 
 class Progress(NamedTuple):
     """f̂ at time `t`.
 
-    `lost` is the size of what has left the range in ξ and not yet decayed, and `returned` bounds
-    how much of that the force could have brought back.
+    Attributes:
+        past_range: the size of what has left the range in ξ and has not yet decayed.
+        brought_back: a bound on how much of that the force would have brought back.
     """
 
     t: Scalar
     values: Values
-    lost: Scalar
-    returned: Scalar
+    past_range: Scalar
+    brought_back: Scalar
 
 
 class _Step(eqx.Module):
@@ -125,20 +157,30 @@ class _Step(eqx.Module):
         scheme, dt, state = jax.lax.stop_gradient((self.scheme, self.dt, state))
         equation, edge = scheme.equation, scheme.panels.edges[-1]
         decay = jnp.exp(-dt * (edge / equation.eps) ** (2 * equation.s))
-        lost = jnp.maximum(state.lost * decay, largest(state.values[:, -1, :, -1]))
+        past_range = jnp.maximum(state.past_range * decay, layout.size_at_the_end(state.values))
         # Only the part of the force that varies in x turns one mode into another.
         turning = dt * edge / equation.eps * jnp.ptp(scheme.field(state.t, state.values)) / 2
-        return lost, jnp.minimum(state.returned + lost * turning, jnp.maximum(lost, state.returned))
+        all_there_is = jnp.maximum(past_range, state.brought_back)
+        return past_range, jnp.minimum(state.brought_back + past_range * turning, all_there_is)
 
 
 class _Scheme(ControlledScheme):
+    """f̂ on panels in ξ.
+
+    Attributes:
+        kick_rate: ξ/ε at each value.
+        cuts_the_density: the panels end short of the range on which the density depends.
+        dropped: the relative size of the initial state's Nyquist mode, which is left out.
+    """
+
     initial: Progress
     equation: Equation
     grid: Grid
     panels: Panels
-    rate: Array
-    open_ended: Array
-    unpaired: Scalar
+    kick_rate: Array
+    cuts_the_density: Array
+    dropped: Scalar
+    start_check: Check
     with_f: bool = eqx.field(static=True)
 
     def field(self, t: Scalar, values: Values) -> Float[Array, " nx"]:
@@ -148,7 +190,7 @@ class _Scheme(ControlledScheme):
         """−i (ξ/ε) (E f)^, flattened."""
         if self.equation.field is None:
             return jnp.zeros(values.size)
-        return self.rate * layout.times_minus_i(self.field(t, values), values).ravel()
+        return self.kick_rate * layout.times_minus_i(self.field(t, values), values).ravel()
 
     def step(self, dt: Scalar) -> _Step:
         k = 2 * math.pi * np.fft.fftfreq(self.grid.nx, self.grid.dx)
@@ -156,16 +198,18 @@ class _Scheme(ControlledScheme):
         return _Step(self, Sweep(self.panels, self.equation.eps * k, self.equation.s, a), dt)
 
     def observe(self, state: Progress, with_f: bool) -> Fields:
-        table, frozen = self.final(state), jax.lax.stop_gradient(state)
-        size, panels = largest(frozen.values[:, 0, :, 0]), jax.lax.stop_gradient(self.panels)
-        values = jax.lax.stop_gradient(table.values)
-        edge = jnp.maximum(frozen.lost, largest(frozen.values[:, -1, :, -1]))
+        table = self.final(state)
+        panels, values, frozen = jax.lax.stop_gradient((self.panels, table.values, state))
+        if with_f:
+            cut_off = jnp.maximum(frozen.past_range, layout.size_at_the_end(frozen.values))
+        else:
+            cut_off = frozen.brought_back * self.cuts_the_density
         records = {
             "density": self.grid.from_modes(layout.density(state.values)),
             "E": self.field(state.t, state.values),
             "roughness": panels.roughness(panels.coefficients(values)),
-            "cut": relative(edge if with_f else frozen.returned * self.open_ended, size),
-            "profile": self._norms(values) if with_f else jnp.abs(values[:, 0, 0, 0]),
+            "cut_off": relative(cut_off, layout.size_at_zero(frozen.values)),
+            "mode_sizes": self._norms(values) if with_f else jnp.abs(values[:, 0, 0, 0]),
         }
         return records | ({"frames": table.values} if with_f else {})
 
@@ -185,6 +229,9 @@ class _Scheme(ControlledScheme):
         )
         return jnp.maximum(error, _SHARE_OF_F * relative(change, size))
 
+    def checks(self, plan: Schedule) -> list[Check]:
+        return [self.start_check]
+
     def lag(self) -> Scalar | None:
         return self.equation.delta / 2 if self.with_f and self.equation.field else None
 
@@ -195,21 +242,21 @@ class _Scheme(ControlledScheme):
         equation, xi = self.equation, self.panels.edges[1:]
         force = largest(self.field(self.initial.t, self.initial.values))
         drift = force * equation.delta / equation.eps
-        outgrows = (xi * drift - xi ** (2 * equation.s) / (2 * equation.s)).max() > 30
-        return jnp.where(outgrows, 3 * equation.eps / (force * xi[-1]), jnp.inf)
+        outgrows = (xi * drift - xi ** (2 * equation.s) / (2 * equation.s)).max() > _HARMLESS_GROWTH
+        return jnp.where(outgrows, _STABLE_PHASE * equation.eps / (force * xi[-1]), jnp.inf)
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         fields = {name: records[name] for name in ("density", "E")}
         if self.with_f:
             fields |= {"frames": records["frames"], "f": jax.vmap(self._on_grid)(records["frames"])}
-        roughness, cut = largest(records["roughness"]), largest(records["cut"])
+        roughness, cut = largest(records["roughness"]), largest(records["cut_off"])
         forced = self.equation.field is not None
-        in_x = resolved_by_nx(records["profile"] * forced, self.grid, self.unpaired)
+        in_x = resolved_by_nx(records["mode_sizes"] * forced, self.grid, self.dropped)
         drift = largest(records["E"]) * self.equation.delta / self.equation.eps
-        runaway = self.with_f & (self.equation.s < 0.5) & (drift > 1.5)
+        runaway = self.with_f & (self.equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
         return fields, [
             Check(
-                ~runaway | (jnp.maximum(in_x.value, roughness) < 1e-3),
+                ~runaway | (jnp.maximum(in_x.value, roughness) < _RUNAWAY_ERROR),
                 drift,
                 "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g}, "
                 'and the grid cannot resolve the f that it makes. Use save="density", which does '
@@ -218,13 +265,13 @@ class _Scheme(ControlledScheme):
             ),
             in_x,
             Check(
-                roughness < 1e-4,
+                roughness < _POOR_PANELS,
                 roughness,
                 "The panels in ξ resolve the solution only to {value:.1e}: it has structure at "
                 "large |v|. Raise VelocityFourier(panels=...).",
             ),
             Check(
-                cut < 1e-5,
+                cut < _POOR_RANGE,
                 cut,
                 "The range in ξ is too narrow for this run: {value:.1e} of the solution is in "
                 "finer structure in v. Raise VelocityFourier(xi_max=...), and panels with it.",

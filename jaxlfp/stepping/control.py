@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..checks import Check
-from ..precision import compiled
-from ..special import largest
+from ..support.checks import Check
+from ..support.precision import compiled
+from ..support.special import largest
 from .loop import Run, Runner, blank_records, largest_in_batch
 from .pulses import Pulses
 from .schedule import Schedule, count_steps, schedule

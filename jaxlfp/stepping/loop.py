@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..checks import Report
+from ..support.checks import Report
 from .schedule import SAME_SIZE, Bounds, Schedule
 from .scheme import Fields, Scheme
 

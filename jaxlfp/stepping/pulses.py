@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arguments import Scalar
-from ..forces import Field
-from ..grid import Grid
-from ..precision import matmul, opaque
-from ..special import abs_power, largest, relative
+from ..model.forces import Field
+from ..model.grid import Grid
+from ..support.arguments import Scalar
+from ..support.precision import matmul, opaque
+from ..support.special import abs_power, largest, relative
 from .schedule import Schedule
 from .scheme import wave_height
 

@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..forces import Field
-from ..grid import Grid
-from ..sampling import FINE_POINTS
-from ..special import largest, relative
+from ..model.forces import Field
+from ..model.grid import Grid
+from ..model.sampling import parts_of_a_cell
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.special import largest, relative
 
 _TOLERANCE = 1e-4
 _TIMES = 1024  # A force that changes is looked at this often, each time at other points.
@@ -64,7 +64,7 @@ def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> S
     """
     if not field.is_pointwise:
         return jnp.zeros(())
-    count = 2 ** max(1, int(np.ceil(np.log2(FINE_POINTS / grid.nx))))
+    count = parts_of_a_cell(grid)
     count = max(count, _TIMES) if field.changes else count
     offsets = np.arange(count) * _STRIDE % count / count - 0.5
     instants = times[0] + (times[-1] - times[0]) * (np.arange(count) + 0.5) / count
@@ -76,7 +76,7 @@ def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> S
     def misses(point: tuple[Scalar, Scalar, Array]) -> Array:
         t, offset, lagrange = point
         at_centres, between = field.applied(t, grid), field.applied(t, grid, offset)
-        series = grid.from_modes(_shifted(grid.to_modes(at_centres), grid, offset))
+        series = grid.from_modes(grid.to_modes(at_centres) * grid.shift(offset))
         neighbours = at_centres[(np.arange(grid.nx)[:, None] + _STENCIL) % grid.nx]
         polynomial = (neighbours * lagrange).sum(-1)
         rows = jnp.stack([between - series, importance * (between - polynomial), between])
@@ -95,7 +95,7 @@ def _error_in_flux(field: Field, grid: Grid, times: Array, density: Array) -> Sc
         t, modes = point[0], grid.to_modes(point[1])
         force = jnp.stack([field(t, modes, grid), _force_at_edges(field, grid, t, modes)], axis=1)
         force = jnp.where(jnp.isfinite(force), force, force[:, :1])
-        values = jnp.stack([point[1], grid.from_modes(_shifted(modes, grid, 0.5))], axis=1)
+        values = jnp.stack([point[1], grid.from_modes(modes * grid.shift(0.5))], axis=1)
         flux = jnp.fft.rfft((force * values).ravel(), norm="forward")
         return jnp.stack([largest(flux[(grid.nx + 1) // 2 :]), largest(force) * largest(modes)])
 
@@ -106,12 +106,8 @@ def _error_in_flux(field: Field, grid: Grid, times: Array, density: Array) -> Sc
 def _force_at_edges(field: Field, grid: Grid, t: Scalar, density: Array) -> Float[Array, " nx"]:
     """The whole force at the right edge of each cell."""
     if field.is_pointwise:
-        return field.applied(t, grid, 0.5) + field.induced(_shifted(density, grid, 0.5), grid)
-    return grid.from_modes(_shifted(grid.to_modes(field(t, density, grid)), grid, 0.5))
-
-
-def _shifted(modes: Complex[Array, " nk"], grid: Grid, cells: ArrayLike) -> Complex[Array, " nk"]:
-    return modes * jnp.exp(1j * grid.dx * grid.wavenumbers * cells)
+        return field.applied(t, grid, 0.5) + field.induced(density * grid.shift(0.5), grid)
+    return grid.from_modes(grid.to_modes(field(t, density, grid)) * grid.shift(0.5))
 
 
 def _lagrange_weights(offsets: np.ndarray) -> Float[np.ndarray, "offsets stencil"]:

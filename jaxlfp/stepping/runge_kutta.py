@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array
 
-from ..arguments import Scalar
+from ..support.arguments import Scalar
 
 DIAGONAL = 1 / 2
 _TIMES = (0, 1 / 2, 2 / 3, 1 / 2)

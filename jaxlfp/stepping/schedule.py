@@ -4,11 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arguments import Scalar
+from ..support.arguments import Scalar, as_float
 
 MOST_STEPS = 10**9
 # Steps that differ by less than this share differ only through round-off in the saved times.
@@ -105,7 +106,7 @@ def schedule(start: float, times: tuple[float, ...], dt: float, traced: bool) ->
             same_count=bool((taken == counts.max()).all()),
             same_size=bool(np.allclose(sizes, sizes[:1], rtol=SAME_SIZE, atol=0)),
         )
-    return Schedule(jnp.asarray(np.array(times)), jnp.asarray(spans), jnp.asarray(counts), bounds)
+    return Schedule(as_float(times), as_float(spans), jax.device_put(counts), bounds)
 
 
 def count_steps(spans: np.ndarray, dt: float) -> np.ndarray:

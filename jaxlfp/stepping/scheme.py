@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..special import largest, relative
-from ..state import State
+from ..model.state import State
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.special import largest, relative
 from .schedule import Schedule
 
 Fields = dict[str, Array]

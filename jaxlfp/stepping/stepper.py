@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..precision import compiled
+from ..support.precision import compiled
 from .scheme import Scheme
 
 

@@ -1,1 +1,1 @@
-"""Many solves with one purpose: fitting and sweeping."""
+"""Many solves, or many steps, with one purpose: fitting, sweeping and relaxing."""

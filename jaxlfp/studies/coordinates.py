@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .. import arguments
-from ..grid import Grid
+from ..model.grid import Grid
+from ..support import arguments
 
 Vector = Float[np.ndarray, " p"]
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ..program import Program
-from ..progress import progress_bar
+from ..support.program import Program
+from ..support.progress import progress_bar
 
 _CHUNKS_IN_A_ROUND = 32
 
@@ -80,7 +80,7 @@ def _shared(results: Array, device: int, mesh: Mesh) -> Array:
     """One device's part of the results, on all of them, where every process can read it."""
     axes, whole = mesh.axis_names, PartitionSpec()
 
-    def send(part: Array, device: Array) -> Array:
+    def send(part: Array, device: Any) -> Array:
         return jax.lax.psum(jnp.where(jax.lax.axis_index(axes) == device, part, 0), axes)
 
     specs = PartitionSpec(axes), whole

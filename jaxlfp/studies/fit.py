@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import arguments
-from ..checks import warn
-from ..grid import Grid
 from ..methods.base import Method
-from ..observations import Observations
-from ..problem import Problem
-from ..progress import progress_bar
-from ..solution import Solution
+from ..model.grid import Grid
+from ..model.observations import COLUMNS, Observations
+from ..model.problem import Problem
+from ..model.solution import Solution
+from ..support import arguments
+from ..support.checks import warn
+from ..support.progress import progress_bar
 from . import uncertainty
 from .coordinates import Coordinates, Vector
 from .marquardt import marquardt
@@ -24,6 +24,7 @@ from .model import Model
 
 if TYPE_CHECKING:
     import optax
+    import xarray
 
 # Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
 _FEW_PARAMETERS = 32
@@ -59,6 +60,24 @@ class Fit:
         from .. import plot
 
         return plot.comparison(self.solution, self.observations)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The solution's dataset, with the estimates, the losses and the observations."""
+        labels = {
+            name + (str(list(index)) if index else ""): name
+            for name, value in self.values.items()
+            for index in np.ndindex(np.shape(value))
+        }
+        dataset = self.solution.to_xarray().assign_coords(parameter=list(labels))
+        for variable, values in (("estimate", self.values), ("standard_error", self.errors)):
+            dataset[variable] = "parameter", np.concatenate([np.ravel(v) for v in values.values()])
+        dataset["determined"] = "parameter", [n not in self.undetermined for n in labels.values()]
+        dataset["covariance"] = ("parameter", "other_parameter"), self.covariance
+        dataset["loss"] = "step", self.losses
+        for name in COLUMNS:
+            if (column := getattr(self.observations, name)) is not None:
+                dataset[f"observed_{name}"] = "observation", column
+        return dataset.assign_attrs(converged=int(self.converged))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did not converge"
@@ -155,7 +174,10 @@ def fit(
 def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[Vector, float]]]:
     if optimizer is None and parameters <= _FEW_PARAMETERS:
         return marquardt
-    from .with_optax import LBFGS, descend  # Other fits need not wait for optax to load.
+    from .with_optax import (
+        LBFGS,  # Other fits need not wait for optax to load.
+        descend,
+    )
 
     return functools.partial(descend, LBFGS if optimizer is None else optimizer)
 
@@ -186,18 +208,20 @@ def _warn_of_wrapping(observations: Observations, grid: Grid) -> None:
 
 def _announce(result: Fit, residuals: np.ndarray) -> None:
     if result.undetermined:
-        hint = (
-            " Once eps^(2s) is far below the observed times, the density no longer depends on eps."
-        )
-        warn(
+        message = (
             f"The data do not determine {', '.join(result.undetermined)}: the standard error is as "
-            f"large as the value. Fix it, or add data that depend on it."
-            + hint
-            * ("eps" in result.undetermined)
+            "large as the value. Fix it, or add data that depend on it."
         )
+        if "eps" in result.undetermined:
+            message += (
+                " Once eps^(2s) is far below the observed times, the density no longer depends on "
+                "eps."
+            )
+        warn(message)
     if not result.converged:
         warn("The fit did not converge. Raise max_steps, or start from other values.")
     elif result.observations.sigma is not None:
+        # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
         misfit = np.mean(residuals**2)
         if misfit > 2 + 5 * np.sqrt(2 / residuals.size):
             warn(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..grid import Grid
-from ..observations import Observations
-from ..precision import compiled
-from ..program import Program
+from ..model.grid import Grid
+from ..model.observations import Observations
+from ..support.precision import compiled
+from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .model import Model
 

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import arguments
-from ..grid import Grid
 from ..methods.base import Method
-from ..precision import HOW_TO_ENABLE, float64_is_on
-from ..problem import Problem
-from ..solution import Solution
+from ..model.grid import Grid
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..solver import Save, solve
+from ..support import arguments
+from ..support.precision import HOW_TO_ENABLE, float64_is_on
 
 
 class Model(eqx.Module):

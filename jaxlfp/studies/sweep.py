@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .. import arguments, footprint
-from ..checks import Report, warn
-from ..grid import Grid
 from ..methods.base import Method
-from ..problem import Problem
-from ..solution import FIELDS
-from ..solver import Save, default_method
+from ..methods.catalogue import METHODS
+from ..model import footprint
+from ..model.grid import Grid
+from ..model.problem import Problem
+from ..model.solution import FIELDS
+from ..solver import Save
+from ..support import arguments
+from ..support.checks import Report, warn
 from .devices import map_over_devices
 from .model import Model
 
@@ -57,18 +59,15 @@ def sweep(
     axes = _axes(over)
     model = Model(problem, grid, method, arguments.saved_times(times, -math.inf), save)
     shape = tuple(len(values) for values in axes.values())
-    footprint.require(
-        math.prod(shape) * footprint.saved(grid, len(model.times), save == "f"), "sweep"
-    )
+    saved_bytes = footprint.saved(grid, len(model.times), save == "f")
+    footprint.require(math.prod(shape) * saved_bytes, "sweep")
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
     first = {name: values[0] for name, values in members.items()}
     outline = jax.eval_shape(model, first)  # This raises for bad arguments, but not for bad values.
     if chunk is None:
-        used = method or default_method(forced=outline.E is not None)
-        each = used.working_bytes(grid, save == "f") + footprint.saved(
-            grid, len(model.times), save == "f"
-        )
+        used = method or next(kind for kind in METHODS if kind.__name__ == outline.method)()
+        each = used.working_bytes(grid, save == "f") + saved_bytes
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
     chunk = arguments.count("chunk", chunk, least=1)
     fields, report = map_over_devices(functools.partial(_member, model), members, chunk, progress)

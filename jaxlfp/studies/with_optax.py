@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..precision import compiled
+from ..support.precision import compiled
 from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss
 

@@ -14,16 +14,18 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
-from ..precision import matmul
-from ..special import abs_power
+from ..model.grid import Grid
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import matmul
+from ..support.special import abs_power
 from .panels import look_up, rule
 from .spectrum import SIGNS, Spectrum, invert
 
 _REACH = 40  # The table of G covers ln|z| from −40 to 40, in panels of width 1.
 _ORDER = 13
+_CUSP_HAS_LEFT = 100.0  # After this τ the cusp is far outside the range where f̂ is not 0.
+_FORGOTTEN = 1e3  # After this τ, exp(−τ) is 0 in float64.
 
 
 class Evolved(Spectrum):
@@ -43,8 +45,7 @@ class Evolved(Spectrum):
         return self.origin(start) * damping
 
     def cusp(self) -> Array:
-        # After τ = 100 the cusp has long left the range where f̂ is not 0.
-        tau = jnp.minimum(self.elapsed / self.eps ** (2 * self.s), 100.0)
+        tau = jnp.minimum(self.elapsed / self.eps ** (2 * self.s), _CUSP_HAS_LEFT)
         return self.origin.cusp() * jnp.exp(tau) - self.eps * self.wavenumbers * jnp.expm1(tau)
 
     def for_many_points(self, grid: Grid, refine: int) -> "Evolved":
@@ -61,7 +62,7 @@ def follow(
 ) -> tuple[Float[Array, "nk m"], Float[Array, "nk m"]]:
     """ξ0 and exp(−Φ)."""
     k = wavenumbers[:, None]
-    b, tau = eps * k, jnp.minimum(elapsed / eps ** (2 * s), 1e3)
+    b, tau = eps * k, jnp.minimum(elapsed / eps ** (2 * s), _FORGOTTEN)
     start = xi * jnp.exp(-tau) - b * jnp.expm1(-tau)
     # τ can be 1e23, so |b|^{2s} τ = |k|^{2s} t is split off, and the rest is bounded.
     ends = _primitive(jnp.stack(jnp.broadcast_arrays(xi, start)), b, s)

@@ -6,19 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arguments import Scalar
-from ..grid import Grid
-from ..special import largest
+from ..model.grid import Grid
+from ..support.arguments import Scalar
+from ..support.special import largest
 from .panels import Panels
 from .spectrum import Spectrum, Table
 
 _DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
 _ORDER = 16
+# The edges are softplus(u) for even steps in u up to this, so that most of the range is even.
 _EVEN = 14.0
+_BELOW_THE_CUSP = 1e-4  # The first panel is this much smaller than the finest scale.
+_MOST_GROWTH = 4  # The range may be this many times what the start or the equilibrium needs.
+_LONGEST_STRETCH = 30.0  # In collision times. Transport has by then passed every other limit.
 
 
 def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scalar) -> Scalar:
     """An estimate of the largest |ξ| at which f̂ matters during a run."""
+    # From the width of the broadest Gaussian that the grid holds, to that of the narrowest beam.
     probes = Panels(jnp.asarray(np.geomspace(1.5, 6e3, 49) / grid.lv), order=2)
     sizes = largest(jax.lax.stop_gradient(spectrum).tabulated(probes).values, axis=(0, 1, 3))
     needed = sizes > math.exp(-_DECAY) * largest(sizes)
@@ -28,12 +33,12 @@ def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scal
     # Transport carries the second harmonic outward in ξ until collisions have damped it.
     b = 2 * eps * math.pi / grid.lx * (grid.nx > 1)
     damped = jnp.maximum(equilibrium, ((2 * s + 1) * _DECAY * (b + 1e-30)) ** (1 / (2 * s + 1)))
-    carried = (initial + b) * jnp.exp(jnp.minimum(duration / eps ** (2 * s), 30.0)) - b
+    carried = (initial + b) * jnp.exp(jnp.minimum(duration / eps ** (2 * s), _LONGEST_STRETCH)) - b
     # Weak collisions let filaments grow without limit, and following them would thin the panels.
-    most = 4 * jnp.maximum(initial, equilibrium)
+    most = _MOST_GROWTH * jnp.maximum(initial, equilibrium)
     if isinstance(spectrum, Table):
         # A run that goes on keeps its range, and repeated restarts must not inflate it.
-        initial, most = spectrum.panels.edges[-1], 4 * equilibrium
+        initial, most = spectrum.panels.edges[-1], _MOST_GROWTH * equilibrium
     return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
 
 
@@ -43,6 +48,6 @@ def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
     The density feels the cusp on the scale of the smallest εk, so they shrink to well below that.
     """
     unit = extent / _EVEN
-    lowest = jnp.log(1e-4 * jnp.minimum(smallest_b / unit, 1.0))
+    lowest = jnp.log(_BELOW_THE_CUSP * jnp.minimum(smallest_b / unit, 1.0))
     edges = unit * jax.nn.softplus(lowest + (_EVEN - lowest) * np.linspace(0, 1, count))
     return Panels(jnp.append(0.0, edges), _ORDER)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..support.special import largest
+
 Values = Float[Array, "nx panels part=2 order"]
 """Real and imaginary parts, so that the solves in all panels are one batched real product."""
 
@@ -31,6 +33,16 @@ def to_modes(values: Values) -> Complex[Array, "nk 2 panels order"]:
 def density(values: Values) -> Complex[Array, " nk"]:
     """f̂(k ≥ 0, 0)."""
     return _modes(values[: len(values) // 2 + 1, :1, :, :1]).ravel()
+
+
+def size_at_zero(values: Values) -> Array:
+    """The largest part of any mode at ξ = 0."""
+    return largest(values[:, 0, :, 0])
+
+
+def size_at_the_end(values: Values) -> Array:
+    """The largest part of any mode at the last ξ."""
+    return largest(values[:, -1, :, -1])
 
 
 def times_minus_i(field: Float[Array, " nx"], values: Values) -> Values:

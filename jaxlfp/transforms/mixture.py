@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..checks import Check
-from ..grid import Grid
-from ..special import abs_power
+from ..model.grid import Grid
+from ..support.checks import Check
+from ..support.special import abs_power
 from ..velocity.equilibrium import stable_density
 from .spectrum import Spectrum
 

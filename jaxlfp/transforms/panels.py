@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.polynomial import legendre
 
-from ..arguments import Scalar
-from ..precision import real_product
-from ..special import largest, relative
+from ..support.arguments import Scalar
+from ..support.precision import real_product
+from ..support.special import largest, relative
 
 
 class Rule(NamedTuple):

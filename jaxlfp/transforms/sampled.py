@@ -7,23 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
-from ..precision import opaque, real_product
-from ..special import largest, relative
+from ..model.footprint import FLOAT_BYTES
+from ..model.grid import Grid
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import opaque, real_product
+from ..support.special import largest, relative
 from .filon import Moments, moments
 from .panels import Panels, graded, rule, subdivide
-from .spectrum import SIGNS, Spectrum, Table, frequency_panels
+from .spectrum import SIGNS, Spectrum, Table, frequency_nodes, frequency_panels
 
-_ORDER = 16
+NODES_IN_A_PANEL = 16
 _CORE = 4.0  # In units of lv: the panels are even up to here, and grow beyond.
+_SMOOTH_BEYOND = 1.1 * _CORE  # Between the first two edges past the core, whatever round-off does.
+_NEGLIGIBLE = 1e-17  # A last panel with less of the mass than this has no tail beyond it.
+_DIVERGES = 0.99  # A tail whose mass falls by no more than this from panel to panel has no sum.
+# Integration gains on interpolation: the last coefficients overstate its error about this much.
+_OVERSTATED = 100
+_LEVELS_AT_THE_CUSP = 30  # They reach ξ ≈ 1e-19, so that the cusp is resolved for any ε.
 
 
 def sample_velocities(grid: Grid, refine: int) -> np.ndarray:
     """The velocities at which `from_samples` wants f: Gauss nodes, so never v = 0."""
     edges = _edges(grid, refine)
-    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (1 + rule(_ORDER, False).nodes) / 2
+    nodes = (
+        edges[:-1, None] + np.diff(edges)[:, None] * (1 + rule(NODES_IN_A_PANEL, False).nodes) / 2
+    )
     return (SIGNS[:, None, None] * nodes).ravel()
 
 
@@ -53,9 +62,10 @@ class Sampled(Spectrum):
         return Table(panels, values.reshape(-1, 2, *panels.nodes.shape))
 
     def for_many_points(self, grid: Grid, refine: int) -> Table:
-        return self.tabulated(frequency_panels(grid, refine, levels=30))
+        return self.tabulated(frequency_panels(grid, refine, _LEVELS_AT_THE_CUSP))
 
     def _rest(self, xi: Array) -> Array:
+        """The mass past the last panel counts only where exp(−iξv) has not yet turned."""
         return self.beyond[:, None] * (jnp.abs(xi) * self.panels.edges[-1] < 1)
 
 
@@ -77,23 +87,24 @@ def from_samples(
     values: Float[Array, "nx n"], grid: Grid, refine: int, tolerance: float
 ) -> tuple[Sampled, list[Check]]:
     """Build the transform from f at `sample_velocities`."""
-    panels = Panels(opaque(_edges(grid, refine)), _ORDER, closed=False)
-    coefficients = grid.to_modes(panels.coefficients(values.reshape(grid.nx, 2, -1, _ORDER)))
+    panels = Panels(opaque(_edges(grid, refine)), NODES_IN_A_PANEL, closed=False)
+    coefficients = grid.to_modes(
+        panels.coefficients(values.reshape(grid.nx, 2, -1, NODES_IN_A_PANEL))
+    )
     # The last panels grow by a fixed ratio, so the masses of a power-law tail in them form a
     # geometric series, and its sum gives what lies beyond.
     masses = 2 * panels.halves * coefficients[..., 0].sum(1)
     last = masses[:, -2 * refine :].reshape(-1, 2, refine).sum(-1)
     before, after = jnp.abs(last.real).sum(0) + jnp.abs(last.imag).sum(0)
     total = largest(jnp.abs(jax.lax.stop_gradient(masses)).sum(-1))
-    matters = after > 1e-17 * total
+    matters = after > _NEGLIGIBLE * total
     ratio = jnp.where(matters, after / jnp.where(matters, before, 1.0), 0.0)
     beyond = last[:, 1] * ratio / (1 - ratio)
     share = relative(largest(jax.lax.stop_gradient(beyond)), total)
-    # Integration gains on interpolation: the last coefficients overstate its error by far.
-    error = panels.roughness(coefficients) / 100
+    error = panels.roughness(coefficients) / _OVERSTATED
     checks = [
         Check(
-            ratio < 0.99,
+            ratio < _DIVERGES,
             ratio,
             "initial does not decay faster than 1/|v|, so its mass is infinite. Multiply it by "
             "a profile in v, such as exp(-v**2).",
@@ -106,13 +117,20 @@ def from_samples(
             "method's refine, or set lv near a quarter of the largest |v| with structure.",
         ),
         Check(
-            share**2 <= tolerance,
+            share**2 <= tolerance,  # The extrapolation is good to about the share itself.
             share,
             "{value:.1e} of the initial mass lies past the quadrature in v, and is extrapolated. "
             "Use a built-in profile, such as LocalEquilibrium, for so fat a tail.",
         ),
     ]
-    return Sampled(panels, coefficients, beyond, jnp.asarray(1.1 * _CORE * grid.lv)), checks
+    return Sampled(panels, coefficients, beyond, jnp.asarray(_SMOOTH_BEYOND * grid.lv)), checks
+
+
+def tabulation_bytes(grid: Grid, refine: int, points: int | None = None) -> int:
+    """The memory of the moments that take samples to so many ξ, or to `for_many_points`."""
+    points = points or frequency_nodes(refine, _LEVELS_AT_THE_CUSP)
+    # The real and the imaginary part serve both signs of v, and XLA holds them twice.
+    return FLOAT_BYTES * 2 * points * sample_velocities(grid, refine).size
 
 
 def _edges(grid: Grid, refine: int) -> np.ndarray:

@@ -10,16 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
-from ..precision import opaque, real_product
-from ..state import State
+from ..model.footprint import FLOAT_BYTES
+from ..model.grid import Grid
+from ..model.state import State
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import opaque, real_product
 from .filon import Moments, moments
 from .panels import Panels, graded, look_up, subdivide
 
 SIGNS = np.array([1.0, -1.0])
+_DIRECTIONS = np.array([1.0, -1.0, 1.0, -1.0])  # Of the rays that leave the two cusps.
 _VELOCITIES_AT_ONCE = 512
+_TOLERANCE = 1e-6
+_LEVELS_AT_A_CUSP = 14  # They reach ξ ≈ 2e-10, and the last panel holds no more of the integral.
 
 
 class Spectrum(State):
@@ -83,9 +87,13 @@ def frequency_panels(grid: Grid, refine: int, levels: int) -> Panels:
     The even ones resolve exp(−iξv) for |v| up to 3·lv, and reach far enough for a beam as narrow
     as lv/15. The last reach the slow decay of the equilibrium's transform at s = 0.05.
     """
+    return Panels(opaque(subdivide(_frequency_edges(levels), refine) * 3 / grid.lv))
+
+
+def _frequency_edges(levels: int) -> np.ndarray:
+    """For the default lv = 3."""
     inner = graded(0.75, (0.5, 4), (0.25, levels))[::-1]
-    edges = np.concatenate([[0], inner, 0.75 * np.arange(1, 49), graded(36, (1.25, 6), (2, 11))])
-    return Panels(opaque(subdivide(edges, refine) * 3 / grid.lv))
+    return np.concatenate([[0], inner, 0.75 * np.arange(1, 49), graded(36, (1.25, 6), (2, 11))])
 
 
 def invert(
@@ -96,11 +104,10 @@ def invert(
     The two inner rays meet half way. Every ray uses the same panels, so the whole integral is one
     matrix product, but for one partial panel at the meeting point.
     """
-    panels = frequency_panels(grid, refine, levels=14)
+    panels = frequency_panels(grid, refine, _LEVELS_AT_A_CUSP)
     edges, nk = panels.edges, len(grid.wavenumbers)
     cusp = jnp.broadcast_to(spectrum.cusp(), nk)
     origins = cusp[:, None] * np.array([0.0, 0.0, 1.0, 1.0])
-    directions = np.array([1.0, -1.0, 1.0, -1.0])
     inner = np.array([False, True, True, False])
 
     meeting = jnp.minimum(-cusp / 2, edges[-1])
@@ -109,20 +116,20 @@ def invert(
     nodes = jnp.concatenate(
         [jnp.broadcast_to(panels.nodes, (nk, *panels.nodes.shape)), partial.nodes], axis=1
     )
-    xi = origins[..., None, None] + directions[:, None, None] * nodes[:, None]
+    xi = origins[..., None, None] + _DIRECTIONS[:, None, None] * nodes[:, None]
     coefficients = panels.coefficients(spectrum(xi.reshape(nk, -1)).reshape(xi.shape))
     shared = coefficients[:, :, :-1] * (~inner[:, None] | whole[:, None])[..., None]
-    own = coefficients[:, :, -1] * inner[:, None]
+    at_meeting = coefficients[:, :, -1] * inner[:, None]
 
     def at(v: Scalar) -> Array:
         cos, sin = moments(partial, v)
-        rays = _along_rays(shared, directions, moments(panels, v))
-        rays += (own * (cos + 1j * directions[:, None] * sin)).sum(-1)
+        rays = _along_rays(shared, _DIRECTIONS, moments(panels, v))
+        rays += (at_meeting * (cos + 1j * _DIRECTIONS[:, None] * sin)).sum(-1)
         return (rays * jnp.exp(1j * origins * v)).sum(-1) / (2 * math.pi)
 
     error = panels.roughness(shared)
     resolved = Check(
-        error < 1e-6,
+        error < _TOLERANCE,
         error,
         "The transform back to f is resolved only to {value:.1e}: f has narrow or distant "
         "structure in v. Raise Exact(refine=...), or set lv near the size of that structure.",
@@ -143,3 +150,15 @@ def _along_rays(
 
 def _for_each(at: Callable[[Scalar], Array], v: Float[Array, " m"]) -> Complex[Array, "nk m"]:
     return jax.lax.map(at, opaque(v), batch_size=_VELOCITIES_AT_ONCE).T
+
+
+def frequency_nodes(refine: int, levels: int) -> int:
+    """The number of nodes of `frequency_panels`."""
+    return (len(_frequency_edges(levels)) - 1) * refine * Panels.order
+
+
+def inversion_bytes(grid: Grid, refine: int) -> int:
+    """About how much memory `invert` takes for an evolved table."""
+    points = (grid.nx // 2 + 1) * len(_DIRECTIONS) * frequency_nodes(refine, _LEVELS_AT_A_CUSP)
+    # Each point looks up a complex polynomial.
+    return FLOAT_BYTES * points * 2 * Panels.order

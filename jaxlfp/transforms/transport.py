@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from ..arguments import Scalar
-from ..linear import invert_many
-from ..precision import matmul
-from ..special import abs_power
+from ..support.arguments import Scalar
+from ..support.linear import invert_many
+from ..support.precision import matmul
+from ..support.special import abs_power
 from .layout import Values
 from .panels import Panels, Rule
 
@@ -37,8 +37,8 @@ class Sweep(eqx.Module):
         identity = np.eye(panels.order)[..., None, None]
         first, last = identity[0], identity[-1]
         # The upwind terms draw an inflow node toward the neighbour's value.
-        pull = speed * jnp.where(speed > 0, first, -last) / rule.weights[0]
-        diagonal = (a + abs_power(y, 2 * s) + pull)[:, None]
+        upwind_penalty = speed * jnp.where(speed > 0, first, -last) / rule.weights[0]
+        diagonal = (a + abs_power(y, 2 * s) + upwind_penalty)[:, None]
         matrix = speed[:, None] * _derivative(rule)[..., None, None] + diagonal * identity
         # Around y = b a constant is nearly a null vector, with an eigenvalue of the size of ε^{2s}
         # that round-off in the derivative would swamp. So the unknowns are a constant, whose
@@ -47,22 +47,26 @@ class Sweep(eqx.Module):
         inverse += (1 - first)[:, None] * inverse[0]
         # The value at k = 0, y = 0 is the mass, and its equation is f = r to the last bit.
         self.local = (a * inverse).at[0, :, 0, 0].set(first.ravel()).transpose(3, 2, 1, 0)
-        from_above, from_below = inverse[:, -1] * pull[-1], inverse[:, 0] * pull[0]
+        from_above, from_below = (
+            inverse[:, -1] * upwind_penalty[-1],
+            inverse[:, 0] * upwind_penalty[0],
+        )
         self.response = jnp.stack([from_above, from_below], axis=1).T
         self.down, self.up = _Chain(from_above[0, ::-1]), _Chain(from_below[-1])
 
     def __call__(self, known: Values) -> Values:
-        own = matmul(known, self.local)
-        lower, upper = own[..., 0].swapaxes(0, 1), own[..., -1].swapaxes(0, 1)
+        # Each panel is solved as if nothing flowed in. The inflows then follow, edge by edge.
+        cell_solution = matmul(known, self.local)
+        lower, upper = cell_solution[..., 0].swapaxes(0, 1), cell_solution[..., -1].swapaxes(0, 1)
         falling = self.down(jnp.zeros_like(lower[0]), lower[::-1])[::-1]
-        mirrored = falling[0, -np.arange(len(own))] * np.array([1.0, -1.0])
+        mirrored = falling[0, -np.arange(len(cell_solution))] * np.array([1.0, -1.0])
         rising = self.up(mirrored, upper)
         entering = jnp.stack([falling[1:], rising[:-1]], axis=-1).swapaxes(0, 1)
-        return own + matmul(entering, self.response)
+        return cell_solution + matmul(entering, self.response)
 
 
 class _Chain(eqx.Module):
-    """The values z_0 = first, z_{p+1} = own_p + gain_p·z_p at every edge, by recursive doubling."""
+    """Edge values z_0 = first, z_{p+1} = source_p + gain_p·z_p, by recursive doubling."""
 
     gains: list[Float[Array, "edges nx 1"]]
 
@@ -71,8 +75,8 @@ class _Chain(eqx.Module):
         for level in range(len(gain).bit_length() - 1):
             self.gains.append(self.gains[-1] * _delayed(self.gains[-1], 2**level))
 
-    def __call__(self, first: Array, own: Array) -> Float[Array, "edges nx 2"]:
-        values = jnp.concatenate([first[None], own])
+    def __call__(self, first: Array, sources: Array) -> Float[Array, "edges nx 2"]:
+        values = jnp.concatenate([first[None], sources])
         for level, gain in enumerate(self.gains):
             values += gain * _delayed(values, 2**level)
         return values

@@ -5,15 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import arguments
-from ..arguments import Scalar
-from ..checks import Check, Report
-from ..grid import Grid, sines, velocities
-from ..linear import invert
-from ..precision import compiled, in_float64, matmul
+from ..model.grid import Grid, sines, velocities
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import Check, Report
+from ..support.linear import invert
+from ..support.precision import compiled, in_float64, matmul
 from . import quadrature
 from .equilibrium import stable_density
 from .laplacian import VelocityOperator, laplacian_matrix
+
+# When the weights miss this share of the equilibrium, the collision matrix can have a growing mode.
+_UNSTABLE = 0.1
 
 
 class CollisionOperator(VelocityOperator):
@@ -51,14 +54,14 @@ class Measure(eqx.Module):
         cause = "The velocity grid misses {value:.1e} of the equilibrium's mass"
         return [
             Check(
-                error < 0.1,
+                error < _UNSTABLE,
                 error,
                 f"{cause}, and its collision matrix may be unstable. For so fat a tail use "
                 "Exact(); otherwise raise nv.",
                 fatal=True,
             ),
             Check(
-                error < 1e-3,
+                error < quadrature.POOR,
                 error,
                 f"{cause}: it cannot hold this tail. Raise nv, and lv too when s is small, or "
                 "use Exact().",

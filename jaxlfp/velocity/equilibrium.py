@@ -7,11 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import arguments
-from ..arguments import Scalar, enforce_range
-from ..precision import compiled, in_float64
+from ..support import arguments
+from ..support.arguments import Scalar, enforce_range
+from ..support.precision import compiled, in_float64
 
 _NODES = 192
+_FASTEST = 1e150  # Its square is still a float64.
+# The range of t in the rule below: it starts where r is 1e-18, and ends where either factor has
+# fallen to round-off, which for exp(iξv) is at t = 4.9.
+_FIRST_T, _LEAST_LAST_T = -5.6, 4.9
 
 
 @in_float64
@@ -28,7 +32,7 @@ def equilibrium(v: ArrayLike, s: ArrayLike) -> Float[Array, "..."]:
 @compiled
 def stable_density(v: Float[Array, "..."], s: Scalar) -> Float[Array, "..."]:
     """`equilibrium` without the checks on its arguments."""
-    speed = jnp.minimum(jnp.abs(v), 1e150)
+    speed = jnp.minimum(jnp.abs(v), _FASTEST)
     general = _along_a_ray(speed, 2 * s)
     # At s = 1 the power-law tail cancels, and round-off would stand in for the Gaussian's. The
     # derivative in s, which does have that tail, still comes from the integral.
@@ -42,10 +46,10 @@ def _along_a_ray(speed: Array, alpha: Scalar) -> Array:
     # The integral does not depend on the contour, so no derivative passes through it.
     index, unit = jax.lax.stop_gradient((alpha, 1 / jnp.maximum(speed, 1.0)[..., None]))
     theta = math.pi / jnp.maximum(4 * index, 2.0)
-    reach = jnp.maximum(jnp.log(3 + 80 * index) / index, 4.9)
+    reach = jnp.maximum(jnp.log(3 + 80 * index) / index, _LEAST_LAST_T)
     # The trapezoid rule in t, where log r = t − exp(−t − 2) hurries through the smallest r.
-    step = (reach + 5.6) / _NODES
-    t = step * np.arange(_NODES) - 5.6
+    step = (reach - _FIRST_T) / _NODES
+    t = _FIRST_T + step * np.arange(_NODES)
     log_ray = t - jnp.exp(-t - 2) + 1j * theta
     ray = jnp.exp(log_ray)
     exponent = -(unit**alpha) * jnp.exp(alpha * log_ray) / alpha

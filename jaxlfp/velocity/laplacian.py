@@ -9,10 +9,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .. import arguments
-from ..arguments import Scalar, enforce_range
-from ..grid import Grid, velocities
-from ..precision import compiled, in_float64, matmul
+from ..model.grid import Grid, velocities
+from ..support import arguments
+from ..support.arguments import Scalar, enforce_range
+from ..support.precision import compiled, in_float64, matmul
 from .quadrature import cosine_transform
 
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import Grid
-from ..precision import matmul
-from ..special import largest, relative
-from ..state import State
+from ..model.grid import Grid
+from ..model.state import State
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import matmul
+from ..support.special import largest, relative
 from .quadrature import cosine_transform, envelope
 
 

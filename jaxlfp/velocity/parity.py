@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..precision import matmul
+from ..support.precision import matmul
 
 Folded = Float[Array, "parity=2 part=2 nk half"]
 """Even and odd, real and imaginary, at the velocities v ≥ 0."""
@@ -32,9 +32,11 @@ def unfold(folded: Folded, nv: int) -> Complex[Array, "nk nv"]:
     return jnp.concatenate([(even - odd)[:, ::-1][:, : nv // 2], even + odd], axis=1)
 
 
-def constant(modes: Complex[Array, " nk"]) -> Float[Array, "2 2 nk 1"]:
-    """Fold modes that do not depend on v."""
-    return fold(modes[:, None])
+def scaled(factor: Factor, modes: Complex[Array, " nk"]) -> Folded:
+    """The product of a factor and modes that do not depend on v."""
+    real, imaginary = modes.real, modes.imag
+    # The odd part of F is imaginary, so it meets i times the modes.
+    return factor[:, None] * jnp.array([[real, imaginary], [-imaginary, real]])[..., None]
 
 
 def factor(values: Complex[Array, "nk nv"]) -> Factor:

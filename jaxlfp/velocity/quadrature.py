@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..arguments import Scalar
-from ..checks import Check
-from ..grid import sines
-from ..precision import matmul
-from ..special import largest, relative
+from ..model.grid import sines
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import matmul
+from ..support.special import largest, relative
 
-_POOR_QUADRATURE = 1e-3
+POOR = 1e-3  # Weights that miss more of the mass than this draw a warning.
 
 
 def harmonics(nv: int) -> tuple[Float[np.ndarray, "m nv"], Float[np.ndarray, "m nv"]]:
@@ -49,7 +49,10 @@ def weights(s: Scalar, nv: int, lv: float) -> Float[Array, " nv"]:
 
 
 def integrable(
-    f: Float[Array, "nt nx nv"], density: Float[Array, "nt nx"], weights: Float[Array, " nv"]
+    f: Float[Array, "nt nx nv"],
+    density: Float[Array, "nt nx"],
+    weights: Float[Array, " nv"],
+    tolerance: ArrayLike = POOR,
 ) -> Check:
     """Whether the weights give back the density, which most methods find without them."""
     f, density, weights = jax.lax.stop_gradient((f, density, weights))
@@ -58,7 +61,7 @@ def integrable(
         relative(jnp.abs(miss).sum(-1), jnp.abs(density).sum(-1).max(-1, keepdims=True))
     )
     return Check(
-        ~(error > _POOR_QUADRATURE),
+        ~(error > tolerance),
         error,
         "The velocity grid misses {value:.1e} of the mass of f. f and the density are right, but "
         "sums with `weights` are only that good, and so are the entropy, the energies and the "

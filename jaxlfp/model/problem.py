@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from . import arguments
-from .arguments import Scalar
+from ..support import arguments
+from ..support.arguments import Scalar
+from .features import Feature
 from .forces import External, Field, Poisson
 from .grid import Grid
 from .profiles import Profile
@@ -56,6 +57,17 @@ class Problem(eqx.Module):
     def start(self) -> float:
         """The time of the initial state."""
         return self.initial.times[-1] if isinstance(self.initial, Solution) else 0.0
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        """What this problem asks of a method."""
+        return frozenset() if self.force is None else frozenset({Feature.FORCE})
+
+
+def validate(problem: Problem, grid: Grid) -> None:
+    """Check the two arguments that every entry point takes."""
+    arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
+    arguments.instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
 
 
 class Equation(eqx.Module):

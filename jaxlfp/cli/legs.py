@@ -12,19 +12,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import Check, Report
-from ..grid import Grid
 from ..initial import Start
 from ..methods.base import Method
 from ..methods.stepping import SteppingMethod
-from ..precision import compiled
-from ..problem import Equation, Problem
-from ..progress import progress_bar
-from ..solution import FIELDS, Solution
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
+from ..model.solution import FIELDS, Solution
 from ..solver import Result, as_solution, complete, run_until
 from ..stepping.loop import Run, Runner, blank_records, march
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Fields, Scheme
+from ..support.checks import Check, Report
+from ..support.precision import compiled
+from ..support.progress import progress_bar
 from .journal import Journal
 
 T = TypeVar("T")

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from . import arguments
-from .arguments import Scalar
+from ..support import arguments
+from ..support.arguments import Scalar
 
-Density = Callable[[Array], ArrayLike] | Array
+Density = Callable[[Array], ArrayLike] | Array | np.ndarray
 
 
 class Term(NamedTuple):

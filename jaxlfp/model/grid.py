@@ -1,13 +1,14 @@
 """Where the solution is sampled."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from . import arguments
+from ..support import arguments
 
 
 class Grid(eqx.Module):
@@ -36,12 +37,12 @@ class Grid(eqx.Module):
     @property
     def x(self) -> Float[Array, " nx"]:
         """The cell centres."""
-        return jnp.asarray(centres(self.nx, self.lx))
+        return arguments.as_float(centres(self.nx, self.lx))
 
     @property
     def v(self) -> Float[Array, " nv"]:
         """The velocities, ascending."""
-        return jnp.asarray(velocities(self.nv, self.lv))
+        return arguments.as_float(velocities(self.nv, self.lv))
 
     @property
     def wavenumbers(self) -> Float[np.ndarray, " nk"]:
@@ -59,6 +60,11 @@ class Grid(eqx.Module):
         the grid, and that is the exact sample of the evolved cosine.
         """
         return jnp.fft.irfft(modes, self.nx, axis=0, norm="forward")
+
+    def shift(self, cells: Any) -> Any:
+        """The factors that move each mode's samples so many cells to the right."""
+        phase = cells * self.dx * self.wavenumbers
+        return np.exp(1j * phase) if isinstance(phase, np.ndarray) else jnp.exp(1j * phase)
 
     def waves(self, x: Float[Array, "..."]) -> Complex[Array, "... nk"]:
         """The factors that sum modes at any x: a value is Re Σ_k waves·modes."""

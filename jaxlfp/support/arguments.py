@@ -47,12 +47,16 @@ def physical(name: str, value: Any) -> Scalar:
             f"{name} = {brief(value)}, but it must be one real number. "
             "For several values use jax.vmap or sweep."
         )
-    if is_traced(value):
-        return value.astype(float)
-    check = in_range(name, float(value))
-    if not check.holds:
+    if not is_traced(value) and not (check := in_range(name, float(value))).holds:
         raise ValueError(check.message.format(value=check.value))
-    return jnp.asarray(np.float64(value))
+    return as_float(value)
+
+
+def as_float(value: Any) -> Array:
+    """Numbers in JAX's floating type. Concrete ones get there without a compilation."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(float)
+    return jax.device_put(np.asarray(value, float))
 
 
 def positive(name: str, value: Any) -> float:

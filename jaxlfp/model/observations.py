@@ -8,8 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .arguments import brief
+from ..support.arguments import brief
 
+COLUMNS = ("t", "x", "density", "sigma")
 # What NetCDF leaves where no floating-point value was written.
 FILL_VALUE = 9.969209968386869e36
 # What instruments and archives put in place of a missing value, without saying so in the file.
@@ -31,7 +32,7 @@ class Observations(eqx.Module):
     x: Float[np.ndarray, " n"]
     density: Float[np.ndarray, " n"]
     sigma: Float[np.ndarray, " n"] | None
-    skipped: int = eqx.field(static=True)
+    skipped: int = eqx.field(static=True, init=False)
 
     def __init__(self, t: Any, x: Any = None, density: Any = None, sigma: Any = None) -> None:
         given = {"t": t, "x": x, "density": density} | ({} if sigma is None else {"sigma": sigma})

@@ -8,13 +8,16 @@ from pathlib import Path
 
 from .grid import Grid
 
+FLOAT_BYTES = 8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _IF_UNKNOWN = 2**40  # Few machines have more, so this still stops an absurd request.
 
 
 def saved(grid: Grid, times: int, with_f: bool) -> int:
-    """The bytes of a result. Besides f, a method may keep η or its own form of each time."""
-    return 8 * times * grid.nx * (4 * grid.nv if with_f else 4)
+    """The bytes of a result."""
+    # Beside the density or f, a method may keep E or η, and its own form of each time in complex.
+    arrays = 4
+    return FLOAT_BYTES * arrays * times * grid.nx * (grid.nv if with_f else 1)
 
 
 def require(size: float, what: str) -> None:

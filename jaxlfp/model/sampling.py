@@ -1,30 +1,34 @@
 """Calling users' functions on a grid, and judging the samples."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .arguments import real_array
-from .checks import Check, is_traced
+from ..support.arguments import as_float, real_array
+from ..support.checks import Check, is_traced
+from ..support.meshes import on_mesh_of
+from ..support.precision import compiled
+from ..support.special import largest, relative
 from .grid import Grid, centres
-from .meshes import on_mesh_of
-from .special import largest, relative
 
 # A function of x is looked at on at least this many points, however few cells there are.
-FINE_POINTS = 2**14
+FINE_POINTS = 2**13
 # Samples this far from the cell centres, in cells, expose waves that any even grid aliases.
 _OFFSET = 0.381966
-# The fine samples are taken near these multiples of lv: closely enough to meet the narrowest beam
-# that the methods resolve, and at a few points in the tails.
-_PROBES = np.concatenate([(np.arange(12) + 0.3) / 3, [5.0, 8.0, 20.0, 100.0]])
+# The fine samples are taken near these multiples of lv: closely enough to meet a beam that the
+# methods resolve, and in the tails.
+_PROBES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
 # Past this many lv, a formula such as cosh(v)·exp(−v²) may overflow although its value is 0.
 _FAR = 8.0
 # A tail below this share of the peak has decayed.
 _DECAYED = 1e-30
+_SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
 
 
 class Samples(NamedTuple):
@@ -57,9 +61,14 @@ class Columns(NamedTuple):
 
 def positions(grid: Grid) -> Positions:
     """Where a function of x is sampled."""
-    x, parts = centres(grid.nx, grid.lx), 2 * -(-FINE_POINTS // (2 * grid.nx))
+    x, parts = centres(grid.nx, grid.lx), parts_of_a_cell(grid)
     fine = x[:, None] + grid.dx * (np.arange(parts) - parts // 2) / parts
     return Positions(x, x + _OFFSET * grid.dx, fine.ravel())
+
+
+def parts_of_a_cell(grid: Grid) -> int:
+    """How many of the fine points lie in each cell: a power of 2, for the sake of the FFT."""
+    return 2 ** max(1, math.ceil(math.log2(FINE_POINTS / grid.nx)))
 
 
 def columns(v: np.ndarray, grid: Grid, stride: int) -> Columns:
@@ -84,11 +93,12 @@ def evaluate(name: str, function: Callable[..., Any], *points: np.ndarray) -> Ar
     """A user's function at points that broadcast. It may be written with NumPy."""
     shape = np.broadcast_shapes(*(axis.shape for axis in points))
     try:
-        return broadcast(name, function(*map(jnp.asarray, points)), shape)
-    except jax.errors.JAXTypeError:
+        return broadcast(name, function(*map(as_float, points)), shape)
+    except Exception:
+        # Inside a compiled study even constants are traced, and NumPy cannot read those. Any
+        # other error comes again below.
         pass
     try:
-        # Inside a compiled study even constants are traced, and NumPy cannot read those.
         with jax.ensure_compile_time_eval():
             values = function(*map(jnp.asarray, points))
     except jax.errors.JAXTypeError as error:
@@ -99,7 +109,7 @@ def evaluate(name: str, function: Callable[..., Any], *points: np.ndarray) -> Ar
     return broadcast(name, values, shape)
 
 
-def sample_density(density: Callable[[Array], Any] | Array, grid: Grid) -> Samples:
+def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> Samples:
     """The density of a profile, as one column."""
     if not callable(density):
         return Samples(broadcast("density", density, (grid.nx,))[:, None])
@@ -126,6 +136,8 @@ def sample_state(
     if is_traced(values):
         with on_mesh_of(values):
             values = _safe_to_differentiate(function, values, v, grid)
+    if is_traced(values) or not np.isfinite(values).all():
+        values = _without_overflow(values, np.abs(v), np.asarray(_FAR * grid.lv))
     return _with_more_samples(
         values,
         lambda: at(where.between, v[chosen.between]),
@@ -160,24 +172,25 @@ def _safe_to_differentiate(
 
     try:
         slopes = jax.jvp(at, (row,), (jnp.ones_like(row),))[1]
-    except (jax.errors.JAXTypeError, ValueError):  # NumPy or a callback: it has no slope in v.
+    except Exception:  # It gave these values, so it uses NumPy or a callback, and has no slope.
         return values
     broken = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, grid.nx // 3)]))).any(0)
     broken &= np.abs(v) > _FAR * grid.lv
     return jnp.where(broken, jnp.nan, at(jnp.where(broken, grid.lv, row)))
 
 
-def without_overflow(
-    values: Float[Array, "nx n"], v: np.ndarray, grid: Grid
+@compiled
+def _without_overflow(
+    values: Float[Array, "nx n"], speed: Float[ArrayLike, " n"], far: ArrayLike
 ) -> Float[Array, "nx n"]:
     """Set NaN and infinity to 0 in a far tail that has decayed before it reaches them."""
 
     def repaired(values: Array) -> Array:
         finite = jnp.isfinite(values)
-        sizes = jnp.where(finite, jnp.abs(jax.lax.stop_gradient(values)), 0.0).max(0)
-        alive = jnp.where(sizes > _DECAYED * sizes.max(), np.abs(v), 0.0).max()
-        dead = jnp.where(finite.all(0) & (np.abs(v) > alive), np.abs(v), jnp.inf).min()
-        return jnp.where(finite | (np.abs(v) <= jnp.maximum(dead, _FAR * grid.lv)), values, 0.0)
+        sizes = largest(jnp.where(finite, values, 0.0), axis=0)
+        alive = jnp.where(sizes > _DECAYED * sizes.max(), speed, 0.0).max()
+        dead = jnp.where(finite.all(0) & (speed > alive), speed, jnp.inf).min()
+        return jnp.where(finite | (speed <= jnp.maximum(dead, far)), values, 0.0)
 
     return jax.lax.cond(jnp.isfinite(values.sum()), lambda values: values, repaired, values)
 
@@ -188,29 +201,28 @@ def finite(values: Array) -> Check:
     return Check(jnp.isfinite(values.sum()), 0, message, fatal=True)
 
 
-def seen(samples: Samples) -> Check:
-    """Whether a function is anywhere other than 0."""
-    message = (
+def resolved_in_x(
+    terms: list[Samples], chosen: Columns, grid: Grid, tolerance: float
+) -> list[Check]:
+    """Whether nx resolves each term of the initial state, relative to the largest of them."""
+    terms = jax.lax.stop_gradient(terms)
+    miss = functools.reduce(jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms))
+    size = functools.reduce(jnp.maximum, (largest(term.at_centres) for term in terms), miss)
+    error = relative(miss, size)
+    unresolved = (
+        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
+        "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the "
+        "periodic domain."
+    )
+    unseen = (
         "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
         "narrow for the grid, or lies outside it: change nx, lx or lv."
     )
-    return Check(
-        jnp.array([(part != 0).any() for part in jax.tree.leaves(samples)]).any(), 0, message
-    )
-
-
-def resolved_in_x(terms: list[Samples], chosen: Columns, grid: Grid, tolerance: float) -> Check:
-    """Whether nx resolves each term of the initial state, relative to the largest of them."""
-    terms = jax.lax.stop_gradient(terms)
-    miss = largest(jnp.array([_interpolation_error(term, chosen, grid) for term in terms]))
-    error = relative(miss, largest(jnp.array([miss, *(largest(t.at_centres) for t in terms)])))
-    return Check(
-        ~(error > tolerance),
-        error,
-        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
-        "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the "
-        "periodic domain.",
-    )
+    is_given = all(term.fine is None for term in terms)
+    return [
+        Check(~(error > tolerance), error, unresolved),
+        Check(is_given | (size != 0), 0, unseen),
+    ]
 
 
 def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array:
@@ -219,21 +231,32 @@ def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array
     if grid.nx == 1:
         return jnp.zeros(())
     if between is None or fine is None:
+        # Symmetry can empty every second mode, so two are looked at where the grid has enough.
         return largest(grid.to_modes(at_centres)[-2 if grid.nx >= 8 else -1 :])
+    modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(_OFFSET)[:, None]
+    beside = _miss(grid.from_modes(modes), between)
+    return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))
 
-    def miss(interpolated: Array, sampled: Array) -> Array:
-        # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
-        return largest(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))
 
-    def shifted(values: Array, cells: float) -> Array:
-        return grid.to_modes(values) * np.exp(1j * cells * grid.dx * grid.wavenumbers)[:, None]
-
-    beside = miss(grid.from_modes(shifted(at_centres[:, chosen.between], _OFFSET)), between)
+def _error_on_fine_points(coarse: Array, fine: Array, grid: Grid) -> Array:
+    # One uneven average stands for all the columns, in which no symmetry in v can cancel.
+    weights = np.linspace(1, 2, fine.shape[1])
+    weights /= weights.sum()
+    # A column in the far tail may have overflowed, and then counts as 0.
+    is_far = np.isin(np.arange(len(weights)), [0, len(weights) - 1]) & (len(weights) > 1)
+    coarse, fine = (
+        (jnp.where(is_far & ~jnp.isfinite(z), 0.0, z) * weights).sum(-1) for z in (coarse, fine)
+    )
     # On the fine points the Nyquist cosine is two waves, of half the size each.
-    halves = np.where(2 * np.arange(len(grid.wavenumbers)) == grid.nx, 0.5, 1.0)[:, None]
-    coarse, parts = at_centres[:, chosen.fine], len(fine) // grid.nx
-    modes = (shifted(coarse, -0.5) * halves).T
-    anywhere = miss(jnp.fft.irfft(modes, len(fine), norm="forward").T, fine)
+    halves = np.where(2 * np.arange(len(grid.wavenumbers)) == grid.nx, 0.5, 1.0)
+    modes = grid.to_modes(coarse) * (grid.shift(-0.5) * halves)
+    error = _miss(jnp.fft.irfft(modes, len(fine), norm="forward"), fine)
     # A function that normalises itself over the points that it is given is another one there.
-    is_same = miss(coarse, fine[parts // 2 :: parts]) <= 1e-9 * largest(at_centres)
-    return jnp.maximum(beside, jnp.where(is_same, anywhere, 0.0))
+    parts = parts_of_a_cell(grid)
+    is_same = _miss(coarse, fine[parts // 2 :: parts]) <= _SAME * largest(coarse)
+    return jnp.where(is_same, error, 0.0)
+
+
+def _miss(interpolated: Array, sampled: Array) -> Array:
+    # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
+    return largest(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))

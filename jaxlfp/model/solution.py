@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from . import __version__
-from .arguments import Scalar, in_range, real_array
-from .checks import Check, Report, is_traced, worst
+from .. import __version__
+from ..support.arguments import Scalar, in_range, real_array
+from ..support.checks import Check, Report, is_traced, worst
+from ..support.precision import compiled, in_float64
+from ..support.special import largest
 from .grid import Grid, centres, velocities
-from .precision import compiled, in_float64
-from .special import largest
 from .state import State
 
 if TYPE_CHECKING:

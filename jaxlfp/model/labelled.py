@@ -8,7 +8,7 @@ import numpy as np
 import pandas
 import xarray
 
-from .arguments import brief
+from ..support.arguments import brief
 
 SPELLINGS = {
     "t": ("t", "time"),

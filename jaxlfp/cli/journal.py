@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import xarray
 
-from . import atomic, netcdf, results
+from ..files import atomic, netcdf, results
 
 T = TypeVar("T")
 

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from . import arguments
-from .checks import is_traced
-from .grid import Grid, sines
-from .initial import Start
-from .methods.imex import IMEX
-from .precision import compiled, in_float64
-from .problem import Equation, Problem
-from .solution import Solution
-from .solver import solve
-from .velocity.parity import unfold
+from ..initial import Start
+from ..methods.imex import IMEX
+from ..model.grid import Grid, sines
+from ..model.problem import Equation, Problem, validate
+from ..model.solution import Solution
+from ..solver import solve
+from ..support import arguments
+from ..support.checks import is_traced
+from ..support.precision import compiled, in_float64
+from ..velocity.parity import unfold
 
 _MOST_STEPS = 10**6
 
@@ -34,6 +34,7 @@ def relax(
     `repair_tails` is the option of `IMEX`. The time depends on the values, so `relax` cannot be
     transformed by JAX; `solve` with `IMEX` can.
     """
+    validate(problem, grid)
     method = IMEX(dt, repair_tails)
     tolerance = arguments.positive("tolerance", tolerance)
     equation, start = method.accept(problem, grid, with_f=True)
@@ -42,7 +43,7 @@ def relax(
     steps, change = _count_steps(method, equation, grid, start, jnp.asarray(tolerance))
     if is_traced(steps):
         raise TypeError("relax cannot be traced. Use solve with IMEX(dt) and a fixed time.")
-    if change > tolerance:
+    if change > tolerance:  # NaN passes here, and `solve` then names its cause.
         raise ValueError(
             f"A step still changes f by {change:.1e} after {_MOST_STEPS:,} steps, and "
             f"tolerance = {tolerance:g}. Raise tolerance or dt."

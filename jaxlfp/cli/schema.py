@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pydantic
 
-from ..arguments import brief
+from ..support.arguments import brief
 from .formula import CONSTANTS, EQUILIBRIUM, FUNCTIONS, Formula
 
 FORMAT_VERSION = 1

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from . import arguments
-from .arguments import Scalar
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.precision import opaque
+from ..support.program import Program
 from .grid import Grid
-from .precision import opaque
-from .program import Program
 from .sampling import broadcast
 
 External = Callable[[Array, Array], ArrayLike]

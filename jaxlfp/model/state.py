@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from .checks import Check
+from ..support.checks import Check
 from .grid import Grid
 
 

@@ -10,21 +10,19 @@ from typing import Any
 
 import numpy as np
 
-import jaxlfp
-
-from .. import footprint
-from ..arguments import brief
-from ..forces import Poisson
-from ..grid import Grid
+from ..files import results
+from ..files.text import require_file
 from ..methods.base import Method
-from ..problem import Problem
-from ..solution import Solution
-from ..solver import default_method
-from . import results
+from ..methods.catalogue import METHODS, default_method
+from ..model import footprint
+from ..model.forces import Poisson
+from ..model.grid import Grid
+from ..model.problem import Problem
+from ..model.solution import Solution
+from ..support.arguments import brief
 from .formula import Formula
 from .runfile import suggest
 from .schema import RunFile, expand, unquoted
-from .text import require_file
 
 
 class Setup:
@@ -33,17 +31,15 @@ class Setup:
     def __init__(self, config: RunFile, folder: Path) -> None:
         self.config, self.folder, problem = config, folder, config.problem
         self.grid = Grid(**config.grid.model_dump())
-        self.method = _method(
-            config.method, problem.force is not None or problem.poisson is not None
-        )
-        footprint.require(self.method.working_bytes(self.grid, False), "grid")
         self.values = {"s": problem.s, "eps": problem.eps, **config.parameters}
         if problem.poisson is not None:
             self.values["poisson"] = problem.poisson
         is_file = problem.initial.lower().endswith((".npy", ".nc"))
         self._file = self.path(problem.initial) if is_file else None
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
-        self.start = self.problem().start
+        first = self.problem()
+        self.start, self.method = first.start, _method(config.method, first)
+        footprint.require(self.method.working_bytes(self.grid, False), "grid")
 
     def path(self, name: str) -> Path:
         """A file that the run file names, also if it was written on Windows."""
@@ -93,17 +89,15 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
-def _method(section: dict[str, Any], forced: bool) -> Method:
+def _method(section: dict[str, Any], problem: Problem) -> Method:
+    """The method that a section names, or else the default, with its options as arguments."""
     options = dict(section)
-    name = str(options.pop("name", type(default_method(forced)).__name__))
-    # Every exported method is available by its name, and takes its class's arguments.
-    matches = (key for key in dir(jaxlfp) if key.lower() == name.lower().replace("_", ""))
-    kind = next((getattr(jaxlfp, key) for key in matches), None)
-    if not _is_method(kind):
-        valid = [key for key in dir(jaxlfp) if _is_method(getattr(jaxlfp, key))]
-        raise ValueError(f"method.name = {brief(name)} is not a method. {suggest(name, valid)}")
-    assert isinstance(kind, type)
-    parameters = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])  # type: ignore[misc]
+    name = str(options.pop("name", None) or type(default_method(problem.features)).__name__)
+    kinds = {kind.__name__.lower(): kind for kind in METHODS}
+    if (kind := kinds.get(name.lower().replace("_", ""))) is None:
+        hint = suggest(name, (kind.__name__ for kind in METHODS))
+        raise ValueError(f"method.name = {brief(name)} is not a method. {hint}")
+    parameters = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
     for key in options:
         if key not in parameters:
             hint = suggest(key, ["name", *parameters])
@@ -112,10 +106,6 @@ def _method(section: dict[str, Any], forced: bool) -> Method:
         if parameter.default is parameter.empty and key not in options:
             raise ValueError(f"method.{key} is missing, and {kind.__name__} needs it.")
     return kind(**{key: unquoted(value) for key, value in options.items()})
-
-
-def _is_method(kind: Any) -> bool:
-    return isinstance(kind, type) and issubclass(kind, Method)
 
 
 def _read_initial(path: Path, grid: Grid) -> np.ndarray | Solution:

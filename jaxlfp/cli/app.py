@@ -1,26 +1,18 @@
-"""The command line. Heavy libraries load inside the commands, so that --help is quick."""
+"""The commands and their options. Heavy libraries load inside them, so that --help is quick."""
 
-import codecs
+import contextlib
 import enum
-import io
-import re
-import sys
-import unicodedata
-import warnings
+import importlib
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from types import ModuleType
-from typing import Annotated, Any, NoReturn
+from typing import Annotated
 
 import typer
 
-from . import __version__
-from .files import atomic
-
-_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|bad_alloc")
-_PLAIN_SYMBOLS = str.maketrans(
-    {"×": "x", "±": "+-", "−": "-", "·": "*", "≤": "<=", "ε": "eps", "ξ": "xi", "ρ": "rho"}
-)
+from .. import __version__
+from ..files import atomic
 
 app = typer.Typer(
     add_completion=False,
@@ -44,6 +36,12 @@ Output = Annotated[
     ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+NoCache = Annotated[
+    bool,
+    typer.Option(
+        "--no-cache", envvar="JAXLFP_NO_CACHE", help="Keep no compiled programs between runs."
+    ),
+]
 
 
 class Kind(enum.StrEnum):
@@ -79,30 +77,44 @@ def init(
 ) -> None:
     """Write a commented run file to start from."""
     with atomic.writing(file, overwrite) as scratch:
-        scratch.write_bytes((resources.files("jaxlfp.files") / "template.toml").read_bytes())
+        scratch.write_bytes((resources.files("jaxlfp.cli") / "template.toml").read_bytes())
     print(f"Wrote {file}. Edit it, and then: jaxlfp run {file}")
 
 
 @app.command()
 def run(
-    file: File, overrides: Overrides = None, output: Output = None, overwrite: Overwrite = False
+    file: File,
+    overrides: Overrides = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
 ) -> None:
     """Solve a problem, and write NAME.nc and NAME.png.
 
     A long run saves as it goes. After an interruption, the same command resumes it.
     """
-    raise typer.Exit(_commands().run(_job(file, overrides, output, overwrite, "")))
+    with _commands(no_cache) as commands:
+        job = commands.Job(file, overrides or [], output or Path(f"{file.stem}.nc"), overwrite)
+        raise typer.Exit(commands.run(job))
 
 
 @app.command()
 def sweep(
-    file: File, overrides: Overrides = None, output: Output = None, overwrite: Overwrite = False
+    file: File,
+    overrides: Overrides = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
 ) -> None:
     """Solve for every combination of the values in [sweep].
 
     It writes NAME-sweep.nc and NAME-sweep.png, and resumes as `run` does.
     """
-    raise typer.Exit(_commands().sweep(_job(file, overrides, output, overwrite, "-sweep")))
+    with _commands(no_cache) as commands:
+        job = commands.Job(
+            file, overrides or [], output or Path(f"{file.stem}-sweep.nc"), overwrite
+        )
+        raise typer.Exit(commands.sweep(job))
 
 
 @app.command()
@@ -115,12 +127,15 @@ def fit(
     overrides: Overrides = None,
     output: Output = None,
     overwrite: Overwrite = False,
+    no_cache: NoCache = False,
 ) -> None:
     """Estimate parameters from observed densities.
 
     It frees the parameters named in [fit], and writes NAME-fit.nc and NAME-fit.png.
     """
-    raise typer.Exit(_commands().fit(_job(file, overrides, output, overwrite, "-fit"), data))
+    with _commands(no_cache) as commands:
+        job = commands.Job(file, overrides or [], output or Path(f"{file.stem}-fit.nc"), overwrite)
+        raise typer.Exit(commands.fit(job, data))
 
 
 @app.command()
@@ -132,67 +147,24 @@ def plot(
     ] = None,
     output: Output = None,
     overwrite: Overwrite = False,
+    no_cache: NoCache = False,
 ) -> None:
     """Draw a result, as NAME-KIND.png or as an animated GIF."""
     output = output or Path(f"{result.stem}-{kind}.{'gif' if kind == Kind.ANIMATION else 'png'}")
-    _commands().draw(result, kind.value, time, output, overwrite)
+    with _commands(no_cache) as commands:
+        commands.draw(result, kind.value, time, output, overwrite)
     print(f"Wrote {output}.")
 
 
-def main() -> None:
-    """Run the command line. Warnings and errors become single lines on standard error."""
-    codecs.register_error("jaxlfp", _in_plain_letters)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="jaxlfp")
-    shown: set[str] = set()
-
-    def show(message: Warning | str, *details: Any, **options: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        try:
-            app(prog_name="jaxlfp")
-        except (FileExistsError, atomic.WriteError) as error:
-            _fail(str(error).replace("ask to overwrite it", "pass --overwrite"), 3)
-        except Exception as error:
-            # XLA reports a failed allocation as one of several errors, under several names.
-            if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
-                _fail('Out of memory. Use a smaller grid, fewer times, or save="density".', 2)
-            if isinstance(error, OSError | OverflowError | TypeError | ValueError):
-                _fail(str(error), 2)
-            raise
-
-
-def _in_plain_letters(error: UnicodeError) -> tuple[str, int]:
-    """What to print for characters that the terminal's encoding lacks."""
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    text = error.object[error.start : error.end].translate(_PLAIN_SYMBOLS)
-    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return "".join(letters).encode("ascii", "backslashreplace").decode(), error.end
-
-
-def _fail(message: str, code: int) -> NoReturn:
-    print("error:", *message.split(), file=sys.stderr)
-    sys.exit(code)
-
-
-def _commands() -> ModuleType:
+@contextlib.contextmanager
+def _commands(no_cache: bool) -> Iterator[ModuleType]:
+    """Set JAX and Matplotlib up for a command, and load what the commands do."""
     import jax
     import matplotlib
 
+    from .cache import keeping_programs
+
     jax.config.update("jax_enable_x64", True)
     matplotlib.use("agg")
-    from . import commands
-
-    return commands
-
-
-def _job(
-    file: Path, overrides: list[str] | None, output: Path | None, overwrite: bool, tag: str
-) -> Any:
-    return _commands().Job(file, overrides or [], output or Path(f"{file.stem}{tag}.nc"), overwrite)
+    with keeping_programs(not no_cache):
+        yield importlib.import_module(".commands", __package__)

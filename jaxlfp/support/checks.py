@@ -198,4 +198,5 @@ def warn(message: str) -> None:
 
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
-    return tuple(os.path.dirname(file) + os.sep for file in (__file__, eqx.__file__, jax.__file__))
+    inside = os.path.dirname(__file__), eqx.__file__, jax.__file__
+    return tuple(os.path.dirname(path) + os.sep for path in inside)

@@ -9,9 +9,9 @@ from typing import Any
 
 import pydantic
 
-from ..arguments import brief
+from ..files.text import UNDECODABLE, read_text
+from ..support.arguments import brief
 from .schema import BUILT_IN, FORMAT_VERSION, Range, RunFile, Section, unquoted
-from .text import UNDECODABLE, read_text
 
 _MOST_BYTES = 1_000_000
 _USERS_NAMES = ("parameters", "sweep")

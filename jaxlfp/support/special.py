@@ -1,5 +1,6 @@
 """Elementary functions that are safe where the plain ones make a NaN, or lose one."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -19,7 +20,11 @@ def largest(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Arr
     """The largest absolute value: NaN if any value is NaN, and 0 if there are none.
 
     Every check reduces with this. On a large array XLA's own maximum skips NaN on a CPU, and a run
-    that has overflowed would pass for one without error.
+    that has overflowed would pass for one without error. It has no derivative.
     """
-    sizes = jnp.abs(jnp.asarray(values))
-    return jnp.where(jnp.isnan(sizes).any(axis), jnp.nan, sizes.max(axis, initial=0.0))
+    # Read as integers, positive floats keep their order, and NaN comes after infinity.
+    sizes = jnp.abs(jax.lax.stop_gradient(jnp.asarray(values))).astype(float)
+    highest = jax.lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}").max(
+        axis, initial=0
+    )
+    return jax.lax.bitcast_convert_type(highest, sizes.dtype)

@@ -4,44 +4,30 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
 from typing import Any, NoReturn
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import erf
+import jax.scipy.special
+import numpy as np
+import scipy.special
 from jaxtyping import Array
 
-from ..arguments import brief
+from ..support.arguments import as_float, brief
+from ..support.checks import is_traced
 from ..velocity.equilibrium import stable_density
 
 MOST_CHARACTERS = 2000
 MOST_NESTING = 40
+_WHOLE_POWERS = range(17)
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
-FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "abs": jnp.abs,
-    "atan": jnp.arctan,
-    "cos": jnp.cos,
-    "cosh": jnp.cosh,
-    "erf": erf,
-    "exp": jnp.exp,
-    "log": jnp.log,
-    "sign": jnp.sign,
-    "sin": jnp.sin,
-    "sinh": jnp.sinh,
-    "sqrt": jnp.sqrt,
-    "tan": jnp.tan,
-    "tanh": jnp.tanh,
-}
+FUNCTIONS = "abs atan cos cosh erf exp log sign sin sinh sqrt tan tanh".split()  # noqa: SIM905
 EQUILIBRIUM = "M"
 
-_OPERATORS: dict[str, Callable[[Any, Any], Array]] = {
-    "+": jnp.add,
-    "-": jnp.subtract,
-    "*": jnp.multiply,
-    "/": jnp.divide,
-    "^": jnp.power,
-}
+_OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
 # What word processors and typeset papers put in place of plain characters.
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
@@ -64,7 +50,7 @@ class Formula(eqx.Module):
         self, text: str, variables: Iterable[str] = (), parameters: Mapping[str, Any] | None = None
     ) -> None:
         self.variables = tuple(variables)
-        self.parameters = {k: jnp.asarray(v, float) for k, v in (parameters or {}).items()}
+        self.parameters = {name: as_float(value) for name, value in (parameters or {}).items()}
         self.program = _Parser(text, [*self.variables, *self.parameters]).parse()
 
     @property
@@ -73,23 +59,33 @@ class Formula(eqx.Module):
         return {argument for action, argument in self.program if action == "name"}
 
     def __call__(self, *arguments: Array) -> Array:
-        names = self.parameters | dict(zip(self.variables, arguments, strict=True))
-        functions = FUNCTIONS | {EQUILIBRIUM: lambda v: stable_density(jnp.asarray(v), names["s"])}
+        names: dict[str, Any] = self.parameters | dict(zip(self.variables, arguments, strict=True))
+        if is_traced(names):
+            return jnp.asarray(self._evaluate(names, jnp, jax.scipy.special))
+        # JAX would compile each operation, for each shape, only to run it once.
+        with np.errstate(all="ignore"):
+            return as_float(self._evaluate(jax.tree.map(np.asarray, names), np, scipy.special))
+
+    def _evaluate(self, names: dict[str, Any], numpy: ModuleType, special: ModuleType) -> Any:
         stack: list[Any] = []
         for action, argument in self.program:
             if action == "number":
                 stack.append(argument)
             elif action == "name":
                 stack.append(names[argument])
+            elif (action, argument) == ("call", EQUILIBRIUM):
+                stack.append(stable_density(as_float(stack.pop()), names["s"]))
             elif action == "call":
-                stack.append(functions[argument](stack.pop()))
+                stack.append(
+                    getattr(special if argument == "erf" else numpy, argument)(stack.pop())
+                )
             else:
                 right, left = stack.pop(), stack.pop()
                 # A whole exponent is much cheaper, and differentiable where the base is 0.
-                if argument == "^" and isinstance(right, float) and right in range(17):
+                if argument == "^" and isinstance(right, float) and right in _WHOLE_POWERS:
                     right = int(right)
-                stack.append(_OPERATORS[argument](left, right))
-        return jnp.asarray(stack.pop())
+                stack.append(getattr(numpy, _OPERATORS[argument])(left, right))
+        return stack.pop()
 
 
 class _Parser:

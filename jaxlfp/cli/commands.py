@@ -1,0 +1,156 @@
+"""What the commands do. Each returns its exit code."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..files import results
+from ..model.solution import Solution
+from ..solver import require_memory
+from ..support import arguments
+from . import legs, runfile
+from .journal import Journal
+from .schema import expand
+from .setup import Setup
+
+_MOST_MESSAGES = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The arguments that `run`, `sweep` and `fit` share."""
+
+    file: Path
+    overrides: list[str]
+    output: Path
+    overwrite: bool
+
+    @property
+    def picture(self) -> Path:
+        return self.output.with_suffix(".png")
+
+    def setup(self) -> Setup:
+        if self.output.suffix != ".nc":
+            raise ValueError(f"The output {self.output} must end in .nc.")
+        return Setup(runfile.read(self.file, self.overrides), self.file.parent)
+
+    def journal(self, record: str) -> Journal:
+        return Journal(self.output, [self.picture], record, self.overwrite)
+
+    def write(self, result: results.Savable, record: str) -> None:
+        title = json.loads(record)["title"]
+        results.write(result, self.output, self.overwrite, title=title, configuration=record)
+
+    def illustrate(self, result: results.Savable, title: str) -> None:
+        from . import pictures
+
+        if self.overwrite or not self.picture.exists():
+            pictures.draw(result, "overview", None, title, self.picture, self.overwrite)
+        print(f"Wrote {self.output} and {self.picture}.")
+
+
+def run(job: Job) -> int:
+    """Solve, in legs that survive an interruption."""
+    setup = job.setup()
+    problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
+    times, save = arguments.saved_times(setup.times(), setup.start), output.save or "f"
+    require_memory(method, grid, len(times), save == "f")
+    record = setup.record(save)
+    with job.journal(record) as journal:
+        if journal.finished:
+            solution = results.load(job.output)
+        else:
+            with _readying_pictures():
+                solution = legs.solve_in_legs(
+                    problem, grid, times, method, save == "f", journal, output.checkpoint_steps
+                )
+            job.write(solution, record)
+        _summarise(solution)
+        job.illustrate(solution, setup.config.title)
+    return 0
+
+
+def sweep(job: Job) -> int:
+    """Sweep, in slabs that survive an interruption."""
+    from .slabs import sweep_in_slabs
+
+    setup = job.setup()
+    over = {name: expand(f"sweep.{name}", values) for name, values in setup.config.sweep.items()}
+    if not over or not all(over.values()):
+        raise ValueError(f"{job.file} needs values under [sweep], such as s = [0.5, 0.7].")
+    setup.variable("sweep", over)
+    save = setup.config.output.save or "density"
+    record = setup.record(save)
+    with job.journal(record) as journal:
+        if journal.finished:
+            dataset = results.read(job.output)
+        else:
+            dataset = sweep_in_slabs(setup, over, save, journal)
+            job.write(dataset, record)
+        failed, total = int(dataset.failed.sum()), dataset.failed.size
+        messages = dataset.message.values.ravel()
+        for message in list(dict.fromkeys(messages[messages != ""]))[:_MOST_MESSAGES]:
+            print(f"warning: a member says: {message}", file=sys.stderr)
+        print(f"Swept {' × '.join(over)}: {total - failed} of {total} members solved.")
+        job.illustrate(dataset, setup.config.title)
+    return int(failed > 0)
+
+
+def fit(job: Job, data: Path | None) -> int:
+    """Fit the free parameters, and save the estimates with the solution and the data."""
+    from ..files.tables import read_observations
+    from ..studies.fit import fit
+
+    setup = job.setup()
+    section = setup.config.fit
+    if data is None and section.observations is None:
+        raise ValueError(f"There are no observations. Name a table after {job.file}, or in [fit].")
+    data = data or setup.path(section.observations or "")
+    observations, free = read_observations(data), setup.variable("fit", section.free)
+    record = setup.record("density", fit=section.model_dump() | {"observations": data.name})
+    with job.journal(record):
+        result = fit(
+            setup.problem, setup.grid, observations, free, setup.method, max_steps=section.max_steps
+        )
+        print(result)
+        job.write(result, record)
+        job.illustrate(result, setup.config.title)
+    return int(not result.converged)
+
+
+def draw(path: Path, kind: str, time: float | None, output: Path, overwrite: bool) -> None:
+    """Draw a saved result."""
+    from . import pictures
+
+    result, title = results.load_any(path)
+    pictures.draw(result, kind, time, title, output, overwrite)
+
+
+@contextlib.contextmanager
+def _readying_pictures() -> Iterator[None]:
+    """Load Matplotlib and its fonts on another thread, while Python waits for XLA."""
+
+    def ready() -> None:
+        from . import pictures
+
+        pictures.warm_up()
+
+    # If that fails, so will the drawing itself, where it is reported.
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pool.submit(ready)
+        yield
+
+
+def _summarise(solution: Solution) -> None:
+    for message in solution.report.warnings:
+        print(f"warning: {message}", file=sys.stderr)
+    last = np.asarray(solution.density)[-1]
+    mass = last.sum() * solution.grid.dx
+    print(solution)
+    print(f"  at the end: mass {mass:.12g}, density from {last.min():.6g} to {last.max():.6g}")

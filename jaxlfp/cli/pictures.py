@@ -1,0 +1,61 @@
+"""Which figure a command draws of a result, and its file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.mathtext import MathTextParser
+
+from .. import plot
+from ..files import atomic
+from ..files.results import Savable
+from ..model.solution import Solution
+
+_AT_A_TIME = {"phase-space": plot.phase_space, "tails": plot.tails}
+_OVER_TIME = {
+    "density": plot.density,
+    "density-map": plot.density_map,
+    "diagnostics": plot.diagnostics,
+}
+
+
+def draw(
+    result: Savable, kind: str, time: float | None, title: str, output: Path, overwrite: bool
+) -> None:
+    """Draw a result at the saved time nearest to `time`, or else the last."""
+    if (kind == "animation") != (output.suffix == ".gif"):
+        raise ValueError(f"{output}: an animation, and nothing else, is written as .gif.")
+    with atomic.writing(output, overwrite) as scratch:
+        picture = _picture(result, kind, time, title)
+        if kind == "animation":
+            picture.save(scratch, writer="pillow")
+        else:
+            picture.savefig(scratch)
+
+
+def warm_up() -> None:
+    """Build the parser for the labels of logarithmic axes, which a first drawing waits for."""
+    MathTextParser("path").parse(r"$\mathdefault{10^{-1}}$")
+
+
+def _picture(result: Savable, kind: str, time: float | None, title: str) -> Any:
+    if isinstance(result, xarray.Dataset):
+        if kind != "overview":
+            raise ValueError("This result holds a sweep, which has only the overview plot.")
+        return plot.members(result, _nearest(result.t.values, time), title)
+    if not isinstance(result, Solution):
+        if kind == "overview":
+            return plot.comparison(result.solution, result.observations, title)
+        result = result.solution
+    index = _nearest(result.times, time)
+    if kind == "overview":
+        return plot.overview(result, index, title)
+    if kind == "animation":
+        return plot.animation(result, title)
+    ax = _AT_A_TIME[kind](result, index) if kind in _AT_A_TIME else _OVER_TIME[kind](result)
+    return plot.caption(ax.figure, result, title)
+
+
+def _nearest(times: Any, time: float | None) -> int:
+    return -1 if time is None else int(np.abs(np.asarray(times) - time).argmin())

@@ -1,0 +1,41 @@
+"""A long sweep in slabs along its first parameter, each saved before the next begins."""
+
+import math
+import warnings
+
+import xarray
+
+from ..files import results
+from ..model import footprint
+from ..solver import Save
+from ..studies.sweep import sweep
+from ..support.errors import AccuracyWarning
+from ..support.progress import progress_bar
+from .journal import Journal
+from .setup import Setup
+
+_MEMBERS_IN_A_SLAB = 256
+
+
+def sweep_in_slabs(
+    setup: Setup, over: dict[str, list[float]], save: Save, journal: Journal
+) -> xarray.Dataset:
+    """`sweep`, taking from the journal the slabs that it has. Warnings are left in `message`."""
+    times, total = setup.times(), math.prod(map(len, over.values()))
+    footprint.require(total * footprint.saved(setup.grid, len(times), save == "f"), "sweep")
+    name, values = next(iter(over.items()))
+    rows = math.ceil(_MEMBERS_IN_A_SLAB * len(values) / total)
+    slabs = [over | {name: values[begin : begin + rows]} for begin in range(0, len(values), rows)]
+    parts = []
+    with (
+        warnings.catch_warnings(action="ignore", category=AccuracyWarning),
+        progress_bar(len(slabs), "parts", None if len(slabs) > 1 else False) as bar,
+    ):
+        for index, slab in enumerate(slabs):
+            if journal.part(index).exists():
+                parts.append(results.read(journal.part(index)))
+            else:
+                parts.append(sweep(setup.problem, setup.grid, times, slab, setup.method, save))
+                results.write(parts[-1], journal.part(index), overwrite=True)
+            bar.update()
+    return xarray.concat(parts, name, data_vars="all").drop_encoding()

@@ -1,0 +1,18 @@
+"""Figures. A function that takes `ax` draws there or on a new figure, and returns the axes."""
+
+from .canvas import caption
+from .solutions import animation, density, density_map, diagnostics, overview, phase_space, tails
+from .studies import comparison, members
+
+__all__ = [
+    "animation",
+    "caption",
+    "comparison",
+    "density",
+    "density_map",
+    "diagnostics",
+    "members",
+    "overview",
+    "phase_space",
+    "tails",
+]

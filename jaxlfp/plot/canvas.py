@@ -1,0 +1,53 @@
+"""What all figures share: new axes, headings, and the choice of a few curves."""
+
+import textwrap
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from ..model.solution import Solution
+
+_MOST_CURVES = 6
+_TITLE_WIDTH = 60
+_MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
+
+
+def given_or_new(ax: Axes | None) -> Axes:
+    """These axes, or those of a new figure."""
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def caption(figure: Any, solution: Solution, title: str = "") -> Figure:
+    """Head a figure with the solution's parameters, and a title that is never read as TeX."""
+    run = f"s = {float(solution.s):g}, ε = {float(solution.eps):g}, {solution.method}"
+    return head(figure, title, run)
+
+
+def head(figure: Figure, title: str, *more_lines: str) -> Figure:
+    """Put a title of at most two lines above a figure, as plain text."""
+    lines = [*textwrap.wrap(title, _TITLE_WIDTH, max_lines=2), *more_lines]
+    figure.suptitle("\n".join(lines), parse_math=False, usetex=False)
+    return figure
+
+
+def spread(count: int, most: int) -> list[int]:
+    """Up to `most` evenly spread indices below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
+
+
+def few_curves(count: int) -> list[tuple[int, Any]]:
+    """A few evenly spread indices, each with its colour."""
+    shown = spread(count, _MOST_CURVES)
+    return list(zip(shown, plt.get_cmap("viridis")(np.linspace(0, 0.85, len(shown))), strict=True))
+
+
+def thin_ticks(axis: Axis) -> None:
+    """Drop a logarithmic axis's minor ticks where they only crowd it. They are slow to draw."""
+    low, high = axis.get_view_interval()
+    if high > _MOST_WITH_MINOR_TICKS * low:
+        axis.set_minor_locator(NullLocator())

@@ -1,0 +1,1 @@
+"""What every layer leans on: checks under tracing, float64, validation, safe derivatives."""
