@@ -13,6 +13,7 @@ NAMES = (
     "gradients",
     "studies",
     "first_call",
+    "commands",
     "accuracy",
 )
 

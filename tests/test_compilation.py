@@ -1,0 +1,79 @@
+"""New values compile nothing, and a GPU need not wait for the host at every step."""
+
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlfp as lfp
+from jaxlfp.stepping.loop import STEPS_IN_A_BLOCK, repeat_in_blocks
+
+from .common import SMALL, cases, distance, inaccurate, sine
+
+pytestmark = inaccurate
+
+GRID = lfp.Grid(10, 32)  # No other test has it, so the first call here must compile.
+METHODS = {
+    "MicroMacro": lambda number: lfp.MicroMacro(0.05 * number, gamma=number),
+    "DiffusionLimit": lambda number: lfp.DiffusionLimit(),
+    "Exact": lambda number: lfp.Exact(),
+    "IMEX": lambda number: lfp.IMEX(0.05 * number),
+    "VelocityFourier": lambda number: lfp.VelocityFourier(0.05 * number, panels=10),
+}
+TIMES = [[0.1, 0.2, 0.3], [0.0, 0.1, 0.2], [0.01, 0.02, 0.5], [0.3, 0.31, 0.32], [0.0, 1e-3, 1.0]]
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are lowered, which a cache on disk does not hide."""
+    names = []
+
+    def note(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.parametrize("name", cases(list(METHODS)[:2], list(METHODS)[2:]))
+def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
+    def run(step):
+        number = 1 + step / 20
+        method = METHODS[name](number)
+        force = (lambda t, x: -number * jnp.sin(x) / 2) if method.takes_force else None
+        problem = lfp.Problem(number / 2, 1 / number, lambda x, v: number * sine(x, v), force)
+        solution = lfp.solve(problem, GRID, TIMES[step % 5], method, "density")
+        assert force is None or distance(solution.E[-1], -number * np.sin(GRID.x) / 2) < 1e-14
+
+    with compilations() as first:
+        run(0)
+    with compilations() as later:
+        for step in range(1, 20):
+            run(step)
+    assert (first.count("jit(_run)"), later) == (1, [])
+
+
+@pytest.mark.parametrize("method", [lfp.IMEX(0.01), lfp.VelocityFourier()], ids=["given", "chosen"])
+def test_the_inner_loop_on_a_gpu_has_a_static_count(method):
+    from jaxlfp.solver import _run
+
+    equation, start = method.accept(lfp.Problem(0.6, 1.0, sine), SMALL, with_f=False)
+    method, plan = method.plan(0.0, (1.0,), traced=False)
+    program = jax.jit(lambda *arrays: _run(method, arrays[0], SMALL, *arrays[1:], False))
+    text = program.trace(equation, start, plan).lower(lowering_platforms=("cuda",)).as_text()
+    # A loop whose condition compares its counter with this constant.
+    limit = rf"(%\w+) = stablehlo.constant dense<{STEPS_IN_A_BLOCK}>"
+    assert re.search(rf"cond {{\s+{limit}.*\s+.*compare +LT, %\w+, \1", text)
+
+
+def test_blocks_take_exactly_the_steps_asked_for():
+    run = jax.jit(lambda count: repeat_in_blocks(lambda taken: taken + 1, 0, count))
+    counts = [0, 1, STEPS_IN_A_BLOCK - 1, STEPS_IN_A_BLOCK, 3 * STEPS_IN_A_BLOCK + 5]
+    assert [run(count) for count in counts] == counts
