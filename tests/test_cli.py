@@ -119,8 +119,9 @@ def test_initial_state_from_files(command):
 @pytest.mark.parametrize(
     ("options", "budget"),
     cases(
-        [(STEPPED, 20), ([], 1)],
+        [(STEPPED, 20)],
         [
+            ([], 1),
             (["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"], 15),
             (
                 ["--set", "method.dt=0.01", "--set", "problem.poisson=0.1", "--set", "grid.nx=16"],

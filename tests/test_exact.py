@@ -57,6 +57,7 @@ def test_density(name, error, s):
         assert distance(lfp.solve(problem, SMALL, TIMES, save="density").density, expected) < error
 
 
+@thorough
 @pytest.mark.parametrize(("s", "eps"), [(0.2, 0.4), (0.7, 1e-3), (1.0, 5.0)])
 def test_state_that_is_not_separable(s, eps):
     # A Gaussian that drifts with sin x has the transform exp(−ξ²/4)·J_k(−ξ) in mode k.
@@ -131,6 +132,7 @@ def test_mass_is_kept_and_the_density_stays_positive(s, log_eps, drift):
     assert solution.density.min() > 0
 
 
+@thorough
 def test_profiles_equal_the_same_functions():
     def density(x):
         return 1 + jnp.sin(x)
@@ -157,12 +159,14 @@ def test_profiles_equal_the_same_functions():
     assert distance(sampled.f, closed.f) < 1e-9
 
 
+@thorough
 def test_profiles_serve_the_grid_methods_too():
     problem = lfp.Problem(0.6, 1.0, lfp.Gaussian(lambda x: 1 + jnp.sin(x), width=0.5**0.5))
     stepped = lfp.solve(problem, SMALL, [0.0], lfp.IMEX(0.01))
     assert distance(stepped.f[0], sine(X[:, None], V)) < 1e-14
 
 
+@thorough
 @pytest.mark.parametrize("second", [(0.3, 0.5), (0.3, 0.5 + 1e-15)], ids=["merged", "chained"])
 def test_going_on_from_a_solution(second):
     problem = wave("cauchy", 0.3, 0.5)[0]
@@ -199,6 +203,7 @@ def test_stepping_methods_converge_to_it(method, eps, error):
         assert errors[0] / errors[1] > 3
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.25, 0.8])
 def test_particles_converge_to_it(s):
     for count in (4_000, 400_000):
@@ -207,6 +212,7 @@ def test_particles_converge_to_it(s):
         assert abs(2 * jnp.sin(x).mean() - AMPLITUDES[s, 1.0]) < 3 * np.sqrt(2 / count)
 
 
+@thorough
 def test_warns_of_a_narrow_beam_and_the_remedy_works():
     problem = lfp.Problem(0.6, 1.0, lambda x, v: jnp.exp(-(((v - 3.1) / 0.04) ** 2)))
     with pytest.warns(lfp.AccuracyWarning, match="quadrature in v.*refine"):
@@ -225,6 +231,7 @@ def test_a_state_of_infinite_mass_is_refused():
         lfp.solve(lfp.Problem(0.6, 1.0, lambda x, v: 1 + jnp.sin(x)), SMALL, [1.0], save="density")
 
 
+@thorough
 def test_overflow_in_a_tail_that_has_decayed_is_harmless():
     def mass(a):
         def initial(x, v):

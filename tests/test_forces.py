@@ -88,9 +88,8 @@ def test_equals_the_same_discretisation_on_sparse_lu():
     assert distance(solution.density[0], sparse.density(40)) < 1e-13
 
 
-@pytest.mark.parametrize(
-    ("s", "eps", "size"), cases([(0.5, 1.0, 1)], [(0.8, 0.2, 1), (0.6, 1.0, 0)])
-)
+@thorough
+@pytest.mark.parametrize(("s", "eps", "size"), [(0.5, 1.0, 1), (0.8, 0.2, 1), (0.6, 1.0, 0)])
 def test_uniform_force_shifts_the_free_solution(s, eps, size):
     t, delta = 0.5, eps ** (2 * s)
 
@@ -109,6 +108,7 @@ def test_uniform_force_shifts_the_free_solution(s, eps, size):
     )
 
 
+@thorough
 @inaccurate
 @pytest.mark.parametrize("s", [0.2, 0.4, 0.5, 1.0])
 def test_meets_the_diffusion_limit(s):
@@ -150,6 +150,7 @@ def test_dispersion_relation_at_s_one_half(eps, strength):
     assert energy == pytest.approx(np.pi / 2 * (strength * 1e-4) ** 2, rel=1e-10)
 
 
+@thorough
 def test_landau_damping():
     eps, grid = 1e8, lfp.Grid(8, 32, lx=2 * np.pi)
     initial = lfp.Gaussian(lambda x: 1 + 1e-5 * jnp.cos(x / 2))
@@ -201,6 +202,7 @@ def test_a_method_without_forces_names_one_with(method):
         trapped(0.5, 1.0, method)
 
 
+@thorough
 @pytest.mark.parametrize("eps", [1e-3, 1e-8])
 def test_f_is_refused_when_the_force_outgrows_the_collisions(eps):
     with pytest.raises(ValueError, match='save="density"'):
@@ -235,7 +237,7 @@ def test_resolution_warnings(method, force, message):
         (1.0, TypeError, "function of"),
         (lambda t, x: np.sin(x), TypeError, "jax.numpy"),
         (lambda t, x: jnp.ones(3), ValueError, "must broadcast"),
-        (lambda t, x: jnp.log(x), ValueError, "force is NaN or infinite"),
+        pytest.param(lambda t, x: jnp.log(x), ValueError, "force is NaN or inf", marks=thorough),
     ],
 )
 def test_bad_forces(force, error, message):

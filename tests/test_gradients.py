@@ -53,7 +53,7 @@ def differences(function, point, indices, size=1e-4):
 
 
 @pytest.mark.parametrize(
-    "name", cases(["MicroMacro", "IMEX", "DiffusionLimit"], ["Exact", "VelocityFourier"])
+    "name", cases(["MicroMacro"], ["IMEX", "DiffusionLimit", "Exact", "VelocityFourier"])
 )
 def test_gradients_match_central_differences(name):
     value, gradient = objective(name)
@@ -67,7 +67,8 @@ def test_gradients_match_central_differences(name):
     assert np.isfinite(gradient(np.array([1.0, 0.0, 1.0, 0.0, 0.4]))).all()
 
 
-@pytest.mark.parametrize("name", cases(["IMEX"], [n for n in METHODS if n != "IMEX"]))
+@thorough
+@pytest.mark.parametrize("name", METHODS)
 def test_forward_mode_and_the_hessian(name):
     value, gradient = objective(name)
 
@@ -105,7 +106,8 @@ def test_hessian_for_a_fat_tailed_function_matches_its_closed_form():
     assert distance(sampled, closed) < 1e-5
 
 
-@pytest.mark.parametrize("times", cases([[2.0]], [[0.013, 2.0], np.linspace(0.1, 2, 20)]))
+@thorough
+@pytest.mark.parametrize("times", [[2.0], [0.013, 2.0], np.linspace(0.1, 2, 20)])
 def test_checkpointed_runs(times):
     def value(s):
         solution = lfp.solve(lfp.Problem(s, 1.0, sine), GRID, times, lfp.IMEX(0.01), "density")
@@ -118,6 +120,7 @@ def test_checkpointed_runs(times):
     )
 
 
+@thorough
 def test_gradient_through_the_chosen_step_for_a_module_under_vmap():
     class Lattice(eqx.Module):
         depth: jax.Array

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 import jaxlfp as lfp
 from jaxlfp import diagnostics
 
-from .common import distance, inaccurate, maxwellian, orders
+from .common import distance, inaccurate, maxwellian, orders, thorough
 
 GRID = lfp.Grid(1, 128)
 
@@ -68,6 +68,7 @@ def test_relaxes_to_the_fat_tailed_equilibrium(s):
     assert changes[0] > 1e-6 >= changes[1]
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.5, 0.8])
 def test_entropy_decays_exponentially(s):
     solution = lfp.solve(lfp.Problem(s, 1.0, maxwellian), GRID, [4.0, 5.0, 6.0], lfp.IMEX(0.01))
@@ -76,6 +77,7 @@ def test_entropy_decays_exponentially(s):
     np.testing.assert_allclose(rates, 4 * s, rtol=0.03)
 
 
+@thorough
 def test_tail_repair_keeps_f_positive_and_its_mass():
     problem = lfp.Problem(1.0, 1.0, lambda x, v: jnp.exp(-2 * (v - 1) ** 2))
     grid = lfp.Grid(1, 48)

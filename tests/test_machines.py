@@ -29,6 +29,7 @@ def python(*arguments, limit="", **environment):
     return subprocess.run(command, capture_output=True, env=os.environ | environment)
 
 
+@thorough
 @needs_limits
 def test_a_write_that_fails_is_an_error_and_not_a_crash(in_tmp):
     script = f"""

@@ -5,7 +5,17 @@ import pytest
 import jaxlfp as lfp
 from jaxlfp import diagnostics
 
-from .common import AMPLITUDES, SMALL, amplitude, distance, gaussian, inaccurate, orders, sine
+from .common import (
+    AMPLITUDES,
+    SMALL,
+    amplitude,
+    distance,
+    gaussian,
+    inaccurate,
+    orders,
+    sine,
+    thorough,
+)
 
 BLOB = lfp.Grid(100, 128, lx=5.0)
 
@@ -33,6 +43,7 @@ def test_diffusion_limit(s, eps):
     assert distance(ours.f, limit.f) < 1.3e-3
 
 
+@thorough
 @inaccurate
 @pytest.mark.parametrize("s", [0.3, 0.4, 0.6, 0.8, 1.0])
 def test_stabilised_step_is_bounded_for_every_eps(s):
@@ -66,6 +77,7 @@ def test_eta_is_the_shifted_solution_of_the_limit_equation():
     assert distance(solution.eta * solution.equilibrium + solution.g, solution.f) < 1e-15
 
 
+@thorough
 @pytest.mark.parametrize("eps", [1.0, 1e-5])
 def test_energies(eps):
     times = np.arange(11) * 0.01

@@ -6,7 +6,7 @@ import pytest
 import jaxlfp as lfp
 from benchmarks.paper import homogeneous, inhomogeneous, operators
 
-from .common import cases, inaccurate, sine
+from .common import cases, inaccurate, sine, thorough
 
 
 @pytest.mark.parametrize("nv", cases([128], [64, 256, 512]))
@@ -27,6 +27,7 @@ def test_published_condition_numbers_are_those_at_gamma_plus_one(s, eps):
     np.testing.assert_allclose(found, operators.CONDITION[s, eps], rtol=0.36 if s == 0.4 else 0.07)
 
 
+@thorough
 @inaccurate
 @pytest.mark.parametrize("eps", [1.0, 1e-5])
 def test_first_order_in_time(eps):
@@ -34,6 +35,7 @@ def test_first_order_in_time(eps):
         assert inhomogeneous.last_order(changes) == pytest.approx(1, abs=0.06)
 
 
+@thorough
 def test_diffusive_limit():
     ours = inhomogeneous.diffusive_run(sine, 0.8, 1e-5).density[-1]
     limit = inhomogeneous.diffusive_run(sine, 0.8, 1e-5, lfp.DiffusionLimit()).density[-1]

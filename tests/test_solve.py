@@ -10,7 +10,7 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import SMALL, cases, distance, inaccurate, sine
+from .common import SMALL, cases, distance, inaccurate, sine, thorough
 
 STEPPING = [lfp.MicroMacro(0.01), lfp.IMEX(0.01)]
 METHODS = [*STEPPING, lfp.DiffusionLimit(), lfp.Exact(), lfp.VelocityFourier(0.01)]
@@ -33,14 +33,16 @@ def test_shapes_and_time_zero(method):
         assert distance(solution.f[0], sine(solution.x[:, None], solution.v)) < 1e-11
 
 
-@each(METHODS[:1], [*METHODS[1:], lfp.VelocityFourier()])
+@thorough
+@each([*METHODS, lfp.VelocityFourier()])
 def test_only_time_zero(method):
     solution = lfp.solve(PROBLEM, SMALL, 0.0, method, save="density")
     assert solution.f is None
     assert distance(solution.density[0], 1 + np.sin(solution.x)) < 1e-12
 
 
-@each(METHODS[:1], METHODS[1:])
+@thorough
+@each(METHODS)
 def test_odd_sizes(method):
     odd = lfp.solve(PROBLEM, lfp.Grid(7, 127), [0.5], method)
     even = lfp.solve(PROBLEM, SMALL, [0.5], method)
@@ -48,8 +50,9 @@ def test_odd_sizes(method):
     assert distance(odd.density[0], 1 + size * np.sin(odd.x)) < 3e-5
 
 
+@thorough
 @inaccurate
-@each(METHODS[:1], METHODS[1:-1])
+@each(METHODS[:-1])
 def test_nyquist_mode_evolves_like_a_resolved_one(method):
     # On 2 cells sin x is the Nyquist mode. The centres of 6 cells include theirs.
     problem = lfp.Problem(0.6, 1.0, lambda x, v: sine(x, v - 1))
@@ -57,7 +60,8 @@ def test_nyquist_mode_evolves_like_a_resolved_one(method):
     assert distance(coarse.f, fine.f[:, 1::3]) < 1e-11
 
 
-@each(STEPPING[:1], STEPPING[1:])
+@thorough
+@each(STEPPING)
 def test_times_that_dt_does_not_divide(method):
     times = [0.003, 0.0371, 0.5]
     together = lfp.solve(PROBLEM, SMALL, times, method)
@@ -67,7 +71,8 @@ def test_times_that_dt_does_not_divide(method):
         assert distance(together.f[index], fine.f[index]) < error
 
 
-@each(METHODS[:1], METHODS[1:])
+@thorough
+@each(METHODS)
 def test_array_and_earlier_solution_as_initial(method):
     straight = lfp.solve(PROBLEM, SMALL, [0.0, 0.5], method)
     array = np.asarray(sine(SMALL.x[:, None], SMALL.v))
@@ -107,6 +112,7 @@ def test_step_lowers_to_one_matrix_product(method):
     assert text.mlir_module().count("stablehlo.dot_general") == 1
 
 
+@thorough
 def test_float32_says_so_once_and_is_right(tmp_path):
     script = """
 import sys, jax, jax.numpy as jnp, jaxlfp as lfp

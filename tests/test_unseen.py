@@ -48,6 +48,7 @@ def test_a_force_that_the_grid_aliases(method):
     assert not messages(forced(wave(8.0, size=1e-4)), GRID, [2.0], method)
 
 
+@thorough
 def test_the_remedy_gives_boltzmanns_distribution():
     grid = lfp.Grid(512, 4)
     solution = lfp.solve(forced(wave(31.0)), grid, [0.1], LIMIT, "density")
@@ -87,6 +88,7 @@ def response(solution):
     return 2 * np.mean(solution.density[-1] * np.cos(solution.x))
 
 
+@thorough
 @inaccurate
 def test_a_pulse_is_found_and_its_error_is_not_understated():
     chance = np.random.default_rng(1)
