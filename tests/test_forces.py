@@ -248,6 +248,7 @@ def test_bad_forces(force, error, message):
 @thorough
 def test_own_loop_and_lowering_for_cuda():
     stepper = lfp.VelocityFourier(1 / 40).stepper(lfp.Problem(0.75, 1.0, wave, trap), GRID)
+    assert all(map(eqx.is_array, jax.tree.leaves(stepper)))
     state = jax.lax.fori_loop(0, 40, lambda _, state: stepper(state), stepper.initial)
     assert distance(stepper.density(state), with_steps(0.75, 1.0, 40)[0]) < 1e-8
     assert distance(stepper.f(state), trapped(0.75, 1.0, save="f").f[0]) < 1e-5

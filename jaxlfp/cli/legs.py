@@ -72,48 +72,29 @@ class _Legs(Runner):
         _raise_any_error(report)
 
     def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
-        counts, spans = np.asarray(plan.counts), np.asarray(plan.spans)
-        ends, state, finished = np.cumsum(counts), scheme.initial, 0
-        starts = range(0, max(ends[-1], 1), self.budget)
-        records: list[Fields] = []
-
-        def take(state: Any, begin: int, finished: int) -> Run:
-            """The leg after `begin` steps and `finished` intervals, with those that it ends."""
-            end = begin + self.budget
-            taken = np.maximum(np.minimum(ends, end) - np.maximum(ends - counts, begin), 0)
-            parts = plan.times, spans * taken / np.maximum(counts, 1), taken
-            # Every leg has the length of the whole plan, so that all share one compilation.
-            leg = Schedule(
-                *jax.device_put([np.roll(np.asarray(part), -finished) for part in parts])
-            )
-            begun = np.count_nonzero((ends - counts < end) | (ends <= end)) - finished
-            run = _march(scheme, state, leg, with_f, np.asarray(begun))
-            ended = np.count_nonzero(ends <= end) - finished
-            return Run(
-                run.state,
-                jax.tree.map(lambda rows: np.array(np.asarray(rows)[:ended]), run.records),
-            )
-
-        if len(starts) == 1:
-            return take(state, 0, 0)
+        total, state = int(np.sum(np.asarray(plan.counts))), scheme.initial
+        if total <= self.budget:
+            return _take_leg(scheme, state, plan, with_f, 0, self.budget)
+        starts = range(0, total, self.budget)
+        indices = self.journal.reserve(len(starts))
+        saved = self.journal.saved(indices)
         outline = Run(state, eqx.filter_eval_shape(_blank_records, scheme, 1, with_f))
-        # A leg that records nothing is of no use once the next is saved, and is then removed.
-        legs = self.journal.reserve(len(starts))
-        saved = self.journal.saved(legs)
-        with progress_bar(int(ends[-1]), "steps") as bar:
-            for index, begin in zip(legs, starts, strict=True):
+        records: list[Fields] = []
+        with progress_bar(total, "steps") as bar:
+            for index, begin in zip(indices, starts, strict=True):
                 if index in saved:
                     run = self.journal.load(index, outline)
-                elif saved and index < max(saved):
-                    continue
+                elif index < max(saved, default=0):
+                    continue  # It was removed, as below.
                 else:
-                    run = take(state, begin, finished)
+                    run = _take_leg(scheme, state, plan, with_f, begin, begin + self.budget)
                     self.journal.save(index, run)
+                    # A leg that recorded nothing is of no use once the next is saved.
                     if records and not len(records[-1]["density"]):
                         self.journal.part(index - 1).unlink(missing_ok=True)
-                state, finished = run.state, finished + len(run.records["density"])
+                state = run.state
                 records.append(run.records)
-                bar.update(min(begin + self.budget, ends[-1]) - bar.n)
+                bar.update(min(begin + self.budget, total) - bar.n)
         return Run(state, jax.tree.map(lambda *rows: np.concatenate(rows), *records))
 
     def march_both(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
@@ -126,6 +107,22 @@ class _Legs(Runner):
 
 
 _march, _blank_records = compiled(march), compiled(blank_records)
+
+
+def _take_leg(
+    scheme: Scheme, state: Any, plan: Schedule, with_f: bool, begin: int, end: int
+) -> Run:
+    """Take the steps of a plan from number `begin` up to `end`, and record the times they reach."""
+    times, spans, counts = map(np.asarray, (plan.times, plan.spans, plan.counts))
+    ends = np.cumsum(counts)
+    taken = np.maximum(np.minimum(ends, end) - np.maximum(ends - counts, begin), 0)
+    done = np.count_nonzero(ends <= begin) if begin else 0
+    entered, ended = np.count_nonzero(ends - counts < end), np.count_nonzero(ends <= end)
+    # Every leg is as long as the whole plan, with its own intervals first, so all compile once.
+    parts = times, spans * taken / np.maximum(counts, 1), taken
+    leg = Schedule(*jax.device_put([np.roll(part, -done) for part in parts]))
+    state, records = _march(scheme, state, leg, with_f, np.asarray(entered - done))
+    return Run(state, jax.tree.map(lambda rows: np.asarray(rows)[: ended - done].copy(), records))
 
 
 def _by_times(

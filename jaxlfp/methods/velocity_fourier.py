@@ -124,7 +124,7 @@ class VelocityFourier(ControlledMethod):
             kick_rate=jnp.broadcast_to(kick_rate, initial.values.shape).ravel(),
             cuts_the_density=extent < closed,
             dropped=relative(nyquist, largest(table.values)),
-            start_check=reaches_far_enough(spectrum, partial_will_do=not with_f),
+            start_check=jax.tree.map(jnp.asarray, reaches_far_enough(spectrum, not with_f)),
             with_f=with_f,
         )
 

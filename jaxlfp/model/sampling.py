@@ -207,7 +207,9 @@ def resolved_in_x(
     """Whether nx resolves each term of the initial state, relative to the largest of them."""
     terms = jax.lax.stop_gradient(terms)
     miss = functools.reduce(jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms))
-    size = functools.reduce(jnp.maximum, (largest(term.at_centres) for term in terms), miss)
+    size = functools.reduce(
+        jnp.maximum, (largest(t.at_centres[:, chosen.between]) for t in terms), miss
+    )
     error = relative(miss, size)
     unresolved = (
         f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "

@@ -23,8 +23,8 @@ def map_over_devices(
     function: Callable[[dict[str, Array]], Any], members: Members, chunk: int, progress: bool | None
 ) -> Any:
     """The function of each member, stacked in NumPy arrays. A device takes `chunk` at a time."""
-    mesh = jax.sharding.get_mesh()
-    mesh = Mesh(np.array(jax.devices()), ("members",)) if mesh.empty else mesh
+    users_mesh = jax.sharding.get_mesh()
+    mesh = Mesh(np.array(jax.devices()), ("members",)) if users_mesh.empty else users_mesh
     total = len(next(iter(members.values())))
     # Equal rounds share one compilation. The last is filled up with copies of its last member.
     chunk = min(chunk, math.ceil(total / mesh.size))
@@ -32,40 +32,42 @@ def map_over_devices(
     rounds = math.ceil(chunks / _CHUNKS_IN_A_ROUND)
     size = math.ceil(chunks / rounds) * chunk * mesh.size
 
-    def sharded(begin: int) -> dict[str, Array]:
-        index = np.minimum(np.arange(begin, begin + size), total - 1)
-        sharding = NamedSharding(mesh, split)
-        return {
-            name: jax.make_array_from_callback((size,), sharding, column[index].__getitem__)
-            for name, column in members.items()
-        }
-
-    split, parts = PartitionSpec(mesh.axis_names), []
-    on_one_device = functools.partial(jax.lax.map, function, batch_size=chunk)
-    program = Program(_on_each_device(on_one_device, mesh, split), sharded(0))
+    on_all = None if users_mesh.empty else NamedSharding(mesh, PartitionSpec())
+    number = jax.ShapeDtypeStruct((), float, sharding=on_all)
+    program = Program(function, dict.fromkeys(members, number))
+    parts = []
     with progress_bar(total, "members", progress) as bar:
         for begin in range(0, total, size):
-            results = _round(program, sharded(begin))
+            index = np.minimum(np.arange(begin, begin + size), total - 1)
+            values = {name: _sharded(column[index], mesh) for name, column in members.items()}
+            results = _round(program, values, mesh, chunk)
             parts.append(jax.tree.map(functools.partial(_on_host, mesh), results))
             bar.update(min(size, total - begin))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
 
 
-def _on_each_device(function: Callable[[Any], Any], mesh: Mesh, split: PartitionSpec) -> Any:
-    if jax.sharding.get_mesh().empty:
-        return jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-
-    # Arrays that the user made under a mesh cannot enter a shard_map from a closure.
-    def with_vmap(values: Any) -> Any:
-        results = jax.vmap(function)(jax.tree.map(lambda flat: flat.reshape(mesh.size, -1), values))
-        return jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), results)
-
-    return with_vmap
+def _sharded(column: np.ndarray, mesh: Mesh) -> Array:
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    return jax.make_array_from_callback(column.shape, sharding, column.__getitem__)
 
 
-@jax.jit
-def _round(program: Program, values: dict[str, Array]) -> Any:
-    return program(values)
+@functools.partial(jax.jit, static_argnames=("mesh", "chunk"))
+def _round(program: Program, values: dict[str, Array], mesh: Mesh, chunk: int) -> Any:
+    def on_one_device(program: Program, values: dict[str, Array]) -> Any:
+        return jax.lax.map(lambda member: program(member), values, batch_size=chunk)
+
+    if jax.sharding.get_abstract_mesh().empty:
+        split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+        options: dict[str, Any] = {
+            "in_specs": (whole, split),
+            "out_specs": split,
+            "check_vma": False,
+        }
+        return jax.shard_map(on_one_device, mesh=mesh, **options)(program, values)
+    # What was traced under the user's mesh cannot be replayed in a shard_map.
+    rows = jax.tree.map(lambda flat: flat.reshape(mesh.size, -1), values)
+    results = jax.vmap(on_one_device, in_axes=(None, 0))(program, rows)
+    return jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), results)
 
 
 def _on_host(mesh: Mesh, results: Array) -> np.ndarray:
