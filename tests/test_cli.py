@@ -15,7 +15,7 @@ from jaxlfp import cli
 from jaxlfp.cli import runfile
 from jaxlfp.cli.setup import Setup
 
-from .common import AMPLITUDES, SMALL, amplitude, cases, distance, inaccurate, sine, smoke, thorough
+from .common import AMPLITUDES, SMALL, amplitude, distance, inaccurate, sine, smoke, thorough
 
 RUN = """title = 'Costs $5_{ and $\\bad <b>'
 [problem]
@@ -116,20 +116,19 @@ def test_initial_state_from_files(command):
     assert amplitude(lfp.load("b.nc")) == pytest.approx(AMPLITUDES[0.5, 1.0], abs=1e-12)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("options", "budget"),
-    cases(
-        [(STEPPED, 20)],
-        [
-            ([], 1),
-            (["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"], 15),
-            (
-                ["--set", "method.dt=0.01", "--set", "problem.poisson=0.1", "--set", "grid.nx=16"],
-                50,
-            ),
-            (["--set", "problem.force=-0.1*sin(x)", "--set", "problem.eps=0.01"], 37),
-        ],
-    ),
+    [
+        (STEPPED, 20),
+        ([], 1),
+        (["--set", "method.name=DiffusionLimit", "--set", "problem.force=0.5*cos(t)"], 15),
+        (
+            ["--set", "method.dt=0.01", "--set", "problem.poisson=0.1", "--set", "grid.nx=16"],
+            50,
+        ),
+        (["--set", "problem.force=-0.1*sin(x)", "--set", "problem.eps=0.01"], 37),
+    ],
     ids=["MicroMacro", "Exact", "DiffusionLimit", "VelocityFourier", "fine ends"],
 )
 @inaccurate
@@ -146,6 +145,7 @@ def test_a_run_in_legs_equals_one_solve(command, options, budget):
         np.testing.assert_allclose(joined.time_error, whole.time_error, atol=1e-12)
 
 
+@thorough
 def test_the_checks_see_all_the_legs(command):
     options = [*STEPPED, "--set", "output.checkpoint_steps=2"]
     # Each leg of these is right to a few per cent, and grows by a factor below 10.

@@ -42,7 +42,9 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(note)
 
 
-@pytest.mark.parametrize("name", cases(list(METHODS)[:2], list(METHODS)[2:]))
+@pytest.mark.parametrize(
+    "name", cases(["DiffusionLimit"], [name for name in METHODS if name != "DiffusionLimit"])
+)
 def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
     def run(step):
         number = 1 + step / 20

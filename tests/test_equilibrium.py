@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 import jaxlfp as lfp
 from benchmarks.references import stable_density
 
+from .common import thorough
+
 SPEEDS = [0.0, 1e-3, 0.3, 1.0, 1.7, 6.0, 40.0, 3e3, 1e5, 1e8]
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.1, 0.25, 0.5 - 1e-7, 0.5, 0.502, 0.8, 0.99])
 def test_against_mpmath(s):
     expected = [stable_density(v, s) for v in SPEEDS]

@@ -5,7 +5,7 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import SMALL, sine
+from .common import SMALL, sine, thorough
 
 METHOD = lfp.MicroMacro(0.01)
 
@@ -55,6 +55,7 @@ def test_bad_input(call, error, message):
         call()
 
 
+@thorough
 @pytest.mark.parametrize(
     "call",
     [

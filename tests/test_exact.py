@@ -96,6 +96,7 @@ def test_f_at_every_node_and_in_the_tail(name, s, eps, t, error):
         np.testing.assert_allclose(real + 1j * imaginary, expected[-3:], rtol=1e-3)
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.1, 0.3, 0.6, 0.9, 0.99])
 @pytest.mark.filterwarnings("ignore:The velocity grid misses")
 def test_far_tail_has_the_size_that_the_jumps_give_it(s):

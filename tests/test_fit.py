@@ -68,6 +68,7 @@ def test_says_when_it_has_not_converged():
         assert not lfp.fit(START, GRID, observe(0.7, 0.3), max_steps=2).converged
 
 
+@thorough
 @smoke
 def test_another_optimiser_and_a_parameter_of_the_profile():
     data = observe(0.5, 0.5, lfp.Gaussian(INITIAL.density, drift=0.4, width=INITIAL.width))

@@ -12,7 +12,7 @@ from benchmarks import particles
 from benchmarks.cases import trap, wave
 from benchmarks.sparse import SparseSolver
 
-from .common import SMALL, cases, distance, inaccurate, orders, sine, smoke, thorough
+from .common import SMALL, distance, inaccurate, orders, sine, smoke, thorough
 
 GRID = lfp.Grid(32, 32)
 X = np.asarray(GRID.x)
@@ -57,7 +57,8 @@ def test_reference_values_with_the_default_step(s, eps):
     assert distance(solution.E[0], -np.sin(X)) < 1e-15
 
 
-@pytest.mark.parametrize("s", cases([0.5], [0.75, 1.0]))
+@thorough
+@pytest.mark.parametrize("s", [0.5, 0.75, 1.0])
 def test_forty_steps_for_every_eps(s):
     for eps in (1.0, 0.1, 0.03, 0.01, 1e-3, 1e-5, 1e-8):
         solution = trapped(s, eps, lfp.VelocityFourier(1 / 40))
@@ -67,8 +68,9 @@ def test_forty_steps_for_every_eps(s):
         assert abs(solution.density.mean() - 1) < 1e-14
 
 
+@thorough
 @pytest.mark.parametrize("eps", [1.0, 1e-8])
-@pytest.mark.parametrize("s", cases([1.0], [0.5]))
+@pytest.mark.parametrize("s", [0.5, 1.0])
 def test_third_order_at_both_ends(s, eps):
     densities = np.array([with_steps(s, eps, steps) for steps in (80, 160, 320)])
     assert orders(np.abs(np.diff(densities, axis=0)).max((1, 2))) == pytest.approx(3, abs=0.06)
@@ -130,6 +132,7 @@ def test_f_in_the_limit_is_the_drifting_equilibrium():
     assert distance(trapped(0.5, 1e-8, save="f").f, limit.f) < 1e-4
 
 
+@thorough
 def test_agrees_with_particles():
     count = 400_000
     x, v = particles.draw(jax.random.key(3), count, lambda x: wave(x, 0.0), np.pi)
@@ -138,6 +141,7 @@ def test_agrees_with_particles():
     np.testing.assert_allclose(means(trapped(0.3, 0.7)), sampled, atol=3 / np.sqrt(2 * count))
 
 
+@thorough
 @pytest.mark.parametrize(("eps", "strength"), [(1.0, 1.0), (2.0, 3.0), (0.5, -0.5)])
 def test_dispersion_relation_at_s_one_half(eps, strength):
     initial = lfp.LocalEquilibrium(lambda x: 1 + 1e-4 * jnp.cos(x))
@@ -209,6 +213,7 @@ def test_f_is_refused_when_the_force_outgrows_the_collisions(eps):
         trapped(0.4, eps, save="f")
 
 
+@thorough
 def test_a_step_that_is_too_long():
     with pytest.raises(ValueError, match=r"too long for the force.*Lower dt"):
         trapped(0.5, 1.0, lfp.VelocityFourier(0.1), force=lambda t, x: -30 * jnp.sin(x))

@@ -11,6 +11,7 @@ from .common import distance, inaccurate, maxwellian, orders, thorough
 GRID = lfp.Grid(1, 128)
 
 
+@thorough
 @inaccurate
 @pytest.mark.parametrize("nv", [32, 65, 128, 512])
 def test_no_growing_mode(nv):

@@ -7,7 +7,7 @@ import jaxlfp as lfp
 from benchmarks.paper.operators import laplacian_error, power_law
 from benchmarks.published import series_laplacian
 
-from .common import distance
+from .common import distance, thorough
 
 
 def of_gaussian(s, v):
@@ -30,6 +30,7 @@ def test_matrix_equals_the_published_series(s, nv):
     )
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.1, 0.25, 0.4])
 def test_power_law_converges(s):
     errors = [laplacian_error(power_law, s, nv) for nv in (32, 128, 512)]
@@ -37,6 +38,7 @@ def test_power_law_converges(s):
     np.testing.assert_allclose(np.log(np.divide(errors[:-1], errors[1:])) / np.log(4), 1, atol=0.02)
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.3, 0.5, 1.0])
 def test_derivative_in_s(s):
     v = np.asarray(lfp.Grid(1, 128).v)

@@ -99,6 +99,7 @@ def test_distance_to_equilibrium_falls_with_eps():
     assert far / near == pytest.approx(10, rel=0.01)
 
 
+@thorough
 @pytest.mark.parametrize("method", [lfp.MicroMacro(0.01), lfp.IMEX(0.01)])
 def test_own_loop_equals_solve(method):
     problem = lfp.Problem(0.6, 1.0, sine)

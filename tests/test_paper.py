@@ -6,10 +6,11 @@ import pytest
 import jaxlfp as lfp
 from benchmarks.paper import homogeneous, inhomogeneous, operators
 
-from .common import cases, inaccurate, sine, thorough
+from .common import inaccurate, sine, thorough
 
 
-@pytest.mark.parametrize("nv", cases([128], [64, 256, 512]))
+@thorough
+@pytest.mark.parametrize("nv", [64, 128, 256, 512])
 def test_mass_error_is_far_below_the_published_table(nv):
     for s, errors in homogeneous.MASS_ERRORS.items():
         ours = homogeneous.mass_error(s, nv)

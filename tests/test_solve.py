@@ -10,17 +10,15 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import SMALL, cases, distance, inaccurate, sine, thorough
+from .common import SMALL, distance, inaccurate, sine, thorough
 
 STEPPING = [lfp.MicroMacro(0.01), lfp.IMEX(0.01)]
 METHODS = [*STEPPING, lfp.DiffusionLimit(), lfp.Exact(), lfp.VelocityFourier(0.01)]
 PROBLEM = lfp.Problem(0.6, 1.0, sine)
 
 
-def each(quick, more=()):
-    return pytest.mark.parametrize(
-        "method", cases(quick, more), ids=lambda method: type(method).__name__
-    )
+def each(methods):
+    return pytest.mark.parametrize("method", methods, ids=lambda method: type(method).__name__)
 
 
 @each(METHODS)
@@ -83,7 +81,8 @@ def test_array_and_earlier_solution_as_initial(method):
     assert distance(second.f[1], straight.f[1]) < 1e-6
 
 
-@each(METHODS[:1], METHODS[1:])
+@thorough
+@each(METHODS)
 def test_inside_jit_and_vmap(method):
     def density(s):
         return lfp.solve(lfp.Problem(s, 1.0, sine), SMALL, [0.0, 0.5], method).density

@@ -55,6 +55,7 @@ def test_the_remedy_gives_boltzmanns_distribution():
     assert distance(solution.density[0], np.exp(np.cos(31 * grid.x) / 31) / np.i0(1 / 31)) < 1e-7
 
 
+@thorough
 def test_a_narrow_well_anywhere():
     for at in np.append(np.random.default_rng(0).uniform(-3, 3, 6), 0.0):
         for width in (0.02, 2e-4):
@@ -167,6 +168,7 @@ def test_a_resolved_state_is_not_accused(density):
     assert not messages(lfp.Problem(0.6, 1.0, lfp.Gaussian(density)), SMALL, [1.0])
 
 
+@thorough
 def test_weights_that_miss_mass_say_so_and_equilibrium_is_still_at_distance_zero():
     for s, miss in [(0.1, "4.2e-01"), (0.25, "e-03")]:
         with pytest.warns(lfp.AccuracyWarning, match=f"misses .*{miss} of the mass.*weights"):
