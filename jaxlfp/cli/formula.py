@@ -1,6 +1,7 @@
 """Formulas such as `exp(-15*x^2 - v^2)`, parsed against a list of names and never executed."""
 
 import difflib
+import importlib
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -10,9 +11,7 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-import scipy.special
 from jaxtyping import Array
 
 from ..support.arguments import as_float, brief
@@ -61,12 +60,12 @@ class Formula(eqx.Module):
     def __call__(self, *arguments: Array) -> Array:
         names: dict[str, Any] = self.parameters | dict(zip(self.variables, arguments, strict=True))
         if is_traced(names):
-            return jnp.asarray(self._evaluate(names, jnp, jax.scipy.special))
+            return jnp.asarray(self._evaluate(names, jnp))
         # JAX would compile each operation, for each shape, only to run it once.
         with np.errstate(all="ignore"):
-            return as_float(self._evaluate(jax.tree.map(np.asarray, names), np, scipy.special))
+            return as_float(self._evaluate(jax.tree.map(np.asarray, names), np))
 
-    def _evaluate(self, names: dict[str, Any], numpy: ModuleType, special: ModuleType) -> Any:
+    def _evaluate(self, names: dict[str, Any], numpy: ModuleType) -> Any:
         stack: list[Any] = []
         for action, argument in self.program:
             if action == "number":
@@ -75,10 +74,12 @@ class Formula(eqx.Module):
                 stack.append(names[argument])
             elif (action, argument) == ("call", EQUILIBRIUM):
                 stack.append(stable_density(as_float(stack.pop()), names["s"]))
+            elif (action, argument) == ("call", "erf"):
+                # Only a formula that needs these modules waits for them to load.
+                special = "jax.scipy.special" if numpy is jnp else "scipy.special"
+                stack.append(importlib.import_module(special).erf(stack.pop()))
             elif action == "call":
-                stack.append(
-                    getattr(special if argument == "erf" else numpy, argument)(stack.pop())
-                )
+                stack.append(getattr(numpy, argument)(stack.pop()))
             else:
                 right, left = stack.pop(), stack.pop()
                 # A whole exponent is much cheaper, and differentiable where the base is 0.

@@ -18,6 +18,10 @@ _MOST_MARKERS = 20
 _ROUND_OFF = 1e-14  # Below this share of its peak, f is noise.
 _VISIBLE = 0.01  # Below this share of its peak, f cannot be told from 0 in colour.
 _ABOVE_THE_TAIL = 3  # The predicted slope is drawn this many times higher, so as not to hide it.
+# Matplotlib's own layout would measure every label twice, and double the time to draw.
+_MARGINS_OF_FOUR = {
+    "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.86, "wspace": 0.24, "hspace": 0.32
+}  # fmt: skip
 
 
 def density(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -93,7 +97,7 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
         figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
         density_map(solution, axes[1])
     else:
-        figure, axes = plt.subplots(2, 2, figsize=(10, 7.4), layout="constrained")
+        figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
         phase_space(solution, index, axes[0, 1])
         tails(solution, index, axes[1, 0])
     density(solution, axes.flat[0])
