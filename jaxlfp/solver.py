@@ -1,5 +1,6 @@
 """`solve`: one entry point for every method."""
 
+import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from .stepping.schedule import Clock
 from .stepping.scheme import Fields
 from .support import arguments
 from .support.arguments import Scalar
-from .support.checks import FOR_SAMPLERS, Check, Report, is_traced, throwing
+from .support.checks import FOR_SAMPLERS, Check, Report, all_hold, is_traced, throwing
 from .support.precision import compiled, in_float64
 from .velocity.collision import Measure
 from .velocity.quadrature import POOR, integrable
@@ -153,5 +154,5 @@ def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
     """
     tolerance = jnp.where(s < _FATTEST_TAIL_HELD, POOR, _GROSS_MISS)
     check = integrable(fields["f"], fields["density"], fields["weights"], tolerance)
-    in_doubt = ~jnp.array([other.holds for other in others]).all()
-    return Check(check.holds | in_doubt, check.value, check.message)
+    in_doubt = ~all_hold(other for other in others if other.in_v or other.fatal)
+    return dataclasses.replace(check, holds=check.holds | in_doubt)

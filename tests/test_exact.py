@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,10 +85,11 @@ def test_state_that_is_not_separable(s, eps):
         ("gaussian", 1.0, 1.0, 2.0, 1e-12),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The velocity grid misses")
 def test_f_at_every_node_and_in_the_tail(name, s, eps, t, error):
     problem, transform = wave(name, s, eps)
-    solution = lfp.solve(problem, SMALL, [t])
+    too_fat = pytest.warns(lfp.AccuracyWarning, match="The velocity grid misses")
+    with too_fat if (name, s) == ("equilibrium", 0.1) else contextlib.nullcontext():
+        solution = lfp.solve(problem, SMALL, [t])
     far = np.array([-1e4, 1e3, 1e4])
     options = {"reach": 400.0 if s > 0.2 else 1e5, "even": 30 if name == "beam" else 0}
     expected = inverted(transform, s, eps, 1, t, np.append(V, far), **options)
@@ -98,11 +101,10 @@ def test_f_at_every_node_and_in_the_tail(name, s, eps, t, error):
 
 @thorough
 @pytest.mark.parametrize("s", [0.1, 0.3, 0.6, 0.9, 0.99])
-@pytest.mark.filterwarnings("ignore:The velocity grid misses")
 def test_far_tail_has_the_size_that_the_jumps_give_it(s):
     # One jump explains the far tail: the equilibrium's constant times 1 − exp(−2st).
     v = np.array([1e4, -1e4])
-    solution = lfp.solve(lfp.Problem(s, 1.0, lfp.Gaussian()), lfp.Grid(1, 8), [0.5])
+    solution = lfp.solve(lfp.Problem(s, 1.0, lfp.Gaussian()), lfp.Grid(1), [0.5], save="density")
     constant = gamma(2 * s) * np.sin(np.pi * s) / np.pi * -np.expm1(-s)
     if s < 0.4:  # Here the next term matters, so compare with the stable law that the jumps make.
         scale = (-np.expm1(-s)) ** (0.5 / s)

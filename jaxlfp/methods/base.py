@@ -19,8 +19,6 @@ from ..support.arguments import as_float, in_range
 from ..support.checks import Check
 from ..transforms.sampled import sample_velocities
 
-EVERY_EPS = "every ε"
-
 
 @dataclasses.dataclass(frozen=True)
 class Scope:
@@ -29,19 +27,16 @@ class Scope:
     Attributes:
         takes: the features that it solves. A problem with any other is refused.
         call: how to ask for it.
-        eps, error_in_time, use: where it is right, how right, and what it is for, in words.
+        only_for: the range of ε in which it is right, in words, or None for every ε. Only a
+            method for every ε is ever chosen unasked.
+        error_in_time, use: how right it is, and what it is for, in words.
     """
 
     takes: frozenset[Feature] = frozenset()
     call: str = ""
-    eps: str = ""
+    only_for: str | None = None
     error_in_time: str = ""
     use: str = ""
-
-    @property
-    def for_every_eps(self) -> bool:
-        """Only such a method is ever chosen unasked."""
-        return self.eps == EVERY_EPS
 
 
 class Outcome(eqx.Module):

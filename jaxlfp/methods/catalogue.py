@@ -21,7 +21,7 @@ def taking(features: Iterable[Feature]) -> list[type[Method]]:
 
 def default_method(features: frozenset[Feature]) -> Method:
     """The first method that takes these features and is right for every ε."""
-    return next(kind for kind in taking(features) if kind.scope.for_every_eps)()
+    return next(kind for kind in taking(features) if kind.scope.only_for is None)()
 
 
 def refusal(method: Method, features: frozenset[Feature]) -> str:
@@ -30,7 +30,7 @@ def refusal(method: Method, features: frozenset[Feature]) -> str:
         feature.value for feature in Feature if feature in features - method.scope.takes
     )
     others = [
-        kind.scope.call + ("" if kind.scope.for_every_eps else f" for {kind.scope.eps}")
+        kind.scope.call + (f" for {kind.scope.only_for}" if kind.scope.only_for else "")
         for kind in taking(features)
     ]
     return f"{type(method).__name__} cannot take {refused}. Use {', or '.join(others)}."
@@ -43,5 +43,7 @@ def table() -> str:
         takes = (
             ", ".join(feature.value for feature in Feature if feature in scope.takes) or "nothing"
         )
-        rows.append([f"`{scope.call}`", takes, scope.eps, scope.error_in_time, scope.use])
+        rows.append(
+            [f"`{scope.call}`", takes, scope.only_for or "every ε", scope.error_in_time, scope.use]
+        )
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

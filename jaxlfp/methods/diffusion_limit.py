@@ -39,7 +39,7 @@ class DiffusionLimit(ControlledMethod):
     scope = Scope(
         takes=frozenset({Feature.FORCE}),
         call="DiffusionLimit()",
-        eps="the limit of small eps",
+        only_for="the limit of small eps",
         error_in_time="none, or controlled with a force",
         use="The limit equation",
     )

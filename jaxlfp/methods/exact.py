@@ -15,7 +15,7 @@ from ..support.checks import Check, is_traced, worst
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, inversion_bytes
-from .base import EVERY_EPS, Method, Outcome, Scope
+from .base import Method, Outcome, Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
 _KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
@@ -31,9 +31,7 @@ class Exact(Method):
         refine: cut every panel of those quadratures into this many, when a warning asks for it.
     """
 
-    scope = Scope(
-        call="Exact()", eps=EVERY_EPS, error_in_time="none", use="Everything that it takes"
-    )
+    scope = Scope(call="Exact()", error_in_time="none", use="Everything that it takes")
 
     refine: int = eqx.field(static=True)
 

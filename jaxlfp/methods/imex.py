@@ -37,7 +37,7 @@ class IMEX(CollocationMethod):
 
     scope = Scope(
         call="IMEX(dt)",
-        eps="ε^{2s} ≫ dt",
+        only_for="ε^{2s} ≫ dt",
         error_in_time="first order",
         use="A kinetic reference; `nx=1`",
     )

@@ -47,7 +47,7 @@ class MicroMacro(CollocationMethod):
 
     scope = Scope(
         call="MicroMacro(dt)",
-        eps="ε^{2s} ≫ dt or ≪ dt",
+        only_for="ε^{2s} ≫ dt or ≪ dt",
         error_in_time="first order",
         use="The scheme of Xu and Wang",
     )

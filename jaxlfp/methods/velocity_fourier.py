@@ -29,7 +29,7 @@ from ..transforms.panels import Panels
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, Table
 from ..transforms.transport import Sweep
-from .base import EVERY_EPS, Scope
+from .base import Scope
 from .control import ControlledMethod
 
 # Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does not
@@ -68,7 +68,6 @@ class VelocityFourier(ControlledMethod):
     scope = Scope(
         takes=frozenset({Feature.FORCE}),
         call="VelocityFourier()",
-        eps=EVERY_EPS,
         error_in_time="third order, controlled",
         use="Everything else that it takes",
     )
@@ -269,12 +268,14 @@ class _Scheme(ControlledScheme):
                 roughness,
                 "The panels in ξ resolve the solution only to {value:.1e}: it has structure at "
                 "large |v|. Raise VelocityFourier(panels=...).",
+                in_v=True,
             ),
             Check(
                 cut < _POOR_RANGE,
                 cut,
                 "The range in ξ is too narrow for this run: {value:.1e} of the solution is in "
                 "finer structure in v. Raise VelocityFourier(xi_max=...), and panels with it.",
+                in_v=True,
             ),
         ]
 

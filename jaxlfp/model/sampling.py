@@ -153,7 +153,8 @@ def _with_more_samples(
         return Samples(at_centres)
     try:
         return Samples(at_centres, between(), fine())
-    except Exception:  # It works on the grid, so it holds a table of its values there.
+    except (LookupError, TypeError, ValueError):
+        # It works on the grid and fails on the shape of these points, so it holds a table.
         return Samples(at_centres)
 
 
@@ -223,7 +224,7 @@ def resolved_in_x(
     is_given = all(term.fine is None for term in terms)
     return [
         Check(~(error > tolerance), error, unresolved),
-        Check(is_given | (size != 0), 0, unseen),
+        Check(is_given | (size != 0), 0, unseen, in_v=True),
     ]
 
 

@@ -174,10 +174,8 @@ def fit(
 def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[Vector, float]]]:
     if optimizer is None and parameters <= _FEW_PARAMETERS:
         return marquardt
-    from .with_optax import (
-        LBFGS,  # Other fits need not wait for optax to load.
-        descend,
-    )
+    # Other fits need not wait for optax to load.
+    from .with_optax import LBFGS, descend
 
     return functools.partial(descend, LBFGS if optimizer is None else optimizer)
 

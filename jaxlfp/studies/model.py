@@ -58,6 +58,11 @@ class Model(eqx.Module):
 
     def __call__(self, values: Mapping[str, Array], *, throw: bool = False) -> Solution:
         """Solve with these values in place."""
+        problem, method = self.with_values(values)
+        return solve(problem, self.grid, self.times, method, self.save, throw=throw)
+
+    def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
+        """The problem and the method with these values in place."""
         own = {
             name: v for name, v in values.items() if name == "gamma" or not callable(self.problem)
         }
@@ -68,7 +73,7 @@ class Model(eqx.Module):
         )
         if callable(problem):
             problem = problem(**{name: v for name, v in values.items() if name not in own})
-        return solve(problem, self.grid, self.times, method, self.save, throw=throw)
+        return problem, method
 
     def _leaves(self) -> list[tuple[str, Any]]:
         pairs = jax.tree.leaves_with_path((self.problem, self.method))

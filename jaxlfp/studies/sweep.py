@@ -5,12 +5,13 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from ..methods.base import Method
-from ..methods.catalogue import METHODS
+from ..methods.catalogue import default_method
 from ..model import footprint
 from ..model.grid import Grid
 from ..model.problem import Problem
@@ -66,7 +67,7 @@ def sweep(
     first = {name: values[0] for name, values in members.items()}
     outline = jax.eval_shape(model, first)  # This raises for bad arguments, but not for bad values.
     if chunk is None:
-        used = method or next(kind for kind in METHODS if kind.__name__ == outline.method)()
+        used = method or _default_for(model, first)
         each = used.working_bytes(grid, save == "f") + saved_bytes
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
     chunk = arguments.count("chunk", chunk, least=1)
@@ -90,6 +91,14 @@ def sweep(
         if which.any():
             warn(f"{which.sum()} of {which.size} members {what}. The first: {messages[which][0]}")
     return dataset
+
+
+def _default_for(model: Model, values: dict[str, Any]) -> Method:
+    """The method that the members get. Their values are traced, as they are in the sweep."""
+    return eqx.filter_eval_shape(
+        lambda values: default_method(model.with_values(values)[0].features),
+        jax.tree.map(np.asarray, values),
+    )
 
 
 def _axes(over: Any) -> dict[str, np.ndarray]:

@@ -2,12 +2,13 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -31,17 +32,28 @@ _THROWING = contextvars.ContextVar("throwing", default=True)
 
 
 class Check(eqx.Module):
-    """A condition that must hold, with the number that its message quotes as `{value}`."""
+    """A condition that must hold, with the number that its message quotes as `{value}`.
+
+    Attributes:
+        fatal: a failure is an error, and not a warning.
+        in_v: it judges the resolution in v, so other checks in v may take its failure into account.
+    """
 
     holds: ArrayLike
     value: ArrayLike
     message: str = eqx.field(static=True)
     fatal: bool = eqx.field(static=True, default=False)
+    in_v: bool = eqx.field(static=True, default=False)
 
 
 def worst(check: Check) -> Check:
     """One check from a stack of checks on errors."""
-    return Check(jnp.all(check.holds), largest(check.value), check.message, check.fatal)
+    return dataclasses.replace(check, holds=jnp.all(check.holds), value=largest(check.value))
+
+
+def all_hold(checks: Iterable[Check]) -> Array:
+    """Whether none of these checks has failed."""
+    return jnp.array([check.holds for check in checks], bool).all()
 
 
 class Report(eqx.Module):

@@ -115,12 +115,14 @@ def from_samples(
             error,
             "The quadrature in v resolves the initial state only to {value:.1e}. Raise the "
             "method's refine, or set lv near a quarter of the largest |v| with structure.",
+            in_v=True,
         ),
         Check(
             share**2 <= tolerance,  # The extrapolation is good to about the share itself.
             share,
             "{value:.1e} of the initial mass lies past the quadrature in v, and is extrapolated. "
             "Use a built-in profile, such as LocalEquilibrium, for so fat a tail.",
+            in_v=True,
         ),
     ]
     return Sampled(panels, coefficients, beyond, jnp.asarray(_SMOOTH_BEYOND * grid.lv)), checks

@@ -58,6 +58,7 @@ class Measure(eqx.Module):
                 error,
                 f"{cause}, and its collision matrix may be unstable. For so fat a tail use "
                 "Exact(); otherwise raise nv.",
+                in_v=True,
                 fatal=True,
             ),
             Check(
@@ -65,6 +66,7 @@ class Measure(eqx.Module):
                 error,
                 f"{cause}: it cannot hold this tail. Raise nv, and lv too when s is small, or "
                 "use Exact().",
+                in_v=True,
             ),
         ]
 

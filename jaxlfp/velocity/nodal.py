@@ -39,6 +39,7 @@ class Nodal(State):
             error,
             f"nv = {nv} resolves the initial state only to {{value:.1e}}. Raise nv and set lv near "
             "the largest |v| at which the state has structure, or give Exact() a function.",
+            in_v=True,
         )
 
     def modes_at(
