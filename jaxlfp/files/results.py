@@ -12,13 +12,13 @@ import numpy as np
 import xarray
 
 from .. import diagnostics
+from ..integrals.panels import Panels
 from ..model.grid import Grid
 from ..model.solution import FIELDS, Solution
 from ..support.arguments import instance
 from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
 from ..transforms.mixture import Mixture
-from ..transforms.panels import Panels
 from ..transforms.sampled import Sampled
 from ..transforms.spectrum import Table
 from ..velocity.nodal import Nodal

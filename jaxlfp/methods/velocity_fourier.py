@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..initial import Start, reaches_far_enough, spectral_start
+from ..integrals.panels import Panels
 from ..model.features import Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
@@ -25,7 +26,6 @@ from ..support.special import largest, relative
 from ..transforms import layout
 from ..transforms.extent import covering_panels, reach
 from ..transforms.layout import Values
-from ..transforms.panels import Panels
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, Table
 from ..transforms.transport import Sweep

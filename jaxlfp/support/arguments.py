@@ -15,11 +15,20 @@ from .checks import FOR_SAMPLERS, Check, Report, is_traced
 T = TypeVar("T")
 Scalar = Float[Array, ""]
 
+
+def _finite_from_zero(value: Any) -> Any:
+    return (value >= 0) & (value < math.inf)
+
+
 _RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "s": (lambda s: (s > 0) & (s <= 1), "in (0, 1]; the stability index of the jumps is 2s"),
     "eps": (lambda e: (e > 0) & (e < math.inf), "positive and finite; for 0 use DiffusionLimit"),
-    "gamma": (lambda g: (g >= 0) & (g < math.inf), "finite and at least 0; the paper uses 1"),
-    "width": (lambda w: (w > 0) & (w < math.inf), "positive and finite"),
+    "gamma": (_finite_from_zero, "finite and at least 0; the paper uses 1"),
+    "width": (_finite_from_zero, "finite and at least 0"),
+    "friction": (_finite_from_zero, "finite and at least 0"),
+    "noise": (_finite_from_zero, "finite and at least 0"),
+    "stiffness": (_finite_from_zero, "finite and at least 0"),
+    "skew": (lambda skew: abs(skew) <= 1, "in [−1, 1]"),
 }
 _ANY_NUMBER = (lambda value: abs(value) < math.inf, "finite")
 
@@ -42,13 +51,13 @@ def physical(name: str, value: Any) -> Scalar:
 
     A traced value cannot be looked at here: whoever computes with it enforces `in_range`.
     """
-    if not _is_real_scalar(value):
+    if not is_real_scalar(value):
         raise TypeError(
             f"{name} = {brief(value)}, but it must be one real number. "
             "For several values use jax.vmap or sweep."
         )
-    if not is_traced(value) and not (check := in_range(name, float(value))).holds:
-        raise ValueError(check.message.format(value=check.value))
+    if not is_traced(value):
+        in_range(name, float(value)).require()
     return as_float(value)
 
 
@@ -63,7 +72,7 @@ def positive(name: str, value: Any) -> float:
     """A concrete positive number: a setting of the discretisation."""
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it shapes the computation: pass a Python number.")
-    if not _is_real_scalar(value):
+    if not is_real_scalar(value):
         raise TypeError(f"{name} = {brief(value)}, but it must be one positive number.")
     if not 0 < value < math.inf:
         raise ValueError(f"{name} = {value}, but it must be positive and finite.")
@@ -137,7 +146,8 @@ def brief(value: Any) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def _is_real_scalar(value: Any) -> bool:
+def is_real_scalar(value: Any) -> bool:
+    """Whether this is one real number, traced or not."""
     if isinstance(value, jax.Array | np.ndarray):
         return value.ndim == 0 and np.dtype(value.dtype).kind in "fiu"
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

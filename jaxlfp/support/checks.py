@@ -45,6 +45,11 @@ class Check(eqx.Module):
     fatal: bool = eqx.field(static=True, default=False)
     in_v: bool = eqx.field(static=True, default=False)
 
+    def require(self) -> None:
+        """Raise the message now, unless this check on concrete numbers holds."""
+        if not self.holds:
+            raise ValueError(self.message.format(value=self.value))
+
 
 def worst(check: Check) -> Check:
     """One check from a stack of checks on errors."""
@@ -197,6 +202,13 @@ class _Traced:
 def is_traced(value: Any) -> bool:
     """Whether a JAX transformation hides this value, or any leaf of this PyTree."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def known_equal(one: Any, other: Any) -> bool:
+    """Whether two PyTrees have the same structure and numbers, none of them traced."""
+    if is_traced((one, other)) or jax.tree.structure(one) != jax.tree.structure(other):  # type: ignore[operator]
+        return False
+    return all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
 
 
 def warn(message: str) -> None:

@@ -1,8 +1,13 @@
 """Elementary functions that are safe where the plain ones make a NaN, or lose one."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
+
+# Below this the exponential integrals cancel, and their series of so many terms is used.
+_SMALL, _TERMS = 0.05, 8
 
 
 def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
@@ -14,6 +19,33 @@ def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
 def relative(difference: Array, size: Array) -> Array:
     """difference/size, where something of size 0 has no error."""
     return difference / jnp.where(size == 0, 1.0, size)
+
+
+def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> Array:
+    """top/bottom, or else `otherwise` where bottom is 0, with derivatives of 0 there."""
+    zero = jnp.asarray(bottom) == 0
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1.0, bottom))
+
+
+def mean_decay(z: Array) -> Array:
+    """(1 − exp(−z))/z, the mean of exp(−u) from 0 to z ≥ 0."""
+    large = jnp.where(z < _SMALL, 1.0, z)
+    return jnp.where(z < _SMALL, _exponential_series(z, 1), -jnp.expm1(-large) / large)
+
+
+def second_mean_decay(z: Array) -> Array:
+    """(z − 1 + exp(−z))/z², the integral of u·mean_decay(u) from 0 to z ≥ 0, over z²."""
+    large = jnp.where(z < _SMALL, 1.0, z)
+    closed = (1 + jnp.expm1(-large) / large) / large
+    return jnp.where(z < _SMALL, _exponential_series(z, 2), closed)
+
+
+def _exponential_series(z: Array, first: int) -> Array:
+    """Σ (−z)ⁿ/(first + n)!, where z is small."""
+    small, total = jnp.where(z < _SMALL, z, 0.0), jnp.zeros(())
+    for n in reversed(range(_TERMS)):
+        total = 1 / math.factorial(first + n) - small * total
+    return total
 
 
 def largest(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:

@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 
+from ..integrals.panels import look_up, rule
 from ..model.grid import Grid
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import matmul
 from ..support.special import abs_power
-from .panels import look_up, rule
 from .spectrum import SIGNS, Spectrum, invert
 
 _REACH = 40  # The table of G covers ln|z| from −40 to 40, in panels of width 1.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..integrals.panels import Panels
 from ..model.grid import Grid
 from ..support.arguments import Scalar
 from ..support.special import largest
-from .panels import Panels
 from .spectrum import Spectrum, Table
 
 _DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.

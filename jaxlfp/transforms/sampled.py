@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..integrals.filon import Moments, moments
+from ..integrals.panels import Panels, graded, rule, subdivide
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
 from ..support.special import largest, relative
-from .filon import Moments, moments
-from .panels import Panels, graded, rule, subdivide
 from .spectrum import SIGNS, Spectrum, Table, frequency_nodes, frequency_panels
 
 NODES_IN_A_PANEL = 16

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..integrals.filon import Moments, moments
+from ..integrals.panels import Panels, graded, look_up, subdivide
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
-from .filon import Moments, moments
-from .panels import Panels, graded, look_up, subdivide
 
 SIGNS = np.array([1.0, -1.0])
 _DIRECTIONS = np.array([1.0, -1.0, 1.0, -1.0])  # Of the rays that leave the two cusps.

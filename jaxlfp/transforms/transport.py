@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
+from ..integrals.panels import Panels, Rule
 from ..support.arguments import Scalar
 from ..support.linear import invert_many
 from ..support.precision import matmul
 from ..support.special import abs_power
 from .layout import Values
-from .panels import Panels, Rule
 
 
 class Sweep(eqx.Module):

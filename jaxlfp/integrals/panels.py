@@ -13,6 +13,8 @@ from ..support.arguments import Scalar
 from ..support.precision import real_product
 from ..support.special import largest, relative
 
+_JUST_OUTSIDE = 1.001  # A limit of exactly 1 would halve the derivative at an edge.
+
 
 class Rule(NamedTuple):
     """Nodes on [−1, 1], and the matrices between values there and coefficients."""
@@ -67,7 +69,10 @@ class Panels(eqx.Module):
         """Each point's panel, and its place there in [−1, 1]. Points past the end move to it."""
         points = jnp.minimum(points, self.edges[-1])
         index = jnp.searchsorted(self.edges[1:-1], points, side="right", method="scan_unrolled")
-        return index, (points - self.edges[index]) / self.halves[index] - 1
+        # XLA may compute a point twice, with different round-off. Where it is a difference that
+        # cancels, that can be thousands of the smallest panels, and a polynomial would explode.
+        place = (points - self.edges[index]) / self.halves[index] - 1
+        return index, jnp.clip(place, -_JUST_OUTSIDE, _JUST_OUTSIDE)
 
     def roughness(self, coefficients: Inexact[Array, "nk ... panels order"]) -> Scalar:
         """The integral of the last coefficients over that of the first, in the worst mode."""

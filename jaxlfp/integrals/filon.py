@@ -5,8 +5,9 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from ..support.precision import matmul
 from .panels import Panels, horner
 
 # A panel that spans less than twice this phase uses the power series, and others the closed form.
@@ -35,15 +36,14 @@ def moments(
     slow = jnp.abs(omega) < _SWITCH
 
     small = jnp.where(slow, omega, 0.0)[..., None]
-    cos, sin = _wave(frequency * (edges[..., :-1] + halves), slow)
+    cos, sin = (z[..., None] for z in _wave(frequency * (edges[..., :-1] + halves), slow))
     size = horner(series, small**2)
     near = size * jnp.where(odd, -small * sin, cos), size * jnp.where(odd, small * cos, sin)
 
     kept = jnp.ones_like(edges, bool)
     if smooth_beyond is not None:
-        narrower = jnp.minimum(jnp.append(halves, halves[-1]), jnp.append(halves[0], halves))
-        kept = (edges < smooth_beyond) | (jnp.abs(frequency) * narrower < _MANY_TURNS)
-    cos, sin = _wave(frequency * edges, kept)
+        kept = (edges < smooth_beyond) | (jnp.abs(frequency) * _narrower(halves) < _MANY_TURNS)
+    cos, sin = (z[..., None] for z in _wave(frequency * edges, kept))
     r = 1 / jnp.where(slow, 1.0, omega)[..., None]
     p, q = horner(real_part, r**2) * r**2, horner(imaginary_part, r**2) * r
     # The upper edge gives exp(iφ)·(p + iq), and the lower one exp(iφ)·(−1)ⁿ·(p − iq).
@@ -60,11 +60,66 @@ def moments(
     return real, imaginary
 
 
+def real_integral(
+    panels: Panels, coefficients: Complex[Array, "*#batch panels order"], frequency: Array
+) -> Float[Array, "*batch"]:
+    """Re ∫ p(x) exp(i·frequency·x) dx, where p is smooth and decays, but for the first edge.
+
+    It equals the sum of the coefficients with their `moments`. Here that sum is taken first, in the
+    tables, which leaves a sixth of the work for each frequency. The batch has the rank of
+    `frequency`, and broadcasts with it.
+    """
+    series, real_part, imaginary_part = _tables(panels.order)
+    odd = np.arange(panels.order)[:, None] % 2 == 1
+    sign = np.where(odd, -1.0, 1.0)
+    # The panels go first, so that the frequencies are the inner loop.
+    parts = jnp.moveaxis(jnp.stack([coefficients.real, coefficients.imag]), -2, 1)
+    edges, halves, narrower = (
+        z.reshape(-1, *[1] * frequency.ndim)
+        for z in (panels.edges, panels.halves, _narrower(panels.halves))
+    )
+    omega = frequency * halves
+    slow = jnp.abs(omega) < _SWITCH
+
+    def summed(wave: tuple[Array, Array], a: Array, b: Array) -> Array:
+        """Re[wave·(a + ib)], where each of the three is a real and an imaginary part."""
+        return wave[0] * (a[0] - b[1]) - wave[1] * (a[1] + b[0])
+
+    small = jnp.where(slow, omega, 0.0)
+    near = summed(
+        _wave(frequency * (edges[:-1] + halves), slow),
+        horner(matmul(parts, series * ~odd), small**2),
+        horner(matmul(parts, series * odd), small**2) * small,
+    )
+
+    r = 1 / jnp.where(slow, 1.0, omega)
+    needed = ~jnp.concatenate([slow[:1], slow]) | ~jnp.concatenate([slow, slow[-1:]])
+    kept = (edges == edges[0]) | (jnp.abs(frequency) * narrower < _MANY_TURNS)
+    cos, sin = _wave(frequency * edges, needed & kept)
+    far = sum(
+        summed(
+            (cos[edge], sin[edge]),
+            horner(matmul(parts, p), r**2) * r**2,
+            horner(matmul(parts, q), r**2) * r,
+        )
+        for edge, p, q in (
+            (np.s_[1:], real_part, imaginary_part),
+            (np.s_[:-1], sign * real_part, -sign * imaginary_part),
+        )
+    )
+    return (jnp.where(slow, near, far) * halves).sum(0)
+
+
+def _narrower(halves: Float[Array, " panels"]) -> Float[Array, " panels+1"]:
+    """At each edge, the half width of the narrower of its panels."""
+    return jnp.minimum(jnp.append(halves, halves[-1]), jnp.append(halves[0], halves))
+
+
 def _wave(phase: Array, wanted: Array) -> tuple[Array, Array]:
     """The cosine and sine where they are wanted and 0 elsewhere. Huge phases would be slow."""
     # The mask is a division because XLA stores a quotient, but would redo a sine for every n.
     phase, divisor = jnp.where(wanted, phase, 0.0), jnp.where(wanted, 1.0, jnp.inf)
-    return (jnp.cos(phase) / divisor)[..., None], (jnp.sin(phase) / divisor)[..., None]
+    return jnp.cos(phase) / divisor, jnp.sin(phase) / divisor
 
 
 @functools.cache

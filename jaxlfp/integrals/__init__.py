@@ -1,0 +1,1 @@
+"""Piecewise polynomials, and their Fourier integrals at any frequency."""

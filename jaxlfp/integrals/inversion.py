@@ -1,0 +1,77 @@
+"""A real function on the whole line, from a transform that has a cusp at k = 0.
+
+The cusp is what makes the tail. Panels that shrink toward it resolve it, and a Filon rule
+integrates over them, so a point in the far tail costs no more than one at the peak.
+"""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..support.arguments import Scalar
+from ..support.chunks import in_chunks
+from ..support.special import largest, relative
+from .filon import real_integral
+from .panels import Panels
+
+DECAY = 40.0
+"""A transform that has fallen by exp(−DECAY) counts as 0."""
+
+EVEN_PANELS = 12  # They resolve a Gaussian, the steepest transform of a stable law.
+# Below the even panels, some shrink by 2, and the rest as fast as they must to reach the first.
+_HALVED, _DEEP = 8, 28
+_STEEPENING = 1.3  # The deep panels shrink ever faster, as they hold ever less of the integral.
+_FIRST_PANEL = 1e-11  # In inverse widths. The tail is a power law out to the inverse of this.
+_TERMS_AT_ONCE = 2**16  # Points times panels. Their work stays in a processor's cache.
+# An error in one small panel shows only in the far tail, and counts for this much.
+_SHARE_OF_THE_TAIL = 1e-2
+
+
+def wavenumber_panels(reach: Scalar, s: Scalar, even: int = EVEN_PANELS, refine: int = 1) -> Panels:
+    """Panels on [0, reach], for a transform that falls as exp(−k^{2s}) or faster.
+
+    Each of the `even` ones follows an oscillation through about one turn.
+    """
+    upper = np.arange(1, even * refine + 1) / (even * refine)
+    halved = upper[0] * 2.0 ** (np.arange(-_HALVED * refine, 0) / refine)
+    descent = math.log(_FIRST_PANEL / halved[0]) - math.log(DECAY) / (2 * s)
+    depths = np.linspace(1, 0, _DEEP * refine, endpoint=False) ** _STEEPENING
+    deep = halved[0] * jnp.exp(descent * depths)
+    return Panels(reach * jnp.concatenate([np.zeros(1), deep, halved, upper]))
+
+
+class Inverse(eqx.Module):
+    """(1/π) Re ∫_0^∞ F(k) exp(ik(x − centre)) dk, given F at the nodes of `panels`."""
+
+    panels: Panels
+    values: Complex[Array, "panels order"]
+    centre: Scalar
+
+    def __call__(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        coefficients = self.panels.coefficients(self.values)[None]
+        integrals = in_chunks(
+            lambda x: real_integral(self.panels, coefficients, x - self.centre),
+            x.ravel(),
+            size=max(1, _TERMS_AT_ONCE // len(self.values)),
+        )
+        return integrals.reshape(x.shape) / math.pi
+
+    def mean_over(self, x: Float[Array, "..."], width: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The means over bins around x, from the primitive, so that a bin may have any width."""
+        # F/(ik) has a pole. Taking a Cauchy law of the same mass out of F removes it.
+        k, mass, scale = self.panels.nodes, self.values[0, 0].real, DECAY / self.panels.edges[-1]
+        rest = (self.values - mass * jnp.exp(-scale * k)) * (-1j / jnp.where(k == 0, jnp.inf, k))
+        ends = jnp.stack([x - width / 2, x + width / 2])
+        cauchy = mass * jnp.arctan((ends - self.centre) / scale) / math.pi
+        lower, upper = Inverse(self.panels, rest, self.centre)(ends) + cauchy
+        return (upper - lower) / width
+
+    def error(self) -> Scalar:
+        """An estimate of the error, relative to the peak."""
+        coefficients = self.panels.coefficients(self.values)
+        in_one_panel = relative(largest(coefficients[1:, -2:]), largest(self.values))
+        at_the_peak = self.panels.roughness(coefficients[None])
+        return jnp.maximum(at_the_peak, _SHARE_OF_THE_TAIL * in_one_panel)

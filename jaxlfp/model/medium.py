@@ -1,0 +1,98 @@
+"""The numbers in the equation, and the scales that follow from them."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..support.arguments import Scalar, in_range, physical
+from ..support.checks import Check, is_traced
+from ..support.special import abs_power, mean_decay, quotient
+
+_LONGEST = 1e100  # In units of ε^{2s}. Its square is still a float64.
+
+
+class Medium(eqx.Module):
+    """s, ε, the friction ν, the noise D and the skew β.
+
+    In the time τ = t/ε^{2s}, a particle obeys dx = εv dτ and dv = (ε^{2s−1}E − νv) dτ + dL, where
+    ⟨exp(−iξL)⟩ = exp(−τD|ξ|^{2s}(1 + iβ sign(ξ) tan πs)). `skew` is None if it is known to be 0.
+    """
+
+    s: Scalar
+    eps: Scalar
+    friction: Any = eqx.field(default=1.0, kw_only=True)
+    noise: Any = eqx.field(default=1.0, kw_only=True)
+    skew: Scalar | None = eqx.field(default=None, kw_only=True)
+
+    @staticmethod
+    def checked(s: Any, eps: Any, friction: Any, noise: Any, skew: Any) -> "Medium":
+        """A medium from a user's numbers, of which those that are not traced are checked now."""
+        given = {"s": s, "eps": eps, "friction": friction, "noise": noise, "skew": skew}
+        numbers: dict[str, Any] = {name: physical(name, value) for name, value in given.items()}
+        if not is_traced(skew) and float(skew) == 0:
+            numbers["skew"] = None
+        elif not is_traced((s, skew)):
+            skew_has_a_law(float(s), float(skew)).require()
+        return Medium(**numbers)
+
+    @property
+    def numbers(self) -> dict[str, Any]:
+        """The arguments that give another `Medium` the same numbers."""
+        return {name: getattr(self, name) for name in ("s", "eps", "friction", "noise", "skew")}
+
+    @property
+    def delta(self) -> Scalar:
+        """δ = ε^{2s}, the unit of τ."""
+        return self.eps ** (2 * self.s)
+
+    @property
+    def collision_time(self) -> Scalar:
+        """δ/ν, in which a particle forgets its velocity. Without friction it is infinite."""
+        return quotient(self.delta, self.friction)
+
+    @property
+    def thermal_speed(self) -> Scalar:
+        """(D/ν)^{1/2s}, the width of the equilibrium. Without friction it is infinite."""
+        finite = abs_power(quotient(self.noise, self.friction, otherwise=0.0), 0.5 / self.s)
+        return jnp.where(self.friction == 0, jnp.inf, finite)
+
+    @property
+    def diffusivity(self) -> Scalar:
+        """D/ν^{2s}, the coefficient of (−Δx)^s in the limit of small ε."""
+        return self.noise / self.friction ** (2 * self.s)
+
+    def tau(self, elapsed: Any) -> Scalar:
+        """A time in units of δ."""
+        return jnp.minimum(elapsed / self.delta, _LONGEST)
+
+    def spread(self, elapsed: Any) -> Scalar:
+        """The width in v that a cold beam gains in a time. It tends to the thermal speed."""
+        index, tau = 2 * self.s, self.tau(elapsed)
+        gathered = index * tau * mean_decay(index * self.friction * tau)
+        return abs_power(self.noise * gathered, 1 / index)
+
+    def with_skew(self, even: Any, odd: Any) -> Any:
+        """The exponent of the jumps, from sums of D|ξ|^{2s} and of D|ξ|^{2s} sign ξ."""
+        return skewed(even, odd, self.s, self.skew)
+
+    def checks(self) -> list[Check]:
+        """Whether each number is in its range."""
+        given = {name: value for name, value in self.numbers.items() if value is not None}
+        checks = [in_range(name, value) for name, value in given.items()]
+        return checks if self.skew is None else [*checks, skew_has_a_law(self.s, self.skew)]
+
+
+def skewed(even: Any, odd: Any, s: Any, skew: Any) -> Any:
+    """even + i·odd·β tan πs, which stays real if `skew` is None."""
+    return even if skew is None else even + 1j * (skew * jnp.tan(math.pi * s) * odd)
+
+
+def skew_has_a_law(s: Any, skew: Any) -> Check:
+    """The check that refuses skew at s = ½."""
+    message = (
+        "skew = {value:g} at s = 1/2, where skewed jumps have no law: their drift skew·tan(πs) is "
+        "infinite, with opposite signs on the two sides. Move s off 1/2, or set skew = 0."
+    )
+    return Check((s != 0.5) | (skew == 0), skew, message, fatal=True)
