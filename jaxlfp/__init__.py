@@ -1,6 +1,6 @@
 """A differentiable solver for the kinetic Lévy-Fokker-Planck equation.
 
-    ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E(t, x) ∂v f = ∂v(v f) − (−Δv)^s f
+    ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E(t, x) ∂v f = ν ∂v(v f) − D (−Δv)^s f
 
 State a `Problem`, choose a `Grid`, and call `solve`.
 """

@@ -9,6 +9,7 @@ from .methods.exact import Exact as Exact
 from .methods.imex import IMEX as IMEX
 from .methods.micro_macro import MicroMacro as MicroMacro
 from .methods.velocity_fourier import VelocityFourier as VelocityFourier
+from .model.forces import Harmonic as Harmonic
 from .model.forces import Poisson as Poisson
 from .model.grid import Grid as Grid
 from .model.observations import Observations as Observations
@@ -16,6 +17,7 @@ from .model.problem import Problem as Problem
 from .model.profiles import Beams as Beams
 from .model.profiles import Gaussian as Gaussian
 from .model.profiles import LocalEquilibrium as LocalEquilibrium
+from .model.profiles import Point as Point
 from .model.solution import Solution as Solution
 from .solver import solve as solve
 from .studies.fit import Fit as Fit

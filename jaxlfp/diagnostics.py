@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar, cast
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .model.medium import Medium
 from .model.solution import Solution
 from .support.checks import Check, Report
 from .support.precision import compiled
@@ -18,7 +19,8 @@ from .velocity.quadrature import integrable
 
 T = TypeVar("T")
 
-# Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there.
+# Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there. This is
+# in inverse thermal speeds.
 _FLOOR = 1e-12
 
 
@@ -65,19 +67,19 @@ def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
 
     Negative values of f, which are errors of the method, count as 0.
     """
-    f, equilibrium = _distribution(solution)
-    limit = _summed_density(solution).mean(-1)[..., None, None] * jnp.maximum(equilibrium, _FLOOR)
+    (f, equilibrium), floor = _distribution(solution), _floor(solution)
+    limit = _summed_density(solution).mean(-1)[..., None, None] * jnp.maximum(equilibrium, floor)
     ratio = jnp.where(f > 0, f / limit, 1.0)
     # The added f∞ − f integrates to 0 and makes every term positive, so nothing cancels.
     terms = jnp.where(f > 0, f * jnp.log(ratio) - f + limit, limit)
-    return _integrate(solution, jnp.where((equilibrium > _FLOOR) | (f > limit), terms, 0.0))
+    return _integrate(solution, jnp.where((equilibrium > floor) | (f > limit), terms, 0.0))
 
 
 @_over_v
 def energies(solution: Solution) -> Energies:
     """The energy of f, which only a force can raise, and those of its two parts."""
-    f, equilibrium = _distribution(solution)
-    inverse = jnp.where(equilibrium > _FLOOR, 1 / jnp.maximum(equilibrium, _FLOOR), 0.0)
+    (f, equilibrium), floor = _distribution(solution), _floor(solution)
+    inverse = jnp.where(equilibrium > floor, 1 / jnp.maximum(equilibrium, floor), 0.0)
     g, eta = solution.g, solution.eta
     return Energies(
         _integrate(solution, f**2 * inverse),
@@ -105,7 +107,7 @@ def _summary(solution: Solution) -> tuple[list[tuple[str, Array]], Report]:
     found = {"mass": mass(solution)}
     if solution.E is not None:
         found["field_energy"] = field_energy(solution)
-    if solution.f is None:
+    if solution.f is None or solution.equilibrium is None:
         return list(found.items()), Report([])
     for diagnostic in (relative_entropy, distance_to_equilibrium):
         found[diagnostic.__name__] = inspect.unwrap(diagnostic)(solution)
@@ -123,13 +125,20 @@ def _summed_density(solution: Solution) -> Float[Array, "nt nx"]:
     return (_distribution(solution)[0] * _weights(solution)[..., None, None, :]).sum(-1)
 
 
+def _floor(solution: Solution) -> Array:
+    medium = Medium(solution.s, solution.eps, friction=solution.friction, noise=solution.noise)
+    return _FLOOR / medium.thermal_speed[..., None, None, None]
+
+
 def _weights(solution: Solution) -> Float[Array, " nv"]:
     return cast(Array, solution.weights)  # A solution that has f has them.
 
 
 def _distribution(solution: Solution) -> tuple[Array, Array]:
-    if solution.f is None or solution.equilibrium is None:
+    if solution.f is None:
         raise ValueError('This solution holds only the density. Solve with save="f".')
+    if solution.equilibrium is None:
+        raise ValueError("This diagnostic needs an equilibrium, so friction and noise above 0.")
     return solution.f, solution.equilibrium[..., None, None, :]
 
 

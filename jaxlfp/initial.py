@@ -4,16 +4,18 @@ A function is called here, outside the compiled solver. So a new function compil
 that reads a global variable sees its present value.
 """
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
+from .model.features import Feature
 from .model.grid import Grid, velocities
+from .model.medium import Medium
 from .model.problem import Problem
-from .model.profiles import Profile, Term
+from .model.profiles import Point, Profile, Term, ThermalTerm
 from .model.sampling import (
     Columns,
     Samples,
@@ -43,11 +45,24 @@ NODAL_TOLERANCE = 1e-3
 
 
 class Start(eqx.Module, Generic[S]):
-    """An initial state, its time, and the checks that it is finite and resolved."""
+    """An initial state, its time, and the checks that it is finite and resolved.
+
+    A state that `has_point` is resolved only later, and is judged at the saved times.
+    """
 
     state: S
     time: Scalar
     checks: list[Check]
+    has_point: bool = eqx.field(static=True, default=False)
+
+
+class Shapes(NamedTuple):
+    """Stable laws in v, as a `Mixture` takes them."""
+
+    drifts: Float[Array, " terms"]
+    widths: Float[Array, " terms"]
+    s: Float[Array, " terms"]
+    skews: Float[Array, " terms"] | None
 
 
 def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
@@ -88,10 +103,9 @@ def spectral_start(
         state = last
         checks = [reaches_far_enough(last, takes_partial and problem.eps <= initial.eps)]
     elif isinstance(initial, Profile):
-        terms = initial.terms(problem.s)
-        densities = [sample_density(term.density, grid) for term in terms]
-        shapes = [term._replace(density=np.zeros(())) for term in terms]
-        state, checks = _from_terms(shapes, densities, grid, tolerance)
+        state, checks = _from_terms(
+            sampled_terms(initial, problem.s, grid), problem.medium, grid, tolerance
+        )
     elif callable(initial):
         v = sample_velocities(grid, refine)
         samples = sample_state(initial, v, columns(v, grid, _STRIDE), grid)
@@ -100,7 +114,33 @@ def spectral_start(
         start = nodal_start(problem, grid, tolerance)
         state, checks = _interpolated(start.state, grid, refine)
         checks = start.checks + checks
-    return Start(state, as_float(problem.start), checks)
+    return Start(state, as_float(problem.start), checks, Feature.POINT in problem.features)
+
+
+def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:
+    """The terms of a profile, each with `Samples` in place of any density but a `Point`."""
+
+    def sampled(density: Any) -> Any:
+        return density if isinstance(density, Point) else sample_density(density, grid)
+
+    return [term._replace(density=sampled(term.density)) for term in profile.terms(s)]
+
+
+def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]:
+    """The velocities of each term in this medium, and whether they are valid."""
+    _, _, drifts, widths, s = zip(*terms, strict=True)
+    is_thermal = np.array([isinstance(term, ThermalTerm) for term in terms])
+    shapes = Shapes(jnp.array(drifts, float), jnp.array(widths, float), jnp.array(s, float), None)
+    checks = [in_range("drift", largest(shapes.drifts))]
+    checks += [in_range("width", width) for width in widths]
+    if not is_thermal.any():
+        return shapes, checks
+    message = "LocalEquilibrium needs friction above 0, or there is no equilibrium. Use Gaussian."
+    checks.append(Check(medium.friction != 0, 0, message, fatal=True))
+    return shapes._replace(
+        widths=shapes.widths * jnp.where(is_thermal, medium.thermal_speed, 1.0),
+        skews=None if medium.skew is None else medium.skew * is_thermal,
+    ), checks
 
 
 def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
@@ -133,13 +173,20 @@ def _from_spectrum(
 
 @compiled
 def _from_terms(
-    terms: list[Term], densities: list[Samples], grid: Grid, tolerance: float
+    terms: list[Term], medium: Medium, grid: Grid, tolerance: float
 ) -> tuple[Mixture, list[Check]]:
-    _, shares, drifts, widths, s = (jnp.array(column, float) for column in zip(*terms, strict=True))
-    values = jnp.hstack([density.at_centres for density in densities]) * shares
-    checks = [finite(values), *resolved_in_x(densities, Columns(), grid, tolerance)]
-    checks += [in_range("drift", largest(drifts)), *(in_range("width", width) for width in widths)]
-    return Mixture(grid.to_modes(values), drifts, widths, s), checks
+    def modes(density: Any) -> Array:
+        if isinstance(density, Point):
+            phase = grid.wavenumbers * (density.at - grid.x[0])
+            return density.mass / (2 * grid.lx) * jnp.exp(-1j * phase)
+        return grid.to_modes(density.at_centres[:, 0])
+
+    densities = jnp.stack([term.share * modes(term.density) for term in terms], axis=1)
+    shapes, checks = shapes_in_v(terms, medium)
+    given: list[Any] = [term.density for term in terms]
+    if samples := [density for density in given if isinstance(density, Samples)]:
+        checks += resolved_in_x(samples, Columns(), grid, tolerance)
+    return Mixture(densities, *shapes), [finite(densities), *checks]
 
 
 @compiled

@@ -10,6 +10,7 @@ from .initial import Start
 from .methods.base import Method, Outcome
 from .methods.catalogue import default_method
 from .model import footprint
+from .model.features import Feature
 from .model.grid import Grid
 from .model.problem import Equation, Problem, validate
 from .model.solution import Solution
@@ -17,16 +18,20 @@ from .model.state import State
 from .stepping.schedule import Clock
 from .stepping.scheme import Fields
 from .support import arguments
-from .support.arguments import Scalar
+from .support.arguments import Scalar, as_float
 from .support.checks import FOR_SAMPLERS, Check, Report, all_hold, is_traced, throwing
 from .support.precision import compiled, in_float64
+from .support.special import largest, relative
 from .velocity.collision import Measure
+from .velocity.equilibrium import has_equilibrium
 from .velocity.quadrature import POOR, integrable
+from .velocity.scale import lv_check
 
 Save = Literal["f", "density"]
 
 _FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
 _GROSS_MISS = 0.02
+_POINT_TOLERANCE = 1e-7
 
 
 def solve(
@@ -46,14 +51,15 @@ def solve(
         problem: the equation and its initial state.
         grid: where the solution is sampled.
         times: concrete, increasing times. They are met exactly, whatever the step.
-        method: how to solve it. The default is `Exact()`, or `VelocityFourier()` with a force.
+        method: how to solve it. The default is `Exact()` if it takes the problem, and otherwise
+            `VelocityFourier()`.
         save: "f" for the distribution and the density, "density" for the density alone.
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
     """
     validate(problem, grid)
     # The times are read here, before anything can be rounded to float32.
-    times = arguments.saved_times(times, problem.start)
+    times = problem.saved_times(times)
     if method is None:
         method = default_method(problem.features)
     arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
@@ -105,7 +111,7 @@ def run_until(
 ) -> Result:
     """Plan a run from the time `begin`, and make it in one compiled program."""
     method, clock = method.plan(begin, times, is_traced((method, equation, start)))
-    return _run(method, equation, grid, start, clock, with_f)
+    return _run(method, equation, grid, start, clock, as_float(times[-1]), with_f)
 
 
 def as_solution(
@@ -113,20 +119,36 @@ def as_solution(
 ) -> Solution:
     """A result with what it is a solution of."""
     parts: dict[str, Any] = {"report": result.report, "state": result.state, **result.fields}
+    parts |= {name: getattr(problem, name) for name in ("friction", "noise", "skew", "units")}
+    parts["force"] = problem.linear_force
+    if problem.features & {Feature.NO_FRICTION, Feature.NO_NOISE}:
+        parts["equilibrium"] = None
     return Solution(grid, times, type(method).__name__, problem.s, problem.eps, **parts)
 
 
 @compiled
 def _run(
-    method: Method, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+    method: Method,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    clock: Clock,
+    end: Scalar,
+    with_f: bool,
 ) -> Result:
     outcome = method.run(equation, grid, start, clock, with_f)
-    return complete(outcome, method, equation, grid, start, with_f)
+    return complete(outcome, method, equation, grid, start, end, with_f)
 
 
 @compiled
 def complete(
-    outcome: Outcome, method: Method, equation: Equation, grid: Grid, start: Start, with_f: bool
+    outcome: Outcome,
+    method: Method,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    end: Scalar,
+    with_f: bool,
 ) -> Result:
     """Add to a method's outcome the fields and the checks that every method shares."""
     fields = dict(outcome.fields)
@@ -139,11 +161,40 @@ def complete(
         fatal=True,
     )
     checks = [*method.input_checks(equation, start), *outcome.checks, finite]
+    if start.has_point:
+        checks.append(_point_check(fields, grid))
     if with_f:
-        measure = Measure(equation.s, grid)
-        fields |= {"equilibrium": measure.equilibrium, "weights": measure.weights}
+        measure = Measure(equation, grid)
+        # Where a traced friction or noise turns out to be 0, the array cannot be left out.
+        equilibrium = jnp.where(has_equilibrium(equation).holds, measure.equilibrium, jnp.nan)
+        fields |= {"equilibrium": equilibrium, "weights": measure.weights}
         checks.append(_weights_check(fields, equation.s, checks))
+    checks.append(_lv_advice(equation, grid, start, end, checks))
     return Result(fields, outcome.state, Report(checks))
+
+
+def _point_check(fields: Fields, grid: Grid) -> Check:
+    """Whether a release at a point has spread over enough cells of the periodic grid."""
+    values = jax.lax.stop_gradient(fields.get("f", fields["density"][..., None]))
+    sizes = largest(grid.to_modes(values.swapaxes(0, 1)), axis=-1)
+    error = largest(relative(largest(sizes[-2:], axis=0), sizes[0])) * (grid.nx > 1)
+    message = (
+        f"nx = {grid.nx} resolves the release from a Point only to {{value:.1e}}: it is still too "
+        'narrow. Raise nx, save later times, or use boundary="open", where nx does not matter.'
+    )
+    return Check(error < _POINT_TOLERANCE, error, message)
+
+
+def _lv_advice(
+    equation: Equation, grid: Grid, start: Start, end: Scalar, others: list[Check]
+) -> Check:
+    """The lv to use, if a check in v has failed and lv is far from the speeds of this run."""
+    first, gained = start.state.width(), equation.spread(end - start.time)
+    if first is None:
+        least, most = gained, equation.thermal_speed
+    else:
+        least = most = jnp.maximum(first, gained)
+    return lv_check(grid, least, most, ~all_hold(other for other in others if other.in_v))
 
 
 def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:

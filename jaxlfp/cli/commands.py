@@ -13,7 +13,6 @@ import numpy as np
 from ..files import results
 from ..model.solution import Solution
 from ..solver import require_memory
-from ..support import arguments
 from . import legs, runfile
 from .journal import Journal
 from .schema import expand
@@ -59,7 +58,7 @@ def run(job: Job) -> int:
     """Solve, in legs that survive an interruption."""
     setup = job.setup()
     problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
-    times, save = arguments.saved_times(setup.times(), setup.start), output.save or "f"
+    times, save = problem.saved_times(setup.times()), output.save or "f"
     require_memory(method, grid, len(times), save == "f")
     record = setup.record(save)
     with job.journal(record) as journal:

@@ -22,6 +22,7 @@ from ..solver import Result, as_solution, complete, run_until
 from ..stepping.loop import Run, Runner, blank_records, march
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Fields, Scheme
+from ..support.arguments import as_float
 from ..support.checks import Check, Report
 from ..support.precision import compiled
 from ..support.progress import progress_bar
@@ -52,7 +53,7 @@ def solve_in_legs(
     if isinstance(method, SteppingMethod) and method.takes_steps(equation):
         planned, plan = method.plan(problem.start, times, traced=False)
         outcome = planned.run_with(_Legs(journal, budget), equation, grid, start, plan, with_f)
-        result = complete(outcome, planned, equation, grid, start, with_f)
+        result = complete(outcome, planned, equation, grid, start, as_float(times[-1]), with_f)
     else:
         size = math.ceil(budget / _STEPS_FOR_A_TIME)
         result = _by_times(

@@ -13,8 +13,10 @@ import xarray
 
 from .. import diagnostics
 from ..integrals.panels import Panels
+from ..model.forces import Harmonic
 from ..model.grid import Grid
-from ..model.solution import FIELDS, Solution
+from ..model.solution import DEFAULTS, FIELDS, Solution
+from ..model.units import Units
 from ..support.arguments import instance
 from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
@@ -31,6 +33,8 @@ FORMAT_VERSION = 1
 
 # The only classes that a file can name.
 _FORMS = {form.__name__: form for form in (Evolved, Mixture, Nodal, Panels, Sampled, Table)}
+
+_QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
 PathLike = str | os.PathLike[str]
 
@@ -82,6 +86,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
         state, frames = _unpack(json.loads(group.attrs["structure"]), group)
         fields = {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
         attrs = dataset.attrs
+        numbers: dict[str, Any] = {key: float(attrs.get(key, v)) for key, v in DEFAULTS.items()}
         return Solution(
             Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
             tuple(dataset.t.values.tolist()),
@@ -92,7 +97,16 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
             state=state,
             frames=fields.get("f") if isinstance(state, Nodal) else frames,
             **fields,
+            **numbers,
+            force=_linear_force(attrs),
+            units=Units(**{name: dataset[name].attrs.get("units", "") for name in _QUANTITIES}),
         )
+
+
+def _linear_force(attrs: dict[str, Any]) -> Any:
+    if "stiffness" in attrs:
+        return Harmonic(attrs["stiffness"], attrs["centre"])
+    return jnp.asarray(attrs["force"]) if "force" in attrs else None
 
 
 def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:

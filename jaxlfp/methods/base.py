@@ -5,17 +5,17 @@ import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from ..initial import Start
-from ..model.features import Feature
+from ..model.features import BY_VALUE, FORCES, Feature
 from ..model.footprint import FLOAT_BYTES
-from ..model.forces import Field
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import State
 from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
-from ..support.arguments import as_float, in_range
+from ..support.arguments import as_float
 from ..support.checks import Check
 from ..transforms.sampled import sample_velocities
 
@@ -26,6 +26,7 @@ class Scope:
 
     Attributes:
         takes: the features that it solves. A problem with any other is refused.
+        not_together: pairs of those features that it solves only apart.
         call: how to ask for it.
         only_for: the range of ε in which it is right, in words, or None for every ε. Only a
             method for every ε is ever chosen unasked.
@@ -37,6 +38,14 @@ class Scope:
     only_for: str | None = None
     error_in_time: str = ""
     use: str = ""
+    not_together: tuple[tuple[Feature, Feature], ...] = ()
+
+    def refuses(self, features: frozenset[Feature]) -> str:
+        """What among these features it cannot take, in words, or "" if it takes them."""
+        if unknown := features - self.takes:
+            return " or ".join(feature.value for feature in Feature if feature in unknown)
+        pairs = (pair for pair in self.not_together if features.issuperset(pair))
+        return " together with ".join(feature.value for feature in next(pairs, ()))
 
 
 class Outcome(eqx.Module):
@@ -57,21 +66,34 @@ class Method(eqx.Module):
         # A method written for release 0.1 declares `takes_force` in place of a scope.
         super().__init_subclass__(**options)
         if "scope" not in vars(cls) and vars(cls).get("takes_force"):
-            cls.scope = Scope(cls.scope.takes | {Feature.FORCE})
+            cls.scope = Scope(cls.scope.takes | FORCES)
         cls.takes_force = Feature.FORCE in cls.scope.takes
 
     def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
         """Split a problem into the two parts that the compiled code takes."""
-        if not problem.features <= self.scope.takes:
-            from .catalogue import refusal  # It lists the subclasses of this class.
-
-            raise ValueError(refusal(self, problem.features))
-        field = None if problem.force is None else Field(problem.force, grid)
-        return Equation(problem.s, problem.eps, field), self.start(problem, grid)
+        if refused := self.scope.refuses(features := problem.features):
+            raise ValueError(self._refusal(refused, features))
+        return Equation.of(problem, grid), self.start(problem, grid)
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         """Whether the parameters are in range and the initial state is resolved."""
-        return [in_range("s", equation.s), in_range("eps", equation.eps), *start.checks]
+        # A traced number shows only now whether it asks for something that is not taken.
+        refusals = [
+            Check(
+                jnp.logical_not(is_used(equation)),
+                0,
+                self._refusal(feature.value, frozenset({feature})),
+                fatal=True,
+            )
+            for feature, is_used in BY_VALUE.items()
+            if feature not in self.scope.takes
+        ]
+        return [*equation.checks(), *refusals, *start.checks]
+
+    def _refusal(self, refused: str, features: frozenset[Feature]) -> str:
+        from .catalogue import refusal  # It lists the subclasses of this class.
+
+        return refusal(self, refused, features)
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple["Method", Clock]:
         """Do, before compilation, whatever needs the times as concrete numbers.
@@ -101,3 +123,11 @@ class Method(eqx.Module):
         self, equation: Equation, grid: Grid, start: Start, clock: Any, with_f: bool
     ) -> Outcome:
         """Solve up to the times of the clock that `plan` made. This runs compiled."""
+
+
+def exact_force_fields(equation: Equation, grid: Grid, count: int) -> Fields:
+    """What a run with a force reports, from a method that solves it without steps."""
+    if equation.field is None:
+        return {}
+    force = jnp.broadcast_to(equation.field.applied(jnp.zeros(()), grid), (count, grid.nx))
+    return {"E": force, "time_error": jnp.zeros(count), "steps": jnp.zeros((), int)}

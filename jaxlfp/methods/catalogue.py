@@ -1,5 +1,6 @@
 """The built-in methods, and what follows from their declarations."""
 
+import itertools
 from collections.abc import Iterable
 
 from ..model.features import Feature
@@ -15,35 +16,58 @@ METHODS: tuple[type[Method], ...] = (Exact, VelocityFourier, DiffusionLimit, Mic
 
 
 def taking(features: Iterable[Feature]) -> list[type[Method]]:
-    """The methods that take all of these features."""
-    return [kind for kind in METHODS if set(features) <= kind.scope.takes]
+    """The methods that take all of these features at once."""
+    return [kind for kind in METHODS if not kind.scope.refuses(frozenset(features))]
+
+
+def unasked(features: frozenset[Feature]) -> list[type[Method]]:
+    """The methods that take these features and are right for every ε. There is at least one."""
+    if found := [kind for kind in taking(features) if kind.scope.only_for is None]:
+        return found
+    raise ValueError(_advice(features))
 
 
 def default_method(features: frozenset[Feature]) -> Method:
     """The first method that takes these features and is right for every ε."""
-    return next(kind for kind in taking(features) if kind.scope.only_for is None)()
+    return unasked(features)[0]()
 
 
-def refusal(method: Method, features: frozenset[Feature]) -> str:
-    """Why a method cannot take these features, and which can."""
-    refused = " or ".join(
-        feature.value for feature in Feature if feature in features - method.scope.takes
+def refusal(method: Method, refused: str, features: frozenset[Feature]) -> str:
+    """That a method cannot take what is `refused`, and which can take all the features."""
+    return f"{type(method).__name__} cannot take {refused}. {_advice(features)}"
+
+
+def _advice(features: frozenset[Feature]) -> str:
+    if others := taking(features):
+        calls = (
+            kind.scope.call + (f" for {kind.scope.only_for}" if kind.scope.only_for else "")
+            for kind in others
+        )
+        return f"Use {', or '.join(calls)}."
+    ordered = [feature for feature in Feature if feature in features]
+    subsets = (
+        subset
+        for size in range(len(ordered))
+        for subset in itertools.combinations(ordered, size + 1)
     )
-    others = [
-        kind.scope.call + (f" for {kind.scope.only_for}" if kind.scope.only_for else "")
-        for kind in taking(features)
-    ]
-    return f"{type(method).__name__} cannot take {refused}. Use {', or '.join(others)}."
+    conflict = next(subset for subset in subsets if not taking(subset))
+    return f"No method takes {' together with '.join(feature.value for feature in conflict)}."
 
 
 def table() -> str:
-    """The manual's table of the methods, in Markdown."""
-    rows = [["Method", "It also takes", "Right for", "Error in time", "Use it for"], ["---"] * 5]
-    for scope in (kind.scope for kind in METHODS):
-        takes = (
-            ", ".join(feature.value for feature in Feature if feature in scope.takes) or "nothing"
-        )
-        rows.append(
-            [f"`{scope.call}`", takes, scope.only_for or "every ε", scope.error_in_time, scope.use]
-        )
+    """The manual's two tables of the methods, in Markdown."""
+    scopes = [kind.scope for kind in METHODS]
+    uses = [["Method", "Right for", "Error in time", "Use it for"]] + [
+        [f"`{scope.call}`", scope.only_for or "every ε", scope.error_in_time, scope.use]
+        for scope in scopes
+    ]
+    takes = [["It takes", *(f"`{kind.__name__}`" for kind in METHODS)]] + [
+        [feature.value, *("yes" if feature in scope.takes else "no" for scope in scopes)]
+        for feature in Feature
+    ]
+    return "\n".join(map(_markdown, (uses, takes)))
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    rows = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

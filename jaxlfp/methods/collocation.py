@@ -13,7 +13,7 @@ from ..stepping.schedule import Schedule
 from ..stepping.scheme import Fields, Scheme
 from ..support.checks import Check
 from ..support.special import largest, relative
-from ..transforms.characteristics import follow
+from ..transforms.damping import follow
 from ..velocity.nodal import Nodal
 from ..velocity.quadrature import weights
 from .stepping import SteppingMethod
@@ -58,7 +58,8 @@ def _density_check(
     """
     chosen = np.unique(np.clip([0, 1, len(times) - 1], 0, len(times) - 1))
     k, elapsed = jnp.asarray(grid.wavenumbers), times[chosen] - start.time
-    xi, damping = follow(jnp.zeros((1, 1)), k, equation.s, equation.eps, elapsed)
+    paths = jax.vmap(lambda time: follow(jnp.zeros((1, 1)), k, equation, time), out_axes=1)(elapsed)
+    xi, damping = paths[0][..., 0], jnp.exp(-paths[1][..., 0])
     masses = grid.to_modes(start.state.values) * weights(equation.s, grid.nv, grid.lv)
     transform = (masses[:, None] * jnp.exp(-1j * xi[..., None] * grid.v)).sum(-1)
     # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.

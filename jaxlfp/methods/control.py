@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..initial import Start
-from ..model.features import Feature
+from ..model.features import FORCES
 from ..model.grid import Grid
 from ..model.problem import Equation
 from ..stepping.control import FIRST_STEPS, ChosenStep, Estimate, GivenStep, StepControl, Task
@@ -33,7 +33,7 @@ class ControlledMethod(SteppingMethod):
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    scope = Scope(frozenset({Feature.FORCE}))
+    scope = Scope(FORCES)
 
     def __init__(self, dt: float | None, tolerance: float, max_steps: int) -> None:
         self.dt = None if dt is None else arguments.positive("dt", dt)
@@ -53,7 +53,7 @@ class ControlledMethod(SteppingMethod):
 
     def inertia(self, equation: Equation) -> Scalar:
         """The time in which a kick in v becomes a displacement."""
-        return equation.delta
+        return equation.collision_time
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
         # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
@@ -92,7 +92,7 @@ def _prepare(
         is_finite = jnp.isfinite(field.applied(start.time, grid)).all()
     if field is not None and field.changes:
         span = jax.lax.stop_gradient((start.time, plan.times[-1]))
-        pulses = Pulses(field, grid, *span, frozen.s, method.inertia(frozen))
+        pulses = Pulses(field, grid, *span, frozen, method.inertia(frozen))
         is_finite &= pulses.finite
     message = "The force is NaN or infinite at some time. It must be finite for every t and x."
     finite = Check(is_finite, 0, message, fatal=True)

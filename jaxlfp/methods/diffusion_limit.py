@@ -1,56 +1,77 @@
 """The limit ε → 0."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ..initial import Start, spectral_start
 from ..model.features import Feature
+from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme, Fields
+from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.special import abs_power
 from ..transforms.mixture import Mixture
 from ..transforms.spectrum import Spectrum
-from ..velocity.equilibrium import stable_density
-from .base import Outcome, Scope
+from ..velocity.equilibrium import thermal_density
+from .base import Outcome, Scope, exact_force_fields
 from .control import ControlledMethod
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
 
 
 class DiffusionLimit(ControlledMethod):
-    """∂t ρ + ∂x(E ρ) + (−Δx)^s ρ = 0, with f = ρ·M(v − ε^{2s−1}E).
+    """∂t ρ + ∂x(Eρ/ν) + (D/ν^{2s}) (−Δx)^s ρ = 0, with f = ρ·M(v − ε^{2s−1}E/ν).
 
-    Without a force each Fourier mode decays exactly, and the arguments have no effect. With one it
-    takes third-order steps, and `dt`, `tolerance` and `max_steps` are as for `VelocityFourier`.
-    `Solution.f_at`, and a run that goes on from the result, take f as ρM.
+    With skew it is the fractional advection-dispersion equation. At the default friction of 1,
+    `force` is then its velocity and `noise` its coefficient.
+
+    For a uniform force or none, and on the open line, it is exact, and the first three arguments
+    have no effect. Otherwise it takes third-order steps, and `dt`, `tolerance` and `max_steps` are
+    as for `VelocityFourier`. `Solution.f_at`, and a run that goes on from the result, then take f
+    as ρM. `refine` is as for `Exact`.
     """
 
     scope = Scope(
-        takes=frozenset({Feature.FORCE}),
+        takes=frozenset(Feature)
+        - {Feature.NO_FRICTION, Feature.NO_NOISE, Feature.OPEN, Feature.TRAP},
+        not_together=(
+            (Feature.FORCE, Feature.OPEN),
+            (Feature.FORCE, Feature.POINT),
+            (Feature.PERIODIC_TRAP, Feature.POINT),
+        ),
         call="DiffusionLimit()",
         only_for="the limit of small eps",
-        error_in_time="none, or controlled with a force",
+        error_in_time="none, or controlled",
         use="The limit equation",
     )
 
+    refine: int = eqx.field(static=True)
+
     def __init__(
-        self, dt: float | None = None, *, tolerance: float = 1e-7, max_steps: int = 200_000
+        self,
+        dt: float | None = None,
+        *,
+        tolerance: float = 1e-7,
+        max_steps: int = 200_000,
+        refine: int = 1,
     ) -> None:
         super().__init__(dt, tolerance, max_steps)
+        self.refine = arguments.count("refine", refine, least=1)
 
-    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
-        return spectral_start(problem, grid, _TOLERANCE, refine=1, takes_partial=True)
+    def start(self, problem: Problem, grid: Grid) -> Start[Any]:
+        return spectral_start(problem, grid, _TOLERANCE, self.refine, takes_partial=True)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
@@ -62,7 +83,8 @@ class DiffusionLimit(ControlledMethod):
         return jnp.zeros(())
 
     def takes_steps(self, equation: Equation) -> bool:
-        return equation.field is not None
+        is_uniform = equation.linear is not None and not isinstance(equation.linear, Harmonic)
+        return equation.field is not None and not is_uniform
 
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
@@ -70,11 +92,17 @@ class DiffusionLimit(ControlledMethod):
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
-        modes = scheme.initial.modes * jnp.exp(-scheme.rates * (clock.times - start.time)[:, None])
+        push = 0.0 if equation.push is None else equation.push
+        rates = scheme.rates + 1j * grid.wavenumbers * push / equation.friction
+        modes = scheme.initial.modes * jnp.exp(-rates * (clock.times - start.time)[:, None])
         fields = {"density": grid.from_modes(modes.T).T, "frames": modes[..., None]}
+        fields |= exact_force_fields(equation, grid, len(modes))
         if with_f:
-            fields["f"] = fields["density"][..., None] * stable_density(grid.v, equation.s)
-        return Outcome(fields, scheme.final(Progress(clock.times[-1], modes[-1])), [])
+            fields["f"] = fields["density"][..., None] * scheme.equilibrium(push)
+        last = scheme.final(Progress(clock.times[-1], modes[-1]))
+        return Outcome(
+            fields, dataclasses.replace(last, drifts=last.drifts + scheme.velocity(push)), []
+        )
 
 
 class Progress(NamedTuple):
@@ -102,13 +130,22 @@ class _Scheme(ControlledScheme):
     with_f: bool = eqx.field(static=True)
 
     @property
-    def rates(self) -> Float[Array, " nk"]:
-        return abs_power(self.grid.wavenumbers, 2 * self.equation.s)
+    def rates(self) -> Inexact[Array, " nk"]:
+        rates = self.equation.diffusivity * abs_power(self.grid.wavenumbers, 2 * self.equation.s)
+        return self.equation.with_skew(rates, rates)
+
+    def velocity(self, force: Any) -> Array:
+        """The drift in v that a force keeps up."""
+        return force * self.equation.collision_time / self.equation.eps
+
+    def equilibrium(self, force: Any) -> Float[Array, "... nv"]:
+        return thermal_density(self.grid.v - self.velocity(force), self.equation)
 
     def drift(self, t: Scalar, modes: Complex[Array, " nk"]) -> Complex[Array, " nk"]:
-        """−∂x(E ρ). The derivative of the Nyquist cosine vanishes on the grid."""
+        """−∂x(Eρ/ν). The derivative of the Nyquist cosine vanishes on the grid."""
         grid = self.grid
-        flux = grid.to_modes(self.equation.force(t, modes, grid) * grid.from_modes(modes))
+        speed = self.equation.force(t, modes, grid) / self.equation.friction
+        flux = grid.to_modes(speed * grid.from_modes(modes))
         return flux * (-1j * grid.wavenumbers * (2 * np.arange(len(modes)) != grid.nx))
 
     def step(self, dt: Scalar) -> _Step:
@@ -125,7 +162,9 @@ class _Scheme(ControlledScheme):
         return self._local_equilibrium(self.observe(state, True))
 
     def final(self, state: Progress) -> Mixture:
-        return Mixture(state.modes[:, None], jnp.zeros(1), jnp.ones(1), self.equation.s[None])
+        medium = self.equation
+        shape = jnp.zeros(()), medium.thermal_speed, medium.s, medium.skew
+        return Mixture(state.modes[:, None], *jax.tree.map(jnp.atleast_1d, shape))
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         f = {"f": jax.lax.map(self._local_equilibrium, records)} if self.with_f else {}
@@ -133,5 +172,4 @@ class _Scheme(ControlledScheme):
         return records | f, [resolved_by_nx(sizes, self.grid)]
 
     def _local_equilibrium(self, record: Fields) -> Float[Array, "nx nv"]:
-        drift = record["E"][:, None] * self.equation.delta / self.equation.eps
-        return record["density"][:, None] * stable_density(self.grid.v - drift, self.equation.s)
+        return record["density"][:, None] * self.equilibrium(record["E"][:, None])

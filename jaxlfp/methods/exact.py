@@ -1,21 +1,22 @@
-"""The solution without a force, with no time stepping."""
+"""The solution for linear motion, with no time stepping."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..initial import Start, spectral_start
+from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import Check, is_traced, worst
+from ..support.checks import Check, known_equal, worst
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, inversion_bytes
-from .base import Method, Outcome, Scope
+from .base import Method, Outcome, Scope, exact_force_fields
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
 _KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
@@ -25,13 +26,19 @@ class Exact(Method):
     """Solve along the characteristics of the equation for the transform f̂(k, ξ).
 
     Its only errors are those of quadrature in v and ξ, and its cost depends on neither ε nor t.
-    It cannot take a force.
+    A force must be uniform or, on the open line, a `Harmonic`.
 
     Args:
         refine: cut every panel of those quadratures into this many, when a warning asks for it.
     """
 
-    scope = Scope(call="Exact()", error_in_time="none", use="Everything that it takes")
+    scope = Scope(
+        takes=frozenset(Feature)
+        - {Feature.FORCE, Feature.PERIODIC_TRAP, Feature.OPEN, Feature.TRAP},
+        call="Exact()",
+        error_in_time="none",
+        use="Everything that it takes",
+    )
 
     refine: int = eqx.field(static=True)
 
@@ -47,9 +54,10 @@ class Exact(Method):
     def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
         start = spectral_start(problem, grid, _TOLERANCE, self.refine)
         earlier = start.state
-        if not isinstance(earlier, Evolved) or is_traced((earlier, problem.s, problem.eps)):
+        if not isinstance(earlier, Evolved):
             return start
-        if earlier.s != problem.s or earlier.eps != problem.eps:
+        before, now = (earlier.numbers, earlier.push), (problem.medium.numbers, problem.force)
+        if not known_equal(before, now):
             return start
         # One longer evolution is cheaper than two in a row.
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
@@ -58,7 +66,14 @@ class Exact(Method):
         self, equation: Equation, grid: Grid, start: Start[Spectrum], clock: Clock, with_f: bool
     ) -> Outcome:
         elapsed, k = clock.times - start.time, jnp.asarray(grid.wavenumbers)
-        last = Evolved(start.state, k, equation.s, equation.eps, elapsed[-1], self.refine)
+        last = Evolved(
+            **equation.numbers,
+            origin=start.state,
+            wavenumbers=k,
+            elapsed=elapsed[-1],
+            refine=self.refine,
+            push=equation.push,
+        )
         dense = last.for_many_points(grid, self.refine) if with_f else None
 
         def at(elapsed: Scalar) -> tuple[Fields, list[Check]]:
@@ -72,4 +87,5 @@ class Exact(Method):
         fields, checks = jax.lax.map(
             jax.checkpoint(at) if len(elapsed) > _KEPT_TIMES else at, elapsed
         )
-        return Outcome(fields | {"frames": elapsed}, last, [worst(check) for check in checks])
+        fields |= {"frames": elapsed} | exact_force_fields(equation, grid, len(elapsed))
+        return Outcome(fields, last, [worst(check) for check in checks])

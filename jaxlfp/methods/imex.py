@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..initial import Start
+from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation
 from ..stepping.schedule import Schedule
@@ -25,9 +26,10 @@ _LONGEST_STEP = 0.2  # In collision times. Splitting adds a diffusion that grows
 
 
 class IMEX(CollocationMethod):
-    """First-order splitting: f* = exp(−iεkv·dt/δ) f, then (1 − P·dt/δ) f' = f*, δ = ε^{2s}.
+    """First-order splitting: f* = exp(−iεkv·dt/δ) f, then (1 − νP·dt/δ) f' = f*, δ = ε^{2s}.
 
-    It needs dt ≪ δ, so it suits ε near 1. With `nx=1` it is the homogeneous backward Euler solver.
+    It needs dt ≪ δ/ν, so it suits ε near 1. With `nx=1` it is the homogeneous backward Euler
+    solver.
 
     Args:
         dt: the longest step.
@@ -36,8 +38,9 @@ class IMEX(CollocationMethod):
     """
 
     scope = Scope(
+        takes=frozenset({Feature.RATES}),
         call="IMEX(dt)",
-        only_for="ε^{2s} ≫ dt",
+        only_for="ε^{2s} ≫ ν·dt",
         error_in_time="first order",
         use="A kinetic reference; `nx=1`",
     )
@@ -57,18 +60,22 @@ class IMEX(CollocationMethod):
                 f"repair_tails=True is for the homogeneous problem, but nx = {grid.nx}. "
                 "Use nx=1 or repair_tails=False."
             )
-        measure = Measure(equation.s, grid)
+        measure = Measure(equation, grid)
         return _Scheme(
             parity.fold(grid.to_modes(start.state.values)),
             equation,
             grid,
             measure,
-            collision_matrix(equation.s, grid, measure),
-            _TailRepair(equation.s, grid.v, measure.weights) if self.repair_tails else None,
+            collision_matrix(equation, grid, measure),
+            _TailRepair(equation.s, grid.v / equation.thermal_speed, measure.weights)
+            if self.repair_tails
+            else None,
         )
 
 
 class _TailRepair(eqx.Module):
+    """`v` is in thermal speeds."""
+
     s: Scalar
     v: Float[Array, " nv"]
     weights: Float[Array, " nv"]
@@ -106,8 +113,14 @@ class _Scheme(CollocationScheme):
     repair: _TailRepair | None
 
     def step(self, dt: Scalar) -> _Step:
-        a = self.equation.delta / dt
-        phase = self.equation.eps / a * self.grid.wavenumbers[:, None] * self.grid.v
+        a = self.equation.collision_time / dt
+        phase = (
+            self.equation.eps
+            * dt
+            / self.equation.delta
+            * self.grid.wavenumbers[:, None]
+            * self.grid.v
+        )
         collide = resolvent(self.collision, a, self.measure)
         return _Step(parity.factor(jnp.exp(-1j * phase)), parity.blocks(collide), self.repair)
 
@@ -120,11 +133,11 @@ class _Scheme(CollocationScheme):
         return Nodal(self.distribution(state), self.equation.s)
 
     def checks(self, plan: Schedule) -> list[Check]:
-        ratio = largest(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.delta
+        ratio = largest(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.collision_time
         resolved = Check(
             (ratio < _LONGEST_STEP) | (self.grid.nx == 1),
             ratio,
-            "dt/eps^(2s) = {value:.3g}, but IMEX is accurate only when a step is much shorter "
-            "than the collision time. Lower dt, or use Exact() or MicroMacro.",
+            "friction·dt/eps^(2s) = {value:.3g}, but IMEX is accurate only when a step is much "
+            "shorter than the collision time. Lower dt, or use Exact() or MicroMacro.",
         )
         return [*self.measure.checks(), resolved]

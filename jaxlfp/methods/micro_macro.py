@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..initial import Start
+from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation
 from ..stepping.schedule import Schedule
@@ -36,7 +37,9 @@ class MicroMacro(CollocationMethod):
         2. transport:   (d + iεkv) g' = a g*
         3. diffusion:   (1 + dt |k|^{2s}) h' = h
 
-    It is accurate for a ≫ γ (kinetic) and for a ≪ γ (diffusive), and poor in between.
+    It is accurate for a ≫ γ (kinetic) and for a ≪ γ (diffusive), and poor in between. With a
+    friction ν and a noise D, the equation is divided by ν: ε^{2s}/ν takes the place of ε^{2s}, ε/ν
+    that of ε, and D|k/ν|^{2s} that of |k|^{2s}.
 
     Args:
         dt: the longest step.
@@ -46,8 +49,9 @@ class MicroMacro(CollocationMethod):
     """
 
     scope = Scope(
+        takes=frozenset({Feature.RATES}),
         call="MicroMacro(dt)",
-        only_for="ε^{2s} ≫ dt or ≪ dt",
+        only_for="ε^{2s} ≫ ν·dt or ≪ ν·dt",
         error_in_time="first order",
         use="The scheme of Xu and Wang",
     )
@@ -150,8 +154,8 @@ class _Scheme(CollocationScheme):
         self, method: MicroMacro, equation: Equation, grid: Grid, start: Start[Nodal]
     ) -> None:
         self.method, self.equation, self.grid = method, equation, grid
-        self.measure = Measure(equation.s, grid)
-        self.collision = collision_matrix(equation.s, grid, self.measure)
+        self.measure = Measure(equation, grid)
+        self.collision = collision_matrix(equation, grid, self.measure)
         self.shift = jnp.exp(1j * self.streaming)
         f, macro = start.state.values, start.state.macro
         h = grid.to_modes(matmul(f, self.measure.weights) if macro is None else macro)
@@ -159,8 +163,13 @@ class _Scheme(CollocationScheme):
 
     @property
     def streaming(self) -> Float[Array, "nk nv"]:
-        """εkv."""
-        return self.equation.eps * self.grid.wavenumbers[:, None] * self.grid.v
+        """εkv/ν."""
+        return (
+            self.equation.eps
+            / self.equation.friction
+            * self.grid.wavenumbers[:, None]
+            * self.grid.v
+        )
 
     @property
     def _eta_times_m(self) -> Complex[Array, "nk nv"]:
@@ -169,8 +178,8 @@ class _Scheme(CollocationScheme):
 
     @property
     def diffusion_rates(self) -> Float[Array, " nk"]:
-        """|k|^{2s}."""
-        return abs_power(self.grid.wavenumbers, 2 * self.equation.s)
+        """D|k/ν|^{2s}."""
+        return self.equation.diffusivity * abs_power(self.grid.wavenumbers, 2 * self.equation.s)
 
     @property
     def interaction(self) -> Complex[Array, "nk nv"]:
@@ -179,13 +188,13 @@ class _Scheme(CollocationScheme):
         The paper's product formula has the same limit, but it needs (−Δ)^s η, and the grid cannot
         hold η, which never decays.
         """
-        rates = self.equation.delta * self.diffusion_rates[:, None] - 1j * self.streaming
+        rates = self.equation.collision_time * self.diffusion_rates[:, None] - 1j * self.streaming
         left_over = real_product(self._eta_times_m, self.collision.T) + rates * self._eta_times_m
         # At k = 0 that is P M = 0. Its round-off would be a steady source of mass.
         return -left_over * (self.grid.wavenumbers[:, None] > 0)
 
     def step(self, dt: Scalar) -> _Step:
-        a = self.equation.delta / dt
+        a = self.equation.collision_time / dt
         return _Step(CollisionStep(self, a), TransportStep(self, a), DiffusionStep(self, dt))
 
     def observe(self, state: Parts, with_f: bool) -> Fields:
@@ -202,23 +211,23 @@ class _Scheme(CollocationScheme):
 
     def checks(self, plan: Schedule) -> list[Check]:
         idle = plan.counts.sum() == 0
-        a, gamma = self.equation.delta / plan.sizes, self.method.gamma
+        a, gamma = self.equation.collision_time / plan.sizes, self.method.gamma
         # Of all the intervals, the one whose a/γ is nearest to 1 is the least accurate.
         ratio = (a / gamma)[jnp.argmin(jnp.abs(jnp.log(a / gamma)))]
         checks = [
             Check(
                 idle | (a + gamma > _SMALLEST_SHIFT).all(),
                 (a + gamma).min(),
-                "eps^(2s)/dt + gamma = {value:.1e}, and the collision step divides round-off by "
-                "it. Use gamma = 1.",
+                "eps^(2s)/(friction·dt) + gamma = {value:.1e}, and the collision step divides "
+                "round-off by it. Use gamma = 1.",
                 fatal=True,
             ),
             Check(
                 idle | (ratio < 1 / _APART) | (ratio > _APART),
                 ratio,
-                "eps^(2s)/(gamma·dt) = {value:.3g} is near 1, between MicroMacro's two regimes, "
-                "where its accuracy is poor (errors of 10% and more). Use Exact(), or a dt that "
-                "puts this ratio above 10 or below 0.1.",
+                "eps^(2s)/(friction·gamma·dt) = {value:.3g} is near 1, between MicroMacro's two "
+                "regimes, where its accuracy is poor (errors of 10% and more). Use Exact(), or a "
+                "dt that puts this ratio above 10 or below 0.1.",
             ),
         ]
         if not self.method.stabilize:
@@ -226,8 +235,8 @@ class _Scheme(CollocationScheme):
             decades = jnp.where(plan.counts > 0, plan.counts * jnp.log10(per_step), 0.0).sum()
             message = (
                 "With stabilize=False this run would blow up: the published transport step "
-                "divides by eps^(2s)/dt − gamma, and here multiplies the mass of g by "
-                "10^{value:.3g}. Use stabilize=True or Exact()."
+                "divides by eps^(2s)/(friction·dt) − gamma, and here multiplies the mass of g "
+                "by 10^{value:.3g}. Use stabilize=True or Exact()."
             )
             checks.append(Check(decades < 1, decades, message, fatal=True))
         return self.measure.checks() + checks

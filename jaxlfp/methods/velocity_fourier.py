@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..initial import Start, reaches_far_enough, spectral_start
 from ..integrals.panels import Panels
-from ..model.features import Feature
+from ..model.features import BY_VALUE, FORCES
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -22,13 +22,14 @@ from ..stepping.scheme import ControlledScheme, Fields
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.special import largest, relative
+from ..support.special import largest, quotient, relative
 from ..transforms import layout
 from ..transforms.extent import covering_panels, reach
 from ..transforms.layout import Values
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, Table
 from ..transforms.transport import Sweep
+from ..velocity.equilibrium import has_equilibrium
 from .base import Scope
 from .control import ControlledMethod
 
@@ -48,11 +49,12 @@ _MARGIN = 1.01  # It keeps the largest εk inside the last panel, and off its ed
 class VelocityFourier(ControlledMethod):
     """Third-order steps for f̂(k, ξ), accurate for every ε, with any force.
 
-        ε^{2s} ∂t f̂ + (ξ − εk) ∂ξ f̂ + |ξ|^{2s} f̂ = −i ε^{2s−1} ξ (E f)^
+        ε^{2s} ∂t f̂ + (νξ − εk) ∂ξ f̂ + D|ξ|^{2s} f̂ = −i ε^{2s−1} ξ (E f)^
 
-    The left side is implicit and the force explicit. The density depends only on |ξ| ≤ ε·max k, so
-    `save="density"` solves only there, and holds for every s. For f, the drift ε^{2s−1}E must not
-    be much above 1 unless the steps are short, which rules out s < ½ with a small ε.
+    The left side is implicit and the force explicit. The density depends only on |ξ| ≤ ε·max k/ν,
+    so `save="density"` solves only there, and holds for every s. For f, the drift ε^{2s−1}E/ν must
+    not be much above the thermal speed unless the steps are short, which rules out s < ½ with a
+    small ε.
 
     Args:
         dt: the longest step. With None, the step is chosen to meet `tolerance`.
@@ -66,7 +68,7 @@ class VelocityFourier(ControlledMethod):
     """
 
     scope = Scope(
-        takes=frozenset({Feature.FORCE}),
+        takes=FORCES | set(BY_VALUE),
         call="VelocityFourier()",
         error_in_time="third order, controlled",
         use="Everything else that it takes",
@@ -105,16 +107,18 @@ class VelocityFourier(ControlledMethod):
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> "_Scheme":
         spectrum = start.state
-        extent = self.xi_max or reach(spectrum, grid, equation.s, equation.eps, end - start.time)
-        # Every flow leaves the range |ξ| ≤ ε·max k, so nothing outside it can reach the density.
-        closed = _MARGIN * equation.eps * max(grid.wavenumbers[-1], math.pi / grid.lx)
+        extent = self.xi_max or reach(spectrum, grid, equation, end - start.time)
+        # Every flow leaves the range |ξ| ≤ ε·max k/ν, so nothing outside it can reach the density.
+        least, most = math.pi / grid.lx, _MARGIN * max(grid.wavenumbers[-1], math.pi / grid.lx)
+        smallest, closed = (quotient(equation.eps * k, equation.friction) for k in (least, most))
         extent = jnp.asarray(extent) if with_f else jnp.minimum(extent, closed)
-        panels = covering_panels(extent, equation.eps * math.pi / grid.lx, self.panels)
+        panels = covering_panels(extent, smallest, self.panels)
         table = spectrum.tabulated(panels)
         zero = jnp.zeros(())
         initial = Progress(start.time, layout.from_modes(table.values, grid.nx), zero, zero)
         nyquist = largest(table.values[(grid.nx + 1) // 2 :])
         kick_rate = layout.paired(grid.nx) * panels.nodes[:, None] / equation.eps
+        start_checks = [reaches_far_enough(spectrum, not with_f), spectrum.has_density_in_v()]
         return _Scheme(
             initial,
             equation,
@@ -123,7 +127,7 @@ class VelocityFourier(ControlledMethod):
             kick_rate=jnp.broadcast_to(kick_rate, initial.values.shape).ravel(),
             cuts_the_density=extent < closed,
             dropped=relative(nyquist, largest(table.values)),
-            start_check=jax.tree.map(jnp.asarray, reaches_far_enough(spectrum, not with_f)),
+            start_checks=jax.tree.map(jnp.asarray, start_checks),
             with_f=with_f,
         )
 
@@ -155,7 +159,7 @@ class _Step(eqx.Module):
     def _losses(self, state: Progress) -> tuple[Scalar, Scalar]:
         scheme, dt, state = jax.lax.stop_gradient((self.scheme, self.dt, state))
         equation, edge = scheme.equation, scheme.panels.edges[-1]
-        decay = jnp.exp(-dt * (edge / equation.eps) ** (2 * equation.s))
+        decay = jnp.exp(-dt * equation.noise * (edge / equation.eps) ** (2 * equation.s))
         past_range = jnp.maximum(state.past_range * decay, layout.size_at_the_end(state.values))
         # Only the part of the force that varies in x turns one mode into another.
         turning = dt * edge / equation.eps * jnp.ptp(scheme.field(state.t, state.values)) / 2
@@ -179,7 +183,7 @@ class _Scheme(ControlledScheme):
     kick_rate: Array
     cuts_the_density: Array
     dropped: Scalar
-    start_check: Check
+    start_checks: list[Check]
     with_f: bool = eqx.field(static=True)
 
     def field(self, t: Scalar, values: Values) -> Float[Array, " nx"]:
@@ -194,7 +198,7 @@ class _Scheme(ControlledScheme):
     def step(self, dt: Scalar) -> _Step:
         k = 2 * math.pi * np.fft.fftfreq(self.grid.nx, self.grid.dx)
         a = self.equation.delta / (runge_kutta.DIAGONAL * dt)
-        return _Step(self, Sweep(self.panels, self.equation.eps * k, self.equation.s, a), dt)
+        return _Step(self, Sweep(self.panels, self.equation.eps * k, self.equation, a), dt)
 
     def observe(self, state: Progress, with_f: bool) -> Fields:
         table = self.final(state)
@@ -229,19 +233,20 @@ class _Scheme(ControlledScheme):
         return jnp.maximum(error, _SHARE_OF_F * relative(change, size))
 
     def checks(self, plan: Schedule) -> list[Check]:
-        return [self.start_check]
+        return self.start_checks
 
     def lag(self) -> Scalar | None:
-        return self.equation.delta / 2 if self.with_f and self.equation.field else None
+        return self.equation.collision_time / 2 if self.with_f and self.equation.field else None
 
     def longest_step(self) -> Array:
         if not self.with_f:
             return super().longest_step()
-        # The kick grows by |ξ|·drift in a collision time, and the collisions damp by |ξ|^{2s}.
+        # In a time δ the kick grows by |ξ|·gain and the noise damps by D|ξ|^{2s}, for 1/ν of them.
         equation, xi = self.equation, self.panels.edges[1:]
         force = largest(self.field(self.initial.t, self.initial.values))
-        drift = force * equation.delta / equation.eps
-        outgrows = (xi * drift - xi ** (2 * equation.s) / (2 * equation.s)).max() > _HARMLESS_GROWTH
+        gain, index = force * equation.delta / equation.eps, 2 * equation.s
+        growth = (xi * gain - equation.noise * xi**index / index).max()
+        outgrows = growth > _HARMLESS_GROWTH * equation.friction
         return jnp.where(outgrows, _STABLE_PHASE * equation.eps / (force * xi[-1]), jnp.inf)
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
@@ -251,14 +256,17 @@ class _Scheme(ControlledScheme):
         roughness, cut = largest(records["roughness"]), largest(records["cut_off"])
         forced = self.equation.field is not None
         in_x = resolved_by_nx(records["mode_sizes"] * forced, self.grid, self.dropped)
-        drift = largest(records["E"]) * self.equation.delta / self.equation.eps
-        runaway = self.with_f & (self.equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
+        equation = self.equation
+        drift = largest(records["E"]) * equation.collision_time / equation.eps
+        drift = jnp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
+        runaway = self.with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
         return fields, [
             Check(
                 ~runaway | (jnp.maximum(in_x.value, roughness) < _RUNAWAY_ERROR),
                 drift,
-                "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g}, "
-                'and the grid cannot resolve the f that it makes. Use save="density", which does '
+                "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g} "
+                "thermal speeds, and the grid cannot resolve the f that it makes. Use "
+                'save="density", which does '
                 "not depend on it, or raise nx and VelocityFourier(panels=...).",
                 fatal=True,
             ),

@@ -1,9 +1,32 @@
 """The parts of a problem that not every method can take."""
 
 import enum
+from collections.abc import Callable
+from typing import Any
 
 
 class Feature(enum.Enum):
-    """Something beyond periodic transport and collisions, as a message names it."""
+    """Something beyond the paper's periodic transport and collisions, as a message names it."""
 
-    FORCE = "a force"
+    RATES = "friction or noise other than 1"
+    NO_FRICTION = "friction = 0"
+    NO_NOISE = "noise = 0"
+    SKEW = "skew"
+    UNIFORM = "a uniform force"
+    TRAP = "Harmonic on the open line"
+    PERIODIC_TRAP = "Harmonic on a periodic domain"
+    FORCE = "a force from a function or Poisson"
+    POINT = "a Point"
+    OPEN = "the open line"
+
+
+FORCES = frozenset({Feature.UNIFORM, Feature.PERIODIC_TRAP, Feature.FORCE})
+"""What a method takes if it can evaluate any force on the periodic grid."""
+
+BY_VALUE: dict[Feature, Callable[[Any], Any]] = {
+    Feature.RATES: lambda numbers: (numbers.friction != 1) | (numbers.noise != 1),
+    Feature.NO_FRICTION: lambda numbers: numbers.friction == 0,
+    Feature.NO_NOISE: lambda numbers: numbers.noise == 0,
+    Feature.SKEW: lambda numbers: numbers.skew is not None and numbers.skew != 0,
+}
+"""The features that depend on a number. If that is traced, they are known only at run time."""

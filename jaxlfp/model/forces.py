@@ -1,4 +1,4 @@
-"""Forces: an external field, and the self-consistent one."""
+"""Forces: an external field, a trap, and the self-consistent one."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +20,21 @@ from .sampling import broadcast
 External = Callable[[Array, Array], ArrayLike]
 
 _POINTS_AT_ONCE = 256
+
+
+class Harmonic(eqx.Module):
+    """The force E = −stiffness·(x − centre). On the open line it is solved exactly."""
+
+    stiffness: Scalar
+    centre: Scalar
+
+    def __init__(self, stiffness: ArrayLike, centre: ArrayLike = 0.0) -> None:
+        self.stiffness = arguments.physical("stiffness", stiffness)
+        self.centre = arguments.physical("centre", centre)
+
+    def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
+        """E at these positions."""
+        return self.stiffness * (self.centre - x)
 
 
 class Poisson(eqx.Module):
@@ -51,9 +66,10 @@ class Field(eqx.Module):
     external: Program | None
     is_pointwise: bool = eqx.field(static=True)
 
-    def __init__(self, force: External | Poisson, grid: Grid) -> None:
+    def __init__(self, force: External | Poisson | ArrayLike, grid: Grid) -> None:
         self.strength = force.strength if isinstance(force, Poisson) else None
-        external = force.external if isinstance(force, Poisson) else force
+        given = force.external if isinstance(force, Poisson) else force
+        external: Any = (lambda t, x: given) if arguments.is_real_scalar(given) else given
         self.external = None if external is None else _trace(external, grid.nx)
         self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
 

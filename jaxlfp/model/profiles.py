@@ -12,7 +12,19 @@ from jaxtyping import Array, ArrayLike, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 
-Density = Callable[[Array], ArrayLike] | Array | np.ndarray
+
+class Point(eqx.Module):
+    """The density of a release of `mass` at the single position `at`."""
+
+    at: Scalar
+    mass: Scalar
+
+    def __init__(self, at: ArrayLike = 0.0, mass: ArrayLike = 1.0) -> None:
+        self.at = arguments.physical("at", at)
+        self.mass = arguments.physical("mass", mass)
+
+
+Density = Callable[[Array], ArrayLike] | Array | np.ndarray | Point
 
 
 class Term(NamedTuple):
@@ -25,10 +37,14 @@ class Term(NamedTuple):
     s: ArrayLike
 
 
+class ThermalTerm(Term):
+    """A term whose width is in thermal speeds, and whose M has the problem's skew."""
+
+
 class Profile(eqx.Module):
     """A density in x times a shape in v of mass 1, or a sum of such. Add them with `+`.
 
-    A `density` is a number, a function of x or an array of shape (nx,).
+    A `density` is a number, a function of x, an array of shape (nx,) or a `Point`.
     """
 
     @abc.abstractmethod
@@ -50,7 +66,7 @@ class Sum(Profile):
 
 
 class Gaussian(Profile):
-    """density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width)."""
+    """density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width). `width=0` is a cold beam."""
 
     density: Density
     drift: Scalar
@@ -66,7 +82,7 @@ class Gaussian(Profile):
 
 
 class LocalEquilibrium(Profile):
-    """density(x)·M(v − drift), where M is the equilibrium for the problem's s."""
+    """density(x)·M(v − drift), where M is the equilibrium for the problem's own numbers."""
 
     density: Density
     drift: Scalar
@@ -76,7 +92,7 @@ class LocalEquilibrium(Profile):
         self.drift = arguments.physical("drift", drift)
 
     def terms(self, s: Scalar) -> list[Term]:
-        return [Term(self.density, 1.0, self.drift, 1.0, s)]
+        return [ThermalTerm(self.density, 1.0, self.drift, 1.0, s)]
 
 
 class Beams(Profile):
@@ -104,4 +120,5 @@ class Beams(Profile):
 
 
 def _density(density: Any) -> Density:
-    return density if callable(density) else arguments.real_array("density", density)
+    is_ready = callable(density) or isinstance(density, Point)
+    return density if is_ready else arguments.real_array("density", density)

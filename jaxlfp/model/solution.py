@@ -1,6 +1,6 @@
 """What `solve` returns."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,8 +13,10 @@ from ..support.arguments import Scalar, in_range, real_array
 from ..support.checks import Check, Report, is_traced, worst
 from ..support.precision import compiled, in_float64
 from ..support.special import largest
+from .forces import Harmonic
 from .grid import Grid, centres, velocities
 from .state import State
+from .units import Units
 
 if TYPE_CHECKING:
     import xarray
@@ -30,6 +32,7 @@ FIELDS = {
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
+DEFAULTS = {"friction": 1.0, "noise": 1.0, "skew": 0.0}
 
 
 class Solution(eqx.Module):
@@ -39,7 +42,7 @@ class Solution(eqx.Module):
         density: ρ = ∫f dv, of shape (nt, nx).
         f: the distribution, (nt, nx, nv), or None with `save="density"`.
         eta: from `MicroMacro`, η in f = ηM + g, (nt, nx, nv).
-        equilibrium: M at `v`, with mass 1 under `weights`. Present with f.
+        equilibrium: M at `v`, with mass 1 under `weights`. Present with f, friction and noise.
         weights: the tail-aware quadrature in v. Present with f.
         E: the whole force, (nt, nx), from the methods that take one.
         time_error, steps: from those methods, an estimate of the relative error that the time
@@ -47,6 +50,7 @@ class Solution(eqx.Module):
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
         frames: for each time, what `state.rewound` needs to give that time.
+        force: the problem's force, if that is a number or a `Harmonic`.
     """
 
     grid: Grid
@@ -65,6 +69,24 @@ class Solution(eqx.Module):
     time_error: Float[Array, " nt"] | None = None
     steps: Int[Array, ""] | None = None
     frames: Array | None = None
+    friction: Scalar | float = 1.0
+    noise: Scalar | float = 1.0
+    skew: Scalar | float = 0.0
+    force: Scalar | Harmonic | None = None
+    units: Units = eqx.field(static=True, default=Units())
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The numbers in the equation, by the names that they have in files."""
+        found = {name: getattr(self, name) for name in ("s", "eps", *DEFAULTS)}
+        if isinstance(self.force, Harmonic):
+            return found | {"stiffness": self.force.stiffness, "centre": self.force.centre}
+        return found if self.force is None else found | {"force": self.force}
+
+    def describe(self) -> str:
+        """The parameters as text, without those that have their default."""
+        values = {name: float(value) for name, value in self.parameters.items()}
+        return ", ".join(f"{name} = {v:g}" for name, v in values.items() if v != DEFAULTS.get(name))
 
     @property
     def t(self) -> Float[Array, " nt"]:
@@ -93,7 +115,7 @@ class Solution(eqx.Module):
         arrays = {name: getattr(self, name) for name in ("density", "f", "eta", "E")}
         shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
         single = eqx.is_array(self.s) and not is_traced(self) and self.s.ndim == 0
-        values = f" for s = {self.s:g}, eps = {self.eps:g}" if single else ""
+        values = f" for {self.describe()}" if single else ""
         span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
         lines = [
             f"Solution by {self.method}{values}",
@@ -102,7 +124,7 @@ class Solution(eqx.Module):
             f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]",
             f"  holds: {shapes}",
         ]
-        if single and self.time_error is not None:
+        if single and self.time_error is not None and self.steps:
             error = np.asarray(self.time_error).max()
             lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
         return "\n".join(lines)
@@ -125,21 +147,23 @@ class Solution(eqx.Module):
         """The fields as a labelled dataset, with the parameters as its attributes."""
         import xarray
 
+        def labels(name: str, description: str) -> dict[str, str]:
+            return {"long_name": description, **self.units.attributes(name)}
+
         grid = self.grid
         return xarray.Dataset(
             {
-                name: (axes, np.asarray(getattr(self, name)), {"long_name": description})
+                name: (axes, np.asarray(getattr(self, name)), labels(name, description))
                 for name, (axes, description) in FIELDS.items()
                 if getattr(self, name) is not None
             },
             coords={
-                "t": ("t", np.array(self.times), {"long_name": "time"}),
-                "x": ("x", centres(grid.nx, grid.lx), {"long_name": "position"}),
-                "v": ("v", velocities(grid.nv, grid.lv), {"long_name": "velocity"}),
+                "t": ("t", np.array(self.times), labels("t", "time")),
+                "x": ("x", centres(grid.nx, grid.lx), labels("x", "position")),
+                "v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity")),
             },
             attrs={
-                "s": float(self.s),
-                "eps": float(self.eps),
+                **{name: float(value) for name, value in self.parameters.items()},
                 "lx": grid.lx,
                 "lv": grid.lv,
                 "method": self.method,

@@ -7,8 +7,14 @@ from typing import ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
+from ..support.arguments import Scalar
 from ..support.checks import Check
 from .grid import Grid
+
+COLD = (
+    "A cold beam (width = 0) has no f until the noise has spread it. Use Exact() or "
+    'DiffusionLimit(), with save="density" or with noise and only later times.'
+)
 
 
 class State(eqx.Module):
@@ -24,6 +30,10 @@ class State(eqx.Module):
         self, grid: Grid, v: Float[Array, " m"]
     ) -> tuple[Complex[Array, "nk m"], list[Check]]:
         """The Fourier modes in x at any velocities, and whether they are resolved."""
+
+    def width(self) -> Scalar | None:
+        """The width in v of its broadest part, if that is known in closed form."""
+        return None
 
     def rewound(self, frame: Array) -> Self:
         """The same run at another time, given the value of the field that changes with time."""

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..model.forces import Field
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..support.arguments import Scalar
 from ..support.precision import matmul, opaque
 from ..support.special import abs_power, largest, relative
@@ -29,6 +30,7 @@ _BINS = 256  # The run is cut into this many, within which the age of an error c
 _SUMS = 4
 # A deep well can keep what free diffusion would forget, so this share of an error never decays.
 _LINGERS = 1e-4
+_FREE_FLIGHT = 1e-6  # A run of this many collision times feels no friction.
 
 
 class Pulses(eqx.Module):
@@ -36,6 +38,7 @@ class Pulses(eqx.Module):
 
     Attributes:
         inertia: the time in which a kick in v becomes a displacement.
+        mobility: the displacement that an impulse of 1 then makes.
         wavenumber, decay_rate: those of the longest wave, which remembers an error longest.
     """
 
@@ -43,11 +46,12 @@ class Pulses(eqx.Module):
     edges: Float[Array, " bins+1"]
     finite: Bool[Array, ""]
     inertia: Scalar
+    mobility: Scalar
     decay_rate: Scalar
     wavenumber: float = eqx.field(static=True)
 
     def __init__(
-        self, field: Field, grid: Grid, start: Scalar, end: Scalar, s: Scalar, inertia: Scalar
+        self, field: Field, grid: Grid, start: Scalar, end: Scalar, medium: Medium, inertia: Scalar
     ) -> None:
         spacing = (end - start) / SAMPLES
         weights = np.random.default_rng(0).normal(size=(grid.nx, _SUMS)) / math.sqrt(grid.nx)
@@ -58,8 +62,12 @@ class Pulses(eqx.Module):
         self.impulses = spacing * jax.lax.cummax(impulses)
         self.edges = start + (end - start) * np.linspace(0, 1, _BINS + 1)
         self.finite = jnp.isfinite(signal).all()
-        self.wavenumber, self.inertia = math.pi / grid.lx, inertia
-        self.decay_rate = abs_power(self.wavenumber, 2 * s)
+        # No friction is taken as too little to matter, which keeps the formulas below finite.
+        friction = jnp.maximum(medium.friction, _FREE_FLIGHT / medium.tau(end - start))
+        friction = jnp.where(end > start, friction, 1.0)
+        self.inertia, self.mobility = jnp.minimum(inertia, medium.delta / friction), 1 / friction
+        self.wavenumber = math.pi / grid.lx
+        self.decay_rate = medium.noise * abs_power(self.wavenumber / friction, 2 * medium.s)
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
         """The error that this plan may make at each saved time, relative to the density's waves."""
@@ -67,7 +75,7 @@ class Pulses(eqx.Module):
         since_end = plan.times[:, None] - self.edges[1:]
         moved = -jnp.expm1(-relative(since_start, self.inertia))
         moved = jnp.where(self.inertia == 0, since_start > 0, moved)
-        strain = self.wavenumber * self._missed_impulses(plan) * moved
+        strain = self.wavenumber * self._missed_impulses(plan) * self.mobility * moved
         # Diffusion sets in only after about two collision times.
         remembered = jnp.exp(-self.decay_rate * jnp.maximum(since_end - 2 * self.inertia, 0.0))
         contrast = relative(largest(density), wave_height(density))

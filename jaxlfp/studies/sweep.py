@@ -71,12 +71,13 @@ def sweep(
         each = used.working_bytes(grid, save == "f") + saved_bytes
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
     chunk = arguments.count("chunk", chunk, least=1)
-    fields, report = map_over_devices(functools.partial(_member, model), members, chunk, progress)
+    member = functools.partial(_member, model)
+    parameters, fields, report = map_over_devices(member, members, chunk, progress)
 
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline)
     dataset = blank.to_xarray().assign_coords(axes)
-    for name in ("s", "eps"):
-        values, _ = fields.pop(name), dataset.attrs.pop(name)
+    for name, values in parameters.items():
+        del dataset.attrs[name]
         if name not in axes and (values == values[0]).all():
             dataset.attrs[name] = float(values[0])
         elif name not in axes:
@@ -113,7 +114,7 @@ def _axes(over: Any) -> dict[str, np.ndarray]:
     return axes
 
 
-def _member(model: Model, values: dict[str, Array]) -> tuple[dict[str, Array], Report]:
+def _member(model: Model, values: dict[str, Array]) -> tuple[dict, dict[str, Array], Report]:
     solution = model(values)
-    fields = {name: getattr(solution, name) for name in ("s", "eps", *FIELDS)}
-    return {name: field for name, field in fields.items() if field is not None}, solution.report
+    fields = {name: field for name in FIELDS if (field := getattr(solution, name)) is not None}
+    return jax.tree.map(arguments.as_float, solution.parameters), fields, solution.report

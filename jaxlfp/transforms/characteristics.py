@@ -1,52 +1,66 @@
-"""The solution without a force, along the characteristics in ξ.
+"""The periodic solution under a uniform force or none, along the characteristics in ξ.
 
-With b = εk and τ = t/ε^{2s}, the characteristic through ξ started at ξ0 = b + (ξ − b)e^{−τ}, and
-
-    f̂(t, k, ξ) = f̂(0, k, ξ0)·exp(−Φ),    Φ = ∫_0^τ |b + (ξ − b)e^{−σ}|^{2s} dσ.
+f̂(t, k, ξ) = f̂(0, k, ξ0)·exp(−Φ), with ξ0 and Φ from `follow`. A uniform force then only moves the
+result, in x and in v.
 """
 
 import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
-from numpy.polynomial import legendre
 
-from ..integrals.panels import look_up, rule
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.precision import matmul
-from ..support.special import abs_power
-from .spectrum import SIGNS, Spectrum, invert
+from ..support.special import mean_decay, quotient, second_mean_decay
+from ..velocity.equilibrium import skew_drift
+from .damping import follow
+from .spectrum import Spectrum, invert
 
-_REACH = 40  # The table of G covers ln|z| from −40 to 40, in panels of width 1.
-_ORDER = 13
-_CUSP_HAS_LEFT = 100.0  # After this τ the cusp is far outside the range where f̂ is not 0.
-_FORGOTTEN = 1e3  # After this τ, exp(−τ) is 0 in float64.
+_CUSP_HAS_LEFT = 100.0  # After this ντ the cusp is far outside the range where f̂ is not 0.
 
 
-class Evolved(Spectrum):
-    """The spectrum `origin` after a time `elapsed` without a force."""
+class Evolved(Medium, Spectrum):
+    """The spectrum `origin` after a time `elapsed` under the uniform force `push`, or none."""
 
     origin: Spectrum
     wavenumbers: Float[Array, " nk"]
-    s: Scalar
-    eps: Scalar
     elapsed: Scalar
     refine: int = eqx.field(static=True, default=1)
+    push: Scalar | None = None
 
     changing: ClassVar[str] = "elapsed"
 
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
-        start, damping = follow(xi, self.wavenumbers, self.s, self.eps, self.elapsed)
-        return self.origin(start) * damping
+        values = self._unforced(xi)
+        if self.push is None:
+            return values
+        distance, velocity = self._displacement(self.push)
+        return values * jnp.exp(-1j * (self.wavenumbers[:, None] * distance + xi * velocity))
 
     def cusp(self) -> Array:
-        tau = jnp.minimum(self.elapsed / self.eps ** (2 * self.s), _CUSP_HAS_LEFT)
-        return self.origin.cusp() * jnp.exp(tau) - self.eps * self.wavenumbers * jnp.expm1(tau)
+        tau = jnp.minimum(self.tau(self.elapsed), quotient(_CUSP_HAS_LEFT, self.friction))
+        travel = self.eps * self.wavenumbers * tau * mean_decay(self.friction * tau)
+        return (self.origin.cusp() - travel) * jnp.exp(self.friction * tau)
+
+    def width(self) -> Scalar | None:
+        if (first := self.origin.width()) is None:
+            return None
+        return jnp.maximum(first * self._memory(), self.spread(self.elapsed))
+
+    def is_cold(self) -> Array:
+        return self.origin.is_cold() & (self.noise * self.elapsed == 0)
+
+    def drift(self) -> Scalar | None:
+        parts = [
+            self._unforced_drift(),
+            None if self.push is None else self._displacement(self.push)[1],
+        ]
+        return _sum_of_any(parts)
 
     def for_many_points(self, grid: Grid, refine: int) -> "Evolved":
         return dataclasses.replace(self, origin=self.origin.for_many_points(grid, refine))
@@ -54,43 +68,44 @@ class Evolved(Spectrum):
     def modes_at(
         self, grid: Grid, v: Float[Array, " m"]
     ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        return invert(self.for_many_points(grid, self.refine), grid, v, self.refine)
+        # A drift makes f̂ oscillate, so the inversion works in the frame that moves with it.
+        dense = self.for_many_points(grid, self.refine)
+        frame = jax.lax.stop_gradient(self._unforced_drift())
+        distance, velocity = (None, None) if self.push is None else self._displacement(self.push)
+        if (moving := _sum_of_any([frame, velocity])) is not None:
+            v = v - moving
+        modes, checks = invert(
+            lambda xi: dense._unforced(xi, frame), self.cusp(), grid, v, self.refine
+        )
+        if distance is not None:
+            modes *= jnp.exp(-1j * self.wavenumbers[:, None] * distance)
+        return modes, [self.has_density_in_v(), *checks]
+
+    def _unforced(self, xi: Array, frame: Scalar | None = None) -> Complex[Array, "nk m"]:
+        """f̂ without the force, as seen at the velocity `frame`."""
+        start, exponent = follow(xi, self.wavenumbers, self, self.elapsed)
+        return self.origin(start) * jnp.exp(
+            -exponent if frame is None else 1j * frame * xi - exponent
+        )
+
+    def _unforced_drift(self) -> Scalar | None:
+        first, skew = self.origin.drift(), self.skew
+        kept = None if first is None else first * self._memory()
+        gained = None if skew is None else skew_drift(self.s, skew) * self.spread(self.elapsed)
+        return _sum_of_any([kept, gained])
+
+    def _displacement(self, push: Scalar) -> tuple[Scalar, Scalar]:
+        """What the force adds to every particle's position and velocity."""
+        tau = self.tau(self.elapsed)
+        impulse = push * self.delta * tau
+        decay = self.friction * tau
+        return impulse * tau * second_mean_decay(decay), impulse / self.eps * mean_decay(decay)
+
+    def _memory(self) -> Scalar:
+        """The share of its first velocity that a particle still has."""
+        return jnp.exp(-self.friction * self.tau(self.elapsed))
 
 
-def follow(
-    xi: Float[Array, "#nk m"], wavenumbers: Array, s: Scalar, eps: Scalar, elapsed: Array
-) -> tuple[Float[Array, "nk m"], Float[Array, "nk m"]]:
-    """ξ0 and exp(−Φ)."""
-    k = wavenumbers[:, None]
-    b, tau = eps * k, jnp.minimum(elapsed / eps ** (2 * s), _FORGOTTEN)
-    start = xi * jnp.exp(-tau) - b * jnp.expm1(-tau)
-    # τ can be 1e23, so |b|^{2s} τ = |k|^{2s} t is split off, and the rest is bounded.
-    ends = _primitive(jnp.stack(jnp.broadcast_arrays(xi, start)), b, s)
-    exponent = abs_power(k, 2 * s) * elapsed + (ends[0] - ends[1])
-    return start, jnp.exp(-jnp.where(exponent < 0, 0.0, exponent))
-
-
-def _primitive(xi: Array, b: Array, s: Scalar) -> Array:
-    """∫_0^ξ (|y|^{2s} − b^{2s})/(y − b) dy, which is b^{2s} G(ξ/b) for one function G."""
-    log_xi, log_b = (jnp.log(jnp.abs(jnp.where(z == 0, 1.0, z))) for z in (xi, b))
-    u = log_xi - log_b
-    place = jnp.clip(u + _REACH, 0, 2 * _REACH)
-    index = jnp.minimum(place.astype(int), 2 * _REACH - 1)
-    tabled = look_up(_table(s), 2 * _REACH * (xi < 0) + index, 2 * (place - index) - 1)
-    # Past the table, and at b = 0, the integrand is (|y|^{2s} − b^{2s})/y to round-off.
-    scale = abs_power(b, 2 * s)
-    rest = (jnp.exp(2 * s * log_xi) - scale * jnp.exp(2 * s * _REACH)) / (2 * s)
-    rest = jnp.where((b == 0) | (u > _REACH), rest - scale * (u - _REACH), 0.0)
-    return jnp.where(xi == 0, 0.0, scale * tabled + rest)
-
-
-def _table(s: Scalar) -> Float[Array, "2 panels powers"]:
-    """G(±e^u) as polynomials in u. In that variable it is analytic in a strip of width π."""
-    gauss = rule(_ORDER, False)
-    u = np.arange(-_REACH, _REACH)[:, None] + (1 + gauss.nodes) / 2
-    slope = jnp.expm1(2 * s * u) / (1 - SIGNS[:, None, None] * np.exp(-u))
-    integrate = legendre.legint(np.eye(_ORDER), lbnd=-1, scl=0.5, axis=1)
-    series = matmul(slope, gauss.to_legendre @ integrate)
-    earlier = np.triu(np.ones((2 * _REACH, 2 * _REACH)), 1)
-    offsets = matmul(series.sum(-1), earlier)[..., None] * (np.arange(_ORDER + 1) == 0)
-    return matmul(series, rule(_ORDER + 1, False).legendre_to_powers) + offsets
+def _sum_of_any(parts: list[Scalar | None]) -> Scalar | None:
+    given = [part for part in parts if part is not None]
+    return sum(given[1:], given[0]) if given else None

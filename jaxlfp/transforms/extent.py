@@ -8,8 +8,9 @@ import numpy as np
 
 from ..integrals.panels import Panels
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..support.arguments import Scalar
-from ..support.special import largest
+from ..support.special import abs_power, largest, mean_decay, quotient
 from .spectrum import Spectrum, Table
 
 _DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
@@ -21,19 +22,29 @@ _MOST_GROWTH = 4  # The range may be this many times what the start or the equil
 _LONGEST_STRETCH = 30.0  # In collision times. Transport has by then passed every other limit.
 
 
-def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scalar) -> Scalar:
+def reach(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> Scalar:
     """An estimate of the largest |ξ| at which f̂ matters during a run."""
     # From the width of the broadest Gaussian that the grid holds, to that of the narrowest beam.
-    probes = Panels(jnp.asarray(np.geomspace(1.5, 6e3, 49) / grid.lv), order=2)
+    known = jax.lax.stop_gradient(spectrum.width())
+    width = grid.lv / 3 if known is None else known
+    probes = Panels(jnp.asarray(np.geomspace(0.5, 2e3, 49)) / width, order=2)
     sizes = largest(jax.lax.stop_gradient(spectrum).tabulated(probes).values, axis=(0, 1, 3))
     needed = sizes > math.exp(-_DECAY) * largest(sizes)
     initial = jnp.where(needed, probes.edges[1:], probes.edges[0]).max()
 
-    equilibrium = (2 * s * _DECAY) ** (0.5 / s)
+    def undamped(rate: Scalar, power: Scalar) -> Scalar:
+        """The ξ that the noise damps away, if D·ξ^power/(power·rate) is the exponent."""
+        finite = abs_power(quotient(power * _DECAY * rate, medium.noise, otherwise=0.0), 1 / power)
+        return jnp.where((medium.noise == 0) & (rate > 0), jnp.inf, finite)
+
+    equilibrium = undamped(medium.friction, 2 * medium.s)
     # Transport carries the second harmonic outward in ξ until collisions have damped it.
-    b = 2 * eps * math.pi / grid.lx * (grid.nx > 1)
-    damped = jnp.maximum(equilibrium, ((2 * s + 1) * _DECAY * (b + 1e-30)) ** (1 / (2 * s + 1)))
-    carried = (initial + b) * jnp.exp(jnp.minimum(duration / eps ** (2 * s), _LONGEST_STRETCH)) - b
+    b = 2 * medium.eps * math.pi / grid.lx * (grid.nx > 1)
+    damped = jnp.maximum(equilibrium, undamped(b, 2 * medium.s + 1))
+    tau = jnp.minimum(medium.tau(duration), quotient(_LONGEST_STRETCH, medium.friction))
+    carried = (initial + b * tau * mean_decay(medium.friction * tau)) * jnp.exp(
+        medium.friction * tau
+    )
     # Weak collisions let filaments grow without limit, and following them would thin the panels.
     most = _MOST_GROWTH * jnp.maximum(initial, equilibrium)
     if isinstance(spectrum, Table):
@@ -45,9 +56,9 @@ def reach(spectrum: Spectrum, grid: Grid, s: Scalar, eps: Scalar, duration: Scal
 def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
     """Panels on [0, extent] that shrink geometrically toward the cusp and are even further out.
 
-    The density feels the cusp on the scale of the smallest εk, so they shrink to well below that.
+    The density feels the cusp on the scale of the smallest εk/ν, so they shrink to well below that.
     """
     unit = extent / _EVEN
-    lowest = jnp.log(_BELOW_THE_CUSP * jnp.minimum(smallest_b / unit, 1.0))
+    lowest = jnp.log(_BELOW_THE_CUSP * jnp.minimum(smallest_b, unit) / unit)
     edges = unit * jax.nn.softplus(lowest + (_EVEN - lowest) * np.linspace(0, 1, count))
     return Panels(jnp.append(0.0, edges), _ORDER)

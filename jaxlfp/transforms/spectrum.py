@@ -14,7 +14,7 @@ from ..integrals.filon import Moments, moments
 from ..integrals.panels import Panels, graded, look_up, subdivide
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
-from ..model.state import State
+from ..model.state import COLD, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
@@ -37,6 +37,18 @@ class Spectrum(State):
         """For each mode, a second point ξ ≤ 0 where f̂ may not be smooth."""
         return jnp.zeros(())
 
+    def drift(self) -> Scalar | None:
+        """A velocity near its middle, if that is known in closed form."""
+        return None
+
+    def is_cold(self) -> Array:
+        """Whether some of its mass is at a single velocity."""
+        return jnp.asarray(False)
+
+    def has_density_in_v(self) -> Check:
+        """The check that f is a function."""
+        return Check(~self.is_cold(), 0, COLD, fatal=True)
+
     def tabulated(self, panels: Panels) -> "Table":
         """f̂ at the nodes of panels on ξ ≥ 0, and at their negatives."""
         xi = SIGNS[:, None, None] * panels.nodes
@@ -49,7 +61,7 @@ class Spectrum(State):
     def modes_at(
         self, grid: Grid, v: Float[Array, " m"]
     ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        return invert(self.for_many_points(grid, 1), grid, v, 1)
+        return invert(self.for_many_points(grid, 1), self.cusp(), grid, v, 1)
 
 
 class Table(Spectrum):
@@ -97,16 +109,16 @@ def _frequency_edges(levels: int) -> np.ndarray:
 
 
 def invert(
-    spectrum: Spectrum, grid: Grid, v: Float[Array, " m"], refine: int
+    spectrum: Callable[[Array], Array], cusp: Array, grid: Grid, v: Float[Array, " m"], refine: int
 ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-    """(1/2π) ∫ f̂ exp(iξv) dξ, along four rays that leave the two cusps.
+    """(1/2π) ∫ f̂ exp(iξv) dξ, along four rays that leave ξ = 0 and each mode's `cusp`.
 
     The two inner rays meet half way. Every ray uses the same panels, so the whole integral is one
     matrix product, but for one partial panel at the meeting point.
     """
     panels = frequency_panels(grid, refine, _LEVELS_AT_A_CUSP)
     edges, nk = panels.edges, len(grid.wavenumbers)
-    cusp = jnp.broadcast_to(spectrum.cusp(), nk)
+    cusp = jnp.broadcast_to(cusp, nk)
     origins = cusp[:, None] * np.array([0.0, 0.0, 1.0, 1.0])
     inner = np.array([False, True, True, False])
 

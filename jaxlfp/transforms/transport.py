@@ -2,12 +2,14 @@
 
 For y = ξ ≥ 0 and each b = εk, of either sign, it solves
 
-    (a + (y − b) ∂y + y^{2s}) f = a r
+    (a + (νy − b) ∂y + D y^{2s} (1 + iβ tan πs)) f = a r
 
-by the upwind discontinuous Galerkin method at Lobatto nodes. The flow leaves y = b in both
+by the upwind discontinuous Galerkin method at Lobatto nodes. The flow leaves νy = b in both
 directions, so each panel depends on one neighbour at most, and no boundary condition is needed. The
 modes k < 0 enter at y = 0 with the value conj f̂(−k, 0).
 """
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from ..integrals.panels import Panels, Rule
+from ..model.medium import Medium
 from ..support.arguments import Scalar
 from ..support.linear import invert_many
 from ..support.precision import matmul
@@ -31,16 +34,17 @@ class Sweep(eqx.Module):
     down: "_Chain"
     up: "_Chain"
 
-    def __init__(self, panels: Panels, b: Float[Array, " nx"], s: Scalar, a: Scalar) -> None:
+    def __init__(self, panels: Panels, b: Float[Array, " nx"], medium: Medium, a: Scalar) -> None:
         rule, y = panels.rule, panels.nodes.T[..., None]
-        speed = (y - b) / panels.halves[:, None]
+        speed = (medium.friction * y - b) / panels.halves[:, None]
         identity = np.eye(panels.order)[..., None, None]
         first, last = identity[0], identity[-1]
         # The upwind terms draw an inflow node toward the neighbour's value.
         upwind_penalty = speed * jnp.where(speed > 0, first, -last) / rule.weights[0]
-        diagonal = (a + abs_power(y, 2 * s) + upwind_penalty)[:, None]
+        jumps = medium.noise * abs_power(y, 2 * medium.s)
+        diagonal = (a + medium.with_skew(jumps, jumps) + upwind_penalty)[:, None]
         matrix = speed[:, None] * _derivative(rule)[..., None, None] + diagonal * identity
-        # Around y = b a constant is nearly a null vector, with an eigenvalue of the size of ε^{2s}
+        # Around νy = b a constant is nearly a null vector, with an eigenvalue of the size of ε^{2s}
         # that round-off in the derivative would swamp. So the unknowns are a constant, whose
         # derivative is exactly 0, and the departures from it.
         inverse = invert_many(jnp.where(first == 1, diagonal, matrix))
@@ -56,13 +60,13 @@ class Sweep(eqx.Module):
 
     def __call__(self, known: Values) -> Values:
         # Each panel is solved as if nothing flowed in. The inflows then follow, edge by edge.
-        cell_solution = matmul(known, self.local)
+        cell_solution = _product(matmul, known, self.local)
         lower, upper = cell_solution[..., 0].swapaxes(0, 1), cell_solution[..., -1].swapaxes(0, 1)
         falling = self.down(jnp.zeros_like(lower[0]), lower[::-1])[::-1]
         mirrored = falling[0, -np.arange(len(cell_solution))] * np.array([1.0, -1.0])
         rising = self.up(mirrored, upper)
         entering = jnp.stack([falling[1:], rising[:-1]], axis=-1).swapaxes(0, 1)
-        return cell_solution + matmul(entering, self.response)
+        return cell_solution + _product(matmul, entering, self.response)
 
 
 class _Chain(eqx.Module):
@@ -78,8 +82,16 @@ class _Chain(eqx.Module):
     def __call__(self, first: Array, sources: Array) -> Float[Array, "edges nx 2"]:
         values = jnp.concatenate([first[None], sources])
         for level, gain in enumerate(self.gains):
-            values += gain * _delayed(values, 2**level)
+            values += _product(jnp.multiply, _delayed(values, 2**level), gain)
         return values
+
+
+def _product(multiply: Callable[[Array, Array], Array], values: Array, factor: Array) -> Array:
+    """Values whose third axis is their two parts, times a factor that skew makes complex."""
+    if not jnp.iscomplexobj(factor):
+        return multiply(values, factor)
+    times_i = jnp.stack([-values[:, :, 1], values[:, :, 0]], axis=2)
+    return multiply(values, factor.real) + multiply(times_i, factor.imag)
 
 
 def _delayed(values: Array, by: int) -> Array:

@@ -6,14 +6,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..model.grid import Grid, sines, velocities
+from ..model.medium import Medium
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.linear import invert
 from ..support.precision import compiled, in_float64, matmul
 from . import quadrature
-from .equilibrium import stable_density
+from .equilibrium import thermal_density
 from .laplacian import VelocityOperator, laplacian_matrix
+from .scale import lv_check
 
 # When the weights miss this share of the equilibrium, the collision matrix can have a growing mode.
 _UNSTABLE = 0.1
@@ -40,10 +42,13 @@ class Measure(eqx.Module):
     equilibrium: Float[Array, " nv"]
     weights: Float[Array, " nv"]
     mass_error: Scalar
+    thermal_speed: Scalar
+    grid: Grid
 
-    def __init__(self, s: Scalar, grid: Grid) -> None:
-        self.weights = quadrature.weights(s, grid.nv, grid.lv)
-        exact = stable_density(grid.v, s)
+    def __init__(self, medium: Medium, grid: Grid) -> None:
+        self.grid, self.thermal_speed = grid, medium.thermal_speed
+        self.weights = quadrature.weights(medium.s, grid.nv, grid.lv)
+        exact = thermal_density(grid.v, medium)
         mass = matmul(exact, self.weights)
         self.equilibrium = exact / mass
         self.mass_error = jnp.abs(mass - 1)
@@ -52,7 +57,9 @@ class Measure(eqx.Module):
         """Whether the grid holds the equilibrium's tail."""
         error = self.mass_error
         cause = "The velocity grid misses {value:.1e} of the equilibrium's mass"
+        speed = self.thermal_speed
         return [
+            lv_check(self.grid, speed, speed, ~(error < _UNSTABLE), fatal=True),
             Check(
                 error < _UNSTABLE,
                 error,
@@ -71,9 +78,9 @@ class Measure(eqx.Module):
         ]
 
 
-def collision_matrix(s: Scalar, grid: Grid, measure: Measure) -> Float[Array, "nv nv"]:
-    """The matrix P of ∂v(v f) − (−Δ)^s f."""
-    nv = grid.nv
+def collision_matrix(medium: Medium, grid: Grid, measure: Measure) -> Float[Array, "nv nv"]:
+    """The matrix P of ∂v(v f) − (D/ν)(−Δ)^s f: the collisions, in units of the friction."""
+    s, nv = medium.s, grid.nv
     cos, sin = velocities(nv, 1.0) * sines(nv), sines(nv)
     derivative = -(np.arange(nv) * quadrature.harmonics(nv)[1].T) @ quadrature.cosine_transform(nv)
     # ∂v(v f) = f − cos q sin q ∂q f. Differentiating u in f = sin^{1+2s}(q)·u imposes decay at
@@ -81,7 +88,7 @@ def collision_matrix(s: Scalar, grid: Grid, measure: Measure) -> Float[Array, "n
     envelope = quadrature.envelope(s, nv)
     drift = jnp.diag(1 - (1 + 2 * s) * cos**2)
     drift -= (cos * sin * envelope)[:, None] * derivative / envelope
-    matrix = drift - laplacian_matrix(s, grid)
+    matrix = drift - medium.noise / medium.friction * laplacian_matrix(s, grid)
     # Projecting with I − M wᵀ on both sides makes the mass and the equilibrium exact.
     equilibrium, weights = measure.equilibrium, measure.weights
     matrix -= jnp.outer(equilibrium, matmul(weights, matrix))
@@ -106,6 +113,7 @@ def _checked(s: Scalar, grid: Grid) -> tuple[Array, tuple[Array, Array]]:
 
 @compiled
 def _assemble(s: Scalar, grid: Grid) -> tuple[tuple[Array, tuple[Array, Array]], Report]:
-    measure = Measure(s, grid)
-    result = collision_matrix(s, grid, measure), (measure.equilibrium, measure.weights)
+    medium = Medium(s, jnp.ones(()))
+    measure = Measure(medium, grid)
+    result = collision_matrix(medium, grid, measure), (measure.equilibrium, measure.weights)
     return result, Report([arguments.in_range("s", s), *measure.checks()])

@@ -1,0 +1,39 @@
+"""The names of a problem's units, which label axes and files and change no number."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ..support.arguments import brief
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """The name of each quantity's unit, or "" if it has none."""
+
+    x: str = ""
+    t: str = ""
+    v: str = ""
+    density: str = ""
+
+    @staticmethod
+    def named(names: Any) -> "Units":
+        """From a mapping such as {"x": "m", "t": "s"}. The unit of v follows from those two."""
+        if names is None or isinstance(names, Units):
+            return names or Units()
+        known = [field.name for field in dataclasses.fields(Units)]
+        if not (
+            isinstance(names, Mapping)
+            and all(key in known and isinstance(name, str) for key, name in names.items())
+        ):
+            raise TypeError(
+                f"units = {brief(names)}, but it must give names to some of {', '.join(known)}, "
+                'as in {"x": "m", "t": "s"}.'
+            )
+        speed = {"v": f"{names['x']}/{names['t']}"} if names.get("x") and names.get("t") else {}
+        return Units(**(speed | dict(names)))
+
+    def attributes(self, quantity: str) -> dict[str, str]:
+        """What NetCDF's conventions store beside a variable."""
+        name = getattr(self, quantity, "")
+        return {"units": name} if name else {}
