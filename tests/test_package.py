@@ -22,6 +22,7 @@ LAYERS = [
     "velocity",
     "transforms",
     "initial",
+    "line",
     "stepping",
     "methods",
     "solver",

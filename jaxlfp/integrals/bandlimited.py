@@ -1,0 +1,51 @@
+"""The transform of even samples at any wavenumber, from a short stencil on a table of it.
+
+This is the non-uniform FFT, with a table twice as fine as the samples need and a sinh kernel.
+"""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from ..support.arguments import Scalar
+
+_RADIUS = 7  # Of the kernel, in rows of the table. The error is then 1e-13.
+_SHARPNESS = 1.5 * math.pi * _RADIUS  # The kernel's transform ends where the first alias begins.
+# The stencil moves on at this share of a row. No simple wavenumber lies there, so round-off never
+# decides between two stencils.
+_CHANGE = 0.618034
+_AT_THE_RIM = 1e-6  # It keeps the kernel's root from 0, where the kernel is round-off anyway.
+
+
+class BandLimited(eqx.Module):
+    """F(k) = dx Σ_i g_i exp(−ikx_i), for samples dx apart that are centred on x = 0."""
+
+    rows: Complex[Array, "rows ..."]
+    spacing: Scalar
+
+    @staticmethod
+    def of(samples: Inexact[Array, "n ..."], dx: float) -> "BandLimited":
+        """The transform along the first axis, for |k| up to π/dx."""
+        n, others = len(samples), (1,) * (samples.ndim - 1)
+        angles = (np.arange(n) - (n - 1) / 2) * math.pi / n
+        gain = math.pi * _RADIUS * np.i0(np.sqrt(_SHARPNESS**2 - (_RADIUS * angles) ** 2))
+        table = jnp.fft.fft(samples * (dx / gain).reshape(n, *others), 2 * n, axis=0)
+        index = np.arange(-n - _RADIUS, n + _RADIUS + 1)
+        # The FFT counts x from the first sample. The angle is reduced in integers.
+        centred = np.exp(0.5j * math.pi / n * (index * (n - 1) % (4 * n)))
+        rows = table[index % (2 * n)] * centred.reshape(-1, *others)
+        return BandLimited(rows, jnp.asarray(math.pi / (n * dx)))
+
+    def stencil(self, k: Array) -> tuple[Int[Array, "stencil ..."], Float[Array, "stencil ..."]]:
+        """The rows and the weights whose sum is F(k). Past π/dx the weights are 0."""
+        middle = len(self.rows) // 2
+        place = k / self.spacing
+        inside = jnp.abs(place) <= middle - _RADIUS
+        place = jnp.where(inside, place, 0.0)
+        neighbours = np.arange(-_RADIUS, _RADIUS + 1).reshape(-1, *[1] * k.ndim)
+        index = jnp.ceil(place - _CHANGE).astype(int) + neighbours
+        root = jnp.sqrt(jnp.maximum(1 - ((place - index) / _RADIUS) ** 2, _AT_THE_RIM))
+        return middle + index, jnp.where(inside, jnp.sinh(_SHARPNESS * root) / root, 0.0)
