@@ -1,6 +1,7 @@
 """Integrals of a solution, one value for each saved time.
 
-All but `mass` and `field_energy` need f, and integrate it with the grid's quadrature.
+All but the masses and `field_energy` need f, and integrate it with the grid's quadrature. On the
+open line, where f is never within the grid, there are only the masses.
 """
 
 import functools
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float
 
 from .model.medium import Medium
 from .model.solution import Solution
+from .model.state import OpenState
 from .support.checks import Check, Report
 from .support.precision import compiled
 from .velocity.quadrature import integrable
@@ -49,13 +51,22 @@ def _over_v(diagnostic: Callable[[Solution], T]) -> Callable[[Solution], T]:
 
 @compiled
 def mass(solution: Solution) -> Float[Array, " nt"]:
-    """∫ρ dx."""
+    """∫ρ dx, over the periodic domain or the whole line."""
+    if isinstance(solution.state, OpenState):
+        return jnp.full(len(solution.times), solution.state.mass())
     return solution.density.sum(-1) * solution.grid.dx
+
+
+def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
+    """∫ρ dx from −lx to lx. On the open line it is exact, however few the cells."""
+    length = 2 * solution.grid.lx
+    return length * solution.density_at(0.0, bin_width=length)
 
 
 @compiled
 def field_energy(solution: Solution) -> Float[Array, " nt"]:
     """½∫E² dx, for the whole force E."""
+    _require_periodic(solution)
     if solution.E is None:
         raise ValueError("This solution has no field. Give the Problem a force.")
     return (solution.E**2).sum(-1) * solution.grid.dx / 2
@@ -97,6 +108,8 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
 
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
     """Every diagnostic that this solution allows, by name."""
+    if solution.boundary == "open":
+        return {"mass": mass(solution), "mass_in_window": mass_in_window(solution)}
     pairs, report = _summary(solution)
     return report.enforce(dict(pairs))
 
@@ -134,7 +147,16 @@ def _weights(solution: Solution) -> Float[Array, " nv"]:
     return cast(Array, solution.weights)  # A solution that has f has them.
 
 
+def _require_periodic(solution: Solution) -> None:
+    if solution.boundary == "open":
+        raise ValueError(
+            "This diagnostic sums over a periodic domain, and the solution is on the open line. "
+            "That has mass and mass_in_window."
+        )
+
+
 def _distribution(solution: Solution) -> tuple[Array, Array]:
+    _require_periodic(solution)
     if solution.f is None:
         raise ValueError('This solution holds only the density. Solve with save="f".')
     if solution.equilibrium is None:

@@ -206,6 +206,10 @@ def _interpolated(state: Nodal, grid: Grid, refine: int) -> tuple[Spectrum, list
 
 
 def _last_state(solution: Solution, grid: Grid) -> State:
+    if solution.boundary == "open":
+        raise ValueError(
+            'initial is a solution on the open line, and can go on only with boundary="open".'
+        )
     if solution.grid != grid:
         raise ValueError(
             f"initial is a solution on {solution.grid}, but grid = {grid}. Go on with its .grid."

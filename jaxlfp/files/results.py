@@ -12,7 +12,11 @@ import numpy as np
 import xarray
 
 from .. import diagnostics
+from ..integrals.bandlimited import BandLimited
 from ..integrals.panels import Panels
+from ..line.sources import Sheet, Spike, Window
+from ..line.stages import Diffusion, Flight, Scatter
+from ..line.state import Line, Releases
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.solution import DEFAULTS, FIELDS, Solution
@@ -32,7 +36,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 # The only classes that a file can name.
-_FORMS = {form.__name__: form for form in (Evolved, Mixture, Nodal, Panels, Sampled, Table)}
+_PERIODIC = (Evolved, Mixture, Nodal, Panels, Sampled, Table)
+_OPEN = (BandLimited, Diffusion, Flight, Line, Releases, Scatter, Sheet, Spike, Window)
+_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN)}
 
 _QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
@@ -159,6 +165,8 @@ def _state_group(solution: Solution) -> xarray.Dataset:
             names = [field.name for field in dataclasses.fields(value)]
             fields = {key: pack(getattr(value, key), f"{name}_{key}") for key in names}
             return {"form": type(value).__name__, "fields": fields}
+        if isinstance(value, list):
+            return [pack(item, f"{name}{index}") for index, item in enumerate(value)]
         if not eqx.is_array(value):
             return value
         return {"array": name, "complex": netcdf.put(group, name, value)}

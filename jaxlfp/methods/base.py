@@ -45,7 +45,7 @@ class Scope:
         if unknown := features - self.takes:
             return " or ".join(feature.value for feature in Feature if feature in unknown)
         pairs = (pair for pair in self.not_together if features.issuperset(pair))
-        return " together with ".join(feature.value for feature in next(pairs, ()))
+        return " together with ".join(feature.in_full for feature in next(pairs, ()))
 
 
 class Outcome(eqx.Module):

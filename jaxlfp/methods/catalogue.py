@@ -34,7 +34,11 @@ def default_method(features: frozenset[Feature]) -> Method:
 
 def refusal(method: Method, refused: str, features: frozenset[Feature]) -> str:
     """That a method cannot take what is `refused`, and which can take all the features."""
-    return f"{type(method).__name__} cannot take {refused}. {_advice(features)}"
+    name, takes = type(method).__name__, method.scope.takes
+    message = f"{name} cannot take {refused}. {_advice(features)}"
+    if Feature.FORCE in features - takes and Feature.UNIFORM in takes:
+        message += f" {name} takes a force only as a number or, on the open line, a Harmonic."
+    return message
 
 
 def _advice(features: frozenset[Feature]) -> str:
@@ -51,7 +55,7 @@ def _advice(features: frozenset[Feature]) -> str:
         for subset in itertools.combinations(ordered, size + 1)
     )
     conflict = next(subset for subset in subsets if not taking(subset))
-    return f"No method takes {' together with '.join(feature.value for feature in conflict)}."
+    return f"No method takes {' together with '.join(feature.in_full for feature in conflict)}."
 
 
 def table() -> str:
@@ -62,7 +66,7 @@ def table() -> str:
         for scope in scopes
     ]
     takes = [["It takes", *(f"`{kind.__name__}`" for kind in METHODS)]] + [
-        [feature.value, *("yes" if feature in scope.takes else "no" for scope in scopes)]
+        [feature.in_full, *("yes" if feature in scope.takes else "no" for scope in scopes)]
         for feature in Feature
     ]
     return "\n".join(map(_markdown, (uses, takes)))

@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ..initial import Start, spectral_start
+from ..line.stages import Diffusion
+from ..line.start import line_start
+from ..line.state import Line
 from ..model.features import Feature
-from ..model.forces import Harmonic
+from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..stepping import runge_kutta
@@ -27,6 +30,7 @@ from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import thermal_density
 from .base import Outcome, Scope, exact_force_fields
 from .control import ControlledMethod
+from .open_line import run_on_the_line
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
 
@@ -44,8 +48,7 @@ class DiffusionLimit(ControlledMethod):
     """
 
     scope = Scope(
-        takes=frozenset(Feature)
-        - {Feature.NO_FRICTION, Feature.NO_NOISE, Feature.OPEN, Feature.TRAP},
+        takes=frozenset(Feature) - {Feature.NO_FRICTION, Feature.NO_NOISE},
         not_together=(
             (Feature.FORCE, Feature.OPEN),
             (Feature.FORCE, Feature.POINT),
@@ -71,6 +74,8 @@ class DiffusionLimit(ControlledMethod):
         self.refine = arguments.count("refine", refine, least=1)
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
+        if problem.boundary == "open":
+            return line_start(problem, grid, Diffusion, _TOLERANCE, self.refine)
         return spectral_start(problem, grid, _TOLERANCE, self.refine, takes_partial=True)
 
     def scheme(
@@ -83,16 +88,17 @@ class DiffusionLimit(ControlledMethod):
         return jnp.zeros(())
 
     def takes_steps(self, equation: Equation) -> bool:
-        is_uniform = equation.linear is not None and not isinstance(equation.linear, Harmonic)
-        return equation.field is not None and not is_uniform
+        return equation.field is not None and equation.linear is None
 
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
+        if isinstance(start.state, Line):
+            return run_on_the_line(Diffusion, equation, grid, start, clock, with_f, self.refine)
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
-        push = 0.0 if equation.push is None else equation.push
+        push = push_and_stiffness(equation.linear)[0]
         rates = scheme.rates + 1j * grid.wavenumbers * push / equation.friction
         modes = scheme.initial.modes * jnp.exp(-rates * (clock.times - start.time)[:, None])
         fields = {"density": grid.from_modes(modes.T).T, "frames": modes[..., None]}

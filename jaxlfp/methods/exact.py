@@ -1,31 +1,38 @@
 """The solution for linear motion, with no time stepping."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..initial import Start, spectral_start
+from ..line.stages import Flight
+from ..line.start import line_start
+from ..line.state import Line
 from ..model.features import Feature
+from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import Check, known_equal, worst
+from ..support.checks import Check, known_equal
+from ..support.chunks import over_times
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
-from ..transforms.spectrum import Spectrum, inversion_bytes
+from ..transforms.spectrum import inversion_bytes
 from .base import Method, Outcome, Scope, exact_force_fields
+from .open_line import run_on_the_line
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
-_KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
 
 
 class Exact(Method):
     """Solve along the characteristics of the equation for the transform f̂(k, ξ).
 
-    Its only errors are those of quadrature in v and ξ, and its cost depends on neither ε nor t.
+    Its only errors are those of quadrature, and its cost depends on neither ε nor t.
     A force must be uniform or, on the open line, a `Harmonic`.
 
     Args:
@@ -33,8 +40,7 @@ class Exact(Method):
     """
 
     scope = Scope(
-        takes=frozenset(Feature)
-        - {Feature.FORCE, Feature.PERIODIC_TRAP, Feature.OPEN, Feature.TRAP},
+        takes=frozenset(Feature) - {Feature.FORCE, Feature.PERIODIC_TRAP},
         call="Exact()",
         error_in_time="none",
         use="Everything that it takes",
@@ -51,7 +57,9 @@ class Exact(Method):
             tabulation_bytes(grid, self.refine) + inversion_bytes(grid, self.refine)
         )
 
-    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+    def start(self, problem: Problem, grid: Grid) -> Start[Any]:
+        if problem.boundary == "open":
+            return line_start(problem, grid, Flight, _TOLERANCE, self.refine)
         start = spectral_start(problem, grid, _TOLERANCE, self.refine)
         earlier = start.state
         if not isinstance(earlier, Evolved):
@@ -63,8 +71,10 @@ class Exact(Method):
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
     def run(
-        self, equation: Equation, grid: Grid, start: Start[Spectrum], clock: Clock, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
     ) -> Outcome:
+        if isinstance(start.state, Line):
+            return run_on_the_line(Flight, equation, grid, start, clock, with_f, self.refine)
         elapsed, k = clock.times - start.time, jnp.asarray(grid.wavenumbers)
         last = Evolved(
             **equation.numbers,
@@ -72,7 +82,7 @@ class Exact(Method):
             wavenumbers=k,
             elapsed=elapsed[-1],
             refine=self.refine,
-            push=equation.push,
+            push=None if equation.linear is None else push_and_stiffness(equation.linear)[0],
         )
         dense = last.for_many_points(grid, self.refine) if with_f else None
 
@@ -83,9 +93,6 @@ class Exact(Method):
                 modes["f"], checks = dense.rewound(elapsed).modes_at(grid, grid.v)
             return jax.tree.map(grid.from_modes, modes), checks
 
-        # One time after another, and recomputed in reverse mode, so that memory stays bounded.
-        fields, checks = jax.lax.map(
-            jax.checkpoint(at) if len(elapsed) > _KEPT_TIMES else at, elapsed
-        )
+        fields, checks = over_times(at, elapsed)
         fields |= {"frames": elapsed} | exact_force_fields(equation, grid, len(elapsed))
-        return Outcome(fields, last, [worst(check) for check in checks])
+        return Outcome(fields, last, checks)

@@ -15,9 +15,14 @@ class Feature(enum.Enum):
     UNIFORM = "a uniform force"
     TRAP = "Harmonic on the open line"
     PERIODIC_TRAP = "Harmonic on a periodic domain"
-    FORCE = "a force from a function or Poisson"
+    FORCE = "a force"
     POINT = "a Point"
     OPEN = "the open line"
+
+    @property
+    def in_full(self) -> str:
+        """Its name where it stands beside the other forces."""
+        return "a force from a function or Poisson" if self is Feature.FORCE else self.value
 
 
 FORCES = frozenset({Feature.UNIFORM, Feature.PERIODIC_TRAP, Feature.FORCE})

@@ -37,6 +37,13 @@ class Harmonic(eqx.Module):
         return self.stiffness * (self.centre - x)
 
 
+def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar]:
+    """The two numbers in E = push − stiffness·x, for a force of that form or none."""
+    if isinstance(linear, Harmonic):
+        return linear.stiffness * linear.centre, linear.stiffness
+    return arguments.as_float(0.0 if linear is None else linear), arguments.as_float(0.0)
+
+
 class Poisson(eqx.Module):
     """The force E = E_self + external(t, x), where ∂x E_self = strength·(ρ − mean ρ).
 

@@ -12,10 +12,11 @@ from ..support import arguments
 
 
 class Grid(eqx.Module):
-    """A periodic grid in x, and a mapped Chebyshev grid over the whole line in v.
+    """An even grid in x, and a mapped Chebyshev grid over the whole line in v.
 
     x_i = −lx + (i + ½)·2 lx/nx and v_j = −lv·cot(π (j + ½)/nv). Half of the velocities lie in
     [−lv, lv], and the largest is about 0.64·lv·nv. `nx=1` is the homogeneous problem.
+    The domain is [−lx, lx) if the problem is periodic. On the open line that is only a window.
     """
 
     nx: int = eqx.field(static=True)
@@ -66,11 +67,14 @@ class Grid(eqx.Module):
         phase = cells * self.dx * self.wavenumbers
         return np.exp(1j * phase) if isinstance(phase, np.ndarray) else jnp.exp(1j * phase)
 
-    def waves(self, x: Float[Array, "..."]) -> Complex[Array, "... nk"]:
-        """The factors that sum modes at any x: a value is Re Σ_k waves·modes."""
+    def waves(self, x: Array, bin_width: Array | None = None) -> Complex[Array, "... nk"]:
+        """The factors that sum modes at any x, or over bins there: a value is Re Σ waves·modes."""
         index = np.arange(self.nx // 2 + 1)
         both_signs = np.where((index == 0) | (2 * index == self.nx), 1.0, 2.0)
-        return jnp.exp(1j * self.wavenumbers * (x[..., None] - self.x[0])) * both_signs
+        waves = jnp.exp(1j * self.wavenumbers * (x[..., None] - self.x[0])) * both_signs
+        if bin_width is None:
+            return waves
+        return waves * jnp.sinc(index * bin_width[..., None] / (2 * self.lx))
 
 
 def centres(nx: int, lx: float) -> Float[np.ndarray, " nx"]:

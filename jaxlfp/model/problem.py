@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
-from ..support.arguments import Scalar
+from ..support.arguments import Scalar, in_range
 from ..support.checks import Check, is_traced
 from .features import BY_VALUE, Feature
-from .forces import External, Field, Harmonic, Poisson
+from .forces import External, Field, Harmonic, Poisson, push_and_stiffness
 from .grid import Grid
 from .medium import Medium
 from .profiles import Point, Profile
@@ -186,7 +186,7 @@ class Equation(Medium):
 
     Attributes:
         field: the force on the grid, if there is one.
-        linear: the same force in closed form, if it is uniform or a `Harmonic`.
+        linear: the same force in closed form, if it is uniform, or a `Harmonic` on the open line.
     """
 
     field: Field | None
@@ -196,7 +196,10 @@ class Equation(Medium):
     def of(problem: Problem, grid: Grid) -> "Equation":
         """The equation of a problem."""
         force, linear = problem.force, problem.linear_force
-        linear = arguments.as_float(linear) if arguments.is_real_scalar(linear) else linear
+        if arguments.is_real_scalar(linear):
+            linear = arguments.as_float(linear)
+        elif problem.boundary == "periodic":
+            linear = None  # A trap that is wrapped around the domain is not linear.
         field = None if force is None else Field(force, grid)
         return Equation(**problem.medium.numbers, field=field, linear=linear)
 
@@ -204,19 +207,8 @@ class Equation(Medium):
         """E on the grid, given the modes of the density."""
         return jnp.zeros(grid.nx) if self.field is None else self.field(t, density, grid)
 
-    @property
-    def push(self) -> Scalar | None:
-        """A linear force at x = 0, so that E = push − stiffness·x."""
-        return self.linear(0.0, 0.0) if isinstance(self.linear, Harmonic) else self.linear
-
-    @property
-    def stiffness(self) -> Scalar:
-        """That of a `Harmonic`, and otherwise 0."""
-        is_trap = isinstance(self.linear, Harmonic)
-        return self.linear.stiffness if is_trap else np.zeros(())  # type: ignore[union-attr, return-value]
-
     def checks(self) -> list[Check]:
         if self.linear is None:
             return super().checks()
-        linear = {"stiffness": self.stiffness, "force": self.push}
-        return super().checks() + [arguments.in_range(*pair) for pair in linear.items()]
+        push, stiffness = push_and_stiffness(self.linear)
+        return [*super().checks(), in_range("stiffness", stiffness), in_range("force", push)]

@@ -215,7 +215,7 @@ def resolved_in_x(
     unresolved = (
         f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
         "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the "
-        "periodic domain."
+        "grid."
     )
     unseen = (
         "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "

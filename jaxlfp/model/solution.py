@@ -3,19 +3,17 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import __version__
-from ..support.arguments import Scalar, in_range, real_array
-from ..support.checks import Check, Report, is_traced, worst
-from ..support.precision import compiled, in_float64
-from ..support.special import largest
+from ..support.arguments import Scalar
+from ..support.checks import Report, is_traced
+from . import interpolation
 from .forces import Harmonic
 from .grid import Grid, centres, velocities
-from .state import State
+from .state import OpenState, State
 from .units import Units
 
 if TYPE_CHECKING:
@@ -83,6 +81,11 @@ class Solution(eqx.Module):
             return found | {"stiffness": self.force.stiffness, "centre": self.force.centre}
         return found if self.force is None else found | {"force": self.force}
 
+    @property
+    def boundary(self) -> str:
+        """Either "periodic" or "open"."""
+        return "open" if isinstance(self.state, OpenState) else "periodic"
+
     def describe(self) -> str:
         """The parameters as text, without those that have their default."""
         values = {name: float(value) for name, value in self.parameters.items()}
@@ -117,10 +120,11 @@ class Solution(eqx.Module):
         single = eqx.is_array(self.s) and not is_traced(self) and self.s.ndim == 0
         values = f" for {self.describe()}" if single else ""
         span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
+        window = ", a window on the open line" if self.boundary == "open" else ""
         lines = [
             f"Solution by {self.method}{values}",
             f"  t: {span}{times[-1]:g}",
-            f"  x: {grid.nx} cells on [{-grid.lx:g}, {grid.lx:g})",
+            f"  x: {grid.nx} cells on [{-grid.lx:g}, {grid.lx:g}){window}",
             f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]",
             f"  holds: {shapes}",
         ]
@@ -129,9 +133,15 @@ class Solution(eqx.Module):
             lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
         return "\n".join(lines)
 
-    def density_at(self, x: ArrayLike) -> Float[Array, "nt ..."]:
-        """ρ at any positions, for each saved time, by Fourier interpolation."""
-        return _density_at(self.grid, self.density, x)
+    def density_at(
+        self, x: ArrayLike, bin_width: ArrayLike | None = None
+    ) -> Float[Array, "nt ..."]:
+        """ρ at any positions, or its means over bins of this width there, for each saved time.
+
+        On a periodic domain that is Fourier interpolation. On the open line it is exact, inside
+        the window and far outside it.
+        """
+        return interpolation.density_at(self, x, bin_width)
 
     def f_at(self, x: ArrayLike, v: ArrayLike) -> Float[Array, "nt ..."]:
         """f at any positions and velocities, which broadcast, for each saved time.
@@ -141,7 +151,7 @@ class Solution(eqx.Module):
         """
         if self.frames is None:
             raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
-        return _f_at(self.grid, self.state, self.frames, x, v)
+        return interpolation.f_at(self.grid, self.state, self.frames, x, v)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The fields as a labelled dataset, with the parameters as its attributes."""
@@ -164,46 +174,10 @@ class Solution(eqx.Module):
             },
             attrs={
                 **{name: float(value) for name, value in self.parameters.items()},
+                "boundary": self.boundary,
                 "lx": grid.lx,
                 "lv": grid.lv,
                 "method": self.method,
                 "jaxlfp_version": __version__,
             },
         )
-
-
-@in_float64
-def _density_at(grid: Grid, density: Array, x: ArrayLike) -> Array:
-    values, report = _interpolate(grid, density, real_array("x", x))
-    return report.enforce(values)
-
-
-@in_float64
-def _f_at(grid: Grid, state: State, frames: Array, x: ArrayLike, v: ArrayLike) -> Array:
-    x, v = real_array("x", x), real_array("v", v)
-    try:
-        jnp.broadcast_shapes(x.shape, v.shape)
-    except ValueError:
-        raise ValueError(
-            f"x has shape {x.shape} and v has shape {v.shape}, but they must broadcast. "
-            "For every pair, pass x[:, None]."
-        ) from None
-    values, report = _evaluate(grid, state, frames, x, v)
-    return report.enforce(values)
-
-
-@compiled
-def _interpolate(grid: Grid, density: Array, x: Array) -> tuple[Array, Report]:
-    values = jnp.einsum("...k,kt->t...", grid.waves(x), grid.to_modes(density.T)).real
-    return values, Report([in_range("x", largest(x))])
-
-
-@compiled
-def _evaluate(grid: Grid, state: State, frames: Array, x: Array, v: Array) -> tuple[Array, Report]:
-    def at(frame: Array) -> tuple[Array, list[Check]]:
-        modes, checks = state.rewound(frame).modes_at(grid, v.ravel())
-        return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
-
-    values, checks = jax.lax.map(at, frames)
-    ranges = [in_range(name, largest(z)) for name, z in (("x", x), ("v", v))]
-    return values, Report([*ranges, *map(worst, checks)])

@@ -2,10 +2,26 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
+
+from .checks import Check, worst
+
+T = TypeVar("T")
+
+_KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
+
+
+def over_times(
+    function: Callable[[Any], tuple[T, list[Check]]], rows: Any
+) -> tuple[T, list[Check]]:
+    """The results for one saved time after another, and each check at its worst."""
+    is_long = len(jax.tree.leaves(rows)[0]) > _KEPT_TIMES
+    results, checks = jax.lax.map(jax.checkpoint(function) if is_long else function, rows)
+    return results, [worst(check) for check in checks]
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:

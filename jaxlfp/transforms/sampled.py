@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-17  # A last panel with less of the mass than this has no tail 
 _DIVERGES = 0.99  # A tail whose mass falls by no more than this from panel to panel has no sum.
 # Integration gains on interpolation: the last coefficients overstate its error about this much.
 _OVERSTATED = 100
-_LEVELS_AT_THE_CUSP = 30  # They reach ξ ≈ 1e-19, so that the cusp is resolved for any ε.
+LEVELS_AT_THE_CUSP = 30  # They reach ξ ≈ 1e-19, so that the cusp is resolved for any ε.
 
 
 def sample_velocities(grid: Grid, refine: int) -> np.ndarray:
@@ -62,7 +62,7 @@ class Sampled(Spectrum):
         return Table(panels, values.reshape(-1, 2, *panels.nodes.shape))
 
     def for_many_points(self, grid: Grid, refine: int) -> Table:
-        return self.tabulated(frequency_panels(grid, refine, _LEVELS_AT_THE_CUSP))
+        return self.tabulated(frequency_panels(grid, refine, LEVELS_AT_THE_CUSP))
 
     def _rest(self, xi: Array) -> Array:
         """The mass past the last panel counts only where exp(−iξv) has not yet turned."""
@@ -130,7 +130,7 @@ def from_samples(
 
 def tabulation_bytes(grid: Grid, refine: int, points: int | None = None) -> int:
     """The memory of the moments that take samples to so many ξ, or to `for_many_points`."""
-    points = points or frequency_nodes(refine, _LEVELS_AT_THE_CUSP)
+    points = points or frequency_nodes(refine, LEVELS_AT_THE_CUSP)
     # The real and the imaginary part serve both signs of v, and XLA holds them twice.
     return FLOAT_BYTES * 2 * points * sample_velocities(grid, refine).size
 
