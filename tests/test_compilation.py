@@ -68,7 +68,7 @@ def test_the_inner_loop_on_a_gpu_has_a_static_count(method):
 
     equation, start = method.accept(lfp.Problem(0.6, 1.0, sine), SMALL, with_f=False)
     method, plan = method.plan(0.0, (1.0,), traced=False)
-    program = jax.jit(lambda *arrays: _run(method, arrays[0], SMALL, *arrays[1:], False))
+    program = jax.jit(lambda *arrays: _run(method, arrays[0], SMALL, *arrays[1:], 1.0, False))
     text = program.trace(equation, start, plan).lower(lowering_platforms=("cuda",)).as_text()
     # A loop whose condition compares its counter with this constant.
     limit = rf"(%\w+) = stablehlo.constant dense<{STEPS_IN_A_BLOCK}>"

@@ -239,7 +239,7 @@ def test_resolution_warnings(method, force, message):
 @pytest.mark.parametrize(
     ("force", "error", "message"),
     [
-        (1.0, TypeError, "function of"),
+        ("1.0", TypeError, "function of"),
         (lambda t, x: np.sin(x), TypeError, "jax.numpy"),
         (lambda t, x: jnp.ones(3), ValueError, "must broadcast"),
         pytest.param(lambda t, x: jnp.log(x), ValueError, "force is NaN or inf", marks=thorough),
