@@ -3,12 +3,14 @@
 This is the non-uniform FFT, with a table twice as fine as the samples need and a sinh kernel.
 """
 
+import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
 from ..support.arguments import Scalar
 
@@ -21,31 +23,47 @@ _AT_THE_RIM = 1e-6  # It keeps the kernel's root from 0, where the kernel is rou
 
 
 class BandLimited(eqx.Module):
-    """F(k) = dx Σ_i g_i exp(−ikx_i), for samples dx apart that are centred on x = 0."""
+    """F(k) = dx Σ_i g_i exp(−ikx_i), for samples dx apart that are centred on x = 0.
 
-    rows: Complex[Array, "rows ..."]
+    Each sample is a table, of which one evaluation reads all the values in one column.
+    """
+
+    rows: Float[Array, "rows columns part=2 values"]
     spacing: Scalar
 
     @staticmethod
-    def of(samples: Inexact[Array, "n ..."], dx: float) -> "BandLimited":
+    def of(samples: Inexact[Array, "n columns values"], dx: float) -> "BandLimited":
         """The transform along the first axis, for |k| up to π/dx."""
-        n, others = len(samples), (1,) * (samples.ndim - 1)
+        n = len(samples)
         angles = (np.arange(n) - (n - 1) / 2) * math.pi / n
         gain = math.pi * _RADIUS * np.i0(np.sqrt(_SHARPNESS**2 - (_RADIUS * angles) ** 2))
-        table = jnp.fft.fft(samples * (dx / gain).reshape(n, *others), 2 * n, axis=0)
+        table = jnp.fft.fft(samples * (dx / gain)[:, None, None], 2 * n, axis=0)
         index = np.arange(-n - _RADIUS, n + _RADIUS + 1)
         # The FFT counts x from the first sample. The angle is reduced in integers.
         centred = np.exp(0.5j * math.pi / n * (index * (n - 1) % (4 * n)))
-        rows = table[index % (2 * n)] * centred.reshape(-1, *others)
-        return BandLimited(rows, jnp.asarray(math.pi / (n * dx)))
+        rows = table[index % (2 * n)] * centred[:, None, None]
+        return BandLimited(
+            jnp.stack([rows.real, rows.imag], axis=2), jnp.asarray(math.pi / (n * dx))
+        )
 
-    def stencil(self, k: Array) -> tuple[Int[Array, "stencil ..."], Float[Array, "stencil ..."]]:
-        """The rows and the weights whose sum is F(k). Past π/dx the weights are 0."""
-        middle = len(self.rows) // 2
+    def __call__(self, k: Array, column: Any = 0) -> Float[Array, "... part=2 values"]:
+        """The real and the imaginary part of F(k) in a column for each k. Past π/dx it is 0."""
+        count, columns, *shape = self.rows.shape
         place = k / self.spacing
-        inside = jnp.abs(place) <= middle - _RADIUS
+        inside = jnp.abs(place) <= count // 2 - _RADIUS
         place = jnp.where(inside, place, 0.0)
         neighbours = np.arange(-_RADIUS, _RADIUS + 1).reshape(-1, *[1] * k.ndim)
         index = jnp.ceil(place - _CHANGE).astype(int) + neighbours
         root = jnp.sqrt(jnp.maximum(1 - ((place - index) / _RADIUS) ** 2, _AT_THE_RIM))
-        return middle + index, jnp.where(inside, jnp.sinh(_SHARPNESS * root) / root, 0.0)
+        weights = jnp.where(inside, jnp.sinh(_SHARPNESS * root), 0.0) / root
+        # One neighbour at a time fuses into a single pass. All at once is 30 times slower.
+        flat, places = (
+            self.rows.reshape(count * columns, -1),
+            (count // 2 + index) * columns + column,
+        )
+        terms = (
+            flat.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            * weight[..., None]
+            for at, weight in zip(places, weights, strict=True)
+        )
+        return functools.reduce(jnp.add, terms).reshape(*k.shape, *shape)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..integrals.bandlimited import BandLimited
-from ..integrals.panels import Panels, look_up
+from ..integrals.panels import Panels, horner
 from ..model.grid import Grid
 from ..support.arguments import Scalar
 from ..support.precision import real_product
@@ -63,11 +63,11 @@ class Window(Source):
     def of(density: Float[Array, " nx"], grid: Grid) -> "Window":
         """From its values at the cell centres."""
         centre, largest_k = _place_and_reach(density[:, None], grid)
-        return Window(centre, BandLimited.of(density, grid.dx), largest_k, grid.nx)
+        return Window(centre, BandLimited.of(density[:, None, None], grid.dx), largest_k, grid.nx)
 
     def __call__(self, k: Array, xi: Array) -> Array:
-        rows, weights = self.transform.stencil(k)
-        return (self.transform.rows[rows] * weights).sum(0) * jnp.exp(1j * k * self.centre)
+        parts = self.transform(k)[..., 0]
+        return jax.lax.complex(parts[..., 0], parts[..., 1]) * jnp.exp(1j * k * self.centre)
 
     def reach(self) -> tuple[Scalar, Scalar]:
         return self.largest_k, jnp.asarray(jnp.inf)
@@ -95,14 +95,10 @@ class Sheet(Window):
 
     def __call__(self, k: Array, xi: Array) -> Array:
         # f is real, so its transform at (k, ξ) is the conjugate of that at (−k, −ξ).
-        sign, powers = jnp.where(xi < 0, -1.0, 1.0), self.transform.rows
-        rows, weights = self.transform.stencil(sign * k)
+        sign = jnp.where(xi < 0, -1.0, 1.0)
         panel, place = self.panels.locate(sign * xi)
-        real, imaginary = (
-            (look_up(part, rows * powers.shape[1] + panel, place) * weights).sum(0)
-            for part in (powers.real, powers.imag)
-        )
-        return jax.lax.complex(real, sign * imaginary) * jnp.exp(1j * k * self.centre)
+        parts = horner(self.transform(sign * k, panel), place[..., None])
+        return jax.lax.complex(parts[..., 0], sign * parts[..., 1]) * jnp.exp(1j * k * self.centre)
 
     def reach(self) -> tuple[Scalar, Scalar]:
         return self.largest_k, self.largest_xi
