@@ -4,33 +4,37 @@ import csv
 import difflib
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray
 
 from ..model.labelled import REQUIRED, SPELLINGS, plain, recognise
-from ..model.observations import Observations
+from ..model.observations import OPTIONAL, Observations
 from ..support.arguments import brief
 from . import numerals
+from .cells import DELIMITERS, MISSING, is_comment, split
 from .results import PathLike
 from .text import read_text, require_file
+from .wide import from_wide
 
 _MOST_BYTES = 200_000_000
-_DELIMITERS = "\t;,| "
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 # What NetCDF leaves where no integer was written, by the size of the type in bytes.
 _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
-_MISSING = re.compile(r"|[-–—?.*]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
 
 _Row = tuple[int, dict[str, str]]
 
 
-def read_observations(path: PathLike) -> Observations:
-    """Read t, x, density and, if present, sigma from a CSV, TSV or NetCDF file.
+def read_observations(path: PathLike, bin_width: float | None = None) -> Observations:
+    """Read t, x, density and, if present, sigma and bin_width from a CSV, TSV or NetCDF file.
 
     A table names its columns in a header, in any order and letter case. Whatever stands above the
     header is ignored, and so are a row of units, other columns, empty rows and rows that start with
     #. Points without a density are skipped, with a warning that counts them.
+
+    A wide table has x down its first column, t along its first row, and the densities between.
+    `bin_width` gives the width of all bins, where the file does not.
     """
     path = Path(path)
     require_file(path)
@@ -38,9 +42,8 @@ def read_observations(path: PathLike) -> Observations:
         is_netcdf = file.read(4) in _NETCDF_MARKS
     text = None if is_netcdf else read_text(path, _MOST_BYTES)
     try:
-        return (
-            Observations(_from_netcdf(path)) if text is None else Observations(**_from_table(text))
-        )
+        given: dict[str, Any] = {"t": _from_netcdf(path)} if text is None else _from_table(text)
+        return Observations(**given | ({} if bin_width is None else {"bin_width": bin_width}))
     except (csv.Error, TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -70,13 +73,22 @@ def _is_valid(stored: xarray.DataArray) -> xarray.Variable:
 
 def _from_table(text: str) -> dict[str, np.ndarray]:
     lines = text.split("\n")
-    start, delimiter, header = _header(lines)
+    if (heading := _header(lines)) is None:
+        if (wide := from_wide(lines)) is None:
+            raise ValueError(
+                "No line names the columns t, x and density. Add that header or, for a wide table "
+                "with x down and t across, put x in its corner."
+            )
+        return wide
+    start, delimiter, header = heading
     rows = _rows(lines, start, delimiter, header)
     if not rows:
         raise ValueError("There are no rows below the header.")
-    measured = [row for row in rows if not _MISSING.fullmatch(row[1]["density"])]
-    has_sigma = any(not _MISSING.fullmatch(cells.get("sigma", "")) for _, cells in measured)
-    names = [*REQUIRED, "sigma"] if has_sigma else REQUIRED
+    measured = [row for row in rows if not MISSING.fullmatch(row[1]["density"])]
+    names = list(REQUIRED)
+    for name in OPTIONAL:
+        if any(not MISSING.fullmatch(cells.get(name, "")) for _, cells in measured):
+            names.append(name)
     for number, cells in measured or rows:
         for name in names:
             if not numerals.is_number(cell := cells[name]):
@@ -97,8 +109,8 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> li
         misspelt = difflib.get_close_matches(plain(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
         if misspelt and "sigma" not in columns:
             raise ValueError(f"Is the column {brief(name)} meant as sigma? Rename it either way.")
-    below = [(n, _split(line, delimiter)) for n, line in enumerate(lines[start + 1 :], start + 2)]
-    below = [(n, cells) for n, cells in below if any(cells) and not _is_comment(cells)]
+    below = [(n, split(line, delimiter)) for n, line in enumerate(lines[start + 1 :], start + 2)]
+    below = [(n, cells) for n, cells in below if any(cells) and not is_comment(cells)]
     units = []
     while below and _is_units(below[0][1], columns):
         units.append(below.pop(0)[1])
@@ -116,12 +128,6 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> li
     return [(n, {name: cells[index] for name, index in columns.items()}) for n, cells in below]
 
 
-def _is_comment(cells: list[str]) -> bool:
-    """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is bad data."""
-    error = len(cells) > 1 and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0])
-    return cells[0].startswith("#") and not error
-
-
 def _is_units(cells: list[str], columns: dict[str, int]) -> bool:
     """Whether a row under the header is one of units: it has neither a time nor a position."""
     t, x, density = (cells[columns[k]] if columns[k] < len(cells) else "" for k in REQUIRED)
@@ -129,27 +135,16 @@ def _is_units(cells: list[str], columns: dict[str, int]) -> bool:
     return not has_place and (density == "1" or not numerals.is_number(density))
 
 
-def _header(lines: list[str]) -> tuple[int, str, list[str]]:
+def _header(lines: list[str]) -> tuple[int, str, list[str]] | None:
     """The last line above the data that names every column, since a title may name them too."""
     found = None
     for index, line in enumerate(lines):
-        if found and sum(any(map(str.isdigit, cell)) for cell in _split(line, found[1])) >= 3:
+        if found and sum(any(map(str.isdigit, cell)) for cell in split(line, found[1])) >= 3:
             break
-        for delimiter in _DELIMITERS:
-            cells = _split(line.lstrip("# "), delimiter)
+        for delimiter in DELIMITERS:
+            cells = split(line.lstrip("# "), delimiter)
             named = {plain(cell) for cell in cells}
             if all(named.intersection(SPELLINGS[key]) for key in REQUIRED):
                 found = index, delimiter, cells
                 break
-    if found is None:
-        raise ValueError("No line names the columns t, x and density. Add that header.")
     return found
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        # A unit in brackets belongs to the name before it, whatever spaces it has.
-        unit = r"(?<=[^\s\])])\s*(\[[^\]]*\]|\([^)]*\))"
-        line = re.sub(unit, lambda match: "".join(match[1].split()), line.strip().expandtabs())
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]

@@ -15,6 +15,7 @@ SPELLINGS = {
     "x": ("x", "position"),
     "density": ("density", "rho", "ρ"),
     "sigma": ("sigma", "σ", "error", "uncertainty", "std"),
+    "bin_width": ("bin_width", "bin width", "binwidth"),
 }
 REQUIRED = ("t", "x", "density")
 
@@ -25,7 +26,7 @@ def plain(name: Any) -> str:
 
 
 def recognise(names: Iterable[Any]) -> dict[str, int]:
-    """The place among `names` of each of t, x, density and sigma that is there."""
+    """The place among `names` of each column of `Observations` that is there."""
     names, found = list(names), {}
     for key, spellings in SPELLINGS.items():
         indices = [index for index, name in enumerate(names) if plain(name) in spellings]
@@ -40,7 +41,7 @@ def recognise(names: Iterable[Any]) -> dict[str, int]:
 def by_names(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Observations` as arrays that broadcast, masked where the density is NaN."""
     if given["x"] is None and given["density"] is None:
-        given = _unpacked(given["t"]) | {k: v for k, v in given.items() if k == "sigma"}
+        given = _unpacked(given["t"]) | {k: v for k, v in given.items() if k not in REQUIRED}
     given = {name: _as_xarray(value) for name, value in given.items()}
     density = given["density"]
     if isinstance(density, xarray.DataArray):
@@ -56,7 +57,7 @@ def by_names(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unpacked(table: Any) -> dict[str, Any]:
-    """t, x, density and any sigma, from one object that names them."""
+    """t, x, density and any other columns, from one object that names them."""
     if isinstance(table, pandas.Series):
         table = table.to_frame("density")
     if isinstance(table, pandas.DataFrame):

@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from ..support.arguments import brief
 
-COLUMNS = ("t", "x", "density", "sigma")
+OPTIONAL = ("sigma", "bin_width")
+COLUMNS = ("t", "x", "density", *OPTIONAL)
 # What NetCDF leaves where no floating-point value was written.
 FILL_VALUE = 9.969209968386869e36
 # What instruments and archives put in place of a missing value, without saying so in the file.
@@ -19,6 +20,8 @@ _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -32767.0, -32
 
 class Observations(eqx.Module):
     """Densities at any points (t, x), with optional standard deviations `sigma`.
+
+    With `bin_width`, each density is the mean over a bin of that width, centred on its x.
 
     Plain arrays broadcast against each other, and are stored flat. For an (nt, nx) table pass
     `Observations(t[:, None], x, density)`. Labelled arrays are matched by their dimensions, and a
@@ -32,10 +35,16 @@ class Observations(eqx.Module):
     x: Float[np.ndarray, " n"]
     density: Float[np.ndarray, " n"]
     sigma: Float[np.ndarray, " n"] | None
+    bin_width: Float[np.ndarray, " n"] | None
     skipped: int = eqx.field(static=True, init=False)
 
-    def __init__(self, t: Any, x: Any = None, density: Any = None, sigma: Any = None) -> None:
-        given = {"t": t, "x": x, "density": density} | ({} if sigma is None else {"sigma": sigma})
+    def __init__(
+        self, t: Any, x: Any = None, density: Any = None, sigma: Any = None, bin_width: Any = None
+    ) -> None:
+        given = {"t": t, "x": x, "density": density}
+        given |= {
+            k: v for k, v in {"sigma": sigma, "bin_width": bin_width}.items() if v is not None
+        }
         if any(map(_is_labelled, given.values())):
             from .labelled import by_names  # Only such data need wait for xarray.
 
@@ -51,15 +60,22 @@ class Observations(eqx.Module):
             raise ValueError(f"All {missing.size} points are masked or missing.")
         kept = {name: _finite(name, column.data[~missing]) for name, column in columns.items()}
         self.t, self.x, self.density = kept["t"], kept["x"], kept["density"]
-        self.sigma, self.skipped = kept.get("sigma"), int(missing.sum())
+        self.sigma, self.bin_width = kept.get("sigma"), kept.get("bin_width")
+        self.skipped = int(missing.sum())
         _refuse_sentinels(self.density)
-        if self.sigma is not None and (self.sigma <= 0).any():
-            raise ValueError(
-                f"sigma = {self.sigma.min():g} at some point, but it must be positive."
-            )
+        for name in OPTIONAL:
+            if name in kept and (least := kept[name].min()) <= 0:
+                raise ValueError(f"{name} = {least:g} at some point, but it must be positive.")
         if self.skipped:
             message = f"Skipped {self.skipped} of {missing.size} observations, which are missing."
             warnings.warn(message, stacklevel=4)
+
+    def select(self, keep: Any) -> "Observations":
+        """The points where a mask holds, as in `data.select(data.t < 600)`."""
+        columns = {name: getattr(self, name) for name in COLUMNS}
+        if not self.t[keep].size:
+            raise ValueError("No observation is left by this selection.")
+        return Observations(**{k: v[keep] for k, v in columns.items() if v is not None})
 
 
 def _is_labelled(value: Any) -> bool:

@@ -1,0 +1,23 @@
+"""The cells of a line in a text table."""
+
+import csv
+import re
+
+DELIMITERS = "\t;,| "
+MISSING = re.compile(r"|[-–—?.*]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells, without their quotes and the spaces around them."""
+    if delimiter == " ":
+        # A unit in brackets belongs to the name before it, whatever spaces it has.
+        unit = r"(?<=[^\s\])])\s*(\[[^\]]*\]|\([^)]*\))"
+        line = re.sub(unit, lambda match: "".join(match[1].split()), line.strip().expandtabs())
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is bad data."""
+    error = len(cells) > 1 and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0])
+    return cells[0].startswith("#") and not error

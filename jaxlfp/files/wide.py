@@ -1,0 +1,115 @@
+"""Observations from a wide table: x down its first column, and t along its first row."""
+
+import re
+
+import numpy as np
+
+from ..model.labelled import SPELLINGS, plain
+from ..support.arguments import brief
+from . import numerals
+from .cells import DELIMITERS, MISSING, is_comment, split
+
+# A heading is a number, which may have a name before it and a unit after it: "t = 49 d".
+_HEADING = re.compile(
+    r"(?:([^\W\d_]+)\s*[=:_]?\s*)?([-+−]?[.,]?[0-9].*?)\s*(\[.*\]|\(.*\)|[^\W\d_]+)?"
+)
+_POSITIONS = (*SPELLINGS["x"], "distance")
+_TIMES = (*SPELLINGS["t"], "day")
+# Fewer columns than this, with a number in the corner, could be t, x and density without a header.
+_FEWEST_WITHOUT_A_NAME = 4
+_MOST_LINES_ABOVE = 1000
+
+_Row = tuple[int, list[str]]
+
+
+def from_wide(lines: list[str]) -> dict[str, np.ndarray] | None:
+    """t, x and density, which broadcast, or None if these lines are not a wide table."""
+    if (found := _header(lines)) is None:
+        return None
+    first, delimiter, corner, headings = found
+    rows = [(n, split(line, delimiter)) for n, line in enumerate(lines[first:], first + 1)]
+    rows = [_whole(n, cells, 1 + len(headings), delimiter) for n, cells in rows if _is_data(cells)]
+    if not rows:
+        return None
+    numbers = [(first, heading[2]) for heading in headings]
+    numbers += [(n, cell) for n, cells in rows for cell in cells if not MISSING.fullmatch(cell)]
+    mark = numerals.decimal_mark(numbers, delimiter)
+
+    def value(cell: str) -> float:
+        return np.nan if MISSING.fullmatch(cell) else numerals.value(cell, mark)
+
+    across = np.array([value(heading[2]) for heading in headings])
+    table = np.array([list(map(value, cells)) for _, cells in rows])
+    down, density = table[:, :1], np.ma.masked_invalid(table[:, 1:])
+    if numerals.is_number(corner) and not (
+        (np.diff(across) > 0).all() and _is_monotonic(down[:, 0])
+    ):
+        return None
+    if any(len({heading[part] for heading in headings} - {None}) > 1 for part in (1, 3)):
+        raise ValueError(
+            f"Line {first}: the headings differ in their names or units. Use one unit."
+        )
+    t, x = (down, across) if _has_t_down(corner, headings[0][1]) else (across, down)
+    return {"t": t, "x": x, "density": density}
+
+
+def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | None:
+    """The first line whose cells, but for the corner, are all headings: its number and parts."""
+    for number, line in enumerate(lines[:_MOST_LINES_ABOVE], 1):
+        for delimiter in DELIMITERS:
+            corner, *cells = split(line.lstrip("# ").rstrip().rstrip(delimiter), delimiter) or [""]
+            headings = [match for cell in cells if (match := _HEADING.fullmatch(cell))]
+            if not cells or len(headings) < len(cells):
+                continue
+            if not all(numerals.is_number(heading[2]) for heading in headings):
+                continue
+            if numerals.is_number(corner):
+                is_zero = not re.search("[1-9]", corner.lower().partition("e")[0])
+                is_wide = is_zero and len(cells) + 1 >= _FEWEST_WITHOUT_A_NAME
+                # Under a line of as many names, it is the first row of another kind of table.
+                above = split(lines[number - 2].lstrip("# "), delimiter) if number > 1 else []
+                is_named = len(above) == len(cells) + 1 and all(above) and delimiter != " "
+                return (number, delimiter, corner, headings) if is_wide and not is_named else None
+            if MISSING.fullmatch(corner) or _names(corner)[0] in (*_POSITIONS, *_TIMES):
+                return number, delimiter, corner, headings
+    return None
+
+
+def _names(corner: str) -> list[str]:
+    r"""The one name in the corner, or the two in "x\t", without their units."""
+    return [plain(name) for name in re.split(r"[\\/]", re.sub(r"\[.*?\]|\(.*?\)", "", corner))]
+
+
+def _has_t_down(corner: str, heading: str | None) -> bool:
+    down, *others = _names(corner)
+    across = plain(heading or (others or [""])[0])
+    if across in _POSITIONS and down not in _POSITIONS:
+        return True
+    if (down in _TIMES and across not in _TIMES) or across in _POSITIONS:
+        raise ValueError(
+            f"{brief(corner)} in the corner of this wide table could name its first row or its "
+            r"first column. Write x\t there if x runs down, and t\x if t does."
+        )
+    return False
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A row of units has no number in it."""
+    return any(map(numerals.is_number, cells)) and not is_comment(cells)
+
+
+def _whole(number: int, cells: list[str], width: int, delimiter: str) -> _Row:
+    if any(cells[width:]) or len(cells) < width:
+        hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
+        raise ValueError(
+            f"Line {number} has {len(cells)} columns, but the header has {width}.{hint}"
+        )
+    for column, cell in enumerate(cells[:width]):
+        if not (numerals.is_number(cell) or (column and MISSING.fullmatch(cell))):
+            found = f"is {brief(cell)}, not a number" if cell else "is empty"
+            raise ValueError(f"Line {number}: column {column + 1} {found}. Correct it.")
+    return number, cells[:width]
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
