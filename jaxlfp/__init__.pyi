@@ -20,9 +20,9 @@ from .model.profiles import LocalEquilibrium as LocalEquilibrium
 from .model.profiles import Point as Point
 from .model.solution import Solution as Solution
 from .solver import solve as solve
-from .studies.fit import Fit as Fit
 from .studies.fit import fit as fit
 from .studies.relaxation import relax as relax
+from .studies.result import Fit as Fit
 from .studies.sweep import sweep as sweep
 from .support.errors import AccuracyWarning as AccuracyWarning
 from .velocity.collision import CollisionOperator as CollisionOperator

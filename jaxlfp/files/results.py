@@ -31,7 +31,7 @@ from ..velocity.nodal import Nodal
 from . import netcdf
 
 if TYPE_CHECKING:
-    from ..studies.fit import Fit
+    from ..studies.result import Fit
 
 FORMAT_VERSION = 1
 

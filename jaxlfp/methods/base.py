@@ -71,9 +71,13 @@ class Method(eqx.Module):
 
     def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
         """Split a problem into the two parts that the compiled code takes."""
-        if refused := self.scope.refuses(features := problem.features):
-            raise ValueError(self._refusal(refused, features))
+        self.require(problem.features)
         return Equation.of(problem, grid), self.start(problem, grid)
+
+    def require(self, features: frozenset[Feature]) -> None:
+        """Refuse these features, unless this method takes them."""
+        if refused := self.scope.refuses(features):
+            raise ValueError(self._refusal(refused, features))
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         """Whether the parameters are in range and the initial state is resolved."""

@@ -86,10 +86,12 @@ class Solution(eqx.Module):
         """Either "periodic" or "open"."""
         return "open" if isinstance(self.state, OpenState) else "periodic"
 
-    def describe(self) -> str:
+    def describe(self, digits: int = 6) -> str:
         """The parameters as text, without those that have their default."""
         values = {name: float(value) for name, value in self.parameters.items()}
-        return ", ".join(f"{name} = {v:g}" for name, v in values.items() if v != DEFAULTS.get(name))
+        return ", ".join(
+            f"{name} = {v:.{digits}g}" for name, v in values.items() if v != DEFAULTS.get(name)
+        )
 
     @property
     def t(self) -> Float[Array, " nt"]:

@@ -1,7 +1,16 @@
 """Figures. A function that takes `ax` draws there or on a new figure, and returns the axes."""
 
 from .canvas import caption
-from .solutions import animation, density, density_map, diagnostics, overview, phase_space, tails
+from .solutions import (
+    animation,
+    density,
+    density_map,
+    density_tails,
+    diagnostics,
+    overview,
+    phase_space,
+    tails,
+)
 from .studies import comparison, members
 
 __all__ = [
@@ -10,6 +19,7 @@ __all__ = [
     "comparison",
     "density",
     "density_map",
+    "density_tails",
     "diagnostics",
     "members",
     "overview",

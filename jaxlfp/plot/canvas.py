@@ -14,6 +14,7 @@ from ..model.solution import Solution
 
 _MOST_CURVES = 6
 _TITLE_WIDTH = 60
+_CAPTION_WIDTH = 64
 _MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
 
 
@@ -24,8 +25,19 @@ def given_or_new(ax: Axes | None) -> Axes:
 
 def caption(figure: Any, solution: Solution, title: str = "") -> Figure:
     """Head a figure with the solution's parameters, and a title that is never read as TeX."""
-    run = f"s = {float(solution.s):g}, ε = {float(solution.eps):g}, {solution.method}"
-    return head(figure, title, run)
+    run = f"{solution.describe(digits=4).replace('eps', 'ε')}, {solution.method}"
+    lines = textwrap.wrap(run.replace(" = ", "\0=\0"), _CAPTION_WIDTH)
+    return head(figure, title, *(line.replace("\0", " ") for line in lines))
+
+
+def labelled(symbol: str, unit: str) -> str:
+    """An axis's label, with any unit, in which a dollar sign does not start TeX."""
+    return f"{symbol} [{unit}]".replace("$", r"\$") if unit else symbol
+
+
+def valued(symbol: str, value: float, unit: str) -> str:
+    """A legend's entry, such as "t = 49 day"."""
+    return f"{symbol} = {value:.4g} {unit}".rstrip().replace("$", r"\$")
 
 
 def head(figure: Figure, title: str, *more_lines: str) -> Figure:

@@ -11,16 +11,20 @@ from matplotlib.figure import Figure
 
 from ..diagnostics import summary
 from ..model.solution import Solution
-from .canvas import caption, few_curves, given_or_new, spread, thin_ticks
+from ..model.state import OpenState
+from ..support.precision import compiled, in_float64
+from .canvas import caption, few_curves, given_or_new, labelled, spread, thin_ticks, valued
 
 _MOST_FRAMES = 120
 _MOST_MARKERS = 20
 _ROUND_OFF = 1e-14  # Below this share of its peak, f is noise.
 _VISIBLE = 0.01  # Below this share of its peak, f cannot be told from 0 in colour.
 _ABOVE_THE_TAIL = 3  # The predicted slope is drawn this many times higher, so as not to hide it.
+_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL = (0.03, 1e4), 120
+_PEAK_WITHIN = 4  # In widths, of the centre. Skew moves the peak off it.
 # Matplotlib's own layout would measure every label twice, and double the time to draw.
 _MARGINS_OF_FOUR = {
-    "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.86, "wspace": 0.24, "hspace": 0.32
+    "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.85, "wspace": 0.24, "hspace": 0.32
 }  # fmt: skip
 
 
@@ -30,9 +34,13 @@ def density(solution: Solution, ax: Axes | None = None) -> Axes:
     x, rho = np.asarray(solution.x), np.asarray(solution.density)
     marker = "o" if solution.grid.nx == 1 else ""
     for index, colour in few_curves(len(solution.times)):
-        label = f"t = {solution.times[index]:.4g}"
+        label = _time(solution, index)
         ax.plot(x, rho[index], color=colour, marker=marker, label=label)
-    ax.set(xlabel="x", ylabel="ρ", title="Density")
+    ax.set(
+        xlabel=labelled("x", solution.units.x),
+        ylabel=labelled("ρ", solution.units.density),
+        title="Density",
+    )
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -42,7 +50,7 @@ def phase_space(solution: Solution, index: int = -1, ax: Axes | None = None) -> 
     f = _distribution(solution)[index]
     ax = given_or_new(ax)
     _draw_phase_space(solution, f[None], ax)
-    ax.set_title(f"Phase space at t = {solution.times[index]:.4g}")
+    ax.set_title(f"Phase space at {_time(solution, index)}")
     return ax
 
 
@@ -55,12 +63,41 @@ def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
         ax.loglog(np.abs(v[side & visible]), f[side & visible], style, label=label)
     far = np.flatnonzero(visible & (v > solution.grid.lv))
     if s < 1 and far.size:
-        line = _ABOVE_THE_TAIL * f[far[-1]] * (v[far] / v[far[-1]]) ** (-1 - 2 * s)
-        ax.loglog(v[far], line, "k:", label=f"slope {-1 - 2 * s:.3g}")
+        _draw_slope(ax, v[far], f[far[-1]], s)
     thin_ticks(ax.xaxis)
     thin_ticks(ax.yaxis)
-    ax.set(xlabel="|v|", ylabel="mean of f over x")
-    ax.set_title(f"Tails at t = {solution.times[index]:.4g}")
+    ax.set(xlabel=labelled("|v|", solution.units.v), ylabel="mean of f over x")
+    ax.set_title(f"Tails at {_time(solution, index)}")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
+    """ρ against the distance from its peak on log axes, beside the predicted slope −1 − 2s.
+
+    On the open line it goes out to 1e4 widths, and on a periodic domain half way round.
+    """
+    ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
+    if isinstance(solution.state, OpenState):
+        centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
+        nearby = centre + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
+        centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
+        distance = width * np.geomspace(*_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL)
+    else:
+        centre = float(np.asarray(grid.x)[np.asarray(solution.density)[index].argmax()])
+        distance = np.geomspace(grid.dx / 2, grid.lx, _POINTS_IN_A_TAIL)
+    sides = np.asarray(solution.density_at(centre + np.array([distance, -distance])))[index]
+    visible = sides > _ROUND_OFF * sides.max()
+    for side, style, label in ((0, "-", "right"), (1, "--", "left")):
+        ax.loglog(distance[visible[side]], sides[side, visible[side]], style, label=label)
+    far = np.flatnonzero(visible.any(0))[_POINTS_IN_A_TAIL // 2 :]
+    if s < 1 and far.size:
+        _draw_slope(ax, distance[far], sides[:, far[-1]].max(), s)
+    thin_ticks(ax.xaxis)
+    thin_ticks(ax.yaxis)
+    ax.set_xlabel(labelled(f"distance from x = {centre:.4g}", solution.units.x))
+    ax.set_ylabel(labelled("ρ", solution.units.density))
+    ax.set_title(f"Tails of the density at {_time(solution, index)}")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -72,9 +109,10 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
     for name, values in summary(solution).items():
         label = name.replace("_", " ")
         ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
-    ax.set_yscale("log", nonpositive="mask")
-    thin_ticks(ax.yaxis)
-    ax.set(xlabel="t", title="Diagnostics")
+    if solution.boundary == "periodic":  # The two masses of the open line are alike.
+        ax.set_yscale("log", nonpositive="mask")
+        thin_ticks(ax.yaxis)
+    ax.set(xlabel=labelled("t", solution.units.t), title="Diagnostics")
     ax.legend(
         frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2
     )
@@ -86,20 +124,27 @@ def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
     ax = given_or_new(ax)
     edges = _x_edges(solution), _edges(np.array(solution.times))
     mesh = ax.pcolormesh(*edges, np.asarray(solution.density), cmap="magma")
-    ax.set(xlabel="x", ylabel="t", title="Density over time")
-    ax.figure.colorbar(mesh, ax=ax, label="ρ")
+    ax.set(
+        xlabel=labelled("x", solution.units.x),
+        ylabel=labelled("t", solution.units.t),
+        title="Density over time",
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=labelled("ρ", solution.units.density))
     return ax
 
 
 def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     """The main plots in one new figure, with f at the saved time `index`."""
-    if solution.f is None:
+    is_open = solution.boundary == "open"
+    if solution.f is None and not is_open:
         figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-        density_map(solution, axes[1])
     else:
         figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
-        phase_space(solution, index, axes[0, 1])
-        tails(solution, index, axes[1, 0])
+        (density_tails if is_open else tails)(solution, index, axes[1, 0])
+    if solution.f is None:
+        density_map(solution, axes.flat[1])
+    else:
+        phase_space(solution, index, axes.flat[1])
     density(solution, axes.flat[0])
     diagnostics(solution, axes.flat[-1])
     return caption(figure, solution, title)
@@ -117,13 +162,13 @@ def animation(solution: Solution, title: str = "") -> FuncAnimation:
     ax.plot(solution.x, rho[0], color="0.8")
     (line,) = ax.plot(solution.x, rho[0], marker="o" * (solution.grid.nx == 1))
     ax.update_datalim([(0, rho.min()), (0, rho.max())])
-    ax.set(xlabel="x", ylabel="ρ")
+    ax.set(xlabel=labelled("x", solution.units.x), ylabel=labelled("ρ", solution.units.density))
     mesh = None if f is None else _draw_phase_space(solution, f, axes[0, 1])
     caption(figure, solution, title)
 
     def show(index: int) -> list[Artist]:
         line.set_ydata(rho[index])
-        ax.set_title(f"t = {solution.times[index]:.4g}")
+        ax.set_title(_time(solution, index))
         if mesh is not None and f is not None:
             mesh.set_array(f[index].T)
         return []
@@ -132,14 +177,35 @@ def animation(solution: Solution, title: str = "") -> FuncAnimation:
     return FuncAnimation(figure, show, frames=spread(len(rho), _MOST_FRAMES), interval=120)
 
 
+def _draw_slope(ax: Axes, distance: np.ndarray, last: float, s: float) -> None:
+    line = _ABOVE_THE_TAIL * last * (distance / distance[-1]) ** (-1 - 2 * s)
+    ax.loglog(distance, line, "k:", label=f"slope {-1 - 2 * s:.3g}")
+
+
+@in_float64
+@compiled
+def _centre_and_width(state: OpenState, frames: Any, index: int) -> tuple[Any, Any]:
+    return state.rewound(frames[index]).centre_and_width()
+
+
+def _time(solution: Solution, index: int) -> str:
+    return valued("t", solution.times[index], solution.units.t)
+
+
 def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
     """Draw the first frame, on scales that show every frame down to 1% of the peak."""
     v, height = np.asarray(solution.v), np.abs(frames).max((0, 1))
     mesh = ax.pcolormesh(
         _x_edges(solution), _edges(v), frames[0].T, cmap="magma", vmin=0, vmax=height.max()
     )
-    reach = max(np.abs(v[height >= _VISIBLE * height.max()]).max(), np.abs(v).min() + 0.1)
-    ax.set(xlabel="x", ylabel="v", ylim=(-reach, reach))
+    reach = max(
+        np.abs(v[height >= _VISIBLE * height.max()]).max(), np.abs(v).min() + solution.grid.lv / 30
+    )
+    ax.set(
+        xlabel=labelled("x", solution.units.x),
+        ylabel=labelled("v", solution.units.v),
+        ylim=(-reach, reach),
+    )
     ax.figure.colorbar(mesh, ax=ax, label="f")
     return mesh
 

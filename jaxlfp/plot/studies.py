@@ -1,19 +1,22 @@
 """Figures of a sweep and of a fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
-from .canvas import caption, few_curves, head
+from ..support.precision import in_float64
+from .canvas import caption, few_curves, head, labelled, thin_ticks, valued
 
 if TYPE_CHECKING:
     import xarray
 
 _POINTS_IN_A_CURVE = 300
+_BELOW_THE_DATA = 3  # A logarithmic axis ends this many times below the smallest datum.
 
 
 def members(sweep: "xarray.Dataset", index: int = -1, title: str = "") -> Figure:
@@ -27,30 +30,74 @@ def members(sweep: "xarray.Dataset", index: int = -1, title: str = "") -> Figure
         line = sweep.density.isel(middle | {"t": index})
         for row, colour in few_curves(sweep.sizes[name]):
             ax.plot(line.x, line[row], color=colour, label=f"{name} = {line[name].values[row]:.3g}")
-        ax.set(xlabel="x", ylabel="ρ")
+        ax.set_xlabel(labelled("x", sweep.x.attrs.get("units", "")))
+        ax.set_ylabel(labelled("ρ", sweep.density.attrs.get("units", "")))
         ax.set_title(", ".join(f"{other} = {line[other].item():.3g}" for other in ["t", *middle]))
         ax.legend(frameon=False, fontsize="small")
     return head(figure, title)
 
 
-def comparison(solution: Solution, observations: Observations, title: str = "") -> Figure:
-    """The solution's density against observations at its times, above the residuals."""
-    figure, (ax, below) = plt.subplots(
-        2, 1, sharex=True, figsize=(7, 5.5), height_ratios=[3, 1], layout="constrained"
+def comparison(
+    solution: Solution,
+    observations: Observations,
+    title: str = "",
+    amplitudes: np.ndarray | None = None,
+) -> Figure:
+    """The solution's density against observations at its times, above the residuals.
+
+    Data at more times than positions are drawn against time. On the open line a logarithmic panel
+    shows the tails. `amplitudes` has a factor on the solution for each of its times.
+    """
+    data = observations.select(np.isin(observations.t, solution.times))
+    units, with_tails = solution.units, solution.boundary == "open" and any(data.density > 0)
+    figure, (*panels, below) = plt.subplots(
+        2 + with_tails,
+        sharex=True,
+        figsize=(7, 5.5 + 2 * with_tails),
+        height_ratios=[3] * (1 + with_tails) + [1],
+        layout="constrained",
     )
-    fine = np.linspace(observations.x.min(), observations.x.max(), _POINTS_IN_A_CURVE)
-    curves = np.asarray(solution.density_at(fine))
-    at_points = np.asarray(solution.density_at(observations.x))
-    for index, colour in few_curves(len(solution.times)):
-        here = observations.t == solution.times[index]
-        x, measured = observations.x[here], observations.density[here]
-        sigma = None if observations.sigma is None else observations.sigma[here]
-        ax.plot(fine, curves[index], color=colour, label=f"t = {solution.times[index]:.4g}")
-        ax.errorbar(x, measured, sigma, fmt=".", color=colour, elinewidth=0.7)
-        residuals = measured - at_points[index, here]
-        below.plot(x, residuals if sigma is None else residuals / sigma, ".", color=colour)
+    is_series = np.unique(data.t).size > np.unique(data.x).size
+    fixed, along = ("x", "t") if is_series else ("t", "x")
+    places = np.unique(getattr(data, fixed))
+    shown = [(places[index], colour) for index, colour in few_curves(len(places))]
+    curves = data if is_series else _profiles(data, [place for place, _ in shown])
+    model, at_points = (_predicted(solution, points, amplitudes) for points in (curves, data))
+    residuals = (data.density - at_points) / (1.0 if data.sigma is None else data.sigma)
+    for place, colour in shown:
+        here, on_curve = (np.flatnonzero(getattr(z, fixed) == place) for z in (data, curves))
+        on_curve = on_curve[np.argsort(getattr(curves, along)[on_curve])]
+        where, sigma = getattr(data, along)[here], None if data.sigma is None else data.sigma[here]
+        label = valued(fixed, place, getattr(units, fixed))
+        for ax in panels:
+            ax.plot(getattr(curves, along)[on_curve], model[on_curve], color=colour, label=label)
+            ax.errorbar(where, data.density[here], sigma, fmt=".", color=colour, elinewidth=0.7)
+        below.plot(where, residuals[here], ".", color=colour)
+    for ax in panels:
+        ax.set_ylabel(
+            labelled("ρ" if data.bin_width is None else "mean of ρ in a bin", units.density)
+        )
+    if with_tails:
+        panels[1].set_yscale("log", nonpositive="mask")
+        panels[1].set_ylim(bottom=data.density[data.density > 0].min() / _BELOW_THE_DATA)
+        thin_ticks(panels[1].yaxis)
     below.axhline(0, color="k", linewidth=0.7)
-    below.set(xlabel="x", ylabel="residual" + " / σ" * (observations.sigma is not None))
-    ax.set(ylabel="ρ")
-    ax.legend(frameon=False, fontsize="small")
+    below.set_xlabel(labelled(along, getattr(units, along)))
+    below.set_ylabel("residual" + " / σ" * (data.sigma is not None))
+    panels[0].legend(frameon=False, fontsize="small")
     return caption(figure, solution, title)
+
+
+def _profiles(data: Observations, times: list[float]) -> Observations:
+    """Points that draw the model at these times: finely, unless the bins differ in width."""
+    if data.bin_width is not None and np.ptp(data.bin_width) > 0:
+        return data
+    x = np.linspace(data.x.min(), data.x.max(), _POINTS_IN_A_CURVE)
+    width = None if data.bin_width is None else data.bin_width[0]
+    return Observations(np.array(times)[:, None], x, np.zeros((len(times), len(x))), None, width)
+
+
+def _predicted(solution: Solution, points: Observations, amplitudes: Any) -> np.ndarray:
+    density = in_float64(density_at_pairs)(solution, points.t, points.x, points.bin_width)
+    rows = np.searchsorted(solution.times, points.t)
+    return np.asarray(density) * (1.0 if amplitudes is None else np.asarray(amplitudes)[rows])

@@ -1,7 +1,8 @@
 """Named parameters as one flat vector, with the range of each."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,40 +12,54 @@ from ..model.grid import Grid
 from ..support import arguments
 
 Vector = Float[np.ndarray, " p"]
+Mask = Bool[np.ndarray, " p"]
+Bounds = Mapping[str, tuple[Any, Any]]
+
+MEDIUM = ("friction", "noise", "skew", "stiffness")
+"""Users have these names for numbers of their own too, so the name alone implies no range."""
 
 # These are scales, which a search changes by factors.
-_POSITIVE = ("eps", "gamma", "width")
+_POSITIVE = ("eps", "gamma", "width", "friction", "noise", "stiffness")
 _LOWEST_S = 0.01
 _NEAR_A_BOUND = 1e-3
+_NEAR_A_HALF = 1e-3  # Skewed jumps have no law at s = ½, and a search stays this far from it.
 
 
 class Coordinates:
     """The free parameters of a fit, flattened in the order of their names.
 
+    A search takes steps in the logarithms of the scales, and in the other parameters themselves.
+
     Attributes:
         start, lower, upper: where each begins, and the range that it must stay in.
         is_scale: it is positive, and is searched in its logarithm.
+        speed: a typical speed. The unit of the noise depends on s, so a step in s keeps
+            noise/speed^{2s} fixed, and is the same step in any units.
     """
 
-    def __init__(self, start: Mapping[str, Any]) -> None:
-        if not start:
-            raise ValueError('free is empty, but it must name a parameter, such as ["s"].')
+    def __init__(self, start: Mapping[str, Any], bounds: Bounds, built_in: Collection[str]) -> None:
         values = {name: np.array(arguments.real_array(name, v)) for name, v in start.items()}
+        self.shapes = {name: value.shape for name, value in values.items()}
+        self.kinds = {name: _kind(name, built_in) for name in values}
         for name, value in values.items():
             for number in value.ravel():
-                arguments.physical(_kind(name), number)
-            if _kind(name) in _POSITIVE and not value.all():
+                arguments.physical(self.kinds[name], number)
+            if self.kinds[name] in _POSITIVE and not value.all():
                 raise ValueError(f"{name} = 0, but a fit must start it above 0.")
-        self.shapes = {name: value.shape for name, value in values.items()}
-        self.start = self.flat(values)
-        self.is_scale, is_s = self.among(*_POSITIVE), self.among("s")
+        self.start, self.speed = self.flat(values), 1.0
+        self.is_scale, is_s, is_skew = self.among(*_POSITIVE), self.among("s"), self.among("skew")
         lowest_s = np.minimum(self.start, _LOWEST_S)
-        self.lower = np.select([self.is_scale, is_s], [0.0, lowest_s], -np.inf)
-        self.upper = np.where(is_s, 1.0, np.inf)
+        lower, upper = self._given(bounds)
+        natural = np.select([self.is_scale, is_s, is_skew], [0.0, lowest_s, -1.0], -np.inf)
+        self.lower = np.maximum(lower, natural)
+        self.upper = np.minimum(upper, np.where(is_s | is_skew, 1.0, np.inf))
+        self.require_inside(self.start)
 
     def flat(self, values: Mapping[str, Any]) -> Vector:
-        """Join values by name into one vector."""
-        return np.concatenate([np.ravel(values[name]) for name in self.shapes])
+        """Join values by name into one vector. A single number fills an array."""
+        return np.concatenate(
+            [np.broadcast_to(values[name], shape).ravel() for name, shape in self.shapes.items()]
+        )
 
     def named(self, vector: Any) -> dict[str, Any]:
         """The inverse of `flat`."""
@@ -54,34 +69,108 @@ class Coordinates:
             for (name, shape), end in zip(self.shapes.items(), ends, strict=True)
         }
 
-    def among(self, *kinds: str) -> Bool[np.ndarray, " p"]:
-        """Where the last part of the name is one of these."""
-        return self.flat({n: np.full(shape, _kind(n) in kinds) for n, shape in self.shapes.items()})
+    def names(self, mask: Mask) -> tuple[str, ...]:
+        """The parameters that have an element in this mask."""
+        return tuple(name for name, flags in self.named(mask).items() if flags.any())
 
-    def mirrored(self, point: Vector) -> Vector | None:
-        """(1 − s, 1/ε), if both are free and ε is near enough to 1 to make it a second minimum."""
-        values = self.named(point)
-        if "s" not in values or not 0.01 < values.get("eps", 0.0) < 100:
-            return None
-        values |= {"s": np.clip(1 - values["s"], 0.1, 0.9), "eps": 1 / values["eps"]}
-        return np.clip(self.flat(values), self.lower, self.upper)
+    def among(self, *kinds: str) -> Mask:
+        """Where the parameter is one of these."""
+        return self.flat({name: kind in kinds for name, kind in self.kinds.items()})
+
+    @property
+    def is_index(self) -> Mask:
+        """Where the problem's own s is."""
+        return self.flat({name: name == "s" for name in self.shapes})
+
+    def require_inside(self, point: Vector) -> None:
+        """Refuse a starting point that is out of bounds."""
+        for name in self.names(~((self.lower <= point) & (point <= self.upper))):
+            value, low, high = (self.named(z)[name] for z in (point, self.lower, self.upper))
+            raise ValueError(f"{name} starts at {value}, outside its bounds [{low}, {high}].")
+
+    def moved(self, point: Vector, step: Vector, with_noise: bool = True) -> Vector:
+        """The point after a step, in or out of bounds. `with_noise` lets the noise follow s."""
+        step = self._shear(with_noise) @ step
+        return np.where(self.is_scale, point * np.exp(step * self.is_scale), point + step)
+
+    def tangents(self, point: Vector, with_noise: bool = True) -> Float[np.ndarray, "p p"]:
+        """The derivative of `moved` in its step."""
+        return np.where(self.is_scale, point, 1.0)[:, None] * self._shear(with_noise)
+
+    def on_its_side(self, point: Vector) -> "Coordinates":
+        """The same parameters, with s held on the side of ½ where this point has it."""
+        side, above = copy.copy(self), self.is_index & (point > 0.5)
+        lowest, highest = (
+            np.minimum(point, 0.5 + _NEAR_A_HALF),
+            np.maximum(point, 0.5 - _NEAR_A_HALF),
+        )
+        side.lower = np.where(above, np.maximum(self.lower, lowest), self.lower)
+        side.upper = np.where(self.is_index & ~above, np.minimum(self.upper, highest), self.upper)
+        return side
+
+    def including(self, name: str, value: Any) -> "Coordinates":
+        """These parameters and one more, which may have any value."""
+        more = copy.copy(self)
+        more.shapes, more.kinds = self.shapes | {name: np.shape(value)}, self.kinds | {name: name}
+        for field, fill in {
+            "start": value,
+            "lower": -np.inf,
+            "upper": np.inf,
+            "is_scale": False,
+        }.items():
+            setattr(
+                more, field, np.append(getattr(self, field), np.broadcast_to(fill, np.shape(value)))
+            )
+        return more
 
     def sizes(self, point: Vector, influence: Vector, grid: Grid) -> Vector:
-        """The scale against which each standard error counts as large.
+        """The step in each parameter against which its standard error counts as large.
 
         A parameter that starts at 0 shows nothing of its unit. Unless it is a velocity, it is
         measured by its `influence`: the change in it that would move the density by its own size.
         """
         unit = np.where(self.among("drift", "drifts"), grid.lv, influence)
         unit = np.where(self.start == 0, unit, np.abs(self.start))
-        return np.select(
-            [self.among("s"), self.is_scale], [0.5, point], np.maximum(abs(point), unit)
+        is_relative = self.is_scale | self.among("skew")
+        return np.select([self.among("s"), is_relative], [0.5, 1.0], np.maximum(abs(point), unit))
+
+    def at_bound(self, point: Vector) -> Mask:
+        """Where a parameter has run up against an end of its range."""
+        size = np.where(
+            self.among("s", "skew"), 1.0, np.minimum(abs(point), self.upper - self.lower)
         )
+        return np.minimum(point - self.lower, self.upper - point) <= _NEAR_A_BOUND * size
 
-    def at_bound(self, point: Vector) -> Bool[np.ndarray, " p"]:
-        """Where s has run up against 1."""
-        return (point > 1 - _NEAR_A_BOUND) & self.among("s")
+    def _shear(self, with_noise: bool) -> Float[np.ndarray, "p p"]:
+        follows = with_noise * 2 * math.log(self.speed) * self.among("noise")
+        return np.eye(len(self.start)) + np.outer(follows, self.is_index)
+
+    def _given(self, bounds: Bounds) -> tuple[Vector, Vector]:
+        ends: dict[str, tuple[Any, Any]] = dict.fromkeys(self.shapes, (-np.inf, np.inf))
+        for name, pair in bounds.items():
+            if name not in ends:
+                raise ValueError(f"bounds names {name!r}, but only {', '.join(ends)} are free.")
+            try:
+                low, high = (
+                    np.broadcast_to(
+                        np.asarray(free if end is None else end, float), self.shapes[name]
+                    )
+                    for end, free in zip(pair, ends[name], strict=True)
+                )
+                is_range = bool((low < high).all())
+            except (TypeError, ValueError):
+                is_range = False
+            if not is_range:
+                raise ValueError(
+                    f"The bounds of {name} are {arguments.brief(pair)}, but they must be a lower "
+                    "and a higher value, either of which may be None."
+                )
+            ends[name] = low, high
+        lower, upper = (self.flat({name: pair[i] for name, pair in ends.items()}) for i in (0, 1))
+        return lower, upper
 
 
-def _kind(name: str) -> str:
-    return name.rpartition(".")[2]
+def _kind(name: str, built_in: Collection[str]) -> str:
+    """What sets a parameter's range: the last part of its name."""
+    kind = name.rpartition(".")[2]
+    return kind if kind not in MEDIUM or name in built_in else f"The parameter {kind}"

@@ -1,93 +1,38 @@
 """Parameters from observed densities, by least squares."""
 
-import dataclasses
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..methods.base import Method
+from ..model.features import Feature
 from ..model.grid import Grid
-from ..model.observations import COLUMNS, Observations
+from ..model.observations import Observations
 from ..model.problem import Problem
-from ..model.solution import Solution
 from ..support import arguments
 from ..support.checks import warn
 from ..support.progress import progress_bar
-from . import uncertainty
-from .coordinates import Coordinates, Vector
+from .coordinates import Bounds, Coordinates, Vector
 from .marquardt import marquardt
-from .misfit import Misfit
+from .misfit import Amplitude, Misfit
 from .model import Model
+from .result import Fit
+from .starts import Starts, mirrored, starting_points, typical_speed
+from .verdict import AMPLITUDE, Minimum, judge, solver_floor
 
 if TYPE_CHECKING:
     import optax
-    import xarray
+
+__all__ = ["Fit", "fit"]
 
 # Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
 _FEW_PARAMETERS = 32
-_SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect counts as measured.
 _CLEARLY_BETTER = 0.999
 _ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Fit:
-    """What `fit` found.
-
-    Attributes:
-        values, errors: each parameter's estimate and standard error.
-        covariance: of the flattened parameters, in the order of `values`.
-        losses: half the mean squared residual, at the start and after each step.
-        converged: whether the estimates are at a minimum, to well within their errors.
-        undetermined: the parameters that the data say next to nothing about.
-        solution: the density for `values`, at the observed times.
-    """
-
-    values: dict[str, Any]
-    errors: dict[str, Any]
-    covariance: np.ndarray
-    losses: np.ndarray
-    converged: bool
-    undetermined: tuple[str, ...]
-    solution: Solution
-    observations: Observations
-
-    def plot(self) -> Any:
-        """Draw the fit against the data, with the residuals, and return the figure."""
-        from .. import plot
-
-        return plot.comparison(self.solution, self.observations)
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """The solution's dataset, with the estimates, the losses and the observations."""
-        labels = {
-            name + (str(list(index)) if index else ""): name
-            for name, value in self.values.items()
-            for index in np.ndindex(np.shape(value))
-        }
-        dataset = self.solution.to_xarray().assign_coords(parameter=list(labels))
-        for variable, values in (("estimate", self.values), ("standard_error", self.errors)):
-            dataset[variable] = "parameter", np.concatenate([np.ravel(v) for v in values.values()])
-        dataset["determined"] = "parameter", [n not in self.undetermined for n in labels.values()]
-        dataset["covariance"] = ("parameter", "other_parameter"), self.covariance
-        dataset["loss"] = "step", self.losses
-        for name in COLUMNS:
-            if (column := getattr(self.observations, name)) is not None:
-                dataset[f"observed_{name}"] = "observation", column
-        return dataset.assign_attrs(converged=int(self.converged))
-
-    def __repr__(self) -> str:
-        state = "converged" if self.converged else "did not converge"
-        lines = [
-            f"Fit to {self.observations.t.size} points {state} in {len(self.losses) - 1} steps"
-        ]
-        for name, value in self.values.items():
-            note = " (not determined by the data)" if name in self.undetermined else ""
-            lines.append(f"  {name} = {_show(value, 8)} ± {_show(self.errors[name], 2)}{note}")
-        return "\n".join(lines)
 
 
 def fit(
@@ -97,78 +42,117 @@ def fit(
     free: Sequence[str] | Mapping[str, Any] = ("s", "eps"),
     method: Method | None = None,
     *,
+    bounds: Bounds | None = None,
+    amplitude: Amplitude = None,
+    starts: Starts = 1,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 200,
     progress: bool | None = None,
 ) -> Fit:
-    """Minimise Σ((ρ(t, x) − density)/sigma)² over the `free` parameters.
+    """Minimise Σ((amplitude·ρ(t, x) − density)/sigma)² over the `free` parameters.
 
-    s stays in (0, 1], and eps, gamma and widths stay positive. Without `sigma` the noise is taken
-    as uniform and estimated from the residuals. The search is local, but with both s and eps free
-    it also tries (1 − s, 1/eps), which has the same speed of transport, and keeps the better.
+    Each of the problem's numbers stays in its own range. Without `sigma` the noise is taken as
+    uniform and estimated from the residuals. A search is local, so some are repeated unasked: with
+    skew on both sides of s = ½, which are separate valleys, and with both s and eps free from
+    (1 − s, 1/eps), which has the same speed of transport.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
         grid, method: as for `solve`.
         observations: the data, or a labelled array or table that `Observations` takes.
         free: the names to estimate, or a mapping from them to starting values. With a `Problem` a
-            name is a path in it, such as "s" or "force.strength", and starts at its value there.
-            With a function it is a keyword. "gamma" is the method's.
+            name is a path in it, such as "noise" or "initial.density.mass", and starts at its value
+            there. With a function it is a keyword. "gamma" is the method's.
+        bounds: a lower and an upper value for some of those names. Either may be None.
+        amplitude: an unknown factor on the density: "common" to all times, or one for "each".
+        starts: how many searches to make, from seeded points around the first; or, for each
+            further search, the starting values that it changes. The best is returned.
         optimizer: any optax optimiser. The default is Levenberg-Marquardt for up to 32 numbers,
             and L-BFGS for more.
-        max_steps: the most steps that it may take.
+        max_steps: the most steps that one search may take.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
     """
     if not isinstance(observations, Observations):
         observations = Observations(observations)
+    if not isinstance(amplitude, str | None) or amplitude not in (None, "common", "each"):
+        raise ValueError(
+            f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
+        )
+    observations = _without_empty_times(observations, amplitude)
     max_steps = arguments.count("max_steps", max_steps, least=1)
     model = Model(problem, grid, method, tuple(np.unique(observations.t).tolist()), "density")
+    coordinates, is_skewed = _coordinates(model, free, bounds or {}, observations)
+    points = starting_points(coordinates, starts, is_skewed)
+    _require_enough_data(coordinates, observations, amplitude)
+    first = model(coordinates.named(points[0]))
+    if errors := first.report.errors:
+        raise ValueError(f"At the starting values: {errors[0]}")
+    if first.boundary == "periodic":
+        _warn_of_wrapping(observations, grid)
+    misfit = Misfit(model, coordinates, observations, amplitude)
+    searcher = _searcher(optimizer, coordinates.start.size)
+
+    def search(start: Vector) -> Minimum:
+        region = coordinates.on_its_side(start) if is_skewed else coordinates
+        return _follow(searcher(misfit, region, start), region, max_steps, progress)
+
+    def better(best: Minimum, start: Vector | None) -> Minimum:
+        if start is None or best.loss < (solver_floor(misfit) / 100) ** 2:
+            return best
+        return other if (other := search(start)).loss < _CLEARLY_BETTER * best.loss else best
+
+    best = functools.reduce(better, points[1:], search(points[0]))
+    best = better(best, mirrored(coordinates, best.point))
+    return judge(best, model, misfit, observations, amplitude)
+
+
+def _coordinates(
+    model: Model, free: Any, bounds: Bounds, observations: Observations
+) -> tuple[Coordinates, bool]:
+    """The free parameters, and whether the problem has skew or may get some."""
     if not isinstance(free, Mapping):
         free = model.current([free] if isinstance(free, str) else list(free))
-    coordinates = Coordinates(free)
-    start = coordinates.start
-    if start.size > observations.t.size:
+    if not free:
+        raise ValueError('free is empty, but it must name a parameter, such as ["s"].')
+    values = {name: arguments.real_array(name, value) for name, value in free.items()}
+    built_in, is_skewed = model.roles(values)
+    coordinates = Coordinates(values, bounds, built_in)
+    # Skew is refused at s = ½, which the starts will avoid.
+    numbers = model.with_values(values | ({"s": 1.0} if is_skewed and "s" in values else {}))[0]
+    coordinates.speed = typical_speed(observations, float(numbers.friction))
+    if coordinates.among("skew").any():
+        if numbers.s == 0.5:
+            raise ValueError("skew is free, but s is fixed at 1/2, where skewed jumps have no law.")
+        if model.method is not None:
+            model.method.require(numbers.features | {Feature.SKEW})
+    return coordinates, is_skewed
+
+
+def _require_enough_data(
+    coordinates: Coordinates, observations: Observations, amplitude: Amplitude
+) -> None:
+    if amplitude is not None and AMPLITUDE in coordinates.shapes:
+        raise ValueError(f"free names {AMPLITUDE}, and so does the option {AMPLITUDE}. Rename it.")
+    amplitudes = {None: 0, "common": 1, "each": np.unique(observations.t).size}[amplitude]
+    if (count := coordinates.start.size + amplitudes) > observations.t.size:
+        what = "free and amplitude have" if amplitudes else "free has"
         raise ValueError(
-            f"free has {start.size} numbers, but there are only {observations.t.size} observations."
-        )
-    if errors := model(coordinates.named(start)).report.errors:
-        raise ValueError(f"At the starting values: {errors[0]}")
-    _warn_of_wrapping(observations, grid)
-    misfit = Misfit(model, coordinates, observations)
-    size = np.abs(misfit.data / misfit.noise)
-    floor = _SOLVER_ERROR * size.max()
-
-    def search(start: Vector) -> tuple[Vector, np.ndarray]:
-        return _follow(
-            _searcher(optimizer, start.size)(misfit, coordinates, start), max_steps, progress
+            f"{what} {count} numbers, but there are only {observations.t.size} observations."
         )
 
-    point, losses = search(start)
-    is_exact = np.nanmin(losses) < (floor / 100) ** 2
-    if not is_exact and (twin := coordinates.mirrored(point)) is not None:
-        other, history = search(twin)
-        if np.fmin.reduce(history) < _CLEARLY_BETTER * np.nanmin(losses):
-            point, losses = other, history
 
-    residuals, jacobian = misfit.linearised(point)
-    covariance = uncertainty.covariance(residuals, jacobian, observations.sigma is not None, floor)
-    deviations = np.sqrt(np.diag(covariance))
-    norms = np.linalg.norm(jacobian, axis=0)
-    influence = np.linalg.norm(size) / np.where(norms > 0, norms, np.inf)
-    vague = deviations > coordinates.sizes(point, influence, grid) / 2
-    movable = ~vague & ~coordinates.at_bound(point)
-    result = Fit(
-        values=_plain(coordinates.named(point)),
-        errors=_plain(coordinates.named(deviations)),
-        covariance=covariance,
-        losses=losses,
-        converged=uncertainty.at_minimum(residuals, jacobian[:, movable], floor),
-        undetermined=tuple(name for name, flags in coordinates.named(vague).items() if flags.any()),
-        solution=model(coordinates.named(point), throw=True),
-        observations=observations,
-    )
-    _announce(result, residuals)
-    return result
+def _without_empty_times(observations: Observations, amplitude: Amplitude) -> Observations:
+    """A time with only zeros says nothing if it has its own amplitude, and is suspect if not."""
+    t = observations.t
+    is_empty = ~np.isin(t, t[observations.density != 0])
+    if amplitude is None or not is_empty.any() or is_empty.all():
+        return observations
+    times = arguments.brief(np.unique(t[is_empty]).tolist())
+    if amplitude == "common":
+        warn(f"Every density at t = {times} is 0. If nothing was measured then, leave that out.")
+        return observations
+    warnings.warn(f"Skipped t = {times}, where every density is 0.", stacklevel=3)
+    return observations.select(~is_empty)
 
 
 def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[Vector, float]]]:
@@ -181,9 +165,8 @@ def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[V
 
 
 def _follow(
-    path: Iterator[tuple[Vector, float]], max_steps: int, progress: bool | None
-) -> tuple[Vector, np.ndarray]:
-    """The best point of a search, and the loss at its start and after each step."""
+    path: Iterator[tuple[Vector, float]], region: Coordinates, max_steps: int, progress: bool | None
+) -> Minimum:
     points, losses = [], []
     with progress_bar(None, "steps", progress) as bar:
         for point, loss in itertools.islice(path, max_steps + 1):
@@ -191,7 +174,7 @@ def _follow(
             losses.append(loss)
             bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
             bar.update()
-    return points[np.argmin(np.nan_to_num(losses, nan=np.inf))], np.array(losses)
+    return Minimum(points[np.argmin(np.nan_to_num(losses, nan=np.inf))], region, np.array(losses))
 
 
 def _warn_of_wrapping(observations: Observations, grid: Grid) -> None:
@@ -200,37 +183,5 @@ def _warn_of_wrapping(observations: Observations, grid: Grid) -> None:
         warn(
             f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
             f"[{-grid.lx:g}, {grid.lx:g}], out to |x| = {np.abs(observations.x).max():g}, and are "
-            "wrapped into it. Unless the data have that period, raise lx."
+            'wrapped into it. Unless the data have that period, raise lx or use boundary="open".'
         )
-
-
-def _announce(result: Fit, residuals: np.ndarray) -> None:
-    if result.undetermined:
-        message = (
-            f"The data do not determine {', '.join(result.undetermined)}: the standard error is as "
-            "large as the value. Fix it, or add data that depend on it."
-        )
-        if "eps" in result.undetermined:
-            message += (
-                " Once eps^(2s) is far below the observed times, the density no longer depends on "
-                "eps."
-            )
-        warn(message)
-    if not result.converged:
-        warn("The fit did not converge. Raise max_steps, or start from other values.")
-    elif result.observations.sigma is not None:
-        # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
-        misfit = np.mean(residuals**2)
-        if misfit > 2 + 5 * np.sqrt(2 / residuals.size):
-            warn(
-                f"The residuals are {np.sqrt(misfit):.3g} times sigma, so the standard errors do "
-                "not hold. The model or sigma is wrong, or this is a local minimum."
-            )
-
-
-def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(v) if np.ndim(v) else float(v) for name, v in values.items()}
-
-
-def _show(value: Any, digits: int) -> str:
-    return np.array2string(np.asarray(value), formatter={"float": f"{{:.{digits}g}}".format})

@@ -12,9 +12,10 @@ from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss
 
 # The density stops depending on ε at both extremes, and one long step can strand a fit there. So a
-# step changes the logarithm of a scale, and s, by no more than these.
+# step changes the logarithm of a scale, s and the skew by no more than these.
 _LONGEST_LOG_STEP = 1.0
 _LONGEST_STEP_IN_S = 0.1
+_LONGEST_STEP_IN_SKEW = 0.5
 _FIRST_DAMPING = 1e-3
 _DAMPING_FACTOR = 8.0
 _MOST_DAMPING = 1e6
@@ -27,9 +28,10 @@ def marquardt(
     misfit: Misfit, coordinates: Coordinates, start: Vector
 ) -> Iterator[tuple[Vector, float]]:
     """The start and each better point after it, with their losses."""
-    is_scale = coordinates.is_scale
     longest = np.select(
-        [is_scale, coordinates.among("s")], [_LONGEST_LOG_STEP, _LONGEST_STEP_IN_S], np.inf
+        [coordinates.is_scale, coordinates.among("s"), coordinates.among("skew")],
+        [_LONGEST_LOG_STEP, _LONGEST_STEP_IN_S, _LONGEST_STEP_IN_SKEW],
+        np.inf,
     )
     round_off = loss(_ROUND_OFF * misfit.data / misfit.noise)
     point, damping = start, _FIRST_DAMPING
@@ -37,18 +39,9 @@ def marquardt(
     yield point, loss(residuals)
 
     while damping < _MOST_DAMPING and np.isfinite(jacobian).all():
-        slopes = jacobian * np.where(is_scale, point, 1.0)
-        down, up = (
-            _distance(point, bound, is_scale) for bound in (coordinates.lower, coordinates.upper)
-        )
-        step = _step(
-            residuals, slopes, damping, np.maximum(down, -longest), np.minimum(up, longest)
-        )
-        promised = loss(residuals) - loss(residuals + slopes @ step)
+        trial, step, promised = _proposal(coordinates, point, residuals, jacobian, damping, longest)
         if 0 <= promised <= _NO_GAIN * loss(residuals) + round_off:
             return
-        trial = np.where(is_scale, point * np.exp(step * is_scale), point + step)
-        trial = np.clip(trial, coordinates.lower, coordinates.upper)
         after, slopes_after = misfit.linearised(trial)
         # A solve that fails is NaN, and counts as no better.
         if loss(after) < loss(residuals) and np.isfinite(slopes_after).all():
@@ -59,6 +52,36 @@ def marquardt(
         else:
             damping = max(damping, _FIRST_DAMPING) * _DAMPING_FACTOR
             longest = longest / 2 if (np.abs(step) >= longest).any() else longest
+
+
+def _proposal(
+    coordinates: Coordinates,
+    point: Vector,
+    residuals: np.ndarray,
+    jacobian: np.ndarray,
+    damping: float,
+    longest: Vector,
+) -> tuple[Vector, Vector, float]:
+    """The point to try, the step to it, and the gain that the linear model promises there."""
+    bounds = coordinates.lower, coordinates.upper
+    down, up = (_distance(point, bound, coordinates.is_scale) for bound in bounds)
+    down, up = np.maximum(down, -longest), np.minimum(up, longest)
+    # The noise follows s, unless one of its own bounds is in the way.
+    is_noise = coordinates.among("noise")
+    for with_noise in (True, False):
+        slopes = jacobian @ coordinates.tangents(point, with_noise)
+        loose = is_noise & with_noise
+        step = _step(
+            residuals,
+            slopes,
+            damping,
+            np.where(loose, -longest, down),
+            np.where(loose, longest, up),
+        )
+        trial = coordinates.moved(point, step, with_noise)
+        if np.array_equal(trial[is_noise], np.clip(trial, *bounds)[is_noise]):
+            break
+    return np.clip(trial, *bounds), step, loss(residuals) - loss(residuals + slopes @ step)
 
 
 def _distance(point: Vector, bound: Vector, is_scale: np.ndarray) -> Vector:

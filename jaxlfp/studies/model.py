@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..methods.base import Method
+from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.solution import Solution
@@ -74,6 +75,24 @@ class Model(eqx.Module):
         if callable(problem):
             problem = problem(**{name: v for name, v in values.items() if name not in own})
         return problem, method
+
+    def roles(self, values: Mapping[str, Array]) -> tuple[set[str], bool]:
+        """The names that go unchanged into the number of that name, and whether there is skew."""
+        found: list[Any] = []
+
+        def look(values: Mapping[str, Array]) -> None:
+            problem = self.with_values(values)[0]
+            arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
+            own = {name: getattr(problem, name) for name in ("friction", "noise", "skew")}
+            if isinstance(trap := getattr(problem.force, "external", problem.force), Harmonic):
+                own["stiffness"] = trap.stiffness
+            names = {name for name, v in values.items() if own.get(name.rpartition(".")[2]) is v}
+            found.extend([names, problem.medium.skew is not None])
+
+        jax.eval_shape(
+            look, {name: jax.ShapeDtypeStruct(v.shape, float) for name, v in values.items()}
+        )
+        return found[0], found[1]
 
     def _leaves(self) -> list[tuple[str, Any]]:
         pairs = jax.tree.leaves_with_path((self.problem, self.method))

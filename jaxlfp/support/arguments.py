@@ -65,7 +65,8 @@ def physical(name: str, value: Any) -> Scalar:
 def as_float(value: Any) -> Array:
     """Numbers in JAX's floating type. Concrete ones get there without a compilation."""
     if is_traced(value):
-        return jnp.asarray(value).astype(float)
+        array = jnp.asarray(value)
+        return array if array.dtype == jnp.float64 and not array.weak_type else array.astype(float)
     return jax.device_put(np.asarray(value, float))
 
 

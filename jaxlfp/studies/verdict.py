@@ -1,0 +1,113 @@
+"""From the best point of a search to a `Fit`: the errors, and what the data leave open."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..model.observations import Observations
+from ..support.checks import warn
+from . import uncertainty
+from .coordinates import Coordinates, Vector
+from .misfit import Amplitude, Misfit
+from .model import Model
+from .result import Fit
+
+AMPLITUDE = "amplitude"
+_SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect counts as measured.
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimum:
+    """The best point of one search, the range that it had, and its loss at each step."""
+
+    point: Vector
+    coordinates: Coordinates
+    losses: np.ndarray
+
+    @property
+    def loss(self) -> float:
+        return float(np.nan_to_num(np.fmin.reduce(self.losses), nan=np.inf))
+
+
+def solver_floor(misfit: Misfit) -> float:
+    """The size of residual that the solver's own error could make."""
+    return _SOLVER_ERROR * np.abs(misfit.data / misfit.noise).max()
+
+
+def judge(
+    best: Minimum, model: Model, misfit: Misfit, observations: Observations, amplitude: Amplitude
+) -> Fit:
+    """The fit at this minimum. It warns of whatever is in doubt."""
+    coordinates, point, floor = best.coordinates, best.point, solver_floor(misfit)
+    solution = model(coordinates.named(point), throw=True)
+    residuals, jacobian, amplitudes = misfit.with_amplitudes(point)
+    if amplitude is not None:
+        coordinates = coordinates.including(
+            AMPLITUDE, amplitudes if amplitude == "each" else amplitudes[0]
+        )
+        point = np.append(point, amplitudes)
+
+    # The judgement is made on the steps of a search, which do not depend on the units.
+    tangents = coordinates.tangents(point)
+    slopes = jacobian @ tangents
+    deviation = uncertainty.deviation(residuals, len(point), observations.sigma is not None, floor)
+    covariance = uncertainty.covariance(slopes, deviation)
+    norms = np.linalg.norm(slopes, axis=0)
+    inverse_norms = 1 / np.where(norms > 0, norms, np.inf)
+    influence = np.linalg.norm(misfit.data / misfit.noise) * inverse_norms
+    large = coordinates.sizes(point, influence, model.grid) / 2
+    vague, at_bound = np.sqrt(np.diag(covariance)) > large, coordinates.at_bound(point)
+    # Each of these would be known if only the others were.
+    entangled = vague & (deviation < large * norms / 2)
+    groups = map(coordinates.names, uncertainty.confounded(covariance, entangled))
+    if np.isfinite(covariance).all():
+        covariance = tangents @ covariance @ tangents.T
+    result = Fit(
+        values=_plain(coordinates.named(point)),
+        errors=_plain(coordinates.named(np.sqrt(np.diag(covariance)))),
+        covariance=covariance,
+        losses=best.losses,
+        converged=uncertainty.at_minimum(residuals, jacobian[:, ~vague & ~at_bound], floor),
+        undetermined=coordinates.names(vague),
+        solution=solution,
+        observations=observations,
+        confounded=tuple(dict.fromkeys(group for group in groups if len(group) > 1)),
+        at_bound=coordinates.names(at_bound),
+        amplitudes=None if amplitude is None else np.resize(amplitudes, len(model.times)),
+    )
+    _announce(result, residuals)
+    return result
+
+
+def _announce(result: Fit, residuals: np.ndarray) -> None:
+    if result.undetermined:
+        message = (
+            f"The data do not determine {', '.join(result.undetermined)}: the standard error is as "
+            "large as the value. Fix it, or add data that depend on it."
+        )
+        for *others, last in result.confounded:
+            message += (
+                f" They cannot tell {', '.join(others)} and {last} apart: a change in one makes up "
+                "for a change in another, so fix one of them."
+            )
+        if "eps" in result.undetermined and not any("eps" in group for group in result.confounded):
+            message += (
+                " Once eps^(2s) is far below the observed times, the density no longer depends on "
+                "eps."
+            )
+        warn(message)
+    if not result.converged:
+        warn("The fit did not converge. Raise max_steps, or start from other values.")
+    elif result.observations.sigma is not None:
+        # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
+        misfit = np.mean(residuals**2)
+        if misfit > 2 + 5 * np.sqrt(2 / residuals.size):
+            warn(
+                f"The residuals are {np.sqrt(misfit):.3g} times sigma, so the standard errors do "
+                "not hold. The model or sigma is wrong, or this is a local minimum."
+            )
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(v) if np.ndim(v) else float(v) for name, v in values.items()}
