@@ -9,6 +9,7 @@ from .measure import hardware
 NAMES = (
     "micro_macro",
     "exact",
+    "open_line",
     "velocity_fourier",
     "gradients",
     "studies",

@@ -4,7 +4,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from .measure import Ratio
+from .measure import Ratio, compare
 
 SCRIPT = """
 import time, warnings, benchmarks, jaxlfp as lfp
@@ -30,8 +30,13 @@ CALLS = {
 
 
 def run() -> Iterator[Ratio]:
+    firsts = {}
     for name, call in CALLS.items():
         command = [sys.executable, "-c", SCRIPT.format(call=call)]
         first, second = map(float, subprocess.check_output(command, text=True).split())
+        firsts[name] = first
         detail = f"{first:.3g} s / {second:.3g} s"
         yield Ratio(f"First call / next with new settings, {name}", first / second, detail=detail)
+    yield compare(
+        "First fit of s / first density", firsts["fit of s"], firsts["Exact, density"], at_most=3
+    )

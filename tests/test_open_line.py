@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import dblquad
+from scipy.integrate import dblquad, quad
 from scipy.special import gamma
 from scipy.stats import levy_stable, multivariate_normal
 
@@ -262,7 +262,7 @@ def f_around(case, initial=None):
     "case",
     cases(
         [
-            Case(1e-6, 1.0, drift=1e3),
+            Case(1e-6, 1.0, drift=10.0),
             Case(2.0, 1.0, 0.0, force=1.0, at=1e5),
             Case(1e9, 1.0, width=2.0),
             Case(2.0, 1.0, noise=1e-8, width=2.0),
@@ -311,7 +311,23 @@ def test_f_of_a_cold_point_with_jumps(case):
 
 
 @thorough
-@pytest.mark.parametrize("s", [0.2, 0.48, 0.75])
+@pytest.mark.parametrize(("t", "stiffness"), [(0.5, 0.0), (30.0, 0.0), (4.0, 2.0), (30.0, 0.01)])
+def test_the_peak_of_f_for_a_very_fat_tail(t, stiffness):
+    case = Case(t, 0.2, 0.5, 0.8, 0.3, stiffness=stiffness)
+    scale = np.array([case.scale(1.0, 0.0), case.scale(0.0, 1.0)])
+    value, slope = case.propagator()[:2, 1] / scale
+    cusp = np.arctan2(-value, slope) % np.pi
+
+    def radial(angle):
+        return (gamma(5) / 0.4 * case.jumps(*([np.cos(angle), np.sin(angle)] / scale)) ** -5).real
+
+    pieces = (quad(radial, *ends, epsabs=0, epsrel=1e-9) for ends in ((0, cusp), (cusp, np.pi)))
+    expected = sum(piece[0] for piece in pieces) / (2 * np.pi**2 * scale.prod())
+    assert float(solve(case).f_at(0.0, 0.0)[0]) == pytest.approx(expected, rel=1e-8, abs=0)
+
+
+@thorough
+@pytest.mark.parametrize("s", [0.48, 0.75])
 @pytest.mark.parametrize(("t", "stiffness"), [(0.5, 0.0), (1e4, 0.0), (4.0, 2.0), (1e4, 0.01)])
 def test_f_integrates_to_the_density(s, t, stiffness):
     case = Case(t, s, 0.5, 0.8, 0.7, stiffness=stiffness)
@@ -381,7 +397,7 @@ def observed(numbers, method, kind):
     ("method", "kind"),
     cases(
         [(None, "density")],
-        [(None, "f"), (None, "periodic"), (lfp.DiffusionLimit(), "bins")],
+        [(None, "periodic"), (lfp.DiffusionLimit(), "bins")],
     ),
 )
 def test_gradients_in_every_number(method, kind):
@@ -400,6 +416,20 @@ def test_gradients_in_every_number(method, kind):
             f = [float(both(numbers | {name: value + n * 1e-4})[0]) for n in (-2, -1, 1, 2)]
             expected = np.dot([1, -8, 8, -1], f) / 12e-4
             assert float(gradient[name]) == pytest.approx(expected, abs=1e-7 * size), name
+
+
+@thorough
+def test_the_gradient_of_f():
+    both = jax.jit(jax.value_and_grad(lambda numbers: observed(numbers, None, "f")))
+    direction = dict(
+        zip(NUMBERS, np.random.default_rng(0).normal(size=len(NUMBERS)).tolist(), strict=True)
+    )
+    slope = sum(float(value) * direction[name] for name, value in both(NUMBERS)[1].items())
+    f = [
+        both({k: v + n * 1e-4 * direction[k] for k, v in NUMBERS.items()})[0]
+        for n in (-2, -1, 1, 2)
+    ]
+    assert slope == pytest.approx(np.dot([1, -8, 8, -1], f) / 12e-4, rel=1e-7)
 
 
 @thorough

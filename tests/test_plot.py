@@ -27,3 +27,9 @@ def test_a_title_stays_text(solution):
     heading = lfp.plot.overview(solution, title=r"$\oops$").texts[0]
     assert heading.get_text().startswith(r"$\oops$")
     assert not heading.get_parse_math()
+
+
+def test_the_density_tails_of_a_periodic_solution_end_half_way_round(solution):
+    right = lfp.plot.density_tails(solution).lines[0]
+    assert right.get_xdata()[-1] == pytest.approx(np.pi)
+    assert right.get_ydata()[-1] == pytest.approx(float(solution.density[-1].min()))
