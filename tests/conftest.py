@@ -1,4 +1,5 @@
 import os
+import sys
 
 import jax
 import matplotlib
@@ -6,6 +7,8 @@ import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from jaxlfp import cli
 
 # On a GPU, each worker and subprocess would otherwise reserve most of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -35,3 +38,16 @@ def share_compilations(tmp_path_factory):
 def in_tmp(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def command(in_tmp, monkeypatch, capsys):
+    """Run the command line in this process. Returns its code and what it printed."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxlfp", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

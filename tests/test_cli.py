@@ -32,18 +32,9 @@ times = [0.0, 1.0]
 STEPPED = ["--set", "method.name=MicroMacro", "--set", "method.dt=0.01"]
 
 
-@pytest.fixture
-def command(in_tmp, monkeypatch, capsys):
-    """Run the command line in this process, beside a.toml. Returns its code and what it printed."""
+@pytest.fixture(autouse=True)
+def run_file(in_tmp):
     Path("a.toml").write_text(RUN)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jaxlfp", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def names():

@@ -50,6 +50,7 @@ class Kind(enum.StrEnum):
     DENSITY_MAP = "density-map"
     PHASE_SPACE = "phase-space"
     TAILS = "tails"
+    DENSITY_TAILS = "density-tails"
     DIAGNOSTICS = "diagnostics"
     ANIMATION = "animation"
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import diagnostics
 from ..files import results
 from ..model.solution import Solution
 from ..solver import require_memory
@@ -111,12 +112,15 @@ def fit(job: Job, data: Path | None) -> int:
     if data is None and section.observations is None:
         raise ValueError(f"There are no observations. Name a table after {job.file}, or in [fit].")
     data = data or setup.path(section.observations or "")
-    observations, free = read_observations(data), setup.variable("fit", section.free)
+    observations = read_observations(data, section.bin_width)
+    if section.between is not None:
+        first, last = section.between
+        observations = observations.select((first <= observations.t) & (observations.t <= last))
+    free = setup.variable("fit", section.free)
+    options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps"})
     record = setup.record("density", fit=section.model_dump() | {"observations": data.name})
     with job.journal(record):
-        result = fit(
-            setup.problem, setup.grid, observations, free, setup.method, max_steps=section.max_steps
-        )
+        result = fit(setup.problem, setup.grid, observations, free, setup.method, **options)
         print(result)
         job.write(result, record)
         job.illustrate(result, setup.config.title)
@@ -150,6 +154,10 @@ def _summarise(solution: Solution) -> None:
     for message in solution.report.warnings:
         print(f"warning: {message}", file=sys.stderr)
     last = np.asarray(solution.density)[-1]
-    mass = last.sum() * solution.grid.dx
+    mass = (
+        diagnostics.mass(solution)[-1]
+        if solution.boundary == "open"
+        else last.sum() * solution.grid.dx
+    )
     print(solution)
     print(f"  at the end: mass {mass:.12g}, density from {last.min():.6g} to {last.max():.6g}")

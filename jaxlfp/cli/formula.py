@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..model.medium import Medium
 from ..support.arguments import as_float, brief
 from ..support.checks import is_traced
-from ..velocity.equilibrium import stable_density
+from ..support.precision import compiled
+from ..velocity.equilibrium import has_equilibrium, thermal_density
 
 MOST_CHARACTERS = 2000
 MOST_NESTING = 40
@@ -38,17 +40,22 @@ class Formula(eqx.Module):
     """A parsed formula, called with its `variables` in order.
 
     The numbers in `parameters` are leaves of the PyTree, so they can be fitted and swept. With a
-    parameter `s`, the function `M(v)` is the equilibrium.
+    parameter `s`, the function `M(v)` is the equilibrium: that of `medium`, if there is one.
     """
 
     program: tuple[_Instruction, ...] = eqx.field(static=True)
     variables: tuple[str, ...] = eqx.field(static=True)
     parameters: dict[str, Array]
+    medium: Medium | None
 
     def __init__(
-        self, text: str, variables: Iterable[str] = (), parameters: Mapping[str, Any] | None = None
+        self,
+        text: str,
+        variables: Iterable[str] = (),
+        parameters: Mapping[str, Any] | None = None,
+        medium: Medium | None = None,
     ) -> None:
-        self.variables = tuple(variables)
+        self.variables, self.medium = tuple(variables), medium
         self.parameters = {name: as_float(value) for name, value in (parameters or {}).items()}
         self.program = _Parser(text, [*self.variables, *self.parameters]).parse()
 
@@ -57,9 +64,14 @@ class Formula(eqx.Module):
         """The variables and parameters that the formula uses."""
         return {argument for action, argument in self.program if action == "name"}
 
+    @property
+    def uses_equilibrium(self) -> bool:
+        """Whether the formula calls M."""
+        return ("call", EQUILIBRIUM) in self.program
+
     def __call__(self, *arguments: Array) -> Array:
         names: dict[str, Any] = self.parameters | dict(zip(self.variables, arguments, strict=True))
-        if is_traced(names):
+        if is_traced((names, self.medium)):
             return jnp.asarray(self._evaluate(names, jnp))
         # JAX would compile each operation, for each shape, only to run it once.
         with np.errstate(all="ignore"):
@@ -73,7 +85,8 @@ class Formula(eqx.Module):
             elif action == "name":
                 stack.append(names[argument])
             elif (action, argument) == ("call", EQUILIBRIUM):
-                stack.append(stable_density(as_float(stack.pop()), names["s"]))
+                medium = self.medium or Medium(names["s"], as_float(1.0))
+                stack.append(_equilibrium(as_float(stack.pop()), medium))
             elif (action, argument) == ("call", "erf"):
                 # Only a formula that needs these modules waits for them to load.
                 special = "jax.scipy.special" if numpy is jnp else "scipy.special"
@@ -87,6 +100,11 @@ class Formula(eqx.Module):
                     right = int(right)
                 stack.append(getattr(numpy, _OPERATORS[argument])(left, right))
         return stack.pop()
+
+
+@compiled
+def _equilibrium(v: Array, medium: Medium) -> Array:
+    return jnp.where(has_equilibrium(medium).holds, thermal_density(v, medium), jnp.nan)
 
 
 class _Parser:

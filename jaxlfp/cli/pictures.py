@@ -12,7 +12,11 @@ from ..files import atomic
 from ..files.results import Savable
 from ..model.solution import Solution
 
-_AT_A_TIME = {"phase-space": plot.phase_space, "tails": plot.tails}
+_AT_A_TIME = {
+    "phase-space": plot.phase_space,
+    "tails": plot.tails,
+    "density-tails": plot.density_tails,
+}
 _OVER_TIME = {
     "density": plot.density,
     "density-map": plot.density_map,
@@ -46,7 +50,7 @@ def _picture(result: Savable, kind: str, time: float | None, title: str) -> Any:
         return plot.members(result, _nearest(result.t.values, time), title)
     if not isinstance(result, Solution):
         if kind == "overview":
-            return plot.comparison(result.solution, result.observations, title)
+            return result.plot(title)
         result = result.solution
     index = _nearest(result.times, time)
     if kind == "overview":

@@ -11,10 +11,12 @@ import pydantic
 
 from ..files.text import UNDECODABLE, read_text
 from ..support.arguments import brief
-from .schema import BUILT_IN, FORMAT_VERSION, Range, RunFile, Section, unquoted
+from .schema import BUILT_IN, FORMAT_VERSION, Range, Release, RunFile, Section, unquoted
 
 _MOST_BYTES = 1_000_000
-_USERS_NAMES = ("parameters", "sweep")
+_USERS_NAMES = ("parameters", "sweep", "bounds")
+# By their tags in the location of an error.
+_INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release}
 _HINTS = [
     (r"[“”‘’]", "Use plain quotes."),
     (r"=\s*[-+]?[0-9]+,[0-9]", "Write decimals with a point."),
@@ -112,7 +114,7 @@ def _override(document: dict[str, Any], override: str) -> None:
 
 def _explain(error: Any) -> str:
     parts = [str(part) for part in error["loc"]]
-    name = ".".join(part for part in parts if part not in ("", "range:"))
+    name = ".".join(part for part in parts if part not in ("", *_INNER_TABLES))
     if error["type"] == "missing":
         return f"{name} is missing."
     if error["type"] == "value_error":
@@ -130,10 +132,10 @@ def _explain(error: Any) -> str:
         for key, field in RunFile.model_fields.items()
         if isinstance(kind := field.annotation, type) and issubclass(kind, Section)
     }
-    for key, fields in sections.items():
+    inner = [kind.model_fields for tag, kind in _INNER_TABLES.items() if tag in parts]
+    places = sections | {"problem.initial": Release.model_fields}
+    for key, fields in places.items():
         if parts[-1] in fields:
             return f"{name} is in the wrong place. It belongs under [{key}]."
-    valid = (
-        Range.model_fields if "range:" in parts else sections.get(parts[0], RunFile.model_fields)
-    )
+    valid = inner[0] if inner else sections.get(parts[0], RunFile.model_fields)
     return f"{name} is not a known key. {suggest(parts[-1], valid)}"

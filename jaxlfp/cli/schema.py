@@ -34,6 +34,18 @@ def _formula(value: Any) -> Any:
     return repr(value) if type(value) in (int, float) else value
 
 
+def _printable(text: str) -> str:
+    if any((c < " " and c not in "\n\t") or "\ud800" <= c <= "\udfff" for c in text):
+        raise ValueError("It has a control character. For a backslash, use 'single quotes'.")
+    return text
+
+
+def _bound(value: Any) -> Any:
+    return (
+        float(value) if isinstance(value, str) and value.lstrip("+-") == "inf" else _number(value)
+    )
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | dict) else [value]
 
@@ -43,9 +55,14 @@ def _lower(value: Any) -> Any:
 
 
 Number = Annotated[float, pydantic.BeforeValidator(_number), pydantic.Field(allow_inf_nan=False)]
+Pair = Annotated[
+    list[Annotated[float, pydantic.BeforeValidator(_bound)]],
+    pydantic.Field(min_length=2, max_length=2),
+]
 Whole = Annotated[int, pydantic.BeforeValidator(unquoted)]
 Flag = Annotated[bool, pydantic.BeforeValidator(unquoted)]
 Text = Annotated[str, pydantic.BeforeValidator(_formula)]
+Label = Annotated[Text, pydantic.Field(max_length=40), pydantic.AfterValidator(_printable)]
 
 
 class Section(pydantic.BaseModel):
@@ -82,12 +99,71 @@ def expand(
     return (np.geomspace if values.log else np.linspace)(start, values.stop, values.count).tolist()
 
 
+class Release(Section):
+    """A built-in profile: a formula for the density, or else a point, and a shape in v."""
+
+    density: Text | None = None
+    at: Number = 0.0
+    mass: Number = 1.0
+    shape: Annotated[Literal["gaussian", "equilibrium"], pydantic.BeforeValidator(_lower)] = (
+        "gaussian"
+    )
+    drift: Number = 0.0
+    width: Number = 0.0
+
+    @pydantic.model_validator(mode="after")
+    def _nothing_is_ignored(self) -> "Release":
+        if self.density is not None and self.model_fields_set & {"at", "mass"}:
+            raise ValueError("at and mass are those of a point. Leave them out, or else density.")
+        if self.shape == "equilibrium" and "width" in self.model_fields_set:
+            raise ValueError("The equilibrium has its own width. Leave width out.")
+        return self
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The numbers that this release uses."""
+        names = ["drift", *["at", "mass"] * (self.density is None)]
+        return {
+            name: getattr(self, name) for name in names + ["width"] * (self.shape == "gaussian")
+        }
+
+
+Initial = Annotated[
+    Annotated[Text, pydantic.Tag("")] | Annotated[Release, pydantic.Tag("release:")],
+    pydantic.Discriminator(lambda value: "release:" if isinstance(value, dict | Release) else ""),
+]
+
+
 class ProblemSection(Section):
     s: Number
-    eps: Number
-    initial: Text
+    eps: Number = 1.0
+    friction: Number = 1.0
+    noise: Number = 1.0
+    skew: Number = 0.0
+    boundary: Annotated[Literal["periodic", "open"], pydantic.BeforeValidator(_lower)] = "periodic"
+    initial: Initial
     force: Text | None = None
+    stiffness: Number | None = None
+    centre: Number = 0.0
     poisson: Number | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_external_force(self) -> "ProblemSection":
+        if self.stiffness is None and "centre" in self.model_fields_set:
+            raise ValueError("centre is that of a trap, which needs a stiffness too.")
+        if self.stiffness is not None and self.force is not None:
+            raise ValueError(
+                "Give force or stiffness, not both. A uniform force moves the centre of a trap by "
+                "force/stiffness."
+            )
+        return self
+
+
+class UnitsSection(Section):
+    x: Label = ""
+    t: Label = ""
+    v: Label = ""
+    density: Label = ""
 
 
 class GridSection(Section):
@@ -106,6 +182,11 @@ class OutputSection(Section):
 class FitSection(Section):
     observations: str | None = None
     free: Annotated[list[str], pydantic.BeforeValidator(_listed)] = ["s", "eps"]
+    bounds: dict[str, Pair] = {}
+    amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(_lower)] = None
+    bin_width: Number | None = None
+    between: Pair | None = None
+    starts: Whole = pydantic.Field(default=1, ge=1, le=1000)
     max_steps: Whole = pydantic.Field(default=200, ge=1)
 
 
@@ -113,21 +194,17 @@ class RunFile(Section):
     """The contents of a run file. The options in `method` are its class's arguments."""
 
     format: Whole = FORMAT_VERSION
-    title: Text = pydantic.Field(default="", max_length=1000)
+    title: Annotated[Text, pydantic.AfterValidator(_printable)] = pydantic.Field(
+        default="", max_length=1000
+    )
     problem: ProblemSection
     parameters: dict[str, Number] = {}
+    units: UnitsSection = UnitsSection()
     grid: GridSection
     method: dict[str, Any] = {}
     output: OutputSection = OutputSection()
     sweep: dict[str, Values] = {}
     fit: FitSection = FitSection()
-
-    @pydantic.field_validator("title")
-    @classmethod
-    def _no_control_characters(cls, title: str) -> str:
-        if any((c < " " and c not in "\n\t") or "\ud800" <= c <= "\udfff" for c in title):
-            raise ValueError("It has a control character. For a backslash, use 'single quotes'.")
-        return title
 
     @pydantic.field_validator("parameters")
     @classmethod

@@ -1,10 +1,11 @@
 """From a run file to the arguments of `solve`, `sweep` and `fit`."""
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,29 +14,42 @@ import numpy as np
 from ..files import results
 from ..files.text import require_file
 from ..methods.base import Method
-from ..methods.catalogue import METHODS, default_method
+from ..methods.catalogue import METHODS, unasked
 from ..model import footprint
-from ..model.forces import Poisson
+from ..model.forces import Harmonic, Poisson
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..model.problem import Problem
+from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
 from ..model.solution import Solution
-from ..support.arguments import brief
+from ..support.arguments import as_float, brief
+from ..support.checks import is_traced
+from ..velocity.equilibrium import has_equilibrium
 from .formula import Formula
 from .runfile import suggest
-from .schema import RunFile, expand, unquoted
+from .schema import ProblemSection, Release, RunFile, expand, unquoted
+
+_Reader = Callable[[str, str], Formula]
+"""From the text of a formula and the names of its variables."""
 
 
 class Setup:
-    """A run file's problem, grid and method. Paths in it are relative to `folder`."""
+    """A run file's problem, grid and method. Paths in it are relative to `folder`.
+
+    Attributes:
+        values: the numbers that formulas, sweeps and fits know by name. A user's parameter hides
+            a built-in number of its name.
+    """
 
     def __init__(self, config: RunFile, folder: Path) -> None:
         self.config, self.folder, problem = config, folder, config.problem
         self.grid = Grid(**config.grid.model_dump())
-        self.values = {"s": problem.s, "eps": problem.eps, **config.parameters}
-        if problem.poisson is not None:
-            self.values["poisson"] = problem.poisson
-        is_file = problem.initial.lower().endswith((".npy", ".nc"))
-        self._file = self.path(problem.initial) if is_file else None
+        self._built_in = _numbers(problem)
+        self.values = self._built_in | config.parameters
+        is_file = isinstance(problem.initial, str) and problem.initial.lower().endswith(
+            (".npy", ".nc")
+        )
+        self._file = self.path(str(problem.initial)) if is_file else None
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
         first = self.problem()
         self.start, self.method = first.start, _method(config.method, first)
@@ -48,11 +62,27 @@ class Setup:
     def problem(self, /, **changes: Any) -> Problem:
         """The problem, with some of `values` changed."""
         values, section = self.values | changes, self.config.problem
-        initial = Formula(section.initial, "xv", values) if self._stored is None else self._stored
-        force = None if section.force is None else Formula(section.force, "tx", values)
-        if "poisson" in values:
-            return Problem(values["s"], values["eps"], initial, Poisson(values["poisson"], force))
-        return Problem(values["s"], values["eps"], initial, force)
+        own = {
+            k: v if k in self.config.parameters else values[k] for k, v in self._built_in.items()
+        }
+        numbers = {name: own[name] for name in ("s", "eps", "friction", "noise", "skew")}
+        medium = Medium.checked(**numbers)
+
+        def formula(text: str, variables: str) -> Formula:
+            found = Formula(text, variables, values, medium)
+            if found.uses_equilibrium and not is_traced(medium):
+                has_equilibrium(medium).require()
+            return found
+
+        return Problem(
+            initial=_initial(section.initial, own, formula)
+            if self._stored is None
+            else self._stored,
+            force=_force(section, own, formula),
+            boundary=section.boundary,
+            units={key: name for key, name in self.config.units if name},
+            **numbers,
+        )
 
     def times(self) -> list[float]:
         """The saved times."""
@@ -65,9 +95,12 @@ class Setup:
         values = self.values | (
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
-        problem = self.problem()
-        formulas = problem.initial, getattr(problem.force, "external", problem.force)
-        used = {name for part in formulas if isinstance(part, Formula) for name in part.names}
+        initial, force = self.config.problem.initial, self.config.problem.force
+        texts: list[Any] = [
+            force,
+            getattr(initial, "density", initial) if self._stored is None else None,
+        ]
+        used = {name for text in texts if text for name in Formula(text, "txv", self.values).names}
         for name in names:
             if name not in values:
                 raise ValueError(
@@ -89,15 +122,52 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
+def _numbers(section: ProblemSection) -> dict[str, float]:
+    """The numbers in a problem's own keys."""
+    names = ["s", "eps", "friction", "noise", "skew"]
+    names += ["stiffness", "centre"] * (section.stiffness is not None)
+    names += ["poisson"] * (section.poisson is not None)
+    found = {name: getattr(section, name) for name in names}
+    with contextlib.suppress(ValueError):  # It has names in it, or a fault that is reported later.
+        found |= {} if section.force is None else {"force": float(Formula(section.force)())}
+    return found | (section.initial.numbers if isinstance(section.initial, Release) else {})
+
+
+def _initial(given: str | Release, own: dict[str, Any], formula: _Reader) -> Formula | Profile:
+    if isinstance(given, str):
+        return formula(given, "xv")
+    density = (
+        Point(own["at"], own["mass"]) if given.density is None else formula(given.density, "x")
+    )
+    if given.shape == "equilibrium":
+        return LocalEquilibrium(density, own["drift"])
+    return Gaussian(density, own["drift"], own["width"])
+
+
+def _force(section: ProblemSection, own: dict[str, Any], formula: _Reader) -> Any:
+    force = own.get("force")
+    if section.stiffness is not None:
+        force = Harmonic(own["stiffness"], own["centre"])
+    elif force is None and section.force is not None:
+        force = formula(section.force, "tx")
+        # Without t and x it is uniform, which more methods take.
+        force = force if force.names & {"t", "x"} else force(as_float(0.0), as_float(0.0))
+    if "poisson" not in own:
+        return force
+    return Poisson(
+        own["poisson"], force if force is None or callable(force) else lambda t, x: force
+    )
+
+
 def _method(section: dict[str, Any], problem: Problem) -> Method:
     """The method that a section names, or else the default, with its options as arguments."""
     options = dict(section)
-    name = str(options.pop("name", None) or type(default_method(problem.features)).__name__)
+    name = str(options.pop("name", None) or _default(problem, options).__name__)
     kinds = {kind.__name__.lower(): kind for kind in METHODS}
     if (kind := kinds.get(name.lower().replace("_", ""))) is None:
         hint = suggest(name, (kind.__name__ for kind in METHODS))
         raise ValueError(f"method.name = {brief(name)} is not a method. {hint}")
-    parameters = dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
+    parameters = _options(kind)
     for key in options:
         if key not in parameters:
             hint = suggest(key, ["name", *parameters])
@@ -106,6 +176,23 @@ def _method(section: dict[str, Any], problem: Problem) -> Method:
         if parameter.default is parameter.empty and key not in options:
             raise ValueError(f"method.{key} is missing, and {kind.__name__} needs it.")
     return kind(**{key: unquoted(value) for key, value in options.items()})
+
+
+def _default(problem: Problem, options: dict[str, Any]) -> type[Method]:
+    """The best method that has these options, or else the best."""
+    kinds = unasked(problem.features)
+    return next(
+        (
+            kind
+            for kind in kinds
+            if problem.force is not None and options.keys() <= _options(kind).keys()
+        ),
+        kinds[0],
+    )
+
+
+def _options(kind: type[Method]) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
 
 
 def _read_initial(path: Path, grid: Grid) -> np.ndarray | Solution:
