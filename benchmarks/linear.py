@@ -87,8 +87,11 @@ class Case:
         scale, index = self.scale(k, xi), 2 * self.s
         jumps, gaussian = self.jumps(k, xi) / scale**index, self.widths(k, xi) / scale
 
+        # Near s = 1/2 skew moves the law by many widths, which would make the transform ring.
+        lean = jumps.imag * (abs(self.s - 0.5) < 0.05)
+
         def transform(r):
-            return np.exp(-jumps * r**index - (gaussian * r) ** 2 / 2)
+            return np.exp(1j * lean * r - jumps * r**index - (gaussian * r) ** 2 / 2)
 
         reach = brentq(lambda r: jumps.real * r**index + (gaussian * r) ** 2 / 2 - 42, 0, 1e12)
         cuts = [0, *np.geomspace(1e-10, reach, 60)]
@@ -102,4 +105,4 @@ class Case:
             )
 
         scaled = (np.asarray(points, float) - self.centre() @ [k, xi]) / scale
-        return np.vectorize(at)(scaled) / (np.pi * scale)
+        return np.vectorize(at)(scaled - lean) / (np.pi * scale)

@@ -115,6 +115,11 @@ def test_the_edges_of_each_regime(s, t, friction, stiffness):
     assert error(Case(t, s, friction, 0.7, 1.0 * (s != 0.5), stiffness=stiffness)) < 1e-10
 
 
+@pytest.mark.parametrize("s", [0.4999, 0.50001])
+def test_skew_next_to_a_half(s):
+    assert error(Case(40.0, s, 0.02, 0.05, 0.6)) < 1e-9
+
+
 @pytest.mark.parametrize("s", [0.2, 0.45, 0.7, 0.9, 0.99])
 @pytest.mark.parametrize("size", [0.0, 0.6])
 def test_the_tail_at_ten_thousand_widths(s, size):
