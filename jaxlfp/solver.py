@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .initial import Start
 from .methods.base import Method, Outcome
@@ -12,9 +13,10 @@ from .methods.catalogue import default_method
 from .model import footprint
 from .model.features import Feature
 from .model.grid import Grid
+from .model.interpolation import Densities
 from .model.problem import Equation, Problem, validate
 from .model.solution import Solution
-from .model.state import State
+from .model.state import OpenState, State
 from .stepping.schedule import Clock
 from .stepping.scheme import Fields
 from .support import arguments
@@ -90,6 +92,32 @@ def _solve(
     result = run_until(times, problem.start, method, equation, grid, start, with_f)
     fields, state = result.report.enforce(result[:2], throw=throw, advice=FOR_SAMPLERS)
     return as_solution(Result(fields, state, result.report), problem, grid, times, method)
+
+
+def densities(
+    problem: Problem, grid: Grid, times: tuple[float, ...], method: Method | None
+) -> Densities:
+    """What gives the density at any point, or NaN after an error.
+
+    A closed form needs no work on the grid. This is for a study that has seen one solve succeed.
+    """
+    method = method or default_method(problem.features)
+    if problem.boundary == "open":
+        with throwing(False):
+            equation, start = method.accept(problem, grid, with_f=False)
+        state, elapsed = _closed_form(method, equation, start, as_float(times))
+        if state is not None:
+            return Densities(grid, state, elapsed)
+    return Densities.of(solve(problem, grid, times, method, "density", throw=False))
+
+
+@compiled
+def _closed_form(
+    method: Method, equation: Equation, start: Start, times: Array
+) -> tuple[OpenState | None, Array]:
+    failed = Report(method.input_checks(equation, start)).failed
+    elapsed = jnp.where(failed, jnp.nan, times - start.time)
+    return method.closed_form(equation, start, elapsed[-1]), elapsed
 
 
 class Result(NamedTuple):

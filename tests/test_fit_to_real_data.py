@@ -35,7 +35,7 @@ def found(result):
     return dict(zip(TRUTH, map(result.values.get, FREE), strict=True))
 
 
-@pytest.mark.parametrize("factors", itertools.product([0.2, 5.0], repeat=3))
+@pytest.mark.parametrize("factors", list(itertools.product([0.2, 5.0], repeat=3)))
 def test_a_start_five_times_off_in_friction_noise_and_mass(data, factors):
     off = {k: TRUTH[k] * f for k, f in zip(("friction", "noise", "mass"), factors, strict=True)}
     result = lfp.fit(release(s=0.6, skew=0.1, **off), GRID, data, FREE)

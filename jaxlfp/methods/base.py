@@ -12,10 +12,10 @@ from ..model.features import BY_VALUE, FORCES, Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
-from ..model.state import State
+from ..model.state import OpenState, State
 from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
-from ..support.arguments import as_float
+from ..support.arguments import Scalar, as_float
 from ..support.checks import Check
 from ..transforms.sampled import sample_velocities
 
@@ -105,6 +105,10 @@ class Method(eqx.Module):
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
         return self, Clock(as_float(times))
+
+    def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
+        """The state after a time, if it can be written down without a run, and rewound to any."""
+        return None
 
     def takes_steps(self, equation: Equation) -> bool:
         """Whether each saved time is reached from the one before, and not from the start."""

@@ -12,11 +12,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ..initial import Start, spectral_start
 from ..line.stages import Diffusion
 from ..line.start import line_start
-from ..line.state import Line
 from ..model.features import Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
+from ..model.state import OpenState
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
@@ -30,7 +30,7 @@ from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import thermal_density
 from .base import Outcome, Scope, exact_force_fields
 from .control import ControlledMethod
-from .open_line import run_on_the_line
+from .open_line import after, in_the_window
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
 
@@ -90,17 +90,21 @@ class DiffusionLimit(ControlledMethod):
     def takes_steps(self, equation: Equation) -> bool:
         return equation.field is not None and equation.linear is None
 
+    def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
+        return after(Diffusion, equation, start, elapsed, self.refine)
+
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
-        if isinstance(start.state, Line):
-            return run_on_the_line(Diffusion, equation, grid, start, clock, with_f, self.refine)
+        elapsed = clock.times - start.time
+        if (line := self.closed_form(equation, start, elapsed[-1])) is not None:
+            return in_the_window(line, equation, grid, elapsed, with_f)
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
         push = push_and_stiffness(equation.linear)[0]
         rates = scheme.rates + 1j * grid.wavenumbers * push / equation.friction
-        modes = scheme.initial.modes * jnp.exp(-rates * (clock.times - start.time)[:, None])
+        modes = scheme.initial.modes * jnp.exp(-rates * elapsed[:, None])
         fields = {"density": grid.from_modes(modes.T).T, "frames": modes[..., None]}
         fields |= exact_force_fields(equation, grid, len(modes))
         if with_f:

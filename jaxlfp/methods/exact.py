@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from ..initial import Start, spectral_start
 from ..line.stages import Flight
 from ..line.start import line_start
-from ..line.state import Line
 from ..model.features import Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
+from ..model.state import OpenState
 from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
 from ..support import arguments
@@ -24,7 +24,7 @@ from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes
 from .base import Method, Outcome, Scope, exact_force_fields
-from .open_line import run_on_the_line
+from .open_line import after, in_the_window
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
 
@@ -70,16 +70,19 @@ class Exact(Method):
         # One longer evolution is cheaper than two in a row.
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
+    def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
+        return after(Flight, equation, start, elapsed, self.refine)
+
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
     ) -> Outcome:
-        if isinstance(start.state, Line):
-            return run_on_the_line(Flight, equation, grid, start, clock, with_f, self.refine)
-        elapsed, k = clock.times - start.time, jnp.asarray(grid.wavenumbers)
+        elapsed = clock.times - start.time
+        if (line := self.closed_form(equation, start, elapsed[-1])) is not None:
+            return in_the_window(line, equation, grid, elapsed, with_f)
         last = Evolved(
             **equation.numbers,
             origin=start.state,
-            wavenumbers=k,
+            wavenumbers=jnp.asarray(grid.wavenumbers),
             elapsed=elapsed[-1],
             refine=self.refine,
             push=None if equation.linear is None else push_and_stiffness(equation.linear)[0],

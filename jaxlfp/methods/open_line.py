@@ -1,12 +1,14 @@
 """What `Exact` and `DiffusionLimit` share on the open line."""
 
+from jaxtyping import Array
+
 from ..initial import Start
 from ..line.stages import Flow
 from ..line.start import flow
 from ..line.state import Line
 from ..model.grid import Grid
 from ..model.problem import Equation
-from ..stepping.schedule import Clock, Schedule
+from ..model.state import OpenState
 from ..stepping.scheme import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -14,19 +16,20 @@ from ..support.chunks import over_times
 from .base import Outcome, exact_force_fields
 
 
-def run_on_the_line(
-    kind: type[Flow],
-    equation: Equation,
-    grid: Grid,
-    start: Start[Line],
-    clock: Clock | Schedule,
-    with_f: bool,
-    refine: int,
+def after(
+    kind: type[Flow], equation: Equation, start: Start, elapsed: Scalar, refine: int
+) -> Line | None:
+    """The initial state with a flow of this kind added, if it is on the open line."""
+    if not isinstance(start.state, Line):
+        return None
+    flows = [*start.state.flows, flow(kind, equation, equation.linear, elapsed)]
+    return Line(start.state.releases, flows, refine)
+
+
+def in_the_window(
+    last: OpenState, equation: Equation, grid: Grid, elapsed: Array, with_f: bool
 ) -> Outcome:
-    """Add a flow of this kind to the initial state, and report the result in the window."""
-    elapsed = clock.times - start.time
-    flows = [*start.state.flows, flow(kind, equation, equation.linear, elapsed[-1])]
-    last = Line(start.state.releases, flows, refine)
+    """The fields on the grid, at each of these times since the start of the last flow."""
 
     def at(elapsed: Scalar) -> tuple[Fields, list[Check]]:
         state = last.rewound(elapsed)

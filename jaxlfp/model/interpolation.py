@@ -1,13 +1,14 @@
 """A solution away from its grid: at any points, and averaged over bins."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..support.arguments import in_range, real_array
-from ..support.checks import Check, Report
+from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
 from ..support.precision import compiled, in_float64
 from ..support.special import largest
@@ -15,7 +16,23 @@ from .grid import Grid
 from .state import OpenState, State
 
 if TYPE_CHECKING:
+    from .observations import Observations
     from .solution import Solution
+
+
+class Densities(NamedTuple):
+    """What gives the density at each time: a state with its frames, or else its values."""
+
+    grid: Grid
+    state: OpenState | None
+    frames: Any
+
+    @staticmethod
+    def of(solution: "Solution") -> "Densities":
+        """Those of a solution."""
+        if isinstance(solution.state, OpenState):
+            return Densities(solution.grid, solution.state, solution.frames)
+        return Densities(solution.grid, None, solution.density)
 
 
 @in_float64
@@ -25,7 +42,7 @@ def density_at(solution: "Solution", x: ArrayLike, bin_width: ArrayLike | None) 
     widths = None if bin_width is None else real_array("bin_width", bin_width)
     if widths is not None:
         _require_broadcast(x=x, bin_width=widths)
-    values, report = _at_every_time(solution.grid, _kept(solution), x, widths)
+    values, report = _at_every_time(Densities.of(solution), x, widths)
     return report.enforce(values)
 
 
@@ -38,26 +55,20 @@ def f_at(grid: Grid, state: State, frames: Array, x: ArrayLike, v: ArrayLike) ->
     return report.enforce(values)
 
 
+@in_float64
 def density_at_pairs(
-    solution: "Solution", t: np.ndarray, x: np.ndarray, bin_width: np.ndarray | None
+    densities: Densities, times: Sequence[float], points: "Observations"
 ) -> Float[Array, " n"]:
-    """The density at each x at its own time, which must be a saved one. Nothing is checked."""
-    rows = np.searchsorted(solution.times, t)
+    """The density at each point at its own time, one of `times`. It is NaN if there is none."""
+    rows, x, bin_width = np.searchsorted(times, points.t), points.x, points.bin_width
     # The points of each time fill a row of a table. The first point stands in for any that lack.
     order = np.argsort(rows, kind="stable")
     columns = np.empty_like(rows)
     columns[order] = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
-    table = np.zeros((len(solution.times), columns.max() + 1), int)
+    table = np.zeros((len(times), columns.max() + 1), int)
     table[rows, columns] = np.arange(len(rows))
     widths = None if bin_width is None else bin_width[table]
-    return _from_a_table(solution.grid, _kept(solution), x[table], widths, (rows, columns))
-
-
-def _kept(solution: "Solution") -> tuple[OpenState | None, Any]:
-    """What gives the density at each time: a state with its frames, or else the values."""
-    if isinstance(solution.state, OpenState):
-        return solution.state, solution.frames
-    return None, solution.density
+    return _from_a_table(densities, x[table], widths, (rows, columns))
 
 
 def _require_broadcast(**arrays: Any) -> None:
@@ -81,10 +92,8 @@ def _at_one_time(
 
 
 @compiled
-def _at_every_time(
-    grid: Grid, kept: Any, x: Array, bin_width: Array | None
-) -> tuple[Array, Report]:
-    state, frames = kept
+def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> tuple[Array, Report]:
+    grid, state, frames = densities
     checks: list[Check] = []
     if state is None:  # The same waves serve every time.
         waves = grid.waves(x, bin_width)
@@ -99,10 +108,10 @@ def _at_every_time(
 
 
 @compiled
-def _from_a_table(grid: Grid, kept: Any, x: Any, bin_width: Any, index: Any) -> Array:
-    state, frames = kept
-    values, _ = over_times(lambda row: _at_one_time(grid, state, *row), (frames, x, bin_width))
-    return values[index]
+def _from_a_table(densities: Densities, x: Any, bin_width: Any, index: Any) -> Array:
+    grid, state, frames = densities
+    values, checks = over_times(lambda row: _at_one_time(grid, state, *row), (frames, x, bin_width))
+    return jnp.where(all_hold(check for check in checks if check.fatal), values[index], jnp.nan)
 
 
 @compiled

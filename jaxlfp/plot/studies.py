@@ -6,10 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..model.interpolation import density_at_pairs
+from ..model.interpolation import Densities, density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
-from ..support.precision import in_float64
 from .canvas import caption, few_curves, head, labelled, thin_ticks, valued
 
 if TYPE_CHECKING:
@@ -98,6 +97,6 @@ def _profiles(data: Observations, times: list[float]) -> Observations:
 
 
 def _predicted(solution: Solution, points: Observations, amplitudes: Any) -> np.ndarray:
-    density = in_float64(density_at_pairs)(solution, points.t, points.x, points.bin_width)
+    density = density_at_pairs(Densities.of(solution), solution.times, points)
     rows = np.searchsorted(solution.times, points.t)
     return np.asarray(density) * (1.0 if amplitudes is None else np.asarray(amplitudes)[rows])

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
+from ..solver import densities
 from ..support.precision import compiled
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
@@ -42,10 +43,9 @@ class Misfit(eqx.Module):
         amplitude: Amplitude,
     ) -> None:
         def predict(point: Array) -> Array:
-            solution = model(coordinates.named(point))
-            return density_at_pairs(
-                solution, observations.t, observations.x, observations.bin_width
-            )
+            problem, method = model.with_values(coordinates.named(point))
+            found = densities(problem, model.grid, model.times, method)
+            return density_at_pairs(found, model.times, observations)
 
         self.predict = Program(predict, coordinates.start)
         self.data = observations.density
