@@ -57,6 +57,7 @@ def error(case, **options):
     return distance(solve(case, **options).density_at(x)[0], case.projection(x))
 
 
+@thorough
 @pytest.mark.parametrize(
     ("case", "values"),
     [
@@ -81,6 +82,7 @@ def powers_of_ten(low, high):
     return st.floats(low, high).map(lambda power: 10**power)
 
 
+@smoke
 @given(
     s=st.floats(0.2, 1).filter(lambda s: abs(s - 0.5) > 0.01),
     friction=st.just(0.0) | powers_of_ten(-10, 10),
@@ -95,7 +97,7 @@ def test_the_density_of_any_point_release(s, friction, stiffness, skew, width):
     assert error(case) < 1e-10
 
 
-@pytest.mark.parametrize("s", [0.2, 0.5, 1.0])
+@pytest.mark.parametrize("s", cases([0.2, 1.0], [0.5]))
 @pytest.mark.parametrize(
     ("t", "friction", "stiffness"),
     [
@@ -120,6 +122,7 @@ def test_skew_next_to_a_half(s):
     assert error(Case(40.0, s, 0.02, 0.05, 0.6)) < 1e-9
 
 
+@thorough
 @pytest.mark.parametrize("s", [0.2, 0.45, 0.7, 0.9, 0.99])
 @pytest.mark.parametrize("size", [0.0, 0.6])
 def test_the_tail_at_ten_thousand_widths(s, size):
@@ -133,6 +136,7 @@ def test_the_tail_at_ten_thousand_widths(s, size):
     np.testing.assert_allclose(solve(case).density_at(x)[0], expected, rtol=2e-4)
 
 
+@thorough
 @pytest.mark.parametrize("t", [0.0, 1e-3, 0.7, 1e6])
 def test_a_density_in_the_window(t):
     case = Case(t or 1e-300, 0.35, 0.5, 0.8, -0.9, 1.0, 0.8, at=2.0, drift=3.0, size=0.6, width=0.4)
@@ -146,7 +150,7 @@ def bell_in_x_and_v(case):
     return lambda x, v: law.pdf(np.stack(np.broadcast_arrays(x, v), axis=-1))
 
 
-@smoke
+@thorough
 @pytest.mark.parametrize("t", [0.01, 2.5])
 def test_any_function_of_x_and_v(t):
     case = Case(t, 0.6, 0.5, 0.8, 0.5, 1.0, 0.8, at=-2.0, drift=2.0, size=0.6, width=0.7)
@@ -177,6 +181,7 @@ def test_the_scaled_equation_is_the_periodic_one_in_a_large_box():
     assert distance(images[0].sum(-1), box.density[0, ::16]) < 1e-9
 
 
+@thorough
 @pytest.mark.parametrize("bin_width", [1e-4, 0.3, 50.0, 1e9])
 def test_bin_averages(bin_width):
     case = Case(2.0, 0.5, 0.5, 0.8, force=1.0, drift=1.0)
@@ -186,6 +191,7 @@ def test_bin_averages(bin_width):
     assert distance(solve(case).density_at(x, bin_width)[0], expected) < 1e-10
 
 
+@thorough
 def test_the_mass_in_the_window_needs_no_cells():
     case = Case(2.0, 0.5, noise=1e-3, at=8.999)
     share = np.diff(np.arctan((np.array([-9, 9]) - case.at) / case.scale()))[0] / np.pi
@@ -263,21 +269,18 @@ def f_around(case, initial=None):
     return x, v, solve(case, initial=initial).f_at(x[:, None], v)[0]
 
 
+@thorough
 @pytest.mark.parametrize(
     "case",
-    cases(
-        [
-            Case(1e-6, 1.0, drift=10.0),
-            Case(2.0, 1.0, 0.0, force=1.0, at=1e5),
-            Case(1e9, 1.0, width=2.0),
-            Case(2.0, 1.0, noise=1e-8, width=2.0),
-            Case(4.0, 1.0, 0.2, stiffness=2.0, at=1.0, width=1.0),
-        ],
-        [
-            Case(4.0, 1.0, 0.2, 0.1, stiffness=2.0, at=1.0, size=0.6),
-            Case(1.0, 1.0, 0.0, 0.0, at=1.0, size=0.6, width=1.0),
-        ],
-    ),
+    [
+        Case(1e-6, 1.0, drift=10.0),
+        Case(2.0, 1.0, 0.0, force=1.0, at=1e5),
+        Case(1e9, 1.0, width=2.0),
+        Case(2.0, 1.0, noise=1e-8, width=2.0),
+        Case(4.0, 1.0, 0.2, stiffness=2.0, at=1.0, width=1.0),
+        Case(4.0, 1.0, 0.2, 0.1, stiffness=2.0, at=1.0, size=0.6),
+        Case(1.0, 1.0, 0.0, 0.0, at=1.0, size=0.6, width=1.0),
+    ],
 )
 def test_f_of_brownian_motion(case):
     x, v, found = f_around(case)
@@ -358,6 +361,7 @@ def test_f_on_the_grid_from_a_function_is_that_from_its_profile():
     assert distance(profile.f_at(GRID.x[::3], GRID.v)[1], np.diag(profile.f[1, ::3])) < 1e-12
 
 
+@thorough
 def test_a_saved_solution_goes_on(tmp_path):
     case = Case(2.0, 0.7, 0.4, 0.3, -1.0, stiffness=2.0, at=1.0)
     lfp.save(solve(dataclasses.replace(case, t=0.5)), tmp_path / "a.nc")
@@ -398,12 +402,10 @@ def observed(numbers, method, kind):
     return solution.density_at(x, 0.5 if kind == "bins" else None).sum()
 
 
+@thorough
 @pytest.mark.parametrize(
     ("method", "kind"),
-    cases(
-        [(None, "density")],
-        [(None, "periodic"), (lfp.DiffusionLimit(), "bins")],
-    ),
+    [(None, "density"), (None, "periodic"), (lfp.DiffusionLimit(), "bins")],
 )
 def test_gradients_in_every_number(method, kind):
     both = jax.jit(jax.value_and_grad(lambda numbers: observed(numbers, method, kind)))
@@ -450,13 +452,20 @@ def test_a_sweep_marks_the_members_that_have_no_law():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: solve(Case(1.0, 0.7, size=3.0)), "still 1.2e-02 of its peak at the edge"),
+        pytest.param(
+            lambda: solve(Case(1.0, 0.7, size=3.0)),
+            "still 1.2e-02 of its peak at the edge",
+            marks=thorough,
+        ),
         (lambda: solve(Case(1.0, 0.7, noise=0.0)), "nothing has spread the Point"),
         (lambda: solve(Case(0.0, 0.7)), "Point has no density at t = 0"),
-        (lambda: solve(Case(1.0, 0.7)).density_at(0.0, -1.0), "bin_width = -1"),
-        (
+        pytest.param(
+            lambda: solve(Case(1.0, 0.7)).density_at(0.0, -1.0), "bin_width = -1", marks=thorough
+        ),
+        pytest.param(
             lambda: solve(Case(1.0, 0.7, noise=0, width=1)).f_at(OFFSETS[:, None], OFFSETS),
             "has no f",
+            marks=thorough,
         ),
         (lambda: solve(Case(1.0, 0.7), method=lfp.VelocityFourier()), "the open line. Use Exact"),
         (lambda: lfp.diagnostics.energies(solve(Case(1.0, 0.7))), "on the open line"),
@@ -473,6 +482,7 @@ def test_bad_input(call, message):
         call()
 
 
+@thorough
 def test_a_state_that_has_barely_decayed_draws_a_warning():
     with pytest.warns(lfp.AccuracyWarning) as caught:
         solve(Case(1.0, 0.7, size=1.8))

@@ -67,9 +67,10 @@ def test_f_of_a_fast_cold_beam_has_the_law_of_the_jumps(s, friction):
     assert distance(found, case.projection(v, 0.0, 1.0)) < 1e-9
 
 
+@thorough
 @pytest.mark.parametrize(
     ("friction", "noise", "skew"),
-    cases([(0.6, 1.7, 0.8)], [(0.0, 0.5, -1.0), (0.7, 0.0, 0.0), (0.0, 0.0, 0.0)]),
+    [(0.6, 1.7, 0.8), (0.0, 0.5, -1.0), (0.7, 0.0, 0.0), (0.0, 0.0, 0.0)],
 )
 def test_velocity_fourier_agrees_with_the_closed_form(friction, noise, skew):
     case = Case(0.5, 0.7, friction, noise, skew, force=0.8, drift=0.4, width=0.7)
@@ -144,7 +145,8 @@ def test_every_method_gives_one_answer_in_any_units(method, force):
     assert max(map(distance, answer(NANOMETRE, 1e-3), answer(LIGHT_YEAR, 3e7))) < 1e-9
 
 
-@pytest.mark.parametrize("method", cases([lfp.MicroMacro(0.002)], [lfp.IMEX(0.002)]))
+@thorough
+@pytest.mark.parametrize("method", [lfp.MicroMacro(0.002), lfp.IMEX(0.002)])
 def test_the_methods_on_the_velocity_grid_take_friction_and_noise(method):
     case = Case(0.5, 0.6, 0.8, 1.3, width=1.0)
     problem = lfp.Problem(
@@ -176,6 +178,7 @@ def test_an_lv_in_the_wrong_units_gets_the_value_to_use(length, profile):
         lfp.solve(problem, dataclasses.replace(grid, lv=3.0), [0.5], lfp.IMEX(0.01))
 
 
+@thorough
 def test_a_point_on_the_periodic_domain_is_the_sum_of_its_images():
     case = Case(2.0, 0.8, 1.0, 1.0, skew=0.5, force=0.3, at=2.5, drift=1.0)
     start = lfp.Gaussian(lfp.Point(2.5, mass=3.0), drift=1.0, width=0.0)
