@@ -101,7 +101,9 @@ def spectral_start(
     state: Spectrum
     if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Spectrum):
         state = last
-        checks = [reaches_far_enough(last, takes_partial and problem.eps <= initial.eps)]
+        # The range that the density needs is in proportion to ε/ν.
+        needs_no_more = problem.eps * initial.friction <= initial.eps * problem.friction
+        checks = [reaches_far_enough(last, takes_partial and needs_no_more)]
     elif isinstance(initial, Profile):
         state, checks = _from_terms(
             sampled_terms(initial, problem.s, grid), problem.medium, grid, tolerance
@@ -147,7 +149,8 @@ def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
     """Whether a run can go on from this spectrum."""
     message = (
         "initial is a VelocityFourier solution that holds only what its density needed. "
-        'Go on with that method, save="density" and no larger eps, or save "f" in it.'
+        'Go on with that method, save="density" and no larger eps or smaller friction, or '
+        'save "f" in it.'
     )
     is_partial = isinstance(spectrum, Table) and spectrum.partial
     return Check(partial_will_do if is_partial else True, 0, message, fatal=True)

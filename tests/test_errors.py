@@ -69,6 +69,7 @@ def test_bad_input_under_a_transformation(call):
         jax.block_until_ready(jax.jit(call)(1.5))
 
 
+@thorough
 def test_warnings_reach_the_user_under_jit():
     with pytest.warns(lfp.AccuracyWarning, match="near 1"):
         jax.block_until_ready(jax.jit(lambda eps: solve(s=0.5, eps=eps).density)(0.01))
@@ -80,6 +81,7 @@ def test_warnings_point_at_the_users_line():
     assert caught[0].filename == __file__
 
 
+@thorough
 def test_throw_false_marks_the_failure():
     solution = solve(s=0.5, eps=0.01, method=lfp.MicroMacro(0.01, stabilize=False), throw=False)
     assert np.isnan(solution.density).all()

@@ -224,6 +224,7 @@ def test_warns_of_a_narrow_beam_and_the_remedy_works():
     assert solution.density[0, 0] == pytest.approx(0.04 * np.sqrt(np.pi), rel=1e-13)
 
 
+@thorough
 def test_warns_when_f_is_not_resolved():
     with pytest.warns(lfp.AccuracyWarning, match="transform back to f"):
         lfp.solve(lfp.Problem(0.6, 1.0, lfp.Beams(drifts=[-40.0, 40.0])), lfp.Grid(1, 8), [0.5])
@@ -258,6 +259,7 @@ def test_a_grid_method_that_is_plausibly_wrong_says_so():
     assert any("density is off by" in message for message in solution.report.warnings)
 
 
+@thorough
 def test_diagnostics_say_when_the_grid_cannot_hold_f():
     problem = lfp.Problem(0.1, 1.0, lfp.LocalEquilibrium())
     solution = lfp.solve(problem, lfp.Grid(1, 8), [0.5], throw=False)

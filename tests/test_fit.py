@@ -105,9 +105,8 @@ def test_recovers_the_amplitude_of_a_force():
     assert result.values["depth"] == pytest.approx(0.8, rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [None, pytest.param(LBFGS, marks=thorough)], ids=["default", "L-BFGS"]
-)
+@thorough
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["default", "L-BFGS"])
 def test_a_fit_does_not_depend_on_the_unit_of_density(optimizer):
     for unit in (1.0, 1e8, 1e19, 1e-12):
 

@@ -83,6 +83,7 @@ def test_default_step_meets_its_tolerance_where_the_order_is_lowest(s, eps):
     assert distance(solution.density, with_steps(s, eps, 2000)) < solution.time_error[0] < 1e-6
 
 
+@thorough
 def test_equals_the_same_discretisation_on_sparse_lu():
     solution = trapped(0.75, 1.0, lfp.VelocityFourier(1 / 40))
     panels = solution.state.panels
@@ -118,6 +119,7 @@ def test_meets_the_diffusion_limit(s):
     assert distance(trapped(s, eps).density, trapped(s, eps, lfp.DiffusionLimit()).density) < 1e-6
 
 
+@thorough
 def test_diffusion_limit_reaches_boltzmanns_distribution_at_s_one():
     problem = lfp.Problem(1.0, 1e-8, wave, trap)
     solution = lfp.solve(problem, GRID, [25.0], lfp.DiffusionLimit(), "density")

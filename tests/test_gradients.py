@@ -8,7 +8,7 @@ import pytest
 
 import jaxlfp as lfp
 
-from .common import SMALL, cases, distance, inaccurate, sine, thorough
+from .common import SMALL, distance, inaccurate, sine, thorough
 
 # The derivatives are those of the discrete solution, however coarse it is.
 pytestmark = inaccurate
@@ -52,8 +52,9 @@ def differences(function, point, indices, size=1e-4):
     return np.array([along(size * np.eye(len(point))[index]) for index in indices])
 
 
+@thorough
 @pytest.mark.parametrize(
-    "name", cases(["MicroMacro"], ["IMEX", "DiffusionLimit", "Exact", "VelocityFourier"])
+    "name", ["MicroMacro", "IMEX", "DiffusionLimit", "Exact", "VelocityFourier"]
 )
 def test_gradients_match_central_differences(name):
     value, gradient = objective(name)

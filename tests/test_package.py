@@ -25,6 +25,7 @@ LAYERS = [
     "line",
     "stepping",
     "methods",
+    "review",
     "solver",
     "diagnostics",
     "plot",

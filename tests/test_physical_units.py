@@ -306,3 +306,25 @@ def test_a_method_that_knows_only_the_papers_scaling_refuses_another():
 
     with pytest.raises(ValueError, match="Old cannot take friction or noise other than 1"):
         solve(Old(), noise=2.0)
+
+
+@thorough
+def test_a_density_from_velocity_fourier_cannot_go_on_with_less_friction():
+    method = lfp.VelocityFourier(0.05)
+    first = lfp.solve(wave(Case(0.5, 0.7, width=0.7)), SMALL, [0.5], method, "density")
+    with pytest.raises(ValueError, match="only what its density needed.*smaller friction"):
+        lfp.solve(lfp.Problem(0.7, initial=first, friction=0.5), SMALL, [1.0], method, "density")
+
+
+def test_reverse_mode_in_the_friction_and_the_noise():
+    def density(friction, noise):
+        problem = wave(Case(1.0, 0.7, width=1.0), friction=friction, noise=noise)
+        return lfp.solve(
+            problem, SMALL, [1.0], lfp.DiffusionLimit(), "density", throw=False
+        ).density[0, 3]
+
+    # The wave is cos x · exp(−noise/friction^1.4).
+    rate = 3 / 2**1.4
+    slope = np.cos(SMALL.x[3]) * np.exp(-rate) * rate
+    found = jax.jit(jax.grad(density, (0, 1)))(2.0, 3.0)
+    np.testing.assert_allclose(found, [1.4 * slope / 2, -slope / 3], rtol=1e-13)

@@ -12,7 +12,7 @@ from benchmarks.references import evolved
 from jaxlfp.cli import runfile
 from jaxlfp.cli.setup import Setup
 
-from .common import AMPLITUDES, SMALL, amplitude, distance, inaccurate, sine, smoke
+from .common import AMPLITUDES, SMALL, amplitude, cases, distance, inaccurate, sine, smoke
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 PROBLEM = lfp.Problem(0.6, 1.0, sine)
@@ -24,7 +24,8 @@ def solution():
 
 
 @pytest.mark.parametrize(
-    "method", [lfp.Exact(), lfp.MicroMacro(0.01), lfp.DiffusionLimit(), lfp.VelocityFourier(0.01)]
+    "method",
+    cases([lfp.Exact(), lfp.DiffusionLimit()], [lfp.MicroMacro(0.01), lfp.VelocityFourier(0.01)]),
 )
 def test_a_saved_solution_comes_back_whole(tmp_path, method):
     saved = lfp.solve(PROBLEM, SMALL, [0.0, 0.5], method)

@@ -113,9 +113,9 @@ class Release(Section):
 
     @pydantic.model_validator(mode="after")
     def _nothing_is_ignored(self) -> "Release":
-        if self.density is not None and self.model_fields_set & {"at", "mass"}:
+        if self.density is not None and (self.at, self.mass) != (0, 1):
             raise ValueError("at and mass are those of a point. Leave them out, or else density.")
-        if self.shape == "equilibrium" and "width" in self.model_fields_set:
+        if self.shape == "equilibrium" and self.width:
             raise ValueError("The equilibrium has its own width. Leave width out.")
         return self
 
@@ -149,7 +149,7 @@ class ProblemSection(Section):
 
     @pydantic.model_validator(mode="after")
     def _one_external_force(self) -> "ProblemSection":
-        if self.stiffness is None and "centre" in self.model_fields_set:
+        if self.stiffness is None and self.centre:
             raise ValueError("centre is that of a trap, which needs a stiffness too.")
         if self.stiffness is not None and self.force is not None:
             raise ValueError(

@@ -21,7 +21,7 @@ from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.solution import DEFAULTS, FIELDS, Solution
 from ..model.units import Units
-from ..support.arguments import instance
+from ..support.arguments import as_float, instance
 from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
 from ..transforms.mixture import Mixture
@@ -92,7 +92,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
         state, frames = _unpack(json.loads(group.attrs["structure"]), group)
         fields = {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
         attrs = dataset.attrs
-        numbers: dict[str, Any] = {key: float(attrs.get(key, v)) for key, v in DEFAULTS.items()}
+        numbers: dict[str, Any] = {key: as_float(attrs.get(key, v)) for key, v in DEFAULTS.items()}
         return Solution(
             Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
             tuple(dataset.t.values.tolist()),

@@ -1,16 +1,8 @@
 """Figures. A function that takes `ax` draws there or on a new figure, and returns the axes."""
 
 from .canvas import caption
-from .solutions import (
-    animation,
-    density,
-    density_map,
-    density_tails,
-    diagnostics,
-    overview,
-    phase_space,
-    tails,
-)
+from .slopes import density_tails, tails
+from .solutions import animation, density, density_map, diagnostics, overview, phase_space
 from .studies import comparison, members
 
 __all__ = [

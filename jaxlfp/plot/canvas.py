@@ -63,3 +63,15 @@ def thin_ticks(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     if high > _MOST_WITH_MINOR_TICKS * low:
         axis.set_minor_locator(NullLocator())
+
+
+def time_label(solution: Solution, index: int) -> str:
+    """A saved time, with its unit."""
+    return valued("t", solution.times[index], solution.units.t)
+
+
+def distribution_of(solution: Solution) -> np.ndarray:
+    """f, for a figure that needs it."""
+    if solution.f is None:
+        raise ValueError('This plot needs f, but the solution was saved with save="density".')
+    return np.asarray(solution.f)

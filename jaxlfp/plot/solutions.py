@@ -11,17 +11,21 @@ from matplotlib.figure import Figure
 
 from ..diagnostics import summary
 from ..model.solution import Solution
-from ..model.state import OpenState
-from ..support.precision import compiled, in_float64
-from .canvas import caption, few_curves, given_or_new, labelled, spread, thin_ticks, valued
+from .canvas import (
+    caption,
+    distribution_of,
+    few_curves,
+    given_or_new,
+    labelled,
+    spread,
+    thin_ticks,
+    time_label,
+)
+from .slopes import density_tails, tails
 
 _MOST_FRAMES = 120
 _MOST_MARKERS = 20
-_ROUND_OFF = 1e-14  # Below this share of its peak, f is noise.
 _VISIBLE = 0.01  # Below this share of its peak, f cannot be told from 0 in colour.
-_ABOVE_THE_TAIL = 3  # The predicted slope is drawn this many times higher, so as not to hide it.
-_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL = (0.03, 1e4), 120
-_PEAK_WITHIN = 4  # In widths, of the centre. Skew moves the peak off it.
 # Matplotlib's own layout would measure every label twice, and double the time to draw.
 _MARGINS_OF_FOUR = {
     "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.85, "wspace": 0.24, "hspace": 0.32
@@ -34,7 +38,7 @@ def density(solution: Solution, ax: Axes | None = None) -> Axes:
     x, rho = np.asarray(solution.x), np.asarray(solution.density)
     marker = "o" if solution.grid.nx == 1 else ""
     for index, colour in few_curves(len(solution.times)):
-        label = _time(solution, index)
+        label = time_label(solution, index)
         ax.plot(x, rho[index], color=colour, marker=marker, label=label)
     ax.set(
         xlabel=labelled("x", solution.units.x),
@@ -47,58 +51,10 @@ def density(solution: Solution, ax: Axes | None = None) -> Axes:
 
 def phase_space(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
     """f(x, v) at the saved time `index`, over the velocities where it can be seen."""
-    f = _distribution(solution)[index]
+    f = distribution_of(solution)[index]
     ax = given_or_new(ax)
     _draw_phase_space(solution, f[None], ax)
-    ax.set_title(f"Phase space at {_time(solution, index)}")
-    return ax
-
-
-def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
-    """The mean of f over x on log axes, beside the predicted slope −1 − 2s."""
-    f, v, s = _distribution(solution)[index].mean(0), np.asarray(solution.v), float(solution.s)
-    ax = given_or_new(ax)
-    visible = f > _ROUND_OFF * f.max()
-    for side, style, label in ((v > 0, "-", "v > 0"), (v < 0, "--", "v < 0")):
-        ax.loglog(np.abs(v[side & visible]), f[side & visible], style, label=label)
-    far = np.flatnonzero(visible & (v > solution.grid.lv))
-    if s < 1 and far.size:
-        _draw_slope(ax, v[far], f[far[-1]], s)
-    thin_ticks(ax.xaxis)
-    thin_ticks(ax.yaxis)
-    ax.set(xlabel=labelled("|v|", solution.units.v), ylabel="mean of f over x")
-    ax.set_title(f"Tails at {_time(solution, index)}")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
-    """ρ against the distance from its peak on log axes, beside the predicted slope −1 − 2s.
-
-    On the open line it goes out to 1e4 widths, and on a periodic domain half way round.
-    """
-    ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
-    if isinstance(solution.state, OpenState):
-        centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
-        nearby = centre + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
-        centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
-        distance = width * np.geomspace(*_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL)
-    else:
-        centre = float(np.asarray(grid.x)[np.asarray(solution.density)[index].argmax()])
-        distance = np.geomspace(grid.dx / 2, grid.lx, _POINTS_IN_A_TAIL)
-    sides = np.asarray(solution.density_at(centre + np.array([distance, -distance])))[index]
-    visible = sides > _ROUND_OFF * sides.max()
-    for side, style, label in ((0, "-", "right"), (1, "--", "left")):
-        ax.loglog(distance[visible[side]], sides[side, visible[side]], style, label=label)
-    far = np.flatnonzero(visible.any(0))[_POINTS_IN_A_TAIL // 2 :]
-    if s < 1 and far.size:
-        _draw_slope(ax, distance[far], sides[:, far[-1]].max(), s)
-    thin_ticks(ax.xaxis)
-    thin_ticks(ax.yaxis)
-    ax.set_xlabel(labelled(f"distance from x = {centre:.4g}", solution.units.x))
-    ax.set_ylabel(labelled("ρ", solution.units.density))
-    ax.set_title(f"Tails of the density at {_time(solution, index)}")
-    ax.legend(frameon=False, fontsize="small")
+    ax.set_title(f"Phase space at {time_label(solution, index)}")
     return ax
 
 
@@ -168,28 +124,13 @@ def animation(solution: Solution, title: str = "") -> FuncAnimation:
 
     def show(index: int) -> list[Artist]:
         line.set_ydata(rho[index])
-        ax.set_title(_time(solution, index))
+        ax.set_title(time_label(solution, index))
         if mesh is not None and f is not None:
             mesh.set_array(f[index].T)
         return []
 
     plt.close(figure)  # Or a notebook would show a still copy too.
     return FuncAnimation(figure, show, frames=spread(len(rho), _MOST_FRAMES), interval=120)
-
-
-def _draw_slope(ax: Axes, distance: np.ndarray, last: float, s: float) -> None:
-    line = _ABOVE_THE_TAIL * last * (distance / distance[-1]) ** (-1 - 2 * s)
-    ax.loglog(distance, line, "k:", label=f"slope {-1 - 2 * s:.3g}")
-
-
-@in_float64
-@compiled
-def _centre_and_width(state: OpenState, frames: Any, index: int) -> tuple[Any, Any]:
-    return state.rewound(frames[index]).centre_and_width()
-
-
-def _time(solution: Solution, index: int) -> str:
-    return valued("t", solution.times[index], solution.units.t)
 
 
 def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
@@ -218,9 +159,3 @@ def _edges(points: np.ndarray) -> np.ndarray:
     if len(points) == 1:
         return points + np.array([-0.01, 0.01]) * (abs(points[0]) or 1.0)
     return np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
-
-
-def _distribution(solution: Solution) -> np.ndarray:
-    if solution.f is None:
-        raise ValueError('This plot needs f, but the solution was saved with save="density".')
-    return np.asarray(solution.f)

@@ -47,7 +47,9 @@ def comparison(
     Data at more times than positions are drawn against time. On the open line a logarithmic panel
     shows the tails. `amplitudes` has a factor on the solution for each of its times.
     """
-    data = observations.select(np.isin(observations.t, solution.times))
+    if not (is_saved := np.isin(observations.t, solution.times)).any():
+        raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
+    data = observations.select(is_saved)
     units, with_tails = solution.units, solution.boundary == "open" and any(data.density > 0)
     figure, (*panels, below) = plt.subplots(
         2 + with_tails,

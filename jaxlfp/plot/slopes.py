@@ -1,0 +1,75 @@
+"""The power-law tails of f and of the density, beside their predicted slope."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..model.solution import Solution
+from ..model.state import OpenState
+from ..support.precision import compiled, in_float64
+from .canvas import distribution_of, given_or_new, labelled, thin_ticks, time_label
+
+_ROUND_OFF = 1e-14  # Below this share of its peak, f is noise.
+_ABOVE_THE_TAIL = 3  # The predicted slope is drawn this many times higher, so as not to hide it.
+_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL = (0.03, 1e4), 120
+_PEAK_WITHIN = 4  # In widths, of the centre. Skew moves the peak off it.
+
+
+def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
+    """The mean of f over x on log axes, beside the predicted slope −1 − 2s."""
+    f, v, s = distribution_of(solution)[index].mean(0), np.asarray(solution.v), float(solution.s)
+    ax = given_or_new(ax)
+    visible = f > _ROUND_OFF * f.max()
+    for side, style, label in ((v > 0, "-", "v > 0"), (v < 0, "--", "v < 0")):
+        ax.loglog(np.abs(v[side & visible]), f[side & visible], style, label=label)
+    far = np.flatnonzero(visible & (v > solution.grid.lv))
+    if s < 1 and far.size:
+        _draw_slope(ax, v[far], f[far[-1]], s)
+    thin_ticks(ax.xaxis)
+    thin_ticks(ax.yaxis)
+    ax.set(xlabel=labelled("|v|", solution.units.v), ylabel="mean of f over x")
+    ax.set_title(f"Tails at {time_label(solution, index)}")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
+    """ρ against the distance from its peak on log axes, beside the predicted slope −1 − 2s.
+
+    On the open line it goes out to 1e4 widths, and on a periodic domain half way round.
+    """
+    ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
+    if isinstance(solution.state, OpenState):
+        centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
+        nearby = centre + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
+        centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
+        distance = width * np.geomspace(*_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL)
+    else:
+        centre = float(np.asarray(grid.x)[np.asarray(solution.density)[index].argmax()])
+        distance = np.geomspace(grid.dx / 2, grid.lx, _POINTS_IN_A_TAIL)
+    sides = np.asarray(solution.density_at(centre + np.array([distance, -distance])))[index]
+    visible = sides > _ROUND_OFF * sides.max()
+    for side, style, label in ((0, "-", "right"), (1, "--", "left")):
+        ax.loglog(distance[visible[side]], sides[side, visible[side]], style, label=label)
+    far = np.flatnonzero(visible.any(0))[_POINTS_IN_A_TAIL // 2 :]
+    if s < 1 and far.size:
+        _draw_slope(ax, distance[far], sides[:, far[-1]].max(), s)
+    thin_ticks(ax.xaxis)
+    thin_ticks(ax.yaxis)
+    ax.set_xlabel(labelled(f"distance from x = {centre:.4g}", solution.units.x))
+    ax.set_ylabel(labelled("ρ", solution.units.density))
+    ax.set_title(f"Tails of the density at {time_label(solution, index)}")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _draw_slope(ax: Axes, distance: np.ndarray, last: float, s: float) -> None:
+    line = _ABOVE_THE_TAIL * last * (distance / distance[-1]) ** (-1 - 2 * s)
+    ax.loglog(distance, line, "k:", label=f"slope {-1 - 2 * s:.3g}")
+
+
+@in_float64
+@compiled
+def _centre_and_width(state: OpenState, frames: Any, index: int) -> tuple[Any, Any]:
+    return state.rewound(frames[index]).centre_and_width()
