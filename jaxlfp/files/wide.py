@@ -66,9 +66,9 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
             if numerals.is_number(corner):
                 is_zero = not re.search("[1-9]", corner.lower().partition("e")[0])
                 is_wide = is_zero and len(cells) + 1 >= _FEWEST_WITHOUT_A_NAME
-                # Under a line of as many names, it is the first row of another kind of table.
+                # Under a line of names, it is the first row of another kind of table.
                 above = split(lines[number - 2].lstrip("# "), delimiter) if number > 1 else []
-                is_named = len(above) == len(cells) + 1 and all(above) and delimiter != " "
+                is_named = 2 * sum(map(bool, above)) > len(cells) + 1 and delimiter != " "
                 return (number, delimiter, corner, headings) if is_wide and not is_named else None
             if MISSING.fullmatch(corner) or _names(corner)[0] in (*_POSITIONS, *_TIMES):
                 return number, delimiter, corner, headings
