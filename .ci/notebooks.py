@@ -6,10 +6,27 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from nbclient.exceptions import CellTimeoutError
+
+SECONDS_FOR_A_CELL, ATTEMPTS = 240, 3
+
+
+def executed(path):
+    """The notebook with its outputs. At a widget, client and kernel can each wait for the other."""
+    for attempt in range(1, ATTEMPTS + 1):
+        notebook = nbformat.read(path, as_version=4)
+        try:
+            return NotebookClient(
+                notebook, timeout=SECONDS_FOR_A_CELL, record_timing=False
+            ).execute()
+        except CellTimeoutError:
+            print(f"{path.name}: a cell timed out in attempt {attempt}", flush=True)
+    sys.exit(f"{path.name} does not finish.")
+
 
 for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
-    notebook, begin = nbformat.read(path, as_version=4), time.perf_counter()
-    NotebookClient(notebook, timeout=900, record_timing=False).execute()
+    begin = time.perf_counter()
+    notebook = executed(path)
     print(f"{path.name}: {time.perf_counter() - begin:.0f} s", flush=True)
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
