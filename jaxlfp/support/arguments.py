@@ -28,6 +28,8 @@ _RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "friction": (_finite_from_zero, "finite and at least 0"),
     "noise": (_finite_from_zero, "finite and at least 0"),
     "stiffness": (_finite_from_zero, "finite and at least 0"),
+    "loss": (_finite_from_zero, "finite and at least 0"),
+    "Thermal's width": (lambda w: (w > 0) & (w < math.inf), "positive and finite"),
     "bin_width": (lambda w: (w > 0) & (w < math.inf), "positive and finite"),
     "skew": (lambda skew: abs(skew) <= 1, "in [−1, 1]"),
 }

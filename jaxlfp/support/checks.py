@@ -61,6 +61,13 @@ def all_hold(checks: Iterable[Check]) -> Array:
     return jnp.array([check.holds for check in checks], bool).all()
 
 
+def refuse_early(checks: Iterable[Check]) -> None:
+    """Raise the first error among these checks before any long work, unless `throw` is off."""
+    for check in checks:
+        if check.fatal and _THROWING.get() and not is_traced(check):
+            check.require()
+
+
 class Report(eqx.Module):
     """The verdicts of several checks in one array, which leaves the device in one transfer."""
 
@@ -69,8 +76,12 @@ class Report(eqx.Module):
     fatal: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check]) -> None:
-        rows = [[jnp.asarray(c.holds, float), jnp.asarray(c.value, float)] for c in checks]
-        self.verdicts = jax.lax.stop_gradient(jnp.array(rows).reshape(-1, 2))
+        if is_traced(checks):
+            rows = [[jnp.asarray(c.holds, float), jnp.asarray(c.value, float)] for c in checks]
+            self.verdicts = jax.lax.stop_gradient(jnp.array(rows).reshape(-1, 2))
+        else:  # JAX would compile anew for each number of checks.
+            known = np.array([[float(c.holds), float(c.value)] for c in checks])  # type: ignore[arg-type]
+            self.verdicts = jax.device_put(known.reshape(-1, 2))
         self.messages = tuple(check.message for check in checks)
         self.fatal = tuple(check.fatal for check in checks)
 
@@ -99,6 +110,18 @@ class Report(eqx.Module):
     def failures(self) -> list[Check]:
         """The checks that failed, with plain numbers."""
         return [check for check in self.checks if not check.holds]
+
+    def joined(self, other: "Report") -> "Report":
+        """The checks of both reports."""
+        return Report(
+            [
+                Check(holds, value, text, fatal)
+                for report in (self, other)
+                for (holds, value), text, fatal in zip(
+                    report.verdicts, report.messages, report.fatal, strict=True
+                )
+            ]
+        )
 
     def summaries(self) -> list[str]:
         """For each member of a batch, its first error or else all its warnings."""

@@ -20,6 +20,15 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return inverse, -matmul(matmul(inverse, *tangents), inverse)
 
 
+@jax.custom_batching.sequential_vmap
+def invert_alone(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a large matrix that has no derivative. `vmap` takes one at a time.
+
+    So LAPACK never gets a batch, and cannot meet the deadlock that `invert_many` describes.
+    """
+    return jnp.linalg.inv(matrix)
+
+
 @jax.custom_jvp
 def invert_many(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
     """The inverses of many small matrices, by Gauss-Jordan elimination with partial pivoting.

@@ -1,8 +1,9 @@
 """Every computation runs in float64, whatever JAX is set to."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -36,16 +37,23 @@ def opaque(constant: ArrayLike) -> Array:
     return jax.lax.optimization_barrier(jnp.asarray(constant))
 
 
+@contextlib.contextmanager
+def standard_rules() -> Iterator[None]:
+    """Keep formulas valid under a user's strict promotion rules, and products in full precision."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile a function, keeping its formulas valid under a user's strict promotion rules."""
+    """Compile a function, under the `standard_rules`."""
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> T:
-        with (
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            jax.default_matmul_precision("highest"),
-        ):
+        with standard_rules():
             return sharded_automatically(lambda a, k: function(*a, **k), args, kwargs)
 
     return eqx.filter_jit(traced)
