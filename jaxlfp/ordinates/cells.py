@@ -1,0 +1,104 @@
+"""Cells in x, with a polynomial on each that is given at its Gauss nodes."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..support.host import numpy_for
+
+
+class Element(NamedTuple):
+    """The Lagrange polynomials ℓ_q of the Gauss nodes on [0, 1].
+
+    Attributes:
+        to_legendre: from values at the nodes to the coefficients of Legendre's polynomials.
+        slopes: ∫ ℓ_q' ℓ_r.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    to_legendre: np.ndarray
+    slopes: np.ndarray
+
+    def at(self, y: Any) -> Any:
+        """Each ℓ_q at these points, along a new last axis."""
+        apart = self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))
+        factors = (y[..., None, None] - self.nodes) / apart
+        return numpy_for(y).where(np.eye(len(self.nodes), dtype=bool), 1.0, factors).prod(-1)
+
+    @property
+    def left(self) -> np.ndarray:
+        """Each ℓ_q(0)."""
+        return self.at(np.zeros(()))
+
+    @property
+    def right(self) -> np.ndarray:
+        """Each ℓ_q(1)."""
+        return self.at(np.ones(()))
+
+
+@functools.cache
+def element(order: int) -> Element:
+    """The element with this many nodes."""
+    nodes, weights = legendre.leggauss(order)
+    to_legendre = np.linalg.inv(legendre.legvander(nodes, order - 1))
+    slopes = legendre.legval(nodes, legendre.legder(to_legendre)) * weights
+    return Element((nodes + 1) / 2, weights / 2, to_legendre, slopes)
+
+
+class Cells(eqx.Module):
+    """Cells between `edges`, with `order` nodes in each."""
+
+    edges: Any
+    order: int = eqx.field(static=True)
+
+    @property
+    def element(self) -> Element:
+        """The polynomials on one cell."""
+        return element(self.order)
+
+    @property
+    def richer(self) -> "Cells":
+        """The same cells, with one more node in each."""
+        return Cells(self.edges, self.order + 1)
+
+    @property
+    def widths(self) -> Any:
+        """The length of each cell."""
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def weights(self) -> Any:
+        """The quadrature weights, of shape (cells, order)."""
+        return self.widths[:, None] * self.element.weights
+
+    @property
+    def x(self) -> Any:
+        """The nodes, of shape (cells, order)."""
+        return self.edges[:-1, None] + self.widths[:, None] * self.element.nodes
+
+    def at(self, x: Any) -> Any:
+        """The weights, of shape (..., cells, order), that give the value at each x.
+
+        On an edge that is the mean of the two sides, and outside all cells it is 0.
+        """
+        xp, x = numpy_for(self, x), x[..., None]
+        is_inside = (self.edges[:-1] <= x) & (x <= self.edges[1:])
+        shares = is_inside / xp.maximum(is_inside.sum(-1, keepdims=True), 1)
+        y = xp.where(is_inside, (x - self.edges[:-1]) / self.widths, 0.0)
+        return shares[..., None] * self.element.at(y)
+
+    def up_to(self, x: Any) -> Any:
+        """The weights, of shape (..., cells, order), that give the integral up to each x."""
+        part = numpy_for(self, x).clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
+        rule = self.element
+        means = (rule.weights[:, None] * rule.at(part[..., None] * rule.nodes)).sum(-2)
+        return (part * self.widths)[..., None] * means
+
+    def projection(self, finer: "Cells") -> np.ndarray:
+        """The matrix that projects values at the more numerous nodes of `finer` onto these."""
+        rule, own = finer.element, self.element
+        return (own.at(rule.nodes) * rule.weights[:, None] / own.weights).T

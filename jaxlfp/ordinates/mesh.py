@@ -1,0 +1,99 @@
+"""The edges of the cells, in units of lx. Every mesh comes from halving cells of the first."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..model.boundaries import Names
+
+_FIRST_CELLS = 8
+_RATIO = 4  # Of neighbouring cells, toward a wall or an open end.
+_FEWEST_CELLS = 24
+_FEWEST_SAMPLES = 8  # A cell with fewer samples of a function says nothing of it.
+_LAYER = 16  # In free paths.
+_MOST_HALVINGS = 40
+_KEPT_BITS = 48
+
+
+def first_mesh(ends: Names, smallest: float, furthest: float) -> np.ndarray:
+    """Even cells, which shrink to `smallest` at a wall and grow to `furthest` at an open end."""
+    width = 2 / _FIRST_CELLS
+    inward = 1 - width / float(_RATIO) ** np.arange(1, _steps(width / smallest) + 1)
+    outward = np.append([1.5, 2.0], float(_RATIO) ** np.arange(1, _steps(furthest) + 1))
+    beside = {"periodic": [], "open": outward, "specular": inward[:2]}
+    left, right = (np.asarray(beside.get(end, inward)) for end in ends)
+    return np.unique(np.concatenate([-left, np.linspace(-1, 1, _FIRST_CELLS + 1), right]))
+
+
+def in_units(edges: np.ndarray, lx: float) -> np.ndarray:
+    """edges/lx without the round-off of that division, so that equal edges stay equal."""
+    mantissas, exponents = np.frexp(edges / lx)
+    return np.ldexp(np.round(mantissas * 2**_KEPT_BITS), exponents - _KEPT_BITS)
+
+
+def halved(edges: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The mesh with these cells cut in two."""
+    return np.union1d(edges, (edges[:-1] + edges[1:])[marked] / 2)
+
+
+def around(edges: np.ndarray, at: float, width: float) -> np.ndarray:
+    """The mesh with cells that shrink toward a peak of this width."""
+
+    def too_wide(edges: np.ndarray) -> np.ndarray:
+        distance = np.maximum(edges[:-1] - at, at - edges[1:])
+        return np.diff(edges) > np.maximum(width, distance)
+
+    return _until(too_wide, edges)
+
+
+def across_a_layer(edges: np.ndarray, wall: float, width: float) -> np.ndarray:
+    """The mesh with the cells halved in which a boundary layer of this width dies away."""
+    distance = abs((edges[:-1] + edges[1:]) / 2 - wall)
+    is_in_the_layer = (width / 2 < distance) & (distance < _LAYER * width)
+    return halved(edges, is_in_the_layer & (np.diff(edges) > distance))
+
+
+def resolving(edges: np.ndarray, samples: np.ndarray, order: int, share: float) -> np.ndarray:
+    """The mesh on which no cell misses more than this share of ∫|function| over the window."""
+    x, allowed = (np.arange(len(samples)) + 0.5) * 2 / len(samples) - 1, share * abs(samples).sum()
+
+    def misses(left: float, right: float) -> bool:
+        inside = slice(*np.searchsorted(x, [left, right]))
+        if len(x[inside]) < _FEWEST_SAMPLES:
+            return False
+        basis = legendre.legvander((2 * x[inside] - left - right) / (right - left), order - 1)
+        fitted = basis @ np.linalg.solve(basis.T @ basis, basis.T @ samples[inside])
+        return bool(abs(fitted - samples[inside]).sum() > allowed)
+
+    if not np.ptp(samples) > 0:
+        return edges
+    return _until(lambda edges: np.array(list(map(misses, edges[:-1], edges[1:]))), edges)
+
+
+def filled(edges: np.ndarray) -> np.ndarray:
+    """The mesh with its widest cells in the window halved, up to a round number of cells.
+
+    Those numbers are few, 24, 32, 48, 64, 96, ..., so that runs share their compilations.
+    """
+    count = max(len(edges) - 1, _FEWEST_CELLS)
+    unit = 2 ** (count.bit_length() - 2)
+    for _ in range(unit * math.ceil(count / unit) - (len(edges) - 1)):
+        middles = abs(edges[:-1] + edges[1:]) / 2
+        widths = np.where(middles < 1, np.diff(edges), 0.0)
+        # Of equal cells, the one nearest the middle comes first, which keeps a mesh symmetric.
+        edges = halved(edges, np.arange(len(widths)) == np.lexsort((middles, -widths))[0])
+    return edges
+
+
+def _steps(ratio: float) -> int:
+    return max(math.ceil(math.log(ratio, _RATIO) - 1e-9), 1)
+
+
+def _until(marks: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> np.ndarray:
+    for _ in range(_MOST_HALVINGS):
+        if not (marked := marks(edges)).any():
+            break
+        edges = halved(edges, marked)
+    return edges
