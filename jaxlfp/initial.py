@@ -102,7 +102,8 @@ def spectral_start(
     if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Spectrum):
         state = last
         # The range that the density needs is in proportion to ε/ν.
-        needs_no_more = problem.eps * initial.friction <= initial.eps * problem.friction
+        friction: Any = initial.friction
+        needs_no_more = problem.eps * friction <= initial.eps * problem.medium.friction
         checks = [reaches_far_enough(last, takes_partial and needs_no_more)]
     elif isinstance(initial, Profile):
         state, checks = _from_terms(

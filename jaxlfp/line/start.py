@@ -13,7 +13,7 @@ from ..model.grid import Grid
 from ..model.medium import Medium
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term
-from ..model.sampling import Columns, finite, resolved_in_x
+from ..model.sampling import Columns, decayed, finite, resolved_in_x
 from ..model.solution import Solution
 from ..support.arguments import as_float
 from ..support.checks import Check, known_equal
@@ -25,9 +25,6 @@ from .sources import Sheet, Source, Spike, Window
 from .stages import Flow, Scatter
 from .state import Line, Releases
 
-# The share of its peak that the initial state may have at the edge of the window: without a
-# warning, and at all.
-_DECAYED, _CUT_OFF = 1e-7, 1e-4
 _POOR_TABLE = 1e-6
 
 
@@ -111,17 +108,5 @@ def _stack(releases: list[Releases]) -> Releases:
 
 
 def _within_the_window(columns: Array, grid: Grid) -> list[Check]:
-    share = relative(largest(jnp.stack([columns[0], columns[-1]])), largest(columns))
-    cause = (
-        f"The initial state is still {{value:.1e}} of its peak at the edge of the window, "
-        f"±{grid.lx:g}"
-    )
-    return [
-        Check(
-            ~(share > _CUT_OFF),
-            share,
-            f"{cause}. On the open line it must have decayed there. Raise lx, and nx with it.",
-            fatal=True,
-        ),
-        Check(~(share > _DECAYED), share, f"{cause}, and is taken as 0 beyond. Raise lx."),
-    ]
+    at_the_edge = largest(jnp.stack([columns[0], columns[-1]]))
+    return decayed("initial state", at_the_edge, largest(columns), grid)

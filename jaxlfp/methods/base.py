@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..initial import Start
-from ..model.features import BY_VALUE, FORCES, Feature
+from ..model.features import BY_VALUE, FORCES, UNSTEADY, Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -43,6 +43,8 @@ class Scope:
     def refuses(self, features: frozenset[Feature]) -> str:
         """What among these features it cannot take, in words, or "" if it takes them."""
         if unknown := features - self.takes:
+            # If it takes no force at all, the kind does not matter.
+            unknown -= UNSTEADY if Feature.FORCE in unknown else set()
             return " or ".join(feature.value for feature in Feature if feature in unknown)
         pairs = (pair for pair in self.not_together if features.issuperset(pair))
         return " together with ".join(feature.in_full for feature in next(pairs, ()))
@@ -56,10 +58,29 @@ class Outcome(eqx.Module):
     checks: list[Check]
 
 
-class Method(eqx.Module):
-    """A way to solve the equation. Subclasses set `scope`, and implement `start` and `run`."""
+class AnyMethod(eqx.Module):
+    """A way to solve the equation, which declares in `scope` what it takes."""
 
     scope: ClassVar[Scope] = Scope()
+
+    def require(self, features: frozenset[Feature]) -> None:
+        """Refuse these features, unless this method takes them."""
+        if refused := self.scope.refuses(features):
+            raise ValueError(self._refusal(refused, features))
+
+    def _refusal(self, refused: str, features: frozenset[Feature]) -> str:
+        from .catalogue import refusal  # It lists the subclasses of this class.
+
+        return refusal(self, refused, features)
+
+    @abc.abstractmethod
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        """About how much memory a run takes, apart from its result."""
+
+
+class Method(AnyMethod):
+    """A method that is one compiled program on the user's grid: its `start`, and its `run`."""
+
     takes_force: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -73,11 +94,6 @@ class Method(eqx.Module):
         """Split a problem into the two parts that the compiled code takes."""
         self.require(problem.features)
         return Equation.of(problem, grid), self.start(problem, grid)
-
-    def require(self, features: frozenset[Feature]) -> None:
-        """Refuse these features, unless this method takes them."""
-        if refused := self.scope.refuses(features):
-            raise ValueError(self._refusal(refused, features))
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         """Whether the parameters are in range and the initial state is resolved."""
@@ -93,11 +109,6 @@ class Method(eqx.Module):
             if feature not in self.scope.takes
         ]
         return [*equation.checks(), *refusals, *start.checks]
-
-    def _refusal(self, refused: str, features: frozenset[Feature]) -> str:
-        from .catalogue import refusal  # It lists the subclasses of this class.
-
-        return refusal(self, refused, features)
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple["Method", Clock]:
         """Do, before compilation, whatever needs the times as concrete numbers.
@@ -115,7 +126,6 @@ class Method(eqx.Module):
         return False
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        """About how much memory a run takes, apart from its result."""
         # The samples of the initial state, their series in v, and the modes of those.
         sampling = 3 * grid.nx * sample_velocities(grid, refine=1).size
         # The weights in v come from a matrix of cosines, with its angles and their copies.

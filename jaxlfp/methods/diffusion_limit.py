@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ..initial import Start, spectral_start
 from ..line.stages import Diffusion
 from ..line.start import line_start
-from ..model.features import Feature
+from ..model.features import FORCES, LINEAR, Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -48,7 +48,7 @@ class DiffusionLimit(ControlledMethod):
     """
 
     scope = Scope(
-        takes=frozenset(Feature) - {Feature.NO_FRICTION, Feature.NO_NOISE},
+        takes=LINEAR | FORCES | {Feature.RATES, Feature.SKEW},
         not_together=(
             (Feature.FORCE, Feature.OPEN),
             (Feature.FORCE, Feature.POINT),

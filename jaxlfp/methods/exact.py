@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..initial import Start, spectral_start
 from ..line.stages import Flight
 from ..line.start import line_start
-from ..model.features import Feature
+from ..model.features import LINEAR, NUMBERS
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -40,7 +40,7 @@ class Exact(Method):
     """
 
     scope = Scope(
-        takes=frozenset(Feature) - {Feature.FORCE, Feature.PERIODIC_TRAP},
+        takes=NUMBERS | LINEAR,
         call="Exact()",
         error_in_time="none",
         use="Everything that it takes",

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..initial import Start, reaches_far_enough, spectral_start
 from ..integrals.panels import Panels
-from ..model.features import BY_VALUE, FORCES
+from ..model.features import FORCES, NUMBERS
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -68,10 +68,10 @@ class VelocityFourier(ControlledMethod):
     """
 
     scope = Scope(
-        takes=FORCES | set(BY_VALUE),
+        takes=FORCES | NUMBERS,
         call="VelocityFourier()",
         error_in_time="third order, controlled",
-        use="Everything else that it takes",
+        use="Other forces on a periodic domain",
     )
 
     panels: int = eqx.field(static=True)

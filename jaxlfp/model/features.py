@@ -16,17 +16,33 @@ class Feature(enum.Enum):
     TRAP = "Harmonic on the open line"
     PERIODIC_TRAP = "Harmonic on a periodic domain"
     FORCE = "a force"
+    CHANGING = "a force that changes in time"
+    POISSON = "Poisson"
     POINT = "a Point"
     OPEN = "the open line"
+    WALL = "a wall"
+    VARYING = "friction or noise as a function"
+    SOURCE = "a source"
+    LOSS = "loss"
+    RESUMED = "a DiscreteOrdinates solution as initial"
 
     @property
     def in_full(self) -> str:
         """Its name where it stands beside the other forces."""
-        return "a force from a function or Poisson" if self is Feature.FORCE else self.value
+        return "a force from a function" if self is Feature.FORCE else self.value
 
 
-FORCES = frozenset({Feature.UNIFORM, Feature.PERIODIC_TRAP, Feature.FORCE})
+UNSTEADY = frozenset({Feature.CHANGING, Feature.POISSON})
+"""The forces that are not a fixed function of x. A problem with one has `FORCE` too."""
+
+FORCES = UNSTEADY | {Feature.UNIFORM, Feature.PERIODIC_TRAP, Feature.FORCE}
 """What a method takes if it can evaluate any force on the periodic grid."""
+
+LINEAR = frozenset({Feature.UNIFORM, Feature.TRAP, Feature.POINT, Feature.OPEN})
+"""What a method takes if it has the solution for linear motion in closed form."""
+
+NUMBERS = frozenset({Feature.RATES, Feature.NO_FRICTION, Feature.NO_NOISE, Feature.SKEW})
+"""What a method takes if it allows any constant friction, noise and skew."""
 
 BY_VALUE: dict[Feature, Callable[[Any], Any]] = {
     Feature.RATES: lambda numbers: (numbers.friction != 1) | (numbers.noise != 1),

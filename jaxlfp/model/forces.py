@@ -114,6 +114,15 @@ class Field(eqx.Module):
             return jax.lax.map(function, points)
 
 
+def changes_in_time(force: Any) -> bool:
+    """Whether a force is known to read t. One that needs a whole grid, or has a fault, is not."""
+    external: Any = force.external if isinstance(force, Poisson) else force
+    try:
+        return external is not None and _trace(external, 2).uses(0)
+    except Exception:  # The method that takes it reports any fault.
+        return False
+
+
 def _trace(function: External, nx: int) -> Program:
     def force(t: Array, x: Array) -> Array:
         return broadcast("force(t, x)", function(t, x), x.shape)

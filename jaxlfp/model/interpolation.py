@@ -13,7 +13,7 @@ from ..support.chunks import over_times
 from ..support.precision import compiled, in_float64
 from ..support.special import largest
 from .grid import Grid
-from .state import OpenState, State
+from .state import PointwiseState, State
 
 if TYPE_CHECKING:
     from .observations import Observations
@@ -24,13 +24,13 @@ class Densities(NamedTuple):
     """What gives the density at each time: a state with its frames, or else its values."""
 
     grid: Grid
-    state: OpenState | None
+    state: PointwiseState | None
     frames: Any
 
     @staticmethod
     def of(solution: "Solution") -> "Densities":
         """Those of a solution."""
-        if isinstance(solution.state, OpenState):
+        if isinstance(solution.state, PointwiseState):
             return Densities(solution.grid, solution.state, solution.frames)
         return Densities(solution.grid, None, solution.density)
 
@@ -47,7 +47,7 @@ def density_at(solution: "Solution", x: ArrayLike, bin_width: ArrayLike | None) 
 
 
 @in_float64
-def f_at(grid: Grid, state: State, frames: Array, x: ArrayLike, v: ArrayLike) -> Array:
+def f_at(grid: Grid, state: State, frames: Any, x: ArrayLike, v: ArrayLike) -> Array:
     """`Solution.f_at`."""
     x, v = real_array("x", x), real_array("v", v)
     _require_broadcast(x=x, v=v)
@@ -82,7 +82,7 @@ def _require_broadcast(**arrays: Any) -> None:
 
 
 def _at_one_time(
-    grid: Grid, state: OpenState | None, frame: Array, x: Array, bin_width: Array | None
+    grid: Grid, state: PointwiseState | None, frame: Any, x: Array, bin_width: Array | None
 ) -> tuple[Array, list[Check]]:
     if bin_width is not None:
         x, bin_width = jnp.broadcast_arrays(x, bin_width)
@@ -115,7 +115,7 @@ def _from_a_table(densities: Densities, x: Any, bin_width: Any, index: Any) -> A
 
 
 @compiled
-def _evaluate(grid: Grid, state: State, frames: Array, x: Array, v: Array) -> tuple[Array, Report]:
+def _evaluate(grid: Grid, state: State, frames: Any, x: Array, v: Array) -> tuple[Array, Report]:
     values, checks = over_times(lambda frame: state.rewound(frame).f_at(grid, x, v), frames)
     ranges = [in_range(name, largest(z)) for name, z in (("x", x), ("v", v))]
     return values, Report([*ranges, *checks])

@@ -10,6 +10,7 @@ from ..support.arguments import Scalar, in_range, physical
 from ..support.checks import Check, is_traced
 from ..support.special import abs_power, mean_decay, quotient
 
+MAY_VARY = ("friction", "noise")
 _LONGEST = 1e100  # In units of ε^{2s}. Its square is still a float64.
 
 
@@ -18,6 +19,7 @@ class Medium(eqx.Module):
 
     In the time τ = t/ε^{2s}, a particle obeys dx = εv dτ and dv = (ε^{2s−1}E − νv) dτ + dL, where
     ⟨exp(−iξL)⟩ = exp(−τD|ξ|^{2s}(1 + iβ sign(ξ) tan πs)). `skew` is None if it is known to be 0.
+    `friction` and `noise` are None where they are functions.
     """
 
     s: Scalar
@@ -30,7 +32,10 @@ class Medium(eqx.Module):
     def checked(s: Any, eps: Any, friction: Any, noise: Any, skew: Any) -> "Medium":
         """A medium from a user's numbers, of which those that are not traced are checked now."""
         given = {"s": s, "eps": eps, "friction": friction, "noise": noise, "skew": skew}
-        numbers: dict[str, Any] = {name: physical(name, value) for name, value in given.items()}
+        numbers: dict[str, Any] = {
+            name: None if name in MAY_VARY and callable(value) else physical(name, value)
+            for name, value in given.items()
+        }
         if not is_traced(skew) and float(skew) == 0:
             numbers["skew"] = None
         elif not is_traced((s, skew)):

@@ -1,7 +1,7 @@
 """The equation and its initial state."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,19 +12,23 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..support import arguments
 from ..support.arguments import Scalar, in_range
 from ..support.checks import Check, is_traced
+from . import boundaries
+from .boundaries import End
 from .features import BY_VALUE, Feature
-from .forces import External, Field, Harmonic, Poisson, push_and_stiffness
+from .forces import External, Field, Harmonic, Poisson, changes_in_time, push_and_stiffness
 from .grid import Grid
 from .medium import Medium
 from .profiles import Point, Profile
 from .solution import Solution
+from .state import MeshState
 from .units import Units
 
-Boundary = Literal["periodic", "open"]
+Boundary = str | End
+Distribution = Callable[[Array, Array], ArrayLike] | Array | Profile | Solution
 
 
 class Problem(eqx.Module):
-    """ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E ∂v f = ν ∂v(v f) − D (−Δv)^s f.
+    """ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E ∂v f = ∂v(ν v f) − D (−Δv)^s f + ε^{2s} (S − λf).
 
     With ν = D = 1 this is the scaling of Xu and Wang. With ε = 1 it is in your own units, whatever
     they are: dx = v dt and dv = (E − νv) dt + dL.
@@ -36,22 +40,28 @@ class Problem(eqx.Module):
             as `Gaussian`, or an earlier `Solution`, which goes on from its last time.
         force: the acceleration E: a number, a `Harmonic`, a `Poisson`, or a function E(t, x),
             which may be a module with parameters.
-        friction: the rate ν ≥ 0 at which a velocity decays.
-        noise: D ≥ 0, where the jumps have ⟨exp(iξL_t)⟩ = exp(−tD|ξ|^{2s}).
+        friction: the rate ν ≥ 0 at which a velocity decays, or a function ν(x, v).
+        noise: D ≥ 0, where the jumps have ⟨exp(iξL_t)⟩ = exp(−tD|ξ|^{2s}), or a function D(x).
         skew: β in [−1, 1], as in SciPy's `levy_stable`. Positive favours jumps to larger v.
-        boundary: "periodic", or "open" for the whole line. The grid is then a window, in which
-            the initial state lies and the solution is reported.
+        source: S, which is added to f in each unit of time. It takes any form that `initial` does.
+        loss: the rate λ ≥ 0 at which particles are removed, or a function λ(x).
+        boundary: "periodic", or one end or a (left, right) pair of ends: "open", "absorbing",
+            "specular", `Thermal` or `Inflow`. A wall stands at ±lx. At an open end the line goes
+            on, and the grid is a window in which the initial state lies and results are given.
         units: names for the axes of plots and files, as in {"x": "m", "t": "s", "density": "1/m"}.
     """
 
     s: Scalar
     eps: Scalar
-    initial: Callable[[Array, Array], ArrayLike] | Array | Profile | Solution
+    initial: Distribution
     force: External | Poisson | Scalar | None
-    friction: Scalar | float
-    noise: Scalar | float
+    friction: Scalar | float | Callable[[Array, Array], ArrayLike]
+    noise: Scalar | float | Callable[[Array], ArrayLike]
     skew: Scalar | float
-    boundary: Boundary = eqx.field(static=True)
+    source: Distribution | None
+    loss: Scalar | Callable[[Array], ArrayLike] | None
+    left: End
+    right: End
     units: Units = eqx.field(static=True)
 
     def __init__(
@@ -61,9 +71,11 @@ class Problem(eqx.Module):
         initial: Any = None,
         force: External | Poisson | ArrayLike | None = None,
         *,
-        friction: ArrayLike = 1.0,
-        noise: ArrayLike = 1.0,
+        friction: ArrayLike | Callable[[Array, Array], ArrayLike] = 1.0,
+        noise: ArrayLike | Callable[[Array], ArrayLike] = 1.0,
         skew: ArrayLike = 0.0,
+        source: Any = None,
+        loss: ArrayLike | Callable[[Array], ArrayLike] | None = 0.0,
         boundary: Boundary | tuple[Boundary, Boundary] = "periodic",
         units: Mapping[str, str] | Units | None = None,
     ) -> None:
@@ -72,11 +84,31 @@ class Problem(eqx.Module):
         medium = Medium.checked(s, eps, friction, noise, skew)
         self.s, self.eps = medium.s, medium.eps
         # A default stays a Python float, so that a filtered gradient of a problem leaves it alone.
-        self.friction = 1.0 if _is_default(friction, 1) else medium.friction
-        self.noise = 1.0 if _is_default(noise, 1) else medium.noise
+        self.friction = 1.0 if _is_default(friction, 1) else _rate("friction", friction)
+        self.noise = 1.0 if _is_default(noise, 1) else _rate("noise", noise)
         self.skew = 0.0 if _is_default(skew, 0) else arguments.as_float(skew)
-        self.initial, self.force = _initial(initial), _force(force)
-        self.boundary, self.units = _boundary(boundary), Units.named(units)
+        self.initial, self.force = _distribution("initial", initial), _force(force)
+        self.source = None if source is None else _distribution("source", source)
+        # No loss is no leaf, so that a problem that is passed through jit is known to have none.
+        self.loss = None if loss is None or _is_default(loss, 0) else _rate("loss", loss)
+        self.left, self.right = boundaries.ends(boundary)
+        self.units = Units.named(units)
+
+    @property
+    def boundary(self) -> Boundary | tuple[Boundary, Boundary]:
+        """One word if it holds at both ends, and otherwise the two ends."""
+        left, right = map(boundaries.as_given, (self.left, self.right))
+        return left if isinstance(left, str) and left == right else (left, right)
+
+    @property
+    def ends(self) -> boundaries.Names:
+        """The kinds of the left and the right end."""
+        return self.left.name, self.right.name
+
+    @property
+    def is_fed(self) -> bool:
+        """Whether mass is added, by a source or through a wall."""
+        return self.source is not None or "inflow" in self.ends
 
     @property
     def start(self) -> float:
@@ -90,8 +122,8 @@ class Problem(eqx.Module):
         return Medium(
             self.s,
             self.eps,
-            friction=arguments.as_float(self.friction),
-            noise=arguments.as_float(self.noise),
+            friction=None if callable(self.friction) else arguments.as_float(self.friction),
+            noise=None if callable(self.noise) else arguments.as_float(self.noise),
             skew=None if is_even else arguments.as_float(self.skew),
         )
 
@@ -108,20 +140,28 @@ class Problem(eqx.Module):
         known = {
             name: float(value)
             for name in ("friction", "noise", "skew")
-            if not is_traced(value := getattr(self, name))
+            if not (is_traced(value := getattr(self, name)) or callable(value))
         }
         numbers = Medium(self.s, self.eps, **known)  # type: ignore[arg-type]
-        found = {feature for feature, is_used in BY_VALUE.items() if is_used(numbers)}
-        is_open = self.boundary == "open"
-        if isinstance(self.force, Harmonic):
-            found.add(Feature.TRAP if is_open else Feature.PERIODIC_TRAP)
-        elif self.force is not None:
-            found.add(Feature.FORCE if self.linear_force is None else Feature.UNIFORM)
-        if isinstance(self.initial, Profile) and any(
-            isinstance(term.density, Point) for term in self.initial.terms(self.s)
-        ):
-            found.add(Feature.POINT)
-        return frozenset(found | ({Feature.OPEN} if is_open else set()))
+        initial, force = self.initial, self.force
+        terms = initial.terms(self.s) if isinstance(initial, Profile) else []
+        is_trap, is_general = isinstance(force, Harmonic), self.linear_force is None
+        uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
+            Feature.UNIFORM: arguments.is_real_scalar(force),
+            Feature.TRAP: is_trap and "open" in self.ends,
+            Feature.PERIODIC_TRAP: is_trap and "periodic" in self.ends,
+            Feature.FORCE: force is not None and is_general,
+            Feature.CHANGING: force is not None and is_general and changes_in_time(force),
+            Feature.POISSON: isinstance(force, Poisson),
+            Feature.POINT: any(isinstance(term.density, Point) for term in terms),
+            Feature.OPEN: "open" in self.ends,
+            Feature.WALL: bool(set(self.ends) - {"open", "periodic"}),
+            Feature.VARYING: callable(self.friction) or callable(self.noise),
+            Feature.SOURCE: self.source is not None,
+            Feature.LOSS: self.loss is not None,
+            Feature.RESUMED: isinstance(initial, Solution) and isinstance(initial.state, MeshState),
+        }
+        return frozenset(feature for feature, is_used in uses.items() if is_used)
 
     def saved_times(self, times: Any) -> tuple[float, ...]:
         """These times as plain numbers, if the solution exists at each of them."""
@@ -138,20 +178,24 @@ def _is_default(value: Any, default: float) -> bool:
     return type(value) in (int, float) and value == default
 
 
-def _initial(initial: Any) -> Any:
-    if isinstance(initial, jax.Array | np.ndarray | list | tuple):
-        return arguments.real_array("initial", initial)
-    if isinstance(initial, Point):
+def _rate(name: str, rate: Any) -> Any:
+    return rate if callable(rate) else arguments.physical(name, rate)
+
+
+def _distribution(name: str, given: Any) -> Any:
+    if isinstance(given, jax.Array | np.ndarray | list | tuple):
+        return arguments.real_array(name, given)
+    if isinstance(given, Point):
         raise TypeError(
-            "initial is a Point, which says nothing of v. For a release at rest, write "
+            f"{name} is a Point, which says nothing of v. For a release at rest, write "
             "Gaussian(Point(...), width=0)."
         )
-    if not (callable(initial) or isinstance(initial, Profile | Solution)):
+    if not (callable(given) or isinstance(given, Profile | Solution)):
         raise TypeError(
-            f"initial = {arguments.brief(initial)}, but it must be a function of (x, v), "
+            f"{name} = {arguments.brief(given)}, but it must be a function of (x, v), "
             "an (nx, nv) array, a built-in profile or an earlier solution."
         )
-    return initial
+    return given
 
 
 def _force(force: Any) -> Any:
@@ -163,16 +207,6 @@ def _force(force: Any) -> Any:
             "Harmonic or a Poisson."
         )
     return force
-
-
-def _boundary(boundary: Any) -> Boundary:
-    ends = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary, boundary)
-    for kind in ("periodic", "open"):
-        if ends == (kind, kind):
-            return kind
-    raise ValueError(
-        f'boundary = {arguments.brief(boundary)}, but it must be "periodic" or "open".'
-    )
 
 
 def validate(problem: Problem, grid: Grid) -> None:

@@ -28,6 +28,8 @@ _PROBES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
 _FAR = 8.0
 # A tail below this share of the peak has decayed.
 _DECAYED = 1e-30
+# The share of its peak that a state may have at an open edge: without a warning, and at all.
+_FADED, _CUT_OFF = 1e-7, 1e-4
 _SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
 
 
@@ -137,7 +139,7 @@ def sample_state(
         with on_mesh_of(values):
             values = _safe_to_differentiate(function, values, v, grid)
     if is_traced(values) or not np.isfinite(values).all():
-        values = _without_overflow(values, np.abs(v), np.asarray(_FAR * grid.lv))
+        values = without_overflow(values, np.abs(v), np.asarray(grid.lv))
     return _with_more_samples(
         values,
         lambda: at(where.between, v[chosen.between]),
@@ -181,8 +183,8 @@ def _safe_to_differentiate(
 
 
 @compiled
-def _without_overflow(
-    values: Float[Array, "nx n"], speed: Float[ArrayLike, " n"], far: ArrayLike
+def without_overflow(
+    values: Float[Array, "nx n"], speed: Float[ArrayLike, " n"], lv: ArrayLike
 ) -> Float[Array, "nx n"]:
     """Set NaN and infinity to 0 in a far tail that has decayed before it reaches them."""
 
@@ -191,7 +193,7 @@ def _without_overflow(
         sizes = largest(jnp.where(finite, values, 0.0), axis=0)
         alive = jnp.where(sizes > _DECAYED * sizes.max(), speed, 0.0).max()
         dead = jnp.where(finite.all(0) & (speed > alive), speed, jnp.inf).min()
-        return jnp.where(finite | (speed <= jnp.maximum(dead, far)), values, 0.0)
+        return jnp.where(finite | (speed <= jnp.maximum(dead, _FAR * lv)), values, 0.0)
 
     return jax.lax.cond(jnp.isfinite(values.sum()), lambda values: values, repaired, values)
 
@@ -200,6 +202,21 @@ def finite(values: Array) -> Check:
     """Whether every sample of the initial state is a number."""
     message = "initial is NaN or infinite somewhere. It must be finite for every x and v."
     return Check(jnp.isfinite(values.sum()), 0, message, fatal=True)
+
+
+def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check]:
+    """Whether something that is sampled only in the window has faded at an open end of it."""
+    share = at_the_edge / (highest + (highest == 0))
+    cause = f"The {name} is still {{value:.1e}} of its peak at the edge of the window, ±{grid.lx:g}"
+    return [
+        Check(
+            ~(share > _CUT_OFF),
+            share,
+            f"{cause}. On the open line it must have decayed there. Raise lx, and nx with it.",
+            fatal=True,
+        ),
+        Check(~(share > _FADED), share, f"{cause}, and is taken as 0 beyond. Raise lx."),
+    ]
 
 
 def resolved_in_x(

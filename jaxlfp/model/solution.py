@@ -11,9 +11,10 @@ from .. import __version__
 from ..support.arguments import Scalar
 from ..support.checks import Report, is_traced
 from . import interpolation
+from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic
 from .grid import Grid, centres, velocities
-from .state import OpenState, State
+from .state import MeshState, State
 from .units import Units
 
 if TYPE_CHECKING:
@@ -27,10 +28,19 @@ FIELDS = {
     "E": (("t", "x"), "force, external and self-consistent"),
     "time_error": (("t",), "estimate of the relative error from the time step"),
     "steps": ((), "number of time steps"),
+    "flux": (("t", "x"), "flux of mass toward larger x"),
+    "escaped": (("t", "end"), "mass that has left through each wall"),
+    "escape_rate": (("t", "end"), "mass that leaves through each wall in a unit of time"),
+    "lost": (("t",), "mass that the loss has removed"),
+    "error": (("t",), "estimate of the relative error from the method's own grids"),
+    "exit_time": ((), "mean exit time"),
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
 DEFAULTS = {"friction": 1.0, "noise": 1.0, "skew": 0.0}
+OPTIONAL = ("loss", "left_width", "right_width")
+VARIES = "a function"
+"""What a file has in place of a number that the problem gave as a function."""
 
 
 class Solution(eqx.Module):
@@ -45,10 +55,19 @@ class Solution(eqx.Module):
         E: the whole force, (nt, nx), from the methods that take one.
         time_error, steps: from those methods, an estimate of the relative error that the time
             step causes at each time, and the number of steps.
+        flux, error: from `DiscreteOrdinates`, ε^{1−2s}∫vf dv, (nt, nx), and an estimate of the
+            relative error at each time.
+        escaped, escape_rate: with a wall, the mass that has left through the left and the right
+            end, and its rate of change, (nt, 2).
+        lost: with a loss, the mass that it has removed, (nt,).
+        exit_time: the mean exit time, where a run file has asked for it.
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
         frames: for each time, what `state.rewound` needs to give that time.
+        friction, noise, loss: the problem's, or None where they are functions.
         force: the problem's force, if that is a number or a `Harmonic`.
+        left_width, right_width: those of `Thermal` walls.
+        is_steady: it is from `steady`, and its one time is given as 0.
     """
 
     grid: Grid
@@ -66,25 +85,41 @@ class Solution(eqx.Module):
     E: Float[Array, "nt nx"] | None = None
     time_error: Float[Array, " nt"] | None = None
     steps: Int[Array, ""] | None = None
-    frames: Array | None = None
-    friction: Scalar | float = 1.0
-    noise: Scalar | float = 1.0
+    frames: Any = None
+    friction: Scalar | float | None = 1.0
+    noise: Scalar | float | None = 1.0
     skew: Scalar | float = 0.0
     force: Scalar | Harmonic | None = None
     units: Units = eqx.field(static=True, default=Units())
+    flux: Float[Array, "nt nx"] | None = None
+    escaped: Float[Array, "nt 2"] | None = None
+    escape_rate: Float[Array, "nt 2"] | None = None
+    lost: Float[Array, " nt"] | None = None
+    error: Float[Array, " nt"] | None = None
+    exit_time: Scalar | None = None
+    loss: Scalar | None = None
+    left_width: Scalar | None = None
+    right_width: Scalar | None = None
+    is_steady: bool = eqx.field(static=True, default=False)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The numbers in the equation, by the names that they have in files."""
-        found = {name: getattr(self, name) for name in ("s", "eps", *DEFAULTS)}
+        names = ("s", "eps", *DEFAULTS, *OPTIONAL)
+        found = {name: value for name in names if (value := getattr(self, name)) is not None}
         if isinstance(self.force, Harmonic):
             return found | {"stiffness": self.force.stiffness, "centre": self.force.centre}
         return found if self.force is None else found | {"force": self.force}
 
     @property
-    def boundary(self) -> str:
-        """Either "periodic" or "open"."""
-        return "open" if isinstance(self.state, OpenState) else "periodic"
+    def boundary(self) -> str | Names:
+        """The kind of both ends, such as "periodic" or "absorbing", or else that of each."""
+        return one_or_pair(self.ends)
+
+    @property
+    def ends(self) -> Names:
+        """The kinds of the left and the right end."""
+        return self.state.kinds_of_ends()
 
     def describe(self, digits: int = 6) -> str:
         """The parameters as text, without those that have their default."""
@@ -117,15 +152,17 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         grid, times = self.grid, self.times
-        arrays = {name: getattr(self, name) for name in ("density", "f", "eta", "E")}
+        arrays = {name: getattr(self, name) for name in ("density", "f", "eta", "E", "flux")}
         shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
         single = eqx.is_array(self.s) and not is_traced(self) and self.s.ndim == 0
         values = f" for {self.describe()}" if single else ""
         span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
-        window = ", a window on the open line" if self.boundary == "open" else ""
+        window = {"periodic": "", "open": ", a window on the open line"}.get(
+            str(self.boundary), ", with the ends {} and {}".format(*self.ends)
+        )
         lines = [
             f"Solution by {self.method}{values}",
-            f"  t: {span}{times[-1]:g}",
+            "  t: the steady state" if self.is_steady else f"  t: {span}{times[-1]:g}",
             f"  x: {grid.nx} cells on [{-grid.lx:g}, {grid.lx:g}){window}",
             f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]",
             f"  holds: {shapes}",
@@ -133,6 +170,13 @@ class Solution(eqx.Module):
         if single and self.time_error is not None and self.steps:
             error = np.asarray(self.time_error).max()
             lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
+        if single and self.error is not None:
+            lines.append(f"  error: below {np.asarray(self.error).max():.1e}")
+        if single and self.escaped is not None:
+            left, right = np.asarray(self.escaped)[-1]
+            lines.append(f"  escaped: {left:.5g} on the left, {right:.5g} on the right")
+        if single and self.exit_time is not None:
+            lines.append(f"  mean exit time: {self.exit_time:.5g}")
         return "\n".join(lines)
 
     def density_at(
@@ -141,7 +185,8 @@ class Solution(eqx.Module):
         """ρ at any positions, or its means over bins of this width there, for each saved time.
 
         On a periodic domain that is Fourier interpolation. On the open line it is exact, inside
-        the window and far outside it.
+        the window and far outside it. From `DiscreteOrdinates` it has that method's error, and
+        is 0 behind a wall.
         """
         return interpolation.density_at(self, x, bin_width)
 
@@ -151,7 +196,7 @@ class Solution(eqx.Module):
         It has the accuracy of the method, and from `Exact` it holds far out in the tail. The cost
         grows with the size of `v`, so pass a column and a row rather than a full mesh.
         """
-        if self.frames is None:
+        if self.frames is None or (isinstance(self.state, MeshState) and self.f is None):
             raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
         return interpolation.f_at(self.grid, self.state, self.frames, x, v)
 
@@ -173,10 +218,13 @@ class Solution(eqx.Module):
                 "t": ("t", np.array(self.times), labels("t", "time")),
                 "x": ("x", centres(grid.nx, grid.lx), labels("x", "position")),
                 "v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity")),
+                **({} if self.escape_rate is None else {"end": list(SIDES)}),
             },
             attrs={
                 **{name: float(value) for name, value in self.parameters.items()},
-                "boundary": self.boundary,
+                **{name: VARIES for name in DEFAULTS if getattr(self, name) is None},
+                **({"steady": 1} if self.is_steady else {}),
+                "boundary": ", ".join(dict.fromkeys(self.ends)),
                 "lx": grid.lx,
                 "lv": grid.lv,
                 "method": self.method,

@@ -2,13 +2,14 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from .boundaries import Names
 from .grid import Grid
 
 COLD = (
@@ -36,17 +37,21 @@ class State(eqx.Module):
         modes, checks = self.modes_at(grid, v.ravel())
         return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
 
+    def kinds_of_ends(self) -> Names:
+        """What bounds its domain on the left and on the right."""
+        return "periodic", "periodic"
+
     def width(self) -> Scalar | None:
         """The width in v of its broadest part, if that is known in closed form."""
         return None
 
-    def rewound(self, frame: Array) -> Self:
+    def rewound(self, frame: Any) -> Self:
         """The same run at another time, given the value of the field that changes with time."""
         return dataclasses.replace(self, **{self.changing: frame})
 
 
-class OpenState(State):
-    """A distribution on the whole line, of which the grid shows only a window."""
+class PointwiseState(State):
+    """A distribution that is known at every x, of which the grid shows only samples."""
 
     @abc.abstractmethod
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
@@ -54,13 +59,28 @@ class OpenState(State):
 
     @abc.abstractmethod
     def mass(self) -> Scalar:
-        """The mass on the whole line."""
+        """The mass in the whole domain."""
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        raise ValueError("This distribution is not a Fourier series, and has no modes.")
+
+
+class OpenState(PointwiseState):
+    """A distribution on the whole line, in closed form."""
 
     @abc.abstractmethod
     def centre_and_width(self) -> tuple[Scalar, Scalar]:
         """About where most of the mass is, and how far it is spread."""
 
-    def modes_at(
-        self, grid: Grid, v: Float[Array, " m"]
-    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        raise ValueError("A distribution on the open line has no Fourier modes.")
+    def kinds_of_ends(self) -> Names:
+        return "open", "open"
+
+
+class MeshState(PointwiseState):
+    """A distribution on grids that its method has chosen, between ends of any kind."""
+
+    @abc.abstractmethod
+    def released(self) -> Scalar | None:
+        """The mass at t = 0, or None if more has been added since."""

@@ -1,0 +1,121 @@
+"""What happens to a particle at each end of the domain."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from ..support import arguments
+from ..support.arguments import Scalar
+from .profiles import Point, Profile
+
+Names = tuple[str, str]
+"""The kinds of the left and the right end."""
+
+SIDES = ("left", "right")
+EXITS = ("absorbing", "inflow")
+"""The kinds of wall through which a particle leaves for good."""
+
+STOPS = (*EXITS, "thermal")
+"""The kinds of wall at which a particle loses its velocity."""
+
+
+class End(eqx.Module):
+    """One end of the domain."""
+
+    name: ClassVar[str]
+
+
+class Periodic(End):
+    """A particle comes back in at the other end."""
+
+    name = "periodic"
+
+
+class Open(End):
+    """The line goes on for ever."""
+
+    name = "open"
+
+
+class Absorbing(End):
+    """A particle that reaches the wall is lost, and none comes in."""
+
+    name = "absorbing"
+
+
+class Specular(End):
+    """The wall reverses a particle's velocity."""
+
+    name = "specular"
+
+
+class Thermal(End):
+    """A wall that sends each particle back at once, with a new velocity.
+
+    The particles that leave the wall have f ∝ exp(−v²/(2 width²)). No mass is lost.
+    """
+
+    name = "thermal"
+
+    width: Scalar
+
+    def __init__(self, width: ArrayLike = 1.0) -> None:
+        self.width = arguments.physical("Thermal's width", width)
+
+
+class Inflow(End):
+    """A wall that absorbs what reaches it, and at which the incoming particles have a given f.
+
+    `f` is a function of v or of (x, v), or a built-in profile such as `LocalEquilibrium(2.0)`.
+    Only its half that points into the domain is used.
+    """
+
+    name = "inflow"
+
+    f: Any
+
+    def __init__(self, f: Any) -> None:
+        if not (callable(f) or isinstance(f, Profile)):
+            raise TypeError(
+                f"Inflow has f = {arguments.brief(f)}, but it must be a function of v or a "
+                "built-in profile, such as LocalEquilibrium(2.0)."
+            )
+        if isinstance(f, Profile) and any(
+            isinstance(term.density, Point) or getattr(term.density, "ndim", 0)
+            for term in f.terms(arguments.as_float(1.0))
+        ):
+            raise ValueError("The density of an Inflow must be one number, or a function of x.")
+        self.f = f
+
+
+_BY_WORD = {kind.name: kind for kind in (Periodic, Open, Absorbing, Specular)}
+
+
+def ends(boundary: Any) -> tuple[End, End]:
+    """The left and the right end, from one end or a pair of them."""
+    pair = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary, boundary)
+    if len(pair) != 2 or not all(
+        isinstance(end, End) or (isinstance(end, str) and end in _BY_WORD) for end in pair
+    ):
+        raise ValueError(
+            f'boundary = {arguments.brief(boundary)}, but it must be "periodic", or one end or a '
+            'pair of ends: "open", "absorbing", "specular", Thermal(width) or Inflow(f).'
+        )
+    left, right = (_BY_WORD[end]() if isinstance(end, str) else end for end in pair)
+    if isinstance(left, Periodic) != isinstance(right, Periodic):
+        raise ValueError(
+            f'boundary = {arguments.brief(boundary)}, but "periodic" joins the two ends, and '
+            "cannot be paired with another kind."
+        )
+    return left, right
+
+
+def as_given(end: End) -> str | End:
+    """An end as a user writes it."""
+    return end.name if end.name in _BY_WORD else end
+
+
+def one_or_pair(names: Names) -> str | Names:
+    """One name if both ends are of one kind."""
+    return names[0] if names[0] == names[1] else names
