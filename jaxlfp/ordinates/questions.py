@@ -1,0 +1,224 @@
+"""What can be asked of a problem: its evolution, its steady state, or its mean exit time."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.boundaries import EXITS
+from ..model.profiles import ThermalTerm
+from ..model.state import COLD
+from ..support.checks import Check, is_traced, refuse_early
+from ..support.host import frozen, numpy_for, on_host
+from .grids import Layout
+from .laguerre import series
+from .runs import Content, Frames, evolve, settle
+from .state import Meshed
+from .system import Terms
+from .terms import Posed, finite
+
+_NEVER = 1e-12  # A share of the particles that is round-off.
+
+
+class Answer(NamedTuple):
+    """The result of a run on one layout. `state` holds all its times."""
+
+    state: Meshed
+    frames: Frames
+    checks: list[Check]
+
+
+class Question(abc.ABC):
+    """A question about the times from `first` to `last` after the start.
+
+    Attributes:
+        is_integral: only the total mass of the answer counts, and not its shape.
+        forgets_the_start: of the initial state only the mass counts.
+        if_it_spreads: the error if much of the mass reaches the last cell at an open end, or ""
+            if that does no harm.
+    """
+
+    first = last = np.inf
+    with_f = is_integral = forgets_the_start = False
+
+    def __init__(self, posed: Posed) -> None:
+        self.posed = posed
+        self.if_it_spreads = ""
+
+    def answer(self, layout: Layout, differentiable: bool = True) -> Answer:
+        """Run on these grids."""
+        posed, cells, ordinates = self.posed, layout.cells, layout.ordinates
+        terms, checks = posed.terms(cells, ordinates)
+        initial, more = posed.initial.on(cells, ordinates)
+        checks += [*more, finite("initial", initial)]
+        if not differentiable:
+            terms, initial = frozen((terms, initial))
+        mass = (cells.weights[..., None] * initial).sum()
+        checks += self._has_an_answer(terms, mass)
+        if differentiable and not is_traced((terms, initial)):
+            refuse_early(checks)
+        frames, first_mass, more = self._run(terms, initial, mass, layout)
+        frames = on_host(frames)
+        state = Meshed(cells, ordinates, frames.content, first_mass, *posed.problem.ends)
+        return Answer(state, frames, checks + more)
+
+    @abc.abstractmethod
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        """What can be told before the run."""
+
+    @abc.abstractmethod
+    def _run(
+        self, terms: Terms, initial: Any, mass: Any, layout: Layout
+    ) -> tuple[Frames, Any, list[Check]]:
+        """The frames, the mass at t = 0 if none is added, and any checks on the frames."""
+
+
+class Evolution(Question):
+    """The solution at these times."""
+
+    def __init__(self, posed: Posed, times: tuple[float, ...], with_f: bool) -> None:
+        super().__init__(posed)
+        self.elapsed, self.with_f = np.array(times) - posed.problem.start, with_f
+        later = self.elapsed[self.elapsed > 0]
+        self.first, self.last = (later[0], later[-1]) if later.size else (1.0, 1.0)
+        if with_f and not self.elapsed[0]:
+            self.first = 0.0
+
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        is_spread = (self.first > 0) & terms.noise.any()
+        return [
+            Check(is_spread | (term.width != 0), 0, COLD, fatal=True)
+            for term in self.posed.initial.terms
+            if self.with_f and not isinstance(term, ThermalTerm)
+        ]
+
+    def _run(
+        self, terms: Terms, initial: Any, mass: Any, layout: Layout
+    ) -> tuple[Frames, Any, list[Check]]:
+        release, problem = self.posed.initial, self.posed.problem
+        gone: Any = np.zeros(3)
+        if release.earlier is not None:
+            gone, mass = release.earlier.content.gone, release.earlier.first_mass
+        plan = series(self.elapsed, layout.terms)
+        frames = evolve(terms, Content(initial, gone), plan, self.with_f)
+        return frames, None if problem.is_fed else mass, []
+
+
+class Steady(Question):
+    """The state that the solution tends to."""
+
+    forgets_the_start = True
+
+    def __init__(self, posed: Posed, with_f: bool) -> None:
+        super().__init__(posed)
+        self.with_f = with_f
+        if not posed.problem.is_fed:
+            self.if_it_spreads = (
+                "There is no steady state: the force is too weak to hold the particles, which "
+                "spread without limit through the open end."
+            )
+
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        problem, leaks = self.posed.problem, _leaks(self.posed, terms)
+        if problem.is_fed:
+            closed = (
+                "There is no steady state: mass is added and none can leave. Add an absorbing "
+                "wall or a loss."
+            )
+            piles_up = (
+                "There is no steady state: mass is added, and for s ≥ 1/2 free particles always "
+                "come back from an open end, so it piles up. Add an absorbing wall or a loss."
+            )
+            return [
+                Check(leaks, 0, closed, fatal=True),
+                Check(~_always_return(self.posed, terms), 0, piles_up, fatal=True),
+            ]
+        drains = (
+            "There is no steady state but 0: the mass leaves through an absorbing wall, by loss or "
+            "through an open end, and none is added. Add a source or an Inflow, or a force that "
+            "traps the particles."
+        )
+        unsettled = (
+            "There is no steady state: without friction or a Thermal wall the particles heat up "
+            "for ever, and without noise or such a wall they come to rest at single points."
+        )
+        settles = ("thermal" in problem.ends) | (terms.friction.any() & terms.noise.any())
+        return [Check(~leaks, 0, drains, fatal=True), Check(settles, 0, unsettled, fatal=True)]
+
+    def _run(
+        self, terms: Terms, initial: Any, mass: Any, layout: Layout
+    ) -> tuple[Frames, Any, list[Check]]:
+        if self.posed.problem.is_fed:
+            return settle(terms, mass, np.zeros(terms.force.shape), self.with_f), None, []
+        return settle(terms, mass, _pin(frozen(terms), layout), self.with_f), mass, []
+
+
+class ExitTime(Question):
+    """The time that particles spend in each place before they leave, for a unit initial mass.
+
+    That is the steady state with the initial state as its source. Its mass is the mean exit time.
+    """
+
+    is_integral = True
+
+    def __init__(self, posed: Posed) -> None:
+        super().__init__(posed)
+        problem = posed.problem
+        if problem.is_fed:
+            raise ValueError(
+                "exit_time follows the initial particles, and cannot take a source or an Inflow. "
+                'Leave the source out, and write "absorbing" for the Inflow.'
+            )
+        self.if_it_spreads = (
+            "The mean exit time is infinite: particles wander off through the open end, and too "
+            "few come back. Close that end, add a loss, or use solve and the survival."
+        )
+
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        no_exit = 'There is no exit. Make an end "absorbing", or add a loss.'
+        empty = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
+        return [
+            Check(_has_an_exit(self.posed, terms), 0, no_exit, fatal=True),
+            Check(mass > 0, mass, empty, fatal=True),
+        ]
+
+    def _run(
+        self, terms: Terms, initial: Any, mass: Any, layout: Layout
+    ) -> tuple[Frames, Any, list[Check]]:
+        is_lossy, is_open = terms.loss.any(), np.array(self.posed.problem.ends) == "open"
+        source = initial / numpy_for(initial).where(mass > 0, mass, 1.0)
+        terms = dataclasses.replace(terms, source=source)
+        frames = settle(terms, mass, np.zeros(terms.force.shape), False)
+        # Whatever passes the last cell is taken as gone, which only a loss would make true.
+        wanders = (on_host(frames.escape_rate)[0] * is_open).sum()
+        is_finite = is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEVER)
+        return frames, None, [Check(is_finite, 0, self.if_it_spreads, fatal=True)]
+
+
+def _has_an_exit(posed: Posed, terms: Terms) -> Any:
+    return terms.loss.any() | any(end in EXITS for end in posed.problem.ends)
+
+
+def _always_return(posed: Posed, terms: Terms) -> Any:
+    """Whether the particles make a free Lévy flight that visits every place again and again."""
+    is_free = ~_has_an_exit(posed, terms) & ~terms.force.any()
+    return is_free & (terms.friction > 0).all() & (terms.noise > 0).all() & (terms.s >= 0.5)
+
+
+def _leaks(posed: Posed, terms: Terms) -> Any:
+    """Whether mass can leave."""
+    return terms.loss.any() | (("periodic" not in posed.problem.ends) & ~terms.walls.reflects.all())
+
+
+def _pin(terms: Terms, layout: Layout) -> Any:
+    """A rate of removal at the node where the potential is lowest, so that there is mass."""
+    xp = numpy_for(terms, layout)
+    distance = abs(terms.cells.x).ravel()
+    middle = xp.argmin(distance)
+    force = (terms.cells.weights * terms.force).ravel()
+    index = np.arange(force.size)
+    # The sums start in the middle, or the far cells would round the near ones away.
+    work = xp.cumsum(force * (index > middle)) - xp.cumsum((force * (index < middle))[::-1])[::-1]
+    lowest = xp.argmin(xp.where(work == work.max(), distance, np.inf))
+    return ((index == lowest) * terms.eps * layout.ordinates.typical).reshape(terms.force.shape)
