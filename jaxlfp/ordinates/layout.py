@@ -1,0 +1,120 @@
+"""The grids for a problem: from its survey, and from what earlier runs found lacking."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.boundaries import STOPS, Names
+from ..support.checks import is_traced
+from ..support.host import frozen, numpy_for
+from . import mesh
+from .cells import Cells
+from .grids import Layout
+from .laguerre import FEWEST_TERMS
+from .speeds import Ordinates
+from .survey import Survey
+from .terms import Posed
+
+ORDER = 4
+"""The number of nodes in a cell. The coarser run has one less."""
+
+# All that follows is for level 0. Each level aims at a tenth of the error.
+_STEP, _FINER_STEP = 0.24, 0.75  # In u, and its factor for each level.
+# The core is this far below the narrowest beam: for the particles that graze a wall that stops
+# them, and otherwise for the sharp peak that the equilibrium has at small s.
+_GRAZING, _AT_A_PEAK = 32, 8
+_LONG_FREE_PATH, _FILAMENTS = 0.2, 3  # In units of lx, and of a beam's width.
+_REACH = 2**10  # The last node, in units of the speed of flight.
+_MOST_CROWDING = 8.0
+_WALL_CELL = 2.0**-10  # In units of lx.
+_IN_A_FREE_PATH = 2.0**-6  # A boundary layer gets a cell of this share of its width,
+_THINNEST_LAYER = 2.0**-11  # unless it is thinner than this, and so changes little.
+_AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units of lx.
+_MISFIT = 2e-5
+_NEGLECTED = 1e-4  # The share of the mass that may feel where the cells end.
+_NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Where they end, in units of the extent and of lx.
+_NODES_MULTIPLE = 32  # Few sizes, so that runs share their compilations.
+# Where the numbers are traced, these stand in for what depends on them.
+_TRACED_NODES, _TRACED_FREE_PATH, _TRACED_FURTHEST = 128, 2.0**-6, 2.0**16
+
+
+class Effort(NamedTuple):
+    """What has been found necessary beyond the first choice.
+
+    Attributes:
+        level: how many digits beyond the default the grid in v and the grading aim at.
+        further: a factor on the distance at which the cells end.
+        terms: of the series in time.
+        edges: that the mesh must have, in units of lx.
+    """
+
+    level: float
+    further: float = 1.0
+    terms: int = FEWEST_TERMS
+    edges: tuple[float, ...] = ()
+
+
+def layout(posed: Posed, scales: Survey, effort: Effort) -> Layout:
+    """The grids for this much effort."""
+    edges = _edges(posed, scales, effort)
+    cells, ordinates = (
+        Cells(posed.grid.lx * edges, ORDER),
+        _ordinates(scales, effort.level, posed.problem.ends, abs(edges).max()),
+    )
+    return Layout(cells, ordinates, effort.terms, posed.problem.ends, posed.grid.lx)
+
+
+def _edges(posed: Posed, scales: Survey, effort: Effort) -> np.ndarray:
+    level, grid = effort.level, posed.grid
+    free_path = _known(scales.free_path, _TRACED_FREE_PATH)
+    thinnest = _THINNEST_LAYER / 10**level
+    smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
+    edges = mesh.first_mesh(posed.problem.ends, smallest, _furthest(posed, scales, effort))
+    for wall, end in zip((-1, 1), posed.problem.ends, strict=True):
+        if end in STOPS and free_path > thinnest:
+            edges = mesh.across_a_layer(edges, wall, free_path)
+    edges = np.union1d(edges, effort.edges)
+    for release in posed.releases:
+        if release.earlier is not None:
+            earlier = _known(release.earlier.cells.edges, np.zeros(1))
+            edges = np.union1d(edges, mesh.in_units(earlier, grid.lx))
+    for at, width in scales.points:
+        if not is_traced(at):
+            edges = mesh.around(edges, at, max(_known(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK))
+    for profile in scales.profiles:
+        if not is_traced(profile):
+            edges = mesh.resolving(edges, profile, ORDER, _MISFIT / 10**level)
+    return mesh.filled(edges)
+
+
+def _furthest(posed: Posed, scales: Survey, effort: Effort) -> float:
+    """A share R^{−2s} of the particles passes R. Without a trap, as many again come back."""
+    numbers = posed.medium.s, scales.extent, scales.is_trapped
+    s, extent, is_trapped = _known(numbers, (None, None, None))
+    if s is None:
+        return _TRACED_FURTHEST * effort.further
+    exponent = math.log2(10**effort.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
+    distance = max(2 ** min(exponent, math.log2(_FURTHEST)), _NEAREST)
+    return min(distance * extent * effort.further, _FURTHEST)
+
+
+def _ordinates(scales: Survey, level: float, ends: Names, furthest: float) -> Ordinates:
+    xp, (width, drift) = numpy_for(scales.narrowest, scales.extent), scales.off_centre
+    core = scales.narrowest / (_GRAZING * 2**level if set(ends) & set(STOPS) else _AT_A_PEAK)
+    crossing = xp.maximum(_REACH * 4**level * scales.extent, 4 * furthest)
+    reach = xp.maximum(scales.flight * crossing, scales.tail * 4**level)
+    # Where particles fly far, f forms filaments across the whole of a beam.
+    has_filaments = scales.free_path > _LONG_FREE_PATH
+    span = xp.maximum(2 * drift, has_filaments * _FILAMENTS * scales.broadest)
+    crowding = xp.maximum(drift / width - 1, has_filaments * (0.5 + 1.5 * max(level, 0)))
+    crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
+    numbers = core, scales.flight * scales.extent, span, crowding, reach, scales.narrowest
+    nodes = _known(Ordinates(*numbers, count=2).step / _STEP, _TRACED_NODES) / _FINER_STEP**level
+    return Ordinates(*numbers, count=_NODES_MULTIPLE * max(math.ceil(nodes / _NODES_MULTIPLE), 1))
+
+
+def _known(value: Any, otherwise: Any) -> Any:
+    value = frozen(value)
+    is_valid = not is_traced(value) and np.isfinite(value).all()
+    return value if is_valid else otherwise
