@@ -5,10 +5,13 @@ from .files.results import load_fit as load_fit
 from .files.results import save as save
 from .files.tables import read_observations as read_observations
 from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit
+from .methods.discrete_ordinates import DiscreteOrdinates as DiscreteOrdinates
 from .methods.exact import Exact as Exact
 from .methods.imex import IMEX as IMEX
 from .methods.micro_macro import MicroMacro as MicroMacro
 from .methods.velocity_fourier import VelocityFourier as VelocityFourier
+from .model.boundaries import Inflow as Inflow
+from .model.boundaries import Thermal as Thermal
 from .model.forces import Harmonic as Harmonic
 from .model.forces import Poisson as Poisson
 from .model.grid import Grid as Grid
@@ -20,6 +23,8 @@ from .model.profiles import LocalEquilibrium as LocalEquilibrium
 from .model.profiles import Point as Point
 from .model.solution import Solution as Solution
 from .solver import solve as solve
+from .stationary import exit_time as exit_time
+from .stationary import steady as steady
 from .studies.fit import fit as fit
 from .studies.relaxation import relax as relax
 from .studies.result import Fit as Fit

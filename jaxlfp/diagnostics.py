@@ -1,7 +1,7 @@
 """Integrals of a solution, one value for each saved time.
 
-All but the masses and `field_energy` need f, and integrate it with the grid's quadrature. On the
-open line, where f is never within the grid, there are only the masses.
+The entropy, the energies and the distance need f, and integrate it with the grid's quadrature. They
+are refused at an open end, where f is never within the grid.
 """
 
 import functools
@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 
 from .model.medium import Medium
 from .model.solution import Solution
-from .model.state import OpenState
+from .model.state import MeshState, OpenState, PointwiseState
 from .support.checks import Check, Report
-from .support.precision import compiled
+from .support.precision import compiled, in_float64
 from .velocity.quadrature import integrable
 
 T = TypeVar("T")
@@ -49,9 +49,21 @@ def _over_v(diagnostic: Callable[[Solution], T]) -> Callable[[Solution], T]:
     return wrapper
 
 
-@compiled
 def mass(solution: Solution) -> Float[Array, " nt"]:
-    """∫ρ dx, over the periodic domain or the whole line."""
+    """∫ρ dx, over the whole domain, which at an open end goes beyond the window."""
+    if isinstance(solution.state, MeshState):
+        return _mass_on_a_mesh(solution.state.rewound(solution.frames))
+    return _mass(solution)
+
+
+@in_float64
+@compiled
+def _mass_on_a_mesh(state: MeshState) -> Float[Array, " nt"]:
+    return state.mass()
+
+
+@compiled
+def _mass(solution: Solution) -> Float[Array, " nt"]:
     if isinstance(solution.state, OpenState):
         return jnp.full(len(solution.times), solution.state.mass())
     return solution.density.sum(-1) * solution.grid.dx
@@ -63,10 +75,32 @@ def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
     return length * solution.density_at(0.0, bin_width=length)
 
 
+def survival(solution: Solution) -> Float[Array, " nt"]:
+    """The share of the initial mass that has neither reached an absorbing wall nor been lost."""
+    return mass(solution) / _released(solution, "survival")
+
+
+def exit_time_distribution(solution: Solution) -> Float[Array, " nt"]:
+    """The probability density of the time at which a particle leaves through either wall.
+
+    Without a loss it is the rate at which the survival falls. `escape_rate` has each wall's part.
+    """
+    if solution.escape_rate is None:
+        raise ValueError("This solution has no wall through which a particle could leave.")
+    return solution.escape_rate.sum(-1) / _released(solution, "exit_time_distribution")
+
+
+def flux(solution: Solution) -> Float[Array, "nt nx"]:
+    """The flux J = ε^{1−2s}∫vf dv, with ∂t ρ + ∂x J = ∫S dv − λρ."""
+    if solution.flux is None:
+        raise ValueError(f"{solution.method} does not give the flux. Use DiscreteOrdinates().")
+    return solution.flux
+
+
 @compiled
 def field_energy(solution: Solution) -> Float[Array, " nt"]:
     """½∫E² dx, for the whole force E."""
-    _require_periodic(solution)
+    _require_bounded(solution)
     if solution.E is None:
         raise ValueError("This solution has no field. Give the Problem a force.")
     return (solution.E**2).sum(-1) * solution.grid.dx / 2
@@ -107,11 +141,36 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
 
 
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
-    """Every diagnostic that this solution allows, by name."""
-    if solution.boundary == "open":
-        return {"mass": mass(solution), "mass_in_window": mass_in_window(solution)}
+    """The diagnostics that suit this solution and have one value for each time, by name."""
+    if isinstance(solution.state, PointwiseState):
+        return _masses(solution)
     pairs, report = _summary(solution)
     return report.enforce(dict(pairs))
+
+
+def _masses(solution: Solution) -> dict[str, Array]:
+    found = {"mass": mass(solution)}
+    if "open" in solution.ends:
+        found["mass_in_window"] = mass_in_window(solution)
+    state, walls = solution.state, solution.escaped is not None
+    if isinstance(state, MeshState) and state.released() is not None:
+        if walls or solution.lost is not None:
+            found["survival"] = survival(solution)
+        if walls:
+            found["exit_time_distribution"] = exit_time_distribution(solution)
+    return found
+
+
+def _released(solution: Solution, name: str) -> Array:
+    """The mass at t = 0, if the solution holds no other."""
+    if not isinstance(solution.state, MeshState):
+        return mass(solution)  # Nothing leaves.
+    if solution.is_steady or (first := solution.state.released()) is None:
+        raise ValueError(
+            f"{name} follows the initial particles in time, and cannot take a steady state, a "
+            "source or an Inflow. Use mass and escape_rate."
+        )
+    return first
 
 
 @compiled
@@ -147,20 +206,22 @@ def _weights(solution: Solution) -> Float[Array, " nv"]:
     return cast(Array, solution.weights)  # A solution that has f has them.
 
 
-def _require_periodic(solution: Solution) -> None:
-    if solution.boundary == "open":
+def _require_bounded(solution: Solution) -> None:
+    if "open" in solution.ends:
         raise ValueError(
-            "This diagnostic sums over a periodic domain, and the solution is on the open line. "
+            "This diagnostic sums over a bounded domain, and the solution is on the open line. "
             "That has mass and mass_in_window."
         )
 
 
 def _distribution(solution: Solution) -> tuple[Array, Array]:
-    _require_periodic(solution)
+    _require_bounded(solution)
     if solution.f is None:
         raise ValueError('This solution holds only the density. Solve with save="f".')
     if solution.equilibrium is None:
-        raise ValueError("This diagnostic needs an equilibrium, so friction and noise above 0.")
+        raise ValueError(
+            "This diagnostic needs an equilibrium, so constant friction and noise above 0."
+        )
     return solution.f, solution.equilibrium[..., None, None, :]
 
 

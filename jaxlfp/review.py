@@ -4,17 +4,21 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .initial import Start
 from .model.grid import Grid
+from .model.medium import Medium
 from .model.problem import Equation
 from .stepping.scheme import Fields
 from .support.arguments import Scalar
 from .support.checks import Check, all_hold
+from .support.host import numpy_for, on_host
+from .support.precision import compiled
 from .support.special import largest, relative
 from .velocity.collision import Measure
 from .velocity.equilibrium import has_equilibrium
-from .velocity.quadrature import POOR, integrable
+from .velocity.quadrature import POOR, integrable, weights
 from .velocity.scale import lv_check
 
 _FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
@@ -32,25 +36,54 @@ def review(
     with_f: bool,
 ) -> tuple[Fields, list[Check]]:
     """A method's fields and checks, with those that every method shares."""
-    bad = sum((~jnp.isfinite(field)).sum() for field in jax.tree.leaves(fields))
-    finite = Check(
-        bad == 0,
-        bad,
-        "The solution is NaN or infinite at {value:.0f} points. Look for a parameter or an "
-        "initial state of extreme size, and rescale it.",
-        fatal=True,
-    )
-    checks = [*checks, finite]
+    checks = [*checks, _finite_check(fields)]
     if start.has_point:
         checks.append(_point_check(fields, grid))
     if with_f:
-        measure = Measure(equation, grid)
-        # Where a traced friction or noise turns out to be 0, the array cannot be left out.
-        equilibrium = jnp.where(has_equilibrium(equation).holds, measure.equilibrium, jnp.nan)
-        fields = fields | {"equilibrium": equilibrium, "weights": measure.weights}
+        fields = fields | _measure(equation, grid)
         checks.append(_weights_check(fields, equation.s, checks))
     checks.append(_lv_advice(equation, grid, start, end, checks))
     return fields, checks
+
+
+def review_on_a_mesh(
+    fields: Fields, checks: list[Check], medium: Medium, grid: Grid
+) -> tuple[Fields, list[Check]]:
+    """The same for a method that has grids of its own, on which it has judged itself."""
+    checks = [*checks, _finite_check(on_host(fields))]
+    if "f" not in fields:
+        return fields, checks
+    is_sound = all_hold(check for check in checks if check.in_v or check.fatal)
+    more, check = _weighed(fields["f"], fields["density"], medium, grid, is_sound)
+    return fields | more, [*checks, check]
+
+
+@compiled
+def _weighed(
+    f: Array, density: Array, medium: Medium, grid: Grid, is_sound: Array
+) -> tuple[Fields, Check]:
+    is_uniform = medium.friction is not None and medium.noise is not None
+    more = (
+        _measure(medium, grid) if is_uniform else {"weights": weights(medium.s, grid.nv, grid.lv)}
+    )
+    others = [Check(is_sound, 0, "", in_v=True)]
+    return more, _weights_check(more | {"f": f, "density": density}, medium.s, others)
+
+
+def _measure(medium: Medium, grid: Grid) -> Fields:
+    measure = Measure(medium, grid)
+    # Where a traced friction or noise turns out to be 0, the array cannot be left out.
+    equilibrium = jnp.where(has_equilibrium(medium).holds, measure.equilibrium, jnp.nan)
+    return {"equilibrium": equilibrium, "weights": measure.weights}
+
+
+def _finite_check(fields: Fields) -> Check:
+    bad = sum((~numpy_for(field).isfinite(field)).sum() for field in jax.tree.leaves(fields))
+    message = (
+        "The solution is NaN or infinite at {value:.0f} points. Look for a parameter or an "
+        "initial state of extreme size, and rescale it."
+    )
+    return Check(bad == 0, bad, message, fatal=True)
 
 
 def _point_check(fields: Fields, grid: Grid) -> Check:

@@ -6,16 +6,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .initial import Start
-from .methods.base import Method, Outcome
+from .methods.base import AnyMethod, Method, Outcome
 from .methods.catalogue import default_method
+from .methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
 from .model import footprint
+from .model.boundaries import SIDES, Thermal
 from .model.features import Feature
 from .model.grid import Grid
 from .model.interpolation import Densities
 from .model.problem import Equation, Problem, validate
 from .model.solution import Solution
 from .model.state import OpenState, State
-from .review import review
+from .review import review, review_on_a_mesh
 from .stepping.schedule import Clock
 from .stepping.scheme import Fields
 from .support import arguments
@@ -30,7 +32,7 @@ def solve(
     problem: Problem,
     grid: Grid,
     times: Any,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     save: Save = "f",
     *,
     throw: bool = True,
@@ -43,8 +45,8 @@ def solve(
         problem: the equation and its initial state.
         grid: where the solution is sampled.
         times: concrete, increasing times. They are met exactly, whatever the step.
-        method: how to solve it. The default is `Exact()` if it takes the problem, and otherwise
-            `VelocityFourier()`.
+        method: how to solve it. The default is the first of `Exact()`, `VelocityFourier()` and
+            `DiscreteOrdinates()` that takes the problem.
         save: "f" for the distribution and the density, "density" for the density alone.
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
@@ -54,15 +56,23 @@ def solve(
     times = problem.saved_times(times)
     if method is None:
         method = default_method(problem.features)
-    arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
+    if not isinstance(method, DiscreteOrdinates):
+        arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
+    return solve_for(times, problem, grid, method, save, throw)
+
+
+def solve_for(
+    times: Times, problem: Problem, grid: Grid, method: AnyMethod, save: Save, throw: bool
+) -> Solution:
+    """`solve`, for valid times or for the steady state."""
     if not isinstance(save, str) or save not in ("f", "density"):
         raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
     with_f = save == "f"
-    require_memory(method, grid, len(times), with_f)
+    require_memory(method, grid, 1 if times == STEADY else len(times), with_f)
     return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw))
 
 
-def require_memory(method: Method, grid: Grid, times: int, with_f: bool) -> None:
+def require_memory(method: AnyMethod, grid: Grid, times: int, with_f: bool) -> None:
     """Refuse a run that cannot fit in memory."""
     size = method.working_bytes(grid, with_f) + footprint.saved(grid, times, with_f)
     footprint.require(size, "run")
@@ -72,26 +82,32 @@ def require_memory(method: Method, grid: Grid, times: int, with_f: bool) -> None
 def _solve(
     problem: Problem,
     grid: Grid,
-    times: tuple[float, ...],
-    method: Method,
+    times: Any,
+    method: Any,
     with_f: bool,
     throw: bool,
 ) -> Solution:
-    with throwing(throw):
-        equation, start = method.accept(problem, grid, with_f)
-    result = run_until(times, problem.start, method, equation, grid, start, with_f)
+    if isinstance(method, DiscreteOrdinates):
+        with throwing(throw):
+            result = on_its_own_grids(method, problem, grid, times, with_f)
+    else:
+        with throwing(throw):
+            equation, start = method.accept(problem, grid, with_f)
+        result = run_until(times, problem.start, method, equation, grid, start, with_f)
     fields, state = result.report.enforce(result[:2], throw=throw, advice=FOR_SAMPLERS)
     return as_solution(Result(fields, state, result.report), problem, grid, times, method)
 
 
-def densities(
-    problem: Problem, grid: Grid, times: tuple[float, ...], method: Method | None
-) -> Densities:
+def densities(problem: Problem, grid: Grid, times: Any, method: Any) -> Densities:
     """What gives the density at any point, or NaN after an error.
 
     A closed form needs no work on the grid. This is for a study that has seen one solve succeed.
     """
     method = method or default_method(problem.features)
+    if isinstance(method, DiscreteOrdinates):
+        with throwing(False):
+            meshed, checks = method.unchecked(problem, grid, times)
+        return Densities(grid, meshed, Report(checks).enforce(meshed.content, throw=False))
     if problem.boundary == "open":
         with throwing(False):
             equation, start = method.accept(problem, grid, with_f=False)
@@ -132,16 +148,29 @@ def run_until(
     return _run(method, equation, grid, start, clock, as_float(times[-1]), with_f)
 
 
+def on_its_own_grids(
+    method: DiscreteOrdinates, problem: Problem, grid: Grid, times: Times, with_f: bool
+) -> Result:
+    """Let a method choose its grids, and report on the user's."""
+    outcome = method.solve(problem, grid, times, with_f)
+    fields, checks = review_on_a_mesh(outcome.fields, outcome.checks, problem.medium, grid)
+    return Result(fields, outcome.state, Report(checks))
+
+
 def as_solution(
-    result: Result, problem: Problem, grid: Grid, times: tuple[float, ...], method: Method
+    result: Result, problem: Problem, grid: Grid, times: Times, method: AnyMethod
 ) -> Solution:
     """A result with what it is a solution of."""
     parts: dict[str, Any] = {"report": result.report, "state": result.state, **result.fields}
-    parts |= {name: getattr(problem, name) for name in ("friction", "noise", "skew", "units")}
-    parts["force"] = problem.linear_force
+    terms = {name: getattr(problem, name) for name in ("friction", "noise", "skew", "loss")}
+    parts |= {name: None if callable(term) else term for name, term in terms.items()}
+    parts |= {"force": problem.linear_force, "units": problem.units, "is_steady": times == STEADY}
+    for side, end in zip(SIDES, (problem.left, problem.right), strict=True):
+        parts[f"{side}_width"] = end.width if isinstance(end, Thermal) else None
     if problem.features & {Feature.NO_FRICTION, Feature.NO_NOISE}:
         parts["equilibrium"] = None
-    return Solution(grid, times, type(method).__name__, problem.s, problem.eps, **parts)
+    saved = (0.0,) if isinstance(times, str) else times
+    return Solution(grid, saved, type(method).__name__, problem.s, problem.eps, **parts)
 
 
 @compiled

@@ -262,7 +262,7 @@ def solve(method=None, initial=sine, times=(1.0,), s=0.7, **numbers):
         (lambda: solve(s=0.5, skew=0.2), ValueError, r"skew = 0.2 at s = 1/2.*tan\(πs\)"),
         (lambda: lfp.equilibrium(0.0, 0.5, skew=1), ValueError, "at s = 1/2"),
         (lambda: lfp.equilibrium(0.0, 0.5, friction=0), ValueError, "no equilibrium"),
-        (lambda: solve(friction=lambda x, v: 1), TypeError, "friction = .*one real number"),
+        (lambda: solve(skew=lambda x: 1), TypeError, "skew = .*one real number"),
         (lambda: solve(force=np.nan), ValueError, "force = nan"),
         (lambda: solve(force=[1.0, 2.0]), TypeError, "a number, a Harmonic"),
         (lambda: lfp.Harmonic(-1.0), ValueError, "stiffness = -1"),
@@ -284,7 +284,7 @@ def solve(method=None, initial=sine, times=(1.0,), s=0.7, **numbers):
         (
             lambda: solve(initial=POINT, force=lfp.Poisson()),
             ValueError,
-            "No method takes a force from a function or Poisson together with a Point",
+            "No method takes Poisson together with a Point",
         ),
     ],
 )

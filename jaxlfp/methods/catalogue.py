@@ -3,36 +3,44 @@
 import itertools
 from collections.abc import Iterable
 
-from ..model.features import Feature
-from .base import Method
+from ..model.features import UNSTEADY, Feature
+from .base import AnyMethod
 from .diffusion_limit import DiffusionLimit
+from .discrete_ordinates import DiscreteOrdinates
 from .exact import Exact
 from .imex import IMEX
 from .micro_macro import MicroMacro
 from .velocity_fourier import VelocityFourier
 
 # In order of preference.
-METHODS: tuple[type[Method], ...] = (Exact, VelocityFourier, DiffusionLimit, MicroMacro, IMEX)
+METHODS: tuple[type[AnyMethod], ...] = (
+    Exact,
+    VelocityFourier,
+    DiscreteOrdinates,
+    DiffusionLimit,
+    MicroMacro,
+    IMEX,
+)
 
 
-def taking(features: Iterable[Feature]) -> list[type[Method]]:
+def taking(features: Iterable[Feature]) -> list[type[AnyMethod]]:
     """The methods that take all of these features at once."""
     return [kind for kind in METHODS if not kind.scope.refuses(frozenset(features))]
 
 
-def unasked(features: frozenset[Feature]) -> list[type[Method]]:
+def unasked(features: frozenset[Feature]) -> list[type[AnyMethod]]:
     """The methods that take these features and are right for every ε. There is at least one."""
     if found := [kind for kind in taking(features) if kind.scope.only_for is None]:
         return found
     raise ValueError(_advice(features))
 
 
-def default_method(features: frozenset[Feature]) -> Method:
+def default_method(features: frozenset[Feature]) -> AnyMethod:
     """The first method that takes these features and is right for every ε."""
     return unasked(features)[0]()
 
 
-def refusal(method: Method, refused: str, features: frozenset[Feature]) -> str:
+def refusal(method: AnyMethod, refused: str, features: frozenset[Feature]) -> str:
     """That a method cannot take what is `refused`, and which can take all the features."""
     name, takes = type(method).__name__, method.scope.takes
     message = f"{name} cannot take {refused}. {_advice(features)}"
@@ -55,7 +63,9 @@ def _advice(features: frozenset[Feature]) -> str:
         for subset in itertools.combinations(ordered, size + 1)
     )
     conflict = next(subset for subset in subsets if not taking(subset))
-    return f"No method takes {' together with '.join(feature.in_full for feature in conflict)}."
+    implied = {Feature.FORCE} if UNSTEADY & set(conflict) else set()
+    names = (feature.in_full for feature in conflict if feature not in implied)
+    return f"No method takes {' together with '.join(names)}."
 
 
 def table() -> str:

@@ -1,0 +1,145 @@
+"""The method for walls, varying media, sources and steady states."""
+
+import copy
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..model.features import UNSTEADY, Feature
+from ..model.footprint import FLOAT_BYTES
+from ..model.grid import Grid, centres, velocities
+from ..model.problem import Problem, validate
+from ..ordinates import media
+from ..ordinates.grids import Layout
+from ..ordinates.questions import Evolution, ExitTime, Question, Steady
+from ..ordinates.refinement import DEFAULT_TOLERANCE, Attempt, refined
+from ..ordinates.state import Meshed
+from ..ordinates.terms import Posed
+from ..support import arguments
+from ..support.checks import Check, Report, is_traced
+from ..support.host import frozen, numpy_for
+from ..support.precision import standard_rules
+from .base import AnyMethod, Outcome, Scope
+
+STEADY, EXIT_TIME = "steady", "exit_time"
+Times = tuple[float, ...] | str
+"""Saved times, or `STEADY` or `EXIT_TIME`."""
+
+_LOOSEST = 0.1
+_WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.
+
+
+class DiscreteOrdinates(AnyMethod):
+    """Solve on a stretched grid in v, with polynomials on cells in x.
+
+    The grid in v reaches past the speed at which a particle crosses the domain, and the scheme is
+    implicit, so it holds for every ε. The method chooses both grids, compares its result with one
+    from coarser grids, and refines. The user's `Grid` only says where to report.
+
+    Args:
+        tolerance: for the difference from the coarser run, relative to the largest density at each
+            time. f may differ by twice that. The true error is mostly 3 to 20 times smaller.
+    """
+
+    scope = Scope(
+        takes=frozenset(Feature) - UNSTEADY,
+        call="DiscreteOrdinates()",
+        error_in_time="spectral, controlled",
+        use="Walls, varying media, sources, steady states",
+    )
+
+    tolerance: float = eqx.field(static=True)
+    layout: Layout | None = eqx.field(repr=False)
+
+    def __init__(self, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        self.tolerance, self.layout = arguments.positive("tolerance", tolerance), None
+        if self.tolerance > _LOOSEST:
+            raise ValueError(f"tolerance = {tolerance}, but it must be at most {_LOOSEST}.")
+
+    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
+        """This method with the grids that it would choose for a problem, fixed.
+
+        Under `jit` and `vmap` the grids cannot follow the numbers. Adapt the method outside, for
+        typical values, and use it inside. It still estimates its error, and warns.
+
+        Args:
+            problem, grid, save: as for `solve`.
+            times: as for `solve`, or "steady" or "exit_time" for those functions.
+        """
+        validate(problem, grid)
+        if not isinstance(times, str):
+            times = problem.saved_times(times)
+        elif times not in (STEADY, EXIT_TIME):
+            raise ValueError(f'times = {times!r}, but a word must be "steady" or "exit_time".')
+        free = DiscreteOrdinates(self.tolerance)
+        with jax.enable_x64(True), standard_rules():
+            attempt, checks = free._attempt(problem, grid, times, save == "f")
+        if is_traced(frozen(attempt.estimate)):
+            raise TypeError("adapted needs concrete numbers. Call it outside jit and vmap.")
+        Report([check for check in checks if check.fatal]).enforce(None)
+        fixed = copy.copy(self)
+        object.__setattr__(fixed, "layout", attempt.layout)
+        return fixed
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        # Its own grids are bounded as it chooses them. This is for the weights that report on x.
+        return FLOAT_BYTES * (_WEIGHTS_FOR_A_POINT * grid.nx + 8 * grid.nv**2 * with_f)
+
+    def solve(self, problem: Problem, grid: Grid, times: Times, with_f: bool) -> Outcome:
+        """The fields on the grid, at these times or in the steady state."""
+        with standard_rules():
+            attempt, checks = self._attempt(problem, grid, times, with_f)
+            frames, state = attempt.answer.frames, attempt.answer.state
+            fields = _on_the_grid(attempt, problem, grid, with_f)
+            if times != STEADY:
+                fields |= {"escaped": state.escaped} if state.is_wall.any() else {}
+                fields |= {} if problem.loss is None else {"lost": state.content.gone[:, 2]}
+        return Outcome(jax.device_put(fields), jax.device_put(state.rewound(frames.last)), checks)
+
+    def exit_time(self, problem: Problem, grid: Grid) -> tuple[Any, list[Check]]:
+        """The mean exit time, and the checks on it."""
+        with standard_rules():
+            attempt, checks = self._attempt(problem, grid, EXIT_TIME, with_f=False)
+            return jax.device_put(attempt.answer.state.mass()[0]), checks
+
+    def unchecked(self, problem: Problem, grid: Grid, times: Times) -> tuple[Meshed, list[Check]]:
+        """The density at all these times from an `adapted` method, without the coarser run."""
+        if self.layout is None:
+            raise ValueError("Only an adapted method can skip the estimate of its error.")
+        with standard_rules():
+            state, _, checks = self._question(problem, grid, times, False).answer(self.layout)
+        return state, checks
+
+    def _attempt(
+        self, problem: Problem, grid: Grid, times: Times, with_f: bool
+    ) -> tuple[Attempt, list[Check]]:
+        return refined(self._question(problem, grid, times, with_f), self.tolerance, self.layout)
+
+    def _question(self, problem: Problem, grid: Grid, times: Times, with_f: bool) -> Question:
+        self.require(problem.features)
+        if self.layout is not None:
+            self.layout.require_domain(problem.ends, grid.lx)
+        posed = Posed(problem, grid)
+        if isinstance(times, tuple):
+            return Evolution(posed, times, with_f)
+        return Steady(posed, with_f) if times == STEADY else ExitTime(posed)
+
+
+def _on_the_grid(attempt: Attempt, problem: Problem, grid: Grid, with_f: bool) -> dict[str, Any]:
+    (state, frames, _), x = attempt.answer, centres(grid.nx, grid.lx)
+    at_x = state.cells.richer.at(x)
+    fields = {
+        "density": state.density_at(x)[0],
+        "flux": numpy_for(frames, at_x).tensordot(frames.flux, at_x, ((1, 2), (1, 2))),
+        "error": attempt.estimate.total,
+        "frames": state.content,
+    }
+    if state.is_wall.any():
+        fields["escape_rate"] = frames.escape_rate * state.is_wall
+    if problem.force is not None:
+        fields["E"] = media.force(problem, x) * np.ones((len(frames.flux), 1))
+    if with_f:
+        fields["f"] = state.f_on(x, velocities(grid.nv, grid.lv))
+    return fields
