@@ -19,8 +19,12 @@ from ..line.stages import Diffusion, Flight, Scatter
 from ..line.state import Line, Releases
 from ..model.forces import Harmonic
 from ..model.grid import Grid
-from ..model.solution import DEFAULTS, FIELDS, Solution
+from ..model.solution import DEFAULTS, FIELDS, OPTIONAL, VARIES, Solution
 from ..model.units import Units
+from ..ordinates.cells import Cells
+from ..ordinates.runs import Content
+from ..ordinates.speeds import Ordinates
+from ..ordinates.state import Meshed
 from ..support.arguments import as_float, instance
 from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
@@ -38,7 +42,8 @@ FORMAT_VERSION = 1
 # The only classes that a file can name.
 _PERIODIC = (Evolved, Mixture, Nodal, Panels, Sampled, Table)
 _OPEN = (BandLimited, Diffusion, Flight, Line, Releases, Scatter, Sheet, Spike, Window)
-_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN)}
+_MESHED = (Cells, Content, Meshed, Ordinates)
+_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED)}
 
 _QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
@@ -92,7 +97,10 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
         state, frames = _unpack(json.loads(group.attrs["structure"]), group)
         fields = {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
         attrs = dataset.attrs
-        numbers: dict[str, Any] = {key: as_float(attrs.get(key, v)) for key, v in DEFAULTS.items()}
+        stored = DEFAULTS | {key: attrs[key] for key in (*DEFAULTS, *OPTIONAL) if key in attrs}
+        numbers: dict[str, Any] = {
+            k: None if v == VARIES else as_float(v) for k, v in stored.items()
+        }
         return Solution(
             Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
             tuple(dataset.t.values.tolist()),
@@ -105,6 +113,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
             **fields,
             **numbers,
             force=_linear_force(attrs),
+            is_steady="steady" in attrs,
             units=Units(**{name: dataset[name].attrs.get("units", "") for name in _QUANTITIES}),
         )
 

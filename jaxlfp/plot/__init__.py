@@ -4,6 +4,7 @@ from .canvas import caption
 from .slopes import density_tails, tails
 from .solutions import animation, density, density_map, diagnostics, overview, phase_space
 from .studies import comparison, members
+from .walls import escape, flux
 
 __all__ = [
     "animation",
@@ -13,6 +14,8 @@ __all__ = [
     "density_map",
     "density_tails",
     "diagnostics",
+    "escape",
+    "flux",
     "members",
     "overview",
     "phase_space",

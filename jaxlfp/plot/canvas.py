@@ -13,6 +13,7 @@ from matplotlib.ticker import NullLocator
 from ..model.solution import Solution
 
 _MOST_CURVES = 6
+_MOST_MARKERS = 20
 _TITLE_WIDTH = 60
 _CAPTION_WIDTH = 64
 _MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
@@ -67,7 +68,12 @@ def thin_ticks(axis: Axis) -> None:
 
 def time_label(solution: Solution, index: int) -> str:
     """A saved time, with its unit."""
-    return valued("t", solution.times[index], solution.units.t)
+    return "t → ∞" if solution.is_steady else valued("t", solution.times[index], solution.units.t)
+
+
+def time_marker(solution: Solution) -> str:
+    """The marker for a curve over the saved times, if they are few."""
+    return "o" if len(solution.times) <= _MOST_MARKERS else ""
 
 
 def distribution_of(solution: Solution) -> np.ndarray:

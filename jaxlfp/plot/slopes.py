@@ -37,8 +37,11 @@ def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
 def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
     """ρ against the distance from its peak on log axes, beside the predicted slope −1 − 2s.
 
-    On the open line it goes out to 1e4 widths, and on a periodic domain half way round.
+    On the open line it goes out to 1e4 widths, and on a periodic domain half way round. From
+    `DiscreteOrdinates` it goes as far as lx.
     """
+    if solution.escape_rate is not None:
+        raise ValueError("Beside a wall the density has no tail to draw. Use the plot density.")
     ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
     if isinstance(solution.state, OpenState):
         centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))

@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..diagnostics import summary
+from ..model.boundaries import EXITS
 from ..model.solution import Solution
+from ..model.state import MeshState, PointwiseState
 from .canvas import (
     caption,
     distribution_of,
@@ -20,11 +22,12 @@ from .canvas import (
     spread,
     thin_ticks,
     time_label,
+    time_marker,
 )
 from .slopes import density_tails, tails
+from .walls import escape, flux
 
 _MOST_FRAMES = 120
-_MOST_MARKERS = 20
 _VISIBLE = 0.01  # Below this share of its peak, f cannot be told from 0 in colour.
 # Matplotlib's own layout would measure every label twice, and double the time to draw.
 _MARGINS_OF_FOUR = {
@@ -61,11 +64,11 @@ def phase_space(solution: Solution, index: int = -1, ax: Axes | None = None) -> 
 def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
     """The mass, the entropy and the energies against time."""
     ax = given_or_new(ax)
-    marker = "o" if len(solution.times) <= _MOST_MARKERS else ""
+    marker = time_marker(solution)
     for name, values in summary(solution).items():
         label = name.replace("_", " ")
         ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
-    if solution.boundary == "periodic":  # The two masses of the open line are alike.
+    if not isinstance(solution.state, PointwiseState):  # Such a state has only masses.
         ax.set_yscale("log", nonpositive="mask")
         thin_ticks(ax.yaxis)
     ax.set(xlabel=labelled("t", solution.units.t), title="Diagnostics")
@@ -91,6 +94,8 @@ def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
 
 def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     """The main plots in one new figure, with f at the saved time `index`."""
+    if isinstance(solution.state, MeshState):
+        return caption(_overview_on_a_mesh(solution, index), solution, title)
     is_open = solution.boundary == "open"
     if solution.f is None and not is_open:
         figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
@@ -104,6 +109,27 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     density(solution, axes.flat[0])
     diagnostics(solution, axes.flat[-1])
     return caption(figure, solution, title)
+
+
+def _overview_on_a_mesh(solution: Solution, index: int) -> Figure:
+    panels: list[Any] = [density]
+    if solution.f is not None:
+        panels.append(lambda solution, ax: phase_space(solution, index, ax))
+    elif not solution.is_steady:
+        panels.append(density_map)
+    panels.append(flux)
+    if not solution.is_steady:
+        can_leave = solution.lost is not None or set(solution.ends) & set(EXITS)
+        panels.append(escape if can_leave else diagnostics)
+    if len(panels) == 4:
+        figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
+    else:
+        figure, axes = plt.subplots(
+            1, len(panels), figsize=(4.4 * len(panels), 4), layout="constrained"
+        )
+    for panel, ax in zip(panels, axes.flat, strict=True):
+        panel(solution, ax)
+    return figure
 
 
 def animation(solution: Solution, title: str = "") -> FuncAnimation:

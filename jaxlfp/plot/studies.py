@@ -31,7 +31,8 @@ def members(sweep: "xarray.Dataset", index: int = -1, title: str = "") -> Figure
             ax.plot(line.x, line[row], color=colour, label=f"{name} = {line[name].values[row]:.3g}")
         ax.set_xlabel(labelled("x", sweep.x.attrs.get("units", "")))
         ax.set_ylabel(labelled("ρ", sweep.density.attrs.get("units", "")))
-        ax.set_title(", ".join(f"{other} = {line[other].item():.3g}" for other in ["t", *middle]))
+        fixed = middle if sweep.attrs.get("steady") else ["t", *middle]
+        ax.set_title(", ".join(f"{other} = {line[other].item():.3g}" for other in fixed))
         ax.legend(frameon=False, fontsize="small")
     return head(figure, title)
 
@@ -69,7 +70,7 @@ def comparison(
         here, on_curve = (np.flatnonzero(getattr(z, fixed) == place) for z in (data, curves))
         on_curve = on_curve[np.argsort(getattr(curves, along)[on_curve])]
         where, sigma = getattr(data, along)[here], None if data.sigma is None else data.sigma[here]
-        label = valued(fixed, place, getattr(units, fixed))
+        label = "t → ∞" if solution.is_steady else valued(fixed, place, getattr(units, fixed))
         for ax in panels:
             ax.plot(getattr(curves, along)[on_curve], model[on_curve], color=colour, label=label)
             ax.errorbar(where, data.density[here], sigma, fmt=".", color=colour, elinewidth=0.7)

@@ -15,11 +15,11 @@ Vector = Float[np.ndarray, " p"]
 Mask = Bool[np.ndarray, " p"]
 Bounds = Mapping[str, tuple[Any, Any]]
 
-MEDIUM = ("friction", "noise", "skew", "stiffness")
+MEDIUM = ("friction", "noise", "skew", "stiffness", "loss")
 """Users have these names for numbers of their own too, so the name alone implies no range."""
 
 # These are scales, which a search changes by factors.
-_POSITIVE = ("eps", "gamma", "width", "friction", "noise", "stiffness")
+_POSITIVE = ("eps", "gamma", "width", "friction", "noise", "stiffness", "loss")
 _LOWEST_S = 0.01
 _NEAR_A_BOUND = 1e-3
 _NEAR_A_HALF = 1e-3  # Skewed jumps have no law at s = ½, and a search stays this far from it.

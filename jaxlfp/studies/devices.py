@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,15 @@ from ..support.progress import progress_bar
 _CHUNKS_IN_A_ROUND = 32
 
 Members = dict[str, np.ndarray]
+
+
+class Swept(NamedTuple):
+    """The results of a sweep, each with the members along its first axis."""
+
+    parameters: Members
+    fields: Members
+    failed: np.ndarray
+    messages: np.ndarray
 
 
 def map_over_devices(

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..methods.base import Method
+from ..methods.base import AnyMethod
+from ..methods.discrete_ordinates import DiscreteOrdinates
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.observations import Observations
 from ..model.problem import Problem
+from ..model.solution import Solution
 from ..support import arguments
 from ..support.checks import warn
 from ..support.progress import progress_bar
@@ -32,6 +34,7 @@ __all__ = ["Fit", "fit"]
 # Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
 _FEW_PARAMETERS = 32
 _CLEARLY_BETTER = 0.999
+_MOST_ADAPTATIONS = 2
 _ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
 
 
@@ -40,11 +43,12 @@ def fit(
     grid: Grid,
     observations: Observations | Any,
     free: Sequence[str] | Mapping[str, Any] = ("s", "eps"),
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     *,
     bounds: Bounds | None = None,
     amplitude: Amplitude = None,
     starts: Starts = 1,
+    steady: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 200,
     progress: bool | None = None,
@@ -67,6 +71,7 @@ def fit(
         amplitude: an unknown factor on the density: "common" to all times, or one for "each".
         starts: how many searches to make, from seeded points around the first; or, for each
             further search, the starting values that it changes. The best is returned.
+        steady: compare the data with the steady state. Their times are then of no account.
         optimizer: any optax optimiser. The default is Levenberg-Marquardt for up to 32 numbers,
             and L-BFGS for more.
         max_steps: the most steps that one search may take.
@@ -78,17 +83,22 @@ def fit(
         raise ValueError(
             f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
         )
+    if arguments.flag("steady", steady):
+        x, sigma, bin_width = observations.x, observations.sigma, observations.bin_width
+        observations = Observations(np.zeros_like(x), x, observations.density, sigma, bin_width)
     observations = _without_empty_times(observations, amplitude)
     max_steps = arguments.count("max_steps", max_steps, least=1)
-    model = Model(problem, grid, method, tuple(np.unique(observations.t).tolist()), "density")
+    model = Model(
+        problem, grid, method, tuple(np.unique(observations.t).tolist()), "density", steady
+    )
     coordinates, is_skewed = _coordinates(model, free, bounds or {}, observations)
     points = starting_points(coordinates, starts, is_skewed)
     _require_enough_data(coordinates, observations, amplitude)
     first = model(coordinates.named(points[0]))
     if errors := first.report.errors:
         raise ValueError(f"At the starting values: {errors[0]}")
-    if first.boundary == "periodic":
-        _warn_of_wrapping(observations, grid)
+    _warn_of_points_outside(observations, first)
+    model = model.adapted(coordinates.named(points[0]))
     misfit = Misfit(model, coordinates, observations, amplitude)
     searcher = _searcher(optimizer, coordinates.start.size)
 
@@ -103,6 +113,14 @@ def fit(
 
     best = functools.reduce(better, points[1:], search(points[0]))
     best = better(best, mirrored(coordinates, best.point))
+    # Grids that were chosen at the start may not suit the best point. The search then goes on.
+    for _ in range(_MOST_ADAPTATIONS * isinstance(model.method, DiscreteOrdinates)):
+        report = model(values := coordinates.named(best.point)).report
+        if report.errors or not report.warnings:
+            break
+        model = model.adapted(values)
+        misfit = Misfit(model, coordinates, observations, amplitude)
+        best = search(best.point)
     return judge(best, model, misfit, observations, amplitude)
 
 
@@ -119,7 +137,8 @@ def _coordinates(
     coordinates = Coordinates(values, bounds, built_in)
     # Skew is refused at s = ½, which the starts will avoid.
     numbers = model.with_values(values | ({"s": 1.0} if is_skewed and "s" in values else {}))[0]
-    coordinates.speed = typical_speed(observations, float(numbers.friction))
+    friction = 0.0 if callable(numbers.friction) else float(numbers.friction)
+    coordinates.speed = typical_speed(observations, friction)
     if coordinates.among("skew").any():
         if numbers.s == 0.5:
             raise ValueError("skew is free, but s is fixed at 1/2, where skewed jumps have no law.")
@@ -177,9 +196,16 @@ def _follow(
     return Minimum(points[np.argmin(np.nan_to_num(losses, nan=np.inf))], region, np.array(losses))
 
 
-def _warn_of_wrapping(observations: Observations, grid: Grid) -> None:
-    outside = np.abs(observations.x) > grid.lx * (1 + _ROUNDED)
-    if outside.any():
+def _warn_of_points_outside(observations: Observations, solution: Solution) -> None:
+    grid, is_bounded = solution.grid, np.array(solution.ends) != "open"
+    is_beyond = np.abs(observations.x) > grid.lx * (1 + _ROUNDED)
+    outside = is_beyond & is_bounded[(observations.x > 0).astype(int)]
+    if outside.any() and solution.boundary != "periodic":
+        warn(
+            f"{outside.sum()} of {outside.size} observations lie behind a wall, where the density "
+            f"is 0. The walls stand at ±lx, and lx = {grid.lx:g}: measure x from the middle."
+        )
+    elif outside.any():
         warn(
             f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
             f"[{-grid.lx:g}, {grid.lx:g}], out to |x| = {np.abs(observations.x).max():g}, and are "

@@ -44,7 +44,7 @@ class Misfit(eqx.Module):
     ) -> None:
         def predict(point: Array) -> Array:
             problem, method = model.with_values(coordinates.named(point))
-            found = densities(problem, model.grid, model.times, method)
+            found = densities(problem, model.grid, model.asked, method)
             return density_at_pairs(found, model.times, observations)
 
         self.predict = Program(predict, coordinates.start)

@@ -1,5 +1,6 @@
 """A solve as a function of named parameters."""
 
+import dataclasses
 import difflib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -7,14 +8,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..methods.base import Method
+from ..methods.base import AnyMethod
+from ..methods.catalogue import default_method
+from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.solution import Solution
 from ..solver import Save, solve
+from ..stationary import for_the_long_run, steady, with_exit_time
 from ..support import arguments
 from ..support.precision import HOW_TO_ENABLE, float64_is_on
 
@@ -24,14 +29,16 @@ class Model(eqx.Module):
 
     With a `Problem`, a parameter is named by its path there: "s", "eps", "initial.drift",
     "force.strength". With a function that returns one, the names are its keyword arguments.
-    "gamma" is the method's.
+    "gamma" is the method's. A steady state has the one time 0.
     """
 
     problem: Problem | Callable[..., Problem]
     grid: Grid
-    method: Method | None
+    method: AnyMethod | None
     times: tuple[float, ...] = eqx.field(static=True)
     save: Save = eqx.field(static=True)
+    is_steady: bool = eqx.field(static=True, default=False)
+    has_exit_time: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if not float64_is_on():
@@ -60,9 +67,36 @@ class Model(eqx.Module):
     def __call__(self, values: Mapping[str, Array], *, throw: bool = False) -> Solution:
         """Solve with these values in place."""
         problem, method = self.with_values(values)
-        return solve(problem, self.grid, self.times, method, self.save, throw=throw)
+        if self.is_steady:
+            solution = steady(problem, self.grid, method, self.save, throw=throw)
+        else:
+            solution = solve(problem, self.grid, self.times, method, self.save, throw=throw)
+        return with_exit_time(solution, problem, method, throw) if self.has_exit_time else solution
 
-    def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
+    @property
+    def asked(self) -> Times:
+        """The times, or the word for the steady state."""
+        return STEADY if self.is_steady else self.times
+
+    def method_for(self, values: Mapping[str, Any]) -> AnyMethod:
+        """The method that solves it when these values are traced, as they are in a study."""
+        if self.is_steady:
+            return for_the_long_run(STEADY, self.method)
+        return self.method or eqx.filter_eval_shape(
+            lambda values: default_method(self.with_values(values)[0].features),
+            jax.tree.map(np.asarray, dict(values)),
+        )
+
+    def adapted(self, values: Mapping[str, Any]) -> "Model":
+        """This model, with any grids that its method chooses fixed as they suit these values."""
+        if not isinstance(method := self.method_for(values), DiscreteOrdinates):
+            return self
+        problem = self.with_values(jax.tree.map(arguments.as_float, dict(values)))[0]
+        return dataclasses.replace(
+            self, method=method.adapted(problem, self.grid, self.asked, self.save)
+        )
+
+    def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Any]:
         """The problem and the method with these values in place."""
         own = {
             name: v for name, v in values.items() if name == "gamma" or not callable(self.problem)
@@ -83,7 +117,7 @@ class Model(eqx.Module):
         def look(values: Mapping[str, Array]) -> None:
             problem = self.with_values(values)[0]
             arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
-            own = {name: getattr(problem, name) for name in ("friction", "noise", "skew")}
+            own = {name: getattr(problem, name) for name in ("friction", "noise", "skew", "loss")}
             if isinstance(trap := getattr(problem.force, "external", problem.force), Harmonic):
                 own["stiffness"] = trap.stiffness
             names = {name for name, v in values.items() if own.get(name.rpartition(".")[2]) is v}

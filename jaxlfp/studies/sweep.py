@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..methods.base import Method
-from ..methods.catalogue import default_method
+from ..methods.base import AnyMethod
+from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates
 from ..model import footprint
 from ..model.grid import Grid
 from ..model.problem import Problem
@@ -19,7 +18,8 @@ from ..model.solution import FIELDS
 from ..solver import Save
 from ..support import arguments
 from ..support.checks import Report, warn
-from .devices import map_over_devices
+from .devices import Members, Swept, map_over_devices
+from .in_turn import solve_in_turn
 from .model import Model
 
 if TYPE_CHECKING:
@@ -34,22 +34,25 @@ def sweep(
     grid: Grid,
     times: Any,
     over: Mapping[str, Any],
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     save: Save = "density",
     *,
+    exit_time: bool = False,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> "xarray.Dataset":
     """Solve for every combination of the values in `over`.
 
     The members are spread over all of `jax.devices()`. After `jax.distributed.initialize`, every
-    process makes the same call and gets the whole result.
+    process makes the same call and gets the whole result. `DiscreteOrdinates` chooses grids for
+    each member, and so takes them one at a time on one device.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
-        grid, times, method, save: as for `solve`.
+        grid, times, method, save: as for `solve`. With `times="steady"` they are as for `steady`.
         over: the values of each parameter. With a `Problem` a name is a path in it, such as "s" or
             "initial.drift". With a function it is a keyword. "gamma" is the method's.
+        exit_time: give each member's mean exit time too.
         chunk: how many members a device solves at once. The default is 8, or what fits in 256 MB.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
 
@@ -58,7 +61,11 @@ def sweep(
         `failed`, and has its reason in `message`, where the others have their warnings.
     """
     axes = _axes(over)
-    model = Model(problem, grid, method, arguments.saved_times(times, -math.inf), save)
+    is_steady = isinstance(times, str) and times == STEADY
+    times = (0.0,) if is_steady else arguments.saved_times(times, -math.inf)
+    model = Model(
+        problem, grid, method, times, save, is_steady, arguments.flag("exit_time", exit_time)
+    )
     shape = tuple(len(values) for values in axes.values())
     saved_bytes = footprint.saved(grid, len(model.times), save == "f")
     footprint.require(math.prod(shape) * saved_bytes, "sweep")
@@ -66,16 +73,20 @@ def sweep(
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
     first = {name: values[0] for name, values in members.items()}
     outline = jax.eval_shape(model, first)  # This raises for bad arguments, but not for bad values.
+    dataset = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline).to_xarray()
+    if taken := axes.keys() & dataset.variables.keys():
+        raise ValueError(f"The parameter {taken.pop()} has the name of a result. Rename it.")
+    used = model.method_for(first)
     if chunk is None:
-        used = method or _default_for(model, first)
         each = used.working_bytes(grid, save == "f") + saved_bytes
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
     chunk = arguments.count("chunk", chunk, least=1)
-    member = functools.partial(_member, model)
-    parameters, fields, report = map_over_devices(member, members, chunk, progress)
+    if isinstance(used, DiscreteOrdinates):
+        parameters, fields, failed, messages = solve_in_turn(model, members, outline, progress)
+    else:
+        parameters, fields, failed, messages = _at_once(model, members, chunk, progress)
 
-    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline)
-    dataset = blank.to_xarray().assign_coords(axes)
+    dataset = dataset.assign_coords(axes)
     for name, values in parameters.items():
         del dataset.attrs[name]
         if name not in axes and (values == values[0]).all():
@@ -85,7 +96,6 @@ def sweep(
     for name, values in fields.items():
         dims = (*axes, *FIELDS[name][0])
         dataset[name] = dims, values.reshape(*shape, *values.shape[1:]), dataset[name].attrs
-    failed, messages = np.asarray(report.failed), np.array(report.summaries())
     dataset["failed"] = tuple(axes), failed.reshape(shape)
     dataset["message"] = tuple(axes), messages.reshape(shape)
     for which, what in ((failed, "failed and are NaN"), (~failed & (messages != ""), "warn")):
@@ -94,12 +104,10 @@ def sweep(
     return dataset
 
 
-def _default_for(model: Model, values: dict[str, Any]) -> Method:
-    """The method that the members get. Their values are traced, as they are in the sweep."""
-    return eqx.filter_eval_shape(
-        lambda values: default_method(model.with_values(values)[0].features),
-        jax.tree.map(np.asarray, values),
-    )
+def _at_once(model: Model, members: Members, chunk: int, progress: bool | None) -> Swept:
+    member = functools.partial(_member, model)
+    parameters, fields, report = map_over_devices(member, members, chunk, progress)
+    return Swept(parameters, fields, np.asarray(report.failed), np.array(report.summaries()))
 
 
 def _axes(over: Any) -> dict[str, np.ndarray]:
@@ -109,7 +117,7 @@ def _axes(over: Any) -> dict[str, np.ndarray]:
     for name, values in axes.items():
         if values.ndim != 1 or not values.size:
             raise ValueError(f"{name} = {arguments.brief(over[name])}, but it must be a flat list.")
-        if name in {"t", "x", "v", "failed", "message", *FIELDS}:
+        if name in {"t", "x", "v", "density", "failed", "message"}:
             raise ValueError(f"The parameter {name} has the name of a result. Rename it.")
     return axes
 

@@ -1,0 +1,49 @@
+"""Figures of the flux, and of the escape through walls."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import diagnostics
+from ..model.boundaries import EXITS, SIDES
+from ..model.solution import Solution
+from .canvas import few_curves, given_or_new, labelled, time_label, time_marker
+
+_NO_FLUX = 1e-4  # In units of the largest density, moving by lx in the whole run.
+
+
+def flux(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The flux of mass against x, at up to six of the saved times."""
+    values, units = np.asarray(diagnostics.flux(solution)), solution.units
+    ax = given_or_new(ax)
+    for index, colour in few_curves(len(solution.times)):
+        ax.plot(solution.x, values[index], color=colour, label=time_label(solution, index))
+    # A flux that is 0 but for round-off would otherwise fill the axes with that.
+    speed = solution.grid.lx / (solution.times[-1] or 1.0)
+    least = _NO_FLUX * speed * np.abs(np.asarray(solution.density)).max()
+    ax.update_datalim([(0, -least), (0, least)])
+    ax.autoscale_view()
+    unit = f"{units.density} · {units.v}" if units.density and units.v else ""
+    ax.set(xlabel=labelled("x", units.x), ylabel=labelled("flux", unit), title="Flux")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def escape(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The mass that is left, and that has gone by each way out, against time."""
+    if solution.escaped is None and solution.lost is None:
+        raise ValueError("This plot needs a run in time, with a wall or a loss.")
+    curves = {"still inside": diagnostics.mass(solution)}
+    for index, (side, end) in enumerate(zip(SIDES, solution.ends, strict=True)):
+        if solution.escaped is not None and end in EXITS:
+            curves[f"out on the {side}"] = solution.escaped[:, index]
+    if solution.lost is not None:
+        curves["lost"] = solution.lost
+    ax = given_or_new(ax)
+    for label, values in curves.items():
+        ax.plot(solution.times, values, marker=time_marker(solution), markersize=3, label=label)
+    ax.set_ylim(bottom=0)
+    ax.set(xlabel=labelled("t", solution.units.t), ylabel="mass", title="Escape")
+    if solution.exit_time is not None:
+        ax.set_title(f"Escape, after {solution.exit_time:.4g} on average")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
