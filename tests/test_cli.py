@@ -68,10 +68,11 @@ def test_run_writes_a_result_and_a_picture_and_keeps_them(command):
     assert lfp.load("a.nc").s == 0.5
 
     for kind in cli.Kind:
-        assert command("plot", "a.nc", "--kind", kind.value, "--time", "0.9")[0] == 0
+        code = command("plot", "a.nc", "--kind", kind.value, "--time", "0.9")[0]
+        assert code == (2 if kind.value in ("escape", "flux") else 0)
     with Image.open("a-animation.gif") as animation:
         assert animation.n_frames == 2
-    assert len(list(Path().glob("a-*.png"))) == len(cli.Kind) - 1
+    assert len(list(Path().glob("a-*.png"))) == len(cli.Kind) - 3
 
 
 @thorough
@@ -215,7 +216,7 @@ def test_init_and_the_examples_are_valid(command):
     assert command("init")[0] == 3
     for path in [Path("run.toml"), *(Path(__file__).parents[1] / "examples").glob("*.toml")]:
         setup = Setup(runfile.read(path), path.parent)
-        assert setup.times()[-1] > setup.start
+        assert setup.config.output.steady or setup.times()[-1] > setup.start
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,8 @@ class Kind(enum.StrEnum):
     TAILS = "tails"
     DENSITY_TAILS = "density-tails"
     DIAGNOSTICS = "diagnostics"
+    ESCAPE = "escape"
+    FLUX = "flux"
     ANIMATION = "animation"
 
 

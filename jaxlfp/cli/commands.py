@@ -5,15 +5,23 @@ import contextlib
 import dataclasses
 import json
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import diagnostics
 from ..files import results
+from ..methods.base import Method
+from ..methods.discrete_ordinates import EXIT_TIME, STEADY
+from ..model.problem import Problem
 from ..model.solution import Solution
-from ..solver import require_memory
+from ..model.state import PointwiseState
+from ..solver import Save, require_memory, solve_for
+from ..stationary import for_the_long_run, with_exit_time
+from ..support.errors import AccuracyWarning
 from . import legs, runfile
 from .journal import Journal
 from .schema import expand
@@ -59,21 +67,34 @@ def run(job: Job) -> int:
     """Solve, in legs that survive an interruption."""
     setup = job.setup()
     problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
-    times, save = problem.saved_times(setup.times()), output.save or "f"
-    require_memory(method, grid, len(times), save == "f")
+    times, save = (
+        STEADY if output.steady else problem.saved_times(setup.times()),
+        output.save or "f",
+    )
+    require_memory(method, grid, 1 if output.steady else len(times), save == "f")
     record = setup.record(save)
     with job.journal(record) as journal:
         if journal.finished:
             solution = results.load(job.output)
         else:
             with _readying_pictures():
-                solution = legs.solve_in_legs(
-                    problem, grid, times, method, save == "f", journal, output.checkpoint_steps
-                )
+                solution = _solved(setup, problem, times, save, journal)
             job.write(solution, record)
         _summarise(solution)
         job.illustrate(solution, setup.config.title)
     return 0
+
+
+def _solved(setup: Setup, problem: Problem, times: Any, save: Save, journal: Journal) -> Solution:
+    """The solution, with its warnings left in its report."""
+    grid, method, output = setup.grid, setup.method, setup.config.output
+    if isinstance(method, Method) and not (output.steady or output.exit_time):
+        steps = output.checkpoint_steps
+        return legs.solve_in_legs(problem, grid, times, method, save == "f", journal, steps)
+    method = for_the_long_run(STEADY if output.steady else EXIT_TIME, method)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solution = solve_for(times, problem, grid, method, save, throw=True)
+        return with_exit_time(solution, problem, method, True) if output.exit_time else solution
 
 
 def sweep(job: Job) -> int:
@@ -118,6 +139,7 @@ def fit(job: Job, data: Path | None) -> int:
         observations = observations.select((first <= observations.t) & (observations.t <= last))
     free = setup.variable("fit", section.free)
     options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps"})
+    options["steady"] = setup.config.output.steady
     record = setup.record("density", fit=section.model_dump() | {"observations": data.name})
     with job.journal(record):
         result = fit(setup.problem, setup.grid, observations, free, setup.method, **options)
@@ -156,7 +178,7 @@ def _summarise(solution: Solution) -> None:
     last = np.asarray(solution.density)[-1]
     mass = (
         diagnostics.mass(solution)[-1]
-        if solution.boundary == "open"
+        if isinstance(solution.state, PointwiseState)
         else last.sum() * solution.grid.dx
     )
     print(solution)

@@ -21,6 +21,8 @@ _OVER_TIME = {
     "density": plot.density,
     "density-map": plot.density_map,
     "diagnostics": plot.diagnostics,
+    "escape": plot.escape,
+    "flux": plot.flux,
 }
 
 

@@ -11,12 +11,13 @@ import pydantic
 
 from ..files.text import UNDECODABLE, read_text
 from ..support.arguments import brief
-from .schema import BUILT_IN, FORMAT_VERSION, Range, Release, RunFile, Section, unquoted
+from .schema import BUILT_IN, FORMAT_VERSION, Range, Release, RunFile, Section, Wall, unquoted
 
 _MOST_BYTES = 1_000_000
 _USERS_NAMES = ("parameters", "sweep", "bounds")
 # By their tags in the location of an error.
-_INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release}
+_INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release, "wall:": Wall}
+_OTHER_TAGS = ("", "formula:", "pair:")
 _HINTS = [
     (r"[“”‘’]", "Use plain quotes."),
     (r"=\s*[-+]?[0-9]+,[0-9]", "Write decimals with a point."),
@@ -87,8 +88,14 @@ def _normalised(table: dict[str, Any], section: str = "") -> dict[str, Any]:
             raise ValueError(f"{brief(spelling)} is given twice, in different letter case.")
         if isinstance(value, str) and UNDECODABLE in value:
             raise ValueError(f"{key} has letters in an unknown encoding. Save the file as UTF-8.")
-        result[key] = _normalised(value, key) if isinstance(value, dict) else value
+        result[key] = _normalised_value(value, key)
     return result
+
+
+def _normalised_value(value: Any, key: str) -> Any:
+    if isinstance(value, list):
+        return [_normalised_value(item, key) for item in value]
+    return _normalised(value, key) if isinstance(value, dict) else value
 
 
 def _override(document: dict[str, Any], override: str) -> None:
@@ -114,7 +121,7 @@ def _override(document: dict[str, Any], override: str) -> None:
 
 def _explain(error: Any) -> str:
     parts = [str(part) for part in error["loc"]]
-    name = ".".join(part for part in parts if part not in ("", *_INNER_TABLES))
+    name = ".".join(part for part in parts if part not in (*_OTHER_TAGS, *_INNER_TABLES))
     if error["type"] == "missing":
         return f"{name} is missing."
     if error["type"] == "value_error":

@@ -46,6 +46,13 @@ def _bound(value: Any) -> Any:
     )
 
 
+def _number_or_formula(value: Any) -> Any:
+    try:
+        return _number(value)
+    except ValueError:  # It has names in it, or a fault that is reported when they are known.
+        return value
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | dict) else [value]
 
@@ -62,6 +69,11 @@ Pair = Annotated[
 Whole = Annotated[int, pydantic.BeforeValidator(unquoted)]
 Flag = Annotated[bool, pydantic.BeforeValidator(unquoted)]
 Text = Annotated[str, pydantic.BeforeValidator(_formula)]
+Rate = Annotated[
+    Annotated[Number, pydantic.Tag("")] | Annotated[str, pydantic.Tag("formula:")],
+    pydantic.Discriminator(lambda value: "formula:" if isinstance(value, str) else ""),
+    pydantic.BeforeValidator(_number_or_formula),
+]
 Label = Annotated[Text, pydantic.Field(max_length=40), pydantic.AfterValidator(_printable)]
 
 
@@ -134,18 +146,52 @@ Initial = Annotated[
 ]
 
 
+class Wall(Section):
+    """A `Thermal` wall of this width, or an `Inflow` with this formula in x and v."""
+
+    thermal: Number | None = None
+    inflow: Text | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> "Wall":
+        if (self.thermal is None) == (self.inflow is None):
+            raise ValueError("Give a wall either thermal = WIDTH or inflow = FORMULA.")
+        return self
+
+
+Word = Annotated[
+    Literal["periodic", "open", "absorbing", "specular"], pydantic.BeforeValidator(_lower)
+]
+End = Annotated[
+    Annotated[Word, pydantic.Tag("")] | Annotated[Wall, pydantic.Tag("wall:")],
+    pydantic.Discriminator(lambda value: "wall:" if isinstance(value, dict | Wall) else ""),
+]
+Boundary = Annotated[
+    Annotated[End, pydantic.Tag("")]
+    | Annotated[list[End], pydantic.Field(min_length=2, max_length=2), pydantic.Tag("pair:")],
+    pydantic.Discriminator(lambda value: "pair:" if isinstance(value, list) else ""),
+]
+
+
 class ProblemSection(Section):
     s: Number
     eps: Number = 1.0
-    friction: Number = 1.0
-    noise: Number = 1.0
+    friction: Rate = 1.0
+    noise: Rate = 1.0
     skew: Number = 0.0
-    boundary: Annotated[Literal["periodic", "open"], pydantic.BeforeValidator(_lower)] = "periodic"
+    boundary: Boundary = "periodic"
     initial: Initial
+    source: Initial | None = None
+    loss: Rate | None = None
     force: Text | None = None
     stiffness: Number | None = None
     centre: Number = 0.0
     poisson: Number | None = None
+
+    @property
+    def ends(self) -> list[Any]:
+        """The left and the right end."""
+        return self.boundary if isinstance(self.boundary, list) else [self.boundary] * 2
 
     @pydantic.model_validator(mode="after")
     def _one_external_force(self) -> "ProblemSection":
@@ -177,6 +223,14 @@ class OutputSection(Section):
     times: Values | None = None
     save: Annotated[Literal["f", "density"] | None, pydantic.BeforeValidator(_lower)] = None
     checkpoint_steps: Whole | None = pydantic.Field(default=None, ge=1)
+    steady: Flag = False
+    exit_time: Flag = False
+
+    @pydantic.model_validator(mode="after")
+    def _steady_is_alone(self) -> "OutputSection":
+        if self.steady and (self.times is not None or self.exit_time):
+            raise ValueError("A steady state has no times and no exit_time. Leave those out.")
+        return self
 
 
 class FitSection(Section):

@@ -1,11 +1,10 @@
 """From a run file to the arguments of `solve`, `sweep` and `fit`."""
 
-import contextlib
 import dataclasses
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +12,18 @@ import numpy as np
 
 from ..files import results
 from ..files.text import require_file
-from ..methods.base import Method
+from ..methods.base import AnyMethod
 from ..methods.catalogue import METHODS, unasked
+from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates
 from ..model import footprint
-from ..model.forces import Harmonic, Poisson
 from ..model.grid import Grid
-from ..model.medium import Medium
 from ..model.problem import Problem
-from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
 from ..model.solution import Solution
-from ..support.arguments import as_float, brief
-from ..support.checks import is_traced
-from ..velocity.equilibrium import has_equilibrium
+from ..support.arguments import brief
 from .formula import Formula
 from .runfile import suggest
-from .schema import ProblemSection, Release, RunFile, expand, unquoted
-
-_Reader = Callable[[str, str], Formula]
-"""From the text of a formula and the names of its variables."""
+from .schema import OutputSection, RunFile, expand, unquoted
+from .statement import Statement, formulas_in, numbers_in
 
 
 class Setup:
@@ -44,7 +37,7 @@ class Setup:
     def __init__(self, config: RunFile, folder: Path) -> None:
         self.config, self.folder, problem = config, folder, config.problem
         self.grid = Grid(**config.grid.model_dump())
-        self._built_in = _numbers(problem)
+        self._built_in = numbers_in(problem)
         self.values = self._built_in | config.parameters
         is_file = isinstance(problem.initial, str) and problem.initial.lower().endswith(
             (".npy", ".nc")
@@ -52,7 +45,7 @@ class Setup:
         self._file = self.path(str(problem.initial)) if is_file else None
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
         first = self.problem()
-        self.start, self.method = first.start, _method(config.method, first)
+        self.start, self.method = first.start, _method(config.method, first, config.output)
         footprint.require(self.method.working_bytes(self.grid, False), "grid")
 
     def path(self, name: str) -> Path:
@@ -61,31 +54,17 @@ class Setup:
 
     def problem(self, /, **changes: Any) -> Problem:
         """The problem, with some of `values` changed."""
-        values, section = self.values | changes, self.config.problem
+        values = self.values | changes
         own = {
             k: v if k in self.config.parameters else values[k] for k, v in self._built_in.items()
         }
-        numbers = {name: own[name] for name in ("s", "eps", "friction", "noise", "skew")}
-        medium = Medium.checked(**numbers)
+        units = {key: name for key, name in self.config.units if name}
+        return Statement(self.config.problem, own, values).problem(self._stored, units)
 
-        def formula(text: str, variables: str) -> Formula:
-            found = Formula(text, variables, values, medium)
-            if found.uses_equilibrium and not is_traced(medium):
-                has_equilibrium(medium).require()
-            return found
-
-        return Problem(
-            initial=_initial(section.initial, own, formula)
-            if self._stored is None
-            else self._stored,
-            force=_force(section, own, formula),
-            boundary=section.boundary,
-            units={key: name for key, name in self.config.units if name},
-            **numbers,
-        )
-
-    def times(self) -> list[float]:
-        """The saved times."""
+    def times(self) -> Any:
+        """The saved times, or the word for the steady state."""
+        if self.config.output.steady:
+            return STEADY
         if self.config.output.times is None:
             raise ValueError("output.times is missing. Add, for example, times = [0.5, 1.0].")
         return expand("output.times", self.config.output.times, self.start)
@@ -95,12 +74,8 @@ class Setup:
         values = self.values | (
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
-        initial, force = self.config.problem.initial, self.config.problem.force
-        texts: list[Any] = [
-            force,
-            getattr(initial, "density", initial) if self._stored is None else None,
-        ]
-        used = {name for text in texts if text for name in Formula(text, "txv", self.values).names}
+        texts = formulas_in(self.config.problem, with_initial=self._stored is None)
+        used = {name for text in texts for name in Formula(text, "txv", self.values).names}
         for name in names:
             if name not in values:
                 raise ValueError(
@@ -112,7 +87,8 @@ class Setup:
 
     def record(self, save: str, **resolved: Any) -> str:
         """The whole configuration as JSON, with every default filled in."""
-        method = {f.name: getattr(self.method, f.name) for f in dataclasses.fields(self.method)}
+        fields = (field.name for field in dataclasses.fields(self.method) if field.repr)
+        method = {name: getattr(self.method, name) for name in fields}
         record = self.config.model_dump(mode="json") | resolved
         record["output"]["save"] = save
         record["method"] = {"name": type(self.method).__name__, **method}
@@ -122,47 +98,14 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
-def _numbers(section: ProblemSection) -> dict[str, float]:
-    """The numbers in a problem's own keys."""
-    names = ["s", "eps", "friction", "noise", "skew"]
-    names += ["stiffness", "centre"] * (section.stiffness is not None)
-    names += ["poisson"] * (section.poisson is not None)
-    found = {name: getattr(section, name) for name in names}
-    with contextlib.suppress(ValueError):  # It has names in it, or a fault that is reported later.
-        found |= {} if section.force is None else {"force": float(Formula(section.force)())}
-    return found | (section.initial.numbers if isinstance(section.initial, Release) else {})
-
-
-def _initial(given: str | Release, own: dict[str, Any], formula: _Reader) -> Formula | Profile:
-    if isinstance(given, str):
-        return formula(given, "xv")
-    density = (
-        Point(own["at"], own["mass"]) if given.density is None else formula(given.density, "x")
-    )
-    if given.shape == "equilibrium":
-        return LocalEquilibrium(density, own["drift"])
-    return Gaussian(density, own["drift"], own["width"])
-
-
-def _force(section: ProblemSection, own: dict[str, Any], formula: _Reader) -> Any:
-    force = own.get("force")
-    if section.stiffness is not None:
-        force = Harmonic(own["stiffness"], own["centre"])
-    elif force is None and section.force is not None:
-        force = formula(section.force, "tx")
-        # Without t and x it is uniform, which more methods take.
-        force = force if force.names & {"t", "x"} else force(as_float(0.0), as_float(0.0))
-    if "poisson" not in own:
-        return force
-    return Poisson(
-        own["poisson"], force if force is None or callable(force) else lambda t, x: force
-    )
-
-
-def _method(section: dict[str, Any], problem: Problem) -> Method:
+def _method(section: dict[str, Any], problem: Problem, output: OutputSection) -> AnyMethod:
     """The method that a section names, or else the default, with its options as arguments."""
     options = dict(section)
-    name = str(options.pop("name", None) or _default(problem, options).__name__)
+    name = options.pop("name", None)
+    if not name:
+        is_long_run = output.steady or output.exit_time
+        name = (DiscreteOrdinates if is_long_run else _default(problem, options)).__name__
+    name = str(name)
     kinds = {kind.__name__.lower(): kind for kind in METHODS}
     if (kind := kinds.get(name.lower().replace("_", ""))) is None:
         hint = suggest(name, (kind.__name__ for kind in METHODS))
@@ -178,7 +121,7 @@ def _method(section: dict[str, Any], problem: Problem) -> Method:
     return kind(**{key: unquoted(value) for key, value in options.items()})
 
 
-def _default(problem: Problem, options: dict[str, Any]) -> type[Method]:
+def _default(problem: Problem, options: dict[str, Any]) -> type[AnyMethod]:
     """The best method that has these options, or else the best."""
     kinds = unasked(problem.features)
     return next(
@@ -191,7 +134,7 @@ def _default(problem: Problem, options: dict[str, Any]) -> type[Method]:
     )
 
 
-def _options(kind: type[Method]) -> dict[str, inspect.Parameter]:
+def _options(kind: type[AnyMethod]) -> dict[str, inspect.Parameter]:
     return dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
 
 

@@ -6,6 +6,7 @@ import warnings
 import xarray
 
 from ..files import results
+from ..methods.discrete_ordinates import DiscreteOrdinates
 from ..model import footprint
 from ..solver import Save
 from ..studies.sweep import sweep
@@ -15,6 +16,7 @@ from .journal import Journal
 from .setup import Setup
 
 _MEMBERS_IN_A_SLAB = 256
+_SLOW_MEMBERS = 16  # For a method that takes them one at a time.
 
 
 def sweep_in_slabs(
@@ -22,9 +24,12 @@ def sweep_in_slabs(
 ) -> xarray.Dataset:
     """`sweep`, taking from the journal the slabs that it has. Warnings are left in `message`."""
     times, total = setup.times(), math.prod(map(len, over.values()))
-    footprint.require(total * footprint.saved(setup.grid, len(times), save == "f"), "sweep")
+    output = setup.config.output
+    frames = 1 if output.steady else len(times)
+    footprint.require(total * footprint.saved(setup.grid, frames, save == "f"), "sweep")
     name, values = next(iter(over.items()))
-    rows = math.ceil(_MEMBERS_IN_A_SLAB * len(values) / total)
+    size = _SLOW_MEMBERS if isinstance(setup.method, DiscreteOrdinates) else _MEMBERS_IN_A_SLAB
+    rows = math.ceil(size * len(values) / total)
     slabs = [over | {name: values[begin : begin + rows]} for begin in range(0, len(values), rows)]
     parts = []
     with (
@@ -35,7 +40,17 @@ def sweep_in_slabs(
             if journal.part(index).exists():
                 parts.append(results.read(journal.part(index)))
             else:
-                parts.append(sweep(setup.problem, setup.grid, times, slab, setup.method, save))
+                parts.append(
+                    sweep(
+                        setup.problem,
+                        setup.grid,
+                        times,
+                        slab,
+                        setup.method,
+                        save,
+                        exit_time=output.exit_time,
+                    )
+                )
                 results.write(parts[-1], journal.part(index), overwrite=True)
             bar.update()
     return xarray.concat(parts, name, data_vars="all").drop_encoding()

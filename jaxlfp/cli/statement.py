@@ -1,0 +1,132 @@
+"""From the section [problem] of a run file to a `Problem`."""
+
+import contextlib
+from typing import Any
+
+from ..model.boundaries import SIDES, Inflow, Thermal
+from ..model.forces import Harmonic, Poisson
+from ..model.medium import Medium
+from ..model.problem import Problem
+from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
+from ..support.arguments import as_float
+from ..support.checks import is_traced
+from ..velocity.equilibrium import has_equilibrium
+from .formula import Formula
+from .schema import ProblemSection, Release, Wall
+
+_RATES = {"friction": "xv", "noise": "x", "loss": "x"}
+"""The numbers that may be formulas, with the variables of those."""
+
+_OF_THE_SOURCE = "source_"
+
+
+def numbers_in(section: ProblemSection) -> dict[str, float]:
+    """The numbers in a problem's own keys, by the names that sweeps and fits know them by."""
+    names = ["s", "eps", "friction", "noise", "skew", "loss", "poisson"]
+    names += ["stiffness", "centre"] * (section.stiffness is not None)
+    found = {name: v for name in names if isinstance(v := getattr(section, name), float)}
+    with contextlib.suppress(ValueError):  # It has names in it, or a fault that is reported later.
+        found |= {} if section.force is None else {"force": float(Formula(section.force)())}
+    for prefix, release in (("", section.initial), (_OF_THE_SOURCE, section.source)):
+        if isinstance(release, Release):
+            found |= {prefix + name: value for name, value in release.numbers.items()}
+    for side, end in zip(SIDES, section.ends, strict=True):
+        if isinstance(end, Wall) and end.thermal is not None:
+            found[f"{side}_width"] = end.thermal
+    return found
+
+
+def formulas_in(section: ProblemSection, with_initial: bool) -> list[str]:
+    """The texts of a problem's formulas."""
+    releases = [section.source, *[section.initial] * with_initial]
+    texts = [section.force, *(getattr(section, name) for name in _RATES)]
+    texts += [getattr(release, "density", release) for release in releases]
+    texts += [getattr(end, "inflow", None) for end in section.ends]
+    return [text for text in texts if isinstance(text, str)]
+
+
+class Statement:
+    """A section, with values for its `own` numbers and for all the names in its formulas."""
+
+    def __init__(
+        self, section: ProblemSection, own: dict[str, Any], values: dict[str, Any]
+    ) -> None:
+        self.section, self.own, self.values = section, own, values
+        self.numbers = {name: own[name] for name in ("s", "eps", "skew")}
+        self.numbers |= {name: self._rate(name) for name in ("friction", "noise")}
+        self.medium = Medium.checked(**self.numbers)
+
+    def problem(self, stored: Any, units: dict[str, str]) -> Problem:
+        """The problem, with an initial state that was `stored` in a file, if there is one."""
+        section = self.section
+        left, right = map(self._end, SIDES, section.ends)
+        return Problem(
+            initial=self._release(section.initial, "") if stored is None else stored,
+            force=self._force(),
+            source=None
+            if section.source is None
+            else self._release(section.source, _OF_THE_SOURCE),
+            loss=self._rate("loss"),
+            boundary=(left, right),
+            units=units,
+            **self.numbers,
+        )
+
+    def _rate(self, name: str) -> Any:
+        if not isinstance(text := getattr(self.section, name), str):
+            return None if text is None else as_float(self.own[name])
+        formula = Formula(text, _RATES[name], self.values)
+        if formula.uses_equilibrium:
+            raise ValueError(f"problem.{name} cannot use the equilibrium M.")
+        return _unless_constant(formula)
+
+    def _formula(self, text: str, variables: str) -> Formula:
+        found = Formula(text, variables, self.values, self.medium)
+        if found.uses_equilibrium and (self.medium.friction is None or self.medium.noise is None):
+            raise ValueError(
+                "M(v) needs a constant friction and noise. For the equilibrium at each x, write a "
+                'table such as { density = "1", shape = "equilibrium" }.'
+            )
+        if found.uses_equilibrium and not is_traced(self.medium):
+            has_equilibrium(self.medium).require()
+        return found
+
+    def _release(self, given: str | Release, prefix: str) -> Formula | Profile:
+        if isinstance(given, str):
+            return self._formula(given, "xv")
+        own = {name: self.own[prefix + name] for name in given.numbers}
+        density = (
+            Point(own["at"], own["mass"])
+            if given.density is None
+            else self._formula(given.density, "x")
+        )
+        if given.shape == "equilibrium":
+            return LocalEquilibrium(density, own["drift"])
+        return Gaussian(density, own["drift"], own["width"])
+
+    def _end(self, side: str, end: str | Wall) -> str | Thermal | Inflow:
+        if isinstance(end, str):
+            return end
+        if end.inflow is None:
+            return Thermal(self.own[f"{side}_width"])
+        return Inflow(self._formula(end.inflow, "xv"))
+
+    def _force(self) -> Any:
+        section, own = self.section, self.own
+        force = own.get("force")
+        if section.stiffness is not None:
+            force = Harmonic(own["stiffness"], own["centre"])
+        elif force is None and section.force is not None:
+            force = _unless_constant(self._formula(section.force, "tx"))
+        if "poisson" not in own:
+            return force
+        return Poisson(
+            own["poisson"], force if force is None or callable(force) else lambda t, x: force
+        )
+
+
+def _unless_constant(formula: Formula) -> Any:
+    """A formula or, if it uses none of its variables, its value, which more methods take."""
+    if formula.names & set(formula.variables):
+        return formula
+    return formula(*(as_float(0.0) for _ in formula.variables))
