@@ -34,6 +34,7 @@ _AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units 
 _MISFIT = 2e-5
 _NEGLECTED = 1e-4  # The share of the mass that may feel where the cells end.
 _NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Where they end, in units of the extent and of lx.
+_PAST_A_POINT = 4.0  # They go at least this many times as far as any Point.
 _NODES_MULTIPLE = 32  # Few sizes, so that runs share their compilations.
 # Where the numbers are traced, these stand in for what depends on them.
 _TRACED_NODES, _TRACED_FREE_PATH, _TRACED_FURTHEST = 128, 2.0**-6, 2.0**16
@@ -57,20 +58,19 @@ class Effort(NamedTuple):
 
 def layout(posed: Posed, scales: Survey, effort: Effort) -> Layout:
     """The grids for this much effort."""
-    edges = _edges(posed, scales, effort)
-    cells, ordinates = (
-        Cells(posed.grid.lx * edges, ORDER),
-        _ordinates(scales, effort.level, posed.problem.ends, abs(edges).max()),
-    )
-    return Layout(cells, ordinates, effort.terms, posed.problem.ends, posed.grid.lx)
+    ends, lx = posed.problem.ends, posed.grid.lx
+    furthest = _furthest(posed, scales, effort) if "open" in ends else 1.0
+    edges = _edges(posed, scales, effort, furthest)
+    ordinates = _ordinates(scales, effort.level, ends, max(furthest, abs(edges).max()))
+    return Layout(Cells(lx * edges, ORDER), ordinates, effort.terms, ends, lx)
 
 
-def _edges(posed: Posed, scales: Survey, effort: Effort) -> np.ndarray:
+def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.ndarray:
     level, grid = effort.level, posed.grid
     free_path = _known(scales.free_path, _TRACED_FREE_PATH)
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
-    edges = mesh.first_mesh(posed.problem.ends, smallest, _furthest(posed, scales, effort))
+    edges = mesh.first_mesh(posed.problem.ends, smallest, _outward(scales, furthest))
     for wall, end in zip((-1, 1), posed.problem.ends, strict=True):
         if end in STOPS and free_path > thinnest:
             edges = mesh.across_a_layer(edges, wall, free_path)
@@ -97,6 +97,15 @@ def _furthest(posed: Posed, scales: Survey, effort: Effort) -> float:
     exponent = math.log2(10**effort.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
     distance = max(2 ** min(exponent, math.log2(_FURTHEST)), _NEAREST)
     return min(distance * extent * effort.further, _FURTHEST)
+
+
+def _outward(scales: Survey, furthest: float) -> list[np.ndarray]:
+    """The edges beyond each end. A steep trap stops sooner what would fly as far as `furthest`."""
+    released = max((abs(_known(at, 0.0)) for at, _ in scales.points), default=0.0)
+    return [
+        mesh.beyond_the_window(max(furthest ** (2 / (power + 1)), _PAST_A_POINT * released), power)
+        for power in map(float, _known(scales.powers, (1, 1)))
+    ]
 
 
 def _ordinates(scales: Survey, level: float, ends: Names, furthest: float) -> Ordinates:

@@ -17,14 +17,26 @@ _MOST_HALVINGS = 40
 _KEPT_BITS = 48
 
 
-def first_mesh(ends: Names, smallest: float, furthest: float) -> np.ndarray:
-    """Even cells, which shrink to `smallest` at a wall and grow to `furthest` at an open end."""
+def first_mesh(ends: Names, smallest: float, outward: list[np.ndarray]) -> np.ndarray:
+    """Even cells, which shrink to `smallest` at a wall and go `outward` at each open end."""
     width = 2 / _FIRST_CELLS
     inward = 1 - width / float(_RATIO) ** np.arange(1, _steps(width / smallest) + 1)
-    outward = np.append([1.5, 2.0], float(_RATIO) ** np.arange(1, _steps(furthest) + 1))
-    beside = {"periodic": [], "open": outward, "specular": inward[:2]}
-    left, right = (np.asarray(beside.get(end, inward)) for end in ends)
+    left, right = (
+        {"periodic": inward[:0], "open": beyond, "specular": inward[:2]}.get(end, inward)
+        for end, beyond in zip(ends, outward, strict=True)
+    )
     return np.unique(np.concatenate([-left, np.linspace(-1, 1, _FIRST_CELLS + 1), right]))
+
+
+def beyond_the_window(furthest: float, power: float) -> np.ndarray:
+    """Edges from 1 to `furthest`, for a force that grows as this power of x.
+
+    Far out in a steep trap the particles oscillate. The force must then change little within a
+    cell, or their orbits leave a false mass there.
+    """
+    parts = 2 ** round(math.log2(power))
+    edges = float(_RATIO) ** (np.arange(1, _steps(furthest**parts) + 1) / parts)
+    return in_units(np.union1d(edges, [1.5, 2.0] if parts <= 2 else []), 1.0)
 
 
 def in_units(edges: np.ndarray, lx: float) -> np.ndarray:

@@ -25,6 +25,7 @@ from .terms import FAR_OUT, Posed
 _WIDEST_RANGE = 2.0**10  # Of the widths in v that are resolved together.
 _BULK = 8  # In widths. Most of a beam lies within this.
 _TRAP_PROBES = FAR_OUT * 4.0 ** np.arange(6)
+_STEEPEST = 9.0  # As a power of x.
 
 
 class Survey(NamedTuple):
@@ -38,6 +39,7 @@ class Survey(NamedTuple):
         free_path: how far a particle flies at a typical speed.
         extent: how far from 0 most of the mass may get through an open end.
         is_trapped: whether the force points inward far beyond an open end.
+        powers: at each end, the power of x at which such a force grows, and at least 1.
         points: the position of each `Point`, and its width when first seen, or 0 for a source.
         profiles: every function of x in the problem, at `FINE_POINTS` across the window.
     """
@@ -50,6 +52,7 @@ class Survey(NamedTuple):
     free_path: Any
     extent: Any
     is_trapped: Any
+    powers: list[Any]
     points: list[tuple[Any, Any]]
     profiles: list[Any]
     checks: list[Check]
@@ -67,7 +70,7 @@ def survey(question: Question) -> Survey:
         widths, drifts = _beams(question, kinetics, looks)
         xp = numpy_for(widths, drifts, kinetics.rate)
         narrowest, fastest = widths.min(), xp.maximum(widths.max(), drifts.max())
-        furthest, is_trapped = xp.argmax(drifts / widths), _is_trapped(posed)
+        furthest, (is_trapped, powers) = xp.argmax(drifts / widths), _traps(posed)
         # A skewed law has one flank that is up to twice as steep as its width suggests.
         flank = widths[furthest] / (1 + question.with_f * xp.minimum(kinetics.skewed, 1.0))
         peak_width = 0.0
@@ -87,6 +90,7 @@ def survey(question: Question) -> Survey:
             _rounded(xp.minimum(kinetics.flown(narrowest, last), 1.0)),
             _rounded(_extent(posed, kinetics, fastest, last, is_trapped, points)),
             is_trapped,
+            powers,
             points,
             [*_medium(posed, narrowest), *(p for found in looks.values() for p in found.profiles)],
             [check for release, found in looks.items() for check in seen(release, found)],
@@ -117,13 +121,17 @@ def _beams(question: Question, kinetics: Kinetics, looks: dict[Release, Look]) -
     return xp.where(widths > 0, xp.maximum(widths, least), fastest), drifts
 
 
-def _is_trapped(posed: Posed) -> Any:
+def _traps(posed: Posed) -> tuple[Any, list[Any]]:
     is_trapped: Any = False
-    for sign, end in zip((-1, 1), posed.problem.ends, strict=True):
-        if end == "open":
+    powers = [1.0, 1.0]
+    for side, sign in enumerate((-1, 1)):
+        if posed.problem.ends[side] == "open":
             force = frozen(media.force(posed.problem, sign * posed.grid.lx * _TRAP_PROBES))
-            is_trapped = is_trapped | (sign * force < 0).all()
-    return is_trapped
+            xp, holds = numpy_for(force), (sign * force < 0).all()
+            power = xp.nan_to_num(xp.log(force[2] / force[1]) / np.log(4), nan=_STEEPEST)
+            powers[side] = xp.where(holds, xp.clip(xp.round(power), 1, _STEEPEST), 1.0)
+            is_trapped = is_trapped | holds
+    return is_trapped, powers
 
 
 def _extent(

@@ -14,6 +14,7 @@ from ..model.solution import Solution
 
 _MOST_CURVES = 6
 _MOST_MARKERS = 20
+_MOST_TICKS = 7  # More labels with a sign and two decimals would touch.
 _TITLE_WIDTH = 60
 _CAPTION_WIDTH = 64
 _MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
@@ -21,7 +22,10 @@ _MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
 
 def given_or_new(ax: Axes | None) -> Axes:
     """These axes, or those of a new figure."""
-    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+    ax = plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=_MOST_TICKS)
+    return ax
 
 
 def caption(figure: Any, solution: Solution, title: str = "") -> Figure:
