@@ -68,11 +68,11 @@ def test_run_writes_a_result_and_a_picture_and_keeps_them(command):
     assert lfp.load("a.nc").s == 0.5
 
     for kind in cli.Kind:
-        code = command("plot", "a.nc", "--kind", kind.value, "--time", "0.9")[0]
-        assert code == (2 if kind.value in ("escape", "flux") else 0)
+        assert command("plot", "a.nc", "--kind", kind.value, "--time", "0.9")[0] == 0
+    assert "does not give the flux" in command("plot", "a.nc", "--kind", "flux")[2]
     with Image.open("a-animation.gif") as animation:
         assert animation.n_frames == 2
-    assert len(list(Path().glob("a-*.png"))) == len(cli.Kind) - 3
+    assert len(list(Path().glob("a-*.png"))) == len(cli.Kind) - 1
 
 
 @thorough

@@ -45,6 +45,8 @@ NoCache = Annotated[
 
 
 class Kind(enum.StrEnum):
+    """The plots that need nothing but f."""
+
     OVERVIEW = "overview"
     DENSITY = "density"
     DENSITY_MAP = "density-map"
@@ -52,9 +54,11 @@ class Kind(enum.StrEnum):
     TAILS = "tails"
     DENSITY_TAILS = "density-tails"
     DIAGNOSTICS = "diagnostics"
-    ESCAPE = "escape"
-    FLUX = "flux"
     ANIMATION = "animation"
+
+
+_AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), "escape", "flux"])  # type: ignore[misc]
+_OVERVIEW = _AnyKind(Kind.OVERVIEW)
 
 
 def _show_version(wanted: bool) -> None:
@@ -144,7 +148,7 @@ def fit(
 @app.command()
 def plot(
     result: Annotated[Path, typer.Argument(help="A result of run, sweep or fit.")],
-    kind: Annotated[Kind, typer.Option(case_sensitive=False, help="What to draw.")] = Kind.OVERVIEW,
+    kind: Annotated[_AnyKind, typer.Option(case_sensitive=False, help="What to draw.")] = _OVERVIEW,
     time: Annotated[
         float | None, typer.Option(help="Draw the saved time nearest to this, not the last.")
     ] = None,
