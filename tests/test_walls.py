@@ -177,7 +177,7 @@ def test_orbits_far_out_in_a_steep_well_leave_no_false_mass():
     # A Thermal wall far up the well takes only the energy of the few particles that reach it.
     def density(boundary, lx):
         problem = lfp.Problem(0.5, 0.3, AT_REST, lambda t, x: -(x**3), boundary=boundary)
-        return lfp.steady(problem, lfp.Grid(8, lx=lx), save="density").density_at([0.0, 0.7, 1.5])
+        return lfp.steady(problem, lfp.Grid(120, lx=lx), save="density").density_at([0, 0.7, 1.5])
 
     assert distance(density("open", 2.5), density(lfp.Thermal(), 40.0)) < 1e-3
 
