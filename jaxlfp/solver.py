@@ -9,6 +9,7 @@ from .initial import Start
 from .methods.base import AnyMethod, Method, Outcome
 from .methods.catalogue import default_method
 from .methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
+from .methods.stepping import SteppingMethod
 from .model import footprint
 from .model.boundaries import SIDES, Thermal
 from .model.features import Feature
@@ -18,14 +19,19 @@ from .model.problem import Equation, Problem, validate
 from .model.solution import Solution
 from .model.state import OpenState, State
 from .review import review, review_on_a_mesh
-from .stepping.schedule import Clock
+from .stepping.legs import Legs, steps_in_a_leg
+from .stepping.schedule import MOST_STEPS, Clock
 from .stepping.scheme import Fields
 from .support import arguments
 from .support.arguments import Scalar, as_float
-from .support.checks import FOR_SAMPLERS, Report, is_traced, throwing
+from .support.checks import FOR_SAMPLERS, Report, is_staging, is_traced, throwing
+from .support.host import frozen
 from .support.precision import compiled, in_float64
+from .support.progress import is_shown
 
 Save = Literal["f", "density"]
+
+_UPDATES_IN_A_LEG = 4  # A bar moves more often than the command line saves its work.
 
 
 def solve(
@@ -36,6 +42,7 @@ def solve(
     save: Save = "f",
     *,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve a problem up to each of `times`.
 
@@ -50,6 +57,8 @@ def solve(
         save: "f" for the distribution and the density, "density" for the density alone.
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
+        progress: show a progress bar in a long run of time steps. The default shows it on a
+            terminal or in a notebook. There is none under a JAX transformation.
     """
     validate(problem, grid)
     # The times are read here, before anything can be rounded to float32.
@@ -58,18 +67,23 @@ def solve(
         method = default_method(problem.features)
     if not isinstance(method, DiscreteOrdinates):
         arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
-    return solve_for(times, problem, grid, method, save, throw)
+    progress = None if progress is None else arguments.flag("progress", progress)
+    return solve_for(times, problem, grid, method, save, throw, progress)
 
 
 def solve_for(
-    times: Times, problem: Problem, grid: Grid, method: AnyMethod, save: Save, throw: bool
+    times: Times,
+    problem: Problem,
+    grid: Grid,
+    method: AnyMethod,
+    save: Save,
+    throw: bool,
+    progress: bool | None = None,
 ) -> Solution:
     """`solve`, for valid times or for the steady state."""
-    if not isinstance(save, str) or save not in ("f", "density"):
-        raise ValueError(f'save = {arguments.brief(save)}, but it must be "f" or "density".')
-    with_f = save == "f"
+    with_f = arguments.saves_f(save)
     require_memory(method, grid, 1 if times == STEADY else len(times), with_f)
-    return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw))
+    return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw), progress)
 
 
 def require_memory(method: AnyMethod, grid: Grid, times: int, with_f: bool) -> None:
@@ -86,16 +100,57 @@ def _solve(
     method: Any,
     with_f: bool,
     throw: bool,
+    progress: bool | None,
 ) -> Solution:
-    if isinstance(method, DiscreteOrdinates):
-        with throwing(throw):
+    with throwing(throw):
+        if isinstance(method, DiscreteOrdinates):
             result = on_its_own_grids(method, problem, grid, times, with_f)
-    else:
-        with throwing(throw):
+        else:
             equation, start = method.accept(problem, grid, with_f)
-        result = run_until(times, problem.start, method, equation, grid, start, with_f)
+            if is_traced((equation, start)) and not is_staging():
+                method = _for_derivatives(method, equation, grid, start, times, with_f)
+            run = times, problem.start, method, equation, grid, start, with_f
+            legs = _legs(method, equation, grid, start, times, with_f, progress)
+            result = run_until(*run) if legs is None else run_in_legs(legs, *run)
     fields, state = result.report.enforce(result[:2], throw=throw, advice=FOR_SAMPLERS)
     return as_solution(Result(fields, state, result.report), problem, grid, times, method)
+
+
+def _for_derivatives(
+    method: Method,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    times: tuple[float, ...],
+    with_f: bool,
+) -> Method:
+    if type(method).for_derivatives is Method.for_derivatives:
+        return method
+    equation, start = frozen((equation, start))
+    if is_traced((equation, start)):
+        return method
+    return method.for_derivatives(equation, grid, start, times, with_f)
+
+
+def _legs(
+    method: Method,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    times: tuple[float, ...],
+    with_f: bool,
+    progress: bool | None,
+) -> Legs | None:
+    """What drives a run from Python, unless it is to be one compiled program."""
+    if not (isinstance(method, SteppingMethod) and method.takes_steps(equation)):
+        return None
+    if is_traced((method, equation, start)) or is_staging():
+        return None
+    budget = steps_in_a_leg(_UPDATES_IN_A_LEG * method.working_bytes(grid, with_f))
+    if method.decides_as_it_goes:
+        return Legs(budget if is_shown(progress) else MOST_STEPS, progress)
+    is_long = is_shown(progress) and method.steps_for(times[-1] - float(start.time)) > budget
+    return Legs(budget, progress) if is_long else None
 
 
 def densities(problem: Problem, grid: Grid, times: Any, method: Any) -> Densities:
@@ -146,6 +201,22 @@ def run_until(
     """Plan a run from the time `begin`, and make it in one compiled program."""
     method, clock = method.plan(begin, times, is_traced((method, equation, start)))
     return _run(method, equation, grid, start, clock, as_float(times[-1]), with_f)
+
+
+def run_in_legs(
+    legs: Legs,
+    times: tuple[float, ...],
+    begin: float,
+    method: SteppingMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    with_f: bool,
+) -> Result:
+    """`run_until`, driven from Python."""
+    method, plan = method.plan(begin, times, traced=False)
+    outcome = method.run_with(legs, equation, grid, start, plan, with_f)
+    return complete(outcome, method, equation, grid, start, as_float(times[-1]), with_f)
 
 
 def on_its_own_grids(

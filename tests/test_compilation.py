@@ -59,7 +59,8 @@ def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
     with compilations() as later:
         for step in range(1, 20):
             run(step)
-    assert (first.count("jit(_run)"), later) == (1, [])
+    # A method that chooses its steps or its grids is compiled in parts.
+    assert (first.count("jit(_run)") + first.count("jit(march)"), later) == (1, [])
 
 
 @pytest.mark.parametrize("method", [lfp.IMEX(0.01), lfp.VelocityFourier()], ids=["given", "chosen"])

@@ -12,7 +12,7 @@ from ..files import atomic, netcdf, results
 T = TypeVar("T")
 
 # Parts are a method's working arrays. Raise this when they change, and an older job starts again.
-_PARTS_VERSION = "2"
+_PARTS_VERSION = "3"
 
 
 class Journal:
@@ -67,6 +67,10 @@ class Journal:
         for number, leaf in enumerate(jax.tree.leaves(arrays)):
             netcdf.put(dataset, f"leaf{number}", leaf)
         netcdf.write({"/": dataset}, self.part(index), overwrite=True)
+
+    def discard(self, index: int) -> None:
+        """Remove a part that is needed no longer."""
+        self.part(index).unlink(missing_ok=True)
 
     def load(self, index: int, outline: T) -> T:
         """A part that `save` kept, as a PyTree with the structure and the types of `outline`."""

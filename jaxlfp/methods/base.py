@@ -117,6 +117,12 @@ class Method(AnyMethod):
         """
         return self, Clock(as_float(times))
 
+    def for_derivatives(
+        self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
+    ) -> "Method":
+        """The method to compile under `grad` alone, where the numbers of a run are still known."""
+        return self
+
     def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
         """The state after a time, if it can be written down without a run, and rewound to any."""
         return None

@@ -2,25 +2,27 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..initial import Start
 from ..model.features import FORCES
 from ..model.grid import Grid
 from ..model.problem import Equation
-from ..stepping.control import FIRST_STEPS, ChosenStep, Estimate, GivenStep, StepControl, Task
+from ..stepping.control import HOPELESS, Controlled, Estimate, GivenStep, StepControl, Task
 from ..stepping.loop import Run, Runner
 from ..stepping.pulses import Pulses
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme
+from ..stepping.search import FIRST_STEPS, ChosenStep
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import Check, Report
+from ..support.checks import Check, Report, is_traced
 from ..support.precision import compiled
 from .base import Outcome, Scope
 from .stepping import SteppingMethod
@@ -32,13 +34,15 @@ class ControlledMethod(SteppingMethod):
     dt: float | None = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    jumps: tuple[float, ...] = eqx.field(static=True)
 
     scope = Scope(FORCES)
 
-    def __init__(self, dt: float | None, tolerance: float, max_steps: int) -> None:
+    def __init__(self, dt: float | None, tolerance: float, max_steps: int, jumps: Any = ()) -> None:
         self.dt = None if dt is None else arguments.positive("dt", dt)
         self.tolerance = arguments.positive("tolerance", tolerance)
         self.max_steps = arguments.count("max_steps", max_steps, least=2 * FIRST_STEPS)
+        self.jumps = _jumps(jumps)
 
     @abc.abstractmethod
     def scheme(
@@ -49,7 +53,13 @@ class ControlledMethod(SteppingMethod):
     @property
     def control(self) -> StepControl:
         """What sets the steps."""
-        return ChosenStep(self.tolerance, self.max_steps) if self.dt is None else GivenStep(self.dt)
+        if self.dt is None:
+            return ChosenStep(self.tolerance, self.max_steps)
+        return GivenStep(self.dt, self.jumps)
+
+    @property
+    def decides_as_it_goes(self) -> bool:
+        return self.dt is None
 
     def inertia(self, equation: Equation) -> Scalar:
         """The time in which a kick in v becomes a displacement."""
@@ -57,7 +67,7 @@ class ControlledMethod(SteppingMethod):
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
         # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
-        method = self if self.dt is None else dataclasses.replace(self, dt=1.0)
+        method = self if self.dt is None else self.with_unit_step()
         return method, self.control.schedule(start, times, traced)
 
     def run_with(
@@ -69,10 +79,66 @@ class ControlledMethod(SteppingMethod):
         plan: Schedule,
         with_f: bool,
     ) -> Outcome:
+        return self.attempt(runner, equation, grid, start, plan, with_f).outcome([])
+
+    def attempt(
+        self,
+        runner: Runner,
+        equation: Equation,
+        grid: Grid,
+        start: Start,
+        plan: Schedule,
+        with_f: bool,
+    ) -> "Attempt":
+        """Take the steps of a run."""
         task, finite, inputs = _prepare(self, equation, grid, start, plan, with_f)
         runner.expect(inputs)
-        run, estimate = self.control.run(task, runner)
-        return _conclude(self, equation, grid, start, task, run, estimate, finite)
+        return Attempt(self, equation, grid, start, task, finite, self.control.run(task, runner))
+
+
+class Attempt(NamedTuple):
+    """A run whose steps have been taken. Its properties need known numbers."""
+
+    method: ControlledMethod
+    equation: Equation
+    grid: Grid
+    start: Start
+    task: Task
+    finite: Check
+    controlled: Controlled
+
+    @property
+    def error(self) -> float:
+        """The largest error from the time step. That of a run that has overflowed is infinite."""
+        _, *errors = jax.device_get(self.controlled.estimate)
+        return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+    @property
+    def has_meaning(self) -> bool:
+        """Whether the input was sound and the steps were stable."""
+        return bool(self.task.sound) and self.error < HOPELESS
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether the steps were as short as the method asks."""
+        return self.error <= self.method.control.limit
+
+    def outcome(self, more: list[Check]) -> Outcome:
+        """The fields, and the checks on them, with these added."""
+        outcome = _conclude(*self[:-1], self.controlled.run, self.controlled.estimate)
+        return dataclasses.replace(outcome, checks=[*outcome.checks, *jax.device_put(more)])
+
+
+def _jumps(given: Any) -> tuple[float, ...]:
+    if is_traced(given):
+        raise TypeError("jumps is traced, but it shapes the computation: pass Python numbers.")
+    times = np.atleast_1d(np.asarray(given)) if arguments.is_real_scalar(given) else given
+    is_list = isinstance(times, list | tuple | range | np.ndarray | jax.Array)
+    if not (is_list and all(arguments.is_real_scalar(t) and np.isfinite(t) for t in times)):
+        raise ValueError(
+            f"jumps = {arguments.brief(given)}, but it must be a list of times, such as [1.0, 2.5]."
+        )
+    return tuple(sorted({float(t) for t in times}))
 
 
 @compiled
@@ -84,6 +150,7 @@ def _prepare(
     plan: Schedule,
     with_f: bool,
 ) -> tuple[Task, Check, Report]:
+    """The task, whether its force is finite, and all that can be checked before any step."""
     scheme = method.scheme(equation, grid, start, plan.times[-1], with_f)
     frozen = jax.lax.stop_gradient(equation)
     field, pulses = frozen.field, None
@@ -92,12 +159,13 @@ def _prepare(
         is_finite = jnp.isfinite(field.applied(start.time, grid)).all()
     if field is not None and field.changes:
         span = jax.lax.stop_gradient((start.time, plan.times[-1]))
-        pulses = Pulses(field, grid, *span, frozen, method.inertia(frozen))
+        named, seeks = jnp.array(method.jumps, float), method.control.seeks_jumps
+        pulses = Pulses(field, grid, span, frozen, method.inertia(frozen), named, seeks)
         is_finite &= pulses.finite
     message = "The force is NaN or infinite at some time. It must be finite for every t and x."
     finite = Check(is_finite, 0, message, fatal=True)
     inputs = Report([*method.input_checks(equation, start), *scheme.checks(plan), finite])
-    return Task(scheme, plan, pulses, ~inputs.failed, with_f), finite, inputs
+    return Task(scheme, plan, pulses, ~inputs.failed, start.time, with_f), finite, inputs
 
 
 @compiled
@@ -107,17 +175,18 @@ def _conclude(
     grid: Grid,
     start: Start,
     task: Task,
+    finite: Check,
     run: Run,
     estimate: Estimate,
-    finite: Check,
 ) -> Outcome:
+    """The fields of a finished run, and the checks on it."""
     scheme = task.scheme
     fields, resolution = scheme.conclude(run.records)
     checks = [*scheme.checks(task.plan), finite, *method.control.checks(estimate), *resolution]
     if equation.field is not None:
         first = scheme.observe(scheme.initial, False)["density"]
         times, density = (
-            jnp.append(start.time, task.plan.times),
+            jnp.append(start.time, task.plan.saved_times),
             jnp.vstack([first, fields["density"]]),
         )
         field, times, density = jax.lax.stop_gradient((equation.field, times, density))

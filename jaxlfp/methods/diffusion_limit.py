@@ -20,7 +20,7 @@ from ..model.state import OpenState
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import ControlledScheme, Fields
+from ..stepping.scheme import AdaptiveScheme, Fields
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -41,10 +41,10 @@ class DiffusionLimit(ControlledMethod):
     With skew it is the fractional advection-dispersion equation. At the default friction of 1,
     `force` is then its velocity and `noise` its coefficient.
 
-    For a uniform force or none, and on the open line, it is exact, and the first three arguments
-    have no effect. Otherwise it takes third-order steps, and `dt`, `tolerance` and `max_steps` are
-    as for `VelocityFourier`. `Solution.f_at`, and a run that goes on from the result, then take f
-    as ρM. `refine` is as for `Exact`.
+    For a uniform force or none, and on the open line, it is exact, and only `refine` has an effect,
+    as for `Exact`. Otherwise it takes third-order steps, and `dt`, `tolerance`, `max_steps` and
+    `jumps` are as for `VelocityFourier`. `Solution.f_at`, and a run that goes on from the result,
+    then take f as ρM.
     """
 
     scope = Scope(
@@ -69,8 +69,9 @@ class DiffusionLimit(ControlledMethod):
         tolerance: float = 1e-7,
         max_steps: int = 200_000,
         refine: int = 1,
+        jumps: Any = (),
     ) -> None:
-        super().__init__(dt, tolerance, max_steps)
+        super().__init__(dt, tolerance, max_steps, jumps)
         self.refine = arguments.count("refine", refine, least=1)
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
@@ -104,7 +105,7 @@ class DiffusionLimit(ControlledMethod):
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
         push = push_and_stiffness(equation.linear)[0]
         rates = scheme.rates + 1j * grid.wavenumbers * push / equation.friction
-        modes = scheme.initial.modes * jnp.exp(-rates * elapsed[:, None])
+        modes = scheme.initial.values * jnp.exp(-rates * elapsed[:, None])
         fields = {"density": grid.from_modes(modes.T).T, "frames": modes[..., None]}
         fields |= exact_force_fields(equation, grid, len(modes))
         if with_f:
@@ -119,7 +120,7 @@ class Progress(NamedTuple):
     """The Fourier modes of the density at time `t`."""
 
     t: Scalar
-    modes: Complex[Array, " nk"]
+    values: Complex[Array, " nk"]
 
 
 class _Step(eqx.Module):
@@ -129,15 +130,18 @@ class _Step(eqx.Module):
     def __call__(self, state: Progress) -> Progress:
         scheme, dt = self.scheme, self.dt
         decay = 1 / (1 + runge_kutta.DIAGONAL * dt * scheme.rates)
-        modes = runge_kutta.advance(state.modes, state.t, dt, scheme.drift, lambda y: decay * y)
+        modes = runge_kutta.advance(state.values, state.t, dt, scheme.drift, lambda y: decay * y)
         return Progress(state.t + dt, modes)
 
 
-class _Scheme(ControlledScheme):
+class _Scheme(AdaptiveScheme):
     initial: Progress
     equation: Equation
     grid: Grid
     with_f: bool = eqx.field(static=True)
+
+    order = runge_kutta.ORDER
+    short_run = 4096  # Its steps are so cheap that this many take less time than compiling a pilot.
 
     @property
     def rates(self) -> Inexact[Array, " nk"]:
@@ -161,11 +165,14 @@ class _Scheme(ControlledScheme):
     def step(self, dt: Scalar) -> _Step:
         return _Step(self, dt)
 
+    def density(self, state: Progress) -> Float[Array, " nx"]:
+        return self.grid.from_modes(state.values)
+
     def observe(self, state: Progress, with_f: bool) -> Fields:
         return {
-            "density": self.grid.from_modes(state.modes),
-            "E": self.equation.force(state.t, state.modes, self.grid),
-            "frames": state.modes[:, None],
+            "density": self.density(state),
+            "E": self.equation.force(state.t, state.values, self.grid),
+            "frames": state.values[:, None],
         }
 
     def distribution(self, state: Progress) -> Float[Array, "nx nv"]:
@@ -174,7 +181,7 @@ class _Scheme(ControlledScheme):
     def final(self, state: Progress) -> Mixture:
         medium = self.equation
         shape = jnp.zeros(()), medium.thermal_speed, medium.s, medium.skew
-        return Mixture(state.modes[:, None], *jax.tree.map(jnp.atleast_1d, shape))
+        return Mixture(state.values[:, None], *jax.tree.map(jnp.atleast_1d, shape))
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         f = {"f": jax.lax.map(self._local_equilibrium, records)} if self.with_f else {}

@@ -1,7 +1,7 @@
 """The interface of the methods that take time steps."""
 
 import abc
-import dataclasses
+import copy
 from typing import Self
 
 import equinox as eqx
@@ -37,10 +37,25 @@ class SteppingMethod(Method):
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
         # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
-        return dataclasses.replace(self, dt=1.0), schedule(start, times, self._size(), traced)
+        return self.with_unit_step(), schedule(start, times, self._size(), traced)
+
+    def with_unit_step(self) -> Self:
+        """The same method with dt = 1."""
+        method = copy.copy(self)
+        object.__setattr__(method, "dt", 1.0)
+        return method
 
     def takes_steps(self, equation: Equation) -> bool:
         return True
+
+    @property
+    def decides_as_it_goes(self) -> bool:
+        """Whether the parts of a run depend on its numbers, so that Python had better drive it."""
+        return False
+
+    def steps_for(self, duration: float) -> float:
+        """About how many steps of `dt` a run takes."""
+        return duration / self._size()
 
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool

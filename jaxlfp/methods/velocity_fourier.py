@@ -1,7 +1,7 @@
 """The equation with a force, solved for the transform of f in v."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from ..model.problem import Equation, Problem
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import ControlledScheme, Fields
+from ..stepping.scheme import AdaptiveScheme, Fields
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -87,8 +87,9 @@ class VelocityFourier(ControlledMethod):
         xi_max: float | None = None,
         refine: int = 1,
         max_steps: int = 20_000,
+        jumps: Any = (),
     ) -> None:
-        super().__init__(dt, tolerance, max_steps)
+        super().__init__(dt, tolerance, max_steps, jumps)
         self.panels = arguments.count("panels", panels, least=4)
         self.xi_max = None if xi_max is None else arguments.positive("xi_max", xi_max)
         self.refine = arguments.count("refine", refine, least=1)
@@ -167,7 +168,7 @@ class _Step(eqx.Module):
         return past_range, jnp.minimum(state.brought_back + past_range * turning, all_there_is)
 
 
-class _Scheme(ControlledScheme):
+class _Scheme(AdaptiveScheme):
     """f̂ on panels in ξ.
 
     Attributes:
@@ -185,6 +186,11 @@ class _Scheme(ControlledScheme):
     dropped: Scalar
     start_checks: list[Check]
     with_f: bool = eqx.field(static=True)
+
+    order, short_run = runge_kutta.ORDER, 128
+
+    def density(self, state: Progress) -> Float[Array, " nx"]:
+        return self.grid.from_modes(layout.density(state.values))
 
     def field(self, t: Scalar, values: Values) -> Float[Array, " nx"]:
         return self.equation.force(t, layout.density(values), self.grid)

@@ -32,8 +32,13 @@ class Run(NamedTuple):
 class Runner:
     """Takes the steps that a method asks for, inside one compiled program.
 
-    The command line has another, which takes them in legs and saves each.
+    `Legs` is driven from Python instead, where it can show progress and save its work.
+
+    Attributes:
+        is_on_host: the numbers of a run are known between its parts.
     """
+
+    is_on_host = False
 
     def expect(self, report: Report) -> None:
         """Learn what can be checked before any step. Compiled code reports it all at its end."""
@@ -41,18 +46,28 @@ class Runner:
     def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
         """Run from the initial state through every interval of the plan."""
         if plan.bounds is None:
-            return march(scheme, scheme.initial, plan, with_f, len(plan.times))
+            return march(scheme, scheme.initial, plan, with_f, plan.saved_intervals[-1] + 1)
         return _march_reversibly(scheme, plan, plan.bounds, with_f)
 
-    def march_both(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
-        """Two runs. They share one loop, so that the step is compiled once."""
+    def march_each(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
+        """Several runs. They share one loop, so that the step is compiled once."""
+        if len(plans) == 1:
+            return [self.march(scheme, plans[0], with_f)]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *plans)
         runs = jax.lax.map(lambda plan: self.march(scheme, plan, with_f), stacked)
-        return [jax.tree.map(operator.itemgetter(index), runs) for index in (0, 1)]
+        return [jax.tree.map(operator.itemgetter(index), runs) for index in range(len(plans))]
 
     def while_loop(self, go_on: Callable[[T], Array], body: Callable[[T], T], value: T) -> T:
         """`jax.lax.while_loop`, for a body that marches."""
         return jax.lax.while_loop(go_on, body, value)
+
+    def scout(self, stretch: Callable[[Any], Any], pilot: Any) -> Any:
+        """Let a `Pilot` go on, stretch by stretch, for as long as it wants to."""
+        return jax.lax.while_loop(lambda pilot: pilot.go_on, stretch, pilot)
+
+    def when(self, condition: Array, change: Callable[[T], T], value: T) -> T:
+        """`change(value)` if the condition holds, and otherwise `value`."""
+        return jax.lax.cond(largest_in_batch(condition), change, lambda value: value, value)
 
 
 def march(scheme: Scheme, state: Any, plan: Schedule, with_f: bool, intervals: ArrayLike) -> Run:
@@ -61,7 +76,7 @@ def march(scheme: Scheme, state: Any, plan: Schedule, with_f: bool, intervals: A
     The coefficients of a step are costly, so each stretch of intervals with one step size shares
     them.
     """
-    sizes = plan.sizes
+    sizes, saved = plan.sizes, plan.saved_intervals
 
     def stretch(progress: tuple[Array, Run]) -> tuple[Array, Run]:
         size = sizes[progress[0]]
@@ -73,14 +88,15 @@ def march(scheme: Scheme, state: Any, plan: Schedule, with_f: bool, intervals: A
 
         def interval(now: tuple[Array, Run]) -> tuple[Array, Run]:
             index, (state, records) = now
-            state = _repeat(step, state, plan.counts[index])
-            observed = scheme.observe(state, with_f)
-            records = {name: rows.at[index].set(observed[name]) for name, rows in records.items()}
+            state = scheme.arrived(repeat(step, state, plan.counts[index]), plan.times[index])
+            # An interval that is not saved writes where the next saved one will.
+            observed, row = scheme.observe(state, with_f), (saved < index).sum()
+            records = {name: rows.at[row].set(observed[name]) for name, rows in records.items()}
             return index + 1, Run(state, records)
 
         return jax.lax.while_loop(shares_the_step, interval, progress)
 
-    start = jnp.asarray(0), Run(state, blank_records(scheme, len(sizes), with_f))
+    start = jnp.asarray(0), Run(state, blank_records(scheme, len(saved), with_f))
     return jax.lax.while_loop(lambda progress: progress[0] < intervals, stretch, start)[1]
 
 
@@ -90,7 +106,7 @@ def blank_records(scheme: Scheme, times: int, with_f: bool) -> Fields:
     return {name: jnp.full((times, *row.shape), jnp.nan, row.dtype) for name, row in shapes.items()}
 
 
-def _repeat(step: Callable[[T], T], state: T, count: Array) -> T:
+def repeat(step: Callable[[T], T], state: T, count: Array) -> T:
     """Take a traced number of steps."""
     traced_once = jax.jit(lambda state: step(state))
 
@@ -114,28 +130,43 @@ def repeat_in_blocks(step: Callable[[T], T], state: T, count: Array) -> T:
 
 def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: Bounds, with_f: bool) -> Run:
     """`march` with scans in place of while loops, which have no reverse mode."""
-    state, sizes, counts = scheme.initial, plan.sizes[bounds.empty :], plan.counts[bounds.empty :]
-    records = []
+    state, records = scheme.initial, []
+    times, sizes, counts = (part[bounds.empty :] for part in (plan.times, plan.sizes, plan.counts))
     if bounds.empty:
         observed = scheme.observe(state, with_f)
         records.append(jax.tree.map(lambda row: jnp.stack([row] * bounds.empty), observed))
     if sizes.size:
         shared = scheme.step(sizes[0]) if bounds.same_size else None
 
-        def interval(state: Any, steps: tuple[Array, Array]) -> tuple[Any, Fields]:
-            size, count = steps
-            step = scheme.step(size) if shared is None else shared
+        def step_of(size: Array) -> Any:
+            if shared is None:
+                return scheme.step(size)
+            if not bounds.may_differ:
+                return shared
+            differs = largest_in_batch(jnp.abs(size - sizes[0]) > SAME_SIZE * size)
+            return jax.lax.cond(differs, scheme.step, lambda _: shared, size)
+
+        def crossed(state: Any, size: Array, count: Array) -> Any:
             if bounds.same_count:
-                state = _repeat_exactly(step, state, bounds.most)
+                return _repeat_exactly(step_of(size), state, bounds.most)
+            return _repeat_up_to(step_of(size), state, count, bounds.most)
+
+        def interval(state: Any, steps: tuple[Array, Array, Array]) -> tuple[Any, Fields]:
+            time, size, count = steps
+            if bounds.same_count:
+                state = crossed(state, size, count)
             else:
-                state = _repeat_up_to(step, state, count, bounds.most)
+                is_taken = largest_in_batch(count) > 0
+                state = jax.lax.cond(is_taken, crossed, lambda state, *_: state, state, size, count)
+            state = scheme.arrived(state, time)
             return state, scheme.observe(state, with_f)
 
         many_short = bounds.most <= _KEPT_STEPS < bounds.most * len(sizes)
-        body = _recomputed(interval) if many_short else interval
-        state, later = jax.lax.scan(body, state, (sizes, counts))
+        body = _recomputed(interval) if many_short or bounds.may_differ else interval
+        state, later = jax.lax.scan(body, state, (times, sizes, counts))
         records.append(later)
-    return Run(state, jax.tree.map(lambda *parts: jnp.concatenate(parts), *records))
+    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), *records)
+    return Run(state, rows if plan.saved is None else {k: r[plan.saved] for k, r in rows.items()})
 
 
 def _repeat_exactly(step: Callable[[T], T], state: T, count: int) -> T:

@@ -2,7 +2,8 @@
 
 The force is sampled densely in t. Its sixth difference over a step h, divided by 64, then measures
 the impulse that such steps can get wrong: the whole area of a pulse that is shorter than h, J·h/2
-at a jump of height J, and only O(h⁶) where the force is smooth.
+at a jump of height J, and only O(h⁶) where the force is smooth. A jump at which the steps stop is
+no error, and is left out.
 """
 
 import math
@@ -11,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..model.forces import Field
 from ..model.grid import Grid
@@ -19,6 +20,7 @@ from ..model.medium import Medium
 from ..support.arguments import Scalar
 from ..support.precision import matmul, opaque
 from ..support.special import abs_power, largest, relative
+from .jumps import find_jumps
 from .schedule import Schedule
 from .scheme import wave_height
 
@@ -37,6 +39,8 @@ class Pulses(eqx.Module):
     """The impulse that steps of each size could miss, in each part of a run.
 
     Attributes:
+        jumps: the times at which the steps stop, filled up with the end of the run.
+        next_change: for each sample, the time until which the force stays as it is, but for jumps.
         inertia: the time in which a kick in v becomes a displacement.
         mobility: the displacement that an impulse of 1 then makes.
         wavenumber, decay_rate: those of the longest wave, which remembers an error longest.
@@ -44,6 +48,8 @@ class Pulses(eqx.Module):
 
     impulses: Float[Array, "levels bins"]
     edges: Float[Array, " bins+1"]
+    jumps: Float[Array, " jumps"]
+    next_change: Float[Array, " samples"]
     finite: Bool[Array, ""]
     inertia: Scalar
     mobility: Scalar
@@ -51,13 +57,34 @@ class Pulses(eqx.Module):
     wavenumber: float = eqx.field(static=True)
 
     def __init__(
-        self, field: Field, grid: Grid, start: Scalar, end: Scalar, medium: Medium, inertia: Scalar
+        self,
+        field: Field,
+        grid: Grid,
+        span: tuple[Scalar, Scalar],
+        medium: Medium,
+        inertia: Scalar,
+        named: Float[Array, " named"],
+        seek_jumps: bool,
     ) -> None:
+        start, end = span
         spacing = (end - start) / SAMPLES
         weights = np.random.default_rng(0).normal(size=(grid.nx, _SUMS)) / math.sqrt(grid.nx)
         times = start + spacing * (opaque(jnp.arange(float(SAMPLES))) + 0.5)
-        signal = field.for_each(lambda t: matmul(field.applied(t, grid), weights), times)
-        impulses = jax.lax.map(lambda lag: _roughness(signal, lag), 2 ** jnp.arange(_LEVELS))
+
+        def sums_at(times: Array) -> Float[Array, "times sums"]:
+            return field.for_each(lambda t: matmul(field.applied(t, grid), weights), times)
+
+        signal = sums_at(times)
+        found = find_jumps(sums_at, span, times, signal) if seek_jumps else jnp.zeros(0)
+        jumps = jnp.append(named, found)
+        self.jumps = jnp.sort(jnp.where((start < jumps) & (jumps < end), jumps, end))
+        pieces = (self.jumps < times[:, None]).sum(-1)
+        impulses = jax.lax.map(
+            lambda lag: _roughness(signal, pieces, lag), 2 ** jnp.arange(_LEVELS)
+        )
+        changes = (jnp.diff(signal, axis=0) != 0).any(-1) & (jnp.diff(pieces) == 0)
+        first_change = jnp.append(jnp.where(changes, times[:-1], end), end)
+        self.next_change = jax.lax.cummin(first_change, reverse=True)
         # A step that is a whole number of periods sees no change, though a shorter one would.
         self.impulses = spacing * jax.lax.cummax(impulses)
         self.edges = start + (end - start) * np.linspace(0, 1, _BINS + 1)
@@ -71,22 +98,40 @@ class Pulses(eqx.Module):
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
         """The error that this plan may make at each saved time, relative to the density's waves."""
-        since_start = jnp.maximum(plan.times[:, None] - self.edges[:-1], 0.0)
-        since_end = plan.times[:, None] - self.edges[1:]
-        moved = -jnp.expm1(-relative(since_start, self.inertia))
-        moved = jnp.where(self.inertia == 0, since_start > 0, moved)
-        strain = self.wavenumber * self._missed_impulses(plan) * self.mobility * moved
+        sizes = jnp.where(plan.counts > 0, plan.sizes, 0.0)
+        impulses = self._missed_impulses(plan.times - plan.spans, plan.times, sizes)
+        strain = self._strain(impulses, plan.saved_times[:, None])
+        since_end = plan.saved_times[:, None] - self.edges[1:]
         # Diffusion sets in only after about two collision times.
         remembered = jnp.exp(-self.decay_rate * jnp.maximum(since_end - 2 * self.inertia, 0.0))
         contrast = relative(largest(density), wave_height(density))
         return (strain * jnp.maximum(contrast * remembered, _LINGERS)).sum(-1)
 
-    def _missed_impulses(self, plan: Schedule) -> Float[Array, " bins"]:
-        """In each bin, for the longest step that the plan takes there."""
-        overlaps = (plan.times[:, None] > self.edges[:-1]) & (
-            (plan.times - plan.spans)[:, None] < self.edges[1:]
-        )
-        steps = largest(jnp.where(overlaps, plan.sizes[:, None], 0.0), axis=0)
+    def missed_near(self, t: Scalar, dt: Scalar) -> Scalar:
+        """The error that steps of this size may make around this one, relative to the density.
+
+        It is 0 for steps below the spacing of the samples, which say no more.
+        """
+        impulses = self._missed_impulses(t[None], (t + dt)[None], dt[None])
+        is_seen = dt * SAMPLES > self.edges[-1] - self.edges[0]
+        return is_seen * self._strain(impulses, self.edges[-1]).sum()
+
+    def constant_until(self, t: Scalar) -> Scalar:
+        """The time up to which the force stays as it is at `t`, but for its jumps."""
+        place = relative(t - self.edges[0], self.edges[-1] - self.edges[0]) * SAMPLES - 0.5
+        return self.next_change[jnp.clip(place.astype(int), 0, SAMPLES - 1)]
+
+    def _strain(self, impulses: Float[Array, " bins"], t: Array) -> Array:
+        """By how much each impulse has changed the longest wave at t, if nothing decays."""
+        since_start = jnp.maximum(t - self.edges[:-1], 0.0)
+        moved = -jnp.expm1(-relative(since_start, self.inertia))
+        moved = jnp.where(self.inertia == 0, since_start > 0, moved)
+        return self.wavenumber * impulses * self.mobility * moved
+
+    def _missed_impulses(self, starts: Array, ends: Array, sizes: Array) -> Float[Array, " bins"]:
+        """In each bin, for the longest step that these intervals take there."""
+        overlaps = (ends[:, None] > self.edges[:-1]) & (starts[:, None] < self.edges[1:])
+        steps = largest(jnp.where(overlaps, sizes[:, None], 0.0), axis=0)
         lags = relative(steps * SAMPLES, self.edges[-1] - self.edges[0])
         level = jnp.clip(jnp.log2(lags), 0, _LEVELS - 1)
         below = jnp.minimum(level.astype(int), _LEVELS - 2)
@@ -96,8 +141,10 @@ class Pulses(eqx.Module):
         return between * jnp.minimum(lags, 1.0)
 
 
-def _roughness(signal: Float[Array, "samples sums"], lag: Array) -> Float[Array, " bins"]:
-    """The size of the central difference over `lag` samples, summed within each bin."""
+def _roughness(
+    signal: Float[Array, "samples sums"], pieces: Int[Array, " samples"], lag: Array
+) -> Float[Array, " bins"]:
+    """The size of the central difference over `lag` samples of one piece, summed in each bin."""
     reach = _ORDER // 2
     difference = sum(
         (-1) ** n * math.comb(_ORDER, n) / 2**_ORDER * jnp.roll(signal, (n - reach) * lag, axis=0)
@@ -105,5 +152,6 @@ def _roughness(signal: Float[Array, "samples sums"], lag: Array) -> Float[Array,
     )
     index = jnp.arange(SAMPLES)
     fits = (index >= reach * lag) & (index < SAMPLES - reach * lag)
+    fits &= jnp.roll(pieces, reach * lag) == jnp.roll(pieces, -reach * lag)
     sizes = jnp.where(fits, jnp.sqrt(jnp.mean(jnp.square(difference), axis=-1)), 0.0)
     return sizes.reshape(_BINS, -1).sum(-1)

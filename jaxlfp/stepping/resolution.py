@@ -11,7 +11,9 @@ from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.special import largest, relative
 
-_TOLERANCE = 1e-4
+NX_TOLERANCE = 1e-4
+"""The grid in x is the user's choice, and draws a warning only above this relative error."""
+
 _TIMES = 1024  # A force that changes is looked at this often, each time at other points.
 _STENCIL = np.arange(-4, 5)
 _STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it deals the offsets out evenly in t.
@@ -24,7 +26,7 @@ def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike 
     last = largest(sizes[:, max(1, last_paired - (grid.nx >= 8)) :], axis=-1)
     error = jnp.maximum(largest(relative(last, largest(sizes, axis=-1))), dropped)
     return Check(
-        error < _TOLERANCE,
+        error < NX_TOLERANCE,
         error,
         f"nx = {grid.nx} resolves the solution only to {{value:.1e}}; a force steepens it. "
         "Raise nx.",
@@ -41,13 +43,13 @@ def force_checks(
     in_flux = _error_in_flux(field, grid, times, density)
     return [
         Check(
-            ~(in_force >= _TOLERANCE),
+            ~(in_force >= NX_TOLERANCE),
             in_force,
             f"nx = {grid.nx} resolves the force only to {{value:.1e}}: it has structure finer than "
             "a cell, or is not periodic where there are particles. Raise nx, or smooth the force.",
         ),
         Check(
-            ~(in_flux >= _TOLERANCE) | (in_force >= _TOLERANCE),
+            ~(in_flux >= NX_TOLERANCE) | (in_force >= NX_TOLERANCE),
             in_flux,
             f"nx = {grid.nx} resolves the flux E·ρ only to {{value:.1e}}: the force makes "
             "harmonics that the grid cannot hold. Raise nx.",

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from jaxtyping import Array
 
 from ..support.arguments import Scalar
+from .schedule import margin
 
-DIAGONAL = 1 / 2
+ORDER, DIAGONAL = 3, 1 / 2
 _TIMES = (0, 1 / 2, 2 / 3, 1 / 2)
 _EXPLICIT = ((1 / 2,), (11 / 18, 1 / 18), (5 / 6, -5 / 6, 1 / 2), (1 / 4, 7 / 4, 3 / 4, -7 / 4))
 _IMPLICIT = ((), (1 / 6,), (-1 / 2, 1 / 2), (3 / 2, -3 / 2, 1 / 2))
@@ -26,7 +27,7 @@ def advance(
     # XLA vectorises the sums only when every term is a flat array.
     stage, kicks, decays = y, [], list[Array]()
     for time, kick_weights, decay_weights in zip(_TIMES, _EXPLICIT, _IMPLICIT, strict=True):
-        kicks.append(explicit(t + time * dt, stage).ravel())
+        kicks.append(explicit(t + (time * dt if time else margin(t, dt)), stage).ravel())
         terms = [weight * dt * kick for weight, kick in zip(kick_weights, kicks, strict=True)]
         terms += [w / DIAGONAL * decay for w, decay in zip(decay_weights, decays, strict=True)]
         known = sum(terms, y.ravel())

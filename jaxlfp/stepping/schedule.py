@@ -1,6 +1,5 @@
 """When a run saves, and the steps that it takes in between."""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,10 @@ MOST_STEPS = 10**9
 # Steps that differ by less than this share differ only through round-off in the saved times.
 SAME_SIZE = 1e-12
 # A span that is longer than a whole number of steps by less than this many gets no further step.
-_SLACK = 1e-7
+SLACK = 1e-7
+# The force is read this far inside a step, relative to the time. That is well above the round-off
+# which the time gathers in an interval.
+_INSIDE = 1e-11
 
 
 class Clock(eqx.Module):
@@ -32,39 +34,54 @@ class Bounds(NamedTuple):
         empty: this many intervals at the start take none, because the initial time is saved.
         same_count: every other interval takes `most` steps.
         same_size: all steps are equally long.
+        may_differ: the steps are chosen later, so `same_size` is only likely.
     """
 
     most: int
     empty: int
     same_count: bool
     same_size: bool
+    may_differ: bool = False
 
 
 class Schedule(Clock):
-    """Equal steps in each interval that ends at a saved time, so that the time is met exactly.
+    """Equal steps in each interval that ends at one of `times`, so that the time is met exactly.
 
     Attributes:
-        spans, counts: the length of each interval, and its number of steps.
+        spans, counts: the length of each interval, and its number of steps. An interval without
+            steps is empty, or the solution is at rest in it.
         bounds: None outside a transformation, where one compiled loop serves every schedule.
+        saved: the intervals that end at a saved time, if they are not all.
     """
 
     spans: Float[Array, " nt"]
     counts: Int[Array, " nt"]
     bounds: Bounds | None = eqx.field(static=True, default=None)
+    saved: Int[Array, " saved"] | None = None
+
+    @property
+    def saved_intervals(self) -> Int[Array, " saved"]:
+        """The index of the interval that ends at each saved time."""
+        return jnp.arange(len(self.times)) if self.saved is None else self.saved
+
+    @property
+    def saved_times(self) -> Float[Array, " saved"]:
+        """The times at which the solution is recorded."""
+        return self.times if self.saved is None else self.times[self.saved]
 
     @property
     def sizes(self) -> Float[Array, " nt"]:
-        """The step in each interval. An empty one borrows the first step that is taken."""
+        """The step in each interval. One without steps borrows that of a neighbour."""
         taken = self.counts > 0
         sizes = jnp.where(taken, self.spans / jnp.maximum(self.counts, 1), 1.0)
-        return jnp.where(taken, sizes, sizes[jnp.argmax(taken)])
+        return sizes[jax.lax.cummax(jnp.where(taken, np.arange(len(sizes)), jnp.argmax(taken)))]
 
     def with_counts(self, counts: Int[Array, " nt"]) -> "Schedule":
         """The same intervals with other steps, for a run that is not differentiated."""
-        return Schedule(self.times, self.spans, counts)
+        return Schedule(self.times, self.spans, counts, saved=self.saved)
 
     def with_fine_ends(self, lag: Scalar) -> "Schedule":
-        """Twice as many intervals, of which every second ends at a saved time.
+        """Twice as many intervals, of which every second ends where one did before.
 
         When a step is longer than `lag`, f uses the force of one step earlier. Only the last step
         before a saved time matters, so only that one is refined: into as many as came before it,
@@ -74,27 +91,33 @@ class Schedule(Clock):
         def interleaved(main: Array, end: Array) -> Array:
             return jnp.stack([main, end], axis=1).ravel()
 
-        last = self.spans / (self.counts + 1)
-        fine = jnp.where(last > lag, self.counts, jnp.minimum(self.counts, 1))
-        bounds = self.bounds and Bounds(self.bounds.most, 2 * self.bounds.empty, False, False)
+        # A saved time may end an interval without steps. The end before that is then refined.
+        index = np.arange(len(self.times))
+        with_steps = jax.lax.cummax(jnp.where(self.counts > 0, index, 0))
+        matters = jnp.zeros(len(index), bool).at[with_steps[self.saved_intervals]].set(True)
+        last = jnp.where(matters & (self.counts > 0), self.spans / (self.counts + 1), 0.0)
+        fine = jnp.where(last > lag, self.counts, last > 0)
+        bounds = self.bounds and self.bounds._replace(
+            empty=2 * self.bounds.empty, same_count=False, same_size=False
+        )
         return Schedule(
             interleaved(self.times - last, self.times),
             interleaved(self.spans - last, last),
             interleaved(self.counts, fine),
             bounds,
+            2 * self.saved_intervals + 1,
         )
 
-    def with_room_to_double(self, doublings: int) -> "Schedule":
-        """The same steps, with bounds that hold after every count has doubled so many times."""
-        if self.bounds is None:
-            return self
-        bounds = self.bounds._replace(most=self.bounds.most << doublings, same_count=False)
-        return dataclasses.replace(self, bounds=bounds)
 
-
-def schedule(start: float, times: tuple[float, ...], dt: float, traced: bool) -> Schedule:
-    """The fewest steps of at most `dt` that meet every time."""
-    spans = np.diff((start, *times))
+def schedule(
+    start: float, times: tuple[float, ...], dt: float, traced: bool, jumps: tuple[float, ...] = ()
+) -> Schedule:
+    """The fewest steps of at most `dt` that meet every time, and every jump on the way."""
+    ends, saved = times, None
+    if stops := {jump for jump in jumps if start < jump < times[-1]} - set(times):
+        ends = tuple(sorted({*times, *stops}))
+        saved = jax.device_put(np.searchsorted(ends, times))
+    spans = np.diff((start, *ends))
     counts = count_steps(spans, dt)
     bounds = None
     if traced:
@@ -106,12 +129,17 @@ def schedule(start: float, times: tuple[float, ...], dt: float, traced: bool) ->
             same_count=bool((taken == counts.max()).all()),
             same_size=bool(np.allclose(sizes, sizes[:1], rtol=SAME_SIZE, atol=0)),
         )
-    return Schedule(as_float(times), as_float(spans), jax.device_put(counts), bounds)
+    return Schedule(as_float(ends), as_float(spans), jax.device_put(counts), bounds, saved)
+
+
+def margin(t: Scalar, dt: Scalar) -> Scalar:
+    """How far inside a step to read the force, so that a jump at its end is seen from that side."""
+    return jnp.minimum(_INSIDE * (jnp.abs(t) + dt), dt / 4)
 
 
 def count_steps(spans: np.ndarray, dt: float) -> np.ndarray:
     """⌈span/dt⌉, without the extra step that round-off in the times would add."""
-    counts = np.maximum(np.ceil(spans / dt - _SLACK), spans > 0)
+    counts = np.maximum(np.ceil(spans / dt - SLACK), spans > 0)
     if counts.sum() > MOST_STEPS:
         raise ValueError(
             f"dt = {dt:g} needs {counts.sum():.1e} steps, and the limit is {MOST_STEPS:.0e}. "

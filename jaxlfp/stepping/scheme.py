@@ -38,6 +38,10 @@ class Scheme(eqx.Module):
     def final(self, state: Any) -> State:
         """A state in the form from which a later run goes on."""
 
+    def arrived(self, state: Any, t: Scalar) -> Any:
+        """The state at the end of an interval, which is at the time `t`."""
+        return state
+
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         """Turn what `observe` recorded into the solution's fields, and judge their resolution."""
         return records, []
@@ -66,6 +70,41 @@ class ControlledScheme(Scheme):
     def longest_step(self) -> Array:
         """A step above which a run is known to be unstable."""
         return jnp.asarray(jnp.inf)
+
+
+class AdaptiveScheme(ControlledScheme):
+    """A scheme whose steps can follow the solution.
+
+    Its state is a named tuple with the time `t` and one array of `values`.
+
+    Attributes:
+        order: the order of its step.
+        short_run: up to this many steps, equal ones cost less than finding better ones.
+    """
+
+    order: eqx.AbstractClassVar[int]
+    short_run: eqx.AbstractClassVar[int]
+
+    @abc.abstractmethod
+    def density(self, state: Any) -> Float[Array, " nx"]:
+        """ρ on the grid."""
+
+    def arrived(self, state: Any, t: Scalar) -> Any:
+        return state._replace(t=t)
+
+    def latent_error(self, one: Any, other: Any) -> Scalar:
+        """By about how much the densities will differ later, beyond what they show now."""
+        return jnp.zeros(())
+
+
+class SymmetricScheme(AdaptiveScheme):
+    """A scheme whose error has only even powers of the step, so that its runs are extrapolated.
+
+    Attributes:
+        linear_records: what it observes that is linear in its values.
+    """
+
+    linear_records: eqx.AbstractClassVar[frozenset[str]]
 
 
 def wave_height(density: Float[Array, "nt nx"]) -> Scalar:

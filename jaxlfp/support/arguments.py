@@ -99,6 +99,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def saves_f(save: Any) -> bool:
+    """Whether this value of `save` asks for f."""
+    if not isinstance(save, str) or save not in ("f", "density"):
+        raise ValueError(f'save = {brief(save)}, but it must be "f" or "density".')
+    return save == "f"
+
+
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     """Require an instance of `kind`."""
     if not isinstance(value, kind):

@@ -1,0 +1,197 @@
+"""Steps that are chosen to meet a tolerance.
+
+The run is made with equal steps, and again with half the step, until the last runs agree. If that
+is about to get costly, a pilot first finds a route that follows the solution, and the halving goes
+on along that. Either way the estimate comes from whole runs.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..support.precision import compiled
+from ..support.special import largest
+from . import extrapolation
+from .control import Controlled, Estimate, StepControl, Task
+from .loop import Run, Runner, blank_records
+from .pilot import Course, Pilot, stretch
+from .route import Route
+from .schedule import Bounds, Schedule, schedule
+from .scheme import AdaptiveScheme, SymmetricScheme
+
+FIRST_STEPS = 8
+_FINER_AT_FIRST = 4  # Fewer split steps take less time than their coefficients do.
+# Fine ends need new coefficients twice in each interval, which pays only for a few saved times.
+_FEW_TIMES = 32
+# Accuracy takes several times the steps that stability does.
+_STEPS_PER_STABLE_STEP = 8
+# Within this many tolerances, one more halving is likely to do, and is cheaper than a pilot.
+_NEARLY = 4
+
+
+class _Trial(NamedTuple):
+    """Where the search stands.
+
+    Attributes:
+        runs: the last few, the finest first.
+        plan: that of the next run. The last one had half its steps.
+        made: how many runs there have been along this route.
+    """
+
+    runs: tuple[Run, ...]
+    estimate: Estimate
+    plan: Schedule
+    made: Int[Array, ""]
+    wants_pilot: Bool[Array, ""]
+    had_pilot: Bool[Array, ""]
+    go_on: Bool[Array, ""]
+
+
+class ChosenStep(StepControl):
+    """Steps that are halved until the error meets `tolerance`, up to `max_steps` of them."""
+
+    tolerance: float
+    max_steps: int
+
+    seeks_jumps, remedy = True, "Raise max_steps"
+
+    def schedule(self, start: float, times: tuple[float, ...], traced: bool) -> Schedule:
+        plan = schedule(start, times, (times[-1] - start) / FIRST_STEPS or 1.0, traced)
+        if plan.bounds is None:
+            return plan
+        # The first three runs are made in any case.
+        most = max(self.max_steps, 4 * _FINER_AT_FIRST * plan.bounds.most)
+        return dataclasses.replace(plan, bounds=Bounds(most, 0, False, plan.bounds.same_size, True))
+
+    def run(self, task: Task, runner: Runner) -> Controlled:
+        frozen = task if runner.is_on_host else jax.lax.stop_gradient(task)
+        # As arrays, new values of them compile nothing.
+        limits = _Limits(jnp.asarray(self.tolerance), jnp.asarray(self.max_steps))
+
+        def with_a_pilot(trial: _Trial) -> _Trial:
+            course, pilot = _embark(limits, frozen, trial)
+            pilot = runner.scout(functools.partial(stretch, course), pilot)
+            return _rerouted(frozen, trial, course, pilot)
+
+        def refine(trial: _Trial) -> _Trial:
+            if isinstance(task.scheme, AdaptiveScheme):
+                trial = runner.when(trial.wants_pilot, with_a_pilot, trial)
+            run = runner.march(frozen.scheme, _refined(frozen, trial.plan), task.with_f)
+            return _judge(limits, frozen, trial, run)
+
+        last = runner.while_loop(lambda trial: trial.go_on, refine, _before_any_run(frozen))
+        run, plans = _result_and_plans(frozen, last)
+        if task.plan.bounds is not None:
+            # The search is a while loop, which has no reverse mode. So its last runs are repeated.
+            needed = plans[: extrapolation.runs_for_a_result(task.scheme)]
+            again = [_refined(frozen, _bounded(plan, task.plan.bounds)) for plan in needed]
+            run = extrapolation.result(
+                task.scheme, runner.march_each(task.scheme, again, task.with_f)
+            )
+        return Controlled(run, last.estimate, _refined(frozen, plans[-1]), last.runs[-1].records)
+
+    @property
+    def limit(self) -> float:
+        return self.tolerance
+
+
+class _Limits(NamedTuple):
+    tolerance: Array
+    max_steps: Array
+
+
+@compiled
+def _before_any_run(task: Task) -> _Trial:
+    """Runs of NaN for the first to be compared with, so that the program holds the step once."""
+    times, no = task.plan.times, jnp.asarray(False)
+    finer = _FINER_AT_FIRST if isinstance(task.scheme, SymmetricScheme) else 1
+    route = Route.even(_jumps(task), times[-1], _longest_step(task) / finer)
+    nothing = Run(task.scheme.initial, blank_records(task.scheme, len(times), task.with_f))
+    zero, unknown = jnp.zeros((), int), jnp.full_like(times, jnp.nan)
+    runs = (nothing,) * extrapolation.runs_for_an_error(task.scheme)
+    plan = route.schedule(task.start, times)
+    return _Trial(runs, Estimate(zero, unknown, unknown), plan, zero, no, no, ~no)
+
+
+@compiled
+def _judge(limits: _Limits, task: Task, before: _Trial, run: Run) -> _Trial:
+    """Compare a run with those before it, and decide whether another is to follow."""
+    scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
+    plan, following = before.plan, before.plan.with_counts(2 * before.plan.counts)
+    steps, next_steps = (_refined(task, each).counts.sum() for each in (plan, following))
+    is_early = made < len(runs)
+    difference = jnp.where(is_early, jnp.nan, extrapolation.difference(scheme, runs))
+    estimate = Estimate(steps, jnp.where(steps == 0, 0.0, difference), task.missed(plan, run))
+
+    error = largest(estimate.error)
+    affordable = is_early | (next_steps <= limits.max_steps)
+    stable_steps = plan.spans.sum() / scheme.longest_step()
+    within_reach = _STEPS_PER_STABLE_STEP * stable_steps < limits.max_steps
+    is_worthwhile = within_reach & task.sound & ~(error <= limits.tolerance)
+    go_on = affordable & jnp.where(steps > 0, is_worthwhile, is_early)
+
+    wants_pilot = go_on & ~before.had_pilot & ~is_early & ~(error <= _NEARLY * limits.tolerance)
+    if isinstance(scheme, AdaptiveScheme):
+        # However many times are saved, the first run has had a step for each.
+        wants_pilot &= following.counts.sum() > scheme.short_run
+    return _Trial(runs, estimate, following, made, wants_pilot, before.had_pilot, go_on)
+
+
+@compiled
+def _embark(limits: _Limits, task: Task, trial: _Trial) -> tuple[Course, Pilot]:
+    scheme, end = task.scheme, task.plan.times[-1]
+    # Its route has twice its steps, and is then halved for each further run.
+    most_steps = limits.max_steps // 2 ** len(trial.runs)
+    course = Course(
+        cast(AdaptiveScheme, scheme),
+        task.pulses,
+        _jumps(task),
+        end,
+        _longest_step(task),
+        limits.tolerance,
+        most_steps,
+    )
+    first = (end - task.start) / jnp.maximum(trial.plan.counts.sum(), FIRST_STEPS)
+    return course, course.embark(first, trial.wants_pilot)
+
+
+@compiled
+def _rerouted(task: Task, trial: _Trial, course: Course, pilot: Pilot) -> _Trial:
+    """Start again along the pilot's route or, if it gave up, go on with equal steps."""
+    found, plan = course.is_crossed(pilot), pilot.route.schedule(task.start, task.plan.times)
+    return trial._replace(
+        plan=jax.tree.map(functools.partial(jnp.where, found), plan, trial.plan),
+        made=jnp.where(found, 0, trial.made),
+        had_pilot=trial.had_pilot | trial.wants_pilot,
+    )
+
+
+@compiled
+def _result_and_plans(task: Task, last: _Trial) -> tuple[Run, list[Schedule]]:
+    """The result of a search, and the plans of its last runs, the finest first."""
+    counts = (last.plan.counts >> halvings for halvings in range(1, len(last.runs) + 1))
+    return extrapolation.result(task.scheme, last.runs), list(map(last.plan.with_counts, counts))
+
+
+@compiled
+def _refined(task: Task, plan: Schedule) -> Schedule:
+    """The plan with fine ends, if the scheme needs them."""
+    lag = task.scheme.lag()
+    return plan if lag is None or len(task.plan.times) > _FEW_TIMES else plan.with_fine_ends(lag)
+
+
+def _bounded(plan: Schedule, bounds: Bounds) -> Schedule:
+    return dataclasses.replace(plan, bounds=bounds)
+
+
+def _jumps(task: Task) -> Array:
+    return jnp.zeros(0) if task.pulses is None else task.pulses.jumps
+
+
+def _longest_step(task: Task) -> Array:
+    duration = task.plan.times[-1] - task.start
+    return jnp.where(duration > 0, duration / FIRST_STEPS, 1.0)
