@@ -25,6 +25,7 @@ LAYERS = [
     "line",
     "ordinates",
     "stepping",
+    "forced",
     "methods",
     "review",
     "solver",

@@ -19,7 +19,7 @@ from ..line.stages import Diffusion, Flight, Scatter
 from ..line.state import Line, Releases
 from ..model.forces import Harmonic
 from ..model.grid import Grid
-from ..model.solution import DEFAULTS, FIELDS, OPTIONAL, VARIES, Solution
+from ..model.solution import DEFAULTS, FIELDS, OPTIONAL, VARIES, Moments, Solution
 from ..model.units import Units
 from ..ordinates.cells import Cells
 from ..ordinates.runs import Content
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 # The only classes that a file can name.
-_PERIODIC = (Evolved, Mixture, Nodal, Panels, Sampled, Table)
+_PERIODIC = (Evolved, Mixture, Moments, Nodal, Panels, Sampled, Table)
 _OPEN = (BandLimited, Diffusion, Flight, Line, Releases, Scatter, Sheet, Spike, Window)
 _MESHED = (Cells, Content, Meshed, Ordinates)
 _FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED)}
@@ -94,7 +94,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
         raise ValueError(f"{path} holds a sweep, not one solution. Use xarray.open_dataset.")
     with netcdf.decoding(path):
         group = groups["state"]
-        state, frames = _unpack(json.loads(group.attrs["structure"]), group)
+        state, frames, *moments = _unpack(json.loads(group.attrs["structure"]), group)
         fields = {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
         attrs = dataset.attrs
         stored = DEFAULTS | {key: attrs[key] for key in (*DEFAULTS, *OPTIONAL) if key in attrs}
@@ -110,6 +110,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
             report=Report([Check(*row) for row in json.loads(group.attrs["checks"])]),
             state=state,
             frames=fields.get("f") if isinstance(state, Nodal) else frames,
+            moments=moments[0] if moments else None,
             **fields,
             **numbers,
             force=_linear_force(attrs),
@@ -182,6 +183,8 @@ def _state_group(solution: Solution) -> xarray.Dataset:
 
     frames = None if isinstance(solution.state, Nodal) else solution.frames  # Those are f.
     structure = [pack(solution.state, "state"), pack(frames, "frames")]
+    if solution.moments is not None:
+        structure.append(pack(solution.moments, "moments"))
     checks = [[c.holds, c.value, c.message, c.fatal] for c in solution.report.failures]
     return group.assign_attrs(structure=json.dumps(structure), checks=json.dumps(checks))
 

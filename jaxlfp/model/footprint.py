@@ -20,6 +20,11 @@ def saved(grid: Grid, times: int, with_f: bool) -> int:
     return FLOAT_BYTES * arrays * times * grid.nx * (grid.nv if with_f else 1)
 
 
+def fits(size: float) -> bool:
+    """Whether `size` bytes leave half of this machine's memory free."""
+    return 2 * size <= _installed()
+
+
 def require(size: float, what: str) -> None:
     """Refuse `size` bytes if this machine does not have them."""
     if size > (limit := _installed()):

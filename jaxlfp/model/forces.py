@@ -99,6 +99,13 @@ class Field(eqx.Module):
         k = grid.wavenumbers
         return self.strength * grid.from_modes(density * -1j / np.where(k == 0, np.inf, k))
 
+    def energy(self, t: Scalar, density: Complex[Array, " nk"], grid: Grid) -> Scalar:
+        """The potential energy of a density. The mean of the applied force has no potential."""
+        k = grid.wavenumbers
+        force = grid.to_modes(self.applied(t, grid) + self.induced(density, grid) / 2)
+        potential = grid.from_modes(force * 1j / np.where(k == 0, np.inf, k))
+        return (potential * grid.from_modes(density)).sum() * grid.dx
+
     @property
     def changes(self) -> bool:
         """Whether the applied force depends on t."""

@@ -43,6 +43,16 @@ VARIES = "a function"
 """What a file has in place of a number that the problem gave as a function."""
 
 
+class Moments(eqx.Module):
+    """The flux ε^{1−2s}∫vf dv, ∫∫v²f and the potential energy, with estimates of their errors."""
+
+    flux: Float[Array, "nt nx"]
+    flux_error: Float[Array, " nt"]
+    mean_square: Float[Array, " nt"]
+    mean_square_error: Float[Array, " nt"]
+    potential_energy: Float[Array, " nt"]
+
+
 class Solution(eqx.Module):
     """The solution at the saved times.
 
@@ -67,6 +77,7 @@ class Solution(eqx.Module):
         friction, noise, loss: the problem's, or None where they are functions.
         force: the problem's force, if that is a number or a `Harmonic`.
         left_width, right_width: those of `Thermal` walls.
+        moments: from `VelocityFourier`, what the current and the total energy are made from.
         is_steady: it is from `steady`, and its one time is given as 0.
     """
 
@@ -101,6 +112,7 @@ class Solution(eqx.Module):
     left_width: Scalar | None = None
     right_width: Scalar | None = None
     is_steady: bool = eqx.field(static=True, default=False)
+    moments: Moments | None = None
 
     @property
     def parameters(self) -> dict[str, Any]:

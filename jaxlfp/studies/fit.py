@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..methods.base import AnyMethod
-from ..methods.discrete_ordinates import DiscreteOrdinates
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.observations import Observations
@@ -21,7 +20,7 @@ from ..support.progress import progress_bar
 from .coordinates import Bounds, Coordinates, Vector
 from .marquardt import marquardt
 from .misfit import Amplitude, Misfit
-from .model import Model
+from .model import CHOOSE_GRIDS, Model
 from .result import Fit
 from .starts import Starts, mirrored, starting_points, typical_speed
 from .verdict import AMPLITUDE, Minimum, judge, solver_floor
@@ -114,11 +113,11 @@ def fit(
     best = functools.reduce(better, points[1:], search(points[0]))
     best = better(best, mirrored(coordinates, best.point))
     # Grids that were chosen at the start may not suit the best point. The search then goes on.
-    for _ in range(_MOST_ADAPTATIONS * isinstance(model.method, DiscreteOrdinates)):
+    for _ in range(_MOST_ADAPTATIONS * isinstance(model.method, CHOOSE_GRIDS)):
         report = model(values := coordinates.named(best.point)).report
-        if report.errors or not report.warnings:
+        if report.errors or not report.warnings or (again := model.adapted(values)) is model:
             break
-        model = model.adapted(values)
+        model = again
         misfit = Misfit(model, coordinates, observations, amplitude)
         best = search(best.point)
     return judge(best, model, misfit, observations, amplitude)

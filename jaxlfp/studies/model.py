@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..methods.base import AnyMethod
 from ..methods.catalogue import default_method
 from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
+from ..methods.velocity_fourier import VelocityFourier
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.problem import Problem
@@ -21,7 +22,11 @@ from ..model.solution import Solution
 from ..solver import Save, solve
 from ..stationary import for_the_long_run, steady, with_exit_time
 from ..support import arguments
+from ..support.checks import known_equal, throwing
 from ..support.precision import HOW_TO_ENABLE, float64_is_on
+
+CHOOSE_GRIDS = (DiscreteOrdinates, VelocityFourier)
+"""The methods that can be `adapted`."""
 
 
 class Model(eqx.Module):
@@ -89,12 +94,25 @@ class Model(eqx.Module):
 
     def adapted(self, values: Mapping[str, Any]) -> "Model":
         """This model, with any grids that its method chooses fixed as they suit these values."""
-        if not isinstance(method := self.method_for(values), DiscreteOrdinates):
+        if not isinstance(method := self.method_for(values), CHOOSE_GRIDS):
             return self
-        problem = self.with_values(jax.tree.map(arguments.as_float, dict(values)))[0]
-        return dataclasses.replace(
-            self, method=method.adapted(problem, self.grid, self.asked, self.save)
-        )
+        adapted = method.adapted(self._problem_for(values), self.grid, self.asked, self.save)
+        return self if known_equal(adapted, method) else dataclasses.replace(self, method=adapted)
+
+    def needs_known_numbers(self, values: Mapping[str, Any]) -> bool:
+        """Whether its method would solve for these values much better outside a transformation."""
+        method = self.method_for(values)
+        if not isinstance(method, VelocityFourier) or method.cover is not None:
+            return isinstance(method, DiscreteOrdinates)
+        try:
+            with throwing(False):
+                equation, start = method.accept(self._problem_for(values), self.grid, False)
+        except ValueError:  # A function that builds the problem checks its numbers.
+            return False
+        return method.splits(equation, self.grid, start, self.times[-1], self.save == "f")
+
+    def _problem_for(self, values: Mapping[str, Any]) -> Problem:
+        return self.with_values(jax.tree.map(arguments.as_float, dict(values)))[0]
 
     def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Any]:
         """The problem and the method with these values in place."""

@@ -1,6 +1,7 @@
 """A grid of parameter values, solved in chunks across all devices."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..methods.base import AnyMethod
-from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates
+from ..methods.discrete_ordinates import STEADY
 from ..model import footprint
 from ..model.grid import Grid
 from ..model.problem import Problem
@@ -45,7 +46,8 @@ def sweep(
 
     The members are spread over all of `jax.devices()`. After `jax.distributed.initialize`, every
     process makes the same call and gets the whole result. `DiscreteOrdinates` chooses grids for
-    each member, and so takes them one at a time on one device.
+    each member, and so takes them one at a time on one device. So does `VelocityFourier`, if the
+    collisions are weak at a corner of the sweep and it has not been `adapted`.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
@@ -81,7 +83,8 @@ def sweep(
         each = used.working_bytes(grid, save == "f") + saved_bytes
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
     chunk = arguments.count("chunk", chunk, least=1)
-    if isinstance(used, DiscreteOrdinates):
+    corners = itertools.product(*({values.min(), values.max()} for values in axes.values()))
+    if any(model.needs_known_numbers(dict(zip(axes, corner, strict=True))) for corner in corners):
         parameters, fields, failed, messages = solve_in_turn(model, members, outline, progress)
     else:
         parameters, fields, failed, messages = _at_once(model, members, chunk, progress)

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..integrals.panels import Panels
 from ..model.grid import Grid
@@ -18,6 +19,7 @@ _ORDER = 16
 # The edges are softplus(u) for even steps in u up to this, so that most of the range is even.
 _EVEN = 14.0
 _BELOW_THE_CUSP = 1e-4  # The first panel is this much smaller than the finest scale.
+_GRADING = 4  # The ratio of two graded panels.
 _MOST_GROWTH = 4  # The range may be this many times what the start or the equilibrium needs.
 _LONGEST_STRETCH = 30.0  # In collision times. Transport has by then passed every other limit.
 
@@ -51,6 +53,13 @@ def reach(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> S
         # A run that goes on keeps its range, and repeated restarts must not inflate it.
         initial, most = spectrum.panels.edges[-1], _MOST_GROWTH * equilibrium
     return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
+
+
+def even_panels(extent: Scalar, count: int, graded: ArrayLike) -> Panels:
+    """Panels on [0, extent] of one width, of which the first is cut `graded` times toward ξ = 0."""
+    index = jnp.arange(count) - graded
+    edges = jnp.where(index < 0, float(_GRADING) ** jnp.minimum(index, 0), index + 1)
+    return Panels(jnp.append(0.0, edges * (extent / (count - graded))), _ORDER)
 
 
 def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:

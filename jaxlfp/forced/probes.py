@@ -1,0 +1,205 @@
+"""Whether the grids affect what was asked for.
+
+A run notes signs of trouble as it goes, but most filaments that leave the range or fill the last
+modes never come back to the density. So where Python drives the run, each sign is put to the test:
+the cheapest run of the step control is repeated on a slightly worse grid.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..stepping.control import Controlled
+from ..stepping.loop import Runner
+from ..stepping.resolution import NX_TOLERANCE
+from ..stepping.scheme import Fields, wave_height
+from ..support.checks import Check
+from ..support.host import on_host
+from ..support.precision import compiled
+from ..support.special import largest, relative
+from ..transforms.spectrum import Table
+from .cover import Change, Cover, Posed
+from .scheme import SHARE_OF_F, Kinetic
+
+# Below so many tolerances the roughness is harmless, and so is what reaches the end of the range.
+# Above the second pair they are always in doubt.
+_HARMLESS, _ALWAYS_IN_DOUBT = np.array([100.0, 1.0]), np.array([1e-4, 1e-5])
+_NARROWER, _WIDER = 0.85, 1.2  # The range, and each panel, of a test.
+_FEWER_MODES, _FEWEST_POINTS = 2, 12
+ROOM = 3
+"""Signs up to this many times those that were tested are taken to be harmless too."""
+
+
+class Signs(NamedTuple):
+    """Relative sizes that may mean an error.
+
+    Attributes:
+        roughness: of the polynomials in the panels.
+        cut_off: of what the range lacks.
+        in_last_mode: of the shortest wave, at any ξ.
+        cut_before: of what the range of an earlier run lacked, from which this one goes on.
+    """
+
+    roughness: Array
+    cut_off: Array
+    in_last_mode: Array
+    cut_before: Array
+
+
+class Errors(NamedTuple):
+    """The relative errors from the panels, the range, nx, and the range of an earlier run."""
+
+    panels: float
+    range: float
+    modes: float
+    start: float
+
+
+class Findings(NamedTuple):
+    """The errors, and the `goal` for those in ξ: the tolerance, or what nx allows."""
+
+    errors: Errors
+    goal: float
+    nx_suffices: bool
+
+    def exceeds(self, name: str) -> bool:
+        """Whether this error is above the goal."""
+        return not getattr(self.errors, name) <= self.goal
+
+
+@compiled
+def signs(posed: Posed, scheme: Kinetic, records: Fields) -> Signs:
+    """The signs that a run has noted."""
+    before, spectrum = jnp.zeros(()), posed.start.state
+    if isinstance(spectrum, Table) and posed.equation.field is not None:
+        at_the_end = relative(largest(spectrum.values[:, :, -1]), largest(spectrum.values))
+        before = at_the_end * (spectrum.panels.edges[-1] < scheme.closed * (1 - 1e-9))
+    found = (largest(records[name]) for name in ("roughness", "cut_off", "in_last_mode"))
+    return Signs(*found, cut_before=before)  # type: ignore[misc]
+
+
+def test(
+    runner: Runner, posed: Posed, cover: Cover, scheme: Kinetic, run: Controlled, tolerance: float
+) -> Findings:
+    """Put every sign that is not harmless to the test."""
+    found = jax.device_get(signs(posed, scheme, run.run.records))
+    rough_enough, cut_enough = np.minimum(_HARMLESS * tolerance, _ALWAYS_IN_DOUBT)
+
+    def effect(is_in_doubt: bool, **change: float) -> np.ndarray:
+        if not is_in_doubt:
+            return np.zeros(2)
+        other = _changed(posed, cover, Change(**jax.tree.map(np.asarray, change)))
+        records = runner.march(other, run.rough_plan, posed.with_f).records
+        return np.asarray(_difference(scheme, run.rough, other, records))
+
+    in_range = effect(found.cut_off > cut_enough, scale=_NARROWER)[0]
+    in_panels = effect(found.roughness > rough_enough, scale=_WIDER)[0]
+    # If the range matters, the second test has seen that too, for it made the range longer.
+    in_panels = 0.0 if in_panels <= in_range > tolerance else in_panels
+    in_start = 0.0
+    if isinstance(earlier := posed.start.state, Table):
+        up_to = _NARROWER * float(np.asarray(earlier.panels.edges)[-1])
+        in_start = effect(found.cut_before > cut_enough, start_up_to=up_to)[0]
+
+    # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
+    could_matter = tolerance if max(in_range, in_panels) > tolerance else NX_TOLERANCE
+    has_modes_to_spare = posed.grid.nx >= _FEWEST_POINTS and posed.equation.field is not None
+    is_in_doubt = has_modes_to_spare and not posed.with_f and found.in_last_mode > could_matter
+    of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
+    suffices = in_modes < NX_TOLERANCE and bool(_resolved_in_x(scheme, run.run.records))
+    errors = Errors(*map(float, (in_panels, in_range, in_modes, in_start)))
+    return Findings(errors, max(tolerance, float(of_the_waves)), suffices)
+
+
+def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:
+    """The checks on grids that were tested."""
+    errors, nx = findings.errors, scheme.grid.nx
+    # A message is part of a compiled program, so it holds a number only when it is shown.
+    amount = f"by about {errors.range:.0e}" if findings.exceeds("range") else ""
+    return [
+        *_checks_in_xi(
+            scheme,
+            not findings.exceeds("panels"),
+            errors.panels,
+            not findings.exceeds("range"),
+            amount,
+        ),
+        Check(
+            errors.modes < NX_TOLERANCE,
+            np.asarray(errors.modes),
+            f"nx = {nx} resolves the density only to {{value:.1e}}: filaments reach the shortest "
+            f"waves, and come back as false echoes. Raise nx to {2 * nx}.",
+        ),
+        Check(
+            not findings.exceeds("start"),
+            np.asarray(errors.start),
+            "The run that this one goes on from has dropped filaments that now change the result "
+            "by about {value:.0e}. Solve from the first time, or give that run a larger xi_max.",
+        ),
+    ]
+
+
+@compiled
+def untested_checks(posed: Posed, cover: Cover, scheme: Kinetic, records: Fields) -> list[Check]:
+    """The checks under a transformation, where there are only the signs."""
+    found = signs(posed, scheme, records)
+    most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, ROOM * jnp.asarray(cover.harmless))
+    advice = " Under jit or vmap, pass a method from `adapted`, which tests whether this matters."
+    is_smooth, is_whole = found.roughness < most_rough, found.cut_off < most_cut
+    return _checks_in_xi(
+        scheme, is_smooth, found.roughness, is_whole, "by an unknown amount", advice
+    )
+
+
+def _checks_in_xi(
+    scheme: Kinetic,
+    is_smooth: bool | Array,
+    roughness: float | Array,
+    is_whole: bool | Array,
+    amount: str,
+    advice: str = "",
+) -> list[Check]:
+    twice, extent = 2 * (len(scheme.panels.edges) - 1), _extent(scheme)
+    return [
+        Check(
+            is_smooth,
+            jnp.asarray(roughness),
+            "The panels in ξ resolve the solution only to {value:.1e}: it has structure at large "
+            f"|v|. Try VelocityFourier(panels={twice}).{advice}",
+            in_v=True,
+        ),
+        Check(
+            is_whole,
+            2 * extent,
+            f"The range in ξ is too narrow for this run: finer structure in v changes the result "
+            f"{amount}. Try VelocityFourier(xi_max={{value:.3g}}, panels={twice}).{advice}",
+            in_v=True,
+        ),
+    ]
+
+
+def _extent(scheme: Kinetic) -> Array:
+    return on_host(scheme.panels.edges)[-1]
+
+
+_changed = compiled(Posed.scheme)
+
+
+@compiled
+def _resolved_in_x(scheme: Kinetic, records: Fields) -> Array:
+    return jnp.asarray(scheme.resolved_in_x(records).holds)
+
+
+@compiled
+def _difference(scheme: Kinetic, records: Fields, other: Kinetic, changed: Fields) -> Array:
+    """Between two runs, as the tolerance is meant, and relative to the largest density."""
+    change = largest(records["density"] - changed["density"])
+    error = relative(change, wave_height(records["density"]))
+    if scheme.with_f:
+        f = jax.vmap(scheme.on_grid)(records["frames"])
+        in_f = relative(largest(f - jax.vmap(other.on_grid)(changed["frames"])), largest(f))
+        error = jnp.maximum(error, SHARE_OF_F * in_f)
+    return jnp.stack([error, relative(change, largest(records["density"]))])

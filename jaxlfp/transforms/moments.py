@@ -1,0 +1,101 @@
+"""Moments in v, from the derivatives of f̂ at ξ = 0."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.polynomial import chebyshev, legendre
+
+from ..integrals.panels import Panels, rule
+from ..model.grid import Grid
+from ..model.medium import Medium
+from ..model.solution import Moments
+from ..support.arguments import Scalar
+from ..support.precision import compiled, matmul, real_product
+from ..support.special import largest, quotient
+from .characteristics import Evolved
+
+# A derivative is that of a polynomial of this degree, fitted around 0. The edge of a panel is where
+# its own polynomial is worst.
+_DEGREE = 13
+# A cusp makes it converge as a low power of the degree. This lower degree then changes it by about
+# a quarter of its error.
+_LOWER_DEGREE, _ERRORS_PER_CHANGE = 11, 4
+_POINTS = np.cos(np.pi * (np.arange(16) + 0.5) / 32)  # The positive half of Chebyshev's.
+_SHARE_OF_A_PANEL = 1 / 3  # The slope is fitted over so much of the first panel.
+_FALL = 0.3  # The curvature is fitted up to where f̂ has fallen by this share.
+_PLACES = np.geomspace(1e-4, 1, 61)  # Where that fall is looked for, as shares of the range.
+_ROUND_OFF = 1e-14
+_RANGE, _BELOW_THE_CUSP = 30.0, 1e-4  # For a closed form, in inverse widths.
+
+
+def slopes(first_panel: Complex[Array, "nk 2 order"], width: Scalar) -> Complex[Array, "nk 2"]:
+    """∂ξ f̂(0) from the values on the two panels beside 0, and the part of it that is in doubt."""
+    places = 2 * _SHARE_OF_A_PANEL * _POINTS - 1
+    to_points = (
+        rule(Panels.order, True).to_legendre @ legendre.legvander(places, Panels.order - 1).T
+    )
+    odd = (first_panel[:, 0] - first_panel[:, 1]) / 2
+    return real_product(odd, to_points @ _derivative_weights(1)) / (_SHARE_OF_A_PANEL * width)
+
+
+def moments_at_one_time(
+    slope: Complex[Array, "nk 2"],
+    mean_mode: Callable[[Array], Array],
+    extent: Scalar,
+    potential_energy: Scalar,
+    medium: Medium,
+    grid: Grid,
+) -> Moments:
+    """The moments, from the `slopes` of every mode, and Re f̂(0, ξ) for ξ up to `extent`."""
+    flux, doubt = (grid.from_modes(1j * slope) * (medium.eps / medium.delta)).T
+    curvature, error = (2 * grid.lx * part for part in _curvature(mean_mode, extent))
+    return Moments(flux, largest(doubt), curvature, error, potential_energy)
+
+
+@compiled
+def moments_in_closed_form(state: Evolved, elapsed: Float[Array, " nt"], grid: Grid) -> Moments:
+    """The moments of an exact solution after each of these times."""
+    width = state.width()
+    extent = _RANGE / jnp.asarray(grid.lv if width is None else width)
+    # The cusp of the longest wave has moved away from 0 by up to εk/ν.
+    first = _BELOW_THE_CUSP * jnp.minimum(
+        quotient(state.eps * math.pi / grid.lx, state.friction), extent / _RANGE
+    )
+    first = jax.lax.stop_gradient(first)
+
+    def at_one_time(elapsed: Scalar) -> Moments:
+        now = state.rewound(elapsed)
+        slope = slopes(now.tabulated(Panels(jnp.append(0.0, first))).values[:, :, 0], first)
+        return moments_at_one_time(
+            slope, lambda xi: now(xi[None])[0].real, extent, jnp.zeros(()), state, grid
+        )
+
+    return jax.lax.map(at_one_time, elapsed)
+
+
+def _curvature(mean_mode: Callable[[Array], Array], extent: Scalar) -> tuple[Scalar, Scalar]:
+    """−∂ξ² f̂(0) and its error. A fat tail shows as a large error."""
+    places = jax.lax.stop_gradient(extent) * np.append(0, _PLACES)
+    values = jax.lax.stop_gradient(mean_mode(places))
+    has_fallen = jnp.abs(values - values[0]) > _FALL * jnp.abs(values[0])
+    reach = jnp.where(has_fallen, places, places[-1]).min()
+    second, doubt = matmul(mean_mode(reach * _POINTS), _derivative_weights(2)) / reach**2
+    return -second, largest(doubt) + _ROUND_OFF * _DEGREE**2 * largest(values[0] / reach**2)
+
+
+def _derivative_weights(order: int) -> Float[np.ndarray, "points 2"]:
+    """From values at `_POINTS` to a derivative at 0, and to its doubt."""
+
+    def fitted(degree: int) -> np.ndarray:
+        terms = np.arange(order % 2, degree + 1, 2)
+        at_zero = chebyshev.chebval(np.zeros(1), chebyshev.chebder(np.eye(degree + 1), order))[
+            terms, 0
+        ]
+        return at_zero @ np.linalg.pinv(chebyshev.chebvander(_POINTS, degree)[:, terms])
+
+    best = fitted(_DEGREE)
+    return np.stack([best, _ERRORS_PER_CHANGE * (best - fitted(_LOWER_DEGREE))], axis=1)
