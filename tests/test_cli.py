@@ -69,7 +69,7 @@ def test_run_writes_a_result_and_a_picture_and_keeps_them(command):
 
     for kind in cli.Kind:
         assert command("plot", "a.nc", "--kind", kind.value, "--time", "0.9")[0] == 0
-    assert "does not give the flux" in command("plot", "a.nc", "--kind", "flux")[2]
+    assert "with a wall or a loss" in command("plot", "a.nc", "--kind", "escape")[2]
     with Image.open("a-animation.gif") as animation:
         assert animation.n_frames == 2
     assert len(list(Path().glob("a-*.png"))) == len(cli.Kind) - 1
