@@ -11,6 +11,7 @@ NAMES = (
     "exact",
     "open_line",
     "velocity_fourier",
+    "plasma",
     "discrete_ordinates",
     "gradients",
     "studies",
