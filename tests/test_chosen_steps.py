@@ -32,7 +32,9 @@ def test_jumps_are_found_to_the_last_bit_and_a_steep_rise_is_none():
     np.testing.assert_allclose(found, np.append(jumps, np.full(12, 7.0)), rtol=1e-15)
 
 
-@pytest.mark.parametrize(("s", "eps"), cases([], [(0.75, 1.0), (1.0, 0.1), (0.5, 1e-6)]))
+@pytest.mark.parametrize(
+    ("s", "eps"), cases([], [(0.75, 1.0), (1.0, 0.1), (0.6, 0.01), (0.5, 1e-6)])
+)
 def test_a_switch_takes_few_steps(s, eps):
     solution = lfp.solve(lfp.Problem(s, eps, wave, switched), GRID, [2.0], save="density")
     assert solution.steps < 500
@@ -103,14 +105,14 @@ def test_derivatives_along_a_route_that_comes_to_rest():
         return jnp.exp(depth * np.cos(GRID.x[16])) / jnp.i0(depth)
 
     for derivative in (jax.grad, jax.jacfwd):
-        assert derivative(peak)(1.2) == pytest.approx(jax.grad(boltzmann)(1.2), rel=1e-9)
+        np.testing.assert_allclose(derivative(peak)(1.2), jax.grad(boltzmann)(1.2), rtol=1e-9)
     depths = jnp.array([0.5, 1.2])
     np.testing.assert_allclose(jax.vmap(peak)(depths), boltzmann(depths), rtol=1e-11)
 
 
 @thorough
 @inaccurate
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_estimate_is_never_below_a_third_of_the_error(seed):
     chance = np.random.default_rng(seed)
     # Half of the sample lies around the change from implicit steps to split ones.
@@ -139,9 +141,9 @@ def test_the_estimate_is_never_below_a_third_of_the_error(seed):
         noise=min(1, (np.sqrt(delta) / eps) ** (2 * s)),
     )
     method = lfp.VelocityFourier(tolerance=tolerance, panels=20)
-    solution = lfp.solve(problem, lfp.Grid(48), times, method, "density")
-    fine = lfp.VelocityFourier(end / 4000, panels=20, jumps=onset * end)
-    reference = lfp.solve(problem, lfp.Grid(48), times, fine, "density")
+    solution = lfp.solve(problem, lfp.Grid(24), times, method, "density")
+    fine = lfp.VelocityFourier(end / 1500, panels=20, jumps=onset * end)
+    reference = lfp.solve(problem, lfp.Grid(24), times, fine, "density")
     error = np.abs(solution.density - reference.density).max() / np.abs(reference.density - 1).max()
     print(
         seed,

@@ -164,7 +164,7 @@ def test_false_echoes_from_too_few_modes_are_noticed():
 
 @thorough
 def test_going_on_from_split_steps(strong):
-    half = lfp.solve(plasma(), GRID, [10.0], lfp.VelocityFourier(xi_max=40.0), "density")
+    half = lfp.solve(plasma(), GRID, [10.0], lfp.VelocityFourier(xi_max=52.0), "density")
     rest = lfp.solve(plasma(half), GRID, TIMES[2:], save="density")
     assert distance(rest.density, strong.density[2:]) < 1e-7
 
@@ -181,7 +181,7 @@ def test_derivatives_with_split_steps():
         problem = plasma(strength=strength, friction=friction, noise=0.01)
         return lfp.solve(problem, GRID, [4.0, 12.0], method, "density").density[:, 3].sum()
 
-    at, h = np.array([1.0, 0.01]), 1e-4
+    at, h = np.array([1.0, 0.01]), 2e-5
     expected = [(amplitude(*at + step) - amplitude(*at - step)) / (2 * h) for step in h * np.eye(2)]
     np.testing.assert_allclose(jax.grad(amplitude, (0, 1))(*at), expected, rtol=2e-5)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ..initial import Start, reaches_far_enough
 from ..model.grid import Grid
@@ -16,13 +16,14 @@ from ..support.arguments import Scalar
 from ..support.special import largest, quotient, relative
 from ..transforms import layout
 from ..transforms.extent import covering_panels, even_panels, reach
-from ..transforms.spectrum import Spectrum
+from ..transforms.spectrum import Spectrum, Table
 from .implicit import Implicit
 from .scheme import Kinetic, Losses, Progress
 from .split import Split
 
 USUAL_PANELS = 20
 _MARGIN = 1.01  # It keeps the largest εk inside the last panel, and off its edge.
+_FADING = 0.03  # As a share of the range, the width over which an earlier run fades out.
 
 
 class Cover(eqx.Module):
@@ -49,18 +50,23 @@ class Change(NamedTuple):
     Attributes:
         scale: the factor by which the range, and each panel with it, is stretched.
         fewer_modes: so many of the shortest waves take no part.
-        start_up_to: the initial state is cut off at this ξ.
+        start_share: of the range of an earlier run, only this share is kept.
     """
 
     scale: ArrayLike = np.asarray(1.0)
     fewer_modes: ArrayLike = np.asarray(0)
-    start_up_to: ArrayLike = np.asarray(np.inf)
+    start_share: ArrayLike = np.asarray(1.0)
 
 
 def closed_range(equation: Equation, grid: Grid) -> Scalar:
     """Every flow leaves |ξ| ≤ ε·max k/ν, so nothing outside that range can reach the density."""
     most = _MARGIN * max(grid.wavenumbers[-1], math.pi / grid.lx)
     return quotient(equation.eps * most, equation.friction)
+
+
+def _fading(share: Array) -> Array:
+    """From 1 to 0 at `share` = 1. A jump in f̂ would stand for particles of every speed."""
+    return jax.scipy.special.erfc((share - 1) / _FADING + 4) / 2
 
 
 class Posed(eqx.Module):
@@ -92,7 +98,13 @@ class Posed(eqx.Module):
             panels = covering_panels(extent, smallest, cover.panels)
         table = spectrum.tabulated(panels).values
         active = layout.active(grid.nx, change.fewer_modes)
-        values = layout.from_modes(table * (panels.nodes <= change.start_up_to), grid.nx) * active
+        closed = jax.lax.stop_gradient(closed_range(equation, grid))
+        if isinstance(spectrum, Table):
+            end = jax.lax.stop_gradient(spectrum.panels.edges[-1])
+            goes_further = cover.splits & (extent > _MARGIN * end) & (_MARGIN * end < closed)
+            fades = goes_further | (jnp.asarray(change.start_share) < 1)
+            table *= jnp.where(fades, _fading(panels.nodes / (change.start_share * end)), 1.0)
+        values = layout.from_modes(table, grid.nx) * active
         zero, owes = jnp.zeros(()), jnp.zeros(grid.nx) if cover.splits else None
         checks = [reaches_far_enough(spectrum, not self.with_f), spectrum.has_density_in_v()]
         return (Split if cover.splits else Implicit)(
@@ -101,7 +113,7 @@ class Posed(eqx.Module):
             grid,
             panels,
             active,
-            closed=jax.lax.stop_gradient(closed_range(equation, grid)),
+            closed,
             dropped=relative(largest(table[(grid.nx + 1) // 2 :]), largest(table)),
             start_checks=jax.tree.map(jnp.asarray, checks),
             with_f=self.with_f,

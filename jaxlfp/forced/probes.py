@@ -99,10 +99,7 @@ def test(
     in_panels = effect(found.roughness > rough_enough, scale=_WIDER)[0]
     # If the range matters, the second test has seen that too, for it made the range longer.
     in_panels = 0.0 if in_panels <= in_range > tolerance else in_panels
-    in_start = 0.0
-    if isinstance(earlier := posed.start.state, Table):
-        up_to = _NARROWER * float(np.asarray(earlier.panels.edges)[-1])
-        in_start = effect(found.cut_before > cut_enough, start_up_to=up_to)[0]
+    in_start = effect(found.cut_before > cut_enough, start_share=_NARROWER)[0]
 
     # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
     could_matter = tolerance if max(in_range, in_panels) > tolerance else NX_TOLERANCE

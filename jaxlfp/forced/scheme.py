@@ -31,7 +31,7 @@ not share. So f is held to 100 times the tolerance."""
 # With a drift of this many thermal speeds, an f that is resolved this badly is refused.
 _RUNAWAY_DRIFT, _RUNAWAY_ERROR = 1.5, 1e-3
 # About this share of an error within the density's range of ξ reaches the density.
-_SHARE_THAT_ARRIVES = 0.1
+_SHARE_THAT_ARRIVES = 0.03
 
 
 class Losses(NamedTuple):

@@ -144,7 +144,7 @@ def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: Bounds, with_f: bo
             if not bounds.may_differ:
                 return shared
             differs = largest_in_batch(jnp.abs(size - sizes[0]) > SAME_SIZE * size)
-            return jax.lax.cond(differs, scheme.step, lambda _: shared, size)
+            return jax.lax.cond(differs, lambda: scheme.step(size), lambda: shared)
 
         def crossed(state: Any, size: Array, count: Array) -> Any:
             if bounds.same_count:

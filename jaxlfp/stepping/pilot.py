@@ -24,7 +24,7 @@ from .scheme import AdaptiveScheme, SymmetricScheme, wave_height
 _STEPS_AT_ONCE = 256  # It comes back to its caller this often.
 # The runs that follow refine the route until they meet the tolerance, so a step may err by so many
 # times that. Beyond the second number its error would not scale with its size.
-_LOOSENESS, _LARGEST_ERROR = 100, 3e-3
+_LOOSENESS, _LARGEST_ERROR = 30, 3e-3
 # An error that will not reach the density, such as an instability at large ξ, counts for this.
 _SHARE_OF_THE_STATE = 1e-3
 _MOST_SHRINKING, _MOST_GROWTH, _SAFETY = 16, 4, 0.8

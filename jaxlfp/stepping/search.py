@@ -1,8 +1,8 @@
 """Steps that are chosen to meet a tolerance.
 
 The run is made with equal steps, and again with half the step, until the last runs agree. If that
-is about to get costly, a pilot first finds a route that follows the solution, and the halving goes
-on along that. Either way the estimate comes from whole runs.
+is about to get costly, a pilot first finds a route that follows the solution, and that is refined
+in turn. Either way the estimate comes from whole runs.
 """
 
 import dataclasses
@@ -31,6 +31,9 @@ _FEW_TIMES = 32
 _STEPS_PER_STABLE_STEP = 8
 # Within this many tolerances, one more halving is likely to do, and is cheaper than a pilot.
 _NEARLY = 4
+# A pilot's route is nearly right, so it gains only half as many steps again, unless its runs are
+# extrapolated. The error is then 0.4 differences at third order, 0.8 at second and 2 at first.
+_GENTLE_FACTOR = 1.25
 
 
 class _Trial(NamedTuple):
@@ -38,16 +41,20 @@ class _Trial(NamedTuple):
 
     Attributes:
         runs: the last few, the finest first.
-        plan: that of the next run. The last one had half its steps.
+        counts: their numbers of steps.
+        plan: that of the next run.
         made: how many runs there have been along this route.
+        is_piloted: the route is a pilot's.
     """
 
     runs: tuple[Run, ...]
+    counts: tuple[Array, ...]
     estimate: Estimate
     plan: Schedule
     made: Int[Array, ""]
     wants_pilot: Bool[Array, ""]
     had_pilot: Bool[Array, ""]
+    is_piloted: Bool[Array, ""]
     go_on: Bool[Array, ""]
 
 
@@ -114,17 +121,21 @@ def _before_any_run(task: Task) -> _Trial:
     zero, unknown = jnp.zeros((), int), jnp.full_like(times, jnp.nan)
     runs = (nothing,) * extrapolation.runs_for_an_error(task.scheme)
     plan = route.schedule(task.start, times)
-    return _Trial(runs, Estimate(zero, unknown, unknown), plan, zero, no, no, ~no)
+    counts = (plan.counts,) * len(runs)
+    return _Trial(runs, counts, Estimate(zero, unknown, unknown), plan, zero, no, no, no, ~no)
 
 
 @compiled
 def _judge(limits: _Limits, task: Task, before: _Trial, run: Run) -> _Trial:
     """Compare a run with those before it, and decide whether another is to follow."""
     scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
-    plan, following = before.plan, before.plan.with_counts(2 * before.plan.counts)
+    plan, is_gentle = before.plan, before.is_piloted & (not isinstance(scheme, SymmetricScheme))
+    more = jnp.where(is_gentle, (plan.counts + 1) // 2, plan.counts)
+    following = plan.with_counts(plan.counts + more)
     steps, next_steps = (_refined(task, each).counts.sum() for each in (plan, following))
     is_early = made < len(runs)
     difference = jnp.where(is_early, jnp.nan, extrapolation.difference(scheme, runs))
+    difference *= jnp.where(is_gentle, _GENTLE_FACTOR, 1.0)
     estimate = Estimate(steps, jnp.where(steps == 0, 0.0, difference), task.missed(plan, run))
 
     error = largest(estimate.error)
@@ -138,13 +149,14 @@ def _judge(limits: _Limits, task: Task, before: _Trial, run: Run) -> _Trial:
     if isinstance(scheme, AdaptiveScheme):
         # However many times are saved, the first run has had a step for each.
         wants_pilot &= following.counts.sum() > scheme.short_run
-    return _Trial(runs, estimate, following, made, wants_pilot, before.had_pilot, go_on)
+    counts, flags = (plan.counts, *before.counts[:-1]), (before.had_pilot, before.is_piloted)
+    return _Trial(runs, counts, estimate, following, made, wants_pilot, *flags, go_on)
 
 
 @compiled
 def _embark(limits: _Limits, task: Task, trial: _Trial) -> tuple[Course, Pilot]:
     scheme, end = task.scheme, task.plan.times[-1]
-    # Its route has twice its steps, and is then halved for each further run.
+    # Its route has twice its steps, and each further run has up to twice as many again.
     most_steps = limits.max_steps // 2 ** len(trial.runs)
     course = Course(
         cast(AdaptiveScheme, scheme),
@@ -167,14 +179,16 @@ def _rerouted(task: Task, trial: _Trial, course: Course, pilot: Pilot) -> _Trial
         plan=jax.tree.map(functools.partial(jnp.where, found), plan, trial.plan),
         made=jnp.where(found, 0, trial.made),
         had_pilot=trial.had_pilot | trial.wants_pilot,
+        is_piloted=trial.is_piloted | found,
     )
 
 
 @compiled
 def _result_and_plans(task: Task, last: _Trial) -> tuple[Run, list[Schedule]]:
     """The result of a search, and the plans of its last runs, the finest first."""
-    counts = (last.plan.counts >> halvings for halvings in range(1, len(last.runs) + 1))
-    return extrapolation.result(task.scheme, last.runs), list(map(last.plan.with_counts, counts))
+    return extrapolation.result(task.scheme, last.runs), list(
+        map(last.plan.with_counts, last.counts)
+    )
 
 
 @compiled
