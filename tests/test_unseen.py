@@ -100,6 +100,10 @@ def test_a_pulse_is_found_and_its_error_is_not_understated():
         problem = forced(pulse(begin, begin + length, 0.01 / length))
         solution = lfp.solve(problem, GRID, [2.0], BRIEF, "density")
         linear = -0.01 / length * np.exp(begin - 2) * np.expm1(length)
+        assert abs(response(solution) / linear - 1) < 3e-5  # The rest is not linear.
+        assert not solution.report.warnings
+        # A given step does not stop at the jumps.
+        solution = lfp.solve(problem, GRID, [2.0], lfp.DiffusionLimit(2 / 4096), "density")
         assert solution.time_error[0] < 0.04
         assert abs(response(solution) / linear - 1) < 3 * solution.time_error[0] + 3e-5
         assert "a pulse, a switch" in solution.report.warnings[0]
@@ -108,8 +112,8 @@ def test_a_pulse_is_found_and_its_error_is_not_understated():
 @thorough
 def test_a_pulse_with_inertia():
     problem = forced(pulse(1.01, 1.06), s=0.6, eps=1.0)
-    with pytest.warns(lfp.AccuracyWarning, match="a pulse, a switch"):
-        solution = lfp.solve(problem, SMALL, [2.0], save="density")
+    solution = lfp.solve(problem, SMALL, [2.0], save="density")
+    assert solution.steps < 500
     assert response(solution) == pytest.approx(-2.895e-3, rel=5e-3)
 
 

@@ -96,19 +96,20 @@ def test(
         return np.asarray(_difference(scheme, run.rough, other, records))
 
     in_range = effect(found.cut_off > cut_enough, scale=_NARROWER)[0]
-    in_panels = effect(found.roughness > rough_enough, scale=_WIDER)[0]
-    # If the range matters, the second test has seen that too, for it made the range longer.
-    in_panels = 0.0 if in_panels <= in_range > tolerance else in_panels
     in_start = effect(found.cut_before > cut_enough, start_share=_NARROWER)[0]
 
     # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
-    could_matter = tolerance if max(in_range, in_panels) > tolerance else NX_TOLERANCE
+    could_matter = tolerance if in_range > tolerance else NX_TOLERANCE
     has_modes_to_spare = posed.grid.nx >= _FEWEST_POINTS and posed.equation.field is not None
     is_in_doubt = has_modes_to_spare and not posed.with_f and found.in_last_mode > could_matter
     of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
     suffices = in_modes < NX_TOLERANCE and bool(_resolved_in_x(scheme, run.run.records))
+
+    # Wider panels make the range longer too, so their test has meaning only if the range will do.
+    goal = max(tolerance, float(of_the_waves))
+    in_panels = effect(found.roughness > rough_enough and in_range <= goal, scale=_WIDER)[0]
     errors = Errors(*map(float, (in_panels, in_range, in_modes, in_start)))
-    return Findings(errors, max(tolerance, float(of_the_waves)), suffices)
+    return Findings(errors, goal, suffices)
 
 
 def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:

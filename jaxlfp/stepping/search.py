@@ -29,8 +29,9 @@ _FINER_AT_FIRST = 4  # Fewer split steps take less time than their coefficients 
 _FEW_TIMES = 32
 # Accuracy takes several times the steps that stability does.
 _STEPS_PER_STABLE_STEP = 8
-# Within this many tolerances, one more halving is likely to do, and is cheaper than a pilot.
-_NEARLY = 4
+# Within this many tolerances, halving on is cheaper than a pilot. With extrapolation that holds up
+# to the second number: each halving gains more, and a new route takes three runs.
+_NEARLY, _NEARLY_EXTRAPOLATED = 4, 200
 # A pilot's route is nearly right, so it gains only half as many steps again, unless its runs are
 # extrapolated. The error is then 0.4 differences at third order, 0.8 at second and 2 at first.
 _GENTLE_FACTOR = 1.25
@@ -145,9 +146,9 @@ def _judge(limits: _Limits, task: Task, before: _Trial, run: Run) -> _Trial:
     is_worthwhile = within_reach & task.sound & ~(error <= limits.tolerance)
     go_on = affordable & jnp.where(steps > 0, is_worthwhile, is_early)
 
-    wants_pilot = go_on & ~before.had_pilot & ~is_early & ~(error <= _NEARLY * limits.tolerance)
+    nearly = _NEARLY_EXTRAPOLATED if isinstance(scheme, SymmetricScheme) else _NEARLY
+    wants_pilot = go_on & ~before.had_pilot & ~is_early & ~(error <= nearly * limits.tolerance)
     if isinstance(scheme, AdaptiveScheme):
-        # However many times are saved, the first run has had a step for each.
         wants_pilot &= following.counts.sum() > scheme.short_run
     counts, flags = (plan.counts, *before.counts[:-1]), (before.had_pilot, before.is_piloted)
     return _Trial(runs, counts, estimate, following, made, wants_pilot, *flags, go_on)
