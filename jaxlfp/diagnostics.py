@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .model.medium import Medium
 from .model.solution import Moments, Solution
-from .model.state import MeshState, OpenState, PointwiseState
+from .model.state import MeshState, OpenState, PointwiseState, SpaceState
 from .support.checks import Check, Report, is_traced
 from .support.precision import compiled, in_float64
 from .support.special import largest, quotient, relative
@@ -69,13 +69,15 @@ def _mass_on_a_mesh(state: MeshState) -> Float[Array, " nt"]:
 
 @compiled
 def _mass(solution: Solution) -> Float[Array, " nt"]:
-    if isinstance(solution.state, OpenState):
+    if isinstance(solution.state, OpenState | SpaceState):
         return jnp.full(len(solution.times), solution.state.mass())
     return solution.density.sum(-1) * solution.grid.dx
 
 
 def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
     """∫ρ dx from −lx to lx. On the open line it is exact, however few the cells."""
+    if solution.grid.ndim > 1:
+        raise ValueError("mass_in_window is for one dimension only.")
     length = 2 * solution.grid.lx
     return length * solution.density_at(0.0, bin_width=length)
 
@@ -126,7 +128,7 @@ def _moments(solution: Solution, name: str) -> Moments:
     if solution.moments is not None:
         return solution.moments
     if not isinstance(solution.state, Evolved):
-        others = "Exact() or VelocityFourier() on a periodic domain"
+        others = "Exact() or VelocityFourier() on a periodic line"
         others += ", or DiscreteOrdinates()" * (name == "flux")
         raise ValueError(f"This {solution.method} solution does not give the {name}. Use {others}.")
     return moments_in_closed_form(solution.state, solution.frames, solution.grid)
@@ -221,7 +223,7 @@ def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
 
 def _masses(solution: Solution) -> dict[str, Array]:
     found = {"mass": mass(solution)}
-    if "open" in solution.ends:
+    if "open" in solution.ends and solution.grid.ndim == 1:
         found["mass_in_window"] = mass_in_window(solution)
     state, walls = solution.state, solution.escaped is not None
     if isinstance(state, MeshState) and state.released() is not None:
@@ -278,6 +280,8 @@ def _weights(solution: Solution) -> Float[Array, " nv"]:
 
 
 def _require_bounded(solution: Solution) -> None:
+    if solution.grid.ndim > 1:
+        raise ValueError("This diagnostic is for one dimension only. More have only the mass.")
     if "open" in solution.ends:
         raise ValueError(
             "This diagnostic sums over a bounded domain, and the solution is on the open line. "

@@ -36,7 +36,7 @@ def review(
     with_f: bool,
 ) -> tuple[Fields, list[Check]]:
     """A method's fields and checks, with those that every method shares."""
-    checks = [*checks, _finite_check(fields)]
+    checks = [*checks, finite_check(fields)]
     if start.has_point:
         checks.append(_point_check(fields, grid))
     if with_f:
@@ -50,7 +50,7 @@ def review_on_a_mesh(
     fields: Fields, checks: list[Check], medium: Medium, grid: Grid
 ) -> tuple[Fields, list[Check]]:
     """The same for a method that has grids of its own, on which it has judged itself."""
-    checks = [*checks, _finite_check(on_host(fields))]
+    checks = [*checks, finite_check(on_host(fields))]
     if "f" not in fields:
         return fields, checks
     is_sound = all_hold(check for check in checks if check.in_v or check.fatal)
@@ -77,7 +77,8 @@ def _measure(medium: Medium, grid: Grid) -> Fields:
     return {"equilibrium": equilibrium, "weights": measure.weights}
 
 
-def _finite_check(fields: Fields) -> Check:
+def finite_check(fields: Fields) -> Check:
+    """Whether every value of a result is a number."""
     bad = sum((~numpy_for(field).isfinite(field)).sum() for field in jax.tree.leaves(fields))
     message = (
         "The solution is NaN or infinite at {value:.0f} points. Look for a parameter or an "

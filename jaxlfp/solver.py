@@ -16,15 +16,15 @@ from .model.features import Feature
 from .model.grid import Grid
 from .model.interpolation import Densities
 from .model.problem import Equation, Problem, validate
-from .model.solution import Solution
+from .model.solution import NO_F_IN_SPACE, Solution
 from .model.state import OpenState, State
-from .review import review, review_on_a_mesh
+from .review import finite_check, review, review_on_a_mesh
 from .stepping.legs import Legs, steps_in_a_leg
 from .stepping.schedule import MOST_STEPS, Clock
 from .stepping.scheme import Fields
 from .support import arguments
 from .support.arguments import Scalar, as_float
-from .support.checks import FOR_SAMPLERS, Report, is_staging, is_traced, throwing
+from .support.checks import FOR_SAMPLERS, Check, Report, is_staging, is_traced, throwing
 from .support.host import frozen
 from .support.precision import compiled, in_float64
 from .support.progress import is_shown
@@ -39,7 +39,7 @@ def solve(
     grid: Grid,
     times: Any,
     method: AnyMethod | None = None,
-    save: Save = "f",
+    save: Save | None = None,
     *,
     throw: bool = True,
     progress: bool | None = None,
@@ -54,19 +54,22 @@ def solve(
         times: concrete, increasing times. They are met exactly, whatever the step.
         method: how to solve it. The default is the first of `Exact()`, `VelocityFourier()` and
             `DiscreteOrdinates()` that takes the problem.
-        save: "f" for the distribution and the density, "density" for the density alone.
+        save: "f" for the distribution and the density, "density" for the density alone. The
+            default is "f" in one dimension. More dimensions have only "density".
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
         progress: show a progress bar in a long run of time steps. The default shows it on a
             terminal or in a notebook. There is none under a JAX transformation.
     """
-    validate(problem, grid)
+    validate(problem, grid, takes_space=True)
     # The times are read here, before anything can be rounded to float32.
     times = problem.saved_times(times)
     if method is None:
-        method = default_method(problem.features)
+        method = default_method(problem.features_on(grid))
     if not isinstance(method, DiscreteOrdinates):
         arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
+    if save is None:
+        save = "f" if grid.ndim == 1 else "density"
     progress = None if progress is None else arguments.flag("progress", progress)
     return solve_for(times, problem, grid, method, save, throw, progress)
 
@@ -82,12 +85,16 @@ def solve_for(
 ) -> Solution:
     """`solve`, for valid times or for the steady state."""
     with_f = arguments.saves_f(save)
+    if grid.ndim > 1:
+        method.require(problem.features_on(grid))
     require_memory(method, grid, 1 if times == STEADY else len(times), with_f)
     return _solve(problem, grid, times, method, with_f, arguments.flag("throw", throw), progress)
 
 
 def require_memory(method: AnyMethod, grid: Grid, times: int, with_f: bool) -> None:
     """Refuse a run that cannot fit in memory."""
+    if with_f and grid.ndim > 1:
+        raise ValueError(NO_F_IN_SPACE)
     size = method.working_bytes(grid, with_f) + footprint.saved(grid, times, with_f)
     footprint.require(size, "run")
 
@@ -105,6 +112,8 @@ def _solve(
     with throwing(throw):
         if isinstance(method, DiscreteOrdinates):
             result = on_its_own_grids(method, problem, grid, times, with_f)
+        elif grid.ndim > 1:
+            result = _reviewed_in_space(method.in_space(problem, grid, times))
         else:
             equation, start = method.accept(problem, grid, with_f)
             if is_traced((equation, start)) and not is_staging():
@@ -163,7 +172,7 @@ def densities(problem: Problem, grid: Grid, times: Any, method: Any) -> Densitie
         with throwing(False):
             meshed, checks = method.unchecked(problem, grid, times)
         return Densities(grid, meshed, Report(checks).enforce(meshed.content, throw=False))
-    if problem.boundary == "open":
+    if problem.boundary == "open" and grid.ndim == 1:
         with throwing(False):
             equation, start = method.accept(problem, grid, with_f=False)
         state, elapsed = _closed_form(method, equation, start, as_float(times))
@@ -228,12 +237,24 @@ def on_its_own_grids(
     return Result(fields, outcome.state, Report(checks))
 
 
+def _reviewed_in_space(outcome: Outcome) -> Result:
+    report = _report_with_finite_check(outcome.fields, outcome.checks)
+    return Result(outcome.fields, outcome.state, report)
+
+
+@compiled
+def _report_with_finite_check(fields: Fields, checks: list[Check]) -> Report:
+    return Report([*checks, finite_check(fields)])
+
+
 def as_solution(
     result: Result, problem: Problem, grid: Grid, times: Times, method: AnyMethod
 ) -> Solution:
     """A result with what it is a solution of."""
     parts: dict[str, Any] = {"report": result.report, "state": result.state, **result.fields}
-    terms = {name: getattr(problem, name) for name in ("friction", "noise", "skew", "loss")}
+    terms = {
+        name: getattr(problem, name) for name in ("friction", "noise", "skew", "magnetic", "loss")
+    }
     parts |= {name: None if callable(term) else term for name, term in terms.items()}
     parts |= {"force": problem.linear_force, "units": problem.units, "is_steady": times == STEADY}
     for side, end in zip(SIDES, (problem.left, problem.right), strict=True):

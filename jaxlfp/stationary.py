@@ -48,6 +48,7 @@ def exit_time(
 
 def with_exit_time(solution: Solution, problem: Problem, method: Any, throw: bool) -> Solution:
     """A solution that holds its problem's mean exit time too, and the checks on that."""
+    validate(problem, solution.grid)
     with throwing(throw):
         mean, checks = for_the_long_run("exit_time", method).exit_time(problem, solution.grid)
     report = Report(checks)

@@ -23,6 +23,7 @@ LAYERS = [
     "transforms",
     "initial",
     "line",
+    "space",
     "ordinates",
     "stepping",
     "forced",

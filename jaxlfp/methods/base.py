@@ -117,6 +117,10 @@ class Method(AnyMethod):
         """
         return self, Clock(as_float(times))
 
+    def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
+        """The solution in two or three dimensions, from a method whose scope has them."""
+        raise NotImplementedError
+
     def for_derivatives(
         self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
     ) -> "Method":

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ..initial import Start, spectral_start
 from ..line.stages import Diffusion
 from ..line.start import line_start
-from ..model.features import FORCES, LINEAR, Feature
+from ..model.features import FORCES, IN_SPACE, LINEAR, ONLY_ON_A_LINE, Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -28,6 +28,7 @@ from ..support.special import abs_power
 from ..transforms.mixture import Mixture
 from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import thermal_density
+from . import in_space
 from .base import Outcome, Scope, exact_force_fields
 from .control import ControlledMethod
 from .open_line import after, in_the_window
@@ -48,8 +49,9 @@ class DiffusionLimit(ControlledMethod):
     """
 
     scope = Scope(
-        takes=LINEAR | FORCES | {Feature.RATES, Feature.SKEW},
+        takes=LINEAR | FORCES | IN_SPACE | {Feature.RATES, Feature.SKEW},
         not_together=(
+            *ONLY_ON_A_LINE,
             (Feature.FORCE, Feature.OPEN),
             (Feature.FORCE, Feature.POINT),
             (Feature.PERIODIC_TRAP, Feature.POINT),
@@ -74,6 +76,11 @@ class DiffusionLimit(ControlledMethod):
         super().__init__(dt, tolerance, max_steps, jumps)
         self.refine = arguments.count("refine", refine, least=1)
 
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        if grid.ndim > 1:
+            return in_space.working_bytes(grid, self.refine)
+        return super().working_bytes(grid, with_f)
+
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
             return line_start(problem, grid, Diffusion, _TOLERANCE, self.refine)
@@ -90,6 +97,9 @@ class DiffusionLimit(ControlledMethod):
 
     def takes_steps(self, equation: Equation) -> bool:
         return equation.field is not None and equation.linear is None
+
+    def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
+        return in_space.solve(problem, grid, times, is_limit=True, refine=self.refine)
 
     def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
         return after(Diffusion, equation, start, elapsed, self.refine)

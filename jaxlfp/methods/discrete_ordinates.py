@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..model.features import UNSTEADY, Feature
+from ..model.features import IN_SPACE, UNSTEADY, Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid, centres, velocities
 from ..model.problem import Problem, validate
@@ -44,7 +44,7 @@ class DiscreteOrdinates(AnyMethod):
     """
 
     scope = Scope(
-        takes=frozenset(Feature) - UNSTEADY,
+        takes=frozenset(Feature) - UNSTEADY - IN_SPACE,
         call="DiscreteOrdinates()",
         error_in_time="spectral, controlled",
         use="Walls, varying media, sources, steady states",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..initial import Start, spectral_start
 from ..line.stages import Flight
 from ..line.start import line_start
-from ..model.features import LINEAR, NUMBERS
+from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -23,6 +23,7 @@ from ..support.chunks import over_times
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes
+from . import in_space
 from .base import Method, Outcome, Scope, exact_force_fields
 from .open_line import after, in_the_window
 
@@ -40,7 +41,8 @@ class Exact(Method):
     """
 
     scope = Scope(
-        takes=NUMBERS | LINEAR,
+        takes=NUMBERS | LINEAR | IN_SPACE,
+        not_together=ONLY_ON_A_LINE,
         call="Exact()",
         error_in_time="none",
         use="Everything that it takes",
@@ -52,6 +54,8 @@ class Exact(Method):
         self.refine = arguments.count("refine", refine, least=1)
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        if grid.ndim > 1:
+            return in_space.working_bytes(grid, self.refine)
         sampling = self.refine * super().working_bytes(grid, with_f)
         return sampling + with_f * (
             tabulation_bytes(grid, self.refine) + inversion_bytes(grid, self.refine)
@@ -69,6 +73,9 @@ class Exact(Method):
             return start
         # One longer evolution is cheaper than two in a row.
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
+
+    def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
+        return in_space.solve(problem, grid, times, is_limit=False, refine=self.refine)
 
     def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
         return after(Flight, equation, start, elapsed, self.refine)

@@ -24,6 +24,8 @@ class Feature(enum.Enum):
     VARYING = "friction or noise as a function"
     SOURCE = "a source"
     LOSS = "loss"
+    SPACE = "two or three dimensions"
+    MAGNETIC = "magnetic"
     RESUMED = "a DiscreteOrdinates solution as initial"
 
     @property
@@ -40,6 +42,14 @@ FORCES = UNSTEADY | {Feature.UNIFORM, Feature.PERIODIC_TRAP, Feature.FORCE}
 
 LINEAR = frozenset({Feature.UNIFORM, Feature.TRAP, Feature.POINT, Feature.OPEN})
 """What a method takes if it has the solution for linear motion in closed form."""
+
+IN_SPACE = frozenset({Feature.SPACE, Feature.MAGNETIC})
+"""What a method takes if it has that closed form in a plane and in space."""
+
+ONLY_ON_A_LINE = tuple(
+    (feature, Feature.SPACE) for feature in (Feature.SKEW, Feature.FORCE, Feature.PERIODIC_TRAP)
+)
+"""The pairs of features that such a method takes only apart."""
 
 NUMBERS = frozenset({Feature.RATES, Feature.NO_FRICTION, Feature.NO_NOISE, Feature.SKEW})
 """What a method takes if it allows any constant friction, noise and skew."""

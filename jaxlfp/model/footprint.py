@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import math
 import os
 from pathlib import Path
 
@@ -16,8 +17,8 @@ _IF_UNKNOWN = 2**40  # Few machines have more, so this still stops an absurd req
 def saved(grid: Grid, times: int, with_f: bool) -> int:
     """The bytes of a result."""
     # Beside the density or f, a method may keep E or η, and its own form of each time in complex.
-    arrays = 4
-    return FLOAT_BYTES * arrays * times * grid.nx * (grid.nv if with_f else 1)
+    arrays = 4 if grid.ndim == 1 else 1
+    return FLOAT_BYTES * arrays * times * math.prod(grid.shape) * (grid.nv if with_f else 1)
 
 
 def fits(size: float) -> bool:

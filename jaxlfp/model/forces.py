@@ -16,6 +16,7 @@ from ..support.precision import opaque
 from ..support.program import Program
 from .grid import Grid
 from .sampling import broadcast
+from .vectors import number_or_vector
 
 External = Callable[[Array, Array], ArrayLike]
 
@@ -23,18 +24,20 @@ _POINTS_AT_ONCE = 256
 
 
 class Harmonic(eqx.Module):
-    """The force E = −stiffness·(x − centre). On the open line it is solved exactly."""
+    """The force E = −stiffness·(x − centre). In open space it is solved exactly."""
 
     stiffness: Scalar
-    centre: Scalar
+    centre: Any
 
-    def __init__(self, stiffness: ArrayLike, centre: ArrayLike = 0.0) -> None:
+    def __init__(self, stiffness: ArrayLike, centre: Any = 0.0) -> None:
         self.stiffness = arguments.physical("stiffness", stiffness)
-        self.centre = arguments.physical("centre", centre)
+        self.centre = number_or_vector("centre", centre)
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
         """E at these positions."""
-        return self.stiffness * (self.centre - x)
+        if not isinstance(self.centre, tuple):
+            return self.stiffness * (self.centre - x)
+        return self.stiffness * (jnp.stack(self.centre) - jnp.asarray(x).T).T
 
 
 def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar]:

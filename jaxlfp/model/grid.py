@@ -1,6 +1,7 @@
 """Where the solution is sampled."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,18 +18,54 @@ class Grid(eqx.Module):
     x_i = −lx + (i + ½)·2 lx/nx and v_j = −lv·cot(π (j + ½)/nv). Half of the velocities lie in
     [−lv, lv], and the largest is about 0.64·lv·nv. `nx=1` is the homogeneous problem.
     The domain is [−lx, lx) if the problem is periodic. On the open line that is only a window.
+
+    For two or three dimensions, `nx` has a count for each axis, and `lx` is one number or one for
+    each. Both are then kept as tuples. What concerns one axis is then found in `axes`.
     """
 
-    nx: int = eqx.field(static=True)
+    nx: Any = eqx.field(static=True)
     nv: int = eqx.field(static=True)
-    lx: float = eqx.field(static=True)
+    lx: Any = eqx.field(static=True)
     lv: float = eqx.field(static=True)
 
-    def __init__(self, nx: int, nv: int = 128, lx: float = math.pi, lv: float = 3.0) -> None:
-        self.nx = arguments.count("nx", nx, least=1)
+    def __init__(
+        self,
+        nx: int | Sequence[int],
+        nv: int = 128,
+        lx: float | Sequence[float] = math.pi,
+        lv: float = 3.0,
+    ) -> None:
+        counts = [arguments.count("nx", each, least=1) for each in _listed(nx)]
+        widths = [arguments.positive("lx", each) for each in _listed(lx)]
+        if not 1 <= len(counts) <= 3:
+            raise ValueError(f"nx = {arguments.brief(nx)}, but a grid has 1, 2 or 3 dimensions.")
+        if len(widths) not in (1, len(counts)):
+            raise ValueError(f"lx has {len(widths)} numbers, but nx has {len(counts)}.")
+        widths *= len(counts) // len(widths)
+        self.nx, self.lx = (row[0] if len(row) == 1 else tuple(row) for row in (counts, widths))
         self.nv = arguments.count("nv", nv, least=4)
-        self.lx = arguments.positive("lx", lx)
         self.lv = arguments.positive("lv", lv)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
+        return tuple(_listed(self.nx))
+
+    @property
+    def ndim(self) -> int:
+        """The number of dimensions in x."""
+        return len(self.shape)
+
+    @property
+    def axes(self) -> list["Grid"]:
+        """The grid of each axis alone."""
+        pairs = zip(self.shape, _listed(self.lx), strict=True)
+        return [Grid(count, self.nv, width, self.lv) for count, width in pairs]
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume of the domain."""
+        return math.prod(2 * width for width in _listed(self.lx))
 
     @property
     def dx(self) -> float:
@@ -36,8 +73,11 @@ class Grid(eqx.Module):
         return 2 * self.lx / self.nx
 
     @property
-    def x(self) -> Float[Array, " nx"]:
-        """The cell centres."""
+    def x(self) -> Float[Array, "..."]:
+        """The cell centres. In more dimensions than one, the first axis holds their components."""
+        if self.ndim > 1:
+            each = (centres(axis.nx, axis.lx) for axis in self.axes)
+            return arguments.as_float(np.meshgrid(*each, indexing="ij"))
         return arguments.as_float(centres(self.nx, self.lx))
 
     @property
@@ -75,6 +115,11 @@ class Grid(eqx.Module):
         if bin_width is None:
             return waves
         return waves * jnp.sinc(index * bin_width[..., None] / (2 * self.lx))
+
+
+def _listed(given: Any) -> list[Any]:
+    is_many = isinstance(given, tuple | list) or (isinstance(given, np.ndarray) and given.ndim == 1)
+    return list(given) if is_many else [given]
 
 
 def centres(nx: int, lx: float) -> Float[np.ndarray, " nx"]:

@@ -13,7 +13,7 @@ from ..support.chunks import over_times
 from ..support.precision import compiled, in_float64
 from ..support.special import largest
 from .grid import Grid
-from .state import PointwiseState, State
+from .state import PointwiseState, SpaceState, State
 
 if TYPE_CHECKING:
     from .observations import Observations
@@ -56,11 +56,23 @@ def f_at(grid: Grid, state: State, frames: Any, x: ArrayLike, v: ArrayLike) -> A
 
 
 @in_float64
+def velocity_density_at(state: SpaceState, frames: Any, v: ArrayLike) -> Array:
+    """`Solution.velocity_density_at`."""
+    values, report = _in_velocity(state, frames, real_array("v", v))
+    return report.enforce(values)
+
+
+@in_float64
 def density_at_pairs(
     densities: Densities, times: Sequence[float], points: "Observations"
 ) -> Float[Array, " n"]:
     """The density at each point at its own time, one of `times`. It is NaN if there is none."""
-    rows, x, bin_width = np.searchsorted(times, points.t), points.x, points.bin_width
+    rows, x, bin_width = np.searchsorted(times, points.t), points.positions, points.bin_width
+    if len(x) != (ndim := densities.grid.ndim):
+        raise ValueError(
+            f"The observations have positions in {len(x)}D, but the grid is in {ndim}D. For y and "
+            "z, give Observations those columns or its ndim."
+        )
     # The points of each time fill a row of a table. The first point stands in for any that lack.
     order = np.argsort(rows, kind="stable")
     columns = np.empty_like(rows)
@@ -68,7 +80,8 @@ def density_at_pairs(
     table = np.zeros((len(times), columns.max() + 1), int)
     table[rows, columns] = np.arange(len(rows))
     widths = None if bin_width is None else bin_width[table]
-    return _from_a_table(densities, x[table], widths, (rows, columns))
+    places = x[0, table] if ndim == 1 else x[:, table].swapaxes(0, 1)
+    return _from_a_table(densities, places, widths, (rows, columns))
 
 
 def _require_broadcast(**arrays: Any) -> None:
@@ -112,6 +125,12 @@ def _from_a_table(densities: Densities, x: Any, bin_width: Any, index: Any) -> A
     grid, state, frames = densities
     values, checks = over_times(lambda row: _at_one_time(grid, state, *row), (frames, x, bin_width))
     return jnp.where(all_hold(check for check in checks if check.fatal), values[index], jnp.nan)
+
+
+@compiled
+def _in_velocity(state: SpaceState, frames: Any, v: Array) -> tuple[Array, Report]:
+    values, checks = over_times(lambda frame: state.rewound(frame).velocity_density_at(v), frames)
+    return values, Report([in_range("v", largest(v)), *checks])
 
 
 @compiled

@@ -1,6 +1,6 @@
 """The equation and its initial state."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +22,7 @@ from .profiles import Point, Profile
 from .solution import Solution
 from .state import MeshState
 from .units import Units
+from .vectors import is_vector, number_or_vector, require_dimension
 
 Boundary = str | End
 Distribution = Callable[[Array, Array], ArrayLike] | Array | Profile | Solution
@@ -43,6 +44,8 @@ class Problem(eqx.Module):
         friction: the rate ν ≥ 0 at which a velocity decays, or a function ν(x, v).
         noise: D ≥ 0, where the jumps have ⟨exp(iξL_t)⟩ = exp(−tD|ξ|^{2s}), or a function D(x).
         skew: β in [−1, 1], as in SciPy's `levy_stable`. Positive favours jumps to larger v.
+        magnetic: the gyrofrequency Ω of a field along z, which adds Ω (v × ẑ)·∇v f on the left.
+            It needs two or three dimensions, where a uniform force is a vector.
         source: S, which is added to f in each unit of time. It takes any form that `initial` does.
         loss: the rate λ ≥ 0 at which particles are removed, or a function λ(x).
         boundary: "periodic", or one end or a (left, right) pair of ends: "open", "absorbing",
@@ -58,6 +61,7 @@ class Problem(eqx.Module):
     friction: Scalar | float | Callable[[Array, Array], ArrayLike]
     noise: Scalar | float | Callable[[Array], ArrayLike]
     skew: Scalar | float
+    magnetic: Scalar | None
     source: Distribution | None
     loss: Scalar | Callable[[Array], ArrayLike] | None
     left: End
@@ -69,11 +73,12 @@ class Problem(eqx.Module):
         s: ArrayLike,
         eps: ArrayLike = 1.0,
         initial: Any = None,
-        force: External | Poisson | ArrayLike | None = None,
+        force: External | Poisson | ArrayLike | Sequence[ArrayLike] | None = None,
         *,
         friction: ArrayLike | Callable[[Array, Array], ArrayLike] = 1.0,
         noise: ArrayLike | Callable[[Array], ArrayLike] = 1.0,
         skew: ArrayLike = 0.0,
+        magnetic: ArrayLike | None = 0.0,
         source: Any = None,
         loss: ArrayLike | Callable[[Array], ArrayLike] | None = 0.0,
         boundary: Boundary | tuple[Boundary, Boundary] = "periodic",
@@ -91,6 +96,8 @@ class Problem(eqx.Module):
         self.source = None if source is None else _distribution("source", source)
         # No loss is no leaf, so that a problem that is passed through jit is known to have none.
         self.loss = None if loss is None or _is_default(loss, 0) else _rate("loss", loss)
+        is_absent = magnetic is None or _is_default(magnetic, 0)
+        self.magnetic = None if is_absent else arguments.physical("magnetic", magnetic)
         self.left, self.right = boundaries.ends(boundary)
         self.units = Units.named(units)
 
@@ -130,7 +137,7 @@ class Problem(eqx.Module):
     @property
     def linear_force(self) -> Scalar | Harmonic | None:
         """The force, if it is one that keeps the motion linear."""
-        is_linear = isinstance(self.force, Harmonic) or arguments.is_real_scalar(self.force)
+        is_linear = isinstance(self.force, Harmonic | tuple) or arguments.is_real_scalar(self.force)
         return self.force if is_linear else None  # type: ignore[return-value]
 
     @property
@@ -147,7 +154,8 @@ class Problem(eqx.Module):
         terms = initial.terms(self.s) if isinstance(initial, Profile) else []
         is_trap, is_general = isinstance(force, Harmonic), self.linear_force is None
         uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
-            Feature.UNIFORM: arguments.is_real_scalar(force),
+            Feature.UNIFORM: not (is_general or is_trap),
+            Feature.MAGNETIC: self.magnetic is not None,
             Feature.TRAP: is_trap and "open" in self.ends,
             Feature.PERIODIC_TRAP: is_trap and "periodic" in self.ends,
             Feature.FORCE: force is not None and is_general,
@@ -162,6 +170,10 @@ class Problem(eqx.Module):
             Feature.RESUMED: isinstance(initial, Solution) and isinstance(initial.state, MeshState),
         }
         return frozenset(feature for feature, is_used in uses.items() if is_used)
+
+    def features_on(self, grid: Grid) -> frozenset[Feature]:
+        """The same, on this grid."""
+        return self.features | ({Feature.SPACE} if grid.ndim > 1 else set())
 
     def saved_times(self, times: Any) -> tuple[float, ...]:
         """These times as plain numbers, if the solution exists at each of them."""
@@ -199,20 +211,46 @@ def _distribution(name: str, given: Any) -> Any:
 
 
 def _force(force: Any) -> Any:
-    if arguments.is_real_scalar(force):
-        return arguments.physical("force", force)
+    if arguments.is_real_scalar(force) or is_vector(force):
+        return number_or_vector("force", force)
     if not (force is None or callable(force) or isinstance(force, Poisson)):
         raise TypeError(
             f"force = {arguments.brief(force)}, but it must be a function of (t, x), a number, a "
-            "Harmonic or a Poisson."
+            "vector, a Harmonic or a Poisson."
         )
     return force
 
 
-def validate(problem: Problem, grid: Grid) -> None:
-    """Check the two arguments that every entry point takes."""
+def validate(problem: Problem, grid: Grid, takes_space: bool = False) -> None:
+    """Check the two arguments that every entry point takes, and that their dimensions agree."""
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
     arguments.instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
+    if grid.ndim > 1 and not takes_space:
+        raise ValueError("Only solve, fit and sweep take two or three dimensions.")
+    if grid.ndim == 1 and problem.magnetic is not None:
+        raise ValueError(
+            "magnetic turns a velocity in the xy plane, but the grid has one dimension. Use a "
+            "grid such as Grid((64, 64)), or leave magnetic out."
+        )
+    if grid.ndim > 1 and Feature.SKEW in problem.features:
+        raise ValueError(f"skew is for one dimension only. In {grid.ndim} the jumps are isotropic.")
+    for name, value in _directed(problem, grid.ndim):
+        require_dimension(name, value, grid.ndim)
+
+
+def _directed(problem: Problem, ndim: int) -> Iterator[tuple[str, Any]]:
+    """The numbers of a problem that are vectors in more dimensions than one, with their names."""
+    force = getattr(problem.force, "external", problem.linear_force)
+    if isinstance(force, Harmonic):
+        yield "centre", force.centre
+    elif force is not None and not callable(force):
+        yield "force", force
+    ends = (getattr(end, "f", None) for end in (problem.left, problem.right))
+    for profile in (problem.initial, problem.source, *ends):
+        for term in profile.terms_in(problem.s, ndim) if isinstance(profile, Profile) else ():
+            yield "drift", term.drift
+            if isinstance(term.density, Point):
+                yield "at", term.density.at
 
 
 class Equation(Medium):

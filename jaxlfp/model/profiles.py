@@ -11,16 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
+from .vectors import number_or_vector
 
 
 class Point(eqx.Module):
     """The density of a release of `mass` at the single position `at`."""
 
-    at: Scalar
+    at: Any
     mass: Scalar
 
-    def __init__(self, at: ArrayLike = 0.0, mass: ArrayLike = 1.0) -> None:
-        self.at = arguments.physical("at", at)
+    def __init__(self, at: Any = 0.0, mass: ArrayLike = 1.0) -> None:
+        self.at = number_or_vector("at", at)
         self.mass = arguments.physical("mass", mass)
 
 
@@ -44,12 +45,18 @@ class ThermalTerm(Term):
 class Profile(eqx.Module):
     """A density in x times a shape in v of mass 1, or a sum of such. Add them with `+`.
 
-    A `density` is a number, a function of x, an array of shape (nx,) or a `Point`.
+    A `density` is a number, a function of x, an array of shape (nx,) or a `Point`. In two or
+    three dimensions x and a `drift` have the components as their first axis, and the shape in v is
+    isotropic.
     """
 
     @abc.abstractmethod
     def terms(self, s: Scalar) -> list[Term]:
         """The terms of this profile in a problem with this `s`."""
+
+    def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
+        """The same on a grid with so many dimensions."""
+        return self.terms(s)
 
     def __add__(self, other: "Profile") -> "Profile":
         return Sum(self, other) if isinstance(other, Profile) else NotImplemented
@@ -64,17 +71,20 @@ class Sum(Profile):
     def terms(self, s: Scalar) -> list[Term]:
         return self.first.terms(s) + self.second.terms(s)
 
+    def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
+        return self.first.terms_in(s, ndim) + self.second.terms_in(s, ndim)
+
 
 class Gaussian(Profile):
     """density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width). `width=0` is a cold beam."""
 
     density: Density
-    drift: Scalar
+    drift: Any
     width: Scalar
 
-    def __init__(self, density: Any = 1.0, drift: ArrayLike = 0.0, width: ArrayLike = 1.0) -> None:
+    def __init__(self, density: Any = 1.0, drift: Any = 0.0, width: ArrayLike = 1.0) -> None:
         self.density = _density(density)
-        self.drift = arguments.physical("drift", drift)
+        self.drift = number_or_vector("drift", drift)
         self.width = arguments.physical("width", width)
 
     def terms(self, s: Scalar) -> list[Term]:
@@ -85,11 +95,11 @@ class LocalEquilibrium(Profile):
     """density(x)·M(v − drift), where M is the equilibrium for the problem's own numbers."""
 
     density: Density
-    drift: Scalar
+    drift: Any
 
-    def __init__(self, density: Any = 1.0, drift: ArrayLike = 0.0) -> None:
+    def __init__(self, density: Any = 1.0, drift: Any = 0.0) -> None:
         self.density = _density(density)
-        self.drift = arguments.physical("drift", drift)
+        self.drift = number_or_vector("drift", drift)
 
     def terms(self, s: Scalar) -> list[Term]:
         return [ThermalTerm(self.density, 1.0, self.drift, 1.0, s)]
@@ -101,6 +111,7 @@ class Beams(Profile):
     density: Density
     drifts: Float[Array, " beams"]
     width: Scalar
+    rows: int = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -109,7 +120,8 @@ class Beams(Profile):
         width: ArrayLike = 0.5,
     ) -> None:
         self.density = _density(density)
-        self.drifts = jnp.ravel(arguments.real_array("drifts", drifts))
+        given = arguments.real_array("drifts", drifts)
+        self.drifts, self.rows = jnp.ravel(given), len(given) if given.ndim == 2 else 1
         self.width = arguments.physical("width", width)
         if not self.drifts.size:
             raise ValueError(f"drifts = {drifts!r}, but it must hold at least one velocity.")
@@ -117,6 +129,14 @@ class Beams(Profile):
     def terms(self, s: Scalar) -> list[Term]:
         share = 1 / len(self.drifts)
         return [Term(self.density, share, drift, self.width, 1.0) for drift in self.drifts]
+
+    def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
+        if ndim == 1:
+            return self.terms(s)
+        if self.rows != ndim:
+            raise ValueError(f"In {ndim} dimensions drifts must have the shape ({ndim}, beams).")
+        drifts: list[Any] = [tuple(drift) for drift in self.drifts.reshape(ndim, -1).T]
+        return [Term(self.density, 1 / len(drifts), drift, self.width, 1.0) for drift in drifts]
 
 
 def _density(density: Any) -> Density:

@@ -20,7 +20,7 @@ from .grid import Grid, centres
 # A function of x is looked at on at least this many points, however few cells there are.
 FINE_POINTS = 2**13
 # Samples this far from the cell centres, in cells, expose waves that any even grid aliases.
-_OFFSET = 0.381966
+OFFSET = 0.381966
 # The fine samples are taken near these multiples of lv: closely enough to meet a beam that the
 # methods resolve, and in the tails.
 _PROBES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
@@ -65,7 +65,7 @@ def positions(grid: Grid) -> Positions:
     """Where a function of x is sampled."""
     x, parts = centres(grid.nx, grid.lx), parts_of_a_cell(grid)
     fine = x[:, None] + grid.dx * (np.arange(parts) - parts // 2) / parts
-    return Positions(x, x + _OFFSET * grid.dx, fine.ravel())
+    return Positions(x, x + OFFSET * grid.dx, fine.ravel())
 
 
 def parts_of_a_cell(grid: Grid) -> int:
@@ -253,7 +253,7 @@ def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array
     if between is None or fine is None:
         # Symmetry can empty every second mode, so two are looked at where the grid has enough.
         return largest(grid.to_modes(at_centres)[-2 if grid.nx >= 8 else -1 :])
-    modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(_OFFSET)[:, None]
+    modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(OFFSET)[:, None]
     beside = _miss(grid.from_modes(modes), between)
     return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))
 

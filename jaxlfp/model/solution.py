@@ -14,8 +14,9 @@ from . import interpolation
 from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic
 from .grid import Grid, centres, velocities
-from .state import MeshState, State
+from .state import MeshState, SpaceState, State
 from .units import Units
+from .vectors import AXES, components
 
 if TYPE_CHECKING:
     import xarray
@@ -38,9 +39,14 @@ FIELDS = {
     "weights": (("v",), "quadrature weights in v"),
 }
 DEFAULTS = {"friction": 1.0, "noise": 1.0, "skew": 0.0}
-OPTIONAL = ("loss", "left_width", "right_width")
+OPTIONAL = ("magnetic", "loss", "left_width", "right_width")
 VARIES = "a function"
 """What a file has in place of a number that the problem gave as a function."""
+
+NO_F_IN_SPACE = (
+    "In two or three dimensions f has four or six, and is not kept. The solution has the density, "
+    "and velocity_density_at gives the distribution in v."
+)
 
 
 class Moments(eqx.Module):
@@ -57,7 +63,7 @@ class Solution(eqx.Module):
     """The solution at the saved times.
 
     Attributes:
-        density: ρ = ∫f dv, of shape (nt, nx).
+        density: ρ = ∫f dv, of shape (nt, nx), or (nt, *grid.shape) in more dimensions.
         f: the distribution, (nt, nx, nv), or None with `save="density"`.
         eta: from `MicroMacro`, η in f = ηM + g, (nt, nx, nv).
         equilibrium: M at `v`, with mass 1 under `weights`. Present with f, friction and noise.
@@ -75,7 +81,7 @@ class Solution(eqx.Module):
         state: the last time in the method's own form, from which a later run goes on.
         frames: for each time, what `state.rewound` needs to give that time.
         friction, noise, loss: the problem's, or None where they are functions.
-        force: the problem's force, if that is a number or a `Harmonic`.
+        force: the problem's force, if that is a number, a vector or a `Harmonic`.
         left_width, right_width: those of `Thermal` walls.
         moments: from `VelocityFourier`, what the current and the total energy are made from.
         is_steady: it is from `steady`, and its one time is given as 0.
@@ -100,7 +106,7 @@ class Solution(eqx.Module):
     friction: Scalar | float | None = 1.0
     noise: Scalar | float | None = 1.0
     skew: Scalar | float = 0.0
-    force: Scalar | Harmonic | None = None
+    force: Any = None
     units: Units = eqx.field(static=True, default=Units())
     flux: Float[Array, "nt nx"] | None = None
     escaped: Float[Array, "nt 2"] | None = None
@@ -113,6 +119,7 @@ class Solution(eqx.Module):
     right_width: Scalar | None = None
     is_steady: bool = eqx.field(static=True, default=False)
     moments: Moments | None = None
+    magnetic: Scalar | None = None
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -120,8 +127,12 @@ class Solution(eqx.Module):
         names = ("s", "eps", *DEFAULTS, *OPTIONAL)
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         if isinstance(self.force, Harmonic):
-            return found | {"stiffness": self.force.stiffness, "centre": self.force.centre}
-        return found if self.force is None else found | {"force": self.force}
+            return (
+                found
+                | {"stiffness": self.force.stiffness}
+                | components("centre", self.force.centre)
+            )
+        return found if self.force is None else found | components("force", self.force)
 
     @property
     def boundary(self) -> str | Names:
@@ -169,16 +180,20 @@ class Solution(eqx.Module):
         single = eqx.is_array(self.s) and not is_traced(self) and self.s.ndim == 0
         values = f" for {self.describe()}" if single else ""
         span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
-        window = {"periodic": "", "open": ", a window on the open line"}.get(
+        unbounded = "the open line" if grid.ndim == 1 else "open space"
+        window = {"periodic": "", "open": f", a window on {unbounded}"}.get(
             str(self.boundary), ", with the ends {} and {}".format(*self.ends)
         )
+        cells = " × ".join(map(str, grid.shape))
+        domain = " × ".join(f"[{-axis.lx:g}, {axis.lx:g})" for axis in grid.axes)
         lines = [
             f"Solution by {self.method}{values}",
             "  t: the steady state" if self.is_steady else f"  t: {span}{times[-1]:g}",
-            f"  x: {grid.nx} cells on [{-grid.lx:g}, {grid.lx:g}){window}",
-            f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]",
-            f"  holds: {shapes}",
+            f"  x: {cells} cells on {domain}{window}",
         ]
+        if grid.ndim == 1:
+            lines.append(f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]")
+        lines.append(f"  holds: {shapes}")
         if single and self.time_error is not None and self.steps:
             error = np.asarray(self.time_error).max()
             lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
@@ -198,9 +213,18 @@ class Solution(eqx.Module):
 
         On a periodic domain that is Fourier interpolation. On the open line it is exact, inside
         the window and far outside it. From `DiscreteOrdinates` it has that method's error, and
-        is 0 behind a wall.
+        is 0 behind a wall. In more dimensions, the first axis of `x` holds the components.
         """
         return interpolation.density_at(self, x, bin_width)
+
+    def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
+        """In two or three dimensions, ∫f dx at any velocities, for each saved time.
+
+        The first axis of `v` holds the components.
+        """
+        if not isinstance(self.state, SpaceState):
+            raise ValueError("velocity_density_at is for two or three dimensions. In one, use f.")
+        return interpolation.velocity_density_at(self.state, self.frames, v)
 
     def f_at(self, x: ArrayLike, v: ArrayLike) -> Float[Array, "nt ..."]:
         """f at any positions and velocities, which broadcast, for each saved time.
@@ -208,6 +232,8 @@ class Solution(eqx.Module):
         It has the accuracy of the method, and from `Exact` it holds far out in the tail. The cost
         grows with the size of `v`, so pass a column and a row rather than a full mesh.
         """
+        if isinstance(self.state, SpaceState):
+            raise ValueError(NO_F_IN_SPACE)
         if self.frames is None or (isinstance(self.state, MeshState) and self.f is None):
             raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
         return interpolation.f_at(self.grid, self.state, self.frames, x, v)
@@ -219,17 +245,25 @@ class Solution(eqx.Module):
         def labels(name: str, description: str) -> dict[str, str]:
             return {"long_name": description, **self.units.attributes(name)}
 
+        def dims(axes: tuple[str, ...]) -> list[str]:
+            return [name for axis in axes for name in (positions if axis == "x" else [axis])]
+
         grid = self.grid
+        positions = {
+            name: (name, centres(axis.nx, axis.lx), labels("x", "position"))
+            for name, axis in zip(AXES, grid.axes, strict=False)
+        }
+        speeds = {"v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity"))}
         return xarray.Dataset(
             {
-                name: (axes, np.asarray(getattr(self, name)), labels(name, description))
+                name: (dims(axes), np.asarray(getattr(self, name)), labels(name, description))
                 for name, (axes, description) in FIELDS.items()
                 if getattr(self, name) is not None
             },
             coords={
                 "t": ("t", np.array(self.times), labels("t", "time")),
-                "x": ("x", centres(grid.nx, grid.lx), labels("x", "position")),
-                "v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity")),
+                **positions,
+                **(speeds if grid.ndim == 1 else {}),
                 **({} if self.escape_rate is None else {"end": list(SIDES)}),
             },
             attrs={

@@ -78,6 +78,14 @@ class OpenState(PointwiseState):
         return "open", "open"
 
 
+class SpaceState(PointwiseState):
+    """A distribution in two or three dimensions, of which f itself is not kept."""
+
+    @abc.abstractmethod
+    def velocity_density_at(self, v: Array) -> tuple[Array, list[Check]]:
+        """∫f dx at these velocities, and whether it is resolved."""
+
+
 class MeshState(PointwiseState):
     """A distribution on grids that its method has chosen, between ends of any kind."""
 

@@ -29,21 +29,25 @@ def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> 
 
 
 def mean_decay(z: Array) -> Array:
-    """(1 − exp(−z))/z, the mean of exp(−u) from 0 to z ≥ 0."""
-    large = jnp.where(z < _SMALL, 1.0, z)
-    return jnp.where(z < _SMALL, _exponential_series(z, 1), -jnp.expm1(-large) / large)
+    """(1 − exp(−z))/z, the mean of exp(−u) from 0 to z, whose real part is at least 0."""
+    large = jnp.where(_is_small(z), 1.0, z)
+    return jnp.where(_is_small(z), _exponential_series(z, 1), -jnp.expm1(-large) / large)
 
 
 def second_mean_decay(z: Array) -> Array:
-    """(z − 1 + exp(−z))/z², the integral of u·mean_decay(u) from 0 to z ≥ 0, over z²."""
-    large = jnp.where(z < _SMALL, 1.0, z)
+    """(z − 1 + exp(−z))/z², the integral of u·mean_decay(u) from 0 to z, over z²."""
+    large = jnp.where(_is_small(z), 1.0, z)
     closed = (1 + jnp.expm1(-large) / large) / large
-    return jnp.where(z < _SMALL, _exponential_series(z, 2), closed)
+    return jnp.where(_is_small(z), _exponential_series(z, 2), closed)
+
+
+def _is_small(z: Array) -> Array:
+    return (jnp.abs(z) if jnp.iscomplexobj(z) else z) < _SMALL
 
 
 def _exponential_series(z: Array, first: int) -> Array:
     """Σ (−z)ⁿ/(first + n)!, where z is small."""
-    small, total = jnp.where(z < _SMALL, z, 0.0), jnp.zeros(())
+    small, total = jnp.where(_is_small(z), z, 0.0), jnp.zeros(())
     for n in reversed(range(_TERMS)):
         total = 1 / math.factorial(first + n) - small * total
     return total

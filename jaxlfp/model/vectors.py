@@ -1,0 +1,70 @@
+"""Positions, velocities and forces, which have two or three components in a plane or in space."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..support import arguments
+from ..support.checks import Check, is_traced
+from ..support.host import peak
+
+AXES = ("x", "y", "z")
+
+
+def is_vector(value: Any) -> bool:
+    """Whether this is a sequence of two or three real numbers."""
+    is_sequence = isinstance(value, tuple | list | np.ndarray | jax.Array)
+    if not is_sequence or arguments.is_real_scalar(value) or getattr(value, "ndim", 1) != 1:
+        return False
+    return len(value) in (2, 3) and all(map(arguments.is_real_scalar, value))
+
+
+def number_or_vector(name: str, value: Any) -> Any:
+    """`arguments.physical`, for one number or for each component.
+
+    The components are kept as a tuple, so that a sweep can name each, as in "force.0".
+    """
+    if is_vector(value):
+        return tuple(arguments.physical(name, component) for component in value)
+    return arguments.physical(name, value)
+
+
+def require_dimension(name: str, value: Any, ndim: int) -> None:
+    """Refuse a vector that does not suit the grid. The number 0 suits any."""
+    if isinstance(value, tuple) and len(value) != ndim:
+        raise ValueError(
+            f"{name} has {len(value)} components, but the grid has {ndim} "
+            f"dimension{'s' * (ndim > 1)}. For more, give a cell count for each: Grid((64, 64))."
+        )
+    if ndim > 1 and not isinstance(value, tuple) and not is_traced(value):
+        _has_no_direction(name, float(value), ndim).require()
+
+
+def as_vector(name: str, value: Any, ndim: int) -> tuple[Float[Array, " d"], list[Check]]:
+    """All the components in one array, and the checks on any that are traced."""
+    if not isinstance(value, tuple):
+        return arguments.as_float(np.zeros(ndim)), [_has_no_direction(name, value, ndim)]
+    vector = jnp.stack(value) if is_traced(value) else arguments.as_float(value)
+    return vector, [arguments.in_range(name, peak(vector))]
+
+
+def components(name: str, value: Any) -> dict[str, Any]:
+    """A number by its name, or each component by a name such as force_x."""
+    if not isinstance(value, tuple | list):
+        return {name: value}
+    return {f"{name}_{axis}": part for axis, part in zip(AXES, value, strict=False)}
+
+
+def gathered(name: str, numbers: Mapping[str, Any]) -> Any:
+    """The inverse of `components`, or None if these numbers have no such name."""
+    parts = tuple(numbers[key] for axis in AXES if (key := f"{name}_{axis}") in numbers)
+    return parts or numbers.get(name)
+
+
+def _has_no_direction(name: str, value: Any, ndim: int) -> Check:
+    message = f"{name} = {{value:g}}, but in {ndim} dimensions it needs {ndim} components."
+    return Check(value == 0, value, message, fatal=True)

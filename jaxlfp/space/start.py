@@ -1,0 +1,123 @@
+"""From a problem in two or three dimensions to its state in closed form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..model.forces import Harmonic
+from ..model.grid import Grid, centres
+from ..model.problem import Problem
+from ..model.profiles import Point, Profile, Term, ThermalTerm
+from ..model.sampling import OFFSET, broadcast, decayed, evaluate, finite
+from ..model.vectors import as_vector
+from ..support.arguments import as_float, in_range
+from ..support.checks import Check
+from ..support.precision import compiled
+from ..support.special import largest, relative
+from . import periodic
+from .motion import Motion
+from .state import Puff, Spread
+
+_TOLERANCE = 1e-7  # An initial density that is resolved worse than this draws a warning.
+
+
+def initial_state(
+    problem: Problem, grid: Grid, is_limit: bool, refine: int
+) -> tuple[Spread, list[Check]]:
+    """The state at t = 0, and whether its numbers are valid and its densities resolved."""
+    if not isinstance(problem.initial, Profile):
+        raise ValueError(
+            f"In {grid.ndim} dimensions f is not kept, so initial must be a built-in profile, such "
+            "as Gaussian(density, drift, width). It cannot be a function, an array or a solution."
+        )
+    motion, checks = _motion(problem, grid.ndim, is_limit)
+    is_open, puffs = "open" in problem.ends, []
+    for term in problem.initial.terms_in(problem.s, grid.ndim):
+        puff, more = _puff(term, motion, grid, is_open)
+        puffs.append(puff)
+        checks += more
+    return Spread(puffs, motion, as_float(0.0), grid, is_open, refine), checks
+
+
+def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[Motion, list[Check]]:
+    force, medium = problem.linear_force, problem.medium
+    trap = force if isinstance(force, Harmonic) else None
+    if trap is not None and problem.magnetic is not None and ndim == 3:
+        raise ValueError("No method takes Harmonic together with magnetic in three dimensions.")
+    push, checks = as_vector("force", 0.0 if trap or force is None else force, ndim)
+    centre, more = as_vector("centre", 0.0 if trap is None else trap.centre, ndim)
+    checks += more + medium.checks()
+    numbers = {"magnetic": problem.magnetic, "stiffness": trap and trap.stiffness}
+    checks += [in_range(name, value) for name, value in numbers.items() if value is not None]
+    if medium.skew is not None:  # It is traced.
+        checks.append(Check(medium.skew == 0, 0, "skew is for one dimension only.", fatal=True))
+    if is_limit:
+        message = "DiffusionLimit cannot take friction = 0. Use Exact()."
+        checks.append(Check(medium.friction != 0, 0, message, fatal=True))
+    own: dict[str, Any] = medium.numbers | numbers | {"skew": None}
+    return Motion(**own, push=push, centre=centre, is_limit=is_limit), checks
+
+
+def _puff(term: Term, motion: Motion, grid: Grid, is_open: bool) -> tuple[Puff, list[Check]]:
+    drift, checks = as_vector("drift", term.drift, grid.ndim)
+    width = as_float(term.width)
+    checks.append(in_range("width", width))
+    if isinstance(term, ThermalTerm):
+        message = (
+            "LocalEquilibrium needs friction above 0, or there is no equilibrium. Use Gaussian."
+        )
+        checks.append(Check(motion.friction != 0, 0, message, fatal=True))
+        width = motion.thermal_speed
+    if isinstance(term.density, Point):
+        at, more = as_vector("at", term.density.at, grid.ndim)
+        source = term.share * term.density.mass
+        more.append(in_range("mass", source))
+    else:
+        at, samples = as_float(np.zeros(grid.ndim)), _samples(term.density, grid)
+        source, more = _source(*samples, as_float(term.share), grid, is_open)
+    return Puff(source, at, drift, width, as_float(term.s)), checks + more
+
+
+def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
+    """At the cell centres and, for a function, beside them."""
+    if not callable(density):
+        return broadcast("density", density, grid.shape), None
+
+    def at(offset: float) -> Array:
+        axes = np.ix_(*(centres(axis.nx, axis.lx) + offset * axis.dx for axis in grid.axes))
+        return evaluate("density", lambda *x: density(jnp.stack(jnp.broadcast_arrays(*x))), *axes)
+
+    return at(0.0), at(OFFSET)
+
+
+@compiled
+def _source(
+    values: Array, beside: Array | None, share: Array, grid: Grid, is_open: bool
+) -> tuple[Array, list[Check]]:
+    modes, size = periodic.to_modes(values), largest(values)
+    if beside is None:
+        error = relative(periodic.size_of_last_modes(modes, grid), size)
+    else:
+        back = periodic.moved(grid, np.array([-OFFSET * axis.dx for axis in grid.axes]))
+        miss = periodic.from_modes(jax.lax.stop_gradient(modes) * back, grid) - beside
+        error = largest(jnp.where(jnp.isfinite(beside), miss, 0.0))
+        error = relative(error, jnp.maximum(size, error))
+    unresolved = (
+        f"nx = {grid.nx} resolves the initial density only to {{value:.1e}}: it has structure "
+        "finer than a cell. Raise nx, or raise lx if it has not decayed at the ends of the grid."
+    )
+    unseen = "The initial density is 0 wherever it was sampled. It may be too narrow for the grid."
+    checks = [
+        finite(values),
+        Check(~(error > _TOLERANCE), error, unresolved),
+        Check((size != 0) | (beside is None), 0, unseen),
+    ]
+    if not is_open:
+        return share * modes, checks
+    for index, axis in enumerate(grid.axes):
+        faces = jnp.take(values, np.array([0, axis.nx - 1]), axis=index)
+        checks += decayed("initial density", largest(faces), size, axis)
+    return share * values * (grid.volume / values.size), checks
