@@ -30,6 +30,7 @@ def as_fit(dataset: xarray.Dataset, solution: Solution) -> Fit:
         return tuple(dict.fromkeys(chosen.tolist()))
 
     stored = {name: f"observed_{name}" for name in COLUMNS}
+    observed: dict[str, Any] = {k: dataset[v].values for k, v in stored.items() if v in dataset}
     return Fit(
         values=by_name("estimate"),
         errors=by_name("standard_error"),
@@ -38,9 +39,7 @@ def as_fit(dataset: xarray.Dataset, solution: Solution) -> Fit:
         converged=bool(dataset.attrs["converged"]),
         undetermined=marked("determined", False),
         solution=solution,
-        observations=Observations(
-            **{k: dataset[v].values for k, v in stored.items() if v in dataset}
-        ),
+        observations=Observations(**observed),
         confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
         at_bound=marked("at_bound", True),
         amplitudes=dataset["amplitude"].values if "amplitude" in dataset else None,

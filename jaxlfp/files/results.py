@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray
@@ -21,10 +22,13 @@ from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.solution import DEFAULTS, FIELDS, OPTIONAL, VARIES, Moments, Solution
 from ..model.units import Units
+from ..model.vectors import gathered
 from ..ordinates.cells import Cells
 from ..ordinates.runs import Content
 from ..ordinates.speeds import Ordinates
 from ..ordinates.state import Meshed
+from ..space.motion import Motion
+from ..space.state import Puff, Spread
 from ..support.arguments import as_float, instance
 from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
@@ -43,7 +47,8 @@ FORMAT_VERSION = 1
 _PERIODIC = (Evolved, Mixture, Moments, Nodal, Panels, Sampled, Table)
 _OPEN = (BandLimited, Diffusion, Flight, Line, Releases, Scatter, Sheet, Spike, Window)
 _MESHED = (Cells, Content, Meshed, Ordinates)
-_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED)}
+_IN_SPACE = (Grid, Motion, Puff, Spread)
+_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED, *_IN_SPACE)}
 
 _QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
@@ -102,7 +107,9 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
             k: None if v == VARIES else as_float(v) for k, v in stored.items()
         }
         return Solution(
-            Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
+            state.grid
+            if isinstance(state, Spread)
+            else Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
             tuple(dataset.t.values.tolist()),
             attrs["method"],
             jnp.asarray(attrs["s"]),
@@ -115,14 +122,20 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
             **numbers,
             force=_linear_force(attrs),
             is_steady="steady" in attrs,
-            units=Units(**{name: dataset[name].attrs.get("units", "") for name in _QUANTITIES}),
+            units=Units(
+                **{
+                    name: dataset[name].attrs.get("units", "")
+                    for name in _QUANTITIES
+                    if name in dataset
+                }
+            ),
         )
 
 
 def _linear_force(attrs: dict[str, Any]) -> Any:
     if "stiffness" in attrs:
-        return Harmonic(attrs["stiffness"], attrs["centre"])
-    return jnp.asarray(attrs["force"]) if "force" in attrs else None
+        return Harmonic(attrs["stiffness"], gathered("centre", attrs))
+    return jax.tree.map(jnp.asarray, gathered("force", attrs))
 
 
 def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:

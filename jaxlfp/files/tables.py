@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ..model.labelled import REQUIRED, SPELLINGS, plain, recognise
+from ..model.labelled import REQUIRED, SPELLINGS, plain, recognise, required
 from ..model.observations import OPTIONAL, Observations
 from ..support.arguments import brief
 from . import numerals
@@ -26,7 +26,9 @@ _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295
 _Row = tuple[int, dict[str, str]]
 
 
-def read_observations(path: PathLike, bin_width: float | None = None) -> Observations:
+def read_observations(
+    path: PathLike, bin_width: float | None = None, *, ndim: int = 1
+) -> Observations:
     """Read t, x, density and, if present, sigma and bin_width from a CSV, TSV or NetCDF file.
 
     A table names its columns in a header, in any order and letter case. Whatever stands above the
@@ -34,7 +36,8 @@ def read_observations(path: PathLike, bin_width: float | None = None) -> Observa
     #. Points without a density are skipped, with a warning that counts them.
 
     A wide table has x down its first column, t along its first row, and the densities between.
-    `bin_width` gives the width of all bins, where the file does not.
+    `bin_width` gives the width of all bins, where the file does not. With `ndim` of 2 or 3, the
+    columns y and z are read too.
     """
     path = Path(path)
     require_file(path)
@@ -42,8 +45,11 @@ def read_observations(path: PathLike, bin_width: float | None = None) -> Observa
         is_netcdf = file.read(4) in _NETCDF_MARKS
     text = None if is_netcdf else read_text(path, _MOST_BYTES)
     try:
-        given: dict[str, Any] = {"t": _from_netcdf(path)} if text is None else _from_table(text)
-        return Observations(**given | ({} if bin_width is None else {"bin_width": bin_width}))
+        given: dict[str, Any] = (
+            {"t": _from_netcdf(path)} if text is None else _from_table(text, ndim)
+        )
+        given |= {} if bin_width is None else {"bin_width": bin_width}
+        return Observations(**given, ndim=ndim)
     except (csv.Error, TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -71,7 +77,7 @@ def _is_valid(stored: xarray.DataArray) -> xarray.Variable:
     return (values >= low) & (values <= high) & (values != fill)
 
 
-def _from_table(text: str) -> dict[str, np.ndarray]:
+def _from_table(text: str, ndim: int) -> dict[str, np.ndarray]:
     lines = text.split("\n")
     if (heading := _header(lines)) is None:
         if (wide := from_wide(lines)) is None:
@@ -81,11 +87,13 @@ def _from_table(text: str) -> dict[str, np.ndarray]:
             )
         return wide
     start, delimiter, header = heading
-    rows = _rows(lines, start, delimiter, header)
+    if absent := [name for name in required(ndim) if name not in recognise(header, ndim)]:
+        raise ValueError(f"There is no column {absent[0]}, which {ndim} dimensions need.")
+    rows = _rows(lines, start, delimiter, header, ndim)
     if not rows:
         raise ValueError("There are no rows below the header.")
     measured = [row for row in rows if not MISSING.fullmatch(row[1]["density"])]
-    names = list(REQUIRED)
+    names = list(required(ndim))
     for name in OPTIONAL:
         if any(not MISSING.fullmatch(cells.get(name, "")) for _, cells in measured):
             names.append(name)
@@ -102,9 +110,9 @@ def _from_table(text: str) -> dict[str, np.ndarray]:
     return dict(zip(names, values.T, strict=True))
 
 
-def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> list[_Row]:
+def _rows(lines: list[str], start: int, delimiter: str, header: list[str], ndim: int) -> list[_Row]:
     """The line number and the named cells of each row of data."""
-    columns = recognise(header)
+    columns = recognise(header, ndim)
     for name in header:
         misspelt = difflib.get_close_matches(plain(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
         if misspelt and "sigma" not in columns:

@@ -9,6 +9,7 @@ import pandas
 import xarray
 
 from ..support.arguments import brief
+from .vectors import AXES
 
 SPELLINGS = {
     "t": ("t", "time"),
@@ -25,10 +26,16 @@ def plain(name: Any) -> str:
     return re.sub(r"[(\[].*", "", str(name)).strip().lower()
 
 
-def recognise(names: Iterable[Any]) -> dict[str, int]:
+def required(ndim: int) -> tuple[str, ...]:
+    """The columns that observations in so many dimensions must have."""
+    return (*REQUIRED, *AXES[1:ndim])
+
+
+def recognise(names: Iterable[Any], ndim: int = 1) -> dict[str, int]:
     """The place among `names` of each column of `Observations` that is there."""
     names, found = list(names), {}
-    for key, spellings in SPELLINGS.items():
+    # On a line, a column y is one more that is ignored.
+    for key, spellings in (SPELLINGS | {axis: (axis,) for axis in AXES[1:ndim]}).items():
         indices = [index for index, name in enumerate(names) if plain(name) in spellings]
         if len(indices) > 1:
             first, second = (brief(names[index]) for index in indices[:2])
@@ -38,10 +45,10 @@ def recognise(names: Iterable[Any]) -> dict[str, int]:
     return found
 
 
-def by_names(given: dict[str, Any]) -> dict[str, Any]:
+def by_names(given: dict[str, Any], ndim: int) -> dict[str, Any]:
     """The arguments of `Observations` as arrays that broadcast, masked where the density is NaN."""
     if given["x"] is None and given["density"] is None:
-        given = _unpacked(given["t"]) | {k: v for k, v in given.items() if k not in REQUIRED}
+        given = _unpacked(given["t"], ndim) | {k: v for k, v in given.items() if k not in REQUIRED}
     given = {name: _as_xarray(value) for name, value in given.items()}
     density = given["density"]
     if isinstance(density, xarray.DataArray):
@@ -56,21 +63,21 @@ def by_names(given: dict[str, Any]) -> dict[str, Any]:
     return arrays | {"density": np.ma.masked_where(gaps, arrays["density"])}
 
 
-def _unpacked(table: Any) -> dict[str, Any]:
+def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
     """t, x, density and any other columns, from one object that names them."""
     if isinstance(table, pandas.Series):
         table = table.to_frame("density")
     if isinstance(table, pandas.DataFrame):
         is_wide = set(recognise([table.index.name, table.columns.name])) == {"t", "x"}
         if is_wide:
-            return _unpacked(_as_xarray(table))
+            return _unpacked(_as_xarray(table), ndim)
         named = [name for name in table.index.names if name not in [None, *table.columns]]
         table = table.reset_index(named) if named else table
     if isinstance(table, xarray.DataArray):
         table = table.to_dataset(name="density")
     names = list(table.variables if isinstance(table, xarray.Dataset) else table.columns)
-    found = {key: table[names[index]] for key, index in recognise(names).items()}
-    if missing := [key for key in REQUIRED if key not in found]:
+    found = {key: table[names[index]] for key, index in recognise(names, ndim).items()}
+    if missing := [key for key in required(ndim) if key not in found]:
         raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.")
     return found
 
@@ -93,13 +100,13 @@ def _as_xarray(value: Any) -> Any:
 
 def _along(density: xarray.DataArray, name: str, value: Any) -> Any:
     """A flat t or x on the dimension of the density that has its name, or else its values."""
-    if name not in ("t", "x") or np.ndim(value) != 1:
+    if name not in ("t", *AXES) or np.ndim(value) != 1:
         return value
     if isinstance(value, xarray.DataArray) and set(value.dims) <= set(density.dims):
         return value
     values = np.asanyarray(value)
     fitting = [dim for dim in density.dims if density.sizes[dim] == len(values)]
-    named = [dim for dim in fitting if plain(dim) in SPELLINGS[name]]
+    named = [dim for dim in fitting if plain(dim) in SPELLINGS.get(name, (name,))]
     equal = [dim for dim in fitting if np.array_equal(density[dim], values)]
     for found in (named, equal, fitting):
         if len(found) == 1:
@@ -111,9 +118,12 @@ def _broadcast(labelled: dict[str, xarray.DataArray]) -> dict[str, np.ndarray]:
     """Each array with the density's axes, in its order."""
     density = labelled["density"]
     if {"t", "x"} <= labelled.keys():
-        placed = {*labelled["t"].dims, *labelled["x"].dims}
+        placed = {dim for name in ("t", *AXES) if name in labelled for dim in labelled[name].dims}
         if extra := [dim for dim in density.dims if dim not in placed and density.sizes[dim] > 1]:
-            raise ValueError(f"density has the extra dimension {extra[0]}. Select one value of it.")
+            hint = ", or give ndim" * (extra[0] in AXES)
+            raise ValueError(
+                f"density has the extra dimension {extra[0]}. Select one value of it{hint}."
+            )
     try:
         arrays = xarray.align(*labelled.values(), join="exact")
         spread = [array.variable.set_dims(density.sizes).values for array in arrays]

@@ -8,10 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..support.arguments import brief
+from ..support.arguments import brief, count
+from .vectors import AXES
 
 OPTIONAL = ("sigma", "bin_width")
-COLUMNS = ("t", "x", "density", *OPTIONAL)
+COLUMNS = ("t", *AXES, "density", *OPTIONAL)
 # What NetCDF leaves where no floating-point value was written.
 FILL_VALUE = 9.969209968386869e36
 # What instruments and archives put in place of a missing value, without saying so in the file.
@@ -27,6 +28,8 @@ class Observations(eqx.Module):
     `Observations(t[:, None], x, density)`. Labelled arrays are matched by their dimensions, and a
     DataArray, Dataset or DataFrame that names t and x can be the only argument.
 
+    In more dimensions give `y` and `z` too or, to have them read from the one table, `ndim`.
+
     Points whose density is masked, is NetCDF's fill value, or is NaN in labelled data, are left
     out with a warning. `skipped` is their number.
     """
@@ -36,24 +39,40 @@ class Observations(eqx.Module):
     density: Float[np.ndarray, " n"]
     sigma: Float[np.ndarray, " n"] | None
     bin_width: Float[np.ndarray, " n"] | None
+    y: Float[np.ndarray, " n"] | None
+    z: Float[np.ndarray, " n"] | None
     skipped: int = eqx.field(static=True, init=False)
 
     def __init__(
-        self, t: Any, x: Any = None, density: Any = None, sigma: Any = None, bin_width: Any = None
+        self,
+        t: Any,
+        x: Any = None,
+        density: Any = None,
+        sigma: Any = None,
+        bin_width: Any = None,
+        *,
+        y: Any = None,
+        z: Any = None,
+        ndim: int = 1,
     ) -> None:
-        given = {"t": t, "x": x, "density": density}
-        given |= {
-            k: v for k, v in {"sigma": sigma, "bin_width": bin_width}.items() if v is not None
+        more = {"sigma": sigma, "bin_width": bin_width, "y": y, "z": z}
+        given = {"t": t, "x": x, "density": density} | {
+            k: v for k, v in more.items() if v is not None
         }
+        ndim = max(count("ndim", ndim, least=1), 2 * (y is not None), 3 * (z is not None))
         if any(map(_is_labelled, given.values())):
             from .labelled import by_names  # Only such data need wait for xarray.
 
-            given = by_names(given)
+            given = by_names(given, ndim)
         elif x is None or density is None:
             raise TypeError(
                 f"Observations needs t, x and density, or one table that names them, but got "
                 f"{brief(t)}. For a file use read_observations."
             )
+        if ndim > len(AXES) or not given.keys() >= set(AXES[:ndim]):
+            raise ValueError(f"ndim = {ndim}, but that needs x and y, or x, y and z.")
+        if ndim > 1 and "bin_width" in given:
+            raise ValueError("bin_width is for one dimension only.")
         columns = _flat({name: _numbers(name, value) for name, value in given.items()})
         missing = np.any([column.mask for column in columns.values()], axis=0)
         if missing.all():
@@ -61,6 +80,7 @@ class Observations(eqx.Module):
         kept = {name: _finite(name, column.data[~missing]) for name, column in columns.items()}
         self.t, self.x, self.density = kept["t"], kept["x"], kept["density"]
         self.sigma, self.bin_width = kept.get("sigma"), kept.get("bin_width")
+        self.y, self.z = kept.get("y"), kept.get("z")
         self.skipped = int(missing.sum())
         _refuse_sentinels(self.density)
         for name in OPTIONAL:
@@ -69,6 +89,11 @@ class Observations(eqx.Module):
         if self.skipped:
             message = f"Skipped {self.skipped} of {missing.size} observations, which are missing."
             warnings.warn(message, stacklevel=4)
+
+    @property
+    def positions(self) -> Float[np.ndarray, "d n"]:
+        """x, and any y and z, along the first axis."""
+        return np.stack([axis for axis in (self.x, self.y, self.z) if axis is not None])
 
     def select(self, keep: Any) -> "Observations":
         """The points where a mask holds, as in `data.select(data.t < 600)`."""

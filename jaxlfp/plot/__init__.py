@@ -3,6 +3,7 @@
 from .canvas import caption
 from .slopes import density_tails, tails
 from .solutions import animation, density, density_map, diagnostics, overview, phase_space
+from .space import radial_profile, section, slices
 from .studies import comparison, members
 from .walls import escape, flux
 
@@ -19,5 +20,8 @@ __all__ = [
     "members",
     "overview",
     "phase_space",
+    "radial_profile",
+    "section",
+    "slices",
     "tails",
 ]

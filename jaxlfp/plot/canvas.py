@@ -80,8 +80,17 @@ def time_marker(solution: Solution) -> str:
     return "o" if len(solution.times) <= _MOST_MARKERS else ""
 
 
+def require_a_line(solution: Solution) -> None:
+    """Refuse a solution in more dimensions than one."""
+    if solution.grid.ndim > 1:
+        raise ValueError(
+            "This plot is for one dimension. Use overview, section, slices or radial_profile."
+        )
+
+
 def distribution_of(solution: Solution) -> np.ndarray:
     """f, for a figure that needs it."""
+    require_a_line(solution)
     if solution.f is None:
         raise ValueError('This plot needs f, but the solution was saved with save="density".')
     return np.asarray(solution.f)

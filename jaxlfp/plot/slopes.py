@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..model.solution import Solution
 from ..model.state import OpenState
 from ..support.precision import compiled, in_float64
-from .canvas import distribution_of, given_or_new, labelled, thin_ticks, time_label
+from .canvas import distribution_of, given_or_new, labelled, require_a_line, thin_ticks, time_label
 
 _ROUND_OFF = 1e-14  # Below this share of its peak, f is noise.
 _ABOVE_THE_TAIL = 3  # The predicted slope is drawn this many times higher, so as not to hide it.
@@ -40,6 +40,7 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     On the open line it goes out to 1e4 widths, and on a periodic domain half way round. From
     `DiscreteOrdinates` it goes as far as lx.
     """
+    require_a_line(solution)
     if solution.escape_rate is not None:
         raise ValueError("Beside a wall the density has no tail to draw. Use the plot density.")
     ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)

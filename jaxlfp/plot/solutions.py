@@ -19,12 +19,14 @@ from .canvas import (
     few_curves,
     given_or_new,
     labelled,
+    require_a_line,
     spread,
     thin_ticks,
     time_label,
     time_marker,
 )
 from .slopes import density_tails, tails
+from .space import overview_in_space
 from .walls import escape, flux
 
 _MOST_FRAMES = 120
@@ -37,6 +39,7 @@ _MARGINS_OF_FOUR = {
 
 def density(solution: Solution, ax: Axes | None = None) -> Axes:
     """ρ(x) at up to six of the saved times."""
+    require_a_line(solution)
     ax = given_or_new(ax)
     x, rho = np.asarray(solution.x), np.asarray(solution.density)
     marker = "o" if solution.grid.nx == 1 else ""
@@ -80,6 +83,7 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
 
 def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
     """ρ over x and all the saved times, in colour."""
+    require_a_line(solution)
     ax = given_or_new(ax)
     edges = _x_edges(solution), _edges(np.array(solution.times))
     mesh = ax.pcolormesh(*edges, np.asarray(solution.density), cmap="magma")
@@ -94,6 +98,8 @@ def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
 
 def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     """The main plots in one new figure, with f at the saved time `index`."""
+    if solution.grid.ndim > 1:
+        return caption(overview_in_space(solution, index), solution, title)
     if isinstance(solution.state, MeshState):
         return caption(_overview_on_a_mesh(solution, index), solution, title)
     is_open = solution.boundary == "open"
@@ -134,6 +140,7 @@ def _overview_on_a_mesh(solution: Solution, index: int) -> Figure:
 
 def animation(solution: Solution, title: str = "") -> FuncAnimation:
     """The density and any f through the saved times. Use its `.save` or `.to_jshtml`."""
+    require_a_line(solution)
     f = None if solution.f is None else np.asarray(solution.f)
     rho = np.asarray(solution.density)
     columns = 1 if f is None else 2

@@ -19,7 +19,12 @@ _BELOW_THE_DATA = 3  # A logarithmic axis ends this many times below the smalles
 
 
 def members(sweep: "xarray.Dataset", index: int = -1, title: str = "") -> Figure:
-    """A sweep's densities at the saved time `index`, varying one parameter in each panel."""
+    """A sweep's densities at the saved time `index`, varying one parameter in each panel.
+
+    In more dimensions it draws each along x, through the middle of the grid.
+    """
+    across = sweep.density.dims[sweep.density.dims.index("x") + 1 :]
+    sweep = sweep.isel({axis: sweep.sizes[axis] // 2 for axis in across})
     names = [str(name) for name in sweep.failed.dims]
     figure, axes = plt.subplots(
         1, len(names), figsize=(5 * len(names), 4), layout="constrained", squeeze=False
@@ -46,11 +51,14 @@ def comparison(
     """The solution's density against observations at its times, above the residuals.
 
     Data at more times than positions are drawn against time. On the open line a logarithmic panel
-    shows the tails. `amplitudes` has a factor on the solution for each of its times.
+    shows the tails. `amplitudes` has a factor on the solution for each of its times. In more
+    dimensions, the data and the residuals are drawn against the model's values.
     """
     if not (is_saved := np.isin(observations.t, solution.times)).any():
         raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
     data = observations.select(is_saved)
+    if solution.grid.ndim > 1:
+        return caption(_against_the_model(solution, data, amplitudes), solution, title)
     units, with_tails = solution.units, solution.boundary == "open" and any(data.density > 0)
     figure, (*panels, below) = plt.subplots(
         2 + with_tails,
@@ -88,6 +96,34 @@ def comparison(
     below.set_ylabel("residual" + " / σ" * (data.sigma is not None))
     panels[0].legend(frameon=False, fontsize="small")
     return caption(figure, solution, title)
+
+
+def _against_the_model(solution: Solution, data: Observations, amplitudes: Any) -> Figure:
+    figure, (above, below) = plt.subplots(
+        2, sharex=True, figsize=(7, 5.5), height_ratios=[3, 1], layout="constrained"
+    )
+    model, times, units = _predicted(solution, data, amplitudes), np.unique(data.t), solution.units
+    residuals = (data.density - model) / (1.0 if data.sigma is None else data.sigma)
+    for index, colour in few_curves(len(times)):
+        here, label = data.t == times[index], valued("t", times[index], units.t)
+        sigma = None if data.sigma is None else data.sigma[here]
+        above.errorbar(
+            model[here],
+            data.density[here],
+            sigma,
+            fmt=".",
+            color=colour,
+            elinewidth=0.7,
+            label=label,
+        )
+        below.plot(model[here], residuals[here], ".", color=colour)
+    above.plot(*[[model.min(), model.max()]] * 2, color="k", linewidth=0.7)
+    above.set_ylabel(labelled("measured ρ", units.density))
+    above.legend(frameon=False, fontsize="small")
+    below.axhline(0, color="k", linewidth=0.7)
+    below.set_xlabel(labelled("ρ of the model", units.density))
+    below.set_ylabel("residual" + " / σ" * (data.sigma is not None))
+    return figure
 
 
 def _profiles(data: Observations, times: list[float]) -> Observations:

@@ -196,9 +196,13 @@ def _follow(
 
 
 def _warn_of_points_outside(observations: Observations, solution: Solution) -> None:
-    grid, is_bounded = solution.grid, np.array(solution.ends) != "open"
-    is_beyond = np.abs(observations.x) > grid.lx * (1 + _ROUNDED)
-    outside = is_beyond & is_bounded[(observations.x > 0).astype(int)]
+    for x, grid in zip(observations.positions, solution.grid.axes, strict=False):
+        _warn_along_an_axis(x, grid, solution)
+
+
+def _warn_along_an_axis(x: np.ndarray, grid: Grid, solution: Solution) -> None:
+    is_bounded = np.array(solution.ends) != "open"
+    outside = (np.abs(x) > grid.lx * (1 + _ROUNDED)) & is_bounded[(x > 0).astype(int)]
     if outside.any() and solution.boundary != "periodic":
         warn(
             f"{outside.sum()} of {outside.size} observations lie behind a wall, where the density "
@@ -207,6 +211,6 @@ def _warn_of_points_outside(observations: Observations, solution: Solution) -> N
     elif outside.any():
         warn(
             f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
-            f"[{-grid.lx:g}, {grid.lx:g}], out to |x| = {np.abs(observations.x).max():g}, and are "
+            f"[{-grid.lx:g}, {grid.lx:g}], out to |x| = {np.abs(x).max():g}, and are "
             'wrapped into it. Unless the data have that period, raise lx or use boundary="open".'
         )

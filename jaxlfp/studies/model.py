@@ -88,7 +88,7 @@ class Model(eqx.Module):
         if self.is_steady:
             return for_the_long_run(STEADY, self.method)
         return self.method or eqx.filter_eval_shape(
-            lambda values: default_method(self.with_values(values)[0].features),
+            lambda values: default_method(self.with_values(values)[0].features_on(self.grid)),
             jax.tree.map(np.asarray, dict(values)),
         )
 

@@ -97,7 +97,7 @@ def sweep(
         elif name not in axes:
             dataset[name] = tuple(axes), values.reshape(shape)
     for name, values in fields.items():
-        dims = (*axes, *FIELDS[name][0])
+        dims = (*axes, *dataset[name].dims)
         dataset[name] = dims, values.reshape(*shape, *values.shape[1:]), dataset[name].attrs
     dataset["failed"] = tuple(axes), failed.reshape(shape)
     dataset["message"] = tuple(axes), messages.reshape(shape)

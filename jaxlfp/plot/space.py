@@ -1,0 +1,106 @@
+"""Figures of a density in two or three dimensions."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from ..model.grid import centres
+from ..model.solution import Solution
+from ..model.vectors import AXES
+from .canvas import few_curves, given_or_new, labelled, thin_ticks, time_label, valued
+
+_DECADES = 4  # Of colour below the peak, if the density spans more than the next ratio.
+_WIDE_RANGE = 100
+
+
+def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: str = "xy") -> Axes:
+    """A map of ρ at the saved time `index`. In 3D it is the `plane` through the peak."""
+    density, axes = _frames(solution)[index], solution.grid.axes
+    names = AXES[: len(axes)]
+    if len(plane) != 2 or plane[0] == plane[1] or not set(plane) <= set(names):
+        raise ValueError(
+            f'plane = {plane!r}, but it must be two of {", ".join(names)}, as in "xy".'
+        )
+    shown, peak = [names.index(name) for name in plane], _peak(density)
+    values = density[tuple(slice(None) if n in shown else at for n, at in enumerate(peak))]
+    edges = [np.linspace(-axes[n].lx, axes[n].lx, axes[n].nx + 1) for n in shown]
+    highest, lowest = values.max(), max(values.min(), values.max() / 10**_DECADES)
+    norm = LogNorm(lowest, highest, clip=True) if highest > _WIDE_RANGE * lowest > 0 else None
+    values = values if norm is None else np.maximum(values, lowest)
+
+    ax, units = given_or_new(ax), solution.units
+    mesh = ax.pcolormesh(
+        *edges, values.T if shown[0] < shown[1] else values, cmap="magma", norm=norm
+    )
+    where = [
+        valued(names[n], centres(axes[n].nx, axes[n].lx)[at], units.x)
+        for n, at in enumerate(peak)
+        if n not in shown
+    ]
+    ax.set(
+        xlabel=labelled(plane[0], units.x),
+        ylabel=labelled(plane[1], units.x),
+        title=", ".join([f"Density at {time_label(solution, index)}", *where]),
+    )
+    if axes[shown[0]].lx == axes[shown[1]].lx:
+        ax.set_aspect("equal")
+    ax.figure.colorbar(mesh, ax=ax, label=labelled("ρ", units.density))
+    return ax
+
+
+def slices(solution: Solution, ax: Axes | None = None) -> Axes:
+    """ρ along x through its peak, at up to six of the saved times."""
+    frames, axis, ax = _frames(solution), solution.grid.axes[0], given_or_new(ax)
+    for index, colour in few_curves(len(frames)):
+        line = frames[index][:, *_peak(frames[index])[1:]]
+        ax.plot(centres(axis.nx, axis.lx), line, color=colour, label=time_label(solution, index))
+    return _finished(ax, solution, "x", "Along x, through the peak")
+
+
+def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The mean of ρ in rings around its peak in the xy plane, at up to six of the saved times."""
+    frames, axes, ax = _frames(solution), solution.grid.axes[:2], given_or_new(ax)
+    for index, colour in few_curves(len(frames)):
+        peak = _peak(frames[index])
+        steps = [np.arange(axis.nx) - at for axis, at in zip(axes, peak, strict=False)]
+        if solution.boundary == "periodic":
+            steps = [(step + len(step) // 2) % len(step) - len(step) // 2 for step in steps]
+        radii = np.hypot(steps[0][:, None] * axes[0].dx, steps[1] * axes[1].dx).ravel()
+        rings = np.round(radii / max(axis.dx for axis in axes)).astype(int)
+        counts, plane = np.bincount(rings), frames[index][:, :, *peak[2:]].ravel()
+        r, mean = (np.bincount(rings, z)[counts > 0] / counts[counts > 0] for z in (radii, plane))
+        ax.semilogy(r, mean, color=colour, label=time_label(solution, index))
+    thin_ticks(ax.yaxis)
+    return _finished(ax, solution, "distance from the peak", "Radial profile")
+
+
+def overview_in_space(solution: Solution, index: int) -> Figure:
+    """The maps, the slices and the radial profiles in one new figure."""
+    is_plane = solution.grid.ndim == 2
+    layout, size = ((1, 3), (13, 4)) if is_plane else ((2, 2), (10, 8))
+    figure, axes = plt.subplots(*layout, figsize=size, layout="constrained")
+    section(solution, index, axes.flat[0])
+    if not is_plane:
+        section(solution, index, axes.flat[1], plane="xz")
+    slices(solution, axes.flat[-2])
+    radial_profile(solution, axes.flat[-1])
+    return figure
+
+
+def _frames(solution: Solution) -> np.ndarray:
+    if solution.grid.ndim == 1:
+        raise ValueError("This plot needs two or three dimensions. In one, use density.")
+    return np.asarray(solution.density)
+
+
+def _peak(density: np.ndarray) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(density.argmax(), density.shape)))
+
+
+def _finished(ax: Axes, solution: Solution, abscissa: str, title: str) -> Axes:
+    units = solution.units
+    ax.set(xlabel=labelled(abscissa, units.x), ylabel=labelled("ρ", units.density), title=title)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
