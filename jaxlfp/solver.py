@@ -1,15 +1,15 @@
 """`solve`: one entry point for every method."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .initial import Start
+from .job import Job, Result
 from .methods.base import AnyMethod, Method, Outcome
 from .methods.catalogue import default_method
 from .methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
-from .methods.stepping import SteppingMethod
 from .model import footprint
 from .model.boundaries import SIDES, Thermal
 from .model.features import Feature
@@ -17,21 +17,15 @@ from .model.grid import Grid
 from .model.interpolation import Densities
 from .model.problem import Equation, Problem, validate
 from .model.solution import NO_F_IN_SPACE, Solution
-from .model.state import OpenState, State
-from .review import finite_check, review, review_on_a_mesh
-from .stepping.legs import Legs, steps_in_a_leg
-from .stepping.schedule import MOST_STEPS, Clock
+from .model.state import OpenState
+from .review import finite_check, review_on_a_mesh
 from .stepping.scheme import Fields
 from .support import arguments
-from .support.arguments import Scalar, as_float
-from .support.checks import FOR_SAMPLERS, Check, Report, is_staging, is_traced, throwing
-from .support.host import frozen
+from .support.arguments import as_float
+from .support.checks import FOR_SAMPLERS, Check, Report, throwing
 from .support.precision import compiled, in_float64
-from .support.progress import is_shown
 
 Save = Literal["f", "density"]
-
-_UPDATES_IN_A_LEG = 4  # A bar moves more often than the command line saves its work.
 
 
 def solve(
@@ -115,51 +109,9 @@ def _solve(
         elif grid.ndim > 1:
             result = _reviewed_in_space(method.in_space(problem, grid, times))
         else:
-            equation, start = method.accept(problem, grid, with_f)
-            if is_traced((equation, start)) and not is_staging():
-                method = _for_derivatives(method, equation, grid, start, times, with_f)
-            run = times, problem.start, method, equation, grid, start, with_f
-            legs = _legs(method, equation, grid, start, times, with_f, progress)
-            result = run_until(*run) if legs is None else run_in_legs(legs, *run)
+            result = Job.of(method, problem, grid, times, with_f).run(progress)
     fields, state = result.report.enforce(result[:2], throw=throw, advice=FOR_SAMPLERS)
     return as_solution(Result(fields, state, result.report), problem, grid, times, method)
-
-
-def _for_derivatives(
-    method: Method,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    times: tuple[float, ...],
-    with_f: bool,
-) -> Method:
-    if type(method).for_derivatives is Method.for_derivatives:
-        return method
-    equation, start = frozen((equation, start))
-    if is_traced((equation, start)):
-        return method
-    return method.for_derivatives(equation, grid, start, times, with_f)
-
-
-def _legs(
-    method: Method,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    times: tuple[float, ...],
-    with_f: bool,
-    progress: bool | None,
-) -> Legs | None:
-    """What drives a run from Python, unless it is to be one compiled program."""
-    if not (isinstance(method, SteppingMethod) and method.takes_steps(equation)):
-        return None
-    if is_traced((method, equation, start)) or is_staging():
-        return None
-    budget = steps_in_a_leg(_UPDATES_IN_A_LEG * method.working_bytes(grid, with_f))
-    if method.decides_as_it_goes:
-        return Legs(budget if is_shown(progress) else MOST_STEPS, progress)
-    is_long = is_shown(progress) and method.steps_for(times[-1] - float(start.time)) > budget
-    return Legs(budget, progress) if is_long else None
 
 
 def densities(problem: Problem, grid: Grid, times: Any, method: Any) -> Densities:
@@ -188,44 +140,6 @@ def _closed_form(
     failed = Report(method.input_checks(equation, start)).failed
     elapsed = jnp.where(failed, jnp.nan, times - start.time)
     return method.closed_form(equation, start, elapsed[-1]), elapsed
-
-
-class Result(NamedTuple):
-    """What the compiled part of a solve returns."""
-
-    fields: Fields
-    state: State
-    report: Report
-
-
-def run_until(
-    times: tuple[float, ...],
-    begin: float,
-    method: Method,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    with_f: bool,
-) -> Result:
-    """Plan a run from the time `begin`, and make it in one compiled program."""
-    method, clock = method.plan(begin, times, is_traced((method, equation, start)))
-    return _run(method, equation, grid, start, clock, as_float(times[-1]), with_f)
-
-
-def run_in_legs(
-    legs: Legs,
-    times: tuple[float, ...],
-    begin: float,
-    method: SteppingMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    with_f: bool,
-) -> Result:
-    """`run_until`, driven from Python."""
-    method, plan = method.plan(begin, times, traced=False)
-    outcome = method.run_with(legs, equation, grid, start, plan, with_f)
-    return complete(outcome, method, equation, grid, start, as_float(times[-1]), with_f)
 
 
 def on_its_own_grids(
@@ -263,33 +177,3 @@ def as_solution(
         parts["equilibrium"] = None
     saved = (0.0,) if isinstance(times, str) else times
     return Solution(grid, saved, type(method).__name__, problem.s, problem.eps, **parts)
-
-
-@compiled
-def _run(
-    method: Method,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    clock: Clock,
-    end: Scalar,
-    with_f: bool,
-) -> Result:
-    outcome = method.run(equation, grid, start, clock, with_f)
-    return complete(outcome, method, equation, grid, start, end, with_f)
-
-
-@compiled
-def complete(
-    outcome: Outcome,
-    method: Method,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    end: Scalar,
-    with_f: bool,
-) -> Result:
-    """Add to a method's outcome the fields and the checks that every method shares."""
-    checks = [*method.input_checks(equation, start), *outcome.checks]
-    fields, checks = review(outcome.fields, checks, equation, grid, start, end, with_f)
-    return Result(fields, outcome.state, Report(checks))

@@ -29,6 +29,7 @@ LAYERS = [
     "forced",
     "methods",
     "review",
+    "job",
     "solver",
     "stationary",
     "diagnostics",

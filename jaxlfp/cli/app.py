@@ -57,7 +57,8 @@ class Kind(enum.StrEnum):
     ANIMATION = "animation"
 
 
-_AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), "escape", "flux"])  # type: ignore[misc]
+_FOR_SOME = ("escape", "flux", "section", "slices", "radial-profile")
+_AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), *_FOR_SOME])  # type: ignore[misc]
 _OVERVIEW = _AnyKind(Kind.OVERVIEW)
 
 

@@ -16,7 +16,7 @@ from .. import diagnostics
 from ..files import results
 from ..methods.base import Method
 from ..methods.discrete_ordinates import EXIT_TIME, STEADY
-from ..model.problem import Problem
+from ..model.problem import Problem, validate
 from ..model.solution import Solution
 from ..model.state import PointwiseState
 from ..solver import Save, require_memory, solve_for
@@ -69,8 +69,10 @@ def run(job: Job) -> int:
     problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
     times, save = (
         STEADY if output.steady else problem.saved_times(setup.times()),
-        output.save or "f",
+        output.save or ("f" if grid.ndim == 1 else "density"),
     )
+    if output.steady or output.exit_time:
+        validate(problem, grid)
     require_memory(method, grid, 1 if output.steady else len(times), save == "f")
     record = setup.record(save)
     with job.journal(record) as journal:
@@ -88,10 +90,12 @@ def run(job: Job) -> int:
 def _solved(setup: Setup, problem: Problem, times: Any, save: Save, journal: Journal) -> Solution:
     """The solution, with its warnings left in its report."""
     grid, method, output = setup.grid, setup.method, setup.config.output
-    if isinstance(method, Method) and not (output.steady or output.exit_time):
+    is_long_run = output.steady or output.exit_time
+    if isinstance(method, Method) and grid.ndim == 1 and not is_long_run:
         steps = output.checkpoint_steps
         return legs.solve_in_legs(problem, grid, times, method, save == "f", journal, steps)
-    method = for_the_long_run(STEADY if output.steady else EXIT_TIME, method)
+    if is_long_run:
+        method = for_the_long_run(STEADY if output.steady else EXIT_TIME, method)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         solution = solve_for(times, problem, grid, method, save, throw=True)
         return with_exit_time(solution, problem, method, True) if output.exit_time else solution
@@ -133,7 +137,7 @@ def fit(job: Job, data: Path | None) -> int:
     if data is None and section.observations is None:
         raise ValueError(f"There are no observations. Name a table after {job.file}, or in [fit].")
     data = data or setup.path(section.observations or "")
-    observations = read_observations(data, section.bin_width)
+    observations = read_observations(data, section.bin_width, ndim=setup.grid.ndim)
     if section.between is not None:
         first, last = section.between
         observations = observations.select((first <= observations.t) & (observations.t <= last))

@@ -5,13 +5,12 @@ import math
 import jax
 import numpy as np
 
-from ..initial import Start
+from ..job import Job, Result
 from ..methods.base import Method
-from ..methods.stepping import SteppingMethod
 from ..model.grid import Grid
-from ..model.problem import Equation, Problem
+from ..model.problem import Problem
 from ..model.solution import FIELDS, Solution
-from ..solver import Result, as_solution, run_in_legs, run_until
+from ..solver import as_solution
 from ..stepping.legs import Legs, steps_in_a_leg
 from ..support.checks import Check, Report, refuse_early
 from ..support.progress import progress_bar
@@ -32,35 +31,22 @@ def solve_in_legs(
 ) -> Solution:
     """`solve`, taking from the journal the legs that it has. Warnings are left in the report."""
     budget = checkpoint_steps or steps_in_a_leg(method.working_bytes(grid, with_f))
-    equation, start = method.accept(problem, grid, with_f)
-    if isinstance(method, SteppingMethod) and method.takes_steps(equation):
-        legs = Legs(budget, None, journal)
-        result = run_in_legs(legs, times, problem.start, method, equation, grid, start, with_f)
+    job = Job.of(method, problem, grid, times, with_f)
+    if job.takes_steps:
+        result = job.in_legs(Legs(budget, None, journal))
     else:
-        size = math.ceil(budget / _STEPS_FOR_A_TIME)
-        result = _by_times(
-            method, equation, grid, start, problem.start, times, with_f, journal, size
-        )
+        result = _by_times(job, journal, math.ceil(budget / _STEPS_FOR_A_TIME))
     refuse_early(result.report.failures)
     return as_solution(result, problem, grid, times, method)
 
 
-def _by_times(
-    method: Method,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    begin: float,
-    times: tuple[float, ...],
-    with_f: bool,
-    journal: Journal,
-    size: int,
-) -> Result:
+def _by_times(job: Job, journal: Journal, size: int) -> Result:
     """Solve for groups of at most `size` times, each from the initial state."""
 
     def solved(group: tuple[float, ...]) -> Result:
-        return run_until(group, begin, method, equation, grid, start, with_f)
+        return job._replace(times=group).at_once()
 
+    times = job.times
     count = math.ceil(len(times) / size)
     if count == 1:
         return solved(times)

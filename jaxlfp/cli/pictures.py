@@ -15,6 +15,7 @@ from ..model.solution import Solution
 _AT_A_TIME = {
     "phase-space": plot.phase_space,
     "tails": plot.tails,
+    "section": plot.section,
     "density-tails": plot.density_tails,
 }
 _OVER_TIME = {
@@ -23,6 +24,8 @@ _OVER_TIME = {
     "diagnostics": plot.diagnostics,
     "escape": plot.escape,
     "flux": plot.flux,
+    "slices": plot.slices,
+    "radial-profile": plot.radial_profile,
 }
 
 

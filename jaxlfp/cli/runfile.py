@@ -17,7 +17,7 @@ _MOST_BYTES = 1_000_000
 _USERS_NAMES = ("parameters", "sweep", "bounds")
 # By their tags in the location of an error.
 _INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release, "wall:": Wall}
-_OTHER_TAGS = ("", "formula:", "pair:")
+_OTHER_TAGS = ("", "formula:", "pair:", "vector:")
 _HINTS = [
     (r"[“”‘’]", "Use plain quotes."),
     (r"=\s*[-+]?[0-9]+,[0-9]", "Write decimals with a point."),

@@ -74,6 +74,17 @@ Rate = Annotated[
     pydantic.Discriminator(lambda value: "formula:" if isinstance(value, str) else ""),
     pydantic.BeforeValidator(_number_or_formula),
 ]
+# In two and three dimensions these have a number for each axis.
+_FOR_EACH_AXIS = pydantic.Field(min_length=2, max_length=3)
+_ONE_OR_MORE = pydantic.Discriminator(lambda value: "vector:" if isinstance(value, list) else "")
+_Components = Annotated[list[Number], _FOR_EACH_AXIS, pydantic.Tag("vector:")]
+Vector = Annotated[Annotated[Number, pydantic.Tag("")] | _Components, _ONE_OR_MORE]
+Force = Annotated[Annotated[Text, pydantic.Tag("")] | _Components, _ONE_OR_MORE]
+Counts = Annotated[
+    Annotated[Whole, pydantic.Tag("")]
+    | Annotated[list[Whole], _FOR_EACH_AXIS, pydantic.Tag("vector:")],
+    _ONE_OR_MORE,
+]
 Label = Annotated[Text, pydantic.Field(max_length=40), pydantic.AfterValidator(_printable)]
 
 
@@ -115,12 +126,12 @@ class Release(Section):
     """A built-in profile: a formula for the density, or else a point, and a shape in v."""
 
     density: Text | None = None
-    at: Number = 0.0
+    at: Vector = 0.0
     mass: Number = 1.0
     shape: Annotated[Literal["gaussian", "equilibrium"], pydantic.BeforeValidator(_lower)] = (
         "gaussian"
     )
-    drift: Number = 0.0
+    drift: Vector = 0.0
     width: Number = 0.0
 
     @pydantic.model_validator(mode="after")
@@ -132,7 +143,7 @@ class Release(Section):
         return self
 
     @property
-    def numbers(self) -> dict[str, float]:
+    def numbers(self) -> dict[str, Any]:
         """The numbers that this release uses."""
         names = ["drift", *["at", "mass"] * (self.density is None)]
         return {
@@ -179,13 +190,14 @@ class ProblemSection(Section):
     friction: Rate = 1.0
     noise: Rate = 1.0
     skew: Number = 0.0
+    magnetic: Number | None = None
     boundary: Boundary = "periodic"
     initial: Initial
     source: Initial | None = None
     loss: Rate | None = None
-    force: Text | None = None
+    force: Force | None = None
     stiffness: Number | None = None
-    centre: Number = 0.0
+    centre: Vector = 0.0
     poisson: Number | None = None
 
     @property
@@ -213,9 +225,9 @@ class UnitsSection(Section):
 
 
 class GridSection(Section):
-    nx: Whole
+    nx: Counts
     nv: Whole = 128
-    lx: Number = np.pi
+    lx: Vector = np.pi
     lv: Number = 3.0
 
 

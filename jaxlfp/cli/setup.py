@@ -17,7 +17,7 @@ from ..methods.catalogue import METHODS, unasked
 from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates
 from ..model import footprint
 from ..model.grid import Grid
-from ..model.problem import Problem
+from ..model.problem import Problem, validate
 from ..model.solution import Solution
 from ..support.arguments import brief
 from .formula import Formula
@@ -45,7 +45,11 @@ class Setup:
         self._file = self.path(str(problem.initial)) if is_file else None
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
         first = self.problem()
-        self.start, self.method = first.start, _method(config.method, first, config.output)
+        validate(first, self.grid, takes_space=True)
+        self.start, self.method = (
+            first.start,
+            _method(config.method, first, self.grid, config.output),
+        )
         footprint.require(self.method.working_bytes(self.grid, False), "grid")
 
     def path(self, name: str) -> Path:
@@ -59,7 +63,9 @@ class Setup:
             k: v if k in self.config.parameters else values[k] for k, v in self._built_in.items()
         }
         units = {key: name for key, name in self.config.units if name}
-        return Statement(self.config.problem, own, values).problem(self._stored, units)
+        return Statement(self.config.problem, own, values, self.grid.ndim).problem(
+            self._stored, units
+        )
 
     def times(self) -> Any:
         """The saved times, or the word for the steady state."""
@@ -75,7 +81,7 @@ class Setup:
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
         texts = formulas_in(self.config.problem, with_initial=self._stored is None)
-        used = {name for text in texts for name in Formula(text, "txv", self.values).names}
+        used = {name for text in texts for name in Formula(text, "txyzv", self.values).names}
         for name in names:
             if name not in values:
                 raise ValueError(
@@ -98,13 +104,15 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
-def _method(section: dict[str, Any], problem: Problem, output: OutputSection) -> AnyMethod:
+def _method(
+    section: dict[str, Any], problem: Problem, grid: Grid, output: OutputSection
+) -> AnyMethod:
     """The method that a section names, or else the default, with its options as arguments."""
     options = dict(section)
     name = options.pop("name", None)
     if not name:
         is_long_run = output.steady or output.exit_time
-        name = (DiscreteOrdinates if is_long_run else _default(problem, options)).__name__
+        name = (DiscreteOrdinates if is_long_run else _default(problem, grid, options)).__name__
     name = str(name)
     kinds = {kind.__name__.lower(): kind for kind in METHODS}
     if (kind := kinds.get(name.lower().replace("_", ""))) is None:
@@ -121,9 +129,9 @@ def _method(section: dict[str, Any], problem: Problem, output: OutputSection) ->
     return kind(**{key: unquoted(value) for key, value in options.items()})
 
 
-def _default(problem: Problem, options: dict[str, Any]) -> type[AnyMethod]:
+def _default(problem: Problem, grid: Grid, options: dict[str, Any]) -> type[AnyMethod]:
     """The best method that has these options, or else the best."""
-    kinds = unasked(problem.features)
+    kinds = unasked(problem.features_on(grid))
     return next(
         (
             kind
@@ -139,6 +147,8 @@ def _options(kind: type[AnyMethod]) -> dict[str, inspect.Parameter]:
 
 
 def _read_initial(path: Path, grid: Grid) -> np.ndarray | Solution:
+    if grid.ndim > 1:
+        raise ValueError("In two or three dimensions f is not kept, so initial cannot be a file.")
     if path.suffix.lower() == ".nc":
         return results.load(path)
     require_file(path)

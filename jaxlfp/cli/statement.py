@@ -8,6 +8,7 @@ from ..model.forces import Harmonic, Poisson
 from ..model.medium import Medium
 from ..model.problem import Problem
 from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
+from ..model.vectors import AXES, components, gathered
 from ..support.arguments import as_float
 from ..support.checks import is_traced
 from ..velocity.equilibrium import has_equilibrium
@@ -22,18 +23,19 @@ _OF_THE_SOURCE = "source_"
 
 def numbers_in(section: ProblemSection) -> dict[str, float]:
     """The numbers in a problem's own keys, by the names that sweeps and fits know them by."""
-    names = ["s", "eps", "friction", "noise", "skew", "loss", "poisson"]
+    names = ["s", "eps", "friction", "noise", "skew", "magnetic", "loss", "poisson", "force"]
     names += ["stiffness", "centre"] * (section.stiffness is not None)
-    found = {name: v for name in names if isinstance(v := getattr(section, name), float)}
-    with contextlib.suppress(ValueError):  # It has names in it, or a fault that is reported later.
-        found |= {} if section.force is None else {"force": float(Formula(section.force)())}
+    found = {name: v for name in names if isinstance(v := getattr(section, name), float | list)}
+    if isinstance(section.force, str):
+        with contextlib.suppress(ValueError):  # It has names, or a fault that is reported later.
+            found["force"] = float(Formula(section.force)())
     for prefix, release in (("", section.initial), (_OF_THE_SOURCE, section.source)):
         if isinstance(release, Release):
             found |= {prefix + name: value for name, value in release.numbers.items()}
     for side, end in zip(SIDES, section.ends, strict=True):
         if isinstance(end, Wall) and end.thermal is not None:
             found[f"{side}_width"] = end.thermal
-    return found
+    return {key: part for pair in found.items() for key, part in components(*pair).items()}
 
 
 def formulas_in(section: ProblemSection, with_initial: bool) -> list[str]:
@@ -49,9 +51,11 @@ class Statement:
     """A section, with values for its `own` numbers and for all the names in its formulas."""
 
     def __init__(
-        self, section: ProblemSection, own: dict[str, Any], values: dict[str, Any]
+        self, section: ProblemSection, own: dict[str, Any], values: dict[str, Any], ndim: int
     ) -> None:
-        self.section, self.own, self.values = section, own, values
+        self.section, self.own, self.values, self.axes = section, own, values, AXES[:ndim]
+        if taken := values.keys() & self.axes:
+            raise ValueError(f"The parameter {taken.pop()} has the name of an axis. Rename it.")
         self.numbers = {name: own[name] for name in ("s", "eps", "skew")}
         self.numbers |= {name: self._rate(name) for name in ("friction", "noise")}
         self.medium = Medium.checked(**self.numbers)
@@ -66,6 +70,7 @@ class Statement:
             source=None
             if section.source is None
             else self._release(section.source, _OF_THE_SOURCE),
+            magnetic=self.own.get("magnetic"),
             loss=self._rate("loss"),
             boundary=(left, right),
             units=units,
@@ -92,17 +97,24 @@ class Statement:
         return found
 
     def _release(self, given: str | Release, prefix: str) -> Formula | Profile:
+        if isinstance(given, str) and len(self.axes) > 1:
+            raise ValueError(
+                "In two or three dimensions f is not kept, so it cannot be a formula. Write a "
+                'table such as { density = "exp(-x^2 - y^2)", width = 1.0 }.'
+            )
         if isinstance(given, str):
             return self._formula(given, "xv")
-        own = {name: self.own[prefix + name] for name in given.numbers}
+        own = {name: gathered(prefix + name, self.own) for name in given.numbers}
         density = (
-            Point(own["at"], own["mass"])
-            if given.density is None
-            else self._formula(given.density, "x")
+            Point(own["at"], own["mass"]) if given.density is None else self._density(given.density)
         )
         if given.shape == "equilibrium":
             return LocalEquilibrium(density, own["drift"])
         return Gaussian(density, own["drift"], own["width"])
+
+    def _density(self, text: str) -> Any:
+        formula = self._formula(text, "".join(self.axes))
+        return formula if len(self.axes) == 1 else lambda x: formula(*x)
 
     def _end(self, side: str, end: str | Wall) -> str | Thermal | Inflow:
         if isinstance(end, str):
@@ -113,11 +125,11 @@ class Statement:
 
     def _force(self) -> Any:
         section, own = self.section, self.own
-        force = own.get("force")
+        force = gathered("force", own)
         if section.stiffness is not None:
-            force = Harmonic(own["stiffness"], own["centre"])
-        elif force is None and section.force is not None:
-            force = _unless_constant(self._formula(section.force, "tx"))
+            force = Harmonic(own["stiffness"], gathered("centre", own))
+        elif force is None and isinstance(section.force, str):
+            force = _unless_constant(self._formula(section.force, "t" + "".join(self.axes)))
         if "poisson" not in own:
             return force
         return Poisson(
