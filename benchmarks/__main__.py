@@ -10,6 +10,7 @@ NAMES = (
     "micro_macro",
     "exact",
     "open_line",
+    "space",
     "velocity_fourier",
     "plasma",
     "discrete_ordinates",
