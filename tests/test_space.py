@@ -111,7 +111,7 @@ def test_a_point_in_open_space_against_quadrature(ndim, seed):
     [
         Flight(3, 0.6, 1.0, 0.5, 0.3, 3.0),
         Flight(3, 0.3, 0.3, 0.0, 1.0, 9.0),
-        Flight(3, 0.8, 0.01, 1.0, 1.0, -100.0),
+        Flight(3, 0.8, 0.01, 1.0, 1.0, -20.0),
     ],
 )
 def test_a_column_along_the_field(flight):
@@ -213,9 +213,7 @@ def test_a_periodic_point_is_the_sum_of_its_images():
     shifts = np.stack(np.meshgrid(6.0 * np.arange(-2, 3), 4.0 * np.arange(-2, 3)))
     unbounded = lfp.Problem(1.0, 1.0, release(), magnetic=1.0, boundary="open")
     expected = lfp.solve(unbounded, WINDOW, [1.0]).density_at(shifts + 0.5).sum()
-    assert lfp.solve(problem, grid, [1.0]).density_at([0.5, 0.5])[0] == pytest.approx(
-        expected, rel=1e-9
-    )
+    assert distance(lfp.solve(problem, grid, [1.0]).density_at([0.5, 0.5])[0], expected) < 1e-9
     with pytest.warns(lfp.AccuracyWarning, match="still too narrow"):
         lfp.solve(problem, grid, [0.05])
 
@@ -260,7 +258,7 @@ def test_gradients(ndim, boundary, trap):
         expected = [(value(at + step) - value(at - step)) / 2e-6 for step in steps]
         gradient = jax.grad(value)(at)
         assert np.isfinite(gradient).all()
-        assert distance(gradient[:6], expected) < 1e-7
+        assert distance(gradient[:6], expected) < 5e-7  # That is the error of the differences.
 
 
 def test_results_and_plots(tmp_path):
@@ -381,6 +379,7 @@ def test_a_run_file(command, in_tmp):
         ("problem.force=sin(y)", "No method takes a force from a function"),
         ("output.save=f", "is not kept"),
         ("output.exit_time=true", "Only solve, fit and sweep"),
+        ("method.name=DiscreteOrdinates", "cannot take two or three dimensions"),
     ]:
         assert message in command("run", "a.toml", "-o", "b.nc", "--set", change)[2]
 

@@ -45,11 +45,13 @@ class Setup:
         self._file = self.path(str(problem.initial)) if is_file else None
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
         first = self.problem()
-        validate(first, self.grid, takes_space=True)
+        validate(first, self.grid, takes_space=not _is_long_run(config.output))
         self.start, self.method = (
             first.start,
             _method(config.method, first, self.grid, config.output),
         )
+        if self.grid.ndim > 1:
+            self.method.require(first.features_on(self.grid))
         footprint.require(self.method.working_bytes(self.grid, False), "grid")
 
     def path(self, name: str) -> Path:
@@ -104,6 +106,10 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
+def _is_long_run(output: OutputSection) -> bool:
+    return output.steady or output.exit_time
+
+
 def _method(
     section: dict[str, Any], problem: Problem, grid: Grid, output: OutputSection
 ) -> AnyMethod:
@@ -111,8 +117,8 @@ def _method(
     options = dict(section)
     name = options.pop("name", None)
     if not name:
-        is_long_run = output.steady or output.exit_time
-        name = (DiscreteOrdinates if is_long_run else _default(problem, grid, options)).__name__
+        default = DiscreteOrdinates if _is_long_run(output) else _default(problem, grid, options)
+        name = default.__name__
     name = str(name)
     kinds = {kind.__name__.lower(): kind for kind in METHODS}
     if (kind := kinds.get(name.lower().replace("_", ""))) is None:
