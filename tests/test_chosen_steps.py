@@ -145,17 +145,6 @@ def test_the_estimate_is_never_below_a_third_of_the_error(seed):
     fine = lfp.VelocityFourier(end / 1500, panels=20, jumps=onset * end)
     reference = lfp.solve(problem, lfp.Grid(24), times, fine, "density")
     error = np.abs(solution.density - reference.density).max() / np.abs(reference.density - 1).max()
-    print(
-        seed,
-        s,
-        delta,
-        tolerance,
-        solution.steps,
-        error,
-        solution.time_error.max(),
-        reference.time_error.max(),
-        solution.report.warnings,
-    )
     assert error / 3 < solution.time_error.max() <= tolerance
 
 

@@ -24,8 +24,6 @@ class Split(Kinetic, SymmetricScheme):
     linear_records = frozenset({"density", "E", "frames", "slopes", "mean_mode"})
 
     def step(self, dt: Scalar) -> "_Step":
-        # A kick feeds the Nyquist mode. To drop that in each step would be an error of first
-        # order, so it stays, and does not move.
         k = self.grid.wavenumbers
         flow = Flow(self.panels, k * self.active.ravel()[: len(k)], self.grid.nx, self.equation, dt)
         return _Step(self, flow, dt)
@@ -49,5 +47,8 @@ class _Step(eqx.Module):
         values = self.flow(
             kicked(state.values, scheme.panels, cast(Array, state.owes) + half * force)
         )
+        # A kick feeds the Nyquist mode, through which filaments would come back as false echoes.
+        # To drop it is an error of first order. With its sign reversed, the next kick undoes it.
+        values *= 2 * scheme.active - 1
         owes = half * scheme.field(t + dt - inside, values)
         return Progress(t + dt, values, scheme.losses_after(state, force, dt), owes)
