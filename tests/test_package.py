@@ -25,6 +25,7 @@ LAYERS = [
     "line",
     "space",
     "ordinates",
+    "particles",
     "stepping",
     "forced",
     "methods",

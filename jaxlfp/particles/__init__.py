@@ -1,0 +1,1 @@
+"""Particles: where they start, how they move, and how they are counted."""
