@@ -1,0 +1,136 @@
+"""The time loop of a batch, and the loop over batches and devices."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from ..support.progress import progress_bar
+from .births import Births, Born
+from .jumps import GENERATOR, stable
+from .motion import LANES, Fate, Motion, Swarm
+from .schedule import Schedule
+from .tally import Counts, Tally
+
+_PAIRS_IN_A_ROUND = 2000  # For each device. That is a few seconds on one processor.
+_PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
+
+
+class Simulation(eqx.Module):
+    """Particles, each with a shadow that feels the same noise in steps twice as long.
+
+    The random numbers of a batch follow from the key and from the batch's number alone.
+    """
+
+    motion: Motion
+    births: Births
+    schedule: Schedule
+    key: Array
+
+    def counted(self, tally: Tally, n: int, progress: bool | None) -> Counts:
+        """The counts of n particles, from all devices, in NumPy arrays."""
+        mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
+        work = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(self.schedule.stops)
+        size = mesh.size * max(_PAIRS_IN_A_ROUND // work, 1)
+        on_host = jax.device_get(self)
+        totals: dict[str, Any] = dict.fromkeys(tally.sizes(), 0)
+        with jax.set_mesh(mesh), progress_bar(n, "particles", progress) as bar:
+            for begin in range(0, batches, size):
+                end = min(begin + size, batches)
+                for name, counts in _round(on_host, tally, begin, end, n, mesh).items():
+                    totals[name] += np.asarray(counts, np.int64)
+                bar.update(min(end * LANES, n) - bar.n)
+        return totals
+
+    def with_batch(self, counts: Counts, tally: Tally, batch: Array, n: Array) -> Counts:
+        """These counts, with the particles of one batch added at each stop."""
+        born, key = self._born(batch)
+        sign = jnp.where(batch * LANES + jnp.arange(LANES) < n, born.sign, 0)
+        longest = self.motion.tau(self.schedule.steps.max())
+
+        def to_stop(stop: Array, carried: Any) -> Any:
+            swarms, counts = carried
+            swarm, shadow = self._to_stop(stop, swarms, born, key)
+            present = jnp.where(self._are_born(born, stop), sign, 0)
+            is_stiff = self.motion.is_stiff(swarm, longest)
+            return (swarm, shadow), tally.added(counts, stop, swarm, shadow, present, is_stiff)
+
+        start = (born.swarm, born.swarm), counts
+        return jax.lax.fori_loop(0, len(self.schedule.stops), to_stop, start)[1]
+
+    def paths(self, count: int) -> tuple[Array, Array]:
+        """x and v of the first particles at each stop, or NaN where they are not there."""
+        born, key = self._born(jnp.zeros((), int))
+
+        def to_stop(before: Swarm, stop: Array) -> tuple[Swarm, Any]:
+            swarm = self._to_stop(stop, (before, before), born, key)[0]
+            # A particle that has just left is still shown, where it did.
+            is_there = self._are_born(born, stop) & (before.fate == Fate.ALIVE)
+            return swarm, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in swarm[:2])
+
+        return jax.lax.scan(to_stop, born.swarm, jnp.arange(len(self.schedule.stops)))[1]
+
+    def _born(self, batch: Array) -> tuple[Born, Array]:
+        key = jax.random.wrap_key_data(self.key, impl=GENERATOR)
+        first, second = jax.random.split(jax.random.fold_in(key, batch))
+        return self.births.draw(first, self.motion), second
+
+    def _are_born(self, born: Born, stop: Array) -> Any:
+        pairs = self.schedule.stops[stop]
+        now = jnp.where(pairs > 0, self.schedule.ends[pairs - 1], 0.0)
+        return True if born.time is None else born.time <= now
+
+    def _to_stop(
+        self, stop: Array, swarms: tuple[Swarm, Swarm], born: Born, key: Array
+    ) -> tuple[Swarm, Swarm]:
+        stops = self.schedule.stops
+        pair = functools.partial(self._pair, born, key)
+        return jax.lax.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, swarms)
+
+    def _pair(
+        self, born: Born, key: Array, index: Array, swarms: tuple[Swarm, Swarm]
+    ) -> tuple[Swarm, Swarm]:
+        """Two steps of the particles, and one of their shadows."""
+        motion, (swarm, shadow) = self.motion, swarms
+        end, step = self.schedule.ends[index], self.schedule.steps[index]
+        keys = jax.random.split(jax.random.fold_in(key, index), 3)
+        # Loops, even of two turns, keep XLA from drawing a jump anew for each of its uses.
+        jumps = jax.lax.map(lambda key: stable(key, motion.s, motion.skew, motion.shape), keys[:2])
+        ends = jnp.stack([end - step, end])
+        if born.time is None:
+            lived = jnp.full((2, 1), step)
+        else:
+            lived = jnp.clip(ends[:, None] - born.time, 0, step)
+        increments = motion.tau(lived[:, None]) ** (0.5 / motion.s) * jumps
+
+        def take(swarm: Swarm, row: tuple[Array, Array, Array]) -> tuple[Swarm, None]:
+            return motion.step(swarm, *row, keys[2]), None
+
+        swarm = jax.lax.scan(take, swarm, (ends, lived, increments))[0]
+        return swarm, motion.step(shadow, end, lived.sum(0), increments.sum(0), keys[2])
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _round(
+    simulation: Simulation, tally: Tally, begin: Any, end: Any, n: Any, mesh: Mesh
+) -> Counts:
+    """The counts of the batches from `begin` up to `end`, which the devices take in turn."""
+
+    def on_one_device(simulation: Simulation, begin: Array, end: Array, n: Array) -> Counts:
+        first = begin + jax.lax.axis_index("batches")
+
+        def add(turn: Array, counts: Counts) -> Counts:
+            return simulation.with_batch(counts, tally, first + turn * mesh.size, n)
+
+        turns, blank = -((first - end) // mesh.size), tally.blank(len(simulation.schedule.stops))
+        return jax.lax.psum(jax.lax.fori_loop(0, turns, add, blank), "batches")
+
+    whole = PartitionSpec()
+    options: dict[str, Any] = {"in_specs": whole, "out_specs": whole, "check_vma": False}
+    return jax.shard_map(on_one_device, mesh=mesh, **options)(simulation, begin, end, n)
