@@ -9,6 +9,7 @@ from .methods.discrete_ordinates import DiscreteOrdinates as DiscreteOrdinates
 from .methods.exact import Exact as Exact
 from .methods.imex import IMEX as IMEX
 from .methods.micro_macro import MicroMacro as MicroMacro
+from .methods.particles import Particles as Particles
 from .methods.velocity_fourier import VelocityFourier as VelocityFourier
 from .model.boundaries import Inflow as Inflow
 from .model.boundaries import Thermal as Thermal

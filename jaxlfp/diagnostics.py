@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .model.medium import Medium
 from .model.solution import Moments, Solution
-from .model.state import MeshState, OpenState, PointwiseState, SpaceState
+from .model.state import Census, MeshState, OpenState, PointwiseState, SpaceState
 from .support.checks import Check, Report, is_traced
 from .support.precision import compiled, in_float64
 from .support.special import largest, quotient, relative
@@ -56,6 +56,8 @@ def _over_v(diagnostic: Callable[[Solution], T]) -> Callable[[Solution], T]:
 
 def mass(solution: Solution) -> Float[Array, " nt"]:
     """∫ρ dx, over the whole domain, which at an open end goes beyond the window."""
+    if isinstance(solution.state, Census):
+        return solution.state.masses
     if isinstance(solution.state, MeshState):
         return _mass_on_a_mesh(solution.state.rewound(solution.frames))
     return _mass(solution)
@@ -79,6 +81,8 @@ def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
     if solution.grid.ndim > 1:
         raise ValueError("mass_in_window is for one dimension only.")
     length = 2 * solution.grid.lx
+    if isinstance(solution.state, Census):
+        return length * solution.density.mean(-1)
     return length * solution.density_at(0.0, bin_width=length)
 
 
@@ -92,6 +96,7 @@ def exit_time_distribution(solution: Solution) -> Float[Array, " nt"]:
 
     Without a loss it is the rate at which the survival falls. `escape_rate` has each wall's part.
     """
+    solution.require_more_than_counts("exit_time_distribution")
     if solution.escape_rate is None:
         raise ValueError("This solution has no wall through which a particle could leave.")
     return solution.escape_rate.sum(-1) / _released(solution, "exit_time_distribution")
@@ -211,7 +216,7 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
 
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
     """The diagnostics that suit this solution and have one value for each time, by name."""
-    if isinstance(solution.state, PointwiseState):
+    if isinstance(solution.state, PointwiseState | Census):
         return _masses(solution)
     pairs, report = _summary(solution)
     found = report.enforce(dict(pairs))
@@ -226,17 +231,17 @@ def _masses(solution: Solution) -> dict[str, Array]:
     if "open" in solution.ends and solution.grid.ndim == 1:
         found["mass_in_window"] = mass_in_window(solution)
     state, walls = solution.state, solution.escaped is not None
-    if isinstance(state, MeshState) and state.released() is not None:
+    if isinstance(state, MeshState | Census) and state.released() is not None:
         if walls or solution.lost is not None:
             found["survival"] = survival(solution)
-        if walls:
+        if walls and solution.escape_rate is not None:
             found["exit_time_distribution"] = exit_time_distribution(solution)
     return found
 
 
 def _released(solution: Solution, name: str) -> Array:
     """The mass at t = 0, if the solution holds no other."""
-    if not isinstance(solution.state, MeshState):
+    if not isinstance(solution.state, MeshState | Census):
         return mass(solution)  # Nothing leaves.
     if solution.is_steady or (first := solution.state.released()) is None:
         raise ValueError(
@@ -280,6 +285,7 @@ def _weights(solution: Solution) -> Float[Array, " nv"]:
 
 
 def _require_bounded(solution: Solution) -> None:
+    solution.require_more_than_counts("this diagnostic")
     if solution.grid.ndim > 1:
         raise ValueError("This diagnostic is for one dimension only. More have only the mass.")
     if "open" in solution.ends:

@@ -10,6 +10,7 @@ from .job import Job, Result
 from .methods.base import AnyMethod, Method, Outcome
 from .methods.catalogue import default_method
 from .methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
+from .methods.particles import Particles
 from .model import footprint
 from .model.boundaries import SIDES, Thermal
 from .model.features import Feature
@@ -52,15 +53,15 @@ def solve(
             default is "f" in one dimension. More dimensions have only "density".
         throw: raise when a check on the run fails, and warn when its accuracy is poor. With False,
             a failed run is all NaN, and `Solution.report` has the messages.
-        progress: show a progress bar in a long run of time steps. The default shows it on a
-            terminal or in a notebook. There is none under a JAX transformation.
+        progress: show a progress bar in a long run of time steps or particles. The default shows
+            it on a terminal or in a notebook. There is none under a JAX transformation.
     """
     validate(problem, grid, takes_space=True)
     # The times are read here, before anything can be rounded to float32.
     times = problem.saved_times(times)
     if method is None:
         method = default_method(problem.features_on(grid))
-    if not isinstance(method, DiscreteOrdinates):
+    if not isinstance(method, DiscreteOrdinates | Particles):
         arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
     if save is None:
         save = "f" if grid.ndim == 1 else "density"
@@ -106,6 +107,9 @@ def _solve(
     with throwing(throw):
         if isinstance(method, DiscreteOrdinates):
             result = on_its_own_grids(method, problem, grid, times, with_f)
+        elif isinstance(method, Particles):
+            counted = method.solve(problem, grid, times, with_f, progress)
+            result = Result(counted.fields, counted.state, Report(counted.checks))
         elif grid.ndim > 1:
             result = _reviewed_in_space(method.in_space(problem, grid, times))
         else:

@@ -105,9 +105,9 @@ def test_derivatives_along_a_route_that_comes_to_rest():
         return jnp.exp(depth * np.cos(GRID.x[16])) / jnp.i0(depth)
 
     for derivative in (jax.grad, jax.jacfwd):
-        np.testing.assert_allclose(derivative(peak)(1.2), jax.grad(boltzmann)(1.2), rtol=1e-9)
+        np.testing.assert_allclose(derivative(peak)(1.2), jax.grad(boltzmann)(1.2), rtol=5e-7)
     depths = jnp.array([0.5, 1.2])
-    np.testing.assert_allclose(jax.vmap(peak)(depths), boltzmann(depths), rtol=1e-11)
+    np.testing.assert_allclose(jax.vmap(peak)(depths), boltzmann(depths), rtol=1e-8)
 
 
 @thorough

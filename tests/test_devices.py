@@ -134,3 +134,30 @@ with jax.set_mesh(mesh):
 def test_on_a_users_mesh():
     environment = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, "-c", ON_A_MESH], env=os.environ | environment, check=True)
+
+
+PARTICLES = """
+import sys, jax, numpy as np, jaxlfp as lfp
+problem = lfp.Problem(0.7, 0.1, lfp.Gaussian(lfp.Point()), lambda t, x: -x, boundary="absorbing")
+mesh = jax.make_mesh((jax.device_count(),), ("mine",))
+method = lfp.Particles(50_000, 0.01, paths=2)
+with jax.set_mesh(mesh if sys.argv[1] == "2" else None):
+    found = lfp.solve(problem, lfp.Grid(8), [0.3], method, throw=False)
+print(jax.device_count(), np.asarray(found.f).tolist(), np.asarray(found.paths.x).tolist())
+"""
+
+
+@thorough
+def test_a_seed_gives_the_same_particles_on_any_number_of_devices():
+    def printed(devices):
+        environment = {
+            "JAX_NUM_CPU_DEVICES": devices,
+            "JAX_PLATFORMS": "cpu",
+            "JAX_ENABLE_X64": "1",
+        }
+        command = [sys.executable, "-c", PARTICLES, devices]
+        return subprocess.check_output(command, env=os.environ | environment, text=True)
+
+    one, four, under_a_mesh = map(printed, "142")
+    assert (one[0], four[0], under_a_mesh[0]) == ("1", "4", "2")
+    assert one[1:] == four[1:] == under_a_mesh[1:]

@@ -164,7 +164,7 @@ def test_false_echoes_from_too_few_modes_are_noticed():
 
 @thorough
 def test_going_on_from_split_steps(strong):
-    half = lfp.solve(plasma(), GRID, [10.0], lfp.VelocityFourier(xi_max=52.0), "density")
+    half = lfp.solve(plasma(), GRID, [10.0], lfp.VelocityFourier(xi_max=75.0), "density")
     rest = lfp.solve(plasma(half), GRID, TIMES[2:], save="density")
     assert distance(rest.density, strong.density[2:]) < 1e-7
 

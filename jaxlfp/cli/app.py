@@ -57,7 +57,7 @@ class Kind(enum.StrEnum):
     ANIMATION = "animation"
 
 
-_FOR_SOME = ("escape", "flux", "section", "slices", "radial-profile")
+_FOR_SOME = ("escape", "flux", "section", "slices", "radial-profile", "paths")
 _AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), *_FOR_SOME])  # type: ignore[misc]
 _OVERVIEW = _AnyKind(Kind.OVERVIEW)
 

@@ -18,7 +18,7 @@ from ..methods.base import Method
 from ..methods.discrete_ordinates import EXIT_TIME, STEADY
 from ..model.problem import Problem, validate
 from ..model.solution import Solution
-from ..model.state import PointwiseState
+from ..model.state import Census, PointwiseState
 from ..solver import Save, require_memory, solve_for
 from ..stationary import for_the_long_run, with_exit_time
 from ..support.errors import AccuracyWarning
@@ -182,7 +182,7 @@ def _summarise(solution: Solution) -> None:
     last = np.asarray(solution.density)[-1]
     mass = (
         diagnostics.mass(solution)[-1]
-        if isinstance(solution.state, PointwiseState)
+        if isinstance(solution.state, PointwiseState | Census)
         else last.sum() * solution.grid.dx
     )
     print(solution)

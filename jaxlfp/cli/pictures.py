@@ -26,6 +26,7 @@ _OVER_TIME = {
     "flux": plot.flux,
     "slices": plot.slices,
     "radial-profile": plot.radial_profile,
+    "paths": plot.paths,
 }
 
 

@@ -23,7 +23,7 @@ from ..support.arguments import brief
 from .formula import Formula
 from .runfile import suggest
 from .schema import OutputSection, RunFile, expand, unquoted
-from .statement import Statement, formulas_in, numbers_in
+from .statement import VARIABLES, Statement, formulas_in, numbers_in
 
 
 class Setup:
@@ -83,7 +83,7 @@ class Setup:
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
         texts = formulas_in(self.config.problem, with_initial=self._stored is None)
-        used = {name for text in texts for name in Formula(text, "txyzv", self.values).names}
+        used = {name for text in texts for name in Formula(text, VARIABLES, self.values).names}
         for name in names:
             if name not in values:
                 raise ValueError(

@@ -6,7 +6,7 @@ import warnings
 import xarray
 
 from ..files import results
-from ..methods.discrete_ordinates import DiscreteOrdinates
+from ..methods.base import Method
 from ..model import footprint
 from ..solver import Save
 from ..studies.sweep import sweep
@@ -28,7 +28,7 @@ def sweep_in_slabs(
     frames = 1 if output.steady else len(times)
     footprint.require(total * footprint.saved(setup.grid, frames, save == "f"), "sweep")
     name, values = next(iter(over.items()))
-    size = _SLOW_MEMBERS if isinstance(setup.method, DiscreteOrdinates) else _MEMBERS_IN_A_SLAB
+    size = _MEMBERS_IN_A_SLAB if isinstance(setup.method, Method) else _SLOW_MEMBERS
     rows = math.ceil(size * len(values) / total)
     slabs = [over | {name: values[begin : begin + rows]} for begin in range(0, len(values), rows)]
     parts = []

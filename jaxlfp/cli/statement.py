@@ -8,7 +8,7 @@ from ..model.forces import Harmonic, Poisson
 from ..model.medium import Medium
 from ..model.problem import Problem
 from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
-from ..model.vectors import AXES, components, gathered
+from ..model.vectors import AXES, components, gathered, require_dimension
 from ..support.arguments import as_float
 from ..support.checks import is_traced
 from ..velocity.equilibrium import has_equilibrium
@@ -18,6 +18,9 @@ from .schema import ProblemSection, Release, Wall
 _RATES = {"friction": "xv", "noise": "x", "loss": "x"}
 """The numbers that may be formulas, with the variables of those."""
 
+VARIABLES = ("t", *AXES, "v", *(f"v_{axis}" for axis in AXES))
+"""All that a formula may have."""
+
 _OF_THE_SOURCE = "source_"
 
 
@@ -26,6 +29,8 @@ def numbers_in(section: ProblemSection) -> dict[str, float]:
     names = ["s", "eps", "friction", "noise", "skew", "magnetic", "loss", "poisson", "force"]
     names += ["stiffness", "centre"] * (section.stiffness is not None)
     found = {name: v for name in names if isinstance(v := getattr(section, name), float | list)}
+    if _has_formulas(section.force):
+        del found["force"]
     if isinstance(section.force, str):
         with contextlib.suppress(ValueError):  # It has names, or a fault that is reported later.
             found["force"] = float(Formula(section.force)())
@@ -41,7 +46,8 @@ def numbers_in(section: ProblemSection) -> dict[str, float]:
 def formulas_in(section: ProblemSection, with_initial: bool) -> list[str]:
     """The texts of a problem's formulas."""
     releases = [section.source, *[section.initial] * with_initial]
-    texts = [section.force, *(getattr(section, name) for name in _RATES)]
+    texts: list[Any] = [getattr(section, name) for name in _RATES]
+    texts += section.force if isinstance(section.force, list) else [section.force]
     texts += [getattr(release, "density", release) for release in releases]
     texts += [getattr(end, "inflow", None) for end in section.ends]
     return [text for text in texts if isinstance(text, str)]
@@ -54,7 +60,7 @@ class Statement:
         self, section: ProblemSection, own: dict[str, Any], values: dict[str, Any], ndim: int
     ) -> None:
         self.section, self.own, self.values, self.axes = section, own, values, AXES[:ndim]
-        if taken := values.keys() & self.axes:
+        if taken := values.keys() & {*self.axes, *self._components("v")}:
             raise ValueError(f"The parameter {taken.pop()} has the name of an axis. Rename it.")
         self.numbers = {name: own[name] for name in ("s", "eps", "skew")}
         self.numbers |= {name: self._rate(name) for name in ("friction", "noise")}
@@ -80,10 +86,19 @@ class Statement:
     def _rate(self, name: str) -> Any:
         if not isinstance(text := getattr(self.section, name), str):
             return None if text is None else as_float(self.own[name])
-        formula = Formula(text, _RATES[name], self.values)
+        variables = [part for vector in _RATES[name] for part in self._components(vector)]
+        formula = Formula(text, variables, self.values)
         if formula.uses_equilibrium:
             raise ValueError(f"problem.{name} cannot use the equilibrium M.")
-        return _unless_constant(formula)
+        if not callable(rate := _unless_constant(formula)) or len(self.axes) == 1:
+            return rate
+        return lambda *vectors: rate(*(part for vector in vectors for part in vector))
+
+    def _components(self, vector: str) -> list[str]:
+        """What formulas call the components of "x" or of "v"."""
+        if len(self.axes) == 1:
+            return [vector]
+        return list(self.axes) if vector == "x" else [f"v_{axis}" for axis in self.axes]
 
     def _formula(self, text: str, variables: str) -> Formula:
         found = Formula(text, variables, self.values, self.medium)
@@ -128,13 +143,32 @@ class Statement:
         force = gathered("force", own)
         if section.stiffness is not None:
             force = Harmonic(own["stiffness"], gathered("centre", own))
+        elif _has_formulas(section.force):
+            force = self._force_by_components(section.force)
         elif force is None and isinstance(section.force, str):
             force = _unless_constant(self._formula(section.force, "t" + "".join(self.axes)))
+            if callable(force) and len(self.axes) > 1:
+                raise ValueError(
+                    f"In {len(self.axes)} dimensions problem.force needs a formula for each axis, "
+                    'as in force = ["-x", "-y"].'
+                )
         if "poisson" not in own:
             return force
         return Poisson(
             own["poisson"], force if force is None or callable(force) else lambda t, x: force
         )
+
+    def _force_by_components(self, texts: Any) -> Any:
+        require_dimension("force", tuple(texts), len(self.axes))
+        formulas = [self._formula(str(text), "t" + "".join(self.axes)) for text in texts]
+        if any(map(callable, parts := tuple(map(_unless_constant, formulas)))):
+            return lambda t, x: tuple(formula(t, *x) for formula in formulas)
+        return parts
+
+
+def _has_formulas(force: Any) -> bool:
+    """Whether this is a vector with a formula among its components."""
+    return isinstance(force, list) and any(isinstance(part, str) for part in force)
 
 
 def _unless_constant(formula: Formula) -> Any:

@@ -21,6 +21,7 @@ from ..line.state import Line, Releases
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.solution import DEFAULTS, FIELDS, OPTIONAL, VARIES, Moments, Solution
+from ..model.state import Census, Paths
 from ..model.units import Units
 from ..model.vectors import gathered
 from ..ordinates.cells import Cells
@@ -48,7 +49,7 @@ _PERIODIC = (Evolved, Mixture, Moments, Nodal, Panels, Sampled, Table)
 _OPEN = (BandLimited, Diffusion, Flight, Line, Releases, Scatter, Sheet, Spike, Window)
 _MESHED = (Cells, Content, Meshed, Ordinates)
 _IN_SPACE = (Grid, Motion, Puff, Spread)
-_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED, *_IN_SPACE)}
+_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED, *_IN_SPACE, Census, Paths)}
 
 _QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
@@ -108,7 +109,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
         }
         return Solution(
             state.grid
-            if isinstance(state, Spread)
+            if isinstance(state, Spread | Census)
             else Grid(dataset.sizes["x"], dataset.sizes["v"], attrs["lx"], attrs["lv"]),
             tuple(dataset.t.values.tolist()),
             attrs["method"],

@@ -31,6 +31,7 @@ class Scope:
         only_for: the range of ε in which it is right, in words, or None for every ε. Only a
             method for every ε is ever chosen unasked.
         error_in_time, use: how right it is, and what it is for, in words.
+        is_random: its result has a sampling error, so it too is never chosen unasked.
     """
 
     takes: frozenset[Feature] = frozenset()
@@ -39,6 +40,7 @@ class Scope:
     error_in_time: str = ""
     use: str = ""
     not_together: tuple[tuple[Feature, Feature], ...] = ()
+    is_random: bool = False
 
     def refuses(self, features: frozenset[Feature]) -> str:
         """What among these features it cannot take, in words, or "" if it takes them."""

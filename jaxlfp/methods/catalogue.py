@@ -1,7 +1,7 @@
 """The built-in methods, and what follows from their declarations."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from ..model.features import UNSTEADY, Feature
 from .base import AnyMethod
@@ -10,6 +10,7 @@ from .discrete_ordinates import DiscreteOrdinates
 from .exact import Exact
 from .imex import IMEX
 from .micro_macro import MicroMacro
+from .particles import Particles
 from .velocity_fourier import VelocityFourier
 
 # In order of preference.
@@ -20,6 +21,7 @@ METHODS: tuple[type[AnyMethod], ...] = (
     DiffusionLimit,
     MicroMacro,
     IMEX,
+    Particles,
 )
 
 
@@ -30,8 +32,11 @@ def taking(features: Iterable[Feature]) -> list[type[AnyMethod]]:
 
 def unasked(features: frozenset[Feature]) -> list[type[AnyMethod]]:
     """The methods that take these features and are right for every ε. There is at least one."""
-    if found := [kind for kind in taking(features) if kind.scope.only_for is None]:
+    if found := [kind for kind in _certain(features) if kind.scope.only_for is None]:
         return found
+    if taking(features) and not _certain(features):
+        conflict = _conflict(features, _certain)
+        raise ValueError(f"No method is chosen unasked for {conflict}. {_advice(features)}")
     raise ValueError(_advice(features))
 
 
@@ -56,16 +61,25 @@ def _advice(features: frozenset[Feature]) -> str:
             for kind in others
         )
         return f"Use {', or '.join(calls)}."
+    return f"No method takes {_conflict(features, taking)}."
+
+
+def _certain(features: Iterable[Feature]) -> list[type[AnyMethod]]:
+    return [kind for kind in taking(features) if not kind.scope.is_random]
+
+
+def _conflict(features: frozenset[Feature], methods: Callable[[Iterable[Feature]], list]) -> str:
+    """The fewest of these features for which there are no such methods, in words."""
     ordered = [feature for feature in Feature if feature in features]
     subsets = (
         subset
         for size in range(len(ordered))
         for subset in itertools.combinations(ordered, size + 1)
     )
-    conflict = next(subset for subset in subsets if not taking(subset))
+    conflict = next(subset for subset in subsets if not methods(subset))
     implied = {Feature.FORCE} if UNSTEADY & set(conflict) else set()
     names = (feature.in_full for feature in conflict if feature not in implied)
-    return f"No method takes {' together with '.join(names)}."
+    return " together with ".join(names)
 
 
 def table() -> str:

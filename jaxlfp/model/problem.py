@@ -202,6 +202,8 @@ def _distribution(name: str, given: Any) -> Any:
             f"{name} is a Point, which says nothing of v. For a release at rest, write "
             "Gaussian(Point(...), width=0)."
         )
+    if isinstance(given, Solution):
+        given.require_more_than_counts(f"a state to go on from, as {name}")
     if not (callable(given) or isinstance(given, Profile | Solution)):
         raise TypeError(
             f"{name} = {arguments.brief(given)}, but it must be a function of (x, v), "

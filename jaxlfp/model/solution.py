@@ -14,7 +14,7 @@ from . import interpolation
 from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic
 from .grid import Grid, centres, velocities
-from .state import MeshState, SpaceState, State
+from .state import Census, MeshState, Paths, SpaceState, State
 from .units import Units
 from .vectors import AXES, components
 
@@ -35,6 +35,11 @@ FIELDS = {
     "lost": (("t",), "mass that the loss has removed"),
     "error": (("t",), "estimate of the relative error from the method's own grids"),
     "exit_time": ((), "mean exit time"),
+    "density_error": (("t", "x"), "standard error of the density"),
+    "f_error": (("t", "x", "v"), "standard error of f"),
+    "mass_error": (("t",), "standard error of the mass"),
+    "escaped_error": (("t", "end"), "standard error of the mass that has left"),
+    "lost_error": (("t",), "standard error of the mass that is lost"),
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
@@ -77,6 +82,8 @@ class Solution(eqx.Module):
             end, and its rate of change, (nt, 2).
         lost: with a loss, the mass that it has removed, (nt,).
         exit_time: the mean exit time, where a run file has asked for it.
+        density_error, f_error, mass_error, escaped_error, lost_error: from `Particles`, the
+            standard errors. Its density and f are means over the cells.
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
         frames: for each time, what `state.rewound` needs to give that time.
@@ -120,6 +127,16 @@ class Solution(eqx.Module):
     is_steady: bool = eqx.field(static=True, default=False)
     moments: Moments | None = None
     magnetic: Scalar | None = None
+    density_error: Float[Array, "nt nx"] | None = None
+    f_error: Float[Array, "nt nx nv"] | None = None
+    mass_error: Float[Array, " nt"] | None = None
+    escaped_error: Float[Array, "nt 2"] | None = None
+    lost_error: Float[Array, " nt"] | None = None
+
+    @property
+    def paths(self) -> Paths | None:
+        """From `Particles(..., paths=count)`, the times, positions and velocities of so many."""
+        return self.state.paths if isinstance(self.state, Census) else None
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -199,6 +216,12 @@ class Solution(eqx.Module):
             lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
         if single and self.error is not None:
             lines.append(f"  error: below {np.asarray(self.error).max():.1e}")
+        if single and isinstance(self.state, Census):
+            error = np.asarray(self.density_error).max()
+            lines.append(
+                f"  particles: {self.state.particles:,} in {self.steps} steps, with a standard "
+                f"error of up to {error:.1e} in the density"
+            )
         if single and self.escaped is not None:
             left, right = np.asarray(self.escaped)[-1]
             lines.append(f"  escaped: {left:.5g} on the left, {right:.5g} on the right")
@@ -215,6 +238,7 @@ class Solution(eqx.Module):
         the window and far outside it. From `DiscreteOrdinates` it has that method's error, and
         is 0 behind a wall. In more dimensions, the first axis of `x` holds the components.
         """
+        self.require_more_than_counts("density_at")
         return interpolation.density_at(self, x, bin_width)
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
@@ -222,6 +246,7 @@ class Solution(eqx.Module):
 
         The first axis of `v` holds the components.
         """
+        self.require_more_than_counts("velocity_density_at")
         if not isinstance(self.state, SpaceState):
             raise ValueError("velocity_density_at is for two or three dimensions. In one, use f.")
         return interpolation.velocity_density_at(self.state, self.frames, v)
@@ -232,23 +257,33 @@ class Solution(eqx.Module):
         It has the accuracy of the method, and from `Exact` it holds far out in the tail. The cost
         grows with the size of `v`, so pass a column and a row rather than a full mesh.
         """
+        self.require_more_than_counts("f_at")
         if isinstance(self.state, SpaceState):
             raise ValueError(NO_F_IN_SPACE)
         if self.frames is None or (isinstance(self.state, MeshState) and self.f is None):
             raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
         return interpolation.f_at(self.grid, self.state, self.frames, x, v)
 
+    def require_more_than_counts(self, name: str) -> None:
+        """Refuse what has this name, if the solution is from `Particles`."""
+        if isinstance(self.state, Census):
+            raise ValueError(
+                f"A Particles solution does not give {name}. It has the means of the density and "
+                "of f over the cells of the grid, the masses, and any paths."
+            )
+
     def to_xarray(self) -> "xarray.Dataset":
         """The fields as a labelled dataset, with the parameters as its attributes."""
         import xarray
 
         def labels(name: str, description: str) -> dict[str, str]:
-            return {"long_name": description, **self.units.attributes(name)}
+            unit = self.units.attributes(name.removesuffix("_error"))
+            return {"long_name": description, **unit}
 
         def dims(axes: tuple[str, ...]) -> list[str]:
             return [name for axis in axes for name in (positions if axis == "x" else [axis])]
 
-        grid = self.grid
+        grid, has_walls = self.grid, self.escape_rate is not None or self.escaped is not None
         positions = {
             name: (name, centres(axis.nx, axis.lx), labels("x", "position"))
             for name, axis in zip(AXES, grid.axes, strict=False)
@@ -264,7 +299,7 @@ class Solution(eqx.Module):
                 "t": ("t", np.array(self.times), labels("t", "time")),
                 **positions,
                 **(speeds if grid.ndim == 1 else {}),
-                **({} if self.escape_rate is None else {"end": list(SIDES)}),
+                **({"end": list(SIDES)} if has_walls else {}),
             },
             attrs={
                 **{name: float(value) for name, value in self.parameters.items()},

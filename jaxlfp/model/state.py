@@ -92,3 +92,46 @@ class MeshState(PointwiseState):
     @abc.abstractmethod
     def released(self) -> Scalar | None:
         """The mass at t = 0, or None if more has been added since."""
+
+
+class Paths(eqx.Module):
+    """The paths of a few particles, at every second step or at up to 2,048 of those.
+
+    Attributes:
+        x, v: of shape (len(t), paths). In more dimensions than one, a first axis holds their
+            components. They are NaN before a particle has entered and after it has left.
+    """
+
+    t: Float[Array, " points"]
+    x: Float[Array, "*d points paths"]
+    v: Float[Array, "*d points paths"]
+
+
+class Census(State):
+    """What is kept of a run of particles, beside their counts on the grid.
+
+    Attributes:
+        left, right: the kinds of the ends.
+        masses: in the whole domain, at each saved time.
+        first_mass: that at t = 0, or None if more has been added since.
+    """
+
+    grid: Grid
+    left: str = eqx.field(static=True)
+    right: str = eqx.field(static=True)
+    particles: int = eqx.field(static=True)
+    masses: Float[Array, " nt"]
+    first_mass: Scalar | None
+    paths: Paths | None
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        raise ValueError("Counts of particles have no modes.")
+
+    def kinds_of_ends(self) -> Names:
+        return self.left, self.right
+
+    def released(self) -> Scalar | None:
+        """As for a `MeshState`."""
+        return self.first_mass

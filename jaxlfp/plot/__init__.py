@@ -1,6 +1,7 @@
 """Figures. A function that takes `ax` draws there or on a new figure, and returns the axes."""
 
 from .canvas import caption
+from .particles import paths
 from .slopes import density_tails, tails
 from .solutions import animation, density, density_map, diagnostics, overview, phase_space
 from .space import radial_profile, section, slices
@@ -19,6 +20,7 @@ __all__ = [
     "flux",
     "members",
     "overview",
+    "paths",
     "phase_space",
     "radial_profile",
     "section",

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from ..model.solution import Solution
+from ..model.vectors import AXES
 
 _MOST_CURVES = 6
 _MOST_MARKERS = 20
@@ -78,6 +79,16 @@ def time_label(solution: Solution, index: int) -> str:
 def time_marker(solution: Solution) -> str:
     """The marker for a curve over the saved times, if they are few."""
     return "o" if len(solution.times) <= _MOST_MARKERS else ""
+
+
+def axes_of(plane: str, solution: Solution) -> list[int]:
+    """The indices of the two axes in a name such as "xz"."""
+    names = AXES[: solution.grid.ndim]
+    if len(plane) != 2 or plane[0] == plane[1] or not set(plane) <= set(names):
+        raise ValueError(
+            f'plane = {plane!r}, but it must be two of {", ".join(names)}, as in "xy".'
+        )
+    return [names.index(name) for name in plane]
 
 
 def require_a_line(solution: Solution) -> None:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ..diagnostics import summary
 from ..model.boundaries import EXITS
 from ..model.solution import Solution
-from ..model.state import MeshState, PointwiseState
+from ..model.state import Census, MeshState, PointwiseState
 from .canvas import (
     caption,
     distribution_of,
@@ -25,6 +25,7 @@ from .canvas import (
     time_label,
     time_marker,
 )
+from .particles import paths
 from .slopes import density_tails, tails
 from .space import overview_in_space
 from .walls import escape, flux
@@ -38,7 +39,7 @@ _MARGINS_OF_FOUR = {
 
 
 def density(solution: Solution, ax: Axes | None = None) -> Axes:
-    """ρ(x) at up to six of the saved times."""
+    """ρ(x) at up to six of the saved times. From `Particles`, a band shows two standard errors."""
     require_a_line(solution)
     ax = given_or_new(ax)
     x, rho = np.asarray(solution.x), np.asarray(solution.density)
@@ -46,6 +47,9 @@ def density(solution: Solution, ax: Axes | None = None) -> Axes:
     for index, colour in few_curves(len(solution.times)):
         label = time_label(solution, index)
         ax.plot(x, rho[index], color=colour, marker=marker, label=label)
+        if solution.density_error is not None:
+            error = 2 * np.asarray(solution.density_error[index])
+            ax.fill_between(x, rho[index] - error, rho[index] + error, color=colour, alpha=0.25)
     ax.set(
         xlabel=labelled("x", solution.units.x),
         ylabel=labelled("ρ", solution.units.density),
@@ -71,7 +75,7 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
     for name, values in summary(solution).items():
         label = name.replace("_", " ")
         ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
-    if not isinstance(solution.state, PointwiseState):  # Such a state has only masses.
+    if not isinstance(solution.state, PointwiseState | Census):  # Such a state has only masses.
         ax.set_yscale("log", nonpositive="mask")
         thin_ticks(ax.yaxis)
     ax.set(xlabel=labelled("t", solution.units.t), title="Diagnostics")
@@ -100,8 +104,8 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     """The main plots in one new figure, with f at the saved time `index`."""
     if solution.grid.ndim > 1:
         return caption(overview_in_space(solution, index), solution, title)
-    if isinstance(solution.state, MeshState):
-        return caption(_overview_on_a_mesh(solution, index), solution, title)
+    if isinstance(solution.state, MeshState | Census):
+        return caption(_overview_with_any_ends(solution, index), solution, title)
     is_open = solution.boundary == "open"
     if solution.f is None and not is_open:
         figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
@@ -117,13 +121,16 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     return caption(figure, solution, title)
 
 
-def _overview_on_a_mesh(solution: Solution, index: int) -> Figure:
+def _overview_with_any_ends(solution: Solution, index: int) -> Figure:
     panels: list[Any] = [density]
     if solution.f is not None:
         panels.append(lambda solution, ax: phase_space(solution, index, ax))
     elif not solution.is_steady:
         panels.append(density_map)
-    panels.append(flux)
+    if solution.flux is not None:
+        panels.append(flux)
+    elif solution.paths is not None:
+        panels.append(paths)
     if not solution.is_steady:
         can_leave = solution.lost is not None or set(solution.ends) & set(EXITS)
         panels.append(escape if can_leave else diagnostics)

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from ..model.grid import centres
 from ..model.solution import Solution
 from ..model.vectors import AXES
-from .canvas import few_curves, given_or_new, labelled, thin_ticks, time_label, valued
+from .canvas import axes_of, few_curves, given_or_new, labelled, thin_ticks, time_label, valued
+from .particles import paths
 
 _DECADES = 4  # Of colour below the peak, if the density spans more than the next ratio.
 _WIDE_RANGE = 100
@@ -18,12 +19,7 @@ _WIDE_RANGE = 100
 def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: str = "xy") -> Axes:
     """A map of ρ at the saved time `index`. In 3D it is the `plane` through the peak."""
     density, axes = _frames(solution)[index], solution.grid.axes
-    names = AXES[: len(axes)]
-    if len(plane) != 2 or plane[0] == plane[1] or not set(plane) <= set(names):
-        raise ValueError(
-            f'plane = {plane!r}, but it must be two of {", ".join(names)}, as in "xy".'
-        )
-    shown, peak = [names.index(name) for name in plane], _peak(density)
+    shown, peak = axes_of(plane, solution), _peak(density)
     values = density[tuple(slice(None) if n in shown else at for n, at in enumerate(peak))]
     edges = [np.linspace(-axes[n].lx, axes[n].lx, axes[n].nx + 1) for n in shown]
     highest, lowest = values.max(), max(values.min(), values.max() / 10**_DECADES)
@@ -35,7 +31,7 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
         *edges, values.T if shown[0] < shown[1] else values, cmap="magma", norm=norm
     )
     where = [
-        valued(names[n], centres(axes[n].nx, axes[n].lx)[at], units.x)
+        valued(AXES[n], centres(axes[n].nx, axes[n].lx)[at], units.x)
         for n, at in enumerate(peak)
         if n not in shown
     ]
@@ -77,14 +73,14 @@ def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
 
 
 def overview_in_space(solution: Solution, index: int) -> Figure:
-    """The maps, the slices and the radial profiles in one new figure."""
+    """The maps, the slices and the radial profiles in one new figure. Paths replace the slices."""
     is_plane = solution.grid.ndim == 2
     layout, size = ((1, 3), (13, 4)) if is_plane else ((2, 2), (10, 8))
     figure, axes = plt.subplots(*layout, figsize=size, layout="constrained")
     section(solution, index, axes.flat[0])
     if not is_plane:
         section(solution, index, axes.flat[1], plane="xz")
-    slices(solution, axes.flat[-2])
+    (slices if solution.paths is None else paths)(solution, axes.flat[-2])
     radial_profile(solution, axes.flat[-1])
     return figure
 

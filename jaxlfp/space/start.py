@@ -46,7 +46,9 @@ def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[Motion, list[C
     force, medium = problem.linear_force, problem.medium
     trap = force if isinstance(force, Harmonic) else None
     if trap is not None and problem.magnetic is not None and ndim == 3:
-        raise ValueError("No method takes Harmonic together with magnetic in three dimensions.")
+        raise ValueError(
+            "Only Particles(n, dt) takes Harmonic together with magnetic in three dimensions."
+        )
     push, checks = as_vector("force", 0.0 if trap or force is None else force, ndim)
     centre, more = as_vector("centre", 0.0 if trap is None else trap.centre, ndim)
     checks += more + medium.checks()

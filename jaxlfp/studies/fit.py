@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..methods.base import AnyMethod
+from ..methods.particles import Particles
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.observations import Observations
 from ..model.problem import Problem
 from ..model.solution import Solution
+from ..particles.origins import NO_DERIVATIVES
 from ..support import arguments
 from ..support.checks import warn
 from ..support.progress import progress_bar
@@ -76,6 +78,8 @@ def fit(
         max_steps: the most steps that one search may take.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
     """
+    if isinstance(method, Particles):
+        raise ValueError(NO_DERIVATIVES)
     if not isinstance(observations, Observations):
         observations = Observations(observations)
     if not isinstance(amplitude, str | None) or amplitude not in (None, "common", "each"):

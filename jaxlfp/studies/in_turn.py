@@ -1,9 +1,11 @@
-"""The members of a sweep one after another, for a method that chooses grids for each."""
+"""The members of a sweep one after another, for a method that needs their numbers."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
+from ..methods.particles import Particles
 from ..model.solution import FIELDS, Solution
 from ..support.arguments import as_float
 from ..support.progress import progress_bar
@@ -33,6 +35,19 @@ def solve_in_turn(
                 _fill(parameters, index, solution.parameters)
             bar.update()
     return Swept(parameters, fields, failed, np.array(messages))
+
+
+def outline_by_trial(model: Model, members: Members) -> Solution:
+    """For `Particles`, which cannot be traced: the first valid member, in the cheapest run."""
+    if getattr(model.method, "paths", 0):
+        raise ValueError("sweep keeps no paths. Leave paths out of Particles, or use solve.")
+    cheapest, errors = dataclasses.replace(model, method=Particles(2, model.times[-1] or 1.0)), []
+    for values in zip(*members.values(), strict=True):
+        try:
+            return cheapest(dict(zip(members, map(as_float, values), strict=True)))
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _fill(columns: dict[str, np.ndarray], index: int, values: dict[str, Any]) -> None:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..methods.base import AnyMethod
 from ..methods.catalogue import default_method
 from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
+from ..methods.particles import Particles
 from ..methods.velocity_fourier import VelocityFourier
 from ..model.forces import Harmonic
 from ..model.grid import Grid
@@ -103,7 +104,7 @@ class Model(eqx.Module):
         """Whether its method would solve for these values much better outside a transformation."""
         method = self.method_for(values)
         if not isinstance(method, VelocityFourier) or method.cover is not None:
-            return isinstance(method, DiscreteOrdinates)
+            return isinstance(method, DiscreteOrdinates | Particles)
         try:
             with throwing(False):
                 equation, start = method.accept(self._problem_for(values), self.grid, False)

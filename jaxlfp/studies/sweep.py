@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..methods.base import AnyMethod
 from ..methods.discrete_ordinates import STEADY
+from ..methods.particles import Particles
 from ..model import footprint
 from ..model.grid import Grid
 from ..model.problem import Problem
@@ -20,7 +21,7 @@ from ..solver import Save
 from ..support import arguments
 from ..support.checks import Report, warn
 from .devices import Members, Swept, map_over_devices
-from .in_turn import solve_in_turn
+from .in_turn import outline_by_trial, solve_in_turn
 from .model import Model
 
 if TYPE_CHECKING:
@@ -47,7 +48,8 @@ def sweep(
     The members are spread over all of `jax.devices()`. After `jax.distributed.initialize`, every
     process makes the same call and gets the whole result. `DiscreteOrdinates` chooses grids for
     each member, and so takes them one at a time on one device. So does `VelocityFourier`, if the
-    collisions are weak at a corner of the sweep and it has not been `adapted`.
+    collisions are weak at a corner of the sweep and it has not been `adapted`. `Particles` takes
+    them in turn on all devices, with the same seed for each.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
@@ -74,8 +76,13 @@ def sweep(
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
     first = {name: values[0] for name, values in members.items()}
-    outline = jax.eval_shape(model, first)  # This raises for bad arguments, but not for bad values.
-    dataset = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline).to_xarray()
+    # This raises for bad arguments, but not for bad values.
+    is_random = isinstance(method, Particles)
+    outline = outline_by_trial(model, members) if is_random else jax.eval_shape(model, first)
+    blank = jax.tree.map(
+        lambda leaf: np.zeros(np.shape(leaf), jax.dtypes.result_type(leaf)), outline
+    )
+    dataset = blank.to_xarray()
     if taken := axes.keys() & dataset.variables.keys():
         raise ValueError(f"The parameter {taken.pop()} has the name of a result. Rename it.")
     used = model.method_for(first)

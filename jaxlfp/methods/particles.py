@@ -1,0 +1,157 @@
+"""A simulation of particles, which shares no numerics with the other methods."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..model import footprint
+from ..model.features import Feature
+from ..model.grid import Grid
+from ..model.problem import Problem
+from ..model.state import Census, Paths
+from ..particles.estimates import Estimates
+from ..particles.jumps import WORDS_IN_A_KEY
+from ..particles.motion import LANES, Motion
+from ..particles.origins import NO_DERIVATIVES, Origins, concrete
+from ..particles.schedule import Planner, Rates
+from ..particles.simulation import Simulation
+from ..particles.tables import CELLS
+from ..particles.tally import Tally
+from ..support import arguments
+from ..support.checks import Check, is_staging, is_traced, refuse_early
+from ..support.precision import compiled, standard_rules
+from .base import AnyMethod, Outcome, Scope
+
+_POINTS_OF_A_PATH = 2048
+_COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences of those.
+_BYTES_FOR_A_COUNT = 24  # On a device, in transit, and in the total.
+
+
+class Particles(AnyMethod):
+    """Follow n random particles, and count them in the cells of the grid.
+
+    The density and f are means over the cells. Each result has a standard error, such as
+    `density_error`. A constant friction and field are followed exactly, so dt need not shrink with
+    ε. A run warns if it finds the error from its step above the standard errors.
+
+    Args:
+        n: the number of particles. Memory does not grow with it.
+        dt: the longest step. Shorter ones are taken before each saved time.
+        seed: the same seed gives the same result, on any number of devices.
+        paths: how many of the particles to keep the paths of, in `Solution.paths`.
+    """
+
+    scope = Scope(
+        takes=frozenset(Feature) - {Feature.POISSON, Feature.RESUMED},
+        call="Particles(n, dt)",
+        error_in_time="checked; sampling error",
+        use="Checks, paths, and any force or wall in 2D and 3D",
+        not_together=((Feature.SKEW, Feature.SPACE),),
+        is_random=True,
+    )
+
+    n: int = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+    paths: int = eqx.field(static=True)
+
+    def __init__(self, n: int | float, dt: float, seed: int = 0, *, paths: int = 0) -> None:
+        is_whole = isinstance(n, float) and n.is_integer()  # As in 1e6.
+        self.n = arguments.count("n", int(n) if is_whole else n, least=2)
+        self.dt = arguments.positive("dt", dt)
+        self.seed = arguments.count("seed", seed, least=0)
+        self.paths = arguments.count("paths", paths, least=0)
+        if self.paths > (most := min(self.n, LANES)):
+            raise ValueError(f"paths = {paths}, but it must be at most {most}.")
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        tables = _COPIES_OF_A_TABLE * max(map(math.prod, CELLS.values()))
+        return footprint.FLOAT_BYTES * tables + _bytes_for_a_time(Tally(grid, with_f))
+
+    def solve(
+        self,
+        problem: Problem,
+        grid: Grid,
+        times: tuple[float, ...],
+        with_f: bool,
+        progress: bool | None,
+    ) -> Outcome:
+        """The fields on the grid at these times, with their standard errors."""
+        self.require(problem.features_on(grid))
+        if is_staging() or is_traced(problem):
+            raise ValueError(NO_DERIVATIVES)
+        tally = Tally(grid, with_f)
+        footprint.require(len(times) * _bytes_for_a_time(tally), "run")
+        with standard_rules():
+            simulation, mass, checks = self._prepared(problem, grid, times, with_f)
+            counts = simulation.counted(tally, self.n, progress)
+            paths = self._paths(simulation)
+        estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)
+        fields = estimates.fields(grid, Feature.WALL in problem.features, problem.loss is not None)
+        checks += estimates.checks(step.max(), _order(problem, step.max()))
+        first = None if problem.is_fed else estimates.in_bins("fates")[0][0].sum()
+        masses, first = jax.device_put((fields.pop("mass"), first))
+        state = Census(grid, *problem.ends, self.n, masses, first, paths)
+        fields["steps"] = np.asarray(2 * simulation.schedule.pairs)
+        return Outcome(jax.device_put(fields), state, checks)
+
+    def _prepared(
+        self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
+    ) -> tuple[Simulation, float, list[Check]]:
+        _require_in_range(problem)
+        motion = concrete(Motion.of(problem, grid))
+        births, mass, checks = Origins(problem, grid, motion, self.n).until(times[-1])
+        refuse_early(checks)
+        planner = Planner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
+        key: Any = np.random.SeedSequence(self.seed).generate_state(WORDS_IN_A_KEY)
+        return Simulation(motion, births, planner.through(times), key), mass, checks
+
+    def _paths(self, simulation: Simulation) -> Paths | None:
+        if not self.paths:
+            return None
+        schedule, times = simulation.schedule.stopping_often(_POINTS_OF_A_PATH)
+        often = eqx.tree_at(lambda each: each.schedule, simulation, schedule)
+        vectors = (np.asarray(each) for each in _first_paths(often, self.paths))
+        x, v = (each[:, 0] if each.shape[1] == 1 else each.swapaxes(0, 1) for each in vectors)
+        return Paths(*jax.device_put((times, x, v)))
+
+
+@compiled
+def _first_paths(simulation: Simulation, count: int) -> Any:
+    return simulation.paths(count)
+
+
+def _require_in_range(problem: Problem) -> None:
+    """A sweep puts its values into a problem without the checks of the constructors."""
+    numbers = [("loss", problem.loss), ("stiffness", getattr(problem.force, "stiffness", None))]
+    ends = problem.left, problem.right
+    numbers += [("Thermal's width", getattr(end, "width", None)) for end in ends]
+    ranges = [arguments.in_range(*pair) for pair in numbers if arguments.is_real_scalar(pair[1])]
+    for check in [*problem.medium.checks(), *ranges]:
+        check.require()
+
+
+def _bytes_for_a_time(tally: Tally) -> int:
+    return _BYTES_FOR_A_COUNT * sum(map(math.prod, tally.sizes().values()))
+
+
+def _rates(problem: Problem) -> Rates | None:
+    if callable(problem.friction):
+        return None
+    unit, friction = float(problem.eps) ** (2 * float(problem.s)), float(problem.friction)
+    magnetic = 0.0 if problem.magnetic is None else float(problem.magnetic)
+    return Rates(friction / unit, math.hypot(friction, magnetic) / unit)
+
+
+def _order(problem: Problem, step: float) -> float:
+    """The least order of the error in the step.
+
+    Once a step is longer than a collision time, a path is as rough as a Lévy flight, and may
+    cross a wall and come back within the step.
+    """
+    rates = _rates(problem)
+    is_rough = Feature.WALL in problem.features and rates is not None and rates.decay * step > 1
+    return min(1.0, 0.5 / float(problem.s)) if is_rough else 1.0

@@ -1,0 +1,32 @@
+"""The paths of particles."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..model.solution import Solution
+from .canvas import axes_of, given_or_new, labelled
+
+
+def paths(solution: Solution, ax: Axes | None = None, plane: str = "xy") -> Axes:
+    """The paths that `Particles` has kept: x against t or, in more dimensions, in a `plane`."""
+    if solution.paths is None:
+        raise ValueError("This solution has no paths. Solve with Particles(n, dt, paths=10).")
+    grid, units = solution.grid, solution.units
+    shown = [0] if grid.ndim == 1 else axes_of(plane, solution)
+    x = np.array(solution.paths.x, ndmin=3)[shown]
+    lx = [grid.axes[n].lx for n in shown]
+    if solution.boundary == "periodic":
+        # A path that wraps round is not drawn back across the domain.
+        wraps = (np.abs(np.diff(x, axis=1)) > np.reshape(lx, (-1, 1, 1))).any(0)
+        x[:, 1:][:, wraps] = np.nan
+
+    ax = given_or_new(ax)
+    if grid.ndim == 1:
+        ax.plot(np.asarray(solution.paths.t), x[0], linewidth=0.8)
+        ax.set(xlabel=labelled("t", units.t), ylabel=labelled("x", units.x))
+    else:
+        ax.plot(*x, linewidth=0.8)
+        ax.set(xlabel=labelled(plane[0], units.x), ylabel=labelled(plane[1], units.x))
+        ax.set(xlim=(-lx[0], lx[0]), aspect="equal" if lx[0] == lx[1] else "auto")
+    ax.set(ylim=(-lx[-1], lx[-1]), title="Paths")
+    return ax
