@@ -1,4 +1,4 @@
-"""Run every notebook from top to bottom. With --store, keep the outputs in the files."""
+"""Run every notebook, or those named, from top to bottom. With --store, keep their outputs."""
 
 import sys
 import time
@@ -24,7 +24,8 @@ def executed(path):
     sys.exit(f"{path.name} does not finish.")
 
 
-for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
+named = [Path(name) for name in sys.argv[1:] if name != "--store"]
+for path in named or sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
     begin = time.perf_counter()
     notebook = executed(path)
     print(f"{path.name}: {time.perf_counter() - begin:.0f} s", flush=True)

@@ -11,6 +11,7 @@ NAMES = (
     "exact",
     "open_line",
     "space",
+    "sampling",
     "velocity_fourier",
     "plasma",
     "discrete_ordinates",

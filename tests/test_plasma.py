@@ -66,16 +66,31 @@ def test_energy_is_kept_and_the_current_obeys_ampere(strong, tmp_path):
     assert distance(lfp.diagnostics.current(close)[1], -change) < 2e-4
 
 
-@thorough
-def test_the_two_rates_of_strong_landau_damping():
-    times = np.linspace(0, 40, 401)
-    solution = lfp.solve(plasma(), lfp.Grid(128, lx=GRID.lx), times, save="density")
-    norm = np.sqrt(np.asarray(diagnostics.field_energy(solution)))
+def two_rates(density, times):
+    """Of the field's norm: over its first four peaks, and over those after t = 20."""
+    modes = np.fft.rfft(density, norm="forward")[:, 1:]
+    norm = np.linalg.norm(modes / np.arange(1, modes.shape[1] + 1), axis=-1)
     peaks = signal.find_peaks(norm)[0]
     early, late = peaks[:4], peaks[times[peaks] > 20]
-    falls, grows = (np.polyfit(times[some], np.log(norm[some]), 1)[0] for some in (early, late))
-    print(falls, grows, np.polyfit(times[[0, *peaks[:3]]], np.log(norm[[0, *peaks[:3]]]), 1))
-    assert grows == pytest.approx(0.08, abs=0.005)
+    return [np.polyfit(times[some], np.log(norm[some]), 1)[0] for some in (early, late)]
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("nx", "count", "growth"), [(96, 313, 0.0735), pytest.param(64, 400, 0.0814, marks=inaccurate)]
+)
+def test_the_two_rates_of_strong_landau_damping(nx, count, growth):
+    # By t = 40 the short waves of the density are unresolved and warn, but the field is not.
+    def initial(x, v):
+        return (1 + np.cos(x / 2) / 2) * np.exp(-(v**2) / 2) / np.sqrt(2 * np.pi)
+
+    times = 0.1 * np.arange(1, count + 1)
+    found = two_rates(
+        lfp.solve(plasma(), lfp.Grid(nx, lx=GRID.lx), times, save="density").density, times
+    )
+    expected = two_rates(vlasov.densities(initial, GRID.lx, 128, 7, 1024, 0.1, count, 1), times)
+    np.testing.assert_allclose(found, expected, atol=1e-5, rtol=0)
+    np.testing.assert_allclose(found, [-0.2848, growth], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("k", cases([], [0.3, 0.4, 0.5, 0.6]))

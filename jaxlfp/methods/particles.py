@@ -22,6 +22,7 @@ from ..particles.tables import CELLS
 from ..particles.tally import Tally
 from ..support import arguments
 from ..support.checks import Check, is_staging, is_traced, refuse_early
+from ..support.meshes import off_any_mesh
 from ..support.precision import compiled, standard_rules
 from .base import AnyMethod, Outcome, Scope
 
@@ -85,8 +86,8 @@ class Particles(AnyMethod):
             raise ValueError(NO_DERIVATIVES)
         tally = Tally(grid, with_f)
         footprint.require(len(times) * _bytes_for_a_time(tally), "run")
-        with standard_rules():
-            simulation, mass, checks = self._prepared(problem, grid, times, with_f)
+        with standard_rules(), off_any_mesh():
+            simulation, mass, checks = self._prepared(jax.device_get(problem), grid, times, with_f)
             counts = simulation.counted(tally, self.n, progress)
             paths = self._paths(simulation)
         estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)

@@ -38,12 +38,11 @@ class Simulation(eqx.Module):
         mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
         work = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(self.schedule.stops)
         size = mesh.size * max(_PAIRS_IN_A_ROUND // work, 1)
-        on_host = jax.device_get(self)
         totals: dict[str, Any] = dict.fromkeys(tally.sizes(), 0)
-        with jax.set_mesh(mesh), progress_bar(n, "particles", progress) as bar:
+        with progress_bar(n, "particles", progress) as bar:
             for begin in range(0, batches, size):
                 end = min(begin + size, batches)
-                for name, counts in _round(on_host, tally, begin, end, n, mesh).items():
+                for name, counts in _round(self, tally, begin, end, n, mesh).items():
                     totals[name] += np.asarray(counts, np.int64)
                 bar.update(min(end * LANES, n) - bar.n)
         return totals

@@ -21,6 +21,13 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
+def off_any_mesh() -> contextlib.AbstractContextManager:
+    """Leave the user's mesh, for work that spreads itself over the devices."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
+
+
 def sharded_automatically(function: Callable[..., T], *args: Any) -> T:
     """Call a function of PyTrees, with the compiler choosing how its work is sharded."""
     if (mesh := explicit_mesh(args)) is None:
