@@ -24,6 +24,10 @@ def executed(path):
     sys.exit(f"{path.name} does not finish.")
 
 
+def is_progress_bar(output):
+    return output.get("name") == "stderr" and output.text.startswith("\r")
+
+
 named = [Path(name) for name in sys.argv[1:] if name != "--store"]
 for path in named or sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
     begin = time.perf_counter()
@@ -35,4 +39,7 @@ for path in named or sorted((Path(__file__).parents[1] / "notebooks").glob("*.ip
                 sys.exit(f"{path.name} warns: {output.text}")
     if "--store" in sys.argv:
         notebook.metadata.pop("widgets", None)
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                cell.outputs = [each for each in cell.outputs if not is_progress_bar(each)]
         nbformat.write(notebook, path)
