@@ -21,11 +21,15 @@ def first_cover(posed: Posed, panels: int | None, may_split: bool) -> Cover:
         return Cover(panels or USUAL_PANELS)
     graded = _GRADED * bool(found.has_cusp)
     count = panels or _at_least(graded + float(found.panels)) or _COUNTS[-1]
-    return Cover(count, splits=True, graded=min(graded, count // 2))
+    # Without noise the shortest waves fill with filaments that mostly never reach the density.
+    mutes = posed.with_f or float(posed.equation.noise) > 0
+    return Cover(count, splits=True, graded=min(graded, count // 2), mutes=mutes)
 
 
 def next_cover(cover: Cover, findings: Findings, may_stretch: bool) -> Cover | None:
-    """A cover with a longer range or narrower panels, or None if there is none that would help."""
+    """A cover without echoes, with a longer range or with narrower panels, if one would help."""
+    if findings.hears_echoes and findings.nx_suffices and not cover.mutes:
+        return dataclasses.replace(cover, mutes=True)
 
     def growth(name: str) -> float:
         if not findings.exceeds(name):

@@ -1,6 +1,8 @@
 """The panels in ξ and the kind of step, and the scheme that they make for a problem."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -33,6 +35,7 @@ class Cover(eqx.Module):
         splits: it takes the `Split` step on even panels, and otherwise the `Implicit` step.
         stretch: the range in ξ, over that which is given or estimated.
         graded: with the split step, how many of the panels shrink toward ξ = 0.
+        mutes: the split step keeps false echoes from passing through the Nyquist mode.
         harmless: the roughness, and the size at the end of the range, that were tried and found
             not to affect the result.
     """
@@ -41,6 +44,7 @@ class Cover(eqx.Module):
     splits: bool = eqx.field(static=True, default=False)
     stretch: ArrayLike = eqx.field(default=1.0, converter=np.asarray)
     graded: ArrayLike = eqx.field(default=0, converter=np.asarray)
+    mutes: ArrayLike = eqx.field(default=True, converter=np.asarray)
     harmless: ArrayLike = eqx.field(default=(0.0, 0.0), converter=np.asarray)
 
 
@@ -107,7 +111,9 @@ class Posed(eqx.Module):
         values = layout.from_modes(table, grid.nx) * active
         zero, owes = jnp.zeros(()), jnp.zeros(grid.nx) if cover.splits else None
         checks = [reaches_far_enough(spectrum, not self.with_f), spectrum.has_density_in_v()]
-        return (Split if cover.splits else Implicit)(
+        split = functools.partial(Split, mutes=jnp.asarray(cover.mutes))
+        kind: Callable[..., Kinetic] = split if cover.splits else Implicit
+        return kind(
             Progress(self.start.time, values, Losses(zero, zero, zero), owes),
             equation,
             grid,

@@ -59,11 +59,16 @@ class Errors(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """The errors, and the `goal` for those in ξ: the tolerance, or what nx allows."""
+    """The errors, and the `goal` for those in ξ: the tolerance, or what nx allows.
+
+    Attributes:
+        hears_echoes: the shortest waves change the density by more than the tolerance.
+    """
 
     errors: Errors
     goal: float
     nx_suffices: bool
+    hears_echoes: bool
 
     def exceeds(self, name: str) -> bool:
         """Whether this error is above the goal."""
@@ -109,7 +114,7 @@ def test(
     goal = max(tolerance, float(of_the_waves))
     in_panels = effect(found.roughness > rough_enough and in_range <= goal, scale=_WIDER)[0]
     errors = Errors(*map(float, (in_panels, in_range, in_modes, in_start)))
-    return Findings(errors, goal, suffices)
+    return Findings(errors, goal, suffices, hears_echoes=goal > tolerance)
 
 
 def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:

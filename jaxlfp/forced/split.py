@@ -18,7 +18,17 @@ from .scheme import Kinetic, Progress
 
 
 class Split(Kinetic, SymmetricScheme):
-    """Second-order steps, whose runs are extrapolated to sixth order."""
+    """Second-order steps, whose runs are extrapolated to sixth order.
+
+    A kick feeds the Nyquist mode, and to drop that in each step would be an error of first order.
+    So it stays, and does not move. Filaments can come back through it as false echoes.
+
+    Attributes:
+        mutes: its sign is reversed in each step, so that each kick undoes what the last one fed it.
+            That ends the echoes, but takes shorter steps where it holds much.
+    """
+
+    mutes: Array
 
     order, short_run = 2, 2048
     linear_records = frozenset({"density", "E", "frames", "slopes", "mean_mode"})
@@ -47,8 +57,6 @@ class _Step(eqx.Module):
         values = self.flow(
             kicked(state.values, scheme.panels, cast(Array, state.owes) + half * force)
         )
-        # A kick feeds the Nyquist mode, through which filaments would come back as false echoes.
-        # To drop it is an error of first order. With its sign reversed, the next kick undoes it.
-        values *= 2 * scheme.active - 1
+        values *= jnp.where(scheme.mutes, 2 * scheme.active - 1, 1.0)
         owes = half * scheme.field(t + dt - inside, values)
         return Progress(t + dt, values, scheme.losses_after(state, force, dt), owes)

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -38,8 +39,9 @@ def moved(grid: Grid, distance: Float[ArrayLike, " d"]) -> Complex[Array, "*mode
 def damping(grid: Grid, kernel: Kernel) -> Float[Array, "*modes"]:
     """The kernel at every mode. It is even, and is computed for k ≥ 0."""
     values = kernel([jnp.asarray(axis.wavenumbers) for axis in grid.axes])
-    for index, numbers in enumerate(_numbers(grid)[:-1]):
-        values = jnp.take(values, np.abs(numbers), axis=index)
+    for axis, count in enumerate(grid.shape[:-1]):
+        negative = jnp.flip(jax.lax.slice_in_dim(values, 1, (count + 1) // 2, axis=axis), axis)
+        values = jnp.concatenate([values, negative], axis)
     return values
 
 
