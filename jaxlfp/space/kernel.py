@@ -13,6 +13,7 @@ from ..support.arguments import Scalar
 from ..support.precision import matmul, opaque
 from ..support.special import abs_power, quotient
 from .motion import Kicks
+from .periods import NODES_IN_A_SPAN
 
 # The table covers the logarithm of the ratio of the two parts of an exponent, from −32 to 32. In
 # that variable it is analytic in a strip of width π.
@@ -44,14 +45,18 @@ class Law(NamedTuple):
             return Law(squares, s)
         across, along = sizes * quotient(1.0, squares, otherwise=0.0)[:, None]
         panels = Panels(opaque(np.linspace(-_REACH, _REACH, _PANELS + 1)), _ORDER, closed=False)
+        of_across, of_along = (jax.nn.sigmoid(sign * panels.nodes)[..., None] for sign in (-1, 1))
 
-        def in_a_panel(ratio: Array) -> Array:
-            mixed = (
-                jax.nn.sigmoid(-ratio)[:, None] * across + jax.nn.sigmoid(ratio)[:, None] * along
-            )
-            return matmul(abs_power(mixed, s), kicks.weights)
+        @jax.checkpoint
+        def part(weights: Array, across: Array, along: Array) -> Array:
+            return matmul(abs_power(of_across * across + of_along * along, s), weights)
 
-        values = jax.lax.map(in_a_panel, panels.nodes)
+        def added(total: Array, span: tuple[Array, ...]) -> tuple[Array, None]:
+            # Unless a particle turns many times, most spans of the quadrature are empty.
+            return jax.lax.cond(span[0].any(), lambda: total + part(*span), lambda: total), None
+
+        spans = tuple(each.reshape(-1, NODES_IN_A_SPAN) for each in (kicks.weights, across, along))
+        values = jax.lax.scan(added, jnp.zeros_like(panels.nodes), spans)[0]
         return Law(squares, s, matmul(panels.coefficients(values), panels.rule.legendre_to_powers))
 
     def __call__(self, across: Array, along: Array) -> Array:

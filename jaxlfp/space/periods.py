@@ -20,6 +20,7 @@ _SUMMED = 12
 _STENCIL = np.arange(-4, 4)  # The periods around each end of the sum, that give its correction.
 _IN_THE_LOGARITHM = 40  # Gauss's nodes for the integral over n.
 _STEP, _STEPS = 1 / 12, 37  # Of the tanh-sinh rule, which comes within 1e-15 of each end.
+NODES_IN_A_SPAN = 2 * _STEPS + 1
 
 
 class Times(NamedTuple):

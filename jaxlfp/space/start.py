@@ -79,7 +79,7 @@ def _puff(term: Term, motion: Motion, grid: Grid, is_open: bool) -> tuple[Puff, 
         more.append(in_range("mass", source))
     else:
         at, samples = as_float(np.zeros(grid.ndim)), _samples(term.density, grid)
-        source, more = _source(*samples, as_float(term.share), grid, is_open)
+        source, more = _source(*samples, term.share, grid, is_open)
     return Puff(source, at, drift, width, as_float(term.s)), checks + more
 
 
@@ -97,7 +97,7 @@ def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
 
 @compiled
 def _source(
-    values: Array, beside: Array | None, share: Array, grid: Grid, is_open: bool
+    values: Array, beside: Array | None, share: float, grid: Grid, is_open: bool
 ) -> tuple[Array, list[Check]]:
     modes, size = periodic.to_modes(values), largest(values)
     if beside is None:
