@@ -38,7 +38,11 @@ def moved(grid: Grid, distance: Float[ArrayLike, " d"]) -> Complex[Array, "*mode
 
 def damping(grid: Grid, kernel: Kernel) -> Float[Array, "*modes"]:
     """The kernel at every mode. It is even, and is computed for k ≥ 0."""
-    values = kernel([jnp.asarray(axis.wavenumbers) for axis in grid.axes])
+    first, *others = (jnp.asarray(axis.wavenumbers) for axis in grid.axes)
+    # Without a loop, XLA would compute it anew for each of its mirror images.
+    halves = jnp.pad(first, (0, len(first) % 2)).reshape(2, -1)
+    values = jax.lax.map(lambda k: kernel([k, *others]), halves)
+    values = values.reshape(-1, *values.shape[2:])[: len(first)]
     for axis, count in enumerate(grid.shape[:-1]):
         negative = jnp.flip(jax.lax.slice_in_dim(values, 1, (count + 1) // 2, axis=axis), axis)
         values = jnp.concatenate([values, negative], axis)
