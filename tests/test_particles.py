@@ -106,8 +106,9 @@ def magnetised(eps=1.0, magnetic=3.0, force=(0.6, 0.0), **numbers):
 @pytest.mark.parametrize(
     ("problem", "dt"),
     cases(
-        [(magnetised(), 0.05)],
+        [],
         [
+            (magnetised(), 0.05),
             (magnetised(magnetic=-3.0, friction=0.0, noise=0.2), 0.05),
             (magnetised(0.1, 30.0, (9.0, 0.0), friction=1.0, noise=40.0), 0.5),
             (magnetised(1e-8, 1e3, (300.0, 100.0), friction=1.0, noise=5e3), 1.0),
