@@ -228,7 +228,7 @@ def test_a_step_that_is_too_long():
     ("method", "force", "message"),
     [
         (lfp.VelocityFourier(1 / 40, xi_max=2.0), trap, "too narrow.*xi_max"),
-        (lfp.VelocityFourier(panels=20), lambda t, x: 25.0, "panels"),
+        (lfp.VelocityFourier(panels=8), lambda t, x: 25.0, "panels"),
         (lfp.DiffusionLimit(), lambda t, x: -20 * jnp.sin(x), "force steepens it. Raise nx"),
     ],
 )
