@@ -16,7 +16,7 @@ from .. import diagnostics
 from ..files import results
 from ..methods.base import Method
 from ..methods.discrete_ordinates import EXIT_TIME, STEADY
-from ..model.problem import Problem, validate
+from ..model.problem import Problem
 from ..model.solution import Solution
 from ..model.state import Census, PointwiseState
 from ..solver import Save, require_memory, solve_for
@@ -71,8 +71,6 @@ def run(job: Job) -> int:
         STEADY if output.steady else problem.saved_times(setup.times()),
         output.save or ("f" if grid.ndim == 1 else "density"),
     )
-    if output.steady or output.exit_time:
-        validate(problem, grid)
     require_memory(method, grid, 1 if output.steady else len(times), save == "f")
     record = setup.record(save)
     with job.journal(record) as journal:
@@ -90,11 +88,10 @@ def run(job: Job) -> int:
 def _solved(setup: Setup, problem: Problem, times: Any, save: Save, journal: Journal) -> Solution:
     """The solution, with its warnings left in its report."""
     grid, method, output = setup.grid, setup.method, setup.config.output
-    is_long_run = output.steady or output.exit_time
-    if isinstance(method, Method) and grid.ndim == 1 and not is_long_run:
+    if isinstance(method, Method) and grid.ndim == 1 and not output.is_long_run:
         steps = output.checkpoint_steps
         return legs.solve_in_legs(problem, grid, times, method, save == "f", journal, steps)
-    if is_long_run:
+    if output.is_long_run:
         method = for_the_long_run(STEADY if output.steady else EXIT_TIME, method)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         solution = solve_for(times, problem, grid, method, save, throw=True)

@@ -248,6 +248,11 @@ class OutputSection(Section):
             raise ValueError("A steady state has no times and no exit_time. Leave those out.")
         return self
 
+    @property
+    def is_long_run(self) -> bool:
+        """Whether it asks for a steady state or an exit time."""
+        return self.steady or self.exit_time
+
 
 class FitSection(Section):
     observations: str | None = None

@@ -45,7 +45,7 @@ class Setup:
         self._file = self.path(str(problem.initial)) if is_file else None
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
         first = self.problem()
-        validate(first, self.grid, takes_space=not _is_long_run(config.output))
+        validate(first, self.grid, takes_space=not config.output.is_long_run)
         self.start, self.method = (
             first.start,
             _method(config.method, first, self.grid, config.output),
@@ -106,10 +106,6 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
-def _is_long_run(output: OutputSection) -> bool:
-    return output.steady or output.exit_time
-
-
 def _method(
     section: dict[str, Any], problem: Problem, grid: Grid, output: OutputSection
 ) -> AnyMethod:
@@ -117,7 +113,7 @@ def _method(
     options = dict(section)
     name = options.pop("name", None)
     if not name:
-        default = DiscreteOrdinates if _is_long_run(output) else _default(problem, grid, options)
+        default = DiscreteOrdinates if output.is_long_run else _default(problem, grid, options)
         name = default.__name__
     name = str(name)
     kinds = {kind.__name__.lower(): kind for kind in METHODS}
