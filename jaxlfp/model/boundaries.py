@@ -1,5 +1,7 @@
 """What happens to a particle at each end of the domain."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -87,6 +89,17 @@ class Inflow(End):
         ):
             raise ValueError("The density of an Inflow must be one number, or a function of x.")
         self.f = f
+
+
+def of_x_and_v(f: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    """The function of an `Inflow`, which may take v alone, as one of (x, v)."""
+    try:
+        inspect.signature(f).bind("x", "v")
+    except TypeError:
+        return lambda x, v: f(v)
+    except ValueError:  # It does not say what it takes.
+        pass
+    return f
 
 
 _BY_WORD = {kind.name: kind for kind in (Periodic, Open, Absorbing, Specular)}

@@ -1,12 +1,12 @@
 """An initial state, a source or an inflow, as masses on the cells and the ordinates."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e
 
+from ..model.boundaries import of_x_and_v
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm
@@ -54,7 +54,7 @@ class Release:
         elif isinstance(given, Solution):
             self._take_solution(given)
         elif callable(given):
-            self.function = self._sampler(given)
+            self.function = self._sampler(given if wall is None else of_x_and_v(given))
         else:
             self._take_table(given, problem.s, grid)
 
@@ -105,14 +105,6 @@ class Release:
         return term._replace(density=lambda x: _between_centres(x, grid) @ table)
 
     def _sampler(self, function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
-        try:
-            inspect.signature(function).bind("x", "v")
-        except TypeError:
-            if self.wall is not None:
-                return self._sampler(lambda x, v: function(v))
-        except ValueError:  # It does not say what it takes.
-            pass
-
         def sampled(x: Any, v: Any) -> Any:
             values = evaluate(f"{self.name}(x, v)", function, x, v)
             if is_traced(values) or not np.isfinite(values).all():

@@ -1,13 +1,12 @@
 """From a problem's initial state, source and inflows to the families that particles come from."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from ..model.boundaries import Inflow
+from ..model.boundaries import Inflow, of_x_and_v
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm
@@ -127,13 +126,7 @@ class Origins:
         if isinstance(given, Profile):
             terms = given.terms(self.problem.s)
             return lambda x, v: sum(self._term_at(term, wall, np.asarray(v)) for term in terms)
-        try:
-            inspect.signature(given).bind("x", "v")
-        except TypeError:
-            return lambda x, v: given(v)
-        except ValueError:  # It does not say what it takes.
-            pass
-        return given
+        return of_x_and_v(given)
 
     def _term_at(self, term: Term, wall: float, v: np.ndarray) -> np.ndarray:
         x, problem = np.array([wall]), self.problem
