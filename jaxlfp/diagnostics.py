@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from .model.medium import Medium
 from .model.solution import Moments, Solution
 from .model.state import Census, MeshState, OpenState, PointwiseState, SpaceState
-from .support.checks import Check, Report, is_traced
+from .support.checks import Check, Report
 from .support.precision import compiled, in_float64
 from .support.special import largest, quotient, relative
+from .support.tracing import is_traced
 from .transforms.characteristics import Evolved
 from .transforms.moments import moments_in_closed_form
 from .velocity.quadrature import integrable

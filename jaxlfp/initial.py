@@ -16,15 +16,8 @@ from .model.grid import Grid, velocities
 from .model.medium import Medium
 from .model.problem import Problem
 from .model.profiles import Point, Profile, Term, ThermalTerm
-from .model.sampling import (
-    Columns,
-    Samples,
-    columns,
-    finite,
-    resolved_in_x,
-    sample_density,
-    sample_state,
-)
+from .model.resolution import finite, resolved_in_x
+from .model.sampling import Columns, Samples, columns, sample_density, sample_state
 from .model.solution import Solution
 from .model.state import State
 from .support.arguments import Scalar, as_float, in_range

@@ -13,10 +13,11 @@ from .stepping.legs import Legs, steps_in_a_leg
 from .stepping.schedule import MOST_STEPS, Clock
 from .stepping.scheme import Fields
 from .support.arguments import Scalar, as_float
-from .support.checks import Report, is_staging, is_traced
+from .support.checks import Report
 from .support.host import frozen
 from .support.precision import compiled
 from .support.progress import is_shown
+from .support.tracing import is_staging, is_traced
 
 _UPDATES_IN_A_LEG = 4  # A bar moves more often than the command line saves its work.
 

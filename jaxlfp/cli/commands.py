@@ -24,8 +24,8 @@ from ..stationary import for_the_long_run, with_exit_time
 from ..support.errors import AccuracyWarning
 from . import legs, runfile
 from .journal import Journal
-from .schema import expand
 from .setup import Setup
+from .values import expand
 
 _MOST_MESSAGES = 3
 

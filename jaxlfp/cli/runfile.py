@@ -11,7 +11,8 @@ import pydantic
 
 from ..files.text import UNDECODABLE, read_text
 from ..support.arguments import brief
-from .schema import BUILT_IN, FORMAT_VERSION, Range, Release, RunFile, Section, Wall, unquoted
+from .schema import BUILT_IN, FORMAT_VERSION, Release, RunFile, Wall
+from .values import Range, Section, unquoted
 
 _MOST_BYTES = 1_000_000
 _USERS_NAMES = ("parameters", "sweep", "bounds")

@@ -1,4 +1,4 @@
-"""The keys of a run file and their types."""
+"""The sections of a run file and their keys."""
 
 from typing import Annotated, Any, Literal
 
@@ -6,124 +6,27 @@ import numpy as np
 import pydantic
 
 from ..support.arguments import brief
-from .formula import CONSTANTS, EQUILIBRIUM, FUNCTIONS, Formula
+from .parser import CONSTANTS, EQUILIBRIUM, FUNCTIONS
+from .values import (
+    Counts,
+    Flag,
+    Force,
+    Label,
+    Number,
+    Pair,
+    Rate,
+    Section,
+    Text,
+    Values,
+    Vector,
+    Whole,
+    listed,
+    lower,
+    printable,
+)
 
 FORMAT_VERSION = 1
 BUILT_IN = ("s", "eps", "gamma")
-_MOST_VALUES = 1_000_000
-
-
-def _number(value: Any) -> Any:
-    return float(Formula(value)()) if isinstance(value, str) else value
-
-
-def unquoted(value: Any) -> Any:
-    """A number or a truth value that was typed in quotes, and a whole number typed as 48.0."""
-    if isinstance(value, str):
-        text = value.strip().lower()
-        if text in ("true", "false"):
-            return text == "true"
-        try:
-            value = float(text)
-        except ValueError:
-            return value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _formula(value: Any) -> Any:
-    return repr(value) if type(value) in (int, float) else value
-
-
-def _printable(text: str) -> str:
-    if any((c < " " and c not in "\n\t") or "\ud800" <= c <= "\udfff" for c in text):
-        raise ValueError("It has a control character. For a backslash, use 'single quotes'.")
-    return text
-
-
-def _bound(value: Any) -> Any:
-    return (
-        float(value) if isinstance(value, str) and value.lstrip("+-") == "inf" else _number(value)
-    )
-
-
-def _number_or_formula(value: Any) -> Any:
-    try:
-        return _number(value)
-    except ValueError:  # It has names in it, or a fault that is reported when they are known.
-        return value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | dict) else [value]
-
-
-def _lower(value: Any) -> Any:
-    return value.lower() if isinstance(value, str) else value
-
-
-Number = Annotated[float, pydantic.BeforeValidator(_number), pydantic.Field(allow_inf_nan=False)]
-Pair = Annotated[
-    list[Annotated[float, pydantic.BeforeValidator(_bound)]],
-    pydantic.Field(min_length=2, max_length=2),
-]
-Whole = Annotated[int, pydantic.BeforeValidator(unquoted)]
-Flag = Annotated[bool, pydantic.BeforeValidator(unquoted)]
-Text = Annotated[str, pydantic.BeforeValidator(_formula)]
-Rate = Annotated[
-    Annotated[Number, pydantic.Tag("")] | Annotated[str, pydantic.Tag("formula:")],
-    pydantic.Discriminator(lambda value: "formula:" if isinstance(value, str) else ""),
-    pydantic.BeforeValidator(_number_or_formula),
-]
-# In two and three dimensions these have a number for each axis.
-_FOR_EACH_AXIS = pydantic.Field(min_length=2, max_length=3)
-_ONE_OR_MORE = pydantic.Discriminator(lambda value: "vector:" if isinstance(value, list) else "")
-_Components = Annotated[list[Number], _FOR_EACH_AXIS, pydantic.Tag("vector:")]
-Vector = Annotated[Annotated[Number, pydantic.Tag("")] | _Components, _ONE_OR_MORE]
-Force = Annotated[
-    Annotated[Text, pydantic.Tag("")]
-    | Annotated[list[Rate], _FOR_EACH_AXIS, pydantic.Tag("vector:")],
-    _ONE_OR_MORE,
-]
-Counts = Annotated[
-    Annotated[Whole, pydantic.Tag("")]
-    | Annotated[list[Whole], _FOR_EACH_AXIS, pydantic.Tag("vector:")],
-    _ONE_OR_MORE,
-]
-Label = Annotated[Text, pydantic.Field(max_length=40), pydantic.AfterValidator(_printable)]
-
-
-class Section(pydantic.BaseModel):
-    """A table in which an unknown key is an error."""
-
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True)
-
-
-class Range(Section):
-    """`count` evenly spaced values, or evenly spaced in their logarithm."""
-
-    start: Number | None = None
-    stop: Number
-    count: Whole = pydantic.Field(ge=2, le=_MOST_VALUES)
-    log: Flag = False
-
-
-Values = Annotated[
-    Annotated[list[Number], pydantic.Tag("")] | Annotated[Range, pydantic.Tag("range:")],
-    pydantic.Discriminator(lambda value: "" if isinstance(value, list) else "range:"),
-    pydantic.BeforeValidator(_listed),
-]
-
-
-def expand(
-    name: str, values: list[float] | Range, default_start: float | None = None
-) -> list[float]:
-    """A list or a range as a list."""
-    if isinstance(values, list):
-        return values
-    start = default_start if values.start is None else values.start
-    if start is None or (values.log and min(start, values.stop) <= 0):
-        raise ValueError(f"{name} needs a start, and with log = true both ends must be above 0.")
-    return (np.geomspace if values.log else np.linspace)(start, values.stop, values.count).tolist()
 
 
 class Release(Section):
@@ -132,7 +35,7 @@ class Release(Section):
     density: Text | None = None
     at: Vector = 0.0
     mass: Number = 1.0
-    shape: Annotated[Literal["gaussian", "equilibrium"], pydantic.BeforeValidator(_lower)] = (
+    shape: Annotated[Literal["gaussian", "equilibrium"], pydantic.BeforeValidator(lower)] = (
         "gaussian"
     )
     drift: Vector = 0.0
@@ -175,7 +78,7 @@ class Wall(Section):
 
 
 Word = Annotated[
-    Literal["periodic", "open", "absorbing", "specular"], pydantic.BeforeValidator(_lower)
+    Literal["periodic", "open", "absorbing", "specular"], pydantic.BeforeValidator(lower)
 ]
 End = Annotated[
     Annotated[Word, pydantic.Tag("")] | Annotated[Wall, pydantic.Tag("wall:")],
@@ -237,7 +140,7 @@ class GridSection(Section):
 
 class OutputSection(Section):
     times: Values | None = None
-    save: Annotated[Literal["f", "density"] | None, pydantic.BeforeValidator(_lower)] = None
+    save: Annotated[Literal["f", "density"] | None, pydantic.BeforeValidator(lower)] = None
     checkpoint_steps: Whole | None = pydantic.Field(default=None, ge=1)
     steady: Flag = False
     exit_time: Flag = False
@@ -256,9 +159,11 @@ class OutputSection(Section):
 
 class FitSection(Section):
     observations: str | None = None
-    free: Annotated[list[str], pydantic.BeforeValidator(_listed)] = ["s", "eps"]
-    bounds: dict[str, Pair] = {}
-    amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(_lower)] = None
+    free: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(
+        default=["s", "eps"]
+    )
+    bounds: dict[str, Pair] = pydantic.Field(default_factory=dict)
+    amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(lower)] = None
     bin_width: Number | None = None
     between: Pair | None = None
     starts: Whole = pydantic.Field(default=1, ge=1, le=1000)
@@ -269,16 +174,16 @@ class RunFile(Section):
     """The contents of a run file. The options in `method` are its class's arguments."""
 
     format: Whole = FORMAT_VERSION
-    title: Annotated[Text, pydantic.AfterValidator(_printable)] = pydantic.Field(
+    title: Annotated[Text, pydantic.AfterValidator(printable)] = pydantic.Field(
         default="", max_length=1000
     )
     problem: ProblemSection
-    parameters: dict[str, Number] = {}
+    parameters: dict[str, Number] = pydantic.Field(default_factory=dict)
     units: UnitsSection = UnitsSection()
     grid: GridSection
-    method: dict[str, Any] = {}
+    method: dict[str, Any] = pydantic.Field(default_factory=dict)
     output: OutputSection = OutputSection()
-    sweep: dict[str, Values] = {}
+    sweep: dict[str, Values] = pydantic.Field(default_factory=dict)
     fit: FitSection = FitSection()
 
     @pydantic.field_validator("parameters")

@@ -22,8 +22,9 @@ from ..model.solution import Solution
 from ..support.arguments import brief
 from .formula import Formula
 from .runfile import suggest
-from .schema import OutputSection, RunFile, expand, unquoted
+from .schema import OutputSection, RunFile
 from .statement import VARIABLES, Statement, formulas_in, numbers_in
+from .values import expand, unquoted
 
 
 class Setup:

@@ -10,7 +10,7 @@ from ..model.problem import Problem
 from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
 from ..model.vectors import AXES, components, gathered, require_dimension
 from ..support.arguments import as_float
-from ..support.checks import is_traced
+from ..support.tracing import is_traced
 from ..velocity.equilibrium import has_equilibrium
 from .formula import Formula
 from .schema import ProblemSection, Release, Wall

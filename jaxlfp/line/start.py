@@ -13,12 +13,14 @@ from ..model.grid import Grid
 from ..model.medium import Medium
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term
-from ..model.sampling import Columns, decayed, finite, resolved_in_x
+from ..model.resolution import decayed, finite, resolved_in_x
+from ..model.sampling import Columns
 from ..model.solution import Solution
 from ..support.arguments import as_float
-from ..support.checks import Check, known_equal
+from ..support.checks import Check
 from ..support.precision import compiled
 from ..support.special import largest, relative
+from ..support.tracing import known_equal
 from ..transforms.sampled import LEVELS_AT_THE_CUSP
 from ..transforms.spectrum import Spectrum, frequency_panels
 from .sources import Sheet, Source, Spike, Window

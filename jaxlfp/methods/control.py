@@ -22,8 +22,9 @@ from ..stepping.scheme import ControlledScheme
 from ..stepping.search import FIRST_STEPS, ChosenStep
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import Check, Report, is_traced
+from ..support.checks import Check, Report
 from ..support.precision import compiled
+from ..support.tracing import is_traced
 from .base import Outcome, Scope
 from .stepping import SteppingMethod
 

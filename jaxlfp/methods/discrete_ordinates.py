@@ -18,9 +18,10 @@ from ..ordinates.refinement import DEFAULT_TOLERANCE, Attempt, refined
 from ..ordinates.state import Meshed
 from ..ordinates.terms import Posed
 from ..support import arguments
-from ..support.checks import Check, Report, is_traced
+from ..support.checks import Check, Report
 from ..support.host import frozen, numpy_for
 from ..support.precision import standard_rules
+from ..support.tracing import is_traced
 from .base import AnyMethod, Outcome, Scope
 
 STEADY, EXIT_TIME = "steady", "exit_time"

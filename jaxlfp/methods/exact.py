@@ -18,8 +18,9 @@ from ..stepping.schedule import Clock
 from ..stepping.scheme import Fields
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import Check, known_equal
+from ..support.checks import Check
 from ..support.chunks import over_times
+from ..support.tracing import known_equal
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes

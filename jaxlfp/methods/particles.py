@@ -21,9 +21,10 @@ from ..particles.simulation import Simulation
 from ..particles.tables import CELLS
 from ..particles.tally import Tally
 from ..support import arguments
-from ..support.checks import Check, is_staging, is_traced, refuse_early
+from ..support.checks import Check, refuse_early
 from ..support.meshes import off_any_mesh
 from ..support.precision import compiled, standard_rules
+from ..support.tracing import is_staging, is_traced
 from .base import AnyMethod, Outcome, Scope
 
 _POINTS_OF_A_PATH = 2048

@@ -24,8 +24,8 @@ from ..stepping.loop import Runner
 from ..stepping.schedule import MOST_STEPS, Schedule
 from ..support import arguments
 from ..support.arguments import Scalar, as_float
-from ..support.checks import is_staging, is_traced
 from ..support.host import frozen, on_host
+from ..support.tracing import is_staging, is_traced
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum
 from .base import Outcome, Scope

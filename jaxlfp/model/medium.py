@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..support.arguments import Scalar, in_range, physical
-from ..support.checks import Check, is_traced
+from ..support.checks import Check
 from ..support.special import abs_power, mean_decay, quotient
+from ..support.tracing import is_traced
 
 MAY_VARY = ("friction", "noise")
 _LONGEST = 1e100  # In units of ε^{2s}. Its square is still a float64.

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar, in_range
-from ..support.checks import Check, is_traced
+from ..support.checks import Check
+from ..support.tracing import is_traced
 from . import boundaries
 from .boundaries import End
 from .features import BY_VALUE, Feature

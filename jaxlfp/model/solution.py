@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import __version__
 from ..support.arguments import Scalar
-from ..support.checks import Report, is_traced
+from ..support.checks import Report
+from ..support.tracing import is_traced
 from . import interpolation
 from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..support import arguments
-from ..support.checks import Check, is_traced
+from ..support.checks import Check
 from ..support.host import peak
+from ..support.tracing import is_traced
 
 AXES = ("x", "y", "z")
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..model.grid import centres
 from ..model.profiles import Point, ThermalTerm
-from ..model.sampling import FINE_POINTS, decayed
+from ..model.resolution import decayed
+from ..model.sampling import FINE_POINTS
 from ..support.checks import Check
 from ..support.host import frozen, numpy_for, peak
 from .releases import Release

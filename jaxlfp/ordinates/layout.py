@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.boundaries import STOPS, Names
-from ..support.checks import is_traced
 from ..support.host import frozen, numpy_for
+from ..support.tracing import is_traced
 from . import mesh
 from .cells import Cells
 from .grids import Layout

@@ -9,8 +9,9 @@ import numpy as np
 from ..model.boundaries import EXITS
 from ..model.profiles import ThermalTerm
 from ..model.state import COLD
-from ..support.checks import Check, is_traced, refuse_early
+from ..support.checks import Check, refuse_early
 from ..support.host import frozen, numpy_for, on_host
+from ..support.tracing import is_traced
 from .grids import Layout
 from .laguerre import series
 from .runs import Content, Frames, evolve, settle

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import footprint
-from ..support.checks import Check, is_traced
+from ..support.checks import Check
 from ..support.host import frozen, peak
+from ..support.tracing import is_traced
 from . import mesh
 from .estimate import F_ALLOWANCE, Estimate, of_the_mass, of_the_shape
 from .grids import Layout

@@ -13,9 +13,10 @@ from ..model.profiles import Point, Profile, Term, ThermalTerm
 from ..model.sampling import broadcast, evaluate, without_overflow
 from ..model.solution import Solution
 from ..support.arguments import in_range
-from ..support.checks import Check, is_traced
+from ..support.checks import Check
 from ..support.host import numpy_for, on_host, peak
 from ..support.precision import compiled
+from ..support.tracing import is_traced
 from ..velocity.equilibrium import stable_density
 from ..velocity.nodal import Nodal
 from . import media

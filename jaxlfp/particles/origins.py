@@ -10,9 +10,11 @@ from ..model.boundaries import Inflow, of_x_and_v
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm
-from ..model.sampling import broadcast, decayed, evaluate, without_overflow
+from ..model.resolution import decayed
+from ..model.sampling import broadcast, evaluate, without_overflow
 from ..support.arguments import as_float, in_range
-from ..support.checks import Check, is_traced
+from ..support.checks import Check
+from ..support.tracing import is_traced
 from ..velocity.equilibrium import equilibrium
 from .births import Births, Family, Sampled, Shaped
 from .coefficients import column

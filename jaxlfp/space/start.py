@@ -11,7 +11,8 @@ from ..model.forces import Harmonic
 from ..model.grid import Grid, centres
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm
-from ..model.sampling import OFFSET, broadcast, decayed, evaluate, finite
+from ..model.resolution import decayed, finite
+from ..model.sampling import OFFSET, broadcast, evaluate
 from ..model.vectors import as_vector
 from ..support.arguments import as_float, in_range
 from ..support.checks import Check

@@ -23,8 +23,9 @@ from ..model.solution import Solution
 from ..solver import Save, solve
 from ..stationary import for_the_long_run, steady, with_exit_time
 from ..support import arguments
-from ..support.checks import known_equal, throwing
+from ..support.checks import throwing
 from ..support.precision import HOW_TO_ENABLE, float64_is_on
+from ..support.tracing import known_equal
 
 CHOOSE_GRIDS = (DiscreteOrdinates, VelocityFourier)
 """The methods that can be `adapted`."""

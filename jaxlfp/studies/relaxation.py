@@ -13,8 +13,8 @@ from ..model.problem import Equation, Problem, validate
 from ..model.solution import Solution
 from ..solver import solve
 from ..support import arguments
-from ..support.checks import is_traced
 from ..support.precision import compiled, in_float64
+from ..support.tracing import is_traced
 from ..velocity.parity import unfold
 
 _MOST_STEPS = 10**6

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .checks import FOR_SAMPLERS, Check, Report, is_traced
+from .checks import FOR_SAMPLERS, Check, Report
+from .tracing import is_traced
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]

@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .errors import AccuracyWarning
 from .meshes import sharded_automatically
 from .special import largest
+from .tracing import is_traced
 
 T = TypeVar("T")
 
@@ -220,23 +221,6 @@ def throwing(throw: bool) -> Iterator[None]:
 class _Traced:
     def __format__(self, spec: str) -> str:
         return "(traced)"
-
-
-def is_traced(value: Any) -> bool:
-    """Whether a JAX transformation hides this value, or any leaf of this PyTree."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def is_staging() -> bool:
-    """Whether this code is being compiled, so that even work on known numbers would be traced."""
-    return is_traced(jax.device_put(0.0))
-
-
-def known_equal(one: Any, other: Any) -> bool:
-    """Whether two PyTrees have the same structure and numbers, none of them traced."""
-    if is_traced((one, other)) or jax.tree.structure(one) != jax.tree.structure(other):  # type: ignore[operator]
-        return False
-    return all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
 
 
 def warn(message: str) -> None:

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .checks import is_traced
 from .special import largest
+from .tracing import is_traced
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .checks import is_traced
 from .meshes import sharded_automatically
+from .tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

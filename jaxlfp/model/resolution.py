@@ -1,0 +1,102 @@
+"""Whether the samples of an initial state are finite, resolved, and within the window."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..support.checks import Check
+from ..support.special import largest, relative
+from .grid import Grid
+from .sampling import OFFSET, Columns, Samples, parts_of_a_cell
+
+# The share of its peak that a state may have at an open edge: without a warning, and at all.
+_FADED, _CUT_OFF = 1e-7, 1e-4
+_SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
+
+
+def finite(values: Array) -> Check:
+    """Whether every sample of the initial state is a number."""
+    message = "initial is NaN or infinite somewhere. It must be finite for every x and v."
+    return Check(jnp.isfinite(values.sum()), 0, message, fatal=True)
+
+
+def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check]:
+    """Whether something that is sampled only in the window has faded at an open end of it."""
+    share = at_the_edge / (highest + (highest == 0))
+    cause = f"The {name} is still {{value:.1e}} of its peak at the edge of the window, ±{grid.lx:g}"
+    return [
+        Check(
+            ~(share > _CUT_OFF),
+            share,
+            f"{cause}. On the open line it must have decayed there. Raise lx, and nx with it.",
+            fatal=True,
+        ),
+        Check(~(share > _FADED), share, f"{cause}, and is taken as 0 beyond. Raise lx."),
+    ]
+
+
+def resolved_in_x(
+    terms: list[Samples], chosen: Columns, grid: Grid, tolerance: float
+) -> list[Check]:
+    """Whether nx resolves each term of the initial state, relative to the largest of them."""
+    terms = jax.lax.stop_gradient(terms)
+    miss = functools.reduce(jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms))
+    size = functools.reduce(
+        jnp.maximum, (largest(t.at_centres[:, chosen.between]) for t in terms), miss
+    )
+    error = relative(miss, size)
+    unresolved = (
+        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
+        "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the "
+        "grid."
+    )
+    unseen = (
+        "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
+        "narrow for the grid, or lies outside it: change nx, lx or lv."
+    )
+    is_given = all(term.fine is None for term in terms)
+    return [
+        Check(~(error > tolerance), error, unresolved),
+        Check(is_given | (size != 0), 0, unseen, in_v=True),
+    ]
+
+
+def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array:
+    """Measured at the further samples, or else estimated from the last modes."""
+    at_centres, between, fine = samples
+    if grid.nx == 1:
+        return jnp.zeros(())
+    if between is None or fine is None:
+        # Symmetry can empty every second mode, so two are looked at where the grid has enough.
+        return largest(grid.to_modes(at_centres)[-2 if grid.nx >= 8 else -1 :])
+    modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(OFFSET)[:, None]
+    beside = _miss(grid.from_modes(modes), between)
+    return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))
+
+
+def _error_on_fine_points(coarse: Array, fine: Array, grid: Grid) -> Array:
+    # One uneven average stands for all the columns, in which no symmetry in v can cancel.
+    weights = np.linspace(1, 2, fine.shape[1])
+    weights /= weights.sum()
+    # A column in the far tail may have overflowed, and then counts as 0.
+    is_far = np.isin(np.arange(len(weights)), [0, len(weights) - 1]) & (len(weights) > 1)
+    coarse, fine = (
+        (jnp.where(is_far & ~jnp.isfinite(z), 0.0, z) * weights).sum(-1) for z in (coarse, fine)
+    )
+    # On the fine points the Nyquist cosine is two waves, of half the size each.
+    halves = np.where(2 * np.arange(len(grid.wavenumbers)) == grid.nx, 0.5, 1.0)
+    modes = grid.to_modes(coarse) * (grid.shift(-0.5) * halves)
+    error = _miss(jnp.fft.irfft(modes, len(fine), norm="forward"), fine)
+    # A function that normalises itself over the points that it is given is another one there.
+    parts = parts_of_a_cell(grid)
+    is_same = _miss(coarse, fine[parts // 2 :: parts]) <= _SAME * largest(coarse)
+    return jnp.where(is_same, error, 0.0)
+
+
+def _miss(interpolated: Array, sampled: Array) -> Array:
+    # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
+    return largest(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))

@@ -1,0 +1,23 @@
+"""What can be told about values that a JAX transformation may hide."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a JAX transformation hides this value, or any leaf of this PyTree."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_staging() -> bool:
+    """Whether this code is being compiled, so that even work on known numbers would be traced."""
+    return is_traced(jax.device_put(0.0))
+
+
+def known_equal(one: Any, other: Any) -> bool:
+    """Whether two PyTrees have the same structure and numbers, none of them traced."""
+    if is_traced((one, other)) or jax.tree.structure(one) != jax.tree.structure(other):  # type: ignore[operator]
+        return False
+    return all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
