@@ -12,7 +12,7 @@ from .model.medium import Medium
 from .model.problem import Equation
 from .stepping.scheme import Fields
 from .support.arguments import Scalar
-from .support.checks import Check, all_hold
+from .support.checks import Check, Report, all_hold
 from .support.host import numpy_for, on_host
 from .support.precision import compiled
 from .support.special import largest, relative
@@ -121,3 +121,14 @@ def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
     check = integrable(fields["f"], fields["density"], fields["weights"], tolerance)
     in_doubt = ~all_hold(other for other in others if other.in_v or other.fatal)
     return dataclasses.replace(check, holds=check.holds | in_doubt)
+
+
+@compiled
+def review_in_space(fields: Fields, checks: list[Check]) -> Report:
+    """The checks on a density in two or three dimensions, with the one that all methods share."""
+    # A sum is one pass, and needs no array of its own. Only a failure is looked at more closely.
+    total = fields["density"].sum()
+    finite = jax.lax.cond(
+        jnp.isfinite(total), lambda: finite_check({"density": total}), lambda: finite_check(fields)
+    )
+    return Report([*checks, finite])

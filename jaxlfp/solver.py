@@ -2,13 +2,8 @@
 
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
-
-from .initial import Start
 from .job import Job, Result
-from .methods.base import AnyMethod, Method, Outcome
+from .methods.base import AnyMethod, Method
 from .methods.catalogue import default_method
 from .methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
 from .methods.particles import Particles
@@ -16,16 +11,12 @@ from .model import footprint
 from .model.boundaries import SIDES, Thermal
 from .model.features import Feature
 from .model.grid import Grid
-from .model.interpolation import Densities
-from .model.problem import Equation, Problem, validate
+from .model.problem import Problem, validate
 from .model.solution import NO_F_IN_SPACE, Solution
-from .model.state import OpenState
-from .review import finite_check, review_on_a_mesh
-from .stepping.scheme import Fields
+from .review import review_in_space, review_on_a_mesh
 from .support import arguments
-from .support.arguments import as_float
-from .support.checks import FOR_SAMPLERS, Check, Report, throwing
-from .support.precision import compiled, in_float64
+from .support.checks import FOR_SAMPLERS, Report, throwing
+from .support.precision import in_float64
 
 Save = Literal["f", "density"]
 
@@ -64,10 +55,14 @@ def solve(
         method = default_method(problem.features_on(grid))
     if not isinstance(method, DiscreteOrdinates | Particles):
         arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
-    if save is None:
-        save = "f" if grid.ndim == 1 else "density"
+    save = default_save(grid) if save is None else save
     progress = None if progress is None else arguments.flag("progress", progress)
     return solve_for(times, problem, grid, method, save, throw, progress)
+
+
+def default_save(grid: Grid) -> Save:
+    """All that can be saved on this grid."""
+    return "f" if grid.ndim == 1 else "density"
 
 
 def solve_for(
@@ -107,68 +102,26 @@ def _solve(
 ) -> Solution:
     with throwing(throw):
         if isinstance(method, DiscreteOrdinates):
-            result = on_its_own_grids(method, problem, grid, times, with_f)
+            result = _on_its_own_grids(method, problem, grid, times, with_f)
         elif isinstance(method, Particles):
             counted = method.solve(problem, grid, times, with_f, progress)
             result = Result(counted.fields, counted.state, Report(counted.checks))
         elif grid.ndim > 1:
-            result = _reviewed_in_space(method.in_space(problem, grid, times))
+            found = method.in_space(problem, grid, times)
+            result = Result(found.fields, found.state, review_in_space(found.fields, found.checks))
         else:
             result = Job.of(method, problem, grid, times, with_f).run(progress)
     fields, state = result.report.enforce(result[:2], throw=throw, advice=FOR_SAMPLERS)
     return as_solution(Result(fields, state, result.report), problem, grid, times, method)
 
 
-def densities(problem: Problem, grid: Grid, times: Any, method: Any) -> Densities:
-    """What gives the density at any point, or NaN after an error.
-
-    A closed form needs no work on the grid. This is for a study that has seen one solve succeed.
-    """
-    method = method or default_method(problem.features)
-    if isinstance(method, DiscreteOrdinates):
-        with throwing(False):
-            meshed, checks = method.unchecked(problem, grid, times)
-        return Densities(grid, meshed, Report(checks).enforce(meshed.content, throw=False))
-    if problem.boundary == "open" and grid.ndim == 1:
-        with throwing(False):
-            equation, start = method.accept(problem, grid, with_f=False)
-        state, elapsed = _closed_form(method, equation, start, as_float(times))
-        if state is not None:
-            return Densities(grid, state, elapsed)
-    return Densities.of(solve(problem, grid, times, method, "density", throw=False))
-
-
-@compiled
-def _closed_form(
-    method: Method, equation: Equation, start: Start, times: Array
-) -> tuple[OpenState | None, Array]:
-    failed = Report(method.input_checks(equation, start)).failed
-    elapsed = jnp.where(failed, jnp.nan, times - start.time)
-    return method.closed_form(equation, start, elapsed[-1]), elapsed
-
-
-def on_its_own_grids(
+def _on_its_own_grids(
     method: DiscreteOrdinates, problem: Problem, grid: Grid, times: Times, with_f: bool
 ) -> Result:
     """Let a method choose its grids, and report on the user's."""
     outcome = method.solve(problem, grid, times, with_f)
     fields, checks = review_on_a_mesh(outcome.fields, outcome.checks, problem.medium, grid)
     return Result(fields, outcome.state, Report(checks))
-
-
-def _reviewed_in_space(outcome: Outcome) -> Result:
-    report = _report_with_finite_check(outcome.fields, outcome.checks)
-    return Result(outcome.fields, outcome.state, report)
-
-
-@compiled
-def _report_with_finite_check(fields: Fields, checks: list[Check]) -> Report:
-    # A sum is one pass, and needs no array of its own. Only a failure is looked at more closely.
-    total = fields["density"].sum()
-    finite = jax.lax.cond(
-        jnp.isfinite(total), lambda: finite_check({"density": total}), lambda: finite_check(fields)
-    )
-    return Report([*checks, finite])
 
 
 def as_solution(

@@ -18,8 +18,7 @@ from ..methods.base import Method
 from ..methods.discrete_ordinates import EXIT_TIME, STEADY
 from ..model.problem import Problem
 from ..model.solution import Solution
-from ..model.state import Census, PointwiseState
-from ..solver import Save, require_memory, solve_for
+from ..solver import Save, default_save, require_memory, solve_for
 from ..stationary import for_the_long_run, with_exit_time
 from ..support.errors import AccuracyWarning
 from . import legs, runfile
@@ -67,10 +66,8 @@ def run(job: Job) -> int:
     """Solve, in legs that survive an interruption."""
     setup = job.setup()
     problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
-    times, save = (
-        STEADY if output.steady else problem.saved_times(setup.times()),
-        output.save or ("f" if grid.ndim == 1 else "density"),
-    )
+    times = STEADY if output.steady else problem.saved_times(setup.times())
+    save = output.save or default_save(grid)
     require_memory(method, grid, 1 if output.steady else len(times), save == "f")
     record = setup.record(save)
     with job.journal(record) as journal:
@@ -177,10 +174,8 @@ def _summarise(solution: Solution) -> None:
     for message in solution.report.warnings:
         print(f"warning: {message}", file=sys.stderr)
     last = np.asarray(solution.density)[-1]
-    mass = (
-        diagnostics.mass(solution)[-1]
-        if isinstance(solution.state, PointwiseState | Census)
-        else last.sum() * solution.grid.dx
-    )
+    # The sum is the same number, and compiles nothing.
+    is_series = solution.state.is_series
+    mass = last.sum() * solution.grid.dx if is_series else diagnostics.mass(solution)[-1]
     print(solution)
     print(f"  at the end: mass {mass:.12g}, density from {last.min():.6g} to {last.max():.6g}")

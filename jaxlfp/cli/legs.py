@@ -7,9 +7,10 @@ import numpy as np
 
 from ..job import Job, Result
 from ..methods.base import Method
+from ..model.dataset import FIELDS
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..model.solution import FIELDS, Solution
+from ..model.solution import Solution
 from ..solver import as_solution
 from ..stepping.legs import Legs, steps_in_a_leg
 from ..support.checks import Check, Report, refuse_early

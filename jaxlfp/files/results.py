@@ -11,9 +11,10 @@ import numpy as np
 import xarray
 
 from .. import diagnostics
+from ..model.dataset import DEFAULTS, FIELDS, OPTIONAL, VARIES
 from ..model.forces import Harmonic
 from ..model.grid import Grid
-from ..model.solution import DEFAULTS, FIELDS, OPTIONAL, VARIES, Solution
+from ..model.solution import Solution
 from ..model.state import Census, State
 from ..model.units import Units
 from ..model.vectors import gathered

@@ -4,50 +4,23 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .. import __version__
 from ..support.arguments import Scalar
 from ..support.checks import Report
-from ..support.tracing import is_traced
 from . import interpolation
-from .boundaries import SIDES, Names, one_or_pair
+from .boundaries import Names, one_or_pair
+from .dataset import DEFAULTS, OPTIONAL, as_dataset
 from .forces import Harmonic
-from .grid import Grid, centres, velocities
+from .grid import Grid
 from .state import Census, MeshState, Paths, SpaceState, State
+from .text import as_text
 from .units import Units
-from .vectors import AXES, components
+from .vectors import components
 
 if TYPE_CHECKING:
     import xarray
 
-# The arrays that a solution may hold, with their axes and descriptions.
-FIELDS = {
-    "density": (("t", "x"), "density, the integral of f over v"),
-    "f": (("t", "x", "v"), "distribution function"),
-    "eta": (("t", "x", "v"), "macro part in f = eta * equilibrium + g"),
-    "E": (("t", "x"), "force, external and self-consistent"),
-    "time_error": (("t",), "estimate of the relative error from the time step"),
-    "steps": ((), "number of time steps"),
-    "flux": (("t", "x"), "flux of mass toward larger x"),
-    "escaped": (("t", "end"), "mass that has left through each wall"),
-    "escape_rate": (("t", "end"), "mass that leaves through each wall in a unit of time"),
-    "lost": (("t",), "mass that the loss has removed"),
-    "error": (("t",), "estimate of the relative error from the method's own grids"),
-    "exit_time": ((), "mean exit time"),
-    "density_error": (("t", "x"), "standard error of the density"),
-    "f_error": (("t", "x", "v"), "standard error of f"),
-    "mass_error": (("t",), "standard error of the mass"),
-    "escaped_error": (("t", "end"), "standard error of the mass that has left"),
-    "lost_error": (("t",), "standard error of the mass that is lost"),
-    "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
-    "weights": (("v",), "quadrature weights in v"),
-}
-DEFAULTS = {"friction": 1.0, "noise": 1.0, "skew": 0.0}
-OPTIONAL = ("magnetic", "loss", "left_width", "right_width")
-VARIES = "a function"
-"""What a file has in place of a number that the problem gave as a function."""
 
 NO_F_IN_SPACE = (
     "In two or three dimensions f has four or six, and is not kept. The solution has the density, "
@@ -192,43 +165,7 @@ class Solution(eqx.Module):
         return self.f - self.eta * self.equilibrium[..., None, None, :]
 
     def __repr__(self) -> str:
-        grid, times = self.grid, self.times
-        arrays = {name: getattr(self, name) for name in ("density", "f", "eta", "E", "flux")}
-        shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
-        single = eqx.is_array(self.s) and not is_traced(self) and self.s.ndim == 0
-        values = f" for {self.describe()}" if single else ""
-        span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
-        unbounded = "the open line" if grid.ndim == 1 else "open space"
-        window = {"periodic": "", "open": f", a window on {unbounded}"}.get(
-            str(self.boundary), ", with the ends {} and {}".format(*self.ends)
-        )
-        cells = " × ".join(map(str, grid.shape))
-        domain = " × ".join(f"[{-axis.lx:g}, {axis.lx:g})" for axis in grid.axes)
-        lines = [
-            f"Solution by {self.method}{values}",
-            "  t: the steady state" if self.is_steady else f"  t: {span}{times[-1]:g}",
-            f"  x: {cells} cells on {domain}{window}",
-        ]
-        if grid.ndim == 1:
-            lines.append(f"  v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]")
-        lines.append(f"  holds: {shapes}")
-        if single and self.time_error is not None and self.steps:
-            error = np.asarray(self.time_error).max()
-            lines.append(f"  steps: {self.steps}, with an error below {error:.1e}")
-        if single and self.error is not None:
-            lines.append(f"  error: below {np.asarray(self.error).max():.1e}")
-        if single and isinstance(self.state, Census):
-            error = np.asarray(self.density_error).max()
-            lines.append(
-                f"  particles: {self.state.particles:,} in {self.steps} steps, with a standard "
-                f"error of up to {error:.1e} in the density"
-            )
-        if single and self.escaped is not None:
-            left, right = np.asarray(self.escaped)[-1]
-            lines.append(f"  escaped: {left:.5g} on the left, {right:.5g} on the right")
-        if single and self.exit_time is not None:
-            lines.append(f"  mean exit time: {self.exit_time:.5g}")
-        return "\n".join(lines)
+        return as_text(self)
 
     def density_at(
         self, x: ArrayLike, bin_width: ArrayLike | None = None
@@ -275,41 +212,4 @@ class Solution(eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """The fields as a labelled dataset, with the parameters as its attributes."""
-        import xarray
-
-        def labels(name: str, description: str) -> dict[str, str]:
-            unit = self.units.attributes(name.removesuffix("_error"))
-            return {"long_name": description, **unit}
-
-        def dims(axes: tuple[str, ...]) -> list[str]:
-            return [name for axis in axes for name in (positions if axis == "x" else [axis])]
-
-        grid, has_walls = self.grid, self.escape_rate is not None or self.escaped is not None
-        positions = {
-            name: (name, centres(axis.nx, axis.lx), labels("x", "position"))
-            for name, axis in zip(AXES, grid.axes, strict=False)
-        }
-        speeds = {"v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity"))}
-        return xarray.Dataset(
-            {
-                name: (dims(axes), np.asarray(getattr(self, name)), labels(name, description))
-                for name, (axes, description) in FIELDS.items()
-                if getattr(self, name) is not None
-            },
-            coords={
-                "t": ("t", np.array(self.times), labels("t", "time")),
-                **positions,
-                **(speeds if grid.ndim == 1 else {}),
-                **({"end": list(SIDES)} if has_walls else {}),
-            },
-            attrs={
-                **{name: float(value) for name, value in self.parameters.items()},
-                **{name: VARIES for name in DEFAULTS if getattr(self, name) is None},
-                **({"steady": 1} if self.is_steady else {}),
-                "boundary": ", ".join(dict.fromkeys(self.ends)),
-                "lx": grid.lx,
-                "lv": grid.lv,
-                "method": self.method,
-                "jaxlfp_version": __version__,
-            },
-        )
+        return as_dataset(self)

@@ -22,15 +22,22 @@ class State(eqx.Module):
     """A distribution f(x, v) at one time, in a form that suits some method.
 
     Results store their state field by field, so the fields of a subclass are part of the format.
+
+    Attributes:
+        changing: the name of the field that changes with time.
+        is_series: it is a Fourier series on a periodic line, so sums over the grid are integrals.
+        keeps_accounts: mass may enter or leave it, and it knows how much was `released`.
     """
 
     changing: ClassVar[str] = "values"
+    is_series: ClassVar[bool] = True
+    keeps_accounts: ClassVar[bool] = False
 
-    @abc.abstractmethod
     def modes_at(
         self, grid: Grid, v: Float[Array, " m"]
     ) -> tuple[Complex[Array, "nk m"], list[Check]]:
         """The Fourier modes in x at any velocities, and whether they are resolved."""
+        raise ValueError("This distribution is not a Fourier series, and has no modes.")
 
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
         """f at points that broadcast, and whether it is resolved."""
@@ -45,6 +52,10 @@ class State(eqx.Module):
         """The width in v of its broadest part, if that is known in closed form."""
         return None
 
+    def released(self) -> Scalar | None:
+        """The mass at t = 0, if it `keeps_accounts` and no more has been added since."""
+        return None
+
     def rewound(self, frame: Any) -> Self:
         """The same run at another time, given the value of the field that changes with time."""
         return dataclasses.replace(self, **{self.changing: frame})
@@ -53,6 +64,8 @@ class State(eqx.Module):
 class PointwiseState(State):
     """A distribution that is known at every x, of which the grid shows only samples."""
 
+    is_series = False
+
     @abc.abstractmethod
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
         """The density at x, or its means over bins there, and whether it is resolved."""
@@ -60,11 +73,6 @@ class PointwiseState(State):
     @abc.abstractmethod
     def mass(self) -> Scalar:
         """The mass in the whole domain."""
-
-    def modes_at(
-        self, grid: Grid, v: Float[Array, " m"]
-    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        raise ValueError("This distribution is not a Fourier series, and has no modes.")
 
 
 class OpenState(PointwiseState):
@@ -89,9 +97,7 @@ class SpaceState(PointwiseState):
 class MeshState(PointwiseState):
     """A distribution on grids that its method has chosen, between ends of any kind."""
 
-    @abc.abstractmethod
-    def released(self) -> Scalar | None:
-        """The mass at t = 0, or None if more has been added since."""
+    keeps_accounts = True
 
 
 class Paths(eqx.Module):
@@ -124,14 +130,10 @@ class Census(State):
     first_mass: Scalar | None
     paths: Paths | None
 
-    def modes_at(
-        self, grid: Grid, v: Float[Array, " m"]
-    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        raise ValueError("Counts of particles have no modes.")
+    is_series, keeps_accounts = False, True
 
     def kinds_of_ends(self) -> Names:
         return self.left, self.right
 
     def released(self) -> Scalar | None:
-        """As for a `MeshState`."""
         return self.first_mass

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from ..diagnostics import summary
 from ..model.boundaries import EXITS
 from ..model.solution import Solution
-from ..model.state import Census, MeshState, PointwiseState
 from .canvas import (
     caption,
     distribution_of,
@@ -75,7 +74,7 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
     for name, values in summary(solution).items():
         label = name.replace("_", " ")
         ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
-    if not isinstance(solution.state, PointwiseState | Census):  # Such a state has only masses.
+    if solution.state.is_series:  # Any other has only masses.
         ax.set_yscale("log", nonpositive="mask")
         thin_ticks(ax.yaxis)
     ax.set(xlabel=labelled("t", solution.units.t), title="Diagnostics")
@@ -104,7 +103,7 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     """The main plots in one new figure, with f at the saved time `index`."""
     if solution.grid.ndim > 1:
         return caption(overview_in_space(solution, index), solution, title)
-    if isinstance(solution.state, MeshState | Census):
+    if solution.state.keeps_accounts:
         return caption(_overview_with_any_ends(solution, index), solution, title)
     is_open = solution.boundary == "open"
     if solution.f is None and not is_open:

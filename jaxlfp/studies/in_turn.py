@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..methods.particles import Particles
-from ..model.solution import FIELDS, Solution
+from ..model.dataset import FIELDS
+from ..model.solution import Solution
 from ..support.arguments import as_float
 from ..support.progress import progress_bar
 from .devices import Members, Swept

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
-from ..solver import densities
 from ..support.precision import compiled
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .model import Model
+from .prediction import densities
 
 Amplitude = Literal["common", "each"] | None
 

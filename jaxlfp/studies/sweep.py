@@ -14,9 +14,9 @@ from ..methods.base import AnyMethod
 from ..methods.discrete_ordinates import STEADY
 from ..methods.particles import Particles
 from ..model import footprint
+from ..model.dataset import FIELDS
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..model.solution import FIELDS
 from ..solver import Save
 from ..support import arguments
 from ..support.checks import Report, warn

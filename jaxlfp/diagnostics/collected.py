@@ -1,0 +1,58 @@
+"""All the diagnostics that suit a solution, at once."""
+
+import inspect
+
+from jaxtyping import Array, Float
+
+from ..model.solution import Solution
+from ..support.checks import Report
+from ..support.precision import compiled
+from ..support.tracing import is_traced
+from .masses import (
+    exit_time_distribution,
+    mass,
+    mass_in_window,
+    survival,
+)
+from .moments import energy_and_checks, field_energy
+from .over_v import distance_to_equilibrium, energies, quadrature_check, relative_entropy
+
+
+def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
+    """The diagnostics that suit this solution and have one value for each time, by name."""
+    if not solution.state.is_series:
+        return _masses(solution)
+    pairs, report = _summary(solution)
+    found = report.enforce(dict(pairs))
+    if solution.moments is not None and not is_traced(solution):
+        energy, verdicts = energy_and_checks(solution, solution.moments)
+        found |= {} if verdicts.failures else {"total_energy": energy}
+    return found
+
+
+def _masses(solution: Solution) -> dict[str, Array]:
+    found = {"mass": mass(solution)}
+    if "open" in solution.ends and solution.grid.ndim == 1:
+        found["mass_in_window"] = mass_in_window(solution)
+    walls = solution.escaped is not None
+    if solution.state.released() is not None:
+        if walls or solution.lost is not None:
+            found["survival"] = survival(solution)
+        if walls and solution.escape_rate is not None:
+            found["exit_time_distribution"] = exit_time_distribution(solution)
+    return found
+
+
+@compiled
+def _summary(solution: Solution) -> tuple[list[tuple[str, Array]], Report]:
+    """All in one compilation. The pairs keep their order, which a dictionary would lose."""
+    found = {"mass": mass(solution)}
+    if solution.E is not None:
+        found["field_energy"] = field_energy(solution)
+    if solution.f is None or solution.equilibrium is None:
+        return list(found.items()), Report([])
+    for diagnostic in (relative_entropy, distance_to_equilibrium):
+        found[diagnostic.__name__] = inspect.unwrap(diagnostic)(solution)
+    parts = inspect.unwrap(energies)(solution)._asdict()
+    found |= {f"energy_{part}": value for part, value in parts.items() if value is not None}
+    return list(found.items()), Report([quadrature_check(solution)])

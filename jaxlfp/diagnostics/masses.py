@@ -1,0 +1,68 @@
+"""How much mass there is, and when it leaves."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..model.solution import Solution
+from ..model.state import Census, MeshState, OpenState, SpaceState
+from ..support.precision import compiled, in_float64
+
+
+def mass(solution: Solution) -> Float[Array, " nt"]:
+    """∫ρ dx, over the whole domain, which at an open end goes beyond the window."""
+    if isinstance(solution.state, Census):
+        return solution.state.masses
+    if isinstance(solution.state, MeshState):
+        return _mass_on_a_mesh(solution.state.rewound(solution.frames))
+    return _mass(solution)
+
+
+@in_float64
+@compiled
+def _mass_on_a_mesh(state: MeshState) -> Float[Array, " nt"]:
+    return state.mass()
+
+
+@compiled
+def _mass(solution: Solution) -> Float[Array, " nt"]:
+    if isinstance(solution.state, OpenState | SpaceState):
+        return jnp.full(len(solution.times), solution.state.mass())
+    return solution.density.sum(-1) * solution.grid.dx
+
+
+def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
+    """∫ρ dx from −lx to lx. On the open line it is exact, however few the cells."""
+    if solution.grid.ndim > 1:
+        raise ValueError("mass_in_window is for one dimension only.")
+    length = 2 * solution.grid.lx
+    if isinstance(solution.state, Census):
+        return length * solution.density.mean(-1)
+    return length * solution.density_at(0.0, bin_width=length)
+
+
+def survival(solution: Solution) -> Float[Array, " nt"]:
+    """The share of the initial mass that has neither reached an absorbing wall nor been lost."""
+    return mass(solution) / _released(solution, "survival")
+
+
+def exit_time_distribution(solution: Solution) -> Float[Array, " nt"]:
+    """The probability density of the time at which a particle leaves through either wall.
+
+    Without a loss it is the rate at which the survival falls. `escape_rate` has each wall's part.
+    """
+    solution.require_more_than_counts("exit_time_distribution")
+    if solution.escape_rate is None:
+        raise ValueError("This solution has no wall through which a particle could leave.")
+    return solution.escape_rate.sum(-1) / _released(solution, "exit_time_distribution")
+
+
+def _released(solution: Solution, name: str) -> Array:
+    """The mass at t = 0, if the solution holds no other."""
+    if not solution.state.keeps_accounts:
+        return mass(solution)  # Nothing leaves.
+    if solution.is_steady or (first := solution.state.released()) is None:
+        raise ValueError(
+            f"{name} follows the initial particles in time, and cannot take a steady state, a "
+            "source or an Inflow. Use mass and escape_rate."
+        )
+    return first

@@ -1,0 +1,94 @@
+"""The flux and the energy: the first two moments in v, and what the field holds."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..model.solution import Moments, Solution
+from ..support.checks import Check, Report
+from ..support.precision import compiled, in_float64
+from ..support.special import largest, quotient, relative
+from ..transforms.characteristics import Evolved
+from ..transforms.moments import moments_in_closed_form
+from .over_v import require_bounded
+
+_POOR, _UNKNOWN = 1e-3, 0.1  # A moment with these relative errors draws a warning, and is refused.
+_SMALLEST_FLUX = 1e-3
+
+
+def flux(solution: Solution) -> Float[Array, "nt nx"]:
+    """The flux J = ε^{1−2s}∫vf dv, with ∂t ρ + ∂x J = ∫S dv − λρ.
+
+    For s ≤ ½ the integral is a principal value.
+    """
+    if solution.flux is not None:
+        return solution.flux
+    result, report = _flux(solution, _moments(solution, "flux"))
+    return report.enforce(result)
+
+
+def current(solution: Solution) -> Float[Array, "nt nx"]:
+    """The current of a plasma of unit charge, which is its `flux`."""
+    return flux(solution)
+
+
+def total_energy(solution: Solution) -> Float[Array, " nt"]:
+    """½ε^{2−2s}∫∫v²f, plus the potential energy of the force, on a periodic domain.
+
+    It is finite at s = 1 or without noise. Only collisions change it, and a force that changes in
+    time or has a mean. With `Poisson` the potential energy is ∫E²dx/(2·strength).
+    """
+    result, report = energy_and_checks(solution, _moments(solution, "total energy"))
+    return report.enforce(result)
+
+
+@in_float64
+def _moments(solution: Solution, name: str) -> Moments:
+    if solution.moments is not None:
+        return solution.moments
+    if not isinstance(solution.state, Evolved):
+        others = "Exact() or VelocityFourier() on a periodic line"
+        others += ", or DiscreteOrdinates()" * (name == "flux")
+        raise ValueError(f"This {solution.method} solution does not give the {name}. Use {others}.")
+    return moments_in_closed_form(solution.state, solution.frames, solution.grid)
+
+
+@compiled
+def _flux(solution: Solution, moments: Moments) -> tuple[Array, Report]:
+    # A flux that would take the whole run to move the density by a thousandth counts as none.
+    duration = solution.times[-1]
+    least = quotient(_SMALLEST_FLUX * largest(solution.density) * solution.grid.lx, duration)
+    error = relative(largest(moments.flux_error), jnp.maximum(largest(moments.flux), least))
+    cause = "s or eps is too small, or skew gives the velocity too fat a tail"
+    return moments.flux, _known_to(error, "flux", cause)
+
+
+@compiled
+def energy_and_checks(solution: Solution, moments: Moments) -> tuple[Array, Report]:
+    """`total_energy`, and whether it is finite and known."""
+    s, eps = solution.s[..., None], solution.eps[..., None]
+    energy = eps ** (2 - 2 * s) * moments.mean_square / 2 + moments.potential_energy
+    is_finite = Check(
+        jnp.all((solution.s == 1) | (jnp.asarray(solution.noise) == 0)),
+        0,
+        "Lévy jumps give an infinite kinetic energy. total_energy needs s = 1 or noise = 0.",
+        fatal=True,
+    )
+    error = relative(largest(moments.mean_square_error), largest(moments.mean_square))
+    cause = 'f has a fat tail, or eps is so small that this needs save="f"'
+    return energy, Report([is_finite]).joined(_known_to(error, "kinetic energy", cause))
+
+
+def _known_to(error: Array, name: str, cause: str) -> Report:
+    message = f"The {name} is known only to {{value:.1e}}: {cause}."
+    return Report(
+        [Check(error < _UNKNOWN, error, message, fatal=True), Check(error < _POOR, error, message)]
+    )
+
+
+@compiled
+def field_energy(solution: Solution) -> Float[Array, " nt"]:
+    """½∫E² dx, for the whole force E."""
+    require_bounded(solution)
+    if solution.E is None:
+        raise ValueError("This solution has no field. Give the Problem a force.")
+    return (solution.E**2).sum(-1) * solution.grid.dx / 2
