@@ -15,7 +15,7 @@ from .model.features import Feature
 from .model.grid import Grid, velocities
 from .model.medium import Medium
 from .model.problem import Problem
-from .model.profiles import Point, Profile, Term, ThermalTerm
+from .model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from .model.resolution import finite, resolved_in_x
 from .model.sampling import Columns, Samples, columns, sample_density, sample_state
 from .model.solution import Solution
@@ -27,14 +27,12 @@ from .support.special import largest
 from .transforms.mixture import Mixture
 from .transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
 from .transforms.spectrum import Spectrum, Table
-from .velocity.nodal import Nodal
+from .velocity.nodal import NODAL_TOLERANCE, Nodal
 
 S = TypeVar("S", bound=State)
 
 # The samples between the centres need only one velocity in each panel.
 _STRIDE = NODES_IN_A_PANEL
-# The grid in v is good for about this, so no check on what comes from it asks for more.
-NODAL_TOLERANCE = 1e-3
 
 
 class Start(eqx.Module, Generic[S]):
@@ -73,13 +71,9 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
     elif callable(initial):
         samples = sample_state(initial, v, columns(v, grid, stride=1), grid)
         state, checks = _from_nodes(samples, problem.s, grid, tolerance)
-    elif initial.shape == (grid.nx, grid.nv):
-        state, checks = _from_nodes(Samples(initial), problem.s, grid, tolerance)
     else:
-        raise ValueError(
-            f"initial has shape {initial.shape}, but the grid needs (nx, nv) = "
-            f"{(grid.nx, grid.nv)}. Sample it at grid.x[:, None] and grid.v."
-        )
+        grid.require_table("initial", initial.shape)
+        state, checks = _from_nodes(Samples(initial), problem.s, grid, tolerance)
     return Start(state, as_float(problem.start), checks)
 
 
@@ -131,8 +125,7 @@ def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]
     checks += [in_range("width", width) for width in widths]
     if not is_thermal.any():
         return shapes, checks
-    message = "LocalEquilibrium needs friction above 0, or there is no equilibrium. Use Gaussian."
-    checks.append(Check(medium.friction != 0, 0, message, fatal=True))
+    checks.append(has_local_equilibrium(medium.friction != 0))
     return shapes._replace(
         widths=shapes.widths * jnp.where(is_thermal, medium.thermal_speed, 1.0),
         skews=None if medium.skew is None else medium.skew * is_thermal,

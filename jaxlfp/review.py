@@ -10,6 +10,7 @@ from .initial import Start
 from .model.grid import Grid
 from .model.medium import Medium
 from .model.problem import Equation
+from .model.resolution import point_is_resolved
 from .stepping.scheme import Fields
 from .support.arguments import Scalar
 from .support.checks import Check, Report, all_hold
@@ -23,7 +24,6 @@ from .velocity.scale import lv_check
 
 _FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
 _GROSS_MISS = 0.02
-_POINT_TOLERANCE = 1e-7
 
 
 def review(
@@ -92,11 +92,7 @@ def _point_check(fields: Fields, grid: Grid) -> Check:
     values = jax.lax.stop_gradient(fields.get("f", fields["density"][..., None]))
     sizes = largest(grid.to_modes(values.swapaxes(0, 1)), axis=-1)
     error = largest(relative(largest(sizes[-2:], axis=0), sizes[0])) * (grid.nx > 1)
-    message = (
-        f"nx = {grid.nx} resolves the release from a Point only to {{value:.1e}}: it is still too "
-        'narrow. Raise nx, save later times, or use boundary="open", where nx does not matter.'
-    )
-    return Check(error < _POINT_TOLERANCE, error, message)
+    return point_is_resolved(error, grid)
 
 
 def _lv_advice(

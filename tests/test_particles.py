@@ -321,7 +321,7 @@ POINT = lfp.Gaussian(lfp.Point((0.0, 3.0)))
         (lambda: _solve(np.ones((24, 16))), "Particles cannot take this initial"),
         (lambda: _solve(lfp.Gaussian(0.0)), "no particles to draw"),
         (lambda: _solve(lfp.Gaussian(), boundary="open"), "must have decayed"),
-        (lambda: _solve(lfp.LocalEquilibrium(), friction=0), "needs a friction that is above 0"),
+        (lambda: _solve(lfp.LocalEquilibrium(), friction=0), "needs friction above 0"),
         (lambda: _solve(POINT, PLANE, boundary="absorbing"), "Point behind a wall"),
         (lambda: _solve(POINT, PLANE, force=lambda t, x: -x[0]), "must return 2 components"),
         (lambda: _solve(POINT, PLANE, boundary=lfp.Inflow(jnp.exp)), "an Inflow in two or three"),

@@ -159,8 +159,5 @@ def _read_initial(path: Path, grid: Grid) -> np.ndarray | Solution:
         array = np.lib.format.open_memmap(path, mode="r")
     except (EOFError, ValueError) as error:
         raise ValueError(f"{path} is truncated, or is not a .npy file of numbers.") from error
-    if array.shape != (grid.nx, grid.nv):
-        raise ValueError(
-            f"{path} has shape {array.shape}, but the grid needs (nx, nv) = {(grid.nx, grid.nv)}."
-        )
+    grid.require_table(str(path), array.shape)
     return np.array(array, dtype=array.dtype.newbyteorder("="))

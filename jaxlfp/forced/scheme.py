@@ -154,7 +154,7 @@ class Kinetic(AdaptiveScheme):
         if self.with_f:
             fields |= {"frames": records["frames"], "f": jax.vmap(self.on_grid)(records["frames"])}
         in_x, equation = self.resolved_in_x(records), self.equation
-        drift = largest(records["E"]) * equation.collision_time / equation.eps
+        drift = largest(records["E"]) * equation.mobility
         drift = jnp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
         runaway = self.with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
         error = jnp.maximum(in_x.value, largest(records["roughness"]))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..integrals.panels import horner, rule
+from ..integrals.rules import tanh_sinh
 from ..support.arguments import Scalar
 from ..support.special import abs_power, mean_decay, quotient
 
@@ -22,11 +23,7 @@ _SINH, _COSH = (np.array([1 / math.factorial(2 * n + odd) for n in range(7)]) fo
 # A time of this many radians or decay times is short, and so many Gauss nodes integrate G over it.
 _SHORT, _GAUSS_NODES = 2.0, 12
 _FORGOTTEN = 50.0  # An integrand that has fallen by exp(−50) is left out.
-# The tanh-sinh rule on (0, 1), which integrates a power of the distance from either end.
-_STEP = 1 / 48
-_T = _STEP * np.arange(-154, 155)
-_NODES = 1 / (1 + np.exp(-math.pi * np.sinh(_T)))
-_WEIGHTS = _STEP * math.pi * np.cosh(_T) * _NODES * _NODES[::-1]
+_NODES, _WEIGHTS = tanh_sinh(1 / 48, 154)
 
 
 class Oscillator(eqx.Module):

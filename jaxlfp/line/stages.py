@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..model.medium import Medium, skewed
+from ..model.medium import Medium, stable_exponent
 from ..support.arguments import Scalar
 from ..support.special import abs_power, mean_decay
 from .oscillator import Oscillator
@@ -30,8 +30,7 @@ class Scatter(eqx.Module):
         return jnp.eye(2), jnp.array([0.0, self.drift])
 
     def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
-        size = abs_power(self.width * xi, 2 * self.s) / (2 * self.s)
-        return skewed(size, size * jnp.sign(xi), self.s, self.skew)
+        return stable_exponent(self.width * xi, self.s, self.skew)
 
 
 class Flow(Medium):
@@ -81,16 +80,16 @@ class Diffusion(Flow):
 
     def velocity(self, x: Array) -> Array:
         """The drift in v that the force keeps up."""
-        return self._mobility * (self.push - self.stiffness * x)
+        return self.mobility * (self.push - self.stiffness * x)
 
     def motion(self) -> Motion:
         kept = jnp.exp(-self._relaxed)
         moved = self.push / self.friction * self.elapsed * mean_decay(self._relaxed)
-        matrix = [[kept, 0.0], [-self._mobility * self.stiffness * kept, 0.0]]
+        matrix = [[kept, 0.0], [-self.mobility * self.stiffness * kept, 0.0]]
         return jnp.array(matrix), jnp.array([moved, self.velocity(moved)])
 
     def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
-        index, k = 2 * self.s, k - self._mobility * self.stiffness * xi
+        index, k = 2 * self.s, k - self.mobility * self.stiffness * xi
         gathered = self.diffusivity * self.elapsed * mean_decay(index * self._relaxed)
         in_x = gathered * abs_power(k, index)
         in_v = self.noise / (index * self.friction) * abs_power(xi, index)
@@ -100,7 +99,3 @@ class Diffusion(Flow):
     def _relaxed(self) -> Scalar:
         """The time, in units of that in which the trap draws a particle in."""
         return self.stiffness / self.friction * self.elapsed
-
-    @property
-    def _mobility(self) -> Scalar:
-        return self.collision_time / self.eps

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..initial import NODAL_TOLERANCE, Start, nodal_start
+from ..initial import Start, nodal_start
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -14,7 +14,7 @@ from ..stepping.scheme import Fields, Scheme
 from ..support.checks import Check
 from ..support.special import largest, relative
 from ..transforms.damping import follow
-from ..velocity.nodal import Nodal
+from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
 from .stepping import SteppingMethod
 

@@ -160,7 +160,7 @@ class _Scheme(AdaptiveScheme):
 
     def velocity(self, force: Any) -> Array:
         """The drift in v that a force keeps up."""
-        return force * self.equation.collision_time / self.equation.eps
+        return force * self.equation.mobility
 
     def equilibrium(self, force: Any) -> Float[Array, "... nv"]:
         return thermal_density(self.grid.v - self.velocity(force), self.equation)

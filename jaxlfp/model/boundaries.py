@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.checks import Check
 from .profiles import Point, Profile
 
 Names = tuple[str, str]
@@ -132,3 +133,13 @@ def as_given(end: End) -> str | End:
 def one_or_pair(names: Names) -> str | Names:
     """One name if both ends are of one kind."""
     return names[0] if names[0] == names[1] else names
+
+
+def point_is_inside(name: str, at: Any, lx: float, kinds: Names) -> Check:
+    """The check that one coordinate of a `Point` is not behind a wall."""
+    left, right = (kind in ("open", "periodic") for kind in kinds)
+    message = (
+        f"{name} has a Point behind a wall: {{value:g}} is outside the domain, whose walls stand "
+        f"at ±lx = ±{lx:g}."
+    )
+    return Check((left | (at >= -lx)) & (right | (at <= lx)), at, message, fatal=True)

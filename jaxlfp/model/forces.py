@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.precision import opaque
-from ..support.program import Program
+from ..support.program import Program, users_program
 from .grid import Grid
 from .sampling import broadcast
 from .vectors import number_or_vector
@@ -137,22 +137,13 @@ def _trace(function: External, nx: int) -> Program:
     def force(t: Array, x: Array) -> Array:
         return broadcast("force(t, x)", function(t, x), x.shape)
 
-    try:
-        return Program(force, *_arguments(nx))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "force(t, x) cannot be compiled. Write it with jax.numpy in place of numpy or "
-            "math, and with jnp.where in place of if."
-        ) from error
+    return users_program("force(t, x)", force, (), (nx,))
 
 
 def _takes_other_points(function: External, count: int) -> bool:
+    t, x = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((), (count,)))
     try:
-        jax.eval_shape(lambda t, x: broadcast("", function(t, x), x.shape), *_arguments(count))
+        jax.eval_shape(lambda t, x: broadcast("", function(t, x), x.shape), t, x)
     except Exception:  # It works on the grid, so whatever it raises here says that it needs that.
         return False
     return True
-
-
-def _arguments(count: int) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
-    return jax.ShapeDtypeStruct((), jnp.float64), jax.ShapeDtypeStruct((count,), jnp.float64)

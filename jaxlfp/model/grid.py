@@ -90,6 +90,14 @@ class Grid(eqx.Module):
         """The nk = nx//2 + 1 wavenumbers k ≥ 0 of a real function of x."""
         return np.arange(self.nx // 2 + 1) * (math.pi / self.lx)
 
+    def require_table(self, name: str, shape: tuple[int, ...]) -> None:
+        """Refuse an array that is not f at every point of this grid."""
+        if shape != (self.nx, self.nv):
+            raise ValueError(
+                f"{name} has shape {shape}, but the grid needs (nx, nv) = {(self.nx, self.nv)}. "
+                "Sample it at grid.x[:, None] and grid.v."
+            )
+
     def to_modes(self, values: Float[Array, "nx ..."]) -> Complex[Array, "nk ..."]:
         """The coefficients of exp(ik(x − x_0)), along the first axis."""
         return jnp.fft.rfft(values, axis=0, norm="forward")

@@ -69,6 +69,11 @@ class Medium(eqx.Module):
         """D/ν^{2s}, the coefficient of (−Δx)^s in the limit of small ε."""
         return self.noise / self.friction ** (2 * self.s)
 
+    @property
+    def mobility(self) -> Scalar:
+        """ε^{2s−1}/ν, the drift in v that a unit force keeps up."""
+        return self.collision_time / self.eps
+
     def tau(self, elapsed: Any) -> Scalar:
         """A time in units of δ."""
         return jnp.minimum(elapsed / self.delta, _LONGEST)
@@ -93,6 +98,12 @@ class Medium(eqx.Module):
 def skewed(even: Any, odd: Any, s: Any, skew: Any) -> Any:
     """even + i·odd·β tan πs, which stays real if `skew` is None."""
     return even if skew is None else even + 1j * (skew * jnp.tan(math.pi * s) * odd)
+
+
+def stable_exponent(xi: Any, s: Any, skew: Any) -> Any:
+    """−ln of the transform of the equilibrium whose thermal speed is 1."""
+    size = abs_power(xi, 2 * s) / (2 * s)
+    return skewed(size, size * jnp.sign(xi), s, skew)
 
 
 def skew_has_a_law(s: Any, skew: Any) -> Check:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.checks import Check
 from .vectors import number_or_vector
 
 
@@ -137,6 +138,15 @@ class Beams(Profile):
             raise ValueError(f"In {ndim} dimensions drifts must have the shape ({ndim}, beams).")
         drifts: list[Any] = [tuple(drift) for drift in self.drifts.reshape(ndim, -1).T]
         return [Term(self.density, 1 / len(drifts), drift, self.width, 1.0) for drift in drifts]
+
+
+def has_local_equilibrium(holds: Any) -> Check:
+    """The check that the friction is one for which `LocalEquilibrium` has a meaning."""
+    message = (
+        "LocalEquilibrium needs friction above 0 that does not depend on v, or there is no "
+        "equilibrium. Use Gaussian."
+    )
+    return Check(holds, 0, message, fatal=True)
 
 
 def _density(density: Any) -> Density:

@@ -16,6 +16,8 @@ from .sampling import OFFSET, Columns, Samples, parts_of_a_cell
 # The share of its peak that a state may have at an open edge: without a warning, and at all.
 _FADED, _CUT_OFF = 1e-7, 1e-4
 _SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
+_POINT_TOLERANCE = 1e-7
+_FEWEST_FOR_TWO = 8  # With fewer cells, the last mode but one is part of any solution.
 
 
 def finite(values: Array) -> Check:
@@ -49,20 +51,38 @@ def resolved_in_x(
         jnp.maximum, (largest(t.at_centres[:, chosen.between]) for t in terms), miss
     )
     error = relative(miss, size)
-    unresolved = (
-        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
-        "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the "
-        "grid."
-    )
     unseen = (
         "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
         "narrow for the grid, or lies outside it: change nx, lx or lv."
     )
     is_given = all(term.fine is None for term in terms)
     return [
-        Check(~(error > tolerance), error, unresolved),
+        start_is_resolved(error, tolerance, grid),
         Check(is_given | (size != 0), 0, unseen, in_v=True),
     ]
+
+
+def start_is_resolved(error: Array, tolerance: float, grid: Grid) -> Check:
+    """The check on the relative error with which the grid in x holds an initial state."""
+    message = (
+        f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
+        "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the grid."
+    )
+    return Check(~(error > tolerance), error, message)
+
+
+def point_is_resolved(error: Array, grid: Grid) -> Check:
+    """The check on the relative size of the last modes that a `Point` has on a periodic grid."""
+    message = (
+        f"nx = {grid.nx} resolves the release from a Point only to {{value:.1e}}: it is still too "
+        'narrow. Raise nx, save later times, or use boundary="open", where nx does not matter.'
+    )
+    return Check(error < _POINT_TOLERANCE, error, message)
+
+
+def last_modes(cells: int) -> int:
+    """How many of the shortest waves to judge a grid by. Symmetry can empty every second mode."""
+    return 2 if cells >= _FEWEST_FOR_TWO else 1
 
 
 def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array:
@@ -71,8 +91,7 @@ def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array
     if grid.nx == 1:
         return jnp.zeros(())
     if between is None or fine is None:
-        # Symmetry can empty every second mode, so two are looked at where the grid has enough.
-        return largest(grid.to_modes(at_centres)[-2 if grid.nx >= 8 else -1 :])
+        return largest(grid.to_modes(at_centres)[-last_modes(grid.nx) :])
     modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(OFFSET)[:, None]
     beside = _miss(grid.from_modes(modes), between)
     return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))

@@ -134,8 +134,7 @@ def sample_state(
     if is_traced(values):
         with on_mesh_of(values):
             values = _safe_to_differentiate(function, values, v, grid)
-    if is_traced(values) or not np.isfinite(values).all():
-        values = without_overflow(values, np.abs(v), np.asarray(grid.lv))
+    values = without_overflow(values, v, grid)
     return _with_more_samples(
         values,
         lambda: at(where.between, v[chosen.between]),
@@ -178,12 +177,15 @@ def _safe_to_differentiate(
     return jnp.where(broken, jnp.nan, at(jnp.where(broken, grid.lv, row)))
 
 
-@compiled
-def without_overflow(
-    values: Float[Array, "nx n"], speed: Float[ArrayLike, " n"], lv: ArrayLike
-) -> Float[Array, "nx n"]:
+def without_overflow(values: Float[Array, "nx n"], v: Any, grid: Grid) -> Float[Array, "nx n"]:
     """Set NaN and infinity to 0 in a far tail that has decayed before it reaches them."""
+    if not is_traced(values) and np.isfinite(values).all():
+        return values
+    return _repaired(values, abs(v), np.asarray(grid.lv))
 
+
+@compiled
+def _repaired(values: Array, speed: Array, lv: ArrayLike) -> Array:
     def repaired(values: Array) -> Array:
         finite = jnp.isfinite(values)
         sizes = largest(jnp.where(finite, values, 0.0), axis=0)

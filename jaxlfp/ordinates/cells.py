@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..integrals.panels import rule
+from ..integrals.rules import lagrange
 from ..support.host import numpy_for
 
 
@@ -25,9 +27,7 @@ class Element(NamedTuple):
 
     def at(self, y: Any) -> Any:
         """Each ℓ_q at these points, along a new last axis."""
-        apart = self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))
-        factors = (y[..., None, None] - self.nodes) / apart
-        return numpy_for(y).where(np.eye(len(self.nodes), dtype=bool), 1.0, factors).prod(-1)
+        return lagrange(self.nodes, y)
 
     @property
     def left(self) -> np.ndarray:
@@ -43,8 +43,8 @@ class Element(NamedTuple):
 @functools.cache
 def element(order: int) -> Element:
     """The element with this many nodes."""
-    nodes, weights = legendre.leggauss(order)
-    to_legendre = np.linalg.inv(legendre.legvander(nodes, order - 1))
+    gauss = rule(order, closed=False)
+    nodes, weights, to_legendre = gauss.nodes, gauss.weights, gauss.to_legendre.T
     slopes = legendre.legval(nodes, legendre.legder(to_legendre)) * weights
     return Element((nodes + 1) / 2, weights / 2, to_legendre, slopes)
 
@@ -94,11 +94,11 @@ class Cells(eqx.Module):
     def up_to(self, x: Any) -> Any:
         """The weights, of shape (..., cells, order), that give the integral up to each x."""
         part = numpy_for(self, x).clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
-        rule = self.element
-        means = (rule.weights[:, None] * rule.at(part[..., None] * rule.nodes)).sum(-2)
+        own = self.element
+        means = (own.weights[:, None] * own.at(part[..., None] * own.nodes)).sum(-2)
         return (part * self.widths)[..., None] * means
 
     def projection(self, finer: "Cells") -> np.ndarray:
         """The matrix that projects values at the more numerous nodes of `finer` onto these."""
-        rule, own = finer.element, self.element
-        return (own.at(rule.nodes) * rule.weights[:, None] / own.weights).T
+        fine, own = finer.element, self.element
+        return (own.at(fine.nodes) * fine.weights[:, None] / own.weights).T

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid, centres, velocities
-from ..support.host import numpy_for, peak
+from ..support.host import numpy_for, peak, share
 from .state import Meshed
 
 F_ALLOWANCE = 2
@@ -44,9 +44,9 @@ class Estimate(NamedTuple):
 
 def of_the_mass(fine: Meshed, coarse: Meshed) -> Estimate:
     """The errors where only the total mass matters."""
-    error = _share(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
+    error = share(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
     highest = fine.nodal_density @ fine.cells.element.to_legendre[-1]
-    needs = _share(highest * fine.cells.widths, abs(fine.mass())[:, None])
+    needs = share(highest * fine.cells.widths, abs(fine.mass())[:, None])
     return Estimate(error, 0 * error, 0 * error, peak(needs, axis=0), _spill(fine))
 
 
@@ -79,29 +79,27 @@ class _Scale:
             # The grid's own velocities may miss the bulk of f.
             v = state.ordinates.velocities()
             highest = peak(state.f_on(self.x[grid.nx :], v), axis=(-2, -1))
-            self.f_size = highest * _share(self.size, peak(self.density[:, grid.nx :], axis=-1))
+            self.f_size = highest * share(self.size, peak(self.density[:, grid.nx :], axis=-1))
 
     def differences(self, other: Meshed) -> tuple[Any, Any]:
         """For each time: in the density, at points, on the mean and in what escaped; and in f."""
         state, xp = self.state, numpy_for(self.state, other)
         at_points = peak(self.density - other.density_at(self.x)[0], axis=-1)
         on_the_mean = self._mean(state.nodal_density - other.density_at(state.cells.x)[0])
-        escaped = _share(
-            peak(state.escaped - other.escaped, axis=-1), abs(state.mass()) + self.gone
-        )
-        density = xp.maximum(_share(xp.maximum(at_points, on_the_mean), self.size), escaped)
+        escaped = share(peak(state.escaped - other.escaped, axis=-1), abs(state.mass()) + self.gone)
+        density = xp.maximum(share(xp.maximum(at_points, on_the_mean), self.size), escaped)
         if self.f is None:
             return density, 0 * density
-        return density, _share(peak(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size)
+        return density, share(peak(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size)
 
     def roughness(self) -> Any:
         """For each cell, the largest share of the solution that is in its highest polynomial."""
         state, xp, sizes = self.state, numpy_for(self.state), self.size[:, None]
         highest = state.cells.element.to_legendre[-1] @ state.content.values
-        needs = _share(abs(highest.sum(-1)), sizes)
+        needs = share(abs(highest.sum(-1)), sizes)
         if self.f_size is not None:
             in_f = peak(highest @ state.ordinates.to_density(self.v).T, axis=-1)
-            needs = xp.maximum(needs, _share(in_f, F_ALLOWANCE * self.f_size[:, None]))
+            needs = xp.maximum(needs, share(in_f, F_ALLOWANCE * self.f_size[:, None]))
         # A singularity, as at a wall, is never smooth. It counts for less as its cell shrinks.
         between_points = 2 * self.grid.lx / max(_COMPARED, self.grid.nx)
         return peak(needs, axis=0) * xp.minimum(state.cells.widths / between_points, 1.0)
@@ -116,8 +114,4 @@ def _spill(state: Meshed) -> Any:
     masses = abs(state.cells.weights * state.nodal_density).sum(-1)
     is_last = np.zeros(masses.shape[-1])
     is_last[[0, -1]] = np.array(state.kinds_of_ends()) == "open"
-    return peak(_share(masses @ is_last, masses.sum(-1)))
-
-
-def _share(part: Any, whole: Any) -> Any:
-    return part / numpy_for(whole).where(whole == 0, 1.0, whole)
+    return peak(share(masses @ is_last, masses.sum(-1)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integrals.rules import lagrange
 from ..support.host import numpy_for
 
 _STENCIL = 8
@@ -16,10 +17,5 @@ def cardinal(positions: Any, count: int) -> Any:
     """
     xp, size = numpy_for(positions), min(_STENCIL, count)
     first = xp.clip(xp.floor(positions) - (size // 2 - 1), 0, count - size)[..., None]
-    offset, places = positions[..., None] - first, np.arange(count) - first
-    weights = 0.0
-    for own in range(size):
-        others = np.delete(np.arange(size), own)
-        lagrange = ((offset - others) / (own - others)).prod(-1, keepdims=True)
-        weights = weights + xp.where(places == own, lagrange, 0.0)
-    return weights
+    places, weights = np.arange(count) - first, lagrange(np.arange(size), positions - first[..., 0])
+    return sum(xp.where(places == own, weights[..., own, None], 0.0) for own in range(size))

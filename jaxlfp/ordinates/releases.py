@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from ..model.boundaries import of_x_and_v
+from ..model.boundaries import of_x_and_v, point_is_inside
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..model.profiles import Point, Profile, Term, ThermalTerm
+from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.sampling import broadcast, evaluate, without_overflow
 from ..model.solution import Solution
 from ..support.arguments import in_range
 from ..support.checks import Check
 from ..support.host import numpy_for, on_host, peak
 from ..support.precision import compiled
-from ..support.tracing import is_traced
 from ..velocity.equilibrium import stable_density
-from ..velocity.nodal import Nodal
+from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from . import media
 from .cells import Cells
 from .collisions import with_the_tails
@@ -29,7 +28,6 @@ from .state import Meshed
 _PARTS = 4  # A function is sampled this many times more finely than the nodes, in x and in v.
 _TAIL = 64  # It is sampled for so many nodes past the last, which gets that mass.
 _HERMITE = hermite_e.hermegauss(12)
-_NODAL_TOLERANCE = 1e-3
 
 
 class Release:
@@ -77,7 +75,7 @@ class Release:
             density: Any = term.density
             if isinstance(density, Point):
                 in_x = (density.mass * cells.at(self.position(density)) / cells.weights)[..., None]
-                checks.append(self._is_in_the_domain(density))
+                checks.append(point_is_inside(self.name, density.at, lx, self.problem.ends))
             else:
                 in_x = projected(density(x_in_window.ravel()))
             in_v, more = self._shape(term, cells.x, ordinates)
@@ -108,9 +106,7 @@ class Release:
     def _sampler(self, function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
         def sampled(x: Any, v: Any) -> Any:
             values = evaluate(f"{self.name}(x, v)", function, x, v)
-            if is_traced(values) or not np.isfinite(values).all():
-                values = without_overflow(values, abs(v[0]), np.asarray(self.grid.lv))
-            return on_host(values)
+            return on_host(without_overflow(values, v[0], self.grid))
 
         return sampled
 
@@ -136,13 +132,9 @@ class Release:
         self.earlier = on_host(solution.state)
 
     def _take_table(self, values: Any, s: Any, grid: Grid) -> None:
-        if values.shape != (grid.nx, grid.nv):
-            raise ValueError(
-                f"{self.name} has shape {values.shape}, but the grid needs (nx, nv) = "
-                f"{(grid.nx, grid.nv)}. Sample it at grid.x[:, None] and grid.v."
-            )
+        grid.require_table(self.name, values.shape)
         table = Nodal(values, s)
-        self.checks = [compiled(Nodal.resolved)(table, _NODAL_TOLERANCE)]
+        self.checks = [compiled(Nodal.resolved)(table, NODAL_TOLERANCE)]
         self.function = lambda x, v: (
             _between_centres(x[:, 0], grid) @ on_host(_interpolate(table, grid, v[0]))
         )
@@ -158,16 +150,6 @@ class Release:
             return point.at
         return (point.at + self.grid.lx) % (2 * self.grid.lx) - self.grid.lx
 
-    def _is_in_the_domain(self, point: Point) -> Check:
-        left, right = (end in ("open", "periodic") for end in self.problem.ends)
-        lx = self.grid.lx
-        message = (
-            f"{self.name} has a Point at x = {{value:g}}, outside the domain: a wall stands at "
-            f"±lx, and lx = {lx:g}."
-        )
-        holds = (left | (point.at >= -lx)) & (right | (point.at <= lx))
-        return Check(holds, point.at, message, fatal=True)
-
     def _shape(self, term: Term, x: Any, ordinates: Ordinates) -> tuple[Any, list[Check]]:
         """The shares of a term's unit mass, at each x if they depend on it."""
         checks = [in_range("drift", term.drift), in_range("width", term.width)]
@@ -178,14 +160,10 @@ class Release:
         friction = media.friction(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
         noise, at_rest = media.noise(problem, x), friction[..., 0]
         exists = (at_rest > 0).all() & (peak(friction - at_rest[..., None]) == 0)
-        message = (
-            "LocalEquilibrium needs a friction that is above 0 and does not depend on v. Use "
-            "Gaussian, or a function of (x, v)."
-        )
         xp = numpy_for(friction, noise, term)
         width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
         shares = _stable(term, width[..., None], problem.medium.skew, ordinates)
-        return shares, [*checks, Check(exists, 0, message, fatal=True)]
+        return shares, [*checks, has_local_equilibrium(exists)]
 
 
 _interpolate = compiled(Nodal.interpolate)

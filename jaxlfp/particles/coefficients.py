@@ -1,10 +1,8 @@
 """The force, the friction, the noise and the loss, wherever particles are."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,7 +11,7 @@ from ..model.forces import Harmonic
 from ..model.problem import Problem
 from ..model.sampling import broadcast
 from ..support.arguments import as_float
-from ..support.program import Program
+from ..support.program import Program, users_program
 
 
 class Coefficient(eqx.Module):
@@ -55,7 +53,7 @@ def force_of(problem: Problem, shape: tuple[int, int]) -> Coefficient | None:
             )
         return jnp.stack([broadcast("force(t, x)", part, shape[1:]) for part in parts])
 
-    return _compiled("force(t, x)", at, (), shape)
+    return Coefficient(users_program("force(t, x)", at, (), shape))
 
 
 def rate_of(problem: Problem, name: str, shape: tuple[int, int]) -> Coefficient | None:
@@ -69,19 +67,8 @@ def rate_of(problem: Problem, name: str, shape: tuple[int, int]) -> Coefficient 
         values = broadcast(label, rate(*map(_as_users_have_it, vectors)), shape[1:])
         return jnp.where(values >= 0, values, jnp.nan)
 
-    return _compiled(label, at, *[shape] * count)
+    return Coefficient(users_program(label, at, *[shape] * count))
 
 
 def _as_users_have_it(vectors: Array) -> Array:
     return vectors[0] if len(vectors) == 1 else vectors
-
-
-def _compiled(label: str, function: Callable[..., Array], *shapes: tuple[int, ...]) -> Coefficient:
-    try:
-        examples = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes)
-        return Coefficient(Program(function, *examples))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"Particles cannot compile {label}. Write it with jax.numpy in place of numpy or "
-            "math, and with jnp.where in place of if."
-        ) from error

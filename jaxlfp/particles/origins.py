@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..model.boundaries import Inflow, of_x_and_v
+from ..model.boundaries import Inflow, of_x_and_v, point_is_inside
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..model.profiles import Point, Profile, Term, ThermalTerm
+from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.resolution import decayed
 from ..model.sampling import broadcast, evaluate, without_overflow
 from ..support.arguments import as_float, in_range
@@ -93,7 +93,8 @@ class Origins:
         place = term.density
         if isinstance(place, Point):
             where: Any = column(place.at, self.grid.ndim)
-            mass, checks = float(place.mass), [self._is_inside(name, np.asarray(where))]
+            mass, pairs = float(place.mass), zip(np.ravel(where), self.grid.axes, strict=True)
+            checks = [point_is_inside(name, at, axis.lx, self.problem.ends) for at, axis in pairs]
         else:
             found = tabulate(self._density(place), [(-axis.lx, axis.lx) for axis in self.grid.axes])
             where, mass = found.table, found.mass
@@ -145,11 +146,8 @@ class Origins:
 
     def _require_an_equilibrium(self) -> None:
         friction = self.motion.friction
-        if friction.given.uses(1) if friction.varies else friction() == 0:
-            raise ValueError(
-                "LocalEquilibrium needs a friction that is above 0 and does not depend on v. Use "
-                "Gaussian, or a function of (x, v)."
-            )
+        exists = not friction.given.uses(1) if friction.varies else friction() != 0
+        has_local_equilibrium(exists).require()
 
     def _in_u(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
         """f(x, v) as a density in x and u, where v = scale·sinh u."""
@@ -158,8 +156,7 @@ class Origins:
             v = self.scale * np.sinh(u)
             with np.errstate(all="ignore"):
                 values: Any = concrete(evaluate(f"{name}(x, v)", function, x, v))
-            if not np.isfinite(values).all():
-                values = without_overflow(values, np.abs(v[0]), np.asarray(self.grid.lv))
+            values = without_overflow(values, v[0], self.grid)
             return np.asarray(values) * (self.scale * np.cosh(u))
 
         return at
@@ -207,12 +204,6 @@ class Origins:
             for sizes, axis in pairs
             for check in decayed("initial density", sizes[is_open].max(), 1.0, axis)
         ]
-
-    def _is_inside(self, name: str, at: np.ndarray) -> Check:
-        left, right = (end in ("open", "periodic") for end in self.problem.ends)
-        lx = np.array([[axis.lx] for axis in self.grid.axes])
-        holds = ((left | (at >= -lx)) & (right | (at <= lx))).all()
-        return Check(holds, 0, f"{name} has a Point behind a wall, which stands at ±lx.", True)
 
 
 def _value(name: str, given: Any, *points: np.ndarray) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..model.grid import Grid
+from ..model.resolution import last_modes
 from ..support.arguments import Scalar
 from ..support.chunks import in_chunks
 from ..support.precision import matmul
@@ -53,8 +54,7 @@ def size_of_last_modes(modes: Complex[Array, "*modes"], grid: Grid) -> Scalar:
     """The largest of the shortest waves along any axis that has more than one cell."""
     sizes = [jnp.zeros(())]
     for index, (numbers, count) in enumerate(zip(_numbers(grid), grid.shape, strict=True)):
-        # Symmetry can empty every second mode, so two are looked at where the grid has enough.
-        (last,) = np.nonzero(np.abs(numbers) >= max(count // 2 - (count >= 8), 1))
+        (last,) = np.nonzero(np.abs(numbers) >= max(count // 2 + 1 - last_modes(count), 1))
         sizes.append(largest(jnp.take(modes, last, axis=index)))
     return largest(jnp.stack(sizes))
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from ..integrals.panels import rule
+from ..integrals.rules import tanh_sinh
 from ..support.arguments import Scalar
 from ..support.special import quotient
 
@@ -33,9 +34,7 @@ class Times(NamedTuple):
 
 def up_to(end: Array) -> tuple[Array, Array]:
     """Nodes and weights from 0 to each `end`, for a function that may be singular at both."""
-    t = _STEP * np.arange(-_STEPS, _STEPS + 1)
-    places = special.expit(math.pi * np.sinh(t))
-    weights = _STEP * math.pi * np.cosh(t) * places * places[::-1]
+    places, weights = tanh_sinh(_STEP, _STEPS)
     return end[..., None] * places, end[..., None] * weights
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from ..model.forces import Harmonic
 from ..model.grid import Grid, centres
 from ..model.problem import Problem
-from ..model.profiles import Point, Profile, Term, ThermalTerm
-from ..model.resolution import decayed, finite
+from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
+from ..model.resolution import decayed, finite, start_is_resolved
 from ..model.sampling import OFFSET, broadcast, evaluate
 from ..model.vectors import as_vector
 from ..support.arguments import as_float, in_range
@@ -69,10 +69,7 @@ def _puff(term: Term, motion: Motion, grid: Grid, is_open: bool) -> tuple[Puff, 
     width = as_float(term.width)
     checks.append(in_range("width", width))
     if isinstance(term, ThermalTerm):
-        message = (
-            "LocalEquilibrium needs friction above 0, or there is no equilibrium. Use Gaussian."
-        )
-        checks.append(Check(motion.friction != 0, 0, message, fatal=True))
+        checks.append(has_local_equilibrium(motion.friction != 0))
         width = motion.thermal_speed
     if isinstance(term.density, Point):
         at, more = as_vector("at", term.density.at, grid.ndim)
@@ -108,14 +105,10 @@ def _source(
         miss = periodic.from_modes(jax.lax.stop_gradient(modes) * back, grid) - beside
         error = largest(jnp.where(jnp.isfinite(beside), miss, 0.0))
         error = relative(error, jnp.maximum(size, error))
-    unresolved = (
-        f"nx = {grid.nx} resolves the initial density only to {{value:.1e}}: it has structure "
-        "finer than a cell. Raise nx, or raise lx if it has not decayed at the ends of the grid."
-    )
     unseen = "The initial density is 0 wherever it was sampled. It may be too narrow for the grid."
     checks = [
         finite(values),
-        Check(~(error > _TOLERANCE), error, unresolved),
+        start_is_resolved(error, _TOLERANCE, grid),
         Check((size != 0) | (beside is None), 0, unseen),
     ]
     if not is_open:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..model.boundaries import Names
 from ..model.grid import Grid, centres
+from ..model.resolution import point_is_resolved
 from ..model.state import SpaceState
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -22,7 +23,6 @@ from .motion import Map, Motion, times
 from .unbounded import Convolution
 
 _TOO_COLD = "A Point or a cold beam has no density until it has spread. Give it noise or a width."
-_POINT_TOLERANCE = 1e-7
 _ROUGHNESS = 1e-5  # The last coefficients of a panel overstate the error by about 100.
 
 
@@ -103,12 +103,7 @@ class Spread(SpaceState):
                 source, centre = source / grid.volume, centre - corner
                 sharpest = jnp.maximum(sharpest, periodic.size_of_last_modes(damping, grid))
             modes.append(source * damping * periodic.moved(grid, centre))
-        message = (
-            f"nx = {grid.nx} resolves the release from a Point only to {{value:.1e}}: it is still "
-            'too narrow. Raise nx, save later times, or use boundary="open".'
-        )
-        resolved = Check(sharpest < _POINT_TOLERANCE, sharpest, message)
-        return periodic.from_modes(_total(modes), grid), [resolved]
+        return periodic.from_modes(_total(modes), grid), [point_is_resolved(sharpest, grid)]
 
     def _in_open_space(self, x: Float[Array, "d n"] | None) -> tuple[Array, list[Check]]:
         """At any points, or else on the grid."""

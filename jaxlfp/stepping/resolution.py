@@ -4,8 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..integrals.rules import lagrange
 from ..model.forces import Field
 from ..model.grid import Grid
+from ..model.resolution import last_modes
 from ..model.sampling import parts_of_a_cell
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -22,8 +24,7 @@ _STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it deals the offset
 def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike = 0.0) -> Check:
     """Whether the last modes are still small: a force moves content to ever larger k."""
     last_paired = (grid.nx - 1) // 2
-    # Symmetry can empty every second mode, so two are looked at where the grid has enough.
-    last = largest(sizes[:, max(1, last_paired - (grid.nx >= 8)) :], axis=-1)
+    last = largest(sizes[:, max(1, last_paired + 1 - last_modes(grid.nx)) :], axis=-1)
     error = jnp.maximum(largest(relative(last, largest(sizes, axis=-1))), dropped)
     return Check(
         error < NX_TOLERANCE,
@@ -76,16 +77,16 @@ def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> S
     importance = jnp.where(at_an_end, occupied, 1.0)
 
     def misses(point: tuple[Scalar, Scalar, Array]) -> Array:
-        t, offset, lagrange = point
+        t, offset, weights = point
         at_centres, between = field.applied(t, grid), field.applied(t, grid, offset)
         series = grid.from_modes(grid.to_modes(at_centres) * grid.shift(offset))
         neighbours = at_centres[(np.arange(grid.nx)[:, None] + _STENCIL) % grid.nx]
-        polynomial = (neighbours * lagrange).sum(-1)
+        polynomial = (neighbours * weights).sum(-1)
         rows = jnp.stack([between - series, importance * (between - polynomial), between])
         # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
         return largest(jnp.where(jnp.isfinite(between), rows, 0.0), axis=-1)
 
-    found = field.for_each(misses, (instants, offsets, _lagrange_weights(offsets)))
+    found = field.for_each(misses, (instants, offsets, lagrange(_STENCIL, offsets)))
     from_series, from_polynomial, size = largest(found, axis=0)
     return relative(jnp.minimum(from_series, from_polynomial), size)
 
@@ -110,11 +111,3 @@ def _force_at_edges(field: Field, grid: Grid, t: Scalar, density: Array) -> Floa
     if field.is_pointwise:
         return field.applied(t, grid, 0.5) + field.induced(density * grid.shift(0.5), grid)
     return grid.from_modes(grid.to_modes(field(t, density, grid)) * grid.shift(0.5))
-
-
-def _lagrange_weights(offsets: np.ndarray) -> Float[np.ndarray, "offsets stencil"]:
-    columns = []
-    for node in _STENCIL:
-        others = _STENCIL[node != _STENCIL]
-        columns.append(np.prod((offsets[:, None] - others) / (node - others), axis=1))
-    return np.stack(columns, axis=1)

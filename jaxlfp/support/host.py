@@ -40,3 +40,8 @@ def frozen(tree: T) -> T:
 def peak(values: Any, axis: Any = None) -> Any:
     """`largest`, in NumPy where it can be."""
     return largest(values, axis) if is_traced(values) else np.abs(values).max(axis)
+
+
+def share(part: Any, whole: Any) -> Any:
+    """`relative`, in NumPy where it can be."""
+    return part / numpy_for(whole).where(whole == 0, 1.0, whole)

@@ -55,6 +55,17 @@ class Program(eqx.Module):
         return any(atom is variable for atoms in readers for atom in atoms)
 
 
+def users_program(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -> Program:
+    """A user's function of arrays with these shapes, or an error that says how to write it."""
+    try:
+        return Program(function, *(jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{label} cannot be compiled. Write it with jax.numpy in place of numpy or math, and "
+            "with jnp.where in place of if."
+        ) from error
+
+
 @dataclasses.dataclass(frozen=True)
 class _Code:
     jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)

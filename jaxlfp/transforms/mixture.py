@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..model.grid import Grid
-from ..model.medium import skewed
+from ..model.medium import stable_exponent
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.special import abs_power, largest, relative
+from ..support.special import largest, relative
 from ..velocity.equilibrium import skew_drift, stable_density
 from .spectrum import Spectrum
 
@@ -28,8 +28,7 @@ class Mixture(Spectrum):
 
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         xi = xi[..., None]
-        size = abs_power(self.widths * xi, 2 * self.s) / (2 * self.s)
-        exponent = skewed(size, size * jnp.sign(xi), self.s, self.skews) + 1j * self.drifts * xi
+        exponent = stable_exponent(self.widths * xi, self.s, self.skews) + 1j * self.drifts * xi
         return (self.densities[:, None] * jnp.exp(-exponent)).sum(-1)
 
     def width(self) -> Scalar:

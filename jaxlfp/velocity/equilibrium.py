@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..integrals.inversion import DECAY, Inverse, wavenumber_panels
-from ..model.medium import Medium, skewed
+from ..model.medium import Medium, skewed, stable_exponent
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import FOR_SAMPLERS, Check, Report
 from ..support.precision import compiled, in_float64
-from ..support.special import abs_power
 
 _NODES = 192
 _FASTEST = 1e150  # Its square is still a float64.
@@ -91,8 +90,7 @@ def _skewed_density(v: Array, s: Scalar, skew: Scalar) -> Array:
     """Along the real axis: near s = ½ skew leaves no ray on which both factors decay."""
     fixed_s, centre = jax.lax.stop_gradient((s, skew_drift(s, skew)))
     panels = wavenumber_panels(_reach(fixed_s), fixed_s)
-    size = abs_power(panels.nodes, 2 * s) / (2 * s)
-    values = jnp.exp(1j * centre * panels.nodes - skewed(size, size, s, skew))
+    values = jnp.exp(1j * centre * panels.nodes - stable_exponent(panels.nodes, s, skew))
     density = Inverse(panels, values, centre)(v)
     # Round-off may be negative where the law vanishes. The derivatives are left as they are.
     return density - jax.lax.stop_gradient(jnp.minimum(density, 0.0))

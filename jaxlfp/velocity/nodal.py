@@ -12,6 +12,9 @@ from ..support.precision import matmul
 from ..support.special import largest, relative
 from .quadrature import cosine_transform, envelope
 
+# The grid in v is good for about this, so no check on what comes from it asks for more.
+NODAL_TOLERANCE = 1e-3
+
 
 class Nodal(State):
     """f at the nodes, and between them the interpolant whose tail is |v|^(−1−2s).

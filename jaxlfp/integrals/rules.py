@@ -1,0 +1,22 @@
+"""Weights that integrate up to a singular end, and weights that interpolate."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..support.host import numpy_for
+
+
+def tanh_sinh(step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """2·count + 1 nodes on (0, 1), with weights for a power of the distance to either end."""
+    t = step * np.arange(-count, count + 1)
+    nodes = 1 / (1 + np.exp(-math.pi * np.sinh(t)))
+    return nodes, step * math.pi * np.cosh(t) * nodes * nodes[::-1]
+
+
+def lagrange(nodes: np.ndarray, points: Any) -> Any:
+    """The Lagrange polynomial of each node at these points, along a new last axis."""
+    is_own = np.eye(len(nodes), dtype=bool)
+    factors = (points[..., None, None] - nodes) / (nodes[:, None] - nodes + is_own)
+    return numpy_for(points).where(is_own, 1.0, factors).prod(-1)
