@@ -3,15 +3,14 @@
 from typing import NamedTuple, cast
 
 from .initial import Start
-from .methods.base import Method, Outcome
+from .methods.base import Method
 from .methods.stepping import SteppingMethod
 from .model.grid import Grid
 from .model.problem import Equation, Problem
-from .model.state import State
+from .model.state import Fields, Outcome, State
 from .review import review
 from .stepping.legs import Legs, steps_in_a_leg
 from .stepping.schedule import MOST_STEPS, Clock
-from .stepping.scheme import Fields
 from .support.arguments import Scalar, as_float
 from .support.checks import Report
 from .support.host import frozen

@@ -11,7 +11,7 @@ from .model.grid import Grid
 from .model.medium import Medium
 from .model.problem import Equation
 from .model.resolution import point_is_resolved
-from .stepping.scheme import Fields
+from .model.state import Fields
 from .support.arguments import Scalar
 from .support.checks import Check, Report, all_hold
 from .support.host import numpy_for, on_host

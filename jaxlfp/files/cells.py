@@ -3,6 +3,8 @@
 import csv
 import re
 
+from ..support.arguments import brief
+
 DELIMITERS = "\t;,| "
 MISSING = re.compile(r"|[-–—?.*]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
 
@@ -21,3 +23,17 @@ def is_comment(cells: list[str]) -> bool:
     """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is bad data."""
     error = len(cells) > 1 and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0])
     return cells[0].startswith("#") and not error
+
+
+def require_width(number: int, cells: list[str], width: int, delimiter: str) -> None:
+    """Refuse the line with this number, unless it has as many cells as the header."""
+    if any(cells[width:]) or len(cells) < width:
+        hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
+        raise ValueError(
+            f"Line {number} has {len(cells)} columns, but the header has {width}.{hint}"
+        )
+
+
+def fault(cell: str) -> str:
+    """What is wrong with a cell that should be a number."""
+    return f"is {brief(cell)}, not a number" if cell else "is empty"

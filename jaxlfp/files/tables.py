@@ -13,7 +13,7 @@ from ..model.labelled import REQUIRED, SPELLINGS, plain, recognise, required
 from ..model.observations import OPTIONAL, Observations
 from ..support.arguments import brief
 from . import numerals
-from .cells import DELIMITERS, MISSING, is_comment, split
+from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split
 from .results import PathLike
 from .text import read_text, require_file
 from .wide import from_wide
@@ -100,8 +100,9 @@ def _from_table(text: str, ndim: int) -> dict[str, np.ndarray]:
     for number, cells in measured or rows:
         for name in names:
             if not numerals.is_number(cell := cells[name]):
-                found = f"is {brief(cell)}, not a number" if cell else "is empty"
-                raise ValueError(f"Line {number}: {name} {found}. Correct it, or remove the row.")
+                raise ValueError(
+                    f"Line {number}: {name} {fault(cell)}. Correct it, or remove the row."
+                )
     numbers = [(number, cells[name]) for number, cells in measured for name in names]
     mark = numerals.decimal_mark(numbers, delimiter)
     # The rows without a density go last, as masked points for `Observations` to count.
@@ -128,11 +129,7 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str], ndim:
     if columns.get("sigma") == width and all(len(cells) == width for _, cells in below):
         below = [(number, [*cells, ""]) for number, cells in below]
     for number, cells in below:
-        if any(cells[len(header) :]) or len(cells) < len(header):
-            hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
-            raise ValueError(
-                f"Line {number} has {len(cells)} columns, but the header has {len(header)}.{hint}"
-            )
+        require_width(number, cells, len(header), delimiter)
     return [(n, {name: cells[index] for name, index in columns.items()}) for n, cells in below]
 
 

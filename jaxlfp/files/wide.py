@@ -7,7 +7,7 @@ import numpy as np
 from ..model.labelled import SPELLINGS, plain
 from ..support.arguments import brief
 from . import numerals
-from .cells import DELIMITERS, MISSING, is_comment, split
+from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split
 
 # A heading is a number, which may have a name before it and a unit after it: "t = 49 d".
 _HEADING = re.compile(
@@ -99,15 +99,10 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _whole(number: int, cells: list[str], width: int, delimiter: str) -> _Row:
-    if any(cells[width:]) or len(cells) < width:
-        hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
-        raise ValueError(
-            f"Line {number} has {len(cells)} columns, but the header has {width}.{hint}"
-        )
+    require_width(number, cells, width, delimiter)
     for column, cell in enumerate(cells[:width]):
         if not (numerals.is_number(cell) or (column and MISSING.fullmatch(cell))):
-            found = f"is {brief(cell)}, not a number" if cell else "is empty"
-            raise ValueError(f"Line {number}: column {column + 1} {found}. Correct it.")
+            raise ValueError(f"Line {number}: column {column + 1} {fault(cell)}. Correct it.")
     return number, cells[:width]
 
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..model.state import Fields
 from ..stepping.control import Controlled
 from ..stepping.loop import Runner
 from ..stepping.resolution import NX_TOLERANCE
-from ..stepping.scheme import Fields, wave_height
+from ..stepping.scheme import wave_height
 from ..support.checks import Check
 from ..support.host import on_host
 from ..support.precision import compiled

@@ -11,9 +11,10 @@ from ..integrals.panels import Panels, look_up
 from ..model.grid import Grid
 from ..model.problem import Equation
 from ..model.solution import Moments
+from ..model.state import Fields
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import AdaptiveScheme, Fields
+from ..stepping.scheme import AdaptiveScheme
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import matmul

@@ -1,8 +1,9 @@
 """The interface between `solve` and a method."""
 
 import abc
+import copy
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,12 +13,14 @@ from ..model.features import BY_VALUE, FORCES, UNSTEADY, Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
-from ..model.state import OpenState, State
+from ..model.state import OpenState, Outcome
 from ..stepping.schedule import Clock
-from ..stepping.scheme import Fields
 from ..support.arguments import Scalar, as_float
 from ..support.checks import Check
 from ..transforms.sampled import sample_velocities
+from ..velocity.quadrature import weights_bytes
+
+NOT_CONCRETE = "adapted needs concrete numbers. Call it outside jit and vmap."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,14 +55,6 @@ class Scope:
         return " together with ".join(feature.in_full for feature in next(pairs, ()))
 
 
-class Outcome(eqx.Module):
-    """What a method hands back: fields with time as their first axis, and its last state."""
-
-    fields: Fields
-    state: State
-    checks: list[Check]
-
-
 class AnyMethod(eqx.Module):
     """A way to solve the equation, which declares in `scope` what it takes."""
 
@@ -69,6 +64,12 @@ class AnyMethod(eqx.Module):
         """Refuse these features, unless this method takes them."""
         if refused := self.scope.refuses(features):
             raise ValueError(self._refusal(refused, features))
+
+    def replacing(self, name: str, value: Any) -> Self:
+        """A copy with one field changed, past the checks of its constructor."""
+        method = copy.copy(self)
+        object.__setattr__(method, name, value)
+        return method
 
     def _refusal(self, refused: str, features: frozenset[Feature]) -> str:
         from .catalogue import refusal  # It lists the subclasses of this class.
@@ -140,9 +141,7 @@ class Method(AnyMethod):
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # The samples of the initial state, their series in v, and the modes of those.
         sampling = 3 * grid.nx * sample_velocities(grid, refine=1).size
-        # The weights in v come from a matrix of cosines, with its angles and their copies.
-        weights = 8 * grid.nv**2 * with_f
-        return FLOAT_BYTES * (sampling + weights)
+        return FLOAT_BYTES * sampling + with_f * weights_bytes(grid.nv)
 
     @abc.abstractmethod
     def start(self, problem: Problem, grid: Grid) -> Start:
@@ -153,11 +152,3 @@ class Method(AnyMethod):
         self, equation: Equation, grid: Grid, start: Start, clock: Any, with_f: bool
     ) -> Outcome:
         """Solve up to the times of the clock that `plan` made. This runs compiled."""
-
-
-def exact_force_fields(equation: Equation, grid: Grid, count: int) -> Fields:
-    """What a run with a force reports, from a method that solves it without steps."""
-    if equation.field is None:
-        return {}
-    force = jnp.broadcast_to(equation.field.applied(jnp.zeros(()), grid), (count, grid.nx))
-    return {"E": force, "time_error": jnp.zeros(count), "steps": jnp.zeros((), int)}

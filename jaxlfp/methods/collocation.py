@@ -8,9 +8,10 @@ from ..initial import Start, nodal_start
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
+from ..model.state import Fields
 from ..stepping.loop import Run
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import Fields, Scheme
+from ..stepping.scheme import Scheme
 from ..support.checks import Check
 from ..support.special import largest, relative
 from ..transforms.damping import follow

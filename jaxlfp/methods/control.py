@@ -13,6 +13,7 @@ from ..initial import Start
 from ..model.features import FORCES
 from ..model.grid import Grid
 from ..model.problem import Equation
+from ..model.state import Outcome
 from ..stepping.control import HOPELESS, Controlled, Estimate, GivenStep, StepControl, Task
 from ..stepping.loop import Run, Runner
 from ..stepping.pulses import Pulses
@@ -25,7 +26,7 @@ from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.precision import compiled
 from ..support.tracing import is_traced
-from .base import Outcome, Scope
+from .base import Scope
 from .stepping import SteppingMethod
 
 

@@ -10,17 +10,19 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ..initial import Start, spectral_start
+from ..line.run import after, in_the_window
 from ..line.stages import Diffusion
 from ..line.start import line_start
 from ..model.features import FORCES, IN_SPACE, LINEAR, ONLY_ON_A_LINE, Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
-from ..model.state import OpenState
+from ..model.state import Fields, OpenState, Outcome
+from ..space import run as space
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import AdaptiveScheme, Fields
+from ..stepping.scheme import AdaptiveScheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -28,10 +30,8 @@ from ..support.special import abs_power
 from ..transforms.mixture import Mixture
 from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import thermal_density
-from . import in_space
-from .base import Outcome, Scope, exact_force_fields
+from .base import Scope
 from .control import ControlledMethod
-from .open_line import after, in_the_window
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
 
@@ -78,7 +78,7 @@ class DiffusionLimit(ControlledMethod):
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         if grid.ndim > 1:
-            return in_space.working_bytes(grid, self.refine)
+            return space.working_bytes(grid, self.refine)
         return super().working_bytes(grid, with_f)
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
@@ -99,7 +99,7 @@ class DiffusionLimit(ControlledMethod):
         return equation.field is not None and equation.linear is None
 
     def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
-        return in_space.solve(problem, grid, times, is_limit=True, refine=self.refine)
+        return space.solve(problem, grid, times, is_limit=True, refine=self.refine)
 
     def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
         return after(Diffusion, equation, start, elapsed, self.refine)
@@ -117,7 +117,7 @@ class DiffusionLimit(ControlledMethod):
         rates = scheme.rates + 1j * grid.wavenumbers * push / equation.friction
         modes = scheme.initial.values * jnp.exp(-rates * elapsed[:, None])
         fields = {"density": grid.from_modes(modes.T).T, "frames": modes[..., None]}
-        fields |= exact_force_fields(equation, grid, len(modes))
+        fields |= equation.exact_force_fields(grid, len(modes))
         if with_f:
             fields["f"] = fields["density"][..., None] * scheme.equilibrium(push)
         last = scheme.final(Progress(clock.times[-1], modes[-1]))

@@ -1,6 +1,5 @@
 """The method for walls, varying media, sources and steady states."""
 
-import copy
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from ..model.features import IN_SPACE, UNSTEADY, Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid, centres, velocities
 from ..model.problem import Problem, validate
+from ..model.state import Outcome
 from ..ordinates import media
 from ..ordinates.grids import Layout
 from ..ordinates.questions import Evolution, ExitTime, Question, Steady
@@ -22,7 +22,8 @@ from ..support.checks import Check, Report
 from ..support.host import frozen, numpy_for
 from ..support.precision import standard_rules
 from ..support.tracing import is_traced
-from .base import AnyMethod, Outcome, Scope
+from ..velocity.quadrature import weights_bytes
+from .base import NOT_CONCRETE, AnyMethod, Scope
 
 STEADY, EXIT_TIME = "steady", "exit_time"
 Times = tuple[float, ...] | str
@@ -78,15 +79,13 @@ class DiscreteOrdinates(AnyMethod):
         with jax.enable_x64(True), standard_rules():
             attempt, checks = free._attempt(problem, grid, times, save == "f")
         if is_traced(frozen(attempt.estimate)):
-            raise TypeError("adapted needs concrete numbers. Call it outside jit and vmap.")
+            raise TypeError(NOT_CONCRETE)
         Report([check for check in checks if check.fatal]).enforce(None)
-        fixed = copy.copy(self)
-        object.__setattr__(fixed, "layout", attempt.layout)
-        return fixed
+        return self.replacing("layout", attempt.layout)
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # Its own grids are bounded as it chooses them. This is for the weights that report on x.
-        return FLOAT_BYTES * (_WEIGHTS_FOR_A_POINT * grid.nx + 8 * grid.nv**2 * with_f)
+        return FLOAT_BYTES * _WEIGHTS_FOR_A_POINT * grid.nx + with_f * weights_bytes(grid.nv)
 
     def solve(self, problem: Problem, grid: Grid, times: Times, with_f: bool) -> Outcome:
         """The fields on the grid, at these times or in the steady state."""

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from ..initial import Start, spectral_start
+from ..line.run import after, in_the_window
 from ..line.stages import Flight
 from ..line.start import line_start
 from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
-from ..model.state import OpenState
+from ..model.state import Fields, OpenState, Outcome
+from ..space import run as space
 from ..stepping.schedule import Clock
-from ..stepping.scheme import Fields
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -24,9 +25,7 @@ from ..support.tracing import known_equal
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes
-from . import in_space
-from .base import Method, Outcome, Scope, exact_force_fields
-from .open_line import after, in_the_window
+from .base import Method, Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
 
@@ -56,7 +55,7 @@ class Exact(Method):
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         if grid.ndim > 1:
-            return in_space.working_bytes(grid, self.refine)
+            return space.working_bytes(grid, self.refine)
         sampling = self.refine * super().working_bytes(grid, with_f)
         return sampling + with_f * (
             tabulation_bytes(grid, self.refine) + inversion_bytes(grid, self.refine)
@@ -76,7 +75,7 @@ class Exact(Method):
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
     def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
-        return in_space.solve(problem, grid, times, is_limit=False, refine=self.refine)
+        return space.solve(problem, grid, times, is_limit=False, refine=self.refine)
 
     def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
         return after(Flight, equation, start, elapsed, self.refine)
@@ -105,5 +104,5 @@ class Exact(Method):
             return jax.tree.map(grid.from_modes, modes), checks
 
         fields, checks = over_times(at, elapsed)
-        fields |= {"frames": elapsed} | exact_force_fields(equation, grid, len(elapsed))
+        fields |= {"frames": elapsed} | equation.exact_force_fields(grid, len(elapsed))
         return Outcome(fields, last, checks)

@@ -10,8 +10,9 @@ from ..initial import Start
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation
+from ..model.state import Fields
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import Fields, Scheme
+from ..stepping.scheme import Scheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check

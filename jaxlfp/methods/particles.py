@@ -11,7 +11,7 @@ from ..model import footprint
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..model.state import Census, Paths
+from ..model.state import Census, Outcome, Paths
 from ..particles.estimates import Estimates
 from ..particles.jumps import WORDS_IN_A_KEY
 from ..particles.motion import LANES, Motion
@@ -25,7 +25,7 @@ from ..support.checks import Check, refuse_early
 from ..support.meshes import off_any_mesh
 from ..support.precision import compiled, standard_rules
 from ..support.tracing import is_staging, is_traced
-from .base import AnyMethod, Outcome, Scope
+from .base import AnyMethod, Scope
 
 _POINTS_OF_A_PATH = 2048
 _COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences of those.

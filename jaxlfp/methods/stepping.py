@@ -1,7 +1,6 @@
 """The interface of the methods that take time steps."""
 
 import abc
-import copy
 from typing import Self
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from ..initial import Start
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
+from ..model.state import Outcome
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule, schedule
@@ -18,7 +18,7 @@ from ..stepping.stepper import Stepper
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.precision import HOW_TO_ENABLE, compiled, float64_is_on
-from .base import Method, Outcome
+from .base import Method
 
 # A user's own loop has no known length, and is judged as if it took this many steps.
 _STEPS_OF_A_LOOP = 100
@@ -41,9 +41,7 @@ class SteppingMethod(Method):
 
     def with_unit_step(self) -> Self:
         """The same method with dt = 1."""
-        method = copy.copy(self)
-        object.__setattr__(method, "dt", 1.0)
-        return method
+        return self.replacing("dt", 1.0)
 
     def takes_steps(self, equation: Equation) -> bool:
         return True

@@ -1,6 +1,5 @@
 """The equation with a force, solved for the transform of f in v."""
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple, Self, cast
 
@@ -19,6 +18,7 @@ from ..model.features import FORCES, NUMBERS
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
+from ..model.state import Outcome
 from ..stepping.legs import Legs
 from ..stepping.loop import Runner
 from ..stepping.schedule import MOST_STEPS, Schedule
@@ -28,7 +28,7 @@ from ..support.host import frozen, on_host
 from ..support.tracing import is_staging, is_traced
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum
-from .base import Outcome, Scope
+from .base import NOT_CONCRETE, Scope
 from .control import Attempt, ControlledMethod
 
 _POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
@@ -101,7 +101,7 @@ class VelocityFourier(ControlledMethod):
         with jax.enable_x64(True):
             equation, start = frozen(self.accept(problem, grid, with_f))
             if is_traced((equation, start)) or is_staging():
-                raise TypeError("adapted needs concrete numbers. Call it outside jit and vmap.")
+                raise TypeError(NOT_CONCRETE)
             return self._adapted(equation, grid, start, times, with_f)
 
     def for_derivatives(
@@ -204,9 +204,7 @@ class VelocityFourier(ControlledMethod):
         return first_cover(posed, self.panels, may_split=self.dt is None)
 
     def _with(self, cover: Cover | None) -> Self:
-        method = copy.copy(self)
-        object.__setattr__(method, "cover", cover)
-        return method
+        return self.replacing("cover", cover)
 
     def _fits(self, posed: Posed, plan: Schedule) -> bool:
         # The search holds the frames of four runs, each of them complex.

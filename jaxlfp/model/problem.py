@@ -21,7 +21,7 @@ from .grid import Grid
 from .medium import Medium
 from .profiles import Point, Profile
 from .solution import Solution
-from .state import MeshState
+from .state import Fields, MeshState
 from .units import Units
 from .vectors import is_vector, number_or_vector, require_dimension
 
@@ -281,6 +281,13 @@ class Equation(Medium):
     def force(self, t: Scalar, density: Complex[Array, " nk"], grid: Grid) -> Float[Array, " nx"]:
         """E on the grid, given the modes of the density."""
         return jnp.zeros(grid.nx) if self.field is None else self.field(t, density, grid)
+
+    def exact_force_fields(self, grid: Grid, times: int) -> Fields:
+        """What a run with a force reports, from a method that solves it without steps."""
+        if self.field is None:
+            return {}
+        force = jnp.broadcast_to(self.field.applied(jnp.zeros(()), grid), (times, grid.nx))
+        return {"E": force, "time_error": jnp.zeros(times), "steps": jnp.zeros((), int)}
 
     def checks(self) -> list[Check]:
         if self.linear is None:

@@ -12,6 +12,9 @@ from ..support.checks import Check
 from .boundaries import Names
 from .grid import Grid
 
+Fields = dict[str, Array]
+"""Arrays named after the attributes of `Solution` that they fill."""
+
 COLD = (
     "A cold beam (width = 0) or a Point has no f until the noise has spread it. Use Exact() or "
     'DiffusionLimit(), with save="density", or with noise and only later times.'
@@ -137,3 +140,11 @@ class Census(State):
 
     def released(self) -> Scalar | None:
         return self.first_mass
+
+
+class Outcome(eqx.Module):
+    """What a method hands back: fields with time as their first axis, and its last state."""
+
+    fields: Fields
+    state: State
+    checks: list[Check]

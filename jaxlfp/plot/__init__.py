@@ -1,9 +1,10 @@
 """Figures. A function that takes `ax` draws there or on a new figure, and returns the axes."""
 
 from .canvas import caption
+from .overviews import overview
 from .particles import paths
 from .slopes import density_tails, tails
-from .solutions import animation, density, density_map, diagnostics, overview, phase_space
+from .solutions import animation, density, density_map, diagnostics, phase_space
 from .space import radial_profile, section, slices
 from .studies import comparison, members
 from .walls import escape, flux

@@ -10,6 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.vectors import AXES
 
@@ -19,6 +20,10 @@ _MOST_TICKS = 7  # More labels with a sign and two decimals would touch.
 _TITLE_WIDTH = 60
 _CAPTION_WIDTH = 64
 _MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
+# Matplotlib's own layout would measure every label twice, and double the time to draw.
+_MARGINS_OF_FOUR = {
+    "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.85, "wspace": 0.24, "hspace": 0.32
+}  # fmt: skip
 
 
 def given_or_new(ax: Axes | None) -> Axes:
@@ -27,6 +32,20 @@ def given_or_new(ax: Axes | None) -> Axes:
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", nbins=_MOST_TICKS)
     return ax
+
+
+def new_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """A new figure with up to three panels in a row, or four in a square."""
+    if count == 4:
+        figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
+    else:
+        figure, axes = plt.subplots(1, count, figsize=(4.4 * count, 4), layout="constrained")
+    return figure, list(np.ravel(axes))
+
+
+def cell_edges(axis: Grid) -> np.ndarray:
+    """The edges of the cells along one axis."""
+    return np.linspace(-axis.lx, axis.lx, axis.nx + 1)
 
 
 def caption(figure: Any, solution: Solution, title: str = "") -> Figure:

@@ -7,13 +7,12 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ..diagnostics import summary
-from ..model.boundaries import EXITS
 from ..model.solution import Solution
 from .canvas import (
     caption,
+    cell_edges,
     distribution_of,
     few_curves,
     given_or_new,
@@ -24,17 +23,9 @@ from .canvas import (
     time_label,
     time_marker,
 )
-from .particles import paths
-from .slopes import density_tails, tails
-from .space import overview_in_space
-from .walls import escape, flux
 
 _MOST_FRAMES = 120
 _VISIBLE = 0.01  # Below this share of its peak, f cannot be told from 0 in colour.
-# Matplotlib's own layout would measure every label twice, and double the time to draw.
-_MARGINS_OF_FOUR = {
-    "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.85, "wspace": 0.24, "hspace": 0.32
-}  # fmt: skip
 
 
 def density(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -88,7 +79,7 @@ def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
     """ρ over x and all the saved times, in colour."""
     require_a_line(solution)
     ax = given_or_new(ax)
-    edges = _x_edges(solution), _edges(np.array(solution.times))
+    edges = cell_edges(solution.grid), _edges(np.array(solution.times))
     mesh = ax.pcolormesh(*edges, np.asarray(solution.density), cmap="magma")
     ax.set(
         xlabel=labelled("x", solution.units.x),
@@ -97,51 +88,6 @@ def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
     )
     ax.figure.colorbar(mesh, ax=ax, label=labelled("ρ", solution.units.density))
     return ax
-
-
-def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
-    """The main plots in one new figure, with f at the saved time `index`."""
-    if solution.grid.ndim > 1:
-        return caption(overview_in_space(solution, index), solution, title)
-    if solution.state.keeps_accounts:
-        return caption(_overview_with_any_ends(solution, index), solution, title)
-    is_open = solution.boundary == "open"
-    if solution.f is None and not is_open:
-        figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-    else:
-        figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
-        (density_tails if is_open else tails)(solution, index, axes[1, 0])
-    if solution.f is None:
-        density_map(solution, axes.flat[1])
-    else:
-        phase_space(solution, index, axes.flat[1])
-    density(solution, axes.flat[0])
-    diagnostics(solution, axes.flat[-1])
-    return caption(figure, solution, title)
-
-
-def _overview_with_any_ends(solution: Solution, index: int) -> Figure:
-    panels: list[Any] = [density]
-    if solution.f is not None:
-        panels.append(lambda solution, ax: phase_space(solution, index, ax))
-    elif not solution.is_steady:
-        panels.append(density_map)
-    if solution.flux is not None:
-        panels.append(flux)
-    elif solution.paths is not None:
-        panels.append(paths)
-    if not solution.is_steady:
-        can_leave = solution.lost is not None or set(solution.ends) & set(EXITS)
-        panels.append(escape if can_leave else diagnostics)
-    if len(panels) == 4:
-        figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
-    else:
-        figure, axes = plt.subplots(
-            1, len(panels), figsize=(4.4 * len(panels), 4), layout="constrained"
-        )
-    for panel, ax in zip(panels, axes.flat, strict=True):
-        panel(solution, ax)
-    return figure
 
 
 def animation(solution: Solution, title: str = "") -> FuncAnimation:
@@ -176,7 +122,7 @@ def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
     """Draw the first frame, on scales that show every frame down to 1% of the peak."""
     v, height = np.asarray(solution.v), np.abs(frames).max((0, 1))
     mesh = ax.pcolormesh(
-        _x_edges(solution), _edges(v), frames[0].T, cmap="magma", vmin=0, vmax=height.max()
+        cell_edges(solution.grid), _edges(v), frames[0].T, cmap="magma", vmin=0, vmax=height.max()
     )
     reach = max(
         np.abs(v[height >= _VISIBLE * height.max()]).max(), np.abs(v).min() + solution.grid.lv / 30
@@ -188,10 +134,6 @@ def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
     )
     ax.figure.colorbar(mesh, ax=ax, label="f")
     return mesh
-
-
-def _x_edges(solution: Solution) -> np.ndarray:
-    return np.linspace(-solution.grid.lx, solution.grid.lx, solution.grid.nx + 1)
 
 
 def _edges(points: np.ndarray) -> np.ndarray:

@@ -1,16 +1,22 @@
 """Figures of a density in two or three dimensions."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 from ..model.grid import centres
 from ..model.solution import Solution
 from ..model.vectors import AXES
-from .canvas import axes_of, few_curves, given_or_new, labelled, thin_ticks, time_label, valued
-from .particles import paths
+from .canvas import (
+    axes_of,
+    cell_edges,
+    few_curves,
+    given_or_new,
+    labelled,
+    thin_ticks,
+    time_label,
+    valued,
+)
 
 _DECADES = 4  # Of colour below the peak, if the density spans more than the next ratio.
 _WIDE_RANGE = 100
@@ -21,7 +27,7 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
     density, axes = _frames(solution)[index], solution.grid.axes
     shown, peak = axes_of(plane, solution), _peak(density)
     values = density[tuple(slice(None) if n in shown else at for n, at in enumerate(peak))]
-    edges = [np.linspace(-axes[n].lx, axes[n].lx, axes[n].nx + 1) for n in shown]
+    edges = [cell_edges(axes[n]) for n in shown]
     highest, lowest = values.max(), max(values.min(), values.max() / 10**_DECADES)
     norm = LogNorm(lowest, highest, clip=True) if highest > _WIDE_RANGE * lowest > 0 else None
     values = values if norm is None else np.maximum(values, lowest)
@@ -70,19 +76,6 @@ def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
         ax.semilogy(r, mean, color=colour, label=time_label(solution, index))
     thin_ticks(ax.yaxis)
     return _finished(ax, solution, "distance from the peak", "Radial profile")
-
-
-def overview_in_space(solution: Solution, index: int) -> Figure:
-    """The maps, the slices and the radial profiles in one new figure. Paths replace the slices."""
-    is_plane = solution.grid.ndim == 2
-    layout, size = ((1, 3), (13, 4)) if is_plane else ((2, 2), (10, 8))
-    figure, axes = plt.subplots(*layout, figsize=size, layout="constrained")
-    section(solution, index, axes.flat[0])
-    if not is_plane:
-        section(solution, index, axes.flat[1], plane="xz")
-    (slices if solution.paths is None else paths)(solution, axes.flat[-2])
-    radial_profile(solution, axes.flat[-1])
-    return figure
 
 
 def _frames(solution: Solution) -> np.ndarray:

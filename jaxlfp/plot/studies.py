@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..model.interpolation import Densities, density_at_pairs
@@ -73,7 +74,7 @@ def comparison(
     shown = [(places[index], colour) for index, colour in few_curves(len(places))]
     curves = data if is_series else _profiles(data, [place for place, _ in shown])
     model, at_points = (_predicted(solution, points, amplitudes) for points in (curves, data))
-    residuals = (data.density - at_points) / (1.0 if data.sigma is None else data.sigma)
+    residuals = _residuals(data, at_points, below)
     for place, colour in shown:
         here, on_curve = (np.flatnonzero(getattr(z, fixed) == place) for z in (data, curves))
         on_curve = on_curve[np.argsort(getattr(curves, along)[on_curve])]
@@ -91,9 +92,7 @@ def comparison(
         panels[1].set_yscale("log", nonpositive="mask")
         panels[1].set_ylim(bottom=data.density[data.density > 0].min() / _BELOW_THE_DATA)
         thin_ticks(panels[1].yaxis)
-    below.axhline(0, color="k", linewidth=0.7)
     below.set_xlabel(labelled(along, getattr(units, along)))
-    below.set_ylabel("residual" + " / σ" * (data.sigma is not None))
     panels[0].legend(frameon=False, fontsize="small")
     return caption(figure, solution, title)
 
@@ -103,7 +102,7 @@ def _against_the_model(solution: Solution, data: Observations, amplitudes: Any) 
         2, sharex=True, figsize=(7, 5.5), height_ratios=[3, 1], layout="constrained"
     )
     model, times, units = _predicted(solution, data, amplitudes), np.unique(data.t), solution.units
-    residuals = (data.density - model) / (1.0 if data.sigma is None else data.sigma)
+    residuals = _residuals(data, model, below)
     for index, colour in few_curves(len(times)):
         here, label = data.t == times[index], valued("t", times[index], units.t)
         sigma = None if data.sigma is None else data.sigma[here]
@@ -120,10 +119,15 @@ def _against_the_model(solution: Solution, data: Observations, amplitudes: Any) 
     above.plot(*[[model.min(), model.max()]] * 2, color="k", linewidth=0.7)
     above.set_ylabel(labelled("measured ρ", units.density))
     above.legend(frameon=False, fontsize="small")
-    below.axhline(0, color="k", linewidth=0.7)
     below.set_xlabel(labelled("ρ of the model", units.density))
-    below.set_ylabel("residual" + " / σ" * (data.sigma is not None))
     return figure
+
+
+def _residuals(data: Observations, model: np.ndarray, ax: Axes) -> np.ndarray:
+    """The residuals, in units of any sigma, for which these axes get their label and their 0."""
+    ax.axhline(0, color="k", linewidth=0.7)
+    ax.set_ylabel("residual" + " / σ" * (data.sigma is not None))
+    return (data.density - model) / (1.0 if data.sigma is None else data.sigma)
 
 
 def _profiles(data: Observations, times: list[float]) -> Observations:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import compiled
@@ -19,7 +20,7 @@ from ..support.special import largest
 from .loop import Run, Runner
 from .pulses import Pulses
 from .schedule import Schedule, schedule
-from .scheme import ControlledScheme, Fields
+from .scheme import ControlledScheme
 
 # Two runs that differ by this much say nothing of the solution.
 HOPELESS = 0.1

@@ -11,13 +11,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..model.state import Fields
 from ..support.checks import Report, refuse_early
 from ..support.precision import compiled
 from ..support.progress import progress_bar
 from .loop import Run, Runner, blank_records, march
 from .pilot import Pilot
 from .schedule import Schedule
-from .scheme import Fields, Scheme
+from .scheme import Scheme
 
 T = TypeVar("T")
 

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..model.state import Fields
 from ..support.checks import Report
 from .schedule import SAME_SIZE, Bounds, Schedule
-from .scheme import Fields, Scheme
+from .scheme import Scheme
 
 T = TypeVar("T")
 

@@ -8,14 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model.state import State
+from ..model.state import Fields, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.special import largest, relative
 from .schedule import Schedule
-
-Fields = dict[str, Array]
-"""Arrays named after the attributes of `Solution` that they fill."""
 
 # Waves below this share of the density are judged as if they were this large.
 _SMALLEST_WAVES = 1e-3

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -83,8 +83,7 @@ def sweep(
         lambda leaf: np.zeros(np.shape(leaf), jax.dtypes.result_type(leaf)), outline
     )
     dataset = blank.to_xarray()
-    if taken := axes.keys() & dataset.variables.keys():
-        raise ValueError(f"The parameter {taken.pop()} has the name of a result. Rename it.")
+    _require_free(axes, dataset.variables)
     used = model.method_for(first)
     if chunk is None:
         each = used.working_bytes(grid, save == "f") + saved_bytes
@@ -127,9 +126,13 @@ def _axes(over: Any) -> dict[str, np.ndarray]:
     for name, values in axes.items():
         if values.ndim != 1 or not values.size:
             raise ValueError(f"{name} = {arguments.brief(over[name])}, but it must be a flat list.")
-        if name in {"t", "x", "v", "density", "failed", "message"}:
-            raise ValueError(f"The parameter {name} has the name of a result. Rename it.")
+    _require_free(axes, ("t", "x", "v", "density", "failed", "message"))
     return axes
+
+
+def _require_free(names: Iterable[str], results: Iterable[Any]) -> None:
+    if taken := set(names).intersection(results):
+        raise ValueError(f"The parameter {taken.pop()} has the name of a result. Rename it.")
 
 
 def _member(model: Model, values: dict[str, Array]) -> tuple[dict, dict[str, Array], Report]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from ..model.footprint import FLOAT_BYTES
 from ..model.grid import sines
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -19,6 +20,7 @@ from ..support.precision import matmul
 from ..support.special import largest, relative
 
 POOR = 1e-3  # Weights that miss more of the mass than this draw a warning.
+_MATRICES = 8  # The weights come from a matrix of cosines, with its angles and their copies.
 
 
 def harmonics(nv: int) -> tuple[Float[np.ndarray, "m nv"], Float[np.ndarray, "m nv"]]:
@@ -46,6 +48,11 @@ def weights(s: Scalar, nv: int, lv: float) -> Float[Array, " nv"]:
     moments = jnp.cumprod(jnp.append(first, (m + 1 - 2 * s) / (m + 1 + 2 * s)))
     weights = lv * matmul(moments, cosine_transform(nv)[::2]) / envelope(s, nv)
     return (weights + weights[::-1]) / 2  # Even to the last bit, or mass would leak to odd parts.
+
+
+def weights_bytes(nv: int) -> int:
+    """About how much memory `weights` takes."""
+    return FLOAT_BYTES * _MATRICES * nv**2
 
 
 def integrable(

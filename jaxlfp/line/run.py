@@ -1,19 +1,17 @@
-"""What `Exact` and `DiffusionLimit` share on the open line."""
+"""A run on the open line, as `Exact` and `DiffusionLimit` make it."""
 
 from jaxtyping import Array
 
 from ..initial import Start
-from ..line.stages import Flow
-from ..line.start import flow
-from ..line.state import Line
 from ..model.grid import Grid
 from ..model.problem import Equation
-from ..model.state import OpenState
-from ..stepping.scheme import Fields
+from ..model.state import Fields, OpenState, Outcome
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from .base import Outcome, exact_force_fields
+from .stages import Flow
+from .start import flow
+from .state import Line
 
 
 def after(
@@ -40,5 +38,5 @@ def in_the_window(
         return {"density": density, "f": f}, checks + more
 
     fields, checks = over_times(at, elapsed)
-    fields |= {"frames": elapsed} | exact_force_fields(equation, grid, len(elapsed))
+    fields |= {"frames": elapsed} | equation.exact_force_fields(grid, len(elapsed))
     return Outcome(fields, last, checks)

@@ -1,4 +1,4 @@
-"""What `Exact` and `DiffusionLimit` share in two and three dimensions."""
+"""A run in two or three dimensions, as `Exact` and `DiffusionLimit` make it."""
 
 import math
 
@@ -7,14 +7,14 @@ from jaxtyping import Array
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..space.start import initial_state
-from ..space.state import Spread
-from ..space.unbounded import ORDER, panel_count
+from ..model.state import Outcome
 from ..support.arguments import as_float
 from ..support.checks import Check, refuse_early
 from ..support.chunks import over_times
 from ..support.precision import compiled, standard_rules
-from .base import Outcome
+from .start import initial_state
+from .state import Spread
+from .unbounded import ORDER, panel_count
 
 # The positions, two sets of samples, the modes, and the copies of those in a transform.
 _ARRAYS = 10
@@ -33,11 +33,11 @@ def solve(
     with standard_rules():
         first, checks = initial_state(problem, grid, is_limit, refine)
     refuse_early(checks)
-    return densities(first, as_float(times), checks)
+    return _densities(first, as_float(times), checks)
 
 
 @compiled
-def densities(first: Spread, times: Array, checks: list[Check]) -> Outcome:
+def _densities(first: Spread, times: Array, checks: list[Check]) -> Outcome:
     """The compiled part of `solve`."""
     density, more = over_times(lambda t: first.rewound(t).on_the_grid(), times)
     fields = {"density": density, "frames": times}
