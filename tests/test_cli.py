@@ -211,6 +211,23 @@ def test_fit(command):
     )
 
 
+def test_the_examples_are_copied_whole_and_a_changed_one_is_kept(command):
+    originals = Path(__file__).parents[1] / "examples"
+    assert command("examples")[0] == command("examples")[0] == 0
+    for name in ("plume.toml", "made1/MADE1_pdf_agg10.csv", "made1/LICENSE"):
+        assert Path("examples", name).read_bytes() == (originals / name).read_bytes()
+
+    mine, gone = Path("examples/sine.toml"), Path("examples/barrier.toml")
+    mine.write_text("mine")
+    gone.unlink()
+    code, _, said = command("examples")
+    assert (code, mine.read_text(), gone.exists()) == (3, "mine", False)
+    assert "sine.toml exists" in said
+    assert command("examples", "--overwrite")[0] == 0
+    assert mine.read_bytes() == (originals / "sine.toml").read_bytes()
+    assert command("examples", str(mine))[0] == 3
+
+
 def test_init_and_the_examples_are_valid(command):
     assert command("init")[0] == 0
     assert command("init")[0] == 3

@@ -13,6 +13,7 @@ import typer
 
 from .. import __version__
 from ..files import atomic
+from .examples import copy_to
 
 app = typer.Typer(
     add_completion=False,
@@ -87,6 +88,16 @@ def init(
     with atomic.writing(file, overwrite) as scratch:
         scratch.write_bytes((resources.files("jaxlfp.cli") / "template.toml").read_bytes())
     print(f"Wrote {file}. Edit it, and then: jaxlfp run {file}")
+
+
+@app.command()
+def examples(
+    folder: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("examples"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the run files of the gallery, and the measured plume."""
+    copy_to(folder, overwrite)
+    print(f"The examples are in {folder}. Try: jaxlfp run {folder / 'release.toml'}")
 
 
 @app.command()
