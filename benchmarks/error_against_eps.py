@@ -1,4 +1,4 @@
-"""The README's picture: the density's error against ε."""
+"""The picture of the density's error against ε."""
 
 import warnings
 

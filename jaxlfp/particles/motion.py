@@ -103,7 +103,7 @@ class Motion(eqx.Module):
     ) -> tuple[Vectors, Vectors]:
         """The force is taken as linear in time, between its values at the start and at a guess.
 
-        That is of second order for every ε, and exact for a uniform force.
+        That is Heun's method in the limit of small ε, and exact for a uniform force.
         """
         after = flight.coasted(x, v)
         after = after if jump is None else flight.jumped(*after, jump)
