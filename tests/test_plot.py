@@ -33,3 +33,17 @@ def test_the_density_tails_of_a_periodic_solution_end_half_way_round(solution):
     right = lfp.plot.density_tails(solution).lines[0]
     assert right.get_xdata()[-1] == pytest.approx(np.pi)
     assert right.get_ydata()[-1] == pytest.approx(float(solution.density[-1].min()))
+
+
+@pytest.mark.parametrize("save", ["density", "f"])
+@pytest.mark.parametrize("ripple", [1e-2, 1e-3])
+def test_no_label_of_an_overview_is_cut_off(save, ripple):
+    """A nearly uniform density has the longest tick labels."""
+    initial = lfp.Gaussian(1 + ripple * np.cos(np.asarray(SMALL.x)))
+    problem = lfp.Problem(0.6, 1.0, initial)
+    figure = lfp.plot.overview(lfp.solve(problem, SMALL, [0.0, 0.5], lfp.IMEX(0.01), save), 0, "A")
+    figure.draw_without_rendering()
+    drawn = figure.get_tightbbox()
+    plt.close(figure)
+    assert np.all(drawn.min >= 0)
+    assert np.all(drawn.max <= figure.get_size_inches())

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullLocator
 
 from ..model.grid import Grid
@@ -31,6 +32,9 @@ def given_or_new(ax: Axes | None) -> Axes:
     ax = plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", nbins=_MOST_TICKS)
+    # Ticks that changed with the height could gain a digit after the layout has measured them.
+    if ax.get_yscale() == "linear":
+        ax.locator_params(axis="y", nbins=_MOST_TICKS)
     return ax
 
 
@@ -39,7 +43,8 @@ def new_panels(count: int) -> tuple[Figure, list[Axes]]:
     if count == 4:
         figure, axes = plt.subplots(2, 2, figsize=(10, 8), gridspec_kw=_MARGINS_OF_FOUR)
     else:
-        figure, axes = plt.subplots(1, count, figsize=(4.4 * count, 4), layout="constrained")
+        layout = ConstrainedLayoutEngine(w_pad=0.1)
+        figure, axes = plt.subplots(1, count, figsize=(4.4 * count, 4), layout=layout)
     return figure, list(np.ravel(axes))
 
 
