@@ -21,7 +21,7 @@ _FLOOR = 1e-12
 
 
 class Energies(NamedTuple):
-    """∫∫f²/M and, from `MicroMacro`, ∫∫g²/M and ∫∫η²M."""
+    """`f` is ∫∫f²/M. From `MicroMacro`, `g` is ∫∫g²/M and `eta` is ∫∫η²M."""
 
     f: Float[Array, " nt"]
     g: Float[Array, " nt"] | None

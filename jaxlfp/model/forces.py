@@ -24,7 +24,12 @@ _POINTS_AT_ONCE = 256
 
 
 class Harmonic(eqx.Module):
-    """The force E = −stiffness·(x − centre). In open space it is solved exactly."""
+    """The force E = −stiffness·(x − centre). In open space it is solved exactly.
+
+    Args:
+        stiffness: the square of the angular frequency at which a particle without friction swings.
+        centre: where the force vanishes, which is a vector in two or three dimensions.
+    """
 
     stiffness: Scalar
     centre: Any

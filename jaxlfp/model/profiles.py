@@ -16,7 +16,14 @@ from .vectors import number_or_vector
 
 
 class Point(eqx.Module):
-    """The density of a release of `mass` at the single position `at`."""
+    """A release at a single position, as the density of a profile.
+
+    `Gaussian(Point(0.0), width=0.0)` is a release from rest at the origin.
+
+    Args:
+        at: the position, which is a vector in two or three dimensions.
+        mass: how much is released.
+    """
 
     at: Any
     mass: Scalar
@@ -77,7 +84,13 @@ class Sum(Profile):
 
 
 class Gaussian(Profile):
-    """density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width). `width=0` is a cold beam."""
+    """A Maxwellian: density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width).
+
+    Args:
+        density: a number, a function of x, an array on the grid, or a `Point`.
+        drift: the mean velocity, which is a vector in two or three dimensions.
+        width: the standard deviation in v, and not in x. 0 is a cold beam.
+    """
 
     density: Density
     drift: Any
@@ -93,7 +106,11 @@ class Gaussian(Profile):
 
 
 class LocalEquilibrium(Profile):
-    """density(x)·M(v − drift), where M is the equilibrium for the problem's own numbers."""
+    """density(x)·M(v − drift), where M is the `equilibrium` for the problem's own numbers.
+
+    M has a fat tail, and follows s, the friction, the noise and the skew in a fit or a sweep.
+    `density` and `drift` are as for `Gaussian`.
+    """
 
     density: Density
     drift: Any
@@ -107,7 +124,12 @@ class LocalEquilibrium(Profile):
 
 
 class Beams(Profile):
-    """Gaussians of one `width` at each of `drifts`, which share density(x) equally."""
+    """Several Gaussians in v, which share density(x) equally.
+
+    Args:
+        density, width: as for `Gaussian`.
+        drifts: the velocity of each beam. In more dimensions, a row for each component.
+    """
 
     density: Density
     drifts: Float[Array, " beams"]

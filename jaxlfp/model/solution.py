@@ -42,6 +42,7 @@ class Solution(eqx.Module):
     """The solution at the saved times.
 
     Attributes:
+        grid, times, method: those of the run. The method is given by its name.
         density: ρ = ∫f dv, of shape (nt, nx), or (nt, *grid.shape) in more dimensions.
         f: the distribution, (nt, nx, nv), or None with `save="density"`.
         eta: from `MicroMacro`, η in f = ηM + g, (nt, nx, nv).
@@ -61,6 +62,7 @@ class Solution(eqx.Module):
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
         frames: for each time, what `state.rewound` needs to give that time.
+        s, eps, skew, magnetic, units: the problem's.
         friction, noise, loss: the problem's, or None where they are functions.
         force: the problem's force, if that is a number, a vector or a `Harmonic`.
         left_width, right_width: those of `Thermal` walls.
@@ -109,7 +111,7 @@ class Solution(eqx.Module):
 
     @property
     def paths(self) -> Paths | None:
-        """From `Particles(..., paths=count)`, the times, positions and velocities of so many."""
+        """From `Particles(..., paths=count)`, the `t`, `x` and `v` of so many particles."""
         return self.state.paths if isinstance(self.state, Census) else None
 
     @property

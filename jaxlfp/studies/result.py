@@ -23,6 +23,7 @@ class Fit:
         converged: whether the estimates are at a minimum, to well within their errors.
         undetermined: the parameters that the data say next to nothing about.
         solution: the density for `values`, at the observed times, without any amplitude.
+        observations: the data that were fitted.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
         amplitudes: the factor on the solution at each of its times, if one was fitted.
