@@ -1,6 +1,7 @@
 """The package's shape: its layers and its public names."""
 
 import ast
+import dataclasses
 import importlib
 import inspect
 import operator
@@ -98,6 +99,36 @@ def test_released_modules_stay_importable(path, name):
     thing = getattr(importlib.import_module(f"jaxlfp.{path}"), name)
     assert thing is getattr(lfp, name, thing)
     assert thing is operator.attrgetter(f"{path}.{name}")(lfp)
+
+
+ENDS = ["periodic", "open", ("specular", lfp.Thermal(2.0)), lfp.Inflow(lfp.Gaussian())]
+
+
+@smoke
+@pytest.mark.parametrize("boundary", ENDS)
+def test_a_replaced_problem_keeps_all_else(boundary):
+    rest = {"initial": lfp.Gaussian(), "force": 0.5, "noise": 2.0, "loss": 0.1, "units": {"x": "m"}}
+    problem = lfp.Problem(0.6, boundary=boundary, **rest)
+    replaced = dataclasses.replace(problem, s=0.8)
+    assert eqx.tree_equal(replaced, lfp.Problem(0.8, boundary=boundary, **rest))
+    replaced = dataclasses.replace(problem, boundary="periodic")
+    assert eqx.tree_equal(replaced, lfp.Problem(0.6, **rest))
+    with pytest.raises(TypeError, match="Only one of left and right"):
+        lfp.Problem(0.6, boundary=boundary, left="absorbing", **rest)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        *(lfp.Grid(8), lfp.Grid((4, 6)), lfp.Gaussian(), lfp.LocalEquilibrium(), lfp.Beams()),
+        *(lfp.Point(), lfp.Harmonic(2.0), lfp.Poisson(), lfp.Thermal(), lfp.Inflow(lfp.Beams())),
+        *(lfp.Exact(2), lfp.VelocityFourier(0.1), lfp.DiscreteOrdinates(1e-4), lfp.IMEX(0.1)),
+        *(lfp.DiffusionLimit(0.1), lfp.MicroMacro(0.1), lfp.Particles(10, 0.1, 3, paths=2)),
+    ],
+    ids=lambda setting: type(setting).__name__,
+)
+def test_dataclasses_can_copy_a_setting(setting):
+    assert eqx.tree_equal(dataclasses.replace(setting), setting)
 
 
 def test_the_manuals_table_of_methods_is_the_declared_one():

@@ -53,7 +53,7 @@ class DiscreteOrdinates(AnyMethod):
     )
 
     tolerance: float = eqx.field(static=True)
-    layout: Layout | None = eqx.field(repr=False)
+    layout: Layout | None = eqx.field(init=False, repr=False)
 
     def __init__(self, tolerance: float = DEFAULT_TOLERANCE) -> None:
         self.tolerance, self.layout = arguments.positive("tolerance", tolerance), None

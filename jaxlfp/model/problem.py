@@ -49,10 +49,12 @@ class Problem(eqx.Module):
             It needs two or three dimensions, where a uniform force is a vector.
         source: S, which is added to f in each unit of time. It takes any form that `initial` does.
         loss: the rate λ ≥ 0 at which particles are removed, or a function λ(x).
-        boundary: "periodic", or one end or a (left, right) pair of ends: "open", "absorbing",
-            "specular", `Thermal` or `Inflow`. A wall stands at ±lx. At an open end the line goes
-            on, and the grid is a window in which the initial state lies and results are given.
+        boundary: "periodic", which is the default, or one end or a (left, right) pair of ends:
+            "open", "absorbing", "specular", `Thermal` or `Inflow`. A wall stands at ±lx. At an open
+            end the line goes on, and the grid is a window in which the initial state lies and
+            results are given.
         units: names for the axes of plots and files, as in {"x": "m", "t": "s", "density": "1/m"}.
+        left, right: the two ends, as `dataclasses.replace` passes them. `boundary` overrides both.
     """
 
     s: Scalar
@@ -82,8 +84,10 @@ class Problem(eqx.Module):
         magnetic: ArrayLike | None = 0.0,
         source: Any = None,
         loss: ArrayLike | Callable[[Array], ArrayLike] | None = 0.0,
-        boundary: Boundary | tuple[Boundary, Boundary] = "periodic",
+        boundary: Boundary | tuple[Boundary, Boundary] | None = None,
         units: Mapping[str, str] | Units | None = None,
+        left: Boundary | None = None,
+        right: Boundary | None = None,
     ) -> None:
         if initial is None:
             raise TypeError("initial is missing. Name it, as in Problem(0.7, initial=Gaussian()).")
@@ -99,7 +103,7 @@ class Problem(eqx.Module):
         self.loss = None if loss is None or _is_default(loss, 0) else _rate("loss", loss)
         is_absent = magnetic is None or _is_default(magnetic, 0)
         self.magnetic = None if is_absent else arguments.physical("magnetic", magnetic)
-        self.left, self.right = boundaries.ends(boundary)
+        self.left, self.right = boundaries.ends(_boundary(boundary, left, right))
         self.units = Units.named(units)
 
     @property
@@ -189,6 +193,14 @@ class Problem(eqx.Module):
 
 def _is_default(value: Any, default: float) -> bool:
     return type(value) in (int, float) and value == default
+
+
+def _boundary(boundary: Any, left: Boundary | None, right: Boundary | None) -> Any:
+    if (left is None) != (right is None):
+        raise TypeError("Only one of left and right is given. Write boundary=(left, right).")
+    if boundary is not None:
+        return boundary
+    return "periodic" if left is None else (left, right)
 
 
 def _rate(name: str, rate: Any) -> Any:
