@@ -1,6 +1,9 @@
+import gc
 import os
 import sys
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import matplotlib
 import pytest
@@ -32,6 +35,16 @@ def share_compilations(tmp_path_factory):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def release_compilations():
+    """Each compiled kernel holds memory maps, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        eqx.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
