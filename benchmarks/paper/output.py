@@ -19,7 +19,7 @@ def figure(name: str, rows: int, columns: int):
         if ax.get_legend_handles_labels()[0]:
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2}
             ax.legend(frameon=False, fontsize="small", **below)
-    drawn.savefig(FOLDER / f"{name}.png", dpi=85)
+    drawn.savefig(FOLDER / f"{name}.png", dpi=85, bbox_inches="tight")
     plt.close(drawn)
 
 
