@@ -27,7 +27,7 @@ exclude_patterns = [".*", "site", "jupyter_execute"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # The quotes in a docstring are those of a Python string.
+smartquotes_action = "D"  # Dashes alone: the quotes in a docstring are those of a Python string.
 nb_execution_mode = "off"  # The notebooks hold their pictures, and .ci/notebooks.py runs them.
 nb_output_stderr = "remove"
 nb_merge_streams = True
