@@ -255,11 +255,14 @@ def test_one_answer_in_nanometres_and_light_years(metre, second):
     assert distance(density(metre, second), density(1.0, 1.0)) < 1e-13
 
 
-def covariance(case):
-    """Of x and v at s = 1, from the variances of three sums."""
+def covariance(case, scale):
+    """Of x and v over their scales at s = 1, from the variances of three sums.
+
+    Without the scales, the variance of x at a short time would be lost beside that of v.
+    """
     xx, vv, both = (
         2 * case.jumps(*ray).real + case.widths(*ray) ** 2
-        for ray in ((1.0, 0.0), (0.0, 1.0), (1.0, 1.0))
+        for ray in np.array([(1.0, 0.0), (0.0, 1.0), (1.0, 1.0)]) / scale
     )
     return [[xx, (both - xx - vv) / 2], [(both - xx - vv) / 2, vv]]
 
@@ -285,7 +288,7 @@ def f_around(case, initial=None):
 def test_f_of_brownian_motion(case):
     x, v, found = f_around(case)
     scale = np.array([case.scale(1.0, 0.0), case.scale(0.0, 1.0)])
-    law = multivariate_normal(cov=covariance(case) / np.outer(scale, scale), allow_singular=True)
+    law = multivariate_normal(cov=covariance(case, scale), allow_singular=True)
     points = (np.stack(np.meshgrid(x, v, indexing="ij"), axis=-1) - case.centre()) / scale
     assert distance(found, law.pdf(points) / scale.prod()) < (1e-10 if case.noise != 1e-8 else 1e-6)
 
