@@ -24,7 +24,7 @@ from .marquardt import marquardt
 from .misfit import Amplitude, Misfit
 from .model import CHOOSE_GRIDS, Model
 from .result import Fit
-from .starts import Starts, mirrored, starting_points, typical_speed
+from .starts import Starts, away_from_a_half, mirrored, starting_points, typical_speed
 from .verdict import AMPLITUDE, Minimum, judge, solver_floor
 
 if TYPE_CHECKING:
@@ -107,7 +107,9 @@ def fit(
 
     def search(start: Vector) -> Minimum:
         region = coordinates.on_its_side(start) if is_skewed else coordinates
-        return _follow(searcher(misfit, region, start), region, max_steps, progress)
+        point, losses = _follow(searcher(misfit, region, start), max_steps, progress)
+        is_cut_short = len(losses) > max_steps
+        return Minimum(point, region, losses, is_cut_short, is_cut_short and searcher is marquardt)
 
     def better(best: Minimum, start: Vector | None) -> Minimum:
         if start is None or best.loss < (solver_floor(misfit) / 100) ** 2:
@@ -116,6 +118,8 @@ def fit(
 
     best = functools.reduce(better, points[1:], search(points[0]))
     best = better(best, mirrored(coordinates, best.point))
+    if is_skewed and best.is_cut_short:
+        best = functools.reduce(better, away_from_a_half(coordinates, best.point), best)
     # Grids that were chosen at the start may not suit the best point. The search then goes on.
     for _ in range(_MOST_ADAPTATIONS * isinstance(model.method, CHOOSE_GRIDS)):
         report = model(values := coordinates.named(best.point)).report
@@ -187,8 +191,9 @@ def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[V
 
 
 def _follow(
-    path: Iterator[tuple[Vector, float]], region: Coordinates, max_steps: int, progress: bool | None
-) -> Minimum:
+    path: Iterator[tuple[Vector, float]], max_steps: int, progress: bool | None
+) -> tuple[Vector, np.ndarray]:
+    """The best point of a search, and its loss at each step."""
     points, losses = [], []
     with progress_bar(None, "steps", progress) as bar:
         for point, loss in itertools.islice(path, max_steps + 1):
@@ -196,7 +201,7 @@ def _follow(
             losses.append(loss)
             bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
             bar.update()
-    return Minimum(points[np.argmin(np.nan_to_num(losses, nan=np.inf))], region, np.array(losses))
+    return points[np.argmin(np.nan_to_num(losses, nan=np.inf))], np.array(losses)
 
 
 def _warn_of_points_outside(observations: Observations, solution: Solution) -> None:

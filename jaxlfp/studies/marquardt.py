@@ -16,6 +16,9 @@ from .misfit import Misfit, loss
 _LONGEST_LOG_STEP = 1.0
 _LONGEST_STEP_IN_S = 0.1
 _LONGEST_STEP_IN_SKEW = 0.5
+# An amplitude hides that the density has left the data, and would end by scaling up round-off. So a
+# step must leave this share of the density there.
+_MOST_FADING = 0.1
 _FIRST_DAMPING = 1e-3
 _DAMPING_FACTOR = 8.0
 _MOST_DAMPING = 1e6
@@ -35,19 +38,20 @@ def marquardt(
     )
     round_off = loss(_ROUND_OFF * misfit.data / misfit.noise)
     point, damping = start, _FIRST_DAMPING
-    residuals, jacobian = misfit.linearised(point)
+    residuals, jacobian, sizes = misfit.linearised(point)
     yield point, loss(residuals)
 
     while damping < _MOST_DAMPING and np.isfinite(jacobian).all():
         trial, step, promised = _proposal(coordinates, point, residuals, jacobian, damping, longest)
         if 0 <= promised <= _NO_GAIN * loss(residuals) + round_off:
             return
-        after, slopes_after = misfit.linearised(trial)
+        after, slopes_after, sizes_after = misfit.linearised(trial)
+        is_sound = np.isfinite(slopes_after).all() and (sizes_after >= _MOST_FADING * sizes).all()
         # A solve that fails is NaN, and counts as no better.
-        if loss(after) < loss(residuals) and np.isfinite(slopes_after).all():
+        if loss(after) < loss(residuals) and is_sound:
             kept_promise = loss(residuals) - loss(after) > promised / 2
             damping = damping / _DAMPING_FACTOR if kept_promise else damping * 2
-            point, residuals, jacobian = trial, after, slopes_after
+            point, residuals, jacobian, sizes = trial, after, slopes_after, sizes_after
             yield point, loss(residuals)
         else:
             damping = max(damping, _FIRST_DAMPING) * _DAMPING_FACTOR

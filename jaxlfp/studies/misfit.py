@@ -60,14 +60,17 @@ class Misfit(eqx.Module):
     def __call__(self, point: ArrayLike) -> Float[Array, " n"]:
         return self._scaled(self.predict(point) / self.noise)[0]
 
-    def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals, and the part of their Jacobian that the amplitudes cannot absorb."""
+    def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residuals, and the part of their Jacobian that the amplitudes cannot absorb.
+
+        The last array has the size of the model on the data of each amplitude.
+        """
         residuals, jacobian, _ = self.with_amplitudes(point)
         own, shapes = np.split(jacobian, [len(point)], axis=1)
         squares = (shapes**2).sum(0)
         rest = own - shapes @ (shapes.T @ own / (squares + (squares == 0))[:, None])
         matters = ~(np.linalg.norm(rest, axis=0) < _ABSORBED * np.linalg.norm(own, axis=0))
-        return residuals, rest * matters
+        return residuals, rest * matters, np.sqrt(squares)
 
     def with_amplitudes(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals, their Jacobian in the parameters and then the amplitudes, and those."""

@@ -47,6 +47,18 @@ def mirrored(coordinates: Coordinates, point: Vector) -> Vector | None:
     return np.clip(coordinates.flat(values), coordinates.lower, coordinates.upper)
 
 
+def away_from_a_half(coordinates: Coordinates, point: Vector) -> list[Vector]:
+    """A start far to each side of s = ½, if a search with skew has ended near there.
+
+    Skew shifts the bulk without limit toward ½, and a force that undoes the shift makes a valley
+    there into which searches slide.
+    """
+    if not (np.abs(point[coordinates.is_index] - 0.5) < _NEAREST / 2).any():
+        return []
+    starts = (_with_s(coordinates, coordinates.start, 0.5 + side * _FURTHEST) for side in (1, -1))
+    return [start for start in starts if start[coordinates.is_index] != 0.5]
+
+
 def typical_speed(observations: Observations, friction: float) -> float:
     """The speed that carries a particle across the data before it is forgotten, or else 1."""
     x, weights = observations.x, np.abs(observations.density)

@@ -19,11 +19,18 @@ _SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect count
 
 @dataclasses.dataclass(frozen=True)
 class Minimum:
-    """The best point of one search, the range that it had, and its loss at each step."""
+    """The best point of one search, the range that it had, and its loss at each step.
+
+    Attributes:
+        is_cut_short: it took all of `max_steps`.
+        was_gaining: so did Levenberg-Marquardt, which ends by itself once nothing is to be gained.
+    """
 
     point: Vector
     coordinates: Coordinates
     losses: np.ndarray
+    is_cut_short: bool
+    was_gaining: bool
 
     @property
     def loss(self) -> float:
@@ -63,12 +70,14 @@ def judge(
     groups = map(coordinates.names, uncertainty.confounded(covariance, entangled))
     if np.isfinite(covariance).all():
         covariance = tangents @ covariance @ tangents.T
+    # A vague parameter has no minimum to reach, unless the search was still gaining along it.
+    must_settle = ~at_bound & (~vague | best.was_gaining)
     result = Fit(
         values=_plain(coordinates.named(point)),
         errors=_plain(coordinates.named(np.sqrt(np.diag(covariance)))),
         covariance=covariance,
         losses=best.losses,
-        converged=uncertainty.at_minimum(residuals, jacobian[:, ~vague & ~at_bound], floor),
+        converged=uncertainty.at_minimum(residuals, jacobian[:, must_settle], floor),
         undetermined=coordinates.names(vague),
         solution=solution,
         observations=observations,
@@ -76,11 +85,11 @@ def judge(
         at_bound=coordinates.names(at_bound),
         amplitudes=None if amplitude is None else np.resize(amplitudes, len(model.times)),
     )
-    _announce(result, residuals)
+    _announce(result, residuals, best.is_cut_short)
     return result
 
 
-def _announce(result: Fit, residuals: np.ndarray) -> None:
+def _announce(result: Fit, residuals: np.ndarray, is_cut_short: bool) -> None:
     if result.undetermined:
         message = (
             f"The data do not determine {', '.join(result.undetermined)}: the standard error is as "
@@ -98,7 +107,11 @@ def _announce(result: Fit, residuals: np.ndarray) -> None:
             )
         warn(message)
     if not result.converged:
-        warn("The fit did not converge. Raise max_steps, or start from other values.")
+        remedy = "Raise max_steps, or start" if is_cut_short else "Start"
+        warn(
+            f"The fit did not converge, so its standard errors do not hold. {remedy} from other "
+            "values."
+        )
     elif result.observations.sigma is not None:
         # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
         misfit = np.mean(residuals**2)

@@ -65,7 +65,7 @@ def descend(
     optimizer: optax.GradientTransformation, misfit: Misfit, coordinates: Coordinates, start: Vector
 ) -> Iterator[tuple[Vector, float]]:
     """The start and the point after each step, with their losses."""
-    residuals, jacobian = misfit.linearised(start)
+    residuals, jacobian, _ = misfit.linearised(start)
     # A unit is the start itself, or the change that could explain the whole misfit if that is more.
     norms = np.linalg.norm(jacobian, axis=0)
     unit = np.maximum(np.abs(start), np.linalg.norm(residuals) / np.where(norms > 0, norms, np.inf))
@@ -73,7 +73,7 @@ def descend(
 
     free = jnp.asarray(to_point.inverse(start))
     point, pull_back = jax.vjp(to_point, free)
-    residuals, jacobian = misfit.linearised(np.asarray(point))
+    residuals, jacobian, _ = misfit.linearised(np.asarray(point))
     value, (slope,) = jnp.asarray(loss(residuals)), pull_back(residuals @ jacobian / len(residuals))
     state, stalled = optimizer.init(free), 0
     yield np.asarray(point), float(value)
