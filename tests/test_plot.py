@@ -1,8 +1,12 @@
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import LogNorm
 
 import jaxlfp as lfp
+from jaxlfp.model.units import Units
 
 from .common import SMALL, sine
 
@@ -47,3 +51,22 @@ def test_no_label_of_an_overview_is_cut_off(save, ripple):
     plt.close(figure)
     assert np.all(drawn.min >= 0)
     assert np.all(drawn.max <= figure.get_size_inches())
+
+
+def test_a_peak_that_fades_gets_logarithmic_colours(solution):
+    faded = dataclasses.replace(solution, density=solution.density * np.array([[1.0], [0.01]]))
+    assert isinstance(lfp.plot.density_map(faded).collections[0].norm, LogNorm)
+    assert not isinstance(lfp.plot.density_map(solution).collections[0].norm, LogNorm)
+
+
+@pytest.mark.parametrize(("lx", "aspect"), [((10.0, 12.0), 1.0), ((6.0, 80.0), "auto")])
+def test_a_round_cloud_is_drawn_round(solution, lx, aspect):
+    plane = dataclasses.replace(solution, grid=lfp.Grid((4, 4), lx=lx), density=np.ones((2, 4, 4)))
+    assert lfp.plot.section(plane).get_aspect() == aspect
+
+
+def test_an_exit_time_is_shown_with_its_unit(solution):
+    more = {"exit_time": np.array(11.7), "lost": np.zeros(2), "units": Units("cm", "ms")}
+    leaving = dataclasses.replace(solution, **more)
+    assert lfp.plot.escape(leaving).get_title().endswith("11.7 ms")
+    assert all(text in repr(leaving) for text in ("time: 11.7 ms", "to 0.5 ms", ") cm"))

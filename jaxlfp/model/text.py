@@ -25,18 +25,20 @@ def as_text(solution: "Solution") -> str:
 
 
 def _layout(solution: "Solution") -> Iterator[str]:
-    grid, times = solution.grid, solution.times
+    grid, times, units = solution.grid, solution.times, solution.units
     span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
-    yield "t: the steady state" if solution.is_steady else f"t: {span}{times[-1]:g}"
+    last = _with_unit(f"{times[-1]:g}", units.t)
+    yield "t: the steady state" if solution.is_steady else f"t: {span}{last}"
 
     unbounded = "the open line" if grid.ndim == 1 else "open space"
     window = {"periodic": "", "open": f", a window on {unbounded}"}.get(
         str(solution.boundary), ", with the ends {} and {}".format(*solution.ends)
     )
     domain = " × ".join(f"[{-axis.lx:g}, {axis.lx:g})" for axis in grid.axes)
-    yield f"x: {' × '.join(map(str, grid.shape))} cells on {domain}{window}"
-    if grid.ndim == 1:
-        yield f"v: {grid.nv} nodes, half of them in [{-grid.lv:g}, {grid.lv:g}]"
+    yield f"x: {' × '.join(map(str, grid.shape))} cells on {_with_unit(domain, units.x)}{window}"
+    if solution.f is not None:
+        middle = _with_unit(f"[{-grid.lv:g}, {grid.lv:g}]", units.v)
+        yield f"v: {grid.nv} nodes, half of them in {middle}"
 
     arrays = {name: getattr(solution, name) for name in ("density", "f", "eta", "E", "flux")}
     yield "holds: " + ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
@@ -57,4 +59,8 @@ def _numbers(solution: "Solution") -> Iterator[str]:
         left, right = np.asarray(solution.escaped)[-1]
         yield f"escaped: {left:.5g} on the left, {right:.5g} on the right"
     if solution.exit_time is not None:
-        yield f"mean exit time: {solution.exit_time:.5g}"
+        yield _with_unit(f"mean exit time: {solution.exit_time:.5g}", solution.units.t)
+
+
+def _with_unit(text: str, unit: str) -> str:
+    return f"{text} {unit}".rstrip()

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullLocator
@@ -21,6 +22,9 @@ _MOST_TICKS = 7  # More labels with a sign and two decimals would touch.
 _TITLE_WIDTH = 60
 _CAPTION_WIDTH = 64
 _MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
+_DECADES = 4  # Of colour below the peak, if the density spans more than the next ratio.
+_WIDE_RANGE = 100
+_MOST_OBLONG = 3
 # Matplotlib's own layout would measure every label twice, and double the time to draw.
 _MARGINS_OF_FOUR = {
     "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.85, "wspace": 0.24, "hspace": 0.32
@@ -51,6 +55,20 @@ def new_panels(count: int) -> tuple[Figure, list[Axes]]:
 def cell_edges(axis: Grid) -> np.ndarray:
     """The edges of the cells along one axis."""
     return np.linspace(-axis.lx, axis.lx, axis.nx + 1)
+
+
+def log_colours(values: np.ndarray) -> tuple[np.ndarray, LogNorm | None]:
+    """A density to draw, and a logarithmic scale of colour if it spans a wide range."""
+    highest, lowest = values.max(), max(values.min(), values.max() / 10**_DECADES)
+    if not highest > _WIDE_RANGE * lowest > 0:
+        return values, None
+    return np.maximum(values, lowest), LogNorm(lowest, highest, clip=True)
+
+
+def keep_shapes(ax: Axes, across: Grid, up: Grid) -> None:
+    """Draw a circle as a circle, unless the map would be a thin strip."""
+    if 1 / _MOST_OBLONG <= across.lx / up.lx <= _MOST_OBLONG:
+        ax.set_aspect("equal")
 
 
 def caption(figure: Any, solution: Solution, title: str = "") -> Figure:

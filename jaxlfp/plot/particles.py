@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..model.solution import Solution
-from .canvas import axes_of, given_or_new, labelled
+from .canvas import axes_of, given_or_new, keep_shapes, labelled
 
 
 def paths(solution: Solution, ax: Axes | None = None, plane: str = "xy") -> Axes:
@@ -27,6 +27,7 @@ def paths(solution: Solution, ax: Axes | None = None, plane: str = "xy") -> Axes
     else:
         ax.plot(*x, linewidth=0.8)
         ax.set(xlabel=labelled(plane[0], units.x), ylabel=labelled(plane[1], units.x))
-        ax.set(xlim=(-lx[0], lx[0]), aspect="equal" if lx[0] == lx[1] else "auto")
+        ax.set(xlim=(-lx[0], lx[0]))
+        keep_shapes(ax, grid.axes[shown[0]], grid.axes[shown[1]])
     ax.set(ylim=(-lx[-1], lx[-1]), title="Paths")
     return ax

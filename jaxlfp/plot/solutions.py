@@ -17,6 +17,7 @@ from .canvas import (
     few_curves,
     given_or_new,
     labelled,
+    log_colours,
     require_a_line,
     spread,
     thin_ticks,
@@ -25,6 +26,7 @@ from .canvas import (
 )
 
 _MOST_FRAMES = 120
+_FADED = 10  # A peak that falls by this factor is lost on a linear scale of colour.
 _VISIBLE = 0.01  # Below this share of its peak, f cannot be told from 0 in colour.
 
 
@@ -76,11 +78,13 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
 
 
 def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
-    """ρ over x and all the saved times, in colour."""
+    """ρ over x and all the saved times, in colour. That is logarithmic if the peak fades."""
     require_a_line(solution)
-    ax = given_or_new(ax)
+    ax, values, norm = given_or_new(ax), np.asarray(solution.density), None
+    if values.max() > _FADED * values.max(1).min():
+        values, norm = log_colours(values)
     edges = cell_edges(solution.grid), _edges(np.array(solution.times))
-    mesh = ax.pcolormesh(*edges, np.asarray(solution.density), cmap="magma")
+    mesh = ax.pcolormesh(*edges, values, cmap="magma", norm=norm)
     ax.set(
         xlabel=labelled("x", solution.units.x),
         ylabel=labelled("t", solution.units.t),

@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
 
 from ..model.grid import centres
 from ..model.solution import Solution
@@ -12,14 +11,13 @@ from .canvas import (
     cell_edges,
     few_curves,
     given_or_new,
+    keep_shapes,
     labelled,
+    log_colours,
     thin_ticks,
     time_label,
     valued,
 )
-
-_DECADES = 4  # Of colour below the peak, if the density spans more than the next ratio.
-_WIDE_RANGE = 100
 
 
 def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: str = "xy") -> Axes:
@@ -28,9 +26,7 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
     shown, peak = axes_of(plane, solution), _peak(density)
     values = density[tuple(slice(None) if n in shown else at for n, at in enumerate(peak))]
     edges = [cell_edges(axes[n]) for n in shown]
-    highest, lowest = values.max(), max(values.min(), values.max() / 10**_DECADES)
-    norm = LogNorm(lowest, highest, clip=True) if highest > _WIDE_RANGE * lowest > 0 else None
-    values = values if norm is None else np.maximum(values, lowest)
+    values, norm = log_colours(values)
 
     ax, units = given_or_new(ax), solution.units
     mesh = ax.pcolormesh(
@@ -46,8 +42,7 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
         ylabel=labelled(plane[1], units.x),
         title=", ".join([f"Density at {time_label(solution, index)}", *where]),
     )
-    if axes[shown[0]].lx == axes[shown[1]].lx:
-        ax.set_aspect("equal")
+    keep_shapes(ax, axes[shown[0]], axes[shown[1]])
     ax.figure.colorbar(mesh, ax=ax, label=labelled("ρ", units.density))
     return ax
 
@@ -75,7 +70,7 @@ def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
         r, mean = (np.bincount(rings, z)[counts > 0] / counts[counts > 0] for z in (radii, plane))
         ax.semilogy(r, mean, color=colour, label=time_label(solution, index))
     thin_ticks(ax.yaxis)
-    return _finished(ax, solution, "distance from the peak", "Radial profile")
+    return _finished(ax, solution, "distance from the peak", "Mean over rings in x and y")
 
 
 def _frames(solution: Solution) -> np.ndarray:

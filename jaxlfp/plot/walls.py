@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from .. import diagnostics
 from ..model.boundaries import EXITS, SIDES
 from ..model.solution import Solution
-from .canvas import few_curves, given_or_new, labelled, time_label, time_marker
+from .canvas import few_curves, given_or_new, labelled, time_label, time_marker, valued
 
 _NO_FLUX = 1e-4  # In units of the largest density, moving by lx in the whole run.
 
@@ -44,6 +44,7 @@ def escape(solution: Solution, ax: Axes | None = None) -> Axes:
     ax.set_ylim(bottom=0)
     ax.set(xlabel=labelled("t", solution.units.t), ylabel="mass", title="Escape")
     if solution.exit_time is not None:
-        ax.set_title(f"Escape, after {solution.exit_time:.4g} on average")
+        mean = valued("mean t", float(solution.exit_time), solution.units.t)
+        ax.set_title(f"Escape, with {mean}")
     ax.legend(frameon=False, fontsize="small")
     return ax
