@@ -1,4 +1,4 @@
-"""The cost of `VelocityFourier`, on the forced case."""
+"""The cost and the order of `VelocityFourier`, on the forced case."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -50,6 +50,24 @@ def against_particles(grid: lfp.Grid) -> Ratio:
     )
 
 
+def order(s: float, eps: float) -> float:
+    """In time, from the changes in the density between 40, 80 and 160 steps."""
+    problem, grid = lfp.Problem(s, eps, wave, trap), lfp.Grid(32)
+    densities = [
+        lfp.solve(problem, grid, [1.0], lfp.VelocityFourier(1 / n), "density", throw=False).density
+        for n in (STEPS, 2 * STEPS, 4 * STEPS)
+    ]
+    first, second = np.abs(np.diff(densities, axis=0)).max((1, 2))
+    return float(np.log2(first / second))
+
+
+def orders() -> Iterator[Ratio]:
+    for s in (0.5, 0.75, 1.0):
+        found = [order(s, eps) for eps in np.geomspace(1, 1e-8, 17)]
+        detail = f"{found[0]:.3g} at eps = 1, {found[-1]:.3g} at eps = 1e-8"
+        yield Ratio(f"VelocityFourier, lowest order over eps at s = {s}", min(found), detail=detail)
+
+
 def run() -> Iterator[Ratio]:
     usual = stepper(32)
     (ours,) = seconds(partial(repeat, usual, usual.initial, STEPS))
@@ -73,3 +91,4 @@ def run() -> Iterator[Ratio]:
         "VelocityFourier step, memory at 10× nx", memory(wide) / memory(narrow), at_most=10.5
     )
     yield against_particles(lfp.Grid(16))
+    yield from orders()
