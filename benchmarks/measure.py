@@ -26,7 +26,9 @@ class Ratio:
 
     @property
     def met(self) -> bool:
-        return self.at_least <= self.value <= self.at_most
+        """A figure without a target misses none, even if it is NaN."""
+        has_target = np.isfinite([self.at_least, self.at_most]).any()
+        return not has_target or self.at_least <= self.value <= self.at_most
 
     def __str__(self) -> str:
         bounds = [("≥", self.at_least), ("≤", self.at_most)]
