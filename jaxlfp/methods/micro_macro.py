@@ -228,7 +228,7 @@ class _Scheme(CollocationScheme):
                 ratio,
                 "eps^(2s)/(friction·gamma·dt) = {value:.3g} is near 1, between MicroMacro's two "
                 "regimes, where its accuracy is poor (errors of 10% and more). Use Exact(), or a "
-                "dt that puts this ratio above 10 or below 0.1.",
+                "dt that puts this ratio above 100 or below 0.1.",
             ),
         ]
         if not self.method.stabilize:
