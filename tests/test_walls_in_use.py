@@ -122,7 +122,10 @@ def test_a_result_is_saved_and_drawn(in_tmp):
     loaded = lfp.load("a.nc")
     assert (loaded.boundary, loaded.friction, repr(loaded)) == ("absorbing", None, repr(solution))
     assert diagnostics.survival(loaded) == pytest.approx(SURVIVAL, rel=1e-4)
-    assert loaded.density_at([0.05, 1.5])[0].tolist() == [solution.density_at(0.05)[0], 0]
+    # The same points go to both, since a sum's last digit depends on the shape of its batch.
+    inside, outside = solution.density_at([0.05, 1.5])[0].tolist()
+    assert inside > outside == 0
+    assert loaded.density_at([0.05, 1.5])[0].tolist() == [inside, outside]
     curves = {line.get_label(): line.get_ydata() for line in lfp.plot.escape(loaded).lines}
     assert curves["out on the right"] == solution.escaped[0, 1]
     assert (lfp.plot.flux(loaded).lines[0].get_ydata() == diagnostics.flux(solution)[0]).all()
