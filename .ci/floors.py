@@ -7,4 +7,4 @@ project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["pro
 for requirement in project["dependencies"]:
     if ">=" not in requirement:
         raise SystemExit(f"{requirement} has no floor.")
-    print(requirement.replace(">=", "=="))
+    print(requirement.partition(",")[0].replace(">=", "=="))

@@ -7,12 +7,15 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxlfp as lfp
 from jaxlfp.model import footprint
 
-from .common import thorough
+from .common import smoke, thorough
 
 DATA = Path(__file__).parent / "data" / "format-1"
 RUN = """
@@ -110,3 +113,10 @@ def test_a_sweep_in_a_legacy_encoding(in_tmp):
     run = python("-m", "jaxlfp", "sweep", "a.toml", PYTHONIOENCODING="cp1251")
     assert run.returncode == 0
     assert b"Swept s x eps" in run.stdout
+
+
+@smoke
+def test_the_installed_jaxlib_sums_large_batched_products_correctly():
+    rows = np.random.default_rng(0).normal(size=(2**14 + 1, 3))
+    squares = jax.jit(jax.vmap(lambda row: ((jnp.eye(3) @ row) ** 2).sum()))
+    np.testing.assert_allclose(squares(rows), (rows**2).sum(-1), rtol=1e-14)
