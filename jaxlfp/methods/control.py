@@ -25,7 +25,6 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.precision import compiled
-from ..support.tracing import is_traced
 from .base import Scope
 from .stepping import SteppingMethod
 
@@ -44,7 +43,7 @@ class ControlledMethod(SteppingMethod):
         self.dt = None if dt is None else arguments.positive("dt", dt)
         self.tolerance = arguments.positive("tolerance", tolerance)
         self.max_steps = arguments.count("max_steps", max_steps, least=2 * FIRST_STEPS)
-        self.jumps = _jumps(jumps)
+        self.jumps = arguments.sorted_numbers("jumps", jumps, "times")
 
     @abc.abstractmethod
     def scheme(
@@ -129,18 +128,6 @@ class Attempt(NamedTuple):
         """The fields, and the checks on them, with these added."""
         outcome = _conclude(*self[:-1], self.controlled.run, self.controlled.estimate)
         return dataclasses.replace(outcome, checks=[*outcome.checks, *jax.device_put(more)])
-
-
-def _jumps(given: Any) -> tuple[float, ...]:
-    if is_traced(given):
-        raise TypeError("jumps is traced, but it shapes the computation: pass Python numbers.")
-    times = np.atleast_1d(np.asarray(given)) if arguments.is_real_scalar(given) else given
-    is_list = isinstance(times, list | tuple | range | np.ndarray | jax.Array)
-    if not (is_list and all(arguments.is_real_scalar(t) and np.isfinite(t) for t in times)):
-        raise ValueError(
-            f"jumps = {arguments.brief(given)}, but it must be a list of times, such as [1.0, 2.5]."
-        )
-    return tuple(sorted({float(t) for t in times}))
 
 
 @compiled

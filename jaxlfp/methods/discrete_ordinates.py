@@ -43,6 +43,9 @@ class DiscreteOrdinates(AnyMethod):
     Args:
         tolerance: for the difference from the coarser run, relative to the largest density at each
             time. f may differ by twice that. The true error is mostly 3 to 20 times smaller.
+        breakpoints: positions at which a term of the problem jumps or has a thin feature. Each
+            becomes an edge of a cell. Those in the window that are wider than 1e-6 of it are found
+            without this.
     """
 
     scope = Scope(
@@ -53,10 +56,12 @@ class DiscreteOrdinates(AnyMethod):
     )
 
     tolerance: float = eqx.field(static=True)
+    breakpoints: tuple[float, ...] = eqx.field(static=True)
     layout: Layout | None = eqx.field(init=False, repr=False)
 
-    def __init__(self, tolerance: float = DEFAULT_TOLERANCE) -> None:
+    def __init__(self, tolerance: float = DEFAULT_TOLERANCE, *, breakpoints: Any = ()) -> None:
         self.tolerance, self.layout = arguments.positive("tolerance", tolerance), None
+        self.breakpoints = arguments.sorted_numbers("breakpoints", breakpoints, "positions")
         if self.tolerance > _LOOSEST:
             raise ValueError(f"tolerance = {tolerance}, but it must be at most {_LOOSEST}.")
 
@@ -75,7 +80,7 @@ class DiscreteOrdinates(AnyMethod):
             times = problem.saved_times(times)
         elif times not in (STEADY, EXIT_TIME):
             raise ValueError(f'times = {times!r}, but a word must be "steady" or "exit_time".')
-        free = DiscreteOrdinates(self.tolerance)
+        free = self.replacing("layout", None)
         with jax.enable_x64(True), standard_rules():
             attempt, checks = free._attempt(problem, grid, times, save == "f")
         if is_traced(frozen(attempt.estimate)):
@@ -121,7 +126,7 @@ class DiscreteOrdinates(AnyMethod):
         self.require(problem.features)
         if self.layout is not None:
             self.layout.require_domain(problem.ends, grid.lx)
-        posed = Posed(problem, grid)
+        posed = Posed(problem, grid, self.breakpoints)
         if isinstance(times, tuple):
             return Evolution(posed, times, with_f)
         return Steady(posed, with_f) if times == STEADY else ExitTime(posed)

@@ -31,6 +31,7 @@ _WALL_CELL = 2.0**-10  # In units of lx.
 _IN_A_FREE_PATH = 2.0**-6  # A boundary layer gets a cell of this share of its width,
 _THINNEST_LAYER = 2.0**-11  # unless it is thinner than this, and so changes little.
 _AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units of lx.
+_AT_A_JUMP, _MOST_GRADED = 2.0**-7, 8  # Cells shrink to this at each of up to so many jumps.
 _MISFIT = 2e-5
 _NEGLECTED = 1e-4  # The share of the mass that may feel where the cells end.
 _NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Where they end, in units of the extent and of lx.
@@ -71,9 +72,16 @@ def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
     edges = mesh.first_mesh(posed.problem.ends, smallest, _outward(scales, furthest))
+    breakpoints = scales.breakpoints[
+        (edges[0] < scales.breakpoints) & (scales.breakpoints < edges[-1])
+    ]
     for wall, end in zip((-1, 1), posed.problem.ends, strict=True):
         if end in STOPS and free_path > thinnest:
             edges = mesh.across_a_layer(edges, wall, free_path)
+    edges = np.union1d(edges, breakpoints)
+    if len(breakpoints) <= _MOST_GRADED:
+        for at in breakpoints:
+            edges = mesh.around(edges, at, _AT_A_JUMP / 4**level)
     edges = np.union1d(edges, effort.edges)
     for release in posed.releases:
         if release.earlier is not None:
@@ -83,8 +91,8 @@ def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.
         if not is_traced(at):
             edges = mesh.around(edges, at, max(_known(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK))
     for profile in scales.profiles:
-        if not is_traced(profile):
-            edges = mesh.resolving(edges, profile, ORDER, _MISFIT / 10**level)
+        if profile.scan is not None:
+            edges = mesh.resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
     return mesh.filled(edges)
 
 

@@ -1,5 +1,6 @@
-"""The edges of the cells, in units of lx. Every mesh comes from halving cells of the first."""
+"""The edges of the cells, in units of lx. A mesh is refined by halving its cells."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..model.boundaries import Names
+from ..model.scan import Scan
 
 _FIRST_CELLS = 8
 _RATIO = 4  # Of neighbouring cells, toward a wall or an open end.
@@ -67,19 +69,28 @@ def across_a_layer(edges: np.ndarray, wall: float, width: float) -> np.ndarray:
     return halved(edges, is_in_the_layer & (np.diff(edges) > distance))
 
 
-def resolving(edges: np.ndarray, samples: np.ndarray, order: int, share: float) -> np.ndarray:
-    """The mesh on which no cell misses more than this share of ∫|function| over the window."""
-    x, allowed = (np.arange(len(samples)) + 0.5) * 2 / len(samples) - 1, share * abs(samples).sum()
+def resolving(edges: np.ndarray, function: Scan, order: int, share: float) -> np.ndarray:
+    """The mesh on which no cell misses more than this share of ∫|function| over the window.
 
+    The nodes may not see a thin feature at all, so no later estimate would show that it matters.
+    Even a much weaker one is therefore resolved, to a hundredth of its own size.
+    """
+    x, weights, values, is_thin, _ = function
+    allowed = share * (abs(values) @ weights)
+
+    @functools.cache
     def misses(left: float, right: float) -> bool:
         inside = slice(*np.searchsorted(x, [left, right]))
         if len(x[inside]) < _FEWEST_SAMPLES:
             return False
         basis = legendre.legvander((2 * x[inside] - left - right) / (right - left), order - 1)
-        fitted = basis @ np.linalg.solve(basis.T @ basis, basis.T @ samples[inside])
-        return bool(abs(fitted - samples[inside]).sum() > allowed)
+        roots = np.sqrt(weights[inside])
+        best = np.linalg.lstsq(basis * roots[:, None], values[inside] * roots)[0]
+        misfit, thin = abs(basis @ best - values[inside]) * weights[inside], is_thin[inside]
+        thin_size = abs(values[inside][thin]) @ weights[inside][thin]
+        return bool(misfit.sum() > allowed or misfit[thin].sum() > max(allowed, thin_size) / 100)
 
-    if not np.ptp(samples) > 0:
+    if not np.ptp(values) > 0:
         return edges
     return _until(lambda edges: np.array(list(map(misses, edges[:-1], edges[1:]))), edges)
 

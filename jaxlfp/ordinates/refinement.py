@@ -27,6 +27,11 @@ _SMALL_PART = 0.1  # What is cheap to lower is held to this share of the toleran
 _FAR_OFF = 0.01  # A series with this error needs many more terms.
 _FURTHER = 256.0
 _SPREADS = 0.02  # With this share of the mass in the last cell, the domain has no end in sight.
+_FIXED_GRIDS = (
+    "Its grids cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
+    "its own. Use DiscreteOrdinates(tolerance).adapted(problem, grid, times), with numbers near "
+    "these."
+)
 
 
 class Attempt(NamedTuple):
@@ -65,6 +70,11 @@ def refined(
     if can_refine and _worst_error(best, question) > tolerance:
         best = min(attempts, key=lambda attempt: _worst_error(attempt, question))
     verdicts = _verdicts(best.estimate, question, tolerance, can_refine)
+    if not can_refine:
+        cells, lx = best.layout.cells, posed.grid.lx
+        verdicts += [
+            each.is_resolved(cells, lx, tolerance, _FIXED_GRIDS) for each in scales.profiles
+        ]
     return best, [*scales.checks, *best.answer.checks, *verdicts]
 
 
@@ -145,12 +155,7 @@ def _verdicts(
     if question.last == np.inf and "open" in question.posed.problem.ends:
         causes[what] += " With an open end there may also be no limit to find."
     if not could_refine:
-        fixed = (
-            "Its grids cannot follow numbers that are traced by jit or vmap, and an adapted method "
-            "keeps its own. Use DiscreteOrdinates(tolerance).adapted(problem, grid, times), with "
-            "numbers near these."
-        )
-        causes = dict.fromkeys(causes, fixed)
+        causes = dict.fromkeys(causes, _FIXED_GRIDS)
     errors = map(peak, (estimate.density, estimate.f, estimate.in_time))
     checks = [
         Check(

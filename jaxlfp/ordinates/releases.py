@@ -1,5 +1,6 @@
 """An initial state, a source or an inflow, as masses on the cells and the ordinates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,7 @@ class Release:
     Attributes:
         terms: those of a built-in profile, with each density a `Point` or a function.
         function: of a column x and a row v, for x in the window.
+        tables: those of its functions that only interpolate an array or a number.
         earlier: a state that is already on cells.
         wall: the position of the wall, if this is an inflow.
     """
@@ -46,6 +48,7 @@ class Release:
         self.name, self.problem, self.grid, self.wall = name, problem, grid, wall
         self.terms: list[Term] = []
         self.function: Callable[[Any, Any], Any] | None = None
+        self.tables: list[Callable[..., Any]] = []
         self.earlier: Meshed | None = None
         self.checks: list[Check] = []
         if isinstance(given, Profile):
@@ -99,9 +102,12 @@ class Release:
         if isinstance(given, Point):
             return term
         if callable(given) or not np.ndim(given):
-            return term._replace(density=lambda x: media.sample("density", given, x))
-        table = on_host(broadcast("density", given, (grid.nx,)))
-        return term._replace(density=lambda x: _between_centres(x, grid) @ table)
+            density: Callable[[Any], Any] = functools.partial(media.sample, "density", given)
+        else:
+            table = on_host(broadcast("density", given, (grid.nx,)))
+            density = functools.partial(_interpolated_in_x, table, grid)
+        self.tables += [] if callable(given) else [density]
+        return term._replace(density=density)
 
     def _sampler(self, function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
         def sampled(x: Any, v: Any) -> Any:
@@ -135,9 +141,10 @@ class Release:
         grid.require_table(self.name, values.shape)
         table = Nodal(values, s)
         self.checks = [compiled(Nodal.resolved)(table, NODAL_TOLERANCE)]
-        self.function = lambda x, v: (
-            _between_centres(x[:, 0], grid) @ on_host(_interpolate(table, grid, v[0]))
+        self.function = lambda x, v: _interpolated_in_x(
+            on_host(_interpolate(table, grid, v[0])), grid, x[:, 0]
         )
+        self.tables.append(self.function)
 
     def _deposited(self, x: Any, ordinates: Ordinates) -> Any:
         v, shares = _fine_rule(ordinates)
@@ -169,8 +176,8 @@ class Release:
 _interpolate = compiled(Nodal.interpolate)
 
 
-def _between_centres(x: Any, grid: Grid) -> Any:
-    return cardinal((x + grid.lx) / grid.dx - 0.5, grid.nx)
+def _interpolated_in_x(table: Any, grid: Grid, x: Any) -> Any:
+    return cardinal((x + grid.lx) / grid.dx - 0.5, grid.nx) @ table
 
 
 def _fine_rule(ordinates: Ordinates) -> tuple[Any, Any]:

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from ..model.boundaries import Thermal
-from ..model.grid import centres
-from ..model.sampling import FINE_POINTS
+from ..model.scan import OfX, distinct
 from ..support.checks import Check
 from ..support.host import frozen, numpy_for
 from . import media
@@ -21,6 +20,7 @@ from .kinetics import Kinetics
 from .questions import Question
 from .releases import Release
 from .terms import FAR_OUT, Posed
+from .variation import Variation
 
 _WIDEST_RANGE = 2.0**10  # Of the widths in v that are resolved together.
 _BULK = 8  # In widths. Most of a beam lies within this.
@@ -41,7 +41,8 @@ class Survey(NamedTuple):
         is_trapped: whether the force points inward far beyond an open end.
         powers: at each end, the power of x at which such a force grows, and at least 1.
         points: the position of each `Point`, and its width when first seen, or 0 for a source.
-        profiles: every function of x in the problem, at `FINE_POINTS` across the window.
+        profiles: every function of x in the problem.
+        breakpoints: where those jump, and the places that the user has named.
     """
 
     narrowest: Any
@@ -54,7 +55,8 @@ class Survey(NamedTuple):
     is_trapped: Any
     powers: list[Any]
     points: list[tuple[Any, Any]]
-    profiles: list[Any]
+    profiles: list[Variation]
+    breakpoints: np.ndarray
     checks: list[Check]
 
 
@@ -64,7 +66,7 @@ def survey(question: Question) -> Survey:
     # Even under jit, whatever does not depend on a traced number is wanted now.
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         kinetics, lx = Kinetics(posed), posed.grid.lx
-        looks = {release: look(release, kinetics.thermal) for release in posed.releases}
+        looks = {each: look(each, kinetics.thermal, posed.breakpoints) for each in posed.releases}
         if question.forgets_the_start:
             looks[posed.initial] = looks[posed.initial]._replace(beams=[Beam(0.0, 0.0)], points=[])
         widths, drifts = _beams(question, kinetics, looks)
@@ -81,6 +83,8 @@ def survey(question: Question) -> Survey:
             for release, found in looks.items()
             for at in found.points
         ]
+        profiles = _medium(posed, narrowest) + [p for each in looks.values() for p in each.profiles]
+        jumps = [profile.scan.jumps for profile in profiles if profile.scan is not None]
         return Survey(
             _rounded(narrowest),
             _rounded(widths.max()),
@@ -92,7 +96,8 @@ def survey(question: Question) -> Survey:
             is_trapped,
             powers,
             points,
-            [*_medium(posed, narrowest), *(p for found in looks.values() for p in found.profiles)],
+            profiles,
+            distinct(np.concatenate([np.array(posed.breakpoints) / lx, *jumps])),
             [check for release, found in looks.items() for check in seen(release, found)],
         )
 
@@ -100,7 +105,7 @@ def survey(question: Question) -> Survey:
 def _beams(question: Question, kinetics: Kinetics, looks: dict[Release, Look]) -> tuple[Any, Any]:
     """The widths and the drifts of all the beams that will be seen."""
     posed, first, last = question.posed, question.first, question.last
-    xp = numpy_for(list(looks.values()), kinetics.rate, posed.ends)
+    xp = numpy_for([found.beams for found in looks.values()], kinetics.rate, posed.ends)
     settled, beams = kinetics.spread(last), []
     for release, found in looks.items():
         for width, drift in found.beams:
@@ -148,10 +153,20 @@ def _extent(
     return functools.reduce(xp.maximum, [*spreads, *(abs(at) for at, _ in points)])
 
 
-def _medium(posed: Posed, speed: Any) -> list[Any]:
-    problem, x = posed.problem, centres(FINE_POINTS, posed.grid.lx)
-    friction = media.friction(problem, x, speed[None])[:, 0]
-    return frozen([friction, *(of(problem, x) for of in (media.force, media.noise, media.loss))])
+def _medium(posed: Posed, speed: Any) -> list[Variation]:
+    problem = posed.problem
+    terms: dict[str, OfX] = {
+        "friction": lambda x: media.friction(problem, x, speed[None])[:, 0],
+        **{
+            name: functools.partial(getattr(media, name), problem)
+            for name in ("force", "noise", "loss")
+        },
+    }
+    return [
+        Variation.of(name, term, posed.grid.lx, posed.breakpoints)
+        for name, term in terms.items()
+        if callable(getattr(problem, name))
+    ]
 
 
 def _rounded(size: Any) -> Any:

@@ -22,9 +22,14 @@ FAR_OUT = 8
 
 
 class Posed:
-    """A problem on a user's grid, with everything that releases mass in it."""
+    """A problem on a user's grid, with everything that releases mass in it.
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    Attributes:
+        breakpoints: the positions at which the user has said that a term is not smooth.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...]) -> None:
+        self.breakpoints = breakpoints
         self.problem, self.grid, self.medium = problem, grid, on_host(problem.medium)
         self.ends: tuple[End, End] = on_host((problem.left, problem.right))
         self.initial = Release("initial", problem.initial, problem, grid)

@@ -84,6 +84,19 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def sorted_numbers(name: str, given: Any, kind: str) -> tuple[float, ...]:
+    """One concrete number or a list of them, in order and without repeats."""
+    if is_traced(given):
+        raise TypeError(f"{name} is traced, but it shapes the computation: pass Python numbers.")
+    values = np.atleast_1d(np.asarray(given)) if is_real_scalar(given) else given
+    is_list = isinstance(values, list | tuple | range | np.ndarray | jax.Array)
+    if not (is_list and all(is_real_scalar(each) and np.isfinite(each) for each in values)):
+        raise ValueError(
+            f"{name} = {brief(given)}, but it must be a list of {kind}, such as [1.0, 2.5]."
+        )
+    return tuple(sorted({float(each) for each in values}))
+
+
 def count(name: str, value: Any, least: int) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
