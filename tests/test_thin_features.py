@@ -107,7 +107,7 @@ def test_a_square_well_fills_to_boltzmanns_density(edge):
 
     problem = lfp.Problem(1.0, 0.02, lfp.Gaussian(0.5), force, boundary="specular")
     expected = 1 / (0.6 + 1.4 * np.exp(-2))
-    assert lfp.steady(problem, SLAB, save="density").density[0, 25] == pytest.approx(expected, 3e-4)
+    assert lfp.steady(problem, SLAB, save="density").density[0, 25] == pytest.approx(expected, 3e-5)
     late = lfp.solve(problem, SLAB, [20.0], save="density")
     assert late.density[0, 25] == pytest.approx(expected, rel=1e-3)
 

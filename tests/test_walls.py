@@ -305,3 +305,15 @@ def test_answers_that_spread_without_limit_are_refused():
     weak = lfp.Problem(0.4, 0.5, NARROW, lambda t, x: -jnp.tanh(x), boundary="open")
     with pytest.raises(ValueError, match="too weak to hold the particles"):
         lfp.steady(weak, GRID, save="density")
+
+
+@thorough
+def test_the_estimates_hold_between_the_points_of_a_coarse_grid_and_for_the_flux():
+    start = lfp.Gaussian(lambda x: jnp.exp(-((x - 3.3) ** 2) / 2), drift=0.5)
+    problem, fine = lfp.Problem(0.8, 0.3, start), lfp.Grid(800, lx=40.0)
+    solution = lfp.solve(problem, lfp.Grid(8, lx=40.0), [0.3], ORDINATES, "density")
+    expected = lfp.solve(problem, fine, [0.3], save="density")
+    assert distance(solution.density_at(fine.x), expected.density) < solution.error[0] < 1e-3
+    solution = lfp.solve(problem, fine, [0.3], ORDINATES, "density")
+    error = abs(solution.flux - diagnostics.flux(expected)).max()
+    assert error < solution.flux_error[0] < 100 * error

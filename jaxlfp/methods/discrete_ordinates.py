@@ -12,6 +12,7 @@ from ..model.grid import Grid, centres, velocities
 from ..model.problem import Problem, validate
 from ..model.state import Outcome
 from ..ordinates import media
+from ..ordinates.estimate import flux_at
 from ..ordinates.grids import Layout
 from ..ordinates.questions import Evolution, ExitTime, Question, Steady
 from ..ordinates.refinement import DEFAULT_TOLERANCE, Attempt, refined
@@ -19,7 +20,7 @@ from ..ordinates.state import Meshed
 from ..ordinates.terms import Posed
 from ..support import arguments
 from ..support.checks import Check, Report
-from ..support.host import frozen, numpy_for
+from ..support.host import frozen
 from ..support.precision import standard_rules
 from ..support.tracing import is_traced
 from ..velocity.quadrature import weights_bytes
@@ -114,8 +115,8 @@ class DiscreteOrdinates(AnyMethod):
         if self.layout is None:
             raise ValueError("Only an adapted method can skip the estimate of its error.")
         with standard_rules():
-            state, _, checks = self._question(problem, grid, times, False).answer(self.layout)
-        return state, checks
+            answer = self._question(problem, grid, times, False).answer(self.layout)
+        return answer.state, answer.checks
 
     def _attempt(
         self, problem: Problem, grid: Grid, times: Times, with_f: bool
@@ -133,11 +134,11 @@ class DiscreteOrdinates(AnyMethod):
 
 
 def _on_the_grid(attempt: Attempt, problem: Problem, grid: Grid, with_f: bool) -> dict[str, Any]:
-    (state, frames, _), x = attempt.answer, centres(grid.nx, grid.lx)
-    at_x = state.cells.richer.at(x)
+    state, frames, x = attempt.answer.state, attempt.answer.frames, centres(grid.nx, grid.lx)
     fields = {
         "density": state.density_at(x)[0],
-        "flux": numpy_for(frames, at_x).tensordot(frames.flux, at_x, ((1, 2), (1, 2))),
+        "flux": flux_at(x, state.cells, frames.flux),
+        "flux_error": attempt.estimate.flux,
         "error": attempt.estimate.total,
         "frames": state.content,
     }

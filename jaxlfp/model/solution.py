@@ -51,8 +51,10 @@ class Solution(eqx.Module):
         E: the whole force, (nt, nx), from the methods that take one.
         time_error, steps: from those methods, an estimate of the relative error that the time
             step causes at each time, and the number of steps.
-        flux, error: from `DiscreteOrdinates`, ε^{1−2s}∫vf dv, (nt, nx), and an estimate of the
-            relative error at each time.
+        error: for each time, an estimate of the error in the density, relative to its largest
+            value. It is None where the method is exact, and from `Particles`.
+        flux, flux_error: from `DiscreteOrdinates`, ε^{1−2s}∫vf dv, (nt, nx), and an estimate of
+            its largest absolute error at each time.
         escaped, escape_rate: with a wall, the mass that has left through the left and the right
             end, and its rate of change, (nt, 2).
         lost: with a loss, the mass that it has removed, (nt,).
@@ -108,6 +110,7 @@ class Solution(eqx.Module):
     mass_error: Float[Array, " nt"] | None = None
     escaped_error: Float[Array, "nt 2"] | None = None
     lost_error: Float[Array, " nt"] | None = None
+    flux_error: Float[Array, " nt"] | None = None
 
     @property
     def paths(self) -> Paths | None:

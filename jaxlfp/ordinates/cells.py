@@ -98,6 +98,16 @@ class Cells(eqx.Module):
         means = (own.weights[:, None] * own.at(part[..., None] * own.nodes)).sum(-2)
         return (part * self.widths)[..., None] * means
 
+    def antiderivative(self, values: Any) -> Any:
+        """At each node, the integral of these values from the edge that is nearest to 0."""
+        xp, index = numpy_for(self, values), np.arange(len(self.widths))
+        whole, middle = (self.weights * values).sum(-1), xp.argmin(abs(self.edges))
+        # The sums start in the middle, or the far cells would round the near ones away.
+        rightward = xp.cumsum(xp.append(0.0, whole * (index >= middle)))[:-1]
+        leftward = xp.cumsum((whole * (index < middle))[::-1])[::-1]
+        within = Cells(np.array([0.0, 1.0]), self.order).up_to(self.element.nodes)[:, 0]
+        return (rightward - leftward)[:, None] + self.widths[:, None] * (values @ within.T)
+
     def projection(self, finer: "Cells") -> np.ndarray:
         """The matrix that projects values at the more numerous nodes of `finer` onto these."""
         fine, own = finer.element, self.element

@@ -1,5 +1,6 @@
 """The grids for a problem: from its survey, and from what earlier runs found lacking."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from ..model.boundaries import STOPS, Names
 from ..support.host import frozen, numpy_for
 from ..support.tracing import is_traced
 from . import mesh
+from .barriers import HIGHEST, Barrier
 from .cells import Cells
 from .grids import Layout
 from .laguerre import FEWEST_TERMS
@@ -33,6 +35,8 @@ _THINNEST_LAYER = 2.0**-11  # unless it is thinner than this, and so changes lit
 _AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units of lx.
 _AT_A_JUMP, _MOST_GRADED = 2.0**-7, 8  # Cells shrink to this at each of up to so many jumps.
 _MISFIT = 2e-5
+_IN_A_CELL = 0.8  # On a barrier, the potential changes by at most so many kT across a cell.
+_CROSSING_CROWDING = 0.4  # Times the square of the speed of crossing, in thermal speeds.
 _NEGLECTED = 1e-4  # The share of the mass that may feel where the cells end.
 _NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Where they end, in units of the extent and of lx.
 _PAST_A_POINT = 4.0  # They go at least this many times as far as any Point.
@@ -49,12 +53,14 @@ class Effort(NamedTuple):
         further: a factor on the distance at which the cells end.
         terms: of the series in time.
         edges: that the mesh must have, in units of lx.
+        barriers: those whose crossing the grids must resolve.
     """
 
     level: float
     further: float = 1.0
     terms: int = FEWEST_TERMS
     edges: tuple[float, ...] = ()
+    barriers: tuple[int, ...] = ()
 
 
 def layout(posed: Posed, scales: Survey, effort: Effort) -> Layout:
@@ -63,6 +69,10 @@ def layout(posed: Posed, scales: Survey, effort: Effort) -> Layout:
     furthest = _furthest(posed, scales, effort) if "open" in ends else 1.0
     edges = _edges(posed, scales, effort, furthest)
     ordinates = _ordinates(scales, effort.level, ends, max(furthest, abs(edges).max()))
+    if effort.barriers:
+        crossed = [scales.barriers[index] for index in effort.barriers]
+        is_brownian = not is_traced(posed.medium.s) and bool(posed.medium.s == 1)
+        ordinates = _over_barriers(ordinates, crossed, scales, effort.level, is_brownian)
     return Layout(Cells(lx * edges, ORDER), ordinates, effort.terms, ends, lx)
 
 
@@ -93,6 +103,9 @@ def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.
     for profile in scales.profiles:
         if profile.scan is not None:
             edges = mesh.resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
+    for barrier in (scales.barriers[index] for index in effort.barriers):
+        step = _IN_A_CELL * max(np.ptp(barrier.potential) / HIGHEST, 1) / 2 ** (level / 2)
+        edges = mesh.climbing(edges, barrier.x, barrier.potential, step)
     return mesh.filled(edges)
 
 
@@ -127,8 +140,34 @@ def _ordinates(scales: Survey, level: float, ends: Names, furthest: float) -> Or
     crowding = xp.maximum(drift / width - 1, has_filaments * (0.5 + 1.5 * max(level, 0)))
     crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
     numbers = core, scales.flight * scales.extent, span, crowding, reach, scales.narrowest
-    nodes = _known(Ordinates(*numbers, count=2).step / _STEP, _TRACED_NODES) / _FINER_STEP**level
-    return Ordinates(*numbers, count=_NODES_MULTIPLE * max(math.ceil(nodes / _NODES_MULTIPLE), 1))
+    return _counted(Ordinates(*numbers, count=2), level)
+
+
+def _over_barriers(
+    usual: Ordinates, barriers: list[Barrier], scales: Survey, level: float, is_brownian: bool
+) -> Ordinates:
+    """Even nodes up to the speed of crossing, which hold a Maxwellian's tail to its own size.
+
+    The differences in v leak a small sawtooth toward high speeds, at which it flies over any
+    barrier. Brownian particles never get that fast, so their grid ends early.
+    """
+    crossing = max(barrier.crossing_speed for barrier in barriers)
+    steepness = max(barrier.crossing_speed / barrier.thermal_speed for barrier in barriers) ** 2
+    changes = {
+        "drift": np.maximum(usual.drift, crossing),
+        "crowding": np.maximum(usual.crowding, _CROSSING_CROWDING * steepness),
+    }
+    if is_brownian:
+        fastest = max(crossing, scales.broadest, *(each.falling_speed / 2 for each in barriers))
+        changes["reach"] = np.minimum(usual.reach, 4 * (fastest + scales.off_centre.drift))
+    return _counted(dataclasses.replace(usual, **changes, count=2), level)
+
+
+def _counted(two: Ordinates, level: float) -> Ordinates:
+    """A grid of two nodes, with as many as this level asks for."""
+    nodes = _known(two.step / _STEP, _TRACED_NODES) / _FINER_STEP**level
+    count = _NODES_MULTIPLE * max(math.ceil(nodes / _NODES_MULTIPLE), 1)
+    return dataclasses.replace(two, count=count)
 
 
 def _known(value: Any, otherwise: Any) -> Any:

@@ -95,6 +95,12 @@ def resolving(edges: np.ndarray, function: Scan, order: int, share: float) -> np
     return _until(lambda edges: np.array(list(map(misses, edges[:-1], edges[1:]))), edges)
 
 
+def climbing(edges: np.ndarray, x: np.ndarray, potential: np.ndarray, step: float) -> np.ndarray:
+    """The mesh on which this potential rises or falls by at most `step` in a cell."""
+    climbed = np.append(0.0, np.cumsum(abs(np.diff(potential))))
+    return _until(lambda edges: np.diff(np.interp(edges, x, climbed)) > step, edges)
+
+
 def filled(edges: np.ndarray) -> np.ndarray:
     """The mesh with its widest cells in the window halved, up to a round number of cells.
 

@@ -10,8 +10,9 @@ from ..model.boundaries import EXITS
 from ..model.profiles import ThermalTerm
 from ..model.state import COLD
 from ..support.checks import Check, refuse_early
-from ..support.host import frozen, numpy_for, on_host
+from ..support.host import frozen, numpy_for, on_host, share
 from ..support.tracing import is_traced
+from .boltzmann import equilibrium
 from .grids import Layout
 from .laguerre import series
 from .runs import Content, Frames, evolve, settle
@@ -23,11 +24,26 @@ _NEVER = 1e-12  # A share of the particles that is round-off.
 
 
 class Answer(NamedTuple):
-    """The result of a run on one layout. `state` holds all its times."""
+    """The result of a run on one layout. `state` holds all its times.
+
+    Attributes:
+        durations: for each frame, how long particles have had to cross a barrier. It is 0 if the
+            result does not depend on their doing so.
+    """
 
     state: Meshed
     frames: Frames
     checks: list[Check]
+    durations: Any
+
+
+class _Run(NamedTuple):
+    """The frames, the mass at t = 0 if none is added, any checks on them, and their durations."""
+
+    frames: Frames
+    first_mass: Any
+    checks: list[Check]
+    durations: Any
 
 
 class Question(abc.ABC):
@@ -59,20 +75,18 @@ class Question(abc.ABC):
         checks += self._has_an_answer(terms, mass)
         if differentiable and not is_traced((terms, initial)):
             refuse_early(checks)
-        frames, first_mass, more = self._run(terms, initial, mass, layout)
+        frames, first_mass, more, durations = self._run(terms, initial, mass, layout)
         frames = on_host(frames)
         state = Meshed(cells, ordinates, frames.content, first_mass, *posed.problem.ends)
-        return Answer(state, frames, checks + more)
+        return Answer(state, frames, checks + more, durations)
 
     @abc.abstractmethod
     def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
         """What can be told before the run."""
 
     @abc.abstractmethod
-    def _run(
-        self, terms: Terms, initial: Any, mass: Any, layout: Layout
-    ) -> tuple[Frames, Any, list[Check]]:
-        """The frames, the mass at t = 0 if none is added, and any checks on the frames."""
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+        """Solve the discrete equation."""
 
 
 class Evolution(Question):
@@ -94,16 +108,14 @@ class Evolution(Question):
             if self.with_f and not isinstance(term, ThermalTerm)
         ]
 
-    def _run(
-        self, terms: Terms, initial: Any, mass: Any, layout: Layout
-    ) -> tuple[Frames, Any, list[Check]]:
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
         release, problem = self.posed.initial, self.posed.problem
         gone: Any = np.zeros(3)
         if release.earlier is not None:
             gone, mass = release.earlier.content.gone, release.earlier.first_mass
         plan = series(self.elapsed, layout.terms)
         frames = evolve(terms, Content(initial, gone), plan, self.with_f)
-        return frames, None if problem.is_fed else mass, []
+        return _Run(frames, None if problem.is_fed else mass, [], self.elapsed)
 
 
 class Steady(Question):
@@ -147,12 +159,13 @@ class Steady(Question):
         settles = ("thermal" in problem.ends) | (terms.friction.any() & terms.noise.any())
         return [Check(~leaks, 0, drains, fatal=True), Check(settles, 0, unsettled, fatal=True)]
 
-    def _run(
-        self, terms: Terms, initial: Any, mass: Any, layout: Layout
-    ) -> tuple[Frames, Any, list[Check]]:
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
         if self.posed.problem.is_fed:
-            return settle(terms, mass, np.zeros(terms.force.shape), self.with_f), None, []
-        return settle(terms, mass, _pin(frozen(terms), layout), self.with_f), mass, []
+            frames = settle(terms, mass, np.zeros(terms.force.shape), self.with_f)
+            return _Run(frames, None, [], _residence_time(terms, frames))
+        known = equilibrium(self.posed, terms, layout.ordinates, mass)
+        frames = settle(terms, mass, _pin(frozen(terms), layout), self.with_f, known)
+        return _Run(frames, mass, [], np.array([np.inf if known is None else 0.0]))
 
 
 class ExitTime(Question):
@@ -184,9 +197,7 @@ class ExitTime(Question):
             Check(mass > 0, mass, empty, fatal=True),
         ]
 
-    def _run(
-        self, terms: Terms, initial: Any, mass: Any, layout: Layout
-    ) -> tuple[Frames, Any, list[Check]]:
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
         is_lossy, is_open = terms.loss.any(), np.array(self.posed.problem.ends) == "open"
         source = initial / numpy_for(initial).where(mass > 0, mass, 1.0)
         terms = dataclasses.replace(terms, source=source)
@@ -194,7 +205,16 @@ class ExitTime(Question):
         # Whatever passes the last cell is taken as gone, which only a loss would make true.
         wanders = (on_host(frames.escape_rate)[0] * is_open).sum()
         is_finite = is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEVER)
-        return frames, None, [Check(is_finite, 0, self.if_it_spreads, fatal=True)]
+        checks = [Check(is_finite, 0, self.if_it_spreads, fatal=True)]
+        return _Run(frames, None, checks, _residence_time(terms, frames))
+
+
+def _residence_time(terms: Terms, frames: Frames) -> Any:
+    """The mass of a steady state over the rate at which it leaves."""
+    terms, frames = frozen((terms, frames))
+    masses = terms.cells.weights * frames.last.values.sum(-1)
+    rate = abs(frames.escape_rate).sum(-1) + abs(masses * terms.loss).sum()
+    return share(abs(masses).sum(), rate)
 
 
 def _has_an_exit(posed: Posed, terms: Terms) -> Any:
@@ -216,10 +236,6 @@ def _pin(terms: Terms, layout: Layout) -> Any:
     """A rate of removal at the node where the potential is lowest, so that there is mass."""
     xp = numpy_for(terms, layout)
     distance = abs(terms.cells.x).ravel()
-    middle = xp.argmin(distance)
-    force = (terms.cells.weights * terms.force).ravel()
-    index = np.arange(force.size)
-    # The sums start in the middle, or the far cells would round the near ones away.
-    work = xp.cumsum(force * (index > middle)) - xp.cumsum((force * (index < middle))[::-1])[::-1]
+    index, work = np.arange(distance.size), terms.cells.antiderivative(terms.force).ravel()
     lowest = xp.argmin(xp.where(work == work.max(), distance, np.inf))
     return ((index == lowest) * terms.eps * layout.ordinates.typical).reshape(terms.force.shape)

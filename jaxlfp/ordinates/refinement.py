@@ -7,15 +7,16 @@ import numpy as np
 
 from ..model import footprint
 from ..support.checks import Check
-from ..support.host import frozen, peak
+from ..support.host import frozen, numpy_for, peak
 from ..support.tracing import is_traced
 from . import mesh
+from .barriers import Barrier
 from .estimate import F_ALLOWANCE, Estimate, of_the_mass, of_the_shape
 from .grids import Layout
 from .laguerre import MOST_TERMS
 from .layout import Effort, layout
 from .questions import Answer, Question
-from .survey import survey
+from .survey import Survey, survey
 
 DEFAULT_TOLERANCE = 1e-3
 
@@ -26,6 +27,9 @@ _GAIN_OF_A_HALVING = 8  # The highest polynomial of a cell is a cubic.
 _SMALL_PART = 0.1  # What is cheap to lower is held to this share of the tolerance.
 _FAR_OFF = 0.01  # A series with this error needs many more terms.
 _FURTHER = 256.0
+# Errors carry up to about this share of a well over a barrier in its settling time: on the usual
+# grids, and on those made for it.
+_USUAL_LEAK, _LEAST_LEAK = 1e-5, 1e-10
 _SPREADS = 0.02  # With this share of the mass in the last cell, the domain has no end in sight.
 _FIXED_GRIDS = (
     "Its grids cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
@@ -35,11 +39,12 @@ _FIXED_GRIDS = (
 
 
 class Attempt(NamedTuple):
-    """An answer, its grids and its errors."""
+    """An answer, its grids, its errors, and the indices of the barriers that bear on those."""
 
     answer: Answer
     layout: Layout
     estimate: Estimate
+    barriers: tuple[int, ...]
 
 
 def refined(
@@ -52,24 +57,30 @@ def refined(
     posed = question.posed
     scales = survey(question)
     effort = Effort(level=min(math.log10(DEFAULT_TOLERANCE / tolerance), _HIGHEST_FIRST_LEVEL))
+    if given is not None:  # It was adapted, and so has been refined for any barrier that matters.
+        effort = effort._replace(barriers=tuple(range(len(scales.barriers))))
     grids = given or layout(posed, scales, effort)
     footprint.require(grids.working_bytes, "run")
-    attempts = [_attempt(question, grids)]
+    attempts = [_attempt(question, scales, effort, grids)]
     can_refine = given is None and not is_traced(attempts[0].estimate)
     while can_refine and len(attempts) < _MOST_ATTEMPTS:
         checks = frozen(scales.checks + attempts[-1].answer.checks)
         if any(check.fatal and not check.holds for check in checks):
             break
-        if (more := _more_effort(effort, attempts, question, tolerance)) == effort:
+        if (more := _more_effort(effort, attempts, question, scales, tolerance)) == effort:
             break
+        is_fresh_start = more.barriers != effort.barriers
         effort, grids = more, layout(posed, scales, more)
         if grids.working_bytes > _MOST_BYTES:
             break
-        attempts.append(_attempt(question, grids))
+        if is_fresh_start:  # Errors on grids that leak say nothing of these.
+            attempts.clear()
+        attempts.append(_attempt(question, scales, effort, grids))
     best = attempts[-1]
     if can_refine and _worst_error(best, question) > tolerance:
         best = min(attempts, key=lambda attempt: _worst_error(attempt, question))
-    verdicts = _verdicts(best.estimate, question, tolerance, can_refine)
+    crossed = [scales.barriers[index] for index in best.barriers]
+    verdicts = _verdicts(best.estimate, question, tolerance, can_refine, crossed)
     if not can_refine:
         cells, lx = best.layout.cells, posed.grid.lx
         verdicts += [
@@ -84,21 +95,27 @@ def _worst_error(attempt: Attempt, question: Question) -> float:
     return float(np.nan_to_num(np.maximum(peak(attempt.estimate.total), spill), nan=np.inf))
 
 
-def _attempt(question: Question, grids: Layout) -> Attempt:
+def _attempt(question: Question, scales: Survey, effort: Effort, grids: Layout) -> Attempt:
     answer = question.answer(grids)
-    coarse = question.answer(grids.coarser(), differentiable=False).state
-    fine, coarse, shortened = frozen((answer.state, coarse, answer.frames.shortened))
+    fine, coarse = frozen((answer, question.answer(grids.coarser(), differentiable=False)))
+    grid = question.posed.grid
     with np.errstate(all="ignore"):
         if question.is_integral:
-            estimate = of_the_mass(fine, coarse)
+            estimate = of_the_mass(fine.state, coarse.state)
         else:
-            grid, with_f = question.posed.grid, question.with_f
-            estimate = of_the_shape(fine, coarse, fine.rewound(shortened), grid, with_f)
-    return Attempt(answer, grids, estimate)
+            estimate = of_the_shape(fine, coarse, grid, question.with_f, grid.lx * scales.singular)
+        crossed = []
+        for index, barrier in enumerate([] if is_traced(fine) else scales.barriers):
+            leak = _LEAST_LEAK if index in effort.barriers else _USUAL_LEAK
+            importance = barrier.importance(np.maximum(fine.durations, coarse.durations), leak)
+            error = importance * barrier.error(fine.state, coarse.state, grid.lx)
+            estimate = estimate._replace(barrier=np.maximum(estimate.barrier, error))
+            crossed += [index] * bool(importance.max() > _SMALL_PART * DEFAULT_TOLERANCE)
+    return Attempt(answer, grids, estimate, tuple(crossed))
 
 
 def _more_effort(
-    effort: Effort, attempts: list[Attempt], question: Question, tolerance: float
+    effort: Effort, attempts: list[Attempt], question: Question, scales: Survey, tolerance: float
 ) -> Effort:
     """What to try next: the same, if the last attempt will do or nothing helps."""
     last = attempts[-1].estimate
@@ -106,6 +123,12 @@ def _more_effort(
         if len(attempts) == 1 or last.spill < attempts[-2].estimate.spill / 2:
             return effort._replace(further=effort.further * _FURTHER)
         if last.spill > _SPREADS:
+            return effort
+    if peak(last.total) > tolerance and (crossed := attempts[-1].barriers):
+        if new := set(crossed) - set(effort.barriers):
+            return effort._replace(barriers=tuple(sorted(new.union(effort.barriers))))
+        round_off = max(scales.barriers[index].round_off for index in crossed)
+        if peak(last.barrier) > tolerance and peak(last.barrier) < 3 * round_off:
             return effort
     if (in_time := peak(last.in_time)) > 2 * _SMALL_PART * tolerance and effort.terms < MOST_TERMS:
         terms = min(effort.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
@@ -135,7 +158,11 @@ def _halved(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
 
 
 def _verdicts(
-    estimate: Estimate, question: Question, tolerance: float, could_refine: bool
+    estimate: Estimate,
+    question: Question,
+    tolerance: float,
+    could_refine: bool,
+    barriers: list[Barrier],
 ) -> list[Check]:
     what = "the mean exit time" if question.is_integral else "the density"
     causes = {
@@ -156,7 +183,18 @@ def _verdicts(
         causes[what] += " With an open end there may also be no limit to find."
     if not could_refine:
         causes = dict.fromkeys(causes, _FIXED_GRIDS)
-    errors = map(peak, (estimate.density, estimate.f, estimate.in_time))
+    if barriers:
+        highest = max(barriers, key=lambda barrier: barrier.height)
+        over_a_barrier = (
+            f"It depends on the flux over a barrier of {highest.height:.0f} kT at x = "
+            f"{round(highest.top, 3) * question.posed.grid.lx + 0:.3g}, which is so small that "
+            f"round-off alone changes it by about {highest.round_off:.0e} of itself. With an "
+            "error near 1, the result may be wrong by any factor. Solve for lower barriers and "
+            "extrapolate by Arrhenius' law, or raise a small eps."
+        )
+        causes = dict.fromkeys(causes, over_a_barrier + f" {_FIXED_GRIDS}" * (not could_refine))
+    in_density = numpy_for(estimate).maximum(estimate.density, estimate.barrier)
+    errors = map(peak, (in_density, estimate.f, estimate.in_time))
     checks = [
         Check(
             error <= allowed * tolerance,

@@ -14,7 +14,9 @@ from ..model.boundaries import Thermal
 from ..model.scan import OfX, distinct
 from ..support.checks import Check
 from ..support.host import frozen, numpy_for
+from ..support.tracing import is_traced
 from . import media
+from .barriers import Barrier, barriers
 from .beams import Beam, Look, look, seen
 from .kinetics import Kinetics
 from .questions import Question
@@ -43,6 +45,8 @@ class Survey(NamedTuple):
         points: the position of each `Point`, and its width when first seen, or 0 for a source.
         profiles: every function of x in the problem.
         breakpoints: where those jump, and the places that the user has named.
+        singular: those, the walls, and the places of point sources.
+        barriers: any high ones in the potential.
     """
 
     narrowest: Any
@@ -57,6 +61,8 @@ class Survey(NamedTuple):
     points: list[tuple[Any, Any]]
     profiles: list[Variation]
     breakpoints: np.ndarray
+    singular: np.ndarray
+    barriers: list[Barrier]
     checks: list[Check]
 
 
@@ -83,8 +89,13 @@ def survey(question: Question) -> Survey:
             for release, found in looks.items()
             for at in found.points
         ]
-        profiles = _medium(posed, narrowest) + [p for each in looks.values() for p in each.profiles]
+        medium = _medium(posed, narrowest)
+        profiles = medium + [profile for each in looks.values() for profile in each.profiles]
         jumps = [profile.scan.jumps for profile in profiles if profile.scan is not None]
+        breakpoints = distinct(np.concatenate([np.array(posed.breakpoints) / lx, *jumps]))
+        walls = np.array([-1.0, 1.0])[~np.isin(posed.problem.ends, ["open", "periodic"])]
+        fed = [] if posed.source is None else looks[posed.source].points
+        sources = [at / lx for at in fed if not is_traced(at)]
         return Survey(
             _rounded(narrowest),
             _rounded(widths.max()),
@@ -97,7 +108,9 @@ def survey(question: Question) -> Survey:
             powers,
             points,
             profiles,
-            distinct(np.concatenate([np.array(posed.breakpoints) / lx, *jumps])),
+            breakpoints,
+            np.concatenate([breakpoints, walls, sources]),
+            barriers(posed, {term.name: term for term in medium}),
             [check for release, found in looks.items() for check in seen(release, found)],
         )
 

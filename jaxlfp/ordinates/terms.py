@@ -59,7 +59,7 @@ class Posed:
         if self.source is not None:
             source, more = self.source.on(cells, ordinates)
             checks += [*more, finite("source", source)]
-        walls, more = self._walls(ordinates, v, _points_inward(force, x / self.grid.lx))
+        walls, more = self.walls(self.ends, cells, ordinates, force)
         checks += [finite("friction", friction), finite("force", force), *more]
         for name, values in (("noise", noise), ("loss", loss)):
             checks += [finite(name, values), in_range(name, values.min())]
@@ -69,12 +69,16 @@ class Posed:
             cells, padded, ordinates.spacing(padded), ordinates.typical, *numbers, *sampled, walls
         ), checks
 
-    def _walls(self, ordinates: Ordinates, v: Any, is_held: list[Any]) -> tuple[Walls, list[Check]]:
-        count = ordinates.count
+    def walls(
+        self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Any
+    ) -> tuple[Walls, list[Check]]:
+        """What these ends return and inject, given the force at the nodes."""
+        count, v = ordinates.count, ordinates.velocities()
+        is_held = _points_inward(force, cells.x / self.grid.lx)
         returned: Any = np.zeros((count, count))
         injected: Any = np.zeros(count)
         reflects, checks = [], []
-        for side, end in enumerate(self.ends):
+        for side, end in enumerate(ends):
             enters = (np.arange(count) >= count // 2) == (side == 0)
             sends_back: Any = end.name in ("specular", "thermal")
             if end.name in ("periodic", "specular"):
