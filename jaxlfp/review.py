@@ -37,6 +37,9 @@ def review(
 ) -> tuple[Fields, list[Check]]:
     """A method's fields and checks, with those that every method shares."""
     checks = [*checks, finite_check(fields)]
+    if "error" in fields:
+        others = jnp.array([check.value for check in checks if check.is_estimate], float)
+        fields = fields | {"error": jnp.maximum(fields["error"], largest(others))}
     if start.has_point:
         checks.append(_point_check(fields, grid))
     if with_f:

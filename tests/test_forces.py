@@ -12,7 +12,7 @@ from benchmarks import particles
 from benchmarks.cases import trap, wave
 from benchmarks.sparse import SparseSolver
 
-from .common import SMALL, distance, inaccurate, orders, sine, smoke, thorough
+from .common import SMALL, cases, distance, inaccurate, orders, sine, smoke, thorough
 
 GRID = lfp.Grid(32, 32)
 X = np.asarray(GRID.x)
@@ -276,3 +276,14 @@ def test_steps_counts_those_that_refine_the_end():
     # Where dt ≫ ε^{2s}, the last step is cut into as many as came before it.
     with pytest.warns(lfp.AccuracyWarning, match="Raise max_steps"):
         assert run(max_steps=48).steps == 16 + 16
+
+
+@inaccurate
+@pytest.mark.parametrize("method", cases([lfp.DiffusionLimit], [lfp.VelocityFourier]))
+def test_the_reported_error_covers_the_step_and_the_grid(method):
+    problem = lfp.Problem(1.0, 0.1, lfp.Gaussian(), lambda t, x: -2 * jnp.sin(x))
+    best = lfp.solve(problem, lfp.Grid(48), [1.0], method(), "density")
+    for nx, dt in ((48, 0.05), (8, None)):
+        found = lfp.solve(problem, lfp.Grid(nx), [1.0], method(dt), "density")
+        error = distance(found.density, best.density_at(found.x))
+        assert error < found.error[0] < 100 * error

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,6 +10,7 @@ from .common import (
     AMPLITUDES,
     SMALL,
     amplitude,
+    cases,
     distance,
     gaussian,
     inaccurate,
@@ -123,3 +125,12 @@ def test_imex_is_first_order(s):
 def test_imex_warns_outside_the_kinetic_regime():
     with pytest.warns(lfp.AccuracyWarning, match="IMEX is accurate only"):
         lfp.solve(lfp.Problem(0.5, 1e-3, sine), SMALL, [1.0], lfp.IMEX(0.01))
+
+
+@pytest.mark.parametrize("method", cases([lfp.MicroMacro(0.015)], [lfp.IMEX(0.015)]))
+def test_the_error_is_reported_at_each_time(method):
+    problem = lfp.Problem(0.71, 0.3, lambda x, v: jnp.exp(-9 * (x - 0.4) ** 2 - v**2))
+    arguments = problem, lfp.Grid(96, lx=4.0), [0.15, 0.3, 0.45, 0.6]
+    found, exact = (lfp.solve(*arguments, each, "density") for each in (method, lfp.Exact()))
+    assert exact.error is None
+    assert found.error == pytest.approx(list(map(distance, found.density, exact.density)), rel=1e-3)

@@ -136,12 +136,15 @@ def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:
             np.asarray(errors.modes),
             f"nx = {nx} resolves the density only to {{value:.1e}}: filaments reach the shortest "
             f"waves, and come back as false echoes. Raise nx to {2 * nx}.",
+            is_estimate=True,
         ),
+        _estimate(np.asarray(errors.range)),
         Check(
             not findings.exceeds("start"),
             np.asarray(errors.start),
             "The run that this one goes on from has dropped filaments that now change the result "
             "by about {value:.0e}. Solve from the first time, or give that run a larger xi_max.",
+            is_estimate=True,
         ),
     ]
 
@@ -153,9 +156,15 @@ def untested_checks(posed: Posed, cover: Cover, scheme: Kinetic, records: Fields
     most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, ROOM * jnp.asarray(cover.harmless))
     advice = " Under jit or vmap, pass a method from `adapted`, which tests whether this matters."
     is_smooth, is_whole = found.roughness < most_rough, found.cut_off < most_cut
-    return _checks_in_xi(
+    checks = _checks_in_xi(
         scheme, is_smooth, found.roughness, is_whole, "by an unknown amount", advice
     )
+    return [*checks, _estimate(jnp.where(is_whole, 0.0, found.cut_off))]
+
+
+def _estimate(error: np.ndarray | Array) -> Check:
+    """An entry in `Solution.error`, whose warning comes from a check that quotes another number."""
+    return Check(np.True_, error, "", is_estimate=True)
 
 
 def _checks_in_xi(
@@ -174,6 +183,7 @@ def _checks_in_xi(
             "The panels in ξ resolve the solution only to {value:.1e}: it has structure at large "
             f"|v|. Try VelocityFourier(panels={twice}).{advice}",
             in_v=True,
+            is_estimate=True,
         ),
         Check(
             is_whole,

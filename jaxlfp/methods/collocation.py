@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Float
 
 from ..initial import Start, nodal_start
 from ..model.footprint import FLOAT_BYTES
@@ -13,7 +13,7 @@ from ..stepping.loop import Run
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
 from ..support.checks import Check
-from ..support.special import largest, relative
+from ..support.special import largest, relative, unit_phase
 from ..transforms.damping import follow
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
@@ -35,11 +35,21 @@ class CollocationMethod(SteppingMethod):
     def start(self, problem: Problem, grid: Grid) -> Start[Nodal]:
         return nodal_start(problem, grid, NODAL_TOLERANCE)
 
+    def density_error(
+        self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
+    ) -> Float[Array, " nt"]:
+        inputs = jax.lax.stop_gradient((equation, start, plan.times, run.records["density"]))
+        return _against_characteristics(grid, *inputs)
+
     def review(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> list[Check]:
-        inputs = jax.lax.stop_gradient((equation, start, plan.times, run.records["density"]))
-        return [_density_check(grid, *inputs)]
+        error = largest(run.records["error"])
+        message = (
+            "The density is off by {value:.0%}. Use Exact(); or lower dt if eps is near 1, keep "
+            "gamma near 1 if eps is small, and raise nv if eps is large."
+        )
+        return [Check(error < _GROSS_ERROR, error, message)]
 
 
 class CollocationScheme(Scheme):
@@ -49,26 +59,22 @@ class CollocationScheme(Scheme):
         return records | ({"frames": records["f"]} if "f" in records else {}), []
 
 
-def _density_check(
-    grid: Grid, equation: Equation, start: Start[Nodal], times: jax.Array, density: jax.Array
-) -> Check:
-    """Compare the density at a few times with its value along characteristics.
+def _against_characteristics(
+    grid: Grid, equation: Equation, start: Start[Nodal], times: Array, density: Array
+) -> Float[Array, " nt"]:
+    """The relative difference of the density from its value along characteristics.
 
     A long step, a small gamma, or a grid that does not reach v = 1/(εk) each gives a smooth and
     plausible density that is wrong, and no rule on the settings alone catches them all.
     """
-    chosen = np.unique(np.clip([0, 1, len(times) - 1], 0, len(times) - 1))
-    k, elapsed = jnp.asarray(grid.wavenumbers), times[chosen] - start.time
-    paths = jax.vmap(lambda time: follow(jnp.zeros((1, 1)), k, equation, time), out_axes=1)(elapsed)
-    xi, damping = paths[0][..., 0], jnp.exp(-paths[1][..., 0])
+    k = jnp.asarray(grid.wavenumbers)
     masses = grid.to_modes(start.state.values) * weights(equation.s, grid.nv, grid.lv)
-    transform = (masses[:, None] * jnp.exp(-1j * xi[..., None] * grid.v)).sum(-1)
-    # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
-    expected = grid.from_modes(transform * damping * (xi < grid.nv / grid.lv)).T
-    error = largest(relative(largest(density[chosen] - expected, -1), largest(expected, -1)))
-    return Check(
-        error < _GROSS_ERROR,
-        error,
-        "The density is off by {value:.0%}. Use Exact(); or lower dt if eps is near 1, keep "
-        "gamma near 1 if eps is small, and raise nv if eps is large.",
-    )
+
+    def modes_after(elapsed: Array) -> Array:
+        xi, exponent = follow(jnp.zeros((1, 1)), k, equation, elapsed)
+        transform = (masses * unit_phase(-xi * grid.v)).sum(-1, keepdims=True)
+        # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
+        return (transform * jnp.exp(-exponent) * (xi < grid.nv / grid.lv))[:, 0]
+
+    expected = grid.from_modes(jax.lax.map(modes_after, times - start.time).T).T
+    return relative(largest(density - expected, -1), largest(expected, -1))

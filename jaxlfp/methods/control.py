@@ -180,5 +180,6 @@ def _conclude(
         )
         field, times, density = jax.lax.stop_gradient((equation.field, times, density))
         checks += force_checks(field, grid, times, density)
+    fields |= {"error": jax.lax.stop_gradient(estimate.error)}
     fields |= {"time_error": estimate.error, "steps": estimate.steps}
     return Outcome(fields, scheme.final(run.state), checks)

@@ -5,6 +5,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..initial import Start
 from ..model.grid import Grid
@@ -76,6 +77,12 @@ class SteppingMethod(Method):
             self, scheme, equation, grid, start, plan, runner.march(scheme, plan, with_f)
         )
 
+    def density_error(
+        self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
+    ) -> Float[Array, " nt"] | None:
+        """`Solution.error` of a finished run, if known. `review` finds it in the records."""
+        return None
+
     def review(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> list[Check]:
@@ -126,6 +133,8 @@ def _conclude(
     plan: Schedule,
     run: Run,
 ) -> Outcome:
+    if (error := method.density_error(equation, grid, start, plan, run)) is not None:
+        run = run._replace(records=run.records | {"error": error})
     fields, checks = scheme.conclude(run.records)
     checks = [*scheme.checks(plan), *checks, *method.review(equation, grid, start, plan, run)]
     return Outcome(fields, scheme.final(run.state), checks)

@@ -1,7 +1,9 @@
 """Forces: an external field, a trap, and the self-consistent one."""
 
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -14,13 +16,16 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.precision import opaque
 from ..support.program import Program, users_program
+from ..support.tracing import is_staging, is_traced
 from .grid import Grid
-from .sampling import broadcast
+from .sampling import broadcast, evaluate
+from .scan import share_in_spikes
 from .vectors import number_or_vector
 
 External = Callable[[Array, Array], ArrayLike]
 
 _POINTS_AT_ONCE = 256
+_ANY_TIME = 0.618  # At this time, a force that changes is unlikely to be 0 by chance.
 
 
 class Harmonic(eqx.Module):
@@ -75,10 +80,13 @@ class Field(eqx.Module):
 
     Attributes:
         is_pointwise: the applied force is a formula in x, and not a table of values on the grid.
+        hidden_share: of ∫|E|, in spikes that the checks on the grid may not see. It is 0 if there
+            are none, and if the force is traced.
     """
 
     strength: Scalar | None
     external: Program | None
+    hidden_share: Scalar
     is_pointwise: bool = eqx.field(static=True)
 
     def __init__(self, force: External | Poisson | ArrayLike, grid: Grid) -> None:
@@ -87,6 +95,12 @@ class Field(eqx.Module):
         external: Any = (lambda t, x: given) if arguments.is_real_scalar(given) else given
         self.external = None if external is None else _trace(external, grid.nx)
         self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
+        is_known = callable(given) and not is_traced(self.external) and not is_staging()
+        self.hidden_share = arguments.as_float(
+            _in_spikes(_Applied(self.external.key, external), grid.lx)  # type: ignore[union-attr]
+            if is_known and self.is_pointwise and grid.nx > 1
+            else 0.0
+        )
 
     def __call__(
         self, t: Scalar, density: Complex[Array, " nk"], grid: Grid
@@ -136,6 +150,24 @@ def changes_in_time(force: Any) -> bool:
         return external is not None and _trace(external, 2).uses(0)
     except Exception:  # The method that takes it reports any fault.
         return False
+
+
+@dataclasses.dataclass(frozen=True)
+class _Applied:
+    """A force that is compared by what it computes."""
+
+    key: Hashable
+    function: External = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)
+def _in_spikes(force: _Applied, lx: float) -> float:
+    def at(x: np.ndarray) -> Array:
+        return evaluate(
+            "force(t, x)", lambda x: force.function(arguments.as_float(_ANY_TIME), x), x
+        )
+
+    return share_in_spikes(at, lx)
 
 
 def _trace(function: External, nx: int) -> Program:

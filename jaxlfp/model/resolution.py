@@ -68,7 +68,7 @@ def start_is_resolved(error: Array, tolerance: float, grid: Grid) -> Check:
         f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
         "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the grid."
     )
-    return Check(~(error > tolerance), error, message)
+    return Check(~(error > tolerance), error, message, is_estimate=True)
 
 
 def point_is_resolved(error: Array, grid: Grid) -> Check:

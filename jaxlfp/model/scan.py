@@ -83,6 +83,15 @@ def scan(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
     return Scan(x[order], weights[order], values[order], is_thin[order], jumps[abs(jumps) < 1])
 
 
+def share_in_spikes(function: OfX, lx: float) -> float:
+    """The share of ∫|function| above twice the largest value that `FINE_POINTS` are sure to see."""
+    sizes = abs(_finite(function(lx * _dense_points())))[1:].reshape(FINE_POINTS, -1)
+    peaks = sizes.max(0)
+    if not peaks.max() > 2 * peaks.min():
+        return 0.0
+    return sizes[sizes > 2 * peaks.min()].sum() / sizes.sum()
+
+
 def distinct(places: Vector) -> Vector:
     """These places in order, without those that only round-off sets apart.
 

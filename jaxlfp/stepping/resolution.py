@@ -31,6 +31,7 @@ def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike 
         error,
         f"nx = {grid.nx} resolves the solution only to {{value:.1e}}; a force steepens it. "
         "Raise nx.",
+        is_estimate=True,
     )
 
 
@@ -48,12 +49,22 @@ def force_checks(
             in_force,
             f"nx = {grid.nx} resolves the force only to {{value:.1e}}: it has structure finer than "
             "a cell, or is not periodic where there are particles. Raise nx, or smooth the force.",
+            is_estimate=True,
+        ),
+        Check(
+            ~(field.hidden_share > 0),
+            field.hidden_share,
+            f"nx = {grid.nx} does not resolve the force: it has a spike, such as a step in its "
+            "potential, that is thinner than 1/8,192 of the domain. Use DiscreteOrdinates(), which "
+            "puts cells there, or widen the spike.",
+            is_estimate=True,
         ),
         Check(
             ~(in_flux >= NX_TOLERANCE) | (in_force >= NX_TOLERANCE),
             in_flux,
             f"nx = {grid.nx} resolves the flux E·ρ only to {{value:.1e}}: the force makes "
             "harmonics that the grid cannot hold. Raise nx.",
+            is_estimate=True,
         ),
     ]
 

@@ -38,6 +38,7 @@ class Check(eqx.Module):
     Attributes:
         fatal: a failure is an error, and not a warning.
         in_v: it judges the resolution in v, so other checks in v may take its failure into account.
+        is_estimate: its value estimates a relative error in the density, for `Solution.error`.
     """
 
     holds: ArrayLike
@@ -45,6 +46,7 @@ class Check(eqx.Module):
     message: str = eqx.field(static=True)
     fatal: bool = eqx.field(static=True, default=False)
     in_v: bool = eqx.field(static=True, default=False)
+    is_estimate: bool = eqx.field(static=True, default=False)
 
     def require(self) -> None:
         """Raise the message now, unless this check on concrete numbers holds."""

@@ -47,6 +47,11 @@ class Program(eqx.Module):
         flat = as_traced(replay, self.code.mesh, *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.code.outputs, flat)
 
+    @property
+    def key(self) -> Hashable:
+        """A value that is equal for two programs only if their code and their constants are."""
+        return self.code, tuple(map(_array, self.constants))
+
     def uses(self, index: int) -> bool:
         """Whether the function reads this leaf of its arguments."""
         jaxpr = self.code.jaxpr
