@@ -382,3 +382,18 @@ def test_a_run_file_with_formulas_in_a_plane(command, in_tmp):
     )
     expected = lfp.solve(problem, lfp.Grid((6, 4), lx=1.0), [1.0], lfp.Particles(1e4, 0.01))
     assert (lfp.load("a.nc").density == expected.density).all()
+
+
+@thorough
+def test_a_bias_from_varying_noise_is_seen_after_the_shadows_have_drifted_away():
+    problem = lfp.Problem(0.9, 1e-4, lfp.Gaussian(), noise=lambda x: 2 + jnp.sin(jnp.pi * x))
+    grid = lfp.Grid(16, lx=1.0)
+    expected = lfp.solve(problem, grid, [2.0], save="density").density_at(grid.x, grid.dx)
+
+    def reduced_chi_square(dt):
+        found = lfp.solve(problem, grid, [2.0], lfp.Particles(100_000, dt), "density")
+        return (((found.density - expected) / found.density_error) ** 2).mean()
+
+    with pytest.warns(lfp.AccuracyWarning, match="steps of Particles are too long"):
+        assert reduced_chi_square(0.005) > 2.5
+    assert reduced_chi_square(0.001) < 1.7

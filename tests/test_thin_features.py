@@ -141,3 +141,78 @@ def test_breakpoints_must_be_numbers():
         ValueError, match="breakpoints = 'wall', but it must be a list of positions"
     ):
         lfp.DiscreteOrdinates(breakpoints="wall")
+
+
+@pytest.mark.parametrize("method", cases([lfp.DiffusionLimit()], [lfp.VelocityFourier()]))
+def test_the_methods_on_an_even_grid_warn_of_a_step_in_the_potential(method):
+    def force(t, x):
+        return box(-0.3, 1e-5, 1e5)(x) - box(0.3, 1e-5, 1e5)(x) - jnp.sin(x)
+
+    problem = lfp.Problem(1.0, 0.1, lfp.Gaussian(), force)
+    with pytest.warns(lfp.AccuracyWarning, match="has a spike.*Use DiscreteOrdinates"):
+        assert lfp.solve(problem, lfp.Grid(48), [1.0], method, "density").error[0] > 0.3
+
+
+def beam(boundary="absorbing", at=0.0, drift=1.0, **terms):
+    start = lfp.Gaussian(lfp.Point(at), drift=drift, width=0.0)
+    return lfp.Problem(1.0, initial=start, boundary=boundary, **{"friction": 0, "noise": 0} | terms)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "width", "time", "depth"),
+    cases(
+        [("absorbing", 1e-3, 0.8, 1)],
+        [
+            ("absorbing", 2.1e-6, 0.8, 1),
+            ("periodic", 1e-4, 2.5, 2),
+            ("specular", 1e-4, 4.5, 3),
+            (("open", "specular"), 1e-4, 4.0, 2),
+        ],
+    ),
+)
+def test_a_foil_absorbs_its_share_of_a_beam_at_each_crossing(boundary, width, time, depth):
+    problem = beam(boundary, loss=box(0.3141, width, 1 / width))
+    solution = lfp.solve(problem, SLAB, [time], lfp.Particles(50_000, 0.07), "density")
+    assert abs(lfp.diagnostics.survival(solution)[0] - np.exp(-depth)) < 3 * solution.mass_error[0]
+
+
+@thorough
+def test_a_foil_in_a_warm_gas_agrees_with_discrete_ordinates():
+    ends, loss = (lfp.Thermal(), "absorbing"), box(-0.9, 1e-5, 5e4)
+    problem = lfp.Problem(0.7, 1.0, lfp.Gaussian(0.5), loss=loss, boundary=ends)
+    counted = lfp.solve(problem, SLAB, [1.0], lfp.Particles(100_000, 0.005), "density")
+    expected = lfp.solve(problem, SLAB, [1.0], save="density")
+    assert abs(counted.lost[0] - expected.lost[0]) < 3 * counted.lost_error[0]
+
+
+@thorough
+@pytest.mark.parametrize(
+    "term",
+    [
+        {"force": lambda t, x: box(0.3121, 1e-3, -400.0)(x)},
+        {"friction": lambda x, v: box(0.3121, 1e-3, 500.0)(x)},
+        {"noise": lambda x: 100 * jnp.exp(-(((x - 0.3126) / 1e-4) ** 2))},
+    ],
+    ids=lambda term: next(iter(term)),
+)
+def test_particles_say_when_they_step_over_a_thin_term(term):
+    with pytest.warns(lfp.AccuracyWarning, match=f"thin feature of {next(iter(term))}.*x = 0.312"):
+        lfp.solve(beam(**term), SLAB, [0.8], lfp.Particles(1000, 0.01), "density")
+
+
+@thorough
+def test_particles_feel_a_thin_force_with_short_steps():
+    problem = beam(force=lambda t, x: box(0.3141, 1e-3, -375.0)(x))
+    solution = lfp.solve(problem, SLAB, [0.8], lfp.Particles(100, 1e-5), "density")
+    # It leaves the layer at half its speed, and so gets to 0.557.
+    assert solution.x[solution.density.argmax()] == pytest.approx(0.54)
+
+
+@thorough
+def test_particles_notice_a_foil_in_a_plane_and_a_peak_between_the_cells_of_their_table():
+    problem = beam(at=(0.0, 0.0), drift=(0.0, 1.0), loss=lambda x: box(0.3141, 1e-3, 1e3)(x[1]))
+    with pytest.warns(lfp.AccuracyWarning, match="thin feature of loss, between y = 0.3141"):
+        lfp.solve(problem, lfp.Grid((4, 4), lx=1.0), [0.8], lfp.Particles(1000, 0.01))
+    problem = lfp.Problem(0.7, initial=lfp.Gaussian(box(0.3, 3e-6, 1e6, 1.0)))
+    with pytest.warns(lfp.AccuracyWarning, match="misses .* of its mass"):
+        lfp.solve(problem, SLAB, [0.1], lfp.Particles(1000, 0.1), "density")

@@ -1,5 +1,6 @@
 """A simulation of particles, which shares no numerics with the other methods."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -14,12 +15,14 @@ from ..model.problem import Problem
 from ..model.state import Census, Outcome, Paths
 from ..particles.estimates import Estimates
 from ..particles.jumps import WORDS_IN_A_KEY
+from ..particles.monitor import MOST_FEATURES, Monitor
 from ..particles.motion import LANES, Motion
 from ..particles.origins import NO_DERIVATIVES, Origins, concrete
 from ..particles.schedule import Planner, Rates
 from ..particles.simulation import Simulation
 from ..particles.tables import CELLS
 from ..particles.tally import Tally
+from ..particles.thin_features import ThinFeature, thin_features
 from ..support import arguments
 from ..support.checks import Check, refuse_early
 from ..support.meshes import off_any_mesh
@@ -28,6 +31,7 @@ from ..support.tracing import is_staging, is_traced
 from .base import AnyMethod, Scope
 
 _POINTS_OF_A_PATH = 2048
+_ANY_SHARE = 0.618  # A force that changes is searched for thin features at this share of the run.
 _COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences of those.
 _BYTES_FOR_A_COUNT = 24  # On a device, in transit, and in the total.
 
@@ -88,12 +92,15 @@ class Particles(AnyMethod):
         tally = Tally(grid, with_f)
         footprint.require(len(times) * _bytes_for_a_time(tally), "run")
         with standard_rules(), off_any_mesh():
-            simulation, mass, checks = self._prepared(jax.device_get(problem), grid, times, with_f)
+            prepared = self._prepared(jax.device_get(problem), grid, times, with_f)
+            simulation, mass, thin, checks = prepared
             counts = simulation.counted(tally, self.n, progress)
             paths = self._paths(simulation)
         estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)
         fields = estimates.fields(grid, Feature.WALL in problem.features, problem.loss is not None)
-        checks += estimates.checks(step.max(), _order(problem, step.max()))
+        order = _order(problem, step.max(), simulation.motion.loss_integral is not None)
+        checks += estimates.checks(step.max(), simulation.schedule.pairs, order)
+        checks += estimates.leaps(thin, step.max())
         first = None if problem.is_fed else estimates.in_bins("fates")[0][0].sum()
         masses, first = jax.device_put((fields.pop("mass"), first))
         state = Census(grid, *problem.ends, self.n, masses, first, paths)
@@ -102,14 +109,21 @@ class Particles(AnyMethod):
 
     def _prepared(
         self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
-    ) -> tuple[Simulation, float, list[Check]]:
+    ) -> tuple[Simulation, float, list[ThinFeature], list[Check]]:
         _require_in_range(problem)
         motion = concrete(Motion.of(problem, grid))
         births, mass, checks = Origins(problem, grid, motion, self.n).until(times[-1])
         refuse_early(checks)
         planner = Planner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
         key: Any = np.random.SeedSequence(self.seed).generate_state(WORDS_IN_A_KEY)
-        return Simulation(motion, births, planner.through(times), key), mass, checks
+        thin, loss_integral = thin_features(problem, grid, _ANY_SHARE * times[-1])
+        thin, motion = (
+            thin[:MOST_FEATURES],
+            dataclasses.replace(motion, loss_integral=loss_integral),
+        )
+        varies = any(map(callable, (problem.force, problem.friction, problem.noise, problem.loss)))
+        monitor = Monitor.of(motion.box.lx, thin) if varies else None
+        return Simulation(motion, births, planner.through(times), key, monitor), mass, thin, checks
 
     def _paths(self, simulation: Simulation) -> Paths | None:
         if not self.paths:
@@ -148,12 +162,13 @@ def _rates(problem: Problem) -> Rates | None:
     return Rates(friction / unit, math.hypot(friction, magnetic) / unit)
 
 
-def _order(problem: Problem, step: float) -> float:
+def _order(problem: Problem, step: float, has_thin_loss: bool) -> float:
     """The least order of the error in the step.
 
     Once a step is longer than a collision time, a path is as rough as a Lévy flight, and may
-    cross a wall and come back within the step.
+    cross a wall or a thin loss and come back within the step.
     """
     rates = _rates(problem)
-    is_rough = Feature.WALL in problem.features and rates is not None and rates.decay * step > 1
+    has_edges = has_thin_loss or Feature.WALL in problem.features
+    is_rough = has_edges and rates is not None and rates.decay * step > 1
     return min(1.0, 0.5 / float(problem.s)) if is_rough else 1.0

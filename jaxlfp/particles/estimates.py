@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid
+from ..model.vectors import AXES
 from ..support.checks import Check
+from .monitor import residence_bias
 from .motion import Fate
 from .tally import Counts, Row, Trouble
+from .thin_features import ThinFeature
 
 _FALSE_ALARMS = 1e-4  # The chance that noise alone draws the warning about the step.
 _MOST_STIFF = 0.01  # The share of the particles whose step may be longer than their 1/|γ|.
+_LEAPS_FOR_A_LANDING = 4  # With more, a step is over twice as long as a feature is wide.
 _MARGIN = 0.5  # The advised step is this much shorter than the one that would just pass.
 
 
@@ -46,8 +50,8 @@ class Estimates(NamedTuple):
         values = {name: pair[0] for name, pair in pairs.items()}
         return values | {f"{name}_error": pair[1] for name, pair in pairs.items()}
 
-    def checks(self, step: float, order: float) -> list[Check]:
-        """Whether the particles stayed finite, and steps of this length and order sufficed."""
+    def checks(self, step: float, pairs: int, order: float) -> list[Check]:
+        """Whether the particles stayed finite, and so many pairs of such steps sufficed."""
         trouble = self.counts["trouble"][:, 0].max(0)
         broken, stiff = trouble[Trouble.NOT_FINITE], trouble[Trouble.STIFF] / self.n
         not_finite = (
@@ -58,7 +62,11 @@ class Estimates(NamedTuple):
             "With friction as a function, a step must be shorter than eps^(2s)/friction and than "
             "eps^(2s)/magnetic. It is longer for {value:.0%} of the particles. Lower dt."
         )
-        bias = self._largest_bias() / (2**order - 1)
+        bias = self._largest_bias()
+        if (sums := self.counts.get("residence")) is not None:
+            cells = self.counts["cells"].shape[-1]
+            bias = max(bias, residence_bias(sums, pairs, self.n, cells, _FALSE_ALARMS))
+        bias /= 2**order - 1
         too_long = (
             "The steps of Particles are too long: a run with steps twice as long shows an error "
             "beyond the standard errors. Try dt = {value:.2g}."
@@ -69,6 +77,20 @@ class Estimates(NamedTuple):
             Check(bias <= 1, _MARGIN * step * max(bias, 1) ** (-1 / order), too_long),
         ]
 
+    def leaps(self, features: list[ThinFeature], step: float) -> list[Check]:
+        """Whether the steps that meet each thin feature are short enough to end inside it."""
+        checks = []
+        for index, (name, axis, low, high) in enumerate(features):
+            leaps, landings = self.counts["crossings"][:, index]
+            message = (
+                f"Particles step over a thin feature of {name}, between {AXES[axis]} = {low:.7g} "
+                f"and {high:.7g}, and do not feel it properly. Use DiscreteOrdinates() on a line, "
+                "or lower dt to {value:.1g} or less."
+            )
+            is_felt = leaps <= _LEAPS_FOR_A_LANDING * landings + 0.1 * math.sqrt(self.n)
+            checks.append(Check(is_felt, step * max(landings, 1) / max(leaps, 1), message))
+        return checks
+
     def _deviation(self, view: str) -> np.ndarray:
         """The standard deviation of each count. An empty bin has that of one particle."""
         net, number = (self.counts[view][:, row].astype(float) for row in (Row.NET, Row.NUMBER))
@@ -76,7 +98,9 @@ class Estimates(NamedTuple):
 
     def _largest_bias(self) -> float:
         """The largest change from longer steps that is no noise, in standard errors."""
-        views = {name: each for name, each in self.counts.items() if each.shape[1] == len(Row)}
+        views = {
+            name: each for name, each in self.counts.items() if each.shape[1:-1] == (len(Row),)
+        }
         bins = sum(each[:, 0].size for each in views.values())
         significant, largest = 2 * math.log(bins / _FALSE_ALARMS), 0.0
         for name, counts in views.items():

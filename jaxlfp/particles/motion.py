@@ -14,6 +14,7 @@ from ..support.arguments import Scalar
 from .box import Box, Hits
 from .coefficients import Coefficient, force_of, rate_of
 from .flight import Flight, Vectors
+from .thin_features import LossIntegral
 
 LANES = 2**13
 """The particles in a batch. It is fixed, so that a seed's result depends on no device."""
@@ -39,7 +40,11 @@ class Swarm(NamedTuple):
 
 
 class Motion(eqx.Module):
-    """The stochastic equation of a problem, and the ends of its domain."""
+    """The stochastic equation of a problem, and the ends of its domain.
+
+    Attributes:
+        loss_integral: for a loss that is too rough to be judged from the ends of a step.
+    """
 
     s: Scalar
     eps: Scalar
@@ -50,6 +55,7 @@ class Motion(eqx.Module):
     force: Coefficient | None
     loss: Coefficient | None
     box: Box
+    loss_integral: LossIntegral | None = None
 
     @staticmethod
     def of(problem: Problem, grid: Grid) -> "Motion":
@@ -62,6 +68,7 @@ class Motion(eqx.Module):
             problem.magnetic,
             force=force_of(problem, shape),
             box=Box.of(problem, grid),
+            loss_integral=None,
             **{name: rate_of(problem, name, shape) for name in ("friction", "noise", "loss")},
         )
 
@@ -94,8 +101,8 @@ class Motion(eqx.Module):
             midway = self._flight(dt / 2, self.friction()).coasted(x, v)[0]
             flight = self._flight(dt, self.friction())
             x, v = self._flown(flight, x, v, end, dt, self._strength(midway) * increment)
-        x, mirrored = self.box.folded(x)
-        moved = self._with_ends(swarm, swarm._replace(x=x, v=mirrored * v), dt, key)
+        folded, mirrored = self.box.folded(x)
+        moved = self._with_ends(swarm, swarm._replace(x=folded, v=mirrored * v), x, dt, key)
         return _chosen(swarm.fate == Fate.ALIVE, moved, swarm)
 
     def _flown(
@@ -136,23 +143,30 @@ class Motion(eqx.Module):
         mean = (first + self._friction_at(*guess)) / 2
         return self._flown(self._flight(dt, mean), x, v, end, dt, None)
 
-    def _with_ends(self, before: Swarm, after: Swarm, dt: Array, key: Array) -> Swarm:
-        """After the walls that stop a particle, and the loss."""
-        box, share = self.box, jnp.ones(())
+    def _with_ends(self, before: Swarm, after: Swarm, aim: Vectors, dt: Array, key: Array) -> Swarm:
+        """After the walls that stop a particle, and the loss. `aim` is x before it was folded."""
+        box, share, turn = self.box, jnp.ones(()), None
         if box.stops:
             hits = box.hits(before.x, after.x)
             share = hits.share
             after = after._replace(x=box.nearest(before.x + share * (after.x - before.x)))
+            aim = before.x + share * (aim - before.x)
             for side, end in enumerate(box.ends):
                 if end in EXITS:
                     after = after._replace(fate=jnp.where(hits.on(side), side + 1, after.fate))
             if "thermal" in box.ends:
                 is_sent_back = hits.normal.any(0) & (after.fate == Fate.ALIVE)
+                turn = after.x, jnp.where(is_sent_back, 1 - share, 0.0)
                 after = _chosen(is_sent_back, self._sent_back(after, hits, dt, key), after)
                 share = jnp.where(is_sent_back, 1.0, share)
         if self.loss is None:
             return after
-        life = before.life - share * dt * (self.loss(before.x) + self.loss(after.x)) / 2
+        rate = (self.loss(before.x) + self.loss(after.x)) / 2
+        if (integral := self.loss_integral) is not None:
+            at_ends, rate = rate, integral.mean_between(before.x, aim, box, rate)
+            if turn is not None:  # So much of the step was spent on the way back from the wall.
+                rate += turn[1] * (integral.mean_between(turn[0], after.x, box, at_ends) - rate)
+        life = before.life - share * dt * rate
         return after._replace(life=life, fate=jnp.where(life < 0, Fate.LOST, after.fate))
 
     def _sent_back(self, at_the_wall: Swarm, hits: Hits, dt: Array, key: Array) -> Swarm:

@@ -12,6 +12,7 @@ from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.resolution import decayed
 from ..model.sampling import broadcast, evaluate, without_overflow
+from ..model.scan import OfX, scan
 from ..support.arguments import as_float, in_range
 from ..support.checks import Check
 from ..support.tracing import is_traced
@@ -99,6 +100,8 @@ class Origins:
             found = tabulate(self._density(place), [(-axis.lx, axis.lx) for axis in self.grid.axes])
             where, mass = found.table, found.mass
             checks = [*self._judged(name, found), *self._faded(name, found)]
+            if callable(place) and self.grid.ndim == 1:
+                checks.append(self._has_all_the_mass(name, self._density(place), mass))
         width = None if isinstance(term, ThermalTerm) else as_float(term.width)
         if width is None:
             self._require_an_equilibrium()
@@ -192,6 +195,17 @@ class Origins:
             Check(np.isfinite(found.mass), 0, f"{name} is NaN or infinite somewhere.", fatal=True),
             Check(not found.roughness > _ROUGHEST / np.sqrt(self.n), found.roughness, rough),
         ]
+
+    def _has_all_the_mass(self, name: str, density: OfX, mass: float) -> Check:
+        """Whether a table on a line has missed a peak between its cells."""
+        found = scan(density, self.grid.lx)
+        total = self.grid.lx * abs(found.values) @ found.weights
+        error = abs(mass - total) / (total or 1.0)
+        message = (
+            f"Particles draws from a table of {name}, which misses {{value:.1e}} of its mass. "
+            "Use a Point for a narrow peak."
+        )
+        return Check(not error > 1 / np.sqrt(self.n), error, message)
 
     def _faded(self, name: str, found: Tabulated) -> list[Check]:
         """Whether it has decayed at each open end. A source simply stops there."""

@@ -1,8 +1,9 @@
 """The time loop of a batch, and the loop over batches and devices."""
 
+import collections
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array
 from ..support.progress import progress_bar
 from .births import Births, Born
 from .jumps import GENERATOR, stable
+from .monitor import Monitor, Record
 from .motion import LANES, Fate, Motion, Swarm
 from .schedule import Schedule
 from .tally import Counts, Tally
@@ -22,30 +24,49 @@ _PAIRS_IN_A_ROUND = 2000  # For each device. That is a few seconds on one proces
 _PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
 
 
+class Batch(NamedTuple):
+    """Particles, their shadows, and what any monitor has recorded of them."""
+
+    swarm: Swarm
+    shadow: Swarm
+    record: Record | None
+
+
 class Simulation(eqx.Module):
     """Particles, each with a shadow that feels the same noise in steps twice as long.
 
     The random numbers of a batch follow from the key and from the batch's number alone.
+
+    Attributes:
+        monitor: None if the medium is uniform.
     """
 
     motion: Motion
     births: Births
     schedule: Schedule
     key: Array
+    monitor: Monitor | None
 
     def counted(self, tally: Tally, n: int, progress: bool | None) -> Counts:
         """The counts of n particles, from all devices, in NumPy arrays."""
         mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
         work = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(self.schedule.stops)
         size = mesh.size * max(_PAIRS_IN_A_ROUND // work, 1)
-        totals: dict[str, Any] = dict.fromkeys(tally.sizes(), 0)
+        totals: dict[str, Any] = collections.defaultdict(int)
         with progress_bar(n, "particles", progress) as bar:
             for begin in range(0, batches, size):
                 end = min(begin + size, batches)
                 for name, counts in _round(self, tally, begin, end, n, mesh).items():
                     totals[name] += np.asarray(counts, np.int64)
                 bar.update(min(end * LANES, n) - bar.n)
-        return totals
+        return dict(totals)
+
+    def blank(self, tally: Tally) -> Counts:
+        """The counts of no particles."""
+        counts = tally.blank(len(self.schedule.stops))
+        if self.monitor is None:
+            return counts
+        return counts | self.monitor.sums(self.monitor.blank(0), jnp.zeros(0, int))
 
     def with_batch(self, counts: Counts, tally: Tally, batch: Array, n: Array) -> Counts:
         """These counts, with the particles of one batch added at each stop."""
@@ -54,21 +75,24 @@ class Simulation(eqx.Module):
         longest = self.motion.tau(self.schedule.steps.max())
 
         def to_stop(stop: Array, carried: Any) -> Any:
-            swarms, counts = carried
-            swarm, shadow = self._to_stop(stop, swarms, born, key)
+            before, counts = carried
+            swarm, shadow, _ = after = self._to_stop(stop, before, born, key)
             present = jnp.where(self._are_born(born, stop), sign, 0)
             is_stiff = self.motion.is_stiff(swarm, longest)
-            return (swarm, shadow), tally.added(counts, stop, swarm, shadow, present, is_stiff)
+            return after, tally.added(counts, stop, swarm, shadow, present, is_stiff)
 
-        start = (born.swarm, born.swarm), counts
-        return jax.lax.fori_loop(0, len(self.schedule.stops), to_stop, start)[1]
+        record = None if self.monitor is None else self.monitor.blank()
+        start = Batch(born.swarm, born.swarm, record), counts
+        last, counts = jax.lax.fori_loop(0, len(self.schedule.stops), to_stop, start)
+        sums = {} if last.record is None else Monitor.sums(last.record, sign)
+        return counts | {name: counts[name] + more for name, more in sums.items()}
 
     def paths(self, count: int) -> tuple[Array, Array]:
         """x and v of the first particles at each stop, or NaN where they are not there."""
         born, key = self._born(jnp.zeros((), int))
 
         def to_stop(before: Swarm, stop: Array) -> tuple[Swarm, Any]:
-            swarm = self._to_stop(stop, (before, before), born, key)[0]
+            swarm = self._to_stop(stop, Batch(before, before, None), born, key).swarm
             # A particle that has just left is still shown, where it did.
             is_there = self._are_born(born, stop) & (before.fate == Fate.ALIVE)
             return swarm, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in swarm[:2])
@@ -85,18 +109,14 @@ class Simulation(eqx.Module):
         now = jnp.where(pairs > 0, self.schedule.ends[pairs - 1], 0.0)
         return True if born.time is None else born.time <= now
 
-    def _to_stop(
-        self, stop: Array, swarms: tuple[Swarm, Swarm], born: Born, key: Array
-    ) -> tuple[Swarm, Swarm]:
+    def _to_stop(self, stop: Array, batch: Batch, born: Born, key: Array) -> Batch:
         stops = self.schedule.stops
         pair = functools.partial(self._pair, born, key)
-        return jax.lax.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, swarms)
+        return jax.lax.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, batch)
 
-    def _pair(
-        self, born: Born, key: Array, index: Array, swarms: tuple[Swarm, Swarm]
-    ) -> tuple[Swarm, Swarm]:
+    def _pair(self, born: Born, key: Array, index: Array, batch: Batch) -> Batch:
         """Two steps of the particles, and one of their shadows."""
-        motion, (swarm, shadow) = self.motion, swarms
+        motion, (before, shadow, record) = self.motion, batch
         end, step = self.schedule.ends[index], self.schedule.steps[index]
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
         # Loops, even of two turns, keep XLA from drawing a jump anew for each of its uses.
@@ -111,8 +131,11 @@ class Simulation(eqx.Module):
         def take(swarm: Swarm, row: tuple[Array, Array, Array]) -> tuple[Swarm, None]:
             return motion.step(swarm, *row, keys[2]), None
 
-        swarm = jax.lax.scan(take, swarm, (ends, lived, increments))[0]
-        return swarm, motion.step(shadow, end, lived.sum(0), increments.sum(0), keys[2])
+        swarm = jax.lax.scan(take, before, (ends, lived, increments))[0]
+        shadow = motion.step(shadow, end, lived.sum(0), increments.sum(0), keys[2])
+        if self.monitor is not None and record is not None:
+            record = self.monitor.after_a_pair(record, before, swarm, shadow)
+        return Batch(swarm, shadow, record)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -127,7 +150,7 @@ def _round(
         def add(turn: Array, counts: Counts) -> Counts:
             return simulation.with_batch(counts, tally, first + turn * mesh.size, n)
 
-        turns, blank = -((first - end) // mesh.size), tally.blank(len(simulation.schedule.stops))
+        turns, blank = -((first - end) // mesh.size), simulation.blank(tally)
         return jax.lax.psum(jax.lax.fori_loop(0, turns, add, blank), "batches")
 
     whole = PartitionSpec()
