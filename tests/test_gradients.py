@@ -141,3 +141,30 @@ def test_gradient_through_the_chosen_step_for_a_module_under_vmap():
         assert ours == pytest.approx(float(value(Lattice(jnp.asarray(depth)))), rel=1e-12)
         expected = differences(lambda p: value(Lattice(jnp.asarray(p[0]))), np.array([depth]), [0])
         assert slope == pytest.approx(expected[0], rel=1e-6)
+
+
+def blob_in_a_trap(stiffness):
+    start = lfp.Gaussian(lfp.Point((0.3, 0.1)), drift=(0.3, 0.2), width=0.0)
+    trap = lfp.Harmonic(stiffness, (0.0, 0.0))
+    problem = lfp.Problem(0.7, 1.0, start, trap, friction=2.0, boundary="open")
+    return lfp.solve(problem, lfp.Grid((4, 4), lx=2.0), [2.0, 30.0]).density[:, 2, 2]
+
+
+def f_in_a_trap(stiffness):
+    start = lfp.Gaussian(lfp.Point(0.3), drift=0.3, width=0.0)
+    problem = lfp.Problem(0.7, 1.0, start, lfp.Harmonic(stiffness), friction=2.0, boundary="open")
+    return lfp.solve(problem, lfp.Grid(4, 8, lx=2.0), [2.0]).f[:, 2, 5]
+
+
+@thorough
+@pytest.mark.filterwarnings("ignore:The velocity grid misses")
+@pytest.mark.parametrize("observed", [blob_in_a_trap, f_in_a_trap])
+def test_second_derivatives_at_and_near_critical_damping(observed):
+    def slope(stiffness):
+        return jax.jvp(observed, (stiffness,), (1.0,))[1]
+
+    both = jax.jit(lambda stiffness: jax.jvp(slope, (stiffness,), (1.0,)))
+    for stiffness in (1.0, 1 + 1e-13, 1 - 1e-9, 1 + 1e-5, 1.1):
+        slopes = [both(stiffness + n * 1e-3)[0] for n in (-2, -1, 1, 2)]
+        expected = np.dot([1, -8, 8, -1], slopes) / 12e-3
+        assert distance(both(stiffness)[1], expected) < 1e-5

@@ -15,11 +15,8 @@ from jaxtyping import Array, Float
 from ..integrals.panels import horner, rule
 from ..integrals.rules import tanh_sinh
 from ..support.arguments import Scalar
-from ..support.special import abs_power, mean_decay, quotient
+from ..support.special import NEARLY_CRITICAL, abs_power, hyperbolic_series, mean_decay, quotient
 
-# Where |discriminant|·u² is below this, G comes from the series of sinh(z)/z and cosh z in z².
-_NEARLY_CRITICAL = 0.1
-_SINH, _COSH = (np.array([1 / math.factorial(2 * n + odd) for n in range(7)]) for odd in (1, 0))
 # A time of this many radians or decay times is short, and so many Gauss nodes integrate G over it.
 _SHORT, _GAUSS_NODES = 2.0, 12
 _FORGOTTEN = 50.0  # An integrand that has fallen by exp(−50) is left out.
@@ -35,12 +32,13 @@ class Oscillator(eqx.Module):
     def shape(self, u: Array) -> tuple[Array, Array, Array]:
         """A rate, and G and G' without their common factor exp(−rate·u), which may underflow."""
         half, z = self.friction / 2, self._discriminant * u**2
-        near, rings = jnp.abs(z) < _NEARLY_CRITICAL, self._discriminant < 0
-        small, gap = jnp.where(near, z, 0.0), jnp.where(self._gap == 0, 1.0, self._gap)
+        near, rings = jnp.abs(z) < NEARLY_CRITICAL, self._discriminant < 0
+        sinh_over_z, cosh = hyperbolic_series(jnp.where(near, z, 0.0))
+        gap = jnp.where(self._gap == 0, 1.0, self._gap)
 
         phase = jnp.where(rings & ~near, gap * u, 0.0)
-        sine = jnp.where(near, u * horner(_SINH, small), jnp.sin(phase) / gap)
-        cosine = jnp.where(near, horner(_COSH, small), jnp.cos(phase))
+        sine = jnp.where(near, u * sinh_over_z, jnp.sin(phase) / gap)
+        cosine = jnp.where(near, cosh, jnp.cos(phase))
 
         creeps, slow = ~rings & ~near, self._slow_rate
         risen = -jnp.expm1(-2 * gap * u) / (2 * gap)
@@ -105,7 +103,13 @@ class Oscillator(eqx.Module):
         crosses = jnp.sign(xi) * jnp.sign(pull) < 0
         undamped = jnp.where(crosses, quotient(-xi, pull, 0.0), 0.0)
         creeping = undamped * quotient(jnp.log1p(2 * gap * undamped), 2 * gap * undamped, 1.0)
-        return jnp.where(rings, quotient(angle, gap), jnp.where(crosses, creeping, jnp.inf))
+        apart = jnp.where(rings, quotient(angle, gap), jnp.where(crosses, creeping, jnp.inf))
+        # Near critical damping it is critical·artanh(z)/z, which is smooth in z² but not in `gap`.
+        critical = quotient(-xi, b - self.friction / 2 * xi, 0.0)
+        square = self._discriminant * critical**2
+        near = (critical > 0) & (jnp.abs(square) < 1e-3)
+        series = horner(1 / np.arange(1, 13, 2), jnp.where(near, square, 0.0))
+        return jnp.where(near, critical * series, apart)
 
     def _nodes(
         self, start: Array, length: Array, index: Scalar, time: Scalar

@@ -15,11 +15,17 @@ from jaxtyping import Array, Complex, Float
 
 from ..model.medium import Medium
 from ..support.arguments import Scalar
-from ..support.special import mean_decay, quotient, second_mean_decay
+from ..support.special import (
+    NEARLY_CRITICAL,
+    hyperbolic_series,
+    mean_decay,
+    quotient,
+    second_mean_decay,
+)
 from .periods import Times, over_periods, up_to
 
 _DECAY = 37.0  # exp(−37) is round-off.
-_OFF_CRITICAL = 1e-14  # It keeps the two rates apart, so that each has a derivative.
+_OFF_CRITICAL = 1e-14  # It keeps the two rates apart, so that their derivatives are finite.
 
 
 class Map(NamedTuple):
@@ -69,7 +75,11 @@ class Motion(Medium):
         else:
             tau, (slow, split) = self.tau(elapsed), self._rates(self.tau(elapsed))
             response = jnp.exp(slow * tau) * tau * mean_decay(split * tau)
-            memory, reach = jnp.exp(slow * tau) - slow * response, self.eps * response
+            memory = jnp.exp(slow * tau) - slow * response
+            if self.stiffness is not None:
+                near, to_x, to_v = self._near_critical(tau)
+                memory, response = jnp.where(near, to_x, memory), jnp.where(near, to_v, response)
+            reach = self.eps * response
             pushed = self.delta * tau * (tau * second_mean_decay(self._drag * tau))
         return Map(memory, reach, times(1 - memory, self.centre) + times(pushed, self.push))
 
@@ -89,12 +99,16 @@ class Motion(Medium):
         tau = self.tau(elapsed)
         slow, split = self._rates(tau)
         end = jnp.minimum(tau, self._lifetime(-slow[0].real))
-        rings_until = jnp.minimum(end, quotient(_DECAY, split[0].real))
+        rings_until = jnp.minimum(end, jax.lax.stop_gradient(quotient(_DECAY, split[0].real)))
         nodes = over_periods(split[0].imag, rings_until, end)
-        across, along = (
-            self.eps**2 * _squared_response(slow[n], split[n], nodes, is_periodic=n == 0)
-            for n in (0, 1)
+        squares = jnp.stack(
+            [_squared_response(slow[n], split[n], nodes, is_periodic=n == 0) for n in (0, 1)]
         )
+        if self.stiffness is not None:
+            near, _, to_v = self._near_critical(nodes.ages[:, None])
+            squares = jnp.where(near.T, _square(to_v.T), squares)
+        # At unused nodes the response may be so small that a second derivative of its power is NaN.
+        across, along = self.eps**2 * jnp.where(nodes.weights == 0, 0.0, squares)
         return Kicks(self.noise * nodes.weights, across, across if self.is_isotropic else along)
 
     @property
@@ -116,9 +130,22 @@ class Motion(Medium):
         split = jnp.where((split * drag.conj()).real < 0, -split, split)
         return -2 * pull / (drag + split), split
 
+    def _near_critical(self, u: Array) -> tuple[Array, Array, Array]:
+        """Where the two rates are close, and there the response to a unit of x and of v.
+
+        Each rate has a square-root singularity at critical damping, but their symmetric functions
+        are smooth, and only those give the right derivatives.
+        """
+        half = self._drag / 2
+        square = (half**2 - self.delta * self._pull) * u**2
+        near = jnp.abs(square) < NEARLY_CRITICAL
+        sinh_over_z, cosh = hyperbolic_series(jnp.where(near, square, 0.0))
+        decay = jnp.exp(-half * jnp.where(near, u, 0.0))
+        return near, decay * (cosh + half * u * sinh_over_z), decay * u * sinh_over_z
+
     def _lifetime(self, rate: Scalar) -> Scalar:
         """The age beyond which a jump, whose effect decays at this rate, no longer counts."""
-        return quotient(_DECAY, 2 * self.s * jnp.maximum(rate, 0.0))
+        return jax.lax.stop_gradient(quotient(_DECAY, 2 * self.s * jnp.maximum(rate, 0.0)))
 
 
 def times(factor: Complex[Array, " 2"], vector: Float[Array, "d ..."]) -> Float[Array, "d ..."]:

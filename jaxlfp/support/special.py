@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike
 
 # Below this the exponential integrals cancel, and their series of so many terms is used.
 _SMALL, _TERMS = 0.05, 8
+NEARLY_CRITICAL = 0.1
+"""The largest |z²| for which `hyperbolic_series` is right to round-off."""
 _HALF_ANGLE_TERMS = 11  # The first that is left out is below 2e-17 at π/2.
 
 
@@ -51,6 +53,15 @@ def _exponential_series(z: Array, first: int) -> Array:
     for n in reversed(range(_TERMS)):
         total = 1 / math.factorial(first + n) - small * total
     return total
+
+
+def hyperbolic_series(square: Array) -> tuple[Array, Array]:
+    """sinh(z)/z and cosh z from z², in which they are smooth although z is not."""
+    sinh = cosh = jnp.zeros(())
+    for n in reversed(range(7)):
+        sinh = 1 / math.factorial(2 * n + 1) + square * sinh
+        cosh = 1 / math.factorial(2 * n) + square * cosh
+    return sinh, cosh
 
 
 def unit_phase(angle: Array) -> Array:
