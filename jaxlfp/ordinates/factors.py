@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..support.linear import invert_alone
+from ..support.linear import invert
 from .system import System, Values
 
 
@@ -59,7 +59,7 @@ def factorise(system: System) -> Factors:
     crossing = jnp.vstack([at_left, _rightward(system, from_ends[-1])])
     # As fluxes, and not as masses, the incoming particles are all on one scale.
     returned, to_flux = system.walls.returned, jnp.abs(system.speeds[:, None] / system.speeds)
-    closure = invert_alone(jnp.eye(nv) - to_flux * (returned @ crossing)) / to_flux @ returned
+    closure = invert(jnp.eye(nv) - to_flux * (returned @ crossing)) / to_flux @ returned
     return Factors(
         inverses, responses[..., :half], from_ends.reshape(-1, size // nv, nv, nv), closure
     )
@@ -111,7 +111,7 @@ def _invert_cell(matrix: Array, nv: int) -> Array:
     """
     order = np.argsort(-abs(np.arange(len(matrix)) % nv - (nv - 1) / 2), kind="stable")
     back = np.argsort(order)
-    return invert_alone(matrix[order][:, order].T).T[back][:, back]
+    return invert(matrix[order][:, order].T).T[back][:, back]
 
 
 def _rightward(system: System, values: Array) -> Array:

@@ -7,11 +7,15 @@ from jaxtyping import Array, Float
 
 from .precision import matmul
 
+# Two batched LAPACK calls that run at once, as on two CPU devices, can each wait for the other's
+# thread for ever. So `vmap` takes one matrix at a time, and LAPACK never gets a batch.
+_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.inv(matrix))
+
 
 @jax.custom_jvp
 def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of one matrix."""
-    return jnp.linalg.inv(matrix)
+    return _one_at_a_time(matrix)
 
 
 @invert.defjvp
@@ -20,21 +24,11 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return inverse, -matmul(matmul(inverse, *tangents), inverse)
 
 
-@jax.custom_batching.sequential_vmap
-def invert_alone(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of a large matrix that has no derivative. `vmap` takes one at a time.
-
-    So LAPACK never gets a batch, and cannot meet the deadlock that `invert_many` describes.
-    """
-    return jnp.linalg.inv(matrix)
-
-
 @jax.custom_jvp
 def invert_many(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
     """The inverses of many small matrices, by Gauss-Jordan elimination with partial pivoting.
 
-    The batch is the inner loop, which vectorises. `jnp.linalg.inv` is no option here: in JAX 0.10
-    two batched LAPACK calls that run at once can each wait for the other's thread for ever.
+    The batch is the inner loop, which vectorises.
     """
     n, ones = len(matrices), (1,) * (matrices.ndim - 2)
     rows = np.arange(n).reshape(n, *ones)
