@@ -10,7 +10,7 @@ import xarray
 
 import jaxlfp as lfp
 
-from .common import AMPLITUDES, SMALL, distance, sine, thorough
+from .common import AMPLITUDES, SMALL, cases, distance, sine, thorough
 
 PROBLEM = lfp.Problem(0.5, 1.0, sine)
 OVER = {"s": [0.25, 0.5, 0.8], "eps": [1.0, 0.1, 1e-5]}
@@ -142,3 +142,21 @@ devices._on_host = checked
 def test_bad_input(over, message):
     with pytest.raises(ValueError, match=message):
         lfp.sweep(PROBLEM, SMALL, [1.0], over)
+
+
+@pytest.mark.parametrize(
+    ("path", "alias", "terms", "grid"),
+    cases(
+        [("force.stiffness", "stiffness", {"force": lfp.Harmonic(1.0), "boundary": "open"}, 8)],
+        [
+            ("right.width", "right_width", {"boundary": ("absorbing", lfp.Thermal())}, 8),
+            ("force.1", "force_y", {"force": (0.1, 0.2)}, (4, 4)),
+        ],
+    ),
+)
+def test_a_swept_number_is_written_once(path, alias, terms, grid):
+    start = lfp.Gaussian(lfp.Point() if "force" in terms and grid == 8 else 1.0)
+    problem = lfp.Problem(0.8, 1.0, start, **terms)
+    result = lfp.sweep(problem, lfp.Grid(grid), [0.5], {path: [0.8, 1.2]})
+    assert result[path].values.tolist() == [0.8, 1.2]
+    assert alias not in {*result.variables, *result.attrs}

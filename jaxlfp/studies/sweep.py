@@ -17,6 +17,7 @@ from ..model import footprint
 from ..model.dataset import FIELDS
 from ..model.grid import Grid
 from ..model.problem import Problem
+from ..model.vectors import AXES
 from ..solver import Save
 from ..support import arguments
 from ..support.checks import Report, warn
@@ -96,11 +97,12 @@ def sweep(
         parameters, fields, failed, messages = _at_once(model, members, chunk, progress)
 
     dataset = dataset.assign_coords(axes)
+    swept = set(axes) if callable(problem) else set(map(_name_in_files, axes))
     for name, values in parameters.items():
         del dataset.attrs[name]
-        if name not in axes and (values == values[0]).all():
+        if name not in swept and (values == values[0]).all():
             dataset.attrs[name] = float(values[0])
-        elif name not in axes:
+        elif name not in swept:
             dataset[name] = tuple(axes), values.reshape(shape)
     for name, values in fields.items():
         dims = (*axes, *dataset[name].dims)
@@ -128,6 +130,13 @@ def _axes(over: Any) -> dict[str, np.ndarray]:
             raise ValueError(f"{name} = {arguments.brief(over[name])}, but it must be a flat list.")
     _require_free(axes, ("t", "x", "v", "density", "failed", "message"))
     return axes
+
+
+def _name_in_files(path: str) -> str:
+    """What `Solution.parameters` calls the number at a path such as "force.centre.0"."""
+    parts = [AXES[int(part)] if part.isdigit() else part for part in path.split(".")]
+    is_in_a_trap = parts[0] == "force" and parts[1:2] in (["stiffness"], ["centre"])
+    return "_".join(parts[is_in_a_trap:])
 
 
 def _require_free(names: Iterable[str], results: Iterable[Any]) -> None:
