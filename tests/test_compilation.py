@@ -1,17 +1,21 @@
 """New values compile nothing, and a GPU need not wait for the host at every step."""
 
 import contextlib
+import gc
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxlfp as lfp
 from jaxlfp.stepping.loop import STEPS_IN_A_BLOCK, repeat_in_blocks
+from jaxlfp.support import store
 
-from .common import SMALL, cases, distance, inaccurate, sine
+from .common import SMALL, cases, distance, inaccurate, sine, smoke, thorough
 
 pytestmark = inaccurate
 
@@ -80,3 +84,68 @@ def test_blocks_take_exactly_the_steps_asked_for():
     run = jax.jit(lambda count: repeat_in_blocks(lambda taken: taken + 1, 0, count))
     counts = [0, 1, STEPS_IN_A_BLOCK - 1, STEPS_IN_A_BLOCK, 3 * STEPS_IN_A_BLOCK + 5]
     assert [run(count) for count in counts] == counts
+
+
+def in_pieces(x):
+    return jnp.piecewise(x, [x < 0], [lambda x: -jnp.sin(x), lambda x: -jnp.sin(x)])
+
+
+def with_a_branch(x):
+    return jax.lax.cond(x.size > 0, lambda: 2 + jnp.cos(x), lambda: 0 * x)
+
+
+@pytest.mark.parametrize(
+    "method",
+    cases(
+        [lfp.DiffusionLimit(0.05)],
+        [lfp.VelocityFourier(0.05), lfp.DiscreteOrdinates(), lfp.Particles(100, 0.05)],
+    ),
+    ids=lambda method: type(method).__name__,
+)
+def test_functions_that_hand_jax_other_functions_compile_once(method):
+    def run():
+        start = lfp.Gaussian(lambda x: with_a_branch(x) + in_pieces(x))
+        problem = lfp.Problem(0.6, 0.5, start, lambda t, x: in_pieces(x))
+        return lfp.solve(problem, GRID, [0.2], method, "density").density
+
+    first = run()
+    with compilations() as later:
+        np.testing.assert_array_equal(run(), first)
+    assert later == []
+
+
+@thorough
+def test_equal_optimisers_share_a_program_and_others_do_not():
+    problem = lfp.Problem(0.6, 0.5, lfp.Gaussian(lambda x: 1 + jnp.sin(x)))
+    data = lfp.Observations(0.5, SMALL.x, 1 + 0.5 * np.sin(SMALL.x))
+
+    def first_step(optimizer):
+        result = lfp.fit(problem, SMALL, data, ["eps"], optimizer=optimizer, max_steps=1)
+        return abs(np.log(result.values["eps"] / 0.5))
+
+    first_step(optax.lbfgs())
+    with compilations() as later:
+        first_step(optax.lbfgs())
+    assert later == []
+    for rate in (0.01, 0.02):
+        assert first_step(optax.adam(rate)) == pytest.approx(rate, rel=1e-3)
+
+
+@smoke
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="It counts Linux's memory maps.")
+def test_programs_that_leave_the_store_release_their_maps(monkeypatch):
+    monkeypatch.setattr(store, "_programs", type(store._programs)())
+    monkeypatch.setattr(store, "MOST_PROGRAMS", 4)
+    power = store.stored_jit(lambda x, exponent: jnp.sin(x) ** exponent)
+
+    def maps_after(exponents):
+        for exponent in exponents:
+            assert power(np.ones(3), exponent)[0] == pytest.approx(np.sin(1) ** exponent)
+        gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    before = maps_after(range(2, 8))
+    assert maps_after(range(8, 38)) - before < 30  # Each holds at least three.
+    with compilations() as later:
+        maps_after([34, 37, 34])
+    assert later == []

@@ -32,6 +32,7 @@ ALIKE = {
     "a constant": lambda a: lambda x: a,
     "a table": lambda a: lambda x: jnp.interp(x, X, a * X),
     "JAX's own rules": lambda a: lambda x: jax.nn.relu(a * x) + jax.nn.softplus(x),
+    "pieces": lambda a: lambda x: a * jnp.piecewise(x, [x < 0], [lambda x: -x, lambda x: x**2]),
     "the same rule": lambda a: lambda x: with_slope(2.0)(a * x) + with_pull_back(2.0)(x),
 }
 UNLIKE = {
@@ -41,6 +42,7 @@ UNLIKE = {
     "stop_gradient": lambda a: lambda x: jax.lax.stop_gradient(x) if a < 0.35 else x,
     "a branch": lambda a: lambda x: jax.lax.cond(x[0] < 0, lambda: a * x, lambda: x),
     "a jitted function": lambda a: jax.jit(lambda x: a * x),
+    "other pieces": lambda a: lambda x: jnp.piecewise(x, [x < 0], [lambda x: a * x, 1.0]),
     "a power": lambda a: lambda x: x ** round(10 * a),
 }
 

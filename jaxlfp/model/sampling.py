@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..support.arguments import as_float, real_array
 from ..support.meshes import on_mesh_of
 from ..support.precision import compiled
+from ..support.program import Program, compiles_at_each_call
 from ..support.special import largest
-from ..support.tracing import is_traced
+from ..support.tracing import is_staging, is_traced
 from .grid import Grid, centres
 
 # A function of x is looked at on at least this many points, however few cells there are.
@@ -87,11 +88,22 @@ def broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-def evaluate(name: str, function: Callable[..., Any], *points: np.ndarray) -> Array:
-    """A user's function at points that broadcast. It may be written with NumPy."""
-    shape = np.broadcast_shapes(*(axis.shape for axis in points))
+def evaluate(
+    name: str,
+    function: Callable[..., Any],
+    *points: np.ndarray,
+    shape: tuple[int, ...] | None = None,
+) -> Array:
+    """A user's function at points that broadcast. It may be written with NumPy.
+
+    `shape` is that of the result, where the points are vectors.
+    """
+    shape = shape or np.broadcast_shapes(*(axis.shape for axis in points))
     try:
-        return broadcast(name, function(*map(as_float, points)), shape)
+        arrays = tuple(map(as_float, points))
+        if not is_staging() and compiles_at_each_call(function, *arrays):
+            return broadcast(name, _replayed(Program(function, *arrays), *arrays), shape)
+        return broadcast(name, function(*arrays), shape)
     except Exception:
         # Inside a compiled study even constants are traced, and NumPy cannot read those. Any
         # other error comes again below.
@@ -105,6 +117,9 @@ def evaluate(name: str, function: Callable[..., Any], *points: np.ndarray) -> Ar
             "cannot follow. Write that part with jax.numpy and jnp.where."
         ) from error
     return broadcast(name, values, shape)
+
+
+_replayed = compiled(Program.__call__)
 
 
 def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> Samples:

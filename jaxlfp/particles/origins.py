@@ -172,7 +172,7 @@ class Origins:
             def at(*axes: np.ndarray) -> np.ndarray:
                 x = axes[0] if len(axes) == 1 else np.stack(np.broadcast_arrays(*axes))
                 shape = np.broadcast_shapes(*(axis.shape for axis in axes))
-                return np.asarray(concrete(broadcast("density", given(as_float(x)), shape)))
+                return np.asarray(concrete(evaluate("density", given, x, shape=shape)))
 
             return at
         values = np.asarray(broadcast("density", given, grid.shape))

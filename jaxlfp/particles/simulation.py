@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from ..support.progress import progress_bar
+from ..support.store import stored_jit
 from .births import Births, Born
 from .jumps import GENERATOR, stable
 from .monitor import Monitor, Record
@@ -56,7 +57,7 @@ class Simulation(eqx.Module):
         with progress_bar(n, "particles", progress) as bar:
             for begin in range(0, batches, size):
                 end = min(begin + size, batches)
-                for name, counts in _round(self, tally, begin, end, n, mesh).items():
+                for name, counts in _round(self, tally, np.array([begin, end, n]), mesh).items():
                     totals[name] += np.asarray(counts, np.int64)
                 bar.update(min(end * LANES, n) - bar.n)
         return dict(totals)
@@ -138,13 +139,15 @@ class Simulation(eqx.Module):
         return Batch(swarm, shadow, record)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _round(
-    simulation: Simulation, tally: Tally, begin: Any, end: Any, n: Any, mesh: Mesh
-) -> Counts:
-    """The counts of the batches from `begin` up to `end`, which the devices take in turn."""
+@stored_jit
+def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> Counts:
+    """The counts of some batches, which the devices take in turn.
 
-    def on_one_device(simulation: Simulation, begin: Array, end: Array, n: Array) -> Counts:
+    `extent` holds the first batch, the one after the last, and the number of all particles.
+    """
+
+    def on_one_device(simulation: Simulation, extent: Array) -> Counts:
+        begin, end, n = extent
         first = begin + jax.lax.axis_index("batches")
 
         def add(turn: Array, counts: Counts) -> Counts:
@@ -155,4 +158,4 @@ def _round(
 
     whole = PartitionSpec()
     options: dict[str, Any] = {"in_specs": whole, "out_specs": whole, "check_vma": False}
-    return jax.shard_map(on_one_device, mesh=mesh, **options)(simulation, begin, end, n)
+    return jax.shard_map(on_one_device, mesh=mesh, **options)(simulation, extent)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
 from ..model.grid import Grid
 from ..model.problem import Problem
-from ..model.sampling import FINE_POINTS, broadcast
+from ..model.sampling import FINE_POINTS, evaluate
 from ..model.scan import OfX, Scan, scan
 from ..support.arguments import Scalar, as_float
 from .box import Box
@@ -86,16 +86,15 @@ def _along_an_axis(problem: Problem, grid: Grid, name: str, axis: int, time: flo
     """A term on a line across the domain. Of a force it is the component along that line."""
     term = getattr(problem, name)
 
+    def of_x(x: Array) -> ArrayLike:
+        if name == "force":
+            return term(as_float(time), x) if grid.ndim == 1 else term(as_float(time), x)[axis]
+        return term(x, jnp.full_like(x, grid.lv / 3)) if name == "friction" else term(x)
+
     def at(along: np.ndarray) -> Array:
         rows = [np.full_like(along, _OFF_CENTRE * each.lx) for each in grid.axes]
         rows[axis] = along
-        x = as_float(along if grid.ndim == 1 else np.stack(rows))
-        if name == "force":
-            values = term(as_float(time), x)
-            values = values if grid.ndim == 1 else values[axis]
-        else:
-            values = term(x, jnp.full_like(x, grid.lv / 3)) if name == "friction" else term(x)
-        return broadcast(name, values, along.shape)
+        return evaluate(name, of_x, along if grid.ndim == 1 else np.stack(rows), shape=along.shape)
 
     return at
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..support.program import Program
 from ..support.progress import progress_bar
+from ..support.store import stored_jit
 
 _CHUNKS_IN_A_ROUND = 32
 
@@ -60,7 +61,7 @@ def _sharded(column: np.ndarray, mesh: Mesh) -> Array:
     return jax.make_array_from_callback(column.shape, sharding, column.__getitem__)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "chunk"))
+@stored_jit
 def _round(program: Program, values: dict[str, Array], mesh: Mesh, chunk: int) -> Any:
     def on_one_device(program: Program, values: dict[str, Array]) -> Any:
         return jax.lax.map(lambda member: program(member), values, batch_size=chunk)

@@ -1,6 +1,7 @@
 """Least squares with any optax optimiser."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..support.precision import compiled
+from ..support.precision import compiled, standard_rules
+from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss
 
@@ -61,6 +63,24 @@ class _Unbounded(eqx.Module):
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class _Optimizer:
+    """An optimiser that is compared by what it computes. Each call to optax makes new functions."""
+
+    key: Hashable
+    update: Callable[..., Any] = dataclasses.field(compare=False)
+
+    @staticmethod
+    def of(optimizer: optax.GradientTransformation, free: Array, state: Any) -> "_Optimizer":
+        update = optax.with_extra_args_support(optimizer).update
+
+        def on_a_sum(free: Array, state: Any) -> Any:
+            return update(free, state, free, value=free.sum(), grad=free, value_fn=jnp.sum)
+
+        with standard_rules():
+            return _Optimizer(Program(on_a_sum, free, state).key, update)
+
+
 def descend(
     optimizer: optax.GradientTransformation, misfit: Misfit, coordinates: Coordinates, start: Vector
 ) -> Iterator[tuple[Vector, float]]:
@@ -76,11 +96,10 @@ def descend(
     residuals, jacobian, _ = misfit.linearised(np.asarray(point))
     value, (slope,) = jnp.asarray(loss(residuals)), pull_back(residuals @ jacobian / len(residuals))
     state, stalled = optimizer.init(free), 0
+    rule = _Optimizer.of(optimizer, free, state)
     yield np.asarray(point), float(value)
     while stalled < 2 and np.isfinite(before := float(value)):
-        free, point, state, value, slope = _step(
-            misfit, to_point, optimizer, free, state, value, slope
-        )
+        free, point, state, value, slope = _step(misfit, to_point, rule, free, state, value, slope)
         stalled = stalled + 1 if abs(before - float(value)) <= _NO_GAIN * before + _ROUND_OFF else 0
         yield np.asarray(point), float(value)
 
@@ -89,7 +108,7 @@ def descend(
 def _step(
     misfit: Misfit,
     to_point: _Unbounded,
-    optimizer: Any,
+    optimizer: _Optimizer,
     free: Array,
     state: Any,
     value: Array,
@@ -98,7 +117,7 @@ def _step(
     def objective(free: Array) -> Array:
         return loss(misfit(to_point(free)))
 
-    updates, state = optax.with_extra_args_support(optimizer).update(
+    updates, state = optimizer.update(
         slope, state, free, value=value, grad=slope, value_fn=objective
     )
     free = free + updates

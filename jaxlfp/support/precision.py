@@ -4,14 +4,16 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .meshes import sharded_automatically
+from .store import stored_jit
 from .tracing import is_traced
 
 P = ParamSpec("P")
@@ -56,7 +58,16 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         with standard_rules():
             return sharded_automatically(lambda a, k: function(*a, **k), args, kwargs)
 
-    return eqx.filter_jit(traced)
+    return stored_jit(traced)
+
+
+@runtime_checkable
+class PartlyRounded(Protocol):
+    """A result that later computations start from, and so keeps some of its parts in float64."""
+
+    def rounded(self) -> Self:
+        """With the parts that a user reads in float32."""
+        ...
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -68,14 +79,17 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         _mention_float32()
         with jax.enable_x64(True):
-            args, kwargs = _cast((args, kwargs), jnp.float64, jnp.complex128)
-            result = _cast(function(*args, **kwargs), jnp.float32, jnp.complex64)
-        if is_traced(result):
-            # A transformation would finish its work after the float64 block has ended.
-            raise ValueError(
-                f"JAX is in float32, but jit, vmap and grad of jaxlfp need float64. {HOW_TO_ENABLE}"
-            )
-        return result
+            args, kwargs = jax.tree.map(_widened, (args, kwargs))
+            result = function(*args, **kwargs)
+            if is_traced(result):
+                # A transformation would finish its work after the float64 block has ended.
+                raise ValueError(
+                    "JAX is in float32, but jit, vmap and grad of jaxlfp need float64. "
+                    + HOW_TO_ENABLE
+                )
+            if isinstance(result, dict):  # A PyTree's keys would be sorted.
+                return cast(T, {key: to_float32(value) for key, value in result.items()})
+            return result.rounded() if isinstance(result, PartlyRounded) else to_float32(result)
 
     return wrapper
 
@@ -88,15 +102,28 @@ def float64_is_on() -> bool:
 @functools.cache
 def _mention_float32() -> None:
     warnings.warn(
-        f"JAX is in float32, so jaxlfp rounds its inputs and results to 7 digits. {HOW_TO_ENABLE}",
+        f"JAX is in float32, so jaxlfp rounds its results to 7 digits. {HOW_TO_ENABLE}",
         stacklevel=3,
     )
 
 
-def _cast(tree: Any, real: Any, complex_: Any) -> Any:
-    def cast(leaf: Any) -> Any:
+def to_float32(tree: T) -> T:
+    """Round the arrays of a PyTree, except those too large or too small for float32 to hold."""
+    single = np.finfo(np.float32)
+
+    def rounded(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf):
             return leaf
-        return jnp.asarray(leaf).astype(complex_ if jnp.iscomplexobj(leaf) else real)
+        values = np.asarray(leaf)
+        size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+        if size > single.max or 0 < size < single.tiny / single.eps:
+            return leaf
+        return jax.device_put(values.astype(np.complex64 if np.iscomplexobj(leaf) else np.float32))
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(rounded, tree)
+
+
+def _widened(leaf: Any) -> Any:
+    if not eqx.is_inexact_array(leaf):
+        return leaf
+    return jnp.asarray(leaf).astype(jnp.complex128 if jnp.iscomplexobj(leaf) else jnp.float64)

@@ -21,6 +21,7 @@ from .meshes import as_traced, explicit_mesh
 # Custom derivative rules are compared by what they compute, up to this order.
 _DERIVATIVES = 2
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_TAKE_FUNCTIONS = ("cond", "while", "scan", "piecewise", "_piecewise")
 
 
 class Program(eqx.Module):
@@ -58,6 +59,18 @@ class Program(eqx.Module):
         variable = jaxpr.invars[len(self.constants) + index]
         readers = [jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)]
         return any(atom is variable for atoms in readers for atom in atoms)
+
+
+def compiles_at_each_call(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether a function hands JAX other functions, as in `lax.cond` or `jnp.piecewise`.
+
+    JAX knows those by their identity, so outside a `Program` each call compiles and keeps more.
+    """
+    try:
+        steps = jax.make_jaxpr(lambda *args: function(*args))(*examples).eqns
+    except Exception:  # It is written with NumPy, or has a fault that its call will report.
+        return False
+    return any(step.params.get("name", step.primitive.name) in _TAKE_FUNCTIONS for step in steps)
 
 
 def users_program(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -> Program:
@@ -134,8 +147,7 @@ def _describe(jaxpr: core.Jaxpr, derivatives: int) -> Hashable:
 def _settings(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
     """The parameters of one operation."""
     if equation.primitive.name == "jit":
-        # JAX hands back the same trace for the same jitted function, however large it is.
-        return _Identity(equation.params["jaxpr"])
+        return _Nested(equation.params["jaxpr"], derivatives)
     if equation.primitive.name in _CUSTOM_RULES:
         value = _value(equation.params["call_jaxpr"], derivatives)
         return value, _derivative(equation, parent, derivatives - 1) if derivatives else None
@@ -178,6 +190,29 @@ def _array(value: Any) -> Hashable:
         return object()
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
+
+
+class _Nested:
+    """The trace of a jitted function, compared by what it computes.
+
+    JAX hands back the very same trace for the same function, so a large one is rarely read. Some,
+    such as that of `jnp.piecewise`, are new at every call.
+    """
+
+    def __init__(self, traced: core.ClosedJaxpr, derivatives: int) -> None:
+        self.traced, self.derivatives = traced, derivatives
+
+    @functools.cached_property
+    def description(self) -> Hashable:
+        return _value(self.traced, self.derivatives)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Nested) and (
+            other.traced is self.traced or other.description == self.description
+        )
+
+    def __hash__(self) -> int:
+        return len(self.traced.eqns)
 
 
 class _Identity:
