@@ -1,6 +1,7 @@
 """What `solve` returns."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..support.arguments import Scalar
 from ..support.checks import Report
+from ..support.precision import to_float32
+from ..support.quantities import in_unit
 from . import interpolation
 from .boundaries import Names, one_or_pair
 from .dataset import DEFAULTS, OPTIONAL, as_dataset
@@ -182,6 +185,7 @@ class Solution(eqx.Module):
         is 0 behind a wall. In more dimensions, the first axis of `x` holds the components.
         """
         self.require_more_than_counts("density_at")
+        x, bin_width = self._in_units("x", x), self._in_units("x", bin_width, "bin_width")
         return interpolation.density_at(self, x, bin_width)
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
@@ -192,7 +196,7 @@ class Solution(eqx.Module):
         self.require_more_than_counts("velocity_density_at")
         if not isinstance(self.state, SpaceState):
             raise ValueError("velocity_density_at is for two or three dimensions. In one, use f.")
-        return interpolation.velocity_density_at(self.state, self.frames, v)
+        return interpolation.velocity_density_at(self.state, self.frames, self._in_units("v", v))
 
     def f_at(self, x: ArrayLike, v: ArrayLike) -> Float[Array, "nt ..."]:
         """f at any positions and velocities, which broadcast, for each saved time.
@@ -205,7 +209,16 @@ class Solution(eqx.Module):
             raise ValueError(NO_F_IN_SPACE)
         if self.frames is None or (isinstance(self.state, MeshState) and self.f is None):
             raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
+        x, v = self._in_units("x", x), self._in_units("v", v)
         return interpolation.f_at(self.grid, self.state, self.frames, x, v)
+
+    def _in_units(self, key: str, value: Any, name: str = "") -> Any:
+        return in_unit(name or key, value, getattr(self.units, key), key)
+
+    def rounded(self) -> Self:
+        """In float32, but for the parts from which other values are computed."""
+        kept = {name: getattr(self, name) for name in ("state", "frames", "moments")}
+        return dataclasses.replace(to_float32(self), **kept)
 
     def require_more_than_counts(self, name: str) -> None:
         """Refuse what has this name, if the solution is from `Particles`."""

@@ -1,4 +1,4 @@
-"""The names of a problem's units, which label axes and files and change no number."""
+"""The names of a problem's units, which label axes and files, and into which data are converted."""
 
 import dataclasses
 from collections.abc import Mapping

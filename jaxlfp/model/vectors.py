@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..support import arguments
 from ..support.checks import Check
 from ..support.host import peak
+from ..support.quantities import plain
 from ..support.tracing import is_traced
 
 AXES = ("x", "y", "z")
@@ -29,7 +30,7 @@ def number_or_vector(name: str, value: Any) -> Any:
 
     The components are kept as a tuple, so that a sweep can name each, as in "force.0".
     """
-    if is_vector(value):
+    if is_vector(value := plain(name, value)):
         return tuple(arguments.physical(name, component) for component in value)
     return arguments.physical(name, value)
 

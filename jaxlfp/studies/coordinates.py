@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..model.grid import Grid
 from ..support import arguments
+from ..support.quantities import plain
 
 Vector = Float[np.ndarray, " p"]
 Mask = Bool[np.ndarray, " p"]
@@ -148,6 +149,7 @@ class Coordinates:
     def _given(self, bounds: Bounds) -> tuple[Vector, Vector]:
         ends: dict[str, tuple[Any, Any]] = dict.fromkeys(self.shapes, (-np.inf, np.inf))
         for name, pair in bounds.items():
+            pair = plain(f"A bound of {name}", pair)
             if name not in ends:
                 raise ValueError(f"bounds names {name!r}, but only {', '.join(ends)} are free.")
             try:

@@ -20,6 +20,7 @@ from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.solution import Solution
+from ..model.units import Units
 from ..solver import Save, solve
 from ..stationary import for_the_long_run, steady, with_exit_time
 from ..support import arguments
@@ -112,6 +113,15 @@ class Model(eqx.Module):
         except ValueError:  # A function that builds the problem checks its numbers.
             return False
         return method.splits(equation, self.grid, start, self.times[-1], self.save == "f")
+
+    def units(self, values: Mapping[str, Any]) -> Units:
+        """The problem's units. A function is asked for them with any values of this shape."""
+        if not callable(self.problem):
+            return self.problem.units
+        return eqx.filter_eval_shape(
+            lambda values: getattr(self.with_values(values)[0], "units", Units()),
+            jax.tree.map(np.asarray, dict(values)),
+        )
 
     def _problem_for(self, values: Mapping[str, Any]) -> Problem:
         return self.with_values(jax.tree.map(arguments.as_float, dict(values)))[0]

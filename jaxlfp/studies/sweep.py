@@ -1,5 +1,6 @@
 """A grid of parameter values, solved in chunks across all devices."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -21,6 +22,7 @@ from ..model.vectors import AXES
 from ..solver import Save
 from ..support import arguments
 from ..support.checks import Report, warn
+from ..support.quantities import separate
 from .devices import Members, Swept, map_over_devices
 from .in_turn import outline_by_trial, solve_in_turn
 from .model import Model
@@ -67,16 +69,18 @@ def sweep(
     """
     axes = _axes(over)
     is_steady = isinstance(times, str) and times == STEADY
-    times = (0.0,) if is_steady else arguments.saved_times(times, -math.inf)
     model = Model(
-        problem, grid, method, times, save, is_steady, arguments.flag("exit_time", exit_time)
+        problem, grid, method, (0.0,), save, is_steady, arguments.flag("exit_time", exit_time)
     )
+    first = {name: values[0] for name, values in axes.items()}
+    if not is_steady:
+        unit = model.units(first).t if separate("times", times).unit else ""
+        model = dataclasses.replace(model, times=arguments.saved_times(times, -math.inf, unit))
     shape = tuple(len(values) for values in axes.values())
     saved_bytes = footprint.saved(grid, len(model.times), save == "f")
     footprint.require(math.prod(shape) * saved_bytes, "sweep")
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
-    first = {name: values[0] for name, values in members.items()}
     # This raises for bad arguments, but not for bad values.
     is_random = isinstance(method, Particles)
     outline = outline_by_trial(model, members) if is_random else jax.eval_shape(model, first)

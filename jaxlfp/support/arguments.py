@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .checks import FOR_SAMPLERS, Check, Report
+from .errors import brief as brief
+from .precision import float64_is_on
+from .quantities import in_unit, plain
 from .tracing import is_traced
 
 T = TypeVar("T")
@@ -55,14 +59,20 @@ def physical(name: str, value: Any) -> Scalar:
 
     A traced value cannot be looked at here: whoever computes with it enforces `in_range`.
     """
-    if not is_real_scalar(value):
+    if not is_real_scalar(value := plain(name, value)):
         raise TypeError(
             f"{name} = {brief(value)}, but it must be one real number. "
             "For several values use jax.vmap or sweep."
         )
     if not is_traced(value):
         in_range(name, float(value)).require()
-    return as_float(value)
+    with _unrounded(value):
+        return as_float(value)
+
+
+def _unrounded(value: Any) -> AbstractContextManager[None]:
+    """Keep a concrete input in float64 while JAX is in float32, since a solve will use it so."""
+    return jax.enable_x64(float64_is_on() or not is_traced(value))
 
 
 def as_float(value: Any) -> Array:
@@ -77,7 +87,7 @@ def positive(name: str, value: Any) -> float:
     """A concrete positive number: a setting of the discretisation."""
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it shapes the computation: pass a Python number.")
-    if not is_real_scalar(value):
+    if not is_real_scalar(value := plain(name, value)):
         raise TypeError(f"{name} = {brief(value)}, but it must be one positive number.")
     if not 0 < value < math.inf:
         raise ValueError(f"{name} = {value}, but it must be positive and finite.")
@@ -88,6 +98,7 @@ def sorted_numbers(name: str, given: Any, kind: str) -> tuple[float, ...]:
     """One concrete number or a list of them, in order and without repeats."""
     if is_traced(given):
         raise TypeError(f"{name} is traced, but it shapes the computation: pass Python numbers.")
+    given = plain(name, given)
     values = np.atleast_1d(np.asarray(given)) if is_real_scalar(given) else given
     is_list = isinstance(values, list | tuple | range | np.ndarray | jax.Array)
     if not (is_list and all(is_real_scalar(each) and np.isfinite(each) for each in values)):
@@ -99,7 +110,7 @@ def sorted_numbers(name: str, given: Any, kind: str) -> tuple[float, ...]:
 
 def count(name: str, value: Any, least: int) -> int:
     """A whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} = {brief(value)}, but it must be a Python integer.")
     if int(value) < least:
         raise ValueError(f"{name} = {value}, but it must be at least {least}.")
@@ -129,26 +140,28 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
 
 
 def real_array(name: str, value: Any) -> Array:
-    """An array of real numbers in JAX's floating type."""
-    if isinstance(value, np.ma.MaskedArray):
+    """An array of real numbers, in float64 if it is concrete."""
+    if isinstance(value := plain(name, value), np.ma.MaskedArray):
         if masked := np.ma.count_masked(value):
             raise ValueError(f"{name} is masked at {masked} points. Give those a value.")
         value = value.data
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError):
-        array = None
-    if array is None or jnp.iscomplexobj(array):
-        raise TypeError(f"{name} = {brief(value)}, but it must hold real numbers.")
-    return array.astype(float)
+    with _unrounded(value):
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError):
+            array = None
+        if array is None or jnp.iscomplexobj(array):
+            raise TypeError(f"{name} = {brief(value)}, but it must hold real numbers.")
+        return array.astype(float)
 
 
-def saved_times(times: Any, start: float) -> tuple[float, ...]:
-    """Concrete, finite, increasing times, none of them before `start`."""
+def saved_times(times: Any, start: float, unit: str = "") -> tuple[float, ...]:
+    """Concrete, finite, increasing times in this unit, none of them before `start`."""
     if is_traced(times):
         raise TypeError(
             "times is traced, but it shapes the computation: pass a list or a NumPy array."
         )
+    times = in_unit("times", times, unit, "t")
     try:
         array: np.ndarray = np.atleast_1d(np.ma.asarray(times, dtype=float).filled(np.nan))
     except (TypeError, ValueError):
@@ -163,12 +176,6 @@ def saved_times(times: Any, start: float) -> tuple[float, ...]:
             f"times = {brief(times)} begins before the initial state, at t = {start:g}.{clock}"
         )
     return tuple(array.tolist())
-
-
-def brief(value: Any) -> str:
-    """A value's repr, cut to fit in a message."""
-    text = " ".join(repr(value).split())
-    return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def is_real_scalar(value: Any) -> bool:

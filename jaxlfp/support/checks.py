@@ -225,13 +225,13 @@ class _Traced:
         return "(traced)"
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the user's line."""
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the user's line."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_library_folders()):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @functools.cache

@@ -1,5 +1,13 @@
 """The warnings that users can filter on."""
 
+from typing import Any
+
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but a setting that the message names limits its accuracy."""
+
+
+def brief(value: Any) -> str:
+    """A value's repr, cut to fit in a message."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,249 @@
+"""Numbers that carry a unit: quantities of astropy or pint, time spans, and labelled arrays."""
+
+import datetime
+import functools
+import math
+import re
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .checks import warn
+from .errors import brief
+
+_ONE = "dimensionless"
+_SECOND = np.timedelta64(1, "s")
+# Pint evaluates what it reads, so it is given only products of names with small powers.
+_NUMBER = r"10\*\*-?[0-9]{1,2}|[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]{1,2})?"
+_FACTOR = rf"(?:[^\W\d]+(?:(?:\*\*)?-?[0-9])?|%|{_NUMBER})"
+_PRODUCT = re.compile(rf"{_FACTOR}(?:(?: ?[*/] ?| ){_FACTOR}){{0,7}}")
+_SPELLINGS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−·", "0123456789--*") | {ord("^"): "**"}
+
+
+class Measured(NamedTuple):
+    """Plain numbers, and the name of their unit or "".
+
+    Attributes:
+        is_quantity: the unit was part of the value, and no mere label. Such numbers mean nothing
+            to a problem that does not name its own unit.
+    """
+
+    values: Any
+    unit: str = ""
+    is_quantity: bool = False
+
+
+class IncompatibleUnitsError(ValueError):
+    """Two units measure different things."""
+
+
+def separate(name: str, value: Any) -> Measured:
+    """The numbers in a value, and their unit. Dates are refused."""
+    if isinstance(value, Measured):
+        return value
+    if isinstance(value, list | tuple):
+        return _of_a_list(name, value)
+    if is_instance(value, "xarray", "DataArray"):
+        inner = separate(name, data := value.data)
+        label = str(value.attrs.get("units", "")) or unit_in_brackets(value.name)
+        if inner.values is data:
+            return Measured(value, label)
+        return inner._replace(values=value.copy(data=inner.values))
+    if is_instance(value, "pandas", "Series", "Index"):
+        array = value.to_numpy() if value.dtype.kind in "mMO" else None
+        if array is None or (inner := separate(name, array)).values is array:
+            return Measured(value, unit_in_brackets(value.name))
+        if is_instance(value, "pandas", "Index"):
+            return inner
+        return inner._replace(values=sys.modules["pandas"].Series(inner.values, value.index))
+    return _of_an_array(name, value)
+
+
+def _of_an_array(name: str, value: Any) -> Measured:
+    if type(value) in (int, float) or is_instance(value, "pandas", "DataFrame"):
+        return Measured(value)
+    if is_instance(value, "pint", "Quantity"):
+        return Measured(value.magnitude, f"{value.units:~D}" or _ONE, True)
+    is_astropys = is_instance(value, "astropy.units", "Quantity") or is_instance(
+        value, "astropy.table", "Column"
+    )
+    if is_astropys and value.unit is not None:
+        return Measured(value.value, str(value.unit) or _ONE, True)
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if (
+        kind == "M"
+        or isinstance(value, datetime.date)
+        or is_instance(value, "astropy.time", "Time")
+    ):
+        raise TypeError(
+            f"{name} holds dates, but the equation counts time from the release. Subtract the time "
+            'of the release, and name the unit of time in the Problem, as in units={"t": "day"}.'
+        )
+    if isinstance(value, datetime.timedelta):
+        return Measured(value / datetime.timedelta(seconds=1), "s", True)
+    if is_instance(value, "astropy.time", "TimeDelta"):
+        return Measured(value.sec, "s", True)
+    if kind == "m":
+        if np.datetime_data(value.dtype)[0] in ("Y", "M", "generic"):
+            raise TypeError(f"{name} = {brief(value)} has no definite length. Give it in days.")
+        return Measured(np.asanyarray(value) / _SECOND, "s", True)
+    if kind == "O" and (items := _of_a_list(name, list(np.ravel(value)))).unit:
+        return items._replace(values=np.reshape(items.values, np.shape(value)))
+    return Measured(value)
+
+
+def _of_a_list(name: str, values: list[Any] | tuple[Any, ...]) -> Measured:
+    items = [separate(name, value) for value in values]
+    if not any(item.unit for item in items):
+        return Measured(values)
+    if not all(item.unit for item in items if np.any(item.values)):
+        raise TypeError(f"{name} = {brief(values)} has a unit on some of its numbers only.")
+    first = next(item for item in items if item.unit)
+    numbers = [in_unit(name, item, first.unit) for item in items]
+    return first._replace(values=np.array(numbers))
+
+
+def plain(name: str, value: Any) -> Any:
+    """A value that is to be a number in the problem's own units, and so cannot have another."""
+    if not (measured := separate(name, value)).is_quantity:
+        return value
+    try:
+        return in_unit(name, measured, _ONE)
+    except ValueError:
+        raise TypeError(
+            f"{name} = {brief(value)} carries a unit, but it must be a plain number in the "
+            'problem\'s units. Divide it by its unit in those, as in lx.to("m").value or '
+            'dt / np.timedelta64(1, "s").'
+        ) from None
+
+
+def in_unit(name: str, value: Any, unit: str, key: str = "") -> Any:
+    """The numbers of a value in `unit`, which is the problem's for the quantity `key`.
+
+    A unit that is only a label is taken as the problem's if that names none. If the two names
+    differ and cannot be compared, the numbers are kept with a warning.
+    """
+    values, own, is_quantity = separate(name, value)
+    if not own or own == unit:
+        return values
+    if not unit:
+        if not is_quantity:
+            return values
+        if _is_pure_number(own):
+            return in_unit(name, value, _ONE)
+        raise ValueError(
+            f"{name} carries the unit {own}, but the problem does not name its own. Give the "
+            f'Problem units={{"{key or name}": ...}}, and it is converted.'
+        )
+    try:
+        converted = convert(values, own, unit)
+    except IncompatibleUnitsError as error:
+        raise IncompatibleUnitsError(f"{name} is in {own}, {error}") from None
+    if converted is not None:
+        return converted
+    message = (
+        f"{name} is in {brief(own)}, and it is not known how that compares with {brief(unit)}."
+    )
+    if is_quantity:
+        raise ValueError(f"{message} Convert it, and pass the plain numbers.")
+    warn(f"{message} Its numbers are taken as they are.", UserWarning)
+    return values
+
+
+def convert(values: Any, source: str, target: str) -> Any:
+    """Values in another unit, or None if a name is not understood.
+
+    A unit of time may have an origin, as in "days since 1986-10-28".
+    """
+    (source, begin), (target, end) = split_origin(source), split_origin(target)
+    if (factor := ratio(source, target)) is None:
+        return None
+    values = _scaled(values, factor)
+    if not begin or not end or begin == end:
+        return values
+    if (first := as_date(begin)) is None or (second := as_date(end)) is None:
+        return None
+    per_second = ratio("s", target)
+    return None if per_second is None else values + _scaled((first - second) / _SECOND, per_second)
+
+
+def ratio(source: str, target: str) -> float | None:
+    """How many of the unit `target` make one `source`, or None if a name is not understood."""
+    if source == target:
+        return 1.0
+    # A table may write SEC or Days, but Mm and mm differ.
+    pairs = [(a, b) for a in _readings(source) for b in _readings(target)]
+    for a, b in pairs:
+        if a.dimensionality == b.dimensionality:
+            return float((a / b).to(_ONE).magnitude)
+    if pairs:
+        raise IncompatibleUnitsError(f"which cannot be converted to {target}. Correct one of them.")
+    return None
+
+
+def split_origin(unit: str) -> tuple[str, str]:
+    """The two parts of a unit such as "days since release". The second may be empty."""
+    name, _, origin = unit.partition(" since ")
+    return name.strip(), origin.strip()
+
+
+def as_date(text: str) -> np.datetime64 | None:
+    """The date, with any time of day, that a text gives in the form of ISO 8601."""
+    try:
+        date = datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
+    except ValueError:
+        return None
+    return np.datetime64(date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta()))
+
+
+def unit_in_brackets(heading: Any) -> str:
+    """The unit in a heading such as "time [min]" or "x (m)"."""
+    found = re.search(r"\[([^\[\]]*)\]|\((.*)\)", str(heading)[:200])
+    return (found[1] or found[2] or "").strip(" -–") if found else ""
+
+
+def is_instance(value: Any, module: str, *kinds: str) -> bool:
+    """`isinstance`, for classes of a library that need not be imported for the question."""
+    found = sys.modules.get(module)
+    return found is not None and isinstance(value, tuple(getattr(found, k, ()) for k in kinds))
+
+
+def _scaled(values: Any, factor: float) -> Any:
+    """Whole ratios are applied exactly, so that 4233600 s is 49 days to the last digit."""
+    values = np.asarray(values) if isinstance(values, list | tuple) else values
+    size = max(factor, 1 / factor)
+    size = float(round(size)) if math.isclose(size, round(size), rel_tol=1e-14) else size
+    return values * size if factor >= 1 else values / size
+
+
+def _is_pure_number(unit: str) -> bool:
+    return any(reading.dimensionless for reading in _readings(unit))
+
+
+@functools.lru_cache(maxsize=256)
+def _readings(unit: str) -> list[Any]:
+    """What Pint takes a name to mean, as it is written and in lower case."""
+    text = " ".join(re.sub("[()]", "", unit).translate(_SPELLINGS).split()).replace(" ** ", "**")
+    if len(unit) > 80 or not _PRODUCT.fullmatch(text):
+        return []
+    if (bracket := re.fullmatch(r"([^()]*)/ ?\(([^()]*)\)", unit)) is not None:
+        return [top / bottom for top in _readings(bracket[1]) for bottom in _readings(bracket[2])]
+    if "(" in unit:
+        return []
+    text = re.sub(r"(?<![0-9.])([^\W\d]+)(-?[0-9])", r"\1**\2", text)  # NetCDF writes m-3.
+    found = []
+    for spelling in dict.fromkeys([text, text.lower()]):
+        try:
+            quantity = _registry().Quantity(_registry().parse_expression(spelling))
+            found += [quantity] if 0 < (quantity * 2.0).magnitude < math.inf else []
+        except Exception:  # Pint has many errors for a name that it cannot use.
+            continue
+    return found
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint  # Only data in other units need wait for it.
+
+    return pint.UnitRegistry()
