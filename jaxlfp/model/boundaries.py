@@ -1,6 +1,5 @@
 """What happens to a particle at each end of the domain."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,6 +10,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from .profiles import Point, Profile
+from .signatures import check_arguments, is_of_v_alone
 
 Names = tuple[str, str]
 """The kinds of the left and the right end."""
@@ -89,18 +89,13 @@ class Inflow(End):
             for term in f.terms(arguments.as_float(1.0))
         ):
             raise ValueError("The density of an Inflow must be one number, or a function of x.")
+        check_arguments("The f of an Inflow", f, *(["v"] if is_of_v_alone(f) else ["x", "v"]))
         self.f = f
 
 
 def of_x_and_v(f: Callable[..., Any]) -> Callable[[Any, Any], Any]:
     """The function of an `Inflow`, which may take v alone, as one of (x, v)."""
-    try:
-        inspect.signature(f).bind("x", "v")
-    except TypeError:
-        return lambda x, v: f(v)
-    except ValueError:  # It does not say what it takes.
-        pass
-    return f
+    return (lambda x, v: f(v)) if is_of_v_alone(f) else f
 
 
 _BY_WORD = {kind.name: kind for kind in (Periodic, Open, Absorbing, Specular)}

@@ -20,6 +20,7 @@ from ..support.tracing import is_staging, is_traced
 from .grid import Grid
 from .sampling import broadcast, evaluate
 from .scan import share_in_spikes
+from .signatures import check_arguments
 from .vectors import number_or_vector
 
 External = Callable[[Array, Array], ArrayLike]
@@ -72,6 +73,7 @@ class Poisson(eqx.Module):
             raise TypeError(
                 f"external = {arguments.brief(external)}, but it must be a function of (t, x)."
             )
+        check_arguments("external", external, "t", "x")
         self.external = external
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..support import arguments
 from ..support.arguments import Scalar, in_range
 from ..support.checks import Check
+from ..support.quantities import plain
 from ..support.tracing import is_traced
 from . import boundaries
 from .boundaries import End
@@ -20,6 +21,7 @@ from .forces import External, Field, Harmonic, Poisson, changes_in_time, push_an
 from .grid import Grid
 from .medium import Medium
 from .profiles import Point, Profile
+from .signatures import check_arguments
 from .solution import Solution
 from .state import Fields, MeshState
 from .units import Units
@@ -27,6 +29,16 @@ from .vectors import is_vector, number_or_vector, require_dimension
 
 Boundary = str | End
 Distribution = Callable[[Array, Array], ArrayLike] | Array | Profile | Solution
+
+# What each term is called with, if it is a function.
+_VARIABLES = {
+    "initial": ("x", "v"),
+    "source": ("x", "v"),
+    "force": ("t", "x"),
+    "friction": ("x", "v"),
+    "noise": ("x",),
+    "loss": ("x",),
+}
 
 
 class Problem(eqx.Module):
@@ -53,7 +65,8 @@ class Problem(eqx.Module):
             "open", "absorbing", "specular", `Thermal` or `Inflow`. A wall stands at ±lx. At an open
             end the line goes on, and the grid is a window in which the initial state lies and
             results are given.
-        units: names for the axes of plots and files, as in {"x": "m", "t": "s", "density": "1/m"}.
+        units: the units of the problem's numbers, as in {"x": "m", "t": "s", "density": "1/m"}.
+            They label plots and files, and times and data in other units are converted to them.
         left, right: the two ends, as `dataclasses.replace` passes them. `boundary` overrides both.
     """
 
@@ -96,7 +109,7 @@ class Problem(eqx.Module):
         # A default stays a Python float, so that a filtered gradient of a problem leaves it alone.
         self.friction = 1.0 if _is_default(friction, 1) else _rate("friction", friction)
         self.noise = 1.0 if _is_default(noise, 1) else _rate("noise", noise)
-        self.skew = 0.0 if _is_default(skew, 0) else arguments.as_float(skew)
+        self.skew = 0.0 if _is_default(skew, 0) else arguments.physical("skew", skew)
         self.initial, self.force = _distribution("initial", initial), _force(force)
         self.source = None if source is None else _distribution("source", source)
         # No loss is no leaf, so that a problem that is passed through jit is known to have none.
@@ -105,6 +118,8 @@ class Problem(eqx.Module):
         self.magnetic = None if is_absent else arguments.physical("magnetic", magnetic)
         self.left, self.right = boundaries.ends(_boundary(boundary, left, right))
         self.units = Units.named(units)
+        for name, variables in _VARIABLES.items():
+            check_arguments(name, getattr(self, name), *variables)
 
     @property
     def boundary(self) -> Boundary | tuple[Boundary, Boundary]:
@@ -182,7 +197,7 @@ class Problem(eqx.Module):
 
     def saved_times(self, times: Any) -> tuple[float, ...]:
         """These times as plain numbers, if the solution exists at each of them."""
-        times = arguments.saved_times(times, self.start)
+        times = arguments.saved_times(times, self.start, self.units.t)
         if times[0] == 0 and Feature.POINT in self.features:
             raise ValueError(
                 "A Point has no density at t = 0, where all its mass is in one place. Save only "
@@ -208,7 +223,7 @@ def _rate(name: str, rate: Any) -> Any:
 
 
 def _distribution(name: str, given: Any) -> Any:
-    if isinstance(given, jax.Array | np.ndarray | list | tuple):
+    if isinstance(given := plain(name, given), jax.Array | np.ndarray | list | tuple):
         return arguments.real_array(name, given)
     if isinstance(given, Point):
         raise TypeError(
@@ -226,6 +241,7 @@ def _distribution(name: str, given: Any) -> Any:
 
 
 def _force(force: Any) -> Any:
+    force = plain("force", force)
     if arguments.is_real_scalar(force) or is_vector(force):
         return number_or_vector("force", force)
     if not (force is None or callable(force) or isinstance(force, Poisson)):
