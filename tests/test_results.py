@@ -1,3 +1,4 @@
+import dataclasses
 import re
 from pathlib import Path
 
@@ -11,8 +12,9 @@ import jaxlfp as lfp
 from benchmarks.references import evolved
 from jaxlfp.cli import runfile
 from jaxlfp.cli.setup import Setup
+from jaxlfp.model.units import Units
 
-from .common import AMPLITUDES, SMALL, amplitude, cases, distance, inaccurate, sine, smoke
+from .common import AMPLITUDES, SMALL, amplitude, cases, distance, inaccurate, sine, smoke, thorough
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 PROBLEM = lfp.Problem(0.6, 1.0, sine)
@@ -141,3 +143,63 @@ def test_format_1_run_file_gives_its_result():
     setup = Setup(runfile.read(FORMAT_1 / "run.toml"), FORMAT_1)
     solution = lfp.solve(setup.problem(), setup.grid, setup.times(), setup.method, "density")
     assert distance(solution.density, lfp.load(FORMAT_1 / "Exact.nc").density) < 1e-12
+
+
+@pytest.mark.parametrize("unit", ["days since release", "days since 1986-10-28", "hours"])
+def test_a_unit_of_time_is_only_a_label_in_a_file(tmp_path, solution, unit):
+    labelled = dataclasses.replace(solution, units=Units(t=unit))
+    lfp.save(labelled, tmp_path / "a.nc")
+    loaded = lfp.load(tmp_path / "a.nc")
+    assert (loaded.times, loaded.units.t) == (solution.times, unit)
+
+
+def speck(noise=1e-17, mass=1.0):
+    """A cloud that is ten million times narrower than its distance from 0."""
+    start = lfp.Gaussian(lfp.Point(1e-3, mass), width=0.0)
+    problem = lfp.Problem(0.8, initial=start, noise=noise, boundary="open")
+    return lfp.solve(problem, lfp.Grid(8, lx=2e-3), [5.0], save="density")
+
+
+@pytest.mark.filterwarnings("ignore:JAX is in float32")
+@pytest.mark.parametrize("mass", [1.0, 1e35, 1e-60])
+def test_float32_rounds_only_the_values_that_are_asked_for(tmp_path, mass):
+    x = np.array([1e-3 + 5e-11])
+    expected = np.asarray(speck(mass=mass).density_at(x))
+    lfp.save(speck(mass=mass), tmp_path / "a.nc")
+    with jax.enable_x64(False):
+        for solution in (lfp.load(tmp_path / "a.nc"), speck(mass=mass)):
+            assert distance(solution.density_at(x), expected) < 1e-7
+            assert float(np.asarray(lfp.diagnostics.mass(solution))[0]) == pytest.approx(
+                mass, 1e-7, 0
+            )
+
+
+@thorough
+@pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:JAX is in float32", "ignore::jaxlfp.AccuracyWarning"
+)
+@pytest.mark.parametrize(
+    ("method", "terms"),
+    [
+        (lfp.Exact(), {}),
+        (lfp.Exact(), {"boundary": "open", "force": lfp.Harmonic(0.3, 0.1)}),
+        (lfp.MicroMacro(0.1), {}),
+        (lfp.VelocityFourier(0.1), {"force": lfp.Poisson()}),
+        (lfp.DiscreteOrdinates(0.01), {"boundary": "absorbing"}),
+        (lfp.Particles(500, 0.1), {"boundary": "absorbing"}),
+    ],
+)
+def test_a_loaded_result_is_of_full_use_in_float32(tmp_path, method, terms):
+    start = lfp.Gaussian(lambda x: np.exp(-4 * x**2))
+    solution = lfp.solve(lfp.Problem(0.6, 1.0, start, **terms), lfp.Grid(32), [0.3, 0.5], method)
+    expected = lfp.diagnostics.summary(solution)
+    lfp.save(solution, tmp_path / "a.nc")
+    with jax.enable_x64(False):
+        loaded = lfp.load(tmp_path / "a.nc")
+        found = lfp.diagnostics.summary(loaded)
+        assert loaded.density.dtype == np.float32
+        assert list(found) == list(expected)
+        assert all(distance(found[name], np.asarray(expected[name])) < 1e-5 for name in found)
+        lfp.plot.overview(loaded).clear()
+        lfp.save(loaded, tmp_path / "b.nc")
+    assert eqx.tree_equal(lfp.load(tmp_path / "b.nc").state, lfp.load(tmp_path / "a.nc").state)

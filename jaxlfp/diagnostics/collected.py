@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from ..model.solution import Solution
 from ..support.checks import Report
-from ..support.precision import compiled
+from ..support.precision import compiled, in_float64
 from ..support.tracing import is_traced
 from .masses import (
     exit_time_distribution,
@@ -18,6 +18,7 @@ from .moments import energy_and_checks, field_energy
 from .over_v import distance_to_equilibrium, energies, quadrature_check, relative_entropy
 
 
+@in_float64
 def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
     """The diagnostics that suit this solution and have one value for each time, by name."""
     if not solution.state.is_series:

@@ -8,6 +8,7 @@ from ..model.state import Census, MeshState, OpenState, SpaceState
 from ..support.precision import compiled, in_float64
 
 
+@in_float64
 def mass(solution: Solution) -> Float[Array, " nt"]:
     """∫ρ dx, over the whole domain, which at an open end goes beyond the window."""
     if isinstance(solution.state, Census):
@@ -17,7 +18,6 @@ def mass(solution: Solution) -> Float[Array, " nt"]:
     return _mass(solution)
 
 
-@in_float64
 @compiled
 def _mass_on_a_mesh(state: MeshState) -> Float[Array, " nt"]:
     return state.mass()
@@ -40,11 +40,13 @@ def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
     return length * solution.density_at(0.0, bin_width=length)
 
 
+@in_float64
 def survival(solution: Solution) -> Float[Array, " nt"]:
     """The share of the initial mass that has neither reached an absorbing wall nor been lost."""
     return mass(solution) / _released(solution, "survival")
 
 
+@in_float64
 def exit_time_distribution(solution: Solution) -> Float[Array, " nt"]:
     """The probability density of the time at which a particle leaves through either wall.
 

@@ -15,6 +15,7 @@ _POOR, _UNKNOWN = 1e-3, 0.1  # A moment with these relative errors draws a warni
 _SMALLEST_FLUX = 1e-3
 
 
+@in_float64
 def flux(solution: Solution) -> Float[Array, "nt nx"]:
     """The flux J = ε^{1−2s}∫vf dv, with ∂t ρ + ∂x J = ∫S dv − λρ.
 
@@ -31,6 +32,7 @@ def current(solution: Solution) -> Float[Array, "nt nx"]:
     return flux(solution)
 
 
+@in_float64
 def total_energy(solution: Solution) -> Float[Array, " nt"]:
     """½ε^{2−2s}∫∫v²f, plus the potential energy of the force, on a periodic domain.
 
@@ -41,7 +43,6 @@ def total_energy(solution: Solution) -> Float[Array, " nt"]:
     return report.enforce(result)
 
 
-@in_float64
 def _moments(solution: Solution, name: str) -> Moments:
     if solution.moments is not None:
         return solution.moments
@@ -85,6 +86,7 @@ def _known_to(error: Array, name: str, cause: str) -> Report:
     )
 
 
+@in_float64
 @compiled
 def field_energy(solution: Solution) -> Float[Array, " nt"]:
     """½∫E² dx, for the whole force E."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..model.medium import Medium
 from ..model.solution import Solution
 from ..support.checks import Check, Report
-from ..support.precision import compiled
+from ..support.precision import compiled, in_float64
 from ..velocity.quadrature import integrable
 
 T = TypeVar("T")
@@ -35,6 +35,7 @@ def _over_v(diagnostic: Callable[[Solution], T]) -> Callable[[Solution], T]:
     def checked(solution: Solution) -> tuple[T, Report]:
         return diagnostic(solution), Report([quadrature_check(solution)])
 
+    @in_float64
     @functools.wraps(diagnostic)
     def wrapper(solution: Solution) -> T:
         result, report = checked(solution)

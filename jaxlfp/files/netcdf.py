@@ -45,7 +45,11 @@ def read(path: Path) -> Groups:
     with path.open("rb") as file, decoding(path):
         with h5netcdf.File(file, "r") as contents:
             names = ["/", *contents.groups]
-        groups = {name: xarray.load_dataset(file, engine="h5netcdf", group=name) for name in names}
+        # A unit such as "days since release" is only a label, but xarray would read it as dates.
+        options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+        groups = {
+            n: xarray.load_dataset(file, engine="h5netcdf", group=n, **options) for n in names
+        }
         if _SEAL in groups:
             expected = json.loads(groups.pop(_SEAL).attrs["crc32"])
             if not expected.items() <= _checksums(groups).items():

@@ -20,6 +20,7 @@ from ..model.units import Units
 from ..model.vectors import gathered
 from ..space.state import Spread
 from ..support.arguments import as_float, instance
+from ..support.precision import in_float64
 from ..velocity.nodal import Nodal
 from . import netcdf, states
 
@@ -72,6 +73,7 @@ def load_any(path: Path) -> tuple[Savable, str]:
         return as_fit(dataset, solution), title
 
 
+@in_float64
 def _solution(groups: netcdf.Groups, path: Path) -> Solution:
     dataset = groups["/"]
     if dataset.attrs["kind"] == "sweep":
