@@ -108,7 +108,7 @@ def test_one_column_can_be_replaced():
         ((BARE,), "no variable t"),
         ((T[:, None], X, np.ma.masked_all((3, 3))), "All 9 points"),
         ((T[:, None], X, np.where(GAPS, -999, TABLE)), "-999 at 3 points"),
-        ((pandas.Series(pandas.to_timedelta(T, "s")), X, X), "real numbers"),
+        ((pandas.Series(pandas.to_datetime(T)), X, X), "time of the release"),
         ((TABLE,), "needs t, x and density"),
     ],
     ids=range(9),

@@ -99,3 +99,18 @@ def test_netcdf_with_a_gap(tmp_path):
     found = lfp.read_observations(tmp_path / "a.nc")
     rows = sorted(zip(found.t, found.x, found.density, found.sigma, strict=True))
     assert rows == [(0.5, 7, 1, 0.1), (1, 7, 2, 0.1), (1, 8, 4, 0.1)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,x,density\n" + "\n" * 5_000_000, "5,000,001 lines, and the limit"),
+        ("t,x,density" + ",a" * 20_000, "Line 1 has more columns than the limit"),
+        ("# wide\nx" + " 1" * 20_000, "Line 2 has more columns than the limit"),
+    ],
+    ids=["lines", "columns", "columns between spaces"],
+)
+def test_a_table_beyond_the_limits_is_refused(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        lfp.read_observations(tmp_path / "a.csv")

@@ -6,6 +6,7 @@ import re
 from ..support.arguments import brief
 
 DELIMITERS = "\t;,| "
+_TIE = "\N{NO-BREAK SPACE}"  # `read_text` leaves none.
 MISSING = re.compile(r"|[-–—?.*]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
 
 
@@ -13,10 +14,10 @@ def split(line: str, delimiter: str) -> list[str]:
     """The cells, without their quotes and the spaces around them."""
     if delimiter == " ":
         # A unit in brackets belongs to the name before it, whatever spaces it has.
-        unit = r"(?<=[^\s\])])\s*(\[[^\]]*\]|\([^)]*\))"
-        line = re.sub(unit, lambda match: "".join(match[1].split()), line.strip().expandtabs())
+        unit = r"(?:(?<=[^\s\])])\s*)?(\[[^\]]{0,80}\]|\([^)]{0,80}\))"
+        line = re.sub(unit, lambda match: _TIE.join(match[1].split()), line.strip().expandtabs())
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
+    return [cell.replace(_TIE, " ").strip() for cell in cells]
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -37,3 +38,9 @@ def require_width(number: int, cells: list[str], width: int, delimiter: str) -> 
 def fault(cell: str) -> str:
     """What is wrong with a cell that should be a number."""
     return f"is {brief(cell)}, not a number" if cell else "is empty"
+
+
+def unit_in_a_cell(cell: str) -> str:
+    """The unit that a cell gives, with or without brackets."""
+    unit = cell[1:-1].strip() if cell[:1] + cell[-1:] in ("[]", "()") else cell
+    return "" if MISSING.fullmatch(unit) else unit

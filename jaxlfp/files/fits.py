@@ -30,7 +30,7 @@ def as_fit(dataset: xarray.Dataset, solution: Solution) -> Fit:
         return tuple(dict.fromkeys(chosen.tolist()))
 
     stored = {name: f"observed_{name}" for name in COLUMNS}
-    observed: dict[str, Any] = {k: dataset[v].values for k, v in stored.items() if v in dataset}
+    observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
     return Fit(
         values=by_name("estimate"),
         errors=by_name("standard_error"),

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ..model.labelled import REQUIRED, SPELLINGS, plain, recognise, required
+from ..model.labelled import REQUIRED, SPELLINGS, by_names, plain, recognise, required
 from ..model.observations import OPTIONAL, Observations
 from ..support.arguments import brief
+from ..support.quantities import Measured, unit_in_brackets
 from . import numerals
-from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split
+from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split, unit_in_a_cell
 from .results import PathLike
 from .text import read_text, require_file
 from .wide import from_wide
 
-_MOST_BYTES = 200_000_000
+_MOST_BYTES, _MOST_LINES, _MOST_COLUMNS = 200_000_000, 5_000_000, 20_000
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 # What NetCDF leaves where no integer was written, by the size of the type in bytes.
 _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
@@ -26,17 +27,16 @@ _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295
 _Row = tuple[int, dict[str, str]]
 
 
-def read_observations(
-    path: PathLike, bin_width: float | None = None, *, ndim: int = 1
-) -> Observations:
+def read_observations(path: PathLike, bin_width: Any = None, *, ndim: int = 1) -> Observations:
     """Read t, x, density and, if present, sigma and bin_width from a CSV, TSV or NetCDF file.
 
     A table names its columns in a header, in any order and letter case. Whatever stands above the
-    header is ignored, and so are a row of units, other columns, empty rows and rows that start with
-    #. Points without a density are skipped, with a warning that counts them.
+    header is ignored, and so are other columns, empty rows and rows that start with #. Units are
+    kept, from brackets in the header, a row below it, or NetCDF's attributes. Points without a
+    density are skipped, with a warning that counts them.
 
     A wide table has x down its first column, t along its first row, and the densities between.
-    `bin_width` gives the width of all bins, where the file does not. With `ndim` of 2 or 3, the
+    `bin_width` gives the width of all bins, in the unit of x. With `ndim` of 2 or 3, the
     columns y and z are read too.
     """
     path = Path(path)
@@ -46,7 +46,7 @@ def read_observations(
     text = None if is_netcdf else read_text(path, _MOST_BYTES)
     try:
         given: dict[str, Any] = (
-            {"t": _from_netcdf(path)} if text is None else _from_table(text, ndim)
+            _from_netcdf(path, ndim) if text is None else _from_table(text, ndim)
         )
         given |= {} if bin_width is None else {"bin_width": bin_width}
         return Observations(**given, ndim=ndim)
@@ -54,7 +54,7 @@ def read_observations(
         raise ValueError(f"{path}: {error}") from error
 
 
-def _from_netcdf(path: Path) -> xarray.Dataset:
+def _from_netcdf(path: Path, ndim: int) -> dict[str, Measured]:
     try:
         # Through a Python file HDF5 takes no lock, so another program may have the file open.
         with path.open("rb") as file:
@@ -64,8 +64,13 @@ def _from_netcdf(path: Path) -> xarray.Dataset:
     dataset = xarray.decode_cf(stored.copy(), decode_times=False, decode_timedelta=False)
     for name in dataset.data_vars:
         if plain(name) in SPELLINGS["density"] + SPELLINGS["sigma"]:
-            dataset[name] = dataset[name].where(_is_valid(stored[name]))
-    return dataset
+            variable = dataset[name].variable
+            dataset[name] = variable.copy(data=variable.where(_is_valid(stored[name])).values)
+    columns = by_names({"t": dataset, "x": None, "density": None}, ndim)
+    # xarray chooses the unit in which it stores time spans, so it is no label of the user's.
+    if any(str(v.attrs.get("dtype")).startswith("timedelta") for v in stored.variables.values()):
+        columns["t"] = columns["t"]._replace(is_quantity=True)
+    return columns
 
 
 def _is_valid(stored: xarray.DataArray) -> xarray.Variable:
@@ -77,8 +82,8 @@ def _is_valid(stored: xarray.DataArray) -> xarray.Variable:
     return (values >= low) & (values <= high) & (values != fill)
 
 
-def _from_table(text: str, ndim: int) -> dict[str, np.ndarray]:
-    lines = text.split("\n")
+def _from_table(text: str, ndim: int) -> dict[str, Measured]:
+    lines = _lines(text)
     if (heading := _header(lines)) is None:
         if (wide := from_wide(lines)) is None:
             raise ValueError(
@@ -89,7 +94,7 @@ def _from_table(text: str, ndim: int) -> dict[str, np.ndarray]:
     start, delimiter, header = heading
     if absent := [name for name in required(ndim) if name not in recognise(header, ndim)]:
         raise ValueError(f"There is no column {absent[0]}, which {ndim} dimensions need.")
-    rows = _rows(lines, start, delimiter, header, ndim)
+    rows, units = _rows(lines, start, delimiter, header, ndim)
     if not rows:
         raise ValueError("There are no rows below the header.")
     measured = [row for row in rows if not MISSING.fullmatch(row[1]["density"])]
@@ -108,11 +113,37 @@ def _from_table(text: str, ndim: int) -> dict[str, np.ndarray]:
     # The rows without a density go last, as masked points for `Observations` to count.
     values = np.ma.masked_all((len(rows), len(names)))
     values[: len(measured)] = [[numerals.value(row[n], mark) for n in names] for _, row in measured]
-    return dict(zip(names, values.T, strict=True))
+    return {
+        name: Measured(column, units[name]) for name, column in zip(names, values.T, strict=True)
+    }
 
 
-def _rows(lines: list[str], start: int, delimiter: str, header: list[str], ndim: int) -> list[_Row]:
-    """The line number and the named cells of each row of data."""
+def _lines(text: str) -> list[str]:
+    """The lines of a table that is within the limits, which are checked before any is parsed."""
+    if (count := text.count("\n")) > _MOST_LINES:
+        raise ValueError(
+            f"It has {count:,} lines, and the limit for a table is {_MOST_LINES:,}. Use NetCDF."
+        )
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if (
+            len(line) >= _MOST_COLUMNS
+            and max(
+                len(line.split(maxsplit=_MOST_COLUMNS)) - 1, *map(line.count, DELIMITERS.strip(" "))
+            )
+            >= _MOST_COLUMNS
+        ):
+            raise ValueError(
+                f"Line {number} has more columns than the limit for a table, which is "
+                f"{_MOST_COLUMNS:,}. Use NetCDF."
+            )
+    return lines
+
+
+def _rows(
+    lines: list[str], start: int, delimiter: str, header: list[str], ndim: int
+) -> tuple[list[_Row], dict[str, str]]:
+    """The line number and the named cells of each row of data, and the unit of each column."""
     columns = recognise(header, ndim)
     for name in header:
         misspelt = difflib.get_close_matches(plain(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
@@ -130,7 +161,13 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str], ndim:
         below = [(number, [*cells, ""]) for number, cells in below]
     for number, cells in below:
         require_width(number, cells, len(header), delimiter)
-    return [(n, {name: cells[index] for name, index in columns.items()}) for n, cells in below]
+    rows = [(n, {name: cells[index] for name, index in columns.items()}) for n, cells in below]
+    return rows, {name: _unit(index, header, units) for name, index in columns.items()}
+
+
+def _unit(column: int, header: list[str], rows_of_units: list[list[str]]) -> str:
+    below = [unit_in_a_cell(row[column]) for row in rows_of_units if column < len(row)]
+    return unit_in_brackets(header[column]) or next(filter(None, below), "")
 
 
 def _is_units(cells: list[str], columns: dict[str, int]) -> bool:
@@ -146,6 +183,8 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]] | None:
     for index, line in enumerate(lines):
         if found and sum(any(map(str.isdigit, cell)) for cell in split(line, found[1])) >= 3:
             break
+        if not any(name in line.lower() for name in SPELLINGS["density"]):
+            continue
         for delimiter in DELIMITERS:
             cells = split(line.lstrip("# "), delimiter)
             named = {plain(cell) for cell in cells}

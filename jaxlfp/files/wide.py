@@ -6,8 +6,9 @@ import numpy as np
 
 from ..model.labelled import SPELLINGS, plain
 from ..support.arguments import brief
+from ..support.quantities import Measured, unit_in_brackets
 from . import numerals
-from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split
+from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split, unit_in_a_cell
 
 # A heading is a number, which may have a name before it and a unit after it: "t = 49 d".
 _HEADING = re.compile(
@@ -17,17 +18,18 @@ _POSITIONS = (*SPELLINGS["x"], "distance")
 _TIMES = (*SPELLINGS["t"], "day")
 # Fewer columns than this, with a number in the corner, could be t, x and density without a header.
 _FEWEST_WITHOUT_A_NAME = 4
-_MOST_LINES_ABOVE = 1000
+_MOST_LINES_ABOVE, _LONGEST_HEADING = 1000, 200
 
 _Row = tuple[int, list[str]]
 
 
-def from_wide(lines: list[str]) -> dict[str, np.ndarray] | None:
+def from_wide(lines: list[str]) -> dict[str, Measured] | None:
     """t, x and density, which broadcast, or None if these lines are not a wide table."""
     if (found := _header(lines)) is None:
         return None
     first, delimiter, corner, headings = found
     rows = [(n, split(line, delimiter)) for n, line in enumerate(lines[first:], first + 1)]
+    units = next((cells for _, cells in rows[:1] if _is_units(cells)), [])
     rows = [_whole(n, cells, 1 + len(headings), delimiter) for n, cells in rows if _is_data(cells)]
     if not rows:
         return None
@@ -49,8 +51,28 @@ def from_wide(lines: list[str]) -> dict[str, np.ndarray] | None:
         raise ValueError(
             f"Line {first}: the headings differ in their names or units. Use one unit."
         )
-    t, x = (down, across) if _has_t_down(corner, headings[0][1]) else (across, down)
-    return {"t": t, "x": x, "density": density}
+    of_down, of_across, of_density = _units(corner, headings, units)
+    axes = Measured(down, of_down), Measured(across, of_across)
+    t, x = axes if _has_t_down(corner, headings[0][1]) else axes[::-1]
+    return {"t": t, "x": x, "density": Measured(density, of_density)}
+
+
+def _units(corner: str, headings: list[re.Match[str]], row: list[str]) -> tuple[str, str, str]:
+    """The units of the first column, the first row and the densities. `row` is one of units."""
+    down, across, *_ = *re.split(r"[\\/](?![^\[(]*[\])])", corner, maxsplit=1), ""
+    first, *others = *map(unit_in_a_cell, row), ""
+    if len(of_density := set(others) - {""}) > 1:
+        raise ValueError("The columns of this wide table differ in their units. Use one unit.")
+    suffix = next((unit_in_a_cell(heading[3]) for heading in headings if heading[3]), "")
+    return (
+        _unit_in_a_name(down) or first,
+        suffix or _unit_in_a_name(across) or _unit_in_a_name(headings[0][1] or ""),
+        next(iter(of_density), ""),
+    )
+
+
+def _unit_in_a_name(name: str) -> str:
+    return "day" if plain(name) == "day" else unit_in_brackets(name)
 
 
 def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | None:
@@ -58,6 +80,8 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
     for number, line in enumerate(lines[:_MOST_LINES_ABOVE], 1):
         for delimiter in DELIMITERS:
             corner, *cells = split(line.lstrip("# ").rstrip().rstrip(delimiter), delimiter) or [""]
+            if max(map(len, [corner, *cells])) > _LONGEST_HEADING:
+                continue
             headings = [match for cell in cells if (match := _HEADING.fullmatch(cell))]
             if not cells or len(headings) < len(cells):
                 continue
@@ -93,8 +117,11 @@ def _has_t_down(corner: str, heading: str | None) -> bool:
     return False
 
 
+def _is_units(cells: list[str]) -> bool:
+    return any(cells) and not any(map(numerals.is_number, cells)) and not is_comment(cells)
+
+
 def _is_data(cells: list[str]) -> bool:
-    """A row of units has no number in it."""
     return any(map(numerals.is_number, cells)) and not is_comment(cells)
 
 

@@ -9,6 +9,7 @@ import pandas
 import xarray
 
 from ..support.arguments import brief
+from ..support.quantities import Measured, separate, unit_in_brackets
 from .vectors import AXES
 
 SPELLINGS = {
@@ -45,10 +46,12 @@ def recognise(names: Iterable[Any], ndim: int = 1) -> dict[str, int]:
     return found
 
 
-def by_names(given: dict[str, Any], ndim: int) -> dict[str, Any]:
+def by_names(given: dict[str, Any], ndim: int) -> dict[str, Measured]:
     """The arguments of `Observations` as arrays that broadcast, masked where the density is NaN."""
     if given["x"] is None and given["density"] is None:
         given = _unpacked(given["t"], ndim) | {k: v for k, v in given.items() if k not in REQUIRED}
+    measured = {name: separate(name, value) for name, value in given.items()}
+    given = _aligned({name: column.values for name, column in measured.items()})
     given = {name: _as_xarray(value) for name, value in given.items()}
     density = given["density"]
     if isinstance(density, xarray.DataArray):
@@ -60,13 +63,47 @@ def by_names(given: dict[str, Any], ndim: int) -> dict[str, Any]:
     gaps = pandas.isna(arrays["density"])
     if "sigma" in labelled and pandas.isna(arrays["sigma"]).all():
         del arrays["sigma"]
-    return arrays | {"density": np.ma.masked_where(gaps, arrays["density"])}
+    arrays["density"] = np.ma.masked_where(gaps, arrays["density"])
+    return {name: measured[name]._replace(values=array) for name, array in arrays.items()}
+
+
+def _aligned(given: dict[str, Any]) -> dict[str, Any]:
+    """Each Series in the order of the first, or of the axis of a DataFrame that has its labels."""
+    series = {name: value for name, value in given.items() if isinstance(value, pandas.Series)}
+    if isinstance(density := given["density"], pandas.DataFrame):
+        for name, value in series.items():
+            axes = [axis for axis in density.axes if _has_the_labels(value, axis)]
+            if axes and not any(value.index.equals(axis) for axis in axes):
+                series[name] = value.reindex(axes[0])
+        return given | series
+    if len(series) < 2 or np.ndim(density) > 1:
+        return given
+    (first, index), *others = ((name, value.index) for name, value in series.items())
+    unlabelled = [name for name in given if name not in series and np.size(given[name]) > 1]
+    for name in (name for name, own in others if not own.equals(index)):
+        if not _has_the_labels(series[name], index):
+            raise ValueError(
+                f"The Series {first} and {name} have different indexes, so their rows cannot be "
+                "paired. Take them from one table, or pair them by position with .to_numpy()."
+            )
+        if unlabelled:
+            raise ValueError(
+                f"The Series {first} and {name} are in different orders, and {unlabelled[0]} has "
+                "no index to say which it follows. Make it a Series too."
+            )
+        series[name] = series[name].reindex(index)
+    return given | series
+
+
+def _has_the_labels(series: pandas.Series, index: pandas.Index) -> bool:
+    own = series.index
+    return own.is_unique and index.is_unique and len(own) == len(index) and own.isin(index).all()
 
 
 def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
     """t, x, density and any other columns, from one object that names them."""
     if isinstance(table, pandas.Series):
-        table = table.to_frame("density")
+        table = table.to_frame(_as_density(table.name))
     if isinstance(table, pandas.DataFrame):
         is_wide = set(recognise([table.index.name, table.columns.name])) == {"t", "x"}
         if is_wide:
@@ -74,12 +111,17 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
         named = [name for name in table.index.names if name not in [None, *table.columns]]
         table = table.reset_index(named) if named else table
     if isinstance(table, xarray.DataArray):
-        table = table.to_dataset(name="density")
+        table = table.to_dataset(name=_as_density(table.name))
     names = list(table.variables if isinstance(table, xarray.Dataset) else table.columns)
     found = {key: table[names[index]] for key, index in recognise(names, ndim).items()}
     if missing := [key for key in required(ndim) if key not in found]:
         raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.")
     return found
+
+
+def _as_density(name: Any) -> str:
+    """The name of a lone array, which is the density whatever it was called."""
+    return f"density [{unit}]" if (unit := unit_in_brackets(name)) else "density"
 
 
 def _as_xarray(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """Measured densities."""
 
-import sys
-import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +8,24 @@ import numpy as np
 from jaxtyping import Float
 
 from ..support.arguments import brief, count
+from ..support.checks import warn
+from ..support.quantities import (
+    IncompatibleUnitsError,
+    Measured,
+    as_date,
+    in_unit,
+    is_instance,
+    ratio,
+    separate,
+    split_origin,
+)
+from .units import Units
 from .vectors import AXES
 
 OPTIONAL = ("sigma", "bin_width")
 COLUMNS = ("t", *AXES, "density", *OPTIONAL)
+UNIT_OF = dict.fromkeys(COLUMNS, "x") | {"t": "t", "density": "density", "sigma": "density"}
+"""For each column, the one whose unit it shares."""
 # What NetCDF leaves where no floating-point value was written.
 FILL_VALUE = 9.969209968386869e36
 # What instruments and archives put in place of a missing value, without saying so in the file.
@@ -30,6 +43,10 @@ class Observations(eqx.Module):
 
     In more dimensions give `y` and `z` too or, to have them read from the one table, `ndim`.
 
+    `units` has the units of t, x and the density, which `fit` converts to the problem's. They come
+    from quantities of astropy or pint, time spans, a `units` attribute or a name such as "t [min]".
+    The argument `units` names those of plain numbers.
+
     Points whose density is masked, is NetCDF's fill value, or is NaN in labelled data, are left
     out with a warning. `skipped` is their number.
     """
@@ -41,7 +58,9 @@ class Observations(eqx.Module):
     bin_width: Float[np.ndarray, " n"] | None
     y: Float[np.ndarray, " n"] | None
     z: Float[np.ndarray, " n"] | None
+    units: Units = eqx.field(static=True)
     skipped: int = eqx.field(static=True, init=False)
+    _quantities: frozenset[str] = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -54,6 +73,7 @@ class Observations(eqx.Module):
         y: Any = None,
         z: Any = None,
         ndim: int = 1,
+        units: Mapping[str, str] | Units | None = None,
     ) -> None:
         more = {"sigma": sigma, "bin_width": bin_width, "y": y, "z": z}
         given = {"t": t, "x": x, "density": density} | {
@@ -73,7 +93,10 @@ class Observations(eqx.Module):
             raise ValueError(f"ndim = {ndim}, but that needs x and y, or x, y and z.")
         if ndim > 1 and "bin_width" in given:
             raise ValueError("bin_width is for one dimension only.")
-        columns = _flat({name: _numbers(name, value) for name, value in given.items()})
+        measured = {name: _numbers(name, value) for name, value in given.items()}
+        self._quantities = frozenset(name for name, m in measured.items() if m.is_quantity)
+        self.units, numbers = _in_common_units(measured, Units.named(units))
+        columns = _flat(numbers)
         missing = np.any([column.mask for column in columns.values()], axis=0)
         if missing.all():
             raise ValueError(f"All {missing.size} points are masked or missing.")
@@ -88,7 +111,7 @@ class Observations(eqx.Module):
                 raise ValueError(f"{name} = {least:g} at some point, but it must be positive.")
         if self.skipped:
             message = f"Skipped {self.skipped} of {missing.size} observations, which are missing."
-            warnings.warn(message, stacklevel=4)
+            warn(message, UserWarning)
 
     @property
     def positions(self) -> Float[np.ndarray, "d n"]:
@@ -97,22 +120,106 @@ class Observations(eqx.Module):
 
     def select(self, keep: Any) -> "Observations":
         """The points where a mask holds, as in `data.select(data.t < 600)`."""
-        columns = {name: getattr(self, name) for name in COLUMNS}
         if not self.t[keep].size:
             raise ValueError("No observation is left by this selection.")
-        return Observations(**{k: v[keep] for k, v in columns.items() if v is not None})
+        return _assembled({k: m._replace(values=m.values[keep]) for k, m in self._columns.items()})
+
+    def at_time_zero(self) -> "Observations":
+        """The same points at t = 0, which is the one time of a steady state."""
+        return _assembled(self._columns | {"t": Measured(np.zeros_like(self.t))})
+
+    def times_in(self, unit: str) -> Float[np.ndarray, " n"]:
+        """The times in a problem's unit."""
+        origin = split_origin(self.units.t)[1]
+        if as_date(origin) is not None and not split_origin(unit)[1]:
+            warn(
+                f"The observations count time from {origin}, which is taken as the time of the "
+                'release. Name that in the Problem, as in units={"t": "days since 2020-03-01"}.',
+                UserWarning,
+            )
+        return in_unit("The observed t", self._columns["t"], unit, "t")
+
+    def in_units(self, units: Units, up_to_a_factor: bool = False) -> "Observations":
+        """In a problem's units. With `up_to_a_factor`, an amplitude absorbs that of the density."""
+        if self.units == Units():
+            return self
+        columns = self._columns
+        found = {"t": Measured(self.times_in(units.t), units.t or self.units.t)}
+        for name in (*AXES, "bin_width"):
+            if name in columns:
+                values = in_unit(f"The observed {name}", columns[name], units.x, "x")
+                found[name] = Measured(values, units.x or self.units.x)
+        factor, unit = self._density_factor(units, found["x"].unit, up_to_a_factor)
+        for name in columns.keys() & {"density", "sigma"}:
+            found[name] = Measured(columns[name].values * factor, unit)
+        return _assembled(found)
+
+    def _density_factor(self, units: Units, length: str, is_free: bool) -> tuple[float, str]:
+        """What the densities are multiplied by, and their unit after that."""
+        own, ndim = self.units.density, len(self.positions)
+        wanted = units.density or (length and f"1/{length}" + f"^{ndim}" * (ndim > 1))
+        if own and wanted and (factor := _ratio_if_any(own, wanted)) is not None:
+            return factor, wanted
+        if own and units.density:
+            doubt = f"are in {brief(own)}, which cannot be converted to {brief(units.density)}"
+        elif self.units.x and _ratio_if_any(self.units.x, length) not in (None, 1):
+            doubt = f"may be per {self.units.x}, while their positions are converted to {length}"
+        else:
+            return 1.0, own
+        if not is_free:
+            warn(
+                f"The observed densities {doubt}. They are taken as they are. Name the unit of the "
+                'density in the data and in the problem, or fit with amplitude="common".',
+                UserWarning,
+            )
+        return 1.0, own
+
+    @property
+    def _columns(self) -> dict[str, Measured]:
+        return {
+            name: Measured(values, getattr(self.units, key), key in self._quantities)
+            for name, key in UNIT_OF.items()
+            if (values := getattr(self, name)) is not None
+        }
+
+
+def _assembled(columns: dict[str, Any]) -> Observations:
+    return Observations(**columns)
+
+
+def _ratio_if_any(source: str, target: str) -> float | None:
+    try:
+        return ratio(source, target)
+    except IncompatibleUnitsError:
+        return None
+
+
+def _in_common_units(
+    columns: dict[str, Measured], named: Units
+) -> tuple[Units, dict[str, np.ma.MaskedArray]]:
+    """The units of t, x and the density, and each column in the one of those that it shares."""
+    units = {key: getattr(named, key) or columns[key].unit for key in ("t", "x", "density")}
+    numbers = {}
+    for name, column in columns.items():
+        unit = units[key := UNIT_OF[name]]
+        if name == "sigma" and column.unit in ("%", "percent") and unit != column.unit:
+            raise ValueError("sigma is in percent, but it must be in the unit of the density.")
+        if column.is_quantity and not unit:
+            raise ValueError(f"{name} is in {column.unit}, but {key} has no unit. Give it one.")
+        numbers[name] = np.ma.asarray(in_unit(name, column, unit))
+    return Units(**units), numbers
 
 
 def _is_labelled(value: Any) -> bool:
-    kinds = {"xarray": ("DataArray", "Dataset"), "pandas": ("DataFrame", "Series")}
-    return any(
-        isinstance(value, getattr(sys.modules[module], kind))
-        for module in kinds.keys() & sys.modules.keys()
-        for kind in kinds[module]
+    return is_instance(value, "xarray", "DataArray", "Dataset") or is_instance(
+        value, "pandas", "DataFrame", "Series"
     )
 
 
-def _numbers(name: str, value: Any) -> np.ma.MaskedArray:
+def _numbers(name: str, given: Any) -> Measured:
+    """A column as a masked array of floats."""
+    measured = separate(name, given)
+    value = measured.values
     array = np.ma.asarray(
         value if isinstance(value, np.ndarray | list | tuple) else np.asarray(value)
     )
@@ -121,7 +228,9 @@ def _numbers(name: str, value: Any) -> np.ma.MaskedArray:
     numbers = np.asarray(array.data, float)
     # The margin covers single precision, and a table that prints it to three digits.
     unwritten = np.isclose(numbers, FILL_VALUE, rtol=1e-4, atol=0)
-    return np.ma.array(numbers, mask=np.ma.getmaskarray(array) | unwritten)
+    return measured._replace(
+        values=np.ma.array(numbers, mask=np.ma.getmaskarray(array) | unwritten)
+    )
 
 
 def _flat(arrays: dict[str, np.ma.MaskedArray]) -> dict[str, np.ma.MaskedArray]:
@@ -143,7 +252,10 @@ def _flat(arrays: dict[str, np.ma.MaskedArray]) -> dict[str, np.ma.MaskedArray]:
     def spread(part: Any) -> np.ndarray:
         return np.broadcast_to(part, shape).ravel()
 
-    return {name: np.ma.array(spread(a.data), mask=spread(a.mask)) for name, a in arrays.items()}
+    return {
+        name: np.ma.array(spread(a.data), mask=spread(np.ma.getmaskarray(a)))
+        for name, a in arrays.items()
+    }
 
 
 def _finite(name: str, values: np.ndarray) -> np.ndarray:

@@ -55,6 +55,7 @@ def comparison(
     shows the tails. `amplitudes` has a factor on the solution for each of its times. In more
     dimensions, the data and the residuals are drawn against the model's values.
     """
+    observations = observations.in_units(solution.units, up_to_a_factor=amplitudes is not None)
     if not (is_saved := np.isin(observations.t, solution.times)).any():
         raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
     data = observations.select(is_saved)

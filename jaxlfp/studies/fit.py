@@ -1,5 +1,6 @@
 """Parameters from observed densities, by least squares."""
 
+import dataclasses
 import functools
 import itertools
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ..methods.base import AnyMethod
 from ..methods.particles import Particles
@@ -64,7 +66,8 @@ def fit(
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
         grid, method: as for `solve`.
-        observations: the data, or a labelled array or table that `Observations` takes.
+        observations: the data, or a labelled array or table that `Observations` takes. Data
+            that name their units are converted to the problem's.
         free: the names to estimate, or a mapping from them to starting values. With a `Problem` a
             name is a path in it, such as "noise" or "initial.density.mass", and starts at its value
             there. With a function it is a keyword. "gamma" is the method's.
@@ -86,15 +89,15 @@ def fit(
         raise ValueError(
             f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
         )
-    if arguments.flag("steady", steady):
-        x, sigma, bin_width = observations.x, observations.sigma, observations.bin_width
-        observations = Observations(np.zeros_like(x), x, observations.density, sigma, bin_width)
+    model = Model(problem, grid, method, (0.0,), "density", arguments.flag("steady", steady))
+    values = _starting_values(model, free)
+    if steady:
+        observations = observations.at_time_zero()
+    observations = observations.in_units(model.units(values), up_to_a_factor=amplitude is not None)
     observations = _without_empty_times(observations, amplitude)
     max_steps = arguments.count("max_steps", max_steps, least=1)
-    model = Model(
-        problem, grid, method, tuple(np.unique(observations.t).tolist()), "density", steady
-    )
-    coordinates, is_skewed = _coordinates(model, free, bounds or {}, observations)
+    model = dataclasses.replace(model, times=tuple(np.unique(observations.t).tolist()))
+    coordinates, is_skewed = _coordinates(model, values, bounds or {}, observations)
     points = starting_points(coordinates, starts, is_skewed)
     _require_enough_data(coordinates, observations, amplitude)
     first = model(coordinates.named(points[0]))
@@ -131,15 +134,18 @@ def fit(
     return judge(best, model, misfit, observations, amplitude)
 
 
-def _coordinates(
-    model: Model, free: Any, bounds: Bounds, observations: Observations
-) -> tuple[Coordinates, bool]:
-    """The free parameters, and whether the problem has skew or may get some."""
+def _starting_values(model: Model, free: Any) -> dict[str, Array]:
     if not isinstance(free, Mapping):
         free = model.current([free] if isinstance(free, str) else list(free))
     if not free:
         raise ValueError('free is empty, but it must name a parameter, such as ["s"].')
-    values = {name: arguments.real_array(name, value) for name, value in free.items()}
+    return {name: arguments.real_array(name, value) for name, value in free.items()}
+
+
+def _coordinates(
+    model: Model, values: dict[str, Array], bounds: Bounds, observations: Observations
+) -> tuple[Coordinates, bool]:
+    """The free parameters, and whether the problem has skew or may get some."""
     built_in, is_skewed = model.roles(values)
     coordinates = Coordinates(values, bounds, built_in)
     # Skew is refused at s = ½, which the starts will avoid.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.observations import COLUMNS, Observations
+from ..model.observations import COLUMNS, UNIT_OF, Observations
 from ..model.solution import Solution
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class Fit:
         converged: whether the estimates are at a minimum, to well within their errors.
         undetermined: the parameters that the data say next to nothing about.
         solution: the density for `values`, at the observed times, without any amplitude.
-        observations: the data that were fitted.
+        observations: the data that were fitted, in the problem's units.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
         amplitudes: the factor on the solution at each of its times, if one was fitted.
@@ -76,7 +76,8 @@ class Fit:
             dataset["amplitude"] = "t", self.amplitudes
         for name in COLUMNS:
             if (column := getattr(self.observations, name)) is not None:
-                dataset[f"observed_{name}"] = "observation", column
+                unit = self.observations.units.attributes(UNIT_OF[name])
+                dataset[f"observed_{name}"] = "observation", column, unit
         return dataset.assign_attrs(
             converged=int(self.converged), sum_of_squares=self.sum_of_squares
         )
