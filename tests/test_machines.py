@@ -143,3 +143,24 @@ def test_lapack_is_never_given_a_batch():
     calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
     assert calls
     assert not any("5x3x3" in line for line in calls)
+
+
+@pytest.mark.parametrize(
+    ("listed", "folder", "name"),
+    [
+        ("0::/slurm/job_7/step_0/task_0", ".", "memory.max"),
+        ("5:cpu:/\n4:blkio,memory:/slurm/job_7/step_0/task_0", "memory", "memory.limit_in_bytes"),
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_the_memory_limit_is_that_of_the_job(tmp_path, monkeypatch, listed, folder, name):
+    (task := tmp_path / folder / "slurm/job_7/step_0/task_0").mkdir(parents=True)
+    (task / name).write_text("max\n")
+    (task.parents[1] / name).write_text("123000000\n")
+    (task.parents[2] / name).write_text("9000000000\n")
+    (tmp_path / "cgroup").write_text(listed + "\n")
+    monkeypatch.setattr(footprint, "_OWN_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(footprint, "_GROUPS", tmp_path)
+    monkeypatch.setattr(footprint, "_installed", footprint._installed.__wrapped__)
+    with pytest.raises(ValueError, match="the machine has 0.123 GB"):
+        lfp.solve(lfp.Problem(0.5, 1.0, lfp.Gaussian()), lfp.Grid(10**5), [1.0])

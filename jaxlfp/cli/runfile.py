@@ -14,7 +14,12 @@ from ..support.arguments import brief
 from .schema import BUILT_IN, FORMAT_VERSION, Release, RunFile, Wall
 from .values import Range, Section, unquoted
 
-_MOST_BYTES = 1_000_000
+_MOST_BYTES, _MOST_KEYS, _MOST_PARTS, _LONGEST_KEY = 1_000_000, 10_000, 16, 200
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.|[^\\])*?(?:"""|\\?\Z)|"(?:\\.|[^"\\\n])*+"?|'
+    r"'''.*?(?:'''|\Z)|'[^'\n]*'?|#[^\n]*",
+    re.DOTALL,
+)
 _USERS_NAMES = ("parameters", "sweep", "bounds")
 # By their tags in the location of an error.
 _INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release, "wall:": Wall}
@@ -65,7 +70,23 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     return f"Choose from {', '.join(by_lower.values())}."
 
 
+def _require_few_keys(text: str) -> None:
+    """The time that TOML's parser takes grows with the square of the number of parts in a key."""
+    bare = _STRING_OR_COMMENT.sub("_", text)
+    if (
+        count := bare.count("=") + len(re.findall(r"^[ \t]*\[+[ \t]*[^\W\d]", bare, re.M))
+    ) > _MOST_KEYS:
+        raise ValueError(f"It has {count:,} keys, and the limit is {_MOST_KEYS:,}.")
+    for key in re.findall(r"[\w. \t-]+", bare):
+        if key.count(".") >= _MOST_PARTS:
+            raise ValueError(
+                f"The key {brief(key.strip())} has {key.count('.') + 1:,} parts, and the limit is "
+                f"{_MOST_PARTS}."
+            )
+
+
 def _parse(text: str) -> dict[str, Any]:
+    _require_few_keys(text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -77,6 +98,10 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _key(key: str, section: str) -> str:
     """Keys may be in any letter case, except the names that users give their own parameters."""
+    if len(key) > _LONGEST_KEY:
+        raise ValueError(
+            f"The key {brief(key)} has {len(key):,} characters, and the limit is {_LONGEST_KEY}."
+        )
     is_users = section in _USERS_NAMES and key.lower() not in (*BUILT_IN, "poisson")
     return key if is_users else key.lower()
 
@@ -103,6 +128,9 @@ def _override(document: dict[str, Any], override: str) -> None:
     name, equals, text = (part.strip() for part in override.partition("="))
     if not (name and equals):
         raise ValueError(f"--set {brief(override)} needs the form section.key=value.")
+    _require_few_keys(name)
+    if "{" in text or "\n" in text:  # Any other value holds no key.
+        _require_few_keys(text)
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -5,12 +5,13 @@ import ctypes
 import functools
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from .grid import Grid
 
 FLOAT_BYTES = 8
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _IF_UNKNOWN = 2**40  # Few machines have more, so this still stops an absurd request.
 
 
@@ -37,17 +38,32 @@ def require(size: float, what: str) -> None:
 
 @functools.cache
 def _installed() -> float:
-    """The physical memory, or any smaller limit of a container or of this process."""
+    """The physical memory, or any smaller limit of a container, a job or this process."""
     limits = [_physical()]
-    for file in map(Path, _CONTAINER_LIMITS):
-        if file.exists() and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
+    for file in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # It may be absent, or say "max".
+            limits.append(int(file.read_text()))
     with contextlib.suppress(ImportError):  # Windows has no such limits.
         import resource
 
         soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         limits += [limit for limit in soft if limit > 0]
     return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of each above it, in versions 2 and 1.
+
+    Slurm puts the limit on a job's group, and runs the process in a group below that.
+    """
+    own = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller].lstrip("/"))
+        yield from (_GROUPS / controller / each / name for each in (group, *group.parents))
 
 
 def _physical() -> float:
