@@ -16,6 +16,10 @@ from jaxlfp import cli
 # On a GPU, each worker and subprocess would otherwise reserve most of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
+# No test reaches the network, or reads a copy of measured data.
+os.environ["JAXLFP_OFFLINE"] = "1"
+os.environ.pop("JAXLFP_DATA_DIR", None)
+
 # Idle BLAS threads spin, and would slow the other worker's compilations.
 threadpool_limits(1)
 

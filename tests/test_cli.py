@@ -214,7 +214,7 @@ def test_fit(command):
 def test_the_examples_are_copied_whole_and_a_changed_one_is_kept(command):
     originals = Path(__file__).parents[1] / "examples"
     assert command("examples")[0] == command("examples")[0] == 0
-    for name in ("plume.toml", "made1/MADE1_pdf_agg10.csv", "made1/LICENSE"):
+    for name in ("plume.toml", "made1/README.md", "simulated/plume.csv"):
         assert Path("examples", name).read_bytes() == (originals / name).read_bytes()
 
     mine, gone = Path("examples/sine.toml"), Path("examples/barrier.toml")
@@ -318,3 +318,34 @@ def test_a_bad_command_gets_one_line(command, arguments, code, message):
     found, _, err = command(*arguments)
     assert (found, err.count("\n")) == (code, 1)
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("text", "overrides", "message"),
+    [
+        ("a" + ".a" * 3000 + " = 1", [], "3,001 parts, and the limit is 16"),
+        ("[a" + ' . "#="' * 3000 + "]", [], "3,001 parts"),
+        ("b = { a" + ".'a'" * 3000 + " = 1 }", [], "3,001 parts"),
+        ("", ["a" + ".a" * 3000 + "=1"], "3,001 parts"),
+        ("", ["b={a" + ".a" * 3000 + "=1}"], "3,001 parts"),
+        ("a" * 201 + " = 1", [], "201 characters, and the limit is 200"),
+        ("".join(f"[a{n}]\nb = 1\n" for n in range(5001)), [], "10,002 keys"),
+    ],
+    ids=range(7),
+)
+def test_keys_beyond_the_limits_are_refused(tmp_path, text, overrides, message):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        runfile.read(tmp_path / "a.toml", overrides)
+
+
+def test_dots_in_text_comments_and_numbers_are_no_keys(tmp_path):
+    dots = "a." * 40
+    lines = [
+        f'title = """{dots}\n"{dots}"""  # {dots}',
+        "grid.nx = 8",
+        f"output.times = {[0.5] * 40}",
+        "problem = {s = 0.5, initial = '" + "1.0 - " * 40 + "1'}",
+    ]
+    (tmp_path / "a.toml").write_text("\n".join(lines))
+    assert runfile.read(tmp_path / "a.toml").title.count(".") == 80

@@ -210,9 +210,9 @@ def test_bad_input(data, options, message):
 
 def fit_four_days_of_the_plume(**options):
     """From a start whose skew puts the bulk far from the data."""
-    path = Path(__file__).parents[1] / "examples" / "made1" / "MADE1_pdf_agg10.csv"
+    path = Path(__file__).parents[1] / "examples" / "simulated" / "plume.csv"
     data = lfp.read_observations(path, bin_width=10.0)
-    data = data.select((data.t >= 126) & (data.t <= 370))
+    data = data.select((data.t >= 125) & (data.t <= 375))
     puff = lfp.Gaussian(lfp.Point(0.0), width=0.0)
     start = lfp.Problem(0.55, 1.0, puff, 0.12, noise=0.14, skew=1.0, boundary="open")
     free, grid = ["s", "force", "noise"], lfp.Grid(300, lx=300.0)
@@ -223,15 +223,15 @@ def fit_four_days_of_the_plume(**options):
 def test_amplitudes_do_not_scale_up_a_density_that_has_left_the_data():
     result = fit_four_days_of_the_plume()
     assert result.converged
-    assert result.sum_of_squares == pytest.approx(7.66414e-4, rel=1e-5)
-    assert np.all((result.amplitudes > 0.6) & (result.amplitudes < 0.9))
+    assert result.sum_of_squares == pytest.approx(2.13156e-5, rel=1e-5)
+    assert np.all((result.amplitudes > 0.6) & (result.amplitudes < 1))
 
 
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 def test_a_search_that_still_gains_along_a_valley_has_not_converged():
     with pytest.warns(lfp.AccuracyWarning, match="did not converge.*Raise max_steps"):
         result = fit_four_days_of_the_plume(
-            bounds={"s": (0.501, 0.7), "force": (0, 1)}, max_steps=60
+            bounds={"s": (0.501, 0.7), "force": (0, 10)}, max_steps=60
         )
     assert result.undetermined == ("force",)
     assert not result.converged

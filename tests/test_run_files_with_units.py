@@ -91,13 +91,13 @@ def test_a_sweep_of_the_new_numbers(command):
 
 @thorough
 def test_the_plume_is_fitted_as_it_stands(command):
-    code, out, err = command("fit", str(EXAMPLES / "plume.toml"))
+    code, out, err = command("fit", str(EXAMPLES / "simulated_plume.toml"))
     assert (code, err) == (0, "")
-    assert Image.open("plume-fit.png").size == (700, 750)
-    result = lfp.load_fit("plume-fit.nc")
+    assert Image.open("simulated_plume-fit.png").size == (700, 750)
+    result = lfp.load_fit("simulated_plume-fit.nc")
     assert repr(result) in out
-    table = np.loadtxt(EXAMPLES / "made1" / "MADE1_pdf_agg10.csv", delimiter=";")
-    days, edges, data = table[0, 1:7, None], np.arange(-30, 361, 10), table[1:, 1:7].T
+    table = np.loadtxt(EXAMPLES / "simulated" / "plume.csv", delimiter=",", skiprows=4)
+    days, edges, data = np.c_[[50, 125, 200, 275, 375, 500]], np.arange(-30, 361, 10), table.T[1:]
 
     def sum_of_squares(s, skew, force, noise):
         """With SciPy's distribution function for the bins."""
@@ -109,7 +109,8 @@ def test_the_plume_is_fitted_as_it_stands(command):
 
     best = {name: result.values[name] for name in ("s", "skew", "force", "noise")}
     assert result.sum_of_squares == pytest.approx(sum_of_squares(**best), rel=1e-8)
-    assert list(best.values()) == pytest.approx([0.32663, 0.85788, -0.0094356, 0.014299], rel=1e-4)
+    for (name, value), truth in zip(best.items(), [0.35, 0.85, -0.01, 0.015], strict=True):
+        assert abs(value - truth) < 3 * result.errors[name]
     for name, value in best.items():
         for factor in (0.997, 1.003):
             assert sum_of_squares(**best | {name: factor * value}) > result.sum_of_squares

@@ -1,13 +1,10 @@
 """Tables with x down and t across, and bin widths."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import jaxlfp as lfp
 
-PLUME = Path(__file__).parents[1] / "examples" / "made1" / "MADE1_pdf_agg10.csv"
 CLEAN = "x,0.5,2,30\n-1.25,0.1,0.2,0.3\n4,0.4,0.5,0.6\n"
 POINTS = sorted(
     (t, x, density)
@@ -43,11 +40,14 @@ def test_wide_tables_as_people_save_them(tmp_path, text):
     assert sorted(zip(data.t, data.x, data.density, strict=True)) == POINTS
 
 
-def test_the_plume_as_it_stands():
-    data, table = lfp.read_observations(PLUME, bin_width=10), np.loadtxt(PLUME, delimiter=";")
+def test_a_matrix_that_numpy_wrote_with_its_axes(tmp_path):
+    table = np.random.default_rng(0).random((6, 5))
+    table[0], table[1:, 0] = [0, 30, 60, 200, 1000], [-15, -5, 5, 15, 25]
+    np.savetxt(tmp_path / "a.csv", table, delimiter=";")
+    data = lfp.read_observations(tmp_path / "a.csv", bin_width=10)
     np.testing.assert_array_equal(data.density, table[1:, 1:].ravel())
-    np.testing.assert_array_equal(data.t[:7], [49, 126, 202, 279, 370, 503, 1000])
-    np.testing.assert_array_equal(data.x[::7], table[1:, 0])
+    np.testing.assert_array_equal(data.t[:4], table[0, 1:])
+    np.testing.assert_array_equal(data.x[::4], table[1:, 0])
     assert set(data.bin_width) == {10}
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import importlib
+import sys
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
@@ -95,8 +96,12 @@ def examples(
     folder: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("examples"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Write the run files of the gallery, and the measured plume."""
-    copy_to(folder, overwrite)
+    """Write the run files of the gallery, and fetch the measured data that some of them fit.
+
+    JAXLFP_DATA_DIR names a folder that already holds those. JAXLFP_OFFLINE=1 fetches nothing.
+    """
+    for note in copy_to(folder, overwrite):
+        print(f"note: {note}", file=sys.stderr)
     print(f"The examples are in {folder}. Try: jaxlfp run {folder / 'release.toml'}")
 
 

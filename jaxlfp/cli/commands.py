@@ -21,7 +21,8 @@ from ..model.solution import Solution
 from ..solver import Save, default_save, require_memory, solve_for
 from ..stationary import for_the_long_run, with_exit_time
 from ..support.errors import AccuracyWarning
-from . import legs, runfile
+from ..support.quantities import Measured
+from . import legs, measured, runfile
 from .journal import Journal
 from .setup import Setup
 from .values import expand
@@ -131,10 +132,14 @@ def fit(job: Job, data: Path | None) -> int:
     if data is None and section.observations is None:
         raise ValueError(f"There are no observations. Name a table after {job.file}, or in [fit].")
     data = data or setup.path(section.observations or "")
-    observations = read_observations(data, section.bin_width, ndim=setup.grid.ndim)
+    measured.require_fetched(data)
+    units = setup.problem().units
+    width = None if section.bin_width is None else Measured(section.bin_width, units.x)
+    observations = read_observations(data, width, ndim=setup.grid.ndim)
     if section.between is not None:
         first, last = section.between
-        observations = observations.select((first <= observations.t) & (observations.t <= last))
+        t = observations.times_in(units.t)
+        observations = observations.select((first <= t) & (t <= last))
     free = setup.variable("fit", section.free)
     options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps"})
     options["steady"] = setup.config.output.steady

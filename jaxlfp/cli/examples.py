@@ -3,25 +3,36 @@
 from pathlib import Path
 
 from ..files import atomic
+from . import measured
 
 _PACKAGE = Path(__file__).parents[1]
-_RESULTS = (".nc", ".png", ".gif")  # Someone may have run the examples where they lie.
+_LEFT_OUT = (".nc", ".png", ".gif", ".pyc")  # From pip, or from running the examples in place.
 
 
 def originals() -> dict[Path, bytes]:
     """Each file by its path in the folder, which a wheel has in the package and a clone beside."""
     inside = _PACKAGE / "examples"
     folder = inside if inside.is_dir() else _PACKAGE.parent / "examples"
+    fetched = {folder / source.path for source in measured.SOURCES}
     return {
         path.relative_to(folder): path.read_bytes()
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and path.suffix not in _RESULTS
+        for path in sorted(set(folder.rglob("*")) - fetched)
+        if path.is_file() and path.suffix not in _LEFT_OUT
     }
 
 
-def copy_to(folder: Path, overwrite: bool) -> None:
-    """Write them into a folder. Without `overwrite`, a changed one there stops all writing."""
-    wanted = {folder / name: contents for name, contents in originals().items()}
+def copy_to(folder: Path, overwrite: bool) -> list[str]:
+    """Write them and the measured data into a folder, and say which of those cannot be had.
+
+    Without `overwrite`, a changed file there stops all writing.
+    """
+    wanted, notes = {folder / name: contents for name, contents in originals().items()}, []
+    for source in measured.SOURCES:
+        try:
+            if not source.is_at(path := folder / source.path):
+                wanted[path] = measured.obtain(source)
+        except measured.UnavailableError as reason:
+            notes.append(f"{path} is not written: {reason}. Get it from {source.url}")
     missing = [
         path
         for path, contents in wanted.items()
@@ -37,3 +48,4 @@ def copy_to(folder: Path, overwrite: bool) -> None:
             raise atomic.WriteError(f"Cannot write {path.parent}: {error.strerror}.") from error
         with atomic.writing(path, overwrite) as scratch:
             scratch.write_bytes(wanted[path])
+    return notes
