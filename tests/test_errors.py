@@ -142,4 +142,5 @@ def test_other_names_and_further_options_are_no_mix_up():
         noise=jnp.cosh,
         loss=np.abs,
     )
+    lfp.Inflow(jnp.cos)
     assert of_x_and_v(lfp.Inflow(lambda v, width=2.0: v / width).f)(5.0, 3.0) == 1.5

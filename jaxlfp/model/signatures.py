@@ -28,6 +28,8 @@ def check_arguments(name: str, function: Any, *passed: str) -> None:
     advice = constant * any(_meaning(p) == "t" for p in own)
     if not _takes(function, len(passed)):
         raise TypeError(f"{call}, {written}{advice}")
+    if str(getattr(function, "__module__", "")).partition(".")[0] in ("jax", "numpy", "scipy"):
+        return  # These call any variable x.
     for parameter, variable in zip(own, passed, strict=False):
         # A further argument with a default, as in `lambda x, width=1.0`, is no variable.
         is_an_option = parameter is not own[0] and parameter.default is not parameter.empty
