@@ -181,7 +181,8 @@ def test_a_foil_in_a_warm_gas_agrees_with_discrete_ordinates():
     ends, loss = (lfp.Thermal(), "absorbing"), box(-0.9, 1e-5, 5e4)
     problem = lfp.Problem(0.7, 1.0, lfp.Gaussian(0.5), loss=loss, boundary=ends)
     counted = lfp.solve(problem, SLAB, [1.0], lfp.Particles(100_000, 0.005), "density")
-    expected = lfp.solve(problem, SLAB, [1.0], save="density")
+    # Particles that graze the foil make the density singular there, but hardly change the loss.
+    expected = lfp.solve(problem, SLAB, [1.0], lfp.DiscreteOrdinates(0.02), "density")
     assert abs(counted.lost[0] - expected.lost[0]) < 3 * counted.lost_error[0]
 
 

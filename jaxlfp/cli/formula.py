@@ -1,6 +1,7 @@
 """Formulas such as `exp(-15*x^2 - v^2)`, parsed against a list of names and never executed."""
 
 import importlib
+import math
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
@@ -84,6 +85,9 @@ class Formula(eqx.Module):
                 # A whole exponent is much cheaper, and differentiable where the base is 0.
                 if argument == "^" and isinstance(right, float) and right in _WHOLE_POWERS:
                     right = int(right)
+                    if numpy is np and right > 2:  # NumPy would call the slow general power.
+                        stack.append(math.prod([left] * right))
+                        continue
                 stack.append(getattr(numpy, _OPERATORS[argument])(left, right))
         return stack.pop()
 

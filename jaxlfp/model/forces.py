@@ -97,7 +97,8 @@ class Field(eqx.Module):
         external: Any = (lambda t, x: given) if arguments.is_real_scalar(given) else given
         self.external = None if external is None else _trace(external, grid.nx)
         self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
-        is_known = callable(given) and not is_traced(self.external) and not is_staging()
+        is_any_function = callable(given) and not isinstance(given, Harmonic)
+        is_known = is_any_function and not is_traced(self.external) and not is_staging()
         self.hidden_share = arguments.as_float(
             _in_spikes(_Applied(self.external.key, external), grid.lx)  # type: ignore[union-attr]
             if is_known and self.is_pointwise and grid.nx > 1

@@ -5,8 +5,10 @@ old one that reads a changed global variable would not. A `Program` is traced af
 compared by its operations.
 """
 
+import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -37,6 +39,7 @@ class Program(eqx.Module):
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # The new lambda keeps JAX from answering with an earlier trace of the same function.
         traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        _release_pieces(traced.eqns)
         jaxpr, self.constants = _with_constants_as_inputs(traced)
         outputs = jax.tree.structure(shapes)
         self.code = _Code(
@@ -71,6 +74,14 @@ def compiles_at_each_call(function: Callable[..., Any], *examples: Any) -> bool:
     except Exception:  # It is written with NumPy, or has a fault that its call will report.
         return False
     return any(step.params.get("name", step.primitive.name) in _TAKE_FUNCTIONS for step in steps)
+
+
+def _release_pieces(equations: list[core.JaxprEqn]) -> None:
+    """JAX keeps every trace of `jnp.piecewise`, at 30 kB each, and has no public remedy."""
+    if any(equation.params.get("name") == "_piecewise" for equation in equations):
+        module = sys.modules.get("jax._src.numpy.lax_numpy")
+        with contextlib.suppress(AttributeError):
+            module._piecewise.clear_cache()  # type: ignore[union-attr]
 
 
 def users_program(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -> Program:
