@@ -30,12 +30,37 @@ from ..transforms.spectrum import Table
 from ..velocity.nodal import Nodal
 from . import netcdf
 
-# The only classes that a file can name.
-_PERIODIC = (Evolved, Mixture, Moments, Nodal, Panels, Sampled, Table)
-_OPEN = (BandLimited, Diffusion, Flight, Line, Releases, Scatter, Sheet, Spike, Window)
-_MESHED = (Cells, Content, Meshed, Ordinates)
-_IN_SPACE = (Grid, Motion, Puff, Spread)
-_FORMS = {form.__name__: form for form in (*_PERIODIC, *_OPEN, *_MESHED, *_IN_SPACE, Census, Paths)}
+TAGS: dict[type[eqx.Module], str] = {
+    BandLimited: "BandLimited",
+    Cells: "Cells",
+    Census: "Census",
+    Content: "Content",
+    Diffusion: "Diffusion",
+    Evolved: "Evolved",
+    Flight: "Flight",
+    Grid: "Grid",
+    Line: "Line",
+    Meshed: "Meshed",
+    Mixture: "Mixture",
+    Moments: "Moments",
+    Motion: "Motion",
+    Nodal: "Nodal",
+    Ordinates: "Ordinates",
+    Panels: "Panels",
+    Paths: "Paths",
+    Puff: "Puff",
+    Releases: "Releases",
+    Sampled: "Sampled",
+    Scatter: "Scatter",
+    Sheet: "Sheet",
+    Spike: "Spike",
+    Spread: "Spread",
+    Table: "Table",
+    Window: "Window",
+}
+"""The classes that a file can hold. A class may be renamed, but its tag and its fields may not."""
+
+_CLASSES = {tag: kind for kind, tag in TAGS.items()}
 
 
 def packed(solution: Solution) -> xarray.Dataset:
@@ -44,9 +69,14 @@ def packed(solution: Solution) -> xarray.Dataset:
 
     def pack(value: Any, name: str) -> Any:
         if isinstance(value, eqx.Module):
+            if type(value) not in TAGS:
+                raise ValueError(
+                    f"A {solution.method} solution cannot be saved: its state holds a "
+                    f"{type(value).__name__}, which the file format lacks. Save its to_xarray()."
+                )
             names = [field.name for field in dataclasses.fields(value)]
             fields = {key: pack(getattr(value, key), f"{name}_{key}") for key in names}
-            return {"form": type(value).__name__, "fields": fields}
+            return {"form": TAGS[type(value)], "fields": fields}
         if isinstance(value, list):
             return [pack(item, f"{name}{index}") for index, item in enumerate(value)]
         if not eqx.is_array(value):
@@ -80,5 +110,5 @@ def _unpack(node: Any, group: xarray.Dataset) -> Any:
         return node
     if "form" in node:
         fields = {name: _unpack(field, group) for name, field in node["fields"].items()}
-        return _FORMS[node["form"]](**fields)
+        return _CLASSES[node["form"]](**fields)
     return jnp.asarray(netcdf.get(group, node["array"], node["complex"]))
