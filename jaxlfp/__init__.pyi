@@ -23,9 +23,9 @@ from .model.profiles import Gaussian as Gaussian
 from .model.profiles import LocalEquilibrium as LocalEquilibrium
 from .model.profiles import Point as Point
 from .model.solution import Solution as Solution
+from .solver import exit_time as exit_time
 from .solver import solve as solve
-from .stationary import exit_time as exit_time
-from .stationary import steady as steady
+from .solver import steady as steady
 from .studies.fit import fit as fit
 from .studies.relaxation import relax as relax
 from .studies.result import Fit as Fit

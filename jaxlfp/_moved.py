@@ -3,6 +3,7 @@
 import importlib
 import importlib.abc
 import importlib.machinery
+import pkgutil
 import sys
 from types import ModuleType
 from typing import Any
@@ -21,6 +22,17 @@ MOVED = {
     "files.formula": "cli.formula",
     "files.runfile": "cli.runfile",
     "files.setup": "cli.setup",
+    "stationary": "solver",
+}
+
+# Modules that have been split, with the present home of each of their names.
+SPLIT = {
+    "methods.base": {
+        "AnyMethod": "methods.interface:Method",
+        "Method": "methods.compiled:CompiledMethod",
+        "Outcome": "model.state:Outcome",
+        "Scope": "methods.scope:Scope",
+    },
 }
 
 
@@ -29,9 +41,12 @@ class OldPaths(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def find_spec(self, name: str, *context: Any) -> importlib.machinery.ModuleSpec | None:
         package, _, path = name.partition(".")
-        is_moved = package == __package__ and path in MOVED
+        is_moved = package == __package__ and (path in MOVED or path in SPLIT)
         return importlib.machinery.ModuleSpec(name, self) if is_moved else None
 
     def exec_module(self, module: ModuleType) -> None:
-        new_path = MOVED[module.__name__.partition(".")[2]]
-        sys.modules[module.__name__] = importlib.import_module(f".{new_path}", __package__)
+        path = module.__name__.partition(".")[2]
+        if path in MOVED:
+            sys.modules[module.__name__] = importlib.import_module(f".{MOVED[path]}", __package__)
+        for name, home in SPLIT.get(path, {}).items():
+            setattr(module, name, pkgutil.resolve_name(f"{__package__}.{home}"))

@@ -1,5 +1,7 @@
 """Cases and small helpers that several test files use."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from benchmarks.cases import gaussian, sine
 
 __all__ = ["gaussian", "sine"]
 
+ROOT = Path(__file__).parents[1]
 SMALL = lfp.Grid(8, 128)
 
 # ρ(1, x) = 1 + A sin x for the `sine` state, by quadrature along characteristics.

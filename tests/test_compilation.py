@@ -69,7 +69,7 @@ def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
 
 @pytest.mark.parametrize("method", [lfp.IMEX(0.01), lfp.VelocityFourier()], ids=["given", "chosen"])
 def test_the_inner_loop_on_a_gpu_has_a_static_count(method):
-    from jaxlfp.job import _run
+    from jaxlfp.methods.compiled import _run
 
     equation, start = method.accept(lfp.Problem(0.6, 1.0, sine), SMALL, with_f=False)
     method, plan = method.plan(0.0, (1.0,), traced=False)

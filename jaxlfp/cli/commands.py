@@ -8,21 +8,20 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import diagnostics
 from ..files import results
-from ..methods.base import Method
-from ..methods.discrete_ordinates import EXIT_TIME, STEADY
+from ..methods import driver
+from ..methods.interface import Request
 from ..model.problem import Problem
 from ..model.solution import Solution
-from ..solver import Save, default_save, require_memory, solve_for
-from ..stationary import for_the_long_run, with_exit_time
+from ..solver import default_save
+from ..stepping.legs import Checkpoints
 from ..support.errors import AccuracyWarning
 from ..support.quantities import Measured
-from . import legs, measured, runfile
+from . import measured, runfile
 from .journal import Journal
 from .setup import Setup
 from .values import expand
@@ -64,36 +63,31 @@ class Job:
 
 
 def run(job: Job) -> int:
-    """Solve, in legs that survive an interruption."""
+    """Solve, with checkpoints that survive an interruption."""
     setup = job.setup()
-    problem, grid, method, output = setup.problem(), setup.grid, setup.method, setup.config.output
-    times = STEADY if output.steady else problem.saved_times(setup.times())
-    save = output.save or default_save(grid)
-    require_memory(method, grid, 1 if output.steady else len(times), save == "f")
+    problem, save = setup.problem(), setup.config.output.save or default_save(setup.grid)
+    request = Request.of(problem, setup.times(), save)
+    driver.admitted(setup.method, problem, setup.grid, request)
     record = setup.record(save)
     with job.journal(record) as journal:
         if journal.finished:
             solution = results.load(job.output)
         else:
             with _readying_pictures():
-                solution = _solved(setup, problem, times, save, journal)
+                solution = _solved(setup, problem, request, journal)
             job.write(solution, record)
         _summarise(solution)
         job.illustrate(solution, setup.config.title)
     return 0
 
 
-def _solved(setup: Setup, problem: Problem, times: Any, save: Save, journal: Journal) -> Solution:
+def _solved(setup: Setup, problem: Problem, request: Request, journal: Journal) -> Solution:
     """The solution, with its warnings left in its report."""
-    grid, method, output = setup.grid, setup.method, setup.config.output
-    if isinstance(method, Method) and grid.ndim == 1 and not output.is_long_run:
-        steps = output.checkpoint_steps
-        return legs.solve_in_legs(problem, grid, times, method, save == "f", journal, steps)
-    if output.is_long_run:
-        method = for_the_long_run(STEADY if output.steady else EXIT_TIME, method)
+    output = setup.config.output
+    request = request._replace(checkpoints=Checkpoints(journal, output.checkpoint_steps))
+    solve = driver.solution_and_exit_time if output.exit_time else driver.solution
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        solution = solve_for(times, problem, grid, method, save, throw=True)
-        return with_exit_time(solution, problem, method, True) if output.exit_time else solution
+        return solve(problem, setup.grid, setup.method, request, True)
 
 
 def sweep(job: Job) -> int:

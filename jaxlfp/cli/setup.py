@@ -12,9 +12,9 @@ import numpy as np
 
 from ..files import results
 from ..files.text import require_file
-from ..methods.base import AnyMethod
-from ..methods.catalogue import METHODS, unasked
-from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates
+from ..methods import catalogue
+from ..methods.interface import Method
+from ..methods.scope import Analysis
 from ..model import footprint
 from ..model.grid import Grid
 from ..model.problem import Problem, validate
@@ -73,7 +73,7 @@ class Setup:
     def times(self) -> Any:
         """The saved times, or the word for the steady state."""
         if self.config.output.steady:
-            return STEADY
+            return Analysis.STEADY.value
         if self.config.output.times is None:
             raise ValueError("output.times is missing. Add, for example, times = [0.5, 1.0].")
         return expand("output.times", self.config.output.times, self.start)
@@ -107,19 +107,19 @@ class Setup:
         return json.dumps(record, indent=1, ensure_ascii=False, default=float)
 
 
-def _method(
-    section: dict[str, Any], problem: Problem, grid: Grid, output: OutputSection
-) -> AnyMethod:
+def _method(section: dict[str, Any], problem: Problem, grid: Grid, output: OutputSection) -> Method:
     """The method that a section names, or else the default, with its options as arguments."""
     options = dict(section)
     name = options.pop("name", None)
     if not name:
-        default = DiscreteOrdinates if output.is_long_run else _default(problem, grid, options)
-        name = default.__name__
+        analysis = Analysis.EXIT_TIME if output.exit_time else Analysis.TRANSIENT
+        name = _default(
+            problem, grid, Analysis.STEADY if output.steady else analysis, options
+        ).__name__
     name = str(name)
-    kinds = {kind.__name__.lower(): kind for kind in METHODS}
+    kinds = {known.lower(): kind for known, kind in catalogue.BY_NAME.items()}
     if (kind := kinds.get(name.lower().replace("_", ""))) is None:
-        hint = suggest(name, (kind.__name__ for kind in METHODS))
+        hint = suggest(name, catalogue.BY_NAME)
         raise ValueError(f"method.name = {brief(name)} is not a method. {hint}")
     parameters = _options(kind)
     for key in options:
@@ -132,9 +132,11 @@ def _method(
     return kind(**{key: unquoted(value) for key, value in options.items()})
 
 
-def _default(problem: Problem, grid: Grid, options: dict[str, Any]) -> type[AnyMethod]:
+def _default(
+    problem: Problem, grid: Grid, analysis: Analysis, options: dict[str, Any]
+) -> type[Method]:
     """The best method that has these options, or else the best."""
-    kinds = unasked(problem.features_on(grid))
+    kinds = catalogue.defaults(problem.features_on(grid), analysis)
     return next(
         (
             kind
@@ -145,7 +147,7 @@ def _default(problem: Problem, grid: Grid, options: dict[str, Any]) -> type[AnyM
     )
 
 
-def _options(kind: type[AnyMethod]) -> dict[str, inspect.Parameter]:
+def _options(kind: type[Method]) -> dict[str, inspect.Parameter]:
     return dict(list(inspect.signature(kind.__init__).parameters.items())[1:])
 
 

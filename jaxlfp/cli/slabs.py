@@ -6,7 +6,6 @@ import warnings
 import xarray
 
 from ..files import results
-from ..methods.base import Method
 from ..model import footprint
 from ..solver import Save
 from ..studies.sweep import sweep
@@ -28,7 +27,7 @@ def sweep_in_slabs(
     frames = 1 if output.steady else len(times)
     footprint.require(total * footprint.saved(setup.grid, frames, save == "f"), "sweep")
     name, values = next(iter(over.items()))
-    size = _MEMBERS_IN_A_SLAB if isinstance(setup.method, Method) else _SLOW_MEMBERS
+    size = _MEMBERS_IN_A_SLAB if setup.method.scope.batches else _SLOW_MEMBERS
     rows = math.ceil(size * len(values) / total)
     slabs = [over | {name: values[begin : begin + rows]} for begin in range(0, len(values), rows)]
     parts = []

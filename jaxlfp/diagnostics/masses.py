@@ -1,33 +1,24 @@
 """How much mass there is, and when it leaves."""
 
-import jax.numpy as jnp
+from typing import Any
+
 from jaxtyping import Array, Float
 
+from ..model.grid import Grid
 from ..model.solution import Solution
-from ..model.state import Census, MeshState, OpenState, SpaceState
+from ..model.state import State
 from ..support.precision import compiled, in_float64
 
 
 @in_float64
 def mass(solution: Solution) -> Float[Array, " nt"]:
     """∫ρ dx, over the whole domain, which at an open end goes beyond the window."""
-    if isinstance(solution.state, Census):
-        return solution.state.masses
-    if isinstance(solution.state, MeshState):
-        return _mass_on_a_mesh(solution.state.rewound(solution.frames))
-    return _mass(solution)
+    return _compiled_mass(solution.state, solution.frames, solution.density, solution.grid)
 
 
 @compiled
-def _mass_on_a_mesh(state: MeshState) -> Float[Array, " nt"]:
-    return state.mass()
-
-
-@compiled
-def _mass(solution: Solution) -> Float[Array, " nt"]:
-    if isinstance(solution.state, OpenState | SpaceState):
-        return jnp.full(len(solution.times), solution.state.mass())
-    return solution.density.sum(-1) * solution.grid.dx
+def _compiled_mass(state: State, frames: Any, density: Array, grid: Grid) -> Float[Array, " nt"]:
+    return state.mass_at_each_time(frames, density, grid)
 
 
 def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
@@ -35,7 +26,7 @@ def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
     if solution.grid.ndim > 1:
         raise ValueError("mass_in_window is for one dimension only.")
     length = 2 * solution.grid.lx
-    if isinstance(solution.state, Census):
+    if solution.state.is_counted:
         return length * solution.density.mean(-1)
     return length * solution.density_at(0.0, bin_width=length)
 

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model.solution import Moments, Solution
+from ..model.solution import Solution
+from ..model.state import Moments
 from ..support.checks import Check, Report
 from ..support.precision import compiled, in_float64
 from ..support.special import largest, quotient, relative
-from ..transforms.characteristics import Evolved
-from ..transforms.moments import moments_in_closed_form
 from .over_v import require_bounded
 
 _POOR, _UNKNOWN = 1e-3, 0.1  # A moment with these relative errors draws a warning, and is refused.
@@ -46,11 +45,11 @@ def total_energy(solution: Solution) -> Float[Array, " nt"]:
 def _moments(solution: Solution, name: str) -> Moments:
     if solution.moments is not None:
         return solution.moments
-    if not isinstance(solution.state, Evolved):
+    if (found := solution.state.moments(solution.frames, solution.grid)) is None:
         others = "Exact() or VelocityFourier() on a periodic line"
         others += ", or DiscreteOrdinates()" * (name == "flux")
         raise ValueError(f"This {solution.method} solution does not give the {name}. Use {others}.")
-    return moments_in_closed_form(solution.state, solution.frames, solution.grid)
+    return found
 
 
 @compiled

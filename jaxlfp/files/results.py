@@ -15,13 +15,11 @@ from ..model.dataset import DEFAULTS, FIELDS, OPTIONAL, VARIES
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.solution import Solution
-from ..model.state import Census, State
+from ..model.state import State
 from ..model.units import Units
 from ..model.vectors import gathered
-from ..space.state import Spread
 from ..support.arguments import as_float, instance
 from ..support.precision import in_float64
-from ..velocity.nodal import Nodal
 from . import netcdf, states
 
 if TYPE_CHECKING:
@@ -81,7 +79,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
     with netcdf.decoding(path):
         attrs, parts = dataset.attrs, states.unpacked(groups["state"])
         parts |= {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
-        if isinstance(parts["state"], Nodal):
+        if parts["state"].is_f_on_the_grid:
             parts["frames"] = parts.get("f")
         stored = DEFAULTS | {key: attrs[key] for key in (*DEFAULTS, *OPTIONAL) if key in attrs}
         parts |= {name: None if v == VARIES else as_float(v) for name, v in stored.items()}
@@ -100,8 +98,8 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
 
 
 def _grid(dataset: xarray.Dataset, state: State) -> Grid:
-    if isinstance(state, Spread | Census):  # They may have more dimensions, and keep their own.
-        return state.grid
+    if (grid := state.stored_grid()) is not None:
+        return grid
     return Grid(dataset.sizes["x"], dataset.sizes["v"], dataset.attrs["lx"], dataset.attrs["lv"])
 
 

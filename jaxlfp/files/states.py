@@ -14,8 +14,8 @@ from ..line.sources import Sheet, Spike, Window
 from ..line.stages import Diffusion, Flight, Scatter
 from ..line.state import Line, Releases
 from ..model.grid import Grid
-from ..model.solution import Moments, Solution
-from ..model.state import Census, Paths
+from ..model.solution import Solution
+from ..model.state import Census, Moments, Paths
 from ..ordinates.cells import Cells
 from ..ordinates.runs import Content
 from ..ordinates.speeds import Ordinates
@@ -83,7 +83,7 @@ def packed(solution: Solution) -> xarray.Dataset:
             return value
         return {"array": name, "complex": netcdf.put(group, name, value)}
 
-    frames = None if isinstance(solution.state, Nodal) else solution.frames  # Those are f.
+    frames = None if solution.state.is_f_on_the_grid else solution.frames
     structure = [pack(solution.state, "state"), pack(frames, "frames")]
     if solution.moments is not None:
         structure.append(pack(solution.moments, "moments"))

@@ -10,8 +10,7 @@ from jaxtyping import Array, Complex, Float
 from ..integrals.panels import Panels, look_up
 from ..model.grid import Grid
 from ..model.problem import Equation
-from ..model.solution import Moments
-from ..model.state import Fields
+from ..model.state import Fields, Moments
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import AdaptiveScheme

@@ -5,7 +5,7 @@ from jaxtyping import Array
 from ..initial import Start
 from ..model.grid import Grid
 from ..model.problem import Equation
-from ..model.state import Fields, OpenState, Outcome
+from ..model.state import Fields, Outcome
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
@@ -15,17 +15,15 @@ from .state import Line
 
 
 def after(
-    kind: type[Flow], equation: Equation, start: Start, elapsed: Scalar, refine: int
-) -> Line | None:
-    """The initial state with a flow of this kind added, if it is on the open line."""
-    if not isinstance(start.state, Line):
-        return None
+    kind: type[Flow], equation: Equation, start: Start[Line], elapsed: Scalar, refine: int
+) -> Line:
+    """An initial state on the open line, with a flow of this kind added."""
     flows = [*start.state.flows, flow(kind, equation, equation.linear, elapsed)]
     return Line(start.state.releases, flows, refine)
 
 
 def in_the_window(
-    last: OpenState, equation: Equation, grid: Grid, elapsed: Array, with_f: bool
+    last: Line, equation: Equation, grid: Grid, elapsed: Array, with_f: bool
 ) -> Outcome:
     """The fields on the grid, at each of these times since the start of the last flow."""
 

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..model.boundaries import Names
 from ..model.grid import Grid
-from ..model.state import OpenState
+from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.checks import Check, worst
 from ..velocity.equilibrium import thermal_density
@@ -27,7 +28,7 @@ class Releases(eqx.Module):
     scatters: Scatter
 
 
-class Line(OpenState):
+class Line(State):
     """The sum of some releases, after each of `flows` in turn.
 
     Each release is inverted around its own centre, so they may be any distance apart.
@@ -36,6 +37,11 @@ class Line(OpenState):
     releases: list[Releases]
     flows: list[Flow]
     refine: int = eqx.field(static=True, default=1)
+
+    is_series, is_pointwise, has_exact_tails = False, True, True
+
+    def kinds_of_ends(self) -> Names:
+        return "open", "open"
 
     def rewound(self, frame: Array) -> Self:
         last = dataclasses.replace(self.flows[-1], elapsed=frame)

@@ -1,20 +1,23 @@
 """The built-in methods, and what follows from their declarations."""
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import TypeVar
 
-from ..model.features import UNSTEADY, Feature
-from .base import AnyMethod
+from ..model.features import Feature
 from .diffusion_limit import DiffusionLimit
 from .discrete_ordinates import DiscreteOrdinates
 from .exact import Exact
 from .imex import IMEX
+from .interface import Method
 from .micro_macro import MicroMacro
 from .particles import Particles
+from .scope import BUILT_IN, Analysis, advice, smallest_conflict, taking
 from .velocity_fourier import VelocityFourier
 
+M = TypeVar("M", bound=type[Method])
+
 # In order of preference.
-METHODS: tuple[type[AnyMethod], ...] = (
+METHODS: tuple[type[Method], ...] = (
     Exact,
     VelocityFourier,
     DiscreteOrdinates,
@@ -23,63 +26,42 @@ METHODS: tuple[type[AnyMethod], ...] = (
     IMEX,
     Particles,
 )
+BUILT_IN.extend(kind.scope for kind in METHODS)
+
+BY_NAME: dict[str, type[Method]] = {kind.__name__: kind for kind in METHODS}
+"""The methods that a run file can name."""
 
 
-def taking(features: Iterable[Feature]) -> list[type[AnyMethod]]:
-    """The methods that take all of these features at once."""
-    return [kind for kind in METHODS if not kind.scope.refuses(frozenset(features))]
+def register(kind: M) -> M:
+    """A decorator that lets the run files of this process name a method of your own."""
+    if BY_NAME.get(kind.__name__) in METHODS:
+        raise ValueError(f"{kind.__name__} is the name of a built-in method. Choose another.")
+    BY_NAME[kind.__name__] = kind
+    return kind
 
 
-def unasked(features: frozenset[Feature]) -> list[type[AnyMethod]]:
-    """The methods that take these features and are right for every ε. There is at least one."""
-    if found := [kind for kind in _certain(features) if kind.scope.only_for is None]:
+def defaults(
+    features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
+) -> list[type[Method]]:
+    """The methods that take these, are not random and hold for every ε. None is an error."""
+    able = [kind for kind in METHODS if not kind.scope.refuses(features, analysis)]
+    if found := [kind for kind in able if not kind.scope.is_random and not kind.scope.only_for]:
         return found
-    if taking(features) and not _certain(features):
-        conflict = _conflict(features, _certain)
-        raise ValueError(f"No method is chosen unasked for {conflict}. {_advice(features)}")
-    raise ValueError(_advice(features))
 
+    def has_no_sampling_error(subset: Iterable[Feature]) -> bool:
+        return any(not scope.is_random for scope in taking(subset, analysis))
 
-def default_method(features: frozenset[Feature]) -> AnyMethod:
-    """The first method that takes these features and is right for every ε."""
-    return unasked(features)[0]()
-
-
-def refusal(method: AnyMethod, refused: str, features: frozenset[Feature]) -> str:
-    """That a method cannot take what is `refused`, and which can take all the features."""
-    name, takes = type(method).__name__, method.scope.takes
-    message = f"{name} cannot take {refused}. {_advice(features)}"
-    if Feature.FORCE in features - takes and Feature.UNIFORM in takes:
-        message += f" {name} takes a force only as a number or, on the open line, a Harmonic."
-    return message
-
-
-def _advice(features: frozenset[Feature]) -> str:
-    if others := taking(features):
-        calls = (
-            kind.scope.call + (f" for {kind.scope.only_for}" if kind.scope.only_for else "")
-            for kind in others
+    if able and not has_no_sampling_error(features):
+        conflict = smallest_conflict(features, has_no_sampling_error)
+        raise ValueError(
+            f"No method is chosen unasked for {conflict}. {advice(features, analysis)}"
         )
-        return f"Use {', or '.join(calls)}."
-    return f"No method takes {_conflict(features, taking)}."
+    raise ValueError(advice(features, analysis))
 
 
-def _certain(features: Iterable[Feature]) -> list[type[AnyMethod]]:
-    return [kind for kind in taking(features) if not kind.scope.is_random]
-
-
-def _conflict(features: frozenset[Feature], methods: Callable[[Iterable[Feature]], list]) -> str:
-    """The fewest of these features for which there are no such methods, in words."""
-    ordered = [feature for feature in Feature if feature in features]
-    subsets = (
-        subset
-        for size in range(len(ordered))
-        for subset in itertools.combinations(ordered, size + 1)
-    )
-    conflict = next(subset for subset in subsets if not methods(subset))
-    implied = {Feature.FORCE} if UNSTEADY & set(conflict) else set()
-    names = (feature.in_full for feature in conflict if feature not in implied)
-    return " together with ".join(names)
+def default_method(features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT) -> Method:
+    """The first of the `defaults`, with its default options."""
+    return defaults(features, analysis)[0]()
 
 
 def table() -> str:

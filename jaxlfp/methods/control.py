@@ -25,7 +25,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.precision import compiled
-from .base import Scope
+from .scope import Scope
 from .stepping import SteppingMethod
 
 

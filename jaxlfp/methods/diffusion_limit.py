@@ -13,12 +13,12 @@ from ..initial import Start, spectral_start
 from ..line.run import after, in_the_window
 from ..line.stages import Diffusion
 from ..line.start import line_start
+from ..line.state import Line
 from ..model.features import FORCES, IN_SPACE, LINEAR, ONLY_ON_A_LINE, Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
-from ..model.state import Fields, OpenState, Outcome
-from ..space import run as space
+from ..model.state import Fields, Outcome
 from ..stepping import runge_kutta
 from ..stepping.resolution import resolved_by_nx
 from ..stepping.schedule import Schedule
@@ -30,13 +30,14 @@ from ..support.special import abs_power
 from ..transforms.mixture import Mixture
 from ..transforms.spectrum import Spectrum
 from ..velocity.equilibrium import thermal_density
-from .base import Scope
+from .closed_form import ClosedFormMethod
 from .control import ControlledMethod
+from .scope import Scope
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
 
 
-class DiffusionLimit(ControlledMethod):
+class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     """∂t ρ + ∂x(Eρ/ν) + (D/ν^{2s}) (−Δx)^s ρ = 0, with f = ρ·M(v − ε^{2s−1}E/ν).
 
     With skew it is the fractional advection-dispersion equation. At the default friction of 1,
@@ -62,6 +63,8 @@ class DiffusionLimit(ControlledMethod):
         use="The limit equation",
     )
 
+    propagator = Diffusion
+
     refine: int = eqx.field(static=True)
 
     def __init__(
@@ -73,13 +76,8 @@ class DiffusionLimit(ControlledMethod):
         refine: int = 1,
         jumps: Any = (),
     ) -> None:
-        super().__init__(dt, tolerance, max_steps, jumps)
+        ControlledMethod.__init__(self, dt, tolerance, max_steps, jumps)
         self.refine = arguments.count("refine", refine, least=1)
-
-    def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        if grid.ndim > 1:
-            return space.working_bytes(grid, self.refine)
-        return super().working_bytes(grid, with_f)
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
@@ -98,17 +96,12 @@ class DiffusionLimit(ControlledMethod):
     def takes_steps(self, equation: Equation) -> bool:
         return equation.field is not None and equation.linear is None
 
-    def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
-        return space.solve(problem, grid, times, is_limit=True, refine=self.refine)
-
-    def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
-        return after(Diffusion, equation, start, elapsed, self.refine)
-
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
         elapsed = clock.times - start.time
-        if (line := self.closed_form(equation, start, elapsed[-1])) is not None:
+        if isinstance(start.state, Line):
+            line = after(Diffusion, equation, start, elapsed[-1], self.refine)
             return in_the_window(line, equation, grid, elapsed, with_f)
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)

@@ -6,17 +6,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..model.features import IN_SPACE, UNSTEADY, Feature
+from ..model.features import LINEAR, MEDIA, NUMBERS, Feature
 from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid, centres, velocities
 from ..model.problem import Problem, validate
-from ..model.state import Outcome
+from ..model.state import Fields, Outcome
 from ..ordinates import media
 from ..ordinates.estimate import flux_at
 from ..ordinates.grids import Layout
 from ..ordinates.questions import Evolution, ExitTime, Question, Steady
 from ..ordinates.refinement import DEFAULT_TOLERANCE, Attempt, refined
-from ..ordinates.state import Meshed
 from ..ordinates.terms import Posed
 from ..support import arguments
 from ..support.checks import Check, Report
@@ -24,17 +23,14 @@ from ..support.host import frozen
 from ..support.precision import standard_rules
 from ..support.tracing import is_traced
 from ..velocity.quadrature import weights_bytes
-from .base import NOT_CONCRETE, AnyMethod, Scope
-
-STEADY, EXIT_TIME = "steady", "exit_time"
-Times = tuple[float, ...] | str
-"""Saved times, or `STEADY` or `EXIT_TIME`."""
+from .interface import NOT_CONCRETE, Method, Request
+from .scope import Analysis, Scope
 
 _LOOSEST = 0.1
 _WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.
 
 
-class DiscreteOrdinates(AnyMethod):
+class DiscreteOrdinates(Method):
     """Solve on a stretched grid in v, with polynomials on cells in x.
 
     The grid in v reaches past the speed at which a particle crosses the domain, and the scheme is
@@ -50,10 +46,13 @@ class DiscreteOrdinates(AnyMethod):
     """
 
     scope = Scope(
-        takes=frozenset(Feature) - UNSTEADY - IN_SPACE,
+        takes=NUMBERS | LINEAR | MEDIA | {Feature.PERIODIC_TRAP, Feature.FORCE, Feature.RESUMED},
         call="DiscreteOrdinates()",
         error_in_time="spectral, controlled",
         use="Walls, varying media, sources, steady states",
+        analyses=frozenset({Analysis.TRANSIENT, Analysis.STEADY, Analysis.EXIT_TIME}),
+        has_derivatives=True,
+        adapts=True,
     )
 
     tolerance: float = eqx.field(static=True)
@@ -77,13 +76,11 @@ class DiscreteOrdinates(AnyMethod):
             times: as for `solve`, or "steady" or "exit_time" for those functions.
         """
         validate(problem, grid)
-        if not isinstance(times, str):
-            times = problem.saved_times(times)
-        elif times not in (STEADY, EXIT_TIME):
-            raise ValueError(f'times = {times!r}, but a word must be "steady" or "exit_time".')
+        request = Request.of(problem, times, save)
+        self.require(problem.features, request.analysis)
         free = self.replacing("layout", None)
         with jax.enable_x64(True), standard_rules():
-            attempt, checks = free._attempt(problem, grid, times, save == "f")
+            attempt, checks = free._attempt(problem, grid, request)
         if is_traced(frozen(attempt.estimate)):
             raise TypeError(NOT_CONCRETE)
         Report([check for check in checks if check.fatal]).enforce(None)
@@ -93,44 +90,36 @@ class DiscreteOrdinates(AnyMethod):
         # Its own grids are bounded as it chooses them. This is for the weights that report on x.
         return FLOAT_BYTES * _WEIGHTS_FOR_A_POINT * grid.nx + with_f * weights_bytes(grid.nv)
 
-    def solve(self, problem: Problem, grid: Grid, times: Times, with_f: bool) -> Outcome:
-        """The fields on the grid, at these times or in the steady state."""
-        with standard_rules():
-            attempt, checks = self._attempt(problem, grid, times, with_f)
-            frames, state = attempt.answer.frames, attempt.answer.state
-            fields = _on_the_grid(attempt, problem, grid, with_f)
-            if times != STEADY:
-                fields |= {"escaped": state.escaped} if state.is_wall.any() else {}
-                fields |= {} if problem.loss is None else {"lost": state.content.gone[:, 2]}
-        return Outcome(jax.device_put(fields), jax.device_put(state.rewound(frames.last)), checks)
-
-    def exit_time(self, problem: Problem, grid: Grid) -> tuple[Any, list[Check]]:
-        """The mean exit time, and the checks on it."""
-        with standard_rules():
-            attempt, checks = self._attempt(problem, grid, EXIT_TIME, with_f=False)
-            return jax.device_put(attempt.answer.state.mass()[0]), checks
-
-    def unchecked(self, problem: Problem, grid: Grid, times: Times) -> tuple[Meshed, list[Check]]:
-        """The density at all these times from an `adapted` method, without the coarser run."""
-        if self.layout is None:
-            raise ValueError("Only an adapted method can skip the estimate of its error.")
-        with standard_rules():
-            answer = self._question(problem, grid, times, False).answer(self.layout)
-        return answer.state, answer.checks
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        if not request.on_grid and self.layout is not None:
+            answer = self._question(problem, grid, request).answer(self.layout)
+            frames: Fields = {"frames": answer.state.content}
+            return Outcome(frames, answer.state, report=Report(answer.checks))
+        attempt, checks = self._attempt(problem, grid, request)
+        state = attempt.answer.state
+        if request.analysis is Analysis.EXIT_TIME:
+            return Outcome({"exit_time": jax.device_put(state.mass()[0])}, state, checks)
+        fields = _on_the_grid(attempt, problem, grid, request.with_f)
+        if request.analysis is Analysis.TRANSIENT:
+            fields |= {"escaped": state.escaped} if state.is_wall.any() else {}
+            fields |= {} if problem.loss is None else {"lost": state.content.gone[:, 2]}
+        last = state.rewound(attempt.answer.frames.last)
+        return Outcome(jax.device_put(fields), jax.device_put(last), checks)
 
     def _attempt(
-        self, problem: Problem, grid: Grid, times: Times, with_f: bool
+        self, problem: Problem, grid: Grid, request: Request
     ) -> tuple[Attempt, list[Check]]:
-        return refined(self._question(problem, grid, times, with_f), self.tolerance, self.layout)
+        return refined(self._question(problem, grid, request), self.tolerance, self.layout)
 
-    def _question(self, problem: Problem, grid: Grid, times: Times, with_f: bool) -> Question:
-        self.require(problem.features)
+    def _question(self, problem: Problem, grid: Grid, request: Request) -> Question:
         if self.layout is not None:
             self.layout.require_domain(problem.ends, grid.lx)
         posed = Posed(problem, grid, self.breakpoints)
-        if isinstance(times, tuple):
-            return Evolution(posed, times, with_f)
-        return Steady(posed, with_f) if times == STEADY else ExitTime(posed)
+        if request.analysis is Analysis.TRANSIENT:
+            return Evolution(posed, request.times, request.with_f)
+        if request.analysis is Analysis.STEADY:
+            return Steady(posed, request.with_f)
+        return ExitTime(posed)
 
 
 def _on_the_grid(attempt: Attempt, problem: Problem, grid: Grid, with_f: bool) -> dict[str, Any]:

@@ -10,12 +10,12 @@ from ..initial import Start, spectral_start
 from ..line.run import after, in_the_window
 from ..line.stages import Flight
 from ..line.start import line_start
+from ..line.state import Line
 from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
-from ..model.state import Fields, OpenState, Outcome
-from ..space import run as space
+from ..model.state import Fields, Outcome
 from ..stepping.schedule import Clock
 from ..support import arguments
 from ..support.arguments import Scalar
@@ -25,12 +25,13 @@ from ..support.tracing import known_equal
 from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes
-from .base import Method, Scope
+from .closed_form import ClosedFormMethod
+from .scope import Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
 
 
-class Exact(Method):
+class Exact(ClosedFormMethod):
     """Solve along the characteristics of the equation for the transform f̂(k, ξ).
 
     Its only errors are those of quadrature, and its cost depends on neither ε nor t.
@@ -48,6 +49,8 @@ class Exact(Method):
         use="Everything that it takes",
     )
 
+    propagator = Flight
+
     refine: int = eqx.field(static=True)
 
     def __init__(self, refine: int = 1) -> None:
@@ -55,7 +58,7 @@ class Exact(Method):
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         if grid.ndim > 1:
-            return space.working_bytes(grid, self.refine)
+            return super().working_bytes(grid, with_f)
         sampling = self.refine * super().working_bytes(grid, with_f)
         return sampling + with_f * (
             tabulation_bytes(grid, self.refine) + inversion_bytes(grid, self.refine)
@@ -74,17 +77,12 @@ class Exact(Method):
         # One longer evolution is cheaper than two in a row.
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
-    def in_space(self, problem: Problem, grid: Grid, times: tuple[float, ...]) -> Outcome:
-        return space.solve(problem, grid, times, is_limit=False, refine=self.refine)
-
-    def closed_form(self, equation: Equation, start: Start, elapsed: Scalar) -> OpenState | None:
-        return after(Flight, equation, start, elapsed, self.refine)
-
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
     ) -> Outcome:
         elapsed = clock.times - start.time
-        if (line := self.closed_form(equation, start, elapsed[-1])) is not None:
+        if isinstance(start.state, Line):
+            line = after(Flight, equation, start, elapsed[-1], self.refine)
             return in_the_window(line, equation, grid, elapsed, with_f)
         last = Evolved(
             **equation.numbers,

@@ -20,8 +20,8 @@ from ..support.special import largest
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
-from .base import Scope
 from .collocation import CollocationMethod, CollocationScheme
+from .scope import Scope
 
 _LONGEST_STEP = 0.2  # In collision times. Splitting adds a diffusion that grows with this ratio.
 

@@ -21,8 +21,8 @@ from ..support.special import abs_power
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
-from .base import Scope
 from .collocation import CollocationMethod, CollocationScheme
+from .scope import Scope
 
 # The regimes begin at a/γ = 10 and 0.1. The margin keeps round-off from deciding right there.
 _APART = 9.9

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..model import footprint
-from ..model.features import Feature
+from ..model.features import FORCES, IN_SPACE, LINEAR, MEDIA, NUMBERS, Feature
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.state import Census, Outcome, Paths
@@ -17,18 +17,18 @@ from ..particles.estimates import Estimates
 from ..particles.jumps import WORDS_IN_A_KEY
 from ..particles.monitor import MOST_FEATURES, Monitor
 from ..particles.motion import LANES, Motion
-from ..particles.origins import NO_DERIVATIVES, Origins, concrete
+from ..particles.origins import Origins, concrete
 from ..particles.schedule import Planner, Rates
 from ..particles.simulation import Simulation
 from ..particles.tables import CELLS
 from ..particles.tally import Tally
 from ..particles.thin_features import ThinFeature, thin_features
 from ..support import arguments
-from ..support.checks import Check, refuse_early
+from ..support.checks import Check, Report, refuse_early
 from ..support.meshes import off_any_mesh
-from ..support.precision import compiled, standard_rules
-from ..support.tracing import is_staging, is_traced
-from .base import AnyMethod, Scope
+from ..support.precision import compiled
+from .interface import Method, Request
+from .scope import Scope
 
 _POINTS_OF_A_PATH = 2048
 _ANY_SHARE = 0.618  # A force that changes is searched for thin features at this share of the run.
@@ -36,7 +36,7 @@ _COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences 
 _BYTES_FOR_A_COUNT = 24  # On a device, in transit, and in the total.
 
 
-class Particles(AnyMethod):
+class Particles(Method):
     """Follow n random particles, and count them in the cells of the grid.
 
     The density and f are means over the cells. Each result has a standard error, such as
@@ -51,7 +51,7 @@ class Particles(AnyMethod):
     """
 
     scope = Scope(
-        takes=frozenset(Feature) - {Feature.POISSON, Feature.RESUMED},
+        takes=NUMBERS | LINEAR | MEDIA | IN_SPACE | (FORCES - {Feature.POISSON}),
         call="Particles(n, dt)",
         error_in_time="checked; sampling error",
         use="Checks, paths, and any force or wall in 2D and 3D",
@@ -77,24 +77,14 @@ class Particles(AnyMethod):
         tables = _COPIES_OF_A_TABLE * max(map(math.prod, CELLS.values()))
         return footprint.FLOAT_BYTES * tables + _bytes_for_a_time(Tally(grid, with_f))
 
-    def solve(
-        self,
-        problem: Problem,
-        grid: Grid,
-        times: tuple[float, ...],
-        with_f: bool,
-        progress: bool | None,
-    ) -> Outcome:
-        """The fields on the grid at these times, with their standard errors."""
-        self.require(problem.features_on(grid))
-        if is_staging() or is_traced(problem):
-            raise ValueError(NO_DERIVATIVES)
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        times, with_f = request.times, request.with_f
         tally = Tally(grid, with_f)
         footprint.require(len(times) * _bytes_for_a_time(tally), "run")
-        with standard_rules(), off_any_mesh():
+        with off_any_mesh():
             prepared = self._prepared(jax.device_get(problem), grid, times, with_f)
             simulation, mass, thin, checks = prepared
-            counts = simulation.counted(tally, self.n, progress)
+            counts = simulation.counted(tally, self.n, request.progress)
             paths = self._paths(simulation)
         estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)
         fields = estimates.fields(grid, Feature.WALL in problem.features, problem.loss is not None)
@@ -105,7 +95,7 @@ class Particles(AnyMethod):
         masses, first = jax.device_put((fields.pop("mass"), first))
         state = Census(grid, *problem.ends, self.n, masses, first, paths)
         fields["steps"] = np.asarray(2 * simulation.schedule.pairs)
-        return Outcome(jax.device_put(fields), state, checks)
+        return Outcome(jax.device_put(fields), state, report=Report(checks))
 
     def _prepared(
         self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool

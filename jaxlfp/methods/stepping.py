@@ -11,21 +11,24 @@ from ..initial import Start
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
 from ..model.state import Outcome
+from ..stepping.legs import Legs, steps_in_a_leg
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
-from ..stepping.schedule import Schedule, schedule
+from ..stepping.schedule import MOST_STEPS, Schedule, schedule
 from ..stepping.scheme import Scheme
 from ..stepping.stepper import Stepper
-from ..support.arguments import Scalar
+from ..support.arguments import Scalar, as_float
 from ..support.checks import Check, Report
 from ..support.precision import HOW_TO_ENABLE, compiled, float64_is_on
-from .base import Method
+from ..support.progress import is_shown
+from ..support.tracing import is_staging, is_traced
+from .compiled import CompiledMethod, Job, completed
 
 # A user's own loop has no known length, and is judged as if it took this many steps.
 _STEPS_OF_A_LOOP = 100
 
 
-class SteppingMethod(Method):
+class SteppingMethod(CompiledMethod):
     """A method with steps of at most `dt`. Subclasses implement `start` and `scheme`."""
 
     dt: eqx.AbstractVar[float | None]
@@ -44,17 +47,37 @@ class SteppingMethod(Method):
         """The same method with dt = 1."""
         return self.replacing("dt", 1.0)
 
+    def execute(self, job: Job) -> Outcome:
+        equation, grid, start, begin, request = job
+        is_concrete = not (is_staging() or is_traced((self, equation, start)))
+        if not (is_concrete and self.takes_steps(equation) and (runner := self._host_runner(job))):
+            return super().execute(job)
+        method, plan = self.plan(begin, request.times, traced=False)
+        outcome = method.run_with(runner, equation, grid, start, plan, request.with_f)
+        end = as_float(request.times[-1])
+        return completed(outcome, method, equation, grid, start, end, request.with_f)
+
+    def _host_runner(self, job: Job) -> Legs | None:
+        """What drives the run from Python, unless one compiled program serves as well."""
+        request = job.request
+        memory = self.working_bytes(job.grid, request.with_f)
+        if (checkpoints := request.checkpoints) is not None:
+            return Legs(checkpoints.steps_between(memory), request.progress, checkpoints.store)
+        budget = steps_in_a_leg(4 * memory)  # A bar moves four times as often as work is saved.
+        if self.decides_as_it_goes:
+            return Legs(budget if is_shown(request.progress) else MOST_STEPS, request.progress)
+        if is_shown(request.progress) and request.times[-1] - job.begin > budget * self._size():
+            return Legs(budget, request.progress)
+        return None
+
     def takes_steps(self, equation: Equation) -> bool:
+        """Whether each saved time is reached from the one before, and not from the start."""
         return True
 
     @property
     def decides_as_it_goes(self) -> bool:
         """Whether the parts of a run depend on its numbers, so that Python had better drive it."""
         return False
-
-    def steps_for(self, duration: float) -> float:
-        """About how many steps of `dt` a run takes."""
-        return duration / self._size()
 
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool

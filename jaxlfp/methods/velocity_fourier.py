@@ -28,8 +28,10 @@ from ..support.host import frozen, on_host
 from ..support.tracing import is_staging, is_traced
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum
-from .base import NOT_CONCRETE, Scope
+from .compiled import Job
 from .control import Attempt, ControlledMethod
+from .interface import NOT_CONCRETE, Request
+from .scope import Scope
 
 _POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
 
@@ -65,6 +67,7 @@ class VelocityFourier(ControlledMethod):
         call="VelocityFourier()",
         error_in_time="controlled",
         use="Other forces on a periodic domain",
+        adapts=True,
     )
 
     panels: int | None = eqx.field(static=True)
@@ -104,18 +107,27 @@ class VelocityFourier(ControlledMethod):
                 raise TypeError(NOT_CONCRETE)
             return self._adapted(equation, grid, start, times, with_f)
 
-    def for_derivatives(
-        self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
-    ) -> Self:
-        if self.cover is None and self.splits(equation, grid, start, times[-1], with_f):
-            return self._adapted(equation, grid, start, times, with_f)
-        return self
+    def execute(self, job: Job) -> Outcome:
+        # Under `grad` alone the numbers are still known, so the kind of step can follow them.
+        if self.cover is None and not is_staging() and is_traced((job.equation, job.start)):
+            (equation, start), request = frozen((job.equation, job.start)), job.request
+            if not is_traced((equation, start)) and self._splits(
+                equation, job.grid, start, request
+            ):
+                method = self._adapted(equation, job.grid, start, request.times, request.with_f)
+                return method.execute(job)
+        return super().execute(job)
 
-    def splits(
-        self, equation: Equation, grid: Grid, start: Start, end: float, with_f: bool
-    ) -> bool:
+    def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
+        if self.cover is not None:
+            return False
+        equation, start = self.accept(problem, grid, with_f=False)
+        return self._splits(equation, grid, start, request)
+
+    def _splits(self, equation: Equation, grid: Grid, start: Start, request: Request) -> bool:
         """Whether it would begin with the step for weak collisions. The numbers must be known."""
-        return self._first_cover(self._posed(equation, grid, start, as_float(end), with_f)).splits
+        end = as_float(request.times[-1])
+        return self._first_cover(self._posed(equation, grid, start, end, request.with_f)).splits
 
     @property
     def decides_as_it_goes(self) -> bool:

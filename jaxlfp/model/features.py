@@ -54,6 +54,9 @@ ONLY_ON_A_LINE = tuple(
 NUMBERS = frozenset({Feature.RATES, Feature.NO_FRICTION, Feature.NO_NOISE, Feature.SKEW})
 """What a method takes if it allows any constant friction, noise and skew."""
 
+MEDIA = frozenset({Feature.WALL, Feature.VARYING, Feature.SOURCE, Feature.LOSS})
+"""What a method takes if it has walls, and terms that vary in x."""
+
 BY_VALUE: dict[Feature, Callable[[Any], Any]] = {
     Feature.RATES: lambda numbers: (numbers.friction != 1) | (numbers.noise != 1),
     Feature.NO_FRICTION: lambda numbers: numbers.friction == 0,

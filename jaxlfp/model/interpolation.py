@@ -1,7 +1,7 @@
 """A solution away from its grid: at any points, and averaged over bins."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,36 +13,33 @@ from ..support.chunks import over_times
 from ..support.precision import compiled, in_float64
 from ..support.special import largest
 from .grid import Grid
-from .state import PointwiseState, SpaceState, State
-
-if TYPE_CHECKING:
-    from .observations import Observations
-    from .solution import Solution
+from .observations import Observations
+from .state import State
 
 
 class Densities(NamedTuple):
     """What gives the density at each time: a state with its frames, or else its values."""
 
     grid: Grid
-    state: PointwiseState | None
+    state: State | None
     frames: Any
 
     @staticmethod
-    def of(solution: "Solution") -> "Densities":
-        """Those of a solution."""
-        if isinstance(solution.state, PointwiseState):
-            return Densities(solution.grid, solution.state, solution.frames)
-        return Densities(solution.grid, None, solution.density)
+    def of(grid: Grid, state: State, frames: Any, density: Array | None) -> "Densities":
+        """From the parts of a solution. Only a state that is not pointwise needs the density."""
+        return (
+            Densities(grid, state, frames) if state.is_pointwise else Densities(grid, None, density)
+        )
 
 
 @in_float64
-def density_at(solution: "Solution", x: ArrayLike, bin_width: ArrayLike | None) -> Array:
+def density_at(densities: Densities, x: ArrayLike, bin_width: ArrayLike | None) -> Array:
     """`Solution.density_at`."""
     x = real_array("x", x)
     widths = None if bin_width is None else real_array("bin_width", bin_width)
     if widths is not None:
         _require_broadcast(x=x, bin_width=widths)
-    values, report = _at_every_time(Densities.of(solution), x, widths)
+    values, report = _at_every_time(densities, x, widths)
     return report.enforce(values)
 
 
@@ -56,7 +53,7 @@ def f_at(grid: Grid, state: State, frames: Any, x: ArrayLike, v: ArrayLike) -> A
 
 
 @in_float64
-def velocity_density_at(state: SpaceState, frames: Any, v: ArrayLike) -> Array:
+def velocity_density_at(state: State, frames: Any, v: ArrayLike) -> Array:
     """`Solution.velocity_density_at`."""
     values, report = _in_velocity(state, frames, real_array("v", v))
     return report.enforce(values)
@@ -64,7 +61,7 @@ def velocity_density_at(state: SpaceState, frames: Any, v: ArrayLike) -> Array:
 
 @in_float64
 def density_at_pairs(
-    densities: Densities, times: Sequence[float], points: "Observations"
+    densities: Densities, times: Sequence[float], points: Observations
 ) -> Float[Array, " n"]:
     """The density at each point at its own time, one of `times`. It is NaN if there is none."""
     rows, x, bin_width = np.searchsorted(times, points.t), points.positions, points.bin_width
@@ -95,7 +92,7 @@ def _require_broadcast(**arrays: Any) -> None:
 
 
 def _at_one_time(
-    grid: Grid, state: PointwiseState | None, frame: Any, x: Array, bin_width: Array | None
+    grid: Grid, state: State | None, frame: Any, x: Array, bin_width: Array | None
 ) -> tuple[Array, list[Check]]:
     if bin_width is not None:
         x, bin_width = jnp.broadcast_arrays(x, bin_width)
@@ -128,7 +125,7 @@ def _from_a_table(densities: Densities, x: Any, bin_width: Any, index: Any) -> A
 
 
 @compiled
-def _in_velocity(state: SpaceState, frames: Any, v: Array) -> tuple[Array, Report]:
+def _in_velocity(state: State, frames: Any, v: Array) -> tuple[Array, Report]:
     values, checks = over_times(lambda frame: state.rewound(frame).velocity_density_at(v), frames)
     return values, Report([in_range("v", largest(v)), *checks])
 

@@ -23,7 +23,7 @@ from .medium import Medium
 from .profiles import Point, Profile
 from .signatures import check_arguments
 from .solution import Solution
-from .state import Fields, MeshState
+from .state import Fields
 from .units import Units
 from .vectors import is_vector, number_or_vector, require_dimension
 
@@ -187,7 +187,7 @@ class Problem(eqx.Module):
             Feature.VARYING: callable(self.friction) or callable(self.noise),
             Feature.SOURCE: self.source is not None,
             Feature.LOSS: self.loss is not None,
-            Feature.RESUMED: isinstance(initial, Solution) and isinstance(initial.state, MeshState),
+            Feature.RESUMED: isinstance(initial, Solution) and initial.state.has_own_grids,
         }
         return frozenset(feature for feature, is_used in uses.items() if is_used)
 

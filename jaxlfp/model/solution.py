@@ -16,7 +16,7 @@ from .boundaries import Names, one_or_pair
 from .dataset import DEFAULTS, OPTIONAL, as_dataset
 from .forces import Harmonic
 from .grid import Grid
-from .state import Census, MeshState, Paths, SpaceState, State
+from .state import Moments, Paths, State
 from .text import as_text
 from .units import Units
 from .vectors import components
@@ -29,16 +29,6 @@ NO_F_IN_SPACE = (
     "In two or three dimensions f has four or six, and is not kept. The solution has the density, "
     "and velocity_density_at gives the distribution in v."
 )
-
-
-class Moments(eqx.Module):
-    """The flux ε^{1−2s}∫vf dv, ∫∫v²f and the potential energy, with estimates of their errors."""
-
-    flux: Float[Array, "nt nx"]
-    flux_error: Float[Array, " nt"]
-    mean_square: Float[Array, " nt"]
-    mean_square_error: Float[Array, " nt"]
-    potential_energy: Float[Array, " nt"]
 
 
 class Solution(eqx.Module):
@@ -118,7 +108,7 @@ class Solution(eqx.Module):
     @property
     def paths(self) -> Paths | None:
         """From `Particles(..., paths=count)`, the `t`, `x` and `v` of so many particles."""
-        return self.state.paths if isinstance(self.state, Census) else None
+        return self.state.sample_paths()
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -142,6 +132,11 @@ class Solution(eqx.Module):
     def ends(self) -> Names:
         """The kinds of the left and the right end."""
         return self.state.kinds_of_ends()
+
+    @property
+    def densities(self) -> interpolation.Densities:
+        """What gives the density at any point and each saved time."""
+        return interpolation.Densities.of(self.grid, self.state, self.frames, self.density)
 
     def describe(self, digits: int = 6) -> str:
         """The parameters as text, without those that have their default."""
@@ -186,7 +181,7 @@ class Solution(eqx.Module):
         """
         self.require_more_than_counts("density_at")
         x, bin_width = self._in_units("x", x), self._in_units("x", bin_width, "bin_width")
-        return interpolation.density_at(self, x, bin_width)
+        return interpolation.density_at(self.densities, x, bin_width)
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
         """In two or three dimensions, ∫f dx at any velocities, for each saved time.
@@ -194,7 +189,7 @@ class Solution(eqx.Module):
         The first axis of `v` holds the components.
         """
         self.require_more_than_counts("velocity_density_at")
-        if not isinstance(self.state, SpaceState):
+        if self.grid.ndim == 1:
             raise ValueError("velocity_density_at is for two or three dimensions. In one, use f.")
         return interpolation.velocity_density_at(self.state, self.frames, self._in_units("v", v))
 
@@ -205,9 +200,9 @@ class Solution(eqx.Module):
         grows with the size of `v`, so pass a column and a row rather than a full mesh.
         """
         self.require_more_than_counts("f_at")
-        if isinstance(self.state, SpaceState):
+        if self.grid.ndim > 1:
             raise ValueError(NO_F_IN_SPACE)
-        if self.frames is None or (isinstance(self.state, MeshState) and self.f is None):
+        if self.frames is None or (self.state.has_own_grids and self.f is None):
             raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
         x, v = self._in_units("x", x), self._in_units("v", v)
         return interpolation.f_at(self.grid, self.state, self.frames, x, v)
@@ -222,7 +217,7 @@ class Solution(eqx.Module):
 
     def require_more_than_counts(self, name: str) -> None:
         """Refuse what has this name, if the solution is from `Particles`."""
-        if isinstance(self.state, Census):
+        if self.state.is_counted:
             raise ValueError(
                 f"A Particles solution does not give {name}. It has the means of the density and "
                 "of f over the cells of the grid, the masses, and any paths."

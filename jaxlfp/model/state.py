@@ -1,19 +1,19 @@
 """What a run starts from and what it ends with."""
 
-import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..support.arguments import Scalar
-from ..support.checks import Check
+from ..support.checks import Check, Report
 from .boundaries import Names
 from .grid import Grid
 
-Fields = dict[str, Array]
-"""Arrays named after the attributes of `Solution` that they fill."""
+Fields = dict[str, Any]
+"""Arrays named after the attributes of `Solution` that they fill. A few are PyTrees of arrays."""
 
 COLD = (
     "A cold beam (width = 0) or a Point has no f until the noise has spread it. Use Exact() or "
@@ -21,86 +21,14 @@ COLD = (
 )
 
 
-class State(eqx.Module):
-    """A distribution f(x, v) at one time, in a form that suits some method.
+class Moments(eqx.Module):
+    """The flux ε^{1−2s}∫vf dv, ∫∫v²f and the potential energy, with estimates of their errors."""
 
-    Results store their state field by field, so the fields of a subclass are part of the format.
-
-    Attributes:
-        changing: the name of the field that changes with time.
-        is_series: it is a Fourier series on a periodic line, so sums over the grid are integrals.
-        keeps_accounts: mass may enter or leave it, and it knows how much was `released`.
-    """
-
-    changing: ClassVar[str] = "values"
-    is_series: ClassVar[bool] = True
-    keeps_accounts: ClassVar[bool] = False
-
-    def modes_at(
-        self, grid: Grid, v: Float[Array, " m"]
-    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        """The Fourier modes in x at any velocities, and whether they are resolved."""
-        raise ValueError("This distribution is not a Fourier series, and has no modes.")
-
-    def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
-        """f at points that broadcast, and whether it is resolved."""
-        modes, checks = self.modes_at(grid, v.ravel())
-        return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
-
-    def kinds_of_ends(self) -> Names:
-        """What bounds its domain on the left and on the right."""
-        return "periodic", "periodic"
-
-    def width(self) -> Scalar | None:
-        """The width in v of its broadest part, if that is known in closed form."""
-        return None
-
-    def released(self) -> Scalar | None:
-        """The mass at t = 0, if it `keeps_accounts` and no more has been added since."""
-        return None
-
-    def rewound(self, frame: Any) -> Self:
-        """The same run at another time, given the value of the field that changes with time."""
-        return dataclasses.replace(self, **{self.changing: frame})
-
-
-class PointwiseState(State):
-    """A distribution that is known at every x, of which the grid shows only samples."""
-
-    is_series = False
-
-    @abc.abstractmethod
-    def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
-        """The density at x, or its means over bins there, and whether it is resolved."""
-
-    @abc.abstractmethod
-    def mass(self) -> Scalar:
-        """The mass in the whole domain."""
-
-
-class OpenState(PointwiseState):
-    """A distribution on the whole line, in closed form."""
-
-    @abc.abstractmethod
-    def centre_and_width(self) -> tuple[Scalar, Scalar]:
-        """About where most of the mass is, and how far it is spread."""
-
-    def kinds_of_ends(self) -> Names:
-        return "open", "open"
-
-
-class SpaceState(PointwiseState):
-    """A distribution in two or three dimensions, of which f itself is not kept."""
-
-    @abc.abstractmethod
-    def velocity_density_at(self, v: Array) -> tuple[Array, list[Check]]:
-        """∫f dx at these velocities, and whether it is resolved."""
-
-
-class MeshState(PointwiseState):
-    """A distribution on grids that its method has chosen, between ends of any kind."""
-
-    keeps_accounts = True
+    flux: Float[Array, "nt nx"]
+    flux_error: Float[Array, " nt"]
+    mean_square: Float[Array, " nt"]
+    mean_square_error: Float[Array, " nt"]
+    potential_energy: Float[Array, " nt"]
 
 
 class Paths(eqx.Module):
@@ -114,6 +42,101 @@ class Paths(eqx.Module):
     t: Float[Array, " points"]
     x: Float[Array, "*d points paths"]
     v: Float[Array, "*d points paths"]
+
+
+class State(eqx.Module):
+    """A distribution f(x, v) at one time, in a form that suits some method.
+
+    Generic code learns what a state can give from these attributes and methods. Results store a
+    state field by field, so the fields of a subclass are part of the file format.
+
+    Attributes:
+        changing: the name of the field that changes with time. Its value at a saved time is that
+            time's frame.
+        is_series: it is a Fourier series on a periodic line, so sums over the grid are integrals.
+        is_pointwise: it has `density_at` and `mass`, and the grid shows only samples of it.
+        is_counted: it is from a count of particles, and has only means over the cells.
+        has_exact_tails: it is a formula on the whole line, and has `centre_and_width`.
+        has_own_grids: it lies on grids that its method has chosen, and holds f only if f was saved.
+        is_f_on_the_grid: its frames are f itself, which a file need not store twice.
+        keeps_accounts: mass may enter or leave it, and it knows how much was `released`.
+    """
+
+    changing: ClassVar[str] = "values"
+    is_series: ClassVar[bool] = True
+    is_pointwise: ClassVar[bool] = False
+    is_counted: ClassVar[bool] = False
+    has_exact_tails: ClassVar[bool] = False
+    has_own_grids: ClassVar[bool] = False
+    is_f_on_the_grid: ClassVar[bool] = False
+    keeps_accounts: ClassVar[bool] = False
+
+    def rewound(self, frame: Any) -> Self:
+        """The same run at another saved time, given that time's frame."""
+        return dataclasses.replace(self, **{self.changing: frame})
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        """The Fourier modes in x at any velocities, and whether they are resolved."""
+        raise ValueError("This distribution is not a Fourier series, and has no modes.")
+
+    def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
+        """f at points that broadcast, and whether it is resolved."""
+        modes, checks = self.modes_at(grid, v.ravel())
+        return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
+
+    def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
+        """The density at x, or its means over bins there, and whether it is resolved."""
+        raise NotImplementedError
+
+    def velocity_density_at(self, v: Array) -> tuple[Array, list[Check]]:
+        """In two or three dimensions, ∫f dx at these velocities, and whether it is resolved."""
+        raise ValueError("This solution does not give velocity_density_at.")
+
+    def mass(self) -> Scalar:
+        """The mass in the whole domain."""
+        raise NotImplementedError
+
+    def mass_at_each_time(self, frames: Any, density: Array, grid: Grid) -> Float[Array, " nt"]:
+        """The mass in the whole domain, given a solution's frames and its density."""
+        if not self.is_pointwise:
+            return density.sum(-1) * grid.dx
+        if self.keeps_accounts:
+            return self.rewound(frames).mass()
+        return jnp.full(len(density), self.mass())
+
+    def moments(self, frames: Any, grid: Grid) -> Moments | None:
+        """The moments in v at each saved time, if they are known in closed form."""
+        return None
+
+    def centre_and_width(self) -> tuple[Scalar, Scalar]:
+        """About where most of the mass is, and how far it is spread."""
+        raise NotImplementedError
+
+    def kinds_of_ends(self) -> Names:
+        """What bounds its domain on the left and on the right."""
+        return "periodic", "periodic"
+
+    def width(self) -> Scalar | None:
+        """The width in v of its broadest part, if that is known in closed form."""
+        return None
+
+    def released(self) -> Scalar | None:
+        """The mass at t = 0, if it `keeps_accounts` and no more has been added since."""
+        return None
+
+    def stored_grid(self) -> Grid | None:
+        """The user's grid, if it keeps that. A state in more dimensions than one must."""
+        return None
+
+    def particle_count(self) -> int | None:
+        """How many particles were counted, if any."""
+        return None
+
+    def sample_paths(self) -> Paths | None:
+        """The paths of a few particles, if it has kept any."""
+        return None
 
 
 class Census(State):
@@ -133,7 +156,7 @@ class Census(State):
     first_mass: Scalar | None
     paths: Paths | None
 
-    is_series, keeps_accounts = False, True
+    is_series, is_counted, keeps_accounts = False, True, True
 
     def kinds_of_ends(self) -> Names:
         return self.left, self.right
@@ -141,10 +164,36 @@ class Census(State):
     def released(self) -> Scalar | None:
         return self.first_mass
 
+    def mass_at_each_time(self, frames: Any, density: Array, grid: Grid) -> Float[Array, " nt"]:
+        return self.masses
+
+    def stored_grid(self) -> Grid:
+        return self.grid
+
+    def particle_count(self) -> int:
+        return self.particles
+
+    def sample_paths(self) -> Paths | None:
+        return self.paths
+
 
 class Outcome(eqx.Module):
-    """What a method hands back: fields with time as their first axis, and its last state."""
+    """What a method hands back.
+
+    Attributes:
+        fields: the density and any others, with time as their first axis.
+        state: that at the last time, from which a later run can go on.
+        checks: on the run. Those that fail become the errors and warnings of `solve`.
+        report: None, unless the method has applied the shared postprocessing itself, as a compiled
+            one does. It then holds every check, in place of `checks`.
+    """
 
     fields: Fields
     state: State
-    checks: list[Check]
+    checks: list[Check] = eqx.field(default_factory=list)
+    report: Report | None = None
+
+    @property
+    def final_report(self) -> Report:
+        """Its report, or else one of its checks."""
+        return Report(self.checks) if self.report is None else self.report

@@ -7,7 +7,6 @@ import equinox as eqx
 import numpy as np
 
 from ..support.tracing import is_traced
-from .state import Census
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -50,9 +49,9 @@ def _numbers(solution: "Solution") -> Iterator[str]:
         yield f"steps: {solution.steps}, with an error below {error:.1e}"
     if solution.error is not None:
         yield f"error: below {np.asarray(solution.error).max():.1e}"
-    if isinstance(solution.state, Census):
+    if (count := solution.state.particle_count()) is not None:
         yield (
-            f"particles: {solution.state.particles:,} in {solution.steps} steps, with a standard "
+            f"particles: {count:,} in {solution.steps} steps, with a standard "
             f"error of up to {np.asarray(solution.density_error).max():.1e} in the density"
         )
     if solution.escaped is not None:

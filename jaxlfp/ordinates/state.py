@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..model.boundaries import Names
 from ..model.grid import Grid
-from ..model.state import MeshState
+from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import numpy_for
@@ -17,7 +17,7 @@ from .runs import Content
 from .speeds import Ordinates
 
 
-class Meshed(MeshState):
+class Meshed(State):
     """A `content` on its grids, between ends of the kinds `left` and `right`.
 
     The content may have leading axes, which all results then have too.
@@ -34,6 +34,7 @@ class Meshed(MeshState):
     right: str = eqx.field(static=True)
 
     changing: ClassVar[str] = "content"
+    is_series, is_pointwise, has_own_grids, keeps_accounts = False, True, True, True
 
     def kinds_of_ends(self) -> Names:
         return self.left, self.right

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..model.solution import Solution
-from ..model.state import OpenState
+from ..model.state import State
 from ..support.precision import compiled, in_float64
 from .canvas import distribution_of, given_or_new, labelled, require_a_line, thin_ticks, time_label
 
@@ -45,7 +45,7 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     if solution.escape_rate is not None:
         raise ValueError("Beside a wall the density has no tail to draw. Use the plot density.")
     ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
-    if isinstance(solution.state, OpenState):
+    if solution.state.has_exact_tails:
         centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
         nearby = centre + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
         centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
@@ -76,5 +76,5 @@ def _draw_slope(ax: Axes, distance: np.ndarray, last: float, s: float) -> None:
 
 @in_float64
 @compiled
-def _centre_and_width(state: OpenState, frames: Any, index: int) -> tuple[Any, Any]:
+def _centre_and_width(state: State, frames: Any, index: int) -> tuple[Any, Any]:
     return state.rewound(frames[index]).centre_and_width()

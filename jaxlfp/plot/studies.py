@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..model.interpolation import Densities, density_at_pairs
+from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
 from .canvas import caption, few_curves, head, labelled, thin_ticks, valued
@@ -141,6 +141,6 @@ def _profiles(data: Observations, times: list[float]) -> Observations:
 
 
 def _predicted(solution: Solution, points: Observations, amplitudes: Any) -> np.ndarray:
-    density = density_at_pairs(Densities.of(solution), solution.times, points)
+    density = density_at_pairs(solution.densities, solution.times, points)
     rows = np.searchsorted(solution.times, points.t)
     return np.asarray(density) * (1.0 if amplitudes is None else np.asarray(amplitudes)[rows])

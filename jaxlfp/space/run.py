@@ -11,7 +11,7 @@ from ..model.state import Outcome
 from ..support.arguments import as_float
 from ..support.checks import Check, refuse_early
 from ..support.chunks import over_times
-from ..support.precision import compiled, standard_rules
+from ..support.precision import compiled
 from .start import initial_state
 from .state import Spread
 from .unbounded import ORDER, panel_count
@@ -30,8 +30,7 @@ def solve(
     problem: Problem, grid: Grid, times: tuple[float, ...], is_limit: bool, refine: int
 ) -> Outcome:
     """The density on the grid at each time, with every check."""
-    with standard_rules():
-        first, checks = initial_state(problem, grid, is_limit, refine)
+    first, checks = initial_state(problem, grid, is_limit, refine)
     refuse_early(checks)
     return _densities(first, as_float(times), checks)
 

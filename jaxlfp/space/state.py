@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact
 from ..model.boundaries import Names
 from ..model.grid import Grid, centres
 from ..model.resolution import point_is_resolved
-from ..model.state import SpaceState
+from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.special import largest
@@ -45,7 +45,7 @@ class Puff(eqx.Module):
         return self.source.ndim == 0
 
 
-class Spread(SpaceState):
+class Spread(State):
     """The `puffs` after a time."""
 
     puffs: list[Puff]
@@ -56,6 +56,10 @@ class Spread(SpaceState):
     refine: int = eqx.field(static=True)
 
     changing: ClassVar[str] = "elapsed"
+    is_series, is_pointwise = False, True
+
+    def stored_grid(self) -> Grid:
+        return self.grid
 
     def kinds_of_ends(self) -> Names:
         return ("open", "open") if self.is_open else super().kinds_of_ends()

@@ -5,7 +5,7 @@ one compiled program. The cuts depend only on the settings, so a resumed run fin
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -41,6 +41,17 @@ class Store(Protocol):
     def save(self, index: int, arrays: Any) -> None: ...
     def load(self, index: int, outline: T) -> T: ...
     def discard(self, index: int) -> None: ...
+
+
+class Checkpoints(NamedTuple):
+    """Where a run saves its work, and after how many steps, or None for every few seconds."""
+
+    store: Store
+    steps: int | None = None
+
+    def steps_between(self, working_bytes: int) -> int:
+        """The steps between two checkpoints, for a method with this much working memory."""
+        return self.steps or steps_in_a_leg(working_bytes)
 
 
 class Forgetful:

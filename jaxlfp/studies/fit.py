@@ -1,6 +1,5 @@
 """Parameters from observed densities, by least squares."""
 
-import dataclasses
 import functools
 import itertools
 import warnings
@@ -10,21 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array
 
-from ..methods.base import AnyMethod
-from ..methods.particles import Particles
+from ..methods.interface import Method, Request
+from ..methods.scope import Analysis
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.observations import Observations
 from ..model.problem import Problem
 from ..model.solution import Solution
-from ..particles.origins import NO_DERIVATIVES
 from ..support import arguments
 from ..support.checks import warn
 from ..support.progress import progress_bar
 from .coordinates import Bounds, Coordinates, Vector
 from .marquardt import marquardt
 from .misfit import Amplitude, Misfit
-from .model import CHOOSE_GRIDS, Model
+from .model import Model
 from .result import Fit
 from .starts import Starts, away_from_a_half, mirrored, starting_points, typical_speed
 from .verdict import AMPLITUDE, Minimum, judge, solver_floor
@@ -46,7 +44,7 @@ def fit(
     grid: Grid,
     observations: Observations | Any,
     free: Sequence[str] | Mapping[str, Any] = ("s", "eps"),
-    method: AnyMethod | None = None,
+    method: Method | None = None,
     *,
     bounds: Bounds | None = None,
     amplitude: Amplitude = None,
@@ -81,22 +79,23 @@ def fit(
         max_steps: the most steps that one search may take.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
     """
-    if isinstance(method, Particles):
-        raise ValueError(NO_DERIVATIVES)
+    analysis = Analysis.STEADY if arguments.flag("steady", steady) else Analysis.TRANSIENT
+    model = Model(problem, grid, method, Request(analysis))
+    if method is not None:
+        method.require_derivatives()
     if not isinstance(observations, Observations):
         observations = Observations(observations)
     if not isinstance(amplitude, str | None) or amplitude not in (None, "common", "each"):
         raise ValueError(
             f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
         )
-    model = Model(problem, grid, method, (0.0,), "density", arguments.flag("steady", steady))
     values = _starting_values(model, free)
     if steady:
         observations = observations.at_time_zero()
     observations = observations.in_units(model.units(values), up_to_a_factor=amplitude is not None)
     observations = _without_empty_times(observations, amplitude)
     max_steps = arguments.count("max_steps", max_steps, least=1)
-    model = dataclasses.replace(model, times=tuple(np.unique(observations.t).tolist()))
+    model = model.at_times(tuple(np.unique(observations.t).tolist()))
     coordinates, is_skewed = _coordinates(model, values, bounds or {}, observations)
     points = starting_points(coordinates, starts, is_skewed)
     _require_enough_data(coordinates, observations, amplitude)
@@ -124,7 +123,7 @@ def fit(
     if is_skewed and best.is_cut_short:
         best = functools.reduce(better, away_from_a_half(coordinates, best.point), best)
     # Grids that were chosen at the start may not suit the best point. The search then goes on.
-    for _ in range(_MOST_ADAPTATIONS * isinstance(model.method, CHOOSE_GRIDS)):
+    for _ in range(_MOST_ADAPTATIONS * (model.method is not None and model.method.scope.adapts)):
         report = model(values := coordinates.named(best.point)).report
         if report.errors or not report.warnings or (again := model.adapted(values)) is model:
             break
@@ -156,7 +155,7 @@ def _coordinates(
         if numbers.s == 0.5:
             raise ValueError("skew is free, but s is fixed at 1/2, where skewed jumps have no law.")
         if model.method is not None:
-            model.method.require(numbers.features | {Feature.SKEW})
+            model.method.require(numbers.features | {Feature.SKEW}, model.request.analysis)
     return coordinates, is_skewed
 
 

@@ -13,7 +13,6 @@ from ..support.precision import compiled
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .model import Model
-from .prediction import densities
 
 Amplitude = Literal["common", "each"] | None
 
@@ -43,8 +42,7 @@ class Misfit(eqx.Module):
         amplitude: Amplitude,
     ) -> None:
         def predict(point: Array) -> Array:
-            problem, method = model.with_values(coordinates.named(point))
-            found = densities(problem, model.grid, model.asked, method)
+            found = model.densities(coordinates.named(point))
             return density_at_pairs(found, model.times, observations)
 
         self.predict = Program(predict, coordinates.start)

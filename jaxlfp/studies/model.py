@@ -11,25 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..methods.base import AnyMethod
+from ..methods import driver
 from ..methods.catalogue import default_method
-from ..methods.discrete_ordinates import STEADY, DiscreteOrdinates, Times
-from ..methods.particles import Particles
-from ..methods.velocity_fourier import VelocityFourier
+from ..methods.interface import Method, Request
+from ..methods.scope import Analysis
 from ..model.forces import Harmonic
 from ..model.grid import Grid
-from ..model.problem import Problem
+from ..model.interpolation import Densities
+from ..model.problem import Problem, validate
 from ..model.solution import Solution
 from ..model.units import Units
-from ..solver import Save, solve
-from ..stationary import for_the_long_run, steady, with_exit_time
 from ..support import arguments
 from ..support.checks import throwing
 from ..support.precision import HOW_TO_ENABLE, float64_is_on
 from ..support.tracing import known_equal
-
-CHOOSE_GRIDS = (DiscreteOrdinates, VelocityFourier)
-"""The methods that can be `adapted`."""
 
 
 class Model(eqx.Module):
@@ -42,10 +37,8 @@ class Model(eqx.Module):
 
     problem: Problem | Callable[..., Problem]
     grid: Grid
-    method: AnyMethod | None
-    times: tuple[float, ...] = eqx.field(static=True)
-    save: Save = eqx.field(static=True)
-    is_steady: bool = eqx.field(static=True, default=False)
+    method: Method | None
+    request: Request = eqx.field(static=True)
     has_exit_time: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
@@ -53,6 +46,17 @@ class Model(eqx.Module):
             raise ValueError(f"JAX is in float32, but fit and sweep need float64. {HOW_TO_ENABLE}")
         if not callable(self.problem):
             arguments.instance("problem", self.problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
+        if self.method is not None:
+            driver.require_a_method(self.method)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The saved times."""
+        return self.request.times
+
+    def at_times(self, times: tuple[float, ...]) -> "Model":
+        """This model with other saved times."""
+        return dataclasses.replace(self, request=self.request._replace(times=times))
 
     def current(self, names: Iterable[str]) -> dict[str, Array]:
         """The values that the problem and the method now have for these names."""
@@ -74,45 +78,52 @@ class Model(eqx.Module):
 
     def __call__(self, values: Mapping[str, Array], *, throw: bool = False) -> Solution:
         """Solve with these values in place."""
-        problem, method = self.with_values(values)
-        if self.is_steady:
-            solution = steady(problem, self.grid, method, self.save, throw=throw)
-        else:
-            solution = solve(problem, self.grid, self.times, method, self.save, throw=throw)
-        return with_exit_time(solution, problem, method, throw) if self.has_exit_time else solution
+        problem, method = self._validated(values)
+        solve = driver.solution_and_exit_time if self.has_exit_time else driver.solution
+        return solve(problem, self.grid, method, self.request, throw)
 
-    @property
-    def asked(self) -> Times:
-        """The times, or the word for the steady state."""
-        return STEADY if self.is_steady else self.times
+    def densities(self, values: Mapping[str, Array]) -> Densities:
+        """The density at any point for these values, once a call of this model has succeeded."""
+        problem, method = self._validated(values)
+        return driver.densities(problem, self.grid, method, self.request)
 
-    def method_for(self, values: Mapping[str, Any]) -> AnyMethod:
+    def method_for(self, values: Mapping[str, Any]) -> Method:
         """The method that solves it when these values are traced, as they are in a study."""
-        if self.is_steady:
-            return for_the_long_run(STEADY, self.method)
-        return self.method or eqx.filter_eval_shape(
-            lambda values: default_method(self.with_values(values)[0].features_on(self.grid)),
-            jax.tree.map(np.asarray, dict(values)),
-        )
+
+        def default(values: Mapping[str, Array]) -> Method:
+            features = self._validated(values)[0].features_on(self.grid)
+            return default_method(features, self.request.analysis)
+
+        return self.method or eqx.filter_eval_shape(default, jax.tree.map(np.asarray, dict(values)))
 
     def adapted(self, values: Mapping[str, Any]) -> "Model":
         """This model, with any grids that its method chooses fixed as they suit these values."""
-        if not isinstance(method := self.method_for(values), CHOOSE_GRIDS):
+        if not (method := self.method_for(values)).scope.adapts:
             return self
-        adapted = method.adapted(self._problem_for(values), self.grid, self.asked, self.save)
+        analysis, save = self.request.analysis, "f" if self.request.with_f else "density"
+        times = self.times if analysis is Analysis.TRANSIENT else analysis.value
+        adapted = method.adapted(self._problem_for(values), self.grid, times, save)
         return self if known_equal(adapted, method) else dataclasses.replace(self, method=adapted)
 
-    def needs_known_numbers(self, values: Mapping[str, Any]) -> bool:
-        """Whether its method would solve for these values much better outside a transformation."""
+    def needs_concrete_values(self, values: Mapping[str, Any]) -> bool:
+        """Whether its method would solve for these values much better outside `vmap`."""
         method = self.method_for(values)
-        if not isinstance(method, VelocityFourier) or method.cover is not None:
-            return isinstance(method, DiscreteOrdinates | Particles)
+        if not (method.scope.batches and method.scope.adapts):
+            return not method.scope.batches
         try:
             with throwing(False):
-                equation, start = method.accept(self._problem_for(values), self.grid, False)
+                problem = self._problem_for(values)
+                return method.needs_concrete_values(problem, self.grid, self.request)
         except ValueError:  # A function that builds the problem checks its numbers.
             return False
-        return method.splits(equation, self.grid, start, self.times[-1], self.save == "f")
+
+    def _validated(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
+        problem, method = self.with_values(values)
+        is_transient = self.request.analysis is Analysis.TRANSIENT
+        validate(problem, self.grid, takes_space=is_transient and not self.has_exit_time)
+        if is_transient:
+            problem.saved_times(self.times)
+        return problem, method
 
     def units(self, values: Mapping[str, Any]) -> Units:
         """The problem's units. A function is asked for them with any values of this shape."""
@@ -126,7 +137,7 @@ class Model(eqx.Module):
     def _problem_for(self, values: Mapping[str, Any]) -> Problem:
         return self.with_values(jax.tree.map(arguments.as_float, dict(values)))[0]
 
-    def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Any]:
+    def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
         """The problem and the method with these values in place."""
         own = {
             name: v for name, v in values.items() if name == "gamma" or not callable(self.problem)

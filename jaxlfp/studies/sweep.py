@@ -1,6 +1,5 @@
 """A grid of parameter values, solved in chunks across all devices."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -11,9 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..methods.base import AnyMethod
-from ..methods.discrete_ordinates import STEADY
-from ..methods.particles import Particles
+from ..methods.interface import Method, Request
+from ..methods.scope import Analysis
 from ..model import footprint
 from ..model.dataset import FIELDS
 from ..model.grid import Grid
@@ -24,7 +22,7 @@ from ..support import arguments
 from ..support.checks import Report, warn
 from ..support.quantities import separate
 from .devices import Members, Swept, map_over_devices
-from .in_turn import outline_by_trial, solve_in_turn
+from .in_turn import collected, first_solution, solve_in_turn
 from .model import Model
 
 if TYPE_CHECKING:
@@ -39,7 +37,7 @@ def sweep(
     grid: Grid,
     times: Any,
     over: Mapping[str, Any],
-    method: AnyMethod | None = None,
+    method: Method | None = None,
     save: Save = "density",
     *,
     exit_time: bool = False,
@@ -68,22 +66,28 @@ def sweep(
         `failed`, and has its reason in `message`, where the others have their warnings.
     """
     axes = _axes(over)
-    is_steady = isinstance(times, str) and times == STEADY
-    model = Model(
-        problem, grid, method, (0.0,), save, is_steady, arguments.flag("exit_time", exit_time)
-    )
+    is_steady = isinstance(times, str) and times == Analysis.STEADY.value
+    analysis = Analysis.STEADY if is_steady else Analysis.TRANSIENT
+    request = Request(analysis, with_f=arguments.saves_f(save))
+    model = Model(problem, grid, method, request, arguments.flag("exit_time", exit_time))
     first = {name: values[0] for name, values in axes.items()}
     if not is_steady:
         unit = model.units(first).t if separate("times", times).unit else ""
-        model = dataclasses.replace(model, times=arguments.saved_times(times, -math.inf, unit))
+        model = model.at_times(arguments.saved_times(times, -math.inf, unit))
     shape = tuple(len(values) for values in axes.values())
     saved_bytes = footprint.saved(grid, len(model.times), save == "f")
     footprint.require(math.prod(shape) * saved_bytes, "sweep")
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
-    # This raises for bad arguments, but not for bad values.
-    is_random = isinstance(method, Particles)
-    outline = outline_by_trial(model, members) if is_random else jax.eval_shape(model, first)
+    in_turn = solve_in_turn(model, members, progress)
+    if method is None or method.scope.has_derivatives:
+        outline = jax.eval_shape(model, first)  # It raises for bad arguments, not for bad values.
+    else:
+        outline, in_turn = first_solution(in_turn)
+    if outline.paths is not None:
+        raise ValueError(
+            f"sweep keeps no paths. Leave paths out of {outline.method}, or use solve."
+        )
     blank = jax.tree.map(
         lambda leaf: np.zeros(np.shape(leaf), jax.dtypes.result_type(leaf)), outline
     )
@@ -95,8 +99,8 @@ def sweep(
         chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
     chunk = arguments.count("chunk", chunk, least=1)
     corners = itertools.product(*({values.min(), values.max()} for values in axes.values()))
-    if any(model.needs_known_numbers(dict(zip(axes, corner, strict=True))) for corner in corners):
-        parameters, fields, failed, messages = solve_in_turn(model, members, outline, progress)
+    if any(model.needs_concrete_values(dict(zip(axes, corner, strict=True))) for corner in corners):
+        parameters, fields, failed, messages = collected(in_turn, math.prod(shape), outline)
     else:
         parameters, fields, failed, messages = _at_once(model, members, chunk, progress)
 

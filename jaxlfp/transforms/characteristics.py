@@ -5,6 +5,7 @@ result, in x and in v.
 """
 
 import dataclasses
+import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,13 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..integrals.panels import Panels
 from ..model.grid import Grid
 from ..model.medium import Medium
+from ..model.state import Moments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.precision import compiled
 from ..support.special import mean_decay, quotient, second_mean_decay
 from ..velocity.equilibrium import skew_drift
 from .damping import follow
+from .moments import moments_at_one_time, slopes
 from .spectrum import Spectrum, invert
 
 _CUSP_HAS_LEFT = 100.0  # After this ντ the cusp is far outside the range where f̂ is not 0.
@@ -81,6 +86,9 @@ class Evolved(Medium, Spectrum):
             modes *= jnp.exp(-1j * self.wavenumbers[:, None] * distance)
         return modes, [self.has_density_in_v(), *checks]
 
+    def moments(self, frames: Float[Array, " nt"], grid: Grid) -> Moments:
+        return _moments(self, frames, grid)
+
     def _unforced(self, xi: Array, frame: Scalar | None = None) -> Complex[Array, "nk m"]:
         """f̂ without the force, as seen at the velocity `frame`."""
         start, exponent = follow(xi, self.wavenumbers, self, self.elapsed)
@@ -104,6 +112,28 @@ class Evolved(Medium, Spectrum):
     def _memory(self) -> Scalar:
         """The share of its first velocity that a particle still has."""
         return jnp.exp(-self.friction * self.tau(self.elapsed))
+
+
+@compiled
+def _moments(state: Evolved, elapsed: Float[Array, " nt"], grid: Grid) -> Moments:
+    """The moments of an exact solution after each of these times."""
+    width = state.width()
+    widths = 30.0  # The range in ξ, in inverse widths.
+    extent = widths / jnp.asarray(grid.lv if width is None else width)
+    # The cusp of the longest wave has moved away from 0 by up to εk/ν. Stay well short of that.
+    first = 1e-4 * jnp.minimum(
+        quotient(state.eps * math.pi / grid.lx, state.friction), extent / widths
+    )
+    first = jax.lax.stop_gradient(first)
+
+    def at_one_time(elapsed: Scalar) -> Moments:
+        now = state.rewound(elapsed)
+        slope = slopes(now.tabulated(Panels(jnp.append(0.0, first))).values[:, :, 0], first)
+        return moments_at_one_time(
+            slope, lambda xi: now(xi[None])[0].real, extent, jnp.zeros(()), state, grid
+        )
+
+    return jax.lax.map(at_one_time, elapsed)
 
 
 def _sum_of_any(parts: list[Scalar | None]) -> Scalar | None:

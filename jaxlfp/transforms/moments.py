@@ -1,6 +1,5 @@
 """Moments in v, from the derivatives of f̂ at ξ = 0."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -12,11 +11,10 @@ from numpy.polynomial import chebyshev, legendre
 from ..integrals.panels import Panels, rule
 from ..model.grid import Grid
 from ..model.medium import Medium
-from ..model.solution import Moments
+from ..model.state import Moments
 from ..support.arguments import Scalar
-from ..support.precision import compiled, matmul, real_product
-from ..support.special import largest, quotient
-from .characteristics import Evolved
+from ..support.precision import matmul, real_product
+from ..support.special import largest
 
 # A derivative is that of a polynomial of this degree, fitted around 0. The edge of a panel is where
 # its own polynomial is worst.
@@ -29,7 +27,6 @@ _SHARE_OF_A_PANEL = 1 / 3  # The slope is fitted over so much of the first panel
 _FALL = 0.3  # The curvature is fitted up to where f̂ has fallen by this share.
 _PLACES = np.geomspace(1e-4, 1, 61)  # Where that fall is looked for, as shares of the range.
 _ROUND_OFF = 1e-14
-_RANGE, _BELOW_THE_CUSP = 30.0, 1e-4  # For a closed form, in inverse widths.
 
 
 def slopes(first_panel: Complex[Array, "nk 2 order"], width: Scalar) -> Complex[Array, "nk 2"]:
@@ -54,27 +51,6 @@ def moments_at_one_time(
     flux, doubt = (grid.from_modes(1j * slope) * (medium.eps / medium.delta)).T
     curvature, error = (2 * grid.lx * part for part in _curvature(mean_mode, extent))
     return Moments(flux, largest(doubt), curvature, error, potential_energy)
-
-
-@compiled
-def moments_in_closed_form(state: Evolved, elapsed: Float[Array, " nt"], grid: Grid) -> Moments:
-    """The moments of an exact solution after each of these times."""
-    width = state.width()
-    extent = _RANGE / jnp.asarray(grid.lv if width is None else width)
-    # The cusp of the longest wave has moved away from 0 by up to εk/ν.
-    first = _BELOW_THE_CUSP * jnp.minimum(
-        quotient(state.eps * math.pi / grid.lx, state.friction), extent / _RANGE
-    )
-    first = jax.lax.stop_gradient(first)
-
-    def at_one_time(elapsed: Scalar) -> Moments:
-        now = state.rewound(elapsed)
-        slope = slopes(now.tabulated(Panels(jnp.append(0.0, first))).values[:, :, 0], first)
-        return moments_at_one_time(
-            slope, lambda xi: now(xi[None])[0].real, extent, jnp.zeros(()), state, grid
-        )
-
-    return jax.lax.map(at_one_time, elapsed)
 
 
 def _curvature(mean_mode: Callable[[Array], Array], extent: Scalar) -> tuple[Scalar, Scalar]:

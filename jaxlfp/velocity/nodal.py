@@ -26,6 +26,8 @@ class Nodal(State):
     s: Scalar
     macro: Float[Array, " nx"] | None = None
 
+    is_f_on_the_grid = True
+
     def interpolate(self, grid: Grid, v: Float[Array, " m"]) -> Float[Array, "nx m"]:
         """f at the cell centres and any velocities."""
         cosines = jnp.cos(np.arange(grid.nv)[:, None] * jnp.arctan2(grid.lv, v))

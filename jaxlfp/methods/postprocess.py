@@ -1,4 +1,4 @@
-"""What is added to the outcome of every method: the equilibrium, the weights and shared checks."""
+"""Postprocessing that all methods share: the equilibrium, the weights in v, and final checks."""
 
 import dataclasses
 
@@ -6,37 +6,46 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .initial import Start
-from .model.grid import Grid
-from .model.medium import Medium
-from .model.problem import Equation
-from .model.resolution import point_is_resolved
-from .model.state import Fields
-from .support.arguments import Scalar
-from .support.checks import Check, Report, all_hold
-from .support.host import numpy_for, on_host
-from .support.precision import compiled
-from .support.special import largest, relative
-from .velocity.collision import Measure
-from .velocity.equilibrium import has_equilibrium
-from .velocity.quadrature import POOR, integrable, weights
-from .velocity.scale import lv_check
+from ..initial import Start
+from ..model.grid import Grid
+from ..model.medium import Medium
+from ..model.problem import Equation
+from ..model.resolution import point_is_resolved
+from ..model.state import Fields, Outcome
+from ..support.arguments import Scalar
+from ..support.checks import Check, Report, all_hold
+from ..support.host import numpy_for, on_host
+from ..support.precision import compiled
+from ..support.special import largest, relative
+from ..velocity.collision import Measure
+from ..velocity.equilibrium import has_equilibrium
+from ..velocity.quadrature import POOR, integrable, weights
+from ..velocity.scale import lv_check
 
 _FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
 _GROSS_MISS = 0.02
 
 
-def review(
-    fields: Fields,
-    checks: list[Check],
+def with_report(outcome: Outcome, medium: Medium, grid: Grid) -> Outcome:
+    """Postprocess any outcome on the host. The driver does so unless the method has a report."""
+    fields, checks = outcome.fields, [*outcome.checks, finite_check(on_host(outcome.fields))]
+    if "f" in fields:
+        is_sound = all_hold(check for check in checks if check.in_v or check.fatal)
+        more, check = _weighed(fields["f"], fields["density"], medium, grid, is_sound)
+        fields, checks = fields | more, [*checks, check]
+    return Outcome(fields, outcome.state, report=Report(checks))
+
+
+def on_a_line(
+    outcome: Outcome,
     equation: Equation,
     grid: Grid,
     start: Start,
     end: Scalar,
     with_f: bool,
-) -> tuple[Fields, list[Check]]:
-    """A method's fields and checks, with those that every method shares."""
-    checks = [*checks, finite_check(fields)]
+) -> Outcome:
+    """Postprocess inside a compiled run on the user's grid, where that grid is judged too."""
+    fields, checks = outcome.fields, [*outcome.checks, finite_check(outcome.fields)]
     if "error" in fields:
         others = jnp.array([check.value for check in checks if check.is_estimate], float)
         fields = fields | {"error": jnp.maximum(fields["error"], largest(others))}
@@ -46,19 +55,14 @@ def review(
         fields = fields | _measure(equation, grid)
         checks.append(_weights_check(fields, equation.s, checks))
     checks.append(_lv_advice(equation, grid, start, end, checks))
-    return fields, checks
+    return Outcome(fields, outcome.state, report=Report(checks))
 
 
-def review_on_a_mesh(
-    fields: Fields, checks: list[Check], medium: Medium, grid: Grid
-) -> tuple[Fields, list[Check]]:
-    """The same for a method that has grids of its own, on which it has judged itself."""
-    checks = [*checks, finite_check(on_host(fields))]
-    if "f" not in fields:
-        return fields, checks
-    is_sound = all_hold(check for check in checks if check.in_v or check.fatal)
-    more, check = _weighed(fields["f"], fields["density"], medium, grid, is_sound)
-    return fields | more, [*checks, check]
+def in_space(outcome: Outcome) -> Outcome:
+    """Postprocess a density in two or three dimensions, which may be too large to copy."""
+    return Outcome(
+        outcome.fields, outcome.state, report=_report_in_space(outcome.fields, outcome.checks)
+    )
 
 
 @compiled
@@ -123,8 +127,7 @@ def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
 
 
 @compiled
-def review_in_space(fields: Fields, checks: list[Check]) -> Report:
-    """The checks on a density in two or three dimensions, with the one that all methods share."""
+def _report_in_space(fields: Fields, checks: list[Check]) -> Report:
     # A sum is one pass, and needs no array of its own. Only a failure is looked at more closely.
     total = fields["density"].sum()
     finite = jax.lax.cond(

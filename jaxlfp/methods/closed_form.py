@@ -1,0 +1,54 @@
+"""What `Exact` and `DiffusionLimit` share: linear motion in open space and in 2D and 3D."""
+
+import equinox as eqx
+from jaxtyping import Array
+
+from ..initial import Start
+from ..line.run import after
+from ..line.stages import Diffusion, Flow
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
+from ..model.state import Outcome
+from ..space import run as space
+from ..support.arguments import as_float
+from ..support.checks import Report
+from ..support.precision import compiled
+from .compiled import CompiledMethod
+from .interface import Request
+from .postprocess import in_space
+
+
+class ClosedFormMethod(CompiledMethod):
+    """A method that knows the transform of f for linear motion.
+
+    Attributes:
+        propagator: what carries that transform through time on the open line.
+        refine: every panel of its quadratures is cut into this many.
+    """
+
+    propagator: eqx.AbstractClassVar[type[Flow]]
+    refine: eqx.AbstractVar[int]
+
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        if grid.ndim > 1:
+            is_limit = self.propagator is Diffusion
+            return in_space(space.solve(problem, grid, request.times, is_limit, self.refine))
+        if problem.boundary == "open" and not request.on_grid:
+            equation, start = Equation.of(problem, grid), self.start(problem, grid)
+            return _state_alone(self, equation, start, as_float(request.times))
+        return super().solve(problem, grid, request)
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        if grid.ndim > 1:
+            return space.working_bytes(grid, self.refine)
+        return super().working_bytes(grid, with_f)
+
+
+@compiled
+def _state_alone(
+    method: ClosedFormMethod, equation: Equation, start: Start, times: Array
+) -> Outcome:
+    """On the open line the state is a formula, so it takes no work on the grid."""
+    elapsed = times - start.time
+    state = after(method.propagator, equation, start, elapsed[-1], method.refine)
+    return Outcome({"frames": elapsed}, state, report=Report(method.input_checks(equation, start)))

@@ -1,0 +1,181 @@
+"""Methods that are one compiled program on the user's grid, on a line."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from ..initial import Start
+from ..model.dataset import FIELDS
+from ..model.features import FORCES, Feature
+from ..model.footprint import FLOAT_BYTES
+from ..model.grid import Grid
+from ..model.problem import Equation, Problem
+from ..model.state import Outcome
+from ..stepping.legs import Checkpoints
+from ..stepping.schedule import Clock
+from ..support.arguments import Scalar, as_float
+from ..support.checks import Check, Report, refuse_early
+from ..support.precision import compiled
+from ..support.progress import progress_bar
+from ..support.tracing import is_traced
+from ..transforms.sampled import sample_velocities
+from ..velocity.quadrature import weights_bytes
+from .interface import Method, Request
+from .postprocess import on_a_line
+from .scope import Scope
+
+
+class Job(NamedTuple):
+    """A request for a problem that has been split into what compiled code takes.
+
+    Attributes:
+        begin: the time of the initial state, as a concrete number.
+    """
+
+    equation: Equation
+    grid: Grid
+    start: Start
+    begin: float
+    request: Request
+
+
+class CompiledMethod(Method):
+    """A method whose `run` is compiled whole, and so has derivatives and can be batched.
+
+    A subclass implements `start` and `run`.
+    """
+
+    takes_force: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A method written for release 0.1 declares `takes_force` in place of a scope.
+        super().__init_subclass__(**options)
+        if "scope" not in vars(cls) and vars(cls).get("takes_force"):
+            cls.scope = Scope(cls.scope.takes | FORCES)
+        cls.scope = dataclasses.replace(cls.scope, has_derivatives=True, batches=True)
+        cls.takes_force = Feature.FORCE in cls.scope.takes
+
+    @abc.abstractmethod
+    def start(self, problem: Problem, grid: Grid) -> Start:
+        """The initial state in this method's form: `nodal_start` or `spectral_start`."""
+
+    @abc.abstractmethod
+    def run(
+        self, equation: Equation, grid: Grid, start: Start, clock: Any, with_f: bool
+    ) -> Outcome:
+        """Solve up to the times of the clock that `plan` made. This runs compiled."""
+
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        equation, start = Equation.of(problem, grid), self.start(problem, grid)
+        return self.execute(Job(equation, grid, start, problem.start, request))
+
+    def execute(self, job: Job) -> Outcome:
+        """Make the run, in the way that suits this method and this request."""
+        if job.request.checkpoints is None:
+            return self._in_one_program(job)
+        return self._in_groups_of_times(job, job.request.checkpoints)
+
+    def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
+        """Outside a solve, check a problem and split it into what compiled code takes."""
+        self.require(problem.features)
+        return Equation.of(problem, grid), self.start(problem, grid)
+
+    def input_checks(self, equation: Equation, start: Start) -> list[Check]:
+        """Whether the parameters are in range and the initial state is resolved."""
+        return [*equation.checks(), *self.refusals_by_value(equation), *start.checks]
+
+    def plan(
+        self, start: float, times: tuple[float, ...], traced: bool
+    ) -> tuple["CompiledMethod", Clock]:
+        """Do, before compilation, whatever needs the times as concrete numbers.
+
+        Returns the method to compile and its clock. `traced` is true under a transformation.
+        """
+        return self, Clock(as_float(times))
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        # The samples of the initial state, their series in v, and the modes of those.
+        sampling = 3 * grid.nx * sample_velocities(grid, refine=1).size
+        return FLOAT_BYTES * sampling + with_f * weights_bytes(grid.nv)
+
+    def _in_one_program(self, job: Job) -> Outcome:
+        equation, grid, start, begin, request = job
+        method, clock = self.plan(begin, request.times, is_traced((self, equation, start)))
+        end = as_float(request.times[-1])
+        return _run(method, equation, grid, start, clock, end, request.with_f)
+
+    def _in_groups_of_times(self, job: Job, checkpoints: Checkpoints) -> Outcome:
+        """Solve for a few times at once, each group from the initial state, and save each."""
+
+        def solved(group: tuple[float, ...]) -> Outcome:
+            return self._in_one_program(job._replace(request=job.request._replace(times=group)))
+
+        times, store = job.request.times, checkpoints.store
+        steps = checkpoints.steps_between(self.working_bytes(job.grid, job.request.with_f))
+        # A saved time costs about as much as three steps.
+        if (count := math.ceil(len(times) / math.ceil(steps / 3))) == 1:
+            return solved(times)
+        # Groups of one size share a compilation, so the last is filled up with the last time.
+        size = math.ceil(len(times) / count)
+        padded = times + times[-1:] * (count * size - len(times))
+        outline, outcomes = jax.eval_shape(lambda: solved(padded[:size])), []
+        saved = store.saved(indices := store.reserve(count))
+        with progress_bar(count, "parts") as bar:
+            for number, index in enumerate(indices):
+                if index in saved:
+                    outcomes.append(store.load(index, outline))
+                else:
+                    outcomes.append(solved(padded[number * size : (number + 1) * size]))
+                    refuse_early(outcomes[-1].final_report.failures)
+                    store.save(index, outcomes[-1])
+                bar.update()
+        return _concatenated(outcomes, len(times))
+
+
+@compiled
+def _run(
+    method: CompiledMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    clock: Clock,
+    end: Scalar,
+    with_f: bool,
+) -> Outcome:
+    outcome = method.run(equation, grid, start, clock, with_f)
+    return completed(outcome, method, equation, grid, start, end, with_f)
+
+
+@compiled
+def completed(
+    outcome: Outcome,
+    method: CompiledMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    end: Scalar,
+    with_f: bool,
+) -> Outcome:
+    """The outcome of a run, with the checks on its input and the shared postprocessing."""
+    checks = [*method.input_checks(equation, start), *outcome.checks]
+    checked = Outcome(outcome.fields, outcome.state, checks)
+    return on_a_line(checked, equation, grid, start, end, with_f)
+
+
+def _concatenated(outcomes: list[Outcome], times: int) -> Outcome:
+    """One outcome from those of successive groups of times, with the worst of each check."""
+    fields = dict(outcomes[-1].fields)
+    for name in fields:
+        if name == "frames" or "t" in FIELDS[name][0]:
+            rows = np.concatenate([outcome.fields[name] for outcome in outcomes])[:times]
+            fields[name] = jax.device_put(rows)
+
+    def worst(*checks: Check) -> Check:
+        return max(checks, key=lambda check: (not check.holds, check.value))
+
+    checks = map(worst, *(outcome.final_report.checks for outcome in outcomes))
+    return Outcome(fields, outcomes[-1].state, report=Report(list(checks)))

@@ -1,0 +1,125 @@
+"""The one driver: it refuses what a method cannot do, calls it, and enforces the checks."""
+
+import dataclasses
+from typing import Any
+
+from ..model import footprint
+from ..model.boundaries import SIDES, Thermal
+from ..model.features import Feature
+from ..model.grid import Grid
+from ..model.interpolation import Densities
+from ..model.problem import Problem
+from ..model.solution import NO_F_IN_SPACE, Solution
+from ..model.state import Outcome
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import FOR_SAMPLERS, throwing
+from ..support.precision import in_float64, standard_rules
+from ..support.tracing import is_staging, is_traced
+from .catalogue import default_method
+from .interface import Method, Request
+from .postprocess import with_report
+from .scope import Analysis
+
+_EXIT_TIME = Request(Analysis.EXIT_TIME)
+
+
+def admitted(method: Method | None, problem: Problem, grid: Grid, request: Request) -> Method:
+    """This method or else the default, if it takes the request and the run fits in memory."""
+    features = problem.features_on(grid)
+    if method is None:
+        method = default_method(features, request.analysis)
+    require_a_method(method)
+    method.require(features, request.analysis)
+    if not method.scope.has_derivatives and (is_staging() or is_traced(problem)):
+        method.require_derivatives()
+    if request.with_f and grid.ndim > 1:
+        raise ValueError(NO_F_IN_SPACE)
+    result = footprint.saved(grid, len(request.times), request.with_f)
+    footprint.require(method.working_bytes(grid, request.with_f) + result, "run")
+    return method
+
+
+def require_a_method(method: object) -> None:
+    """Refuse anything else, such as a method's name or its class."""
+    arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
+
+
+@in_float64
+def solution(
+    problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
+) -> Solution:
+    """The solution at the times of a request, or the steady state."""
+    method = admitted(method, problem, grid, request)
+    outcome = _outcome(method, problem, grid, request, throw)
+    report = outcome.final_report
+    fields, state = report.enforce(
+        (outcome.fields, outcome.state), throw=throw, advice=FOR_SAMPLERS
+    )
+    parts: dict[str, Any] = {"report": report, "state": state, **fields}
+    for name in ("friction", "noise", "skew", "magnetic", "loss"):
+        parts[name] = None if callable(term := getattr(problem, name)) else term
+    for side, end in zip(SIDES, (problem.left, problem.right), strict=True):
+        parts[f"{side}_width"] = end.width if isinstance(end, Thermal) else None
+    if problem.features & {Feature.NO_FRICTION, Feature.NO_NOISE}:
+        parts["equilibrium"] = None
+    return Solution(
+        grid,
+        request.times,
+        type(method).__name__,
+        problem.s,
+        problem.eps,
+        force=problem.linear_force,
+        units=problem.units,
+        is_steady=request.analysis is Analysis.STEADY,
+        **parts,
+    )
+
+
+@in_float64
+def exit_time(problem: Problem, grid: Grid, method: Method | None, throw: bool) -> Scalar:
+    """The mean exit time."""
+    outcome = _outcome(
+        admitted(method, problem, grid, _EXIT_TIME), problem, grid, _EXIT_TIME, throw
+    )
+    return outcome.final_report.enforce(
+        outcome.fields["exit_time"], throw=throw, advice=FOR_SAMPLERS
+    )
+
+
+def solution_and_exit_time(
+    problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
+) -> Solution:
+    """A solution that holds the mean exit time too, and the checks on both."""
+    timer = admitted(method, problem, grid, _EXIT_TIME)
+    first = solution(problem, grid, method, request, throw)
+    outcome = _outcome(timer, problem, grid, _EXIT_TIME, throw)
+    mean = outcome.final_report.enforce(outcome.fields["exit_time"], throw=throw)
+    return dataclasses.replace(
+        first, exit_time=mean, report=first.report.joined(outcome.final_report)
+    )
+
+
+def densities(problem: Problem, grid: Grid, method: Method | None, request: Request) -> Densities:
+    """What gives the density at any point, or NaN after an error, by the method's cheapest way.
+
+    It may skip checks, so it is for a study that has seen a `solution` of the problem succeed.
+    """
+    request = request._replace(on_grid=False)
+    outcome = _outcome(admitted(method, problem, grid, request), problem, grid, request, False)
+    fields = outcome.final_report.enforce(outcome.fields, throw=False)
+    return Densities.of(grid, outcome.state, fields.get("frames"), fields.get("density"))
+
+
+def _outcome(
+    method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
+) -> Outcome:
+    with throwing(throw), standard_rules():
+        outcome = method.solve(problem, grid, request)
+    if outcome.report is not None:
+        return outcome
+    # A study puts its values into a problem past the constructor, so they are checked here.
+    medium, made = problem.medium, {check.message for check in outcome.checks}
+    inputs = [*medium.checks(), *method.refusals_by_value(medium)]
+    checks = [*(check for check in inputs if check.message not in made), *outcome.checks]
+    return with_report(Outcome(outcome.fields, outcome.state, checks), medium, grid)

@@ -1,0 +1,106 @@
+"""What a method declares that it can do, and the refusals that follow from the declarations."""
+
+import dataclasses
+import enum
+import itertools
+from collections.abc import Callable, Iterable
+
+from ..model.features import UNSTEADY, Feature
+
+
+class Analysis(enum.Enum):
+    """What can be asked of a problem, with the word that users have for it."""
+
+    TRANSIENT = "times"
+    STEADY = "steady"
+    EXIT_TIME = "exit_time"
+
+
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """What a method can do. It is refused for all else, so a new capability is opt-in.
+
+    The default method, the refusals and the manual's table come from the scopes.
+
+    Attributes:
+        takes: the features that it solves, beyond periodic transport and collisions with ν = D = 1.
+        call: how a user asks for it, as in "Exact()".
+        only_for: the range of ε in which it is right, in words, or None for every ε. Only a
+            method for every ε can be the default.
+        error_in_time, use: its accuracy and its purpose, in words.
+        not_together: pairs of its features that it solves only apart.
+        is_random: its result has a sampling error, so it is never the default.
+        analyses: those that it performs.
+        has_derivatives: it runs under `jit`, `vmap` and `grad`, and so can be fitted.
+        batches: a sweep should solve its members together under `vmap`, and not one by one.
+        adapts: it chooses grids from a problem's numbers, and its `adapted` fixes them.
+    """
+
+    takes: frozenset[Feature] = frozenset()
+    call: str = ""
+    only_for: str | None = None
+    error_in_time: str = ""
+    use: str = ""
+    not_together: tuple[tuple[Feature, Feature], ...] = ()
+    is_random: bool = False
+    analyses: frozenset[Analysis] = frozenset({Analysis.TRANSIENT})
+    has_derivatives: bool = False
+    batches: bool = False
+    adapts: bool = False
+
+    def refuses(self, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT) -> str:
+        """What it cannot take among these, in words, or "" if it takes them."""
+        if analysis not in self.analyses:
+            return analysis.value
+        if unknown := features - self.takes:
+            # If it takes no force at all, the kind does not matter.
+            unknown -= UNSTEADY if Feature.FORCE in unknown else set()
+            return " or ".join(feature.value for feature in Feature if feature in unknown)
+        pairs = (pair for pair in self.not_together if features.issuperset(pair))
+        return " together with ".join(feature.in_full for feature in next(pairs, ()))
+
+
+BUILT_IN: list[Scope] = []
+"""The scopes of the built-in methods, from which a refusal recommends. The catalogue fills it."""
+
+
+def refusal(
+    name: str, scope: Scope, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
+) -> str:
+    """The message that a method cannot take these, with the methods that can, or "" if it can."""
+    if not (refused := scope.refuses(features, analysis)):
+        return ""
+    message = f"{name} cannot take {refused}. {advice(features, analysis)}"
+    if Feature.FORCE in features - scope.takes and Feature.UNIFORM in scope.takes:
+        message += f" {name} takes a force only as a number or, on the open line, a Harmonic."
+    return message
+
+
+def advice(features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT) -> str:
+    """A sentence that names the methods for these features, or says that there is none."""
+    if others := taking(features, analysis):
+        calls = (each.call + (f" for {each.only_for}" if each.only_for else "") for each in others)
+        return f"Use {', or '.join(calls)}."
+    conflict = smallest_conflict(features, lambda subset: bool(taking(subset, analysis)))
+    return f"No method takes {conflict}{f' for {analysis.value}' * bool(taking(features))}."
+
+
+def taking(features: Iterable[Feature], analysis: Analysis = Analysis.TRANSIENT) -> list[Scope]:
+    """The built-in scopes that take all of these features at once."""
+    return [scope for scope in BUILT_IN if not scope.refuses(frozenset(features), analysis)]
+
+
+def smallest_conflict(
+    features: frozenset[Feature], is_taken: Callable[[Iterable[Feature]], bool]
+) -> str:
+    """The fewest of these features that are not taken together, in words."""
+    ordered = [feature for feature in Feature if feature in features]
+    subsets = (
+        subset
+        for size in range(len(ordered))
+        for subset in itertools.combinations(ordered, size + 1)
+    )
+    conflict = next(subset for subset in subsets if not is_taken(subset))
+    implied = {Feature.FORCE} if UNSTEADY & set(conflict) else set()
+    names = (feature.in_full for feature in conflict if feature not in implied)
+    return " together with ".join(names)
