@@ -30,6 +30,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--methods", help="a Python file whose registered methods test_contract.py tries"
+    )
+
+
 @pytest.fixture(scope="session", autouse=True)
 def share_compilations(tmp_path_factory):
     """Compiling takes most of the time, so workers and subprocesses share what they compile."""
