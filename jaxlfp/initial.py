@@ -14,13 +14,14 @@ from jaxtyping import Array, ArrayLike, Float
 from .model.features import Feature
 from .model.grid import Grid, velocities
 from .model.medium import Medium
+from .model.parameters import in_range
 from .model.problem import Problem
 from .model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from .model.resolution import finite, resolved_in_x
 from .model.sampling import Columns, Samples, columns, sample_density, sample_state
 from .model.solution import Solution
 from .model.state import State
-from .support.arguments import Scalar, as_float, in_range
+from .support.arguments import Scalar, as_float
 from .support.checks import Check
 from .support.precision import compiled
 from .support.special import largest

@@ -6,6 +6,7 @@ from typing import Any
 from ..model.boundaries import SIDES, Inflow, Thermal
 from ..model.forces import Harmonic, Poisson
 from ..model.medium import Medium
+from ..model.parameters import PARAMETERS
 from ..model.problem import Problem
 from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
 from ..model.vectors import AXES, components, gathered, require_dimension
@@ -26,8 +27,9 @@ _OF_THE_SOURCE = "source_"
 
 def numbers_in(section: ProblemSection) -> dict[str, float]:
     """The numbers in a problem's own keys, by the names that sweeps and fits know them by."""
-    names = ["s", "eps", "friction", "noise", "skew", "magnetic", "loss", "poisson", "force"]
-    names += ["stiffness", "centre"] * (section.stiffness is not None)
+    names = [each.key for each in PARAMETERS if each.key in ProblemSection.model_fields]
+    if section.stiffness is None:
+        names.remove("centre")
     found = {name: v for name in names if isinstance(v := getattr(section, name), float | list)}
     if _has_formulas(section.force):
         del found["force"]

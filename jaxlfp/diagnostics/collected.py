@@ -8,12 +8,7 @@ from ..model.solution import Solution
 from ..support.checks import Report
 from ..support.precision import compiled, in_float64
 from ..support.tracing import is_traced
-from .masses import (
-    exit_time_distribution,
-    mass,
-    mass_in_window,
-    survival,
-)
+from .masses import exit_time_distribution, mass, mass_in_window, survival
 from .moments import energy_and_checks, field_energy
 from .over_v import distance_to_equilibrium, energies, quadrature_check, relative_entropy
 

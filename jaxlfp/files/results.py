@@ -11,9 +11,10 @@ import numpy as np
 import xarray
 
 from .. import diagnostics
-from ..model.dataset import DEFAULTS, FIELDS, OPTIONAL, VARIES
+from ..model.dataset import DEFAULTS, FIELDS, VARIES
 from ..model.forces import Harmonic
 from ..model.grid import Grid
+from ..model.parameters import STORED
 from ..model.solution import Solution
 from ..model.state import State
 from ..model.units import Units
@@ -81,7 +82,7 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
         parts |= {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
         if parts["state"].is_f_on_the_grid:
             parts["frames"] = parts.get("f")
-        stored = DEFAULTS | {key: attrs[key] for key in (*DEFAULTS, *OPTIONAL) if key in attrs}
+        stored = DEFAULTS | {each.key: attrs[each.key] for each in STORED if each.key in attrs}
         parts |= {name: None if v == VARIES else as_float(v) for name, v in stored.items()}
         units = {q: dataset[q].attrs.get("units", "") for q in _QUANTITIES if q in dataset}
         return Solution(

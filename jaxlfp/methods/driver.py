@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 from ..model import footprint
-from ..model.boundaries import SIDES, Thermal
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.interpolation import Densities
+from ..model.parameters import STORED
 from ..model.problem import Problem
 from ..model.solution import NO_F_IN_SPACE, Solution
 from ..model.state import Outcome
@@ -57,10 +57,7 @@ def solution(
         (outcome.fields, outcome.state), throw=throw, advice=FOR_SAMPLERS
     )
     parts: dict[str, Any] = {"report": report, "state": state, **fields}
-    for name in ("friction", "noise", "skew", "magnetic", "loss"):
-        parts[name] = None if callable(term := getattr(problem, name)) else term
-    for side, end in zip(SIDES, (problem.left, problem.right), strict=True):
-        parts[f"{side}_width"] = end.width if isinstance(end, Thermal) else None
+    parts |= {each.key: each.value_in(problem) for each in STORED}
     if problem.features & {Feature.NO_FRICTION, Feature.NO_NOISE}:
         parts["equilibrium"] = None
     return Solution(

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..initial import Start
 from ..model.features import Feature
 from ..model.grid import Grid
+from ..model.parameters import in_range, physical
 from ..model.problem import Equation
 from ..model.state import Fields
 from ..stepping.schedule import Schedule
@@ -63,11 +64,11 @@ class MicroMacro(CollocationMethod):
 
     def __init__(self, dt: float, gamma: ArrayLike = 1.0, stabilize: bool = True) -> None:
         self.dt = arguments.positive("dt", dt)
-        self.gamma = arguments.physical("gamma", gamma)
+        self.gamma = physical("gamma", gamma)
         self.stabilize = arguments.flag("stabilize", stabilize)
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
-        own = arguments.in_range("gamma", self.gamma)
+        own = in_range("gamma", self.gamma)
         return [own, *super().input_checks(equation, start)]
 
     def scheme(

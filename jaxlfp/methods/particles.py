@@ -11,6 +11,7 @@ import numpy as np
 from ..model import footprint
 from ..model.features import FORCES, IN_SPACE, LINEAR, MEDIA, NUMBERS, Feature
 from ..model.grid import Grid
+from ..model.parameters import PARAMETERS, in_range
 from ..model.problem import Problem
 from ..model.state import Census, Outcome, Paths
 from ..particles.estimates import Estimates
@@ -132,10 +133,8 @@ def _first_paths(simulation: Simulation, count: int) -> Any:
 
 def _require_in_range(problem: Problem) -> None:
     """A sweep puts its values into a problem without the checks of the constructors."""
-    numbers = [("loss", problem.loss), ("stiffness", getattr(problem.force, "stiffness", None))]
-    ends = problem.left, problem.right
-    numbers += [("Thermal's width", getattr(end, "width", None)) for end in ends]
-    ranges = [arguments.in_range(*pair) for pair in numbers if arguments.is_real_scalar(pair[1])]
+    numbers = [(each.name, each.value_in(problem)) for each in PARAMETERS]
+    ranges = [in_range(name, value) for name, value in numbers if arguments.is_real_scalar(value)]
     for check in [*problem.medium.checks(), *ranges]:
         check.require()
 

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from .parameters import physical
 from .profiles import Point, Profile
 from .signatures import check_arguments, is_of_v_alone
 
@@ -64,7 +65,7 @@ class Thermal(End):
     width: Scalar
 
     def __init__(self, width: ArrayLike = 1.0) -> None:
-        self.width = arguments.physical("Thermal's width", width)
+        self.width = physical("Thermal's width", width)
 
 
 class Inflow(End):

@@ -7,6 +7,7 @@ import numpy as np
 from .. import __version__
 from .boundaries import SIDES
 from .grid import centres, velocities
+from .parameters import STORED
 from .vectors import AXES
 
 if TYPE_CHECKING:
@@ -37,8 +38,7 @@ FIELDS = {
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
-DEFAULTS = {"friction": 1.0, "noise": 1.0, "skew": 0.0}
-OPTIONAL = ("magnetic", "loss", "left_width", "right_width")
+DEFAULTS = {each.key: each.default for each in STORED if each.default is not None}
 VARIES = "a function"
 """What a file has in place of a number that the problem gave as a function."""
 

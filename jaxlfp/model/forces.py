@@ -18,6 +18,7 @@ from ..support.precision import opaque
 from ..support.program import Program, users_program
 from ..support.tracing import is_staging, is_traced
 from .grid import Grid
+from .parameters import physical
 from .sampling import broadcast, evaluate
 from .scan import share_in_spikes
 from .signatures import check_arguments
@@ -41,7 +42,7 @@ class Harmonic(eqx.Module):
     centre: Any
 
     def __init__(self, stiffness: ArrayLike, centre: Any = 0.0) -> None:
-        self.stiffness = arguments.physical("stiffness", stiffness)
+        self.stiffness = physical("stiffness", stiffness)
         self.centre = number_or_vector("centre", centre)
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
@@ -68,7 +69,7 @@ class Poisson(eqx.Module):
     external: External | None
 
     def __init__(self, strength: ArrayLike = 1.0, external: External | None = None) -> None:
-        self.strength = arguments.physical("strength", strength)
+        self.strength = physical("strength", strength)
         if external is not None and (not callable(external) or isinstance(external, Poisson)):
             raise TypeError(
                 f"external = {arguments.brief(external)}, but it must be a function of (t, x)."

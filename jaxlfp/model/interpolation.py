@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..support.arguments import in_range, real_array
+from ..support.arguments import real_array
 from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
 from ..support.precision import compiled, in_float64
 from ..support.special import largest
 from .grid import Grid
 from .observations import Observations
+from .parameters import POSITIVE, in_range
 from .state import State
 
 
@@ -112,7 +113,7 @@ def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> t
         values, checks = over_times(lambda t: _at_one_time(grid, state, t, x, bin_width), frames)
     ranges = [in_range("x", largest(x))]
     if bin_width is not None:
-        ranges += [in_range("bin_width", z) for z in (bin_width.min(), largest(bin_width))]
+        ranges += [POSITIVE.check("bin_width", z) for z in (bin_width.min(), largest(bin_width))]
     # The solve has given the warnings, which do not depend on x.
     return values, Report([*ranges, *(check for check in checks if check.fatal)])
 

@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..support.arguments import Scalar, in_range, physical
+from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.special import abs_power, mean_decay, quotient
 from ..support.tracing import is_traced
+from .parameters import in_range, physical
 
 MAY_VARY = ("friction", "noise")
 _LONGEST = 1e100  # In units of ε^{2s}. Its square is still a float64.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
-from ..support.arguments import Scalar, in_range
+from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.quantities import plain
 from ..support.tracing import is_traced
@@ -20,6 +20,7 @@ from .features import BY_VALUE, Feature
 from .forces import External, Field, Harmonic, Poisson, changes_in_time, push_and_stiffness
 from .grid import Grid
 from .medium import Medium
+from .parameters import in_range, physical
 from .profiles import Point, Profile
 from .signatures import check_arguments
 from .solution import Solution
@@ -109,13 +110,13 @@ class Problem(eqx.Module):
         # A default stays a Python float, so that a filtered gradient of a problem leaves it alone.
         self.friction = 1.0 if _is_default(friction, 1) else _rate("friction", friction)
         self.noise = 1.0 if _is_default(noise, 1) else _rate("noise", noise)
-        self.skew = 0.0 if _is_default(skew, 0) else arguments.physical("skew", skew)
+        self.skew = 0.0 if _is_default(skew, 0) else physical("skew", skew)
         self.initial, self.force = _distribution("initial", initial), _force(force)
         self.source = None if source is None else _distribution("source", source)
         # No loss is no leaf, so that a problem that is passed through jit is known to have none.
         self.loss = None if loss is None or _is_default(loss, 0) else _rate("loss", loss)
         is_absent = magnetic is None or _is_default(magnetic, 0)
-        self.magnetic = None if is_absent else arguments.physical("magnetic", magnetic)
+        self.magnetic = None if is_absent else physical("magnetic", magnetic)
         self.left, self.right = boundaries.ends(_boundary(boundary, left, right))
         self.units = Units.named(units)
         for name, variables in _VARIABLES.items():
@@ -219,7 +220,7 @@ def _boundary(boundary: Any, left: Boundary | None, right: Boundary | None) -> A
 
 
 def _rate(name: str, rate: Any) -> Any:
-    return rate if callable(rate) else arguments.physical(name, rate)
+    return rate if callable(rate) else physical(name, rate)
 
 
 def _distribution(name: str, given: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from .parameters import physical
 from .signatures import check_arguments
 from .vectors import number_or_vector
 
@@ -31,7 +32,7 @@ class Point(eqx.Module):
 
     def __init__(self, at: Any = 0.0, mass: ArrayLike = 1.0) -> None:
         self.at = number_or_vector("at", at)
-        self.mass = arguments.physical("mass", mass)
+        self.mass = physical("mass", mass)
 
 
 Density = Callable[[Array], ArrayLike] | Array | np.ndarray | Point
@@ -100,7 +101,7 @@ class Gaussian(Profile):
     def __init__(self, density: Any = 1.0, drift: Any = 0.0, width: ArrayLike = 1.0) -> None:
         self.density = _density(density)
         self.drift = number_or_vector("drift", drift)
-        self.width = arguments.physical("width", width)
+        self.width = physical("width", width)
 
     def terms(self, s: Scalar) -> list[Term]:
         return [Term(self.density, 1.0, self.drift, self.width, 1.0)]
@@ -146,7 +147,7 @@ class Beams(Profile):
         self.density = _density(density)
         given = arguments.real_array("drifts", drifts)
         self.drifts, self.rows = jnp.ravel(given), len(given) if given.ndim == 2 else 1
-        self.width = arguments.physical("width", width)
+        self.width = physical("width", width)
         if not self.drifts.size:
             raise ValueError(f"drifts = {drifts!r}, but it must hold at least one velocity.")
 

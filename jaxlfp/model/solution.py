@@ -13,9 +13,10 @@ from ..support.precision import to_float32
 from ..support.quantities import in_unit
 from . import interpolation
 from .boundaries import Names, one_or_pair
-from .dataset import DEFAULTS, OPTIONAL, as_dataset
+from .dataset import DEFAULTS, as_dataset
 from .forces import Harmonic
 from .grid import Grid
+from .parameters import STORED
 from .state import Moments, Paths, State
 from .text import as_text
 from .units import Units
@@ -113,7 +114,7 @@ class Solution(eqx.Module):
     @property
     def parameters(self) -> dict[str, Any]:
         """The numbers in the equation, by the names that they have in files."""
-        names = ("s", "eps", *DEFAULTS, *OPTIONAL)
+        names = ("s", "eps", *(each.key for each in STORED))
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         if isinstance(self.force, Harmonic):
             return (

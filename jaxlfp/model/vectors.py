@@ -13,6 +13,7 @@ from ..support.checks import Check
 from ..support.host import peak
 from ..support.quantities import plain
 from ..support.tracing import is_traced
+from .parameters import in_range, physical
 
 AXES = ("x", "y", "z")
 
@@ -31,8 +32,8 @@ def number_or_vector(name: str, value: Any) -> Any:
     The components are kept as a tuple, so that a sweep can name each, as in "force.0".
     """
     if is_vector(value := plain(name, value)):
-        return tuple(arguments.physical(name, component) for component in value)
-    return arguments.physical(name, value)
+        return tuple(physical(name, component) for component in value)
+    return physical(name, value)
 
 
 def require_dimension(name: str, value: Any, ndim: int) -> None:
@@ -51,7 +52,7 @@ def as_vector(name: str, value: Any, ndim: int) -> tuple[Float[Array, " d"], lis
     if not isinstance(value, tuple):
         return arguments.as_float(np.zeros(ndim)), [_has_no_direction(name, value, ndim)]
     vector = jnp.stack(value) if is_traced(value) else arguments.as_float(value)
-    return vector, [arguments.in_range(name, peak(vector))]
+    return vector, [in_range(name, peak(vector))]
 
 
 def components(name: str, value: Any) -> dict[str, Any]:

@@ -9,11 +9,11 @@ from numpy.polynomial import hermite_e
 
 from ..model.boundaries import of_x_and_v, point_is_inside
 from ..model.grid import Grid
+from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.sampling import broadcast, evaluate, without_overflow
 from ..model.solution import Solution
-from ..support.arguments import in_range
 from ..support.checks import Check
 from ..support.host import numpy_for, on_host, peak
 from ..support.precision import compiled

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..model.boundaries import End, Inflow, Thermal
 from ..model.grid import Grid
+from ..model.parameters import in_range
 from ..model.problem import Problem
-from ..support.arguments import in_range
 from ..support.checks import Check
 from ..support.host import numpy_for, on_host, peak
 from . import media

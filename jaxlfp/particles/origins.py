@@ -8,12 +8,13 @@ from scipy import ndimage
 
 from ..model.boundaries import Inflow, of_x_and_v, point_is_inside
 from ..model.grid import Grid
+from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.resolution import decayed
 from ..model.sampling import broadcast, evaluate, without_overflow
 from ..model.scan import OfX, scan
-from ..support.arguments import as_float, in_range
+from ..support.arguments import as_float
 from ..support.checks import Check
 from ..support.tracing import is_traced
 from ..velocity.equilibrium import equilibrium

@@ -9,12 +9,13 @@ from jaxtyping import Array
 
 from ..model.forces import Harmonic
 from ..model.grid import Grid, centres
+from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.resolution import decayed, finite, start_is_resolved
 from ..model.sampling import OFFSET, broadcast, evaluate
 from ..model.vectors import as_vector
-from ..support.arguments import as_float, in_range
+from ..support.arguments import as_float
 from ..support.checks import Check
 from ..support.precision import compiled
 from ..support.special import largest, relative

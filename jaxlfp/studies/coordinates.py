@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..model.grid import Grid
+from ..model.parameters import BY_NAME, FINITE, PARAMETERS, physical
 from ..support import arguments
 from ..support.quantities import plain
 
@@ -16,11 +17,7 @@ Vector = Float[np.ndarray, " p"]
 Mask = Bool[np.ndarray, " p"]
 Bounds = Mapping[str, tuple[Any, Any]]
 
-MEDIUM = ("friction", "noise", "skew", "stiffness", "loss")
-"""Users have these names for numbers of their own too, so the name alone implies no range."""
-
-# These are scales, which a search changes by factors.
-_POSITIVE = ("eps", "gamma", "width", "friction", "noise", "stiffness", "loss")
+_SCALES = tuple(parameter.name for parameter in PARAMETERS if parameter.is_scale)
 _LOWEST_S = 0.01
 _NEAR_A_BOUND = 1e-3
 _NEAR_A_HALF = 1e-3  # Skewed jumps have no law at s = ½, and a search stays this far from it.
@@ -44,16 +41,17 @@ class Coordinates:
         self.kinds = {name: _kind(name, built_in) for name in values}
         for name, value in values.items():
             for number in value.ravel():
-                arguments.physical(self.kinds[name], number)
-            if self.kinds[name] in _POSITIVE and not value.all():
+                physical(self.kinds[name], number)
+            if self.kinds[name] in _SCALES and not value.all():
                 raise ValueError(f"{name} = 0, but a fit must start it above 0.")
         self.start, self.speed = self.flat(values), 1.0
-        self.is_scale, is_s, is_skew = self.among(*_POSITIVE), self.among("s"), self.among("skew")
-        lowest_s = np.minimum(self.start, _LOWEST_S)
+        self.is_scale = self.among(*_SCALES)
+        ranges = {n: BY_NAME[k].range if k in BY_NAME else FINITE for n, k in self.kinds.items()}
+        lowest = self.flat({name: each.lower for name, each in ranges.items()})
+        lowest = np.where(self.among("s"), np.minimum(self.start, _LOWEST_S), lowest)
+        highest = self.flat({name: each.upper for name, each in ranges.items()})
         lower, upper = self._given(bounds)
-        natural = np.select([self.is_scale, is_s, is_skew], [0.0, lowest_s, -1.0], -np.inf)
-        self.lower = np.maximum(lower, natural)
-        self.upper = np.minimum(upper, np.where(is_s | is_skew, 1.0, np.inf))
+        self.lower, self.upper = np.maximum(lower, lowest), np.minimum(upper, highest)
         self.require_inside(self.start)
 
     def flat(self, values: Mapping[str, Any]) -> Vector:
@@ -173,6 +171,12 @@ class Coordinates:
 
 
 def _kind(name: str, built_in: Collection[str]) -> str:
-    """What sets a parameter's range: the last part of its name."""
+    """The name in the table of parameters that sets this one's range, if any.
+
+    That is the last part of its name. A common word counts only for the `built_in` names, whose
+    values go unchanged into the problem's number of that name.
+    """
     kind = name.rpartition(".")[2]
-    return kind if kind not in MEDIUM or name in built_in else f"The parameter {kind}"
+    has_a_range = kind in BY_NAME and BY_NAME[kind].range != FINITE
+    is_own = has_a_range and not BY_NAME[kind].is_reserved and name not in built_in
+    return f"The parameter {kind}" if is_own else kind

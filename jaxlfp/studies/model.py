@@ -18,6 +18,7 @@ from ..methods.scope import Analysis
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.interpolation import Densities
+from ..model.parameters import PARAMETERS
 from ..model.problem import Problem, validate
 from ..model.solution import Solution
 from ..model.units import Units
@@ -158,8 +159,8 @@ class Model(eqx.Module):
         def look(values: Mapping[str, Array]) -> None:
             problem = self.with_values(values)[0]
             arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
-            own = {name: getattr(problem, name) for name in ("friction", "noise", "skew", "loss")}
-            if isinstance(trap := getattr(problem.force, "external", problem.force), Harmonic):
+            own = {each.name: each.value_in(problem) for each in PARAMETERS}
+            if isinstance(trap := getattr(problem.force, "external", None), Harmonic):
                 own["stiffness"] = trap.stiffness
             names = {name for name, v in values.items() if own.get(name.rpartition(".")[2]) is v}
             found.extend([names, problem.medium.skew is not None])

@@ -15,6 +15,7 @@ from ..methods.scope import Analysis
 from ..model import footprint
 from ..model.dataset import FIELDS
 from ..model.grid import Grid
+from ..model.parameters import BY_PATH, Parameter
 from ..model.problem import Problem
 from ..model.vectors import AXES
 from ..solver import Save
@@ -105,7 +106,11 @@ def sweep(
         parameters, fields, failed, messages = _at_once(model, members, chunk, progress)
 
     dataset = dataset.assign_coords(axes)
-    swept = set(axes) if callable(problem) else set(map(_name_in_files, axes))
+    swept = set(axes)
+    for path in () if callable(problem) else axes:
+        key, parameter = _in_the_table(path)
+        swept.add(key)
+        dataset[path].attrs |= parameter.attributes(outline.units) if parameter else {}
     for name, values in parameters.items():
         del dataset.attrs[name]
         if name not in swept and (values == values[0]).all():
@@ -140,11 +145,13 @@ def _axes(over: Any) -> dict[str, np.ndarray]:
     return axes
 
 
-def _name_in_files(path: str) -> str:
-    """What `Solution.parameters` calls the number at a path such as "force.centre.0"."""
-    parts = [AXES[int(part)] if part.isdigit() else part for part in path.split(".")]
-    is_in_a_trap = parts[0] == "force" and parts[1:2] in (["stiffness"], ["centre"])
-    return "_".join(parts[is_in_a_trap:])
+def _in_the_table(path: str) -> tuple[str, Parameter | None]:
+    """What results call the number at a path such as "force.centre.0", and its row, if any."""
+    head, _, last = path.rpartition(".")
+    is_component = last.isdigit() and head in BY_PATH
+    if (parameter := BY_PATH.get(head if is_component else path)) is None:
+        return path, None
+    return parameter.key + (f"_{AXES[int(last)]}" if is_component else ""), parameter
 
 
 def _require_free(names: Iterable[str], results: Iterable[Any]) -> None:

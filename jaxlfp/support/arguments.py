@@ -2,75 +2,23 @@
 
 import math
 import numbers
-from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .checks import FOR_SAMPLERS, Check, Report
 from .errors import brief as brief
 from .precision import float64_is_on
 from .quantities import in_unit, plain
 from .tracing import is_traced
 
-T = TypeVar("T")
 Scalar = Float[Array, ""]
 
 
-def _finite_from_zero(value: Any) -> Any:
-    return (value >= 0) & (value < math.inf)
-
-
-_RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "s": (lambda s: (s > 0) & (s <= 1), "in (0, 1]; the stability index of the jumps is 2s"),
-    "eps": (lambda e: (e > 0) & (e < math.inf), "positive and finite; for 0 use DiffusionLimit"),
-    "gamma": (_finite_from_zero, "finite and at least 0; the paper uses 1"),
-    "width": (_finite_from_zero, "finite and at least 0"),
-    "friction": (_finite_from_zero, "finite and at least 0"),
-    "noise": (_finite_from_zero, "finite and at least 0"),
-    "stiffness": (_finite_from_zero, "finite and at least 0"),
-    "loss": (_finite_from_zero, "finite and at least 0"),
-    "Thermal's width": (lambda w: (w > 0) & (w < math.inf), "positive and finite"),
-    "bin_width": (lambda w: (w > 0) & (w < math.inf), "positive and finite"),
-    "skew": (lambda skew: abs(skew) <= 1, "in [−1, 1]"),
-}
-_ANY_NUMBER = (lambda value: abs(value) < math.inf, "finite")
-
-
-def in_range(name: str, value: Any) -> Check:
-    """The check that a physical number, traced or not, is one that its name allows."""
-    holds, allowed = _RANGES.get(name, _ANY_NUMBER)
-    return Check(holds(value), value, f"{name} = {{value:g}}, but it must be {allowed}.", True)
-
-
-def enforce_range(name: str, value: Scalar, result: T) -> T:
-    """`result`, made to fail at run time if a traced value is out of range."""
-    if not is_traced(value):
-        return result
-    return Report([in_range(name, value)]).enforce(result, advice=FOR_SAMPLERS)
-
-
-def physical(name: str, value: Any) -> Scalar:
-    """A physical number as an array, so that a new value compiles nothing.
-
-    A traced value cannot be looked at here: whoever computes with it enforces `in_range`.
-    """
-    if not is_real_scalar(value := plain(name, value)):
-        raise TypeError(
-            f"{name} = {brief(value)}, but it must be one real number. "
-            "For several values use jax.vmap or sweep."
-        )
-    if not is_traced(value):
-        in_range(name, float(value)).require()
-    with _unrounded(value):
-        return as_float(value)
-
-
-def _unrounded(value: Any) -> AbstractContextManager[None]:
+def unrounded(value: Any) -> AbstractContextManager[None]:
     """Keep a concrete input in float64 while JAX is in float32, since a solve will use it so."""
     return jax.enable_x64(float64_is_on() or not is_traced(value))
 
@@ -145,7 +93,7 @@ def real_array(name: str, value: Any) -> Array:
         if masked := np.ma.count_masked(value):
             raise ValueError(f"{name} is masked at {masked} points. Give those a value.")
         value = value.data
-    with _unrounded(value):
+    with unrounded(value):
         try:
             array = jnp.asarray(value)
         except (TypeError, ValueError):

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..model.grid import Grid, sines, velocities
 from ..model.medium import Medium
-from ..support import arguments
+from ..model.parameters import in_range, physical
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.linear import invert
@@ -33,7 +33,7 @@ class CollisionOperator(VelocityOperator):
     def __init__(self, s: ArrayLike, nv: int = 128, lv: float = 3.0) -> None:
         grid = Grid(1, nv, lv=lv)
         self.v = grid.v
-        self.matrix, (self.equilibrium, self.weights) = _checked(arguments.physical("s", s), grid)
+        self.matrix, (self.equilibrium, self.weights) = _checked(physical("s", s), grid)
 
 
 class Measure(eqx.Module):
@@ -116,4 +116,4 @@ def _assemble(s: Scalar, grid: Grid) -> tuple[tuple[Array, tuple[Array, Array]],
     medium = Medium(s, jnp.ones(()))
     measure = Measure(medium, grid)
     result = collision_matrix(medium, grid, measure), (measure.equilibrium, measure.weights)
-    return result, Report([arguments.in_range("s", s), *measure.checks()])
+    return result, Report([in_range("s", s), *measure.checks()])

@@ -10,8 +10,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..model.grid import Grid, velocities
-from ..support import arguments
-from ..support.arguments import Scalar, enforce_range
+from ..model.parameters import enforce_range, physical
+from ..support.arguments import Scalar
 from ..support.precision import compiled, in_float64, matmul
 from .quadrature import cosine_transform
 
@@ -42,7 +42,7 @@ class FractionalLaplacian(VelocityOperator):
     def __init__(self, s: ArrayLike, nv: int = 128, lv: float = 3.0) -> None:
         grid = Grid(1, nv, lv=lv)
         self.v = grid.v
-        self.matrix = _checked_matrix(arguments.physical("s", s), grid)
+        self.matrix = _checked_matrix(physical("s", s), grid)
 
 
 @compiled
