@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlfp as lfp
-from jaxlfp.ordinates.cells import Cells
+from jaxlfp.methods.discrete_ordinates.grids import Cells
 
 from .escaping import exit_times
 from .measure import Ratio, compare, peak_bytes, seconds

@@ -5,12 +5,12 @@ from .files.results import load_fit as load_fit
 from .files.results import save as save
 from .files.tables import read_observations as read_observations
 from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit
-from .methods.discrete_ordinates import DiscreteOrdinates as DiscreteOrdinates
+from .methods.discrete_ordinates.method import DiscreteOrdinates as DiscreteOrdinates
 from .methods.exact import Exact as Exact
 from .methods.imex import IMEX as IMEX
 from .methods.micro_macro import MicroMacro as MicroMacro
-from .methods.particles import Particles as Particles
-from .methods.velocity_fourier import VelocityFourier as VelocityFourier
+from .methods.particles.method import Particles as Particles
+from .methods.velocity_fourier.method import VelocityFourier as VelocityFourier
 from .model.boundaries import Inflow as Inflow
 from .model.boundaries import Thermal as Thermal
 from .model.forces import Harmonic as Harmonic

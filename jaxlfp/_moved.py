@@ -13,6 +13,7 @@ MOVED = {
     "errors": "support.errors",
     "forces": "model.forces",
     "grid": "model.grid",
+    "initial": "methods.initial",
     "observations": "model.observations",
     "problem": "model.problem",
     "profiles": "model.profiles",
@@ -23,6 +24,7 @@ MOVED = {
     "files.runfile": "cli.runfile",
     "files.setup": "cli.setup",
     "stationary": "solver",
+    "stepping.stepper": "stepping.scheme",
 }
 
 # Modules that have been split, with the present home of each of their names.

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import jaxlfp as lfp
-from jaxlfp.ordinates.barriers import _hardest_escape
+from jaxlfp.methods.discrete_ordinates.barriers import _hardest_escape
 
 from .common import distance, thorough
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxlfp as lfp
 from benchmarks.cases import trap, wave
-from jaxlfp.stepping.jumps import find_jumps
+from jaxlfp.stepping.discontinuities import find_jumps
 
 from .common import SMALL, cases, distance, inaccurate, sine, thorough
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxlfp as lfp
-from jaxlfp.model import footprint
+from jaxlfp.model import memory
 from jaxlfp.support import linear
 
 from .common import smoke, thorough
@@ -83,7 +83,7 @@ def test_the_memory_limit_is_finite_on_windows(monkeypatch):
     )
     monkeypatch.delattr(os, "sysconf", raising=False)
     monkeypatch.setattr(ctypes, "windll", windows, raising=False)
-    monkeypatch.setattr(footprint, "_installed", footprint._installed.__wrapped__)
+    monkeypatch.setattr(memory, "_installed", memory._installed.__wrapped__)
     with pytest.raises(ValueError, match="the machine has 1.07 GB"):
         lfp.solve(lfp.Problem(0.5, 1.0, lfp.Gaussian()), lfp.Grid(10**5), [1.0])
 
@@ -159,8 +159,8 @@ def test_the_memory_limit_is_that_of_the_job(tmp_path, monkeypatch, listed, fold
     (task.parents[1] / name).write_text("123000000\n")
     (task.parents[2] / name).write_text("9000000000\n")
     (tmp_path / "cgroup").write_text(listed + "\n")
-    monkeypatch.setattr(footprint, "_OWN_GROUPS", tmp_path / "cgroup")
-    monkeypatch.setattr(footprint, "_GROUPS", tmp_path)
-    monkeypatch.setattr(footprint, "_installed", footprint._installed.__wrapped__)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_installed", memory._installed.__wrapped__)
     with pytest.raises(ValueError, match="the machine has 0.123 GB"):
         lfp.solve(lfp.Problem(0.5, 1.0, lfp.Gaussian()), lfp.Grid(10**5), [1.0])

@@ -9,16 +9,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxlfp.ordinates import collisions, laguerre, mesh
-from jaxlfp.ordinates.cells import Cells
-from jaxlfp.ordinates.collisions import NEIGHBOURS
-from jaxlfp.ordinates.speeds import Ordinates
+from jaxlfp.methods.discrete_ordinates.grid_selection import (
+    beyond_the_window,
+    filled_up,
+    first_mesh,
+    graded_around,
+)
+from jaxlfp.methods.discrete_ordinates.grids import Cells, Ordinates
+from jaxlfp.methods.discrete_ordinates.solves import series
+from jaxlfp.methods.discrete_ordinates.system import NEIGHBOURS, drift_rates, jump_rates
 from jaxlfp.support.precision import compiled
 
 ORDINATES = Ordinates(0.5, 1e3, 1.0, 1.0, 1e7, 1.0, count=192)
 PADDED = ORDINATES.velocities(beyond=NEIGHBOURS)
 V = PADDED[NEIGHBOURS:-NEIGHBOURS]
-jumps = compiled(collisions.jumps)
+jumps = compiled(jump_rates)
 
 
 def jumps_of_a_gaussian(s, skew, v):
@@ -41,7 +46,7 @@ def test_jumps_against_mpmath(s, skew):
 
 
 def test_drift_moves_the_mean_exactly_and_a_gaussian_closely():
-    unit, dissipation = map(np.asarray, jax.jit(collisions.drift)(PADDED))
+    unit, dissipation = map(np.asarray, jax.jit(drift_rates)(PADDED))
     inner, weights = slice(NEIGHBOURS, -NEIGHBOURS), ORDINATES.spacing(V)
     assert (unit @ V)[inner] == pytest.approx(1, abs=1e-12)
     assert (dissipation @ V)[inner] == pytest.approx(0, abs=1e-12)
@@ -67,8 +72,8 @@ def test_cells_hold_a_cubic_exactly(x):
 def test_the_series_in_time_gives_the_exponential_for_every_rate(terms, bound):
     times = np.append(0, np.geomspace(1e-3, 1e3, 40))
     rates = np.append(0, np.geomspace(1e-6, 1e12, 200))[:, None]
-    series, total = laguerre.series(times, terms), 0
-    for shift, weights in zip(series.shifts, series.weights, strict=True):
+    plan, total = series(times, terms), 0
+    for shift, weights in zip(plan.shifts, plan.weights, strict=True):
         solves = shift / (shift + rates) * ((shift - rates) / (shift + rates)) ** np.arange(terms)
         total += np.hstack([np.ones_like(rates), solves]) @ weights.T
     assert np.abs(total - np.exp(-rates * times)).max() < bound
@@ -77,8 +82,8 @@ def test_the_series_in_time_gives_the_exponential_for_every_rate(terms, bound):
 
 @given(st.floats(-1, 1), st.floats(1e-6, 1))
 def test_a_mesh_resolves_a_peak_with_a_round_number_of_cells(at, width):
-    first = mesh.first_mesh(("absorbing", "open"), 1e-3, [mesh.beyond_the_window(1e4, 1.0)] * 2)
-    edges = mesh.filled(mesh.around(first, at, width))
+    first = first_mesh(("absorbing", "open"), 1e-3, [beyond_the_window(1e4, 1.0)] * 2)
+    edges = filled_up(graded_around(first, at, width))
     assert set(first) <= set(edges)
     assert len(edges) - 1 in (24, 32, 48, 64, 96)
     assert np.diff(edges)[(edges[:-1] <= at) & (at <= edges[1:])].max() <= width

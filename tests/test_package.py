@@ -2,7 +2,9 @@
 
 import ast
 import dataclasses
+import graphlib
 import importlib
+import importlib.util
 import inspect
 import operator
 from pathlib import Path
@@ -22,13 +24,7 @@ LAYERS = [
     "integrals",
     "velocity",
     "transforms",
-    "initial",
-    "line",
-    "space",
-    "ordinates",
-    "particles",
     "stepping",
-    "forced",
     "methods",
     "solver",
     "diagnostics",
@@ -67,6 +63,17 @@ RELEASED = {
     "velocity.laplacian": "FractionalLaplacian",
     "velocity.quadrature": "weights",
 }
+# Those of release 0.2 that have moved or been split since.
+RELEASED |= {
+    "methods.catalogue": "METHODS",
+    "methods.control": "ControlledMethod",
+    "methods.discrete_ordinates": "DiscreteOrdinates",
+    "methods.particles": "Particles",
+    "methods.stepping": "SteppingMethod",
+    "stationary": "steady",
+    "stepping.scheme": "AdaptiveScheme",
+    "stepping.stepper": "Stepper",
+}
 
 
 def test_every_module_is_in_a_layer():
@@ -77,7 +84,7 @@ def test_every_module_is_in_a_layer():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     package = ROOT / "jaxlfp"
-    files = list(package.glob(f"{layer}.py")) or list((package / layer).glob("*.py"))
+    files = list(package.glob(f"{layer}.py")) or list((package / layer).rglob("*.py"))
     assert files
     for file in files:
         depth = len(file.relative_to(package).parts)
@@ -88,6 +95,23 @@ def test_imports_run_one_way(layer):
                     assert LAYERS.index(target) < LAYERS.index(layer), (
                         f"{file.name} imports {target}"
                     )
+
+
+def test_no_imports_run_in_a_circle():
+    """Those inside functions and under TYPE_CHECKING count too."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "jaxlfp").rglob("*.py")
+    }
+    graph = {module: set() for module in files}
+    for module, file in files.items():
+        package = ".".join(file.relative_to(ROOT).parts[:-1])
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                inner = (f"{base}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in files else base for name in inner}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
 
 
 @smoke
@@ -157,6 +181,6 @@ def test_a_missing_docstring_is_seen():
 
 @pytest.mark.parametrize("name", lfp.__all__)
 def test_every_public_name_has_a_docstring_and_a_test(name):
-    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py"))
     assert has_own_docstring(getattr(lfp, name))
     assert f"lfp.{name}" in tests

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxlfp as lfp
 from benchmarks.escaping import TABLE, TILTED, bump
 from jaxlfp import diagnostics
-from jaxlfp.particles import elementary, jumps
+from jaxlfp.methods.particles.variates import cos_pi, log, sin_pi, stable
 
 from .common import cases, smoke, thorough
 
@@ -52,15 +52,15 @@ def check(problem, grid, times, dt, n=MANY, method=None, save="density"):
 
 def test_the_series_are_right_to_round_off():
     z = np.random.default_rng(0).uniform(-1, 1, 1000)
-    assert np.abs(jax.jit(elementary.sin_pi)(z) - np.sin(np.pi * z)).max() < 1e-15
-    assert np.abs(jax.jit(elementary.cos_pi)(z) - np.cos(np.pi * z)).max() < 1e-15
+    assert np.abs(jax.jit(sin_pi)(z) - np.sin(np.pi * z)).max() < 1e-15
+    assert np.abs(jax.jit(cos_pi)(z) - np.cos(np.pi * z)).max() < 1e-15
     x = np.concatenate([10 ** (300 * z), 1 + 1e-9 * z])
-    np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
 
 
 @pytest.mark.parametrize("ndim", cases([1], [2, 3]))
 def test_jumps_have_the_stable_transform(ndim):
-    draw = jax.jit(lambda s, skew: jumps.stable(jax.random.key(0), s, skew, (ndim, MANY)))
+    draw = jax.jit(lambda s, skew: stable(jax.random.key(0), s, skew, (ndim, MANY)))
     direction = np.array([0.6, -0.8, 0.5])[:ndim]
     for s, skew in [(0.05, 0), (0.3, 1), (0.49, -0.2), (0.5, 0), (0.75, -1), (0.99, 0.5), (1, 0)]:
         skew *= ndim == 1

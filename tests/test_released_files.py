@@ -9,7 +9,8 @@ import pytest
 import xarray
 
 import jaxlfp as lfp
-from jaxlfp.files import netcdf, results, states
+from jaxlfp.files import netcdf, states
+from jaxlfp.files.results import read
 
 from .common import cases, distance, inaccurate
 
@@ -51,6 +52,6 @@ def test_a_fit_opens():
 
 
 def test_a_sweep_opens():
-    swept = results.read(FOLDER / "sweep.nc")
+    swept = read(FOLDER / "sweep.nc")
     assert swept.failed.values.tolist() == [[False, False], [True, True]]
     assert np.isfinite(swept.density[0]).all()

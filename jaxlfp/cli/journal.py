@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 import xarray
 
-from ..files import atomic, netcdf, results
+from ..files import atomic, netcdf
+from ..files.results import read
 
 T = TypeVar("T")
 
@@ -102,6 +103,6 @@ class Journal:
 
 def _holds(output: Path, record: str) -> bool:
     try:
-        return results.read(output).attrs.get("configuration") == record
+        return read(output).attrs.get("configuration") == record
     except (OSError, ValueError):
         return False

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..files import results
+from ..files.results import load
 from ..files.text import require_file
 from ..methods import catalogue
 from ..methods.interface import Method
 from ..methods.scope import Analysis
-from ..model import footprint
+from ..model import memory
 from ..model.grid import Grid
 from ..model.problem import Problem, validate
 from ..model.solution import Solution
@@ -53,7 +53,7 @@ class Setup:
         )
         if self.grid.ndim > 1:
             self.method.require(first.features_on(self.grid))
-        footprint.require(self.method.working_bytes(self.grid, False), "grid")
+        memory.require(self.method.working_bytes(self.grid, False), "grid")
 
     def path(self, name: str) -> Path:
         """A file that the run file names, also if it was written on Windows."""
@@ -155,7 +155,7 @@ def _read_initial(path: Path, grid: Grid) -> np.ndarray | Solution:
     if grid.ndim > 1:
         raise ValueError("In two or three dimensions f is not kept, so initial cannot be a file.")
     if path.suffix.lower() == ".nc":
-        return results.load(path)
+        return load(path)
     require_file(path)
     try:
         array = np.lib.format.open_memmap(path, mode="r")

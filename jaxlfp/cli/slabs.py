@@ -5,8 +5,8 @@ import warnings
 
 import xarray
 
-from ..files import results
-from ..model import footprint
+from ..files.results import read, write
+from ..model import memory
 from ..solver import Save
 from ..studies.sweep import sweep
 from ..support.errors import AccuracyWarning
@@ -25,7 +25,7 @@ def sweep_in_slabs(
     times, total = setup.times(), math.prod(map(len, over.values()))
     output = setup.config.output
     frames = 1 if output.steady else len(times)
-    footprint.require(total * footprint.saved(setup.grid, frames, save == "f"), "sweep")
+    memory.require(total * memory.saved(setup.grid, frames, save == "f"), "sweep")
     name, values = next(iter(over.items()))
     size = _MEMBERS_IN_A_SLAB if setup.method.scope.batches else _SLOW_MEMBERS
     rows = math.ceil(size * len(values) / total)
@@ -37,7 +37,7 @@ def sweep_in_slabs(
     ):
         for index, slab in enumerate(slabs):
             if journal.part(index).exists():
-                parts.append(results.read(journal.part(index)))
+                parts.append(read(journal.part(index)))
             else:
                 parts.append(
                     sweep(
@@ -50,6 +50,6 @@ def sweep_in_slabs(
                         exit_time=output.exit_time,
                     )
                 )
-                results.write(parts[-1], journal.part(index), overwrite=True)
+                write(parts[-1], journal.part(index), overwrite=True)
             bar.update()
     return xarray.concat(parts, name, data_vars="all").drop_encoding()

@@ -1,9 +1,11 @@
-"""Results as NetCDF."""
+"""Solutions, fits and sweeps as NetCDF."""
 
 import dataclasses
+import json
 import os
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Union
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +13,18 @@ import numpy as np
 import xarray
 
 from .. import diagnostics
-from ..model.dataset import DEFAULTS, FIELDS, VARIES
 from ..model.forces import Harmonic
 from ..model.grid import Grid
+from ..model.observations import COLUMNS, Observations
 from ..model.parameters import STORED
-from ..model.solution import Solution
+from ..model.solution import DEFAULTS, FIELDS, VARIES, Solution
 from ..model.state import State
 from ..model.units import Units
 from ..model.vectors import gathered
+from ..studies.result import Fit
 from ..support.arguments import as_float, instance
 from ..support.precision import in_float64
 from . import netcdf, states
-
-if TYPE_CHECKING:
-    from ..studies.result import Fit
 
 FORMAT_VERSION = 1
 
@@ -34,7 +34,7 @@ _QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 PathLike = str | os.PathLike[str]
 
 
-Savable = Union[Solution, "Fit", xarray.Dataset]
+Savable = Solution | Fit | xarray.Dataset
 
 
 def save(solution: Savable, path: PathLike, *, overwrite: bool = False, title: str = "") -> None:
@@ -50,7 +50,7 @@ def load(path: PathLike) -> Solution:
     return _solution(_read(Path(path)), Path(path))
 
 
-def load_fit(path: PathLike) -> "Fit":
+def load_fit(path: PathLike) -> Fit:
     """Read a fit that `save` or the command line wrote."""
     result, _ = load_any(Path(path))
     if isinstance(result, Solution | xarray.Dataset):
@@ -65,11 +65,9 @@ def load_any(path: Path) -> tuple[Savable, str]:
     kind, title = dataset.attrs["kind"], str(dataset.attrs.get("title", ""))
     if kind != "fit":
         return dataset if kind == "sweep" else _solution(groups, path), title
-    from .fits import as_fit
-
     solution = _solution(groups, path)
     with netcdf.decoding(path):
-        return as_fit(dataset, solution), title
+        return _as_fit(dataset, solution), title
 
 
 @in_float64
@@ -150,3 +148,38 @@ def _read(path: Path) -> netcdf.Groups:
             "Upgrade jaxlfp."
         )
     return groups
+
+
+_ELEMENT = re.compile(r"(.*?)(\[[0-9]+(?:, [0-9]+)*\])?", re.DOTALL)
+
+
+def _as_fit(dataset: xarray.Dataset, solution: Solution) -> Fit:
+    """The fit that a dataset describes. What an earlier release did not store is left empty."""
+    labels: list[Any] = [_ELEMENT.fullmatch(str(label)) for label in dataset.parameter.values]
+    names = np.array([label[1] for label in labels])
+    # An array is stored element by element, so its last index gives its shape.
+    shapes = {label[1]: [n + 1 for n in json.loads(label[2] or "[]")] for label in labels}
+
+    def by_name(variable: str) -> dict[str, Any]:
+        arrays = {n: dataset[variable].values[names == n].reshape(s) for n, s in shapes.items()}
+        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+
+    def marked(variable: str, value: Any) -> tuple[str, ...]:
+        chosen = names[dataset[variable].values == value] if variable in dataset else names[:0]
+        return tuple(dict.fromkeys(chosen.tolist()))
+
+    stored = {name: f"observed_{name}" for name in COLUMNS}
+    observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
+    return Fit(
+        values=by_name("estimate"),
+        errors=by_name("standard_error"),
+        covariance=np.asarray(dataset.covariance),
+        losses=np.asarray(dataset.loss),
+        converged=bool(dataset.attrs["converged"]),
+        undetermined=marked("determined", False),
+        solution=solution,
+        observations=Observations(**observed),
+        confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
+        at_bound=marked("at_bound", True),
+        amplitudes=dataset["amplitude"].values if "amplitude" in dataset else None,
+    )

@@ -10,23 +10,21 @@ import xarray
 
 from ..integrals.bandlimited import BandLimited
 from ..integrals.panels import Panels
-from ..line.sources import Sheet, Spike, Window
-from ..line.stages import Diffusion, Flight, Scatter
-from ..line.state import Line, Releases
+from ..methods.discrete_ordinates.grids import Cells, Ordinates
+from ..methods.discrete_ordinates.solves import Content
+from ..methods.discrete_ordinates.state import Meshed
+from ..methods.open_line.propagators import Diffusion, Flight, Scatter
+from ..methods.open_line.sources import Sheet, Spike, Window
+from ..methods.open_line.state import Line, Releases
+from ..methods.space.propagator import Motion
+from ..methods.space.state import Puff, Spread
 from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.state import Census, Moments, Paths
-from ..ordinates.cells import Cells
-from ..ordinates.runs import Content
-from ..ordinates.speeds import Ordinates
-from ..ordinates.state import Meshed
-from ..space.motion import Motion
-from ..space.state import Puff, Spread
 from ..support.checks import Check, Report
 from ..transforms.characteristics import Evolved
-from ..transforms.mixture import Mixture
 from ..transforms.sampled import Sampled
-from ..transforms.spectrum import Table
+from ..transforms.spectrum import Mixture, Table
 from ..velocity.nodal import Nodal
 from . import netcdf
 

@@ -5,14 +5,14 @@ from typing import TypeVar
 
 from ..model.features import Feature
 from .diffusion_limit import DiffusionLimit
-from .discrete_ordinates import DiscreteOrdinates
+from .discrete_ordinates.method import DiscreteOrdinates
 from .exact import Exact
 from .imex import IMEX
 from .interface import Method
 from .micro_macro import MicroMacro
-from .particles import Particles
+from .particles.method import Particles
 from .scope import BUILT_IN, Analysis, advice, smallest_conflict, taking
-from .velocity_fourier import VelocityFourier
+from .velocity_fourier.method import VelocityFourier
 
 M = TypeVar("M", bound=type[Method])
 

@@ -3,19 +3,19 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from ..initial import Start
-from ..line.run import after
-from ..line.stages import Diffusion, Flow
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import Outcome
-from ..space import run as space
 from ..support.arguments import as_float
 from ..support.checks import Report
 from ..support.precision import compiled
 from .compiled import CompiledMethod
+from .initial import Start
 from .interface import Request
+from .open_line.propagators import Diffusion, Flow
+from .open_line.solve import after
 from .postprocess import in_space
+from .space.solve import bytes_in_space, solve_in_space
 
 
 class ClosedFormMethod(CompiledMethod):
@@ -32,7 +32,7 @@ class ClosedFormMethod(CompiledMethod):
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if grid.ndim > 1:
             is_limit = self.propagator is Diffusion
-            return in_space(space.solve(problem, grid, request.times, is_limit, self.refine))
+            return in_space(solve_in_space(problem, grid, request.times, is_limit, self.refine))
         if problem.boundary == "open" and not request.on_grid:
             equation, start = Equation.of(problem, grid), self.start(problem, grid)
             return _state_alone(self, equation, start, as_float(request.times))
@@ -40,7 +40,7 @@ class ClosedFormMethod(CompiledMethod):
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         if grid.ndim > 1:
-            return space.working_bytes(grid, self.refine)
+            return bytes_in_space(grid, self.refine)
         return super().working_bytes(grid, with_f)
 
 

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..initial import Start, nodal_start
-from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
+from ..model.memory import FLOAT_BYTES
 from ..model.problem import Equation, Problem
 from ..model.state import Fields
 from ..stepping.loop import Run
@@ -14,9 +13,10 @@ from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
 from ..support.checks import Check
 from ..support.special import largest, relative, unit_phase
-from ..transforms.damping import follow
+from ..transforms.characteristics import follow
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
+from .initial import Start, nodal_start
 from .stepping import SteppingMethod
 
 # These methods are of first order, and a few per cent off is ordinary for them.

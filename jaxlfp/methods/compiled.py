@@ -8,14 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from ..initial import Start
-from ..model.dataset import FIELDS
 from ..model.features import FORCES, Feature
-from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
+from ..model.memory import FLOAT_BYTES
 from ..model.problem import Equation, Problem
+from ..model.solution import FIELDS
 from ..model.state import Outcome
-from ..stepping.legs import Checkpoints
+from ..stepping.chunked import Checkpoints
 from ..stepping.schedule import Clock
 from ..support.arguments import Scalar, as_float
 from ..support.checks import Check, Report, refuse_early
@@ -24,6 +23,7 @@ from ..support.progress import progress_bar
 from ..support.tracing import is_traced
 from ..transforms.sampled import sample_velocities
 from ..velocity.quadrature import weights_bytes
+from .initial import Start
 from .interface import Method, Request
 from .postprocess import on_a_line
 from .scope import Scope

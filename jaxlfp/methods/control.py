@@ -9,22 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..initial import Start
 from ..model.features import FORCES
 from ..model.grid import Grid
 from ..model.problem import Equation
 from ..model.state import Outcome
-from ..stepping.control import HOPELESS, Controlled, Estimate, GivenStep, StepControl, Task
+from ..stepping.discontinuities import Pulses
 from ..stepping.loop import Run, Runner
-from ..stepping.pulses import Pulses
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme
-from ..stepping.search import FIRST_STEPS, ChosenStep
+from ..stepping.step_control import (
+    FIRST_STEPS,
+    HOPELESS,
+    ChosenStep,
+    Controlled,
+    Estimate,
+    GivenStep,
+    StepControl,
+    Task,
+)
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.precision import compiled
+from .initial import Start
 from .scope import Scope
 from .stepping import SteppingMethod
 

@@ -1,4 +1,8 @@
-"""The limit ε → 0."""
+"""`DiffusionLimit`: a Fourier spectral method for the fractional diffusion equation at ε → 0.
+
+Source for the limit: Cesbron, Mellet and Trivisa, Appl. Math. Lett. 25, 2344 (2012).
+Derivations: "DiffusionLimit".
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,11 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..initial import Start, spectral_start
-from ..line.run import after, in_the_window
-from ..line.stages import Diffusion
-from ..line.start import line_start
-from ..line.state import Line
 from ..model.features import FORCES, IN_SPACE, LINEAR, ONLY_ON_A_LINE, Feature
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
@@ -27,11 +26,14 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.special import abs_power
-from ..transforms.mixture import Mixture
-from ..transforms.spectrum import Spectrum
+from ..transforms.spectrum import Mixture, Spectrum
 from ..velocity.equilibrium import thermal_density
 from .closed_form import ClosedFormMethod
 from .control import ControlledMethod
+from .initial import Start, spectral_start
+from .open_line.propagators import Diffusion
+from .open_line.solve import after, in_the_window, line_start
+from .open_line.state import Line
 from .scope import Scope
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.

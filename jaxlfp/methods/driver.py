@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..model import footprint
+from ..model import memory
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.interpolation import Densities
@@ -35,8 +35,8 @@ def admitted(method: Method | None, problem: Problem, grid: Grid, request: Reque
         method.require_derivatives()
     if request.with_f and grid.ndim > 1:
         raise ValueError(NO_F_IN_SPACE)
-    result = footprint.saved(grid, len(request.times), request.with_f)
-    footprint.require(method.working_bytes(grid, request.with_f) + result, "run")
+    result = memory.saved(grid, len(request.times), request.with_f)
+    memory.require(method.working_bytes(grid, request.with_f) + result, "run")
     return method
 
 

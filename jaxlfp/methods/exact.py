@@ -1,4 +1,7 @@
-"""The solution for linear motion, with no time stepping."""
+"""`Exact`: the method of characteristics for linear motion, with no time stepping.
+
+Derivations: "Exact", "The open line" and "Two and three dimensions".
+"""
 
 from typing import Any
 
@@ -6,11 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..initial import Start, spectral_start
-from ..line.run import after, in_the_window
-from ..line.stages import Flight
-from ..line.start import line_start
-from ..line.state import Line
 from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
@@ -26,6 +24,10 @@ from ..transforms.characteristics import Evolved
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes
 from .closed_form import ClosedFormMethod
+from .initial import Start, spectral_start
+from .open_line.propagators import Flight
+from .open_line.solve import after, in_the_window, line_start
+from .open_line.state import Line
 from .scope import Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.

@@ -1,11 +1,13 @@
-"""The kinetic reference: exact transport, then backward Euler for the collisions."""
+"""`IMEX`: Lie splitting into exact transport and backward Euler for the collisions.
+
+Source: Xu and Wang, arXiv:2103.08848, where it is the kinetic reference. Derivations: "IMEX".
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..initial import Start
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation
@@ -21,6 +23,7 @@ from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
 from .collocation import CollocationMethod, CollocationScheme
+from .initial import Start
 from .scope import Scope
 
 _LONGEST_STEP = 0.2  # In collision times. Splitting adds a diffusion that grows with this ratio.

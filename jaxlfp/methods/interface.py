@@ -12,7 +12,7 @@ from ..model.grid import Grid
 from ..model.medium import Medium
 from ..model.problem import Problem
 from ..model.state import Outcome
-from ..stepping.legs import Checkpoints
+from ..stepping.chunked import Checkpoints
 from ..support import arguments
 from ..support.checks import Check
 from .scope import Analysis, Scope, refusal

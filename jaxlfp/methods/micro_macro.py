@@ -1,4 +1,7 @@
-"""The asymptotic-preserving scheme of Xu and Wang (arXiv:2103.08848)."""
+"""`MicroMacro`: the asymptotic-preserving scheme with a micro-macro split.
+
+Source: Xu and Wang, arXiv:2103.08848. Derivations: "The paper's scheme".
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..initial import Start
 from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.parameters import in_range, physical
@@ -23,6 +25,7 @@ from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
 from .collocation import CollocationMethod, CollocationScheme
+from .initial import Start
 from .scope import Scope
 
 # The regimes begin at a/γ = 10 and 0.1. The margin keeps round-off from deciding right there.

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..initial import Start
 from ..model.grid import Grid
 from ..model.medium import Medium
 from ..model.problem import Equation
@@ -21,6 +20,7 @@ from ..velocity.collision import Measure
 from ..velocity.equilibrium import has_equilibrium
 from ..velocity.quadrature import POOR, integrable, weights
 from ..velocity.scale import lv_check
+from .initial import Start
 
 _FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
 _GROSS_MISS = 0.02

@@ -7,22 +7,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..initial import Start
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
 from ..model.state import Outcome
-from ..stepping.legs import Legs, steps_in_a_leg
+from ..stepping.chunked import Legs, steps_in_a_leg
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import MOST_STEPS, Schedule, schedule
-from ..stepping.scheme import Scheme
-from ..stepping.stepper import Stepper
+from ..stepping.scheme import Scheme, Stepper
 from ..support.arguments import Scalar, as_float
 from ..support.checks import Check, Report
 from ..support.precision import HOW_TO_ENABLE, compiled, float64_is_on
 from ..support.progress import is_shown
 from ..support.tracing import is_staging, is_traced
 from .compiled import CompiledMethod, Job, completed
+from .initial import Start
 
 # A user's own loop has no known length, and is judged as if it took this many steps.
 _STEPS_OF_A_LOOP = 100

@@ -1,26 +1,28 @@
-"""What `solve` returns."""
+"""What `solve` returns, and its forms as text and as a labelled dataset."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .. import __version__
 from ..support.arguments import Scalar
 from ..support.checks import Report
 from ..support.precision import to_float32
 from ..support.quantities import in_unit
+from ..support.tracing import is_traced
 from . import interpolation
-from .boundaries import Names, one_or_pair
-from .dataset import DEFAULTS, as_dataset
+from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic
-from .grid import Grid
+from .grid import Grid, centres, velocities
 from .parameters import STORED
 from .state import Moments, Paths, State
-from .text import as_text
 from .units import Units
-from .vectors import components
+from .vectors import AXES, components
 
 if TYPE_CHECKING:
     import xarray
@@ -30,6 +32,34 @@ NO_F_IN_SPACE = (
     "In two or three dimensions f has four or six, and is not kept. The solution has the density, "
     "and velocity_density_at gives the distribution in v."
 )
+
+
+# The arrays that a solution may hold, with their axes and descriptions.
+FIELDS = {
+    "density": (("t", "x"), "density, the integral of f over v"),
+    "f": (("t", "x", "v"), "distribution function"),
+    "eta": (("t", "x", "v"), "macro part in f = eta * equilibrium + g"),
+    "E": (("t", "x"), "force, external and self-consistent"),
+    "time_error": (("t",), "estimate of the relative error from the time step"),
+    "steps": ((), "number of time steps"),
+    "flux": (("t", "x"), "flux of mass toward larger x"),
+    "flux_error": (("t",), "estimate of the largest absolute error in the flux"),
+    "escaped": (("t", "end"), "mass that has left through each wall"),
+    "escape_rate": (("t", "end"), "mass that leaves through each wall in a unit of time"),
+    "lost": (("t",), "mass that the loss has removed"),
+    "error": (("t",), "estimate of the relative error in the density"),
+    "exit_time": ((), "mean exit time"),
+    "density_error": (("t", "x"), "standard error of the density"),
+    "f_error": (("t", "x", "v"), "standard error of f"),
+    "mass_error": (("t",), "standard error of the mass"),
+    "escaped_error": (("t", "end"), "standard error of the mass that has left"),
+    "lost_error": (("t",), "standard error of the mass that is lost"),
+    "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
+    "weights": (("v",), "quadrature weights in v"),
+}
+DEFAULTS = {each.key: each.default for each in STORED if each.default is not None}
+VARIES = "a function"
+"""What a file has in place of a number that the problem gave as a function."""
 
 
 class Solution(eqx.Module):
@@ -169,7 +199,7 @@ class Solution(eqx.Module):
         return self.f - self.eta * self.equilibrium[..., None, None, :]
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return _as_text(self)
 
     def density_at(
         self, x: ArrayLike, bin_width: ArrayLike | None = None
@@ -226,4 +256,102 @@ class Solution(eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """The fields as a labelled dataset, with the parameters as its attributes."""
-        return as_dataset(self)
+        return _as_dataset(self)
+
+
+def _as_dataset(solution: Solution) -> "xarray.Dataset":
+    """`Solution.to_xarray`."""
+    import xarray  # A solve need not wait for it to load.
+
+    def labels(name: str, description: str) -> dict[str, str]:
+        unit = solution.units.attributes(name.removesuffix("_error"))
+        return {"long_name": description, **unit}
+
+    def dims(axes: tuple[str, ...]) -> list[str]:
+        return [name for axis in axes for name in (positions if axis == "x" else [axis])]
+
+    grid, has_walls = (
+        solution.grid,
+        solution.escape_rate is not None or solution.escaped is not None,
+    )
+    positions = {
+        name: (name, centres(axis.nx, axis.lx), labels("x", "position"))
+        for name, axis in zip(AXES, grid.axes, strict=False)
+    }
+    speeds = {"v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity"))}
+    return xarray.Dataset(
+        {
+            name: (dims(axes), np.asarray(getattr(solution, name)), labels(name, description))
+            for name, (axes, description) in FIELDS.items()
+            if getattr(solution, name) is not None
+        },
+        coords={
+            "t": ("t", np.array(solution.times), labels("t", "time")),
+            **positions,
+            **(speeds if grid.ndim == 1 else {}),
+            **({"end": list(SIDES)} if has_walls else {}),
+        },
+        attrs={
+            **{name: float(value) for name, value in solution.parameters.items()},
+            **{name: VARIES for name in DEFAULTS if getattr(solution, name) is None},
+            **({"steady": 1} if solution.is_steady else {}),
+            "boundary": ", ".join(dict.fromkeys(solution.ends)),
+            "lx": grid.lx,
+            "lv": grid.lv,
+            "method": solution.method,
+            "jaxlfp_version": __version__,
+        },
+    )
+
+
+def _as_text(solution: Solution) -> str:
+    """Its method, times and grid and, unless it is traced or one of a batch, its main numbers."""
+    s = solution.s
+    has_numbers = eqx.is_array(s) and not is_traced(solution) and s.ndim == 0
+    heading = f"Solution by {solution.method}"
+    if not has_numbers:
+        return "\n  ".join([heading, *_layout(solution)])
+    lines = [f"{heading} for {solution.describe()}", *_layout(solution), *_numbers(solution)]
+    return "\n  ".join(lines)
+
+
+def _layout(solution: Solution) -> Iterator[str]:
+    grid, times, units = solution.grid, solution.times, solution.units
+    span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
+    last = _with_unit(f"{times[-1]:g}", units.t)
+    yield "t: the steady state" if solution.is_steady else f"t: {span}{last}"
+
+    unbounded = "the open line" if grid.ndim == 1 else "open space"
+    window = {"periodic": "", "open": f", a window on {unbounded}"}.get(
+        str(solution.boundary), ", with the ends {} and {}".format(*solution.ends)
+    )
+    domain = " × ".join(f"[{-axis.lx:g}, {axis.lx:g})" for axis in grid.axes)
+    yield f"x: {' × '.join(map(str, grid.shape))} cells on {_with_unit(domain, units.x)}{window}"
+    if solution.f is not None:
+        middle = _with_unit(f"[{-grid.lv:g}, {grid.lv:g}]", units.v)
+        yield f"v: {grid.nv} nodes, half of them in {middle}"
+
+    arrays = {name: getattr(solution, name) for name in ("density", "f", "eta", "E", "flux")}
+    yield "holds: " + ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
+
+
+def _numbers(solution: Solution) -> Iterator[str]:
+    if solution.time_error is not None and solution.steps:
+        error = np.asarray(solution.time_error).max()
+        yield f"steps: {solution.steps}, with an error below {error:.1e}"
+    if solution.error is not None:
+        yield f"error: below {np.asarray(solution.error).max():.1e}"
+    if (count := solution.state.particle_count()) is not None:
+        yield (
+            f"particles: {count:,} in {solution.steps} steps, with a standard "
+            f"error of up to {np.asarray(solution.density_error).max():.1e} in the density"
+        )
+    if solution.escaped is not None:
+        left, right = np.asarray(solution.escaped)[-1]
+        yield f"escaped: {left:.5g} on the left, {right:.5g} on the right"
+    if solution.exit_time is not None:
+        yield _with_unit(f"mean exit time: {solution.exit_time:.5g}", solution.units.t)
+
+
+def _with_unit(text: str, unit: str) -> str:
+    return f"{text} {unit}".rstrip()

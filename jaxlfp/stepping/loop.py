@@ -1,4 +1,7 @@
-"""The one time loop, in two forms: for plain calls, and for reverse mode."""
+"""The one time loop: a while loop for plain calls, and checkpointed scans for reverse mode.
+
+Source for the checkpoints: Griewank and Walther, Evaluating Derivatives, chapter 12.
+"""
 
 import functools
 import math

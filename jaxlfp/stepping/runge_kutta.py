@@ -1,4 +1,8 @@
-"""The third-order implicit-explicit Runge-Kutta pair ARS(4,4,3) of Ascher, Ruuth and Spiteri."""
+"""The third-order implicit-explicit Runge-Kutta pair ARS(4,4,3).
+
+Source: Ascher, Ruuth and Spiteri, Appl. Numer. Math. 25, 151 (1997).
+Derivations: "The implicit step".
+"""
 
 from collections.abc import Callable
 

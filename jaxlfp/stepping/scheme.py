@@ -1,4 +1,4 @@
-"""What the time loop and step control need of a discretised problem."""
+"""What the time loop and step control need of a discretised problem, and its single step."""
 
 import abc
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..model.state import Fields, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.precision import compiled
 from ..support.special import largest, relative
 from .schedule import Schedule
 
@@ -111,3 +112,42 @@ def wave_height(density: Float[Array, "nt nx"]) -> Scalar:
     """
     waves = largest(density - density.mean(-1, keepdims=True))
     return jnp.maximum(waves, _SMALLEST_WAVES * largest(density))
+
+
+class Stepper(eqx.Module):
+    """A method's single step, for your own loops: `state = stepper(state)` from `.initial`."""
+
+    scheme: Scheme
+    step: Callable[[Any], Any]
+
+    @property
+    def initial(self) -> Any:
+        """The initial state, as a PyTree of arrays."""
+        return self.scheme.initial
+
+    def __call__(self, state: Any) -> Any:
+        """The state one step later."""
+        return _advance(self.step, state)
+
+    def density(self, state: Any) -> Float[Array, " nx"]:
+        """ρ on the grid."""
+        return _density(self.scheme, state)
+
+    def f(self, state: Any) -> Float[Array, "nx nv"]:
+        """f on the grid."""
+        return _distribution(self.scheme, state)
+
+
+@compiled
+def _advance(step: Callable[[Any], Any], state: Any) -> Any:
+    return step(state)
+
+
+@compiled
+def _density(scheme: Scheme, state: Any) -> Array:
+    return scheme.observe(state, False)["density"]
+
+
+@compiled
+def _distribution(scheme: Scheme, state: Any) -> Array:
+    return scheme.distribution(state)

@@ -20,12 +20,12 @@ from ..support import arguments
 from ..support.checks import warn
 from ..support.progress import progress_bar
 from .coordinates import Bounds, Coordinates, Vector
+from .inference import AMPLITUDE, Minimum, judge, solver_floor
 from .marquardt import marquardt
 from .misfit import Amplitude, Misfit
 from .model import Model
 from .result import Fit
 from .starts import Starts, away_from_a_half, mirrored, starting_points, typical_speed
-from .verdict import AMPLITUDE, Minimum, judge, solver_floor
 
 if TYPE_CHECKING:
     import optax

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.dataset import FIELDS
-from ..model.solution import Solution
+from ..model.solution import FIELDS, Solution
 from ..support.arguments import as_float
 from ..support.progress import progress_bar
 from .devices import Members, Swept

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..initial import Start
 from ..methods.imex import IMEX
+from ..methods.initial import Start
 from ..model.grid import Grid, sines
 from ..model.problem import Equation, Problem, validate
 from ..model.solution import Solution

@@ -12,11 +12,11 @@ from jaxtyping import Array
 
 from ..methods.interface import Method, Request
 from ..methods.scope import Analysis
-from ..model import footprint
-from ..model.dataset import FIELDS
+from ..model import memory
 from ..model.grid import Grid
 from ..model.parameters import BY_PATH, Parameter
 from ..model.problem import Problem
+from ..model.solution import FIELDS
 from ..model.vectors import AXES
 from ..solver import Save
 from ..support import arguments
@@ -76,8 +76,8 @@ def sweep(
         unit = model.units(first).t if separate("times", times).unit else ""
         model = model.at_times(arguments.saved_times(times, -math.inf, unit))
     shape = tuple(len(values) for values in axes.values())
-    saved_bytes = footprint.saved(grid, len(model.times), save == "f")
-    footprint.require(math.prod(shape) * saved_bytes, "sweep")
+    saved_bytes = memory.saved(grid, len(model.times), save == "f")
+    memory.require(math.prod(shape) * saved_bytes, "sweep")
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
     in_turn = solve_in_turn(model, members, progress)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float
 
 from ..integrals.filon import Moments, moments
 from ..integrals.panels import Panels, graded, rule, subdivide
-from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
+from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product

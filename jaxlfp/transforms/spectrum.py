@@ -1,8 +1,13 @@
-"""Distributions given by their transform f̂(k, ξ), and the way back to f."""
+"""Distributions given by their transform f̂(k, ξ), and its inversion by Filon quadrature.
+
+Source: Iserles and Nørsett, Proc. R. Soc. A 461, 1383 (2005).
+Derivations: "Back to the density and f".
+"""
 
 import abc
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,12 +17,15 @@ from jaxtyping import Array, Complex, Float
 
 from ..integrals.filon import Moments, moments
 from ..integrals.panels import Panels, graded, look_up, subdivide
-from ..model.footprint import FLOAT_BYTES
 from ..model.grid import Grid
+from ..model.medium import stable_exponent
+from ..model.memory import FLOAT_BYTES
 from ..model.state import COLD, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
+from ..support.special import largest, relative
+from ..velocity.equilibrium import skew_drift, stable_density
 
 SIGNS = np.array([1.0, -1.0])
 _DIRECTIONS = np.array([1.0, -1.0, 1.0, -1.0])  # Of the rays that leave the two cusps.
@@ -175,3 +183,41 @@ def inversion_bytes(grid: Grid, refine: int) -> int:
     points = (grid.nx // 2 + 1) * len(_DIRECTIONS) * frequency_nodes(refine, _LEVELS_AT_A_CUSP)
     # Each point looks up a complex polynomial.
     return FLOAT_BYTES * points * 2 * Panels.order
+
+
+class Mixture(Spectrum):
+    """Σ_j ρ_j(x)·M_j((v − drift_j)/width_j)/width_j, with the equilibria for s_j and skew_j."""
+
+    densities: Complex[Array, "nk terms"]
+    drifts: Float[Array, " terms"]
+    widths: Float[Array, " terms"]
+    s: Float[Array, " terms"]
+    skews: Float[Array, " terms"] | None = None
+
+    changing: ClassVar[str] = "densities"
+
+    def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
+        xi = xi[..., None]
+        exponent = stable_exponent(self.widths * xi, self.s, self.skews) + 1j * self.drifts * xi
+        return (self.densities[:, None] * jnp.exp(-exponent)).sum(-1)
+
+    def width(self) -> Scalar:
+        return self.widths.max()
+
+    def drift(self) -> Scalar:
+        middles = self.drifts
+        if self.skews is not None:
+            middles += self.widths * skew_drift(self.s, self.skews)
+        sizes = largest(self.densities, axis=0)
+        return relative((sizes * middles).sum(), sizes.sum())
+
+    def is_cold(self) -> Array:
+        return (self.widths == 0).any()
+
+    def modes_at(
+        self, grid: Grid, v: Float[Array, " m"]
+    ) -> tuple[Complex[Array, "nk m"], list[Check]]:
+        widths = self.widths[:, None]
+        scaled = (v - self.drifts[:, None]) / widths
+        shapes = jax.vmap(stable_density)(scaled, self.s, self.skews) / widths
+        return (self.densities[..., None] * shapes).sum(1), [self.has_density_in_v()]

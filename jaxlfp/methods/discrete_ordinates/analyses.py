@@ -1,0 +1,297 @@
+"""The evolution, the steady state and the mean exit time on given grids, and when each exists.
+
+A closed system in detailed balance, with s = 1 and one temperature D/ν, has Boltzmann's steady
+state. The linear solve then gives only the departure from it (a deferred correction), so no barrier
+is too high, and derivatives are right in the directions that break the balance too.
+Derivations: "Steady states and exit times" and "High barriers".
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ...model.boundaries import EXITS, Thermal
+from ...model.profiles import ThermalTerm
+from ...model.state import COLD
+from ...support.checks import Check, refuse_early
+from ...support.host import frozen, numpy_for, on_host, peak, share
+from ...support.tracing import is_traced
+from .grids import Layout, Ordinates
+from .sampling import Posed, finite
+from .solves import Content, Equilibrium, Frames, evolve, series, settle
+from .state import Meshed
+from .system import Terms
+
+_NEVER = 1e-12  # A share of the particles that is round-off.
+
+
+class Answer(NamedTuple):
+    """The result of a run on one layout. `state` holds all its times.
+
+    Attributes:
+        durations: for each frame, how long particles have had to cross a barrier. It is 0 if the
+            result does not depend on their doing so.
+    """
+
+    state: Meshed
+    frames: Frames
+    checks: list[Check]
+    durations: Any
+
+
+class _Run(NamedTuple):
+    """The frames, the mass at t = 0 if none is added, any checks on them, and their durations."""
+
+    frames: Frames
+    first_mass: Any
+    checks: list[Check]
+    durations: Any
+
+
+class Question(abc.ABC):
+    """A question about the times from `first` to `last` after the start.
+
+    Attributes:
+        is_integral: only the total mass of the answer counts, and not its shape.
+        forgets_the_start: of the initial state only the mass counts.
+        if_it_spreads: the error if much of the mass reaches the last cell at an open end, or ""
+            if that does no harm.
+    """
+
+    first = last = np.inf
+    with_f = is_integral = forgets_the_start = False
+
+    def __init__(self, posed: Posed) -> None:
+        self.posed = posed
+        self.if_it_spreads = ""
+
+    def answer(self, layout: Layout, differentiable: bool = True) -> Answer:
+        """Run on these grids."""
+        posed, cells, ordinates = self.posed, layout.cells, layout.ordinates
+        terms, checks = posed.terms(cells, ordinates)
+        initial, more = posed.initial.on(cells, ordinates)
+        checks += [*more, finite("initial", initial)]
+        if not differentiable:
+            terms, initial = frozen((terms, initial))
+        mass = (cells.weights[..., None] * initial).sum()
+        checks += self._has_an_answer(terms, mass)
+        if differentiable and not is_traced((terms, initial)):
+            refuse_early(checks)
+        frames, first_mass, more, durations = self._run(terms, initial, mass, layout)
+        frames = on_host(frames)
+        state = Meshed(cells, ordinates, frames.content, first_mass, *posed.problem.ends)
+        return Answer(state, frames, checks + more, durations)
+
+    @abc.abstractmethod
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        """What can be told before the run."""
+
+    @abc.abstractmethod
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+        """Solve the discrete equation."""
+
+
+class Evolution(Question):
+    """The solution at these times."""
+
+    def __init__(self, posed: Posed, times: tuple[float, ...], with_f: bool) -> None:
+        super().__init__(posed)
+        self.elapsed, self.with_f = np.array(times) - posed.problem.start, with_f
+        later = self.elapsed[self.elapsed > 0]
+        self.first, self.last = (later[0], later[-1]) if later.size else (1.0, 1.0)
+        if with_f and not self.elapsed[0]:
+            self.first = 0.0
+
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        is_spread = (self.first > 0) & terms.noise.any()
+        return [
+            Check(is_spread | (term.width != 0), 0, COLD, fatal=True)
+            for term in self.posed.initial.terms
+            if self.with_f and not isinstance(term, ThermalTerm)
+        ]
+
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+        release, problem = self.posed.initial, self.posed.problem
+        gone: Any = np.zeros(3)
+        if release.earlier is not None:
+            gone, mass = release.earlier.content.gone, release.earlier.first_mass
+        plan = series(self.elapsed, layout.terms)
+        frames = evolve(terms, Content(initial, gone), plan, self.with_f)
+        return _Run(frames, None if problem.is_fed else mass, [], self.elapsed)
+
+
+class Steady(Question):
+    """The state that the solution tends to."""
+
+    forgets_the_start = True
+
+    def __init__(self, posed: Posed, with_f: bool) -> None:
+        super().__init__(posed)
+        self.with_f = with_f
+        if not posed.problem.is_fed:
+            self.if_it_spreads = (
+                "There is no steady state: the force is too weak to hold the particles, which "
+                "spread without limit through the open end."
+            )
+
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        problem, leaks = self.posed.problem, _leaks(self.posed, terms)
+        if problem.is_fed:
+            closed = (
+                "There is no steady state: mass is added and none can leave. Add an absorbing "
+                "wall or a loss."
+            )
+            piles_up = (
+                "There is no steady state: mass is added, and for s ≥ 1/2 free particles always "
+                "come back from an open end, so it piles up. Add an absorbing wall or a loss."
+            )
+            return [
+                Check(leaks, 0, closed, fatal=True),
+                Check(~_always_return(self.posed, terms), 0, piles_up, fatal=True),
+            ]
+        drains = (
+            "There is no steady state but 0: the mass leaves through an absorbing wall, by loss or "
+            "through an open end, and none is added. Add a source or an Inflow, or a force that "
+            "traps the particles."
+        )
+        unsettled = (
+            "There is no steady state: without friction or a Thermal wall the particles heat up "
+            "for ever, and without noise or such a wall they come to rest at single points."
+        )
+        settles = ("thermal" in problem.ends) | (terms.friction.any() & terms.noise.any())
+        return [Check(~leaks, 0, drains, fatal=True), Check(settles, 0, unsettled, fatal=True)]
+
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+        if self.posed.problem.is_fed:
+            frames = settle(terms, mass, np.zeros(terms.force.shape), self.with_f)
+            return _Run(frames, None, [], _residence_time(terms, frames))
+        known = _boltzmann_equilibrium(self.posed, terms, layout.ordinates, mass)
+        frames = settle(terms, mass, _pin(frozen(terms), layout), self.with_f, known)
+        return _Run(frames, mass, [], np.array([np.inf if known is None else 0.0]))
+
+
+class ExitTime(Question):
+    """The time that particles spend in each place before they leave, for a unit initial mass.
+
+    That is the steady state with the initial state as its source. Its mass is the mean exit time.
+    """
+
+    is_integral = True
+
+    def __init__(self, posed: Posed) -> None:
+        super().__init__(posed)
+        problem = posed.problem
+        if problem.is_fed:
+            raise ValueError(
+                "exit_time follows the initial particles, and cannot take a source or an Inflow. "
+                'Leave the source out, and write "absorbing" for the Inflow.'
+            )
+        self.if_it_spreads = (
+            "The mean exit time is infinite: particles wander off through the open end, and too "
+            "few come back. Close that end, add a loss, or use solve and the survival."
+        )
+
+    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+        no_exit = 'There is no exit. Make an end "absorbing", or add a loss.'
+        empty = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
+        return [
+            Check(_has_an_exit(self.posed, terms), 0, no_exit, fatal=True),
+            Check(mass > 0, mass, empty, fatal=True),
+        ]
+
+    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+        is_lossy, is_open = terms.loss.any(), np.array(self.posed.problem.ends) == "open"
+        source = initial / numpy_for(initial).where(mass > 0, mass, 1.0)
+        terms = dataclasses.replace(terms, source=source)
+        frames = settle(terms, mass, np.zeros(terms.force.shape), False)
+        # Whatever passes the last cell is taken as gone, which only a loss would make true.
+        wanders = (on_host(frames.escape_rate)[0] * is_open).sum()
+        is_finite = is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEVER)
+        checks = [Check(is_finite, 0, self.if_it_spreads, fatal=True)]
+        return _Run(frames, None, checks, _residence_time(terms, frames))
+
+
+def _residence_time(terms: Terms, frames: Frames) -> Any:
+    """The mass of a steady state over the rate at which it leaves."""
+    terms, frames = frozen((terms, frames))
+    masses = terms.cells.weights * frames.last.values.sum(-1)
+    rate = abs(frames.escape_rate).sum(-1) + abs(masses * terms.loss).sum()
+    return share(abs(masses).sum(), rate)
+
+
+def _has_an_exit(posed: Posed, terms: Terms) -> Any:
+    return terms.loss.any() | any(end in EXITS for end in posed.problem.ends)
+
+
+def _always_return(posed: Posed, terms: Terms) -> Any:
+    """Whether the particles make a free Lévy flight that visits every place again and again."""
+    is_free = ~_has_an_exit(posed, terms) & ~terms.force.any()
+    return is_free & (terms.friction > 0).all() & (terms.noise > 0).all() & (terms.s >= 0.5)
+
+
+def _leaks(posed: Posed, terms: Terms) -> Any:
+    """Whether mass can leave."""
+    return terms.loss.any() | (("periodic" not in posed.problem.ends) & ~terms.walls.reflects.all())
+
+
+def _pin(terms: Terms, layout: Layout) -> Any:
+    """A rate of removal at the node where the potential is lowest, so that there is mass."""
+    xp = numpy_for(terms, layout)
+    distance = abs(terms.cells.x).ravel()
+    index, work = np.arange(distance.size), terms.cells.antiderivative(terms.force).ravel()
+    lowest = xp.argmin(xp.where(work == work.max(), distance, np.inf))
+    return ((index == lowest) * terms.eps * layout.ordinates.typical).reshape(terms.force.shape)
+
+
+_SAME_TEMPERATURE = 1e-6  # As a relative difference.
+_NO_TILT = 1e-5  # In kT over a period. The quadrature of a force of mean 0 leaves less.
+
+
+def _boltzmann_equilibrium(
+    posed: Posed, terms: Terms, ordinates: Ordinates, mass: float
+) -> Equilibrium | None:
+    """That of the nearest system in detailed balance, or None if this one is known not to be."""
+    xp, cells, v = numpy_for(terms, mass, posed.ends), terms.cells, ordinates.velocities()
+    friction = terms.friction[..., len(v) // 2]
+    has_temperature = (friction > 0).all() & (terms.noise > 0).all()
+    temperatures = xp.where(has_temperature, terms.noise / xp.where(friction > 0, friction, 1), 1.0)
+    temperature = temperatures.mean()
+    force = terms.force
+    if "periodic" in posed.problem.ends:
+        force = force - (cells.weights * force).sum() / cells.widths.sum()
+
+    walls = [end.width**2 for end in posed.ends if isinstance(end, Thermal)]
+    is_balanced = frozen(
+        has_temperature
+        & (terms.s == 1)
+        & (peak(xp.hstack([temperatures.ravel(), *walls]) / temperature - 1) < _SAME_TEMPERATURE)
+        & (
+            abs(terms.friction - friction[..., None]) <= _SAME_TEMPERATURE * friction[..., None]
+        ).all()
+        & (abs((cells.weights * (terms.force - force)).sum()) < _NO_TILT * temperature)
+    )
+    if not is_traced(is_balanced) and not is_balanced:
+        return None
+
+    work = cells.antiderivative(force) / temperature
+    in_x = xp.exp(work - frozen(work).max())
+    in_v = xp.exp(-(v**2) / (2 * temperature)) * ordinates.spacing(v)
+    values = mass * (in_x / (cells.weights * in_x).sum())[..., None] * (in_v / in_v.sum())
+    left, right = (
+        eqx.tree_at(lambda wall: wall.width, end, temperature**0.5)
+        if isinstance(end, Thermal)
+        else end
+        for end in posed.ends
+    )
+    balanced = dataclasses.replace(
+        terms,
+        s=xp.ones(()),
+        friction=friction[..., None] * np.ones(len(v)),
+        noise=temperature * friction,
+        force=force,
+        walls=posed.walls((left, right), cells, ordinates, force)[0],
+    )
+    return Equilibrium(values, balanced, is_balanced)

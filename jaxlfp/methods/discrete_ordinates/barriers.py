@@ -1,0 +1,139 @@
+"""Potential barriers under Brownian noise, which particles cross only at Kramers' rate.
+
+Over a barrier of H kT the flux is about exp(−H) of the others. An error that is small against the
+peak density can exceed it, and two runs can then agree on a wrong answer. So the density is also
+compared at the top of each barrier, against the size that it should have there.
+
+Source: Hänggi, Talkner and Borkovec, Rev. Mod. Phys. 62, 251 (1990). Derivations: "High barriers".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.boundaries import EXITS
+from ...model.grid import centres
+from ...model.sampling import FINE_POINTS
+from ...model.scan import Scan, Vector
+from ...support.host import frozen
+from ...support.tracing import is_traced
+from .sampling import Posed, Variation
+from .state import Meshed
+
+HIGHEST = 30.0
+"""In kT. The flux over a higher barrier is lost in round-off."""
+
+_LOWEST = 8.0  # In kT. The comparison against the peak density is enough for a lower one.
+_NEARLY_BROWNIAN = 0.99  # Below this s, long jumps carry far more over a barrier than errors do.
+
+
+class Barrier(NamedTuple):
+    """The highest point on the easiest way out of a well. Positions are in units of lx.
+
+    Attributes:
+        height: above the bottom of the well, in kT.
+        x, potential: the potential in kT along the way, from the well to where that ends.
+        settling_time: about how long a particle takes to reach the bottom of the well.
+        round_off: the relative error that round-off makes in the flux over it, and at most 1.
+        thermal_speed: at the top.
+        crossing_speed: the most that a particle needs on its way over.
+        falling_speed: the most that the force can give it anywhere in the window.
+    """
+
+    top: float
+    height: float
+    x: Vector
+    potential: Vector
+    settling_time: float
+    round_off: float
+    thermal_speed: float
+    crossing_speed: float
+    falling_speed: float
+
+    def importance(self, durations: Vector, leak: float) -> Vector:
+        """The share of a well that can cross in each time, if errors act as a flux of `leak`."""
+        return np.minimum(durations / self.settling_time * max(np.exp(-self.height), leak), 1.0)
+
+    def error(self, fine: Meshed, coarse: Meshed, lx: float) -> np.ndarray:
+        """For each time, the relative error in the density at the top, and at most 1."""
+        ours, other = (each.density_at(np.array(lx * self.top))[0] for each in (fine, coarse))
+        released = abs(fine.mass()) + abs(fine.content.gone).sum(-1)
+        expected = released / (2 * lx) * np.exp(-min(self.height, 2 * HIGHEST))
+        difference = np.nan_to_num(abs(ours - other) / np.maximum(abs(ours), expected))
+        return np.clip(difference, self.round_off, 1.0)
+
+
+def barriers(posed: Posed, terms: dict[str, Variation]) -> list[Barrier]:
+    """The highest barrier on the way to the deepest well, and that on the way to an exit.
+
+    `terms` has those of the medium that are functions. None is found if any number is traced.
+    """
+    problem, lx = posed.problem, posed.grid.lx
+    names = ("force", "friction", "noise", "loss")
+    constants = {name: frozen(getattr(problem, name)) for name in names if name not in terms}
+    s, eps = frozen((posed.medium.s, posed.medium.eps))
+    if is_traced((s, eps, constants)) or any(term.scan is None for term in terms.values()):
+        return []
+    if problem.force is None or s < _NEARLY_BROWNIAN:
+        return []
+    scans = {name: term.scan for name, term in terms.items() if term.scan is not None}
+    for name, value in constants.items():
+        scans[name] = Scan.of_samples(np.full(FINE_POINTS, 0.0 if value is None else value))
+    x = np.unique(np.concatenate([centres(FINE_POINTS, 1.0), *(each.x for each in scans.values())]))
+    force, friction, noise, loss = (np.interp(x, scans[n].x, scans[n].values) for n in names)
+    if not (friction > 0).all() or not (noise > 0).all():
+        return []
+    temperature = noise / friction
+    slope = -lx * force / temperature
+    potential = np.append(0.0, np.cumsum((slope[1:] + slope[:-1]) / 2 * np.diff(x)))
+    if not np.isfinite(potential).all():
+        return []
+
+    is_exit = loss > 0
+    is_exit[[0, -1]] |= np.isin(problem.ends, EXITS)
+    drift = eps * abs(force) / friction
+    falling = min(np.sqrt(2 * np.ptp(potential) * temperature.max()), drift.max())
+    found = []
+    for is_goal in (potential == potential.min(), is_exit):
+        if not is_goal.any():
+            continue
+        well, end = _hardest_escape(potential, is_goal)
+        way = np.arange(min(well, end), max(well, end) + 1)
+        top = way[potential[way].argmax()]
+        if (height := potential[top] - potential[well]) < _LOWEST:
+            continue
+        distance, thermal = lx * abs(x[top] - x[well]), np.sqrt(temperature[top])
+        sliding = distance**2 * friction[well] / (temperature[well] * height)
+        # In the well, the fluxes to either side cancel, and are this many times a diffusive one.
+        free_paths = max(distance * friction[top] / (eps * thermal), 1.0)
+        found.append(
+            Barrier(
+                x[top],
+                height,
+                x[way],
+                potential[way],
+                settling_time=sliding + eps**2 / friction[well],
+                round_off=np.exp(min(height + np.log(np.finfo(float).eps * free_paths), 0.0)),
+                thermal_speed=thermal,
+                crossing_speed=min(
+                    thermal * np.sqrt(2 * min(height, HIGHEST)), 3 * thermal + drift[way].max()
+                ),
+                falling_speed=falling,
+            )
+        )
+    return found
+
+
+def _hardest_escape(potential: Vector, is_goal: np.ndarray) -> tuple[int, int]:
+    """The point from which a particle must climb most to reach a goal, and that goal."""
+
+    def levels(potential: Vector, is_goal: np.ndarray) -> Vector:
+        """The highest potential between each point and the nearest goal before it."""
+        goals_passed = np.cumsum(is_goal)
+        offsets = goals_passed * (np.ptp(potential) + 1)  # They restart the running maximum.
+        highest = np.maximum.accumulate(potential + offsets) - offsets
+        return np.where(goals_passed > 0, highest, np.inf)
+
+    left, right = levels(potential, is_goal), levels(potential[::-1], is_goal[::-1])[::-1]
+    well, goals = int((np.minimum(left, right) - potential).argmax()), np.flatnonzero(is_goal)
+    return well, goals[goals <= well][-1] if left[well] <= right[well] else goals[goals >= well][0]

@@ -1,0 +1,302 @@
+"""The choice of grids, from a problem's scales and from what earlier runs found lacking.
+
+The edges of the cells are in units of lx, and a mesh is refined by halving its cells.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...model.boundaries import STOPS, Names
+from ...model.scan import Scan
+from ...support.host import frozen, numpy_for
+from ...support.tracing import is_traced
+from .barriers import HIGHEST, Barrier
+from .grids import Cells, Layout, Ordinates
+from .sampling import Posed
+from .scales import Survey
+from .solves import FEWEST_TERMS
+
+ORDER = 4
+"""The number of nodes in a cell. The coarser run has one less."""
+
+# All that follows is for level 0. Each level aims at a tenth of the error.
+_STEP, _FINER_STEP = 0.24, 0.75  # In u, and its factor for each level.
+# The core is this far below the narrowest beam: for the particles that graze a wall that stops
+# them, and otherwise for the sharp peak that the equilibrium has at small s.
+_GRAZING, _AT_A_PEAK = 32, 8
+_LONG_FREE_PATH, _FILAMENTS = 0.2, 3  # In units of lx, and of a beam's width.
+_REACH = 2**10  # The last node, in units of the speed of flight.
+_MOST_CROWDING = 8.0
+_WALL_CELL = 2.0**-10  # In units of lx.
+_IN_A_FREE_PATH = 2.0**-6  # A boundary layer gets a cell of this share of its width,
+_THINNEST_LAYER = 2.0**-11  # unless it is thinner than this, and so changes little.
+_AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units of lx.
+_AT_A_JUMP, _MOST_GRADED = 2.0**-7, 8  # Cells shrink to this at each of up to so many jumps.
+_MISFIT = 2e-5
+_IN_A_CELL = 0.8  # On a barrier, the potential changes by at most so many kT across a cell.
+_CROSSING_CROWDING = 0.4  # Times the square of the speed of crossing, in thermal speeds.
+_NEGLECTED = 1e-4  # The share of the mass that may feel where the cells end.
+_NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Where they end, in units of the extent and of lx.
+_PAST_A_POINT = 4.0  # They go at least this many times as far as any Point.
+_NODES_MULTIPLE = 32  # Few sizes, so that runs share their compilations.
+# Where the numbers are traced, these stand in for what depends on them.
+_TRACED_NODES, _TRACED_FREE_PATH, _TRACED_FURTHEST = 128, 2.0**-6, 2.0**16
+
+
+class Effort(NamedTuple):
+    """What has been found necessary beyond the first choice.
+
+    Attributes:
+        level: how many digits beyond the default the grid in v and the grading aim at.
+        further: a factor on the distance at which the cells end.
+        terms: of the series in time.
+        edges: that the mesh must have, in units of lx.
+        barriers: those whose crossing the grids must resolve.
+    """
+
+    level: float
+    further: float = 1.0
+    terms: int = FEWEST_TERMS
+    edges: tuple[float, ...] = ()
+    barriers: tuple[int, ...] = ()
+
+
+def choose_layout(posed: Posed, scales: Survey, effort: Effort) -> Layout:
+    """The grids for this much effort."""
+    ends, lx = posed.problem.ends, posed.grid.lx
+    furthest = _furthest(posed, scales, effort) if "open" in ends else 1.0
+    edges = _edges(posed, scales, effort, furthest)
+    ordinates = _ordinates(scales, effort.level, ends, max(furthest, abs(edges).max()))
+    if effort.barriers:
+        crossed = [scales.barriers[index] for index in effort.barriers]
+        is_brownian = not is_traced(posed.medium.s) and bool(posed.medium.s == 1)
+        ordinates = _over_barriers(ordinates, crossed, scales, effort.level, is_brownian)
+    return Layout(Cells(lx * edges, ORDER), ordinates, effort.terms, ends, lx)
+
+
+def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.ndarray:
+    level, grid = effort.level, posed.grid
+    free_path = _known(scales.free_path, _TRACED_FREE_PATH)
+    thinnest = _THINNEST_LAYER / 10**level
+    smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
+    edges = first_mesh(posed.problem.ends, smallest, _outward(scales, furthest))
+    breakpoints = scales.breakpoints[
+        (edges[0] < scales.breakpoints) & (scales.breakpoints < edges[-1])
+    ]
+    for wall, end in zip((-1, 1), posed.problem.ends, strict=True):
+        if end in STOPS and free_path > thinnest:
+            edges = _across_a_layer(edges, wall, free_path)
+    edges = np.union1d(edges, breakpoints)
+    if len(breakpoints) <= _MOST_GRADED:
+        for at in breakpoints:
+            edges = graded_around(edges, at, _AT_A_JUMP / 4**level)
+    edges = np.union1d(edges, effort.edges)
+    for release in posed.releases:
+        if release.earlier is not None:
+            earlier = _known(release.earlier.cells.edges, np.zeros(1))
+            edges = np.union1d(edges, in_units_of_lx(earlier, grid.lx))
+    for at, width in scales.points:
+        if not is_traced(at):
+            edges = graded_around(
+                edges, at, max(_known(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK)
+            )
+    for profile in scales.profiles:
+        if profile.scan is not None:
+            edges = _resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
+    for barrier in (scales.barriers[index] for index in effort.barriers):
+        step = _IN_A_CELL * max(np.ptp(barrier.potential) / HIGHEST, 1) / 2 ** (level / 2)
+        edges = _resolving_a_potential(edges, barrier.x, barrier.potential, step)
+    return filled_up(edges)
+
+
+def _furthest(posed: Posed, scales: Survey, effort: Effort) -> float:
+    """A share R^{−2s} of the particles passes R. Without a trap, as many again come back."""
+    numbers = posed.medium.s, scales.extent, scales.is_trapped
+    s, extent, is_trapped = _known(numbers, (None, None, None))
+    if s is None:
+        return _TRACED_FURTHEST * effort.further
+    exponent = math.log2(10**effort.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
+    distance = max(2 ** min(exponent, math.log2(_FURTHEST)), _NEAREST)
+    return min(distance * extent * effort.further, _FURTHEST)
+
+
+def _outward(scales: Survey, furthest: float) -> list[np.ndarray]:
+    """The edges beyond each end. A steep trap stops sooner what would fly as far as `furthest`."""
+    released = max((abs(_known(at, 0.0)) for at, _ in scales.points), default=0.0)
+    return [
+        beyond_the_window(max(furthest ** (2 / (power + 1)), _PAST_A_POINT * released), power)
+        for power in map(float, _known(scales.powers, (1, 1)))
+    ]
+
+
+def _ordinates(scales: Survey, level: float, ends: Names, furthest: float) -> Ordinates:
+    xp, (width, drift) = numpy_for(scales.narrowest, scales.extent), scales.off_centre
+    core = scales.narrowest / (_GRAZING * 2**level if set(ends) & set(STOPS) else _AT_A_PEAK)
+    crossing = xp.maximum(_REACH * 4**level * scales.extent, 4 * furthest)
+    reach = xp.maximum(scales.flight * crossing, scales.tail * 4**level)
+    # Where particles fly far, f forms filaments across the whole of a beam.
+    has_filaments = scales.free_path > _LONG_FREE_PATH
+    span = xp.maximum(2 * drift, has_filaments * _FILAMENTS * scales.broadest)
+    crowding = xp.maximum(drift / width - 1, has_filaments * (0.5 + 1.5 * max(level, 0)))
+    crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
+    numbers = core, scales.flight * scales.extent, span, crowding, reach, scales.narrowest
+    return _counted(Ordinates(*numbers, count=2), level)
+
+
+def _over_barriers(
+    usual: Ordinates, barriers: list[Barrier], scales: Survey, level: float, is_brownian: bool
+) -> Ordinates:
+    """Even nodes up to the speed of crossing, which hold a Maxwellian's tail to its own size.
+
+    The differences in v leak a small sawtooth toward high speeds, at which it flies over any
+    barrier. Brownian particles never get that fast, so their grid ends early.
+    """
+    crossing = max(barrier.crossing_speed for barrier in barriers)
+    steepness = max(barrier.crossing_speed / barrier.thermal_speed for barrier in barriers) ** 2
+    changes = {
+        "drift": np.maximum(usual.drift, crossing),
+        "crowding": np.maximum(usual.crowding, _CROSSING_CROWDING * steepness),
+    }
+    if is_brownian:
+        fastest = max(crossing, scales.broadest, *(each.falling_speed / 2 for each in barriers))
+        changes["reach"] = np.minimum(usual.reach, 4 * (fastest + scales.off_centre.drift))
+    return _counted(dataclasses.replace(usual, **changes, count=2), level)
+
+
+def _counted(two: Ordinates, level: float) -> Ordinates:
+    """A grid of two nodes, with as many as this level asks for."""
+    nodes = _known(two.step / _STEP, _TRACED_NODES) / _FINER_STEP**level
+    count = _NODES_MULTIPLE * max(math.ceil(nodes / _NODES_MULTIPLE), 1)
+    return dataclasses.replace(two, count=count)
+
+
+def _known(value: Any, otherwise: Any) -> Any:
+    value = frozen(value)
+    is_valid = not is_traced(value) and np.isfinite(value).all()
+    return value if is_valid else otherwise
+
+
+_FIRST_CELLS = 8
+_RATIO = 4  # Of neighbouring cells, toward a wall or an open end.
+_FEWEST_CELLS = 24
+_FEWEST_SAMPLES = 8  # A cell with fewer samples of a function says nothing of it.
+_LAYER = 16  # In free paths.
+_MOST_HALVINGS = 40
+_KEPT_BITS = 48
+
+
+def first_mesh(ends: Names, smallest: float, outward: list[np.ndarray]) -> np.ndarray:
+    """Even cells, which shrink to `smallest` at a wall and go `outward` at each open end."""
+    width = 2 / _FIRST_CELLS
+    inward = 1 - width / float(_RATIO) ** np.arange(1, _steps(width / smallest) + 1)
+    left, right = (
+        {"periodic": inward[:0], "open": beyond, "specular": inward[:2]}.get(end, inward)
+        for end, beyond in zip(ends, outward, strict=True)
+    )
+    return np.unique(np.concatenate([-left, np.linspace(-1, 1, _FIRST_CELLS + 1), right]))
+
+
+def beyond_the_window(furthest: float, power: float) -> np.ndarray:
+    """Edges from 1 to `furthest`, for a force that grows as this power of x.
+
+    Far out in a steep trap the particles oscillate. The force must then change little within a
+    cell, or their orbits leave a false mass there.
+    """
+    parts = 2 ** round(math.log2(power))
+    edges = float(_RATIO) ** (np.arange(1, _steps(furthest**parts) + 1) / parts)
+    return in_units_of_lx(np.union1d(edges, [1.5, 2.0] if parts <= 2 else []), 1.0)
+
+
+def in_units_of_lx(edges: np.ndarray, lx: float) -> np.ndarray:
+    """edges/lx without the round-off of that division, so that equal edges stay equal."""
+    mantissas, exponents = np.frexp(edges / lx)
+    return np.ldexp(np.round(mantissas * 2**_KEPT_BITS), exponents - _KEPT_BITS)
+
+
+def halved(edges: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The mesh with these cells cut in two."""
+    return np.union1d(edges, (edges[:-1] + edges[1:])[marked] / 2)
+
+
+def graded_around(edges: np.ndarray, at: float, width: float) -> np.ndarray:
+    """The mesh with cells that shrink toward a peak of this width."""
+
+    def too_wide(edges: np.ndarray) -> np.ndarray:
+        distance = np.maximum(edges[:-1] - at, at - edges[1:])
+        return np.diff(edges) > np.maximum(width, distance)
+
+    return _until(too_wide, edges)
+
+
+def _across_a_layer(edges: np.ndarray, wall: float, width: float) -> np.ndarray:
+    """The mesh with the cells halved in which a boundary layer of this width dies away."""
+    distance = abs((edges[:-1] + edges[1:]) / 2 - wall)
+    is_in_the_layer = (width / 2 < distance) & (distance < _LAYER * width)
+    return halved(edges, is_in_the_layer & (np.diff(edges) > distance))
+
+
+def _resolving(edges: np.ndarray, function: Scan, order: int, share: float) -> np.ndarray:
+    """The mesh on which no cell misses more than this share of ∫|function| over the window.
+
+    The nodes may not see a thin feature at all, so no later estimate would show that it matters.
+    Even a much weaker one is therefore resolved, to a hundredth of its own size.
+    """
+    x, weights, values, is_thin, _ = function
+    allowed = share * (abs(values) @ weights)
+
+    @functools.cache
+    def misses(left: float, right: float) -> bool:
+        inside = slice(*np.searchsorted(x, [left, right]))
+        if len(x[inside]) < _FEWEST_SAMPLES:
+            return False
+        basis = legendre.legvander((2 * x[inside] - left - right) / (right - left), order - 1)
+        roots = np.sqrt(weights[inside])
+        best = np.linalg.lstsq(basis * roots[:, None], values[inside] * roots)[0]
+        misfit, thin = abs(basis @ best - values[inside]) * weights[inside], is_thin[inside]
+        thin_size = abs(values[inside][thin]) @ weights[inside][thin]
+        return bool(misfit.sum() > allowed or misfit[thin].sum() > max(allowed, thin_size) / 100)
+
+    if not np.ptp(values) > 0:
+        return edges
+    return _until(lambda edges: np.array(list(map(misses, edges[:-1], edges[1:]))), edges)
+
+
+def _resolving_a_potential(
+    edges: np.ndarray, x: np.ndarray, potential: np.ndarray, step: float
+) -> np.ndarray:
+    """The mesh on which this potential rises or falls by at most `step` in a cell."""
+    climbed = np.append(0.0, np.cumsum(abs(np.diff(potential))))
+    return _until(lambda edges: np.diff(np.interp(edges, x, climbed)) > step, edges)
+
+
+def filled_up(edges: np.ndarray) -> np.ndarray:
+    """The mesh with its widest cells in the window halved, up to a round number of cells.
+
+    Those numbers are few, 24, 32, 48, 64, 96, ..., so that runs share their compilations.
+    """
+    count = max(len(edges) - 1, _FEWEST_CELLS)
+    unit = 2 ** (count.bit_length() - 2)
+    for _ in range(unit * math.ceil(count / unit) - (len(edges) - 1)):
+        middles = abs(edges[:-1] + edges[1:]) / 2
+        widths = np.where(middles < 1, np.diff(edges), 0.0)
+        # Of equal cells, the one nearest the middle comes first, which keeps a mesh symmetric.
+        edges = halved(edges, np.arange(len(widths)) == np.lexsort((middles, -widths))[0])
+    return edges
+
+
+def _steps(ratio: float) -> int:
+    return max(math.ceil(math.log(ratio, _RATIO) - 1e-9), 1)
+
+
+def _until(marks: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> np.ndarray:
+    for _ in range(_MOST_HALVINGS):
+        if not (marked := marks(edges)).any():
+            break
+        edges = halved(edges, marked)
+    return edges

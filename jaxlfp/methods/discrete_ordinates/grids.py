@@ -1,0 +1,246 @@
+"""The grids of a run: cells in x with a polynomial at Gauss nodes, and a stretched grid in v.
+
+Derivations: "The velocities and the jumps" and "Cells and walls".
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...integrals.panels import rule
+from ...integrals.rules import lagrange
+from ...model.boundaries import Names
+from ...model.memory import FLOAT_BYTES
+from ...support.host import numpy_for
+
+_STENCIL = 8
+
+
+def cardinal(positions: Any, count: int) -> Any:
+    """The weights, of shape (..., count), that interpolate from the points 0, 1, ..., count − 1.
+
+    Read the other way, they share out a mass among the points and keep its first eight moments.
+    """
+    xp, size = numpy_for(positions), min(_STENCIL, count)
+    first = xp.clip(xp.floor(positions) - (size // 2 - 1), 0, count - size)[..., None]
+    places, weights = np.arange(count) - first, lagrange(np.arange(size), positions - first[..., 0])
+    return sum(xp.where(places == own, weights[..., own, None], 0.0) for own in range(size))
+
+
+class Element(NamedTuple):
+    """The Lagrange polynomials ℓ_q of the Gauss nodes on [0, 1].
+
+    Attributes:
+        to_legendre: from values at the nodes to the coefficients of Legendre's polynomials.
+        slopes: ∫ ℓ_q' ℓ_r.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    to_legendre: np.ndarray
+    slopes: np.ndarray
+
+    def at(self, y: Any) -> Any:
+        """Each ℓ_q at these points, along a new last axis."""
+        return lagrange(self.nodes, y)
+
+    @property
+    def left(self) -> np.ndarray:
+        """Each ℓ_q(0)."""
+        return self.at(np.zeros(()))
+
+    @property
+    def right(self) -> np.ndarray:
+        """Each ℓ_q(1)."""
+        return self.at(np.ones(()))
+
+
+@functools.cache
+def element(order: int) -> Element:
+    """The element with this many nodes."""
+    gauss = rule(order, closed=False)
+    nodes, weights, to_legendre = gauss.nodes, gauss.weights, gauss.to_legendre.T
+    slopes = legendre.legval(nodes, legendre.legder(to_legendre)) * weights
+    return Element((nodes + 1) / 2, weights / 2, to_legendre, slopes)
+
+
+class Cells(eqx.Module):
+    """Cells between `edges`, with `order` nodes in each."""
+
+    edges: Any
+    order: int = eqx.field(static=True)
+
+    @property
+    def element(self) -> Element:
+        """The polynomials on one cell."""
+        return element(self.order)
+
+    @property
+    def richer(self) -> "Cells":
+        """The same cells, with one more node in each."""
+        return Cells(self.edges, self.order + 1)
+
+    @property
+    def widths(self) -> Any:
+        """The length of each cell."""
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def weights(self) -> Any:
+        """The quadrature weights, of shape (cells, order)."""
+        return self.widths[:, None] * self.element.weights
+
+    @property
+    def x(self) -> Any:
+        """The nodes, of shape (cells, order)."""
+        return self.edges[:-1, None] + self.widths[:, None] * self.element.nodes
+
+    def at(self, x: Any) -> Any:
+        """The weights, of shape (..., cells, order), that give the value at each x.
+
+        On an edge that is the mean of the two sides, and outside all cells it is 0.
+        """
+        xp, x = numpy_for(self, x), x[..., None]
+        is_inside = (self.edges[:-1] <= x) & (x <= self.edges[1:])
+        shares = is_inside / xp.maximum(is_inside.sum(-1, keepdims=True), 1)
+        y = xp.where(is_inside, (x - self.edges[:-1]) / self.widths, 0.0)
+        return shares[..., None] * self.element.at(y)
+
+    def up_to(self, x: Any) -> Any:
+        """The weights, of shape (..., cells, order), that give the integral up to each x."""
+        part = numpy_for(self, x).clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
+        own = self.element
+        means = (own.weights[:, None] * own.at(part[..., None] * own.nodes)).sum(-2)
+        return (part * self.widths)[..., None] * means
+
+    def antiderivative(self, values: Any) -> Any:
+        """At each node, the integral of these values from the edge that is nearest to 0."""
+        xp, index = numpy_for(self, values), np.arange(len(self.widths))
+        whole, middle = (self.weights * values).sum(-1), xp.argmin(abs(self.edges))
+        # The sums start in the middle, or the far cells would round the near ones away.
+        rightward = xp.cumsum(xp.append(0.0, whole * (index >= middle)))[:-1]
+        leftward = xp.cumsum((whole * (index < middle))[::-1])[::-1]
+        within = Cells(np.array([0.0, 1.0]), self.order).up_to(self.element.nodes)[:, 0]
+        return (rightward - leftward)[:, None] + self.widths[:, None] * (values @ within.T)
+
+    def projection(self, finer: "Cells") -> np.ndarray:
+        """The matrix that projects values at the more numerous nodes of `finer` onto these."""
+        fine, own = finer.element, self.element
+        return (own.at(fine.nodes) * fine.weights[:, None] / own.weights).T
+
+
+_THINNED = 0.6  # Past the speed of flight, this share of the nodes is left out.
+_CLEAR_OF_THE_END = 5  # In nodes.
+_TABLE, _NEWTON_STEPS = 4096, 3
+_LARGEST_LOG = 200.0  # The table that starts Newton's method reaches exp(this) times the core.
+
+
+class Ordinates(eqx.Module):
+    """`count` velocities, symmetric about 0 and evenly spaced in a coordinate u(v) like asinh v.
+
+    Attributes:
+        core: the nodes are evenly spaced below this speed, and evenly spaced in log v above it.
+        flight: above this speed they are further apart, for such particles fly straight.
+        drift, crowding: so much is added to u within this speed, for beams that lie off centre.
+        reach: the largest velocity.
+        typical: a speed that the nodes resolve well.
+    """
+
+    core: Any
+    flight: Any
+    drift: Any
+    crowding: Any
+    reach: Any
+    typical: Any
+    count: int = eqx.field(static=True)
+
+    def u(self, v: Any) -> Any:
+        """The coordinate in which the nodes are evenly spaced."""
+        xp = numpy_for(self, v)
+        logarithmic = xp.arcsinh(v / self.core) - _THINNED * xp.arcsinh(v / self.flight)
+        return logarithmic + self.crowding * v / xp.hypot(self.drift, v)
+
+    @property
+    def step(self) -> Any:
+        """The spacing in u."""
+        return self.u(numpy_for(self).asarray(self.reach)) * 2 / (self.count - 1)
+
+    def index(self, v: Any) -> Any:
+        """Where a velocity lies, if the nodes are numbered from 0."""
+        return self.u(v) / self.step + (self.count - 1) / 2
+
+    def spacing(self, v: Any) -> Any:
+        """dv/d(index), which at a node is its quadrature weight."""
+        xp = numpy_for(self, v)
+        slope = 1 / xp.hypot(self.core, v) - _THINNED / xp.hypot(self.flight, v)
+        distance = xp.hypot(self.drift, v)
+        return self.step / (slope + self.crowding * (self.drift / distance) ** 2 / distance)
+
+    def velocities(self, parts: int = 1, beyond: int = 0) -> Any:
+        """The nodes, with each one's cell cut into `parts`, and so many more `beyond` each end."""
+        xp, step = numpy_for(self), self.step
+        target = step * (np.arange((self.count // 2 + beyond) * parts) + 0.5) / parts
+        table = self.core * np.sinh(np.linspace(0, _LARGEST_LOG, _TABLE))
+        v = xp.interp(target, self.u(table), table)
+        for _ in range(_NEWTON_STEPS):
+            v = v - (self.u(v) - target) * self.spacing(v) / step
+        return xp.concatenate([-v[::-1], v])
+
+    def shares(self, v: Any) -> Any:
+        """How a unit mass at each v is shared among the nodes. Past an end, it all goes there."""
+        xp = numpy_for(self, v)
+        return cardinal(xp.clip(self.index(v), 0, self.count - 1), self.count)
+
+    def to_density(self, v: Any) -> Any:
+        """The weights that give f at each v from the masses at the nodes.
+
+        The last node holds all the mass beyond it. Where it would take part, f is given as 0.
+        """
+        xp, weights = numpy_for(self, v), self.shares(v)
+        margin = self.count / 2 - xp.abs(self.index(v) - (self.count - 1) / 2)
+        return (
+            xp.where(margin[..., None] > _CLEAR_OF_THE_END, weights, 0.0)
+            / self.spacing(v)[..., None]
+        )
+
+
+class Layout(eqx.Module):
+    """The grids in x, v and t."""
+
+    cells: Cells
+    ordinates: Ordinates
+    terms: int = eqx.field(static=True)
+    ends: Names = eqx.field(static=True)
+    lx: float = eqx.field(static=True)
+
+    def require_domain(self, ends: Names, lx: float) -> None:
+        """Refuse a problem that these cells do not cover."""
+        if (ends, lx) != (self.ends, self.lx):
+            raise ValueError(
+                f"The method was adapted to the ends {self.ends} and lx = {self.lx:g}, but this "
+                f"problem has {ends} and lx = {lx:g}. Adapt it again."
+            )
+
+    def coarser(self) -> "Layout":
+        """One order less in x, fewer velocities, and less range in both."""
+        edges, xp = self.cells.edges, numpy_for(self.cells)
+        left, right = (
+            (edges[last] + edges[inner]) / 2 if end == "open" else edges[last]
+            for end, last, inner in zip(self.ends, (0, -1), (1, -2), strict=True)
+        )
+        ordinates = dataclasses.replace(
+            self.ordinates, reach=self.ordinates.reach / 2, count=self.ordinates.count * 3 // 4
+        )
+        cells = Cells(xp.hstack([left, edges[1:-1], right]), self.cells.order - 1)
+        return dataclasses.replace(self, cells=cells, ordinates=ordinates)
+
+    @property
+    def working_bytes(self) -> int:
+        """About how much memory a run takes."""
+        cells, size = len(self.cells.edges) - 1, self.cells.order * self.ordinates.count
+        # Each cell has its inverse, three responses of nv columns, and its part of every solve.
+        return FLOAT_BYTES * cells * size * (size + 3 * self.ordinates.count + 3 * self.terms)

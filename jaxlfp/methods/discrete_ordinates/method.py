@@ -1,0 +1,142 @@
+"""`DiscreteOrdinates`: the method for walls, varying media, sources and steady states.
+
+Source: Lewis and Miller, Computational Methods of Neutron Transport (1984).
+Derivations: "DiscreteOrdinates".
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...model.features import LINEAR, MEDIA, NUMBERS, Feature
+from ...model.grid import Grid, centres, velocities
+from ...model.memory import FLOAT_BYTES
+from ...model.problem import Problem, validate
+from ...model.state import Fields, Outcome
+from ...support import arguments
+from ...support.checks import Check, Report
+from ...support.host import frozen
+from ...support.precision import standard_rules
+from ...support.tracing import is_traced
+from ...velocity.quadrature import weights_bytes
+from ..interface import NOT_CONCRETE, Method, Request
+from ..scope import Analysis, Scope
+from .analyses import Evolution, ExitTime, Question, Steady
+from .grids import Layout
+from .refinement import DEFAULT_TOLERANCE, Attempt, flux_at, refined
+from .sampling import Posed, force_at
+
+_LOOSEST = 0.1
+_WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.
+
+
+class DiscreteOrdinates(Method):
+    """Solve on a stretched grid in v, with polynomials on cells in x.
+
+    The grid in v reaches past the speed at which a particle crosses the domain, and the scheme is
+    implicit, so it holds for every ε. The method chooses both grids, compares its result with one
+    from coarser grids, and refines. The user's `Grid` only says where to report.
+
+    Args:
+        tolerance: for the difference from the coarser run, relative to the largest density at each
+            time. f may differ by twice that. The true error is mostly 3 to 20 times smaller.
+        breakpoints: positions at which a term of the problem jumps or has a thin feature. Each
+            becomes an edge of a cell. Those in the window that are wider than 1e-6 of it are found
+            without this.
+    """
+
+    scope = Scope(
+        takes=NUMBERS | LINEAR | MEDIA | {Feature.PERIODIC_TRAP, Feature.FORCE, Feature.RESUMED},
+        call="DiscreteOrdinates()",
+        error_in_time="spectral, controlled",
+        use="Walls, varying media, sources, steady states",
+        analyses=frozenset({Analysis.TRANSIENT, Analysis.STEADY, Analysis.EXIT_TIME}),
+        has_derivatives=True,
+        adapts=True,
+    )
+
+    tolerance: float = eqx.field(static=True)
+    breakpoints: tuple[float, ...] = eqx.field(static=True)
+    layout: Layout | None = eqx.field(init=False, repr=False)
+
+    def __init__(self, tolerance: float = DEFAULT_TOLERANCE, *, breakpoints: Any = ()) -> None:
+        self.tolerance, self.layout = arguments.positive("tolerance", tolerance), None
+        self.breakpoints = arguments.sorted_numbers("breakpoints", breakpoints, "positions")
+        if self.tolerance > _LOOSEST:
+            raise ValueError(f"tolerance = {tolerance}, but it must be at most {_LOOSEST}.")
+
+    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
+        """This method with the grids that it would choose for a problem, fixed.
+
+        Under `jit` and `vmap` the grids cannot follow the numbers. Adapt the method outside, for
+        typical values, and use it inside. It still estimates its error, and warns.
+
+        Args:
+            problem, grid, save: as for `solve`.
+            times: as for `solve`, or "steady" or "exit_time" for those functions.
+        """
+        validate(problem, grid)
+        request = Request.of(problem, times, save)
+        self.require(problem.features, request.analysis)
+        free = self.replacing("layout", None)
+        with jax.enable_x64(True), standard_rules():
+            attempt, checks = free._attempt(problem, grid, request)
+        if is_traced(frozen(attempt.estimate)):
+            raise TypeError(NOT_CONCRETE)
+        Report([check for check in checks if check.fatal]).enforce(None)
+        return self.replacing("layout", attempt.layout)
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        # Its own grids are bounded as it chooses them. This is for the weights that report on x.
+        return FLOAT_BYTES * _WEIGHTS_FOR_A_POINT * grid.nx + with_f * weights_bytes(grid.nv)
+
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        if not request.on_grid and self.layout is not None:
+            answer = self._question(problem, grid, request).answer(self.layout)
+            frames: Fields = {"frames": answer.state.content}
+            return Outcome(frames, answer.state, report=Report(answer.checks))
+        attempt, checks = self._attempt(problem, grid, request)
+        state = attempt.answer.state
+        if request.analysis is Analysis.EXIT_TIME:
+            return Outcome({"exit_time": jax.device_put(state.mass()[0])}, state, checks)
+        fields = _on_the_grid(attempt, problem, grid, request.with_f)
+        if request.analysis is Analysis.TRANSIENT:
+            fields |= {"escaped": state.escaped} if state.is_wall.any() else {}
+            fields |= {} if problem.loss is None else {"lost": state.content.gone[:, 2]}
+        last = state.rewound(attempt.answer.frames.last)
+        return Outcome(jax.device_put(fields), jax.device_put(last), checks)
+
+    def _attempt(
+        self, problem: Problem, grid: Grid, request: Request
+    ) -> tuple[Attempt, list[Check]]:
+        return refined(self._question(problem, grid, request), self.tolerance, self.layout)
+
+    def _question(self, problem: Problem, grid: Grid, request: Request) -> Question:
+        if self.layout is not None:
+            self.layout.require_domain(problem.ends, grid.lx)
+        posed = Posed(problem, grid, self.breakpoints)
+        if request.analysis is Analysis.TRANSIENT:
+            return Evolution(posed, request.times, request.with_f)
+        if request.analysis is Analysis.STEADY:
+            return Steady(posed, request.with_f)
+        return ExitTime(posed)
+
+
+def _on_the_grid(attempt: Attempt, problem: Problem, grid: Grid, with_f: bool) -> dict[str, Any]:
+    state, frames, x = attempt.answer.state, attempt.answer.frames, centres(grid.nx, grid.lx)
+    fields = {
+        "density": state.density_at(x)[0],
+        "flux": flux_at(x, state.cells, frames.flux),
+        "flux_error": attempt.estimate.flux,
+        "error": attempt.estimate.total,
+        "frames": state.content,
+    }
+    if state.is_wall.any():
+        fields["escape_rate"] = frames.escape_rate * state.is_wall
+    if problem.force is not None:
+        fields["E"] = force_at(problem, x) * np.ones((len(frames.flux), 1))
+    if with_f:
+        fields["f"] = state.f_on(x, velocities(grid.nv, grid.lv))
+    return fields

@@ -1,0 +1,363 @@
+"""A posteriori error estimation and adaptive refinement.
+
+Each run is compared with one on coarser grids and with a shorter series in time. The grids are
+refined where the estimate points, until it meets the tolerance. Derivations: "DiscreteOrdinates".
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model import memory
+from ...model.grid import Grid, centres, velocities
+from ...support.checks import Check
+from ...support.host import frozen, numpy_for, peak, share
+from ...support.tracing import is_traced
+from .analyses import Answer, Question
+from .barriers import Barrier
+from .grid_selection import Effort, choose_layout, halved, in_units_of_lx
+from .grids import Cells, Layout
+from .scales import Survey, survey
+from .solves import MOST_TERMS
+from .state import Meshed
+
+F_ALLOWANCE = 2
+"""f may have this many times the error of the density."""
+
+_COMPARED = 128  # The runs are compared at so many points across the window, and on the grid.
+_NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
+
+
+class Estimate(NamedTuple):
+    """The errors of a run, each relative to the size of what it is an error of.
+
+    Attributes:
+        density, f: from the grids in x and v, for each time.
+        in_time: from the series, for each time.
+        barrier: from the flux over a high barrier, for each time.
+        flux: for each time, the largest absolute error in the flux on the grid.
+        cells: how much of the solution is in the highest polynomial of each cell.
+        spill: the share of the mass in the last cells at the open ends.
+    """
+
+    density: Any
+    f: Any
+    in_time: Any
+    cells: Any
+    spill: Any
+    barrier: Any = 0.0
+    flux: Any = None
+
+    @property
+    def on_the_grids(self) -> Any:
+        """For each time, the error from the grids that is held to the tolerance."""
+        xp = numpy_for(self)
+        return xp.maximum(xp.maximum(self.density, self.f / F_ALLOWANCE), self.barrier)
+
+    @property
+    def total(self) -> Any:
+        """For each time, the largest of the errors that are held to the tolerance."""
+        return numpy_for(self).maximum(self.on_the_grids, self.in_time)
+
+
+def of_the_mass(fine: Meshed, coarse: Meshed) -> Estimate:
+    """The errors where only the total mass matters."""
+    error = share(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
+    highest = fine.nodal_density @ fine.cells.element.to_legendre[-1]
+    needs = share(highest * fine.cells.widths, abs(fine.mass())[:, None])
+    return Estimate(error, 0 * error, 0 * error, peak(needs, axis=0), _spill(fine))
+
+
+def of_the_shape(
+    fine: Answer, coarse: Answer, grid: Grid, with_f: bool, singular: np.ndarray
+) -> Estimate:
+    """The errors where the density matters at every point of the window, and perhaps f.
+
+    `singular` has the positions at which the density is not smooth, however fine the cells.
+    """
+    state, frames = fine.state, fine.frames
+    scale, xp = _Scale(state, grid, with_f, singular), numpy_for(state, coarse.state)
+    density, f = scale.differences(coarse.state)
+    density = xp.maximum(density, _mass_defect(state))
+    density_in_time, f_in_time = scale.differences(state.rewound(frames.shortened))
+    in_time = xp.maximum(density_in_time, f_in_time / F_ALLOWANCE)
+    x = centres(grid.nx, grid.lx)
+    flux = flux_at(x, state.cells, frames.flux)
+    others = (coarse.state.cells, coarse.frames.flux), (state.cells, frames.shortened_flux)
+    in_flux = sum(peak(flux - flux_at(x, *other), axis=-1) for other in others)
+    return Estimate(density, f, in_time, scale.roughness(), _spill(state), flux=in_flux)
+
+
+def flux_at(x: np.ndarray, cells: Cells, flux: Any) -> Any:
+    """The flux of each frame at these positions."""
+    weights = cells.richer.at(x)
+    return numpy_for(flux, weights).tensordot(flux, weights, ((1, 2), (1, 2)))
+
+
+class _Scale:
+    """A solution, and for each time the density and the f against which its errors count."""
+
+    def __init__(self, state: Meshed, grid: Grid, with_f: bool, singular: np.ndarray) -> None:
+        self.state, self.grid, xp = state, grid, numpy_for(state)
+        self.x = np.append(centres(grid.nx, grid.lx), centres(_COMPARED, grid.lx))
+        self.v = velocities(grid.nv, grid.lv)
+        self.density = state.density_at(self.x)[0]
+        # A narrow peak may fall between the points, and then shows only in the mean.
+        seen = xp.maximum(peak(self.density, axis=-1), self._mean(state.nodal_density))
+        self.gone = abs(state.escaped).sum(-1) + abs(state.content.gone[:, 2])
+        floor = _NEARLY_EMPTY * self.gone / (2 * grid.lx) * (state.first_mass is not None)
+        self.size, self.f, self.f_size = xp.maximum(seen, floor), None, None
+        # Its own nodes see such a peak. Next to a singularity, they are left out.
+        nodes = state.cells.x
+        is_clear = (abs(nodes[..., None] - singular) > grid.lx / _COMPARED).all(-1)
+        self.is_judged = is_clear & (abs(nodes) < grid.lx)
+        self.nodal_size = xp.maximum(self.size, peak(state.nodal_density, axis=(-2, -1)))
+        if with_f:
+            self.f = state.f_on(self.x, self.v)
+            # The grid's own velocities may miss the bulk of f.
+            v = state.ordinates.velocities()
+            highest = peak(state.f_on(self.x[grid.nx :], v), axis=(-2, -1))
+            self.f_size = highest * share(self.size, peak(self.density[:, grid.nx :], axis=-1))
+
+    def differences(self, other: Meshed) -> tuple[Any, Any]:
+        """For each time: in the density, at points, nodes, on the mean and in `escaped`; in f."""
+        state, xp = self.state, numpy_for(self.state, other)
+        at_points = peak(self.density - other.density_at(self.x)[0], axis=-1)
+        change = state.nodal_density - other.density_at(state.cells.x)[0]
+        at_nodes = share(peak(change * self.is_judged, axis=(-2, -1)), self.nodal_size)
+        escaped = share(peak(state.escaped - other.escaped, axis=-1), abs(state.mass()) + self.gone)
+        density = share(xp.maximum(at_points, self._mean(change)), self.size)
+        density = xp.maximum(xp.maximum(density, at_nodes), escaped)
+        if self.f is None:
+            return density, 0 * density
+        return density, share(peak(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size)
+
+    def roughness(self) -> Any:
+        """For each cell, the largest share of the solution that is in its highest polynomial."""
+        state, xp, sizes = self.state, numpy_for(self.state), self.size[:, None]
+        highest = state.cells.element.to_legendre[-1] @ state.content.values
+        needs = share(abs(highest.sum(-1)), sizes)
+        if self.f_size is not None:
+            in_f = peak(highest @ state.ordinates.to_density(self.v).T, axis=-1)
+            needs = xp.maximum(needs, share(in_f, F_ALLOWANCE * self.f_size[:, None]))
+        # A singularity, as at a wall, is never smooth. It counts for less as its cell shrinks.
+        between_points = 2 * self.grid.lx / max(_COMPARED, self.grid.nx)
+        needs = needs * xp.minimum(state.cells.widths / between_points, 1.0)
+        at_nodes = share(abs(highest.sum(-1)), self.nodal_size[:, None]) * self.is_judged.any(-1)
+        return peak(xp.maximum(needs, at_nodes), axis=0)
+
+    def _mean(self, values: Any) -> Any:
+        """The mean of |values| over the window."""
+        cells, lx = self.state.cells, self.grid.lx
+        return (abs(values) * cells.weights * (abs(cells.x) < lx)).sum((-2, -1)) / (2 * lx)
+
+
+def _mass_defect(state: Meshed) -> Any:
+    """The share of the mass that is not accounted for. Very long times lose some to round-off."""
+    if state.first_mass is None:
+        return 0.0
+    masses, gone = state.cells.weights * state.nodal_density, state.content.gone
+    defect = masses.sum((-2, -1)) + gone.sum(-1) - state.first_mass
+    return share(abs(defect), abs(masses).sum((-2, -1)) + abs(gone).sum(-1))
+
+
+def _spill(state: Meshed) -> Any:
+    masses = abs(state.cells.weights * state.nodal_density).sum(-1)
+    is_last = np.zeros(masses.shape[-1])
+    is_last[[0, -1]] = np.array(state.kinds_of_ends()) == "open"
+    return peak(share(masses @ is_last, masses.sum(-1)))
+
+
+DEFAULT_TOLERANCE = 1e-3
+
+_MOST_ATTEMPTS = 7
+_MOST_BYTES = 2**31  # No refinement goes past this. An attempt of that size takes about a minute.
+_HIGHEST_FIRST_LEVEL = 2.0
+_GAIN_OF_A_HALVING = 8  # The highest polynomial of a cell is a cubic.
+_SMALL_PART = 0.1  # What is cheap to lower is held to this share of the tolerance.
+_FAR_OFF = 0.01  # A series with this error needs many more terms.
+_FURTHER = 256.0
+# Errors carry up to about this share of a well over a barrier in its settling time: on the usual
+# grids, and on those made for it.
+_USUAL_LEAK, _LEAST_LEAK = 1e-5, 1e-10
+_SPREADS = 0.02  # With this share of the mass in the last cell, the domain has no end in sight.
+_FIXED_GRIDS = (
+    "Its grids cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
+    "its own. Use DiscreteOrdinates(tolerance).adapted(problem, grid, times), with numbers near "
+    "these."
+)
+
+
+class Attempt(NamedTuple):
+    """An answer, its grids, its errors, and the indices of the barriers that bear on those."""
+
+    answer: Answer
+    layout: Layout
+    estimate: Estimate
+    barriers: tuple[int, ...]
+
+
+def refined(
+    question: Question, tolerance: float, given: Layout | None
+) -> tuple[Attempt, list[Check]]:
+    """The first attempt that meets the tolerance or else the best, and the checks on it.
+
+    With a `given` layout, or with traced numbers, there is only one attempt.
+    """
+    posed = question.posed
+    scales = survey(question)
+    effort = Effort(level=min(math.log10(DEFAULT_TOLERANCE / tolerance), _HIGHEST_FIRST_LEVEL))
+    if given is not None:  # It was adapted, and so has been refined for any barrier that matters.
+        effort = effort._replace(barriers=tuple(range(len(scales.barriers))))
+    grids = given or choose_layout(posed, scales, effort)
+    memory.require(grids.working_bytes, "run")
+    attempts = [_attempt(question, scales, effort, grids)]
+    can_refine = given is None and not is_traced(attempts[0].estimate)
+    while can_refine and len(attempts) < _MOST_ATTEMPTS:
+        checks = frozen(scales.checks + attempts[-1].answer.checks)
+        if any(check.fatal and not check.holds for check in checks):
+            break
+        if (more := _more_effort(effort, attempts, question, scales, tolerance)) == effort:
+            break
+        is_fresh_start = more.barriers != effort.barriers
+        effort, grids = more, choose_layout(posed, scales, more)
+        if grids.working_bytes > _MOST_BYTES:
+            break
+        if is_fresh_start:  # Errors on grids that leak say nothing of these.
+            attempts.clear()
+        attempts.append(_attempt(question, scales, effort, grids))
+    best = attempts[-1]
+    if can_refine and _worst_error(best, question) > tolerance:
+        best = min(attempts, key=lambda attempt: _worst_error(attempt, question))
+    crossed = [scales.barriers[index] for index in best.barriers]
+    verdicts = _verdicts(best.estimate, question, tolerance, can_refine, crossed)
+    if not can_refine:
+        cells, lx = best.layout.cells, posed.grid.lx
+        verdicts += [
+            each.is_resolved(cells, lx, tolerance, _FIXED_GRIDS) for each in scales.profiles
+        ]
+    return best, [*scales.checks, *best.answer.checks, *verdicts]
+
+
+def _worst_error(attempt: Attempt, question: Question) -> float:
+    """Cells that go very far can fill with round-off, so the last attempt need not be the best."""
+    spill = attempt.estimate.spill if question.if_it_spreads else 0.0
+    return float(np.nan_to_num(np.maximum(peak(attempt.estimate.total), spill), nan=np.inf))
+
+
+def _attempt(question: Question, scales: Survey, effort: Effort, grids: Layout) -> Attempt:
+    answer = question.answer(grids)
+    fine, coarse = frozen((answer, question.answer(grids.coarser(), differentiable=False)))
+    grid = question.posed.grid
+    with np.errstate(all="ignore"):
+        if question.is_integral:
+            estimate = of_the_mass(fine.state, coarse.state)
+        else:
+            estimate = of_the_shape(fine, coarse, grid, question.with_f, grid.lx * scales.singular)
+        crossed = []
+        for index, barrier in enumerate([] if is_traced(fine) else scales.barriers):
+            leak = _LEAST_LEAK if index in effort.barriers else _USUAL_LEAK
+            importance = barrier.importance(np.maximum(fine.durations, coarse.durations), leak)
+            error = importance * barrier.error(fine.state, coarse.state, grid.lx)
+            estimate = estimate._replace(barrier=np.maximum(estimate.barrier, error))
+            crossed += [index] * bool(importance.max() > _SMALL_PART * DEFAULT_TOLERANCE)
+    return Attempt(answer, grids, estimate, tuple(crossed))
+
+
+def _more_effort(
+    effort: Effort, attempts: list[Attempt], question: Question, scales: Survey, tolerance: float
+) -> Effort:
+    """What to try next: the same, if the last attempt will do or nothing helps."""
+    last = attempts[-1].estimate
+    if question.if_it_spreads and last.spill > _SMALL_PART * tolerance:
+        if len(attempts) == 1 or last.spill < attempts[-2].estimate.spill / 2:
+            return effort._replace(further=effort.further * _FURTHER)
+        if last.spill > _SPREADS:
+            return effort
+    if peak(last.total) > tolerance and (crossed := attempts[-1].barriers):
+        if new := set(crossed) - set(effort.barriers):
+            return effort._replace(barriers=tuple(sorted(new.union(effort.barriers))))
+        round_off = max(scales.barriers[index].round_off for index in crossed)
+        if peak(last.barrier) > tolerance and peak(last.barrier) < 3 * round_off:
+            return effort
+    if (in_time := peak(last.in_time)) > 2 * _SMALL_PART * tolerance and effort.terms < MOST_TERMS:
+        terms = min(effort.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
+        effort = effort._replace(terms=terms)
+        if in_time > _FAR_OFF:  # The other errors mean nothing yet.
+            return effort
+    errors = [peak(attempt.estimate.on_the_grids) for attempt in attempts]
+    is_stuck = len(errors) > 2 and errors[-1] > max(errors[-3:-1]) / 1.5
+    if is_stuck or not errors[-1] > tolerance:
+        return effort
+    # Halving cells does not help if they are smooth, or if it has just failed to.
+    has_stalled = len(errors) > 1 and errors[-1] > errors[-2] / 2
+    if has_stalled or last.cells.max() < errors[-1] / 2:
+        effort = effort._replace(level=effort.level + 1)
+    return effort._replace(edges=_refined_edges(attempts[-1], tolerance))
+
+
+def _refined_edges(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
+    """The edges, after each rough cell has been halved once or twice."""
+    edges = in_units_of_lx(np.asarray(attempt.layout.cells.edges), attempt.layout.lx)
+    needs = attempt.estimate.cells
+    for _ in range(2):
+        marked = needs > tolerance / 2
+        edges = halved(edges, marked)
+        needs = np.repeat(np.where(marked, needs / _GAIN_OF_A_HALVING, needs), 1 + marked)
+    return tuple(edges)
+
+
+def _verdicts(
+    estimate: Estimate,
+    question: Question,
+    tolerance: float,
+    could_refine: bool,
+    barriers: list[Barrier],
+) -> list[Check]:
+    what = "the mean exit time" if question.is_integral else "the density"
+    causes = {
+        what: (
+            "The solution has structure that its grids cannot follow: a very narrow beam or peak, "
+            "filaments from weak collisions, or round-off at a tiny eps. Accept a larger "
+            "tolerance, or widen the initial state."
+        ),
+        "f": (
+            "f is narrow for its distance from v = 0, as when the drift eps^(2s-1)·E/friction is "
+            'far above the thermal speed, or it has filaments. Use save="density".'
+        ),
+        "the evolution in time": (
+            "It oscillates too often for one run. Stop earlier, and go on from that solution."
+        ),
+    }
+    if question.last == np.inf and "open" in question.posed.problem.ends:
+        causes[what] += " With an open end there may also be no limit to find."
+    if not could_refine:
+        causes = dict.fromkeys(causes, _FIXED_GRIDS)
+    if barriers:
+        highest = max(barriers, key=lambda barrier: barrier.height)
+        over_a_barrier = (
+            f"It depends on the flux over a barrier of {highest.height:.0f} kT at x = "
+            f"{round(highest.top, 3) * question.posed.grid.lx + 0:.3g}, which is so small that "
+            f"round-off alone changes it by about {highest.round_off:.0e} of itself. With an "
+            "error near 1, the result may be wrong by any factor. Solve for lower barriers and "
+            "extrapolate by Arrhenius' law, or raise a small eps."
+        )
+        causes = dict.fromkeys(causes, over_a_barrier + f" {_FIXED_GRIDS}" * (not could_refine))
+    in_density = numpy_for(estimate).maximum(estimate.density, estimate.barrier)
+    errors = map(peak, (in_density, estimate.f, estimate.in_time))
+    checks = [
+        Check(
+            error <= allowed * tolerance,
+            error,
+            f"DiscreteOrdinates resolves {name} only to {{value:.1e}}, and misses its tolerance of "
+            f"{allowed * tolerance:g}. {cause}",
+            in_v=True,
+        )
+        for (name, cause), error, allowed in zip(
+            causes.items(), errors, (1, F_ALLOWANCE, 1), strict=True
+        )
+    ]
+    if question.if_it_spreads:
+        checks.append(Check(~(estimate.spill > _SPREADS), 0, question.if_it_spreads, fatal=True))
+    return checks

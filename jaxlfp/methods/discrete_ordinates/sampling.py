@@ -1,0 +1,421 @@
+"""A problem's coefficients, initial state, source and inflows, sampled on the grids."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.polynomial import hermite_e
+
+from ...model.boundaries import End, Inflow, Thermal, of_x_and_v, point_is_inside
+from ...model.grid import Grid, centres
+from ...model.parameters import in_range
+from ...model.problem import Problem
+from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
+from ...model.sampling import FINE_POINTS, broadcast, evaluate, without_overflow
+from ...model.scan import SCAN_INTERVALS, OfX, Scan, scan
+from ...model.solution import Solution
+from ...support.arguments import as_float
+from ...support.checks import Check
+from ...support.host import frozen, numpy_for, on_host, peak, share
+from ...support.precision import compiled
+from ...support.tracing import is_traced
+from ...velocity.equilibrium import stable_density
+from ...velocity.nodal import NODAL_TOLERANCE, Nodal
+from .grids import Cells, Ordinates, cardinal
+from .state import Meshed
+from .system import NEIGHBOURS, Terms, Walls, with_the_tails
+
+
+def _sampled_term(name: str, given: Any, *points: Any) -> Any:
+    """A number or a function at points that broadcast."""
+    if callable(given):
+        return on_host(evaluate(name, given, *points))
+    return on_host(given) + np.zeros(np.broadcast_shapes(*(axis.shape for axis in points)))
+
+
+def friction_at(problem: Problem, x: Any, v: Any) -> Any:
+    """ν for every pair of these positions and velocities."""
+    values = _sampled_term("friction(x, v)", problem.friction, x.reshape(-1, 1), v[None])
+    return values.reshape(*x.shape, -1)
+
+
+def noise_at(problem: Problem, x: Any) -> Any:
+    """D at these positions."""
+    return _of_x("noise(x)", problem.noise, x)
+
+
+def loss_at(problem: Problem, x: Any) -> Any:
+    """λ at these positions."""
+    return _of_x("loss(x)", problem.loss, x)
+
+
+def force_at(problem: Problem, x: Any) -> Any:
+    """E at these positions."""
+    given: Any = problem.force
+    return _of_x(
+        "force(t, x)", (lambda x: given(as_float(0.0), x)) if callable(given) else given, x
+    )
+
+
+def _of_x(name: str, given: Any, x: Any) -> Any:
+    return _sampled_term(name, 0.0 if given is None else given, x.ravel()).reshape(x.shape)
+
+
+_PARTS = 4  # A function is sampled this many times more finely than the nodes, in x and in v.
+_TAIL = 64  # It is sampled for so many nodes past the last, which gets that mass.
+_HERMITE = hermite_e.hermegauss(12)
+
+
+class Release:
+    """Whatever `initial` may be, in one of three forms.
+
+    Attributes:
+        terms: those of a built-in profile, with each density a `Point` or a function.
+        function: of a column x and a row v, for x in the window.
+        tables: those of its functions that only interpolate an array or a number.
+        earlier: a state that is already on cells.
+        wall: the position of the wall, if this is an inflow.
+    """
+
+    def __init__(
+        self, name: str, given: Any, problem: Problem, grid: Grid, wall: float | None = None
+    ) -> None:
+        self.name, self.problem, self.grid, self.wall = name, problem, grid, wall
+        self.terms: list[Term] = []
+        self.function: Callable[[Any, Any], Any] | None = None
+        self.tables: list[Callable[..., Any]] = []
+        self.earlier: Meshed | None = None
+        self.checks: list[Check] = []
+        if isinstance(given, Profile):
+            self.terms = [self._with_a_function(term) for term in given.terms(problem.s)]
+        elif isinstance(given, Solution):
+            self._take_solution(given)
+        elif callable(given):
+            self.function = self._sampler(given if wall is None else of_x_and_v(given))
+        else:
+            self._take_table(given, problem.s, grid)
+
+    def on(self, cells: Cells, ordinates: Ordinates) -> tuple[Any, list[Check]]:
+        """The masses, of shape (cells, order, nv), and whether they are valid."""
+        finer = Cells(cells.edges, _PARTS * cells.order)
+        x, lx = finer.x, self.grid.lx
+        in_window, x_in_window = abs(x) < lx, numpy_for(x).clip(x, -lx, lx)
+
+        def projected(samples: Any) -> Any:
+            return cells.projection(finer) @ (samples.reshape(*x.shape, -1) * in_window[..., None])
+
+        if self.earlier is not None:
+            return cells.projection(finer) @ _moved(self.earlier, x, ordinates), self.checks
+        if self.function is not None:
+            return projected(self._deposited(x_in_window.ravel(), ordinates)), self.checks
+        total, checks = 0.0, list(self.checks)
+        for term in self.terms:
+            density: Any = term.density
+            if isinstance(density, Point):
+                in_x = (density.mass * cells.at(self.position(density)) / cells.weights)[..., None]
+                checks.append(point_is_inside(self.name, density.at, lx, self.problem.ends))
+            else:
+                in_x = projected(density(x_in_window.ravel()))
+            in_v, more = self._shape(term, cells.x, ordinates)
+            total, checks = total + term.share * in_x * in_v, checks + more
+        return total, checks
+
+    def at_the_wall(self, ordinates: Ordinates) -> tuple[Any, list[Check]]:
+        """The masses of an inflow, of shape (nv,), and whether they are valid."""
+        where = np.array([self.wall])
+        if self.function is not None:
+            return self._deposited(where, ordinates)[0], self.checks
+        total, checks = 0.0, list(self.checks)
+        for term in self.terms:
+            density: Any = term.density
+            in_v, more = self._shape(term, where, ordinates)
+            total, checks = total + term.share * density(where) * in_v.ravel(), checks + more
+        return total, checks
+
+    def _with_a_function(self, term: Term) -> Term:
+        term, given, grid = on_host(term), on_host(term.density), self.grid
+        if isinstance(given, Point):
+            return term
+        if callable(given) or not np.ndim(given):
+            density: Callable[[Any], Any] = functools.partial(_sampled_term, "density", given)
+        else:
+            table = on_host(broadcast("density", given, (grid.nx,)))
+            density = functools.partial(_interpolated_in_x, table, grid)
+        self.tables += [] if callable(given) else [density]
+        return term._replace(density=density)
+
+    def _sampler(self, function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+        def sampled(x: Any, v: Any) -> Any:
+            values = evaluate(f"{self.name}(x, v)", function, x, v)
+            return on_host(without_overflow(values, v[0], self.grid))
+
+        return sampled
+
+    def _take_solution(self, solution: Solution) -> None:
+        if solution.grid.lx != self.grid.lx:
+            raise ValueError(
+                f"{self.name} is a solution with lx = {solution.grid.lx:g}, but the grid has "
+                f"lx = {self.grid.lx:g}. Go on with the same."
+            )
+        if not isinstance(solution.state, Meshed):
+            if solution.f is None:
+                raise ValueError(
+                    f"{self.name} is a {solution.method} solution without f, from which "
+                    'DiscreteOrdinates cannot go on. Solve it with save="f".'
+                )
+            return self._take_table(solution.f[-1], solution.s, solution.grid)
+        for before, now in zip(solution.state.kinds_of_ends(), self.problem.ends, strict=True):
+            if before == "open" and now != "open":
+                raise ValueError(
+                    f"{self.name} is a solution with an open end, where it has mass outside the "
+                    "window. That end must stay open."
+                )
+        self.earlier = on_host(solution.state)
+
+    def _take_table(self, values: Any, s: Any, grid: Grid) -> None:
+        grid.require_table(self.name, values.shape)
+        table = Nodal(values, s)
+        self.checks = [compiled(Nodal.resolved)(table, NODAL_TOLERANCE)]
+        self.function = lambda x, v: _interpolated_in_x(
+            on_host(_interpolate(table, grid, v[0])), grid, x[:, 0]
+        )
+        self.tables.append(self.function)
+
+    def _deposited(self, x: Any, ordinates: Ordinates) -> Any:
+        v, shares = _fine_rule(ordinates)
+        function: Any = self.function
+        return function(x[:, None], v[None]) @ shares
+
+    def position(self, point: Point) -> Any:
+        """Where a point lies, once it is wrapped into a periodic domain."""
+        if "periodic" not in self.problem.ends:
+            return point.at
+        return (point.at + self.grid.lx) % (2 * self.grid.lx) - self.grid.lx
+
+    def _shape(self, term: Term, x: Any, ordinates: Ordinates) -> tuple[Any, list[Check]]:
+        """The shares of a term's unit mass, at each x if they depend on it."""
+        checks = [in_range("drift", term.drift), in_range("width", term.width)]
+        if not isinstance(term, ThermalTerm):
+            return _gaussian(term.drift, term.width, ordinates), checks
+        problem = self.problem
+        x = x if callable(problem.friction) or callable(problem.noise) else x.ravel()[:1]
+        friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
+        noise, at_rest = noise_at(problem, x), friction[..., 0]
+        exists = (at_rest > 0).all() & (peak(friction - at_rest[..., None]) == 0)
+        xp = numpy_for(friction, noise, term)
+        width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
+        shares = _stable(term, width[..., None], problem.medium.skew, ordinates)
+        return shares, [*checks, has_local_equilibrium(exists)]
+
+
+_interpolate = compiled(Nodal.interpolate)
+
+
+def _interpolated_in_x(table: Any, grid: Grid, x: Any) -> Any:
+    return cardinal((x + grid.lx) / grid.dx - 0.5, grid.nx) @ table
+
+
+def _fine_rule(ordinates: Ordinates) -> tuple[Any, Any]:
+    """Velocities, and the matrix from a function there to its masses at the nodes."""
+    v = ordinates.velocities(_PARTS, _TAIL)
+    return v, (ordinates.spacing(v) / _PARTS)[:, None] * ordinates.shares(v)
+
+
+def _gaussian(drift: Any, width: Any, ordinates: Ordinates) -> Any:
+    """A beam that is narrower than the grid, or cold, still gets the right moments."""
+    xp = numpy_for(drift, width, ordinates)
+    (v, shares), (z, weights) = _fine_rule(ordinates), _HERMITE
+    is_wide = width > ordinates.spacing(xp.asarray(drift)) / 2
+    safe = xp.where(is_wide, width, 1.0)
+    wide = xp.exp(-(((v - drift) / safe) ** 2) / 2) / safe @ shares
+    narrow = weights @ ordinates.shares(drift + width * z)
+    return xp.where(is_wide, wide, narrow) / np.sqrt(2 * np.pi)
+
+
+def _stable(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
+    xp = numpy_for(term, width, skew, ordinates)
+    v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(term.drift))
+    safe = xp.where(width > 0, width, 1.0)
+    density = on_host(stable_density((v - term.drift) / safe, term.s, skew)) / safe
+    masses = (width > 0) * density * ordinates.spacing(v) * with_the_tails(v, term.s)
+    # What the rule misses is at the peak.
+    return masses + (1 - masses.sum(-1, keepdims=True)) * cold
+
+
+def _moved(earlier: Meshed, x: Any, ordinates: Ordinates) -> Any:
+    """The masses of a state at other positions and on other ordinates. None is lost."""
+    v = earlier.ordinates.velocities(_PARTS)
+    spread = earlier.ordinates.shares(v).T
+    transfer = spread / spread.sum(-1, keepdims=True) @ ordinates.shares(v)
+    values = earlier.content.values @ transfer
+    return numpy_for(values, x).tensordot(earlier.cells.at(x), values, 2)
+
+
+FAR_OUT = 8
+"""A force traps if it points inward everywhere beyond this many lx."""
+
+
+class Posed:
+    """A problem on a user's grid, with everything that releases mass in it.
+
+    Attributes:
+        breakpoints: the positions at which the user has said that a term is not smooth.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...]) -> None:
+        self.breakpoints = breakpoints
+        self.problem, self.grid, self.medium = problem, grid, on_host(problem.medium)
+        self.ends: tuple[End, End] = on_host((problem.left, problem.right))
+        self.initial = Release("initial", problem.initial, problem, grid)
+        self.source = None
+        if problem.source is not None:
+            self.source = Release("source", problem.source, problem, grid)
+        self.inflows = {
+            side: Release("Inflow", end.f, problem, grid, wall=(2 * side - 1) * grid.lx)
+            for side, end in enumerate(self.ends)
+            if isinstance(end, Inflow)
+        }
+
+    @property
+    def releases(self) -> list[Release]:
+        """The initial state, and any source and inflows."""
+        return [self.initial, *filter(None, [self.source]), *self.inflows.values()]
+
+    def terms(self, cells: Cells, ordinates: Ordinates) -> tuple[Terms, list[Check]]:
+        """The terms at the nodes, and whether they are valid."""
+        problem, medium, x = self.problem, self.medium, cells.x
+        padded = ordinates.velocities(beyond=NEIGHBOURS)
+        v = padded[NEIGHBOURS:-NEIGHBOURS]
+        friction, force = friction_at(problem, x, v), force_at(problem, x)
+        noise, loss = noise_at(problem, x), loss_at(problem, x)
+        source: Any = np.zeros(friction.shape)
+        checks = medium.checks()
+        if self.source is not None:
+            source, more = self.source.on(cells, ordinates)
+            checks += [*more, finite("source", source)]
+        walls, more = self.walls(self.ends, cells, ordinates, force)
+        checks += [finite("friction", friction), finite("force", force), *more]
+        for name, values in (("noise", noise), ("loss", loss)):
+            checks += [finite(name, values), in_range(name, values.min())]
+        numbers = medium.s, medium.eps, medium.skew
+        sampled = friction, noise, force, loss, source
+        return Terms(
+            cells, padded, ordinates.spacing(padded), ordinates.typical, *numbers, *sampled, walls
+        ), checks
+
+    def walls(
+        self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Any
+    ) -> tuple[Walls, list[Check]]:
+        """What these ends return and inject, given the force at the nodes."""
+        count, v = ordinates.count, ordinates.velocities()
+        is_held = _points_inward(force, cells.x / self.grid.lx)
+        returned: Any = np.zeros((count, count))
+        injected: Any = np.zeros(count)
+        reflects, checks = [], []
+        for side, end in enumerate(ends):
+            enters = (np.arange(count) >= count // 2) == (side == 0)
+            sends_back: Any = end.name in ("specular", "thermal")
+            if end.name in ("periodic", "specular"):
+                same = np.eye(count)
+                returned = returned + enters[:, None] * (same[::-1] if sends_back else same)
+            elif isinstance(end, Thermal):
+                returned = returned + _diffuse(end.width, enters, v, ordinates)
+                checks.append(in_range("Thermal's width", end.width))
+            elif isinstance(end, Inflow):
+                masses, more = self.inflows[side].at_the_wall(ordinates)
+                injected = injected + enters * masses
+                checks += [*more, finite("Inflow", masses)]
+            elif end.name == "open":
+                # The cells end far out. A trap would bring a particle back from beyond, so there it
+                # is stopped. Otherwise it is gone for good.
+                sends_back = is_held[side]
+                stopped = _diffuse(ordinates.typical, enters, v, ordinates)
+                returned = returned + sends_back * stopped
+            reflects.append(sends_back)
+        return Walls(returned, injected, numpy_for(reflects).array(reflects)), checks
+
+
+def finite(name: str, values: Any) -> Check:
+    """Whether all these samples of a term are numbers."""
+    message = (
+        f"{name} is NaN or infinite somewhere. It must be finite at every velocity and in the "
+        "whole domain, which at an open end goes far beyond the window."
+    )
+    return Check(peak(values) < np.inf, 0, message, fatal=True)
+
+
+def _points_inward(force: Any, x: Any) -> list[Any]:
+    return [((sign * force < 0) | (sign * x < FAR_OUT)).all() for sign in (-1, 1)]
+
+
+def _diffuse(width: Any, enters: np.ndarray, v: Any, ordinates: Ordinates) -> Any:
+    """What a wall returns if it emits a half Gaussian, with the flux that reaches it."""
+    emitted = enters * numpy_for(width, v).exp(-((v / width) ** 2) / 2) * ordinates.spacing(v)
+    return (emitted / (abs(v) * emitted).sum())[:, None] * (abs(v) * ~enters)
+
+
+class Variation(NamedTuple):
+    """One term as a function of x on [−lx, lx], without derivatives.
+
+    Attributes:
+        samples: at `FINE_POINTS` across the window.
+        scan: a rule that resolves it, or None if it is traced.
+        is_table: it is interpolated from an array, and so has nothing between its samples.
+    """
+
+    name: str
+    function: OfX
+    samples: np.ndarray | Array
+    scan: Scan | None
+    is_table: bool
+
+    @staticmethod
+    def of(
+        name: str, term: OfX, lx: float, breakpoints: Sequence[float], is_table: bool = False
+    ) -> "Variation":
+        """Sample a term, which may be traced."""
+
+        def function(x: np.ndarray) -> np.ndarray | Array:
+            return frozen(term(x))  # type: ignore[return-value]
+
+        samples, found = function(centres(FINE_POINTS, lx)), None
+        if not is_traced(samples):
+            found = (
+                Scan.of_samples(np.asarray(samples))
+                if is_table
+                else scan(function, lx, breakpoints)
+            )
+        return Variation(name, function, samples, found, is_table)
+
+    @property
+    def values(self) -> np.ndarray | Array:
+        """The best samples that there are, from the left end of the window to the right."""
+        return self.samples if self.scan is None else self.scan.values
+
+    def is_resolved(self, cells: Cells, lx: float, tolerance: float, advice: str) -> Check:
+        """Whether the nodes of these cells give ∫|term| over the window."""
+        x = cells.x.ravel()
+        at_nodes = abs(self.function(numpy_for(x).clip(x, -lx, lx))) * (abs(x) < lx)
+        integral, uncertainty = self._integral(lx)
+        error = abs(at_nodes @ cells.weights.ravel() / lx - integral)
+        message = (
+            f"{self.name} has a jump or a thin feature that the cells of DiscreteOrdinates do not "
+            f"resolve: they miss {{value:.1e}} of its integral. {advice}"
+        )
+        return Check(~(error > uncertainty + tolerance * integral), share(error, integral), message)
+
+    def _integral(self, lx: float) -> tuple[float | Array, float | Array]:
+        """∫|term| dx/lx, and a bound on the error of that from jumps between the samples."""
+        if self.scan is not None:
+            return abs(self.scan.values) @ self.scan.weights, 0.0
+        sizes = jnp.abs(self.samples)
+        if not self.is_table:
+            try:
+                x = lx * ((2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1)
+                sizes = jnp.abs(self.function(x))  # type: ignore[arg-type]
+            except TypeError:  # It passes x to NumPy, and a constant so large compiles slowly.
+                pass
+        return 2 * sizes.mean(), abs(jnp.diff(sizes)).mean()

@@ -1,0 +1,380 @@
+"""Estimates of the speeds and lengths that a problem's grids must cover.
+
+Each is rounded to a power of √2. A small change in a parameter then leaves the grids as they are,
+and differences of solutions agree with their gradients.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...model.boundaries import STOPS, Thermal
+from ...model.grid import centres
+from ...model.profiles import Point, ThermalTerm
+from ...model.resolution import decayed
+from ...model.scan import OfX, distinct
+from ...support.checks import Check
+from ...support.host import frozen, numpy_for, peak
+from ...support.tracing import is_traced
+from .analyses import Question
+from .barriers import Barrier, barriers
+from .sampling import FAR_OUT, Posed, Release, Variation, force_at, friction_at, loss_at, noise_at
+
+_PROBES = 32  # The medium is probed at so many positions, and at these speeds.
+_LADDER = 2 ** (np.arange(-200, 200) / 2 + 0.25)
+_FADING = 16  # Where the noise fades to nothing, speeds this far below the highest do not count.
+_LONGEST = 1e40  # An endless time counts as this many ε^{2s}.
+_IN_THE_TAIL, _LONGEST_TAIL = 1e-4, 45.0  # A share of the mass, and a logarithm of the speed.
+_THIN_LAYER = 0.01  # A stopping distance below this share of lx leaves no mark on the density.
+
+
+class Kinetics:
+    """The medium of a problem at a few positions, without derivatives.
+
+    Attributes:
+        thermal: the speed at which the noise is balanced, or 0 if it never is.
+        rate: the friction at that speed.
+        push: a typical size of the force.
+    """
+
+    def __init__(self, posed: Posed) -> None:
+        problem, self.lx, self.medium = posed.problem, posed.grid.lx, frozen(posed.medium)
+        x = centres(_PROBES, self.lx)
+        self.friction = frozen(friction_at(problem, x, _LADDER))
+        self.noise, force, loss = (
+            frozen(term(problem, x)) for term in (noise_at, force_at, loss_at)
+        )
+        self.xp = xp = numpy_for(self.friction, self.noise, force, loss, self.medium)
+        # A particle may be lost or meet a wall before its speed has settled.
+        is_stopped = any(end in STOPS for end in problem.ends)
+        crossing = is_stopped * self.medium.eps * _LADDER / (2 * self.lx)
+        self.removal = crossing + self.medium.delta * loss.mean()
+        self.thermal, self.push = self.spread(np.inf), xp.median(abs(force))
+        self.rate = abs(xp.asarray(self.friction)[:, xp.argmax(self.thermal <= _LADDER)]).mean()
+
+    def spread(self, elapsed: float) -> Any:
+        """The width in v that the noise gives a cold beam in this time, where that is least."""
+        xp, index = self.xp, 2 * self.medium.s
+        if elapsed == 0:
+            return xp.zeros(())
+        rate = self.friction + self.removal + self.medium.delta / (index * elapsed)
+        is_reached = ~(rate * _LADDER**index < self.noise[:, None])
+        speeds = xp.asarray(_LADDER)[xp.argmax(is_reached, axis=-1)] / 2**0.25
+        is_noisy = (self.noise > 0) & is_reached.any(-1)
+        highest = xp.where(is_noisy, speeds, 0.0).max()
+        return xp.where(is_noisy, xp.maximum(speeds, highest / _FADING), highest).min()
+
+    def width(self, first_width: Any, elapsed: float) -> Any:
+        """The width of a beam after this time: friction narrows it, and noise widens it."""
+        narrowed = first_width * self.xp.exp(-self.rate * self._tau(elapsed))
+        return self.xp.maximum(narrowed, self.spread(elapsed))
+
+    def drift(self, width: Any, elapsed: float, with_f: bool) -> Any:
+        """How far from v = 0 the force and the skew put a beam of this width."""
+        xp, medium = self.xp, self.medium
+        acceleration = medium.delta / medium.eps * self.push
+        falling = xp.sqrt(2 * acceleration * self.lx / medium.eps)
+        speed = xp.minimum(acceleration * self._memory(elapsed), falling)
+        matters = with_f | (medium.eps * speed * self._memory(elapsed) > _THIN_LAYER * self.lx)
+        return speed * matters + self.skewed * width
+
+    @property
+    def skewed(self) -> Any:
+        """By how many widths the skew puts the jumps off centre."""
+        s, skew = self.medium.s, self.medium.skew
+        return 0.0 if skew is None else abs(skew * self.xp.tan(np.pi * s))
+
+    def tail(self, elapsed: float) -> Any:
+        """A speed beyond which little mass lies, if friction has had time to bring any back.
+
+        The last node stands for all the faster particles, and returns them too soon.
+        """
+        slowed = self.xp.exp(self.xp.minimum(2 * self.rate * self._tau(elapsed), _LONGEST_TAIL))
+        return self.thermal * self.xp.minimum(_IN_THE_TAIL ** (-0.5 / self.medium.s), slowed)
+
+    def flown(self, speed: Any, elapsed: float) -> Any:
+        """How far a particle with this speed flies in a time, in units of lx."""
+        return self.medium.eps * speed * self._memory(elapsed) / self.lx
+
+    def wandered(self, elapsed: float) -> Any:
+        """How far the jumps take a particle in a time, in units of lx."""
+        gathered = (self._tau(elapsed) * self.noise.mean()) ** (0.5 / self.medium.s)
+        return self.flown(gathered, elapsed)
+
+    def pushed(self, elapsed: float) -> Any:
+        """How far the force takes a particle in a time, in units of lx."""
+        return self.push * elapsed * self._memory(elapsed) / self.lx
+
+    def _tau(self, elapsed: float) -> Any:
+        return self.xp.minimum(elapsed / self.medium.delta, _LONGEST)
+
+    def _memory(self, elapsed: float) -> Any:
+        """For how long, in units of ε^{2s}, a particle keeps a velocity within this time."""
+        tau = self._tau(elapsed)
+        return tau / (1 + self.rate * tau)
+
+
+# A function of (x, v) is scanned at so many positions, and at these multiples of ±lv.
+_SCANNED = 512
+_SCAN = 2 ** np.linspace(-20, 20, 321)
+_VISIBLE = 0.02  # A beam below this share of the peak does not shape the grid.
+_ACROSS_A_BEAM = np.array([-0.7, 0.1, 1.1])  # In widths, and uneven, so that nothing cancels.
+
+
+class Beam(NamedTuple):
+    """A part of f that is this wide in v, and this far from v = 0."""
+
+    width: Any
+    drift: Any
+
+
+class Look(NamedTuple):
+    """The beams of a release, its profiles in x, and its points."""
+
+    beams: list[Beam]
+    profiles: list[Variation]
+    points: list[Any]
+
+
+def look(release: Release, thermal_speed: Any, breakpoints: Sequence[float]) -> Look:
+    """What the grids need to know of a release, without derivatives."""
+    if release.earlier is not None:
+        state = frozen(release.earlier)
+        v = state.ordinates.velocities()
+        masses = (state.cells.weights[..., None] * state.content.values).sum((0, 1))
+        spacing = state.ordinates.spacing(v)
+        return Look([_beam(abs(masses) / spacing, v, spacing)], [], [])
+    if release.function is not None:
+        return _scanned(release, release.function, breakpoints)
+    beams = [
+        Beam(thermal_speed if isinstance(term, ThermalTerm) else term.width, abs(term.drift))
+        for term in release.terms
+    ]
+    densities: list[Any] = [term.density for term in release.terms if release.wall is None]
+    profiles = [
+        Variation.of(release.name, density, release.grid.lx, breakpoints, density in release.tables)
+        for density in densities
+        if not isinstance(density, Point)
+    ]
+    points = [release.position(density) for density in densities if isinstance(density, Point)]
+    return Look(frozen(beams), profiles, frozen(points))
+
+
+def seen(release: Release, found: Look) -> list[Check]:
+    """Whether a release was found at all, and has faded at each open edge of the window."""
+    if not found.profiles:
+        return []
+    xp = numpy_for([profile.values for profile in found.profiles])
+    samples = xp.stack([profile.samples for profile in found.profiles], axis=-1)
+    highest = xp.stack([peak(profile.values) for profile in found.profiles]).max()
+    name = "initial state" if release.name == "initial" else release.name
+    edges = [at for at, end in zip((0, -1), release.problem.ends, strict=True) if end == "open"]
+    checks = decayed(name, peak(samples[np.array(edges)]), highest, release.grid) if edges else []
+    # An empty domain is where a source or an inflow starts from.
+    if release.function is None or (release.name == "initial" and release.problem.is_fed):
+        return checks
+    unseen = (
+        f"{release.name} is 0 at every point where it was sampled. If it is not meant to be, it is "
+        "too narrow or lies outside the window: change lx or lv, or use a built-in profile."
+    )
+    return [*checks, Check(highest != 0, 0, unseen)]
+
+
+def _scanned(release: Release, function: Any, breakpoints: Sequence[float]) -> Look:
+    grid = release.grid
+    v = grid.lv * np.concatenate([-_SCAN[::-1], _SCAN])
+
+    def marginal_over(x: np.ndarray) -> Any:
+        return abs(frozen(function(x[:, None], v[None]))).sum(0)
+
+    def profile_at(speeds: Any) -> Variation:
+        def summed(x: np.ndarray) -> Any:
+            return sum(function(x[:, None], speed[None, None])[:, 0] for speed in speeds)
+
+        return Variation.of(release.name, summed, grid.lx, breakpoints, function in release.tables)
+
+    if release.wall is not None:
+        return Look([_beam(marginal_over(np.array([release.wall])), v, np.gradient(v))], [], [])
+    marginal = marginal_over(centres(_SCANNED, grid.lx))
+    if not is_traced(marginal) and not marginal.any():  # It may lie between those positions.
+        thin: Any = profile_at(grid.lv * _ACROSS_A_BEAM / 10).scan
+        marginal = marginal_over(np.full(_SCANNED, grid.lx * thin.x[abs(thin.values).argmax()]))
+    beam, xp = _beam(marginal, v, np.gradient(v)), numpy_for(marginal)
+    across = xp.asarray(v)[xp.argmax(marginal)] + beam.width * _ACROSS_A_BEAM
+    return Look([beam], [profile_at(across)], [])
+
+
+def _beam(marginal: Any, v: Any, spacing: Any) -> Beam:
+    """The width of a Gaussian with this mass and height, and the speed of the outermost peak."""
+    xp = numpy_for(marginal, v)
+    marginal = xp.nan_to_num(marginal, posinf=0.0)
+    height, inner = marginal.max(), marginal[1:-1]
+    width = (marginal * spacing).sum() / xp.where(height > 0, height, 1.0) / np.sqrt(2 * np.pi)
+    is_peak = (inner > marginal[:-2]) & (inner >= marginal[2:]) & (inner > _VISIBLE * height)
+    return Beam(width, xp.where(is_peak, abs(v[1:-1]), 0.0).max())
+
+
+_WIDEST_RANGE = 2.0**10  # Of the widths in v that are resolved together.
+_BULK = 8  # In widths. Most of a beam lies within this.
+_TRAP_PROBES = FAR_OUT * 4.0 ** np.arange(6)
+_STEEPEST = 9.0  # As a power of x.
+
+
+class Survey(NamedTuple):
+    """The scales of a problem. Lengths are in units of lx. What needs a traced number is traced.
+
+    Attributes:
+        narrowest, broadest: the least and the largest width in v of a beam.
+        off_centre: the beam whose drift is largest for its width.
+        flight: a speed at which a particle crosses the domain before friction stops it.
+        tail: a speed that the grid must reach for the sake of f, or 0.
+        free_path: how far a particle flies at a typical speed.
+        extent: how far from 0 most of the mass may get through an open end.
+        is_trapped: whether the force points inward far beyond an open end.
+        powers: at each end, the power of x at which such a force grows, and at least 1.
+        points: the position of each `Point`, and its width when first seen, or 0 for a source.
+        profiles: every function of x in the problem.
+        breakpoints: where those jump, and the places that the user has named.
+        singular: those, the walls, and the places of point sources.
+        barriers: any high ones in the potential.
+    """
+
+    narrowest: Any
+    broadest: Any
+    off_centre: Beam
+    flight: Any
+    tail: Any
+    free_path: Any
+    extent: Any
+    is_trapped: Any
+    powers: list[Any]
+    points: list[tuple[Any, Any]]
+    profiles: list[Variation]
+    breakpoints: np.ndarray
+    singular: np.ndarray
+    barriers: list[Barrier]
+    checks: list[Check]
+
+
+def survey(question: Question) -> Survey:
+    """The scales for the answer to a question."""
+    posed, first, last = question.posed, question.first, question.last
+    # Even under jit, whatever does not depend on a traced number is wanted now.
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        kinetics, lx = Kinetics(posed), posed.grid.lx
+        looks = {each: look(each, kinetics.thermal, posed.breakpoints) for each in posed.releases}
+        if question.forgets_the_start:
+            looks[posed.initial] = looks[posed.initial]._replace(beams=[Beam(0.0, 0.0)], points=[])
+        widths, drifts = _beams(question, kinetics, looks)
+        xp = numpy_for(widths, drifts, kinetics.rate)
+        narrowest, fastest = widths.min(), xp.maximum(widths.max(), drifts.max())
+        furthest, (is_trapped, powers) = xp.argmax(drifts / widths), _traps(posed)
+        # A skewed law has one flank that is up to twice as steep as its width suggests.
+        flank = widths[furthest] / (1 + question.with_f * xp.minimum(kinetics.skewed, 1.0))
+        peak_width = 0.0
+        if 0 < first < np.inf:
+            peak_width = xp.maximum(kinetics.flown(narrowest, first), kinetics.wandered(first))
+        points = [
+            (at / lx, peak_width * (release is posed.initial))
+            for release, found in looks.items()
+            for at in found.points
+        ]
+        medium = _medium(posed, narrowest)
+        profiles = medium + [profile for each in looks.values() for profile in each.profiles]
+        jumps = [profile.scan.jumps for profile in profiles if profile.scan is not None]
+        breakpoints = distinct(np.concatenate([np.array(posed.breakpoints) / lx, *jumps]))
+        walls = np.array([-1.0, 1.0])[~np.isin(posed.problem.ends, ["open", "periodic"])]
+        fed = [] if posed.source is None else looks[posed.source].points
+        sources = [at / lx for at in fed if not is_traced(at)]
+        return Survey(
+            _rounded(narrowest),
+            _rounded(widths.max()),
+            Beam(*map(_rounded, (flank, xp.maximum(drifts, widths)[furthest]))),
+            _rounded(xp.maximum(lx * kinetics.rate / kinetics.medium.eps, _BULK * fastest)),
+            _rounded(kinetics.tail(last)) * question.with_f * (kinetics.thermal > 0),
+            _rounded(xp.minimum(kinetics.flown(narrowest, last), 1.0)),
+            _rounded(_extent(posed, kinetics, fastest, last, is_trapped, points)),
+            is_trapped,
+            powers,
+            points,
+            profiles,
+            breakpoints,
+            np.concatenate([breakpoints, walls, sources]),
+            barriers(posed, {term.name: term for term in medium}),
+            [check for release, found in looks.items() for check in seen(release, found)],
+        )
+
+
+def _beams(question: Question, kinetics: Kinetics, looks: dict[Release, Look]) -> tuple[Any, Any]:
+    """The widths and the drifts of all the beams that will be seen."""
+    posed, first, last = question.posed, question.first, question.last
+    xp = numpy_for([found.beams for found in looks.values()], kinetics.rate, posed.ends)
+    settled, beams = kinetics.spread(last), []
+    for release, found in looks.items():
+        for width, drift in found.beams:
+            if release is posed.initial and last < np.inf:
+                beams.append(Beam(kinetics.width(width, first), drift))
+                beams.append(Beam(kinetics.width(width, last), 0.0))
+            else:  # It is fed all the time, so it is seen fresh too.
+                beams += [Beam(xp.maximum(width, settled), drift), Beam(settled, 0.0)]
+    beams += [Beam(frozen(end.width), 0.0) for end in posed.ends if isinstance(end, Thermal)]
+    widths, drifts = (xp.array(column, float) for column in zip(*beams, strict=True))
+    bulk = xp.where(settled > 0, settled, widths.max())
+    widths = xp.append(widths, xp.maximum(bulk, xp.where(widths > 0, widths, widths.max()).min()))
+    drifts = xp.append(drifts, kinetics.drift(bulk, last, question.with_f))
+    fastest = xp.maximum(widths.max(), drifts.max())
+    fastest = xp.where(fastest > 0, fastest, posed.grid.lv)
+    # A drift alone does not call for a finer core than the widths do.
+    least = xp.where(widths.max() > 0, widths.max(), fastest) / _WIDEST_RANGE
+    return xp.where(widths > 0, xp.maximum(widths, least), fastest), drifts
+
+
+def _traps(posed: Posed) -> tuple[Any, list[Any]]:
+    is_trapped: Any = False
+    powers = [1.0, 1.0]
+    for side, sign in enumerate((-1, 1)):
+        if posed.problem.ends[side] == "open":
+            force = frozen(force_at(posed.problem, sign * posed.grid.lx * _TRAP_PROBES))
+            xp, holds = numpy_for(force), (sign * force < 0).all()
+            power = xp.nan_to_num(xp.log(force[2] / force[1]) / np.log(4), nan=_STEEPEST)
+            powers[side] = xp.where(holds, xp.clip(xp.round(power), 1, _STEEPEST), 1.0)
+            is_trapped = is_trapped | holds
+    return is_trapped, powers
+
+
+def _extent(
+    posed: Posed, kinetics: Kinetics, fastest: Any, last: float, is_trapped: Any, points: list
+) -> Any:
+    if "open" not in posed.problem.ends:
+        return 1.0
+    xp, spreads = numpy_for(kinetics.rate, fastest, is_trapped, points), [1.0]
+    if last < np.inf:
+        moved = kinetics.flown(fastest, last), kinetics.wandered(last), kinetics.pushed(last)
+        # A trap on one side says nothing of the other.
+        is_held = is_trapped & (posed.problem.ends.count("open") == 1)
+        spreads += [xp.where(is_held, 1.0, distance) for distance in moved]
+    return functools.reduce(xp.maximum, [*spreads, *(abs(at) for at, _ in points)])
+
+
+def _medium(posed: Posed, speed: Any) -> list[Variation]:
+    problem = posed.problem
+    terms: dict[str, OfX] = {
+        "friction": lambda x: friction_at(problem, x, speed[None])[:, 0],
+        "force": functools.partial(force_at, problem),
+        "noise": functools.partial(noise_at, problem),
+        "loss": functools.partial(loss_at, problem),
+    }
+    return [
+        Variation.of(name, term, posed.grid.lx, posed.breakpoints)
+        for name, term in terms.items()
+        if callable(getattr(problem, name))
+    ]
+
+
+def _rounded(size: Any) -> Any:
+    """A size that is no number comes from bad input, which the checks on a run report."""
+    xp = numpy_for(size)
+    return 2 ** (xp.round(2 * xp.nan_to_num(xp.log2(size), posinf=0.0, neginf=0.0)) / 2)

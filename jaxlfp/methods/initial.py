@@ -1,0 +1,207 @@
+"""From the user's `initial` to a state that a method can start from.
+
+A function is called here, outside the compiled solver. So a new function compiles nothing, and one
+that reads a global variable sees its present value.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..model.features import Feature
+from ..model.grid import Grid, velocities
+from ..model.medium import Medium
+from ..model.parameters import in_range
+from ..model.problem import Problem
+from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
+from ..model.resolution import finite, resolved_in_x
+from ..model.sampling import Columns, Samples, columns, sample_density, sample_state
+from ..model.solution import Solution
+from ..model.state import State
+from ..support.arguments import Scalar, as_float
+from ..support.checks import Check
+from ..support.precision import compiled
+from ..support.special import largest
+from ..transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
+from ..transforms.spectrum import Mixture, Spectrum, Table
+from ..velocity.nodal import NODAL_TOLERANCE, Nodal
+
+S = TypeVar("S", bound=State)
+
+# The samples between the centres need only one velocity in each panel.
+_STRIDE = NODES_IN_A_PANEL
+
+
+class Start(eqx.Module, Generic[S]):
+    """An initial state, its time, and the checks that it is finite and resolved.
+
+    A state that `has_point` is resolved only later, and is judged at the saved times.
+    """
+
+    state: S
+    time: Scalar
+    checks: list[Check]
+    has_point: bool = eqx.field(static=True, default=False)
+
+
+class Shapes(NamedTuple):
+    """Stable laws in v, as a `Mixture` takes them."""
+
+    drifts: Float[Array, " terms"]
+    widths: Float[Array, " terms"]
+    s: Float[Array, " terms"]
+    skews: Float[Array, " terms"] | None
+
+
+def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
+    """The initial state at the nodes of the grid."""
+    initial, v = problem.initial, velocities(grid.nv, grid.lv)
+    checks: list[Check]
+    if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Nodal):
+        state, checks = last, []
+    elif isinstance(initial, Solution) and initial.f is not None:
+        state, checks = _from_nodes(Samples(initial.f[-1]), problem.s, grid, tolerance)
+    elif isinstance(initial, Solution | Profile):
+        start = spectral_start(problem, grid, tolerance, refine=1)
+        state, checks = _from_spectrum(start.state, problem.s, grid, tolerance)
+        checks = start.checks + checks
+    elif callable(initial):
+        samples = sample_state(initial, v, columns(v, grid, stride=1), grid)
+        state, checks = _from_nodes(samples, problem.s, grid, tolerance)
+    else:
+        grid.require_table("initial", initial.shape)
+        state, checks = _from_nodes(Samples(initial), problem.s, grid, tolerance)
+    return Start(state, as_float(problem.start), checks)
+
+
+def spectral_start(
+    problem: Problem, grid: Grid, tolerance: float, refine: int, takes_partial: bool = False
+) -> Start[Spectrum]:
+    """The initial state as its transform in v.
+
+    With `takes_partial`, it may be a `Table` that reaches only as far as the density needs.
+    """
+    initial = problem.initial
+    state: Spectrum
+    if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Spectrum):
+        state = last
+        # The range that the density needs is in proportion to ε/ν.
+        friction: Any = initial.friction
+        needs_no_more = problem.eps * friction <= initial.eps * problem.medium.friction
+        checks = [reaches_far_enough(last, takes_partial and needs_no_more)]
+    elif isinstance(initial, Profile):
+        state, checks = _from_terms(
+            sampled_terms(initial, problem.s, grid), problem.medium, grid, tolerance
+        )
+    elif callable(initial):
+        v = sample_velocities(grid, refine)
+        samples = sample_state(initial, v, columns(v, grid, _STRIDE), grid)
+        state, checks = _from_function(samples, grid, refine, tolerance)
+    else:
+        start = nodal_start(problem, grid, tolerance)
+        state, checks = _interpolated(start.state, grid, refine)
+        checks = start.checks + checks
+    return Start(state, as_float(problem.start), checks, Feature.POINT in problem.features)
+
+
+def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:
+    """The terms of a profile, each with `Samples` in place of any density but a `Point`."""
+
+    def sampled(density: Any) -> Any:
+        return density if isinstance(density, Point) else sample_density(density, grid)
+
+    return [term._replace(density=sampled(term.density)) for term in profile.terms(s)]
+
+
+def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]:
+    """The velocities of each term in this medium, and whether they are valid."""
+    _, _, drifts, widths, s = zip(*terms, strict=True)
+    is_thermal = np.array([isinstance(term, ThermalTerm) for term in terms])
+    shapes = Shapes(jnp.array(drifts, float), jnp.array(widths, float), jnp.array(s, float), None)
+    checks = [in_range("drift", largest(shapes.drifts))]
+    checks += [in_range("width", width) for width in widths]
+    if not is_thermal.any():
+        return shapes, checks
+    checks.append(has_local_equilibrium(medium.friction != 0))
+    return shapes._replace(
+        widths=shapes.widths * jnp.where(is_thermal, medium.thermal_speed, 1.0),
+        skews=None if medium.skew is None else medium.skew * is_thermal,
+    ), checks
+
+
+def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
+    """Whether a run can go on from this spectrum."""
+    message = (
+        "initial is a VelocityFourier solution that holds only what its density needed. "
+        'Go on with that method, save="density" and no larger eps or smaller friction, or '
+        'save "f" in it.'
+    )
+    is_partial = isinstance(spectrum, Table) and spectrum.partial
+    return Check(partial_will_do if is_partial else True, 0, message, fatal=True)
+
+
+@compiled
+def _from_nodes(
+    samples: Samples, s: Scalar, grid: Grid, tolerance: float
+) -> tuple[Nodal, list[Check]]:
+    state, chosen = Nodal(samples.at_centres, s), columns(velocities(grid.nv, grid.lv), grid, 1)
+    in_x = resolved_in_x([samples], chosen, grid, tolerance)
+    return state, [finite(samples.at_centres), *in_x, state.resolved(tolerance)]
+
+
+@compiled
+def _from_spectrum(
+    spectrum: State, s: Scalar, grid: Grid, tolerance: float
+) -> tuple[Nodal, list[Check]]:
+    modes, checks = spectrum.modes_at(grid, grid.v)
+    state = Nodal(grid.from_modes(modes), s)
+    return state, [*checks, state.resolved(tolerance)]
+
+
+@compiled
+def _from_terms(
+    terms: list[Term], medium: Medium, grid: Grid, tolerance: float
+) -> tuple[Mixture, list[Check]]:
+    def modes(density: Any) -> Array:
+        if isinstance(density, Point):
+            phase = grid.wavenumbers * (density.at - grid.x[0])
+            return density.mass / (2 * grid.lx) * jnp.exp(-1j * phase)
+        return grid.to_modes(density.at_centres[:, 0])
+
+    densities = jnp.stack([term.share * modes(term.density) for term in terms], axis=1)
+    shapes, checks = shapes_in_v(terms, medium)
+    given: list[Any] = [term.density for term in terms]
+    if samples := [density for density in given if isinstance(density, Samples)]:
+        checks += resolved_in_x(samples, Columns(), grid, tolerance)
+    return Mixture(densities, *shapes), [finite(densities), *checks]
+
+
+@compiled
+def _from_function(
+    samples: Samples, grid: Grid, refine: int, tolerance: float
+) -> tuple[Spectrum, list[Check]]:
+    spectrum, checks = from_samples(samples.at_centres, grid, refine, tolerance)
+    chosen = columns(sample_velocities(grid, refine), grid, _STRIDE)
+    in_x = resolved_in_x([samples], chosen, grid, tolerance)
+    return spectrum, [finite(samples.at_centres), *checks, *in_x]
+
+
+@compiled
+def _interpolated(state: Nodal, grid: Grid, refine: int) -> tuple[Spectrum, list[Check]]:
+    values = state.interpolate(grid, jnp.asarray(sample_velocities(grid, refine)))
+    return from_samples(values, grid, refine, NODAL_TOLERANCE)
+
+
+def _last_state(solution: Solution, grid: Grid) -> State:
+    if solution.boundary == "open":
+        raise ValueError(
+            'initial is a solution on the open line, and can go on only with boundary="open".'
+        )
+    if solution.grid != grid:
+        raise ValueError(
+            f"initial is a solution on {solution.grid}, but grid = {grid}. Go on with its .grid."
+        )
+    return solution.state

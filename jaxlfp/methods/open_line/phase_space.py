@@ -1,0 +1,169 @@
+"""f on the open line, by Filon quadrature of its transform on the plane (k, ξ).
+
+The transform has a cusp along two lines through the origin: ξ = 0, and the line that began there.
+With the axis k = 0 they cut the half plane k ≥ 0 into three sectors. In each, a point is
+p·(one edge) + r·(the other), and the transform is a polynomial on panels that shrink toward p = 0
+and r = 0. A Filon rule in p and then in r integrates that exactly, at any x and v.
+
+Source: Iserles and Nørsett, Proc. R. Soc. A 461, 1383 (2005). Derivations: "The open line".
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ...integrals.filon import moments, real_integral
+from ...integrals.panels import Panels, graded, look_up, subdivide
+from ...model.state import COLD
+from ...support.arguments import Scalar
+from ...support.checks import Check
+from ...support.chunks import in_chunks
+from ...support.precision import matmul, opaque, real_product
+from ...support.special import largest
+from .propagators import Flight
+from .sources import Cloud, Fan
+
+_TOLERANCE = 1e-6
+_EVEN_PANELS, _MOST_TURNS = 12, 8
+# Φ is tabulated in ln(r/p), in which it is analytic in a strip of width π. The range is that of the
+# nodes of the panels.
+_LOG_RATIOS = Panels(np.linspace(-20, 20, 21), order=13, closed=False)  # type: ignore[arg-type]
+_ROWS_AT_ONCE = 32
+_POINTS_AT_ONCE, _MOST_ROWS = 4096, 256
+
+
+class Sector(NamedTuple):
+    """The transform in one sector, for p and r in [0, 1].
+
+    Attributes:
+        edges: (k, ξ) at p = 1 and at r = 1. The first lies on an axis.
+        centre, leans: the phase that was taken out is edges·centre + leans, times p and r.
+        coefficients: in Legendre polynomials, times the area of the sector.
+    """
+
+    edges: Float[Array, "2 2"]
+    centre: Float[Array, " 2"]
+    leans: Float[Array, " 2"]
+    coefficients: Complex[Array, "panels order panels order"]
+
+
+def distribution(
+    cloud: Cloud, flight: Flight, x: Array, v: Array, refine: int
+) -> tuple[Array, list[Check]]:
+    """f at points that broadcast, for a cloud whose last stage is `flight`."""
+    panels = _panels(_EVEN_PANELS + min(cloud.source.turns, _MOST_TURNS), refine)
+    cusp = flight.cusp()
+    along_k, along_xi = jnp.array([1.0, 0.0]), jnp.array([0.0, jnp.where(cusp[1] > 0, 1.0, -1.0)])
+    edges = jnp.array([[along_k, cusp], [along_k, -along_xi], [along_xi, cusp]])
+    sectors, is_smooth = jax.lax.map(lambda pair: _sector(cloud, pair, panels), edges)
+
+    on_k, on_xi = (jax.tree.map(lambda z, part=part: z[part], sectors) for part in (np.s_[:2], 2))
+    total = jax.lax.map(lambda sector: _integral(sector, panels, 0, x, v), on_k).sum(0)
+    total += _integral(on_xi, panels, 1, v, x)
+    error = _roughness(jax.lax.stop_gradient(sectors.coefficients), panels)
+    return total / (2 * math.pi**2), [
+        Check(is_smooth.all(), 0, COLD, fatal=True),
+        Check(
+            error < _TOLERANCE,
+            error,
+            "The transform back to f is resolved only to {value:.1e}: f has narrow parts far from "
+            "each other, or a trap has wound it into a thin line. Raise Exact(refine=...), or use "
+            'save="density".',
+        ),
+    ]
+
+
+def _panels(even: int, refine: int) -> Panels:
+    """Even panels on [0, 1], and below them ones that shrink to 2e-7."""
+    shrinking = graded(1 / even, (1 / 2, 3), (1 / 3, 4), (1 / 5, 4))[::-1]
+    edges = np.concatenate([[0], shrinking, np.arange(1, even + 1) / even])
+    return Panels(opaque(subdivide(edges, refine)))
+
+
+def _sector(cloud: Cloud, edges: Array, panels: Panels) -> tuple[Sector, Array]:
+    """The transform between two directions, and whether it decays in all of them."""
+    centre, rim = cloud.centre_and_fan(edges.T)
+    has_jumped = jnp.array([jump.real.max() > 0 for jump in rim.jumps[1:]]).any()
+    largest_k, largest_xi = cloud.source.reach()
+    is_smooth = has_jumped | (
+        jnp.isfinite(largest_k) & ((cloud.scatter.width > 0) | jnp.isfinite(largest_xi))
+    )
+    reach = jnp.where(is_smooth, rim.reach(), 1.0)
+    leans = rim.lean(reach)
+
+    # Between the edges the transform may reach further than along them.
+    shares = 1 / (1 + np.exp(np.array([[1], [-1]]) * _LOG_RATIOS.nodes.ravel()))
+    _, fan = cloud.centre_and_fan(matmul(edges.T * reach, shares))
+    stretch = jnp.where(is_smooth, largest(fan.reach() * shares, axis=1), 1.0)
+    size = reach * stretch
+    fixed = jax.lax.stop_gradient(centre)
+    slopes = size * (leans + (edges * (fixed - centre)).sum(1))
+
+    def rows(p: Array) -> Array:
+        p, r = p[:, None], panels.nodes.ravel()
+        origins = (rim.origins * size)[..., None, None]
+        exponent = _exponent(fan, stretch[0] * p, stretch[1] * r)
+        values = cloud.source(*(origins[:, 0] * p + origins[:, 1] * r))
+        return values * jnp.exp(1j * (slopes[0] * p + slopes[1] * r) - exponent)
+
+    values = in_chunks(rows, panels.nodes.ravel(), size=_ROWS_AT_ONCE)
+    values = panels.coefficients(values.reshape(2 * panels.nodes.shape))
+    coefficients = panels.coefficients(values.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
+    edges = edges * size[:, None]
+    area = jnp.abs(edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0])
+    return Sector(edges, fixed, size * leans, area * coefficients), is_smooth
+
+
+def _exponent(fan: Fan, p: Array, r: Array) -> Array:
+    """The sum of all Φ at p and r, from a fan of the rays with p + r = 1 at `_LOG_RATIOS`."""
+    table, tiny = _LOG_RATIOS, np.finfo(float).tiny
+    low, high, count = table.edges[0], table.edges[-1], len(table.halves)
+    ratio = jnp.log(jnp.maximum(r, tiny)) - jnp.log(jnp.maximum(p, tiny))
+    place = count * (jnp.clip(ratio, low, high) - low) / (high - low)
+    panel = jnp.minimum(place.astype(int), count - 1)
+
+    def interpolated(jump: Array) -> Array:
+        series = table.coefficients(jump.reshape(table.nodes.shape))
+        powers, y = real_product(series, table.rule.legendre_to_powers), 2 * (place - panel) - 1
+        real = look_up(powers.real, panel, y)
+        return real + 1j * look_up(powers.imag, panel, y) if jnp.iscomplexobj(jump) else real
+
+    return eqx.tree_at(lambda fan: fan.jumps, fan, list(map(interpolated, fan.jumps))).exponent(
+        p + r
+    )
+
+
+def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Array) -> Array:
+    """Re ∫∫ over a sector whose first edge lies on this axis, so that only `own` is dual to p."""
+    shape = jnp.broadcast_shapes(own.shape, other.shape)
+    own = own.reshape((1,) * (len(shape) - own.ndim) + own.shape)
+    # One row for each value of `own`, whose integral in p then serves the whole row.
+    order = np.argsort([size == 1 for size in own.shape], kind="stable").tolist()
+    other = jnp.broadcast_to(other, shape).transpose(order)
+    (first, second), flat = sector.edges, sector.coefficients.reshape(panels.nodes.size, -1)
+
+    def rows(own: Array, other: Array) -> Array:
+        own, other = own - sector.centre[axis], other - sector.centre[1 - axis]
+        cos, sin = moments(panels, first[axis] * own - sector.leans[0], panels.edges[1] / 2)
+        in_r = matmul(jax.lax.complex(cos, sin).reshape(len(own), -1), flat)
+        frequency = second[axis] * own[:, None] + second[1 - axis] * other - sector.leans[1]
+        return real_integral(panels, in_r.reshape(-1, 1, *panels.nodes.shape), frequency)
+
+    size = min(max(1, _POINTS_AT_ONCE * own.size // other.size), _MOST_ROWS)
+    values = in_chunks(rows, own.ravel(), other.reshape(own.size, -1), size=size)
+    return values.reshape(other.shape).transpose(np.argsort(order).tolist())
+
+
+def _roughness(
+    coefficients: Complex[Array, "3 panels order panels order"], panels: Panels
+) -> Scalar:
+    """The roughness in r of the means in p, or that in p of the means in r."""
+    in_r, in_p = coefficients[:, :, 0], coefficients[..., 0].transpose(0, 3, 1, 2)
+    return jnp.maximum(
+        *(panels.roughness((panels.halves[:, None, None] * z)[None]) for z in (in_r, in_p))
+    )

@@ -1,0 +1,212 @@
+"""The transforms of initial states on the open line, and the density once they are propagated.
+
+Derivations: "The open line".
+"""
+
+import abc
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ...integrals.bandlimited import BandLimited
+from ...integrals.inversion import DECAY, EVEN_PANELS, Inverse, wavenumber_panels
+from ...integrals.panels import Panels, horner
+from ...model.grid import Grid
+from ...support.arguments import Scalar
+from ...support.checks import Check
+from ...support.precision import real_product
+from ...support.special import abs_power, largest, relative
+from .propagators import Flow, Scatter
+
+_NEGLIGIBLE = 1e-12  # Of its peak. A transform from samples is round-off not far below this.
+# Structure across the whole window turns the transform once in every four modes.
+_CELLS_FOR_A_PANEL, _MOST_FOR_X = 4, 84
+_PANELS_FOR_V = 24  # They follow a beam at 2·lv that is as narrow as lv/8.
+
+
+class Source(eqx.Module):
+    """An initial transform, with x counted from `centre`."""
+
+    centre: Scalar
+
+    @abc.abstractmethod
+    def __call__(self, k: Array, xi: Array) -> Array:
+        """Its value at points of one shape."""
+
+    @abc.abstractmethod
+    def reach(self) -> tuple[Scalar, Scalar]:
+        """The |k| and the |ξ| past which it is 0. Either may be infinite."""
+
+    @property
+    def turns(self) -> int:
+        """How many oscillations it is expected to have, at most, along a ray."""
+        return 0
+
+
+class Spike(Source):
+    """A mass at rest at one point."""
+
+    mass: Scalar
+
+    def __call__(self, k: Array, xi: Array) -> Array:
+        return jnp.broadcast_to(self.mass, k.shape)
+
+    def reach(self) -> tuple[Scalar, Scalar]:
+        return jnp.asarray(jnp.inf), jnp.asarray(jnp.inf)
+
+
+class Window(Source):
+    """A density at rest, given by its samples in the window."""
+
+    transform: BandLimited
+    largest_k: Scalar
+    cells: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(density: Float[Array, " nx"], grid: Grid) -> "Window":
+        """From its values at the cell centres."""
+        centre, largest_k = _place_and_reach(density[:, None], grid)
+        return Window(centre, BandLimited.of(density[:, None, None], grid.dx), largest_k, grid.nx)
+
+    def __call__(self, k: Array, xi: Array) -> Array:
+        parts = self.transform(k)[..., 0]
+        return jax.lax.complex(parts[..., 0], parts[..., 1]) * jnp.exp(1j * k * self.centre)
+
+    def reach(self) -> tuple[Scalar, Scalar]:
+        return self.largest_k, jnp.asarray(jnp.inf)
+
+    @property
+    def turns(self) -> int:
+        return min(self.cells // _CELLS_FOR_A_PANEL, _MOST_FOR_X)
+
+
+class Sheet(Window):
+    """Any f in the window. Each row of its transform in x holds polynomials on panels in ξ ≥ 0."""
+
+    panels: Panels
+    largest_xi: Scalar
+
+    @staticmethod
+    def on(panels: Panels, values: Complex[Array, "nx panels order"], grid: Grid) -> "Sheet":
+        """From its transform in v, at the cell centres and the nodes of the panels."""
+        sizes = largest(values, axis=(0, 2))
+        largest_xi = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), panels.edges[1:], panels.edges[1])
+        centre, largest_k = _place_and_reach(values[:, :, 0], grid)
+        powers = real_product(panels.coefficients(values), panels.rule.legendre_to_powers)
+        transform = BandLimited.of(powers, grid.dx)
+        return Sheet(centre, transform, largest_k, grid.nx, panels, largest_xi.max())
+
+    def __call__(self, k: Array, xi: Array) -> Array:
+        # f is real, so its transform at (k, ξ) is the conjugate of that at (−k, −ξ).
+        sign = jnp.where(xi < 0, -1.0, 1.0)
+        panel, place = self.panels.locate(sign * xi)
+        parts = horner(self.transform(sign * k, panel), place[..., None])
+        return jax.lax.complex(parts[..., 0], sign * parts[..., 1]) * jnp.exp(1j * k * self.centre)
+
+    def reach(self) -> tuple[Scalar, Scalar]:
+        return self.largest_k, self.largest_xi
+
+    @property
+    def turns(self) -> int:
+        return super().turns + _PANELS_FOR_V
+
+
+def _place_and_reach(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
+    """The middle of these functions of x, and the largest k at which any of them matters."""
+    columns = jax.lax.stop_gradient(columns)
+    heights = largest(columns, axis=1)
+    sizes = largest(jnp.fft.fft(columns, axis=0), axis=1)
+    k = 2 * math.pi * jnp.abs(jnp.fft.fftfreq(grid.nx, grid.dx))
+    last = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), k, 0.0).max() + math.pi / grid.lx
+    return relative((heights * grid.x).sum(), heights.sum()), jnp.minimum(last, math.pi / grid.dx)
+
+
+_TOLERANCE = 1e-7
+
+
+class Fan(eqx.Module):
+    """The transform along n rays from the origin of the plane (k, ξ).
+
+    Attributes:
+        origins: where each ray lies in the plane of the source.
+        jumps, indices: for each stage, Φ on each ray and its degree 2s.
+    """
+
+    source: Source
+    origins: Float[Array, "2 n"]
+    jumps: list[Inexact[Array, " n"]]
+    indices: list[Scalar]
+
+    def exponent(self, radius: Array) -> Array:
+        """The sum of all Φ, at this multiple of each ray."""
+        pairs = zip(self.jumps, self.indices, strict=True)
+        return sum((abs_power(radius, index) * jump for jump, index in pairs), jnp.zeros(()))
+
+    def reach(self) -> Float[Array, " n"]:
+        """The multiple of each ray past which the transform is 0. It has no derivative."""
+        fan = jax.lax.stop_gradient(self)
+        pairs = zip(fan.jumps, fan.indices, strict=True)
+        limits = [(DECAY / jnp.abs(jump.real)) ** (1 / index) for jump, index in pairs]
+        limits += list(jnp.array(fan.source.reach())[:, None] / jnp.abs(fan.origins))
+        return functools.reduce(jnp.minimum, limits)
+
+    def lean(self, reach: Float[Array, " n"]) -> Float[Array, " n"]:
+        """How far skew has moved the law: the slope of the phase up to `reach`, as a constant."""
+        return jax.lax.stop_gradient(jnp.imag(self.exponent(reach)) / reach)
+
+
+class Cloud(eqx.Module):
+    """A source, the velocities that it is given, and the flows that follow."""
+
+    source: Source
+    scatter: Scatter
+    flows: list[Flow]
+
+    def centre_and_fan(self, rays: Float[Array, "2 n"]) -> tuple[Float[Array, " 2"], Fan]:
+        """Where the source's centre goes without jumps, and the transform about that point."""
+        stages: list[Scatter | Flow] = [self.scatter, *self.flows]
+        motions = [stage.motion() for stage in stages]
+        centre = jnp.array([self.source.centre, 0.0])
+        for matrix, shift in motions:
+            centre = (matrix * centre).sum(1) + shift
+        jumps: list[Array] = []
+        for stage, (matrix, _) in zip(stages[::-1], motions[::-1], strict=True):
+            jumps.insert(0, stage.jumps(*rays))
+            rays = (matrix[..., None] * rays[:, None]).sum(0)
+        return centre, Fan(self.source, rays, jumps, [2 * stage.s for stage in stages])
+
+    def density(self, refine: int) -> tuple[Inverse, list[Check]]:
+        """The density as a function of x, from the ray ξ = 0."""
+        (centre, _), fan = self.centre_and_fan(jnp.array([[1.0], [0.0]]))
+        reach = fan.reach()
+        is_spread = ~jnp.isinf(reach[0])
+        reach = jnp.where(is_spread, reach, 1.0)
+        s = jax.lax.stop_gradient(self.flows[-1].s)
+        panels = wavenumber_panels(reach[0], s, EVEN_PANELS + self.source.turns, refine)
+        k, lean = panels.nodes, fan.lean(reach)[0]
+        # The rule is built around a constant, so derivatives of the centre pass through the values.
+        fixed = jax.lax.stop_gradient(centre)
+        values = self.source(*(fan.origins[..., None] * k))
+        values *= jnp.exp(1j * k * (lean + (fixed - centre)) - fan.exponent(k))
+        density = Inverse(panels, values, fixed + lean)
+        error = density.error()
+        return density, [
+            Check(
+                is_spread,
+                0,
+                "There is no density: nothing has spread the Point, so all its mass is in one "
+                "place. Give it noise or a width in v, and save only later times.",
+                fatal=True,
+            ),
+            Check(
+                error < _TOLERANCE,
+                error,
+                "The transform back to the density is resolved only to {value:.1e}: the initial "
+                "state has narrow parts far from each other, or s is very small. Raise the "
+                "method's refine, or give each part as a profile of its own.",
+            ),
+        ]

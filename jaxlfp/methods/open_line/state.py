@@ -1,0 +1,103 @@
+"""f on the open line, as its sources and the propagators that have acted on them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...model.boundaries import Names
+from ...model.grid import Grid
+from ...model.state import State
+from ...support.arguments import Scalar
+from ...support.checks import Check, worst
+from ...velocity.equilibrium import thermal_density
+from .phase_space import distribution
+from .propagators import Diffusion, Flight, Flow, Scatter
+from .sources import Cloud, Sheet, Source
+
+
+class Releases(eqx.Module):
+    """Sources of one kind with their velocities, stacked along a first axis."""
+
+    sources: Source
+    scatters: Scatter
+
+
+class Line(State):
+    """The sum of some releases, after each of `flows` in turn.
+
+    Each release is inverted around its own centre, so they may be any distance apart.
+    """
+
+    releases: list[Releases]
+    flows: list[Flow]
+    refine: int = eqx.field(static=True, default=1)
+
+    is_series, is_pointwise, has_exact_tails = False, True, True
+
+    def kinds_of_ends(self) -> Names:
+        return "open", "open"
+
+    def rewound(self, frame: Array) -> Self:
+        last = dataclasses.replace(self.flows[-1], elapsed=frame)
+        return dataclasses.replace(self, flows=[*self.flows[:-1], last])
+
+    def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
+        def one(cloud: Cloud) -> tuple[Array, list[Check]]:
+            density, checks = cloud.density(self.refine)
+            return density(x) if bin_width is None else density.mean_over(x, bin_width), checks
+
+        return self._summed(one)
+
+    def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
+        last: Any = self.flows[-1]
+        if isinstance(last, Flight):
+            return self._summed(lambda cloud: distribution(cloud, last, x, v, self.refine))
+        limit: Diffusion = last
+        density, checks = self.density_at(x)
+        return density * thermal_density(v - limit.velocity(x), limit), checks
+
+    def mass(self) -> Scalar:
+        zero = jnp.zeros(())
+        masses = (jax.vmap(lambda source: source(zero, zero))(r.sources) for r in self.releases)
+        return jnp.concatenate([mass.real for mass in masses]).sum()
+
+    def centre_and_width(self) -> tuple[Scalar, Scalar]:
+        def one(cloud: Cloud) -> Array:
+            density, _ = cloud.density(1)
+            peak = (
+                jnp.abs(density.values)
+                * density.panels.halves[:, None]
+                * density.panels.rule.weights
+            )
+            mass = jnp.abs(density.values[0, 0])
+            return jnp.array([mass, density.centre, mass / peak.sum()])
+
+        mass, centres, widths = self._stacked(one).T
+        shares = mass / mass.sum()
+        centre = (shares * centres).sum()
+        return centre, (shares * (jnp.nan_to_num(widths) + jnp.abs(centres - centre))).sum()
+
+    def width(self) -> Scalar | None:
+        if self.flows or any(isinstance(r.sources, Sheet) for r in self.releases):
+            return None
+        return jnp.concatenate([releases.scatters.width for releases in self.releases]).max()
+
+    def _summed(
+        self, function: Callable[[Cloud], tuple[Array, list[Check]]]
+    ) -> tuple[Array, list[Check]]:
+        values, checks = self._stacked(function)
+        return values.sum(0), [worst(check) for check in checks]
+
+    def _stacked(self, function: Callable[[Cloud], Any]) -> Any:
+        """The function of each release, with the releases along a first axis."""
+
+        def one(release: Releases) -> Any:
+            return function(Cloud(release.sources, release.scatters, self.flows))
+
+        results = [jax.lax.map(one, releases) for releases in self.releases]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)

@@ -1,0 +1,5 @@
+"""A simulation of particles."""
+
+from .method import Particles
+
+__all__ = ["Particles"]

@@ -1,0 +1,255 @@
+"""One step of the stochastic equation for a batch, with coefficients that may vary."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...model.boundaries import EXITS
+from ...model.forces import Harmonic
+from ...model.grid import Grid
+from ...model.problem import Problem
+from ...model.sampling import broadcast
+from ...support.arguments import Scalar, as_float
+from ...support.program import Program, users_program
+from .free_flight import Box, Flight, Hits, Vectors
+from .thin_features import LossIntegral
+
+
+class Coefficient(eqx.Module):
+    """A constant, or a user's function of vectors whose first axis holds their components."""
+
+    given: Array | Program
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.given(*arguments) if isinstance(self.given, Program) else self.given
+
+    @property
+    def varies(self) -> bool:
+        """Whether it is a function."""
+        return isinstance(self.given, Program)
+
+
+def column(vector: Any, ndim: int) -> Array:
+    """A vector, or a number on a line, or the number 0, in the shape (ndim, 1)."""
+    return as_float(np.broadcast_to(np.reshape(vector, (-1, 1)), (ndim, 1)))
+
+
+def force_of(problem: Problem, shape: tuple[int, int]) -> Coefficient | None:
+    """E(t, x), for positions of this shape."""
+    force: Any = problem.force
+    if force is None:
+        return None
+    if not callable(force):
+        return Coefficient(column(force, shape[0]))
+
+    def at(t: Array, x: Array) -> Array:
+        found = force(t, _as_users_have_it(x))
+        if len(x) == 1 or isinstance(force, Harmonic):
+            return broadcast("force(t, x)", found, shape)
+        parts = list(found) if isinstance(found, tuple | list) or jnp.ndim(found) else []
+        if len(parts) != len(x):
+            raise ValueError(
+                f"In {len(x)} dimensions force(t, x) must return {len(x)} components, along its "
+                "first axis or as a tuple."
+            )
+        return jnp.stack([broadcast("force(t, x)", part, shape[1:]) for part in parts])
+
+    return Coefficient(users_program("force(t, x)", at, (), shape))
+
+
+def rate_of(problem: Problem, name: str, shape: tuple[int, int]) -> Coefficient | None:
+    """ν(x, v), D(x) or λ(x). A negative value becomes NaN, and so is noticed."""
+    rate = getattr(problem, name)
+    if not callable(rate):
+        return None if rate is None else Coefficient(as_float(rate))
+    label, count = (f"{name}(x, v)", 2) if name == "friction" else (f"{name}(x)", 1)
+
+    def at(*vectors: Array) -> Array:
+        values = broadcast(label, rate(*map(_as_users_have_it, vectors)), shape[1:])
+        return jnp.where(values >= 0, values, jnp.nan)
+
+    return Coefficient(users_program(label, at, *[shape] * count))
+
+
+def _as_users_have_it(vectors: Array) -> Array:
+    return vectors[0] if len(vectors) == 1 else vectors
+
+
+LANES = 2**13
+"""The particles in a batch. It is fixed, so that a seed's result depends on no device."""
+
+
+class Fate(enum.IntEnum):
+    """What has become of a particle."""
+
+    ALIVE, LEFT, RIGHT, LOST = range(4)
+
+
+class Swarm(NamedTuple):
+    """A batch of particles.
+
+    Attributes:
+        life: the integral of the loss that each can still take.
+    """
+
+    x: Vectors
+    v: Vectors
+    life: Float[Array, " lanes"]
+    fate: Int[Array, " lanes"]
+
+
+class Motion(eqx.Module):
+    """The stochastic equation of a problem, and the ends of its domain.
+
+    Attributes:
+        loss_integral: for a loss that is too rough to be judged from the ends of a step.
+    """
+
+    s: Scalar
+    eps: Scalar
+    skew: Scalar | None
+    magnetic: Scalar | None
+    friction: Any
+    noise: Any
+    force: Coefficient | None
+    loss: Coefficient | None
+    box: Box
+    loss_integral: LossIntegral | None = None
+
+    @staticmethod
+    def of(problem: Problem, grid: Grid) -> "Motion":
+        """That of a problem."""
+        shape = grid.ndim, LANES
+        return Motion(
+            problem.s,
+            problem.eps,
+            problem.medium.skew,
+            problem.magnetic,
+            force=force_of(problem, shape),
+            box=Box.of(problem, grid),
+            loss_integral=None,
+            **{name: rate_of(problem, name, shape) for name in ("friction", "noise", "loss")},
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the positions of a batch."""
+        return len(self.box.lx), LANES
+
+    def tau(self, dt: Array) -> Array:
+        """A time in units of ε^{2s}."""
+        return dt / self.eps ** (2 * self.s)
+
+    def is_stiff(self, swarm: Swarm, tau: Scalar) -> Bool[Array, " lanes"]:
+        """Whether a step is too long for a friction that varies, and so has no closed form."""
+        if not self.friction.varies:
+            return jnp.zeros(LANES, bool)
+        magnetic = 0.0 if self.magnetic is None else self.magnetic
+        return tau * jnp.hypot(self.friction(swarm.x, swarm.v), magnetic) > 1
+
+    def step(self, swarm: Swarm, end: Scalar, dt: Array, increment: Vectors, key: Array) -> Swarm:
+        """Move to the time `end`, over a time `dt` that may differ between the particles.
+
+        `increment` is that of L for D = 1, and `key` is for the velocities from thermal walls.
+        """
+        x, v = swarm.x, swarm.v
+        if self.friction.varies:
+            x, v = self._drifted(x, v, end - dt.max() / 2, dt / 2)
+            x, v = self._drifted(x, v + self._strength(x) * increment, end, dt / 2)
+        else:
+            midway = self._flight(dt / 2, self.friction()).coasted(x, v)[0]
+            flight = self._flight(dt, self.friction())
+            x, v = self._flown(flight, x, v, end, dt, self._strength(midway) * increment)
+        folded, mirrored = self.box.folded(x)
+        moved = self._with_ends(swarm, swarm._replace(x=folded, v=mirrored * v), x, dt, key)
+        return _chosen(swarm.fate == Fate.ALIVE, moved, swarm)
+
+    def _flown(
+        self, flight: Flight, x: Vectors, v: Vectors, end: Scalar, dt: Array, jump: Vectors | None
+    ) -> tuple[Vectors, Vectors]:
+        """The force is taken as linear in time, between its values at the start and at a guess.
+
+        That is Heun's method in the limit of small ε, and exact for a uniform force.
+        """
+        after = flight.coasted(x, v)
+        after = after if jump is None else flight.jumped(*after, jump)
+        if self.force is None:
+            return after
+        if not self.force.varies:
+            return flight.pushed(*after, self.force() * dt / self.eps)
+        first = self._impulse(self.force, flight, end - dt.max(), dt, x)
+        guess = flight.pushed(*after, first)
+        return flight.ramped(*guess, self._impulse(self.force, flight, end, dt, guess[0]) - first)
+
+    def _impulse(
+        self, force: Coefficient, flight: Flight, t: Scalar, dt: Array, x: Vectors
+    ) -> Vectors:
+        """What the force at x would add to v in a step.
+
+        A long jump in a steep trap meets a force that no step could follow. It is cut to one that
+        brings the particle back in a few steps, and does not throw it further out.
+        """
+        x, mirrored = self.box.folded(x)
+        x = self.box.nearest(x)
+        impulse = mirrored * force(t, x) * (dt / self.eps)
+        reach = jnp.abs(x).max(0) + self.box.lx.max()
+        return impulse * (reach / jnp.maximum(flight.shift_by(impulse), reach))
+
+    def _drifted(self, x: Vectors, v: Vectors, end: Scalar, dt: Array) -> tuple[Vectors, Vectors]:
+        """Without noise, under the mean of the friction at the start and at a guess of the end."""
+        first = self._friction_at(x, v)
+        guess = self._flown(self._flight(dt, first), x, v, end, dt, None)
+        mean = (first + self._friction_at(*guess)) / 2
+        return self._flown(self._flight(dt, mean), x, v, end, dt, None)
+
+    def _with_ends(self, before: Swarm, after: Swarm, aim: Vectors, dt: Array, key: Array) -> Swarm:
+        """After the walls that stop a particle, and the loss. `aim` is x before it was folded."""
+        box, share, turn = self.box, jnp.ones(()), None
+        if box.stops:
+            hits = box.hits(before.x, after.x)
+            share = hits.share
+            after = after._replace(x=box.nearest(before.x + share * (after.x - before.x)))
+            aim = before.x + share * (aim - before.x)
+            for side, end in enumerate(box.ends):
+                if end in EXITS:
+                    after = after._replace(fate=jnp.where(hits.on(side), side + 1, after.fate))
+            if "thermal" in box.ends:
+                is_sent_back = hits.normal.any(0) & (after.fate == Fate.ALIVE)
+                turn = after.x, jnp.where(is_sent_back, 1 - share, 0.0)
+                after = _chosen(is_sent_back, self._sent_back(after, hits, dt, key), after)
+                share = jnp.where(is_sent_back, 1.0, share)
+        if self.loss is None:
+            return after
+        rate = (self.loss(before.x) + self.loss(after.x)) / 2
+        if (integral := self.loss_integral) is not None:
+            at_ends, rate = rate, integral.mean_between(before.x, aim, box, rate)
+            if turn is not None:  # So much of the step was spent on the way back from the wall.
+                rate += turn[1] * (integral.mean_between(turn[0], after.x, box, at_ends) - rate)
+        life = before.life - share * dt * rate
+        return after._replace(life=life, fate=jnp.where(life < 0, Fate.LOST, after.fate))
+
+    def _sent_back(self, at_the_wall: Swarm, hits: Hits, dt: Array, key: Array) -> Swarm:
+        """A particle leaves a thermal wall at once, and coasts for the rest of the step."""
+        x, v = at_the_wall.x, self.box.emitted(key, hits)
+        x, v = self._flight((1 - hits.share) * dt, self.friction(x, v)).coasted(x, v)
+        x, mirrored = self.box.folded(x)
+        return at_the_wall._replace(x=self.box.nearest(x), v=mirrored * v)
+
+    def _flight(self, dt: Array, friction: Array) -> Flight:
+        return Flight.of(self.tau(dt), friction, self.magnetic, self.s, self.eps, self.shape[0])
+
+    def _friction_at(self, x: Vectors, v: Vectors) -> Array:
+        x, mirrored = self.box.folded(x)
+        return self.friction(self.box.nearest(x), mirrored * v)
+
+    def _strength(self, x: Vectors) -> Array:
+        """D^{1/2s}, by which a jump is scaled."""
+        return self.noise(self.box.nearest(self.box.folded(x)[0])) ** (0.5 / self.s)
+
+
+def _chosen(condition: Bool[Array, " lanes"], one: Swarm, other: Swarm) -> Swarm:
+    return Swarm(*(jnp.where(condition, *pair) for pair in zip(one, other, strict=True)))

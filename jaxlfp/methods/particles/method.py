@@ -1,0 +1,163 @@
+"""`Particles`: a Monte Carlo method, which shares no numerics with the other methods.
+
+Source: Janicki and Weron, Simulation and Chaotic Behavior of α-Stable Stochastic Processes (1994).
+Derivations: "Particles".
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...model import memory
+from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, NUMBERS, Feature
+from ...model.grid import Grid
+from ...model.parameters import PARAMETERS, in_range
+from ...model.problem import Problem
+from ...model.state import Census, Outcome, Paths
+from ...support import arguments
+from ...support.checks import Check, Report, refuse_early
+from ...support.meshes import off_any_mesh
+from ...support.precision import compiled
+from ..interface import Method, Request
+from ..scope import Scope
+from .dynamics import LANES, Motion
+from .simulation import Planner, Rates, Simulation
+from .sources import CELLS, Origins, concrete
+from .statistics import MOST_FEATURES, Estimates, Monitor, Tally
+from .thin_features import ThinFeature, thin_features
+from .variates import WORDS_IN_A_KEY
+
+_POINTS_OF_A_PATH = 2048
+_ANY_SHARE = 0.618  # A force that changes is searched for thin features at this share of the run.
+_COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences of those.
+_BYTES_FOR_A_COUNT = 24  # On a device, in transit, and in the total.
+
+
+class Particles(Method):
+    """Follow n random particles, and count them in the cells of the grid.
+
+    The density and f are means over the cells. Each result has a standard error, such as
+    `density_error`. A constant friction and field are followed exactly, so dt need not shrink with
+    ε. A run warns if it finds the error from its step above the standard errors.
+
+    Args:
+        n: the number of particles. Memory does not grow with it.
+        dt: the longest step. Shorter ones are taken before each saved time.
+        seed: the same seed gives the same result, on any number of devices.
+        paths: how many of the particles to keep the paths of, in `Solution.paths`.
+    """
+
+    scope = Scope(
+        takes=NUMBERS | LINEAR | MEDIA | IN_SPACE | (FORCES - {Feature.POISSON}),
+        call="Particles(n, dt)",
+        error_in_time="checked; sampling error",
+        use="Checks, paths, and any force or wall in 2D and 3D",
+        not_together=((Feature.SKEW, Feature.SPACE),),
+        is_random=True,
+    )
+
+    n: int = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+    paths: int = eqx.field(static=True)
+
+    def __init__(self, n: int | float, dt: float, seed: int = 0, *, paths: int = 0) -> None:
+        is_whole = isinstance(n, float) and n.is_integer()  # As in 1e6.
+        self.n = arguments.count("n", int(n) if is_whole else n, least=2)
+        self.dt = arguments.positive("dt", dt)
+        self.seed = arguments.count("seed", seed, least=0)
+        self.paths = arguments.count("paths", paths, least=0)
+        if self.paths > (most := min(self.n, LANES)):
+            raise ValueError(f"paths = {paths}, but it must be at most {most}.")
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        tables = _COPIES_OF_A_TABLE * max(map(math.prod, CELLS.values()))
+        return memory.FLOAT_BYTES * tables + _bytes_for_a_time(Tally(grid, with_f))
+
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        times, with_f = request.times, request.with_f
+        tally = Tally(grid, with_f)
+        memory.require(len(times) * _bytes_for_a_time(tally), "run")
+        with off_any_mesh():
+            prepared = self._prepared(jax.device_get(problem), grid, times, with_f)
+            simulation, mass, thin, checks = prepared
+            counts = simulation.counted(tally, self.n, request.progress)
+            paths = self._paths(simulation)
+        estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)
+        fields = estimates.fields(grid, Feature.WALL in problem.features, problem.loss is not None)
+        order = _order(problem, step.max(), simulation.motion.loss_integral is not None)
+        checks += estimates.checks(step.max(), simulation.schedule.pairs, order)
+        checks += estimates.leaps(thin, step.max())
+        first = None if problem.is_fed else estimates.in_bins("fates")[0][0].sum()
+        masses, first = jax.device_put((fields.pop("mass"), first))
+        state = Census(grid, *problem.ends, self.n, masses, first, paths)
+        fields["steps"] = np.asarray(2 * simulation.schedule.pairs)
+        return Outcome(jax.device_put(fields), state, report=Report(checks))
+
+    def _prepared(
+        self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
+    ) -> tuple[Simulation, float, list[ThinFeature], list[Check]]:
+        _require_in_range(problem)
+        motion = concrete(Motion.of(problem, grid))
+        births, mass, checks = Origins(problem, grid, motion, self.n).until(times[-1])
+        refuse_early(checks)
+        planner = Planner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
+        key: Any = np.random.SeedSequence(self.seed).generate_state(WORDS_IN_A_KEY)
+        thin, loss_integral = thin_features(problem, grid, _ANY_SHARE * times[-1])
+        thin, motion = (
+            thin[:MOST_FEATURES],
+            dataclasses.replace(motion, loss_integral=loss_integral),
+        )
+        varies = any(map(callable, (problem.force, problem.friction, problem.noise, problem.loss)))
+        monitor = Monitor.of(motion.box.lx, thin) if varies else None
+        return Simulation(motion, births, planner.through(times), key, monitor), mass, thin, checks
+
+    def _paths(self, simulation: Simulation) -> Paths | None:
+        if not self.paths:
+            return None
+        schedule, times = simulation.schedule.stopping_often(_POINTS_OF_A_PATH)
+        often = eqx.tree_at(lambda each: each.schedule, simulation, schedule)
+        vectors = (np.asarray(each) for each in _first_paths(often, self.paths))
+        x, v = (each[:, 0] if each.shape[1] == 1 else each.swapaxes(0, 1) for each in vectors)
+        return Paths(*jax.device_put((times, x, v)))
+
+
+@compiled
+def _first_paths(simulation: Simulation, count: int) -> Any:
+    return simulation.paths(count)
+
+
+def _require_in_range(problem: Problem) -> None:
+    """A sweep puts its values into a problem without the checks of the constructors."""
+    numbers = [(each.name, each.value_in(problem)) for each in PARAMETERS]
+    ranges = [in_range(name, value) for name, value in numbers if arguments.is_real_scalar(value)]
+    for check in [*problem.medium.checks(), *ranges]:
+        check.require()
+
+
+def _bytes_for_a_time(tally: Tally) -> int:
+    return _BYTES_FOR_A_COUNT * sum(map(math.prod, tally.sizes().values()))
+
+
+def _rates(problem: Problem) -> Rates | None:
+    if callable(problem.friction):
+        return None
+    unit, friction = float(problem.eps) ** (2 * float(problem.s)), float(problem.friction)
+    magnetic = 0.0 if problem.magnetic is None else float(problem.magnetic)
+    return Rates(friction / unit, math.hypot(friction, magnetic) / unit)
+
+
+def _order(problem: Problem, step: float, has_thin_loss: bool) -> float:
+    """The least order of the error in the step.
+
+    Once a step is longer than a collision time, a path is as rough as a Lévy flight, and may
+    cross a wall or a thin loss and come back within the step.
+    """
+    rates = _rates(problem)
+    has_edges = has_thin_loss or Feature.WALL in problem.features
+    is_rough = has_edges and rates is not None and rates.decay * step > 1
+    return min(1.0, 0.5 / float(problem.s)) if is_rough else 1.0

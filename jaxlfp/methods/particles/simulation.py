@@ -1,0 +1,263 @@
+"""The steps of a run, the time loop of a batch, and the loop over batches and devices.
+
+The steps come in equal pairs, so that a coarse copy of each particle can take a pair at once.
+"""
+
+import collections
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from ...support.progress import progress_bar
+from ...support.store import stored_jit
+from .dynamics import LANES, Fate, Motion, Swarm
+from .sources import Births, Born
+from .statistics import Counts, Monitor, Record, Tally
+from .variates import GENERATOR, stable
+
+MOST_STEPS = 10**7
+_COARSEST = 0.5  # The last steps are never longer than this, in units of 1/|γ|.
+_GROWTH = 1 / 3  # Their error grows as the cube of their length, and fades as exp(−νt).
+_UNSEEN = 0.1  # An error of this size, in units of 1/√n, is left alone.
+
+
+class Rates(NamedTuple):
+    """How fast a velocity decays, and how fast it decays and turns, in the user's time."""
+
+    decay: float
+    change: float
+
+
+class Schedule(NamedTuple):
+    """Pairs of steps, padded so that few lengths need compiling.
+
+    Attributes:
+        ends, steps: the time at the end of each pair, and the length of each of its steps.
+        stops: for each time that is recorded, the number of pairs before it.
+    """
+
+    ends: Float[Array, " pairs"]
+    steps: Float[Array, " pairs"]
+    stops: Int[Array, " times"]
+
+    @property
+    def pairs(self) -> int:
+        """How many it has."""
+        return int(np.asarray(self.stops)[-1])
+
+    def stopping_often(self, most: int) -> tuple["Schedule", np.ndarray]:
+        """The same steps with up to `most` more stops, and the times of all its stops."""
+        even = np.linspace(0, self.pairs, most).round().astype(int)
+        stops, ends = np.union1d(even, self.stops), np.append(0.0, self.ends)
+        return self._replace(stops=jax.device_put(stops)), ends[stops]
+
+
+class Planner(NamedTuple):
+    """Plans steps of at most dt for n particles.
+
+    One jump moves both x and v, and ties them together more than the many jumps of a long step
+    would. Friction undoes that, so it shows only in the last collision times before a saved time.
+    There the steps are shortened, until the error is well below that of the sampling.
+
+    Attributes:
+        rates: None if the friction varies, and all steps must be short.
+    """
+
+    dt: float
+    n: int
+    s: float
+    rates: Rates | None
+    with_f: bool
+
+    def through(self, times: tuple[float, ...]) -> Schedule:
+        """The schedule from t = 0."""
+        ends, steps, total = [], [], 0
+        for begin, end in itertools.pairwise((0.0, *times)):
+            backward = self._backward(end - begin, end, MOST_STEPS // 2 - total)
+            ends.append((end - 2 * (backward.cumsum() - backward))[::-1])
+            steps.append(backward[::-1])
+            total += len(backward)
+        padding = np.zeros(max(2**10, 2 ** total.bit_length()) - total)
+        stops = np.cumsum([len(each) for each in steps])
+        columns = (np.concatenate([*each, padding]) for each in (ends, steps))
+        return Schedule(*jax.device_put((*columns, stops)))
+
+    def _backward(self, span: float, elapsed: float, most: int) -> np.ndarray:
+        """The step of each pair in an interval, from its end to its start."""
+        last, covered = self._last_step(min(self.dt, span / 2), elapsed), 0.0
+        graded: list[float] = []
+        decay = self.rates.decay if self.rates else 0.0
+        while decay and len(graded) <= most:
+            step = last * math.exp(min(_GROWTH * decay * covered, math.log(self.dt / last) + 1))
+            if step >= self.dt or covered + 2 * step >= span:
+                break
+            graded.append(step)
+            covered += 2 * step
+        # Round-off in a span that is a whole number of pairs must not add another.
+        pairs = math.ceil((span - covered) / (2 * (self.dt if decay else last)) * (1 - 1e-12))
+        if len(graded) + pairs > most:
+            raise ValueError(
+                f"Particles would need over {MOST_STEPS:,} steps. Raise dt, or save fewer or "
+                "earlier times: before each, the steps follow the gyration and the friction."
+            )
+        return np.append(graded, np.full(pairs, (span - covered) / (2 * max(pairs, 1))))
+
+    def _last_step(self, step: float, elapsed: float) -> float:
+        """The longest step before a saved time, where the others are `step` long."""
+        if self.rates is None or not self.rates.change or not step:
+            return self.dt
+        decay, change = self.rates
+        collisions = max(decay * elapsed, 1.0)
+        # This is the relative error in the exponent of the density's transform, without them.
+        error = max(decay * step, 1.0) ** max(1 - 0.5 / self.s, 0) / collisions
+        if not self.with_f and error < _UNSEEN / math.sqrt(self.n):
+            return self.dt
+        return min(self.dt, min(2 * self.n**-0.25 * math.sqrt(collisions), _COARSEST) / change)
+
+
+_PAIRS_IN_A_ROUND = 2000  # For each device. That is a few seconds on one processor.
+_PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
+
+
+class Batch(NamedTuple):
+    """Particles, their shadows, and what any monitor has recorded of them."""
+
+    swarm: Swarm
+    shadow: Swarm
+    record: Record | None
+
+
+class Simulation(eqx.Module):
+    """Particles, each with a shadow that feels the same noise in steps twice as long.
+
+    The random numbers of a batch follow from the key and from the batch's number alone.
+
+    Attributes:
+        monitor: None if the medium is uniform.
+    """
+
+    motion: Motion
+    births: Births
+    schedule: Schedule
+    key: Array
+    monitor: Monitor | None
+
+    def counted(self, tally: Tally, n: int, progress: bool | None) -> Counts:
+        """The counts of n particles, from all devices, in NumPy arrays."""
+        mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
+        work = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(self.schedule.stops)
+        size = mesh.size * max(_PAIRS_IN_A_ROUND // work, 1)
+        totals: dict[str, Any] = collections.defaultdict(int)
+        with progress_bar(n, "particles", progress) as bar:
+            for begin in range(0, batches, size):
+                end = min(begin + size, batches)
+                for name, counts in _round(self, tally, np.array([begin, end, n]), mesh).items():
+                    totals[name] += np.asarray(counts, np.int64)
+                bar.update(min(end * LANES, n) - bar.n)
+        return dict(totals)
+
+    def blank(self, tally: Tally) -> Counts:
+        """The counts of no particles."""
+        counts = tally.blank(len(self.schedule.stops))
+        if self.monitor is None:
+            return counts
+        return counts | self.monitor.sums(self.monitor.blank(0), jnp.zeros(0, int))
+
+    def with_batch(self, counts: Counts, tally: Tally, batch: Array, n: Array) -> Counts:
+        """These counts, with the particles of one batch added at each stop."""
+        born, key = self._born(batch)
+        sign = jnp.where(batch * LANES + jnp.arange(LANES) < n, born.sign, 0)
+        longest = self.motion.tau(self.schedule.steps.max())
+
+        def to_stop(stop: Array, carried: Any) -> Any:
+            before, counts = carried
+            swarm, shadow, _ = after = self._to_stop(stop, before, born, key)
+            present = jnp.where(self._are_born(born, stop), sign, 0)
+            is_stiff = self.motion.is_stiff(swarm, longest)
+            return after, tally.added(counts, stop, swarm, shadow, present, is_stiff)
+
+        record = None if self.monitor is None else self.monitor.blank()
+        start = Batch(born.swarm, born.swarm, record), counts
+        last, counts = jax.lax.fori_loop(0, len(self.schedule.stops), to_stop, start)
+        sums = {} if last.record is None else Monitor.sums(last.record, sign)
+        return counts | {name: counts[name] + more for name, more in sums.items()}
+
+    def paths(self, count: int) -> tuple[Array, Array]:
+        """x and v of the first particles at each stop, or NaN where they are not there."""
+        born, key = self._born(jnp.zeros((), int))
+
+        def to_stop(before: Swarm, stop: Array) -> tuple[Swarm, Any]:
+            swarm = self._to_stop(stop, Batch(before, before, None), born, key).swarm
+            # A particle that has just left is still shown, where it did.
+            is_there = self._are_born(born, stop) & (before.fate == Fate.ALIVE)
+            return swarm, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in swarm[:2])
+
+        return jax.lax.scan(to_stop, born.swarm, jnp.arange(len(self.schedule.stops)))[1]
+
+    def _born(self, batch: Array) -> tuple[Born, Array]:
+        key = jax.random.wrap_key_data(self.key, impl=GENERATOR)
+        first, second = jax.random.split(jax.random.fold_in(key, batch))
+        return self.births.draw(first, self.motion), second
+
+    def _are_born(self, born: Born, stop: Array) -> Any:
+        pairs = self.schedule.stops[stop]
+        now = jnp.where(pairs > 0, self.schedule.ends[pairs - 1], 0.0)
+        return True if born.time is None else born.time <= now
+
+    def _to_stop(self, stop: Array, batch: Batch, born: Born, key: Array) -> Batch:
+        stops = self.schedule.stops
+        pair = functools.partial(self._pair, born, key)
+        return jax.lax.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, batch)
+
+    def _pair(self, born: Born, key: Array, index: Array, batch: Batch) -> Batch:
+        """Two steps of the particles, and one of their shadows."""
+        motion, (before, shadow, record) = self.motion, batch
+        end, step = self.schedule.ends[index], self.schedule.steps[index]
+        keys = jax.random.split(jax.random.fold_in(key, index), 3)
+        # Loops, even of two turns, keep XLA from drawing a jump anew for each of its uses.
+        jumps = jax.lax.map(lambda key: stable(key, motion.s, motion.skew, motion.shape), keys[:2])
+        ends = jnp.stack([end - step, end])
+        if born.time is None:
+            lived = jnp.full((2, 1), step)
+        else:
+            lived = jnp.clip(ends[:, None] - born.time, 0, step)
+        increments = motion.tau(lived[:, None]) ** (0.5 / motion.s) * jumps
+
+        def take(swarm: Swarm, row: tuple[Array, Array, Array]) -> tuple[Swarm, None]:
+            return motion.step(swarm, *row, keys[2]), None
+
+        swarm = jax.lax.scan(take, before, (ends, lived, increments))[0]
+        shadow = motion.step(shadow, end, lived.sum(0), increments.sum(0), keys[2])
+        if self.monitor is not None and record is not None:
+            record = self.monitor.after_a_pair(record, before, swarm, shadow)
+        return Batch(swarm, shadow, record)
+
+
+@stored_jit
+def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> Counts:
+    """The counts of some batches, which the devices take in turn.
+
+    `extent` holds the first batch, the one after the last, and the number of all particles.
+    """
+
+    def on_one_device(simulation: Simulation, extent: Array) -> Counts:
+        begin, end, n = extent
+        first = begin + jax.lax.axis_index("batches")
+
+        def add(turn: Array, counts: Counts) -> Counts:
+            return simulation.with_batch(counts, tally, first + turn * mesh.size, n)
+
+        turns, blank = -((first - end) // mesh.size), simulation.blank(tally)
+        return jax.lax.psum(jax.lax.fori_loop(0, turns, add, blank), "batches")
+
+    whole = PartitionSpec()
+    options: dict[str, Any] = {"in_specs": whole, "out_specs": whole, "check_vma": False}
+    return jax.shard_map(on_one_device, mesh=mesh, **options)(simulation, extent)

@@ -1,0 +1,418 @@
+"""Drawing particles from the initial state, a source and inflows.
+
+A user's function is tabulated as constant in each of many small cells, and sampled by inverting its
+cumulative sum.
+"""
+
+import abc
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import ndimage
+
+from ...model.boundaries import Inflow, of_x_and_v, point_is_inside
+from ...model.grid import Grid
+from ...model.parameters import in_range
+from ...model.problem import Problem
+from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
+from ...model.resolution import decayed
+from ...model.sampling import broadcast, evaluate, without_overflow
+from ...model.scan import OfX, scan
+from ...support.arguments import Scalar, as_float
+from ...support.checks import Check
+from ...support.tracing import is_traced
+from ...velocity.equilibrium import equilibrium
+from .dynamics import LANES, Motion, Swarm, column
+from .free_flight import Vectors
+from .variates import open_uniform, stable
+
+CELLS = {1: (2**16,), 2: (2**10, 2**11), 3: (2**7,) * 3}
+"""The cells along each axis, for each number of axes."""
+
+_NEGLIGIBLE = 1e-12  # Below this share of the peak, a function is left out.
+_MOST_ZOOMS = 3
+
+
+class Table(eqx.Module):
+    """Equal cells from the corner `low`, with the running sum of their shares and their signs."""
+
+    cumulative: Float[Array, " cells"]
+    signs: Int[Array, " cells"]
+    low: Float[Array, "axes 1"]
+    spacing: Float[Array, "axes 1"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def draw(self, key: Array, count: int) -> tuple[Float[Array, "axes count"], Array]:
+        """Points, and the sign of the function at each."""
+        chances = jax.random.uniform(key, (1 + len(self.shape), count))
+        cell = jnp.searchsorted(self.cumulative, chances[0], side="right")
+        corner = jnp.stack(jnp.unravel_index(cell, self.shape))
+        return self.low + self.spacing * (corner + chances[1:]), self.signs[cell]
+
+
+class Tabulated(NamedTuple):
+    """A table, and what its samples say of the function.
+
+    Attributes:
+        mass: the integral of its size.
+        roughness: the share of that mass which constant cells put in the wrong place.
+        at_the_edges: its largest size at the low and the high end of each axis, over its peak.
+    """
+
+    table: Table
+    mass: float
+    roughness: float
+    at_the_edges: Float[np.ndarray, "axes 2"]
+
+
+def tabulate(function: Callable[..., np.ndarray], bounds: Sequence[Sequence[float]]) -> Tabulated:
+    """A function of coordinates that broadcast, on the part of a box where it is not negligible."""
+    shape, box = CELLS[len(bounds)], np.array(bounds, float)
+    values = _at_cell_centres(function, box, shape)
+    peak = np.abs(values).max() or 1.0
+    edges = [[np.abs(values.take(end, n)).max() for end in (0, -1)] for n in range(len(shape))]
+    for _ in range(_MOST_ZOOMS):
+        support = _support(values, box)
+        if np.prod(np.diff(support) / np.diff(box)) > 0.5:
+            break
+        box, values = support, _at_cell_centres(function, support, shape)
+    spacing, sums = np.diff(box) / np.array(shape)[:, None], np.abs(values).cumsum()
+    total = sums[-1] or 1.0
+    signs = jax.device_put(np.sign(np.nan_to_num(values)).ravel().astype(np.int8))
+    # The mean over a cell differs from the value at its centre by 1/24 of the second difference.
+    bends = sum(np.abs(np.diff(values, 2, axis)).sum() for axis in range(len(shape)))
+    return Tabulated(
+        Table(as_float(sums / total), signs, as_float(box[:, :1]), as_float(spacing), shape),
+        sums[-1] * math.prod(spacing.ravel()),
+        bends / (24 * total),
+        np.array(edges) / peak,
+    )
+
+
+def _at_cell_centres(
+    function: Callable[..., np.ndarray], box: np.ndarray, shape: tuple
+) -> np.ndarray:
+    rows = zip(box, shape, strict=True)
+    axes = (np.linspace(low, high, 2 * count + 1)[1::2] for (low, high), count in rows)
+    return np.broadcast_to(function(*np.ix_(*axes)), shape)
+
+
+def _support(values: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The smallest box that holds the samples that matter, with a cell to spare."""
+    matters = np.abs(values) > _NEGLIGIBLE * np.abs(values).max()
+    if not matters.any():
+        return box
+    shares = []
+    for axis, count in enumerate(values.shape):
+        found = np.flatnonzero(np.moveaxis(matters, axis, 0).reshape(count, -1).any(1))
+        shares.append([max(found[0] - 1, 0) / count, min(found[-1] + 2, count) / count])
+    return box[:, :1] + np.diff(box) * shares
+
+
+class Drawn(NamedTuple):
+    """Particles, with the sign of the distribution at each."""
+
+    x: Vectors
+    v: Vectors
+    sign: Int[Array, " lanes"]
+
+
+class Family(eqx.Module):
+    """A distribution in x and v to draw from."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, motion: Motion) -> Drawn:
+        """A batch."""
+
+
+class Shaped(Family):
+    """A term of a built-in profile: a `place` in x, and a stable law of index 2s in v.
+
+    Attributes:
+        place: a table, or one position.
+        width: None for that of the equilibrium at each x.
+    """
+
+    place: Table | Float[Array, "d 1"]
+    sign: Scalar
+    drift: Float[Array, "d 1"]
+    width: Scalar | None
+    s: Scalar
+
+    def draw(self, key: Array, motion: Motion) -> Drawn:
+        first, second = jax.random.split(key)
+        if isinstance(self.place, Table):
+            x, sign = self.place.draw(first, LANES)
+        else:
+            x, sign = jnp.broadcast_to(self.place, motion.shape), jnp.ones(LANES)
+        x = motion.box.folded(x)[0]
+        width, skew = self.width, None
+        if width is None:
+            width = (motion.noise(x) / motion.friction(x, 0 * x)) ** (0.5 / self.s)
+            skew = motion.skew
+        # The equilibrium of unit width has the transform exp(−|ξ|^{2s}/2s).
+        v = width * (2 * self.s) ** (-0.5 / self.s) * stable(second, self.s, skew, motion.shape)
+        return Drawn(x, self.drift + v, (self.sign * sign).astype(jnp.int32))
+
+
+class Sampled(Family):
+    """A function on a line, tabulated in x and u, or at a `wall` in u alone. v is scale·sinh u."""
+
+    table: Table
+    scale: Scalar
+    wall: Scalar | None
+
+    def draw(self, key: Array, motion: Motion) -> Drawn:
+        points, sign = self.table.draw(key, LANES)
+        x = points[:1] if self.wall is None else jnp.full(motion.shape, self.wall)
+        return Drawn(x, self.scale * jnp.sinh(points[-1:]), sign.astype(jnp.int32))
+
+
+class Born(NamedTuple):
+    """A batch as it enters. `time` is None if every particle is there from the start."""
+
+    swarm: Swarm
+    sign: Int[Array, " lanes"]
+    time: Float[Array, " lanes"] | None
+
+
+class Births(eqx.Module):
+    """Every family, with the running sum of their shares of the particles.
+
+    All particles are independent and carry the same mass, so a count has a binomial law.
+
+    Attributes:
+        spans: for each family, the time over which its particles enter, or None if all are 0.
+    """
+
+    families: list[Family]
+    cumulative: Float[Array, " families"]
+    spans: Float[Array, " families"] | None
+
+    def draw(self, key: Array, motion: Motion) -> Born:
+        """A batch."""
+        first, *keys = jax.random.split(key, 1 + len(self.families))
+        choice, moment, luck = open_uniform(first, (3, LANES))
+        index = (choice >= self.cumulative[:-1, None]).sum(0, dtype=jnp.int32)
+        each = [family.draw(key, motion) for family, key in zip(self.families, keys, strict=True)]
+        x, v, sign = (
+            jax.lax.select_n(jnp.broadcast_to(index, options[0].shape), *options)
+            for options in zip(*each, strict=True)
+        )
+        swarm = Swarm(x, v, -jnp.log(luck), jnp.zeros(LANES, jnp.int32))
+        return Born(swarm, sign, None if self.spans is None else moment * self.spans[index])
+
+
+_SLOWEST, _FASTEST = 0.1, 1e30  # In lv. A table is even in v up to the first, and then in log v.
+_REACH = np.arcsinh(_FASTEST / _SLOWEST)
+_FAT_TAIL = 1e-4  # A function with this share of its peak at the fastest speed is refused.
+_ROUGHEST = 10  # In units of 1/√n. The misplaced mass is shared between many cells.
+
+
+NO_DERIVATIVES = (
+    "Particles cannot take jit, vmap, grad or fit: it counts particles, and a count has no "
+    "derivative. It compiles its own work, and sweep takes it."
+)
+
+
+def concrete(values: Any) -> Any:
+    """The same, unless a JAX transformation hides them."""
+    if is_traced(values):
+        raise ValueError(NO_DERIVATIVES)
+    return values
+
+
+class Origin(NamedTuple):
+    """A family, the integral of its size, and whether it is valid."""
+
+    family: Family
+    mass: float
+    checks: list[Check]
+
+
+class Origins:
+    """Builds the `Births` of a problem, for a run of n particles."""
+
+    def __init__(self, problem: Problem, grid: Grid, motion: Motion, n: int) -> None:
+        self.problem, self.grid, self.motion, self.n = problem, grid, motion, n
+        self.scale = _SLOWEST * grid.lv
+
+    def until(self, end: float) -> tuple[Births, float, list[Check]]:
+        """The births up to a time, the mass that they stand for, and whether they are valid."""
+        problem = self.problem
+        initial = list(self._of("initial", problem.initial))
+        fed = [] if problem.source is None else list(self._of("source", problem.source))
+        for sign, wall in ((1, problem.left), (-1, problem.right)):
+            fed += self._entering(wall.f, sign) if isinstance(wall, Inflow) else []
+        masses = np.cumsum([each.mass for each in initial] + [end * each.mass for each in fed])
+        total = masses[-1]
+        spans = as_float([0.0] * len(initial) + [end] * len(fed)) if fed else None
+        families = [each.family for each in initial + fed]
+        empty = (
+            "There are no particles to draw: initial is 0 wherever it was sampled. If it is not "
+            "meant to be, it is too narrow or lies outside the grid."
+        )
+        checks = [check for each in initial + fed for check in each.checks]
+        checks.append(Check(total != 0, 0, empty, fatal=True))
+        return Births(families, as_float(masses / (total or 1)), spans), total, checks
+
+    def _of(self, name: str, given: Any) -> Iterator[Origin]:
+        if isinstance(given, Profile):
+            terms = given.terms_in(self.problem.s, self.grid.ndim)
+            yield from (self._shaped(name, term) for term in terms)
+        elif callable(given) and self.grid.ndim == 1:
+            lx = self.grid.lx
+            found = tabulate(self._in_u(name, given), [(-lx, lx), (-_REACH, _REACH)])
+            checks = [*self._judged(name, found), *self._faded(name, found), _thin(name, found)]
+            yield Origin(Sampled(found.table, as_float(self.scale), None), found.mass, checks)
+        else:
+            raise ValueError(
+                f"Particles cannot take this {name}. It must be a built-in profile, such as "
+                "Gaussian(density, drift, width) or, in one dimension, a function of (x, v)."
+            )
+
+    def _shaped(self, name: str, term: Term) -> Origin:
+        place = term.density
+        if isinstance(place, Point):
+            where: Any = column(place.at, self.grid.ndim)
+            mass, pairs = float(place.mass), zip(np.ravel(where), self.grid.axes, strict=True)
+            checks = [point_is_inside(name, at, axis.lx, self.problem.ends) for at, axis in pairs]
+        else:
+            found = tabulate(self._density(place), [(-axis.lx, axis.lx) for axis in self.grid.axes])
+            where, mass = found.table, found.mass
+            checks = [*self._judged(name, found), *self._faded(name, found)]
+            if callable(place) and self.grid.ndim == 1:
+                checks.append(self._has_all_the_mass(name, self._density(place), mass))
+        width = None if isinstance(term, ThermalTerm) else as_float(term.width)
+        if width is None:
+            self._require_an_equilibrium()
+        else:
+            checks.append(in_range("width", float(width)))
+        drift = column(term.drift, self.grid.ndim)
+        family = Shaped(where, as_float(np.sign(mass)), drift, width, as_float(term.s))
+        return Origin(family, term.share * abs(mass), checks)
+
+    def _entering(self, given: Any, inward: int) -> list[Origin]:
+        """What flows in at a wall in a unit of time: ε^{1−2s}|v|f, where v points inward."""
+        if self.grid.ndim > 1:
+            raise ValueError("No method takes an Inflow in two or three dimensions.")
+        wall, problem = -inward * self.grid.lx, self.problem
+        f = self._in_u("Inflow", self._at_a_wall(given, wall))
+        rate = float(problem.eps) ** (1 - 2 * float(problem.s)) * self.scale
+
+        def flux(u: np.ndarray) -> np.ndarray:
+            return rate * np.abs(np.sinh(u)) * f(np.array([[wall]]), u[None])[0]
+
+        found = tabulate(flux, [sorted((0.0, inward * _REACH))])
+        family = Sampled(found.table, as_float(self.scale), as_float(wall))
+        checks = [*self._judged("Inflow", found), _thin("The flux of an Inflow", found, inward)]
+        return [Origin(family, found.mass, checks)]
+
+    def _at_a_wall(self, given: Any, wall: float) -> Callable[[Any, Any], Any]:
+        """An inflow's f as a function of (x, v)."""
+        if isinstance(given, Profile):
+            terms = given.terms(self.problem.s)
+            return lambda x, v: sum(self._term_at(term, wall, np.asarray(v)) for term in terms)
+        return of_x_and_v(given)
+
+    def _term_at(self, term: Term, wall: float, v: np.ndarray) -> np.ndarray:
+        x, problem = np.array([wall]), self.problem
+        density, v = term.share * _value("density", term.density, x), v - float(term.drift)  # type: ignore[arg-type]
+        if isinstance(term, ThermalTerm):
+            self._require_an_equilibrium()
+            friction = _value("friction", problem.friction, x, 0 * x)
+            noise = _value("noise", problem.noise, x)
+            shape = equilibrium(v, problem.s, friction=friction, noise=noise, skew=problem.skew)
+            return density * np.asarray(shape)
+        if not (width := float(term.width)):  # type: ignore[arg-type]
+            raise ValueError("Particles cannot take an Inflow of width 0. Give it a small width.")
+        return density * np.exp(-((v / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width)
+
+    def _require_an_equilibrium(self) -> None:
+        friction = self.motion.friction
+        exists = not friction.given.uses(1) if friction.varies else friction() != 0
+        has_local_equilibrium(exists).require()
+
+    def _in_u(self, name: str, function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+        """f(x, v) as a density in x and u, where v = scale·sinh u."""
+
+        def at(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+            v = self.scale * np.sinh(u)
+            with np.errstate(all="ignore"):
+                values: Any = concrete(evaluate(f"{name}(x, v)", function, x, v))
+            values = without_overflow(values, v[0], self.grid)
+            return np.asarray(values) * (self.scale * np.cosh(u))
+
+        return at
+
+    def _density(self, given: Any) -> Callable[..., np.ndarray]:
+        """A profile's density as a function of coordinates that broadcast."""
+        grid = self.grid
+        if callable(given):
+
+            def at(*axes: np.ndarray) -> np.ndarray:
+                x = axes[0] if len(axes) == 1 else np.stack(np.broadcast_arrays(*axes))
+                shape = np.broadcast_shapes(*(axis.shape for axis in axes))
+                return np.asarray(concrete(evaluate("density", given, x, shape=shape)))
+
+            return at
+        values = np.asarray(broadcast("density", given, grid.shape))
+        mode = "grid-wrap" if "periodic" in self.problem.ends else "nearest"
+
+        def between_centres(*axes: np.ndarray) -> np.ndarray:
+            if not np.ptp(values):
+                return values.flat[0]
+            cells = [(x + a.lx) / a.dx - 0.5 for x, a in zip(axes, grid.axes, strict=True)]
+            return ndimage.map_coordinates(values, np.broadcast_arrays(*cells), order=5, mode=mode)
+
+        return between_centres
+
+    def _judged(self, name: str, found: Tabulated) -> list[Check]:
+        rough = (
+            f"Particles draws from a table of {name}, which resolves it only to {{value:.1e}}. "
+            "Use a Point for a narrow peak, and a built-in profile for a narrow beam."
+        )
+        return [
+            Check(np.isfinite(found.mass), 0, f"{name} is NaN or infinite somewhere.", fatal=True),
+            Check(not found.roughness > _ROUGHEST / np.sqrt(self.n), found.roughness, rough),
+        ]
+
+    def _has_all_the_mass(self, name: str, density: OfX, mass: float) -> Check:
+        """Whether a table on a line has missed a peak between its cells."""
+        found = scan(density, self.grid.lx)
+        total = self.grid.lx * abs(found.values) @ found.weights
+        error = abs(mass - total) / (total or 1.0)
+        message = (
+            f"Particles draws from a table of {name}, which misses {{value:.1e}} of its mass. "
+            "Use a Point for a narrow peak."
+        )
+        return Check(not error > 1 / np.sqrt(self.n), error, message)
+
+    def _faded(self, name: str, found: Tabulated) -> list[Check]:
+        """Whether it has decayed at each open end. A source simply stops there."""
+        is_open = np.array([end == "open" for end in self.problem.ends])
+        if name != "initial" or not is_open.any():
+            return []
+        pairs = zip(found.at_the_edges, self.grid.axes, strict=False)
+        return [
+            check
+            for sizes, axis in pairs
+            for check in decayed("initial density", sizes[is_open].max(), 1.0, axis)
+        ]
+
+
+def _value(name: str, given: Any, *points: np.ndarray) -> float:
+    return float(evaluate(name, given, *points)[0] if callable(given) else given)
+
+
+def _thin(name: str, found: Tabulated, side: int = 0) -> Check:
+    """Whether a table has all the mass in v: on both sides, or on that of one sign."""
+    size = found.at_the_edges[-1].max() if not side else found.at_the_edges[-1, int(side > 0)]
+    message = f"{name} has too fat a tail in v for Particles: its integral may not be finite."
+    return Check(not size > _FAT_TAIL, size, message, fatal=True)

@@ -1,0 +1,101 @@
+"""Random variates: uniform, Gaussian, and stable with the transform exp(−|ξ|^{2s}) or skewed.
+
+The sines and logarithms are series, right to round-off. On a CPU, XLA's own take one float64 at a
+time, and so does every loop that they are fused into.
+
+Sources: Chambers, Mallows and Stuck, J. Am. Stat. Assoc. 71, 340 (1976); Kanter, Ann. Probab. 3,
+697 (1975). Derivations: "Particles".
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...support.arguments import Scalar
+
+GENERATOR, WORDS_IN_A_KEY = "rbg", 4  # XLA's own. On a CPU it is twice as fast as JAX's default.
+
+# For s near 0 a jump can pass the largest float. One of e^400 is as far away for every purpose.
+_LARGEST_LOGARITHM = 400.0
+_TINY = 2.0**-53
+
+
+def stable(
+    key: Array, s: Scalar, skew: Scalar | None, shape: tuple[int, int]
+) -> Float[Array, "d lanes"]:
+    """Independent jumps in the columns. With more rows than one, they are isotropic."""
+    first, second = jax.random.split(key)
+    angle, chance = open_uniform(first, (2, shape[1]))
+    wait = -log(chance)
+    if shape[0] == 1:
+        return _on_a_line(angle - 0.5, wait, s, skew)[None]
+    return _radius(angle, wait, s) * normal(second, shape)
+
+
+def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform numbers that are never 0 or 1."""
+    # A loop keeps XLA from running the generator anew for each use of a number.
+    keys = jax.random.split(key, shape[0])
+    return jax.lax.map(lambda key: jax.random.uniform(key, shape[1:]) + _TINY, keys)
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Float[Array, "d lanes"]:
+    """Standard Gaussians, two at a time, by the method of Box and Muller."""
+    angle, chance = open_uniform(key, (2, math.ceil(shape[0] / 2), shape[1]))
+    radius = jnp.sqrt(-2 * log(chance))
+    return jnp.concatenate([radius * cos_pi(2 * angle - 1), radius * sin_pi(2 * angle - 1)])[
+        : shape[0]
+    ]
+
+
+def _on_a_line(angle: Array, wait: Array, s: Scalar, skew: Scalar | None) -> Array:
+    """The formula of Chambers, Mallows and Stuck. All angles here are in units of π."""
+    index = 2 * s
+    lean = 0.0 if skew is None else skew * jnp.tan(math.pi * s)
+    turned = index * angle + jnp.arctan(lean) / math.pi
+    logarithm = (
+        (1 - index) * log(jnp.abs(cos_pi(angle - turned)) / wait)
+        - log(cos_pi(angle))
+        + jnp.log1p(lean**2) / 2
+    )
+    return sin_pi(turned) * jnp.exp(jnp.minimum(logarithm / index, _LARGEST_LOGARITHM))
+
+
+def _radius(angle: Array, wait: Array, s: Scalar) -> Array:
+    """√(2A), where ⟨exp(−λA)⟩ = exp(−λ^s), by Kanter's formula. It scales a Gaussian vector."""
+    logarithm = (1 - s) * log(sin_pi((1 - s) * angle) / wait)
+    logarithm = (logarithm - log(sin_pi(angle))) / (2 * s)
+    return jnp.sqrt(2 * sin_pi(s * angle)) * jnp.exp(jnp.minimum(logarithm, _LARGEST_LOGARITHM))
+
+
+_TERMS = 11  # In both series, the next is below round-off.
+_MANTISSA_BITS, _EXPONENT_OF_ONE = 52, 1023
+
+
+def sin_pi(z: Array) -> Array:
+    """sin πz for |z| ≤ 1."""
+    angle = math.pi * jnp.where(jnp.abs(z) > 0.5, jnp.sign(z) - z, z)
+    series = jnp.zeros_like(z)
+    for order in range(2 * _TERMS - 1, 0, -2):
+        series = 1 / math.factorial(order) - angle**2 * series
+    return angle * series
+
+
+def cos_pi(z: Array) -> Array:
+    """cos πz for |z| ≤ 1."""
+    return sin_pi(0.5 - jnp.abs(z))
+
+
+def log(x: Array) -> Array:
+    """ln x for a finite x > 0. At 0 it is finite too, and below −700."""
+    bits = jax.lax.bitcast_convert_type(math.sqrt(2) * x, jnp.int64)
+    power = (bits >> _MANTISSA_BITS) - _EXPONENT_OF_ONE
+    inverse = (_EXPONENT_OF_ONE - power) << _MANTISSA_BITS
+    near_one = x * jax.lax.bitcast_convert_type(inverse, jnp.float64)
+    # ln m = 2 artanh((m − 1)/(m + 1)), and m is within a factor of √2 of 1.
+    ratio, series = (near_one - 1) / (near_one + 1), jnp.zeros_like(x)
+    for order in range(2 * _TERMS - 1, 0, -2):
+        series = 1 / order + ratio**2 * series
+    return math.log(2) * power.astype(jnp.int32).astype(x.dtype) + 2 * ratio * series

@@ -1,0 +1,322 @@
+"""The propagator for linear motion in a plane or in space: an affine map and a stable kernel.
+
+The field lies along z. Across it a vector is the complex number x + iy, and the field is an
+imaginary part of the friction, γ = ν + iΩ. Along it, γ = ν. Every pair of numbers here has the
+direction across the field first.
+
+The kernel's exponent is an integral over the ages of the jumps, with a cusp at the end of each
+period. The integral over period n is smooth in n, so the first few are summed, and the rest follow
+from the Euler-Maclaurin formula.
+
+Source: Chechkin, Gonchar and Szydłowski, Phys. Plasmas 9, 78 (2002).
+Derivations: "Two and three dimensions".
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from scipy import special
+
+from ...integrals.panels import Panels, look_up, rule
+from ...integrals.rules import tanh_sinh
+from ...model.medium import Medium
+from ...support.arguments import Scalar
+from ...support.precision import matmul, opaque
+from ...support.special import (
+    NEARLY_CRITICAL,
+    abs_power,
+    hyperbolic_series,
+    mean_decay,
+    quotient,
+    second_mean_decay,
+)
+
+_SUMMED = 12
+_STENCIL = np.arange(-4, 4)  # The periods around each end of the sum, that give its correction.
+_IN_THE_LOGARITHM = 40  # Gauss's nodes for the integral over n.
+_STEP, _STEPS = 1 / 12, 37  # Of the tanh-sinh rule, which comes within 1e-15 of each end.
+NODES_IN_A_SPAN = 2 * _STEPS + 1
+
+
+class Times(NamedTuple):
+    """The ages at the nodes, how far each is into its period, and their weights."""
+
+    ages: Float[Array, " n"]
+    into_the_period: Float[Array, " n"]
+    weights: Float[Array, " n"]
+
+
+def up_to(end: Array) -> tuple[Array, Array]:
+    """Nodes and weights from 0 to each `end`, for a function that may be singular at both."""
+    places, weights = tanh_sinh(_STEP, _STEPS)
+    return end[..., None] * places, end[..., None] * weights
+
+
+def over_periods(frequency: Scalar, rings_until: Scalar, end: Scalar) -> Times:
+    """From 0 to `end`, for a function that has this angular frequency up to `rings_until`."""
+    count = jnp.floor(rings_until * jnp.abs(frequency) / (2 * math.pi))
+    period = quotient(2 * math.pi, jnp.where(count > 0, jnp.abs(frequency), 0.0), otherwise=0.0)
+    numbers, shares = _sum_up_to(count)
+    # After the whole periods come part of one, and the time in which nothing rings.
+    starts = jnp.hstack([numbers * period, count * period, rings_until])
+    spans = jnp.hstack(
+        [jnp.full_like(numbers, period), rings_until - count * period, end - rings_until]
+    )
+    into, weights = up_to(spans)
+    weights *= jnp.append(shares, np.ones(2))[:, None]
+    ages = starts[:, None] + into
+    return Times(ages.ravel(), into.at[-1].set(ages[-1]).ravel(), weights.ravel())
+
+
+def _sum_up_to(count: Scalar) -> tuple[Array, Array]:
+    """Real n and weights that give the sum of a smooth c(n) over n = 0, 1, ..., count − 1."""
+    first, last, gauss = (
+        np.arange(_SUMMED),
+        jnp.maximum(count, _SUMMED),
+        rule(_IN_THE_LOGARITHM, False),
+    )
+    width = jnp.log((last - 0.5) / (_SUMMED - 0.5))
+    between = (_SUMMED - 0.5) * jnp.exp(width * (1 + gauss.nodes) / 2)
+    correction = _midpoint_correction() * (count > _SUMMED)
+    return (
+        jnp.hstack([first, _SUMMED + _STENCIL, last + _STENCIL, between]),
+        jnp.hstack([first < count, -correction, correction, width / 2 * gauss.weights * between]),
+    )
+
+
+def _midpoint_correction() -> np.ndarray:
+    """The weights for Σ B_m(½)/m!·c^(m−1), which a sum has beyond the integral at its upper end."""
+    m = np.arange(1, len(_STENCIL) + 1)
+    of_powers = (2.0 ** (1 - m) - 1) * special.bernoulli(len(m))[1:] / m
+    return np.linalg.solve((_STENCIL + 0.5) ** (m[:, None] - 1), of_powers)
+
+
+_DECAY = 37.0  # exp(−37) is round-off.
+_OFF_CRITICAL = 1e-14  # It keeps the two rates apart, so that their derivatives are finite.
+
+
+class Map(NamedTuple):
+    """Without jumps, a particle goes to memory·x + reach·v + shift."""
+
+    memory: Complex[Array, " 2"]
+    reach: Complex[Array, " 2"]
+    shift: Float[Array, " d"]
+
+
+class Kicks(NamedTuple):
+    """The jumps damp the mode k by the exponent Σ weights·(across·k⊥² + along·kz²)^s."""
+
+    weights: Float[Array, " n"]
+    across: Float[Array, " n"]
+    along: Float[Array, " n"]
+
+
+class Motion(Medium):
+    """The force push − stiffness·(x − centre), of which a problem has one part at most.
+
+    Attributes:
+        is_limit: the particles have no inertia, as in the limit ε → 0.
+    """
+
+    magnetic: Scalar | None
+    push: Float[Array, " d"]
+    stiffness: Scalar | None
+    centre: Float[Array, " d"]
+    is_limit: bool = eqx.field(static=True)
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether every direction is alike."""
+        return self.magnetic is None or len(self.push) == 2
+
+    @property
+    def turns(self) -> bool:
+        """Whether the initial density is rotated."""
+        return self.magnetic is not None and self.stiffness is not None
+
+    def map(self, elapsed: Scalar) -> Map:
+        """The motion without jumps."""
+        if self.is_limit:
+            memory, reach = jnp.exp(-self._pull * elapsed / self._drag), jnp.zeros(2, complex)
+            pushed = elapsed / self._drag
+        else:
+            tau, (slow, split) = self.tau(elapsed), self._rates(self.tau(elapsed))
+            response = jnp.exp(slow * tau) * tau * mean_decay(split * tau)
+            memory = jnp.exp(slow * tau) - slow * response
+            if self.stiffness is not None:
+                near, to_x, to_v = self._near_critical(tau)
+                memory, response = jnp.where(near, to_x, memory), jnp.where(near, to_v, response)
+            reach = self.eps * response
+            pushed = self.delta * tau * (tau * second_mean_decay(self._drag * tau))
+        return Map(memory, reach, times(1 - memory, self.centre) + times(pushed, self.push))
+
+    def velocity(self, first: Float[Array, " d"], elapsed: Scalar) -> Float[Array, " d"]:
+        """The velocity without jumps, of a particle that is in no trap."""
+        tau = self.tau(elapsed)
+        gained = self.delta / self.eps * tau * mean_decay(self._drag * tau)
+        return times(jnp.exp(-self._drag * tau), first) + times(gained, self.push)
+
+    def kicks(self, elapsed: Scalar) -> Kicks:
+        """A quadrature over the times at which a particle may have jumped."""
+        if self.is_limit:
+            rates = (self._pull / self._drag).real
+            u, weights = up_to(jnp.minimum(elapsed, self._lifetime(rates[0])))
+            sizes = jnp.exp(-2 * rates[:, None] * u) / _square(self._drag)[:, None]
+            return Kicks(self.noise * weights, *sizes)
+        tau = self.tau(elapsed)
+        slow, split = self._rates(tau)
+        end = jnp.minimum(tau, self._lifetime(-slow[0].real))
+        rings_until = jnp.minimum(end, jax.lax.stop_gradient(quotient(_DECAY, split[0].real)))
+        nodes = over_periods(split[0].imag, rings_until, end)
+        squares = jnp.stack(
+            [_squared_response(slow[n], split[n], nodes, is_periodic=n == 0) for n in (0, 1)]
+        )
+        if self.stiffness is not None:
+            near, _, to_v = self._near_critical(nodes.ages[:, None])
+            squares = jnp.where(near.T, _square(to_v.T), squares)
+        # At unused nodes the response may be so small that a second derivative of its power is NaN.
+        across, along = self.eps**2 * jnp.where(nodes.weights == 0, 0.0, squares)
+        return Kicks(self.noise * nodes.weights, across, across if self.is_isotropic else along)
+
+    @property
+    def _drag(self) -> Complex[Array, " 2"]:
+        return self.friction + np.array([1j, 0]) * (0.0 if self.magnetic is None else self.magnetic)
+
+    @property
+    def _pull(self) -> Scalar:
+        return jnp.zeros(()) if self.stiffness is None else self.stiffness
+
+    def _rates(self, tau: Scalar) -> tuple[Complex[Array, " 2"], Complex[Array, " 2"]]:
+        """The slower root of λ² + γλ + δ·stiffness, and by how much the other is below it."""
+        drag, pull = self._drag, self.delta * self._pull
+        if self.stiffness is None:
+            return jnp.zeros(2, complex), drag
+        square = drag**2 - 4 * pull
+        least = _OFF_CRITICAL * (_square(drag) + pull + quotient(1.0, tau**2, otherwise=1.0))
+        split = jnp.sqrt(square + jax.lax.stop_gradient(least * (jnp.abs(square) < least / 2)))
+        split = jnp.where((split * drag.conj()).real < 0, -split, split)
+        return -2 * pull / (drag + split), split
+
+    def _near_critical(self, u: Array) -> tuple[Array, Array, Array]:
+        """Where the two rates are close, and there the response to a unit of x and of v.
+
+        Each rate has a square-root singularity at critical damping, but their symmetric functions
+        are smooth, and only those give the right derivatives.
+        """
+        half = self._drag / 2
+        square = (half**2 - self.delta * self._pull) * u**2
+        near = jnp.abs(square) < NEARLY_CRITICAL
+        sinh_over_z, cosh = hyperbolic_series(jnp.where(near, square, 0.0))
+        decay = jnp.exp(-half * jnp.where(near, u, 0.0))
+        return near, decay * (cosh + half * u * sinh_over_z), decay * u * sinh_over_z
+
+    def _lifetime(self, rate: Scalar) -> Scalar:
+        """The age beyond which a jump, whose effect decays at this rate, no longer counts."""
+        return jax.lax.stop_gradient(quotient(_DECAY, 2 * self.s * jnp.maximum(rate, 0.0)))
+
+
+def times(factor: Complex[Array, " 2"], vector: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+    """A vector, turned and stretched across the field and stretched along it."""
+    across = factor[0] * jax.lax.complex(vector[0], vector[1])
+    return jnp.concatenate([jnp.stack([across.real, across.imag]), factor[1].real * vector[2:]])
+
+
+def _squared_response(slow: Array, split: Array, nodes: Times, is_periodic: bool) -> Array:
+    """|G|² at each age, where G = exp(slow·u)·(1 − exp(−split·u))/split follows a unit kick."""
+    u = nodes.ages
+    phase = split.imag * (nodes.into_the_period if is_periodic else u)
+    z = jax.lax.complex(split.real * u, phase)
+    is_first = (nodes.into_the_period == u) | (not is_periodic)
+    span = jnp.where(is_first, u, z / jnp.where(is_first, 1.0, split))
+    return jnp.exp(2 * slow.real * u) * _square(span * mean_decay(z))
+
+
+def _square(z: Array) -> Array:
+    return z.real**2 + z.imag**2
+
+
+# The table covers the logarithm of the ratio of the two parts of an exponent, from −32 to 32. In
+# that variable it is analytic in a strip of width π.
+_REACH, _PANELS, _ORDER = 32.0, 32, 13
+
+
+class Law(NamedTuple):
+    """The exponent (squares[0]·k⊥² + squares[1]·kz²)^s, times a function of their ratio.
+
+    Attributes:
+        table: that function, as polynomials, or None if it is 1.
+    """
+
+    squares: Float[Array, " 2"]
+    s: Scalar
+    table: Float[Array, "panels powers"] | None = None
+
+    @staticmethod
+    def of_width(widths: Float[Array, " 2"], s: Scalar) -> "Law":
+        """The equilibrium for this s, with these squared widths across the field and along it."""
+        return Law(widths * (2 * s) ** (-1 / s), s)
+
+    @staticmethod
+    def of_kicks(kicks: Kicks, s: Scalar, is_isotropic: bool) -> "Law":
+        """The sum of the jumps."""
+        sizes = jnp.stack([kicks.across, kicks.along])
+        squares = abs_power(matmul(abs_power(sizes, s), kicks.weights), 1 / s)
+        if is_isotropic:
+            return Law(squares, s)
+        across, along = sizes * quotient(1.0, squares, otherwise=0.0)[:, None]
+        panels = Panels(opaque(np.linspace(-_REACH, _REACH, _PANELS + 1)), _ORDER, closed=False)
+        of_across, of_along = (jax.nn.sigmoid(sign * panels.nodes)[..., None] for sign in (-1, 1))
+
+        @jax.checkpoint
+        def part(weights: Array, across: Array, along: Array) -> Array:
+            return matmul(abs_power(of_across * across + of_along * along, s), weights)
+
+        def added(total: Array, span: tuple[Array, ...]) -> tuple[Array, None]:
+            # Unless a particle turns many times, most spans of the quadrature are empty.
+            return jax.lax.cond(span[0].any(), lambda: total + part(*span), lambda: total), None
+
+        spans = tuple(each.reshape(-1, NODES_IN_A_SPAN) for each in (kicks.weights, across, along))
+        values = jax.lax.scan(added, jnp.zeros_like(panels.nodes), spans)[0]
+        return Law(squares, s, matmul(panels.coefficients(values), panels.rule.legendre_to_powers))
+
+    def __call__(self, across: Array, along: Array) -> Array:
+        """The exponent, for k⊥² and kz² that broadcast."""
+        across, along = self.squares[0] * across, self.squares[1] * along
+        exponent = abs_power(across + along, self.s)
+        if self.table is None:
+            return exponent
+        ratio = jnp.clip(_logarithm(along) - _logarithm(across), -_REACH, _REACH)
+        place = (ratio + _REACH) * (_PANELS / (2 * _REACH))
+        index = jnp.minimum(place.astype(int), _PANELS - 1)
+        return exponent * look_up(self.table, index, 2 * (place - index) - 1)
+
+    def wavenumbers(self, exponent: Scalar | float) -> Float[Array, " 2"]:
+        """The k across the field and along it at which the exponent is this large."""
+        return quotient(exponent ** (0.5 / self.s), abs_power(self.squares, 0.5))
+
+
+class Kernel(eqx.Module):
+    """exp(−jumps − start): the spread from the jumps, and that from the first velocities."""
+
+    jumps: Law
+    start: Law
+
+    def __call__(self, wavenumbers: list[Array]) -> Array:
+        """Its values for every combination of these wavenumbers along the axes."""
+        squares = [k**2 for k in jnp.ix_(*wavenumbers)]
+        parts = squares[0] + squares[1], squares[2] if len(squares) == 3 else jnp.zeros(())
+        return jnp.exp(-self.jumps(*parts) - self.start(*parts))
+
+    def falls_by(self, exponent: Scalar | float, ndim: int) -> Float[Array, " d"]:
+        """Along each axis, a k at which it has fallen by at least exp(−exponent), or infinity."""
+        pair = jnp.minimum(self.jumps.wavenumbers(exponent), self.start.wavenumbers(exponent))
+        return jax.lax.stop_gradient(pair)[np.array([0, 0, 1])[:ndim]]
+
+
+def _logarithm(value: Array) -> Array:
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1.0)), -1e4)

@@ -1,0 +1,256 @@
+"""`VelocityFourier`: a Fourier-Fourier method for the equation with a force.
+
+Source for the idea, without collisions: Eliasson, J. Sci. Comput. 16, 1 (2001).
+Derivations: "VelocityFourier".
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...integrals.panels import Panels
+from ...model import memory
+from ...model.features import FORCES, NUMBERS
+from ...model.grid import Grid
+from ...model.memory import FLOAT_BYTES
+from ...model.problem import Equation, Problem, validate
+from ...model.state import Outcome
+from ...stepping.chunked import Legs
+from ...stepping.loop import Runner
+from ...stepping.schedule import MOST_STEPS, Schedule
+from ...support import arguments
+from ...support.arguments import Scalar, as_float
+from ...support.host import frozen, on_host
+from ...support.tracing import is_staging, is_traced
+from ...transforms.sampled import tabulation_bytes
+from ...transforms.spectrum import Spectrum
+from ..compiled import Job
+from ..control import Attempt, ControlledMethod
+from ..initial import Start, spectral_start
+from ..interface import NOT_CONCRETE, Request
+from ..scope import Scope
+from .refinement import (
+    Findings,
+    error_indicators,
+    first_cover,
+    grid_sensitivity,
+    next_cover,
+    tested_checks,
+    untested_checks,
+)
+from .scheme import Kinetic
+from .xi_grid import USUAL_PANELS, Cover, Posed
+
+_POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
+
+
+class VelocityFourier(ControlledMethod):
+    """Steps for f̂(k, ξ), accurate for every ε, with any force.
+
+        ε^{2s} ∂t f̂ + (νξ − εk) ∂ξ f̂ + D|ξ|^{2s} f̂ = −i ε^{2s−1} ξ (E f)^
+
+    The left side is implicit and the force explicit, in steps of third order. Where collisions are
+    weak and `dt` is None, the two sides take turns with their exact flows, which is much faster.
+
+    The density depends only on |ξ| ≤ ε·max k/ν, so `save="density"` solves only there, and holds
+    for every s. For f, the drift ε^{2s−1}E/ν must not be much above the thermal speed unless the
+    steps are short, which rules out s < ½ with a small ε.
+
+    Args:
+        dt: the longest step. With None, the steps are chosen to meet `tolerance`.
+        tolerance: the relative error in the density from the time step, from the panels, and from
+            the range in ξ. A saved f is held to 100 times this.
+        panels: the number of polynomial panels on ξ ≥ 0. Time and memory grow in proportion. With
+            None it is chosen to meet `tolerance`, up to 160.
+        xi_max: the range in ξ, which resolves velocities down to about 1/xi_max. With None it is
+            estimated from the problem and, unless `panels` is given, raised to meet `tolerance`.
+        refine: as for `Exact`, for the quadrature of the initial state.
+        max_steps: the most steps that the choice of step may try.
+        jumps: times at which the force jumps, and the steps must stop. With `dt=None`, up to 32
+            more are found.
+    """
+
+    scope = Scope(
+        takes=FORCES | NUMBERS,
+        call="VelocityFourier()",
+        error_in_time="controlled",
+        use="Other forces on a periodic domain",
+        adapts=True,
+    )
+
+    panels: int | None = eqx.field(static=True)
+    xi_max: float | None = eqx.field(static=True)
+    refine: int = eqx.field(static=True)
+    cover: Cover | None = eqx.field(init=False, repr=False)
+
+    def __init__(
+        self,
+        dt: float | None = None,
+        *,
+        tolerance: float = 1e-6,
+        panels: int | None = None,
+        xi_max: float | None = None,
+        refine: int = 1,
+        max_steps: int = 20_000,
+        jumps: Any = (),
+    ) -> None:
+        super().__init__(dt, tolerance, max_steps, jumps)
+        self.panels = None if panels is None else arguments.count("panels", panels, least=4)
+        self.xi_max = None if xi_max is None else arguments.positive("xi_max", xi_max)
+        self.refine = arguments.count("refine", refine, least=1)
+        self.cover = None
+
+    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
+        """This method with the panels and the kind of step that it would choose, fixed.
+
+        Under `jit` and `vmap` they cannot follow the numbers. Adapt the method outside, for typical
+        values, and use it inside. It still chooses its steps, and warns if the panels fall short.
+        The arguments are as for `solve`.
+        """
+        validate(problem, grid)
+        times, with_f = problem.saved_times(times), arguments.saves_f(save)
+        with jax.enable_x64(True):
+            equation, start = frozen(self.accept(problem, grid, with_f))
+            if is_traced((equation, start)) or is_staging():
+                raise TypeError(NOT_CONCRETE)
+            return self._adapted(equation, grid, start, times, with_f)
+
+    def execute(self, job: Job) -> Outcome:
+        # Under `grad` alone the numbers are still known, so the kind of step can follow them.
+        if self.cover is None and not is_staging() and is_traced((job.equation, job.start)):
+            (equation, start), request = frozen((job.equation, job.start)), job.request
+            if not is_traced((equation, start)) and self._splits(
+                equation, job.grid, start, request
+            ):
+                method = self._adapted(equation, job.grid, start, request.times, request.with_f)
+                return method.execute(job)
+        return super().execute(job)
+
+    def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
+        if self.cover is not None:
+            return False
+        equation, start = self.accept(problem, grid, with_f=False)
+        return self._splits(equation, grid, start, request)
+
+    def _splits(self, equation: Equation, grid: Grid, start: Start, request: Request) -> bool:
+        """Whether it would begin with the step for weak collisions. The numbers must be known."""
+        end = as_float(request.times[-1])
+        return self._first_cover(self._posed(equation, grid, start, end, request.with_f)).splits
+
+    @property
+    def decides_as_it_goes(self) -> bool:
+        return True
+
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        nodes = self._cover.panels * Panels.order
+        sampling = self.refine * super().working_bytes(grid, with_f)
+        # Inverting a panel's matrix holds it beside the identity, in about four copies.
+        factors = FLOAT_BYTES * 8 * grid.nx * nodes * Panels.order
+        return sampling + tabulation_bytes(grid, self.refine, nodes) + factors
+
+    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+        return spectral_start(problem, grid, _POOR_START, self.refine, takes_partial=True)
+
+    def scheme(
+        self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
+    ) -> Kinetic:
+        return self._posed(equation, grid, start, end, with_f).scheme(self._cover)
+
+    def run_with(
+        self,
+        runner: Runner,
+        equation: Equation,
+        grid: Grid,
+        start: Start,
+        plan: Schedule,
+        with_f: bool,
+    ) -> Outcome:
+        posed = self._posed(equation, grid, start, as_float(on_host(plan.times)[-1]), with_f)
+        if runner.is_on_host:
+            attempt, _, findings = self._search(runner, posed, plan)
+            checks = [] if findings is None else tested_checks(findings, _scheme(attempt))
+        else:
+            attempt = self.attempt(runner, equation, grid, start, plan, with_f)
+            records = attempt.controlled.run.records
+            checks = untested_checks(posed, self._cover, _scheme(attempt), records)
+        return attempt.outcome(checks)
+
+    def _search(self, runner: Runner, posed: Posed, plan: Schedule) -> "_Tested":
+        """Run on ever better covers, until one meets the tolerance or no other would help."""
+        tested = self._tested(runner, posed, plan, self.cover or self._first_cover(posed))
+        if self.cover is not None:
+            return tested
+        if tested.cover.splits and not tested.attempt.is_accurate:
+            # Implicit steps can be long where split ones cannot, as in a slow relaxation.
+            other = self._tested(runner, posed, plan, Cover(self.panels or USUAL_PANELS))
+            tested = other if other.attempt.error < tested.attempt.error else tested
+        while self.panels is None and tested.findings is not None and tested.attempt.is_accurate:
+            cover = next_cover(tested.cover, tested.findings, may_stretch=self.xi_max is None)
+            if cover is None or not self._with(cover)._fits(posed, plan):
+                break
+            if not (better := self._tested(runner, posed, plan, cover)).attempt.is_accurate:
+                break
+            tested = better
+        return tested
+
+    def _tested(self, runner: Runner, posed: Posed, plan: Schedule, cover: Cover) -> "_Tested":
+        run = posed.equation, posed.grid, posed.start, plan, posed.with_f
+        attempt = self._with(cover).attempt(runner, *run)
+        if not attempt.has_meaning:
+            return _Tested(attempt, cover, None)
+        scheme, controlled = _scheme(attempt), attempt.controlled
+        return _Tested(
+            attempt,
+            cover,
+            grid_sensitivity(runner, posed, cover, scheme, controlled, self.tolerance),
+        )
+
+    def _adapted(
+        self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
+    ) -> Self:
+        method, plan = self._with(None).plan(float(start.time), times, traced=False)
+        posed = self._posed(equation, grid, start, as_float(times[-1]), with_f)
+        attempt, cover, findings = method._search(Legs(MOST_STEPS, False), posed, plan)
+        if findings is None:
+            return self._with(cover)
+        found = error_indicators(posed, _scheme(attempt), attempt.controlled.run.records)
+        passed = [not findings.exceeds("panels"), not findings.exceeds("range")]
+        harmless = np.where(passed, [found.roughness, found.cut_off], 0.0)
+        return self._with(dataclasses.replace(cover, harmless=harmless))
+
+    @property
+    def _cover(self) -> Cover:
+        return self.cover or Cover(self.panels or USUAL_PANELS)
+
+    def _first_cover(self, posed: Posed) -> Cover:
+        return first_cover(posed, self.panels, may_split=self.dt is None)
+
+    def _with(self, cover: Cover | None) -> Self:
+        return self.replacing("cover", cover)
+
+    def _fits(self, posed: Posed, plan: Schedule) -> bool:
+        # The search holds the frames of four runs, each of them complex.
+        frames = (
+            4 * len(plan.times) * posed.grid.nx * self._cover.panels * Panels.order * posed.with_f
+        )
+        return memory.fits(self.working_bytes(posed.grid, posed.with_f) + 2 * FLOAT_BYTES * frames)
+
+    def _posed(
+        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+    ) -> Posed:
+        return Posed(equation, grid, start, end, self.xi_max, with_f)
+
+
+class _Tested(NamedTuple):
+    """A run on a cover, and what tests found of that, unless the run means nothing."""
+
+    attempt: Attempt
+    cover: Cover
+    findings: Findings | None
+
+
+def _scheme(attempt: Attempt) -> Kinetic:
+    return cast(Kinetic, attempt.task.scheme)

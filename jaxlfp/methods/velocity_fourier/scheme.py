@@ -1,0 +1,184 @@
+"""f̂(k, ξ) on panels under a force: all that does not depend on the kind of step."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ...integrals.panels import Panels, look_up
+from ...model.grid import Grid
+from ...model.problem import Equation
+from ...model.state import Fields, Moments
+from ...stepping.resolution import resolved_by_nx
+from ...stepping.schedule import Schedule
+from ...stepping.scheme import AdaptiveScheme
+from ...support.arguments import Scalar
+from ...support.checks import Check
+from ...support.precision import matmul
+from ...support.special import largest, relative
+from ...transforms.moments import moments_at_one_time, slopes
+from ...transforms.spectrum import Table
+from ...velocity.equilibrium import has_equilibrium
+from . import layout
+from .layout import Values
+
+SHARE_OF_F = 1 / 100
+"""Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does
+not share. So f is held to 100 times the tolerance."""
+
+# With a drift of this many thermal speeds, an f that is resolved this badly is refused.
+_RUNAWAY_DRIFT, _RUNAWAY_ERROR = 1.5, 1e-3
+# About this share of an error within the density's range of ξ reaches the density.
+_SHARE_THAT_ARRIVES = 0.03
+
+
+class Losses(NamedTuple):
+    """What has met the limits of the grids so far.
+
+    Attributes:
+        past_range: the size of what has left the range in ξ and has not yet decayed.
+        brought_back: a bound on how much of that the force would have brought back.
+        in_last_mode: the largest that the shortest wave has been, at any ξ.
+    """
+
+    past_range: Scalar
+    brought_back: Scalar
+    in_last_mode: Scalar
+
+
+class Progress(NamedTuple):
+    """f̂ at time `t`, but for a gain in velocity at each x that a split step still `owes` it."""
+
+    t: Scalar
+    values: Values
+    losses: Losses
+    owes: Float[Array, " nx"] | None = None
+
+
+class Kinetic(AdaptiveScheme):
+    """f̂ on panels in ξ.
+
+    Attributes:
+        active: 1 for each mode that takes part, and 0 for the Nyquist mode.
+        closed: the range in ξ on which the density depends.
+        dropped: the relative size of the initial state's Nyquist mode, which is left out.
+    """
+
+    initial: Progress
+    equation: Equation
+    grid: Grid
+    panels: Panels
+    active: Float[Array, "nx 1 1 1"]
+    closed: Scalar
+    dropped: Scalar
+    start_checks: list[Check]
+    with_f: bool = eqx.field(static=True)
+
+    def field(self, t: Scalar, values: Values) -> Float[Array, " nx"]:
+        """E on the grid."""
+        return self.equation.force(t, layout.density(values), self.grid)
+
+    def density(self, state: Progress) -> Float[Array, " nx"]:
+        return self.grid.from_modes(layout.density(state.values))
+
+    def losses_after(self, state: Progress, force: Float[Array, " nx"], dt: Scalar) -> Losses:
+        """The losses after one more step under this force."""
+        frozen = jax.lax.stop_gradient((self.equation, self.panels.edges[-1], state, force, dt))
+        equation, edge, (_, values, losses, _), force, dt = frozen
+        decay = jnp.exp(-dt * equation.noise * (edge / equation.eps) ** (2 * equation.s))
+        past_range = jnp.maximum(losses.past_range * decay, layout.size_at_the_end(values))
+        # Only the part of the force that varies in x turns one mode into another.
+        turning = dt * edge / equation.eps * jnp.ptp(force) / 2
+        all_there_is = jnp.maximum(past_range, losses.brought_back)
+        return Losses(
+            past_range,
+            jnp.minimum(losses.brought_back + past_range * turning, all_there_is),
+            jnp.maximum(losses.in_last_mode, layout.size_of_last_modes(values)),
+        )
+
+    def latent_error(self, one: Progress, other: Progress) -> Scalar:
+        matters = (self.panels.nodes <= self.closed)[:, None]
+        return _SHARE_THAT_ARRIVES * largest(matters * (one.values - other.values))
+
+    def observe(self, state: Progress, with_f: bool) -> Fields:
+        table = self.final(state)
+        panels, values, frozen = jax.lax.stop_gradient((self.panels, table.values, state))
+        losses, size = frozen.losses, layout.size_at_zero(frozen.values)
+        if with_f:
+            cut_off = jnp.maximum(losses.past_range, layout.size_at_the_end(frozen.values))
+        else:
+            cut_off = losses.brought_back * (panels.edges[-1] < self.closed)
+        records = {
+            "density": self.density(state),
+            "E": self.field(state.t, state.values),
+            "slopes": slopes(table.values[:, :, 0], self.panels.edges[1]),
+            "mean_mode": state.values[0, :, 0],
+            "t": state.t,
+            "roughness": panels.roughness(panels.coefficients(values)),
+            "cut_off": relative(cut_off, size),
+            "in_last_mode": relative(losses.in_last_mode, size),
+            "mode_sizes": self._norms(values) if with_f else jnp.abs(values[:, 0, 0, 0]),
+        }
+        return records | ({"frames": table.values} if with_f else {})
+
+    def distribution(self, state: Progress) -> Float[Array, "nx nv"]:
+        return self.on_grid(self.final(state).values)
+
+    def final(self, state: Progress) -> Table:
+        return Table(self.panels, layout.to_modes(state.values * self.active), not self.with_f)
+
+    def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
+        error = super().difference(one, other)
+        if not self.with_f:
+            return error
+        # The integral of |f̂| bounds f.
+        change, size = (
+            self._norms(z).sum(-1) for z in (one["frames"] - other["frames"], one["frames"])
+        )
+        return jnp.maximum(error, SHARE_OF_F * relative(change, size))
+
+    def checks(self, plan: Schedule) -> list[Check]:
+        return self.start_checks
+
+    def resolved_in_x(self, records: Fields) -> Check:
+        """Whether the last modes of what is saved are small."""
+        forced = self.equation.field is not None
+        return resolved_by_nx(records["mode_sizes"] * forced, self.grid, self.dropped)
+
+    def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
+        fields: dict[str, Any] = {name: records[name] for name in ("density", "E")}
+        of_moments = tuple(records[name] for name in ("t", "density", "slopes", "mean_mode"))
+        fields["moments"] = jax.lax.map(lambda row: self._moments(*row), of_moments)
+        if self.with_f:
+            fields |= {"frames": records["frames"], "f": jax.vmap(self.on_grid)(records["frames"])}
+        in_x, equation = self.resolved_in_x(records), self.equation
+        drift = largest(records["E"]) * equation.mobility
+        drift = jnp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
+        runaway = self.with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
+        error = jnp.maximum(in_x.value, largest(records["roughness"]))
+        message = (
+            "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g} "
+            'thermal speeds, and the grid cannot resolve the f that it makes. Use save="density", '
+            "which does not depend on it, or raise nx and VelocityFourier(panels=...)."
+        )
+        return fields, [Check(~runaway | (error < _RUNAWAY_ERROR), drift, message, True), in_x]
+
+    def on_grid(self, frame: Complex[Array, "nk 2 panels order"]) -> Float[Array, "nx nv"]:
+        """f on the grid, from the values of a `Table`."""
+        return self.grid.from_modes(Table(self.panels, frame).modes_at(self.grid, self.grid.v)[0])
+
+    def _moments(self, t: Scalar, density: Array, slope: Array, mean_mode: Array) -> Moments:
+        panels, field, grid = self.panels, self.equation.field, self.grid
+        powers = matmul(panels.coefficients(mean_mode), panels.rule.legendre_to_powers)
+        energy = jnp.zeros(()) if field is None else field.energy(t, grid.to_modes(density), grid)
+
+        def at(xi: Array) -> Array:
+            return look_up(powers, *panels.locate(xi))
+
+        return moments_at_one_time(slope, at, panels.edges[-1], energy, self.equation, grid)
+
+    def _norms(self, values: Complex[Array, "... 2 panels order"]) -> Array:
+        weights = self.panels.halves[:, None] * self.panels.rule.weights
+        return (jnp.abs(values) * jax.lax.stop_gradient(weights)).sum((-3, -2, -1))

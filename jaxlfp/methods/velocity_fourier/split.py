@@ -1,0 +1,157 @@
+"""Strang splitting for weak collisions: half a kick, the flow without the force, half a kick.
+
+Both parts are exact. Without the force, f̂ is carried along the characteristics in ξ and damped.
+The force alone shifts the velocities at each x, which turns the phase of f̂. So that phase does not
+limit the step, but the splitting is only of first order where dt ≫ ε^{2s}/ν.
+
+Source: Cheng and Knorr, J. Comput. Phys. 22, 330 (1976). Derivations: "The split step".
+"""
+
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ...integrals.panels import Panels
+from ...model.medium import Medium
+from ...stepping.schedule import margin
+from ...stepping.scheme import SymmetricScheme
+from ...support.arguments import Scalar
+from ...support.precision import matmul
+from ...support.special import mean_decay, unit_phase
+from ...transforms.characteristics import follow
+from ...transforms.spectrum import SIGNS
+from . import layout
+from .layout import Values
+from .scheme import Kinetic, Progress
+
+
+class Flow(eqx.Module):
+    """Transport and collisions for a time.
+
+    The moved polynomials are projected back onto the panels, which cannot raise their norm.
+    Interpolating at the foot of each node is simpler, but between kicks short steps of it blow up.
+    The line of each mode k ≥ 0 is cut into pieces that come from one panel and arrive in one.
+
+    Attributes:
+        sources, targets: those panels, counted through the first three axes of a `Table`.
+        weights: what each value of the source adds to each value of the target.
+    """
+
+    sources: Int[Array, " pieces"]
+    targets: Int[Array, " pieces"]
+    weights: Float[Array, "pieces order order"]
+    damping: Inexact[Array, "nx panels order"]
+
+    def __init__(
+        self, panels: Panels, k: Float[Array, " nk"], nx: int, medium: Medium, elapsed: Scalar
+    ) -> None:
+        tau, end = medium.tau(elapsed), panels.edges[-1]
+        # A characteristic that is at ξ now was at ξ·memory + travel.
+        memory = jnp.exp(-medium.friction * tau)
+        travel = medium.eps * k[:, None] * tau * mean_decay(medium.friction * tau)
+        edges = jnp.concatenate([-panels.edges[:0:-1], panels.edges])
+        moved = jnp.clip((edges - travel) / memory, -end, end)
+        cuts = jnp.sort(jnp.hstack([jnp.broadcast_to(edges, moved.shape), moved]))
+        pieces = Panels(cuts, panels.order, closed=False)
+        feet = pieces.nodes * memory + travel[..., None]
+
+        self.sources, at_source = _basis(panels, feet)
+        self.targets, at_target = _basis(panels, pieces.nodes)
+        # Nothing comes in from past the last panel.
+        is_inside = jnp.abs(feet.mean(-1)) < end
+        shares = (pieces.halves * is_inside).ravel() / panels.halves[
+            self.targets % len(panels.halves)
+        ]
+        to_values = np.linalg.inv(panels.rule.to_legendre) * (
+            np.arange(panels.order)[:, None] + 0.5
+        )
+        self.weights = matmul(
+            matmul(at_source, panels.rule.to_legendre.T).mT,
+            matmul(at_target, to_values) * (shares[:, None] * pieces.rule.weights)[..., None],
+        )
+        xi = SIGNS[:, None, None] * panels.nodes
+        exponent = follow(xi.reshape(1, -1), k, medium, elapsed)[1].reshape(-1, *xi.shape)
+        self.damping = layout.by_mode(jnp.exp(-exponent), nx)
+
+    def __call__(self, values: Values) -> Values:
+        table = layout.to_modes(values)
+        parts = layout.in_parts(table.reshape(-1, *table.shape[2:])).reshape(-1, *values.shape[2:])
+        pieces = matmul(parts[self.sources], self.weights)
+        summed = jax.ops.segment_sum(pieces, self.targets, len(parts))
+        table = jax.lax.complex(summed[:, 0], summed[:, 1]).reshape(table.shape)
+        moved = layout.in_parts(layout.by_mode(table, len(values)) * self.damping)
+        # The value at k = 0, ξ = 0 is the mass, which no round-off may change.
+        return moved.at[0, 0, :, 0].set(values[0, 0, :, 0])
+
+
+def kicked(values: Values, panels: Panels, gain: Float[Array, " nx"]) -> Values:
+    """f̂ after the particles at each x have gained this velocity."""
+    return layout.times(unit_phase(-panels.nodes[..., None] * gain), values)
+
+
+def _basis(
+    panels: Panels, points: Float[Array, "nk pieces order"]
+) -> tuple[Int[Array, " rows"], Float[Array, "rows order degree"]]:
+    """The panel that holds each piece, and its Legendre polynomials at the piece's points."""
+    middle = points.mean(-1)
+    index, is_negative = panels.locate(jnp.abs(middle))[0], middle < 0
+    distance = jnp.where(is_negative[..., None], -points, points) - panels.edges[index, None]
+    y = jnp.clip(distance / panels.halves[index, None] - 1, -1, 1).reshape(-1, panels.order)
+
+    def raised(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        before, last = pair
+        return (last, ((2 * n + 1) * y * last - n * before) / (n + 1)), last
+
+    first = jnp.zeros_like(y), jnp.ones_like(y)
+    polynomials = jax.lax.scan(raised, first, jnp.arange(float(panels.order)))[1]
+    rows = (2 * jnp.arange(len(points))[:, None] + is_negative) * len(panels.halves) + index
+    return rows.ravel(), jnp.moveaxis(polynomials, 0, -1)
+
+
+class Split(Kinetic, SymmetricScheme):
+    """Second-order steps, whose runs are extrapolated to sixth order.
+
+    A kick feeds the Nyquist mode, and to drop that in each step would be an error of first order.
+    So it stays, and does not move. Filaments can come back through it as false echoes.
+
+    Attributes:
+        mutes: its sign is reversed in each step, so that each kick undoes what the last one fed it.
+            That ends the echoes, but takes shorter steps where it holds much.
+    """
+
+    mutes: Array
+
+    order, short_run = 2, 2048
+    linear_records = frozenset({"density", "E", "frames", "slopes", "mean_mode"})
+
+    def step(self, dt: Scalar) -> "_Step":
+        k = self.grid.wavenumbers
+        flow = Flow(self.panels, k * self.active.ravel()[: len(k)], self.grid.nx, self.equation, dt)
+        return _Step(self, flow, dt)
+
+    def arrived(self, state: Progress, t: Scalar) -> Progress:
+        values = kicked(state.values, self.panels, cast(Array, state.owes))
+        return Progress(t, values, state.losses, jnp.zeros(self.grid.nx))
+
+
+class _Step(eqx.Module):
+    scheme: Split
+    flow: Flow
+    dt: Scalar
+
+    def __call__(self, state: Progress) -> Progress:
+        # A kick leaves the density, and so the force, as it is. The last half of one step can
+        # therefore wait, and be given with the first half of the next.
+        scheme, t, dt = self.scheme, state.t, self.dt
+        half, inside = dt / (2 * scheme.equation.eps), margin(t, dt)
+        force = scheme.field(t + inside, state.values)
+        values = self.flow(
+            kicked(state.values, scheme.panels, cast(Array, state.owes) + half * force)
+        )
+        values *= jnp.where(scheme.mutes, 2 * scheme.active - 1, 1.0)
+        owes = half * scheme.field(t + dt - inside, values)
+        return Progress(t + dt, values, scheme.losses_after(state, force, dt), owes)

@@ -1,0 +1,186 @@
+"""The range and the panels in ξ, and the scheme that they make for a problem."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ...integrals.panels import Panels
+from ...model.grid import Grid
+from ...model.medium import Medium
+from ...model.problem import Equation
+from ...support.arguments import Scalar
+from ...support.special import abs_power, largest, mean_decay, quotient, relative
+from ...transforms.spectrum import Spectrum, Table
+from ..initial import Start, reaches_far_enough
+from . import layout
+from .implicit import Implicit
+from .scheme import Kinetic, Losses, Progress
+from .split import Split
+
+USUAL_PANELS = 20
+_MARGIN = 1.01  # It keeps the largest εk inside the last panel, and off its edge.
+_FADING = 0.03  # As a share of the range, the width over which an earlier run fades out.
+
+
+class Cover(eqx.Module):
+    """How a run is discretised in ξ and in t. A new value of a static field compiles anew.
+
+    Attributes:
+        splits: it takes the `Split` step on even panels, and otherwise the `Implicit` step.
+        stretch: the range in ξ, over that which is given or estimated.
+        graded: with the split step, how many of the panels shrink toward ξ = 0.
+        mutes: the split step keeps false echoes from passing through the Nyquist mode.
+        harmless: the roughness, and the size at the end of the range, that were tried and found
+            not to affect the result.
+    """
+
+    panels: int = eqx.field(static=True, default=USUAL_PANELS)
+    splits: bool = eqx.field(static=True, default=False)
+    stretch: ArrayLike = eqx.field(default=1.0, converter=np.asarray)
+    graded: ArrayLike = eqx.field(default=0, converter=np.asarray)
+    mutes: ArrayLike = eqx.field(default=True, converter=np.asarray)
+    harmless: ArrayLike = eqx.field(default=(0.0, 0.0), converter=np.asarray)
+
+
+class Change(NamedTuple):
+    """A change to the grids, by which a run is tested.
+
+    Attributes:
+        scale: the factor by which the range, and each panel with it, is stretched.
+        fewer_modes: so many of the shortest waves take no part.
+        start_share: of the range of an earlier run, only this share is kept.
+    """
+
+    scale: ArrayLike = np.asarray(1.0)
+    fewer_modes: ArrayLike = np.asarray(0)
+    start_share: ArrayLike = np.asarray(1.0)
+
+
+def closed_range(equation: Equation, grid: Grid) -> Scalar:
+    """Every flow leaves |ξ| ≤ ε·max k/ν, so nothing outside that range can reach the density."""
+    most = _MARGIN * max(grid.wavenumbers[-1], math.pi / grid.lx)
+    return quotient(equation.eps * most, equation.friction)
+
+
+def _fading(share: Array) -> Array:
+    """From 1 to 0 at `share` = 1. A jump in f̂ would stand for particles of every speed."""
+    return jax.scipy.special.erfc((share - 1) / _FADING + 4) / 2
+
+
+class Posed(eqx.Module):
+    """A run until the time `end`, before it is discretised."""
+
+    equation: Equation
+    grid: Grid
+    start: Start[Spectrum]
+    end: Scalar
+    xi_max: float | None = eqx.field(static=True)
+    with_f: bool = eqx.field(static=True)
+
+    def extent(self, stretch: ArrayLike) -> Scalar:
+        """The range in ξ."""
+        start, equation, grid = self.start, self.equation, self.grid
+        extent = jnp.multiply(
+            stretch, self.xi_max or reach(start.state, grid, equation, self.end - start.time)
+        )
+        return extent if self.with_f else jnp.minimum(extent, closed_range(equation, grid))
+
+    def scheme(self, cover: Cover, change: Change = Change()) -> Kinetic:  # noqa: B008
+        """The problem on these grids."""
+        equation, grid, spectrum = self.equation, self.grid, self.start.state
+        extent = self.extent(cover.stretch) * change.scale
+        if cover.splits:
+            panels = even_panels(extent, cover.panels, cover.graded)
+        else:
+            smallest = quotient(equation.eps * math.pi / grid.lx, equation.friction)
+            panels = covering_panels(extent, smallest, cover.panels)
+        table = spectrum.tabulated(panels).values
+        active = layout.active(grid.nx, change.fewer_modes)
+        closed = jax.lax.stop_gradient(closed_range(equation, grid))
+        if isinstance(spectrum, Table):
+            end = jax.lax.stop_gradient(spectrum.panels.edges[-1])
+            goes_further = cover.splits & (extent > _MARGIN * end) & (_MARGIN * end < closed)
+            fades = goes_further | (jnp.asarray(change.start_share) < 1)
+            table *= jnp.where(fades, _fading(panels.nodes / (change.start_share * end)), 1.0)
+        values = layout.from_modes(table, grid.nx) * active
+        zero, owes = jnp.zeros(()), jnp.zeros(grid.nx) if cover.splits else None
+        checks = [reaches_far_enough(spectrum, not self.with_f), spectrum.has_density_in_v()]
+        split = functools.partial(Split, mutes=jnp.asarray(cover.mutes))
+        kind: Callable[..., Kinetic] = split if cover.splits else Implicit
+        return kind(
+            Progress(self.start.time, values, Losses(zero, zero, zero), owes),
+            equation,
+            grid,
+            panels,
+            active,
+            closed,
+            dropped=relative(largest(table[(grid.nx + 1) // 2 :]), largest(table)),
+            start_checks=jax.tree.map(jnp.asarray, checks),
+            with_f=self.with_f,
+        )
+
+
+_DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
+_ORDER = 16
+# The edges are softplus(u) for even steps in u up to this, so that most of the range is even.
+_EVEN = 14.0
+_BELOW_THE_CUSP = 1e-4  # The first panel is this much smaller than the finest scale.
+_GRADING = 4  # The ratio of two graded panels.
+_MOST_GROWTH = 4  # The range may be this many times what the start or the equilibrium needs.
+_LONGEST_STRETCH = 30.0  # In collision times. Transport has by then passed every other limit.
+
+
+def reach(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> Scalar:
+    """An estimate of the largest |ξ| at which f̂ matters during a run."""
+    # From the width of the broadest Gaussian that the grid holds, to that of the narrowest beam.
+    known = jax.lax.stop_gradient(spectrum.width())
+    width = grid.lv / 3 if known is None else known
+    probes = Panels(jnp.asarray(np.geomspace(0.5, 2e3, 49)) / width, order=2)
+    sizes = largest(jax.lax.stop_gradient(spectrum).tabulated(probes).values, axis=(0, 1, 3))
+    needed = sizes > math.exp(-_DECAY) * largest(sizes)
+    initial = jnp.where(needed, probes.edges[1:], probes.edges[0]).max()
+
+    def undamped(rate: Scalar, power: Scalar) -> Scalar:
+        """The ξ that the noise damps away, if D·ξ^power/(power·rate) is the exponent."""
+        finite = abs_power(quotient(power * _DECAY * rate, medium.noise, otherwise=0.0), 1 / power)
+        return jnp.where((medium.noise == 0) & (rate > 0), jnp.inf, finite)
+
+    equilibrium = undamped(medium.friction, 2 * medium.s)
+    # Transport carries the second harmonic outward in ξ until collisions have damped it.
+    b = 2 * medium.eps * math.pi / grid.lx * (grid.nx > 1)
+    damped = jnp.maximum(equilibrium, undamped(b, 2 * medium.s + 1))
+    tau = jnp.minimum(medium.tau(duration), quotient(_LONGEST_STRETCH, medium.friction))
+    carried = (initial + b * tau * mean_decay(medium.friction * tau)) * jnp.exp(
+        medium.friction * tau
+    )
+    # Weak collisions let filaments grow without limit, and following them would thin the panels.
+    most = _MOST_GROWTH * jnp.maximum(initial, equilibrium)
+    if isinstance(spectrum, Table):
+        # A run that goes on keeps its range, and repeated restarts must not inflate it.
+        initial, most = spectrum.panels.edges[-1], _MOST_GROWTH * equilibrium
+    return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
+
+
+def even_panels(extent: Scalar, count: int, graded: ArrayLike) -> Panels:
+    """Panels on [0, extent] of one width, of which the first is cut `graded` times toward ξ = 0."""
+    index = jnp.arange(count) - graded
+    edges = jnp.where(index < 0, float(_GRADING) ** jnp.minimum(index, 0), index + 1)
+    return Panels(jnp.append(0.0, edges * (extent / (count - graded))), _ORDER)
+
+
+def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
+    """Panels on [0, extent] that shrink geometrically toward the cusp and are even further out.
+
+    The density feels the cusp on the scale of the smallest εk/ν, so they shrink to well below that.
+    """
+    unit = extent / _EVEN
+    lowest = jnp.log(_BELOW_THE_CUSP * jnp.minimum(smallest_b, unit) / unit)
+    edges = unit * jax.nn.softplus(lowest + (_EVEN - lowest) * np.linspace(0, 1, count))
+    return Panels(jnp.append(0.0, edges), _ORDER)

@@ -1,1 +1,0 @@
-"""Particles: where they start, how they move, and how they are counted."""

@@ -1,0 +1,416 @@
+"""Global error control in time, by step halving and Richardson extrapolation.
+
+With a fixed step, the run is compared with one at about twice that step. With a tolerance, the run
+is repeated with half the step until the last runs agree. If that is about to get costly, step
+doubling first finds a profile of step sizes, which is then refined in the same way. So the estimate
+always comes from whole runs.
+
+A plain scheme gives its finest run. Its order falls toward 1 where dt is near ε^{2s}, so the whole
+difference from the run before is taken as the error. A symmetric scheme gives Romberg's
+extrapolation of three runs, which is of sixth order.
+
+Source: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4 and II.9.
+Derivations: "Error control".
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..model.state import Fields
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.precision import compiled
+from ..support.special import largest
+from .discontinuities import Pulses
+from .loop import Run, Runner, blank_records
+from .schedule import Bounds, Schedule, schedule
+from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme
+from .step_doubling import Course, Pilot, Route, stretch
+
+# Two runs that differ by this much say nothing of the solution.
+HOPELESS = 0.1
+# A step that the user gave draws a warning above this error.
+_POOR = 1e-3
+
+
+class Task(eqx.Module):
+    """A run to be made.
+
+    Attributes:
+        pulses: how the force changes in time, if it does.
+        sound: the input passed its checks. Otherwise no number of steps would help.
+    """
+
+    scheme: ControlledScheme
+    plan: Schedule
+    pulses: Pulses | None
+    sound: Bool[Array, ""]
+    start: Scalar
+    with_f: bool = eqx.field(static=True)
+
+    def missed(self, plan: Schedule, run: Run) -> Float[Array, " nt"]:
+        """The error from what the steps of a run may not have seen of the force."""
+        if self.pulses is None:
+            return jnp.zeros_like(plan.saved_times)
+        return self.pulses.missed(plan, run.records["density"])
+
+
+class Estimate(NamedTuple):
+    """The steps of a run, and two estimates of its relative error at each saved time.
+
+    `difference` is that from a run with other steps, and `missed` is what both may not have seen
+    of the force.
+    """
+
+    steps: Int[Array, ""]
+    difference: Float[Array, " nt"]
+    missed: Float[Array, " nt"]
+
+    @property
+    def error(self) -> Float[Array, " nt"]:
+        return jnp.maximum(self.difference, self.missed)
+
+
+class Controlled(NamedTuple):
+    """A run with its estimate, and the cheapest of the runs behind that with its plan."""
+
+    run: Run
+    estimate: Estimate
+    rough_plan: Schedule
+    rough: Fields
+
+
+class StepControl(eqx.Module):
+    """A way to set the steps of a run, and to estimate their error.
+
+    Attributes:
+        seeks_jumps: its steps stop at the jumps that it finds in the force, and not only at those
+            that are named.
+        remedy: what a user can do about too large an error.
+    """
+
+    seeks_jumps: ClassVar[bool] = False
+    remedy: eqx.AbstractClassVar[str]
+
+    @abc.abstractmethod
+    def schedule(self, start: float, times: tuple[float, ...], traced: bool) -> Schedule:
+        """The steps to begin with."""
+
+    @abc.abstractmethod
+    def run(self, task: Task, runner: Runner) -> Controlled:
+        """Make the run, and whatever others its estimate takes."""
+
+    @property
+    @abc.abstractmethod
+    def limit(self) -> float:
+        """The largest error that draws no warning."""
+
+    def checks(self, estimate: Estimate) -> list[Check]:
+        """Whether the error is small enough."""
+        return _checks(estimate, self.limit, self.remedy)
+
+
+class GivenStep(StepControl):
+    """Steps of at most `dt`, which stop at each of `jumps`."""
+
+    dt: float
+    jumps: tuple[float, ...] = ()
+
+    remedy = "Lower dt, or leave it out"
+
+    def schedule(self, start: float, times: tuple[float, ...], traced: bool) -> Schedule:
+        return schedule(start, times, self.dt, traced, self.jumps)
+
+    def run(self, task: Task, runner: Runner) -> Controlled:
+        frozen, companion = jax.lax.stop_gradient(task), _companion(task.plan)
+        if task.plan.bounds is None:
+            run, other = runner.march_each(task.scheme, [task.plan, companion], task.with_f)
+        else:
+            run = runner.march(task.scheme, task.plan, task.with_f)
+            other = runner.march(frozen.scheme, companion, task.with_f)
+        estimate = _compare(frozen, jax.lax.stop_gradient(run), other, companion)
+        return Controlled(run, estimate, companion, other.records)
+
+    @property
+    def limit(self) -> float:
+        return _POOR
+
+
+@compiled
+def _companion(plan: Schedule) -> Schedule:
+    """Half the steps, or twice as many if some interval has only one."""
+    can_halve = (plan.counts != 1).all()
+    return plan.with_counts(jnp.where(can_halve, plan.counts // 2, 2 * plan.counts))
+
+
+@compiled
+def _compare(task: Task, run: Run, other: Run, companion: Schedule) -> Estimate:
+    steps = task.plan.counts.sum()
+    # At first order, a run differs from a finer one by only half of its error.
+    factor = jnp.where(companion.counts.sum() > steps, 2.0, 1.0)
+    difference = factor * task.scheme.difference(run.records, other.records)
+    return Estimate(steps, difference, task.missed(task.plan, run))
+
+
+def _checks(estimate: Estimate, limit: float, remedy: str) -> list[Check]:
+    difference, missed, error = map(largest, (estimate.difference, estimate.missed, estimate.error))
+    return [
+        Check(
+            difference < HOPELESS,
+            difference,
+            f"The step is too long for the force: runs at two step sizes differ by "
+            f'{{value:.1e}}. {remedy}. If s ≤ 1/2 and eps is small, save="density" avoids '
+            "the cause: the force then outgrows the collisions in f, but not in the density.",
+            fatal=True,
+        ),
+        Check(
+            (difference <= limit) | (missed > limit),
+            error,
+            f"The error from the time step is about {{value:.1e}}. {remedy}.",
+        ),
+        Check(
+            missed <= limit,
+            error,
+            "The error from the time step is about {value:.1e}: the force has a pulse, a switch or "
+            f"an oscillation that the steps do not follow. {remedy}, name the times of "
+            "its jumps in the method's `jumps`, or smooth the force in t.",
+        ),
+    ]
+
+
+# A cusp in f̂ lowers the order. Even at first order, this many times the last correction is over a
+# third of the error: that is 14 corrections.
+_CORRECTIONS = 5
+
+
+def _runs_for_a_result(scheme: ControlledScheme) -> int:
+    """How many runs `_extrapolated` takes."""
+    return 3 if isinstance(scheme, SymmetricScheme) else 1
+
+
+def _runs_for_an_error(scheme: ControlledScheme) -> int:
+    """How many runs `_error_estimate` takes."""
+    return max(_runs_for_a_result(scheme), 2)
+
+
+def _extrapolated(scheme: ControlledScheme, runs: Sequence[Run]) -> Run:
+    """The best that these runs give. The finest comes first."""
+    if not isinstance(scheme, SymmetricScheme):
+        return runs[0]
+    finer, coarser = (_without_power(scheme, 2, *pair) for pair in (runs[:2], runs[1:3]))
+    return _without_power(scheme, 4, finer, coarser)
+
+
+def _error_estimate(scheme: ControlledScheme, runs: Sequence[Run]) -> Float[Array, " nt"]:
+    """An estimate of the relative error of the `_extrapolated` at each saved time."""
+    if not isinstance(scheme, SymmetricScheme):
+        return scheme.difference(runs[0].records, runs[1].records)
+    fourth_order = _without_power(scheme, 2, *runs[:2])
+    return _CORRECTIONS * scheme.difference(
+        _extrapolated(scheme, runs).records, fourth_order.records
+    )
+
+
+def _without_power(scheme: SymmetricScheme, power: int, fine: Run, coarse: Run) -> Run:
+    """The finer run, without the error that goes as this power of the step."""
+
+    def improved(good: Array, rough: Array) -> Array:
+        return good + (good - rough) / (2**power - 1)
+
+    linear = scheme.linear_records & fine.records.keys()
+    records = {name: improved(fine.records[name], coarse.records[name]) for name in linear}
+    state = fine.state._replace(values=improved(fine.state.values, coarse.state.values))
+    return Run(state, fine.records | records)
+
+
+FIRST_STEPS = 8
+_FINER_AT_FIRST = 4  # Fewer split steps take less time than their coefficients do.
+# Fine ends need new coefficients twice in each interval, which pays only for a few saved times.
+_FEW_TIMES = 32
+# Accuracy takes several times the steps that stability does.
+_STEPS_PER_STABLE_STEP = 8
+# Within this many tolerances, halving on is cheaper than a pilot. With extrapolation that holds up
+# to the second number: each halving gains more, and a new route takes three runs.
+_NEARLY, _NEARLY_EXTRAPOLATED = 4, 200
+# A pilot's route is nearly right, so it gains only half as many steps again, unless its runs are
+# extrapolated. The error is then 0.4 differences at third order, 0.8 at second and 2 at first.
+_GENTLE_FACTOR = 1.25
+
+
+class _Trial(NamedTuple):
+    """Where the search stands.
+
+    Attributes:
+        runs: the last few, the finest first.
+        counts: their numbers of steps.
+        plan: that of the next run.
+        made: how many runs there have been along this route.
+        is_piloted: the route is a pilot's.
+    """
+
+    runs: tuple[Run, ...]
+    counts: tuple[Array, ...]
+    estimate: Estimate
+    plan: Schedule
+    made: Int[Array, ""]
+    wants_pilot: Bool[Array, ""]
+    had_pilot: Bool[Array, ""]
+    is_piloted: Bool[Array, ""]
+    go_on: Bool[Array, ""]
+
+
+class ChosenStep(StepControl):
+    """Steps that are halved until the error meets `tolerance`, up to `max_steps` of them."""
+
+    tolerance: float
+    max_steps: int
+
+    seeks_jumps, remedy = True, "Raise max_steps"
+
+    def schedule(self, start: float, times: tuple[float, ...], traced: bool) -> Schedule:
+        plan = schedule(start, times, (times[-1] - start) / FIRST_STEPS or 1.0, traced)
+        if plan.bounds is None:
+            return plan
+        # The first three runs are made in any case.
+        most = max(self.max_steps, 4 * _FINER_AT_FIRST * plan.bounds.most)
+        return dataclasses.replace(plan, bounds=Bounds(most, 0, False, plan.bounds.same_size, True))
+
+    def run(self, task: Task, runner: Runner) -> Controlled:
+        frozen = task if runner.is_on_host else jax.lax.stop_gradient(task)
+        # As arrays, new values of them compile nothing.
+        limits = _Limits(jnp.asarray(self.tolerance), jnp.asarray(self.max_steps))
+
+        def with_a_pilot(trial: _Trial) -> _Trial:
+            course, pilot = _embark(limits, frozen, trial)
+            pilot = runner.scout(functools.partial(stretch, course), pilot)
+            return _rerouted(frozen, trial, course, pilot)
+
+        def refine(trial: _Trial) -> _Trial:
+            if isinstance(task.scheme, AdaptiveScheme):
+                trial = runner.when(trial.wants_pilot, with_a_pilot, trial)
+            run = runner.march(frozen.scheme, _refined(frozen, trial.plan), task.with_f)
+            return _judge(limits, frozen, trial, run)
+
+        last = runner.while_loop(lambda trial: trial.go_on, refine, _before_any_run(frozen))
+        run, plans = _result_and_plans(frozen, last)
+        if task.plan.bounds is not None:
+            # The search is a while loop, which has no reverse mode. So its last runs are repeated.
+            needed = plans[: _runs_for_a_result(task.scheme)]
+            again = [_refined(frozen, _bounded(plan, task.plan.bounds)) for plan in needed]
+            run = _extrapolated(task.scheme, runner.march_each(task.scheme, again, task.with_f))
+        return Controlled(run, last.estimate, _refined(frozen, plans[-1]), last.runs[-1].records)
+
+    @property
+    def limit(self) -> float:
+        return self.tolerance
+
+
+class _Limits(NamedTuple):
+    tolerance: Array
+    max_steps: Array
+
+
+@compiled
+def _before_any_run(task: Task) -> _Trial:
+    """Runs of NaN for the first to be compared with, so that the program holds the step once."""
+    times, no = task.plan.times, jnp.asarray(False)
+    finer = _FINER_AT_FIRST if isinstance(task.scheme, SymmetricScheme) else 1
+    route = Route.even(_jumps(task), times[-1], _longest_step(task) / finer)
+    nothing = Run(task.scheme.initial, blank_records(task.scheme, len(times), task.with_f))
+    zero, unknown = jnp.zeros((), int), jnp.full_like(times, jnp.nan)
+    runs = (nothing,) * _runs_for_an_error(task.scheme)
+    plan = route.schedule(task.start, times)
+    counts = (plan.counts,) * len(runs)
+    return _Trial(runs, counts, Estimate(zero, unknown, unknown), plan, zero, no, no, no, ~no)
+
+
+@compiled
+def _judge(limits: _Limits, task: Task, before: _Trial, run: Run) -> _Trial:
+    """Compare a run with those before it, and decide whether another is to follow."""
+    scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
+    plan, is_gentle = before.plan, before.is_piloted & (not isinstance(scheme, SymmetricScheme))
+    more = jnp.where(is_gentle, (plan.counts + 1) // 2, plan.counts)
+    following = plan.with_counts(plan.counts + more)
+    steps, next_steps = (_refined(task, each).counts.sum() for each in (plan, following))
+    is_early = made < len(runs)
+    difference = jnp.where(is_early, jnp.nan, _error_estimate(scheme, runs))
+    difference *= jnp.where(is_gentle, _GENTLE_FACTOR, 1.0)
+    estimate = Estimate(steps, jnp.where(steps == 0, 0.0, difference), task.missed(plan, run))
+
+    error = largest(estimate.error)
+    affordable = is_early | (next_steps <= limits.max_steps)
+    stable_steps = plan.spans.sum() / scheme.longest_step()
+    within_reach = _STEPS_PER_STABLE_STEP * stable_steps < limits.max_steps
+    is_worthwhile = within_reach & task.sound & ~(error <= limits.tolerance)
+    go_on = affordable & jnp.where(steps > 0, is_worthwhile, is_early)
+
+    nearly = _NEARLY_EXTRAPOLATED if isinstance(scheme, SymmetricScheme) else _NEARLY
+    wants_pilot = go_on & ~before.had_pilot & ~is_early & ~(error <= nearly * limits.tolerance)
+    if isinstance(scheme, AdaptiveScheme):
+        wants_pilot &= following.counts.sum() > scheme.short_run
+    counts, flags = (plan.counts, *before.counts[:-1]), (before.had_pilot, before.is_piloted)
+    return _Trial(runs, counts, estimate, following, made, wants_pilot, *flags, go_on)
+
+
+@compiled
+def _embark(limits: _Limits, task: Task, trial: _Trial) -> tuple[Course, Pilot]:
+    scheme, end = task.scheme, task.plan.times[-1]
+    # Its route has twice its steps, and each further run has up to twice as many again.
+    most_steps = limits.max_steps // 2 ** len(trial.runs)
+    course = Course(
+        cast(AdaptiveScheme, scheme),
+        task.pulses,
+        _jumps(task),
+        end,
+        _longest_step(task),
+        limits.tolerance,
+        most_steps,
+    )
+    first = (end - task.start) / jnp.maximum(trial.plan.counts.sum(), FIRST_STEPS)
+    return course, course.embark(first, trial.wants_pilot)
+
+
+@compiled
+def _rerouted(task: Task, trial: _Trial, course: Course, pilot: Pilot) -> _Trial:
+    """Start again along the pilot's route or, if it gave up, go on with equal steps."""
+    found, plan = course.is_crossed(pilot), pilot.route.schedule(task.start, task.plan.times)
+    return trial._replace(
+        plan=jax.tree.map(functools.partial(jnp.where, found), plan, trial.plan),
+        made=jnp.where(found, 0, trial.made),
+        had_pilot=trial.had_pilot | trial.wants_pilot,
+        is_piloted=trial.is_piloted | found,
+    )
+
+
+@compiled
+def _result_and_plans(task: Task, last: _Trial) -> tuple[Run, list[Schedule]]:
+    """The result of a search, and the plans of its last runs, the finest first."""
+    return _extrapolated(task.scheme, last.runs), list(map(last.plan.with_counts, last.counts))
+
+
+@compiled
+def _refined(task: Task, plan: Schedule) -> Schedule:
+    """The plan with fine ends, if the scheme needs them."""
+    lag = task.scheme.lag()
+    return plan if lag is None or len(task.plan.times) > _FEW_TIMES else plan.with_fine_ends(lag)
+
+
+def _bounded(plan: Schedule, bounds: Bounds) -> Schedule:
+    return dataclasses.replace(plan, bounds=bounds)
+
+
+def _jumps(task: Task) -> Array:
+    return jnp.zeros(0) if task.pulses is None else task.pulses.jumps
+
+
+def _longest_step(task: Task) -> Array:
+    duration = task.plan.times[-1] - task.start
+    return jnp.where(duration > 0, duration / FIRST_STEPS, 1.0)
