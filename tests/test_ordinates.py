@@ -16,7 +16,7 @@ from jaxlfp.methods.discrete_ordinates.grid_selection import (
     graded_around,
 )
 from jaxlfp.methods.discrete_ordinates.grids import Cells, Ordinates
-from jaxlfp.methods.discrete_ordinates.solves import series
+from jaxlfp.methods.discrete_ordinates.solves import weeks_series
 from jaxlfp.methods.discrete_ordinates.system import NEIGHBOURS, drift_rates, jump_rates
 from jaxlfp.support.precision import compiled
 
@@ -72,7 +72,7 @@ def test_cells_hold_a_cubic_exactly(x):
 def test_the_series_in_time_gives_the_exponential_for_every_rate(terms, bound):
     times = np.append(0, np.geomspace(1e-3, 1e3, 40))
     rates = np.append(0, np.geomspace(1e-6, 1e12, 200))[:, None]
-    plan, total = series(times, terms), 0
+    plan, total = weeks_series(times, terms), 0
     for shift, weights in zip(plan.shifts, plan.weights, strict=True):
         solves = shift / (shift + rates) * ((shift - rates) / (shift + rates)) ** np.arange(terms)
         total += np.hstack([np.ones_like(rates), solves]) @ weights.T

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxlfp as lfp
-from jaxlfp.support.special import largest
+from jaxlfp.support.special import max_abs
 
 from .common import SMALL, cases, distance, inaccurate, sine, thorough
 
@@ -189,8 +189,8 @@ def test_weights_that_miss_mass_say_so_and_equilibrium_is_still_at_distance_zero
 def test_largest_keeps_nan(shape):
     values = np.ones(shape)
     values.flat[values.size // 3] = np.nan
-    assert np.isnan(jax.jit(largest)(values))
-    assert np.isnan(jax.jit(largest)(np.full(shape, np.nan)))
+    assert np.isnan(jax.jit(max_abs)(values))
+    assert np.isnan(jax.jit(max_abs)(np.full(shape, np.nan)))
 
 
 def test_nan_among_many_positions_is_refused():

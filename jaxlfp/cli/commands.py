@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import diagnostics
-from ..files.results import Savable, load, load_any, read, write
+from ..files import results
 from ..methods import driver
 from ..methods.interface import Request
 from ..model.problem import Problem
@@ -50,11 +50,11 @@ class Job:
     def journal(self, record: str) -> Journal:
         return Journal(self.output, [self.picture], record, self.overwrite)
 
-    def write(self, result: Savable, record: str) -> None:
+    def write(self, result: results.Savable, record: str) -> None:
         title = json.loads(record)["title"]
-        write(result, self.output, self.overwrite, title=title, configuration=record)
+        results.write(result, self.output, self.overwrite, title=title, configuration=record)
 
-    def illustrate(self, result: Savable, title: str) -> None:
+    def illustrate(self, result: results.Savable, title: str) -> None:
         from . import pictures
 
         if self.overwrite or not self.picture.exists():
@@ -71,7 +71,7 @@ def run(job: Job) -> int:
     record = setup.record(save)
     with job.journal(record) as journal:
         if journal.finished:
-            solution = load(job.output)
+            solution = results.load(job.output)
         else:
             with _readying_pictures():
                 solution = _solved(setup, problem, request, journal)
@@ -103,7 +103,7 @@ def sweep(job: Job) -> int:
     record = setup.record(save)
     with job.journal(record) as journal:
         if journal.finished:
-            dataset = read(job.output)
+            dataset = results.read(job.output)
         else:
             dataset = sweep_in_slabs(setup, over, save, journal)
             job.write(dataset, record)
@@ -150,7 +150,7 @@ def draw(path: Path, kind: str, time: float | None, output: Path, overwrite: boo
     """Draw a saved result."""
     from . import pictures
 
-    result, title = load_any(path)
+    result, title = results.load_any(path)
     pictures.draw(result, kind, time, title, output, overwrite)
 
 

@@ -2,13 +2,13 @@
 
 import shutil
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import xarray
+from jaxtyping import PyTree
 
-from ..files import atomic, netcdf
-from ..files.results import read
+from ..files import atomic, netcdf, results
 
 T = TypeVar("T")
 
@@ -59,10 +59,10 @@ class Journal:
         return range(self._reserved - count, self._reserved)
 
     def saved(self, indices: range) -> set[int]:
-        """Those of these parts that exist."""
+        """The indices among these whose parts exist."""
         return {n for part in self.folder.glob("[0-9]*.nc") if (n := int(part.stem)) in indices}
 
-    def save(self, index: int, arrays: Any) -> None:
+    def save(self, index: int, arrays: PyTree) -> None:
         """Keep a PyTree of arrays as a part."""
         dataset = xarray.Dataset()
         for number, leaf in enumerate(jax.tree.leaves(arrays)):
@@ -103,6 +103,6 @@ class Journal:
 
 def _holds(output: Path, record: str) -> bool:
     try:
-        return read(output).attrs.get("configuration") == record
+        return results.read(output).attrs.get("configuration") == record
     except (OSError, ValueError):
         return False

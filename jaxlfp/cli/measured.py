@@ -10,7 +10,7 @@ _HOST = "https://raw.githubusercontent.com"
 _SECONDS_TO_WAIT = 20
 
 
-class Source(NamedTuple):
+class RemoteFile(NamedTuple):
     """A file at one commit of a repository on GitHub, and its `path` among the examples."""
 
     path: str
@@ -38,7 +38,7 @@ class Source(NamedTuple):
 
 
 SOURCES = [
-    Source(
+    RemoteFile(
         "made1/MADE1_pdf_agg10.csv",
         "AlrauneZ/MADE-model-comparison",
         "d82f50914596010e4598ff4b286b82cf591d8274",
@@ -52,7 +52,7 @@ class UnavailableError(Exception):
     """A file cannot be had. The message is the reason, as a clause."""
 
 
-def obtain(source: Source) -> bytes:
+def obtain(source: RemoteFile) -> bytes:
     """The file's contents, from the folder JAXLFP_DATA_DIR or else from its source."""
     reasons = []
     if folder := os.environ.get("JAXLFP_DATA_DIR"):
@@ -81,7 +81,7 @@ def require_fetched(path: Path) -> None:
             )
 
 
-def _download(source: Source) -> bytes:
+def _download(source: RemoteFile) -> bytes:
     import pooch  # Other commands need not wait for it.
 
     pooch.get_logger().setLevel("WARNING")

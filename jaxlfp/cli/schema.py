@@ -18,7 +18,7 @@ from .values import (
     Section,
     Text,
     Values,
-    Vector,
+    VectorValue,
     Whole,
     listed,
     lower,
@@ -33,12 +33,12 @@ class Release(Section):
     """A built-in profile: a formula for the density, or else a point, and a shape in v."""
 
     density: Text | None = None
-    at: Vector = 0.0
+    at: VectorValue = 0.0
     mass: Number = 1.0
     shape: Annotated[Literal["gaussian", "equilibrium"], pydantic.BeforeValidator(lower)] = (
         "gaussian"
     )
-    drift: Vector = 0.0
+    drift: VectorValue = 0.0
     width: Number = 0.0
 
     @pydantic.model_validator(mode="after")
@@ -80,13 +80,13 @@ class Wall(Section):
 Word = Annotated[
     Literal["periodic", "open", "absorbing", "specular"], pydantic.BeforeValidator(lower)
 ]
-End = Annotated[
+EndValue = Annotated[
     Annotated[Word, pydantic.Tag("")] | Annotated[Wall, pydantic.Tag("wall:")],
     pydantic.Discriminator(lambda value: "wall:" if isinstance(value, dict | Wall) else ""),
 ]
-Boundary = Annotated[
-    Annotated[End, pydantic.Tag("")]
-    | Annotated[list[End], pydantic.Field(min_length=2, max_length=2), pydantic.Tag("pair:")],
+BoundaryValue = Annotated[
+    Annotated[EndValue, pydantic.Tag("")]
+    | Annotated[list[EndValue], pydantic.Field(min_length=2, max_length=2), pydantic.Tag("pair:")],
     pydantic.Discriminator(lambda value: "pair:" if isinstance(value, list) else ""),
 ]
 
@@ -98,13 +98,13 @@ class ProblemSection(Section):
     noise: Rate = 1.0
     skew: Number = 0.0
     magnetic: Number | None = None
-    boundary: Boundary = "periodic"
+    boundary: BoundaryValue = "periodic"
     initial: Initial
     source: Initial | None = None
     loss: Rate | None = None
     force: Force | None = None
     stiffness: Number | None = None
-    centre: Vector = 0.0
+    centre: VectorValue = 0.0
     poisson: Number | None = None
 
     @property
@@ -134,7 +134,7 @@ class UnitsSection(Section):
 class GridSection(Section):
     nx: Counts
     nv: Whole = 128
-    lx: Vector = np.pi
+    lx: VectorValue = np.pi
     lv: Number = 3.0
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.results import load
+from ..files import results
 from ..files.text import require_file
 from ..methods import catalogue
 from ..methods.interface import Method
@@ -155,7 +155,7 @@ def _read_initial(path: Path, grid: Grid) -> np.ndarray | Solution:
     if grid.ndim > 1:
         raise ValueError("In two or three dimensions f is not kept, so initial cannot be a file.")
     if path.suffix.lower() == ".nc":
-        return load(path)
+        return results.load(path)
     require_file(path)
     try:
         array = np.lib.format.open_memmap(path, mode="r")

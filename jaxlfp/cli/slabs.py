@@ -5,7 +5,7 @@ import warnings
 
 import xarray
 
-from ..files.results import read, write
+from ..files import results
 from ..model import memory
 from ..solver import Save
 from ..studies.sweep import sweep
@@ -37,7 +37,7 @@ def sweep_in_slabs(
     ):
         for index, slab in enumerate(slabs):
             if journal.part(index).exists():
-                parts.append(read(journal.part(index)))
+                parts.append(results.read(journal.part(index)))
             else:
                 parts.append(
                     sweep(
@@ -50,6 +50,6 @@ def sweep_in_slabs(
                         exit_time=output.exit_time,
                     )
                 )
-                write(parts[-1], journal.part(index), overwrite=True)
+                results.write(parts[-1], journal.part(index), overwrite=True)
             bar.update()
     return xarray.concat(parts, name, data_vars="all").drop_encoding()

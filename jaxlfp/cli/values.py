@@ -75,7 +75,7 @@ Rate = Annotated[
 _FOR_EACH_AXIS = pydantic.Field(min_length=2, max_length=3)
 _ONE_OR_MORE = pydantic.Discriminator(lambda value: "vector:" if isinstance(value, list) else "")
 _Components = Annotated[list[Number], _FOR_EACH_AXIS, pydantic.Tag("vector:")]
-Vector = Annotated[Annotated[Number, pydantic.Tag("")] | _Components, _ONE_OR_MORE]
+VectorValue = Annotated[Annotated[Number, pydantic.Tag("")] | _Components, _ONE_OR_MORE]
 Force = Annotated[
     Annotated[Text, pydantic.Tag("")]
     | Annotated[list[Rate], _FOR_EACH_AXIS, pydantic.Tag("vector:")],

@@ -1,8 +1,6 @@
 """How much mass there is, and when it leaves."""
 
-from typing import Any
-
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..model.grid import Grid
 from ..model.solution import Solution
@@ -17,7 +15,7 @@ def mass(solution: Solution) -> Float[Array, " nt"]:
 
 
 @compiled
-def _compiled_mass(state: State, frames: Any, density: Array, grid: Grid) -> Float[Array, " nt"]:
+def _compiled_mass(state: State, frames: PyTree, density: Array, grid: Grid) -> Float[Array, " nt"]:
     return state.mass_at_each_time(frames, density, grid)
 
 

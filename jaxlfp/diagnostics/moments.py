@@ -7,7 +7,7 @@ from ..model.solution import Solution
 from ..model.state import Moments
 from ..support.checks import Check, Report
 from ..support.precision import compiled, in_float64
-from ..support.special import largest, quotient, relative
+from ..support.special import max_abs, quotient, relative
 from .over_v import require_bounded
 
 _POOR, _UNKNOWN = 1e-3, 0.1  # A moment with these relative errors draws a warning, and is refused.
@@ -56,8 +56,8 @@ def _moments(solution: Solution, name: str) -> Moments:
 def _flux(solution: Solution, moments: Moments) -> tuple[Array, Report]:
     # A flux that would take the whole run to move the density by a thousandth counts as none.
     duration = solution.times[-1]
-    least = quotient(_SMALLEST_FLUX * largest(solution.density) * solution.grid.lx, duration)
-    error = relative(largest(moments.flux_error), jnp.maximum(largest(moments.flux), least))
+    least = quotient(_SMALLEST_FLUX * max_abs(solution.density) * solution.grid.lx, duration)
+    error = relative(max_abs(moments.flux_error), jnp.maximum(max_abs(moments.flux), least))
     cause = "s or eps is too small, or skew gives the velocity too fat a tail"
     return moments.flux, _known_to(error, "flux", cause)
 
@@ -73,7 +73,7 @@ def energy_and_checks(solution: Solution, moments: Moments) -> tuple[Array, Repo
         "Lévy jumps give an infinite kinetic energy. total_energy needs s = 1 or noise = 0.",
         fatal=True,
     )
-    error = relative(largest(moments.mean_square_error), largest(moments.mean_square))
+    error = relative(max_abs(moments.mean_square_error), max_abs(moments.mean_square))
     cause = 'f has a fat tail, or eps is so small that this needs save="f"'
     return energy, Report([is_finite]).joined(_known_to(error, "kinetic energy", cause))
 

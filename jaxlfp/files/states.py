@@ -11,50 +11,54 @@ import xarray
 from ..integrals.bandlimited import BandLimited
 from ..integrals.panels import Panels
 from ..methods.discrete_ordinates.grids import Cells, Ordinates
-from ..methods.discrete_ordinates.solves import Content
-from ..methods.discrete_ordinates.state import Meshed
-from ..methods.open_line.propagators import Diffusion, Flight, Scatter
-from ..methods.open_line.sources import Sheet, Spike, Window
-from ..methods.open_line.state import Line, Releases
-from ..methods.space.propagator import Motion
-from ..methods.space.state import Puff, Spread
+from ..methods.discrete_ordinates.solves import NodalMass
+from ..methods.discrete_ordinates.state import MeshState
+from ..methods.open_line.propagators import (
+    DiffusionPropagator,
+    InitialVelocities,
+    KineticPropagator,
+)
+from ..methods.open_line.sources import DensitySource, PhaseSpaceSource, PointSource
+from ..methods.open_line.state import OpenLineState, SourceGroup
+from ..methods.space.propagator import LinearMotion
+from ..methods.space.state import InitialTerm, SpaceState
 from ..model.grid import Grid
 from ..model.solution import Solution
-from ..model.state import Census, Moments, Paths
+from ..model.state import Moments, ParticleState, Paths
 from ..support.checks import Check, Report
-from ..transforms.characteristics import Evolved
-from ..transforms.sampled import Sampled
-from ..transforms.spectrum import Mixture, Table
+from ..transforms.characteristics import EvolvedSpectrum
+from ..transforms.sampled import SampledSpectrum
+from ..transforms.spectrum import Mixture, SpectrumTable
 from ..velocity.nodal import Nodal
 from . import netcdf
 
 TAGS: dict[type[eqx.Module], str] = {
     BandLimited: "BandLimited",
     Cells: "Cells",
-    Census: "Census",
-    Content: "Content",
-    Diffusion: "Diffusion",
-    Evolved: "Evolved",
-    Flight: "Flight",
+    ParticleState: "Census",
+    NodalMass: "Content",
+    DiffusionPropagator: "Diffusion",
+    EvolvedSpectrum: "Evolved",
+    KineticPropagator: "Flight",
     Grid: "Grid",
-    Line: "Line",
-    Meshed: "Meshed",
+    OpenLineState: "Line",
+    MeshState: "Meshed",
     Mixture: "Mixture",
     Moments: "Moments",
-    Motion: "Motion",
+    LinearMotion: "Motion",
     Nodal: "Nodal",
     Ordinates: "Ordinates",
     Panels: "Panels",
     Paths: "Paths",
-    Puff: "Puff",
-    Releases: "Releases",
-    Sampled: "Sampled",
-    Scatter: "Scatter",
-    Sheet: "Sheet",
-    Spike: "Spike",
-    Spread: "Spread",
-    Table: "Table",
-    Window: "Window",
+    InitialTerm: "Puff",
+    SourceGroup: "Releases",
+    SampledSpectrum: "Sampled",
+    InitialVelocities: "Scatter",
+    PhaseSpaceSource: "Sheet",
+    PointSource: "Spike",
+    SpaceState: "Spread",
+    SpectrumTable: "Table",
+    DensitySource: "Window",
 }
 """The classes that a file can hold. A class may be renamed, but its tag and its fields may not."""
 

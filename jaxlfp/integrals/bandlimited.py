@@ -1,6 +1,8 @@
-"""The transform of even samples at any wavenumber, from a short stencil on a table of it.
+"""The non-uniform FFT: the transform of even samples at any wavenumber, from a short stencil.
 
-This is the non-uniform FFT, with a table twice as fine as the samples need and a sinh kernel.
+Its table is twice as fine as the samples need, and its kernel is a sinh.
+
+Source: Greengard and Lee, SIAM Review 46, 443 (2004). Derivations: "The open line".
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""Oscillatory integrals of piecewise polynomials, exact at any frequency."""
+"""Filon quadrature: oscillatory integrals of piecewise polynomials, exact at any frequency.
+
+Source: Iserles and Nørsett, Proc. R. Soc. A 461, 1383 (2005).
+Derivations: "Back to the density and f".
+"""
 
 import functools
 import math
@@ -15,13 +19,13 @@ _SWITCH = 6.0
 _SERIES_TERMS = 21
 _MANY_TURNS = 30.0
 
-Moments = tuple[Float[Array, "... panels order"], Float[Array, "... panels order"]]
+FilonWeights = tuple[Float[Array, "... panels order"], Float[Array, "... panels order"]]
 """The real and the imaginary part. XLA vectorises real arithmetic, but not complex."""
 
 
 def moments(
     panels: Panels, frequency: Float[Array, "..."], smooth_beyond: Array | None = None
-) -> Moments:
+) -> FilonWeights:
     """∫ P_n exp(i·frequency·x) dx over each panel, for its Legendre polynomials P_n.
 
     The closed form is a sum of terms from the two edges, and for a smooth function those of

@@ -1,7 +1,8 @@
-"""A real function on the whole line, from a transform that has a cusp at k = 0.
+"""Fourier inversion on the whole line, by Filon quadrature on a graded mesh.
 
-The cusp is what makes the tail. Panels that shrink toward it resolve it, and a Filon rule
-integrates over them, so a point in the far tail costs no more than one at the peak.
+The transform has a cusp at k = 0, which is what makes the tail. Panels that shrink toward it
+resolve it, so a point in the far tail costs no more than one at the peak.
+Derivations: "The open line".
 """
 
 import math
@@ -13,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..support.arguments import Scalar
 from ..support.chunks import in_chunks
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 from .filon import real_integral
 from .panels import Panels
 
@@ -72,6 +73,6 @@ class Inverse(eqx.Module):
     def error(self) -> Scalar:
         """An estimate of the error, relative to the peak."""
         coefficients = self.panels.coefficients(self.values)
-        in_one_panel = relative(largest(coefficients[1:, -2:]), largest(self.values))
+        in_one_panel = relative(max_abs(coefficients[1:, -2:]), max_abs(self.values))
         at_the_peak = self.panels.roughness(coefficients[None])
         return jnp.maximum(at_the_peak, _SHARE_OF_THE_TAIL * in_one_panel)

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from ..support.arguments import Scalar
 from ..support.precision import real_product
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 
 _JUST_OUTSIDE = 1.001  # A limit of exactly 1 would halve the derivative at an edge.
 
@@ -79,7 +79,7 @@ class Panels(eqx.Module):
 
         def integral(part: Array) -> Scalar:
             sizes = (jnp.abs(part.real) + jnp.abs(part.imag)).sum(-1) * self.halves
-            return largest(sizes.reshape(len(sizes), -1).sum(-1))
+            return max_abs(sizes.reshape(len(sizes), -1).sum(-1))
 
         return relative(integral(coefficients[..., -2:]), integral(coefficients[..., :2]))
 

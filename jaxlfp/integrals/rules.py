@@ -1,4 +1,7 @@
-"""Weights that integrate up to a singular end, and weights that interpolate."""
+"""Tanh-sinh quadrature for singular ends, and the weights of Lagrange interpolation.
+
+Source: Takahasi and Mori, Publ. RIMS 9, 721 (1974).
+"""
 
 import math
 from typing import Any

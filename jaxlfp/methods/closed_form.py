@@ -12,8 +12,8 @@ from ..support.precision import compiled
 from .compiled import CompiledMethod
 from .initial import Start
 from .interface import Request
-from .open_line.propagators import Diffusion, Flow
-from .open_line.solve import after
+from .open_line.propagators import DiffusionPropagator, Propagator
+from .open_line.solve import propagated
 from .postprocess import in_space
 from .space.solve import bytes_in_space, solve_in_space
 
@@ -26,12 +26,12 @@ class ClosedFormMethod(CompiledMethod):
         refine: every panel of its quadratures is cut into this many.
     """
 
-    propagator: eqx.AbstractClassVar[type[Flow]]
+    propagator: eqx.AbstractClassVar[type[Propagator]]
     refine: eqx.AbstractVar[int]
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if grid.ndim > 1:
-            is_limit = self.propagator is Diffusion
+            is_limit = self.propagator is DiffusionPropagator
             return in_space(solve_in_space(problem, grid, request.times, is_limit, self.refine))
         if problem.boundary == "open" and not request.on_grid:
             equation, start = Equation.of(problem, grid), self.start(problem, grid)
@@ -50,5 +50,5 @@ def _state_alone(
 ) -> Outcome:
     """On the open line the state is a formula, so it takes no work on the grid."""
     elapsed = times - start.time
-    state = after(method.propagator, equation, start, elapsed[-1], method.refine)
+    state = propagated(method.propagator, equation, start, elapsed[-1], method.refine)
     return Outcome({"frames": elapsed}, state, report=Report(method.input_checks(equation, start)))

@@ -12,8 +12,8 @@ from ..stepping.loop import Run
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
 from ..support.checks import Check
-from ..support.special import largest, relative, unit_phase
-from ..transforms.characteristics import follow
+from ..support.special import max_abs, relative, unit_phase
+from ..transforms.characteristics import trace_characteristic
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
 from .initial import Start, nodal_start
@@ -44,7 +44,7 @@ class CollocationMethod(SteppingMethod):
     def review(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> list[Check]:
-        error = largest(run.records["error"])
+        error = max_abs(run.records["error"])
         message = (
             "The density is off by {value:.0%}. Use Exact(); or lower dt if eps is near 1, keep "
             "gamma near 1 if eps is small, and raise nv if eps is large."
@@ -71,10 +71,10 @@ def _against_characteristics(
     masses = grid.to_modes(start.state.values) * weights(equation.s, grid.nv, grid.lv)
 
     def modes_after(elapsed: Array) -> Array:
-        xi, exponent = follow(jnp.zeros((1, 1)), k, equation, elapsed)
+        xi, exponent = trace_characteristic(jnp.zeros((1, 1)), k, equation, elapsed)
         transform = (masses * unit_phase(-xi * grid.v)).sum(-1, keepdims=True)
         # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
         return (transform * jnp.exp(-exponent) * (xi < grid.nv / grid.lv))[:, 0]
 
     expected = grid.from_modes(jax.lax.map(modes_after, times - start.time).T).T
-    return relative(largest(density - expected, -1), largest(expected, -1))
+    return relative(max_abs(density - expected, -1), max_abs(expected, -1))

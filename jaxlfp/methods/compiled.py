@@ -29,7 +29,7 @@ from .postprocess import on_a_line
 from .scope import Scope
 
 
-class Job(NamedTuple):
+class PreparedRun(NamedTuple):
     """A request for a problem that has been split into what compiled code takes.
 
     Attributes:
@@ -71,13 +71,13 @@ class CompiledMethod(Method):
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         equation, start = Equation.of(problem, grid), self.start(problem, grid)
-        return self.execute(Job(equation, grid, start, problem.start, request))
+        return self.execute(PreparedRun(equation, grid, start, problem.start, request))
 
-    def execute(self, job: Job) -> Outcome:
+    def execute(self, prepared: PreparedRun) -> Outcome:
         """Make the run, in the way that suits this method and this request."""
-        if job.request.checkpoints is None:
-            return self._in_one_program(job)
-        return self._in_groups_of_times(job, job.request.checkpoints)
+        if prepared.request.checkpoints is None:
+            return self._in_one_program(prepared)
+        return self._in_groups_of_times(prepared, prepared.request.checkpoints)
 
     def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
         """Outside a solve, check a problem and split it into what compiled code takes."""
@@ -102,20 +102,24 @@ class CompiledMethod(Method):
         sampling = 3 * grid.nx * sample_velocities(grid, refine=1).size
         return FLOAT_BYTES * sampling + with_f * weights_bytes(grid.nv)
 
-    def _in_one_program(self, job: Job) -> Outcome:
-        equation, grid, start, begin, request = job
+    def _in_one_program(self, prepared: PreparedRun) -> Outcome:
+        equation, grid, start, begin, request = prepared
         method, clock = self.plan(begin, request.times, is_traced((self, equation, start)))
         end = as_float(request.times[-1])
         return _run(method, equation, grid, start, clock, end, request.with_f)
 
-    def _in_groups_of_times(self, job: Job, checkpoints: Checkpoints) -> Outcome:
+    def _in_groups_of_times(self, prepared: PreparedRun, checkpoints: Checkpoints) -> Outcome:
         """Solve for a few times at once, each group from the initial state, and save each."""
 
         def solved(group: tuple[float, ...]) -> Outcome:
-            return self._in_one_program(job._replace(request=job.request._replace(times=group)))
+            return self._in_one_program(
+                prepared._replace(request=prepared.request._replace(times=group))
+            )
 
-        times, store = job.request.times, checkpoints.store
-        steps = checkpoints.steps_between(self.working_bytes(job.grid, job.request.with_f))
+        times, store = prepared.request.times, checkpoints.store
+        steps = checkpoints.steps_between(
+            self.working_bytes(prepared.grid, prepared.request.with_f)
+        )
         # A saved time costs about as much as three steps.
         if (count := math.ceil(len(times) / math.ceil(steps / 3))) == 1:
             return solved(times)

@@ -13,20 +13,20 @@ from ..model.features import FORCES
 from ..model.grid import Grid
 from ..model.problem import Equation
 from ..model.state import Outcome
-from ..stepping.discontinuities import Pulses
+from ..stepping.discontinuities import ForceVariation
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme
 from ..stepping.step_control import (
+    DIVERGED,
     FIRST_STEPS,
-    HOPELESS,
-    ChosenStep,
-    Controlled,
-    Estimate,
-    GivenStep,
+    AdaptiveStep,
+    ControlledRun,
+    FixedStep,
+    Integration,
     StepControl,
-    Task,
+    TimeError,
 )
 from ..support import arguments
 from ..support.arguments import Scalar
@@ -63,8 +63,8 @@ class ControlledMethod(SteppingMethod):
     def control(self) -> StepControl:
         """What sets the steps."""
         if self.dt is None:
-            return ChosenStep(self.tolerance, self.max_steps)
-        return GivenStep(self.dt, self.jumps)
+            return AdaptiveStep(self.tolerance, self.max_steps)
+        return FixedStep(self.dt, self.jumps)
 
     @property
     def decides_as_it_goes(self) -> bool:
@@ -98,23 +98,25 @@ class ControlledMethod(SteppingMethod):
         start: Start,
         plan: Schedule,
         with_f: bool,
-    ) -> "Attempt":
+    ) -> "FinishedRun":
         """Take the steps of a run."""
         task, finite, inputs = _prepare(self, equation, grid, start, plan, with_f)
         runner.expect(inputs)
-        return Attempt(self, equation, grid, start, task, finite, self.control.run(task, runner))
+        return FinishedRun(
+            self, equation, grid, start, task, finite, self.control.run(task, runner)
+        )
 
 
-class Attempt(NamedTuple):
+class FinishedRun(NamedTuple):
     """A run whose steps have been taken. Its properties need known numbers."""
 
     method: ControlledMethod
     equation: Equation
     grid: Grid
     start: Start
-    task: Task
+    task: Integration
     finite: Check
-    controlled: Controlled
+    controlled: ControlledRun
 
     @property
     def error(self) -> float:
@@ -123,9 +125,9 @@ class Attempt(NamedTuple):
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
     @property
-    def has_meaning(self) -> bool:
+    def is_meaningful(self) -> bool:
         """Whether the input was sound and the steps were stable."""
-        return bool(self.task.sound) and self.error < HOPELESS
+        return bool(self.task.sound) and self.error < DIVERGED
 
     @property
     def is_accurate(self) -> bool:
@@ -146,23 +148,23 @@ def _prepare(
     start: Start,
     plan: Schedule,
     with_f: bool,
-) -> tuple[Task, Check, Report]:
+) -> tuple[Integration, Check, Report]:
     """The task, whether its force is finite, and all that can be checked before any step."""
     scheme = method.scheme(equation, grid, start, plan.times[-1], with_f)
     frozen = jax.lax.stop_gradient(equation)
-    field, pulses = frozen.field, None
+    field, variation = frozen.field, None
     is_finite = jnp.asarray(True)
     if field is not None:
         is_finite = jnp.isfinite(field.applied(start.time, grid)).all()
     if field is not None and field.changes:
         span = jax.lax.stop_gradient((start.time, plan.times[-1]))
         named, seeks = jnp.array(method.jumps, float), method.control.seeks_jumps
-        pulses = Pulses(field, grid, span, frozen, method.inertia(frozen), named, seeks)
-        is_finite &= pulses.finite
+        variation = ForceVariation(field, grid, span, frozen, method.inertia(frozen), named, seeks)
+        is_finite &= variation.finite
     message = "The force is NaN or infinite at some time. It must be finite for every t and x."
     finite = Check(is_finite, 0, message, fatal=True)
     inputs = Report([*method.input_checks(equation, start), *scheme.checks(plan), finite])
-    return Task(scheme, plan, pulses, ~inputs.failed, start.time, with_f), finite, inputs
+    return Integration(scheme, plan, variation, ~inputs.failed, start.time, with_f), finite, inputs
 
 
 @compiled
@@ -171,15 +173,20 @@ def _conclude(
     equation: Equation,
     grid: Grid,
     start: Start,
-    task: Task,
+    task: Integration,
     finite: Check,
     run: Run,
-    estimate: Estimate,
+    estimate: TimeError,
 ) -> Outcome:
     """The fields of a finished run, and the checks on it."""
     scheme = task.scheme
     fields, resolution = scheme.conclude(run.records)
-    checks = [*scheme.checks(task.plan), finite, *method.control.checks(estimate), *resolution]
+    checks = [
+        *scheme.checks(task.plan),
+        finite,
+        *method.control.checks(estimate),
+        *resolution,
+    ]
     if equation.field is not None:
         first = scheme.observe(scheme.initial, False)["density"]
         times, density = (

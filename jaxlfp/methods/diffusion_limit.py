@@ -31,9 +31,9 @@ from ..velocity.equilibrium import thermal_density
 from .closed_form import ClosedFormMethod
 from .control import ControlledMethod
 from .initial import Start, spectral_start
-from .open_line.propagators import Diffusion
-from .open_line.solve import after, in_the_window, line_start
-from .open_line.state import Line
+from .open_line.propagators import DiffusionPropagator
+from .open_line.solve import in_the_window, line_start, propagated
+from .open_line.state import OpenLineState
 from .scope import Scope
 
 _TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
@@ -65,7 +65,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         use="The limit equation",
     )
 
-    propagator = Diffusion
+    propagator = DiffusionPropagator
 
     refine: int = eqx.field(static=True)
 
@@ -83,14 +83,14 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
-            return line_start(problem, grid, Diffusion, _TOLERANCE, self.refine)
+            return line_start(problem, grid, DiffusionPropagator, _TOLERANCE, self.refine)
         return spectral_start(problem, grid, _TOLERANCE, self.refine, takes_partial=True)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> "_Scheme":
         modes = start.state(jnp.zeros((1, 1)))[:, 0]
-        return _Scheme(Progress(start.time, modes), equation, grid, with_f)
+        return _Scheme(DensityModes(start.time, modes), equation, grid, with_f)
 
     def inertia(self, equation: Equation) -> Scalar:
         return jnp.zeros(())
@@ -102,8 +102,8 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
         elapsed = clock.times - start.time
-        if isinstance(start.state, Line):
-            line = after(Diffusion, equation, start, elapsed[-1], self.refine)
+        if isinstance(start.state, OpenLineState):
+            line = propagated(DiffusionPropagator, equation, start, elapsed[-1], self.refine)
             return in_the_window(line, equation, grid, elapsed, with_f)
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
@@ -115,13 +115,13 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         fields |= equation.exact_force_fields(grid, len(modes))
         if with_f:
             fields["f"] = fields["density"][..., None] * scheme.equilibrium(push)
-        last = scheme.final(Progress(clock.times[-1], modes[-1]))
+        last = scheme.final(DensityModes(clock.times[-1], modes[-1]))
         return Outcome(
             fields, dataclasses.replace(last, drifts=last.drifts + scheme.velocity(push)), []
         )
 
 
-class Progress(NamedTuple):
+class DensityModes(NamedTuple):
     """The Fourier modes of the density at time `t`."""
 
     t: Scalar
@@ -132,21 +132,21 @@ class _Step(eqx.Module):
     scheme: "_Scheme"
     dt: Scalar
 
-    def __call__(self, state: Progress) -> Progress:
+    def __call__(self, state: DensityModes) -> DensityModes:
         scheme, dt = self.scheme, self.dt
         decay = 1 / (1 + runge_kutta.DIAGONAL * dt * scheme.rates)
         modes = runge_kutta.advance(state.values, state.t, dt, scheme.drift, lambda y: decay * y)
-        return Progress(state.t + dt, modes)
+        return DensityModes(state.t + dt, modes)
 
 
 class _Scheme(AdaptiveScheme):
-    initial: Progress
+    initial: DensityModes
     equation: Equation
     grid: Grid
     with_f: bool = eqx.field(static=True)
 
     order = runge_kutta.ORDER
-    short_run = 4096  # Its steps are so cheap that this many take less time than compiling a pilot.
+    short_run = 4096  # This many of its cheap steps take less time than compiling step doubling.
 
     @property
     def rates(self) -> Inexact[Array, " nk"]:
@@ -170,20 +170,20 @@ class _Scheme(AdaptiveScheme):
     def step(self, dt: Scalar) -> _Step:
         return _Step(self, dt)
 
-    def density(self, state: Progress) -> Float[Array, " nx"]:
+    def density(self, state: DensityModes) -> Float[Array, " nx"]:
         return self.grid.from_modes(state.values)
 
-    def observe(self, state: Progress, with_f: bool) -> Fields:
+    def observe(self, state: DensityModes, with_f: bool) -> Fields:
         return {
             "density": self.density(state),
             "E": self.equation.force(state.t, state.values, self.grid),
             "frames": state.values[:, None],
         }
 
-    def distribution(self, state: Progress) -> Float[Array, "nx nv"]:
+    def distribution(self, state: DensityModes) -> Float[Array, "nx nv"]:
         return self._local_equilibrium(self.observe(state, True))
 
-    def final(self, state: Progress) -> Mixture:
+    def final(self, state: DensityModes) -> Mixture:
         medium = self.equation
         shape = jnp.zeros(()), medium.thermal_speed, medium.s, medium.skew
         return Mixture(state.values[:, None], *jax.tree.map(jnp.atleast_1d, shape))

@@ -20,14 +20,14 @@ from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
 from ..support.tracing import known_equal
-from ..transforms.characteristics import Evolved
+from ..transforms.characteristics import EvolvedSpectrum
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import inversion_bytes
 from .closed_form import ClosedFormMethod
 from .initial import Start, spectral_start
-from .open_line.propagators import Flight
-from .open_line.solve import after, in_the_window, line_start
-from .open_line.state import Line
+from .open_line.propagators import KineticPropagator
+from .open_line.solve import in_the_window, line_start, propagated
+from .open_line.state import OpenLineState
 from .scope import Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
@@ -51,7 +51,7 @@ class Exact(ClosedFormMethod):
         use="Everything that it takes",
     )
 
-    propagator = Flight
+    propagator = KineticPropagator
 
     refine: int = eqx.field(static=True)
 
@@ -68,10 +68,10 @@ class Exact(ClosedFormMethod):
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
-            return line_start(problem, grid, Flight, _TOLERANCE, self.refine)
+            return line_start(problem, grid, KineticPropagator, _TOLERANCE, self.refine)
         start = spectral_start(problem, grid, _TOLERANCE, self.refine)
         earlier = start.state
-        if not isinstance(earlier, Evolved):
+        if not isinstance(earlier, EvolvedSpectrum):
             return start
         before, now = (earlier.numbers, earlier.push), (problem.medium.numbers, problem.force)
         if not known_equal(before, now):
@@ -83,10 +83,10 @@ class Exact(ClosedFormMethod):
         self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
     ) -> Outcome:
         elapsed = clock.times - start.time
-        if isinstance(start.state, Line):
-            line = after(Flight, equation, start, elapsed[-1], self.refine)
+        if isinstance(start.state, OpenLineState):
+            line = propagated(KineticPropagator, equation, start, elapsed[-1], self.refine)
             return in_the_window(line, equation, grid, elapsed, with_f)
-        last = Evolved(
+        last = EvolvedSpectrum(
             **equation.numbers,
             origin=start.state,
             wavenumbers=jnp.asarray(grid.wavenumbers),
@@ -97,10 +97,10 @@ class Exact(ClosedFormMethod):
         dense = last.for_many_points(grid, self.refine) if with_f else None
 
         def at(elapsed: Scalar) -> tuple[Fields, list[Check]]:
-            modes = {"density": last.rewound(elapsed)(jnp.zeros((1, 1)))[:, 0]}
+            modes = {"density": last.at_frame(elapsed)(jnp.zeros((1, 1)))[:, 0]}
             checks: list[Check] = []
             if dense is not None:
-                modes["f"], checks = dense.rewound(elapsed).modes_at(grid, grid.v)
+                modes["f"], checks = dense.at_frame(elapsed).modes_at(grid, grid.v)
             return jax.tree.map(grid.from_modes, modes), checks
 
         fields, checks = over_times(at, elapsed)

@@ -18,7 +18,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import matmul
-from ..support.special import largest
+from ..support.special import max_abs
 from ..velocity import parity
 from ..velocity.collision import Measure, collision_matrix, resolvent
 from ..velocity.nodal import Nodal
@@ -137,7 +137,7 @@ class _Scheme(CollocationScheme):
         return Nodal(self.distribution(state), self.equation.s)
 
     def checks(self, plan: Schedule) -> list[Check]:
-        ratio = largest(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.collision_time
+        ratio = max_abs(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.collision_time
         resolved = Check(
             (ratio < _LONGEST_STEP) | (self.grid.nx == 1),
             ratio,

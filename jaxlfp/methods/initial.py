@@ -24,9 +24,9 @@ from ..model.state import State
 from ..support.arguments import Scalar, as_float
 from ..support.checks import Check
 from ..support.precision import compiled
-from ..support.special import largest
+from ..support.special import max_abs
 from ..transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
-from ..transforms.spectrum import Mixture, Spectrum, Table
+from ..transforms.spectrum import Mixture, Spectrum, SpectrumTable
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 
 S = TypeVar("S", bound=State)
@@ -82,7 +82,7 @@ def spectral_start(
 ) -> Start[Spectrum]:
     """The initial state as its transform in v.
 
-    With `takes_partial`, it may be a `Table` that reaches only as far as the density needs.
+    With `takes_partial`, it may be a `SpectrumTable` that reaches only as far as the density needs.
     """
     initial = problem.initial
     state: Spectrum
@@ -121,7 +121,7 @@ def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]
     _, _, drifts, widths, s = zip(*terms, strict=True)
     is_thermal = np.array([isinstance(term, ThermalTerm) for term in terms])
     shapes = Shapes(jnp.array(drifts, float), jnp.array(widths, float), jnp.array(s, float), None)
-    checks = [in_range("drift", largest(shapes.drifts))]
+    checks = [in_range("drift", max_abs(shapes.drifts))]
     checks += [in_range("width", width) for width in widths]
     if not is_thermal.any():
         return shapes, checks
@@ -139,7 +139,7 @@ def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
         'Go on with that method, save="density" and no larger eps or smaller friction, or '
         'save "f" in it.'
     )
-    is_partial = isinstance(spectrum, Table) and spectrum.partial
+    is_partial = isinstance(spectrum, SpectrumTable) and spectrum.partial
     return Check(partial_will_do if is_partial else True, 0, message, fatal=True)
 
 

@@ -15,7 +15,7 @@ from ..support.arguments import Scalar
 from ..support.checks import Check, Report, all_hold
 from ..support.host import numpy_for, on_host
 from ..support.precision import compiled
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 from ..velocity.collision import Measure
 from ..velocity.equilibrium import has_equilibrium
 from ..velocity.quadrature import POOR, integrable, weights
@@ -48,7 +48,7 @@ def on_a_line(
     fields, checks = outcome.fields, [*outcome.checks, finite_check(outcome.fields)]
     if "error" in fields:
         others = jnp.array([check.value for check in checks if check.is_estimate], float)
-        fields = fields | {"error": jnp.maximum(fields["error"], largest(others))}
+        fields = fields | {"error": jnp.maximum(fields["error"], max_abs(others))}
     if start.has_point:
         checks.append(_point_check(fields, grid))
     if with_f:
@@ -97,8 +97,8 @@ def finite_check(fields: Fields) -> Check:
 def _point_check(fields: Fields, grid: Grid) -> Check:
     """Whether a release at a point has spread over enough cells of the periodic grid."""
     values = jax.lax.stop_gradient(fields.get("f", fields["density"][..., None]))
-    sizes = largest(grid.to_modes(values.swapaxes(0, 1)), axis=-1)
-    error = largest(relative(largest(sizes[-2:], axis=0), sizes[0])) * (grid.nx > 1)
+    sizes = max_abs(grid.to_modes(values.swapaxes(0, 1)), axis=-1)
+    error = max_abs(relative(max_abs(sizes[-2:], axis=0), sizes[0])) * (grid.nx > 1)
     return point_is_resolved(error, grid)
 
 

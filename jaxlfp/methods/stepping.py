@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
 from ..model.state import Outcome
-from ..stepping.chunked import Legs, steps_in_a_leg
+from ..stepping.chunked import ChunkedRunner, steps_per_chunk
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import MOST_STEPS, Schedule, schedule
@@ -20,7 +20,7 @@ from ..support.checks import Check, Report
 from ..support.precision import HOW_TO_ENABLE, compiled, float64_is_on
 from ..support.progress import is_shown
 from ..support.tracing import is_staging, is_traced
-from .compiled import CompiledMethod, Job, completed
+from .compiled import CompiledMethod, PreparedRun, completed
 from .initial import Start
 
 # A user's own loop has no known length, and is judged as if it took this many steps.
@@ -43,30 +43,39 @@ class SteppingMethod(CompiledMethod):
         return self.with_unit_step(), schedule(start, times, self._size(), traced)
 
     def with_unit_step(self) -> Self:
-        """The same method with dt = 1."""
+        """This method with dt = 1."""
         return self.replacing("dt", 1.0)
 
-    def execute(self, job: Job) -> Outcome:
-        equation, grid, start, begin, request = job
+    def execute(self, prepared: PreparedRun) -> Outcome:
+        equation, grid, start, begin, request = prepared
         is_concrete = not (is_staging() or is_traced((self, equation, start)))
-        if not (is_concrete and self.takes_steps(equation) and (runner := self._host_runner(job))):
-            return super().execute(job)
+        if not (
+            is_concrete and self.takes_steps(equation) and (runner := self._host_runner(prepared))
+        ):
+            return super().execute(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
         outcome = method.run_with(runner, equation, grid, start, plan, request.with_f)
         end = as_float(request.times[-1])
         return completed(outcome, method, equation, grid, start, end, request.with_f)
 
-    def _host_runner(self, job: Job) -> Legs | None:
+    def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner | None:
         """What drives the run from Python, unless one compiled program serves as well."""
-        request = job.request
-        memory = self.working_bytes(job.grid, request.with_f)
+        request = prepared.request
+        memory = self.working_bytes(prepared.grid, request.with_f)
         if (checkpoints := request.checkpoints) is not None:
-            return Legs(checkpoints.steps_between(memory), request.progress, checkpoints.store)
-        budget = steps_in_a_leg(4 * memory)  # A bar moves four times as often as work is saved.
+            return ChunkedRunner(
+                checkpoints.steps_between(memory), request.progress, checkpoints.store
+            )
+        budget = steps_per_chunk(4 * memory)  # A bar moves four times as often as work is saved.
         if self.decides_as_it_goes:
-            return Legs(budget if is_shown(request.progress) else MOST_STEPS, request.progress)
-        if is_shown(request.progress) and request.times[-1] - job.begin > budget * self._size():
-            return Legs(budget, request.progress)
+            return ChunkedRunner(
+                budget if is_shown(request.progress) else MOST_STEPS, request.progress
+            )
+        if (
+            is_shown(request.progress)
+            and request.times[-1] - prepared.begin > budget * self._size()
+        ):
+            return ChunkedRunner(budget, request.progress)
         return None
 
     def takes_steps(self, equation: Equation) -> bool:

@@ -78,7 +78,7 @@ class Poisson(eqx.Module):
         self.external = external
 
 
-class Field(eqx.Module):
+class ForceField(eqx.Module):
     """Any force, in the one form that compiled code takes.
 
     Attributes:

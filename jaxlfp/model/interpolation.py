@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..support.arguments import real_array
 from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
 from ..support.precision import compiled, in_float64
-from ..support.special import largest
+from ..support.special import max_abs
 from .grid import Grid
 from .observations import Observations
 from .parameters import POSITIVE, in_range
@@ -23,10 +23,10 @@ class Densities(NamedTuple):
 
     grid: Grid
     state: State | None
-    frames: Any
+    frames: PyTree
 
     @staticmethod
-    def of(grid: Grid, state: State, frames: Any, density: Array | None) -> "Densities":
+    def of(grid: Grid, state: State, frames: PyTree, density: Array | None) -> "Densities":
         """From the parts of a solution. Only a state that is not pointwise needs the density."""
         return (
             Densities(grid, state, frames) if state.is_pointwise else Densities(grid, None, density)
@@ -45,7 +45,7 @@ def density_at(densities: Densities, x: ArrayLike, bin_width: ArrayLike | None) 
 
 
 @in_float64
-def f_at(grid: Grid, state: State, frames: Any, x: ArrayLike, v: ArrayLike) -> Array:
+def f_at(grid: Grid, state: State, frames: PyTree, x: ArrayLike, v: ArrayLike) -> Array:
     """`Solution.f_at`."""
     x, v = real_array("x", x), real_array("v", v)
     _require_broadcast(x=x, v=v)
@@ -54,7 +54,7 @@ def f_at(grid: Grid, state: State, frames: Any, x: ArrayLike, v: ArrayLike) -> A
 
 
 @in_float64
-def velocity_density_at(state: State, frames: Any, v: ArrayLike) -> Array:
+def velocity_density_at(state: State, frames: PyTree, v: ArrayLike) -> Array:
     """`Solution.velocity_density_at`."""
     values, report = _in_velocity(state, frames, real_array("v", v))
     return report.enforce(values)
@@ -82,7 +82,7 @@ def density_at_pairs(
     return _from_a_table(densities, places, widths, (rows, columns))
 
 
-def _require_broadcast(**arrays: Any) -> None:
+def _require_broadcast(**arrays: PyTree) -> None:
     try:
         jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
@@ -93,12 +93,12 @@ def _require_broadcast(**arrays: Any) -> None:
 
 
 def _at_one_time(
-    grid: Grid, state: State | None, frame: Any, x: Array, bin_width: Array | None
+    grid: Grid, state: State | None, frame: PyTree, x: Array, bin_width: Array | None
 ) -> tuple[Array, list[Check]]:
     if bin_width is not None:
         x, bin_width = jnp.broadcast_arrays(x, bin_width)
     if state is not None:
-        return state.rewound(frame).density_at(x, bin_width)
+        return state.at_frame(frame).density_at(x, bin_width)
     return (grid.waves(x, bin_width) * grid.to_modes(frame)).real.sum(-1), []
 
 
@@ -111,9 +111,9 @@ def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> t
         values = jnp.einsum("...k,kt->t...", waves, grid.to_modes(frames.T)).real
     else:
         values, checks = over_times(lambda t: _at_one_time(grid, state, t, x, bin_width), frames)
-    ranges = [in_range("x", largest(x))]
+    ranges = [in_range("x", max_abs(x))]
     if bin_width is not None:
-        ranges += [POSITIVE.check("bin_width", z) for z in (bin_width.min(), largest(bin_width))]
+        ranges += [POSITIVE.check("bin_width", z) for z in (bin_width.min(), max_abs(bin_width))]
     # The solve has given the warnings, which do not depend on x.
     return values, Report([*ranges, *(check for check in checks if check.fatal)])
 
@@ -126,13 +126,13 @@ def _from_a_table(densities: Densities, x: Any, bin_width: Any, index: Any) -> A
 
 
 @compiled
-def _in_velocity(state: State, frames: Any, v: Array) -> tuple[Array, Report]:
-    values, checks = over_times(lambda frame: state.rewound(frame).velocity_density_at(v), frames)
-    return values, Report([in_range("v", largest(v)), *checks])
+def _in_velocity(state: State, frames: PyTree, v: Array) -> tuple[Array, Report]:
+    values, checks = over_times(lambda frame: state.at_frame(frame).velocity_density_at(v), frames)
+    return values, Report([in_range("v", max_abs(v)), *checks])
 
 
 @compiled
-def _evaluate(grid: Grid, state: State, frames: Any, x: Array, v: Array) -> tuple[Array, Report]:
-    values, checks = over_times(lambda frame: state.rewound(frame).f_at(grid, x, v), frames)
-    ranges = [in_range(name, largest(z)) for name, z in (("x", x), ("v", v))]
+def _evaluate(grid: Grid, state: State, frames: PyTree, x: Array, v: Array) -> tuple[Array, Report]:
+    values, checks = over_times(lambda frame: state.at_frame(frame).f_at(grid, x, v), frames)
+    ranges = [in_range(name, max_abs(z)) for name, z in (("x", x), ("v", v))]
     return values, Report([*ranges, *checks])

@@ -52,7 +52,7 @@ def _installed() -> float:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Those of this process's control group and of each above it, in versions 2 and 1.
+    """The limits of this process's control group and of each above it, in versions 2 and 1.
 
     Slurm puts the limit on a job's group, and runs the process in a group below that.
     """

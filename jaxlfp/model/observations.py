@@ -125,7 +125,7 @@ class Observations(eqx.Module):
         return _assembled({k: m._replace(values=m.values[keep]) for k, m in self._columns.items()})
 
     def at_time_zero(self) -> "Observations":
-        """The same points at t = 0, which is the one time of a steady state."""
+        """These points at t = 0, which is the one time of a steady state."""
         return _assembled(self._columns | {"t": Measured(np.zeros_like(self.t))})
 
     def times_in(self, unit: str) -> Float[np.ndarray, " n"]:

@@ -17,7 +17,7 @@ from ..support.tracing import is_traced
 from . import boundaries
 from .boundaries import End
 from .features import BY_VALUE, Feature
-from .forces import External, Field, Harmonic, Poisson, changes_in_time, push_and_stiffness
+from .forces import External, ForceField, Harmonic, Poisson, changes_in_time, push_and_stiffness
 from .grid import Grid
 from .medium import Medium
 from .parameters import in_range, physical
@@ -193,7 +193,7 @@ class Problem(eqx.Module):
         return frozenset(feature for feature, is_used in uses.items() if is_used)
 
     def features_on(self, grid: Grid) -> frozenset[Feature]:
-        """The same, on this grid."""
+        """Its `features`, with those that this grid adds."""
         return self.features | ({Feature.SPACE} if grid.ndim > 1 else set())
 
     def saved_times(self, times: Any) -> tuple[float, ...]:
@@ -293,7 +293,7 @@ class Equation(Medium):
         linear: the same force in closed form, if it is uniform, or a `Harmonic` on the open line.
     """
 
-    field: Field | None
+    field: ForceField | None
     linear: Scalar | Harmonic | None = None
 
     @staticmethod
@@ -304,7 +304,7 @@ class Equation(Medium):
             linear = arguments.as_float(linear)
         elif problem.boundary == "periodic":
             linear = None  # A trap that is wrapped around the domain is not linear.
-        field = None if force is None else Field(force, grid)
+        field = None if force is None else ForceField(force, grid)
         return Equation(**problem.medium.numbers, field=field, linear=linear)
 
     def force(self, t: Scalar, density: Complex[Array, " nk"], grid: Grid) -> Float[Array, " nx"]:

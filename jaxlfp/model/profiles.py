@@ -65,7 +65,7 @@ class Profile(eqx.Module):
         """The terms of this profile in a problem with this `s`."""
 
     def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
-        """The same on a grid with so many dimensions."""
+        """The terms of this profile on a grid with so many dimensions."""
         return self.terms(s)
 
     def __add__(self, other: "Profile") -> "Profile":

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..support.checks import Check
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 from .grid import Grid
 from .sampling import OFFSET, Columns, Samples, parts_of_a_cell
 
@@ -48,7 +48,7 @@ def resolved_in_x(
     terms = jax.lax.stop_gradient(terms)
     miss = functools.reduce(jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms))
     size = functools.reduce(
-        jnp.maximum, (largest(t.at_centres[:, chosen.between]) for t in terms), miss
+        jnp.maximum, (max_abs(t.at_centres[:, chosen.between]) for t in terms), miss
     )
     error = relative(miss, size)
     unseen = (
@@ -91,7 +91,7 @@ def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array
     if grid.nx == 1:
         return jnp.zeros(())
     if between is None or fine is None:
-        return largest(grid.to_modes(at_centres)[-last_modes(grid.nx) :])
+        return max_abs(grid.to_modes(at_centres)[-last_modes(grid.nx) :])
     modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(OFFSET)[:, None]
     beside = _miss(grid.from_modes(modes), between)
     return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))
@@ -112,10 +112,10 @@ def _error_on_fine_points(coarse: Array, fine: Array, grid: Grid) -> Array:
     error = _miss(jnp.fft.irfft(modes, len(fine), norm="forward"), fine)
     # A function that normalises itself over the points that it is given is another one there.
     parts = parts_of_a_cell(grid)
-    is_same = _miss(coarse, fine[parts // 2 :: parts]) <= _SAME * largest(coarse)
+    is_same = _miss(coarse, fine[parts // 2 :: parts]) <= _SAME * max_abs(coarse)
     return jnp.where(is_same, error, 0.0)
 
 
 def _miss(interpolated: Array, sampled: Array) -> Array:
     # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
-    return largest(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))
+    return max_abs(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))

@@ -13,7 +13,7 @@ from ..support.arguments import as_float, real_array
 from ..support.meshes import on_mesh_of
 from ..support.precision import compiled
 from ..support.program import Program, compiles_at_each_call
-from ..support.special import largest
+from ..support.special import max_abs
 from ..support.tracing import is_staging, is_traced
 from .grid import Grid, centres
 
@@ -173,7 +173,7 @@ def _with_more_samples(
 def _safe_to_differentiate(
     function: Callable[..., Any], values: Array, v: np.ndarray, grid: Grid
 ) -> Array:
-    """The same samples, but NaN at the velocities where a derivative would overflow.
+    """These samples, but NaN at the velocities where a derivative would overflow.
 
     An overflow in the far tail, as in 1/cosh(v), would turn every gradient into NaN. It shows in
     the slope in v, and those velocities are then left out. A few x are enough to find them.
@@ -203,7 +203,7 @@ def without_overflow(values: Float[Array, "nx n"], v: Any, grid: Grid) -> Float[
 def _repaired(values: Array, speed: Array, lv: ArrayLike) -> Array:
     def repaired(values: Array) -> Array:
         finite = jnp.isfinite(values)
-        sizes = largest(jnp.where(finite, values, 0.0), axis=0)
+        sizes = max_abs(jnp.where(finite, values, 0.0), axis=0)
         alive = jnp.where(sizes > _DECAYED * sizes.max(), speed, 0.0).max()
         dead = jnp.where(finite.all(0) & (speed > alive), speed, jnp.inf).min()
         return jnp.where(finite | (speed <= jnp.maximum(dead, _FAR * lv)), values, 0.0)

@@ -26,7 +26,7 @@ _SMOOTH = 1e-6  # A cubic fits to this share of the local size. Noise from float
 _MOST_ROUGH = 1024  # Past so many rough intervals at one level, a function counts as noise.
 _BATCH = 2**13  # Subintervals are sampled in batches of one shape, so that JAX compiles once.
 
-Vector = Float[np.ndarray, " n"]
+Column = Float[np.ndarray, " n"]
 OfX = Callable[[np.ndarray], ArrayLike]
 
 
@@ -38,14 +38,14 @@ class Scan(NamedTuple):
         jumps: where the function is discontinuous or singular.
     """
 
-    x: Vector
-    weights: Vector
-    values: Vector
+    x: Column
+    weights: Column
+    values: Column
     is_thin: Bool[np.ndarray, " n"]
     jumps: Float[np.ndarray, " jumps"]
 
     @staticmethod
-    def of_samples(values: Vector) -> "Scan":
+    def of_samples(values: Column) -> "Scan":
         """The rule for a function that is known only at the centres of equal cells."""
         count = len(values)
         weights, none = np.full(count, 2 / count), np.zeros(count, bool)
@@ -92,7 +92,7 @@ def share_in_spikes(function: OfX, lx: float) -> float:
     return sizes[sizes > 2 * peaks.min()].sum() / sizes.sum()
 
 
-def distinct(places: Vector) -> Vector:
+def distinct(places: Column) -> Column:
     """These places in order, without those that only round-off sets apart.
 
     They are rounded too, so that a jump at a place such as 1/2 is exactly there.
@@ -102,7 +102,7 @@ def distinct(places: Vector) -> Vector:
 
 
 @functools.cache
-def _dense_points() -> Vector:
+def _dense_points() -> Column:
     return np.linspace(-1, 1, SCAN_INTERVALS + 1)
 
 
@@ -135,6 +135,6 @@ def _is_rough(rows: np.ndarray, floor: float) -> np.ndarray:
     return is_rough
 
 
-def _contains(starts: Vector, width: float, places: Vector) -> np.ndarray:
+def _contains(starts: Column, width: float, places: Column) -> np.ndarray:
     """Which intervals hold one of these places, or are next to one that does."""
     return (abs(starts[:, None] + width / 2 - places) <= 1.5 * width).any(-1)

@@ -87,7 +87,7 @@ class Solution(eqx.Module):
             standard errors. Its density and f are means over the cells.
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: the last time in the method's own form, from which a later run goes on.
-        frames: for each time, what `state.rewound` needs to give that time.
+        frames: for each time, what `state.at_frame` needs to give that time.
         s, eps, skew, magnetic, units: the problem's.
         friction, noise, loss: the problem's, or None where they are functions.
         force: the problem's force, if that is a number, a vector or a `Harmonic`.

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
@@ -71,8 +71,8 @@ class State(eqx.Module):
     is_f_on_the_grid: ClassVar[bool] = False
     keeps_accounts: ClassVar[bool] = False
 
-    def rewound(self, frame: Any) -> Self:
-        """The same run at another saved time, given that time's frame."""
+    def at_frame(self, frame: PyTree) -> Self:
+        """This run at another saved time, given that time's frame."""
         return dataclasses.replace(self, **{self.changing: frame})
 
     def modes_at(
@@ -98,15 +98,15 @@ class State(eqx.Module):
         """The mass in the whole domain."""
         raise NotImplementedError
 
-    def mass_at_each_time(self, frames: Any, density: Array, grid: Grid) -> Float[Array, " nt"]:
+    def mass_at_each_time(self, frames: PyTree, density: Array, grid: Grid) -> Float[Array, " nt"]:
         """The mass in the whole domain, given a solution's frames and its density."""
         if not self.is_pointwise:
             return density.sum(-1) * grid.dx
         if self.keeps_accounts:
-            return self.rewound(frames).mass()
+            return self.at_frame(frames).mass()
         return jnp.full(len(density), self.mass())
 
-    def moments(self, frames: Any, grid: Grid) -> Moments | None:
+    def moments(self, frames: PyTree, grid: Grid) -> Moments | None:
         """The moments in v at each saved time, if they are known in closed form."""
         return None
 
@@ -139,7 +139,7 @@ class State(eqx.Module):
         return None
 
 
-class Census(State):
+class ParticleState(State):
     """What is kept of a run of particles, beside their counts on the grid.
 
     Attributes:
@@ -164,7 +164,7 @@ class Census(State):
     def released(self) -> Scalar | None:
         return self.first_mass
 
-    def mass_at_each_time(self, frames: Any, density: Array, grid: Grid) -> Float[Array, " nt"]:
+    def mass_at_each_time(self, frames: PyTree, density: Array, grid: Grid) -> Float[Array, " nt"]:
         return self.masses
 
     def stored_grid(self) -> Grid:

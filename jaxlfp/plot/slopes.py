@@ -77,4 +77,4 @@ def _draw_slope(ax: Axes, distance: np.ndarray, last: float, s: float) -> None:
 @in_float64
 @compiled
 def _centre_and_width(state: State, frames: Any, index: int) -> tuple[Any, Any]:
-    return state.rewound(frames[index]).centre_and_width()
+    return state.at_frame(frames[index]).centre_and_width()

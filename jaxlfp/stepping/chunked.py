@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..model.state import Fields
 from ..support.checks import Report, refuse_early
@@ -18,27 +19,27 @@ from ..support.progress import progress_bar
 from .loop import Run, Runner, blank_records, march
 from .schedule import Schedule
 from .scheme import Scheme
-from .step_doubling import Pilot
+from .step_doubling import ControllerState
 
 T = TypeVar("T")
 
-# Steps times working memory. A leg of this size takes a few seconds on one processor.
-_WORK_IN_A_LEG = 5e10
+# Steps times working memory. A chunk of this size takes a few seconds on one processor.
+_WORK_PER_CHUNK = 5e10
 _FEWEST_STEPS = 100
-_STEPS_OF_A_TRY = 3  # A pilot takes each step whole, and in two halves.
+_STEPS_OF_A_TRY = 3  # Step doubling takes each step whole, and in two halves.
 
 
-def steps_in_a_leg(working_bytes: int) -> int:
+def steps_per_chunk(working_bytes: int) -> int:
     """How many steps of a method with this much working memory take a few seconds."""
-    return max(int(_WORK_IN_A_LEG / working_bytes), _FEWEST_STEPS)
+    return max(int(_WORK_PER_CHUNK / working_bytes), _FEWEST_STEPS)
 
 
-class Store(Protocol):
-    """Where finished legs are kept, by number."""
+class CheckpointStore(Protocol):
+    """Where finished chunks are kept, by number."""
 
     def reserve(self, count: int) -> range: ...
     def saved(self, indices: range) -> set[int]: ...
-    def save(self, index: int, arrays: Any) -> None: ...
+    def save(self, index: int, arrays: PyTree) -> None: ...
     def load(self, index: int, outline: T) -> T: ...
     def discard(self, index: int) -> None: ...
 
@@ -46,16 +47,16 @@ class Store(Protocol):
 class Checkpoints(NamedTuple):
     """Where a run saves its work, and after how many steps, or None for every few seconds."""
 
-    store: Store
+    store: CheckpointStore
     steps: int | None = None
 
     def steps_between(self, working_bytes: int) -> int:
         """The steps between two checkpoints, for a method with this much working memory."""
-        return self.steps or steps_in_a_leg(working_bytes)
+        return self.steps or steps_per_chunk(working_bytes)
 
 
-class Forgetful:
-    """A `Store` that keeps nothing."""
+class NoStore:
+    """A `CheckpointStore` that keeps nothing."""
 
     def reserve(self, count: int) -> range:
         return range(count)
@@ -63,7 +64,7 @@ class Forgetful:
     def saved(self, indices: range) -> set[int]:
         return set()
 
-    def save(self, index: int, arrays: Any) -> None:
+    def save(self, index: int, arrays: PyTree) -> None:
         pass
 
     def load(self, index: int, outline: T) -> T:
@@ -73,13 +74,15 @@ class Forgetful:
         pass
 
 
-class Legs(Runner):
+class ChunkedRunner(Runner):
     """Takes at most `budget` steps at a time. `progress` is as for `solve`."""
 
     is_on_host = True
 
-    def __init__(self, budget: int, progress: bool | None, store: Store | None = None) -> None:
-        self.budget, self.progress, self.store = budget, progress, store or Forgetful()
+    def __init__(
+        self, budget: int, progress: bool | None, store: CheckpointStore | None = None
+    ) -> None:
+        self.budget, self.progress, self.store = budget, progress, store or NoStore()
 
     def expect(self, report: Report) -> None:
         refuse_early(report.failures)
@@ -87,7 +90,7 @@ class Legs(Runner):
     def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
         total, state = int(np.sum(np.asarray(plan.counts))), scheme.initial
         if total <= self.budget:
-            return _take_leg(scheme, state, plan, with_f, 0, self.budget)
+            return _take_chunk(scheme, state, plan, with_f, 0, self.budget)
         starts = range(0, total, self.budget)
         indices = self.store.reserve(len(starts))
         saved = self.store.saved(indices)
@@ -100,9 +103,9 @@ class Legs(Runner):
                 elif index < max(saved, default=0):
                     continue  # It was discarded, as below.
                 else:
-                    run = _take_leg(scheme, state, plan, with_f, begin, begin + self.budget)
+                    run = _take_chunk(scheme, state, plan, with_f, begin, begin + self.budget)
                     self.store.save(index, run)
-                    # A leg that recorded nothing is of no use once the next is saved.
+                    # A chunk that recorded nothing is of no use once the next is saved.
                     if records and not len(records[-1]["density"]):
                         self.store.discard(index - 1)
                 state = run.state
@@ -113,38 +116,42 @@ class Legs(Runner):
     def march_each(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
         return [self.march(scheme, plan, with_f) for plan in plans]
 
-    def while_loop(self, go_on: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
-        while go_on(value):
+    def while_loop(self, continues: Callable[[T], Any], body: Callable[[T], T], value: T) -> T:
+        while continues(value):
             value = body(value)
         return value
 
     def when(self, condition: Any, change: Callable[[T], T], value: T) -> T:
         return change(value) if condition else value
 
-    def scout(self, stretch: Callable[[Pilot], Pilot], pilot: Pilot) -> Pilot:
+    def adapt_steps(
+        self, advance: Callable[[ControllerState], ControllerState], current: ControllerState
+    ) -> ControllerState:
         with progress_bar(None, "trial steps", self.progress) as bar:
-            while pilot.go_on:
-                pilot = self._scouted_leg(stretch, pilot)
-                bar.update(int(pilot.tried) - bar.n)
-        return pilot
+            while current.continues:
+                current = self._adapted_chunk(advance, current)
+                bar.update(int(current.tried) - bar.n)
+        return current
 
-    def _scouted_leg(self, stretch: Callable[[Pilot], Pilot], pilot: Pilot) -> Pilot:
+    def _adapted_chunk(
+        self, advance: Callable[[ControllerState], ControllerState], current: ControllerState
+    ) -> ControllerState:
         indices = self.store.reserve(1)
         if self.store.saved(indices):
-            return self.store.load(indices[0], pilot)
-        enough = int(pilot.tried) + self.budget / _STEPS_OF_A_TRY
-        while pilot.go_on and int(pilot.tried) < enough:
-            pilot = stretch(pilot)
-        if int(pilot.tried) >= enough:
-            self.store.save(indices[0], pilot)
-        return pilot
+            return self.store.load(indices[0], current)
+        enough = int(current.tried) + self.budget / _STEPS_OF_A_TRY
+        while current.continues and int(current.tried) < enough:
+            current = advance(current)
+        if int(current.tried) >= enough:
+            self.store.save(indices[0], current)
+        return current
 
 
 _march, _blank_records = compiled(march), compiled(blank_records)
 
 
-def _take_leg(
-    scheme: Scheme, state: Any, plan: Schedule, with_f: bool, begin: int, end: int
+def _take_chunk(
+    scheme: Scheme, state: PyTree, plan: Schedule, with_f: bool, begin: int, end: int
 ) -> Run:
     """Take the steps of a plan from number `begin` up to `end`, and record the times they reach."""
     times, spans, counts = map(np.asarray, (plan.times, plan.spans, plan.counts))
@@ -156,13 +163,13 @@ def _take_leg(
     entered = min(max(np.count_nonzero(ends - counts < end), ended), saved[-1] + 1)
     recorded = saved[(done <= saved) & (saved < ended)] - done
 
-    # Every leg is as long as the whole plan, with its own intervals first, so all compile once.
+    # Each chunk has the shape of the whole plan, its own intervals first, so all compile once.
     some = np.maximum(counts, 1)
     parts = times - spans * (np.maximum(ends - end, 0) / some), spans * (taken / some), taken
     rows = np.append(recorded, np.full(len(saved) - len(recorded), len(times)))
     own: list[Any] = [np.roll(part, -done) for part in parts]
-    leg = Schedule(own[0], own[1], own[2], saved=cast(Any, rows))
-    state, records = _march(scheme, state, leg, with_f, np.asarray(entered - done))
+    chunk = Schedule(own[0], own[1], own[2], saved=cast(Any, rows))
+    state, records = _march(scheme, state, chunk, with_f, np.asarray(entered - done))
     if len(recorded) == len(saved):
         return Run(state, records)
     return Run(state, jax.tree.map(lambda rows: np.asarray(rows)[: len(recorded)].copy(), records))

@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..model.forces import Field
+from ..model.forces import ForceField
 from ..model.grid import Grid
 from ..model.medium import Medium
 from ..support.arguments import Scalar
 from ..support.precision import matmul, opaque
-from ..support.special import abs_power, largest, relative
+from ..support.special import abs_power, max_abs, relative
 from .schedule import Schedule
 from .scheme import wave_height
 
@@ -49,7 +49,7 @@ def find_jumps(
     changes = jnp.diff(signal, axis=0)
     padded = jnp.pad(changes, ((1, 1), (0, 0)))
     earlier, later = padded[:-2], padded[2:]
-    surprise = jnp.minimum(largest(changes - earlier, axis=1), largest(changes - later, axis=1))
+    surprise = jnp.minimum(max_abs(changes - earlier, axis=1), max_abs(changes - later, axis=1))
     index = jax.lax.top_k(surprise.astype(jnp.float32), MOST_JUMPS)[1]
     # The smooth part of the force could outweigh a small jump in the first halvings.
     trend = (earlier + later)[index] / 2
@@ -59,13 +59,13 @@ def find_jumps(
         middle = ends.mean(0)
         value, smooth = sample(middle), trend / 2.0 ** (level + 1)
         before, after = value - values[0] - smooth, values[1] - value - smooth
-        is_early = largest(before, axis=1) > largest(after, axis=1)
+        is_early = max_abs(before, axis=1) > max_abs(after, axis=1)
         replaced = jnp.stack([~is_early, is_early])
         return jnp.where(replaced, middle, ends), jnp.where(replaced[..., None], value, values)
 
     pairs = jnp.stack([index, index + 1])
     ends, values = jax.lax.fori_loop(0, _HALVINGS, halved, (times[pairs], signal[pairs]))
-    is_jump = largest(values[1] - values[0], axis=1) > _SMALLEST * largest(signal)
+    is_jump = max_abs(values[1] - values[0], axis=1) > _SMALLEST * max_abs(signal)
     return jnp.where(is_jump & (ends[0] > start), ends[1], end)
 
 
@@ -80,7 +80,7 @@ _LINGERS = 1e-4
 _FREE_FLIGHT = 1e-6  # A run of this many collision times feels no friction.
 
 
-class Pulses(eqx.Module):
+class ForceVariation(eqx.Module):
     """The impulse that steps of each size could miss, in each part of a run.
 
     Attributes:
@@ -103,7 +103,7 @@ class Pulses(eqx.Module):
 
     def __init__(
         self,
-        field: Field,
+        field: ForceField,
         grid: Grid,
         span: tuple[Scalar, Scalar],
         medium: Medium,
@@ -149,7 +149,7 @@ class Pulses(eqx.Module):
         since_end = plan.saved_times[:, None] - self.edges[1:]
         # Diffusion sets in only after about two collision times.
         remembered = jnp.exp(-self.decay_rate * jnp.maximum(since_end - 2 * self.inertia, 0.0))
-        contrast = relative(largest(density), wave_height(density))
+        contrast = relative(max_abs(density), wave_height(density))
         return (strain * jnp.maximum(contrast * remembered, _LINGERS)).sum(-1)
 
     def missed_near(self, t: Scalar, dt: Scalar) -> Scalar:
@@ -176,7 +176,7 @@ class Pulses(eqx.Module):
     def _missed_impulses(self, starts: Array, ends: Array, sizes: Array) -> Float[Array, " bins"]:
         """In each bin, for the longest step that these intervals take there."""
         overlaps = (ends[:, None] > self.edges[:-1]) & (starts[:, None] < self.edges[1:])
-        steps = largest(jnp.where(overlaps, sizes[:, None], 0.0), axis=0)
+        steps = max_abs(jnp.where(overlaps, sizes[:, None], 0.0), axis=0)
         lags = relative(steps * SAMPLES, self.edges[-1] - self.edges[0])
         level = jnp.clip(jnp.log2(lags), 0, _LEVELS - 1)
         below = jnp.minimum(level.astype(int), _LEVELS - 2)

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..model.state import Fields
 from ..support.checks import Report
-from .schedule import SAME_SIZE, Bounds, Schedule
+from .schedule import SAME_SIZE, Schedule, StepBounds
 from .scheme import Scheme
+from .step_doubling import ControllerState
 
 T = TypeVar("T")
 
@@ -29,14 +30,14 @@ _KEPT_STEPS = 128
 class Run(NamedTuple):
     """The last state of a scheme, and what it observed at each saved time."""
 
-    state: Any
+    state: PyTree
     records: Fields
 
 
 class Runner:
     """Takes the steps that a method asks for, inside one compiled program.
 
-    `Legs` is driven from Python instead, where it can show progress and save its work.
+    `ChunkedRunner` is driven from Python instead, where it can show progress and save its work.
 
     Attributes:
         is_on_host: the numbers of a run are known between its parts.
@@ -61,20 +62,22 @@ class Runner:
         runs = jax.lax.map(lambda plan: self.march(scheme, plan, with_f), stacked)
         return [jax.tree.map(operator.itemgetter(index), runs) for index in range(len(plans))]
 
-    def while_loop(self, go_on: Callable[[T], Array], body: Callable[[T], T], value: T) -> T:
+    def while_loop(self, continues: Callable[[T], Array], body: Callable[[T], T], value: T) -> T:
         """`jax.lax.while_loop`, for a body that marches."""
-        return jax.lax.while_loop(go_on, body, value)
+        return jax.lax.while_loop(continues, body, value)
 
-    def scout(self, stretch: Callable[[Any], Any], pilot: Any) -> Any:
-        """Let a `Pilot` go on, stretch by stretch, for as long as it wants to."""
-        return jax.lax.while_loop(lambda pilot: pilot.go_on, stretch, pilot)
+    def adapt_steps(
+        self, advance: Callable[[ControllerState], ControllerState], current: ControllerState
+    ) -> ControllerState:
+        """Apply `advance` to the state of step doubling, for as long as that continues."""
+        return jax.lax.while_loop(lambda current: current.continues, advance, current)
 
     def when(self, condition: Array, change: Callable[[T], T], value: T) -> T:
         """`change(value)` if the condition holds, and otherwise `value`."""
         return jax.lax.cond(largest_in_batch(condition), change, lambda value: value, value)
 
 
-def march(scheme: Scheme, state: Any, plan: Schedule, with_f: bool, intervals: ArrayLike) -> Run:
+def march(scheme: Scheme, state: PyTree, plan: Schedule, with_f: bool, intervals: ArrayLike) -> Run:
     """Run through the first `intervals` of a plan. Its times and counts are data, not program.
 
     The coefficients of a step are costly, so each stretch of intervals with one step size shares
@@ -132,7 +135,7 @@ def repeat_in_blocks(step: Callable[[T], T], state: T, count: Array) -> T:
     return jax.lax.fori_loop(0, rest, lambda _, y: step(y), state)
 
 
-def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: Bounds, with_f: bool) -> Run:
+def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: StepBounds, with_f: bool) -> Run:
     """`march` with scans in place of while loops, which have no reverse mode."""
     state, records = scheme.initial, []
     times, sizes, counts = (part[bounds.empty :] for part in (plan.times, plan.sizes, plan.counts))
@@ -150,12 +153,12 @@ def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: Bounds, with_f: bo
             differs = largest_in_batch(jnp.abs(size - sizes[0]) > SAME_SIZE * size)
             return jax.lax.cond(differs, lambda: scheme.step(size), lambda: shared)
 
-        def crossed(state: Any, size: Array, count: Array) -> Any:
+        def crossed(state: PyTree, size: Array, count: Array) -> Any:
             if bounds.same_count:
                 return _repeat_exactly(step_of(size), state, bounds.most)
             return _repeat_up_to(step_of(size), state, count, bounds.most)
 
-        def interval(state: Any, steps: tuple[Array, Array, Array]) -> tuple[Any, Fields]:
+        def interval(state: PyTree, steps: tuple[Array, Array, Array]) -> tuple[Any, Fields]:
             time, size, count = steps
             if bounds.same_count:
                 state = crossed(state, size, count)

@@ -5,13 +5,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..integrals.rules import lagrange
-from ..model.forces import Field
+from ..model.forces import ForceField
 from ..model.grid import Grid
 from ..model.resolution import last_modes
 from ..model.sampling import parts_of_a_cell
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 
 NX_TOLERANCE = 1e-4
 """The grid in x is the user's choice, and draws a warning only above this relative error."""
@@ -24,8 +24,8 @@ _STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it deals the offset
 def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike = 0.0) -> Check:
     """Whether the last modes are still small: a force moves content to ever larger k."""
     last_paired = (grid.nx - 1) // 2
-    last = largest(sizes[:, max(1, last_paired + 1 - last_modes(grid.nx)) :], axis=-1)
-    error = jnp.maximum(largest(relative(last, largest(sizes, axis=-1))), dropped)
+    last = max_abs(sizes[:, max(1, last_paired + 1 - last_modes(grid.nx)) :], axis=-1)
+    error = jnp.maximum(max_abs(relative(last, max_abs(sizes, axis=-1))), dropped)
     return Check(
         error < NX_TOLERANCE,
         error,
@@ -36,7 +36,7 @@ def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike 
 
 
 def force_checks(
-    field: Field, grid: Grid, times: Float[Array, " n"], density: Float[Array, "n nx"]
+    field: ForceField, grid: Grid, times: Float[Array, " n"], density: Float[Array, "n nx"]
 ) -> list[Check]:
     """Judge a force, given the density at the first time, the last, and any in between."""
     if grid.nx == 1:
@@ -69,7 +69,7 @@ def force_checks(
     ]
 
 
-def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> Scalar:
+def _error_in_force(field: ForceField, grid: Grid, times: Array, density: Array) -> Scalar:
     """How far the force between the cell centres is from what its values there imply.
 
     Either of two interpolants may show it to be resolved. The Fourier series is exact for a wave.
@@ -84,7 +84,7 @@ def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> S
     instants = times[0] + (times[-1] - times[0]) * (np.arange(count) + 0.5) / count
 
     at_an_end = np.minimum(np.arange(grid.nx), np.arange(grid.nx)[::-1]) < _STENCIL.max()
-    occupied = relative(largest(jnp.where(at_an_end, density, 0.0)), largest(density))
+    occupied = relative(max_abs(jnp.where(at_an_end, density, 0.0)), max_abs(density))
     importance = jnp.where(at_an_end, occupied, 1.0)
 
     def misses(point: tuple[Scalar, Scalar, Array]) -> Array:
@@ -95,14 +95,14 @@ def _error_in_force(field: Field, grid: Grid, times: Array, density: Array) -> S
         polynomial = (neighbours * weights).sum(-1)
         rows = jnp.stack([between - series, importance * (between - polynomial), between])
         # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
-        return largest(jnp.where(jnp.isfinite(between), rows, 0.0), axis=-1)
+        return max_abs(jnp.where(jnp.isfinite(between), rows, 0.0), axis=-1)
 
     found = field.for_each(misses, (instants, offsets, lagrange(_STENCIL, offsets)))
-    from_series, from_polynomial, size = largest(found, axis=0)
+    from_series, from_polynomial, size = max_abs(found, axis=0)
     return relative(jnp.minimum(from_series, from_polynomial), size)
 
 
-def _error_in_flux(field: Field, grid: Grid, times: Array, density: Array) -> Scalar:
+def _error_in_flux(field: ForceField, grid: Grid, times: Array, density: Array) -> Scalar:
     """The part of E·ρ that the grid aliases, seen on a grid of twice as many points."""
 
     def sizes(point: tuple[Scalar, Array]) -> Array:
@@ -111,13 +111,15 @@ def _error_in_flux(field: Field, grid: Grid, times: Array, density: Array) -> Sc
         force = jnp.where(jnp.isfinite(force), force, force[:, :1])
         values = jnp.stack([point[1], grid.from_modes(modes * grid.shift(0.5))], axis=1)
         flux = jnp.fft.rfft((force * values).ravel(), norm="forward")
-        return jnp.stack([largest(flux[(grid.nx + 1) // 2 :]), largest(force) * largest(modes)])
+        return jnp.stack([max_abs(flux[(grid.nx + 1) // 2 :]), max_abs(force) * max_abs(modes)])
 
-    aliased, size = largest(field.for_each(sizes, (times, density)), axis=0)
+    aliased, size = max_abs(field.for_each(sizes, (times, density)), axis=0)
     return relative(aliased, size)
 
 
-def _force_at_edges(field: Field, grid: Grid, t: Scalar, density: Array) -> Float[Array, " nx"]:
+def _force_at_edges(
+    field: ForceField, grid: Grid, t: Scalar, density: Array
+) -> Float[Array, " nx"]:
     """The whole force at the right edge of each cell."""
     if field.is_pointwise:
         return field.applied(t, grid, 0.5) + field.induced(density * grid.shift(0.5), grid)

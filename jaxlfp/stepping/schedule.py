@@ -26,7 +26,7 @@ class Clock(eqx.Module):
     times: Float[Array, " nt"]
 
 
-class Bounds(NamedTuple):
+class StepBounds(NamedTuple):
     """What reverse mode must know of a schedule before compilation.
 
     Attributes:
@@ -56,7 +56,7 @@ class Schedule(Clock):
 
     spans: Float[Array, " nt"]
     counts: Int[Array, " nt"]
-    bounds: Bounds | None = eqx.field(static=True, default=None)
+    bounds: StepBounds | None = eqx.field(static=True, default=None)
     saved: Int[Array, " saved"] | None = None
 
     @property
@@ -77,7 +77,7 @@ class Schedule(Clock):
         return sizes[jax.lax.cummax(jnp.where(taken, np.arange(len(sizes)), jnp.argmax(taken)))]
 
     def with_counts(self, counts: Int[Array, " nt"]) -> "Schedule":
-        """The same intervals with other steps, for a run that is not differentiated."""
+        """These intervals with other steps, for a run that is not differentiated."""
         return Schedule(self.times, self.spans, counts, saved=self.saved)
 
     def with_fine_ends(self, lag: Scalar) -> "Schedule":
@@ -123,7 +123,7 @@ def schedule(
     if traced:
         taken = counts[counts > 0]
         sizes = spans[counts > 0] / taken
-        bounds = Bounds(
+        bounds = StepBounds(
             most=int(counts.max()),
             empty=len(counts) - len(taken),
             same_count=bool((taken == counts.max()).all()),

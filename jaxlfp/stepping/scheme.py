@@ -2,17 +2,16 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..model.state import Fields, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import compiled
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 from .schedule import Schedule
 
 # Waves below this share of the density are judged as if they were this large.
@@ -22,21 +21,21 @@ _SMALLEST_WAVES = 1e-3
 class Scheme(eqx.Module):
     """A problem discretised in x and v: everything that does not depend on the step size."""
 
-    initial: eqx.AbstractVar[Any]
+    initial: eqx.AbstractVar[PyTree]
 
     @abc.abstractmethod
-    def step(self, dt: Scalar) -> Callable[[Any], Any]:
+    def step(self, dt: Scalar) -> Callable[[PyTree], PyTree]:
         """The step of size `dt`, as a callable PyTree of precomputed coefficients."""
 
     @abc.abstractmethod
-    def observe(self, state: Any, with_f: bool) -> Fields:
+    def observe(self, state: PyTree, with_f: bool) -> Fields:
         """What to record at a saved time: the density and, if asked, f."""
 
     @abc.abstractmethod
-    def final(self, state: Any) -> State:
+    def final(self, state: PyTree) -> State:
         """A state in the form from which a later run goes on."""
 
-    def arrived(self, state: Any, t: Scalar) -> Any:
+    def arrived(self, state: PyTree, t: Scalar) -> PyTree:
         """The state at the end of an interval, which is at the time `t`."""
         return state
 
@@ -44,7 +43,7 @@ class Scheme(eqx.Module):
         """Turn what `observe` recorded into the solution's fields, and judge their resolution."""
         return records, []
 
-    def distribution(self, state: Any) -> Float[Array, "nx nv"]:
+    def distribution(self, state: PyTree) -> Float[Array, "nx nv"]:
         """f on the grid."""
         return self.observe(state, True)["f"]
 
@@ -58,7 +57,7 @@ class ControlledScheme(Scheme):
 
     def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
         """The difference between two runs at each saved time, relative to the density's waves."""
-        change = largest(one["density"] - other["density"], axis=-1)
+        change = max_abs(one["density"] - other["density"], axis=-1)
         return relative(change, wave_height(one["density"]))
 
     def lag(self) -> Scalar | None:
@@ -84,13 +83,13 @@ class AdaptiveScheme(ControlledScheme):
     short_run: eqx.AbstractClassVar[int]
 
     @abc.abstractmethod
-    def density(self, state: Any) -> Float[Array, " nx"]:
+    def density(self, state: PyTree) -> Float[Array, " nx"]:
         """ρ on the grid."""
 
-    def arrived(self, state: Any, t: Scalar) -> Any:
+    def arrived(self, state: PyTree, t: Scalar) -> PyTree:
         return state._replace(t=t)
 
-    def latent_error(self, one: Any, other: Any) -> Scalar:
+    def latent_error(self, one: PyTree, other: PyTree) -> Scalar:
         """By about how much the densities will differ later, beyond what they show now."""
         return jnp.zeros(())
 
@@ -110,44 +109,44 @@ def wave_height(density: Float[Array, "nt nx"]) -> Scalar:
 
     The mean is exact, and relative to it a small perturbation could be all error.
     """
-    waves = largest(density - density.mean(-1, keepdims=True))
-    return jnp.maximum(waves, _SMALLEST_WAVES * largest(density))
+    waves = max_abs(density - density.mean(-1, keepdims=True))
+    return jnp.maximum(waves, _SMALLEST_WAVES * max_abs(density))
 
 
 class Stepper(eqx.Module):
     """A method's single step, for your own loops: `state = stepper(state)` from `.initial`."""
 
     scheme: Scheme
-    step: Callable[[Any], Any]
+    step: Callable[[PyTree], PyTree]
 
     @property
-    def initial(self) -> Any:
+    def initial(self) -> PyTree:
         """The initial state, as a PyTree of arrays."""
         return self.scheme.initial
 
-    def __call__(self, state: Any) -> Any:
+    def __call__(self, state: PyTree) -> PyTree:
         """The state one step later."""
         return _advance(self.step, state)
 
-    def density(self, state: Any) -> Float[Array, " nx"]:
+    def density(self, state: PyTree) -> Float[Array, " nx"]:
         """ρ on the grid."""
         return _density(self.scheme, state)
 
-    def f(self, state: Any) -> Float[Array, "nx nv"]:
+    def f(self, state: PyTree) -> Float[Array, "nx nv"]:
         """f on the grid."""
         return _distribution(self.scheme, state)
 
 
 @compiled
-def _advance(step: Callable[[Any], Any], state: Any) -> Any:
+def _advance(step: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
     return step(state)
 
 
 @compiled
-def _density(scheme: Scheme, state: Any) -> Array:
+def _density(scheme: Scheme, state: PyTree) -> Array:
     return scheme.observe(state, False)["density"]
 
 
 @compiled
-def _distribution(scheme: Scheme, state: Any) -> Array:
+def _distribution(scheme: Scheme, state: PyTree) -> Array:
     return scheme.distribution(state)

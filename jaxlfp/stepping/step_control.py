@@ -28,42 +28,47 @@ from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import compiled
-from ..support.special import largest
-from .discontinuities import Pulses
+from ..support.special import max_abs
+from .discontinuities import ForceVariation
 from .loop import Run, Runner, blank_records
-from .schedule import Bounds, Schedule, schedule
+from .schedule import Schedule, StepBounds, schedule
 from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme
-from .step_doubling import Course, Pilot, Route, stretch
+from .step_doubling import (
+    ControllerState,
+    StepDoublingController,
+    StepSizeProfile,
+    advance_at_one_size,
+)
 
 # Two runs that differ by this much say nothing of the solution.
-HOPELESS = 0.1
+DIVERGED = 0.1
 # A step that the user gave draws a warning above this error.
 _POOR = 1e-3
 
 
-class Task(eqx.Module):
-    """A run to be made.
+class Integration(eqx.Module):
+    """An integration in time that is to be made.
 
     Attributes:
-        pulses: how the force changes in time, if it does.
+        variation: how the force changes in time, if it does.
         sound: the input passed its checks. Otherwise no number of steps would help.
     """
 
     scheme: ControlledScheme
     plan: Schedule
-    pulses: Pulses | None
+    variation: ForceVariation | None
     sound: Bool[Array, ""]
     start: Scalar
     with_f: bool = eqx.field(static=True)
 
     def missed(self, plan: Schedule, run: Run) -> Float[Array, " nt"]:
         """The error from what the steps of a run may not have seen of the force."""
-        if self.pulses is None:
+        if self.variation is None:
             return jnp.zeros_like(plan.saved_times)
-        return self.pulses.missed(plan, run.records["density"])
+        return self.variation.missed(plan, run.records["density"])
 
 
-class Estimate(NamedTuple):
+class TimeError(NamedTuple):
     """The steps of a run, and two estimates of its relative error at each saved time.
 
     `difference` is that from a run with other steps, and `missed` is what both may not have seen
@@ -79,13 +84,13 @@ class Estimate(NamedTuple):
         return jnp.maximum(self.difference, self.missed)
 
 
-class Controlled(NamedTuple):
+class ControlledRun(NamedTuple):
     """A run with its estimate, and the cheapest of the runs behind that with its plan."""
 
     run: Run
-    estimate: Estimate
-    rough_plan: Schedule
-    rough: Fields
+    estimate: TimeError
+    coarsest_plan: Schedule
+    coarsest: Fields
 
 
 class StepControl(eqx.Module):
@@ -105,7 +110,7 @@ class StepControl(eqx.Module):
         """The steps to begin with."""
 
     @abc.abstractmethod
-    def run(self, task: Task, runner: Runner) -> Controlled:
+    def run(self, task: Integration, runner: Runner) -> ControlledRun:
         """Make the run, and whatever others its estimate takes."""
 
     @property
@@ -113,12 +118,12 @@ class StepControl(eqx.Module):
     def limit(self) -> float:
         """The largest error that draws no warning."""
 
-    def checks(self, estimate: Estimate) -> list[Check]:
+    def checks(self, estimate: TimeError) -> list[Check]:
         """Whether the error is small enough."""
         return _checks(estimate, self.limit, self.remedy)
 
 
-class GivenStep(StepControl):
+class FixedStep(StepControl):
     """Steps of at most `dt`, which stop at each of `jumps`."""
 
     dt: float
@@ -129,15 +134,15 @@ class GivenStep(StepControl):
     def schedule(self, start: float, times: tuple[float, ...], traced: bool) -> Schedule:
         return schedule(start, times, self.dt, traced, self.jumps)
 
-    def run(self, task: Task, runner: Runner) -> Controlled:
-        frozen, companion = jax.lax.stop_gradient(task), _companion(task.plan)
+    def run(self, task: Integration, runner: Runner) -> ControlledRun:
+        detached, companion = jax.lax.stop_gradient(task), _companion(task.plan)
         if task.plan.bounds is None:
             run, other = runner.march_each(task.scheme, [task.plan, companion], task.with_f)
         else:
             run = runner.march(task.scheme, task.plan, task.with_f)
-            other = runner.march(frozen.scheme, companion, task.with_f)
-        estimate = _compare(frozen, jax.lax.stop_gradient(run), other, companion)
-        return Controlled(run, estimate, companion, other.records)
+            other = runner.march(detached.scheme, companion, task.with_f)
+        estimate = _compare(detached, jax.lax.stop_gradient(run), other, companion)
+        return ControlledRun(run, estimate, companion, other.records)
 
     @property
     def limit(self) -> float:
@@ -152,19 +157,19 @@ def _companion(plan: Schedule) -> Schedule:
 
 
 @compiled
-def _compare(task: Task, run: Run, other: Run, companion: Schedule) -> Estimate:
+def _compare(task: Integration, run: Run, other: Run, companion: Schedule) -> TimeError:
     steps = task.plan.counts.sum()
     # At first order, a run differs from a finer one by only half of its error.
     factor = jnp.where(companion.counts.sum() > steps, 2.0, 1.0)
     difference = factor * task.scheme.difference(run.records, other.records)
-    return Estimate(steps, difference, task.missed(task.plan, run))
+    return TimeError(steps, difference, task.missed(task.plan, run))
 
 
-def _checks(estimate: Estimate, limit: float, remedy: str) -> list[Check]:
-    difference, missed, error = map(largest, (estimate.difference, estimate.missed, estimate.error))
+def _checks(estimate: TimeError, limit: float, remedy: str) -> list[Check]:
+    difference, missed, error = map(max_abs, (estimate.difference, estimate.missed, estimate.error))
     return [
         Check(
-            difference < HOPELESS,
+            difference < DIVERGED,
             difference,
             f"The step is too long for the force: runs at two step sizes differ by "
             f'{{value:.1e}}. {remedy}. If s ≤ 1/2 and eps is small, save="density" avoids '
@@ -222,8 +227,8 @@ def _error_estimate(scheme: ControlledScheme, runs: Sequence[Run]) -> Float[Arra
 def _without_power(scheme: SymmetricScheme, power: int, fine: Run, coarse: Run) -> Run:
     """The finer run, without the error that goes as this power of the step."""
 
-    def improved(good: Array, rough: Array) -> Array:
-        return good + (good - rough) / (2**power - 1)
+    def improved(good: Array, coarsest: Array) -> Array:
+        return good + (good - coarsest) / (2**power - 1)
 
     linear = scheme.linear_records & fine.records.keys()
     records = {name: improved(fine.records[name], coarse.records[name]) for name in linear}
@@ -233,41 +238,33 @@ def _without_power(scheme: SymmetricScheme, power: int, fine: Run, coarse: Run) 
 
 FIRST_STEPS = 8
 _FINER_AT_FIRST = 4  # Fewer split steps take less time than their coefficients do.
-# Fine ends need new coefficients twice in each interval, which pays only for a few saved times.
-_FEW_TIMES = 32
-# Accuracy takes several times the steps that stability does.
-_STEPS_PER_STABLE_STEP = 8
-# Within this many tolerances, halving on is cheaper than a pilot. With extrapolation that holds up
-# to the second number: each halving gains more, and a new route takes three runs.
-_NEARLY, _NEARLY_EXTRAPOLATED = 4, 200
-# A pilot's route is nearly right, so it gains only half as many steps again, unless its runs are
-# extrapolated. The error is then 0.4 differences at third order, 0.8 at second and 2 at first.
-_GENTLE_FACTOR = 1.25
 
 
-class _Trial(NamedTuple):
-    """Where the search stands.
+class _Search(NamedTuple):
+    """The state of the search for steps that meet a tolerance.
 
     Attributes:
         runs: the last few, the finest first.
         counts: their numbers of steps.
-        plan: that of the next run.
-        made: how many runs there have been along this route.
-        is_piloted: the route is a pilot's.
+        plan: the steps of the next run.
+        made: how many runs have been made with the present profile of step sizes.
+        wants_profile, has_sought_profile: step doubling is to run next, or has run.
+        has_profile: it reached the end, so the steps follow its profile and are no longer equal.
+        continues: another run is to be made.
     """
 
     runs: tuple[Run, ...]
     counts: tuple[Array, ...]
-    estimate: Estimate
+    estimate: TimeError
     plan: Schedule
     made: Int[Array, ""]
-    wants_pilot: Bool[Array, ""]
-    had_pilot: Bool[Array, ""]
-    is_piloted: Bool[Array, ""]
-    go_on: Bool[Array, ""]
+    wants_profile: Bool[Array, ""]
+    has_sought_profile: Bool[Array, ""]
+    has_profile: Bool[Array, ""]
+    continues: Bool[Array, ""]
 
 
-class ChosenStep(StepControl):
+class AdaptiveStep(StepControl):
     """Steps that are halved until the error meets `tolerance`, up to `max_steps` of them."""
 
     tolerance: float
@@ -281,32 +278,38 @@ class ChosenStep(StepControl):
             return plan
         # The first three runs are made in any case.
         most = max(self.max_steps, 4 * _FINER_AT_FIRST * plan.bounds.most)
-        return dataclasses.replace(plan, bounds=Bounds(most, 0, False, plan.bounds.same_size, True))
+        return dataclasses.replace(
+            plan, bounds=StepBounds(most, 0, False, plan.bounds.same_size, True)
+        )
 
-    def run(self, task: Task, runner: Runner) -> Controlled:
-        frozen = task if runner.is_on_host else jax.lax.stop_gradient(task)
+    def run(self, task: Integration, runner: Runner) -> ControlledRun:
+        detached = task if runner.is_on_host else jax.lax.stop_gradient(task)
         # As arrays, new values of them compile nothing.
         limits = _Limits(jnp.asarray(self.tolerance), jnp.asarray(self.max_steps))
 
-        def with_a_pilot(trial: _Trial) -> _Trial:
-            course, pilot = _embark(limits, frozen, trial)
-            pilot = runner.scout(functools.partial(stretch, course), pilot)
-            return _rerouted(frozen, trial, course, pilot)
+        def with_adapted_steps(search: _Search) -> _Search:
+            controller, current = _start_controller(limits, detached, search)
+            current = runner.adapt_steps(
+                functools.partial(advance_at_one_size, controller), current
+            )
+            return _with_profile(detached, search, controller, current)
 
-        def refine(trial: _Trial) -> _Trial:
+        def refine(search: _Search) -> _Search:
             if isinstance(task.scheme, AdaptiveScheme):
-                trial = runner.when(trial.wants_pilot, with_a_pilot, trial)
-            run = runner.march(frozen.scheme, _refined(frozen, trial.plan), task.with_f)
-            return _judge(limits, frozen, trial, run)
+                search = runner.when(search.wants_profile, with_adapted_steps, search)
+            run = runner.march(detached.scheme, _refined(detached, search.plan), task.with_f)
+            return _after_a_run(limits, detached, search, run)
 
-        last = runner.while_loop(lambda trial: trial.go_on, refine, _before_any_run(frozen))
-        run, plans = _result_and_plans(frozen, last)
+        last = runner.while_loop(lambda search: search.continues, refine, _before_any_run(detached))
+        run, plans = _result_and_plans(detached, last)
         if task.plan.bounds is not None:
             # The search is a while loop, which has no reverse mode. So its last runs are repeated.
             needed = plans[: _runs_for_a_result(task.scheme)]
-            again = [_refined(frozen, _bounded(plan, task.plan.bounds)) for plan in needed]
+            again = [_refined(detached, _bounded(plan, task.plan.bounds)) for plan in needed]
             run = _extrapolated(task.scheme, runner.march_each(task.scheme, again, task.with_f))
-        return Controlled(run, last.estimate, _refined(frozen, plans[-1]), last.runs[-1].records)
+        return ControlledRun(
+            run, last.estimate, _refined(detached, plans[-1]), last.runs[-1].records
+        )
 
     @property
     def limit(self) -> float:
@@ -319,98 +322,112 @@ class _Limits(NamedTuple):
 
 
 @compiled
-def _before_any_run(task: Task) -> _Trial:
+def _before_any_run(task: Integration) -> _Search:
     """Runs of NaN for the first to be compared with, so that the program holds the step once."""
     times, no = task.plan.times, jnp.asarray(False)
     finer = _FINER_AT_FIRST if isinstance(task.scheme, SymmetricScheme) else 1
-    route = Route.even(_jumps(task), times[-1], _longest_step(task) / finer)
+    profile = StepSizeProfile.even(_jumps(task), times[-1], _longest_step(task) / finer)
     nothing = Run(task.scheme.initial, blank_records(task.scheme, len(times), task.with_f))
     zero, unknown = jnp.zeros((), int), jnp.full_like(times, jnp.nan)
     runs = (nothing,) * _runs_for_an_error(task.scheme)
-    plan = route.schedule(task.start, times)
+    plan = profile.schedule(task.start, times)
     counts = (plan.counts,) * len(runs)
-    return _Trial(runs, counts, Estimate(zero, unknown, unknown), plan, zero, no, no, no, ~no)
+    return _Search(runs, counts, TimeError(zero, unknown, unknown), plan, zero, no, no, no, ~no)
 
 
 @compiled
-def _judge(limits: _Limits, task: Task, before: _Trial, run: Run) -> _Trial:
+def _after_a_run(limits: _Limits, task: Integration, before: _Search, run: Run) -> _Search:
     """Compare a run with those before it, and decide whether another is to follow."""
     scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
-    plan, is_gentle = before.plan, before.is_piloted & (not isinstance(scheme, SymmetricScheme))
-    more = jnp.where(is_gentle, (plan.counts + 1) // 2, plan.counts)
+    is_symmetric = isinstance(scheme, SymmetricScheme)
+    # An adapted profile is nearly right, so it gains only half as many steps again, unless its runs
+    # are extrapolated. The error is then 0.4 differences at third order, 0.8 at second, 2 at first.
+    plan, grows_by_half = before.plan, before.has_profile & (not is_symmetric)
+    more = jnp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
     following = plan.with_counts(plan.counts + more)
     steps, next_steps = (_refined(task, each).counts.sum() for each in (plan, following))
     is_early = made < len(runs)
     difference = jnp.where(is_early, jnp.nan, _error_estimate(scheme, runs))
-    difference *= jnp.where(is_gentle, _GENTLE_FACTOR, 1.0)
-    estimate = Estimate(steps, jnp.where(steps == 0, 0.0, difference), task.missed(plan, run))
+    difference *= jnp.where(grows_by_half, 1.25, 1.0)
+    estimate = TimeError(steps, jnp.where(steps == 0, 0.0, difference), task.missed(plan, run))
 
-    error = largest(estimate.error)
+    error = max_abs(estimate.error)
     affordable = is_early | (next_steps <= limits.max_steps)
     stable_steps = plan.spans.sum() / scheme.longest_step()
-    within_reach = _STEPS_PER_STABLE_STEP * stable_steps < limits.max_steps
+    # Accuracy takes about eight times the steps that stability does.
+    within_reach = 8 * stable_steps < limits.max_steps
     is_worthwhile = within_reach & task.sound & ~(error <= limits.tolerance)
-    go_on = affordable & jnp.where(steps > 0, is_worthwhile, is_early)
+    continues = affordable & jnp.where(steps > 0, is_worthwhile, is_early)
 
-    nearly = _NEARLY_EXTRAPOLATED if isinstance(scheme, SymmetricScheme) else _NEARLY
-    wants_pilot = go_on & ~before.had_pilot & ~is_early & ~(error <= nearly * limits.tolerance)
+    # Keep halving a uniform step while error/tolerance < 4. Beyond that, adaptive steps are
+    # cheaper. With extrapolation the limit is 200: each halving gains more, and a new profile takes
+    # three runs.
+    is_far_off = ~(error <= (200 if is_symmetric else 4) * limits.tolerance)
+    wants_profile = continues & ~before.has_sought_profile & ~is_early & is_far_off
     if isinstance(scheme, AdaptiveScheme):
-        wants_pilot &= following.counts.sum() > scheme.short_run
-    counts, flags = (plan.counts, *before.counts[:-1]), (before.had_pilot, before.is_piloted)
-    return _Trial(runs, counts, estimate, following, made, wants_pilot, *flags, go_on)
+        wants_profile &= following.counts.sum() > scheme.short_run
+    counts = plan.counts, *before.counts[:-1]
+    flags = before.has_sought_profile, before.has_profile
+    return _Search(runs, counts, estimate, following, made, wants_profile, *flags, continues)
 
 
 @compiled
-def _embark(limits: _Limits, task: Task, trial: _Trial) -> tuple[Course, Pilot]:
+def _start_controller(
+    limits: _Limits, task: Integration, search: _Search
+) -> tuple[StepDoublingController, ControllerState]:
     scheme, end = task.scheme, task.plan.times[-1]
-    # Its route has twice its steps, and each further run has up to twice as many again.
-    most_steps = limits.max_steps // 2 ** len(trial.runs)
-    course = Course(
+    # Its profile has twice the steps that it tries, and each further run may double them again.
+    most_steps = limits.max_steps // 2 ** len(search.runs)
+    controller = StepDoublingController(
         cast(AdaptiveScheme, scheme),
-        task.pulses,
+        task.variation,
         _jumps(task),
         end,
         _longest_step(task),
         limits.tolerance,
         most_steps,
     )
-    first = (end - task.start) / jnp.maximum(trial.plan.counts.sum(), FIRST_STEPS)
-    return course, course.embark(first, trial.wants_pilot)
+    first = (end - task.start) / jnp.maximum(search.plan.counts.sum(), FIRST_STEPS)
+    return controller, controller.first_state(first, search.wants_profile)
 
 
 @compiled
-def _rerouted(task: Task, trial: _Trial, course: Course, pilot: Pilot) -> _Trial:
-    """Start again along the pilot's route or, if it gave up, go on with equal steps."""
-    found, plan = course.is_crossed(pilot), pilot.route.schedule(task.start, task.plan.times)
-    return trial._replace(
-        plan=jax.tree.map(functools.partial(jnp.where, found), plan, trial.plan),
-        made=jnp.where(found, 0, trial.made),
-        had_pilot=trial.had_pilot | trial.wants_pilot,
-        is_piloted=trial.is_piloted | found,
+def _with_profile(
+    task: Integration, search: _Search, controller: StepDoublingController, current: ControllerState
+) -> _Search:
+    """Start again with the controller's step sizes or, if it gave up, go on with equal steps."""
+    found = controller.is_finished(current)
+    plan = current.profile.schedule(task.start, task.plan.times)
+    return search._replace(
+        plan=jax.tree.map(functools.partial(jnp.where, found), plan, search.plan),
+        made=jnp.where(found, 0, search.made),
+        has_sought_profile=search.has_sought_profile | search.wants_profile,
+        has_profile=search.has_profile | found,
     )
 
 
 @compiled
-def _result_and_plans(task: Task, last: _Trial) -> tuple[Run, list[Schedule]]:
+def _result_and_plans(task: Integration, last: _Search) -> tuple[Run, list[Schedule]]:
     """The result of a search, and the plans of its last runs, the finest first."""
     return _extrapolated(task.scheme, last.runs), list(map(last.plan.with_counts, last.counts))
 
 
 @compiled
-def _refined(task: Task, plan: Schedule) -> Schedule:
+def _refined(task: Integration, plan: Schedule) -> Schedule:
     """The plan with fine ends, if the scheme needs them."""
     lag = task.scheme.lag()
-    return plan if lag is None or len(task.plan.times) > _FEW_TIMES else plan.with_fine_ends(lag)
+    # Fine ends need new coefficients twice in each interval, which pays only for few saved times.
+    return plan if lag is None or len(task.plan.times) > 32 else plan.with_fine_ends(lag)
 
 
-def _bounded(plan: Schedule, bounds: Bounds) -> Schedule:
+def _bounded(plan: Schedule, bounds: StepBounds) -> Schedule:
     return dataclasses.replace(plan, bounds=bounds)
 
 
-def _jumps(task: Task) -> Array:
-    return jnp.zeros(0) if task.pulses is None else task.pulses.jumps
+def _jumps(task: Integration) -> Array:
+    return jnp.zeros(0) if task.variation is None else task.variation.jumps
 
 
-def _longest_step(task: Task) -> Array:
+def _longest_step(task: Integration) -> Array:
     duration = task.plan.times[-1] - task.start
     return jnp.where(duration > 0, duration / FIRST_STEPS, 1.0)

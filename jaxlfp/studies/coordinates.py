@@ -97,7 +97,7 @@ class Coordinates:
         return np.where(self.is_scale, point, 1.0)[:, None] * self._shear(with_noise)
 
     def on_its_side(self, point: Vector) -> "Coordinates":
-        """The same parameters, with s held on the side of ½ where this point has it."""
+        """These parameters, with s held on the side of ½ where this point has it."""
         side, above = copy.copy(self), self.is_index & (point > 0.5)
         lowest, highest = (
             np.minimum(point, 0.5 + _NEAR_A_HALF),

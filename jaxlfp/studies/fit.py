@@ -20,7 +20,7 @@ from ..support import arguments
 from ..support.checks import warn
 from ..support.progress import progress_bar
 from .coordinates import Bounds, Coordinates, Vector
-from .inference import AMPLITUDE, Minimum, judge, solver_floor
+from .inference import AMPLITUDE, Minimum, infer, solver_floor
 from .marquardt import marquardt
 from .misfit import Amplitude, Misfit
 from .model import Model
@@ -130,7 +130,7 @@ def fit(
         model = again
         misfit = Misfit(model, coordinates, observations, amplitude)
         best = search(best.point)
-    return judge(best, model, misfit, observations, amplitude)
+    return infer(best, model, misfit, observations, amplitude)
 
 
 def _starting_values(model: Model, free: Any) -> dict[str, Array]:

@@ -48,7 +48,7 @@ def solver_floor(misfit: Misfit) -> float:
     return _SOLVER_ERROR * np.abs(misfit.data / misfit.noise).max()
 
 
-def judge(
+def infer(
     best: Minimum, model: Model, misfit: Misfit, observations: Observations, amplitude: Amplitude
 ) -> Fit:
     """The fit at this minimum. It warns of whatever is in doubt."""

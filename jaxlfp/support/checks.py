@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .errors import AccuracyWarning
 from .meshes import sharded_automatically
-from .special import largest
+from .special import max_abs
 from .tracing import is_traced
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class Check(eqx.Module):
 
 def worst(check: Check) -> Check:
     """One check from a stack of checks on errors."""
-    return dataclasses.replace(check, holds=jnp.all(check.holds), value=largest(check.value))
+    return dataclasses.replace(check, holds=jnp.all(check.holds), value=max_abs(check.value))
 
 
 def all_hold(checks: Iterable[Check]) -> Array:

@@ -9,11 +9,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .special import largest
+from .special import max_abs
 from .tracing import is_traced
 
 T = TypeVar("T")
+
+Numbers = Array | np.ndarray
+"""An array or a single number: NumPy's where the values are known, and JAX's where traced."""
 
 
 def numpy_for(*values: Any) -> Any:
@@ -22,7 +26,7 @@ def numpy_for(*values: Any) -> Any:
 
 
 def on_host(tree: T) -> T:
-    """The same PyTree, with each JAX array that is not traced as a NumPy array."""
+    """This PyTree, with each JAX array that is not traced as a NumPy array."""
 
     def fetched(leaf: Any) -> Any:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
@@ -30,16 +34,16 @@ def on_host(tree: T) -> T:
     return jax.tree.map(fetched, tree)
 
 
-def frozen(tree: T) -> T:
-    """The same values without derivatives. Under `grad` alone, that makes them known."""
+def detach(tree: T) -> T:
+    """These values without derivatives. Under `grad` alone, that makes them known."""
     return on_host(
         jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
     )
 
 
 def peak(values: Any, axis: Any = None) -> Any:
-    """`largest`, in NumPy where it can be."""
-    return largest(values, axis) if is_traced(values) else np.abs(values).max(axis)
+    """`max_abs`, in NumPy where it can be."""
+    return max_abs(values, axis) if is_traced(values) else np.abs(values).max(axis)
 
 
 def share(part: Any, whole: Any) -> Any:

@@ -66,7 +66,7 @@ class PartlyRounded(Protocol):
     """A result that later computations start from, and so keeps some of its parts in float64."""
 
     def rounded(self) -> Self:
-        """With the parts that a user reads in float32."""
+        """A copy with the parts that a user reads in float32."""
         ...
 
 

@@ -76,7 +76,7 @@ def unit_phase(angle: Array) -> Array:
     return jax.lax.complex(1 - 2 * sin**2, 2 * sin * cos)
 
 
-def largest(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:
+def max_abs(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:
     """The largest absolute value: NaN if any value is NaN, and 0 if there are none.
 
     Every check reduces with this. On a large array XLA's own maximum skips NaN on a CPU, and a run

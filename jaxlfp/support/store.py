@@ -15,6 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,7 +29,7 @@ _lock = threading.Lock()
 
 
 class _Static(eqx.Module):
-    value: Any = eqx.field(static=True)
+    value: PyTree = eqx.field(static=True)
 
 
 def stored_jit(function: Callable[P, T]) -> Callable[P, T]:
@@ -59,7 +60,7 @@ def _jitted(function: Callable[..., Any], rest: Hashable) -> Any:
     return jax.jit(of_arrays)
 
 
-def _split(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
     """The arrays of a PyTree, and all else. Types are kept, since 1, 1.0 and True are equal."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)

@@ -1,12 +1,11 @@
 """What can be told about values that a JAX transformation may hide."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: PyTree) -> bool:
     """Whether a JAX transformation hides this value, or any leaf of this PyTree."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
@@ -16,7 +15,7 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(0.0))
 
 
-def known_equal(one: Any, other: Any) -> bool:
+def known_equal(one: PyTree, other: PyTree) -> bool:
     """Whether two PyTrees have the same structure and numbers, none of them traced."""
     if is_traced((one, other)) or jax.tree.structure(one) != jax.tree.structure(other):  # type: ignore[operator]
         return False

@@ -42,7 +42,7 @@ Integrals = tuple[Array, Array | None]
 """Of |q|^{2s} and, if there is skew, of |q|^{2s} sign q."""
 
 
-def follow(
+def trace_characteristic(
     xi: Float[Array, "#nk m"], wavenumbers: Array, medium: Medium, elapsed: Scalar
 ) -> tuple[Float[Array, "nk m"], Inexact[Array, "nk m"]]:
     """Where each characteristic started, and Φ. The wavenumbers are at least 0."""
@@ -130,7 +130,7 @@ def _table(s: Scalar) -> Float[Array, "2 panels powers"]:
 _CUSP_HAS_LEFT = 100.0  # After this ντ the cusp is far outside the range where f̂ is not 0.
 
 
-class Evolved(Medium, Spectrum):
+class EvolvedSpectrum(Medium, Spectrum):
     """The spectrum `origin` after a time `elapsed` under the uniform force `push`, or none."""
 
     origin: Spectrum
@@ -168,7 +168,7 @@ class Evolved(Medium, Spectrum):
         ]
         return _sum_of_any(parts)
 
-    def for_many_points(self, grid: Grid, refine: int) -> "Evolved":
+    def for_many_points(self, grid: Grid, refine: int) -> "EvolvedSpectrum":
         return dataclasses.replace(self, origin=self.origin.for_many_points(grid, refine))
 
     def modes_at(
@@ -192,7 +192,7 @@ class Evolved(Medium, Spectrum):
 
     def _unforced(self, xi: Array, frame: Scalar | None = None) -> Complex[Array, "nk m"]:
         """f̂ without the force, as seen at the velocity `frame`."""
-        start, exponent = follow(xi, self.wavenumbers, self, self.elapsed)
+        start, exponent = trace_characteristic(xi, self.wavenumbers, self, self.elapsed)
         return self.origin(start) * jnp.exp(
             -exponent if frame is None else 1j * frame * xi - exponent
         )
@@ -216,7 +216,7 @@ class Evolved(Medium, Spectrum):
 
 
 @compiled
-def _moments(state: Evolved, elapsed: Float[Array, " nt"], grid: Grid) -> Moments:
+def _moments(state: EvolvedSpectrum, elapsed: Float[Array, " nt"], grid: Grid) -> Moments:
     """The moments of an exact solution after each of these times."""
     width = state.width()
     widths = 30.0  # The range in ξ, in inverse widths.
@@ -228,7 +228,7 @@ def _moments(state: Evolved, elapsed: Float[Array, " nt"], grid: Grid) -> Moment
     first = jax.lax.stop_gradient(first)
 
     def at_one_time(elapsed: Scalar) -> Moments:
-        now = state.rewound(elapsed)
+        now = state.at_frame(elapsed)
         slope = slopes(now.tabulated(Panels(jnp.append(0.0, first))).values[:, :, 0], first)
         return moments_at_one_time(
             slope, lambda xi: now(xi[None])[0].real, extent, jnp.zeros(()), state, grid

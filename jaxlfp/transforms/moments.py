@@ -14,7 +14,7 @@ from ..model.medium import Medium
 from ..model.state import Moments
 from ..support.arguments import Scalar
 from ..support.precision import matmul, real_product
-from ..support.special import largest
+from ..support.special import max_abs
 
 # A derivative is that of a polynomial of this degree, fitted around 0. The edge of a panel is where
 # its own polynomial is worst.
@@ -50,7 +50,7 @@ def moments_at_one_time(
     """The moments, from the `slopes` of every mode, and Re f̂(0, ξ) for ξ up to `extent`."""
     flux, doubt = (grid.from_modes(1j * slope) * (medium.eps / medium.delta)).T
     curvature, error = (2 * grid.lx * part for part in _curvature(mean_mode, extent))
-    return Moments(flux, largest(doubt), curvature, error, potential_energy)
+    return Moments(flux, max_abs(doubt), curvature, error, potential_energy)
 
 
 def _curvature(mean_mode: Callable[[Array], Array], extent: Scalar) -> tuple[Scalar, Scalar]:
@@ -60,7 +60,7 @@ def _curvature(mean_mode: Callable[[Array], Array], extent: Scalar) -> tuple[Sca
     has_fallen = jnp.abs(values - values[0]) > _FALL * jnp.abs(values[0])
     reach = jnp.where(has_fallen, places, places[-1]).min()
     second, doubt = matmul(mean_mode(reach * _POINTS), _derivative_weights(2)) / reach**2
-    return -second, largest(doubt) + _ROUND_OFF * _DEGREE**2 * largest(values[0] / reach**2)
+    return -second, max_abs(doubt) + _ROUND_OFF * _DEGREE**2 * max_abs(values[0] / reach**2)
 
 
 def _derivative_weights(order: int) -> Float[np.ndarray, "points 2"]:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..integrals.filon import Moments, moments
+from ..integrals.filon import FilonWeights, moments
 from ..integrals.panels import Panels, graded, rule, subdivide
 from ..model.grid import Grid
 from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
-from ..support.special import largest, relative
-from .spectrum import SIGNS, Spectrum, Table, frequency_nodes, frequency_panels
+from ..support.special import max_abs, relative
+from .spectrum import SIGNS, Spectrum, SpectrumTable, frequency_nodes, frequency_panels
 
 NODES_IN_A_PANEL = 16
 _CORE = 4.0  # In units of lv: the panels are even up to here, and grow beyond.
@@ -36,7 +36,7 @@ def sample_velocities(grid: Grid, refine: int) -> np.ndarray:
     return (SIGNS[:, None, None] * nodes).ravel()
 
 
-class Sampled(Spectrum):
+class SampledSpectrum(Spectrum):
     """The transform of polynomials on panels in |v|, for v > 0 and for v < 0.
 
     `beyond` is the mass past the last panel, and past `core` the function is taken as smooth.
@@ -52,16 +52,16 @@ class Sampled(Spectrum):
         right, left = self.coefficients[:, None, 0], self.coefficients[:, None, 1]
         return ((right + left) * cos - 1j * (right - left) * sin).sum((-2, -1)) + self._rest(xi)
 
-    def tabulated(self, panels: Panels) -> Table:
+    def tabulated(self, panels: Panels) -> SpectrumTable:
         xi = panels.nodes.ravel()
         cos, sin = (part.reshape(len(xi), -1).T for part in _moments(self.panels, xi, self.core))
         right, left = self.coefficients.reshape(len(self.beyond), 2, -1).swapaxes(0, 1)
         even = real_product(right + left, cos) + self._rest(xi)
         odd = real_product(right - left, sin)
         values = even[:, None] - 1j * SIGNS[:, None] * odd[:, None]
-        return Table(panels, values.reshape(-1, 2, *panels.nodes.shape))
+        return SpectrumTable(panels, values.reshape(-1, 2, *panels.nodes.shape))
 
-    def for_many_points(self, grid: Grid, refine: int) -> Table:
+    def for_many_points(self, grid: Grid, refine: int) -> SpectrumTable:
         return self.tabulated(frequency_panels(grid, refine, LEVELS_AT_THE_CUSP))
 
     def _rest(self, xi: Array) -> Array:
@@ -70,12 +70,12 @@ class Sampled(Spectrum):
 
 
 @jax.custom_jvp
-def _moments(panels: Panels, xi: Array, core: Scalar) -> Moments:
+def _moments(panels: Panels, xi: Array, core: Scalar) -> FilonWeights:
     return moments(panels, xi, core)
 
 
 @_moments.defjvp
-def _moments_jvp(primals: Any, tangents: Any) -> tuple[Moments, Moments]:
+def _moments_jvp(primals: Any, tangents: Any) -> tuple[FilonWeights, FilonWeights]:
     # Each value depends on one ξ, so one forward pass gives every slope, and reverse mode need not
     # store the series term by term. The panels are constants.
     (panels, xi, core), change = primals, tangents[1][..., None, None]
@@ -85,7 +85,7 @@ def _moments_jvp(primals: Any, tangents: Any) -> tuple[Moments, Moments]:
 
 def from_samples(
     values: Float[Array, "nx n"], grid: Grid, refine: int, tolerance: float
-) -> tuple[Sampled, list[Check]]:
+) -> tuple[SampledSpectrum, list[Check]]:
     """Build the transform from f at `sample_velocities`."""
     panels = Panels(opaque(_edges(grid, refine)), NODES_IN_A_PANEL, closed=False)
     coefficients = grid.to_modes(
@@ -96,11 +96,11 @@ def from_samples(
     masses = 2 * panels.halves * coefficients[..., 0].sum(1)
     last = masses[:, -2 * refine :].reshape(-1, 2, refine).sum(-1)
     before, after = jnp.abs(last.real).sum(0) + jnp.abs(last.imag).sum(0)
-    total = largest(jnp.abs(jax.lax.stop_gradient(masses)).sum(-1))
+    total = max_abs(jnp.abs(jax.lax.stop_gradient(masses)).sum(-1))
     matters = after > _NEGLIGIBLE * total
     ratio = jnp.where(matters, after / jnp.where(matters, before, 1.0), 0.0)
     beyond = last[:, 1] * ratio / (1 - ratio)
-    share = relative(largest(jax.lax.stop_gradient(beyond)), total)
+    share = relative(max_abs(jax.lax.stop_gradient(beyond)), total)
     error = panels.roughness(coefficients) / _OVERSTATED
     checks = [
         Check(
@@ -125,7 +125,9 @@ def from_samples(
             in_v=True,
         ),
     ]
-    return Sampled(panels, coefficients, beyond, jnp.asarray(_SMOOTH_BEYOND * grid.lv)), checks
+    return SampledSpectrum(
+        panels, coefficients, beyond, jnp.asarray(_SMOOTH_BEYOND * grid.lv)
+    ), checks
 
 
 def tabulation_bytes(grid: Grid, refine: int, points: int | None = None) -> int:

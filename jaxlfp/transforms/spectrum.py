@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..integrals.filon import Moments, moments
+from ..integrals.filon import FilonWeights, moments
 from ..integrals.panels import Panels, graded, look_up, subdivide
 from ..model.grid import Grid
 from ..model.medium import stable_exponent
@@ -24,7 +24,7 @@ from ..model.state import COLD, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 from ..velocity.equilibrium import skew_drift, stable_density
 
 SIGNS = np.array([1.0, -1.0])
@@ -57,10 +57,10 @@ class Spectrum(State):
         """The check that f is a function."""
         return Check(~self.is_cold(), 0, COLD, fatal=True)
 
-    def tabulated(self, panels: Panels) -> "Table":
+    def tabulated(self, panels: Panels) -> "SpectrumTable":
         """f̂ at the nodes of panels on ξ ≥ 0, and at their negatives."""
         xi = SIGNS[:, None, None] * panels.nodes
-        return Table(panels, self(xi.reshape(1, -1)).reshape(-1, *xi.shape))
+        return SpectrumTable(panels, self(xi.reshape(1, -1)).reshape(-1, *xi.shape))
 
     def for_many_points(self, grid: Grid, refine: int) -> "Spectrum":
         """This spectrum in a form that is cheap at thousands of points for each mode."""
@@ -72,7 +72,7 @@ class Spectrum(State):
         return invert(self.for_many_points(grid, 1), self.cusp(), grid, v, 1)
 
 
-class Table(Spectrum):
+class SpectrumTable(Spectrum):
     """f̂ as polynomials on panels in |ξ|, for ξ ≥ 0 and for ξ ≤ 0. It is 0 past the last panel.
 
     A `partial` table stops where the density no longer depends on it, and cannot give f.
@@ -161,7 +161,7 @@ def invert(
 def _along_rays(
     coefficients: Complex[Array, "nk rays panels order"],
     directions: np.ndarray,
-    weights: Moments,
+    weights: FilonWeights,
 ) -> Complex[Array, "nk rays"]:
     """Sum coefficients with the moments, which are conjugate along a ray that runs backward."""
     flat = coefficients.reshape(*coefficients.shape[:2], -1)
@@ -208,7 +208,7 @@ class Mixture(Spectrum):
         middles = self.drifts
         if self.skews is not None:
             middles += self.widths * skew_drift(self.s, self.skews)
-        sizes = largest(self.densities, axis=0)
+        sizes = max_abs(self.densities, axis=0)
         return relative((sizes * middles).sum(), sizes.sum())
 
     def is_cold(self) -> Array:

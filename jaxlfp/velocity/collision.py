@@ -1,4 +1,7 @@
-"""The Lévy-Fokker-Planck collision operator on the velocity grid."""
+"""The Lévy-Fokker-Planck collision operator, by collocation on the mapped Chebyshev grid.
+
+Source: Xu and Wang, arXiv:2103.08848. Derivations: "The collision matrix" and "The operators in v".
+"""
 
 import equinox as eqx
 import jax.numpy as jnp

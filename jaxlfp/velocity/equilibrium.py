@@ -1,4 +1,8 @@
-"""The equilibrium: a stable law."""
+"""The equilibrium, which is a stable law, by numerical Fourier inversion.
+
+Source: Zolotarev, One-Dimensional Stable Distributions (1986).
+Derivations: "The equilibrium and the diffusion limit".
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""The fractional Laplacian on the whole line, as a dense matrix."""
+"""The fractional Laplacian on the whole line, as a dense pseudospectral matrix.
+
+Source: Cayama, Cuesta and de la Hoz, Appl. Math. Comput. 389, 125577 (2021).
+Derivations: "The fractional Laplacian" and "The operators in v".
+"""
 
 import math
 

@@ -9,7 +9,7 @@ from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import matmul
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 from .quadrature import cosine_transform, envelope
 
 # The grid in v is good for about this, so no check on what comes from it asks for more.
@@ -38,7 +38,7 @@ class Nodal(State):
         """Whether the cosine series has converged to `tolerance`."""
         coefficients = self._coefficients()
         nv = coefficients.shape[-1]
-        error = relative(largest(coefficients[:, -max(2, nv // 16) :]), largest(coefficients))
+        error = relative(max_abs(coefficients[:, -max(2, nv // 16) :]), max_abs(coefficients))
         return Check(
             error <= tolerance,
             error,

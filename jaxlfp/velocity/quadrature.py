@@ -17,7 +17,7 @@ from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import matmul
-from ..support.special import largest, relative
+from ..support.special import max_abs, relative
 
 POOR = 1e-3  # Weights that miss more of the mass than this draw a warning.
 _MATRICES = 8  # The weights come from a matrix of cosines, with its angles and their copies.
@@ -64,7 +64,7 @@ def integrable(
     """Whether the weights give back the density, which most methods find without them."""
     f, density, weights = jax.lax.stop_gradient((f, density, weights))
     miss = (f * weights[..., None, None, :]).sum(-1) - density
-    error = largest(
+    error = max_abs(
         relative(jnp.abs(miss).sum(-1), jnp.abs(density).sum(-1).max(-1, keepdims=True))
     )
     return Check(

@@ -17,29 +17,29 @@ from ...model.boundaries import EXITS, Thermal
 from ...model.profiles import ThermalTerm
 from ...model.state import COLD
 from ...support.checks import Check, refuse_early
-from ...support.host import frozen, numpy_for, on_host, peak, share
+from ...support.host import Numbers, detach, numpy_for, on_host, peak, share
 from ...support.tracing import is_traced
 from .grids import Layout, Ordinates
-from .sampling import Posed, finite
-from .solves import Content, Equilibrium, Frames, evolve, series, settle
-from .state import Meshed
+from .sampling import SampledProblem, finite
+from .solves import Equilibrium, Frames, NodalMass, solve_steady, solve_transient, weeks_series
+from .state import MeshState
 from .system import Terms
 
 _NEVER = 1e-12  # A share of the particles that is round-off.
 
 
-class Answer(NamedTuple):
-    """The result of a run on one layout. `state` holds all its times.
+class DiscreteSolution(NamedTuple):
+    """The solution on one set of grids. `state` holds all its times.
 
     Attributes:
         durations: for each frame, how long particles have had to cross a barrier. It is 0 if the
             result does not depend on their doing so.
     """
 
-    state: Meshed
+    state: MeshState
     frames: Frames
     checks: list[Check]
-    durations: Any
+    durations: Numbers
 
 
 class _Run(NamedTuple):
@@ -48,14 +48,14 @@ class _Run(NamedTuple):
     frames: Frames
     first_mass: Any
     checks: list[Check]
-    durations: Any
+    durations: Numbers
 
 
-class Question(abc.ABC):
-    """A question about the times from `first` to `last` after the start.
+class DiscreteAnalysis(abc.ABC):
+    """An analysis of the times from `first` to `last` after the start.
 
     Attributes:
-        is_integral: only the total mass of the answer counts, and not its shape.
+        is_integral: only the total mass of the solution counts, and not its shape.
         forgets_the_start: of the initial state only the mass counts.
         if_it_spreads: the error if much of the mass reaches the last cell at an open end, or ""
             if that does no harm.
@@ -64,81 +64,81 @@ class Question(abc.ABC):
     first = last = np.inf
     with_f = is_integral = forgets_the_start = False
 
-    def __init__(self, posed: Posed) -> None:
-        self.posed = posed
+    def __init__(self, sampled: SampledProblem) -> None:
+        self.sampled = sampled
         self.if_it_spreads = ""
 
-    def answer(self, layout: Layout, differentiable: bool = True) -> Answer:
+    def solution(self, layout: Layout, differentiable: bool = True) -> DiscreteSolution:
         """Run on these grids."""
-        posed, cells, ordinates = self.posed, layout.cells, layout.ordinates
-        terms, checks = posed.terms(cells, ordinates)
-        initial, more = posed.initial.on(cells, ordinates)
+        sampled, cells, ordinates = self.sampled, layout.cells, layout.ordinates
+        terms, checks = sampled.terms(cells, ordinates)
+        initial, more = sampled.initial.on(cells, ordinates)
         checks += [*more, finite("initial", initial)]
         if not differentiable:
-            terms, initial = frozen((terms, initial))
+            terms, initial = detach((terms, initial))
         mass = (cells.weights[..., None] * initial).sum()
-        checks += self._has_an_answer(terms, mass)
+        checks += self._solvability_checks(terms, mass)
         if differentiable and not is_traced((terms, initial)):
             refuse_early(checks)
         frames, first_mass, more, durations = self._run(terms, initial, mass, layout)
         frames = on_host(frames)
-        state = Meshed(cells, ordinates, frames.content, first_mass, *posed.problem.ends)
-        return Answer(state, frames, checks + more, durations)
+        state = MeshState(cells, ordinates, frames.content, first_mass, *sampled.problem.ends)
+        return DiscreteSolution(state, frames, checks + more, durations)
 
     @abc.abstractmethod
-    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
         """What can be told before the run."""
 
     @abc.abstractmethod
-    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+    def _run(self, terms: Terms, initial: Numbers, mass: Numbers, layout: Layout) -> _Run:
         """Solve the discrete equation."""
 
 
-class Evolution(Question):
+class TransientAnalysis(DiscreteAnalysis):
     """The solution at these times."""
 
-    def __init__(self, posed: Posed, times: tuple[float, ...], with_f: bool) -> None:
-        super().__init__(posed)
-        self.elapsed, self.with_f = np.array(times) - posed.problem.start, with_f
+    def __init__(self, sampled: SampledProblem, times: tuple[float, ...], with_f: bool) -> None:
+        super().__init__(sampled)
+        self.elapsed, self.with_f = np.array(times) - sampled.problem.start, with_f
         later = self.elapsed[self.elapsed > 0]
         self.first, self.last = (later[0], later[-1]) if later.size else (1.0, 1.0)
         if with_f and not self.elapsed[0]:
             self.first = 0.0
 
-    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
         is_spread = (self.first > 0) & terms.noise.any()
         return [
             Check(is_spread | (term.width != 0), 0, COLD, fatal=True)
-            for term in self.posed.initial.terms
+            for term in self.sampled.initial.terms
             if self.with_f and not isinstance(term, ThermalTerm)
         ]
 
     def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
-        release, problem = self.posed.initial, self.posed.problem
+        release, problem = self.sampled.initial, self.sampled.problem
         gone: Any = np.zeros(3)
         if release.earlier is not None:
             gone, mass = release.earlier.content.gone, release.earlier.first_mass
-        plan = series(self.elapsed, layout.terms)
-        frames = evolve(terms, Content(initial, gone), plan, self.with_f)
+        plan = weeks_series(self.elapsed, layout.terms)
+        frames = solve_transient(terms, NodalMass(initial, gone), plan, self.with_f)
         return _Run(frames, None if problem.is_fed else mass, [], self.elapsed)
 
 
-class Steady(Question):
+class SteadyAnalysis(DiscreteAnalysis):
     """The state that the solution tends to."""
 
     forgets_the_start = True
 
-    def __init__(self, posed: Posed, with_f: bool) -> None:
-        super().__init__(posed)
+    def __init__(self, sampled: SampledProblem, with_f: bool) -> None:
+        super().__init__(sampled)
         self.with_f = with_f
-        if not posed.problem.is_fed:
+        if not sampled.problem.is_fed:
             self.if_it_spreads = (
                 "There is no steady state: the force is too weak to hold the particles, which "
                 "spread without limit through the open end."
             )
 
-    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
-        problem, leaks = self.posed.problem, _leaks(self.posed, terms)
+    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
+        problem, leaks = self.sampled.problem, _leaks(self.sampled, terms)
         if problem.is_fed:
             closed = (
                 "There is no steady state: mass is added and none can leave. Add an absorbing "
@@ -150,7 +150,7 @@ class Steady(Question):
             )
             return [
                 Check(leaks, 0, closed, fatal=True),
-                Check(~_always_return(self.posed, terms), 0, piles_up, fatal=True),
+                Check(~_always_return(self.sampled, terms), 0, piles_up, fatal=True),
             ]
         drains = (
             "There is no steady state but 0: the mass leaves through an absorbing wall, by loss or "
@@ -165,15 +165,15 @@ class Steady(Question):
         return [Check(~leaks, 0, drains, fatal=True), Check(settles, 0, unsettled, fatal=True)]
 
     def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
-        if self.posed.problem.is_fed:
-            frames = settle(terms, mass, np.zeros(terms.force.shape), self.with_f)
+        if self.sampled.problem.is_fed:
+            frames = solve_steady(terms, mass, np.zeros(terms.force.shape), self.with_f)
             return _Run(frames, None, [], _residence_time(terms, frames))
-        known = _boltzmann_equilibrium(self.posed, terms, layout.ordinates, mass)
-        frames = settle(terms, mass, _pin(frozen(terms), layout), self.with_f, known)
+        known = _boltzmann_equilibrium(self.sampled, terms, layout.ordinates, mass)
+        frames = solve_steady(terms, mass, _pin(detach(terms), layout), self.with_f, known)
         return _Run(frames, mass, [], np.array([np.inf if known is None else 0.0]))
 
 
-class ExitTime(Question):
+class ExitTimeAnalysis(DiscreteAnalysis):
     """The time that particles spend in each place before they leave, for a unit initial mass.
 
     That is the steady state with the initial state as its source. Its mass is the mean exit time.
@@ -181,9 +181,9 @@ class ExitTime(Question):
 
     is_integral = True
 
-    def __init__(self, posed: Posed) -> None:
-        super().__init__(posed)
-        problem = posed.problem
+    def __init__(self, sampled: SampledProblem) -> None:
+        super().__init__(sampled)
+        problem = sampled.problem
         if problem.is_fed:
             raise ValueError(
                 "exit_time follows the initial particles, and cannot take a source or an Inflow. "
@@ -194,19 +194,19 @@ class ExitTime(Question):
             "few come back. Close that end, add a loss, or use solve and the survival."
         )
 
-    def _has_an_answer(self, terms: Terms, mass: Any) -> list[Check]:
+    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
         no_exit = 'There is no exit. Make an end "absorbing", or add a loss.'
         empty = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
         return [
-            Check(_has_an_exit(self.posed, terms), 0, no_exit, fatal=True),
+            Check(_has_an_exit(self.sampled, terms), 0, no_exit, fatal=True),
             Check(mass > 0, mass, empty, fatal=True),
         ]
 
     def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
-        is_lossy, is_open = terms.loss.any(), np.array(self.posed.problem.ends) == "open"
+        is_lossy, is_open = terms.loss.any(), np.array(self.sampled.problem.ends) == "open"
         source = initial / numpy_for(initial).where(mass > 0, mass, 1.0)
         terms = dataclasses.replace(terms, source=source)
-        frames = settle(terms, mass, np.zeros(terms.force.shape), False)
+        frames = solve_steady(terms, mass, np.zeros(terms.force.shape), False)
         # Whatever passes the last cell is taken as gone, which only a loss would make true.
         wanders = (on_host(frames.escape_rate)[0] * is_open).sum()
         is_finite = is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEVER)
@@ -214,30 +214,32 @@ class ExitTime(Question):
         return _Run(frames, None, checks, _residence_time(terms, frames))
 
 
-def _residence_time(terms: Terms, frames: Frames) -> Any:
+def _residence_time(terms: Terms, frames: Frames) -> Numbers:
     """The mass of a steady state over the rate at which it leaves."""
-    terms, frames = frozen((terms, frames))
+    terms, frames = detach((terms, frames))
     masses = terms.cells.weights * frames.last.values.sum(-1)
     rate = abs(frames.escape_rate).sum(-1) + abs(masses * terms.loss).sum()
     return share(abs(masses).sum(), rate)
 
 
-def _has_an_exit(posed: Posed, terms: Terms) -> Any:
-    return terms.loss.any() | any(end in EXITS for end in posed.problem.ends)
+def _has_an_exit(sampled: SampledProblem, terms: Terms) -> Numbers:
+    return terms.loss.any() | any(end in EXITS for end in sampled.problem.ends)
 
 
-def _always_return(posed: Posed, terms: Terms) -> Any:
+def _always_return(sampled: SampledProblem, terms: Terms) -> Numbers:
     """Whether the particles make a free Lévy flight that visits every place again and again."""
-    is_free = ~_has_an_exit(posed, terms) & ~terms.force.any()
+    is_free = ~_has_an_exit(sampled, terms) & ~terms.force.any()
     return is_free & (terms.friction > 0).all() & (terms.noise > 0).all() & (terms.s >= 0.5)
 
 
-def _leaks(posed: Posed, terms: Terms) -> Any:
+def _leaks(sampled: SampledProblem, terms: Terms) -> Numbers:
     """Whether mass can leave."""
-    return terms.loss.any() | (("periodic" not in posed.problem.ends) & ~terms.walls.reflects.all())
+    return terms.loss.any() | (
+        ("periodic" not in sampled.problem.ends) & ~terms.walls.reflects.all()
+    )
 
 
-def _pin(terms: Terms, layout: Layout) -> Any:
+def _pin(terms: Terms, layout: Layout) -> Numbers:
     """A rate of removal at the node where the potential is lowest, so that there is mass."""
     xp = numpy_for(terms, layout)
     distance = abs(terms.cells.x).ravel()
@@ -251,20 +253,20 @@ _NO_TILT = 1e-5  # In kT over a period. The quadrature of a force of mean 0 leav
 
 
 def _boltzmann_equilibrium(
-    posed: Posed, terms: Terms, ordinates: Ordinates, mass: float
+    sampled: SampledProblem, terms: Terms, ordinates: Ordinates, mass: float
 ) -> Equilibrium | None:
-    """That of the nearest system in detailed balance, or None if this one is known not to be."""
-    xp, cells, v = numpy_for(terms, mass, posed.ends), terms.cells, ordinates.velocities()
+    """The steady state of the nearest system in detailed balance, or None if this is not one."""
+    xp, cells, v = numpy_for(terms, mass, sampled.ends), terms.cells, ordinates.velocities()
     friction = terms.friction[..., len(v) // 2]
     has_temperature = (friction > 0).all() & (terms.noise > 0).all()
     temperatures = xp.where(has_temperature, terms.noise / xp.where(friction > 0, friction, 1), 1.0)
     temperature = temperatures.mean()
     force = terms.force
-    if "periodic" in posed.problem.ends:
+    if "periodic" in sampled.problem.ends:
         force = force - (cells.weights * force).sum() / cells.widths.sum()
 
-    walls = [end.width**2 for end in posed.ends if isinstance(end, Thermal)]
-    is_balanced = frozen(
+    walls = [end.width**2 for end in sampled.ends if isinstance(end, Thermal)]
+    is_balanced = detach(
         has_temperature
         & (terms.s == 1)
         & (peak(xp.hstack([temperatures.ravel(), *walls]) / temperature - 1) < _SAME_TEMPERATURE)
@@ -277,14 +279,14 @@ def _boltzmann_equilibrium(
         return None
 
     work = cells.antiderivative(force) / temperature
-    in_x = xp.exp(work - frozen(work).max())
+    in_x = xp.exp(work - detach(work).max())
     in_v = xp.exp(-(v**2) / (2 * temperature)) * ordinates.spacing(v)
     values = mass * (in_x / (cells.weights * in_x).sum())[..., None] * (in_v / in_v.sum())
     left, right = (
         eqx.tree_at(lambda wall: wall.width, end, temperature**0.5)
         if isinstance(end, Thermal)
         else end
-        for end in posed.ends
+        for end in sampled.ends
     )
     balanced = dataclasses.replace(
         terms,
@@ -292,6 +294,6 @@ def _boltzmann_equilibrium(
         friction=friction[..., None] * np.ones(len(v)),
         noise=temperature * friction,
         force=force,
-        walls=posed.walls((left, right), cells, ordinates, force)[0],
+        walls=sampled.walls((left, right), cells, ordinates, force)[0],
     )
     return Equilibrium(values, balanced, is_balanced)

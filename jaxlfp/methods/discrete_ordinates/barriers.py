@@ -14,11 +14,11 @@ import numpy as np
 from ...model.boundaries import EXITS
 from ...model.grid import centres
 from ...model.sampling import FINE_POINTS
-from ...model.scan import Scan, Vector
-from ...support.host import frozen
+from ...model.scan import Column, Scan
+from ...support.host import detach
 from ...support.tracing import is_traced
-from .sampling import Posed, Variation
-from .state import Meshed
+from .sampling import SampledProblem, Variation
+from .state import MeshState
 
 HIGHEST = 30.0
 """In kT. The flux over a higher barrier is lost in round-off."""
@@ -42,19 +42,19 @@ class Barrier(NamedTuple):
 
     top: float
     height: float
-    x: Vector
-    potential: Vector
+    x: Column
+    potential: Column
     settling_time: float
     round_off: float
     thermal_speed: float
     crossing_speed: float
     falling_speed: float
 
-    def importance(self, durations: Vector, leak: float) -> Vector:
+    def importance(self, durations: Column, leak: float) -> Column:
         """The share of a well that can cross in each time, if errors act as a flux of `leak`."""
         return np.minimum(durations / self.settling_time * max(np.exp(-self.height), leak), 1.0)
 
-    def error(self, fine: Meshed, coarse: Meshed, lx: float) -> np.ndarray:
+    def error(self, fine: MeshState, coarse: MeshState, lx: float) -> np.ndarray:
         """For each time, the relative error in the density at the top, and at most 1."""
         ours, other = (each.density_at(np.array(lx * self.top))[0] for each in (fine, coarse))
         released = abs(fine.mass()) + abs(fine.content.gone).sum(-1)
@@ -63,15 +63,15 @@ class Barrier(NamedTuple):
         return np.clip(difference, self.round_off, 1.0)
 
 
-def barriers(posed: Posed, terms: dict[str, Variation]) -> list[Barrier]:
+def barriers(sampled: SampledProblem, terms: dict[str, Variation]) -> list[Barrier]:
     """The highest barrier on the way to the deepest well, and that on the way to an exit.
 
     `terms` has those of the medium that are functions. None is found if any number is traced.
     """
-    problem, lx = posed.problem, posed.grid.lx
+    problem, lx = sampled.problem, sampled.grid.lx
     names = ("force", "friction", "noise", "loss")
-    constants = {name: frozen(getattr(problem, name)) for name in names if name not in terms}
-    s, eps = frozen((posed.medium.s, posed.medium.eps))
+    constants = {name: detach(getattr(problem, name)) for name in names if name not in terms}
+    s, eps = detach((sampled.medium.s, sampled.medium.eps))
     if is_traced((s, eps, constants)) or any(term.scan is None for term in terms.values()):
         return []
     if problem.force is None or s < _NEARLY_BROWNIAN:
@@ -124,10 +124,10 @@ def barriers(posed: Posed, terms: dict[str, Variation]) -> list[Barrier]:
     return found
 
 
-def _hardest_escape(potential: Vector, is_goal: np.ndarray) -> tuple[int, int]:
+def _hardest_escape(potential: Column, is_goal: np.ndarray) -> tuple[int, int]:
     """The point from which a particle must climb most to reach a goal, and that goal."""
 
-    def levels(potential: Vector, is_goal: np.ndarray) -> Vector:
+    def levels(potential: Column, is_goal: np.ndarray) -> Column:
         """The highest potential between each point and the nearest goal before it."""
         goals_passed = np.cumsum(is_goal)
         offsets = goals_passed * (np.ptp(potential) + 1)  # They restart the running maximum.

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...support.linear import invert
-from .system import System, Values
+from .system import NodalValues, System
 
 
 class Factors(NamedTuple):
@@ -67,25 +67,25 @@ def factorise(system: System) -> Factors:
     )
 
 
-def solve(system: System, factors: Factors, right_side: Values) -> Values:
+def solve(system: System, factors: Factors, right_side: NodalValues) -> NodalValues:
     """The g with system(g) = right_side. Its derivatives of either mode reuse the factors."""
     fixed = jax.lax.stop_gradient(system)
 
-    def refined(_: object, right_side: Values) -> Values:
+    def refined(_: object, right_side: NodalValues) -> NodalValues:
         # Thick cells reflect all but ε of what enters them, and elimination loses those digits.
         # One step of refinement wins them back, and keeps the mass to round-off.
-        def improve(g: Values, _: None) -> tuple[Values, None]:
+        def improve(g: NodalValues, _: None) -> tuple[NodalValues, None]:
             return g + _substitute(fixed, factors, right_side - fixed(g)), None
 
         return jax.lax.scan(improve, jnp.zeros_like(right_side), length=2)[0]
 
-    def transposed(_: object, right_side: Values) -> Values:
+    def transposed(_: object, right_side: NodalValues) -> NodalValues:
         return jax.vjp(lambda b: refined(None, b), jnp.zeros_like(right_side))[1](right_side)[0]
 
     return jax.lax.custom_linear_solve(system, right_side, refined, transposed)
 
 
-def _substitute(system: System, factors: Factors, right_side: Values) -> Values:
+def _substitute(system: System, factors: Factors, right_side: NodalValues) -> NodalValues:
     (cells, order, nv), element = right_side.shape, system.cells.element
     enters_left, _ = _entrances(system)
 

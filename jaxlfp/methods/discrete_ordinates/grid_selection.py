@@ -14,12 +14,12 @@ from numpy.polynomial import legendre
 
 from ...model.boundaries import STOPS, Names
 from ...model.scan import Scan
-from ...support.host import frozen, numpy_for
+from ...support.host import detach, numpy_for
 from ...support.tracing import is_traced
 from .barriers import HIGHEST, Barrier
 from .grids import Cells, Layout, Ordinates
-from .sampling import Posed
-from .scales import Survey
+from .sampling import SampledProblem
+from .scales import Scales
 from .solves import FEWEST_TERMS
 
 ORDER = 4
@@ -49,8 +49,8 @@ _NODES_MULTIPLE = 32  # Few sizes, so that runs share their compilations.
 _TRACED_NODES, _TRACED_FREE_PATH, _TRACED_FURTHEST = 128, 2.0**-6, 2.0**16
 
 
-class Effort(NamedTuple):
-    """What has been found necessary beyond the first choice.
+class RefinementLevel(NamedTuple):
+    """How far the grids are refined beyond the first choice.
 
     Attributes:
         level: how many digits beyond the default the grid in v and the grading aim at.
@@ -67,37 +67,39 @@ class Effort(NamedTuple):
     barriers: tuple[int, ...] = ()
 
 
-def choose_layout(posed: Posed, scales: Survey, effort: Effort) -> Layout:
-    """The grids for this much effort."""
-    ends, lx = posed.problem.ends, posed.grid.lx
-    furthest = _furthest(posed, scales, effort) if "open" in ends else 1.0
-    edges = _edges(posed, scales, effort, furthest)
-    ordinates = _ordinates(scales, effort.level, ends, max(furthest, abs(edges).max()))
-    if effort.barriers:
-        crossed = [scales.barriers[index] for index in effort.barriers]
-        is_brownian = not is_traced(posed.medium.s) and bool(posed.medium.s == 1)
-        ordinates = _over_barriers(ordinates, crossed, scales, effort.level, is_brownian)
-    return Layout(Cells(lx * edges, ORDER), ordinates, effort.terms, ends, lx)
+def choose_layout(sampled: SampledProblem, scales: Scales, refinement: RefinementLevel) -> Layout:
+    """The grids for this level of refinement."""
+    ends, lx = sampled.problem.ends, sampled.grid.lx
+    furthest = _furthest(sampled, scales, refinement) if "open" in ends else 1.0
+    edges = _edges(sampled, scales, refinement, furthest)
+    ordinates = _ordinates(scales, refinement.level, ends, max(furthest, abs(edges).max()))
+    if refinement.barriers:
+        crossed = [scales.barriers[index] for index in refinement.barriers]
+        is_brownian = not is_traced(sampled.medium.s) and bool(sampled.medium.s == 1)
+        ordinates = _over_barriers(ordinates, crossed, scales, refinement.level, is_brownian)
+    return Layout(Cells(lx * edges, ORDER), ordinates, refinement.terms, ends, lx)
 
 
-def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.ndarray:
-    level, grid = effort.level, posed.grid
+def _edges(
+    sampled: SampledProblem, scales: Scales, refinement: RefinementLevel, furthest: float
+) -> np.ndarray:
+    level, grid = refinement.level, sampled.grid
     free_path = _known(scales.free_path, _TRACED_FREE_PATH)
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
-    edges = first_mesh(posed.problem.ends, smallest, _outward(scales, furthest))
+    edges = first_mesh(sampled.problem.ends, smallest, _outward(scales, furthest))
     breakpoints = scales.breakpoints[
         (edges[0] < scales.breakpoints) & (scales.breakpoints < edges[-1])
     ]
-    for wall, end in zip((-1, 1), posed.problem.ends, strict=True):
+    for wall, end in zip((-1, 1), sampled.problem.ends, strict=True):
         if end in STOPS and free_path > thinnest:
             edges = _across_a_layer(edges, wall, free_path)
     edges = np.union1d(edges, breakpoints)
     if len(breakpoints) <= _MOST_GRADED:
         for at in breakpoints:
             edges = graded_around(edges, at, _AT_A_JUMP / 4**level)
-    edges = np.union1d(edges, effort.edges)
-    for release in posed.releases:
+    edges = np.union1d(edges, refinement.edges)
+    for release in sampled.releases:
         if release.earlier is not None:
             earlier = _known(release.earlier.cells.edges, np.zeros(1))
             edges = np.union1d(edges, in_units_of_lx(earlier, grid.lx))
@@ -109,24 +111,24 @@ def _edges(posed: Posed, scales: Survey, effort: Effort, furthest: float) -> np.
     for profile in scales.profiles:
         if profile.scan is not None:
             edges = _resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
-    for barrier in (scales.barriers[index] for index in effort.barriers):
+    for barrier in (scales.barriers[index] for index in refinement.barriers):
         step = _IN_A_CELL * max(np.ptp(barrier.potential) / HIGHEST, 1) / 2 ** (level / 2)
         edges = _resolving_a_potential(edges, barrier.x, barrier.potential, step)
     return filled_up(edges)
 
 
-def _furthest(posed: Posed, scales: Survey, effort: Effort) -> float:
+def _furthest(sampled: SampledProblem, scales: Scales, refinement: RefinementLevel) -> float:
     """A share R^{−2s} of the particles passes R. Without a trap, as many again come back."""
-    numbers = posed.medium.s, scales.extent, scales.is_trapped
+    numbers = sampled.medium.s, scales.extent, scales.is_trapped
     s, extent, is_trapped = _known(numbers, (None, None, None))
     if s is None:
-        return _TRACED_FURTHEST * effort.further
-    exponent = math.log2(10**effort.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
+        return _TRACED_FURTHEST * refinement.further
+    exponent = math.log2(10**refinement.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
     distance = max(2 ** min(exponent, math.log2(_FURTHEST)), _NEAREST)
-    return min(distance * extent * effort.further, _FURTHEST)
+    return min(distance * extent * refinement.further, _FURTHEST)
 
 
-def _outward(scales: Survey, furthest: float) -> list[np.ndarray]:
+def _outward(scales: Scales, furthest: float) -> list[np.ndarray]:
     """The edges beyond each end. A steep trap stops sooner what would fly as far as `furthest`."""
     released = max((abs(_known(at, 0.0)) for at, _ in scales.points), default=0.0)
     return [
@@ -135,7 +137,7 @@ def _outward(scales: Survey, furthest: float) -> list[np.ndarray]:
     ]
 
 
-def _ordinates(scales: Survey, level: float, ends: Names, furthest: float) -> Ordinates:
+def _ordinates(scales: Scales, level: float, ends: Names, furthest: float) -> Ordinates:
     xp, (width, drift) = numpy_for(scales.narrowest, scales.extent), scales.off_centre
     core = scales.narrowest / (_GRAZING * 2**level if set(ends) & set(STOPS) else _AT_A_PEAK)
     crossing = xp.maximum(_REACH * 4**level * scales.extent, 4 * furthest)
@@ -150,7 +152,7 @@ def _ordinates(scales: Survey, level: float, ends: Names, furthest: float) -> Or
 
 
 def _over_barriers(
-    usual: Ordinates, barriers: list[Barrier], scales: Survey, level: float, is_brownian: bool
+    usual: Ordinates, barriers: list[Barrier], scales: Scales, level: float, is_brownian: bool
 ) -> Ordinates:
     """Even nodes up to the speed of crossing, which hold a Maxwellian's tail to its own size.
 
@@ -177,7 +179,7 @@ def _counted(two: Ordinates, level: float) -> Ordinates:
 
 
 def _known(value: Any, otherwise: Any) -> Any:
-    value = frozen(value)
+    value = detach(value)
     is_valid = not is_traced(value) and np.isfinite(value).all()
     return value if is_valid else otherwise
 

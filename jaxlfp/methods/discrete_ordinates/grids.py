@@ -15,7 +15,7 @@ from ...integrals.panels import rule
 from ...integrals.rules import lagrange
 from ...model.boundaries import Names
 from ...model.memory import FLOAT_BYTES
-from ...support.host import numpy_for
+from ...support.host import Numbers, numpy_for
 
 _STENCIL = 8
 
@@ -71,7 +71,7 @@ def element(order: int) -> Element:
 class Cells(eqx.Module):
     """Cells between `edges`, with `order` nodes in each."""
 
-    edges: Any
+    edges: Numbers
     order: int = eqx.field(static=True)
 
     @property
@@ -81,11 +81,11 @@ class Cells(eqx.Module):
 
     @property
     def richer(self) -> "Cells":
-        """The same cells, with one more node in each."""
+        """These cells, with one more node in each."""
         return Cells(self.edges, self.order + 1)
 
     @property
-    def widths(self) -> Any:
+    def widths(self) -> Numbers:
         """The length of each cell."""
         return self.edges[1:] - self.edges[:-1]
 
@@ -99,7 +99,7 @@ class Cells(eqx.Module):
         """The nodes, of shape (cells, order)."""
         return self.edges[:-1, None] + self.widths[:, None] * self.element.nodes
 
-    def at(self, x: Any) -> Any:
+    def at(self, x: Numbers) -> Numbers:
         """The weights, of shape (..., cells, order), that give the value at each x.
 
         On an edge that is the mean of the two sides, and outside all cells it is 0.
@@ -110,14 +110,14 @@ class Cells(eqx.Module):
         y = xp.where(is_inside, (x - self.edges[:-1]) / self.widths, 0.0)
         return shares[..., None] * self.element.at(y)
 
-    def up_to(self, x: Any) -> Any:
+    def up_to(self, x: Numbers) -> Numbers:
         """The weights, of shape (..., cells, order), that give the integral up to each x."""
         part = numpy_for(self, x).clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
         own = self.element
         means = (own.weights[:, None] * own.at(part[..., None] * own.nodes)).sum(-2)
         return (part * self.widths)[..., None] * means
 
-    def antiderivative(self, values: Any) -> Any:
+    def antiderivative(self, values: Numbers) -> Numbers:
         """At each node, the integral of these values from the edge that is nearest to 0."""
         xp, index = numpy_for(self, values), np.arange(len(self.widths))
         whole, middle = (self.weights * values).sum(-1), xp.argmin(abs(self.edges))
@@ -150,26 +150,26 @@ class Ordinates(eqx.Module):
         typical: a speed that the nodes resolve well.
     """
 
-    core: Any
-    flight: Any
-    drift: Any
-    crowding: Any
-    reach: Any
+    core: Numbers
+    flight: Numbers
+    drift: Numbers
+    crowding: Numbers
+    reach: Numbers
     typical: Any
     count: int = eqx.field(static=True)
 
-    def u(self, v: Any) -> Any:
+    def u(self, v: Numbers) -> Numbers:
         """The coordinate in which the nodes are evenly spaced."""
         xp = numpy_for(self, v)
         logarithmic = xp.arcsinh(v / self.core) - _THINNED * xp.arcsinh(v / self.flight)
         return logarithmic + self.crowding * v / xp.hypot(self.drift, v)
 
     @property
-    def step(self) -> Any:
+    def step(self) -> Numbers:
         """The spacing in u."""
         return self.u(numpy_for(self).asarray(self.reach)) * 2 / (self.count - 1)
 
-    def index(self, v: Any) -> Any:
+    def index(self, v: Numbers) -> Numbers:
         """Where a velocity lies, if the nodes are numbered from 0."""
         return self.u(v) / self.step + (self.count - 1) / 2
 
@@ -190,12 +190,12 @@ class Ordinates(eqx.Module):
             v = v - (self.u(v) - target) * self.spacing(v) / step
         return xp.concatenate([-v[::-1], v])
 
-    def shares(self, v: Any) -> Any:
+    def shares(self, v: Numbers) -> Numbers:
         """How a unit mass at each v is shared among the nodes. Past an end, it all goes there."""
         xp = numpy_for(self, v)
         return cardinal(xp.clip(self.index(v), 0, self.count - 1), self.count)
 
-    def to_density(self, v: Any) -> Any:
+    def to_density(self, v: Numbers) -> Numbers:
         """The weights that give f at each v from the masses at the nodes.
 
         The last node holds all the mass beyond it. Where it would take part, f is given as 0.

@@ -17,16 +17,16 @@ from ...model.problem import Problem, validate
 from ...model.state import Fields, Outcome
 from ...support import arguments
 from ...support.checks import Check, Report
-from ...support.host import frozen
+from ...support.host import detach
 from ...support.precision import standard_rules
 from ...support.tracing import is_traced
 from ...velocity.quadrature import weights_bytes
 from ..interface import NOT_CONCRETE, Method, Request
 from ..scope import Analysis, Scope
-from .analyses import Evolution, ExitTime, Question, Steady
+from .analyses import DiscreteAnalysis, ExitTimeAnalysis, SteadyAnalysis, TransientAnalysis
 from .grids import Layout
 from .refinement import DEFAULT_TOLERANCE, Attempt, flux_at, refined
-from .sampling import Posed, force_at
+from .sampling import SampledProblem, force_at
 
 _LOOSEST = 0.1
 _WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.
@@ -83,7 +83,7 @@ class DiscreteOrdinates(Method):
         free = self.replacing("layout", None)
         with jax.enable_x64(True), standard_rules():
             attempt, checks = free._attempt(problem, grid, request)
-        if is_traced(frozen(attempt.estimate)):
+        if is_traced(detach(attempt.estimate)):
             raise TypeError(NOT_CONCRETE)
         Report([check for check in checks if check.fatal]).enforce(None)
         return self.replacing("layout", attempt.layout)
@@ -94,38 +94,38 @@ class DiscreteOrdinates(Method):
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if not request.on_grid and self.layout is not None:
-            answer = self._question(problem, grid, request).answer(self.layout)
-            frames: Fields = {"frames": answer.state.content}
-            return Outcome(frames, answer.state, report=Report(answer.checks))
+            solution = self._analysis(problem, grid, request).solution(self.layout)
+            frames: Fields = {"frames": solution.state.content}
+            return Outcome(frames, solution.state, report=Report(solution.checks))
         attempt, checks = self._attempt(problem, grid, request)
-        state = attempt.answer.state
+        state = attempt.solution.state
         if request.analysis is Analysis.EXIT_TIME:
             return Outcome({"exit_time": jax.device_put(state.mass()[0])}, state, checks)
         fields = _on_the_grid(attempt, problem, grid, request.with_f)
         if request.analysis is Analysis.TRANSIENT:
             fields |= {"escaped": state.escaped} if state.is_wall.any() else {}
             fields |= {} if problem.loss is None else {"lost": state.content.gone[:, 2]}
-        last = state.rewound(attempt.answer.frames.last)
+        last = state.at_frame(attempt.solution.frames.last)
         return Outcome(jax.device_put(fields), jax.device_put(last), checks)
 
     def _attempt(
         self, problem: Problem, grid: Grid, request: Request
     ) -> tuple[Attempt, list[Check]]:
-        return refined(self._question(problem, grid, request), self.tolerance, self.layout)
+        return refined(self._analysis(problem, grid, request), self.tolerance, self.layout)
 
-    def _question(self, problem: Problem, grid: Grid, request: Request) -> Question:
+    def _analysis(self, problem: Problem, grid: Grid, request: Request) -> DiscreteAnalysis:
         if self.layout is not None:
             self.layout.require_domain(problem.ends, grid.lx)
-        posed = Posed(problem, grid, self.breakpoints)
+        sampled = SampledProblem(problem, grid, self.breakpoints)
         if request.analysis is Analysis.TRANSIENT:
-            return Evolution(posed, request.times, request.with_f)
+            return TransientAnalysis(sampled, request.times, request.with_f)
         if request.analysis is Analysis.STEADY:
-            return Steady(posed, request.with_f)
-        return ExitTime(posed)
+            return SteadyAnalysis(sampled, request.with_f)
+        return ExitTimeAnalysis(sampled)
 
 
 def _on_the_grid(attempt: Attempt, problem: Problem, grid: Grid, with_f: bool) -> dict[str, Any]:
-    state, frames, x = attempt.answer.state, attempt.answer.frames, centres(grid.nx, grid.lx)
+    state, frames, x = attempt.solution.state, attempt.solution.frames, centres(grid.nx, grid.lx)
     fields = {
         "density": state.density_at(x)[0],
         "flux": flux_at(x, state.cells, frames.flux),

@@ -12,15 +12,15 @@ import numpy as np
 from ...model import memory
 from ...model.grid import Grid, centres, velocities
 from ...support.checks import Check
-from ...support.host import frozen, numpy_for, peak, share
+from ...support.host import Numbers, detach, numpy_for, peak, share
 from ...support.tracing import is_traced
-from .analyses import Answer, Question
+from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
-from .grid_selection import Effort, choose_layout, halved, in_units_of_lx
+from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
 from .grids import Cells, Layout
-from .scales import Survey, survey
+from .scales import Scales, estimate_scales
 from .solves import MOST_TERMS
-from .state import Meshed
+from .state import MeshState
 
 F_ALLOWANCE = 2
 """f may have this many times the error of the density."""
@@ -29,7 +29,7 @@ _COMPARED = 128  # The runs are compared at so many points across the window, an
 _NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """The errors of a run, each relative to the size of what it is an error of.
 
     Attributes:
@@ -41,37 +41,37 @@ class Estimate(NamedTuple):
         spill: the share of the mass in the last cells at the open ends.
     """
 
-    density: Any
-    f: Any
-    in_time: Any
+    density: Numbers
+    f: Numbers
+    in_time: Numbers
     cells: Any
-    spill: Any
+    spill: Numbers
     barrier: Any = 0.0
     flux: Any = None
 
     @property
-    def on_the_grids(self) -> Any:
+    def on_the_grids(self) -> Numbers:
         """For each time, the error from the grids that is held to the tolerance."""
         xp = numpy_for(self)
         return xp.maximum(xp.maximum(self.density, self.f / F_ALLOWANCE), self.barrier)
 
     @property
-    def total(self) -> Any:
+    def total(self) -> Numbers:
         """For each time, the largest of the errors that are held to the tolerance."""
         return numpy_for(self).maximum(self.on_the_grids, self.in_time)
 
 
-def of_the_mass(fine: Meshed, coarse: Meshed) -> Estimate:
+def _errors_in_the_mass(fine: MeshState, coarse: MeshState) -> ErrorEstimate:
     """The errors where only the total mass matters."""
     error = share(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
     highest = fine.nodal_density @ fine.cells.element.to_legendre[-1]
     needs = share(highest * fine.cells.widths, abs(fine.mass())[:, None])
-    return Estimate(error, 0 * error, 0 * error, peak(needs, axis=0), _spill(fine))
+    return ErrorEstimate(error, 0 * error, 0 * error, peak(needs, axis=0), _spill(fine))
 
 
-def of_the_shape(
-    fine: Answer, coarse: Answer, grid: Grid, with_f: bool, singular: np.ndarray
-) -> Estimate:
+def _errors_in_the_profile(
+    fine: DiscreteSolution, coarse: DiscreteSolution, grid: Grid, with_f: bool, singular: np.ndarray
+) -> ErrorEstimate:
     """The errors where the density matters at every point of the window, and perhaps f.
 
     `singular` has the positions at which the density is not smooth, however fine the cells.
@@ -80,16 +80,16 @@ def of_the_shape(
     scale, xp = _Scale(state, grid, with_f, singular), numpy_for(state, coarse.state)
     density, f = scale.differences(coarse.state)
     density = xp.maximum(density, _mass_defect(state))
-    density_in_time, f_in_time = scale.differences(state.rewound(frames.shortened))
+    density_in_time, f_in_time = scale.differences(state.at_frame(frames.shortened))
     in_time = xp.maximum(density_in_time, f_in_time / F_ALLOWANCE)
     x = centres(grid.nx, grid.lx)
     flux = flux_at(x, state.cells, frames.flux)
     others = (coarse.state.cells, coarse.frames.flux), (state.cells, frames.shortened_flux)
     in_flux = sum(peak(flux - flux_at(x, *other), axis=-1) for other in others)
-    return Estimate(density, f, in_time, scale.roughness(), _spill(state), flux=in_flux)
+    return ErrorEstimate(density, f, in_time, scale.roughness(), _spill(state), flux=in_flux)
 
 
-def flux_at(x: np.ndarray, cells: Cells, flux: Any) -> Any:
+def flux_at(x: np.ndarray, cells: Cells, flux: Numbers) -> Numbers:
     """The flux of each frame at these positions."""
     weights = cells.richer.at(x)
     return numpy_for(flux, weights).tensordot(flux, weights, ((1, 2), (1, 2)))
@@ -98,7 +98,7 @@ def flux_at(x: np.ndarray, cells: Cells, flux: Any) -> Any:
 class _Scale:
     """A solution, and for each time the density and the f against which its errors count."""
 
-    def __init__(self, state: Meshed, grid: Grid, with_f: bool, singular: np.ndarray) -> None:
+    def __init__(self, state: MeshState, grid: Grid, with_f: bool, singular: np.ndarray) -> None:
         self.state, self.grid, xp = state, grid, numpy_for(state)
         self.x = np.append(centres(grid.nx, grid.lx), centres(_COMPARED, grid.lx))
         self.v = velocities(grid.nv, grid.lv)
@@ -120,7 +120,7 @@ class _Scale:
             highest = peak(state.f_on(self.x[grid.nx :], v), axis=(-2, -1))
             self.f_size = highest * share(self.size, peak(self.density[:, grid.nx :], axis=-1))
 
-    def differences(self, other: Meshed) -> tuple[Any, Any]:
+    def differences(self, other: MeshState) -> tuple[Numbers, Numbers]:
         """For each time: in the density, at points, nodes, on the mean and in `escaped`; in f."""
         state, xp = self.state, numpy_for(self.state, other)
         at_points = peak(self.density - other.density_at(self.x)[0], axis=-1)
@@ -133,7 +133,7 @@ class _Scale:
             return density, 0 * density
         return density, share(peak(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size)
 
-    def roughness(self) -> Any:
+    def roughness(self) -> Numbers:
         """For each cell, the largest share of the solution that is in its highest polynomial."""
         state, xp, sizes = self.state, numpy_for(self.state), self.size[:, None]
         highest = state.cells.element.to_legendre[-1] @ state.content.values
@@ -147,13 +147,13 @@ class _Scale:
         at_nodes = share(abs(highest.sum(-1)), self.nodal_size[:, None]) * self.is_judged.any(-1)
         return peak(xp.maximum(needs, at_nodes), axis=0)
 
-    def _mean(self, values: Any) -> Any:
+    def _mean(self, values: Numbers) -> Numbers:
         """The mean of |values| over the window."""
         cells, lx = self.state.cells, self.grid.lx
         return (abs(values) * cells.weights * (abs(cells.x) < lx)).sum((-2, -1)) / (2 * lx)
 
 
-def _mass_defect(state: Meshed) -> Any:
+def _mass_defect(state: MeshState) -> Any:
     """The share of the mass that is not accounted for. Very long times lose some to round-off."""
     if state.first_mass is None:
         return 0.0
@@ -162,7 +162,7 @@ def _mass_defect(state: Meshed) -> Any:
     return share(abs(defect), abs(masses).sum((-2, -1)) + abs(gone).sum(-1))
 
 
-def _spill(state: Meshed) -> Any:
+def _spill(state: MeshState) -> Any:
     masses = abs(state.cells.weights * state.nodal_density).sum(-1)
     is_last = np.zeros(masses.shape[-1])
     is_last[[0, -1]] = np.array(state.kinds_of_ends()) == "open"
@@ -190,111 +190,123 @@ _FIXED_GRIDS = (
 
 
 class Attempt(NamedTuple):
-    """An answer, its grids, its errors, and the indices of the barriers that bear on those."""
+    """A solution, its grids, its errors, and the indices of the barriers that bear on those."""
 
-    answer: Answer
+    solution: DiscreteSolution
     layout: Layout
-    estimate: Estimate
+    estimate: ErrorEstimate
     barriers: tuple[int, ...]
 
 
 def refined(
-    question: Question, tolerance: float, given: Layout | None
+    analysis: DiscreteAnalysis, tolerance: float, given: Layout | None
 ) -> tuple[Attempt, list[Check]]:
     """The first attempt that meets the tolerance or else the best, and the checks on it.
 
     With a `given` layout, or with traced numbers, there is only one attempt.
     """
-    posed = question.posed
-    scales = survey(question)
-    effort = Effort(level=min(math.log10(DEFAULT_TOLERANCE / tolerance), _HIGHEST_FIRST_LEVEL))
+    sampled = analysis.sampled
+    scales = estimate_scales(analysis)
+    refinement = RefinementLevel(
+        level=min(math.log10(DEFAULT_TOLERANCE / tolerance), _HIGHEST_FIRST_LEVEL)
+    )
     if given is not None:  # It was adapted, and so has been refined for any barrier that matters.
-        effort = effort._replace(barriers=tuple(range(len(scales.barriers))))
-    grids = given or choose_layout(posed, scales, effort)
+        refinement = refinement._replace(barriers=tuple(range(len(scales.barriers))))
+    grids = given or choose_layout(sampled, scales, refinement)
     memory.require(grids.working_bytes, "run")
-    attempts = [_attempt(question, scales, effort, grids)]
+    attempts = [_attempt(analysis, scales, refinement, grids)]
     can_refine = given is None and not is_traced(attempts[0].estimate)
     while can_refine and len(attempts) < _MOST_ATTEMPTS:
-        checks = frozen(scales.checks + attempts[-1].answer.checks)
+        checks = detach(scales.checks + attempts[-1].solution.checks)
         if any(check.fatal and not check.holds for check in checks):
             break
-        if (more := _more_effort(effort, attempts, question, scales, tolerance)) == effort:
+        if (more := _next_level(refinement, attempts, analysis, scales, tolerance)) == refinement:
             break
-        is_fresh_start = more.barriers != effort.barriers
-        effort, grids = more, choose_layout(posed, scales, more)
+        is_fresh_start = more.barriers != refinement.barriers
+        refinement, grids = more, choose_layout(sampled, scales, more)
         if grids.working_bytes > _MOST_BYTES:
             break
         if is_fresh_start:  # Errors on grids that leak say nothing of these.
             attempts.clear()
-        attempts.append(_attempt(question, scales, effort, grids))
+        attempts.append(_attempt(analysis, scales, refinement, grids))
     best = attempts[-1]
-    if can_refine and _worst_error(best, question) > tolerance:
-        best = min(attempts, key=lambda attempt: _worst_error(attempt, question))
+    if can_refine and _worst_error(best, analysis) > tolerance:
+        best = min(attempts, key=lambda attempt: _worst_error(attempt, analysis))
     crossed = [scales.barriers[index] for index in best.barriers]
-    verdicts = _verdicts(best.estimate, question, tolerance, can_refine, crossed)
+    accuracy = _accuracy_checks(best.estimate, analysis, tolerance, can_refine, crossed)
     if not can_refine:
-        cells, lx = best.layout.cells, posed.grid.lx
-        verdicts += [
+        cells, lx = best.layout.cells, sampled.grid.lx
+        accuracy += [
             each.is_resolved(cells, lx, tolerance, _FIXED_GRIDS) for each in scales.profiles
         ]
-    return best, [*scales.checks, *best.answer.checks, *verdicts]
+    return best, [*scales.checks, *best.solution.checks, *accuracy]
 
 
-def _worst_error(attempt: Attempt, question: Question) -> float:
+def _worst_error(attempt: Attempt, analysis: DiscreteAnalysis) -> float:
     """Cells that go very far can fill with round-off, so the last attempt need not be the best."""
-    spill = attempt.estimate.spill if question.if_it_spreads else 0.0
+    spill = attempt.estimate.spill if analysis.if_it_spreads else 0.0
     return float(np.nan_to_num(np.maximum(peak(attempt.estimate.total), spill), nan=np.inf))
 
 
-def _attempt(question: Question, scales: Survey, effort: Effort, grids: Layout) -> Attempt:
-    answer = question.answer(grids)
-    fine, coarse = frozen((answer, question.answer(grids.coarser(), differentiable=False)))
-    grid = question.posed.grid
+def _attempt(
+    analysis: DiscreteAnalysis, scales: Scales, refinement: RefinementLevel, grids: Layout
+) -> Attempt:
+    solution = analysis.solution(grids)
+    fine, coarse = detach((solution, analysis.solution(grids.coarser(), differentiable=False)))
+    grid = analysis.sampled.grid
     with np.errstate(all="ignore"):
-        if question.is_integral:
-            estimate = of_the_mass(fine.state, coarse.state)
+        if analysis.is_integral:
+            estimate = _errors_in_the_mass(fine.state, coarse.state)
         else:
-            estimate = of_the_shape(fine, coarse, grid, question.with_f, grid.lx * scales.singular)
+            estimate = _errors_in_the_profile(
+                fine, coarse, grid, analysis.with_f, grid.lx * scales.singular
+            )
         crossed = []
         for index, barrier in enumerate([] if is_traced(fine) else scales.barriers):
-            leak = _LEAST_LEAK if index in effort.barriers else _USUAL_LEAK
+            leak = _LEAST_LEAK if index in refinement.barriers else _USUAL_LEAK
             importance = barrier.importance(np.maximum(fine.durations, coarse.durations), leak)
             error = importance * barrier.error(fine.state, coarse.state, grid.lx)
             estimate = estimate._replace(barrier=np.maximum(estimate.barrier, error))
             crossed += [index] * bool(importance.max() > _SMALL_PART * DEFAULT_TOLERANCE)
-    return Attempt(answer, grids, estimate, tuple(crossed))
+    return Attempt(solution, grids, estimate, tuple(crossed))
 
 
-def _more_effort(
-    effort: Effort, attempts: list[Attempt], question: Question, scales: Survey, tolerance: float
-) -> Effort:
-    """What to try next: the same, if the last attempt will do or nothing helps."""
+def _next_level(
+    refinement: RefinementLevel,
+    attempts: list[Attempt],
+    analysis: DiscreteAnalysis,
+    scales: Scales,
+    tolerance: float,
+) -> RefinementLevel:
+    """The next level of refinement: this one, if the last attempt will do or nothing helps."""
     last = attempts[-1].estimate
-    if question.if_it_spreads and last.spill > _SMALL_PART * tolerance:
+    if analysis.if_it_spreads and last.spill > _SMALL_PART * tolerance:
         if len(attempts) == 1 or last.spill < attempts[-2].estimate.spill / 2:
-            return effort._replace(further=effort.further * _FURTHER)
+            return refinement._replace(further=refinement.further * _FURTHER)
         if last.spill > _SPREADS:
-            return effort
+            return refinement
     if peak(last.total) > tolerance and (crossed := attempts[-1].barriers):
-        if new := set(crossed) - set(effort.barriers):
-            return effort._replace(barriers=tuple(sorted(new.union(effort.barriers))))
+        if new := set(crossed) - set(refinement.barriers):
+            return refinement._replace(barriers=tuple(sorted(new.union(refinement.barriers))))
         round_off = max(scales.barriers[index].round_off for index in crossed)
         if peak(last.barrier) > tolerance and peak(last.barrier) < 3 * round_off:
-            return effort
-    if (in_time := peak(last.in_time)) > 2 * _SMALL_PART * tolerance and effort.terms < MOST_TERMS:
-        terms = min(effort.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
-        effort = effort._replace(terms=terms)
+            return refinement
+    if (
+        in_time := peak(last.in_time)
+    ) > 2 * _SMALL_PART * tolerance and refinement.terms < MOST_TERMS:
+        terms = min(refinement.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
+        refinement = refinement._replace(terms=terms)
         if in_time > _FAR_OFF:  # The other errors mean nothing yet.
-            return effort
+            return refinement
     errors = [peak(attempt.estimate.on_the_grids) for attempt in attempts]
     is_stuck = len(errors) > 2 and errors[-1] > max(errors[-3:-1]) / 1.5
     if is_stuck or not errors[-1] > tolerance:
-        return effort
+        return refinement
     # Halving cells does not help if they are smooth, or if it has just failed to.
     has_stalled = len(errors) > 1 and errors[-1] > errors[-2] / 2
     if has_stalled or last.cells.max() < errors[-1] / 2:
-        effort = effort._replace(level=effort.level + 1)
-    return effort._replace(edges=_refined_edges(attempts[-1], tolerance))
+        refinement = refinement._replace(level=refinement.level + 1)
+    return refinement._replace(edges=_refined_edges(attempts[-1], tolerance))
 
 
 def _refined_edges(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
@@ -308,14 +320,14 @@ def _refined_edges(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
     return tuple(edges)
 
 
-def _verdicts(
-    estimate: Estimate,
-    question: Question,
+def _accuracy_checks(
+    estimate: ErrorEstimate,
+    analysis: DiscreteAnalysis,
     tolerance: float,
     could_refine: bool,
     barriers: list[Barrier],
 ) -> list[Check]:
-    what = "the mean exit time" if question.is_integral else "the density"
+    what = "the mean exit time" if analysis.is_integral else "the density"
     causes = {
         what: (
             "The solution has structure that its grids cannot follow: a very narrow beam or peak, "
@@ -330,7 +342,7 @@ def _verdicts(
             "It oscillates too often for one run. Stop earlier, and go on from that solution."
         ),
     }
-    if question.last == np.inf and "open" in question.posed.problem.ends:
+    if analysis.last == np.inf and "open" in analysis.sampled.problem.ends:
         causes[what] += " With an open end there may also be no limit to find."
     if not could_refine:
         causes = dict.fromkeys(causes, _FIXED_GRIDS)
@@ -338,7 +350,7 @@ def _verdicts(
         highest = max(barriers, key=lambda barrier: barrier.height)
         over_a_barrier = (
             f"It depends on the flux over a barrier of {highest.height:.0f} kT at x = "
-            f"{round(highest.top, 3) * question.posed.grid.lx + 0:.3g}, which is so small that "
+            f"{round(highest.top, 3) * analysis.sampled.grid.lx + 0:.3g}, which is so small that "
             f"round-off alone changes it by about {highest.round_off:.0e} of itself. With an "
             "error near 1, the result may be wrong by any factor. Solve for lower barriers and "
             "extrapolate by Arrhenius' law, or raise a small eps."
@@ -358,6 +370,6 @@ def _verdicts(
             causes.items(), errors, (1, F_ALLOWANCE, 1), strict=True
         )
     ]
-    if question.if_it_spreads:
-        checks.append(Check(~(estimate.spill > _SPREADS), 0, question.if_it_spreads, fatal=True))
+    if analysis.if_it_spreads:
+        checks.append(Check(~(estimate.spill > _SPREADS), 0, analysis.if_it_spreads, fatal=True))
     return checks

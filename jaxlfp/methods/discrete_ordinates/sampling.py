@@ -19,13 +19,13 @@ from ...model.scan import SCAN_INTERVALS, OfX, Scan, scan
 from ...model.solution import Solution
 from ...support.arguments import as_float
 from ...support.checks import Check
-from ...support.host import frozen, numpy_for, on_host, peak, share
+from ...support.host import Numbers, detach, numpy_for, on_host, peak, share
 from ...support.precision import compiled
 from ...support.tracing import is_traced
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
 from .grids import Cells, Ordinates, cardinal
-from .state import Meshed
+from .state import MeshState
 from .system import NEIGHBOURS, Terms, Walls, with_the_tails
 
 
@@ -69,7 +69,7 @@ _TAIL = 64  # It is sampled for so many nodes past the last, which gets that mas
 _HERMITE = hermite_e.hermegauss(12)
 
 
-class Release:
+class SampledSource:
     """Whatever `initial` may be, in one of three forms.
 
     Attributes:
@@ -85,9 +85,9 @@ class Release:
     ) -> None:
         self.name, self.problem, self.grid, self.wall = name, problem, grid, wall
         self.terms: list[Term] = []
-        self.function: Callable[[Any, Any], Any] | None = None
+        self.function: Callable[[Numbers, Numbers], Numbers] | None = None
         self.tables: list[Callable[..., Any]] = []
-        self.earlier: Meshed | None = None
+        self.earlier: MeshState | None = None
         self.checks: list[Check] = []
         if isinstance(given, Profile):
             self.terms = [self._with_a_function(term) for term in given.terms(problem.s)]
@@ -104,7 +104,7 @@ class Release:
         x, lx = finer.x, self.grid.lx
         in_window, x_in_window = abs(x) < lx, numpy_for(x).clip(x, -lx, lx)
 
-        def projected(samples: Any) -> Any:
+        def projected(samples: Numbers) -> Numbers:
             return cells.projection(finer) @ (samples.reshape(*x.shape, -1) * in_window[..., None])
 
         if self.earlier is not None:
@@ -140,19 +140,21 @@ class Release:
         if isinstance(given, Point):
             return term
         if callable(given) or not np.ndim(given):
-            density: Callable[[Any], Any] = functools.partial(_sampled_term, "density", given)
+            density: Callable[[Numbers], Numbers] = functools.partial(
+                _sampled_term, "density", given
+            )
         else:
             table = on_host(broadcast("density", given, (grid.nx,)))
             density = functools.partial(_interpolated_in_x, table, grid)
         self.tables += [] if callable(given) else [density]
         return term._replace(density=density)
 
-    def _sampler(self, function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
-        def sampled(x: Any, v: Any) -> Any:
+    def _sampler(self, function: Callable[..., Any]) -> Callable[[Numbers, Numbers], Numbers]:
+        def at(x: Any, v: Any) -> Any:
             values = evaluate(f"{self.name}(x, v)", function, x, v)
             return on_host(without_overflow(values, v[0], self.grid))
 
-        return sampled
+        return at
 
     def _take_solution(self, solution: Solution) -> None:
         if solution.grid.lx != self.grid.lx:
@@ -160,7 +162,7 @@ class Release:
                 f"{self.name} is a solution with lx = {solution.grid.lx:g}, but the grid has "
                 f"lx = {self.grid.lx:g}. Go on with the same."
             )
-        if not isinstance(solution.state, Meshed):
+        if not isinstance(solution.state, MeshState):
             if solution.f is None:
                 raise ValueError(
                     f"{self.name} is a {solution.method} solution without f, from which "
@@ -175,7 +177,7 @@ class Release:
                 )
         self.earlier = on_host(solution.state)
 
-    def _take_table(self, values: Any, s: Any, grid: Grid) -> None:
+    def _take_table(self, values: Array, s: Array, grid: Grid) -> None:
         grid.require_table(self.name, values.shape)
         table = Nodal(values, s)
         self.checks = [compiled(Nodal.resolved)(table, NODAL_TOLERANCE)]
@@ -184,18 +186,18 @@ class Release:
         )
         self.tables.append(self.function)
 
-    def _deposited(self, x: Any, ordinates: Ordinates) -> Any:
+    def _deposited(self, x: Numbers, ordinates: Ordinates) -> Numbers:
         v, shares = _fine_rule(ordinates)
         function: Any = self.function
         return function(x[:, None], v[None]) @ shares
 
-    def position(self, point: Point) -> Any:
+    def position(self, point: Point) -> Numbers:
         """Where a point lies, once it is wrapped into a periodic domain."""
         if "periodic" not in self.problem.ends:
             return point.at
         return (point.at + self.grid.lx) % (2 * self.grid.lx) - self.grid.lx
 
-    def _shape(self, term: Term, x: Any, ordinates: Ordinates) -> tuple[Any, list[Check]]:
+    def _shape(self, term: Term, x: Numbers, ordinates: Ordinates) -> tuple[Numbers, list[Check]]:
         """The shares of a term's unit mass, at each x if they depend on it."""
         checks = [in_range("drift", term.drift), in_range("width", term.width)]
         if not isinstance(term, ThermalTerm):
@@ -214,11 +216,11 @@ class Release:
 _interpolate = compiled(Nodal.interpolate)
 
 
-def _interpolated_in_x(table: Any, grid: Grid, x: Any) -> Any:
+def _interpolated_in_x(table: Numbers, grid: Grid, x: Numbers) -> Numbers:
     return cardinal((x + grid.lx) / grid.dx - 0.5, grid.nx) @ table
 
 
-def _fine_rule(ordinates: Ordinates) -> tuple[Any, Any]:
+def _fine_rule(ordinates: Ordinates) -> tuple[Numbers, Numbers]:
     """Velocities, and the matrix from a function there to its masses at the nodes."""
     v = ordinates.velocities(_PARTS, _TAIL)
     return v, (ordinates.spacing(v) / _PARTS)[:, None] * ordinates.shares(v)
@@ -235,7 +237,7 @@ def _gaussian(drift: Any, width: Any, ordinates: Ordinates) -> Any:
     return xp.where(is_wide, wide, narrow) / np.sqrt(2 * np.pi)
 
 
-def _stable(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
+def _stable(term: Term, width: Any, skew: Any, ordinates: Ordinates) -> Any:
     xp = numpy_for(term, width, skew, ordinates)
     v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(term.drift))
     safe = xp.where(width > 0, width, 1.0)
@@ -245,7 +247,7 @@ def _stable(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
     return masses + (1 - masses.sum(-1, keepdims=True)) * cold
 
 
-def _moved(earlier: Meshed, x: Any, ordinates: Ordinates) -> Any:
+def _moved(earlier: MeshState, x: Numbers, ordinates: Ordinates) -> Numbers:
     """The masses of a state at other positions and on other ordinates. None is lost."""
     v = earlier.ordinates.velocities(_PARTS)
     spread = earlier.ordinates.shares(v).T
@@ -258,7 +260,7 @@ FAR_OUT = 8
 """A force traps if it points inward everywhere beyond this many lx."""
 
 
-class Posed:
+class SampledProblem:
     """A problem on a user's grid, with everything that releases mass in it.
 
     Attributes:
@@ -269,18 +271,18 @@ class Posed:
         self.breakpoints = breakpoints
         self.problem, self.grid, self.medium = problem, grid, on_host(problem.medium)
         self.ends: tuple[End, End] = on_host((problem.left, problem.right))
-        self.initial = Release("initial", problem.initial, problem, grid)
+        self.initial = SampledSource("initial", problem.initial, problem, grid)
         self.source = None
         if problem.source is not None:
-            self.source = Release("source", problem.source, problem, grid)
+            self.source = SampledSource("source", problem.source, problem, grid)
         self.inflows = {
-            side: Release("Inflow", end.f, problem, grid, wall=(2 * side - 1) * grid.lx)
+            side: SampledSource("Inflow", end.f, problem, grid, wall=(2 * side - 1) * grid.lx)
             for side, end in enumerate(self.ends)
             if isinstance(end, Inflow)
         }
 
     @property
-    def releases(self) -> list[Release]:
+    def releases(self) -> list[SampledSource]:
         """The initial state, and any source and inflows."""
         return [self.initial, *filter(None, [self.source]), *self.inflows.values()]
 
@@ -301,13 +303,13 @@ class Posed:
         for name, values in (("noise", noise), ("loss", loss)):
             checks += [finite(name, values), in_range(name, values.min())]
         numbers = medium.s, medium.eps, medium.skew
-        sampled = friction, noise, force, loss, source
+        at_nodes = friction, noise, force, loss, source
         return Terms(
-            cells, padded, ordinates.spacing(padded), ordinates.typical, *numbers, *sampled, walls
+            cells, padded, ordinates.spacing(padded), ordinates.typical, *numbers, *at_nodes, walls
         ), checks
 
     def walls(
-        self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Any
+        self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Numbers
     ) -> tuple[Walls, list[Check]]:
         """What these ends return and inject, given the force at the nodes."""
         count, v = ordinates.count, ordinates.velocities()
@@ -338,7 +340,7 @@ class Posed:
         return Walls(returned, injected, numpy_for(reflects).array(reflects)), checks
 
 
-def finite(name: str, values: Any) -> Check:
+def finite(name: str, values: Numbers) -> Check:
     """Whether all these samples of a term are numbers."""
     message = (
         f"{name} is NaN or infinite somewhere. It must be finite at every velocity and in the "
@@ -351,7 +353,7 @@ def _points_inward(force: Any, x: Any) -> list[Any]:
     return [((sign * force < 0) | (sign * x < FAR_OUT)).all() for sign in (-1, 1)]
 
 
-def _diffuse(width: Any, enters: np.ndarray, v: Any, ordinates: Ordinates) -> Any:
+def _diffuse(width: Numbers, enters: np.ndarray, v: Numbers, ordinates: Ordinates) -> Numbers:
     """What a wall returns if it emits a half Gaussian, with the flux that reaches it."""
     emitted = enters * numpy_for(width, v).exp(-((v / width) ** 2) / 2) * ordinates.spacing(v)
     return (emitted / (abs(v) * emitted).sum())[:, None] * (abs(v) * ~enters)
@@ -379,7 +381,7 @@ class Variation(NamedTuple):
         """Sample a term, which may be traced."""
 
         def function(x: np.ndarray) -> np.ndarray | Array:
-            return frozen(term(x))  # type: ignore[return-value]
+            return detach(term(x))  # type: ignore[return-value]
 
         samples, found = function(centres(FINE_POINTS, lx)), None
         if not is_traced(samples):

@@ -5,7 +5,7 @@ and differences of solutions agree with their gradients.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,22 @@ from ...model.profiles import Point, ThermalTerm
 from ...model.resolution import decayed
 from ...model.scan import OfX, distinct
 from ...support.checks import Check
-from ...support.host import frozen, numpy_for, peak
+from ...support.host import Numbers, detach, numpy_for, peak
 from ...support.tracing import is_traced
-from .analyses import Question
+from .analyses import DiscreteAnalysis
 from .barriers import Barrier, barriers
-from .sampling import FAR_OUT, Posed, Release, Variation, force_at, friction_at, loss_at, noise_at
+from .sampling import (
+    FAR_OUT,
+    SampledProblem,
+    SampledSource,
+    Variation,
+    force_at,
+    friction_at,
+    loss_at,
+    noise_at,
+)
 
-_PROBES = 32  # The medium is probed at so many positions, and at these speeds.
+_POSITIONS = 32  # The medium is sampled at so many positions, and at these speeds.
 _LADDER = 2 ** (np.arange(-200, 200) / 2 + 0.25)
 _FADING = 16  # Where the noise fades to nothing, speeds this far below the highest do not count.
 _LONGEST = 1e40  # An endless time counts as this many ε^{2s}.
@@ -31,7 +40,7 @@ _IN_THE_TAIL, _LONGEST_TAIL = 1e-4, 45.0  # A share of the mass, and a logarithm
 _THIN_LAYER = 0.01  # A stopping distance below this share of lx leaves no mark on the density.
 
 
-class Kinetics:
+class MediumScales:
     """The medium of a problem at a few positions, without derivatives.
 
     Attributes:
@@ -40,12 +49,12 @@ class Kinetics:
         push: a typical size of the force.
     """
 
-    def __init__(self, posed: Posed) -> None:
-        problem, self.lx, self.medium = posed.problem, posed.grid.lx, frozen(posed.medium)
-        x = centres(_PROBES, self.lx)
-        self.friction = frozen(friction_at(problem, x, _LADDER))
+    def __init__(self, sampled: SampledProblem) -> None:
+        problem, self.lx, self.medium = sampled.problem, sampled.grid.lx, detach(sampled.medium)
+        x = centres(_POSITIONS, self.lx)
+        self.friction = detach(friction_at(problem, x, _LADDER))
         self.noise, force, loss = (
-            frozen(term(problem, x)) for term in (noise_at, force_at, loss_at)
+            detach(term(problem, x)) for term in (noise_at, force_at, loss_at)
         )
         self.xp = xp = numpy_for(self.friction, self.noise, force, loss, self.medium)
         # A particle may be lost or meet a wall before its speed has settled.
@@ -55,7 +64,7 @@ class Kinetics:
         self.thermal, self.push = self.spread(np.inf), xp.median(abs(force))
         self.rate = abs(xp.asarray(self.friction)[:, xp.argmax(self.thermal <= _LADDER)]).mean()
 
-    def spread(self, elapsed: float) -> Any:
+    def spread(self, elapsed: float) -> Numbers:
         """The width in v that the noise gives a cold beam in this time, where that is least."""
         xp, index = self.xp, 2 * self.medium.s
         if elapsed == 0:
@@ -67,12 +76,12 @@ class Kinetics:
         highest = xp.where(is_noisy, speeds, 0.0).max()
         return xp.where(is_noisy, xp.maximum(speeds, highest / _FADING), highest).min()
 
-    def width(self, first_width: Any, elapsed: float) -> Any:
+    def width(self, first_width: Numbers, elapsed: float) -> Numbers:
         """The width of a beam after this time: friction narrows it, and noise widens it."""
         narrowed = first_width * self.xp.exp(-self.rate * self._tau(elapsed))
         return self.xp.maximum(narrowed, self.spread(elapsed))
 
-    def drift(self, width: Any, elapsed: float, with_f: bool) -> Any:
+    def drift(self, width: Numbers, elapsed: float, with_f: bool) -> Numbers:
         """How far from v = 0 the force and the skew put a beam of this width."""
         xp, medium = self.xp, self.medium
         acceleration = medium.delta / medium.eps * self.push
@@ -87,7 +96,7 @@ class Kinetics:
         s, skew = self.medium.s, self.medium.skew
         return 0.0 if skew is None else abs(skew * self.xp.tan(np.pi * s))
 
-    def tail(self, elapsed: float) -> Any:
+    def tail(self, elapsed: float) -> Numbers:
         """A speed beyond which little mass lies, if friction has had time to bring any back.
 
         The last node stands for all the faster particles, and returns them too soon.
@@ -95,23 +104,23 @@ class Kinetics:
         slowed = self.xp.exp(self.xp.minimum(2 * self.rate * self._tau(elapsed), _LONGEST_TAIL))
         return self.thermal * self.xp.minimum(_IN_THE_TAIL ** (-0.5 / self.medium.s), slowed)
 
-    def flown(self, speed: Any, elapsed: float) -> Any:
+    def flown(self, speed: Numbers, elapsed: float) -> Numbers:
         """How far a particle with this speed flies in a time, in units of lx."""
         return self.medium.eps * speed * self._memory(elapsed) / self.lx
 
-    def wandered(self, elapsed: float) -> Any:
+    def wandered(self, elapsed: float) -> Numbers:
         """How far the jumps take a particle in a time, in units of lx."""
         gathered = (self._tau(elapsed) * self.noise.mean()) ** (0.5 / self.medium.s)
         return self.flown(gathered, elapsed)
 
-    def pushed(self, elapsed: float) -> Any:
+    def pushed(self, elapsed: float) -> Numbers:
         """How far the force takes a particle in a time, in units of lx."""
         return self.push * elapsed * self._memory(elapsed) / self.lx
 
-    def _tau(self, elapsed: float) -> Any:
+    def _tau(self, elapsed: float) -> Numbers:
         return self.xp.minimum(elapsed / self.medium.delta, _LONGEST)
 
-    def _memory(self, elapsed: float) -> Any:
+    def _memory(self, elapsed: float) -> Numbers:
         """For how long, in units of ε^{2s}, a particle keeps a velocity within this time."""
         tau = self._tau(elapsed)
         return tau / (1 + self.rate * tau)
@@ -131,7 +140,7 @@ class Beam(NamedTuple):
     drift: Any
 
 
-class Look(NamedTuple):
+class SourceScales(NamedTuple):
     """The beams of a release, its profiles in x, and its points."""
 
     beams: list[Beam]
@@ -139,14 +148,16 @@ class Look(NamedTuple):
     points: list[Any]
 
 
-def look(release: Release, thermal_speed: Any, breakpoints: Sequence[float]) -> Look:
+def _source_scales(
+    release: SampledSource, thermal_speed: Numbers, breakpoints: Sequence[float]
+) -> SourceScales:
     """What the grids need to know of a release, without derivatives."""
     if release.earlier is not None:
-        state = frozen(release.earlier)
+        state = detach(release.earlier)
         v = state.ordinates.velocities()
         masses = (state.cells.weights[..., None] * state.content.values).sum((0, 1))
         spacing = state.ordinates.spacing(v)
-        return Look([_beam(abs(masses) / spacing, v, spacing)], [], [])
+        return SourceScales([_beam(abs(masses) / spacing, v, spacing)], [], [])
     if release.function is not None:
         return _scanned(release, release.function, breakpoints)
     beams = [
@@ -160,10 +171,10 @@ def look(release: Release, thermal_speed: Any, breakpoints: Sequence[float]) -> 
         if not isinstance(density, Point)
     ]
     points = [release.position(density) for density in densities if isinstance(density, Point)]
-    return Look(frozen(beams), profiles, frozen(points))
+    return SourceScales(detach(beams), profiles, detach(points))
 
 
-def seen(release: Release, found: Look) -> list[Check]:
+def _visibility_checks(release: SampledSource, found: SourceScales) -> list[Check]:
     """Whether a release was found at all, and has faded at each open edge of the window."""
     if not found.profiles:
         return []
@@ -183,31 +194,35 @@ def seen(release: Release, found: Look) -> list[Check]:
     return [*checks, Check(highest != 0, 0, unseen)]
 
 
-def _scanned(release: Release, function: Any, breakpoints: Sequence[float]) -> Look:
+def _scanned(
+    release: SampledSource, function: Callable[..., Any], breakpoints: Sequence[float]
+) -> SourceScales:
     grid = release.grid
     v = grid.lv * np.concatenate([-_SCAN[::-1], _SCAN])
 
-    def marginal_over(x: np.ndarray) -> Any:
-        return abs(frozen(function(x[:, None], v[None]))).sum(0)
+    def marginal_over(x: np.ndarray) -> Numbers:
+        return abs(detach(function(x[:, None], v[None]))).sum(0)
 
-    def profile_at(speeds: Any) -> Variation:
+    def profile_at(speeds: Numbers) -> Variation:
         def summed(x: np.ndarray) -> Any:
             return sum(function(x[:, None], speed[None, None])[:, 0] for speed in speeds)
 
         return Variation.of(release.name, summed, grid.lx, breakpoints, function in release.tables)
 
     if release.wall is not None:
-        return Look([_beam(marginal_over(np.array([release.wall])), v, np.gradient(v))], [], [])
+        return SourceScales(
+            [_beam(marginal_over(np.array([release.wall])), v, np.gradient(v))], [], []
+        )
     marginal = marginal_over(centres(_SCANNED, grid.lx))
     if not is_traced(marginal) and not marginal.any():  # It may lie between those positions.
         thin: Any = profile_at(grid.lv * _ACROSS_A_BEAM / 10).scan
         marginal = marginal_over(np.full(_SCANNED, grid.lx * thin.x[abs(thin.values).argmax()]))
     beam, xp = _beam(marginal, v, np.gradient(v)), numpy_for(marginal)
     across = xp.asarray(v)[xp.argmax(marginal)] + beam.width * _ACROSS_A_BEAM
-    return Look([beam], [profile_at(across)], [])
+    return SourceScales([beam], [profile_at(across)], [])
 
 
-def _beam(marginal: Any, v: Any, spacing: Any) -> Beam:
+def _beam(marginal: Numbers, v: Numbers, spacing: Numbers) -> Beam:
     """The width of a Gaussian with this mass and height, and the speed of the outermost peak."""
     xp = numpy_for(marginal, v)
     marginal = xp.nan_to_num(marginal, posinf=0.0)
@@ -219,11 +234,11 @@ def _beam(marginal: Any, v: Any, spacing: Any) -> Beam:
 
 _WIDEST_RANGE = 2.0**10  # Of the widths in v that are resolved together.
 _BULK = 8  # In widths. Most of a beam lies within this.
-_TRAP_PROBES = FAR_OUT * 4.0 ** np.arange(6)
+_FAR_POSITIONS = FAR_OUT * 4.0 ** np.arange(6)
 _STEEPEST = 9.0  # As a power of x.
 
 
-class Survey(NamedTuple):
+class Scales(NamedTuple):
     """The scales of a problem. Lengths are in units of lx. What needs a traced number is traced.
 
     Attributes:
@@ -242,15 +257,15 @@ class Survey(NamedTuple):
         barriers: any high ones in the potential.
     """
 
-    narrowest: Any
-    broadest: Any
+    narrowest: Numbers
+    broadest: Numbers
     off_centre: Beam
-    flight: Any
-    tail: Any
-    free_path: Any
-    extent: Any
-    is_trapped: Any
-    powers: list[Any]
+    flight: Numbers
+    tail: Numbers
+    free_path: Numbers
+    extent: Numbers
+    is_trapped: Numbers
+    powers: list[Numbers]
     points: list[tuple[Any, Any]]
     profiles: list[Variation]
     breakpoints: np.ndarray
@@ -259,85 +274,106 @@ class Survey(NamedTuple):
     checks: list[Check]
 
 
-def survey(question: Question) -> Survey:
-    """The scales for the answer to a question."""
-    posed, first, last = question.posed, question.first, question.last
+def estimate_scales(analysis: DiscreteAnalysis) -> Scales:
+    """The scales that this analysis must resolve."""
+    sampled, first, last = analysis.sampled, analysis.first, analysis.last
     # Even under jit, whatever does not depend on a traced number is wanted now.
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        kinetics, lx = Kinetics(posed), posed.grid.lx
-        looks = {each: look(each, kinetics.thermal, posed.breakpoints) for each in posed.releases}
-        if question.forgets_the_start:
-            looks[posed.initial] = looks[posed.initial]._replace(beams=[Beam(0.0, 0.0)], points=[])
-        widths, drifts = _beams(question, kinetics, looks)
-        xp = numpy_for(widths, drifts, kinetics.rate)
+        medium_scales, lx = MediumScales(sampled), sampled.grid.lx
+        source_scales = {
+            each: _source_scales(each, medium_scales.thermal, sampled.breakpoints)
+            for each in sampled.releases
+        }
+        if analysis.forgets_the_start:
+            source_scales[sampled.initial] = source_scales[sampled.initial]._replace(
+                beams=[Beam(0.0, 0.0)], points=[]
+            )
+        widths, drifts = _beams(analysis, medium_scales, source_scales)
+        xp = numpy_for(widths, drifts, medium_scales.rate)
         narrowest, fastest = widths.min(), xp.maximum(widths.max(), drifts.max())
-        furthest, (is_trapped, powers) = xp.argmax(drifts / widths), _traps(posed)
+        furthest, (is_trapped, powers) = xp.argmax(drifts / widths), _traps(sampled)
         # A skewed law has one flank that is up to twice as steep as its width suggests.
-        flank = widths[furthest] / (1 + question.with_f * xp.minimum(kinetics.skewed, 1.0))
+        flank = widths[furthest] / (1 + analysis.with_f * xp.minimum(medium_scales.skewed, 1.0))
         peak_width = 0.0
         if 0 < first < np.inf:
-            peak_width = xp.maximum(kinetics.flown(narrowest, first), kinetics.wandered(first))
+            peak_width = xp.maximum(
+                medium_scales.flown(narrowest, first), medium_scales.wandered(first)
+            )
         points = [
-            (at / lx, peak_width * (release is posed.initial))
-            for release, found in looks.items()
+            (at / lx, peak_width * (release is sampled.initial))
+            for release, found in source_scales.items()
             for at in found.points
         ]
-        medium = _medium(posed, narrowest)
-        profiles = medium + [profile for each in looks.values() for profile in each.profiles]
+        medium = _medium(sampled, narrowest)
+        profiles = medium + [
+            profile for each in source_scales.values() for profile in each.profiles
+        ]
         jumps = [profile.scan.jumps for profile in profiles if profile.scan is not None]
-        breakpoints = distinct(np.concatenate([np.array(posed.breakpoints) / lx, *jumps]))
-        walls = np.array([-1.0, 1.0])[~np.isin(posed.problem.ends, ["open", "periodic"])]
-        fed = [] if posed.source is None else looks[posed.source].points
+        breakpoints = distinct(np.concatenate([np.array(sampled.breakpoints) / lx, *jumps]))
+        walls = np.array([-1.0, 1.0])[~np.isin(sampled.problem.ends, ["open", "periodic"])]
+        fed = [] if sampled.source is None else source_scales[sampled.source].points
         sources = [at / lx for at in fed if not is_traced(at)]
-        return Survey(
+        return Scales(
             _rounded(narrowest),
             _rounded(widths.max()),
             Beam(*map(_rounded, (flank, xp.maximum(drifts, widths)[furthest]))),
-            _rounded(xp.maximum(lx * kinetics.rate / kinetics.medium.eps, _BULK * fastest)),
-            _rounded(kinetics.tail(last)) * question.with_f * (kinetics.thermal > 0),
-            _rounded(xp.minimum(kinetics.flown(narrowest, last), 1.0)),
-            _rounded(_extent(posed, kinetics, fastest, last, is_trapped, points)),
+            _rounded(
+                xp.maximum(lx * medium_scales.rate / medium_scales.medium.eps, _BULK * fastest)
+            ),
+            _rounded(medium_scales.tail(last)) * analysis.with_f * (medium_scales.thermal > 0),
+            _rounded(xp.minimum(medium_scales.flown(narrowest, last), 1.0)),
+            _rounded(_extent(sampled, medium_scales, fastest, last, is_trapped, points)),
             is_trapped,
             powers,
             points,
             profiles,
             breakpoints,
             np.concatenate([breakpoints, walls, sources]),
-            barriers(posed, {term.name: term for term in medium}),
-            [check for release, found in looks.items() for check in seen(release, found)],
+            barriers(sampled, {term.name: term for term in medium}),
+            [
+                check
+                for release, found in source_scales.items()
+                for check in _visibility_checks(release, found)
+            ],
         )
 
 
-def _beams(question: Question, kinetics: Kinetics, looks: dict[Release, Look]) -> tuple[Any, Any]:
+def _beams(
+    analysis: DiscreteAnalysis,
+    medium_scales: MediumScales,
+    source_scales: dict[SampledSource, SourceScales],
+) -> tuple[Numbers, Numbers]:
     """The widths and the drifts of all the beams that will be seen."""
-    posed, first, last = question.posed, question.first, question.last
-    xp = numpy_for([found.beams for found in looks.values()], kinetics.rate, posed.ends)
-    settled, beams = kinetics.spread(last), []
-    for release, found in looks.items():
+    sampled, first, last = analysis.sampled, analysis.first, analysis.last
+    xp = numpy_for(
+        [found.beams for found in source_scales.values()], medium_scales.rate, sampled.ends
+    )
+    settled, beams = medium_scales.spread(last), []
+    for release, found in source_scales.items():
         for width, drift in found.beams:
-            if release is posed.initial and last < np.inf:
-                beams.append(Beam(kinetics.width(width, first), drift))
-                beams.append(Beam(kinetics.width(width, last), 0.0))
+            if release is sampled.initial and last < np.inf:
+                beams.append(Beam(medium_scales.width(width, first), drift))
+                beams.append(Beam(medium_scales.width(width, last), 0.0))
             else:  # It is fed all the time, so it is seen fresh too.
                 beams += [Beam(xp.maximum(width, settled), drift), Beam(settled, 0.0)]
-    beams += [Beam(frozen(end.width), 0.0) for end in posed.ends if isinstance(end, Thermal)]
+    beams += [Beam(detach(end.width), 0.0) for end in sampled.ends if isinstance(end, Thermal)]
     widths, drifts = (xp.array(column, float) for column in zip(*beams, strict=True))
     bulk = xp.where(settled > 0, settled, widths.max())
     widths = xp.append(widths, xp.maximum(bulk, xp.where(widths > 0, widths, widths.max()).min()))
-    drifts = xp.append(drifts, kinetics.drift(bulk, last, question.with_f))
+    drifts = xp.append(drifts, medium_scales.drift(bulk, last, analysis.with_f))
     fastest = xp.maximum(widths.max(), drifts.max())
-    fastest = xp.where(fastest > 0, fastest, posed.grid.lv)
+    fastest = xp.where(fastest > 0, fastest, sampled.grid.lv)
     # A drift alone does not call for a finer core than the widths do.
     least = xp.where(widths.max() > 0, widths.max(), fastest) / _WIDEST_RANGE
     return xp.where(widths > 0, xp.maximum(widths, least), fastest), drifts
 
 
-def _traps(posed: Posed) -> tuple[Any, list[Any]]:
+def _traps(sampled: SampledProblem) -> tuple[Any, list[Any]]:
     is_trapped: Any = False
     powers = [1.0, 1.0]
     for side, sign in enumerate((-1, 1)):
-        if posed.problem.ends[side] == "open":
-            force = frozen(force_at(posed.problem, sign * posed.grid.lx * _TRAP_PROBES))
+        if sampled.problem.ends[side] == "open":
+            force = detach(force_at(sampled.problem, sign * sampled.grid.lx * _FAR_POSITIONS))
             xp, holds = numpy_for(force), (sign * force < 0).all()
             power = xp.nan_to_num(xp.log(force[2] / force[1]) / np.log(4), nan=_STEEPEST)
             powers[side] = xp.where(holds, xp.clip(xp.round(power), 1, _STEEPEST), 1.0)
@@ -346,21 +382,30 @@ def _traps(posed: Posed) -> tuple[Any, list[Any]]:
 
 
 def _extent(
-    posed: Posed, kinetics: Kinetics, fastest: Any, last: float, is_trapped: Any, points: list
+    sampled: SampledProblem,
+    medium_scales: MediumScales,
+    fastest: Numbers,
+    last: float,
+    is_trapped: Numbers,
+    points: list,
 ) -> Any:
-    if "open" not in posed.problem.ends:
+    if "open" not in sampled.problem.ends:
         return 1.0
-    xp, spreads = numpy_for(kinetics.rate, fastest, is_trapped, points), [1.0]
+    xp, spreads = numpy_for(medium_scales.rate, fastest, is_trapped, points), [1.0]
     if last < np.inf:
-        moved = kinetics.flown(fastest, last), kinetics.wandered(last), kinetics.pushed(last)
+        moved = (
+            medium_scales.flown(fastest, last),
+            medium_scales.wandered(last),
+            medium_scales.pushed(last),
+        )
         # A trap on one side says nothing of the other.
-        is_held = is_trapped & (posed.problem.ends.count("open") == 1)
+        is_held = is_trapped & (sampled.problem.ends.count("open") == 1)
         spreads += [xp.where(is_held, 1.0, distance) for distance in moved]
     return functools.reduce(xp.maximum, [*spreads, *(abs(at) for at, _ in points)])
 
 
-def _medium(posed: Posed, speed: Any) -> list[Variation]:
-    problem = posed.problem
+def _medium(sampled: SampledProblem, speed: Numbers) -> list[Variation]:
+    problem = sampled.problem
     terms: dict[str, OfX] = {
         "friction": lambda x: friction_at(problem, x, speed[None])[:, 0],
         "force": functools.partial(force_at, problem),
@@ -368,13 +413,13 @@ def _medium(posed: Posed, speed: Any) -> list[Variation]:
         "loss": functools.partial(loss_at, problem),
     }
     return [
-        Variation.of(name, term, posed.grid.lx, posed.breakpoints)
+        Variation.of(name, term, sampled.grid.lx, sampled.breakpoints)
         for name, term in terms.items()
         if callable(getattr(problem, name))
     ]
 
 
-def _rounded(size: Any) -> Any:
+def _rounded(size: Numbers) -> Numbers:
     """A size that is no number comes from bad input, which the checks on a run report."""
     xp = numpy_for(size)
     return 2 ** (xp.round(2 * xp.nan_to_num(xp.log2(size), posinf=0.0, neginf=0.0)) / 2)

@@ -24,7 +24,7 @@ from scipy.special import erfc
 
 from ...support.precision import compiled
 from .factors import factorise, solve
-from .system import System, Terms, Values
+from .system import NodalValues, System, Terms
 
 FEWEST_TERMS, MOST_TERMS = 64, 1024
 # A series is accurate for σt between about these shares of its number of terms.
@@ -33,7 +33,7 @@ _TAPER_AT, _TAPER_SLOPE = 0.6, 1.1
 _FEWER = 0.8  # A series cut to this share of the terms estimates the error.
 
 
-class Series(NamedTuple):
+class WeeksSeries(NamedTuple):
     """One shift σ for each group of times, and the weights of its solves in each time.
 
     The first weight is that of the initial state. A time has weights of 0 in the other groups.
@@ -44,7 +44,7 @@ class Series(NamedTuple):
     shorter: Float[np.ndarray, "groups nt 1+terms"]
 
 
-def series(elapsed: np.ndarray, terms: int) -> Series:
+def weeks_series(elapsed: np.ndarray, terms: int) -> WeeksSeries:
     """The series of this many terms, for increasing times since the start."""
     ends = [elapsed[-1] or 1.0]
     groups = np.zeros(len(elapsed), int)
@@ -59,7 +59,7 @@ def series(elapsed: np.ndarray, terms: int) -> Series:
         belongs * np.hstack([~is_later, is_later * _weights(scaled, terms, share * terms)])
         for share in (1, _FEWER)
     )
-    return Series(shifts, full, shorter)
+    return WeeksSeries(shifts, full, shorter)
 
 
 def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
@@ -78,7 +78,7 @@ def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
     return weights + misses @ np.linalg.solve(bumps @ moments.T, bumps)
 
 
-class Content(eqx.Module):
+class NodalMass(eqx.Module):
     """The mass at the nodes, and the mass that has `gone`: to the left, to the right, by loss."""
 
     values: Float[Array, "*nt cells order nv"]
@@ -94,37 +94,39 @@ class Frames(NamedTuple):
         last: the content at the last time, with every velocity.
     """
 
-    content: Content
-    shortened: Content
+    content: NodalMass
+    shortened: NodalMass
     flux: Float[Array, "nt cells order+1"]
     shortened_flux: Float[Array, "nt cells order+1"]
     escape_rate: Float[Array, "nt 2"]
-    last: Content
+    last: NodalMass
 
 
 class Equilibrium(NamedTuple):
     """The steady state of the `balanced` terms, which `applies` if they are those of the run."""
 
-    values: Values
+    values: NodalValues
     balanced: Terms
     applies: Bool[Array, ""]
 
 
 @compiled
-def evolve(terms: Terms, start: Content, series: Series, with_f: bool) -> Frames:
+def solve_transient(
+    terms: Terms, start: NodalMass, weeks_series: WeeksSeries, with_f: bool
+) -> Frames:
     """The solution at the times of a series."""
     system = System.of(terms)
 
-    def solves(shift: Array) -> Content:
+    def solves(shift: Array) -> NodalMass:
         shifted = dataclasses.replace(system, rate=system.rate + shift)
         factors = factorise(shifted)
 
-        def step(before: Content, _: None) -> tuple[Content, Content]:
+        def step(before: NodalMass, _: None) -> tuple[NodalMass, NodalMass]:
             g = solve(shifted, factors, shifted.load(shift * before.values + terms.source))
-            middle = Content(g, before.gone + _leaving(system, g) / shift)
+            middle = NodalMass(g, before.gone + _leaving(system, g) / shift)
             return jax.tree.map(lambda now, then: 2 * now - then, middle, before), middle
 
-        later = jax.lax.scan(step, start, length=series.weights.shape[-1] - 1)[1]
+        later = jax.lax.scan(step, start, length=weeks_series.weights.shape[-1] - 1)[1]
         return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
 
     def group(shift: Array, weights: Array, shorter: Array) -> Frames:
@@ -146,11 +148,11 @@ def evolve(terms: Terms, start: Content, series: Series, with_f: bool) -> Frames
     def add(so_far: Frames, row: Any) -> tuple[Frames, None]:
         return jax.tree.map(jnp.add, so_far, group(*row)), None
 
-    return jax.lax.scan(add, _blank(start, series.weights.shape[1], with_f), series)[0]
+    return jax.lax.scan(add, _blank(start, weeks_series.weights.shape[1], with_f), weeks_series)[0]
 
 
 @compiled
-def settle(
+def solve_steady(
     terms: Terms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None = None
 ) -> Frames:
     """The state in which what is added leaves again.
@@ -171,22 +173,22 @@ def settle(
     is_closed, total = pin.any(), (system.cells.weights * (base + solved).sum(-1)).sum()
     scale = jnp.where(is_closed, mass / jnp.where(is_closed & (total != 0), total, 1.0), 1.0)
     g, flux = (base + solved) * scale, system.flux(solved * scale)[None]  # The base has no flux.
-    content = _kept(Content(g[None], jnp.zeros((1, 3))), with_f)
-    last = Content(g, jnp.zeros(3))
+    content = _kept(NodalMass(g[None], jnp.zeros((1, 3))), with_f)
+    last = NodalMass(g, jnp.zeros(3))
     return Frames(content, content, flux, flux, system.escape_rate(g)[None], last)
 
 
-def _blank(start: Content, times: int, with_f: bool) -> Frames:
+def _blank(start: NodalMass, times: int, with_f: bool) -> Frames:
     kept = jax.tree.map(lambda each: jnp.zeros((times, *each.shape)), _kept(start, with_f))
     cells, order, _ = start.values.shape
     flux, last = jnp.zeros((times, cells, order + 1)), jax.tree.map(jnp.zeros_like, start)
     return Frames(kept, kept, flux, flux, jnp.zeros((times, 2)), last)
 
 
-def _leaving(system: System, g: Values) -> Float[Array, " 3"]:
+def _leaving(system: System, g: NodalValues) -> Float[Array, " 3"]:
     lost = (system.cells.weights * system.rate * g.sum(-1)).sum()
     return jnp.append(system.escape_rate(g), lost)
 
 
-def _kept(content: Content, with_f: bool) -> Content:
-    return content if with_f else Content(content.values.sum(-1, keepdims=True), content.gone)
+def _kept(content: NodalMass, with_f: bool) -> NodalMass:
+    return content if with_f else NodalMass(content.values.sum(-1, keepdims=True), content.gone)

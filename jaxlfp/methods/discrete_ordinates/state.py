@@ -11,12 +11,12 @@ from ...model.grid import Grid
 from ...model.state import State
 from ...support.arguments import Scalar
 from ...support.checks import Check
-from ...support.host import numpy_for
+from ...support.host import Numbers, numpy_for
 from .grids import Cells, Ordinates
-from .solves import Content
+from .solves import NodalMass
 
 
-class Meshed(State):
+class MeshState(State):
     """A `content` on its grids, between ends of the kinds `left` and `right`.
 
     The content may have leading axes, which all results then have too.
@@ -27,7 +27,7 @@ class Meshed(State):
 
     cells: Cells
     ordinates: Ordinates
-    content: Content
+    content: NodalMass
     first_mass: Scalar | None
     left: str = eqx.field(static=True)
     right: str = eqx.field(static=True)
@@ -42,7 +42,7 @@ class Meshed(State):
         return self.first_mass
 
     @property
-    def nodal_density(self) -> Any:
+    def nodal_density(self) -> Numbers:
         """ρ at the nodes of the cells."""
         return self.content.values.sum(-1)
 
@@ -61,7 +61,7 @@ class Meshed(State):
         beyond = (self.content.gone[..., :2] * ~self.is_wall).sum(-1)
         return (self.cells.weights * self.nodal_density).sum((-2, -1)) + beyond
 
-    def density_at(self, x: Any, bin_width: Any = None) -> tuple[Any, list[Check]]:
+    def density_at(self, x: Numbers, bin_width: Numbers | None = None) -> tuple[Any, list[Check]]:
         if bin_width is None:
             weights = self.cells.at(self._wrapped(x)[1])
         else:
@@ -75,13 +75,13 @@ class Meshed(State):
         at_x = xp.tensordot(self.cells.at(self._wrapped(x)[1]), self.content.values, 2)
         return xp.einsum("...j,...j->...", at_x, self.ordinates.to_density(v)), []
 
-    def f_on(self, x: Any, v: Any) -> Any:
+    def f_on(self, x: Numbers, v: Numbers) -> Numbers:
         """f for every pair of these positions and velocities."""
         xp = numpy_for(self, x, v)
         at_v = self.content.values @ self.ordinates.to_density(v).T
         return xp.moveaxis(xp.tensordot(self.cells.at(x), at_v, ((1, 2), (-3, -2))), 0, -2)
 
-    def _wrapped(self, x: Any) -> tuple[Any, Any]:
+    def _wrapped(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """How many periods to the right x is, and where in the domain."""
         if self.left != "periodic":
             return 0 * x, x
@@ -89,6 +89,6 @@ class Meshed(State):
         turns = xp.floor((x - first) / (last - first))
         return turns, xp.clip(x - turns * (last - first), first, last)
 
-    def _up_to(self, x: Any) -> Any:
+    def _up_to(self, x: Numbers) -> Numbers:
         turns, within = self._wrapped(x)
         return turns[..., None, None] * self.cells.weights + self.cells.up_to(within)

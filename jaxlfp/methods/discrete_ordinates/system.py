@@ -119,7 +119,7 @@ def _regular_zeta(x: Array) -> Any:
     return head + (factors * rising * start ** (1 - x - orders)).sum(-1)
 
 
-Values = Float[Array, "cells order nv"]
+NodalValues = Float[Array, "cells order nv"]
 AtNodes = Float[Array, "cells order"]
 
 # The size of the acceleration is rounded off near 0, for a kink would show in f: over a typical
@@ -145,11 +145,11 @@ class Terms(eqx.Module):
     s: Scalar
     eps: Scalar
     skew: Scalar | None
-    friction: Values
+    friction: NodalValues
     noise: AtNodes
     force: AtNodes
     loss: AtNodes
-    source: Values
+    source: NodalValues
     walls: Walls
 
 
@@ -171,8 +171,8 @@ class System(eqx.Module):
     speeds: Float[Array, " nv"]
     matrices: Float[Array, "3 nv nv"]
     noise: AtNodes
-    acceleration: Values
-    upwinding: Values
+    acceleration: NodalValues
+    upwinding: NodalValues
     rate: AtNodes
     pin: AtNodes
     walls: Walls
@@ -214,7 +214,7 @@ class System(eqx.Module):
         noise = jnp.broadcast_to(self.noise[..., None], self.acceleration.shape)
         return jnp.stack([noise, self.acceleration, self.upwinding])
 
-    def __call__(self, g: Values) -> Values:
+    def __call__(self, g: NodalValues) -> NodalValues:
         weights = self.cells.weights
         collided = jnp.einsum("mcqj,mji->cqi", self.factors * g, self.matrices)
         each = self._divergence(self.speeds * g, self.speeds * self.at_edges(g))
@@ -224,7 +224,7 @@ class System(eqx.Module):
         total += (weights * self.delta * self.rate + self.pin) * g.sum(-1)
         return jnp.where(self.balance, total[..., None], each)
 
-    def load(self, source: Values) -> Values:
+    def load(self, source: NodalValues) -> NodalValues:
         """The right side for a source, and for what the walls inject."""
         element, injected = self.cells.element, self.speeds * self.walls.injected
         each = self.delta * self.cells.weights[..., None] * source
@@ -232,12 +232,12 @@ class System(eqx.Module):
         each = each.at[-1].add(-element.right[:, None] * (injected * ~self.moves_right))
         return jnp.where(self.balance, each.sum(-1, keepdims=True), each)
 
-    def outgoing(self, g: Values) -> Float[Array, " nv"]:
+    def outgoing(self, g: NodalValues) -> Float[Array, " nv"]:
         """g of the particles that reach the two ends."""
         element = self.cells.element
         return jnp.where(self.moves_right, element.right @ g[-1], element.left @ g[0])
 
-    def at_edges(self, g: Values) -> Float[Array, "cells+1 nv"]:
+    def at_edges(self, g: NodalValues) -> Float[Array, "cells+1 nv"]:
         """g at each edge, from the side that the particles come from."""
         element = self.cells.element
         incoming = (self.walls.returned @ self.outgoing(g))[None]
@@ -245,17 +245,17 @@ class System(eqx.Module):
         from_right = jnp.concatenate([element.left @ g, incoming])
         return jnp.where(self.moves_right, from_left, from_right)
 
-    def net_flux(self, g: Values) -> Float[Array, " cells+1"]:
+    def net_flux(self, g: NodalValues) -> Float[Array, " cells+1"]:
         """ε∫vf dv at each edge, without what the walls inject."""
         is_closed = jax.lax.pad(self.walls.reflects, False, [(0, 0, len(g) - 1)])
         return jnp.where(is_closed, 0.0, (self.speeds * self.at_edges(g)).sum(-1))
 
-    def escape_rate(self, g: Values) -> Float[Array, " 2"]:
+    def escape_rate(self, g: NodalValues) -> Float[Array, " 2"]:
         """The mass that crosses each end outward in a unit of time."""
         net = self.net_flux(g)
         return jnp.stack([-net[0], net[-1]]) / self.delta
 
-    def flux(self, g: Values) -> Float[Array, "cells order+1"]:
+    def flux(self, g: NodalValues) -> Float[Array, "cells order+1"]:
         """The flux of mass, at the Gauss nodes of a polynomial of one degree more.
 
         It meets the flux through each edge, and its slope is the one in the balance of mass.

@@ -24,9 +24,9 @@ from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.chunks import in_chunks
 from ...support.precision import matmul, opaque, real_product
-from ...support.special import largest
-from .propagators import Flight
-from .sources import Cloud, Fan
+from ...support.special import max_abs
+from .propagators import KineticPropagator
+from .sources import PropagatedSource, RayTransform
 
 _TOLERANCE = 1e-6
 _EVEN_PANELS, _MOST_TURNS = 12, 8
@@ -53,14 +53,14 @@ class Sector(NamedTuple):
 
 
 def distribution(
-    cloud: Cloud, flight: Flight, x: Array, v: Array, refine: int
+    propagated: PropagatedSource, kinetic: KineticPropagator, x: Array, v: Array, refine: int
 ) -> tuple[Array, list[Check]]:
-    """f at points that broadcast, for a cloud whose last stage is `flight`."""
-    panels = _panels(_EVEN_PANELS + min(cloud.source.turns, _MOST_TURNS), refine)
-    cusp = flight.cusp()
+    """f at points that broadcast, for a source whose last propagator is `kinetic`."""
+    panels = _panels(_EVEN_PANELS + min(propagated.source.turns, _MOST_TURNS), refine)
+    cusp = kinetic.cusp()
     along_k, along_xi = jnp.array([1.0, 0.0]), jnp.array([0.0, jnp.where(cusp[1] > 0, 1.0, -1.0)])
     edges = jnp.array([[along_k, cusp], [along_k, -along_xi], [along_xi, cusp]])
-    sectors, is_smooth = jax.lax.map(lambda pair: _sector(cloud, pair, panels), edges)
+    sectors, is_smooth = jax.lax.map(lambda pair: _sector(propagated, pair, panels), edges)
 
     on_k, on_xi = (jax.tree.map(lambda z, part=part: z[part], sectors) for part in (np.s_[:2], 2))
     total = jax.lax.map(lambda sector: _integral(sector, panels, 0, x, v), on_k).sum(0)
@@ -85,21 +85,21 @@ def _panels(even: int, refine: int) -> Panels:
     return Panels(opaque(subdivide(edges, refine)))
 
 
-def _sector(cloud: Cloud, edges: Array, panels: Panels) -> tuple[Sector, Array]:
+def _sector(propagated: PropagatedSource, edges: Array, panels: Panels) -> tuple[Sector, Array]:
     """The transform between two directions, and whether it decays in all of them."""
-    centre, rim = cloud.centre_and_fan(edges.T)
+    centre, rim = propagated.centre_and_transform(edges.T)
     has_jumped = jnp.array([jump.real.max() > 0 for jump in rim.jumps[1:]]).any()
-    largest_k, largest_xi = cloud.source.reach()
+    largest_k, largest_xi = propagated.source.reach()
     is_smooth = has_jumped | (
-        jnp.isfinite(largest_k) & ((cloud.scatter.width > 0) | jnp.isfinite(largest_xi))
+        jnp.isfinite(largest_k) & ((propagated.scatter.width > 0) | jnp.isfinite(largest_xi))
     )
     reach = jnp.where(is_smooth, rim.reach(), 1.0)
     leans = rim.lean(reach)
 
     # Between the edges the transform may reach further than along them.
     shares = 1 / (1 + np.exp(np.array([[1], [-1]]) * _LOG_RATIOS.nodes.ravel()))
-    _, fan = cloud.centre_and_fan(matmul(edges.T * reach, shares))
-    stretch = jnp.where(is_smooth, largest(fan.reach() * shares, axis=1), 1.0)
+    _, on_rays = propagated.centre_and_transform(matmul(edges.T * reach, shares))
+    stretch = jnp.where(is_smooth, max_abs(on_rays.reach() * shares, axis=1), 1.0)
     size = reach * stretch
     fixed = jax.lax.stop_gradient(centre)
     slopes = size * (leans + (edges * (fixed - centre)).sum(1))
@@ -107,8 +107,8 @@ def _sector(cloud: Cloud, edges: Array, panels: Panels) -> tuple[Sector, Array]:
     def rows(p: Array) -> Array:
         p, r = p[:, None], panels.nodes.ravel()
         origins = (rim.origins * size)[..., None, None]
-        exponent = _exponent(fan, stretch[0] * p, stretch[1] * r)
-        values = cloud.source(*(origins[:, 0] * p + origins[:, 1] * r))
+        exponent = _exponent(on_rays, stretch[0] * p, stretch[1] * r)
+        values = propagated.source(*(origins[:, 0] * p + origins[:, 1] * r))
         return values * jnp.exp(1j * (slopes[0] * p + slopes[1] * r) - exponent)
 
     values = in_chunks(rows, panels.nodes.ravel(), size=_ROWS_AT_ONCE)
@@ -119,8 +119,8 @@ def _sector(cloud: Cloud, edges: Array, panels: Panels) -> tuple[Sector, Array]:
     return Sector(edges, fixed, size * leans, area * coefficients), is_smooth
 
 
-def _exponent(fan: Fan, p: Array, r: Array) -> Array:
-    """The sum of all Φ at p and r, from a fan of the rays with p + r = 1 at `_LOG_RATIOS`."""
+def _exponent(on_rays: RayTransform, p: Array, r: Array) -> Array:
+    """The sum of all Φ at p and r, from its values on the rays with p + r = 1 at `_LOG_RATIOS`."""
     table, tiny = _LOG_RATIOS, np.finfo(float).tiny
     low, high, count = table.edges[0], table.edges[-1], len(table.halves)
     ratio = jnp.log(jnp.maximum(r, tiny)) - jnp.log(jnp.maximum(p, tiny))
@@ -133,9 +133,9 @@ def _exponent(fan: Fan, p: Array, r: Array) -> Array:
         real = look_up(powers.real, panel, y)
         return real + 1j * look_up(powers.imag, panel, y) if jnp.iscomplexobj(jump) else real
 
-    return eqx.tree_at(lambda fan: fan.jumps, fan, list(map(interpolated, fan.jumps))).exponent(
-        p + r
-    )
+    return eqx.tree_at(
+        lambda on_rays: on_rays.jumps, on_rays, list(map(interpolated, on_rays.jumps))
+    ).exponent(p + r)
 
 
 def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Array) -> Array:

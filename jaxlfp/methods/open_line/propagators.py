@@ -151,26 +151,26 @@ class Oscillator(eqx.Module):
         return jax.lax.stop_gradient(self.friction + jnp.sqrt(self.stiffness))
 
 
-Motion = tuple[Float[Array, "2 2"], Float[Array, " 2"]]
-"""The matrix and the shift that take (x, v) through a stage, without its jumps."""
+AffineMap = tuple[Float[Array, "2 2"], Float[Array, " 2"]]
+"""The matrix and the shift that take (x, v) through a propagator, without its jumps."""
 
 
-class Scatter(eqx.Module):
-    """The first stage, which gives the particles of a built-in profile their velocities."""
+class InitialVelocities(eqx.Module):
+    """The first propagator, which gives the particles of a built-in profile their velocities."""
 
     drift: Scalar
     width: Scalar
     s: Scalar
     skew: Scalar | None
 
-    def motion(self) -> Motion:
+    def motion(self) -> AffineMap:
         return jnp.eye(2), jnp.array([0.0, self.drift])
 
     def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
         return stable_exponent(self.width * xi, self.s, self.skew)
 
 
-class Flow(Medium):
+class Propagator(Medium):
     """A time `elapsed` in a medium, under the force push − stiffness·x."""
 
     push: Scalar
@@ -178,7 +178,7 @@ class Flow(Medium):
     elapsed: Scalar
 
     @abc.abstractmethod
-    def motion(self) -> Motion:
+    def motion(self) -> AffineMap:
         """Where a particle goes without jumps."""
 
     @abc.abstractmethod
@@ -186,10 +186,10 @@ class Flow(Medium):
         """Φ."""
 
 
-class Flight(Flow):
+class KineticPropagator(Propagator):
     """The kinetic equation. In the time τ, x/ε is a damped oscillator whose velocity is v."""
 
-    def motion(self) -> Motion:
+    def motion(self) -> AffineMap:
         oscillator, eps = self._oscillator, self.eps
         integral, value, slope = oscillator.after(self.tau(self.elapsed))
         matrix = [
@@ -212,14 +212,14 @@ class Flight(Flow):
         return Oscillator(self.friction, self.delta * self.stiffness)
 
 
-class Diffusion(Flow):
+class DiffusionPropagator(Propagator):
     """The limit of small ε: x drifts at E/ν, and v is in equilibrium around `velocity`."""
 
     def velocity(self, x: Array) -> Array:
         """The drift in v that the force keeps up."""
         return self.mobility * (self.push - self.stiffness * x)
 
-    def motion(self) -> Motion:
+    def motion(self) -> AffineMap:
         kept = jnp.exp(-self._relaxed)
         moved = self.push / self.friction * self.elapsed * mean_decay(self._relaxed)
         matrix = [[kept, 0.0], [-self.mobility * self.stiffness * kept, 0.0]]

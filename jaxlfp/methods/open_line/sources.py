@@ -19,8 +19,8 @@ from ...model.grid import Grid
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.precision import real_product
-from ...support.special import abs_power, largest, relative
-from .propagators import Flow, Scatter
+from ...support.special import abs_power, max_abs, relative
+from .propagators import InitialVelocities, Propagator
 
 _NEGLIGIBLE = 1e-12  # Of its peak. A transform from samples is round-off not far below this.
 # Structure across the whole window turns the transform once in every four modes.
@@ -35,7 +35,7 @@ class Source(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, k: Array, xi: Array) -> Array:
-        """Its value at points of one shape."""
+        """The transform at points of one shape."""
 
     @abc.abstractmethod
     def reach(self) -> tuple[Scalar, Scalar]:
@@ -47,7 +47,7 @@ class Source(eqx.Module):
         return 0
 
 
-class Spike(Source):
+class PointSource(Source):
     """A mass at rest at one point."""
 
     mass: Scalar
@@ -59,7 +59,7 @@ class Spike(Source):
         return jnp.asarray(jnp.inf), jnp.asarray(jnp.inf)
 
 
-class Window(Source):
+class DensitySource(Source):
     """A density at rest, given by its samples in the window."""
 
     transform: BandLimited
@@ -67,10 +67,12 @@ class Window(Source):
     cells: int = eqx.field(static=True)
 
     @staticmethod
-    def of(density: Float[Array, " nx"], grid: Grid) -> "Window":
+    def of(density: Float[Array, " nx"], grid: Grid) -> "DensitySource":
         """From its values at the cell centres."""
         centre, largest_k = _place_and_reach(density[:, None], grid)
-        return Window(centre, BandLimited.of(density[:, None, None], grid.dx), largest_k, grid.nx)
+        return DensitySource(
+            centre, BandLimited.of(density[:, None, None], grid.dx), largest_k, grid.nx
+        )
 
     def __call__(self, k: Array, xi: Array) -> Array:
         parts = self.transform(k)[..., 0]
@@ -84,21 +86,23 @@ class Window(Source):
         return min(self.cells // _CELLS_FOR_A_PANEL, _MOST_FOR_X)
 
 
-class Sheet(Window):
+class PhaseSpaceSource(DensitySource):
     """Any f in the window. Each row of its transform in x holds polynomials on panels in ξ ≥ 0."""
 
     panels: Panels
     largest_xi: Scalar
 
     @staticmethod
-    def on(panels: Panels, values: Complex[Array, "nx panels order"], grid: Grid) -> "Sheet":
+    def on(
+        panels: Panels, values: Complex[Array, "nx panels order"], grid: Grid
+    ) -> "PhaseSpaceSource":
         """From its transform in v, at the cell centres and the nodes of the panels."""
-        sizes = largest(values, axis=(0, 2))
+        sizes = max_abs(values, axis=(0, 2))
         largest_xi = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), panels.edges[1:], panels.edges[1])
         centre, largest_k = _place_and_reach(values[:, :, 0], grid)
         powers = real_product(panels.coefficients(values), panels.rule.legendre_to_powers)
         transform = BandLimited.of(powers, grid.dx)
-        return Sheet(centre, transform, largest_k, grid.nx, panels, largest_xi.max())
+        return PhaseSpaceSource(centre, transform, largest_k, grid.nx, panels, largest_xi.max())
 
     def __call__(self, k: Array, xi: Array) -> Array:
         # f is real, so its transform at (k, ξ) is the conjugate of that at (−k, −ξ).
@@ -118,8 +122,8 @@ class Sheet(Window):
 def _place_and_reach(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
     """The middle of these functions of x, and the largest k at which any of them matters."""
     columns = jax.lax.stop_gradient(columns)
-    heights = largest(columns, axis=1)
-    sizes = largest(jnp.fft.fft(columns, axis=0), axis=1)
+    heights = max_abs(columns, axis=1)
+    sizes = max_abs(jnp.fft.fft(columns, axis=0), axis=1)
     k = 2 * math.pi * jnp.abs(jnp.fft.fftfreq(grid.nx, grid.dx))
     last = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), k, 0.0).max() + math.pi / grid.lx
     return relative((heights * grid.x).sum(), heights.sum()), jnp.minimum(last, math.pi / grid.dx)
@@ -128,12 +132,12 @@ def _place_and_reach(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
 _TOLERANCE = 1e-7
 
 
-class Fan(eqx.Module):
+class RayTransform(eqx.Module):
     """The transform along n rays from the origin of the plane (k, ξ).
 
     Attributes:
         origins: where each ray lies in the plane of the source.
-        jumps, indices: for each stage, Φ on each ray and its degree 2s.
+        jumps, indices: for each propagator, Φ on each ray and its degree 2s.
     """
 
     source: Source
@@ -148,10 +152,10 @@ class Fan(eqx.Module):
 
     def reach(self) -> Float[Array, " n"]:
         """The multiple of each ray past which the transform is 0. It has no derivative."""
-        fan = jax.lax.stop_gradient(self)
-        pairs = zip(fan.jumps, fan.indices, strict=True)
+        on_rays = jax.lax.stop_gradient(self)
+        pairs = zip(on_rays.jumps, on_rays.indices, strict=True)
         limits = [(DECAY / jnp.abs(jump.real)) ** (1 / index) for jump, index in pairs]
-        limits += list(jnp.array(fan.source.reach())[:, None] / jnp.abs(fan.origins))
+        limits += list(jnp.array(on_rays.source.reach())[:, None] / jnp.abs(on_rays.origins))
         return functools.reduce(jnp.minimum, limits)
 
     def lean(self, reach: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -159,39 +163,43 @@ class Fan(eqx.Module):
         return jax.lax.stop_gradient(jnp.imag(self.exponent(reach)) / reach)
 
 
-class Cloud(eqx.Module):
-    """A source, the velocities that it is given, and the flows that follow."""
+class PropagatedSource(eqx.Module):
+    """A source, the velocities that it is given, and the propagators that follow."""
 
     source: Source
-    scatter: Scatter
-    flows: list[Flow]
+    scatter: InitialVelocities
+    flows: list[Propagator]
 
-    def centre_and_fan(self, rays: Float[Array, "2 n"]) -> tuple[Float[Array, " 2"], Fan]:
+    def centre_and_transform(
+        self, rays: Float[Array, "2 n"]
+    ) -> tuple[Float[Array, " 2"], RayTransform]:
         """Where the source's centre goes without jumps, and the transform about that point."""
-        stages: list[Scatter | Flow] = [self.scatter, *self.flows]
-        motions = [stage.motion() for stage in stages]
+        propagators: list[InitialVelocities | Propagator] = [self.scatter, *self.flows]
+        motions = [propagator.motion() for propagator in propagators]
         centre = jnp.array([self.source.centre, 0.0])
         for matrix, shift in motions:
             centre = (matrix * centre).sum(1) + shift
         jumps: list[Array] = []
-        for stage, (matrix, _) in zip(stages[::-1], motions[::-1], strict=True):
-            jumps.insert(0, stage.jumps(*rays))
+        for propagator, (matrix, _) in zip(propagators[::-1], motions[::-1], strict=True):
+            jumps.insert(0, propagator.jumps(*rays))
             rays = (matrix[..., None] * rays[:, None]).sum(0)
-        return centre, Fan(self.source, rays, jumps, [2 * stage.s for stage in stages])
+        return centre, RayTransform(
+            self.source, rays, jumps, [2 * propagator.s for propagator in propagators]
+        )
 
     def density(self, refine: int) -> tuple[Inverse, list[Check]]:
         """The density as a function of x, from the ray ξ = 0."""
-        (centre, _), fan = self.centre_and_fan(jnp.array([[1.0], [0.0]]))
-        reach = fan.reach()
+        (centre, _), on_rays = self.centre_and_transform(jnp.array([[1.0], [0.0]]))
+        reach = on_rays.reach()
         is_spread = ~jnp.isinf(reach[0])
         reach = jnp.where(is_spread, reach, 1.0)
         s = jax.lax.stop_gradient(self.flows[-1].s)
         panels = wavenumber_panels(reach[0], s, EVEN_PANELS + self.source.turns, refine)
-        k, lean = panels.nodes, fan.lean(reach)[0]
+        k, lean = panels.nodes, on_rays.lean(reach)[0]
         # The rule is built around a constant, so derivatives of the centre pass through the values.
         fixed = jax.lax.stop_gradient(centre)
-        values = self.source(*(fan.origins[..., None] * k))
-        values *= jnp.exp(1j * k * (lean + (fixed - centre)) - fan.exponent(k))
+        values = self.source(*(on_rays.origins[..., None] * k))
+        values *= jnp.exp(1j * k * (lean + (fixed - centre)) - on_rays.exponent(k))
         density = Inverse(panels, values, fixed + lean)
         error = density.error()
         return density, [

@@ -16,25 +16,25 @@ from ...support.arguments import Scalar
 from ...support.checks import Check, worst
 from ...velocity.equilibrium import thermal_density
 from .phase_space import distribution
-from .propagators import Diffusion, Flight, Flow, Scatter
-from .sources import Cloud, Sheet, Source
+from .propagators import DiffusionPropagator, InitialVelocities, KineticPropagator, Propagator
+from .sources import PhaseSpaceSource, PropagatedSource, Source
 
 
-class Releases(eqx.Module):
+class SourceGroup(eqx.Module):
     """Sources of one kind with their velocities, stacked along a first axis."""
 
     sources: Source
-    scatters: Scatter
+    scatters: InitialVelocities
 
 
-class Line(State):
-    """The sum of some releases, after each of `flows` in turn.
+class OpenLineState(State):
+    """The sum of the sources in `releases`, after each of the propagators in `flows` in turn.
 
-    Each release is inverted around its own centre, so they may be any distance apart.
+    Each source is inverted around its own centre, so they may be any distance apart.
     """
 
-    releases: list[Releases]
-    flows: list[Flow]
+    releases: list[SourceGroup]
+    flows: list[Propagator]
     refine: int = eqx.field(static=True, default=1)
 
     is_series, is_pointwise, has_exact_tails = False, True, True
@@ -42,22 +42,22 @@ class Line(State):
     def kinds_of_ends(self) -> Names:
         return "open", "open"
 
-    def rewound(self, frame: Array) -> Self:
+    def at_frame(self, frame: Array) -> Self:
         last = dataclasses.replace(self.flows[-1], elapsed=frame)
         return dataclasses.replace(self, flows=[*self.flows[:-1], last])
 
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
-        def one(cloud: Cloud) -> tuple[Array, list[Check]]:
-            density, checks = cloud.density(self.refine)
+        def one(source: PropagatedSource) -> tuple[Array, list[Check]]:
+            density, checks = source.density(self.refine)
             return density(x) if bin_width is None else density.mean_over(x, bin_width), checks
 
         return self._summed(one)
 
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
         last: Any = self.flows[-1]
-        if isinstance(last, Flight):
-            return self._summed(lambda cloud: distribution(cloud, last, x, v, self.refine))
-        limit: Diffusion = last
+        if isinstance(last, KineticPropagator):
+            return self._summed(lambda source: distribution(source, last, x, v, self.refine))
+        limit: DiffusionPropagator = last
         density, checks = self.density_at(x)
         return density * thermal_density(v - limit.velocity(x), limit), checks
 
@@ -67,8 +67,8 @@ class Line(State):
         return jnp.concatenate([mass.real for mass in masses]).sum()
 
     def centre_and_width(self) -> tuple[Scalar, Scalar]:
-        def one(cloud: Cloud) -> Array:
-            density, _ = cloud.density(1)
+        def one(source: PropagatedSource) -> Array:
+            density, _ = source.density(1)
             peak = (
                 jnp.abs(density.values)
                 * density.panels.halves[:, None]
@@ -83,21 +83,21 @@ class Line(State):
         return centre, (shares * (jnp.nan_to_num(widths) + jnp.abs(centres - centre))).sum()
 
     def width(self) -> Scalar | None:
-        if self.flows or any(isinstance(r.sources, Sheet) for r in self.releases):
+        if self.flows or any(isinstance(r.sources, PhaseSpaceSource) for r in self.releases):
             return None
         return jnp.concatenate([releases.scatters.width for releases in self.releases]).max()
 
     def _summed(
-        self, function: Callable[[Cloud], tuple[Array, list[Check]]]
+        self, function: Callable[[PropagatedSource], tuple[Array, list[Check]]]
     ) -> tuple[Array, list[Check]]:
         values, checks = self._stacked(function)
         return values.sum(0), [worst(check) for check in checks]
 
-    def _stacked(self, function: Callable[[Cloud], Any]) -> Any:
+    def _stacked(self, function: Callable[[PropagatedSource], Any]) -> Any:
         """The function of each release, with the releases along a first axis."""
 
-        def one(release: Releases) -> Any:
-            return function(Cloud(release.sources, release.scatters, self.flows))
+        def one(release: SourceGroup) -> Any:
+            return function(PropagatedSource(release.sources, release.scatters, self.flows))
 
         results = [jax.lax.map(one, releases) for releases in self.releases]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)

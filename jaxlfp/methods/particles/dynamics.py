@@ -15,7 +15,7 @@ from ...model.problem import Problem
 from ...model.sampling import broadcast
 from ...support.arguments import Scalar, as_float
 from ...support.program import Program, users_program
-from .free_flight import Box, Flight, Hits, Vectors
+from .free_flight import Box, ExactStep, Hits, Vectors
 from .thin_features import LossIntegral
 
 
@@ -89,7 +89,7 @@ class Fate(enum.IntEnum):
     ALIVE, LEFT, RIGHT, LOST = range(4)
 
 
-class Swarm(NamedTuple):
+class Ensemble(NamedTuple):
     """A batch of particles.
 
     Attributes:
@@ -102,7 +102,7 @@ class Swarm(NamedTuple):
     fate: Int[Array, " lanes"]
 
 
-class Motion(eqx.Module):
+class Dynamics(eqx.Module):
     """The stochastic equation of a problem, and the ends of its domain.
 
     Attributes:
@@ -121,10 +121,10 @@ class Motion(eqx.Module):
     loss_integral: LossIntegral | None = None
 
     @staticmethod
-    def of(problem: Problem, grid: Grid) -> "Motion":
-        """That of a problem."""
+    def of(problem: Problem, grid: Grid) -> "Dynamics":
+        """The dynamics of a problem."""
         shape = grid.ndim, LANES
-        return Motion(
+        return Dynamics(
             problem.s,
             problem.eps,
             problem.medium.skew,
@@ -137,56 +137,66 @@ class Motion(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the positions of a batch."""
+        """The shape of the positions of a batch."""
         return len(self.box.lx), LANES
 
     def tau(self, dt: Array) -> Array:
         """A time in units of ε^{2s}."""
         return dt / self.eps ** (2 * self.s)
 
-    def is_stiff(self, swarm: Swarm, tau: Scalar) -> Bool[Array, " lanes"]:
+    def is_stiff(self, ensemble: Ensemble, tau: Scalar) -> Bool[Array, " lanes"]:
         """Whether a step is too long for a friction that varies, and so has no closed form."""
         if not self.friction.varies:
             return jnp.zeros(LANES, bool)
         magnetic = 0.0 if self.magnetic is None else self.magnetic
-        return tau * jnp.hypot(self.friction(swarm.x, swarm.v), magnetic) > 1
+        return tau * jnp.hypot(self.friction(ensemble.x, ensemble.v), magnetic) > 1
 
-    def step(self, swarm: Swarm, end: Scalar, dt: Array, increment: Vectors, key: Array) -> Swarm:
+    def step(
+        self, ensemble: Ensemble, end: Scalar, dt: Array, increment: Vectors, key: Array
+    ) -> Ensemble:
         """Move to the time `end`, over a time `dt` that may differ between the particles.
 
         `increment` is that of L for D = 1, and `key` is for the velocities from thermal walls.
         """
-        x, v = swarm.x, swarm.v
+        x, v = ensemble.x, ensemble.v
         if self.friction.varies:
             x, v = self._drifted(x, v, end - dt.max() / 2, dt / 2)
             x, v = self._drifted(x, v + self._strength(x) * increment, end, dt / 2)
         else:
-            midway = self._flight(dt / 2, self.friction()).coasted(x, v)[0]
-            flight = self._flight(dt, self.friction())
-            x, v = self._flown(flight, x, v, end, dt, self._strength(midway) * increment)
+            midway = self._exact_step(dt / 2, self.friction()).coasted(x, v)[0]
+            exact_step = self._exact_step(dt, self.friction())
+            x, v = self._advanced(exact_step, x, v, end, dt, self._strength(midway) * increment)
         folded, mirrored = self.box.folded(x)
-        moved = self._with_ends(swarm, swarm._replace(x=folded, v=mirrored * v), x, dt, key)
-        return _chosen(swarm.fate == Fate.ALIVE, moved, swarm)
+        moved = self._with_ends(ensemble, ensemble._replace(x=folded, v=mirrored * v), x, dt, key)
+        return _chosen(ensemble.fate == Fate.ALIVE, moved, ensemble)
 
-    def _flown(
-        self, flight: Flight, x: Vectors, v: Vectors, end: Scalar, dt: Array, jump: Vectors | None
+    def _advanced(
+        self,
+        exact_step: ExactStep,
+        x: Vectors,
+        v: Vectors,
+        end: Scalar,
+        dt: Array,
+        jump: Vectors | None,
     ) -> tuple[Vectors, Vectors]:
         """The force is taken as linear in time, between its values at the start and at a guess.
 
         That is Heun's method in the limit of small ε, and exact for a uniform force.
         """
-        after = flight.coasted(x, v)
-        after = after if jump is None else flight.jumped(*after, jump)
+        after = exact_step.coasted(x, v)
+        after = after if jump is None else exact_step.jumped(*after, jump)
         if self.force is None:
             return after
         if not self.force.varies:
-            return flight.pushed(*after, self.force() * dt / self.eps)
-        first = self._impulse(self.force, flight, end - dt.max(), dt, x)
-        guess = flight.pushed(*after, first)
-        return flight.ramped(*guess, self._impulse(self.force, flight, end, dt, guess[0]) - first)
+            return exact_step.pushed(*after, self.force() * dt / self.eps)
+        first = self._impulse(self.force, exact_step, end - dt.max(), dt, x)
+        guess = exact_step.pushed(*after, first)
+        return exact_step.ramped(
+            *guess, self._impulse(self.force, exact_step, end, dt, guess[0]) - first
+        )
 
     def _impulse(
-        self, force: Coefficient, flight: Flight, t: Scalar, dt: Array, x: Vectors
+        self, force: Coefficient, exact_step: ExactStep, t: Scalar, dt: Array, x: Vectors
     ) -> Vectors:
         """What the force at x would add to v in a step.
 
@@ -197,16 +207,18 @@ class Motion(eqx.Module):
         x = self.box.nearest(x)
         impulse = mirrored * force(t, x) * (dt / self.eps)
         reach = jnp.abs(x).max(0) + self.box.lx.max()
-        return impulse * (reach / jnp.maximum(flight.shift_by(impulse), reach))
+        return impulse * (reach / jnp.maximum(exact_step.shift_by(impulse), reach))
 
     def _drifted(self, x: Vectors, v: Vectors, end: Scalar, dt: Array) -> tuple[Vectors, Vectors]:
-        """Without noise, under the mean of the friction at the start and at a guess of the end."""
+        """Move without noise, under the mean of the friction at the start and at a guessed end."""
         first = self._friction_at(x, v)
-        guess = self._flown(self._flight(dt, first), x, v, end, dt, None)
+        guess = self._advanced(self._exact_step(dt, first), x, v, end, dt, None)
         mean = (first + self._friction_at(*guess)) / 2
-        return self._flown(self._flight(dt, mean), x, v, end, dt, None)
+        return self._advanced(self._exact_step(dt, mean), x, v, end, dt, None)
 
-    def _with_ends(self, before: Swarm, after: Swarm, aim: Vectors, dt: Array, key: Array) -> Swarm:
+    def _with_ends(
+        self, before: Ensemble, after: Ensemble, aim: Vectors, dt: Array, key: Array
+    ) -> Ensemble:
         """After the walls that stop a particle, and the loss. `aim` is x before it was folded."""
         box, share, turn = self.box, jnp.ones(()), None
         if box.stops:
@@ -232,15 +244,15 @@ class Motion(eqx.Module):
         life = before.life - share * dt * rate
         return after._replace(life=life, fate=jnp.where(life < 0, Fate.LOST, after.fate))
 
-    def _sent_back(self, at_the_wall: Swarm, hits: Hits, dt: Array, key: Array) -> Swarm:
+    def _sent_back(self, at_the_wall: Ensemble, hits: Hits, dt: Array, key: Array) -> Ensemble:
         """A particle leaves a thermal wall at once, and coasts for the rest of the step."""
         x, v = at_the_wall.x, self.box.emitted(key, hits)
-        x, v = self._flight((1 - hits.share) * dt, self.friction(x, v)).coasted(x, v)
+        x, v = self._exact_step((1 - hits.share) * dt, self.friction(x, v)).coasted(x, v)
         x, mirrored = self.box.folded(x)
         return at_the_wall._replace(x=self.box.nearest(x), v=mirrored * v)
 
-    def _flight(self, dt: Array, friction: Array) -> Flight:
-        return Flight.of(self.tau(dt), friction, self.magnetic, self.s, self.eps, self.shape[0])
+    def _exact_step(self, dt: Array, friction: Array) -> ExactStep:
+        return ExactStep.of(self.tau(dt), friction, self.magnetic, self.s, self.eps, self.shape[0])
 
     def _friction_at(self, x: Vectors, v: Vectors) -> Array:
         x, mirrored = self.box.folded(x)
@@ -251,5 +263,5 @@ class Motion(eqx.Module):
         return self.noise(self.box.nearest(self.box.folded(x)[0])) ** (0.5 / self.s)
 
 
-def _chosen(condition: Bool[Array, " lanes"], one: Swarm, other: Swarm) -> Swarm:
-    return Swarm(*(jnp.where(condition, *pair) for pair in zip(one, other, strict=True)))
+def _chosen(condition: Bool[Array, " lanes"], one: Ensemble, other: Ensemble) -> Ensemble:
+    return Ensemble(*(jnp.where(condition, *pair) for pair in zip(one, other, strict=True)))

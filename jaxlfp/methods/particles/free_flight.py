@@ -27,7 +27,7 @@ _SERIES_BELOW, _TERMS = 0.05, 8  # The series then has the accuracy of a float64
 _NO_DECAY = 1e-6  # Below this |γτ|, a jump moves x as if γ were 0.
 
 
-class Flight(NamedTuple):
+class ExactStep(NamedTuple):
     """The weights of a step. Each is one number, or has one for each axis or particle."""
 
     length: Array  # ετ, the distance that a unit velocity would cover.
@@ -39,8 +39,8 @@ class Flight(NamedTuple):
     @staticmethod
     def of(
         tau: Array, friction: Array, magnetic: Scalar | None, s: Scalar, eps: Scalar, ndim: int
-    ) -> "Flight":
-        """The flight for a time τ."""
+    ) -> "ExactStep":
+        """The step for a time τ."""
         damping = friction * tau
         turn = 0.0 if magnetic is None else 1j * magnetic * tau * (np.arange(ndim) < 2)[:, None]
         rate = damping + turn
@@ -49,22 +49,22 @@ class Flight(NamedTuple):
         kept = jnp.log(_phi(2 * s * damping)[0]) / (2 * s) - turn / 2
         is_small = jnp.abs(rate) < _NO_DECAY
         in_x = jnp.where(is_small, 0.5, -jnp.expm1(kept) / jnp.where(is_small, 1.0, rate))
-        return Flight(eps * tau, jnp.exp(-rate), _phi(rate), eps * tau * in_x, jnp.exp(kept))
+        return ExactStep(eps * tau, jnp.exp(-rate), _phi(rate), eps * tau * in_x, jnp.exp(kept))
 
     def coasted(self, x: Vectors, v: Vectors) -> tuple[Vectors, Vectors]:
-        """Without force or noise."""
+        """x and v after the step, without force or noise."""
         return x + _times(self.length * self.phi[0], v), _times(self.decay, v)
 
     def jumped(self, x: Vectors, v: Vectors, jump: Vectors) -> tuple[Vectors, Vectors]:
-        """With the increment of L over the step added."""
+        """Add the effect of the increment of L over the step."""
         return x + _times(self.jump_in_x, jump), v + _times(self.jump_in_v, jump)
 
     def pushed(self, x: Vectors, v: Vectors, impulse: Vectors) -> tuple[Vectors, Vectors]:
-        """With a constant force added, which alone would change v by `impulse`."""
+        """Add the effect of a constant force, which alone would change v by `impulse`."""
         return x + _times(self.length * self.phi[1], impulse), v + _times(self.phi[0], impulse)
 
     def ramped(self, x: Vectors, v: Vectors, impulse: Vectors) -> tuple[Vectors, Vectors]:
-        """With a force added that grows evenly from 0 to that one."""
+        """Add the effect of a force that grows evenly from 0 to one of this impulse."""
         return x + _times(self.length * self.phi[2], impulse), v + _times(self.phi[1], impulse)
 
     def shift_by(self, impulse: Vectors) -> Float[Array, " lanes"]:
@@ -122,7 +122,7 @@ class Box(eqx.Module):
 
     @staticmethod
     def of(problem: Problem, grid: Grid) -> "Box":
-        """That of a problem."""
+        """The domain of a problem."""
         ends = problem.left, problem.right
         widths = [end.width if isinstance(end, Thermal) else 1.0 for end in ends]
         return Box(as_float([[axis.lx] for axis in grid.axes]), as_float(widths), problem.ends)

@@ -17,16 +17,16 @@ from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, NUMBERS, Feature
 from ...model.grid import Grid
 from ...model.parameters import PARAMETERS, in_range
 from ...model.problem import Problem
-from ...model.state import Census, Outcome, Paths
+from ...model.state import Outcome, ParticleState, Paths
 from ...support import arguments
 from ...support.checks import Check, Report, refuse_early
 from ...support.meshes import off_any_mesh
 from ...support.precision import compiled
 from ..interface import Method, Request
 from ..scope import Scope
-from .dynamics import LANES, Motion
+from .dynamics import LANES, Dynamics
 from .simulation import Planner, Rates, Simulation
-from .sources import CELLS, Origins, concrete
+from .sources import CELLS, SamplerBuilder, concrete
 from .statistics import MOST_FEATURES, Estimates, Monitor, Tally
 from .thin_features import ThinFeature, thin_features
 from .variates import WORDS_IN_A_KEY
@@ -89,12 +89,12 @@ class Particles(Method):
             paths = self._paths(simulation)
         estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)
         fields = estimates.fields(grid, Feature.WALL in problem.features, problem.loss is not None)
-        order = _order(problem, step.max(), simulation.motion.loss_integral is not None)
+        order = _order(problem, step.max(), simulation.dynamics.loss_integral is not None)
         checks += estimates.checks(step.max(), simulation.schedule.pairs, order)
         checks += estimates.leaps(thin, step.max())
         first = None if problem.is_fed else estimates.in_bins("fates")[0][0].sum()
         masses, first = jax.device_put((fields.pop("mass"), first))
-        state = Census(grid, *problem.ends, self.n, masses, first, paths)
+        state = ParticleState(grid, *problem.ends, self.n, masses, first, paths)
         fields["steps"] = np.asarray(2 * simulation.schedule.pairs)
         return Outcome(jax.device_put(fields), state, report=Report(checks))
 
@@ -102,19 +102,24 @@ class Particles(Method):
         self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
     ) -> tuple[Simulation, float, list[ThinFeature], list[Check]]:
         _require_in_range(problem)
-        motion = concrete(Motion.of(problem, grid))
-        births, mass, checks = Origins(problem, grid, motion, self.n).until(times[-1])
+        dynamics = concrete(Dynamics.of(problem, grid))
+        sampler, mass, checks = SamplerBuilder(problem, grid, dynamics, self.n).until(times[-1])
         refuse_early(checks)
         planner = Planner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
         key: Any = np.random.SeedSequence(self.seed).generate_state(WORDS_IN_A_KEY)
         thin, loss_integral = thin_features(problem, grid, _ANY_SHARE * times[-1])
-        thin, motion = (
+        thin, dynamics = (
             thin[:MOST_FEATURES],
-            dataclasses.replace(motion, loss_integral=loss_integral),
+            dataclasses.replace(dynamics, loss_integral=loss_integral),
         )
         varies = any(map(callable, (problem.force, problem.friction, problem.noise, problem.loss)))
-        monitor = Monitor.of(motion.box.lx, thin) if varies else None
-        return Simulation(motion, births, planner.through(times), key, monitor), mass, thin, checks
+        monitor = Monitor.of(dynamics.box.lx, thin) if varies else None
+        return (
+            Simulation(dynamics, sampler, planner.through(times), key, monitor),
+            mass,
+            thin,
+            checks,
+        )
 
     def _paths(self, simulation: Simulation) -> Paths | None:
         if not self.paths:

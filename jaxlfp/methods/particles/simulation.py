@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, Int
 
 from ...support.progress import progress_bar
 from ...support.store import stored_jit
-from .dynamics import LANES, Fate, Motion, Swarm
-from .sources import Births, Born
-from .statistics import Counts, Monitor, Record, Tally
+from .dynamics import LANES, Dynamics, Ensemble, Fate
+from .sources import NewParticles, SourceSampler
+from .statistics import BinCounts, Monitor, MonitorCounts, Tally
 from .variates import GENERATOR, stable
 
 MOST_STEPS = 10**7
@@ -36,7 +36,7 @@ class Rates(NamedTuple):
     change: float
 
 
-class Schedule(NamedTuple):
+class PairSchedule(NamedTuple):
     """Pairs of steps, padded so that few lengths need compiling.
 
     Attributes:
@@ -50,11 +50,11 @@ class Schedule(NamedTuple):
 
     @property
     def pairs(self) -> int:
-        """How many it has."""
+        """The number of pairs, without the padding."""
         return int(np.asarray(self.stops)[-1])
 
-    def stopping_often(self, most: int) -> tuple["Schedule", np.ndarray]:
-        """The same steps with up to `most` more stops, and the times of all its stops."""
+    def stopping_often(self, most: int) -> tuple["PairSchedule", np.ndarray]:
+        """These steps with up to `most` more stops, and the times of all its stops."""
         even = np.linspace(0, self.pairs, most).round().astype(int)
         stops, ends = np.union1d(even, self.stops), np.append(0.0, self.ends)
         return self._replace(stops=jax.device_put(stops)), ends[stops]
@@ -77,7 +77,7 @@ class Planner(NamedTuple):
     rates: Rates | None
     with_f: bool
 
-    def through(self, times: tuple[float, ...]) -> Schedule:
+    def through(self, times: tuple[float, ...]) -> PairSchedule:
         """The schedule from t = 0."""
         ends, steps, total = [], [], 0
         for begin, end in itertools.pairwise((0.0, *times)):
@@ -88,7 +88,7 @@ class Planner(NamedTuple):
         padding = np.zeros(max(2**10, 2 ** total.bit_length()) - total)
         stops = np.cumsum([len(each) for each in steps])
         columns = (np.concatenate([*each, padding]) for each in (ends, steps))
-        return Schedule(*jax.device_put((*columns, stops)))
+        return PairSchedule(*jax.device_put((*columns, stops)))
 
     def _backward(self, span: float, elapsed: float, most: int) -> np.ndarray:
         """The step of each pair in an interval, from its end to its start."""
@@ -127,16 +127,16 @@ _PAIRS_IN_A_ROUND = 2000  # For each device. That is a few seconds on one proces
 _PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
 
 
-class Batch(NamedTuple):
-    """Particles, their shadows, and what any monitor has recorded of them."""
+class CoupledEnsembles(NamedTuple):
+    """Particles, their coarse copies, and what any monitor has recorded of them."""
 
-    swarm: Swarm
-    shadow: Swarm
-    record: Record | None
+    ensemble: Ensemble
+    coarse: Ensemble
+    record: MonitorCounts | None
 
 
 class Simulation(eqx.Module):
-    """Particles, each with a shadow that feels the same noise in steps twice as long.
+    """Particles, each with a coarse copy that feels the same noise in steps twice as long.
 
     The random numbers of a batch follow from the key and from the batch's number alone.
 
@@ -144,13 +144,13 @@ class Simulation(eqx.Module):
         monitor: None if the medium is uniform.
     """
 
-    motion: Motion
-    births: Births
-    schedule: Schedule
+    dynamics: Dynamics
+    sampler: SourceSampler
+    schedule: PairSchedule
     key: Array
     monitor: Monitor | None
 
-    def counted(self, tally: Tally, n: int, progress: bool | None) -> Counts:
+    def counted(self, tally: Tally, n: int, progress: bool | None) -> BinCounts:
         """The counts of n particles, from all devices, in NumPy arrays."""
         mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
         work = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(self.schedule.stops)
@@ -164,95 +164,103 @@ class Simulation(eqx.Module):
                 bar.update(min(end * LANES, n) - bar.n)
         return dict(totals)
 
-    def blank(self, tally: Tally) -> Counts:
+    def blank(self, tally: Tally) -> BinCounts:
         """The counts of no particles."""
         counts = tally.blank(len(self.schedule.stops))
         if self.monitor is None:
             return counts
         return counts | self.monitor.sums(self.monitor.blank(0), jnp.zeros(0, int))
 
-    def with_batch(self, counts: Counts, tally: Tally, batch: Array, n: Array) -> Counts:
+    def with_batch(self, counts: BinCounts, tally: Tally, batch: Array, n: Array) -> BinCounts:
         """These counts, with the particles of one batch added at each stop."""
-        born, key = self._born(batch)
-        sign = jnp.where(batch * LANES + jnp.arange(LANES) < n, born.sign, 0)
-        longest = self.motion.tau(self.schedule.steps.max())
+        new, key = self._drawn(batch)
+        sign = jnp.where(batch * LANES + jnp.arange(LANES) < n, new.sign, 0)
+        longest = self.dynamics.tau(self.schedule.steps.max())
 
         def to_stop(stop: Array, carried: Any) -> Any:
             before, counts = carried
-            swarm, shadow, _ = after = self._to_stop(stop, before, born, key)
-            present = jnp.where(self._are_born(born, stop), sign, 0)
-            is_stiff = self.motion.is_stiff(swarm, longest)
-            return after, tally.added(counts, stop, swarm, shadow, present, is_stiff)
+            ensemble, coarse, _ = after = self._to_stop(stop, before, new, key)
+            present = jnp.where(self._have_entered(new, stop), sign, 0)
+            is_stiff = self.dynamics.is_stiff(ensemble, longest)
+            return after, tally.added(counts, stop, ensemble, coarse, present, is_stiff)
 
         record = None if self.monitor is None else self.monitor.blank()
-        start = Batch(born.swarm, born.swarm, record), counts
+        start = CoupledEnsembles(new.ensemble, new.ensemble, record), counts
         last, counts = jax.lax.fori_loop(0, len(self.schedule.stops), to_stop, start)
         sums = {} if last.record is None else Monitor.sums(last.record, sign)
         return counts | {name: counts[name] + more for name, more in sums.items()}
 
     def paths(self, count: int) -> tuple[Array, Array]:
         """x and v of the first particles at each stop, or NaN where they are not there."""
-        born, key = self._born(jnp.zeros((), int))
+        new, key = self._drawn(jnp.zeros((), int))
 
-        def to_stop(before: Swarm, stop: Array) -> tuple[Swarm, Any]:
-            swarm = self._to_stop(stop, Batch(before, before, None), born, key).swarm
+        def to_stop(before: Ensemble, stop: Array) -> tuple[Ensemble, Any]:
+            ensemble = self._to_stop(
+                stop, CoupledEnsembles(before, before, None), new, key
+            ).ensemble
             # A particle that has just left is still shown, where it did.
-            is_there = self._are_born(born, stop) & (before.fate == Fate.ALIVE)
-            return swarm, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in swarm[:2])
+            is_there = self._have_entered(new, stop) & (before.fate == Fate.ALIVE)
+            return ensemble, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in ensemble[:2])
 
-        return jax.lax.scan(to_stop, born.swarm, jnp.arange(len(self.schedule.stops)))[1]
+        return jax.lax.scan(to_stop, new.ensemble, jnp.arange(len(self.schedule.stops)))[1]
 
-    def _born(self, batch: Array) -> tuple[Born, Array]:
+    def _drawn(self, batch: Array) -> tuple[NewParticles, Array]:
         key = jax.random.wrap_key_data(self.key, impl=GENERATOR)
         first, second = jax.random.split(jax.random.fold_in(key, batch))
-        return self.births.draw(first, self.motion), second
+        return self.sampler.draw(first, self.dynamics), second
 
-    def _are_born(self, born: Born, stop: Array) -> Any:
+    def _have_entered(self, new: NewParticles, stop: Array) -> Any:
         pairs = self.schedule.stops[stop]
         now = jnp.where(pairs > 0, self.schedule.ends[pairs - 1], 0.0)
-        return True if born.time is None else born.time <= now
+        return True if new.time is None else new.time <= now
 
-    def _to_stop(self, stop: Array, batch: Batch, born: Born, key: Array) -> Batch:
+    def _to_stop(
+        self, stop: Array, batch: CoupledEnsembles, new: NewParticles, key: Array
+    ) -> CoupledEnsembles:
         stops = self.schedule.stops
-        pair = functools.partial(self._pair, born, key)
+        pair = functools.partial(self._pair, new, key)
         return jax.lax.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, batch)
 
-    def _pair(self, born: Born, key: Array, index: Array, batch: Batch) -> Batch:
-        """Two steps of the particles, and one of their shadows."""
-        motion, (before, shadow, record) = self.motion, batch
+    def _pair(
+        self, new: NewParticles, key: Array, index: Array, batch: CoupledEnsembles
+    ) -> CoupledEnsembles:
+        """Two steps of the particles, and one of their coarse copies."""
+        dynamics, (before, coarse, record) = self.dynamics, batch
         end, step = self.schedule.ends[index], self.schedule.steps[index]
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
         # Loops, even of two turns, keep XLA from drawing a jump anew for each of its uses.
-        jumps = jax.lax.map(lambda key: stable(key, motion.s, motion.skew, motion.shape), keys[:2])
+        jumps = jax.lax.map(
+            lambda key: stable(key, dynamics.s, dynamics.skew, dynamics.shape), keys[:2]
+        )
         ends = jnp.stack([end - step, end])
-        if born.time is None:
+        if new.time is None:
             lived = jnp.full((2, 1), step)
         else:
-            lived = jnp.clip(ends[:, None] - born.time, 0, step)
-        increments = motion.tau(lived[:, None]) ** (0.5 / motion.s) * jumps
+            lived = jnp.clip(ends[:, None] - new.time, 0, step)
+        increments = dynamics.tau(lived[:, None]) ** (0.5 / dynamics.s) * jumps
 
-        def take(swarm: Swarm, row: tuple[Array, Array, Array]) -> tuple[Swarm, None]:
-            return motion.step(swarm, *row, keys[2]), None
+        def take(ensemble: Ensemble, row: tuple[Array, Array, Array]) -> tuple[Ensemble, None]:
+            return dynamics.step(ensemble, *row, keys[2]), None
 
-        swarm = jax.lax.scan(take, before, (ends, lived, increments))[0]
-        shadow = motion.step(shadow, end, lived.sum(0), increments.sum(0), keys[2])
+        ensemble = jax.lax.scan(take, before, (ends, lived, increments))[0]
+        coarse = dynamics.step(coarse, end, lived.sum(0), increments.sum(0), keys[2])
         if self.monitor is not None and record is not None:
-            record = self.monitor.after_a_pair(record, before, swarm, shadow)
-        return Batch(swarm, shadow, record)
+            record = self.monitor.after_a_pair(record, before, ensemble, coarse)
+        return CoupledEnsembles(ensemble, coarse, record)
 
 
 @stored_jit
-def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> Counts:
+def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> BinCounts:
     """The counts of some batches, which the devices take in turn.
 
     `extent` holds the first batch, the one after the last, and the number of all particles.
     """
 
-    def on_one_device(simulation: Simulation, extent: Array) -> Counts:
+    def on_one_device(simulation: Simulation, extent: Array) -> BinCounts:
         begin, end, n = extent
         first = begin + jax.lax.axis_index("batches")
 
-        def add(turn: Array, counts: Counts) -> Counts:
+        def add(turn: Array, counts: BinCounts) -> BinCounts:
             return simulation.with_batch(counts, tally, first + turn * mesh.size, n)
 
         turns, blank = -((first - end) // mesh.size), simulation.blank(tally)

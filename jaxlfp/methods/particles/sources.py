@@ -28,7 +28,7 @@ from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
 from ...support.tracing import is_traced
 from ...velocity.equilibrium import equilibrium
-from .dynamics import LANES, Motion, Swarm, column
+from .dynamics import LANES, Dynamics, Ensemble, column
 from .free_flight import Vectors
 from .variates import open_uniform, stable
 
@@ -39,7 +39,7 @@ _NEGLIGIBLE = 1e-12  # Below this share of the peak, a function is left out.
 _MOST_ZOOMS = 3
 
 
-class Table(eqx.Module):
+class CellTable(eqx.Module):
     """Equal cells from the corner `low`, with the running sum of their shares and their signs."""
 
     cumulative: Float[Array, " cells"]
@@ -65,7 +65,7 @@ class Tabulated(NamedTuple):
         at_the_edges: its largest size at the low and the high end of each axis, over its peak.
     """
 
-    table: Table
+    table: CellTable
     mass: float
     roughness: float
     at_the_edges: Float[np.ndarray, "axes 2"]
@@ -88,7 +88,7 @@ def tabulate(function: Callable[..., np.ndarray], bounds: Sequence[Sequence[floa
     # The mean over a cell differs from the value at its centre by 1/24 of the second difference.
     bends = sum(np.abs(np.diff(values, 2, axis)).sum() for axis in range(len(shape)))
     return Tabulated(
-        Table(as_float(sums / total), signs, as_float(box[:, :1]), as_float(spacing), shape),
+        CellTable(as_float(sums / total), signs, as_float(box[:, :1]), as_float(spacing), shape),
         sums[-1] * math.prod(spacing.ravel()),
         bends / (24 * total),
         np.array(edges) / peak,
@@ -123,15 +123,15 @@ class Drawn(NamedTuple):
     sign: Int[Array, " lanes"]
 
 
-class Family(eqx.Module):
+class Component(eqx.Module):
     """A distribution in x and v to draw from."""
 
     @abc.abstractmethod
-    def draw(self, key: Array, motion: Motion) -> Drawn:
+    def draw(self, key: Array, dynamics: Dynamics) -> Drawn:
         """A batch."""
 
 
-class Shaped(Family):
+class ProfileComponent(Component):
     """A term of a built-in profile: a `place` in x, and a stable law of index 2s in v.
 
     Attributes:
@@ -139,74 +139,79 @@ class Shaped(Family):
         width: None for that of the equilibrium at each x.
     """
 
-    place: Table | Float[Array, "d 1"]
+    place: CellTable | Float[Array, "d 1"]
     sign: Scalar
     drift: Float[Array, "d 1"]
     width: Scalar | None
     s: Scalar
 
-    def draw(self, key: Array, motion: Motion) -> Drawn:
+    def draw(self, key: Array, dynamics: Dynamics) -> Drawn:
         first, second = jax.random.split(key)
-        if isinstance(self.place, Table):
+        if isinstance(self.place, CellTable):
             x, sign = self.place.draw(first, LANES)
         else:
-            x, sign = jnp.broadcast_to(self.place, motion.shape), jnp.ones(LANES)
-        x = motion.box.folded(x)[0]
+            x, sign = jnp.broadcast_to(self.place, dynamics.shape), jnp.ones(LANES)
+        x = dynamics.box.folded(x)[0]
         width, skew = self.width, None
         if width is None:
-            width = (motion.noise(x) / motion.friction(x, 0 * x)) ** (0.5 / self.s)
-            skew = motion.skew
+            width = (dynamics.noise(x) / dynamics.friction(x, 0 * x)) ** (0.5 / self.s)
+            skew = dynamics.skew
         # The equilibrium of unit width has the transform exp(−|ξ|^{2s}/2s).
-        v = width * (2 * self.s) ** (-0.5 / self.s) * stable(second, self.s, skew, motion.shape)
+        v = width * (2 * self.s) ** (-0.5 / self.s) * stable(second, self.s, skew, dynamics.shape)
         return Drawn(x, self.drift + v, (self.sign * sign).astype(jnp.int32))
 
 
-class Sampled(Family):
+class TabulatedComponent(Component):
     """A function on a line, tabulated in x and u, or at a `wall` in u alone. v is scale·sinh u."""
 
-    table: Table
+    table: CellTable
     scale: Scalar
     wall: Scalar | None
 
-    def draw(self, key: Array, motion: Motion) -> Drawn:
+    def draw(self, key: Array, dynamics: Dynamics) -> Drawn:
         points, sign = self.table.draw(key, LANES)
-        x = points[:1] if self.wall is None else jnp.full(motion.shape, self.wall)
+        x = points[:1] if self.wall is None else jnp.full(dynamics.shape, self.wall)
         return Drawn(x, self.scale * jnp.sinh(points[-1:]), sign.astype(jnp.int32))
 
 
-class Born(NamedTuple):
+class NewParticles(NamedTuple):
     """A batch as it enters. `time` is None if every particle is there from the start."""
 
-    swarm: Swarm
+    ensemble: Ensemble
     sign: Int[Array, " lanes"]
     time: Float[Array, " lanes"] | None
 
 
-class Births(eqx.Module):
-    """Every family, with the running sum of their shares of the particles.
+class SourceSampler(eqx.Module):
+    """Every component, with the running sum of their shares of the particles.
 
     All particles are independent and carry the same mass, so a count has a binomial law.
 
     Attributes:
-        spans: for each family, the time over which its particles enter, or None if all are 0.
+        spans: for each component, the time over which its particles enter, or None if all are 0.
     """
 
-    families: list[Family]
+    components: list[Component]
     cumulative: Float[Array, " families"]
     spans: Float[Array, " families"] | None
 
-    def draw(self, key: Array, motion: Motion) -> Born:
+    def draw(self, key: Array, dynamics: Dynamics) -> NewParticles:
         """A batch."""
-        first, *keys = jax.random.split(key, 1 + len(self.families))
-        choice, moment, luck = open_uniform(first, (3, LANES))
+        first, *keys = jax.random.split(key, 1 + len(self.components))
+        choice, moment, lifetime = open_uniform(first, (3, LANES))
         index = (choice >= self.cumulative[:-1, None]).sum(0, dtype=jnp.int32)
-        each = [family.draw(key, motion) for family, key in zip(self.families, keys, strict=True)]
+        each = [
+            component.draw(key, dynamics)
+            for component, key in zip(self.components, keys, strict=True)
+        ]
         x, v, sign = (
             jax.lax.select_n(jnp.broadcast_to(index, options[0].shape), *options)
             for options in zip(*each, strict=True)
         )
-        swarm = Swarm(x, v, -jnp.log(luck), jnp.zeros(LANES, jnp.int32))
-        return Born(swarm, sign, None if self.spans is None else moment * self.spans[index])
+        ensemble = Ensemble(x, v, -jnp.log(lifetime), jnp.zeros(LANES, jnp.int32))
+        return NewParticles(
+            ensemble, sign, None if self.spans is None else moment * self.spans[index]
+        )
 
 
 _SLOWEST, _FASTEST = 0.1, 1e30  # In lv. A table is even in v up to the first, and then in log v.
@@ -222,29 +227,29 @@ NO_DERIVATIVES = (
 
 
 def concrete(values: Any) -> Any:
-    """The same, unless a JAX transformation hides them."""
+    """Return these values, or refuse them if a JAX transformation hides them."""
     if is_traced(values):
         raise ValueError(NO_DERIVATIVES)
     return values
 
 
-class Origin(NamedTuple):
-    """A family, the integral of its size, and whether it is valid."""
+class WeightedComponent(NamedTuple):
+    """A component, the integral of its size, and whether it is valid."""
 
-    family: Family
+    component: Component
     mass: float
     checks: list[Check]
 
 
-class Origins:
-    """Builds the `Births` of a problem, for a run of n particles."""
+class SamplerBuilder:
+    """Builds the `SourceSampler` of a problem, for a run of n particles."""
 
-    def __init__(self, problem: Problem, grid: Grid, motion: Motion, n: int) -> None:
-        self.problem, self.grid, self.motion, self.n = problem, grid, motion, n
+    def __init__(self, problem: Problem, grid: Grid, dynamics: Dynamics, n: int) -> None:
+        self.problem, self.grid, self.dynamics, self.n = problem, grid, dynamics, n
         self.scale = _SLOWEST * grid.lv
 
-    def until(self, end: float) -> tuple[Births, float, list[Check]]:
-        """The births up to a time, the mass that they stand for, and whether they are valid."""
+    def until(self, end: float) -> tuple[SourceSampler, float, list[Check]]:
+        """The sampler up to a time, the mass that its particles stand for, and checks on it."""
         problem = self.problem
         initial = list(self._of("initial", problem.initial))
         fed = [] if problem.source is None else list(self._of("source", problem.source))
@@ -253,16 +258,16 @@ class Origins:
         masses = np.cumsum([each.mass for each in initial] + [end * each.mass for each in fed])
         total = masses[-1]
         spans = as_float([0.0] * len(initial) + [end] * len(fed)) if fed else None
-        families = [each.family for each in initial + fed]
+        components = [each.component for each in initial + fed]
         empty = (
             "There are no particles to draw: initial is 0 wherever it was sampled. If it is not "
             "meant to be, it is too narrow or lies outside the grid."
         )
         checks = [check for each in initial + fed for check in each.checks]
         checks.append(Check(total != 0, 0, empty, fatal=True))
-        return Births(families, as_float(masses / (total or 1)), spans), total, checks
+        return SourceSampler(components, as_float(masses / (total or 1)), spans), total, checks
 
-    def _of(self, name: str, given: Any) -> Iterator[Origin]:
+    def _of(self, name: str, given: Any) -> Iterator[WeightedComponent]:
         if isinstance(given, Profile):
             terms = given.terms_in(self.problem.s, self.grid.ndim)
             yield from (self._shaped(name, term) for term in terms)
@@ -270,14 +275,16 @@ class Origins:
             lx = self.grid.lx
             found = tabulate(self._in_u(name, given), [(-lx, lx), (-_REACH, _REACH)])
             checks = [*self._judged(name, found), *self._faded(name, found), _thin(name, found)]
-            yield Origin(Sampled(found.table, as_float(self.scale), None), found.mass, checks)
+            yield WeightedComponent(
+                TabulatedComponent(found.table, as_float(self.scale), None), found.mass, checks
+            )
         else:
             raise ValueError(
                 f"Particles cannot take this {name}. It must be a built-in profile, such as "
                 "Gaussian(density, drift, width) or, in one dimension, a function of (x, v)."
             )
 
-    def _shaped(self, name: str, term: Term) -> Origin:
+    def _shaped(self, name: str, term: Term) -> WeightedComponent:
         place = term.density
         if isinstance(place, Point):
             where: Any = column(place.at, self.grid.ndim)
@@ -295,10 +302,10 @@ class Origins:
         else:
             checks.append(in_range("width", float(width)))
         drift = column(term.drift, self.grid.ndim)
-        family = Shaped(where, as_float(np.sign(mass)), drift, width, as_float(term.s))
-        return Origin(family, term.share * abs(mass), checks)
+        component = ProfileComponent(where, as_float(np.sign(mass)), drift, width, as_float(term.s))
+        return WeightedComponent(component, term.share * abs(mass), checks)
 
-    def _entering(self, given: Any, inward: int) -> list[Origin]:
+    def _entering(self, given: Any, inward: int) -> list[WeightedComponent]:
         """What flows in at a wall in a unit of time: ε^{1−2s}|v|f, where v points inward."""
         if self.grid.ndim > 1:
             raise ValueError("No method takes an Inflow in two or three dimensions.")
@@ -310,9 +317,9 @@ class Origins:
             return rate * np.abs(np.sinh(u)) * f(np.array([[wall]]), u[None])[0]
 
         found = tabulate(flux, [sorted((0.0, inward * _REACH))])
-        family = Sampled(found.table, as_float(self.scale), as_float(wall))
+        component = TabulatedComponent(found.table, as_float(self.scale), as_float(wall))
         checks = [*self._judged("Inflow", found), _thin("The flux of an Inflow", found, inward)]
-        return [Origin(family, found.mass, checks)]
+        return [WeightedComponent(component, found.mass, checks)]
 
     def _at_a_wall(self, given: Any, wall: float) -> Callable[[Any, Any], Any]:
         """An inflow's f as a function of (x, v)."""
@@ -335,7 +342,7 @@ class Origins:
         return density * np.exp(-((v / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width)
 
     def _require_an_equilibrium(self) -> None:
-        friction = self.motion.friction
+        friction = self.dynamics.friction
         exists = not friction.given.uses(1) if friction.varies else friction() != 0
         has_local_equilibrium(exists).require()
 

@@ -22,13 +22,13 @@ from ...model.grid import Grid
 from ...model.vectors import AXES
 from ...support.arguments import as_float
 from ...support.checks import Check
-from .dynamics import LANES, Fate, Swarm
+from .dynamics import LANES, Ensemble, Fate
 from .thin_features import ThinFeature
 
 _BLOCKS = {1: 8, 2: 4, 3: 3}  # Along each axis. A bias that no cell shows may show in these.
 _SECTORS = 8  # The same in v.
 
-Counts = dict[str, Any]
+BinCounts = dict[str, Any]
 """For each view of the particles, an array of shape (times, rows, bins)."""
 
 
@@ -65,15 +65,21 @@ class Tally(eqx.Module):
         in_v = {"f": (2, grid.nx * grid.nv), "sectors": (every, _SECTORS)}
         return sizes | (in_v if self.with_f else {})
 
-    def blank(self, times: int) -> Counts:
+    def blank(self, times: int) -> BinCounts:
         """No particles yet."""
         return {name: jnp.zeros((times, *size), jnp.int32) for name, size in self.sizes().items()}
 
     def added(
-        self, counts: Counts, time: Array, swarm: Swarm, shadow: Swarm, sign: Array, is_stiff: Array
-    ) -> Counts:
-        """With a batch added at this time. A particle of sign 0 is not counted."""
-        counts, own, other = dict(counts), self._bins(swarm), self._bins(shadow)
+        self,
+        counts: BinCounts,
+        time: Array,
+        ensemble: Ensemble,
+        coarse: Ensemble,
+        sign: Array,
+        is_stiff: Array,
+    ) -> BinCounts:
+        """These counts with a batch added at this time. A particle of sign 0 is not counted."""
+        counts, own, other = dict(counts), self._bins(ensemble), self._bins(coarse)
         for name, bins in own.items():
             counts[name] = _add(counts[name], time, bins, [sign, abs(sign)])
             if counts[name].shape[1] == len(Row):
@@ -82,23 +88,23 @@ class Tally(eqx.Module):
                 counts[name] = _add(
                     counts[name], time, other[name], [-moved, abs(moved)], Row.CHANGE
                 )
-        is_finite = jnp.isfinite(swarm.x.sum(0) + swarm.v.sum(0) + swarm.life)
-        troubles = jnp.stack([~is_finite, is_stiff & (swarm.fate == Fate.ALIVE)]) & (sign != 0)
+        is_finite = jnp.isfinite(ensemble.x.sum(0) + ensemble.v.sum(0) + ensemble.life)
+        troubles = jnp.stack([~is_finite, is_stiff & (ensemble.fate == Fate.ALIVE)]) & (sign != 0)
         counts["trouble"] = counts["trouble"].at[time, 0].add(troubles.sum(1, dtype=jnp.int32))
         return counts
 
-    def _bins(self, swarm: Swarm) -> dict[str, Array]:
-        grid, is_alive = self.grid, swarm.fate == Fate.ALIVE
-        place = (swarm.x / np.array([[axis.lx] for axis in grid.axes]) + 1) / 2
+    def _bins(self, ensemble: Ensemble) -> dict[str, Array]:
+        grid, is_alive = self.grid, ensemble.fate == Fate.ALIVE
+        place = (ensemble.x / np.array([[axis.lx] for axis in grid.axes]) + 1) / 2
         is_seen = is_alive & ((place >= 0) & (place <= 1)).all(0)
         bins = {
             "cells": _bin(place, grid.shape, is_seen),
             "blocks": _bin(place, (_BLOCKS[grid.ndim],) * grid.ndim, is_seen),
-            "fates": swarm.fate,
+            "fates": ensemble.fate,
         }
         if self.with_f:
             # The nodes in v are the centres of equal cells in this angle.
-            angle = jnp.arctan(swarm.v / grid.lv) / math.pi + 0.5
+            angle = jnp.arctan(ensemble.v / grid.lv) / math.pi + 0.5
             bins["f"] = _bin(jnp.concatenate([place, angle]), (grid.nx, grid.nv), is_seen)
             bins["sectors"] = _bin(angle, (_SECTORS,), is_seen)
         return bins
@@ -122,11 +128,11 @@ _HALVES = 4  # Along each axis: where a sine and a cosine are positive, of the t
 Sums = dict[str, Int[Array, "rows bins"]]
 
 
-class Record(NamedTuple):
+class MonitorCounts(NamedTuple):
     """What each particle has done, in pairs of steps.
 
     Attributes:
-        residence: how many more it has ended in each half of the domain than its shadow.
+        residence: how many more it has ended in each half of the domain than its coarse copy.
         leaps, landings: how many have crossed each thin feature, and how many have ended in it.
     """
 
@@ -144,31 +150,33 @@ class Monitor(eqx.Module):
 
     @staticmethod
     def of(lx: Array, features: list[ThinFeature]) -> "Monitor":
-        """One that follows these features."""
+        """A monitor of these features."""
         ends = np.reshape([(each.low, each.high) for each in features], (-1, 2)).T[..., None]
         return Monitor(lx, tuple(each.axis for each in features), as_float(ends))
 
-    def blank(self, lanes: int = LANES) -> Record:
-        """Before the first step."""
+    def blank(self, lanes: int = LANES) -> MonitorCounts:
+        """The counts before the first step."""
         sizes = _HALVES * len(self.lx), len(self.axes), len(self.axes)
-        return Record(*(jnp.zeros((size, lanes), jnp.int32) for size in sizes))
+        return MonitorCounts(*(jnp.zeros((size, lanes), jnp.int32) for size in sizes))
 
-    def after_a_pair(self, record: Record, before: Swarm, swarm: Swarm, shadow: Swarm) -> Record:
-        """With one more pair of steps, which took the particles from `before` to `swarm`."""
+    def after_a_pair(
+        self, record: MonitorCounts, before: Ensemble, ensemble: Ensemble, coarse: Ensemble
+    ) -> MonitorCounts:
+        """The counts after one more pair of steps, from `before` to `ensemble`."""
         axes, (low, high) = np.array(self.axes, int), self.ends
-        start, end = before.x[axes], swarm.x[axes]
+        start, end = before.x[axes], ensemble.x[axes]
         # A longer move may have gone round a periodic domain.
         has_moved = (start != end) & (jnp.abs(end - start) < self.lx[axes])
         leapt = has_moved & (jnp.minimum(start, end) < low) & (jnp.maximum(start, end) > high)
         landed = has_moved & (low <= end) & (end <= high)
-        return Record(
-            record.residence + self._halves(swarm) - self._halves(shadow),
+        return MonitorCounts(
+            record.residence + self._halves(ensemble) - self._halves(coarse),
             record.leaps + leapt.astype(jnp.int32),
             record.landings + landed.astype(jnp.int32),
         )
 
     @staticmethod
-    def sums(record: Record, sign: Array) -> Sums:
+    def sums(record: MonitorCounts, sign: Array) -> Sums:
         """Over a batch: the residence with its square, and the leaps with the landings."""
         residence, leaps, landings = (z.astype(jnp.int64) * sign for z in record)
         return {
@@ -176,9 +184,9 @@ class Monitor(eqx.Module):
             "crossings": jnp.abs(jnp.stack([leaps, landings])).sum(-1),
         }
 
-    def _halves(self, swarm: Swarm) -> Int[Array, "halves lanes"]:
-        is_seen = (swarm.fate == Fate.ALIVE) & (jnp.abs(swarm.x) <= self.lx).all(0)
-        eighth = (4 * (swarm.x / self.lx + 1)).astype(jnp.int32)
+    def _halves(self, ensemble: Ensemble) -> Int[Array, "halves lanes"]:
+        is_seen = (ensemble.fate == Fate.ALIVE) & (jnp.abs(ensemble.x) <= self.lx).all(0)
+        eighth = (4 * (ensemble.x / self.lx + 1)).astype(jnp.int32)
         bits = [eighth >> 2, (eighth + 2) >> 2, eighth >> 1, (eighth + 1) >> 1]
         return jnp.where(is_seen, jnp.concatenate(bits) & 1, 0)
 
@@ -200,7 +208,7 @@ _MARGIN = 0.5  # The advised step is this much shorter than the one that would j
 class Estimates(NamedTuple):
     """The counts of n particles that share this mass."""
 
-    counts: Counts
+    counts: BinCounts
     n: int
     mass: float
 

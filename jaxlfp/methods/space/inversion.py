@@ -25,7 +25,7 @@ from ...model.resolution import last_modes
 from ...support.arguments import Scalar
 from ...support.chunks import in_chunks
 from ...support.precision import matmul
-from ...support.special import largest, quotient
+from ...support.special import max_abs, quotient
 from .propagator import Kernel
 
 
@@ -37,7 +37,7 @@ def _apply_on_a_grid(values: Array, matrices: Sequence[Float[Array, "new old"]])
 
 
 def _apply_at_points(values: Array, matrices: Sequence[Float[Array, "points old"]]) -> Array:
-    """The same, where row n of every matrix belongs to point n."""
+    """Apply each matrix along its own axis, where row n of every matrix belongs to point n."""
     values = jnp.tensordot(values, matrices[-1], (-1, 1))
     for matrix in matrices[-2::-1]:
         values = (values * matrix.T).sum(-2)
@@ -190,8 +190,8 @@ def size_of_last_modes(modes: Complex[Array, "*modes"], grid: Grid) -> Scalar:
     sizes = [jnp.zeros(())]
     for index, (numbers, count) in enumerate(zip(_numbers(grid), grid.shape, strict=True)):
         (last,) = np.nonzero(np.abs(numbers) >= max(count // 2 + 1 - last_modes(count), 1))
-        sizes.append(largest(jnp.take(modes, last, axis=index)))
-    return largest(jnp.stack(sizes))
+        sizes.append(max_abs(jnp.take(modes, last, axis=index)))
+    return max_abs(jnp.stack(sizes))
 
 
 def fourier_interpolated(

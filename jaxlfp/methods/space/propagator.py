@@ -43,7 +43,7 @@ _STEP, _STEPS = 1 / 12, 37  # Of the tanh-sinh rule, which comes within 1e-15 of
 NODES_IN_A_SPAN = 2 * _STEPS + 1
 
 
-class Times(NamedTuple):
+class AgeNodes(NamedTuple):
     """The ages at the nodes, how far each is into its period, and their weights."""
 
     ages: Float[Array, " n"]
@@ -57,7 +57,7 @@ def up_to(end: Array) -> tuple[Array, Array]:
     return end[..., None] * places, end[..., None] * weights
 
 
-def over_periods(frequency: Scalar, rings_until: Scalar, end: Scalar) -> Times:
+def over_periods(frequency: Scalar, rings_until: Scalar, end: Scalar) -> AgeNodes:
     """From 0 to `end`, for a function that has this angular frequency up to `rings_until`."""
     count = jnp.floor(rings_until * jnp.abs(frequency) / (2 * math.pi))
     period = quotient(2 * math.pi, jnp.where(count > 0, jnp.abs(frequency), 0.0), otherwise=0.0)
@@ -70,7 +70,7 @@ def over_periods(frequency: Scalar, rings_until: Scalar, end: Scalar) -> Times:
     into, weights = up_to(spans)
     weights *= jnp.append(shares, np.ones(2))[:, None]
     ages = starts[:, None] + into
-    return Times(ages.ravel(), into.at[-1].set(ages[-1]).ravel(), weights.ravel())
+    return AgeNodes(ages.ravel(), into.at[-1].set(ages[-1]).ravel(), weights.ravel())
 
 
 def _sum_up_to(count: Scalar) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ _DECAY = 37.0  # exp(−37) is round-off.
 _OFF_CRITICAL = 1e-14  # It keeps the two rates apart, so that their derivatives are finite.
 
 
-class Map(NamedTuple):
+class Displacement(NamedTuple):
     """Without jumps, a particle goes to memory·x + reach·v + shift."""
 
     memory: Complex[Array, " 2"]
@@ -108,7 +108,7 @@ class Map(NamedTuple):
     shift: Float[Array, " d"]
 
 
-class Kicks(NamedTuple):
+class JumpQuadrature(NamedTuple):
     """The jumps damp the mode k by the exponent Σ weights·(across·k⊥² + along·kz²)^s."""
 
     weights: Float[Array, " n"]
@@ -116,7 +116,7 @@ class Kicks(NamedTuple):
     along: Float[Array, " n"]
 
 
-class Motion(Medium):
+class LinearMotion(Medium):
     """The force push − stiffness·(x − centre), of which a problem has one part at most.
 
     Attributes:
@@ -139,7 +139,7 @@ class Motion(Medium):
         """Whether the initial density is rotated."""
         return self.magnetic is not None and self.stiffness is not None
 
-    def map(self, elapsed: Scalar) -> Map:
+    def map(self, elapsed: Scalar) -> Displacement:
         """The motion without jumps."""
         if self.is_limit:
             memory, reach = jnp.exp(-self._pull * elapsed / self._drag), jnp.zeros(2, complex)
@@ -153,7 +153,9 @@ class Motion(Medium):
                 memory, response = jnp.where(near, to_x, memory), jnp.where(near, to_v, response)
             reach = self.eps * response
             pushed = self.delta * tau * (tau * second_mean_decay(self._drag * tau))
-        return Map(memory, reach, times(1 - memory, self.centre) + times(pushed, self.push))
+        return Displacement(
+            memory, reach, times(1 - memory, self.centre) + times(pushed, self.push)
+        )
 
     def velocity(self, first: Float[Array, " d"], elapsed: Scalar) -> Float[Array, " d"]:
         """The velocity without jumps, of a particle that is in no trap."""
@@ -161,13 +163,13 @@ class Motion(Medium):
         gained = self.delta / self.eps * tau * mean_decay(self._drag * tau)
         return times(jnp.exp(-self._drag * tau), first) + times(gained, self.push)
 
-    def kicks(self, elapsed: Scalar) -> Kicks:
+    def kicks(self, elapsed: Scalar) -> JumpQuadrature:
         """A quadrature over the times at which a particle may have jumped."""
         if self.is_limit:
             rates = (self._pull / self._drag).real
             u, weights = up_to(jnp.minimum(elapsed, self._lifetime(rates[0])))
             sizes = jnp.exp(-2 * rates[:, None] * u) / _square(self._drag)[:, None]
-            return Kicks(self.noise * weights, *sizes)
+            return JumpQuadrature(self.noise * weights, *sizes)
         tau = self.tau(elapsed)
         slow, split = self._rates(tau)
         end = jnp.minimum(tau, self._lifetime(-slow[0].real))
@@ -181,7 +183,9 @@ class Motion(Medium):
             squares = jnp.where(near.T, _square(to_v.T), squares)
         # At unused nodes the response may be so small that a second derivative of its power is NaN.
         across, along = self.eps**2 * jnp.where(nodes.weights == 0, 0.0, squares)
-        return Kicks(self.noise * nodes.weights, across, across if self.is_isotropic else along)
+        return JumpQuadrature(
+            self.noise * nodes.weights, across, across if self.is_isotropic else along
+        )
 
     @property
     def _drag(self) -> Complex[Array, " 2"]:
@@ -226,7 +230,7 @@ def times(factor: Complex[Array, " 2"], vector: Float[Array, "d ..."]) -> Float[
     return jnp.concatenate([jnp.stack([across.real, across.imag]), factor[1].real * vector[2:]])
 
 
-def _squared_response(slow: Array, split: Array, nodes: Times, is_periodic: bool) -> Array:
+def _squared_response(slow: Array, split: Array, nodes: AgeNodes, is_periodic: bool) -> Array:
     """|G|² at each age, where G = exp(slow·u)·(1 − exp(−split·u))/split follows a unit kick."""
     u = nodes.ages
     phase = split.imag * (nodes.into_the_period if is_periodic else u)
@@ -245,7 +249,7 @@ def _square(z: Array) -> Array:
 _REACH, _PANELS, _ORDER = 32.0, 32, 13
 
 
-class Law(NamedTuple):
+class StableExponent(NamedTuple):
     """The exponent (squares[0]·k⊥² + squares[1]·kz²)^s, times a function of their ratio.
 
     Attributes:
@@ -257,17 +261,17 @@ class Law(NamedTuple):
     table: Float[Array, "panels powers"] | None = None
 
     @staticmethod
-    def of_width(widths: Float[Array, " 2"], s: Scalar) -> "Law":
+    def of_width(widths: Float[Array, " 2"], s: Scalar) -> "StableExponent":
         """The equilibrium for this s, with these squared widths across the field and along it."""
-        return Law(widths * (2 * s) ** (-1 / s), s)
+        return StableExponent(widths * (2 * s) ** (-1 / s), s)
 
     @staticmethod
-    def of_kicks(kicks: Kicks, s: Scalar, is_isotropic: bool) -> "Law":
+    def of_kicks(kicks: JumpQuadrature, s: Scalar, is_isotropic: bool) -> "StableExponent":
         """The sum of the jumps."""
         sizes = jnp.stack([kicks.across, kicks.along])
         squares = abs_power(matmul(abs_power(sizes, s), kicks.weights), 1 / s)
         if is_isotropic:
-            return Law(squares, s)
+            return StableExponent(squares, s)
         across, along = sizes * quotient(1.0, squares, otherwise=0.0)[:, None]
         panels = Panels(opaque(np.linspace(-_REACH, _REACH, _PANELS + 1)), _ORDER, closed=False)
         of_across, of_along = (jax.nn.sigmoid(sign * panels.nodes)[..., None] for sign in (-1, 1))
@@ -282,7 +286,9 @@ class Law(NamedTuple):
 
         spans = tuple(each.reshape(-1, NODES_IN_A_SPAN) for each in (kicks.weights, across, along))
         values = jax.lax.scan(added, jnp.zeros_like(panels.nodes), spans)[0]
-        return Law(squares, s, matmul(panels.coefficients(values), panels.rule.legendre_to_powers))
+        return StableExponent(
+            squares, s, matmul(panels.coefficients(values), panels.rule.legendre_to_powers)
+        )
 
     def __call__(self, across: Array, along: Array) -> Array:
         """The exponent, for k⊥² and kz² that broadcast."""
@@ -303,11 +309,11 @@ class Law(NamedTuple):
 class Kernel(eqx.Module):
     """exp(−jumps − start): the spread from the jumps, and that from the first velocities."""
 
-    jumps: Law
-    start: Law
+    jumps: StableExponent
+    start: StableExponent
 
     def __call__(self, wavenumbers: list[Array]) -> Array:
-        """Its values for every combination of these wavenumbers along the axes."""
+        """The kernel for every combination of these wavenumbers along the axes."""
         squares = [k**2 for k in jnp.ix_(*wavenumbers)]
         parts = squares[0] + squares[1], squares[2] if len(squares) == 3 else jnp.zeros(())
         return jnp.exp(-self.jumps(*parts) - self.start(*parts))

@@ -22,7 +22,7 @@ from ...support.arguments import as_float
 from ...support.checks import Check, refuse_early
 from ...support.chunks import over_times
 from ...support.precision import compiled
-from ...support.special import largest, relative
+from ...support.special import max_abs, relative
 from .inversion import (
     ORDER,
     box_from_modes,
@@ -31,8 +31,8 @@ from .inversion import (
     shift_factors,
     size_of_last_modes,
 )
-from .propagator import Motion
-from .state import Puff, Spread
+from .propagator import LinearMotion
+from .state import InitialTerm, SpaceState
 
 # The positions, two sets of samples, the modes, and the copies of those in a transform.
 _ARRAYS = 10
@@ -54,11 +54,11 @@ def solve_in_space(
 
 
 @compiled
-def _densities(first: Spread, times: Array, checks: list[Check]) -> Outcome:
+def _densities(first: SpaceState, times: Array, checks: list[Check]) -> Outcome:
     """The compiled part of `solve_in_space`."""
-    density, more = over_times(lambda t: first.rewound(t).on_the_grid(), times)
+    density, more = over_times(lambda t: first.at_frame(t).on_the_grid(), times)
     fields = {"density": density, "frames": times}
-    return Outcome(fields, first.rewound(times[-1]), [*checks, *more])
+    return Outcome(fields, first.at_frame(times[-1]), [*checks, *more])
 
 
 _TOLERANCE = 1e-7  # An initial density that is resolved worse than this draws a warning.
@@ -66,7 +66,7 @@ _TOLERANCE = 1e-7  # An initial density that is resolved worse than this draws a
 
 def initial_state(
     problem: Problem, grid: Grid, is_limit: bool, refine: int
-) -> tuple[Spread, list[Check]]:
+) -> tuple[SpaceState, list[Check]]:
     """The state at t = 0, and whether its numbers are valid and its densities resolved."""
     if not isinstance(problem.initial, Profile):
         raise ValueError(
@@ -76,13 +76,13 @@ def initial_state(
     motion, checks = _motion(problem, grid.ndim, is_limit)
     is_open, puffs = "open" in problem.ends, []
     for term in problem.initial.terms_in(problem.s, grid.ndim):
-        puff, more = _puff(term, motion, grid, is_open)
+        puff, more = _initial_term(term, motion, grid, is_open)
         puffs.append(puff)
         checks += more
-    return Spread(puffs, motion, as_float(0.0), grid, is_open, refine), checks
+    return SpaceState(puffs, motion, as_float(0.0), grid, is_open, refine), checks
 
 
-def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[Motion, list[Check]]:
+def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[LinearMotion, list[Check]]:
     force, medium = problem.linear_force, problem.medium
     trap = force if isinstance(force, Harmonic) else None
     if trap is not None and problem.magnetic is not None and ndim == 3:
@@ -100,10 +100,12 @@ def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[Motion, list[C
         message = "DiffusionLimit cannot take friction = 0. Use Exact()."
         checks.append(Check(medium.friction != 0, 0, message, fatal=True))
     own: dict[str, Any] = medium.numbers | numbers | {"skew": None}
-    return Motion(**own, push=push, centre=centre, is_limit=is_limit), checks
+    return LinearMotion(**own, push=push, centre=centre, is_limit=is_limit), checks
 
 
-def _puff(term: Term, motion: Motion, grid: Grid, is_open: bool) -> tuple[Puff, list[Check]]:
+def _initial_term(
+    term: Term, motion: LinearMotion, grid: Grid, is_open: bool
+) -> tuple[InitialTerm, list[Check]]:
     drift, checks = as_vector("drift", term.drift, grid.ndim)
     width = as_float(term.width)
     checks.append(in_range("width", width))
@@ -117,7 +119,7 @@ def _puff(term: Term, motion: Motion, grid: Grid, is_open: bool) -> tuple[Puff, 
     else:
         at, samples = as_float(np.zeros(grid.ndim)), _samples(term.density, grid)
         source, more = _source(*samples, term.share, grid, is_open)
-    return Puff(source, at, drift, width, as_float(term.s)), checks + more
+    return InitialTerm(source, at, drift, width, as_float(term.s)), checks + more
 
 
 def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
@@ -136,13 +138,13 @@ def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
 def _source(
     values: Array, beside: Array | None, share: float, grid: Grid, is_open: bool
 ) -> tuple[Array, list[Check]]:
-    modes, size = box_to_modes(values), largest(values)
+    modes, size = box_to_modes(values), max_abs(values)
     if beside is None:
         error = relative(size_of_last_modes(modes, grid), size)
     else:
         back = shift_factors(grid, np.array([-OFFSET * axis.dx for axis in grid.axes]))
         miss = box_from_modes(jax.lax.stop_gradient(modes) * back, grid) - beside
-        error = largest(jnp.where(jnp.isfinite(beside), miss, 0.0))
+        error = max_abs(jnp.where(jnp.isfinite(beside), miss, 0.0))
         error = relative(error, jnp.maximum(size, error))
     unseen = "The initial density is 0 wherever it was sampled. It may be too narrow for the grid."
     checks = [
@@ -154,5 +156,5 @@ def _source(
         return share * modes, checks
     for index, axis in enumerate(grid.axes):
         faces = jnp.take(values, np.array([0, axis.nx - 1]), axis=index)
-        checks += decayed("initial density", largest(faces), size, axis)
+        checks += decayed("initial density", max_abs(faces), size, axis)
     return share * values * (grid.volume / values.size), checks

@@ -16,7 +16,7 @@ from ...model.resolution import point_is_resolved
 from ...model.state import State
 from ...support.arguments import Scalar
 from ...support.checks import Check
-from ...support.special import largest
+from ...support.special import max_abs
 from .inversion import (
     Convolution,
     box_from_modes,
@@ -25,13 +25,13 @@ from .inversion import (
     shift_factors,
     size_of_last_modes,
 )
-from .propagator import Kernel, Law, Map, Motion, times
+from .propagator import Displacement, Kernel, LinearMotion, StableExponent, times
 
 _TOO_COLD = "A Point or a cold beam has no density until it has spread. Give it noise or a width."
 _ROUGHNESS = 1e-5  # The last coefficients of a panel overstate the error by about 100.
 
 
-class Puff(eqx.Module):
+class InitialTerm(eqx.Module):
     """One term of the initial state: a density, with velocities from a stable law of index 2s.
 
     Attributes:
@@ -50,11 +50,11 @@ class Puff(eqx.Module):
         return self.source.ndim == 0
 
 
-class Spread(State):
-    """The `puffs` after a time."""
+class SpaceState(State):
+    """The terms of the initial state, in `puffs`, after a time."""
 
-    puffs: list[Puff]
-    motion: Motion
+    puffs: list[InitialTerm]
+    motion: LinearMotion
     elapsed: Scalar
     grid: Grid
     is_open: bool = eqx.field(static=True)
@@ -92,13 +92,19 @@ class Spread(State):
         if motion.is_limit or motion.stiffness is not None:
             raise ValueError("The distribution in v needs Exact(), and cannot take Harmonic.")
         memory = jnp.exp(-motion.friction * motion.tau(self.elapsed))
-        jumps = Law.of_width(jnp.full(2, motion.spread(self.elapsed) ** 2), motion.s)
+        jumps = StableExponent.of_width(jnp.full(2, motion.spread(self.elapsed) ** 2), motion.s)
         values, checks = [], []
         for puff in self.puffs:
-            kernel = Kernel(jumps, Law.of_width(jnp.full(2, (memory * puff.width) ** 2), puff.s))
-            cloud = Convolution(kernel, self._mass(puff), self.grid, jnp.ones(()), self.refine)
-            values.append(cloud.at(points - motion.velocity(puff.drift, self.elapsed)[:, None]))
-            checks += _checks(cloud)
+            kernel = Kernel(
+                jumps, StableExponent.of_width(jnp.full(2, (memory * puff.width) ** 2), puff.s)
+            )
+            convolution = Convolution(
+                kernel, self._mass(puff), self.grid, jnp.ones(()), self.refine
+            )
+            values.append(
+                convolution.at(points - motion.velocity(puff.drift, self.elapsed)[:, None])
+            )
+            checks += _checks(convolution)
         return _total(values).reshape(v.shape[1:]), checks
 
     def _in_the_box(self) -> tuple[Array, list[Check]]:
@@ -127,24 +133,27 @@ class Spread(State):
                 (size * (memory != 0), memory.conj() / size) if turns else (memory.real, 1)
             )
             back = jnp.where(memory == 0, 1.0, back) * np.array([1, 0]) + np.array([0, 1])
-            cloud = Convolution(kernel, puff.source, grid, scale, self.refine)
+            convolution = Convolution(kernel, puff.source, grid, scale, self.refine)
             if x is None and not turns:
                 axes = [centres(axis.nx, axis.lx) - centre[n] for n, axis in enumerate(grid.axes)]
-                values.append(cloud.on_a_grid(axes))
+                values.append(convolution.on_a_grid(axes))
             else:
                 points = grid.x.reshape(grid.ndim, -1) if x is None else x
-                found = cloud.at(times(back, points - centre[:, None]))
+                found = convolution.at(times(back, points - centre[:, None]))
                 values.append(found.reshape(grid.shape) if x is None else found)
-            checks += _checks(cloud)
+            checks += _checks(convolution)
         return _total(values), checks
 
-    def _kernels(self, motion: Map) -> list[Kernel]:
+    def _kernels(self, motion: Displacement) -> list[Kernel]:
         own = self.motion
-        jumps = Law.of_kicks(own.kicks(self.elapsed), own.s, own.is_isotropic)
+        jumps = StableExponent.of_kicks(own.kicks(self.elapsed), own.s, own.is_isotropic)
         reach = motion.reach.real**2 + motion.reach.imag**2
-        return [Kernel(jumps, Law.of_width(reach * puff.width**2, puff.s)) for puff in self.puffs]
+        return [
+            Kernel(jumps, StableExponent.of_width(reach * puff.width**2, puff.s))
+            for puff in self.puffs
+        ]
 
-    def _mass(self, puff: Puff) -> Scalar:
+    def _mass(self, puff: InitialTerm) -> Scalar:
         if puff.is_point or self.is_open:
             return puff.source.sum()
         return puff.source.ravel()[0].real * self.grid.volume
@@ -158,8 +167,8 @@ class Spread(State):
         return points.reshape(ndim, -1)
 
 
-def _centre(puff: Puff, motion: Map) -> Float[Array, " d"]:
-    """Where the origin of a puff goes, with its drift."""
+def _centre(puff: InitialTerm, motion: Displacement) -> Float[Array, " d"]:
+    """Where the origin of a term goes, with its drift."""
     return times(motion.memory, puff.at) + times(motion.reach, puff.drift) + motion.shift
 
 
@@ -167,9 +176,9 @@ def _total(parts: list[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def _checks(cloud: Convolution) -> list[Check]:
-    reach = largest(jnp.stack([panels.edges[-1] for panels in cloud.panels]))
-    error = jax.lax.stop_gradient(cloud).error()
+def _checks(convolution: Convolution) -> list[Check]:
+    reach = max_abs(jnp.stack([panels.edges[-1] for panels in convolution.panels]))
+    error = jax.lax.stop_gradient(convolution).error()
     message = "The transform back is resolved only to {value:.1e}. Raise the method's refine."
     return [
         Check(jnp.isfinite(reach), 0, _TOO_COLD, True),

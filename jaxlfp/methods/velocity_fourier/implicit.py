@@ -27,17 +27,17 @@ from ...stepping import runge_kutta
 from ...support.arguments import Scalar
 from ...support.linear import invert_many
 from ...support.precision import matmul
-from ...support.special import abs_power, largest
+from ...support.special import abs_power, max_abs
 from . import layout
-from .layout import Values
-from .scheme import Kinetic, Progress
+from .layout import SplitModes
+from .scheme import FourierScheme, FourierState
 
 # The explicit kick is stable for phases up to about 3 in a step. That limit binds only where the
 # collisions would let it grow by more than e^30, which lifts round-off to the size of f.
 _STABLE_PHASE, _HARMLESS_GROWTH = 3, 30
 
 
-class Sweep(eqx.Module):
+class TransportSweep(eqx.Module):
     """The factored solve: in each panel, f = local·r + response·(the values that flow in)."""
 
     local: Float[Array, "nx panels order order"]
@@ -69,7 +69,7 @@ class Sweep(eqx.Module):
         self.response = jnp.stack([from_above, from_below], axis=1).T
         self.down, self.up = _Chain(from_above[0, ::-1]), _Chain(from_below[-1])
 
-    def __call__(self, known: Values) -> Values:
+    def __call__(self, known: SplitModes) -> SplitModes:
         # Each panel is solved as if nothing flowed in. The inflows then follow, edge by edge.
         cell_solution = _product(matmul, known, self.local)
         lower, upper = cell_solution[..., 0].swapaxes(0, 1), cell_solution[..., -1].swapaxes(0, 1)
@@ -114,7 +114,7 @@ def _derivative(rule: Rule) -> np.ndarray:
     return legendre.legval(rule.nodes, series.T).T
 
 
-class Implicit(Kinetic):
+class ImplicitScheme(FourierScheme):
     """Third-order Runge-Kutta steps, which may be far longer than a collision time."""
 
     order, short_run = runge_kutta.ORDER, 128
@@ -125,7 +125,7 @@ class Implicit(Kinetic):
         a = equation.delta / (runge_kutta.DIAGONAL * dt)
         rate = self.active * self.panels.nodes[:, None] / equation.eps
         rate = jnp.broadcast_to(rate, self.initial.values.shape).ravel()
-        return _Step(self, Sweep(self.panels, equation.eps * k, equation, a), rate, dt)
+        return _Step(self, TransportSweep(self.panels, equation.eps * k, equation, a), rate, dt)
 
     def lag(self) -> Scalar | None:
         return self.equation.collision_time / 2 if self.with_f and self.equation.field else None
@@ -135,7 +135,7 @@ class Implicit(Kinetic):
             return super().longest_step()
         # In a time δ the kick grows by |ξ|·gain and the noise damps by D|ξ|^{2s}, for 1/ν of them.
         equation, xi = self.equation, self.panels.edges[1:]
-        force = largest(self.field(self.initial.t, self.initial.values))
+        force = max_abs(self.field(self.initial.t, self.initial.values))
         gain, index = force * equation.delta / equation.eps, 2 * equation.s
         growth = (xi * gain - equation.noise * xi**index / index).max()
         outgrows = growth > _HARMLESS_GROWTH * equation.friction
@@ -145,18 +145,18 @@ class Implicit(Kinetic):
 class _Step(eqx.Module):
     """`kick_rate` is ξ/ε at each value."""
 
-    scheme: Implicit
-    sweep: Sweep
+    scheme: ImplicitScheme
+    sweep: TransportSweep
     kick_rate: Array
     dt: Scalar
 
-    def __call__(self, state: Progress) -> Progress:
+    def __call__(self, state: FourierState) -> FourierState:
         scheme, dt = self.scheme, self.dt
         values = runge_kutta.advance(state.values, state.t, dt, self.kick, self.sweep)
-        losses = scheme.losses_after(state, scheme.field(state.t, state.values), dt)
-        return Progress(state.t + dt, values, losses)
+        truncation = scheme.truncation_after(state, scheme.field(state.t, state.values), dt)
+        return FourierState(state.t + dt, values, truncation)
 
-    def kick(self, t: Scalar, values: Values) -> Array:
+    def kick(self, t: Scalar, values: SplitModes) -> Array:
         """−i (ξ/ε) (E f)^, flattened."""
         if self.scheme.equation.field is None:
             return jnp.zeros(values.size)

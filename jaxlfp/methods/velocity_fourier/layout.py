@@ -9,59 +9,59 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from ...support.special import largest
+from ...support.special import max_abs
 
-Values = Float[Array, "nx panels part=2 order"]
+SplitModes = Float[Array, "nx panels part=2 order"]
 """Real and imaginary parts, so that the solves in all panels are one batched real product."""
 
 
-def from_modes(table: Complex[Array, "nk 2 panels order"], nx: int) -> Values:
-    """Rearrange the values of a `Table`, which has k ≥ 0 and both signs of ξ."""
+def from_modes(table: Complex[Array, "nk 2 panels order"], nx: int) -> SplitModes:
+    """Rearrange the values of a `SpectrumTable`, which has k ≥ 0 and both signs of ξ."""
     return in_parts(by_mode(table, nx))
 
 
 def by_mode(table: Inexact[Array, "nk 2 panels order"], nx: int) -> Array:
-    """The same for any numbers that have the symmetry of f̂, without parting them."""
+    """Rearrange any table that has the symmetry of f̂, and keep its numbers complex."""
     return jnp.concatenate([table[:, 0], table[(nx - 1) // 2 : 0 : -1, 1].conj()])
 
 
-def in_parts(modes: Complex[Array, "nx panels order"]) -> Values:
+def in_parts(modes: Complex[Array, "nx panels order"]) -> SplitModes:
     """The real and the imaginary parts."""
     return jnp.stack([modes.real, modes.imag], axis=2)
 
 
-def to_modes(values: Values) -> Complex[Array, "nk 2 panels order"]:
+def to_modes(values: SplitModes) -> Complex[Array, "nk 2 panels order"]:
     """The inverse of `from_modes`."""
     index, modes = np.arange(len(values) // 2 + 1), _modes(values)
     return jnp.stack([modes[index], modes[-index].conj()], axis=1)
 
 
-def density(values: Values) -> Complex[Array, " nk"]:
+def density(values: SplitModes) -> Complex[Array, " nk"]:
     """f̂(k ≥ 0, 0)."""
     return _modes(values[: len(values) // 2 + 1, :1, :, :1]).ravel()
 
 
-def size_at_zero(values: Values) -> Array:
+def size_at_zero(values: SplitModes) -> Array:
     """The largest part of any mode at ξ = 0."""
-    return largest(values[:, 0, :, 0])
+    return max_abs(values[:, 0, :, 0])
 
 
-def size_at_the_end(values: Values) -> Array:
+def size_at_the_end(values: SplitModes) -> Array:
     """The largest part of any mode at the last ξ."""
-    return largest(values[:, -1, :, -1])
+    return max_abs(values[:, -1, :, -1])
 
 
-def size_of_last_modes(values: Values) -> Array:
+def size_of_last_modes(values: SplitModes) -> Array:
     """The largest part of the shortest waves at any ξ. Symmetry can empty every second mode."""
-    return largest(values[max(len(values) // 2 - 2, 1) : len(values) // 2 + 3])
+    return max_abs(values[max(len(values) // 2 - 2, 1) : len(values) // 2 + 3])
 
 
-def times(factor: Inexact[Array, "*nodes nx"], values: Values) -> Values:
+def times(factor: Inexact[Array, "*nodes nx"], values: SplitModes) -> SplitModes:
     """The modes of factor(ξ, x)·f̂."""
     return in_parts(_product(factor, values))
 
 
-def times_minus_i(field: Float[Array, " nx"], values: Values) -> Values:
+def times_minus_i(field: Float[Array, " nx"], values: SplitModes) -> SplitModes:
     """The modes of −i·field(x)·f."""
     product = _product(field, values)
     return jnp.stack([product.imag, -product.real], axis=2)
@@ -73,10 +73,10 @@ def active(nx: int, fewer: ArrayLike) -> Float[Array, "nx 1 1 1"]:
     return jnp.asarray(index <= (nx - 1) // 2 - fewer, float)
 
 
-def _product(factor: Array, values: Values) -> Complex[Array, "nx panels order"]:
+def _product(factor: Array, values: SplitModes) -> Complex[Array, "nx panels order"]:
     in_x = jnp.fft.ifft(_modes(values).transpose(1, 2, 0))
     return jnp.fft.fft(factor * in_x).transpose(2, 0, 1)
 
 
-def _modes(values: Values) -> Complex[Array, "nx panels order"]:
+def _modes(values: SplitModes) -> Complex[Array, "nx panels order"]:
     return jax.lax.complex(values[:, :, 0], values[:, :, 1])

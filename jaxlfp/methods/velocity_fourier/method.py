@@ -18,31 +18,31 @@ from ...model.grid import Grid
 from ...model.memory import FLOAT_BYTES
 from ...model.problem import Equation, Problem, validate
 from ...model.state import Outcome
-from ...stepping.chunked import Legs
+from ...stepping.chunked import ChunkedRunner
 from ...stepping.loop import Runner
 from ...stepping.schedule import MOST_STEPS, Schedule
 from ...support import arguments
 from ...support.arguments import Scalar, as_float
-from ...support.host import frozen, on_host
+from ...support.host import detach, on_host
 from ...support.tracing import is_staging, is_traced
 from ...transforms.sampled import tabulation_bytes
 from ...transforms.spectrum import Spectrum
-from ..compiled import Job
-from ..control import Attempt, ControlledMethod
+from ..compiled import PreparedRun
+from ..control import ControlledMethod, FinishedRun
 from ..initial import Start, spectral_start
 from ..interface import NOT_CONCRETE, Request
 from ..scope import Scope
 from .refinement import (
-    Findings,
+    GridSensitivity,
     error_indicators,
-    first_cover,
     grid_sensitivity,
-    next_cover,
+    initial_xi_grid,
+    refined_xi_grid,
     tested_checks,
     untested_checks,
 )
-from .scheme import Kinetic
-from .xi_grid import USUAL_PANELS, Cover, Posed
+from .scheme import FourierScheme
+from .xi_grid import USUAL_PANELS, ForcedProblem, XiGrid
 
 _POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
 
@@ -84,7 +84,7 @@ class VelocityFourier(ControlledMethod):
     panels: int | None = eqx.field(static=True)
     xi_max: float | None = eqx.field(static=True)
     refine: int = eqx.field(static=True)
-    cover: Cover | None = eqx.field(init=False, repr=False)
+    xi_grid: XiGrid | None = eqx.field(init=False, repr=False)
 
     def __init__(
         self,
@@ -101,7 +101,7 @@ class VelocityFourier(ControlledMethod):
         self.panels = None if panels is None else arguments.count("panels", panels, least=4)
         self.xi_max = None if xi_max is None else arguments.positive("xi_max", xi_max)
         self.refine = arguments.count("refine", refine, least=1)
-        self.cover = None
+        self.xi_grid = None
 
     def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
         """This method with the panels and the kind of step that it would choose, fixed.
@@ -113,24 +113,33 @@ class VelocityFourier(ControlledMethod):
         validate(problem, grid)
         times, with_f = problem.saved_times(times), arguments.saves_f(save)
         with jax.enable_x64(True):
-            equation, start = frozen(self.accept(problem, grid, with_f))
+            equation, start = detach(self.accept(problem, grid, with_f))
             if is_traced((equation, start)) or is_staging():
                 raise TypeError(NOT_CONCRETE)
             return self._adapted(equation, grid, start, times, with_f)
 
-    def execute(self, job: Job) -> Outcome:
+    def execute(self, prepared: PreparedRun) -> Outcome:
         # Under `grad` alone the numbers are still known, so the kind of step can follow them.
-        if self.cover is None and not is_staging() and is_traced((job.equation, job.start)):
-            (equation, start), request = frozen((job.equation, job.start)), job.request
+        if (
+            self.xi_grid is None
+            and not is_staging()
+            and is_traced((prepared.equation, prepared.start))
+        ):
+            (equation, start), request = (
+                detach((prepared.equation, prepared.start)),
+                prepared.request,
+            )
             if not is_traced((equation, start)) and self._splits(
-                equation, job.grid, start, request
+                equation, prepared.grid, start, request
             ):
-                method = self._adapted(equation, job.grid, start, request.times, request.with_f)
-                return method.execute(job)
-        return super().execute(job)
+                method = self._adapted(
+                    equation, prepared.grid, start, request.times, request.with_f
+                )
+                return method.execute(prepared)
+        return super().execute(prepared)
 
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
-        if self.cover is not None:
+        if self.xi_grid is not None:
             return False
         equation, start = self.accept(problem, grid, with_f=False)
         return self._splits(equation, grid, start, request)
@@ -138,14 +147,16 @@ class VelocityFourier(ControlledMethod):
     def _splits(self, equation: Equation, grid: Grid, start: Start, request: Request) -> bool:
         """Whether it would begin with the step for weak collisions. The numbers must be known."""
         end = as_float(request.times[-1])
-        return self._first_cover(self._posed(equation, grid, start, end, request.with_f)).splits
+        return self._initial_xi_grid(
+            self._forced(equation, grid, start, end, request.with_f)
+        ).splits
 
     @property
     def decides_as_it_goes(self) -> bool:
         return True
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        nodes = self._cover.panels * Panels.order
+        nodes = self._xi_grid.panels * Panels.order
         sampling = self.refine * super().working_bytes(grid, with_f)
         # Inverting a panel's matrix holds it beside the identity, in about four copies.
         factors = FLOAT_BYTES * 8 * grid.nx * nodes * Panels.order
@@ -156,8 +167,8 @@ class VelocityFourier(ControlledMethod):
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
-    ) -> Kinetic:
-        return self._posed(equation, grid, start, end, with_f).scheme(self._cover)
+    ) -> FourierScheme:
+        return self._forced(equation, grid, start, end, with_f).scheme(self._xi_grid)
 
     def run_with(
         self,
@@ -168,89 +179,102 @@ class VelocityFourier(ControlledMethod):
         plan: Schedule,
         with_f: bool,
     ) -> Outcome:
-        posed = self._posed(equation, grid, start, as_float(on_host(plan.times)[-1]), with_f)
+        forced = self._forced(equation, grid, start, as_float(on_host(plan.times)[-1]), with_f)
         if runner.is_on_host:
-            attempt, _, findings = self._search(runner, posed, plan)
-            checks = [] if findings is None else tested_checks(findings, _scheme(attempt))
+            attempt, _, sensitivity = self._search(runner, forced, plan)
+            checks = [] if sensitivity is None else tested_checks(sensitivity, _scheme(attempt))
         else:
             attempt = self.attempt(runner, equation, grid, start, plan, with_f)
             records = attempt.controlled.run.records
-            checks = untested_checks(posed, self._cover, _scheme(attempt), records)
+            checks = untested_checks(forced, self._xi_grid, _scheme(attempt), records)
         return attempt.outcome(checks)
 
-    def _search(self, runner: Runner, posed: Posed, plan: Schedule) -> "_Tested":
-        """Run on ever better covers, until one meets the tolerance or no other would help."""
-        tested = self._tested(runner, posed, plan, self.cover or self._first_cover(posed))
-        if self.cover is not None:
+    def _search(self, runner: Runner, forced: ForcedProblem, plan: Schedule) -> "_TestedRun":
+        """Run on ever finer grids in ξ, until one meets the tolerance or no other would help."""
+        tested = self._tested(runner, forced, plan, self.xi_grid or self._initial_xi_grid(forced))
+        if self.xi_grid is not None:
             return tested
-        if tested.cover.splits and not tested.attempt.is_accurate:
+        if tested.xi_grid.splits and not tested.attempt.is_accurate:
             # Implicit steps can be long where split ones cannot, as in a slow relaxation.
-            other = self._tested(runner, posed, plan, Cover(self.panels or USUAL_PANELS))
+            other = self._tested(runner, forced, plan, XiGrid(self.panels or USUAL_PANELS))
             tested = other if other.attempt.error < tested.attempt.error else tested
-        while self.panels is None and tested.findings is not None and tested.attempt.is_accurate:
-            cover = next_cover(tested.cover, tested.findings, may_stretch=self.xi_max is None)
-            if cover is None or not self._with(cover)._fits(posed, plan):
+        while self.panels is None and tested.sensitivity is not None and tested.attempt.is_accurate:
+            xi_grid = refined_xi_grid(
+                tested.xi_grid, tested.sensitivity, may_stretch=self.xi_max is None
+            )
+            if xi_grid is None or not self._with(xi_grid)._fits(forced, plan):
                 break
-            if not (better := self._tested(runner, posed, plan, cover)).attempt.is_accurate:
+            if not (better := self._tested(runner, forced, plan, xi_grid)).attempt.is_accurate:
                 break
             tested = better
         return tested
 
-    def _tested(self, runner: Runner, posed: Posed, plan: Schedule, cover: Cover) -> "_Tested":
-        run = posed.equation, posed.grid, posed.start, plan, posed.with_f
-        attempt = self._with(cover).attempt(runner, *run)
-        if not attempt.has_meaning:
-            return _Tested(attempt, cover, None)
+    def _tested(
+        self, runner: Runner, forced: ForcedProblem, plan: Schedule, xi_grid: XiGrid
+    ) -> "_TestedRun":
+        run = forced.equation, forced.grid, forced.start, plan, forced.with_f
+        attempt = self._with(xi_grid).attempt(runner, *run)
+        if not attempt.is_meaningful:
+            return _TestedRun(attempt, xi_grid, None)
         scheme, controlled = _scheme(attempt), attempt.controlled
-        return _Tested(
+        return _TestedRun(
             attempt,
-            cover,
-            grid_sensitivity(runner, posed, cover, scheme, controlled, self.tolerance),
+            xi_grid,
+            grid_sensitivity(runner, forced, xi_grid, scheme, controlled, self.tolerance),
         )
 
     def _adapted(
         self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
     ) -> Self:
         method, plan = self._with(None).plan(float(start.time), times, traced=False)
-        posed = self._posed(equation, grid, start, as_float(times[-1]), with_f)
-        attempt, cover, findings = method._search(Legs(MOST_STEPS, False), posed, plan)
-        if findings is None:
-            return self._with(cover)
-        found = error_indicators(posed, _scheme(attempt), attempt.controlled.run.records)
-        passed = [not findings.exceeds("panels"), not findings.exceeds("range")]
+        forced = self._forced(equation, grid, start, as_float(times[-1]), with_f)
+        attempt, xi_grid, sensitivity = method._search(
+            ChunkedRunner(MOST_STEPS, False), forced, plan
+        )
+        if sensitivity is None:
+            return self._with(xi_grid)
+        found = error_indicators(forced, _scheme(attempt), attempt.controlled.run.records)
+        passed = [not sensitivity.exceeds("panels"), not sensitivity.exceeds("range")]
         harmless = np.where(passed, [found.roughness, found.cut_off], 0.0)
-        return self._with(dataclasses.replace(cover, harmless=harmless))
+        return self._with(dataclasses.replace(xi_grid, harmless=harmless))
 
     @property
-    def _cover(self) -> Cover:
-        return self.cover or Cover(self.panels or USUAL_PANELS)
+    def _xi_grid(self) -> XiGrid:
+        return self.xi_grid or XiGrid(self.panels or USUAL_PANELS)
 
-    def _first_cover(self, posed: Posed) -> Cover:
-        return first_cover(posed, self.panels, may_split=self.dt is None)
+    def _initial_xi_grid(self, forced: ForcedProblem) -> XiGrid:
+        return initial_xi_grid(forced, self.panels, may_split=self.dt is None)
 
-    def _with(self, cover: Cover | None) -> Self:
-        return self.replacing("cover", cover)
+    def _with(self, xi_grid: XiGrid | None) -> Self:
+        return self.replacing("cover", xi_grid)
 
-    def _fits(self, posed: Posed, plan: Schedule) -> bool:
+    def _fits(self, forced: ForcedProblem, plan: Schedule) -> bool:
         # The search holds the frames of four runs, each of them complex.
         frames = (
-            4 * len(plan.times) * posed.grid.nx * self._cover.panels * Panels.order * posed.with_f
+            4
+            * len(plan.times)
+            * forced.grid.nx
+            * self._xi_grid.panels
+            * Panels.order
+            * forced.with_f
         )
-        return memory.fits(self.working_bytes(posed.grid, posed.with_f) + 2 * FLOAT_BYTES * frames)
+        return memory.fits(
+            self.working_bytes(forced.grid, forced.with_f) + 2 * FLOAT_BYTES * frames
+        )
 
-    def _posed(
+    def _forced(
         self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
-    ) -> Posed:
-        return Posed(equation, grid, start, end, self.xi_max, with_f)
+    ) -> ForcedProblem:
+        return ForcedProblem(equation, grid, start, end, self.xi_max, with_f)
 
 
-class _Tested(NamedTuple):
-    """A run on a cover, and what tests found of that, unless the run means nothing."""
+class _TestedRun(NamedTuple):
+    """A run on a grid in ξ, and its sensitivity to that grid unless the run has diverged."""
 
-    attempt: Attempt
-    cover: Cover
-    findings: Findings | None
+    attempt: FinishedRun
+    xi_grid: XiGrid
+    sensitivity: GridSensitivity | None
 
 
-def _scheme(attempt: Attempt) -> Kinetic:
-    return cast(Kinetic, attempt.task.scheme)
+def _scheme(attempt: FinishedRun) -> FourierScheme:
+    return cast(FourierScheme, attempt.task.scheme)

@@ -20,15 +20,15 @@ from ...model.state import Fields
 from ...stepping.loop import Runner
 from ...stepping.resolution import NX_TOLERANCE
 from ...stepping.scheme import wave_height
-from ...stepping.step_control import Controlled
+from ...stepping.step_control import ControlledRun
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.host import on_host
 from ...support.precision import compiled
-from ...support.special import largest, quotient, relative
-from ...transforms.spectrum import Table
-from .scheme import SHARE_OF_F, Kinetic
-from .xi_grid import USUAL_PANELS, Change, Cover, Posed
+from ...support.special import max_abs, quotient, relative
+from ...transforms.spectrum import SpectrumTable
+from .scheme import SHARE_OF_F, FourierScheme
+from .xi_grid import USUAL_PANELS, ForcedProblem, GridPerturbation, XiGrid
 
 # Collisions are weak if the particles oscillate, or cross the longest wave, this many times faster.
 _WEAK = 4
@@ -40,7 +40,7 @@ _TAIL, _PHASE = 1e-7, 18.0
 _WIDTHS_OF_A_LAW = 5  # Nearly all particles are within so many widths.
 
 
-class Survey(NamedTuple):
+class FirstEstimate(NamedTuple):
     """What the initial state and the force show.
 
     Attributes:
@@ -54,17 +54,17 @@ class Survey(NamedTuple):
 
 
 @compiled
-def survey(posed: Posed) -> Survey:
-    """Look at a problem."""
-    equation, grid, start = posed.equation, posed.grid, posed.start
-    extent, duration, k = posed.extent(1.0), posed.end - start.time, math.pi / grid.lx
+def _first_estimate(forced: ForcedProblem) -> FirstEstimate:
+    """Estimate the strength of the collisions and the panels, from the start and the force."""
+    equation, grid, start = forced.equation, forced.grid, forced.start
+    extent, duration, k = forced.extent(1.0), forced.end - start.time, math.pi / grid.lx
     # All but the first of these panels keep clear of any cusp.
     widths = extent * np.append(1 / 64, _WIDTHS)
     starts = widths * np.append(0, np.full(len(_WIDTHS), 1 / 4))
     tried = Panels(jnp.stack([starts, starts + widths], axis=1))
     values = start.state(tried.nodes.reshape(1, -1)).reshape(-1, len(widths), tried.order)
     density = values[:, 0, 0]
-    tails = relative(largest(tried.coefficients(values)[..., -2:], axis=(0, 2)), largest(density))
+    tails = relative(max_abs(tried.coefficients(values)[..., -2:], axis=(0, 2)), max_abs(density))
     first_speed = _PHASE / jnp.where(tails[1:] > _TAIL, widths[1:], extent).min()
 
     if equation.field is None:
@@ -74,19 +74,19 @@ def survey(posed: Posed) -> Survey:
         force = equation.field.for_each(lambda t: equation.force(t, density, grid), times)
     swing = jnp.ptp(force, axis=-1).max() / 2
     strength = getattr(equation.field, "strength", None)
-    plasma = 0.0 if strength is None else jnp.abs(strength) * largest(grid.from_modes(density))
+    plasma = 0.0 if strength is None else jnp.abs(strength) * max_abs(grid.from_modes(density))
     oscillation = jnp.sqrt(jnp.maximum(k * swing, plasma) / equation.delta)
     crossing = k * first_speed / _WIDTHS_OF_A_LAW * equation.eps / equation.delta * (grid.nx > 1)
     is_weak = jnp.maximum(oscillation, crossing) * equation.collision_time >= _WEAK
 
     # A particle gains speed by falling through the potential, and from the mean force.
     fallen = jnp.minimum(jnp.sqrt(4 * swing / k * equation.delta), swing * duration)
-    pushed = largest(force.mean(-1)) * jnp.minimum(duration, equation.collision_time)
+    pushed = max_abs(force.mean(-1)) * jnp.minimum(duration, equation.collision_time)
     scattered = _WIDTHS_OF_A_LAW * equation.spread(duration)
     random_speed = jnp.maximum(first_speed, scattered)
     speed = jnp.hypot(random_speed, fallen / equation.eps) + pushed / equation.eps
     has_cusp = (tails[0] > _TAIL / 100) | ((equation.noise > 0) & (equation.s < 1))
-    return Survey(is_weak, quotient(extent * speed, _PHASE), has_cusp)
+    return FirstEstimate(is_weak, quotient(extent * speed, _PHASE), has_cusp)
 
 
 # Below so many tolerances the roughness is harmless, and so is what reaches the end of the range.
@@ -95,10 +95,10 @@ _HARMLESS, _ALWAYS_IN_DOUBT = np.array([100.0, 1.0]), np.array([1e-4, 1e-5])
 _NARROWER, _WIDER = 0.85, 1.2  # The range, and each panel, of a test.
 _FEWER_MODES, _FEWEST_POINTS = 2, 12
 ROOM = 3
-"""Signs up to this many times those that were tested are taken to be harmless too."""
+"""Indicators up to this many times those that were tested are taken to be harmless too."""
 
 
-class Signs(NamedTuple):
+class ErrorIndicators(NamedTuple):
     """Relative sizes that may mean an error.
 
     Attributes:
@@ -114,7 +114,7 @@ class Signs(NamedTuple):
     cut_before: Array
 
 
-class Errors(NamedTuple):
+class GridErrors(NamedTuple):
     """The relative errors from the panels, the range, nx, and the range of an earlier run."""
 
     panels: float
@@ -123,17 +123,17 @@ class Errors(NamedTuple):
     start: float
 
 
-class Findings(NamedTuple):
+class GridSensitivity(NamedTuple):
     """The errors, and the `goal` for those in ξ: the tolerance, or what nx allows.
 
     Attributes:
-        hears_echoes: the shortest waves change the density by more than the tolerance.
+        has_recurrence: the shortest waves change the density by more than the tolerance.
     """
 
-    errors: Errors
+    errors: GridErrors
     goal: float
     nx_suffices: bool
-    hears_echoes: bool
+    has_recurrence: bool
 
     def exceeds(self, name: str) -> bool:
         """Whether this error is above the goal."""
@@ -141,58 +141,65 @@ class Findings(NamedTuple):
 
 
 @compiled
-def error_indicators(posed: Posed, scheme: Kinetic, records: Fields) -> Signs:
-    """The signs that a run has noted."""
-    before, spectrum = jnp.zeros(()), posed.start.state
-    if isinstance(spectrum, Table) and posed.equation.field is not None:
-        at_the_end = relative(largest(spectrum.values[:, :, -1]), largest(spectrum.values))
+def error_indicators(
+    forced: ForcedProblem, scheme: FourierScheme, records: Fields
+) -> ErrorIndicators:
+    """The error indicators that a run has recorded."""
+    before, spectrum = jnp.zeros(()), forced.start.state
+    if isinstance(spectrum, SpectrumTable) and forced.equation.field is not None:
+        at_the_end = relative(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
         before = at_the_end * (spectrum.panels.edges[-1] < scheme.closed * (1 - 1e-9))
-    found = (largest(records[name]) for name in ("roughness", "cut_off", "in_last_mode"))
-    return Signs(*found, cut_before=before)  # type: ignore[misc]
+    found = (max_abs(records[name]) for name in ("roughness", "cut_off", "in_last_mode"))
+    return ErrorIndicators(*found, cut_before=before)  # type: ignore[misc]
 
 
 def grid_sensitivity(
-    runner: Runner, posed: Posed, cover: Cover, scheme: Kinetic, run: Controlled, tolerance: float
-) -> Findings:
-    """Put every sign that is not harmless to the test."""
-    found = jax.device_get(error_indicators(posed, scheme, run.run.records))
+    runner: Runner,
+    forced: ForcedProblem,
+    xi_grid: XiGrid,
+    scheme: FourierScheme,
+    run: ControlledRun,
+    tolerance: float,
+) -> GridSensitivity:
+    """Measure the effect of each indicator that is not harmless, by a run on a worse grid."""
+    found = jax.device_get(error_indicators(forced, scheme, run.run.records))
     rough_enough, cut_enough = np.minimum(_HARMLESS * tolerance, _ALWAYS_IN_DOUBT)
 
     def effect(is_in_doubt: bool, **change: float) -> np.ndarray:
         if not is_in_doubt:
             return np.zeros(2)
-        other = _changed(posed, cover, Change(**jax.tree.map(np.asarray, change)))
-        records = runner.march(other, run.rough_plan, posed.with_f).records
-        return np.asarray(_difference(scheme, run.rough, other, records))
+        other = _changed(forced, xi_grid, GridPerturbation(**jax.tree.map(np.asarray, change)))
+        records = runner.march(other, run.coarsest_plan, forced.with_f).records
+        return np.asarray(_difference(scheme, run.coarsest, other, records))
 
     in_range = effect(found.cut_off > cut_enough, scale=_NARROWER)[0]
     in_start = effect(found.cut_before > cut_enough, start_share=_NARROWER)[0]
 
     # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
     could_matter = tolerance if in_range > tolerance else NX_TOLERANCE
-    has_modes_to_spare = posed.grid.nx >= _FEWEST_POINTS and posed.equation.field is not None
-    is_in_doubt = has_modes_to_spare and not posed.with_f and found.in_last_mode > could_matter
+    has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
+    is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
     of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
     suffices = in_modes < NX_TOLERANCE and bool(_resolved_in_x(scheme, run.run.records))
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
     goal = max(tolerance, float(of_the_waves))
     in_panels = effect(found.roughness > rough_enough and in_range <= goal, scale=_WIDER)[0]
-    errors = Errors(*map(float, (in_panels, in_range, in_modes, in_start)))
-    return Findings(errors, goal, suffices, hears_echoes=goal > tolerance)
+    errors = GridErrors(*map(float, (in_panels, in_range, in_modes, in_start)))
+    return GridSensitivity(errors, goal, suffices, has_recurrence=goal > tolerance)
 
 
-def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:
+def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[Check]:
     """The checks on grids that were tested."""
-    errors, nx = findings.errors, scheme.grid.nx
+    errors, nx = sensitivity.errors, scheme.grid.nx
     # A message is part of a compiled program, so it holds a number only when it is shown.
-    amount = f"by about {errors.range:.0e}" if findings.exceeds("range") else ""
+    amount = f"by about {errors.range:.0e}" if sensitivity.exceeds("range") else ""
     return [
         *_checks_in_xi(
             scheme,
-            not findings.exceeds("panels"),
+            not sensitivity.exceeds("panels"),
             errors.panels,
-            not findings.exceeds("range"),
+            not sensitivity.exceeds("range"),
             amount,
         ),
         Check(
@@ -204,7 +211,7 @@ def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:
         ),
         _estimate(np.asarray(errors.range)),
         Check(
-            not findings.exceeds("start"),
+            not sensitivity.exceeds("start"),
             np.asarray(errors.start),
             "The run that this one goes on from has dropped filaments that now change the result "
             "by about {value:.0e}. Solve from the first time, or give that run a larger xi_max.",
@@ -214,10 +221,12 @@ def tested_checks(findings: Findings, scheme: Kinetic) -> list[Check]:
 
 
 @compiled
-def untested_checks(posed: Posed, cover: Cover, scheme: Kinetic, records: Fields) -> list[Check]:
-    """The checks under a transformation, where there are only the signs."""
-    found = error_indicators(posed, scheme, records)
-    most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, ROOM * jnp.asarray(cover.harmless))
+def untested_checks(
+    forced: ForcedProblem, xi_grid: XiGrid, scheme: FourierScheme, records: Fields
+) -> list[Check]:
+    """The checks under a transformation, where there are only the indicators."""
+    found = error_indicators(forced, scheme, records)
+    most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, ROOM * jnp.asarray(xi_grid.harmless))
     advice = " Under jit or vmap, pass a method from `adapted`, which tests whether this matters."
     is_smooth, is_whole = found.roughness < most_rough, found.cut_off < most_cut
     checks = _checks_in_xi(
@@ -232,7 +241,7 @@ def _estimate(error: np.ndarray | Array) -> Check:
 
 
 def _checks_in_xi(
-    scheme: Kinetic,
+    scheme: FourierScheme,
     is_smooth: bool | Array,
     roughness: float | Array,
     is_whole: bool | Array,
@@ -259,28 +268,30 @@ def _checks_in_xi(
     ]
 
 
-def _extent(scheme: Kinetic) -> Array:
+def _extent(scheme: FourierScheme) -> Array:
     return on_host(scheme.panels.edges)[-1]
 
 
-_changed = compiled(Posed.scheme)
+_changed = compiled(ForcedProblem.scheme)
 
 
 @compiled
-def _resolved_in_x(scheme: Kinetic, records: Fields) -> Array:
+def _resolved_in_x(scheme: FourierScheme, records: Fields) -> Array:
     return jnp.asarray(scheme.resolved_in_x(records).holds)
 
 
 @compiled
-def _difference(scheme: Kinetic, records: Fields, other: Kinetic, changed: Fields) -> Array:
+def _difference(
+    scheme: FourierScheme, records: Fields, other: FourierScheme, changed: Fields
+) -> Array:
     """Between two runs, as the tolerance is meant, and relative to the largest density."""
-    change = largest(records["density"] - changed["density"])
+    change = max_abs(records["density"] - changed["density"])
     error = relative(change, wave_height(records["density"]))
     if scheme.with_f:
         f = jax.vmap(scheme.on_grid)(records["frames"])
-        in_f = relative(largest(f - jax.vmap(other.on_grid)(changed["frames"])), largest(f))
+        in_f = relative(max_abs(f - jax.vmap(other.on_grid)(changed["frames"])), max_abs(f))
         error = jnp.maximum(error, SHARE_OF_F * in_f)
-    return jnp.stack([error, relative(change, largest(records["density"]))])
+    return jnp.stack([error, relative(change, max_abs(records["density"]))])
 
 
 # Each number of panels is compiled apart, so there are only a few.
@@ -290,36 +301,38 @@ _FAR_OFF = 100  # An error of this many goals gets twice the grid, and a smaller
 _SLACK = 1.05  # The counts are rounded, so one that is this much too small will do.
 
 
-def first_cover(posed: Posed, panels: int | None, may_split: bool) -> Cover:
+def initial_xi_grid(forced: ForcedProblem, panels: int | None, may_split: bool) -> XiGrid:
     """The split step if the collisions are weak, with the panels given or else estimated."""
-    if not may_split or not (found := jax.device_get(survey(posed))).is_weak:
-        return Cover(panels or USUAL_PANELS)
+    if not may_split or not (found := jax.device_get(_first_estimate(forced))).is_weak:
+        return XiGrid(panels or USUAL_PANELS)
     graded = _GRADED * bool(found.has_cusp)
     count = panels or _at_least(graded + float(found.panels)) or _COUNTS[-1]
     # Without noise the shortest waves fill with filaments that mostly never reach the density.
-    mutes = posed.with_f or float(posed.equation.noise) > 0
-    return Cover(count, splits=True, graded=min(graded, count // 2), mutes=mutes)
+    filter_nyquist = forced.with_f or float(forced.equation.noise) > 0
+    return XiGrid(count, splits=True, graded=min(graded, count // 2), filter_nyquist=filter_nyquist)
 
 
-def next_cover(cover: Cover, findings: Findings, may_stretch: bool) -> Cover | None:
-    """A cover without echoes, with a longer range or with narrower panels, if one would help."""
-    if findings.hears_echoes and findings.nx_suffices and not cover.mutes:
-        return dataclasses.replace(cover, mutes=True)
+def refined_xi_grid(
+    xi_grid: XiGrid, sensitivity: GridSensitivity, may_stretch: bool
+) -> XiGrid | None:
+    """A grid with the Nyquist filter, a longer range or narrower panels, if one would help."""
+    if sensitivity.has_recurrence and sensitivity.nx_suffices and not xi_grid.filter_nyquist:
+        return dataclasses.replace(xi_grid, filter_nyquist=True)
 
     def growth(name: str) -> float:
-        if not findings.exceeds(name):
+        if not sensitivity.exceeds(name):
             return 1.0
-        return 2.0 if getattr(findings.errors, name) > _FAR_OFF * findings.goal else 2**0.5
+        return 2.0 if getattr(sensitivity.errors, name) > _FAR_OFF * sensitivity.goal else 2**0.5
 
     longer, finer = growth("range") if may_stretch else 1.0, growth("panels")
-    if longer * finer == 1 or not findings.nx_suffices or cover.panels >= _COUNTS[-1]:
+    if longer * finer == 1 or not sensitivity.nx_suffices or xi_grid.panels >= _COUNTS[-1]:
         return None
-    graded = int(cover.graded)  # type: ignore[arg-type]
-    even = cover.panels - graded
+    graded = int(xi_grid.graded)  # type: ignore[arg-type]
+    even = xi_grid.panels - graded
     if (count := _at_least(graded + even * longer * finer)) is None:
         count = _COUNTS[-1]
         longer = min(longer, (count - graded) / even)
-    return dataclasses.replace(cover, panels=count, stretch=cover.stretch * longer)
+    return dataclasses.replace(xi_grid, panels=count, stretch=xi_grid.stretch * longer)
 
 
 def _at_least(needed: float) -> int | None:

@@ -17,12 +17,12 @@ from ...stepping.scheme import AdaptiveScheme
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.precision import matmul
-from ...support.special import largest, relative
+from ...support.special import max_abs, relative
 from ...transforms.moments import moments_at_one_time, slopes
-from ...transforms.spectrum import Table
+from ...transforms.spectrum import SpectrumTable
 from ...velocity.equilibrium import has_equilibrium
 from . import layout
-from .layout import Values
+from .layout import SplitModes
 
 SHARE_OF_F = 1 / 100
 """Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does
@@ -34,8 +34,8 @@ _RUNAWAY_DRIFT, _RUNAWAY_ERROR = 1.5, 1e-3
 _SHARE_THAT_ARRIVES = 0.03
 
 
-class Losses(NamedTuple):
-    """What has met the limits of the grids so far.
+class Truncation(NamedTuple):
+    """What the limits of the grids have cut off so far.
 
     Attributes:
         past_range: the size of what has left the range in ξ and has not yet decayed.
@@ -48,16 +48,20 @@ class Losses(NamedTuple):
     in_last_mode: Scalar
 
 
-class Progress(NamedTuple):
-    """f̂ at time `t`, but for a gain in velocity at each x that a split step still `owes` it."""
+class FourierState(NamedTuple):
+    """f̂ at time `t`.
+
+    Attributes:
+        pending_kick: the gain in velocity at each x that a split step has yet to apply.
+    """
 
     t: Scalar
-    values: Values
-    losses: Losses
-    owes: Float[Array, " nx"] | None = None
+    values: SplitModes
+    truncation: Truncation
+    pending_kick: Float[Array, " nx"] | None = None
 
 
-class Kinetic(AdaptiveScheme):
+class FourierScheme(AdaptiveScheme):
     """f̂ on panels in ξ.
 
     Attributes:
@@ -66,7 +70,7 @@ class Kinetic(AdaptiveScheme):
         dropped: the relative size of the initial state's Nyquist mode, which is left out.
     """
 
-    initial: Progress
+    initial: FourierState
     equation: Equation
     grid: Grid
     panels: Panels
@@ -76,40 +80,42 @@ class Kinetic(AdaptiveScheme):
     start_checks: list[Check]
     with_f: bool = eqx.field(static=True)
 
-    def field(self, t: Scalar, values: Values) -> Float[Array, " nx"]:
+    def field(self, t: Scalar, values: SplitModes) -> Float[Array, " nx"]:
         """E on the grid."""
         return self.equation.force(t, layout.density(values), self.grid)
 
-    def density(self, state: Progress) -> Float[Array, " nx"]:
+    def density(self, state: FourierState) -> Float[Array, " nx"]:
         return self.grid.from_modes(layout.density(state.values))
 
-    def losses_after(self, state: Progress, force: Float[Array, " nx"], dt: Scalar) -> Losses:
-        """The losses after one more step under this force."""
+    def truncation_after(
+        self, state: FourierState, force: Float[Array, " nx"], dt: Scalar
+    ) -> Truncation:
+        """The truncation after one more step under this force."""
         frozen = jax.lax.stop_gradient((self.equation, self.panels.edges[-1], state, force, dt))
-        equation, edge, (_, values, losses, _), force, dt = frozen
+        equation, edge, (_, values, truncation, _), force, dt = frozen
         decay = jnp.exp(-dt * equation.noise * (edge / equation.eps) ** (2 * equation.s))
-        past_range = jnp.maximum(losses.past_range * decay, layout.size_at_the_end(values))
+        past_range = jnp.maximum(truncation.past_range * decay, layout.size_at_the_end(values))
         # Only the part of the force that varies in x turns one mode into another.
         turning = dt * edge / equation.eps * jnp.ptp(force) / 2
-        all_there_is = jnp.maximum(past_range, losses.brought_back)
-        return Losses(
+        all_there_is = jnp.maximum(past_range, truncation.brought_back)
+        return Truncation(
             past_range,
-            jnp.minimum(losses.brought_back + past_range * turning, all_there_is),
-            jnp.maximum(losses.in_last_mode, layout.size_of_last_modes(values)),
+            jnp.minimum(truncation.brought_back + past_range * turning, all_there_is),
+            jnp.maximum(truncation.in_last_mode, layout.size_of_last_modes(values)),
         )
 
-    def latent_error(self, one: Progress, other: Progress) -> Scalar:
+    def latent_error(self, one: FourierState, other: FourierState) -> Scalar:
         matters = (self.panels.nodes <= self.closed)[:, None]
-        return _SHARE_THAT_ARRIVES * largest(matters * (one.values - other.values))
+        return _SHARE_THAT_ARRIVES * max_abs(matters * (one.values - other.values))
 
-    def observe(self, state: Progress, with_f: bool) -> Fields:
+    def observe(self, state: FourierState, with_f: bool) -> Fields:
         table = self.final(state)
         panels, values, frozen = jax.lax.stop_gradient((self.panels, table.values, state))
-        losses, size = frozen.losses, layout.size_at_zero(frozen.values)
+        truncation, size = frozen.truncation, layout.size_at_zero(frozen.values)
         if with_f:
-            cut_off = jnp.maximum(losses.past_range, layout.size_at_the_end(frozen.values))
+            cut_off = jnp.maximum(truncation.past_range, layout.size_at_the_end(frozen.values))
         else:
-            cut_off = losses.brought_back * (panels.edges[-1] < self.closed)
+            cut_off = truncation.brought_back * (panels.edges[-1] < self.closed)
         records = {
             "density": self.density(state),
             "E": self.field(state.t, state.values),
@@ -118,16 +124,18 @@ class Kinetic(AdaptiveScheme):
             "t": state.t,
             "roughness": panels.roughness(panels.coefficients(values)),
             "cut_off": relative(cut_off, size),
-            "in_last_mode": relative(losses.in_last_mode, size),
+            "in_last_mode": relative(truncation.in_last_mode, size),
             "mode_sizes": self._norms(values) if with_f else jnp.abs(values[:, 0, 0, 0]),
         }
         return records | ({"frames": table.values} if with_f else {})
 
-    def distribution(self, state: Progress) -> Float[Array, "nx nv"]:
+    def distribution(self, state: FourierState) -> Float[Array, "nx nv"]:
         return self.on_grid(self.final(state).values)
 
-    def final(self, state: Progress) -> Table:
-        return Table(self.panels, layout.to_modes(state.values * self.active), not self.with_f)
+    def final(self, state: FourierState) -> SpectrumTable:
+        return SpectrumTable(
+            self.panels, layout.to_modes(state.values * self.active), not self.with_f
+        )
 
     def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
         error = super().difference(one, other)
@@ -154,10 +162,10 @@ class Kinetic(AdaptiveScheme):
         if self.with_f:
             fields |= {"frames": records["frames"], "f": jax.vmap(self.on_grid)(records["frames"])}
         in_x, equation = self.resolved_in_x(records), self.equation
-        drift = largest(records["E"]) * equation.mobility
+        drift = max_abs(records["E"]) * equation.mobility
         drift = jnp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
         runaway = self.with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
-        error = jnp.maximum(in_x.value, largest(records["roughness"]))
+        error = jnp.maximum(in_x.value, max_abs(records["roughness"]))
         message = (
             "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g} "
             'thermal speeds, and the grid cannot resolve the f that it makes. Use save="density", '
@@ -166,8 +174,10 @@ class Kinetic(AdaptiveScheme):
         return fields, [Check(~runaway | (error < _RUNAWAY_ERROR), drift, message, True), in_x]
 
     def on_grid(self, frame: Complex[Array, "nk 2 panels order"]) -> Float[Array, "nx nv"]:
-        """f on the grid, from the values of a `Table`."""
-        return self.grid.from_modes(Table(self.panels, frame).modes_at(self.grid, self.grid.v)[0])
+        """f on the grid, from the values of a `SpectrumTable`."""
+        return self.grid.from_modes(
+            SpectrumTable(self.panels, frame).modes_at(self.grid, self.grid.v)[0]
+        )
 
     def _moments(self, t: Scalar, density: Array, slope: Array, mean_mode: Array) -> Moments:
         panels, field, grid = self.panels, self.equation.field, self.grid

@@ -22,14 +22,14 @@ from ...stepping.scheme import SymmetricScheme
 from ...support.arguments import Scalar
 from ...support.precision import matmul
 from ...support.special import mean_decay, unit_phase
-from ...transforms.characteristics import follow
+from ...transforms.characteristics import trace_characteristic
 from ...transforms.spectrum import SIGNS
 from . import layout
-from .layout import Values
-from .scheme import Kinetic, Progress
+from .layout import SplitModes
+from .scheme import FourierScheme, FourierState
 
 
-class Flow(eqx.Module):
+class FreeFlow(eqx.Module):
     """Transport and collisions for a time.
 
     The moved polynomials are projected back onto the panels, which cannot raise their norm.
@@ -74,10 +74,12 @@ class Flow(eqx.Module):
             matmul(at_target, to_values) * (shares[:, None] * pieces.rule.weights)[..., None],
         )
         xi = SIGNS[:, None, None] * panels.nodes
-        exponent = follow(xi.reshape(1, -1), k, medium, elapsed)[1].reshape(-1, *xi.shape)
+        exponent = trace_characteristic(xi.reshape(1, -1), k, medium, elapsed)[1].reshape(
+            -1, *xi.shape
+        )
         self.damping = layout.by_mode(jnp.exp(-exponent), nx)
 
-    def __call__(self, values: Values) -> Values:
+    def __call__(self, values: SplitModes) -> SplitModes:
         table = layout.to_modes(values)
         parts = layout.in_parts(table.reshape(-1, *table.shape[2:])).reshape(-1, *values.shape[2:])
         pieces = matmul(parts[self.sources], self.weights)
@@ -88,7 +90,7 @@ class Flow(eqx.Module):
         return moved.at[0, 0, :, 0].set(values[0, 0, :, 0])
 
 
-def kicked(values: Values, panels: Panels, gain: Float[Array, " nx"]) -> Values:
+def kicked(values: SplitModes, panels: Panels, gain: Float[Array, " nx"]) -> SplitModes:
     """f̂ after the particles at each x have gained this velocity."""
     return layout.times(unit_phase(-panels.nodes[..., None] * gain), values)
 
@@ -112,46 +114,49 @@ def _basis(
     return rows.ravel(), jnp.moveaxis(polynomials, 0, -1)
 
 
-class Split(Kinetic, SymmetricScheme):
+class SplitScheme(FourierScheme, SymmetricScheme):
     """Second-order steps, whose runs are extrapolated to sixth order.
 
     A kick feeds the Nyquist mode, and to drop that in each step would be an error of first order.
-    So it stays, and does not move. Filaments can come back through it as false echoes.
+    So it stays, and does not move. Filaments can come back through it as numerical recurrence.
 
     Attributes:
-        mutes: its sign is reversed in each step, so that each kick undoes what the last one fed it.
-            That ends the echoes, but takes shorter steps where it holds much.
+        filter_nyquist: reverse the sign of that mode in each step, so that each kick undoes what
+            the last one fed it. That ends the recurrence, but takes shorter steps where the mode
+            holds much.
     """
 
-    mutes: Array
+    filter_nyquist: Array
 
     order, short_run = 2, 2048
     linear_records = frozenset({"density", "E", "frames", "slopes", "mean_mode"})
 
     def step(self, dt: Scalar) -> "_Step":
         k = self.grid.wavenumbers
-        flow = Flow(self.panels, k * self.active.ravel()[: len(k)], self.grid.nx, self.equation, dt)
+        flow = FreeFlow(
+            self.panels, k * self.active.ravel()[: len(k)], self.grid.nx, self.equation, dt
+        )
         return _Step(self, flow, dt)
 
-    def arrived(self, state: Progress, t: Scalar) -> Progress:
-        values = kicked(state.values, self.panels, cast(Array, state.owes))
-        return Progress(t, values, state.losses, jnp.zeros(self.grid.nx))
+    def arrived(self, state: FourierState, t: Scalar) -> FourierState:
+        values = kicked(state.values, self.panels, cast(Array, state.pending_kick))
+        return FourierState(t, values, state.truncation, jnp.zeros(self.grid.nx))
 
 
 class _Step(eqx.Module):
-    scheme: Split
-    flow: Flow
+    scheme: SplitScheme
+    flow: FreeFlow
     dt: Scalar
 
-    def __call__(self, state: Progress) -> Progress:
+    def __call__(self, state: FourierState) -> FourierState:
         # A kick leaves the density, and so the force, as it is. The last half of one step can
         # therefore wait, and be given with the first half of the next.
         scheme, t, dt = self.scheme, state.t, self.dt
         half, inside = dt / (2 * scheme.equation.eps), margin(t, dt)
         force = scheme.field(t + inside, state.values)
         values = self.flow(
-            kicked(state.values, scheme.panels, cast(Array, state.owes) + half * force)
+            kicked(state.values, scheme.panels, cast(Array, state.pending_kick) + half * force)
         )
-        values *= jnp.where(scheme.mutes, 2 * scheme.active - 1, 1.0)
-        owes = half * scheme.field(t + dt - inside, values)
-        return Progress(t + dt, values, scheme.losses_after(state, force, dt), owes)
+        values *= jnp.where(scheme.filter_nyquist, 2 * scheme.active - 1, 1.0)
+        pending_kick = half * scheme.field(t + dt - inside, values)
+        return FourierState(t + dt, values, scheme.truncation_after(state, force, dt), pending_kick)

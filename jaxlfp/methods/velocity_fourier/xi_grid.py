@@ -16,27 +16,27 @@ from ...model.grid import Grid
 from ...model.medium import Medium
 from ...model.problem import Equation
 from ...support.arguments import Scalar
-from ...support.special import abs_power, largest, mean_decay, quotient, relative
-from ...transforms.spectrum import Spectrum, Table
+from ...support.special import abs_power, max_abs, mean_decay, quotient, relative
+from ...transforms.spectrum import Spectrum, SpectrumTable
 from ..initial import Start, reaches_far_enough
 from . import layout
-from .implicit import Implicit
-from .scheme import Kinetic, Losses, Progress
-from .split import Split
+from .implicit import ImplicitScheme
+from .scheme import FourierScheme, FourierState, Truncation
+from .split import SplitScheme
 
 USUAL_PANELS = 20
 _MARGIN = 1.01  # It keeps the largest εk inside the last panel, and off its edge.
 _FADING = 0.03  # As a share of the range, the width over which an earlier run fades out.
 
 
-class Cover(eqx.Module):
+class XiGrid(eqx.Module):
     """How a run is discretised in ξ and in t. A new value of a static field compiles anew.
 
     Attributes:
-        splits: it takes the `Split` step on even panels, and otherwise the `Implicit` step.
+        splits: it takes the split step on even panels, and otherwise the implicit one.
         stretch: the range in ξ, over that which is given or estimated.
         graded: with the split step, how many of the panels shrink toward ξ = 0.
-        mutes: the split step keeps false echoes from passing through the Nyquist mode.
+        filter_nyquist: the split step filters that mode, against numerical recurrence.
         harmless: the roughness, and the size at the end of the range, that were tried and found
             not to affect the result.
     """
@@ -45,11 +45,11 @@ class Cover(eqx.Module):
     splits: bool = eqx.field(static=True, default=False)
     stretch: ArrayLike = eqx.field(default=1.0, converter=np.asarray)
     graded: ArrayLike = eqx.field(default=0, converter=np.asarray)
-    mutes: ArrayLike = eqx.field(default=True, converter=np.asarray)
+    filter_nyquist: ArrayLike = eqx.field(default=True, converter=np.asarray)
     harmless: ArrayLike = eqx.field(default=(0.0, 0.0), converter=np.asarray)
 
 
-class Change(NamedTuple):
+class GridPerturbation(NamedTuple):
     """A change to the grids, by which a run is tested.
 
     Attributes:
@@ -64,7 +64,7 @@ class Change(NamedTuple):
 
 
 def closed_range(equation: Equation, grid: Grid) -> Scalar:
-    """Every flow leaves |ξ| ≤ ε·max k/ν, so nothing outside that range can reach the density."""
+    """Characteristics leave |ξ| ≤ ε·max k/ν, so nothing outside that range reaches the density."""
     most = _MARGIN * max(grid.wavenumbers[-1], math.pi / grid.lx)
     return quotient(equation.eps * most, equation.friction)
 
@@ -74,7 +74,7 @@ def _fading(share: Array) -> Array:
     return jax.scipy.special.erfc((share - 1) / _FADING + 4) / 2
 
 
-class Posed(eqx.Module):
+class ForcedProblem(eqx.Module):
     """A run until the time `end`, before it is discretised."""
 
     equation: Equation
@@ -88,40 +88,42 @@ class Posed(eqx.Module):
         """The range in ξ."""
         start, equation, grid = self.start, self.equation, self.grid
         extent = jnp.multiply(
-            stretch, self.xi_max or reach(start.state, grid, equation, self.end - start.time)
+            stretch,
+            self.xi_max or estimated_range(start.state, grid, equation, self.end - start.time),
         )
         return extent if self.with_f else jnp.minimum(extent, closed_range(equation, grid))
 
-    def scheme(self, cover: Cover, change: Change = Change()) -> Kinetic:  # noqa: B008
-        """The problem on these grids."""
+    def scheme(self, xi_grid: XiGrid, change: GridPerturbation | None = None) -> FourierScheme:
+        """The problem on this grid, with any perturbation of it."""
+        change = change or GridPerturbation()
         equation, grid, spectrum = self.equation, self.grid, self.start.state
-        extent = self.extent(cover.stretch) * change.scale
-        if cover.splits:
-            panels = even_panels(extent, cover.panels, cover.graded)
+        extent = self.extent(xi_grid.stretch) * change.scale
+        if xi_grid.splits:
+            panels = even_panels(extent, xi_grid.panels, xi_grid.graded)
         else:
             smallest = quotient(equation.eps * math.pi / grid.lx, equation.friction)
-            panels = covering_panels(extent, smallest, cover.panels)
+            panels = covering_panels(extent, smallest, xi_grid.panels)
         table = spectrum.tabulated(panels).values
         active = layout.active(grid.nx, change.fewer_modes)
         closed = jax.lax.stop_gradient(closed_range(equation, grid))
-        if isinstance(spectrum, Table):
+        if isinstance(spectrum, SpectrumTable):
             end = jax.lax.stop_gradient(spectrum.panels.edges[-1])
-            goes_further = cover.splits & (extent > _MARGIN * end) & (_MARGIN * end < closed)
+            goes_further = xi_grid.splits & (extent > _MARGIN * end) & (_MARGIN * end < closed)
             fades = goes_further | (jnp.asarray(change.start_share) < 1)
             table *= jnp.where(fades, _fading(panels.nodes / (change.start_share * end)), 1.0)
         values = layout.from_modes(table, grid.nx) * active
-        zero, owes = jnp.zeros(()), jnp.zeros(grid.nx) if cover.splits else None
+        zero, pending_kick = jnp.zeros(()), jnp.zeros(grid.nx) if xi_grid.splits else None
         checks = [reaches_far_enough(spectrum, not self.with_f), spectrum.has_density_in_v()]
-        split = functools.partial(Split, mutes=jnp.asarray(cover.mutes))
-        kind: Callable[..., Kinetic] = split if cover.splits else Implicit
+        split = functools.partial(SplitScheme, filter_nyquist=jnp.asarray(xi_grid.filter_nyquist))
+        kind: Callable[..., FourierScheme] = split if xi_grid.splits else ImplicitScheme
         return kind(
-            Progress(self.start.time, values, Losses(zero, zero, zero), owes),
+            FourierState(self.start.time, values, Truncation(zero, zero, zero), pending_kick),
             equation,
             grid,
             panels,
             active,
             closed,
-            dropped=relative(largest(table[(grid.nx + 1) // 2 :]), largest(table)),
+            dropped=relative(max_abs(table[(grid.nx + 1) // 2 :]), max_abs(table)),
             start_checks=jax.tree.map(jnp.asarray, checks),
             with_f=self.with_f,
         )
@@ -137,15 +139,15 @@ _MOST_GROWTH = 4  # The range may be this many times what the start or the equil
 _LONGEST_STRETCH = 30.0  # In collision times. Transport has by then passed every other limit.
 
 
-def reach(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> Scalar:
+def estimated_range(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> Scalar:
     """An estimate of the largest |ξ| at which f̂ matters during a run."""
     # From the width of the broadest Gaussian that the grid holds, to that of the narrowest beam.
     known = jax.lax.stop_gradient(spectrum.width())
     width = grid.lv / 3 if known is None else known
-    probes = Panels(jnp.asarray(np.geomspace(0.5, 2e3, 49)) / width, order=2)
-    sizes = largest(jax.lax.stop_gradient(spectrum).tabulated(probes).values, axis=(0, 1, 3))
-    needed = sizes > math.exp(-_DECAY) * largest(sizes)
-    initial = jnp.where(needed, probes.edges[1:], probes.edges[0]).max()
+    trial_panels = Panels(jnp.asarray(np.geomspace(0.5, 2e3, 49)) / width, order=2)
+    sizes = max_abs(jax.lax.stop_gradient(spectrum).tabulated(trial_panels).values, axis=(0, 1, 3))
+    needed = sizes > math.exp(-_DECAY) * max_abs(sizes)
+    initial = jnp.where(needed, trial_panels.edges[1:], trial_panels.edges[0]).max()
 
     def undamped(rate: Scalar, power: Scalar) -> Scalar:
         """The ξ that the noise damps away, if D·ξ^power/(power·rate) is the exponent."""
@@ -162,7 +164,7 @@ def reach(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> S
     )
     # Weak collisions let filaments grow without limit, and following them would thin the panels.
     most = _MOST_GROWTH * jnp.maximum(initial, equilibrium)
-    if isinstance(spectrum, Table):
+    if isinstance(spectrum, SpectrumTable):
         # A run that goes on keeps its range, and repeated restarts must not inflate it.
         initial, most = spectrum.panels.edges[-1], _MOST_GROWTH * equilibrium
     return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
