@@ -3,11 +3,9 @@
 import inspect
 import operator
 import re
-from pathlib import Path
 
 import jaxlfp as lfp
-
-ROOT = Path(__file__).parents[1]
+from tests.common import ROOT
 
 
 def text(name):
@@ -38,7 +36,7 @@ def test_the_citation_is_of_this_version():
 
 
 def test_the_tests_that_the_validation_names_exist():
-    named = re.findall(r"`(tests/\w+\.py)::(\w+)`", text("docs/validation.md"))
+    named = re.findall(r"`(tests/[\w/]+\.py)::(\w+)`", text("docs/validation.md"))
     assert len(named) == len(re.findall(r"^\| \d+ \|", text("docs/validation.md"), re.M)) > 0
     for path, name in named:
         assert f"\ndef {name}(" in text(path)

@@ -7,17 +7,16 @@ import importlib
 import importlib.util
 import inspect
 import operator
-from pathlib import Path
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import pytest
 
 import jaxlfp as lfp
 from jaxlfp.methods import catalogue
+from tests.common import ROOT, SMALL, smoke
 
-from .common import SMALL, smoke
-
-ROOT = Path(__file__).parents[1]
 LAYERS = [
     "support",
     "model",
@@ -184,3 +183,35 @@ def test_every_public_name_has_a_docstring_and_a_test(name):
     tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py"))
     assert has_own_docstring(getattr(lfp, name))
     assert f"lfp.{name}" in tests
+
+
+def test_the_home_made_method_of_the_released_manuals_runs():
+    from jaxlfp.initial import nodal_start
+    from jaxlfp.methods.base import Method, Outcome
+
+    from jaxlfp.velocity.quadrature import weights
+
+    class Frozen(Method):
+        def start(self, problem, grid):
+            return nodal_start(problem, grid, tolerance=1e-3)
+
+        def run(self, equation, grid, start, clock, with_f):
+            f = jnp.broadcast_to(start.state.values, (len(clock.times), grid.nx, grid.nv))
+            fields = {"density": f @ weights(equation.s, grid.nv, grid.lv)}
+            return Outcome(fields | ({"f": f} if with_f else {}), start.state, checks=[])
+
+    def density(level):
+        problem = lfp.Problem(0.6, 1.0, lfp.Gaussian(level))
+        return lfp.solve(problem, lfp.Grid(4), [1.0], Frozen()).density[0, 0]
+
+    assert jax.value_and_grad(density)(2.0) == pytest.approx((2, 1), rel=1e-6)
+
+
+def test_the_map_of_the_code_is_true():
+    page, package = (ROOT / "docs" / "code.md").read_text(encoding="utf-8"), ROOT / "jaxlfp"
+    layers = re.findall(
+        r"`(\w+)(?:/|\.py)`", "".join(re.findall(r"^\| [^|]*", page.partition("## ")[0], re.M))
+    )
+    assert layers == LAYERS
+    named = set(re.findall(r"`([\w/]+(?:/|\.pyi?))`", page))
+    assert [name for name in named if not any(package.rglob(name.rstrip("/")))] == []

@@ -49,7 +49,7 @@ def trapped() -> Iterator[Row]:
         "Boltzmann's exp(cos x)/I₀(1)",
         np.e / np.i0(1),
         settled.density_at(0.0)[-1],
-        "test_chosen_steps.py::test_a_trap_comes_to_rest",
+        "stepping/test_step_control.py::test_a_trap_comes_to_rest",
     )
 
     x, v = particles.draw(jax.random.key(3), 400_000, lambda x: wave(x, 0.0), np.pi)
@@ -60,7 +60,7 @@ def trapped() -> Iterator[Row]:
         "400,000 particles, in `particles.py`",
         sample.mean(),
         np.mean(early.density[0] * cosine),
-        "test_forces.py::test_agrees_with_particles",
+        "methods/velocity_fourier/test_implicit.py::test_agrees_with_particles",
         standard_error=sample.std() / np.sqrt(sample.size),
     )
 
@@ -76,7 +76,7 @@ def damped_waves() -> Iterator[Row]:
         "The roots of (p + k)(p + k + 1/ε) + c/ε",
         (-p.real, abs(p.imag)),
         rate_and_frequency(lfp.solve(problem, lfp.Grid(8), np.arange(9) / 4, save="density")),
-        "test_forces.py::test_dispersion_relation_at_s_one_half",
+        "methods/velocity_fourier/test_implicit.py::test_dispersion_relation_at_s_one_half",
     )
 
     k = 0.5
@@ -88,7 +88,7 @@ def damped_waves() -> Iterator[Row]:
         "The root of the dielectric function, with SciPy's `wofz`",
         (-p.real, p.imag),
         rate_and_frequency(solution),
-        "test_plasma.py::test_linear_landau_damping",
+        "methods/velocity_fourier/test_split.py::test_linear_landau_damping",
     )
 
 
@@ -114,7 +114,7 @@ def instabilities() -> Iterator[Row]:
         "The same",
         (plasma_root(0.2, streams, 0.2 + 0j).real, plasma_root(0.3, bump, 0.2 - 1j).real),
         (growth_rate(0.2, streams, 45.0), growth_rate(0.3, bump, 50.0)),
-        "test_plasma.py::test_growth_rates",
+        "methods/velocity_fourier/test_split.py::test_growth_rates",
     )
 
 
@@ -126,7 +126,7 @@ def strong_damping() -> Iterator[Row]:
         "VlaPy, stored to six decimals",
         list(VLAPY.values()),
         np.abs(first_mode(solution))[[plasma.TIMES.index(t) for t in VLAPY]],
-        "test_plasma.py::test_strong_landau_damping",
+        "methods/velocity_fourier/test_split.py::test_strong_landau_damping",
         is_quoted=True,
     )
     yield Row(
@@ -134,7 +134,7 @@ def strong_damping() -> Iterator[Row]:
         "A fourth-order splitting on 32 × 512 points, in `vlasov.py`",
         plasma.plain(v_max=7, nv=512, steps=48)[-1].max(),
         solution.density[-1].max(),
-        "test_plasma.py::test_strong_landau_damping",
+        "methods/velocity_fourier/test_split.py::test_strong_landau_damping",
     )
 
 

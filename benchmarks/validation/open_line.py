@@ -38,7 +38,7 @@ def rows() -> Iterator[Row]:
         "Adaptive quadrature, in `linear.py`",
         case.projection(0.5),
         solve(case).density_at(0.5),
-        "test_open_line.py::test_reference_values",
+        "methods/test_open_line.py::test_reference_values",
     )
 
     case, x = Case(20.0, 0.8, noise=0.05, skew=0.9, force=0.2), float(GRID.x[64])
@@ -47,7 +47,7 @@ def rows() -> Iterator[Row]:
         "SciPy's `levy_stable.pdf`",
         levy_stable.pdf(x, 1.6, 0.9, loc=4.0, scale=1.0),
         solve(case, lfp.DiffusionLimit()).density_at(x),
-        "test_open_line.py::test_the_fractional_advection_dispersion_equation",
+        "methods/test_open_line.py::test_the_fractional_advection_dispersion_equation",
     )
 
     case, width = Case(2.0, 0.5, friction=0.5, noise=0.8, force=1.0, drift=1.0), 0.3
@@ -56,7 +56,7 @@ def rows() -> Iterator[Row]:
         "Cauchy's law of scale c: 2 arctan(w/2c)/(πw)",
         2 * np.arctan(width / (2 * case.scale())) / (np.pi * width),
         solve(case).density_at(case.centre()[0], width),
-        "test_open_line.py::test_bin_averages",
+        "methods/test_open_line.py::test_bin_averages",
     )
 
     case = Case(2.0, 0.9, friction=0.5, noise=0.8, skew=0.6)
@@ -66,7 +66,7 @@ def rows() -> Iterator[Row]:
         "Eight terms of a stable law's series in x^{−2s}",
         stable_tail(x, case.s, case.jumps(1.0, 0.0)),
         solve(case).density_at(x),
-        "test_open_line.py::test_the_tail_at_ten_thousand_widths",
+        "methods/test_open_line.py::test_the_tail_at_ten_thousand_widths",
     )
 
     case = Case(2.0, 1.0, friction=0.0, force=1.0, at=1e5)
@@ -75,5 +75,5 @@ def rows() -> Iterator[Row]:
         "The Gaussian of integrated Brownian motion: √3/(2πDt²)",
         np.sqrt(3) / (2 * np.pi * case.noise * case.t**2),
         solve(case).f_at(*case.centre()),
-        "test_open_line.py::test_f_of_brownian_motion",
+        "methods/test_open_line.py::test_f_of_brownian_motion",
     )

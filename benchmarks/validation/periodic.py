@@ -26,14 +26,14 @@ def equilibria() -> Iterator[Row]:
         "Zolotarev's integral, in mpmath with 40 digits",
         stable_density(1.0, 0.502),
         lfp.equilibrium(1.0, 0.502),
-        "test_equilibrium.py::test_against_mpmath",
+        "velocity/test_equilibrium.py::test_against_mpmath",
     )
     yield Row(
         "`equilibrium` at s = 0.75, β = 0.7, v = 3",
         "SciPy's `levy_stable.pdf`",
         levy_stable.pdf(3.0, 1.5, 0.7, scale=1.5 ** (-1 / 1.5)),
         lfp.equilibrium(3.0, 0.75, skew=0.7),
-        "test_physical_units.py::test_skew_has_the_sign_that_scipy_gives_it",
+        "model/test_medium.py::test_skew_has_the_sign_that_scipy_gives_it",
     )
 
 
@@ -52,21 +52,21 @@ def operators() -> Iterator[Row]:
         "4^s Γ(½ + s)/√π · ₁F₁(½ + s; ½; −v²)",
         float(closed_form(0.75)),
         ours(0.75),
-        "test_laplacian.py::test_gaussian",
+        "velocity/test_laplacian.py::test_gaussian",
     )
     yield Row(
         "Its derivative in s at s = ½, by `jax.grad`",
         "That formula, differentiated by mpmath",
         float(mp.diff(closed_form, 0.5)),
         jax.grad(ours)(0.5),
-        "test_laplacian.py::test_derivative_in_s",
+        "velocity/test_laplacian.py::test_derivative_in_s",
     )
     yield Row(
         "The largest entry of that operator's matrix at s = 0.4, nv = 128, lv = 2",
         "Xu and Wang's series, in `published.py`",
         series_laplacian(0.4, 128, 2.0).max(),
         lfp.FractionalLaplacian(0.4, 128, 2.0).matrix.max(),
-        "test_laplacian.py::test_matrix_equals_the_published_series",
+        "velocity/test_laplacian.py::test_matrix_equals_the_published_series",
     )
     collide = lfp.CollisionOperator(1.0)
     mode = np.asarray((collide.v**3 - 3 * collide.v) * collide.equilibrium)
@@ -75,7 +75,7 @@ def operators() -> Iterator[Row]:
         "The Ornstein-Uhlenbeck spectrum, −n",
         -3,
         mode @ collide(mode) / (mode @ mode),
-        "test_homogeneous.py::test_spectrum_at_s_one_is_that_of_ornstein_and_uhlenbeck",
+        "velocity/test_collision.py::test_spectrum_at_s_one_is_that_of_ornstein_and_uhlenbeck",
         is_quoted=True,
     )
 
@@ -93,14 +93,14 @@ def evolution() -> Iterator[Row]:
         "Quadrature along characteristics, in `references.py`",
         evolved(lambda xi: np.exp(-(xi**2) / 4), 0.25, 0.1, k=1, t=1.0),
         amplitude(0.25, 0.1),
-        "test_exact.py::test_reference_amplitudes",
+        "methods/test_exact.py::test_reference_amplitudes",
     )
     yield Row(
         "A at s = 0.8, ε = 1e-8, by `MicroMacro` with dt = 0.01",
         "The diffusion limit, 1/e",
         np.exp(-1),
         amplitude(0.8, 1e-8, lfp.MicroMacro(0.01)),
-        "test_micro_macro.py::test_diffusion_limit",
+        "methods/test_micro_macro.py::test_diffusion_limit",
     )
     s, t, v = 0.6, 0.5, 1e4
     uniform = lfp.solve(lfp.Problem(s, 1.0, lfp.Gaussian()), lfp.Grid(1), [t], save="density")
@@ -109,7 +109,7 @@ def evolution() -> Iterator[Row]:
         "One jump: Γ(2s) sin(πs)/π · (1 − e^{−2st}) v^{−1−2s}",
         gamma(2 * s) * np.sin(np.pi * s) / np.pi * -np.expm1(-2 * s * t) * v ** (-1 - 2 * s),
         uniform.f_at(0.0, v),
-        "test_exact.py::test_far_tail_has_the_size_that_the_jumps_give_it",
+        "methods/test_exact.py::test_far_tail_has_the_size_that_the_jumps_give_it",
     )
 
 

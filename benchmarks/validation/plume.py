@@ -14,7 +14,7 @@ TITLE = "The fit of a plume"
 DATA = Path(__file__).parents[2] / "examples" / "simulated" / "plume.csv"
 BIN_WIDTH, DAYS = 10.0, np.array([50.0, 125, 200, 275, 375, 500])
 FREE = ["s", "skew", "force", "noise"]
-TEST = "test_run_files_with_units.py::test_the_plume_is_fitted_as_it_stands"
+TEST = "cli/test_statement.py::test_the_plume_is_fitted_as_it_stands"
 
 
 def with_scipy() -> tuple[np.ndarray, float]:

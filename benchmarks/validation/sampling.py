@@ -27,7 +27,7 @@ def gyration() -> Row:
         "A circle that drifts at E × ẑ/Ω",
         (place.real, place.imag),
         paths.x[:, -1, 0],
-        "test_particles.py::test_paths_turn_clockwise_and_drift_across_the_field",
+        "methods/test_particles.py::test_paths_turn_clockwise_and_drift_across_the_field",
     )
 
 
@@ -43,7 +43,7 @@ def quartic_well() -> Row:
         "The steady limit 1/(π(x⁴ − x² + 1))",
         quad(lambda x: 1 / (np.pi * (x**4 - x**2 + 1)), low, high)[0] / (high - low),
         solution.density[0, cell],
-        "test_particles.py::test_a_steep_trap_on_the_open_line_survives_long_jumps",
+        "methods/test_particles.py::test_a_steep_trap_on_the_open_line_survives_long_jumps",
         standard_error=float(solution.density_error[0, cell]),
     )
 
@@ -58,7 +58,7 @@ def survival() -> Row:
         "A separate solver, stored in `escaping.py`",
         stored,
         lfp.diagnostics.survival(solution),
-        "test_particles.py::test_survival_against_the_table",
+        "methods/test_particles.py::test_survival_against_the_table",
         is_quoted=True,
         standard_error=float(solution.mass_error[0] / released),
     )

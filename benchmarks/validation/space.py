@@ -32,7 +32,7 @@ def rows() -> Iterator[Row]:
         "A Hankel transform by quadrature, in `gyration.py`",
         flight.cloud(x, 2.0, origin, drift, width=0.0),
         solve(flight, start, lfp.Grid((6, 5), lx=(3.0, 2.0)), 2.0, "open").density_at(x),
-        "test_space.py::test_the_reference_values",
+        "methods/test_space.py::test_the_reference_values",
     )
 
     flight, origin = Flight(3, 0.6, friction=0.5, noise=0.3, magnetic=3.0), np.zeros(3)
@@ -42,7 +42,7 @@ def rows() -> Iterator[Row]:
         "Matrix exponentials and quadrature, in `gyration.py`",
         flight.mode(np.array([1.0, 2.0, 1.0]), 1.5, origin, width=0.5).real,
         solve(flight, ripple, lfp.Grid((8, 8, 8)), 1.5, "periodic").density_at(origin),
-        "test_space.py::test_the_reference_values",
+        "methods/test_space.py::test_the_reference_values",
     )
 
     start = lfp.Gaussian(lfp.Point(origin), origin, width=0.0)
@@ -51,5 +51,5 @@ def rows() -> Iterator[Row]:
         "Quadrature over directions and radii, in `gyration.py`",
         flight.column(0.0, 0.0, 1.5),
         solve(flight, start, lfp.Grid((3, 3, 3)), 1.5, "open").density_at(origin),
-        "test_space.py::test_a_column_along_the_field",
+        "methods/test_space.py::test_a_column_along_the_field",
     )

@@ -26,7 +26,7 @@ def exit_times() -> Iterator[Row]:
         "The limit (1 − x²)^s/Γ(1 + 2s)",
         (1 - x**2) ** s / gamma(1 + 2 * s),
         lfp.exit_time(problem, GRID),
-        "test_walls.py::test_the_mean_exit_time_in_the_limit",
+        "methods/discrete_ordinates/test_method.py::test_the_mean_exit_time_in_the_limit",
     )
 
     problem = lfp.Problem(1.0, initial=AT_REST, friction=0.0, boundary="absorbing")
@@ -35,7 +35,7 @@ def exit_times() -> Iterator[Row]:
         "Masoliver and Porrà: 2^{−1/3} 3^{5/6} ₂F₁(1, −⅓; 7/6; ½)/Γ(4/3)",
         2 ** (-1 / 3) * 3 ** (5 / 6) * hyp2f1(1, -1 / 3, 7 / 6, 0.5) / gamma(4 / 3),
         lfp.exit_time(problem, GRID),
-        "test_walls.py::test_the_exit_time_of_a_randomly_accelerated_particle",
+        "methods/discrete_ordinates/test_method.py::test_the_exit_time_of_a_randomly_accelerated_particle",
     )
 
     problem = lfp.Problem(1.0, 0.3, bump, boundary="absorbing")
@@ -44,7 +44,7 @@ def exit_times() -> Iterator[Row]:
         "Hermite modes in v, exact in x, in `escaping.py`",
         brownian_exit_time(0.3),
         lfp.exit_time(problem, GRID, lfp.DiscreteOrdinates(1e-4)),
-        "test_walls.py::test_the_brownian_exit_time_against_its_expansion",
+        "methods/discrete_ordinates/test_method.py::test_the_brownian_exit_time_against_its_expansion",
     )
 
 
@@ -62,7 +62,7 @@ def survival() -> Iterator[Row]:
         "A separate solver, stored in `escaping.py`",
         stored,
         lfp.diagnostics.survival(lfp.solve(problem, GRID, [0.8], save="density")),
-        "test_walls.py::test_the_table_of_absorbing_walls",
+        "methods/discrete_ordinates/test_method.py::test_the_table_of_absorbing_walls",
         is_quoted=True,
     )
 
@@ -73,7 +73,7 @@ def survival() -> Iterator[Row]:
         "The lowest eigenvalue of (−Δ)^½ on (−1, 1), by Rayleigh-Ritz",
         lowest_eigenvalue(0.5),
         np.log(before / after),
-        "test_walls.py::test_the_slowest_decay_rate_in_the_limit",
+        "methods/discrete_ordinates/test_method.py::test_the_slowest_decay_rate_in_the_limit",
     )
 
 
@@ -88,7 +88,7 @@ def steady_states() -> Iterator[Row]:
         "Milne's length, −ζ(½)",
         -zeta(0.5),
         (middle / slope - GRID.lx) / eps,
-        "test_walls.py::test_milnes_length_and_ficks_law",
+        "methods/discrete_ordinates/test_method.py::test_milnes_length_and_ficks_law",
     )
 
     problem = lfp.Problem(0.5, 1e-4, AT_REST, lambda t, x: -(x**3), boundary="open")
@@ -98,7 +98,7 @@ def steady_states() -> Iterator[Row]:
         "The limit 1/(π(x⁴ − x² + 1))",
         1 / (np.pi * (x**4 - x**2 + 1)),
         lfp.steady(problem, lfp.Grid(40, lx=2.0), save="density").density_at(x),
-        "test_walls.py::test_the_quartic_well_has_two_humps",
+        "methods/discrete_ordinates/test_method.py::test_the_quartic_well_has_two_humps",
     )
 
 

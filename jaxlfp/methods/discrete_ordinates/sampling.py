@@ -237,7 +237,7 @@ def _gaussian(drift: Any, width: Any, ordinates: Ordinates) -> Any:
     return xp.where(is_wide, wide, narrow) / np.sqrt(2 * np.pi)
 
 
-def _stable(term: Term, width: Any, skew: Any, ordinates: Ordinates) -> Any:
+def _stable(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
     xp = numpy_for(term, width, skew, ordinates)
     v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(term.drift))
     safe = xp.where(width > 0, width, 1.0)

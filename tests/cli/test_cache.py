@@ -1,0 +1,86 @@
+"""The command line's cache of compiled programs."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import xarray
+
+from jaxlfp.cli import cache
+from tests.common import thorough
+
+SUFFIX = f"-{'0' * 64}-cache"
+RUN = """
+problem = {s = 0.5, eps = 1.0, initial = "(1 + sin(x)) * exp(-v^2)"}
+grid = {nx = 8}
+method = {name = "DiffusionLimit"}
+output = {times = [1.0], save = "density"}
+"""
+# It prints how many programs the command took from the cache, and how many it compiled.
+COUNTING = """
+import collections, jax, jaxlfp.cli
+seen = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: seen.update([event.split("/")[-1]]))
+try:
+    jaxlfp.cli.main()
+finally:
+    print(seen["cache_hits"], seen["cache_misses"])
+"""
+
+
+@pytest.fixture
+def run(in_tmp):
+    (in_tmp / "a.toml").write_text(RUN)
+
+    def command(*options, **variables):
+        environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+        environment |= {"JAXLFP_CACHE_DIR": "cache", **variables}
+        arguments = [sys.executable, "-c", COUNTING, "run", "a.toml", "--overwrite", *options]
+        done = subprocess.run(arguments, env=environment, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+        return *map(int, done.stdout.split()[-2:]), xarray.load_dataset("a.nc").density
+
+    return command
+
+
+@thorough
+def test_a_second_run_compiles_nothing_and_damage_costs_only_time(run, in_tmp):
+    hits, misses, first = run()
+    assert hits == 0 < misses
+    assert run()[:2] == (misses, 0)
+    for entry in (in_tmp / "cache").glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:-20] + bytes(20))
+    assert run()[:2] == (0, misses)
+    *counts, last = run()
+    assert counts == [misses, 0]
+    xarray.testing.assert_equal(last, first)
+
+
+@thorough
+def test_the_cache_can_be_off_or_unusable(run, in_tmp):
+    assert run("--no-cache")[:2] == run(JAXLFP_NO_CACHE="1")[:2] == (0, 0)
+    assert not (in_tmp / "cache").exists()
+    assert run(JAXLFP_CACHE_DIR="a.toml/below-a-file")[:2] == (0, 0)
+
+
+def test_the_oldest_entries_go_and_the_rest_are_checked(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXLFP_CACHE_DIR", str(tmp_path))
+    for age, name in enumerate("abcd"):
+        (tmp_path / f"{name}{SUFFIX}").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{name}{SUFFIX}", (0, 1000 - age))
+    cache.tidy(tmp_path, most_bytes=350)
+    (tmp_path / f"b{SUFFIX}").write_bytes(bytes(99) + b"!")
+    (tmp_path / f"half-written{SUFFIX}").write_bytes(b"")
+    (tmp_path / "notes-cache").write_text("not ours")
+    assert cache._opened() == tmp_path
+    assert {file.name[0] for file in tmp_path.iterdir()} == {"a", "c", "n"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Each system has its own folder.")
+def test_the_folder_is_the_users_own(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXLFP_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache._opened().stat().st_mode & 0o777 == 0o700
+    (tmp_path / "jaxlfp").chmod(0o777)
+    assert cache._opened() is None

@@ -1,0 +1,150 @@
+"""New values compile nothing, and a GPU need not wait for the host at every step."""
+
+import contextlib
+import gc
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxlfp as lfp
+from jaxlfp.stepping.loop import STEPS_IN_A_BLOCK, repeat_in_blocks
+from jaxlfp.support import store
+from tests.common import SMALL, cases, distance, inaccurate, sine, smoke, thorough
+
+pytestmark = inaccurate
+
+GRID = lfp.Grid(10, 32)  # No other test has it, so the first call here must compile.
+METHODS = {
+    "MicroMacro": lambda number: lfp.MicroMacro(0.05 * number, gamma=number),
+    "DiffusionLimit": lambda number: lfp.DiffusionLimit(),
+    "Exact": lambda number: lfp.Exact(),
+    "IMEX": lambda number: lfp.IMEX(0.05 * number),
+    "VelocityFourier": lambda number: lfp.VelocityFourier(0.05 * number, panels=10),
+}
+TIMES = [[0.1, 0.2, 0.3], [0.0, 0.1, 0.2], [0.01, 0.02, 0.5], [0.3, 0.31, 0.32], [0.0, 1e-3, 1.0]]
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are lowered, which a cache on disk does not hide."""
+    names = []
+
+    def note(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.parametrize(
+    "name", cases(["DiffusionLimit"], [name for name in METHODS if name != "DiffusionLimit"])
+)
+def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
+    def run(step):
+        number = 1 + step / 20
+        method = METHODS[name](number)
+        force = (lambda t, x: -number * jnp.sin(x) / 2) if method.takes_force else None
+        problem = lfp.Problem(number / 2, 1 / number, lambda x, v: number * sine(x, v), force)
+        solution = lfp.solve(problem, GRID, TIMES[step % 5], method, "density")
+        assert force is None or distance(solution.E[-1], -number * np.sin(GRID.x) / 2) < 1e-14
+
+    with compilations() as first:
+        run(0)
+    with compilations() as later:
+        for step in range(1, 20):
+            run(step)
+    # A method that chooses its steps or its grids is compiled in parts.
+    assert (first.count("jit(_run)") + first.count("jit(march)"), later) == (1, [])
+
+
+@pytest.mark.parametrize("method", [lfp.IMEX(0.01), lfp.VelocityFourier()], ids=["given", "chosen"])
+def test_the_inner_loop_on_a_gpu_has_a_static_count(method):
+    from jaxlfp.methods.compiled import _run
+
+    equation, start = method.accept(lfp.Problem(0.6, 1.0, sine), SMALL, with_f=False)
+    method, plan = method.plan(0.0, (1.0,), traced=False)
+    program = jax.jit(lambda *arrays: _run(method, arrays[0], SMALL, *arrays[1:], 1.0, False))
+    text = program.trace(equation, start, plan).lower(lowering_platforms=("cuda",)).as_text()
+    # A loop whose condition compares its counter with this constant.
+    limit = rf"(%\w+) = stablehlo.constant dense<{STEPS_IN_A_BLOCK}>"
+    assert re.search(rf"cond {{\s+{limit}.*\s+.*compare +LT, %\w+, \1", text)
+
+
+def test_blocks_take_exactly_the_steps_asked_for():
+    run = jax.jit(lambda count: repeat_in_blocks(lambda taken: taken + 1, 0, count))
+    counts = [0, 1, STEPS_IN_A_BLOCK - 1, STEPS_IN_A_BLOCK, 3 * STEPS_IN_A_BLOCK + 5]
+    assert [run(count) for count in counts] == counts
+
+
+def in_pieces(x):
+    return jnp.piecewise(x, [x < 0], [lambda x: -jnp.sin(x), lambda x: -jnp.sin(x)])
+
+
+def with_a_branch(x):
+    return jax.lax.cond(x.size > 0, lambda: 2 + jnp.cos(x), lambda: 0 * x)
+
+
+@pytest.mark.parametrize(
+    "method",
+    cases(
+        [lfp.DiffusionLimit(0.05)],
+        [lfp.VelocityFourier(0.05), lfp.DiscreteOrdinates(), lfp.Particles(100, 0.05)],
+    ),
+    ids=lambda method: type(method).__name__,
+)
+def test_functions_that_hand_jax_other_functions_compile_once(method):
+    def run():
+        start = lfp.Gaussian(lambda x: with_a_branch(x) + in_pieces(x))
+        problem = lfp.Problem(0.6, 0.5, start, lambda t, x: in_pieces(x))
+        return lfp.solve(problem, GRID, [0.2], method, "density").density
+
+    first = run()
+    with compilations() as later:
+        np.testing.assert_array_equal(run(), first)
+    assert later == []
+
+
+@thorough
+def test_equal_optimisers_share_a_program_and_others_do_not():
+    problem = lfp.Problem(0.6, 0.5, lfp.Gaussian(lambda x: 1 + jnp.sin(x)))
+    data = lfp.Observations(0.5, SMALL.x, 1 + 0.5 * np.sin(SMALL.x))
+
+    def first_step(optimizer):
+        result = lfp.fit(problem, SMALL, data, ["eps"], optimizer=optimizer, max_steps=1)
+        return abs(np.log(result.values["eps"] / 0.5))
+
+    first_step(optax.lbfgs())
+    with compilations() as later:
+        first_step(optax.lbfgs())
+    assert later == []
+    for rate in (0.01, 0.02):
+        assert first_step(optax.adam(rate)) == pytest.approx(rate, rel=1e-3)
+
+
+@smoke
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="It counts Linux's memory maps.")
+def test_programs_that_leave_the_store_release_their_maps(monkeypatch):
+    monkeypatch.setattr(store, "_programs", type(store._programs)())
+    monkeypatch.setattr(store, "MOST_PROGRAMS", 4)
+    power = store.stored_jit(lambda x, exponent: jnp.sin(x) ** exponent)
+
+    def maps_after(exponents):
+        for exponent in exponents:
+            assert power(np.ones(3), exponent)[0] == pytest.approx(np.sin(1) ** exponent)
+        gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    before = maps_after(range(2, 8))
+    assert maps_after(range(8, 38)) - before < 30  # Each holds at least three.
+    with compilations() as later:
+        maps_after([34, 37, 34])
+    assert later == []
