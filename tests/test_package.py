@@ -7,6 +7,7 @@ import importlib
 import importlib.util
 import inspect
 import operator
+import re
 
 import equinox as eqx
 import jax

@@ -250,7 +250,7 @@ def test_what_a_scope_offers_works_by_every_route(case, command):
     assert swept.failed.values.tolist() == [False, True]
     assert distance(swept.density[0], solution.density) < 1e-9
     if case.analysis is Analysis.EXIT_TIME:
-        assert [loaded.exit_time, swept.exit_time[0]] == pytest.approx([number] * 2, rel=1e-9)
+        assert [loaded.exit_time, swept.exit_time[0]] == pytest.approx([float(number)] * 2, rel=1e-9)
 
     if not case.method.scope.has_derivatives:
         for route in (lambda: jax.grad(case.number)(S), lambda: case.fit(solution.density)):
@@ -260,7 +260,7 @@ def test_what_a_scope_offers_works_by_every_route(case, command):
     asked = case.times if case.analysis is Analysis.TRANSIENT else case.analysis.value
     fixed = case.method.adapted(case.problem(), case.grid, asked, "density")
     difference = (case.number(S + 1e-5, fixed) - case.number(S - 1e-5, fixed)) / 2e-5
-    assert jax.grad(case.number)(S, fixed) == pytest.approx(difference, rel=1e-4)
+    assert jax.grad(case.number)(S, fixed) == pytest.approx(float(difference), rel=1e-4)
     if case.analysis is not Analysis.EXIT_TIME:
         assert case.fit(solution.density).values["s"] == pytest.approx(S, abs=2e-3)
 
