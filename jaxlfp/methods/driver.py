@@ -76,12 +76,10 @@ def solution(
 @in_float64
 def exit_time(problem: Problem, grid: Grid, method: Method | None, throw: bool) -> Scalar:
     """The mean exit time."""
-    outcome = _outcome(
-        admitted(method, problem, grid, _EXIT_TIME), problem, grid, _EXIT_TIME, throw
-    )
-    return outcome.final_report.enforce(
-        outcome.fields["exit_time"], throw=throw, advice=FOR_SAMPLERS
-    )
+    method = admitted(method, problem, grid, _EXIT_TIME)
+    outcome = _outcome(method, problem, grid, _EXIT_TIME, throw)
+    mean = outcome.fields["exit_time"]
+    return outcome.final_report.enforce(mean, throw=throw, advice=FOR_SAMPLERS)
 
 
 def solution_and_exit_time(

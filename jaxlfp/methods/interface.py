@@ -100,6 +100,7 @@ class Method(eqx.Module):
 
     def replacing(self, name: str, value: object) -> Self:
         """A copy with one field changed, past the checks of its constructor."""
+        getattr(self, name)  # A misspelt name must fail, and not add a field.
         method = copy.copy(self)
         object.__setattr__(method, name, value)
         return method

@@ -250,7 +250,9 @@ def test_what_a_scope_offers_works_by_every_route(case, command):
     assert swept.failed.values.tolist() == [False, True]
     assert distance(swept.density[0], solution.density) < 1e-9
     if case.analysis is Analysis.EXIT_TIME:
-        assert [loaded.exit_time, swept.exit_time[0]] == pytest.approx([float(number)] * 2, rel=1e-9)
+        assert [loaded.exit_time, swept.exit_time[0]] == pytest.approx(
+            [float(number)] * 2, rel=1e-9
+        )
 
     if not case.method.scope.has_derivatives:
         for route in (lambda: jax.grad(case.number)(S), lambda: case.fit(solution.density)):

@@ -15,10 +15,10 @@ from tests.processes import RUN, needs_limits, python
 
 @thorough
 @needs_limits
-@pytest.mark.parametrize("estimate", ["", "footprint.require = lambda *_: None"])
+@pytest.mark.parametrize("estimate", ["", "memory.require = lambda *_: None"])
 def test_running_out_of_memory_gets_one_line(in_tmp, estimate):
     Path("a.toml").write_text(RUN.replace("nx = 8", "nx = 400_000"))
-    script = f"from jaxlfp import cli\nfrom jaxlfp.model import footprint\n{estimate}\ncli.main()"
+    script = f"from jaxlfp import cli\nfrom jaxlfp.model import memory\n{estimate}\ncli.main()"
     run = python(
         "-c", script, "run", "a.toml", "--set", "output.save=density", limit="ulimit -v 6000000"
     )

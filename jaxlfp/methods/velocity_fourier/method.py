@@ -120,21 +120,11 @@ class VelocityFourier(ControlledMethod):
 
     def execute(self, prepared: PreparedRun) -> Outcome:
         # Under `grad` alone the numbers are still known, so the kind of step can follow them.
-        if (
-            self.xi_grid is None
-            and not is_staging()
-            and is_traced((prepared.equation, prepared.start))
-        ):
-            (equation, start), request = (
-                detach((prepared.equation, prepared.start)),
-                prepared.request,
-            )
-            if not is_traced((equation, start)) and self._splits(
-                equation, prepared.grid, start, request
-            ):
-                method = self._adapted(
-                    equation, prepared.grid, start, request.times, request.with_f
-                )
+        grid, request, inputs = prepared.grid, prepared.request, (prepared.equation, prepared.start)
+        if self.xi_grid is None and not is_staging() and is_traced(inputs):
+            equation, start = detach(inputs)
+            if not is_traced((equation, start)) and self._splits(equation, grid, start, request):
+                method = self._adapted(equation, grid, start, request.times, request.with_f)
                 return method.execute(prepared)
         return super().execute(prepared)
 
@@ -147,9 +137,8 @@ class VelocityFourier(ControlledMethod):
     def _splits(self, equation: Equation, grid: Grid, start: Start, request: Request) -> bool:
         """Whether it would begin with the step for weak collisions. The numbers must be known."""
         end = as_float(request.times[-1])
-        return self._initial_xi_grid(
-            self._forced(equation, grid, start, end, request.with_f)
-        ).splits
+        forced = self._forced(equation, grid, start, end, request.with_f)
+        return self._initial_xi_grid(forced).splits
 
     @property
     def decides_as_it_goes(self) -> bool:
@@ -246,18 +235,12 @@ class VelocityFourier(ControlledMethod):
         return initial_xi_grid(forced, self.panels, may_split=self.dt is None)
 
     def _with(self, xi_grid: XiGrid | None) -> Self:
-        return self.replacing("cover", xi_grid)
+        return self.replacing("xi_grid", xi_grid)
 
     def _fits(self, forced: ForcedProblem, plan: Schedule) -> bool:
         # The search holds the frames of four runs, each of them complex.
-        frames = (
-            4
-            * len(plan.times)
-            * forced.grid.nx
-            * self._xi_grid.panels
-            * Panels.order
-            * forced.with_f
-        )
+        nodes = forced.grid.nx * self._xi_grid.panels * Panels.order
+        frames = 4 * len(plan.times) * nodes * forced.with_f
         return memory.fits(
             self.working_bytes(forced.grid, forced.with_f) + 2 * FLOAT_BYTES * frames
         )

@@ -283,3 +283,11 @@ def test_the_energy_relaxes_to_the_temperature_and_is_refused_where_infinite():
         diagnostics.total_energy(
             lfp.solve(lfp.Problem(1.0, 0.7, start), grid, times, lfp.DiffusionLimit(), "density")
         )
+
+
+def test_weak_collisions_get_the_split_step():
+    problem = lfp.Problem(1.0, initial=lfp.Gaussian(), force=lfp.Poisson(), friction=0, noise=0)
+    grid = lfp.Grid(4)
+    assert (
+        lfp.VelocityFourier(tolerance=1e-2).adapted(problem, grid, [0.1], "density").xi_grid.splits
+    )
