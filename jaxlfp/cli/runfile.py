@@ -73,9 +73,8 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 def _require_few_keys(text: str) -> None:
     """The time that TOML's parser takes grows with the square of the number of parts in a key."""
     bare = _STRING_OR_COMMENT.sub("_", text)
-    if (
-        count := bare.count("=") + len(re.findall(r"^[ \t]*\[+[ \t]*[^\W\d]", bare, re.M))
-    ) > _MOST_KEYS:
+    tables = re.findall(r"^[ \t]*\[+[^][,\n]*\]+[ \t]*$", bare, re.MULTILINE)
+    if (count := bare.count("=") + len(tables)) > _MOST_KEYS:
         raise ValueError(f"It has {count:,} keys, and the limit is {_MOST_KEYS:,}.")
     for key in re.findall(r"[\w. \t-]+", bare):
         if key.count(".") >= _MOST_PARTS:
