@@ -1,9 +1,9 @@
 """Parameters from observed densities, by least squares."""
 
+import contextlib
 import functools
-import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,11 +21,11 @@ from ..support.checks import warn
 from ..support.progress import progress_bar
 from .coordinates import Bounds, Coordinates, Vector
 from .inference import AMPLITUDE, Minimum, infer, solver_floor
-from .marquardt import marquardt
 from .misfit import Amplitude, Misfit
 from .model import Model
 from .result import Fit
 from .starts import Starts, away_from_a_half, mirrored, starting_points, typical_speed
+from .trust_region import Record, trust_region
 
 if TYPE_CHECKING:
     import optax
@@ -74,8 +74,8 @@ def fit(
         starts: how many searches to make, from seeded points around the first; or, for each
             further search, the starting values that it changes. The best is returned.
         steady: compare the data with the steady state. Their times are then of no account.
-        optimizer: any optax optimiser. The default is Levenberg-Marquardt for up to 32 numbers,
-            and L-BFGS for more.
+        optimizer: any optax optimiser. The default is SciPy's trust-region least squares for up
+            to 32 numbers, and L-BFGS for more.
         max_steps: the most steps that one search may take.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
     """
@@ -109,9 +109,13 @@ def fit(
 
     def search(start: Vector) -> Minimum:
         region = coordinates.on_its_side(start) if is_skewed else coordinates
-        point, losses = _follow(searcher(misfit, region, start), max_steps, progress)
+        point, losses = _follow(
+            functools.partial(searcher, misfit, region, start), max_steps, progress
+        )
         is_cut_short = len(losses) > max_steps
-        return Minimum(point, region, losses, is_cut_short, is_cut_short and searcher is marquardt)
+        return Minimum(
+            point, region, losses, is_cut_short, is_cut_short and searcher is trust_region
+        )
 
     def better(best: Minimum, start: Vector | None) -> Minimum:
         if start is None or best.loss < (solver_floor(misfit) / 100) ** 2:
@@ -186,26 +190,35 @@ def _without_empty_times(observations: Observations, amplitude: Amplitude) -> Ob
     return observations.select(~is_empty)
 
 
-def _searcher(optimizer: Any, parameters: int) -> Callable[..., Iterator[tuple[Vector, float]]]:
+def _searcher(optimizer: Any, parameters: int) -> Callable[..., None]:
     if optimizer is None and parameters <= _FEW_PARAMETERS:
-        return marquardt
+        return trust_region
     # Other fits need not wait for optax to load.
     from .with_optax import LBFGS, descend
 
     return functools.partial(descend, LBFGS if optimizer is None else optimizer)
 
 
+class _OutOfSteps(Exception):
+    """A search has taken all of `max_steps`."""
+
+
 def _follow(
-    path: Iterator[tuple[Vector, float]], max_steps: int, progress: bool | None
+    search: Callable[[Record], None], max_steps: int, progress: bool | None
 ) -> tuple[Vector, np.ndarray]:
     """The best point of a search, and its loss at each step."""
     points, losses = [], []
-    with progress_bar(None, "steps", progress) as bar:
-        for point, loss in itertools.islice(path, max_steps + 1):
-            points.append(point)
-            losses.append(loss)
-            bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
-            bar.update()
+
+    def record(point: Vector, loss: float) -> None:
+        points.append(point)
+        losses.append(loss)
+        bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
+        bar.update()
+        if len(losses) > max_steps:
+            raise _OutOfSteps
+
+    with progress_bar(None, "steps", progress) as bar, contextlib.suppress(_OutOfSteps):
+        search(record)
     return points[np.argmin(np.nan_to_num(losses, nan=np.inf))], np.array(losses)
 
 

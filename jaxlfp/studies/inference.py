@@ -29,7 +29,7 @@ class Minimum:
 
     Attributes:
         is_cut_short: it took all of `max_steps`.
-        was_gaining: so did Levenberg-Marquardt, which ends by itself once nothing is to be gained.
+        was_gaining: it was cut short, though it would have ended by itself with nothing to gain.
     """
 
     point: Vector

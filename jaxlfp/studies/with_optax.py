@@ -1,7 +1,7 @@
 """Least squares with any optax optimiser."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from ..support.precision import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss
+from .trust_region import Record
 
 # The density stops depending on ε at both extremes, and a long first guess can strand a fit there.
 LBFGS = optax.chain(
@@ -82,9 +83,13 @@ class _Optimizer:
 
 
 def descend(
-    optimizer: optax.GradientTransformation, misfit: Misfit, coordinates: Coordinates, start: Vector
-) -> Iterator[tuple[Vector, float]]:
-    """The start and the point after each step, with their losses."""
+    optimizer: optax.GradientTransformation,
+    misfit: Misfit,
+    coordinates: Coordinates,
+    start: Vector,
+    record: Record,
+) -> None:
+    """Search from `start` until the loss stalls."""
     residuals, jacobian, _ = misfit.linearised(start)
     # A unit is the start itself, or the change that could explain the whole misfit if that is more.
     norms = np.linalg.norm(jacobian, axis=0)
@@ -97,11 +102,11 @@ def descend(
     value, (slope,) = jnp.asarray(loss(residuals)), pull_back(residuals @ jacobian / len(residuals))
     state, stalled = optimizer.init(free), 0
     rule = _Optimizer.of(optimizer, free, state)
-    yield np.asarray(point), float(value)
+    record(np.asarray(point), float(value))
     while stalled < 2 and np.isfinite(before := float(value)):
         free, point, state, value, slope = _step(misfit, to_point, rule, free, state, value, slope)
         stalled = stalled + 1 if abs(before - float(value)) <= _NO_GAIN * before + _ROUND_OFF else 0
-        yield np.asarray(point), float(value)
+        record(np.asarray(point), float(value))
 
 
 @compiled

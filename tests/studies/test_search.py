@@ -233,3 +233,17 @@ def test_a_search_that_still_gains_along_a_valley_has_not_converged():
         )
     assert result.undetermined == ("force",)
     assert not result.converged
+
+
+@pytest.mark.parametrize(("s", "skew"), [(1.0, 0.0), (0.8, -1.0)])
+def test_a_start_on_a_bound_costs_few_more_steps(data, s, skew):
+    result = lfp.fit(release(**TRUTH | {"s": s, "skew": skew}), GRID, data, FREE)
+    assert found(result) == pytest.approx(TRUTH, rel=1e-8)
+    assert len(result.losses) < 25
+
+
+def test_brownian_data_reach_the_bound_of_s():
+    truth = TRUTH | {"s": 1.0, "skew": 0.0}
+    result = lfp.fit(release(**truth | {"s": 0.8}), GRID, clean(truth), ["s", "noise"])
+    assert (result.converged, result.at_bound) == (True, ("s",))
+    assert result.values == pytest.approx({"s": 1.0, "noise": TRUTH["noise"]}, rel=1e-8)

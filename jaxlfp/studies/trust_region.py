@@ -1,0 +1,88 @@
+"""Least squares within bounds, by SciPy's trust-region reflective method.
+
+Each parameter is scaled by its column of the Jacobian, so the path does not depend on any unit.
+
+Source: Branch, Coleman and Li, SIAM J. Sci. Comput. 21, 1 (1999).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from .coordinates import Coordinates, Vector
+from .misfit import Misfit, loss
+
+Record = Callable[[Vector, float], None]
+"""Takes each point that a search accepts, with its loss. It raises to end the search early."""
+
+# An amplitude hides that the density has left the data, and would end by scaling up round-off. So a
+# step must leave this share of the density there.
+_MOST_FADING = 0.1
+_INSIDE = 1e-9
+
+
+class _Linearisation(NamedTuple):
+    """The misfit after a `step` from the start. `sizes` are those of `Misfit.linearised`."""
+
+    step: Vector
+    point: Vector
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    sizes: np.ndarray
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.residuals).all() and np.isfinite(self.jacobian).all())
+
+
+def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record: Record) -> None:
+    """Search from `start` until a step gains next to nothing. The unknown is the step from it."""
+    bounds = coordinates.lower, coordinates.upper
+    # The noise follows s, unless it has bounds of its own, which would then not be a box.
+    is_bounded = (coordinates.lower > 0) | np.isfinite(coordinates.upper)
+    with_noise = not is_bounded[coordinates.among("noise")].any()
+
+    def linearised(step: Vector) -> _Linearisation:
+        with np.errstate(over="ignore", invalid="ignore"):  # Too long a step is rejected.
+            point = np.clip(coordinates.moved(start, step, with_noise), *bounds)
+            residuals, jacobian, sizes = misfit.linearised(point)
+            jacobian = jacobian @ coordinates.tangents(point, with_noise)
+        return _Linearisation(step.copy(), point, residuals, jacobian, sizes)
+
+    accepted = trial = linearised(np.zeros(len(start)))
+    # With residuals of norm 1, the first trust region is a step that could explain them all.
+    size = np.linalg.norm(accepted.residuals)
+    if not (accepted.is_finite and size > 0 and accepted.jacobian.any()):
+        record(start, loss(accepted.residuals))
+        return
+    units = _units(coordinates, size, accepted.jacobian)
+
+    def residuals(scaled: Vector) -> np.ndarray:
+        nonlocal trial
+        trial = trial if np.array_equal(step := scaled * units, trial.step) else linearised(step)
+        is_sound = trial.is_finite and (trial.sizes >= _MOST_FADING * accepted.sizes).all()
+        return trial.residuals / size if is_sound else np.full_like(trial.residuals, np.nan)
+
+    def jacobian(_: Vector) -> np.ndarray:
+        nonlocal accepted
+        accepted = trial  # SciPy asks for the Jacobian only where it has just accepted a step.
+        record(accepted.point, loss(accepted.residuals))
+        return accepted.jacobian * units / size
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        down, up = (np.where(coordinates.is_scale, np.log(z / start), z - start) for z in bounds)
+        # SciPy would move a start off its bound, and take that tiny move as the first trust region.
+        box = np.minimum(down / units, -_INSIDE), np.maximum(up / units, _INSIDE)
+        options = {"x_scale": "jac", "ftol": 1e-11, "xtol": 1e-13, "gtol": None, "max_nfev": 10**6}
+        least_squares(residuals, accepted.step, jacobian, box, **options)
+
+
+def _units(coordinates: Coordinates, misfit: float, jacobian: np.ndarray) -> Vector:
+    """1 for a pure number, and otherwise the change that could explain the whole misfit."""
+    norms = np.linalg.norm(jacobian, axis=0)
+    units = np.minimum(
+        misfit / np.where(norms, norms, misfit), coordinates.upper - coordinates.lower
+    )
+    return np.where(coordinates.is_scale | coordinates.among("s", "skew"), 1.0, units)
