@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 from ..model import memory
-from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.interpolation import Densities
 from ..model.parameters import STORED
@@ -15,7 +14,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import FOR_SAMPLERS, throwing
 from ..support.precision import in_float64, standard_rules
-from ..support.tracing import is_staging, is_traced
+from ..support.tracing import is_staging, is_traced, known_equal
 from .catalogue import default_method
 from .interface import Method, Request
 from .postprocess import with_report
@@ -58,7 +57,7 @@ def solution(
     )
     parts: dict[str, Any] = {"report": report, "state": state, **fields}
     parts |= {each.key: each.value_in(problem) for each in STORED}
-    if problem.features & {Feature.NO_FRICTION, Feature.NO_NOISE}:
+    if any(known_equal(rate, 0) for rate in (problem.friction, problem.noise)):
         parts["equilibrium"] = None
     return Solution(
         grid,

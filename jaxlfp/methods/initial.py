@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..model.features import Feature
 from ..model.grid import Grid, velocities
 from ..model.medium import Medium
 from ..model.parameters import in_range
@@ -104,7 +103,7 @@ def spectral_start(
         start = nodal_start(problem, grid, tolerance)
         state, checks = _interpolated(start.state, grid, refine)
         checks = start.checks + checks
-    return Start(state, as_float(problem.start), checks, Feature.POINT in problem.features)
+    return Start(state, as_float(problem.start), checks, problem.has_point)
 
 
 def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:

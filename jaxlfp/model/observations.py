@@ -60,7 +60,7 @@ class Observations(eqx.Module):
     z: Float[np.ndarray, " n"] | None
     units: Units = eqx.field(static=True)
     skipped: int = eqx.field(static=True, init=False)
-    _quantities: frozenset[str] = eqx.field(static=True, init=False, repr=False)
+    _quantities: frozenset[str] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -74,6 +74,7 @@ class Observations(eqx.Module):
         z: Any = None,
         ndim: int = 1,
         units: Mapping[str, str] | Units | None = None,
+        _quantities: frozenset[str] = frozenset(),  # `dataclasses.replace` passes it on.
     ) -> None:
         more = {"sigma": sigma, "bin_width": bin_width, "y": y, "z": z}
         given = {"t": t, "x": x, "density": density} | {
@@ -94,7 +95,7 @@ class Observations(eqx.Module):
         if ndim > 1 and "bin_width" in given:
             raise ValueError("bin_width is for one dimension only.")
         measured = {name: _numbers(name, value) for name, value in given.items()}
-        self._quantities = frozenset(name for name, m in measured.items() if m.is_quantity)
+        self._quantities = _quantities | {name for name, m in measured.items() if m.is_quantity}
         self.units, numbers = _in_common_units(measured, Units.named(units))
         columns = _flat(numbers)
         missing = np.any([column.mask for column in columns.values()], axis=0)

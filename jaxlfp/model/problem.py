@@ -139,6 +139,12 @@ class Problem(eqx.Module):
         return self.source is not None or "inflow" in self.ends
 
     @property
+    def has_point(self) -> bool:
+        """Whether some of the initial mass is released at a `Point`."""
+        terms = self.initial.terms(self.s) if isinstance(self.initial, Profile) else []
+        return any(isinstance(term.density, Point) for term in terms)
+
+    @property
     def start(self) -> float:
         """The time of the initial state."""
         return self.initial.times[-1] if isinstance(self.initial, Solution) else 0.0
@@ -172,7 +178,6 @@ class Problem(eqx.Module):
         }
         numbers = Medium(self.s, self.eps, **known)  # type: ignore[arg-type]
         initial, force = self.initial, self.force
-        terms = initial.terms(self.s) if isinstance(initial, Profile) else []
         is_trap, is_general = isinstance(force, Harmonic), self.linear_force is None
         uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
             Feature.UNIFORM: not (is_general or is_trap),
@@ -182,7 +187,7 @@ class Problem(eqx.Module):
             Feature.FORCE: force is not None and is_general,
             Feature.CHANGING: force is not None and is_general and changes_in_time(force),
             Feature.POISSON: isinstance(force, Poisson),
-            Feature.POINT: any(isinstance(term.density, Point) for term in terms),
+            Feature.POINT: self.has_point,
             Feature.OPEN: "open" in self.ends,
             Feature.WALL: bool(set(self.ends) - {"open", "periodic"}),
             Feature.VARYING: callable(self.friction) or callable(self.noise),
@@ -199,7 +204,7 @@ class Problem(eqx.Module):
     def saved_times(self, times: Any) -> tuple[float, ...]:
         """These times as plain numbers, if the solution exists at each of them."""
         times = arguments.saved_times(times, self.start, self.units.t)
-        if times[0] == 0 and Feature.POINT in self.features:
+        if times[0] == 0 and self.has_point:
             raise ValueError(
                 "A Point has no density at t = 0, where all its mass is in one place. Save only "
                 "later times."

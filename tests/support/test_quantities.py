@@ -61,7 +61,7 @@ def test_times_are_converted_to_the_problems_unit_and_need_one(times):
         with pytest.raises(ValueError, match=message):
             lfp.solve(problem, GRID, times)
         with pytest.raises(ValueError, match=message):
-            lfp.fit(problem, GRID, data, ["noise"])
+            lfp.fit(problem, GRID, dataclasses.replace(data, density=[0.3, 0.2]), ["noise"])
 
 
 @pytest.mark.parametrize(
