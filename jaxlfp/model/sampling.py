@@ -1,5 +1,6 @@
 """Calling users' functions on a grid, and at further points by which to judge the samples."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..support.arguments import as_float, real_array
 from ..support.meshes import on_mesh_of
 from ..support.precision import compiled
-from ..support.program import Program, compiles_at_each_call
+from ..support.program import Program
 from ..support.special import max_abs
 from ..support.tracing import is_staging, is_traced
 from .grid import Grid, centres
@@ -99,15 +100,18 @@ def evaluate(
     `shape` is that of the result, where the points are vectors.
     """
     shape = shape or np.broadcast_shapes(*(axis.shape for axis in points))
-    try:
-        arrays = tuple(map(as_float, points))
-        if not is_staging() and compiles_at_each_call(function, *arrays):
-            return broadcast(name, _replayed(Program(function, *arrays), *arrays), shape)
+    arrays = tuple(map(as_float, points))
+
+    def sampled(*arrays: Array) -> Array:
         return broadcast(name, function(*arrays), shape)
-    except Exception:
-        # Inside a compiled study even constants are traced, and NumPy cannot read those. Any
-        # other error comes again below.
-        pass
+
+    # A function that is written with NumPy cannot be traced, and inside a compiled study even
+    # constants are traced. Any other error comes again at the last attempt.
+    with contextlib.suppress(Exception):
+        if not is_staging() and (program := Program(sampled, *arrays)).is_worth_compiling:
+            return _replayed(program, *arrays)
+    with contextlib.suppress(Exception):
+        return sampled(*arrays)
     try:
         with jax.ensure_compile_time_eval():
             values = function(*map(jnp.asarray, points))

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from ..support import arguments
 from ..support.checks import Check
-from ..support.host import peak
 from ..support.quantities import plain
+from ..support.special import max_abs
 from ..support.tracing import is_traced
 from .parameters import in_range, physical
 
@@ -52,7 +52,7 @@ def as_vector(name: str, value: Any, ndim: int) -> tuple[Float[Array, " d"], lis
     if not isinstance(value, tuple):
         return arguments.as_float(np.zeros(ndim)), [_has_no_direction(name, value, ndim)]
     vector = jnp.stack(value) if is_traced(value) else arguments.as_float(value)
-    return vector, [in_range(name, peak(vector))]
+    return vector, [in_range(name, max_abs(vector))]
 
 
 def components(name: str, value: Any) -> dict[str, Any]:

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .errors import AccuracyWarning
+from .host import numpy_for
 from .meshes import sharded_automatically
 from .special import max_abs
 from .tracing import is_traced
@@ -56,12 +57,15 @@ class Check(eqx.Module):
 
 def worst(check: Check) -> Check:
     """One check from a stack of checks on errors."""
-    return dataclasses.replace(check, holds=jnp.all(check.holds), value=max_abs(check.value))
+    return dataclasses.replace(
+        check, holds=numpy_for(check).all(check.holds), value=max_abs(check.value)
+    )
 
 
 def all_hold(checks: Iterable[Check]) -> Array:
     """Whether none of these checks has failed."""
-    return jnp.array([check.holds for check in checks], bool).all()
+    verdicts = [check.holds for check in checks]
+    return numpy_for(verdicts).array(verdicts, bool).all()
 
 
 def refuse_early(checks: Iterable[Check]) -> None:

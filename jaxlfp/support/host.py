@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
-from .special import max_abs
 from .tracing import is_traced
 
 T = TypeVar("T")
@@ -27,25 +27,27 @@ def numpy_for(*values: Any) -> Any:
 
 def on_host(tree: T) -> T:
     """This PyTree, with each JAX array that is not traced as a NumPy array."""
-
-    def fetched(leaf: Any) -> Any:
-        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
-
-    return jax.tree.map(fetched, tree)
+    return jax.tree.map(_fetched, tree)
 
 
 def detach(tree: T) -> T:
     """These values without derivatives. Under `grad` alone, that makes them known."""
-    return on_host(
-        jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-    )
+
+    def detached(leaf: Any) -> Any:
+        return _fetched(jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf)
+
+    return jax.tree.map(detached, tree)
 
 
-def peak(values: Any, axis: Any = None) -> Any:
-    """`max_abs`, in NumPy where it can be."""
-    return max_abs(values, axis) if is_traced(values) else np.abs(values).max(axis)
+def _fetched(leaf: Any) -> Any:
+    is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+    return np.asarray(leaf) if is_known else leaf
 
 
-def share(part: Any, whole: Any) -> Any:
-    """`relative`, in NumPy where it can be."""
-    return part / numpy_for(whole).where(whole == 0, 1.0, whole)
+def on_device(tree: T) -> T:
+    """This PyTree, with each NumPy array as a JAX array."""
+
+    def placed(leaf: Any) -> Any:
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    return jax.tree.map(placed, tree)

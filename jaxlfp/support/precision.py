@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from .host import detach
 from .meshes import sharded_automatically
-from .store import stored_jit
-from .tracing import is_traced
+from .store import OPTIMISED, UNOPTIMISED, Options, stored_jit
+from .tracing import is_concrete, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,15 +51,39 @@ def standard_rules() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile a function, under the `standard_rules`."""
+def compiled(function: Callable[P, T], options: Options = OPTIMISED) -> Callable[P, T]:
+    """Compile a function, under the `standard_rules`. It suits work for each step or saved time."""
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> T:
         with standard_rules():
             return sharded_automatically(lambda a, k: function(*a, **k), args, kwargs)
 
-    return stored_jit(traced)
+    return stored_jit(traced, options)
+
+
+def compiled_quickly(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a function without optimising it. It suits light work that is done once in a run."""
+    return compiled(function, UNOPTIMISED)
+
+
+def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function without derivatives: on NumPy arrays, or compiled if its numbers are hidden.
+
+    It suits checks and decisions, which then compile nothing whatever their shapes. The function
+    takes its array module from `numpy_for`.
+    """
+    staged = compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        args, kwargs = detach((args, kwargs))
+        if not is_concrete((args, kwargs)):
+            return staged(*args, **kwargs)
+        with np.errstate(all="ignore"), standard_rules():
+            return function(*args, **kwargs)
+
+    return call
 
 
 @runtime_checkable

@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -56,6 +56,18 @@ class Program(eqx.Module):
         """A value that is equal for two programs only if their code and their constants are."""
         return self.code, tuple(map(_array, self.constants))
 
+    @property
+    def is_worth_compiling(self) -> bool:
+        """Whether one compiled program serves better than calling the function itself.
+
+        A program that calls Python back, as the checks in `equilibrium` do, cannot be kept on disk.
+        But a function that hands JAX other functions, as in `lax.cond` or `jnp.piecewise`, would
+        compile anew at each call.
+        """
+        steps = self.code.jaxpr.eqns
+        names = (step.params.get("name", step.primitive.name) for step in steps)
+        return any(name in _TAKE_FUNCTIONS for name in names) or not _calls_back(self.code.jaxpr)
+
     def uses(self, index: int) -> bool:
         """Whether the function reads this leaf of its arguments."""
         jaxpr = self.code.jaxpr
@@ -64,16 +76,17 @@ class Program(eqx.Module):
         return any(atom is variable for atoms in readers for atom in atoms)
 
 
-def compiles_at_each_call(function: Callable[..., Any], *examples: Any) -> bool:
-    """Whether a function hands JAX other functions, as in `lax.cond` or `jnp.piecewise`.
+def _calls_back(jaxpr: core.Jaxpr) -> bool:
+    def nested(value: Any) -> Iterator[core.Jaxpr]:
+        for each in value if isinstance(value, tuple) else (value,):
+            if isinstance(each, core.ClosedJaxpr | core.Jaxpr):
+                yield getattr(each, "jaxpr", None) or each
 
-    JAX knows those by their identity, so outside a `Program` each call compiles and keeps more.
-    """
-    try:
-        steps = jax.make_jaxpr(lambda *args: function(*args))(*examples).eqns
-    except Exception:  # It is written with NumPy, or has a fault that its call will report.
-        return False
-    return any(step.params.get("name", step.primitive.name) in _TAKE_FUNCTIONS for step in steps)
+    return any(
+        "callback" in equation.primitive.name
+        or any(_calls_back(each) for value in equation.params.values() for each in nested(value))
+        for equation in jaxpr.eqns
+    )
 
 
 def _release_pieces(equations: list[core.JaxprEqn]) -> None:

@@ -1,10 +1,18 @@
-"""Elementary functions that are safe where the plain ones make a NaN, or lose one."""
+"""Elementary functions that are safe where the plain ones make a NaN, or lose one.
+
+Those that checks use work in NumPy where their numbers are known.
+"""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
+
+from .host import numpy_for
+from .tracing import is_traced
 
 # Below this the exponential integrals cancel, and their series of so many terms is used.
 _SMALL, _TERMS = 0.05, 8
@@ -15,25 +23,25 @@ _HALF_ANGLE_TERMS = 11  # The first that is left out is below 2e-17 at π/2.
 
 def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
     """|base|^exponent for a positive exponent. At base = 0 it and its derivatives are 0."""
-    zero = jnp.asarray(base) == 0
-    return jnp.where(zero, 0.0, jnp.exp(exponent * jnp.log(jnp.abs(jnp.where(zero, 1.0, base)))))
+    xp, zero = numpy_for(base, exponent), base == 0
+    return xp.where(zero, 0.0, xp.exp(exponent * xp.log(xp.abs(xp.where(zero, 1.0, base)))))
 
 
-def relative(difference: Array, size: Array) -> Array:
+def relative(difference: ArrayLike, size: ArrayLike) -> Array:
     """difference/size, where something of size 0 has no error."""
-    return difference / jnp.where(size == 0, 1.0, size)
+    return difference / numpy_for(size).where(size == 0, 1.0, size)
 
 
 def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> Array:
     """top/bottom, or else `otherwise` where bottom is 0, with derivatives of 0 there."""
-    zero = jnp.asarray(bottom) == 0
-    return jnp.where(zero, otherwise, top / jnp.where(zero, 1.0, bottom))
+    return numpy_for(top, bottom).where(bottom == 0, otherwise, relative(top, bottom))
 
 
 def mean_decay(z: Array) -> Array:
     """(1 − exp(−z))/z, the mean of exp(−u) from 0 to z, whose real part is at least 0."""
-    large = jnp.where(_is_small(z), 1.0, z)
-    return jnp.where(_is_small(z), _exponential_series(z, 1), -jnp.expm1(-large) / large)
+    xp = numpy_for(z)
+    large = xp.where(_is_small(z), 1.0, z)
+    return xp.where(_is_small(z), _exponential_series(z, 1), -xp.expm1(-large) / large)
 
 
 def second_mean_decay(z: Array) -> Array:
@@ -44,13 +52,14 @@ def second_mean_decay(z: Array) -> Array:
 
 
 def _is_small(z: Array) -> Array:
-    return (jnp.abs(z) if jnp.iscomplexobj(z) else z) < _SMALL
+    return (abs(z) if jnp.iscomplexobj(z) else z) < _SMALL
 
 
 def _exponential_series(z: Array, first: int) -> Array:
     """Σ (−z)ⁿ/(first + n)!, where z is small."""
-    small, total = jnp.where(_is_small(z), z, 0.0), jnp.zeros(())
-    for n in reversed(range(_TERMS)):
+    small = numpy_for(z).where(_is_small(z), z, 0.0)
+    total: Any = 1 / math.factorial(first + _TERMS - 1)
+    for n in reversed(range(_TERMS - 1)):
         total = 1 / math.factorial(first + n) - small * total
     return total
 
@@ -82,6 +91,8 @@ def max_abs(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Arr
     Every check reduces with this. On a large array XLA's own maximum skips NaN on a CPU, and a run
     that has overflowed would pass for one without error. It has no derivative.
     """
+    if not is_traced(values):
+        return np.abs(np.asarray(values)).max(axis, initial=0.0)
     # Read as integers, positive floats keep their order, and NaN comes after infinity.
     sizes = jnp.abs(jax.lax.stop_gradient(jnp.asarray(values))).astype(float)
     highest = jax.lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}").max(

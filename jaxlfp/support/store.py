@@ -17,11 +17,25 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .tracing import is_concrete
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
+Options = tuple[tuple[str, bool | int], ...]
+
+OPTIMISED: Options = (("xla_cpu_use_fusion_emitters", False),)
+"""XLA's older code generator for the CPU. It compiles in half the time, and its code is as fast."""
+
+UNOPTIMISED: Options = (
+    *OPTIMISED,
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
+"""These compile three times faster again, and the code is 2 to 15 times slower."""
+
 MOST_PROGRAMS = 512
-_FEWEST_PROGRAMS = 32  # One solve may need nearly this many, so they stay whatever the maps.
+_FEWEST_PROGRAMS = 64  # One solve may need nearly this many, so they stay whatever the maps.
 _SHARE_OF_THE_MAPS = 0.4  # Programs are dropped once the process holds this share of its limit.
 
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -32,17 +46,21 @@ class _Static(eqx.Module):
     value: PyTree = eqx.field(static=True)
 
 
-def stored_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile a function of PyTrees. Its arrays are traced, and all other leaves are static."""
+def stored_jit(function: Callable[P, T], options: Options = ()) -> Callable[P, T]:
+    """Compile a function of PyTrees. Its arrays are traced, and all other leaves are static.
+
+    JAX takes compiler `options` only for a call that no transformation sees.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays, rest = _split((args, kwargs))
-        key = function, rest, tuple((array.shape, array.dtype) for array in arrays)
+        used = _supported(options) if options and is_concrete(arrays) else ()
+        key = function, rest, tuple((array.shape, array.dtype) for array in arrays), used
         with _lock:
             if (program := _programs.get(key)) is None:
                 _make_room()
-                program = _programs[key] = _jitted(function, rest)
+                program = _programs[key] = _jitted(function, rest, used)
             _programs.move_to_end(key)
         results, other = program(arrays)
         return _joined(results, other.value)
@@ -50,14 +68,26 @@ def stored_jit(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def _jitted(function: Callable[..., Any], rest: Hashable) -> Any:
+def _jitted(function: Callable[..., Any], rest: Hashable, options: Options) -> Any:
     def of_arrays(arrays: list[Any]) -> tuple[list[Any], _Static]:
         args, kwargs = _joined(arrays, rest)
         results, other = _split(function(*args, **kwargs))
         return results, _Static(other)
 
     of_arrays.__name__ = of_arrays.__qualname__ = function.__name__
-    return jax.jit(of_arrays)
+    return jax.jit(of_arrays, compiler_options=dict(options))
+
+
+@functools.cache
+def _supported(options: Options) -> Options:
+    """These options if this XLA knows them all, and otherwise none, which costs only time."""
+    if jax.default_backend() != "cpu":
+        return ()
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except Exception:  # Options come and go between versions, and so does the type of this error.
+        return ()
+    return options
 
 
 def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:

@@ -15,6 +15,11 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(0.0))
 
 
+def is_concrete(value: PyTree) -> bool:
+    """Whether work on this PyTree happens now, and gives numbers that Python can read."""
+    return not (is_traced(value) or is_staging())
+
+
 def known_equal(one: PyTree, other: PyTree) -> bool:
     """Whether two PyTrees have the same structure and numbers, none of them traced."""
     if is_traced((one, other)) or jax.tree.structure(one) != jax.tree.structure(other):  # type: ignore[operator]

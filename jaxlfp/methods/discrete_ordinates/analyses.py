@@ -17,7 +17,8 @@ from ...model.boundaries import EXITS, Thermal
 from ...model.profiles import ThermalTerm
 from ...model.state import COLD
 from ...support.checks import Check, refuse_early
-from ...support.host import Numbers, detach, numpy_for, on_host, peak, share
+from ...support.host import Numbers, detach, numpy_for, on_host
+from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
 from .grids import Layout, Ordinates
 from .sampling import SampledProblem, finite
@@ -219,7 +220,7 @@ def _residence_time(terms: Terms, frames: Frames) -> Numbers:
     terms, frames = detach((terms, frames))
     masses = terms.cells.weights * frames.last.values.sum(-1)
     rate = abs(frames.escape_rate).sum(-1) + abs(masses * terms.loss).sum()
-    return share(abs(masses).sum(), rate)
+    return relative(abs(masses).sum(), rate)
 
 
 def _has_an_exit(sampled: SampledProblem, terms: Terms) -> Numbers:
@@ -269,7 +270,7 @@ def _boltzmann_equilibrium(
     is_balanced = detach(
         has_temperature
         & (terms.s == 1)
-        & (peak(xp.hstack([temperatures.ravel(), *walls]) / temperature - 1) < _SAME_TEMPERATURE)
+        & (max_abs(xp.hstack([temperatures.ravel(), *walls]) / temperature - 1) < _SAME_TEMPERATURE)
         & (
             abs(terms.friction - friction[..., None]) <= _SAME_TEMPERATURE * friction[..., None]
         ).all()

@@ -12,7 +12,8 @@ import numpy as np
 from ...model import memory
 from ...model.grid import Grid, centres, velocities
 from ...support.checks import Check
-from ...support.host import Numbers, detach, numpy_for, peak, share
+from ...support.host import Numbers, detach, numpy_for
+from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
 from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
@@ -63,10 +64,10 @@ class ErrorEstimate(NamedTuple):
 
 def _errors_in_the_mass(fine: MeshState, coarse: MeshState) -> ErrorEstimate:
     """The errors where only the total mass matters."""
-    error = share(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
+    error = relative(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
     highest = fine.nodal_density @ fine.cells.element.to_legendre[-1]
-    needs = share(highest * fine.cells.widths, abs(fine.mass())[:, None])
-    return ErrorEstimate(error, 0 * error, 0 * error, peak(needs, axis=0), _spill(fine))
+    needs = relative(highest * fine.cells.widths, abs(fine.mass())[:, None])
+    return ErrorEstimate(error, 0 * error, 0 * error, max_abs(needs, axis=0), _spill(fine))
 
 
 def _errors_in_the_profile(
@@ -85,7 +86,7 @@ def _errors_in_the_profile(
     x = centres(grid.nx, grid.lx)
     flux = flux_at(x, state.cells, frames.flux)
     others = (coarse.state.cells, coarse.frames.flux), (state.cells, frames.shortened_flux)
-    in_flux = sum(peak(flux - flux_at(x, *other), axis=-1) for other in others)
+    in_flux = sum(max_abs(flux - flux_at(x, *other), axis=-1) for other in others)
     return ErrorEstimate(density, f, in_time, scale.roughness(), _spill(state), flux=in_flux)
 
 
@@ -104,7 +105,7 @@ class _Scale:
         self.v = velocities(grid.nv, grid.lv)
         self.density = state.density_at(self.x)[0]
         # A narrow peak may fall between the points, and then shows only in the mean.
-        seen = xp.maximum(peak(self.density, axis=-1), self._mean(state.nodal_density))
+        seen = xp.maximum(max_abs(self.density, axis=-1), self._mean(state.nodal_density))
         self.gone = abs(state.escaped).sum(-1) + abs(state.content.gone[:, 2])
         floor = _NEARLY_EMPTY * self.gone / (2 * grid.lx) * (state.first_mass is not None)
         self.size, self.f, self.f_size = xp.maximum(seen, floor), None, None
@@ -112,40 +113,46 @@ class _Scale:
         nodes = state.cells.x
         is_clear = (abs(nodes[..., None] - singular) > grid.lx / _COMPARED).all(-1)
         self.is_judged = is_clear & (abs(nodes) < grid.lx)
-        self.nodal_size = xp.maximum(self.size, peak(state.nodal_density, axis=(-2, -1)))
+        self.nodal_size = xp.maximum(self.size, max_abs(state.nodal_density, axis=(-2, -1)))
         if with_f:
             self.f = state.f_on(self.x, self.v)
             # The grid's own velocities may miss the bulk of f.
             v = state.ordinates.velocities()
-            highest = peak(state.f_on(self.x[grid.nx :], v), axis=(-2, -1))
-            self.f_size = highest * share(self.size, peak(self.density[:, grid.nx :], axis=-1))
+            highest = max_abs(state.f_on(self.x[grid.nx :], v), axis=(-2, -1))
+            self.f_size = highest * relative(
+                self.size, max_abs(self.density[:, grid.nx :], axis=-1)
+            )
 
     def differences(self, other: MeshState) -> tuple[Numbers, Numbers]:
         """For each time: in the density, at points, nodes, on the mean and in `escaped`; in f."""
         state, xp = self.state, numpy_for(self.state, other)
-        at_points = peak(self.density - other.density_at(self.x)[0], axis=-1)
+        at_points = max_abs(self.density - other.density_at(self.x)[0], axis=-1)
         change = state.nodal_density - other.density_at(state.cells.x)[0]
-        at_nodes = share(peak(change * self.is_judged, axis=(-2, -1)), self.nodal_size)
-        escaped = share(peak(state.escaped - other.escaped, axis=-1), abs(state.mass()) + self.gone)
-        density = share(xp.maximum(at_points, self._mean(change)), self.size)
+        at_nodes = relative(max_abs(change * self.is_judged, axis=(-2, -1)), self.nodal_size)
+        escaped = relative(
+            max_abs(state.escaped - other.escaped, axis=-1), abs(state.mass()) + self.gone
+        )
+        density = relative(xp.maximum(at_points, self._mean(change)), self.size)
         density = xp.maximum(xp.maximum(density, at_nodes), escaped)
         if self.f is None:
             return density, 0 * density
-        return density, share(peak(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size)
+        return density, relative(
+            max_abs(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size
+        )
 
     def roughness(self) -> Numbers:
         """For each cell, the largest share of the solution that is in its highest polynomial."""
         state, xp, sizes = self.state, numpy_for(self.state), self.size[:, None]
         highest = state.cells.element.to_legendre[-1] @ state.content.values
-        needs = share(abs(highest.sum(-1)), sizes)
+        needs = relative(abs(highest.sum(-1)), sizes)
         if self.f_size is not None:
-            in_f = peak(highest @ state.ordinates.to_density(self.v).T, axis=-1)
-            needs = xp.maximum(needs, share(in_f, F_ALLOWANCE * self.f_size[:, None]))
+            in_f = max_abs(highest @ state.ordinates.to_density(self.v).T, axis=-1)
+            needs = xp.maximum(needs, relative(in_f, F_ALLOWANCE * self.f_size[:, None]))
         # A singularity, as at a wall, is never smooth. It counts for less as its cell shrinks.
         between_points = 2 * self.grid.lx / max(_COMPARED, self.grid.nx)
         needs = needs * xp.minimum(state.cells.widths / between_points, 1.0)
-        at_nodes = share(abs(highest.sum(-1)), self.nodal_size[:, None]) * self.is_judged.any(-1)
-        return peak(xp.maximum(needs, at_nodes), axis=0)
+        at_nodes = relative(abs(highest.sum(-1)), self.nodal_size[:, None]) * self.is_judged.any(-1)
+        return max_abs(xp.maximum(needs, at_nodes), axis=0)
 
     def _mean(self, values: Numbers) -> Numbers:
         """The mean of |values| over the window."""
@@ -159,14 +166,14 @@ def _mass_defect(state: MeshState) -> Any:
         return 0.0
     masses, gone = state.cells.weights * state.nodal_density, state.content.gone
     defect = masses.sum((-2, -1)) + gone.sum(-1) - state.first_mass
-    return share(abs(defect), abs(masses).sum((-2, -1)) + abs(gone).sum(-1))
+    return relative(abs(defect), abs(masses).sum((-2, -1)) + abs(gone).sum(-1))
 
 
 def _spill(state: MeshState) -> Any:
     masses = abs(state.cells.weights * state.nodal_density).sum(-1)
     is_last = np.zeros(masses.shape[-1])
     is_last[[0, -1]] = np.array(state.kinds_of_ends()) == "open"
-    return peak(share(masses @ is_last, masses.sum(-1)))
+    return max_abs(relative(masses @ is_last, masses.sum(-1)))
 
 
 DEFAULT_TOLERANCE = 1e-3
@@ -245,7 +252,7 @@ def refined(
 def _worst_error(attempt: Attempt, analysis: DiscreteAnalysis) -> float:
     """Cells that go very far can fill with round-off, so the last attempt need not be the best."""
     spill = attempt.estimate.spill if analysis.if_it_spreads else 0.0
-    return float(np.nan_to_num(np.maximum(peak(attempt.estimate.total), spill), nan=np.inf))
+    return float(np.nan_to_num(np.maximum(max_abs(attempt.estimate.total), spill), nan=np.inf))
 
 
 def _attempt(
@@ -285,20 +292,20 @@ def _next_level(
             return refinement._replace(further=refinement.further * _FURTHER)
         if last.spill > _SPREADS:
             return refinement
-    if peak(last.total) > tolerance and (crossed := attempts[-1].barriers):
+    if max_abs(last.total) > tolerance and (crossed := attempts[-1].barriers):
         if new := set(crossed) - set(refinement.barriers):
             return refinement._replace(barriers=tuple(sorted(new.union(refinement.barriers))))
         round_off = max(scales.barriers[index].round_off for index in crossed)
-        if peak(last.barrier) > tolerance and peak(last.barrier) < 3 * round_off:
+        if max_abs(last.barrier) > tolerance and max_abs(last.barrier) < 3 * round_off:
             return refinement
     if (
-        in_time := peak(last.in_time)
+        in_time := max_abs(last.in_time)
     ) > 2 * _SMALL_PART * tolerance and refinement.terms < MOST_TERMS:
         terms = min(refinement.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
         refinement = refinement._replace(terms=terms)
         if in_time > _FAR_OFF:  # The other errors mean nothing yet.
             return refinement
-    errors = [peak(attempt.estimate.on_the_grids) for attempt in attempts]
+    errors = [max_abs(attempt.estimate.on_the_grids) for attempt in attempts]
     is_stuck = len(errors) > 2 and errors[-1] > max(errors[-3:-1]) / 1.5
     if is_stuck or not errors[-1] > tolerance:
         return refinement
@@ -357,7 +364,7 @@ def _accuracy_checks(
         )
         causes = dict.fromkeys(causes, over_a_barrier + f" {_FIXED_GRIDS}" * (not could_refine))
     in_density = numpy_for(estimate).maximum(estimate.density, estimate.barrier)
-    errors = map(peak, (in_density, estimate.f, estimate.in_time))
+    errors = map(max_abs, (in_density, estimate.f, estimate.in_time))
     checks = [
         Check(
             error <= allowed * tolerance,

@@ -19,8 +19,9 @@ from ...model.scan import SCAN_INTERVALS, OfX, Scan, scan
 from ...model.solution import Solution
 from ...support.arguments import as_float
 from ...support.checks import Check
-from ...support.host import Numbers, detach, numpy_for, on_host, peak, share
+from ...support.host import Numbers, detach, numpy_for, on_host
 from ...support.precision import compiled
+from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
@@ -206,7 +207,7 @@ class SampledSource:
         x = x if callable(problem.friction) or callable(problem.noise) else x.ravel()[:1]
         friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
         noise, at_rest = noise_at(problem, x), friction[..., 0]
-        exists = (at_rest > 0).all() & (peak(friction - at_rest[..., None]) == 0)
+        exists = (at_rest > 0).all() & (max_abs(friction - at_rest[..., None]) == 0)
         xp = numpy_for(friction, noise, term)
         width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
         shares = _stable(term, width[..., None], problem.medium.skew, ordinates)
@@ -346,7 +347,7 @@ def finite(name: str, values: Numbers) -> Check:
         f"{name} is NaN or infinite somewhere. It must be finite at every velocity and in the "
         "whole domain, which at an open end goes far beyond the window."
     )
-    return Check(peak(values) < np.inf, 0, message, fatal=True)
+    return Check(max_abs(values) < np.inf, 0, message, fatal=True)
 
 
 def _points_inward(force: Any, x: Any) -> list[Any]:
@@ -407,7 +408,9 @@ class Variation(NamedTuple):
             f"{self.name} has a jump or a thin feature that the cells of DiscreteOrdinates do not "
             f"resolve: they miss {{value:.1e}} of its integral. {advice}"
         )
-        return Check(~(error > uncertainty + tolerance * integral), share(error, integral), message)
+        return Check(
+            ~(error > uncertainty + tolerance * integral), relative(error, integral), message
+        )
 
     def _integral(self, lx: float) -> tuple[float | Array, float | Array]:
         """∫|term| dx/lx, and a bound on the error of that from jumps between the samples."""

@@ -17,7 +17,8 @@ from ...model.profiles import Point, ThermalTerm
 from ...model.resolution import decayed
 from ...model.scan import OfX, distinct
 from ...support.checks import Check
-from ...support.host import Numbers, detach, numpy_for, peak
+from ...support.host import Numbers, detach, numpy_for
+from ...support.special import max_abs
 from ...support.tracing import is_traced
 from .analyses import DiscreteAnalysis
 from .barriers import Barrier, barriers
@@ -180,10 +181,12 @@ def _visibility_checks(release: SampledSource, found: SourceScales) -> list[Chec
         return []
     xp = numpy_for([profile.values for profile in found.profiles])
     samples = xp.stack([profile.samples for profile in found.profiles], axis=-1)
-    highest = xp.stack([peak(profile.values) for profile in found.profiles]).max()
+    highest = xp.stack([max_abs(profile.values) for profile in found.profiles]).max()
     name = "initial state" if release.name == "initial" else release.name
     edges = [at for at, end in zip((0, -1), release.problem.ends, strict=True) if end == "open"]
-    checks = decayed(name, peak(samples[np.array(edges)]), highest, release.grid) if edges else []
+    checks = (
+        decayed(name, max_abs(samples[np.array(edges)]), highest, release.grid) if edges else []
+    )
     # An empty domain is where a source or an inflow starts from.
     if release.function is None or (release.name == "initial" and release.problem.is_fed):
         return checks
