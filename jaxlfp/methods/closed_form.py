@@ -8,7 +8,7 @@ from ..model.problem import Equation, Problem
 from ..model.state import Outcome
 from ..support.arguments import as_float
 from ..support.checks import Report
-from ..support.precision import compiled
+from ..support.precision import compiled_quickly
 from .compiled import CompiledMethod
 from .initial import Start
 from .interface import Request
@@ -44,7 +44,7 @@ class ClosedFormMethod(CompiledMethod):
         return super().working_bytes(grid, with_f)
 
 
-@compiled
+@compiled_quickly
 def _state_alone(
     method: ClosedFormMethod, equation: Equation, start: Start, times: Array
 ) -> Outcome:

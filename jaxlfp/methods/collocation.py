@@ -1,19 +1,26 @@
 """What the methods on the velocity grid share."""
 
-import jax
+from typing import cast
+
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..model.memory import FLOAT_BYTES
 from ..model.problem import Equation, Problem
 from ..model.state import Fields
 from ..stepping.loop import Run
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
+from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.chunks import over_times
+from ..support.precision import compiled_quickly, in_numpy_if_known
 from ..support.special import max_abs, relative, unit_phase
 from ..transforms.characteristics import trace_characteristic
+from ..velocity.collision import Measure, collision_matrix
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
 from .initial import Start, nodal_start
@@ -38,8 +45,14 @@ class CollocationMethod(SteppingMethod):
     def density_error(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> Float[Array, " nt"]:
-        inputs = jax.lax.stop_gradient((equation, start, plan.times, run.records["density"]))
-        return _against_characteristics(grid, *inputs)
+        density, data = run.records["density"], grid.as_data()
+        masses = _masses(start.state.values, equation.s, data)
+        medium, elapsed = Medium(**equation.numbers), plan.times - start.time
+        expected = over_times(_along_characteristics, elapsed, masses, medium, data)[0]
+        return _relative_difference(density, expected)
+
+    def scheme_checks(self, scheme: Scheme, grid: Grid, plan: Schedule) -> list[Check]:
+        return [*cast(CollocationScheme, scheme).measure.checks(grid), *scheme.checks(plan)]
 
     def review(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
@@ -55,26 +68,38 @@ class CollocationMethod(SteppingMethod):
 class CollocationScheme(Scheme):
     """A scheme whose f at the nodes is also its form of each saved time."""
 
+    measure: eqx.AbstractVar[Measure]
+
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         return records | ({"frames": records["f"]} if "f" in records else {}), []
 
 
-def _against_characteristics(
-    grid: Grid, equation: Equation, start: Start[Nodal], times: Array, density: Array
-) -> Float[Array, " nt"]:
-    """The relative difference of the density from its value along characteristics.
+def operators(equation: Equation, grid: Grid) -> tuple[Measure, Float[Array, "nv nv"]]:
+    """The quadrature in v and the collision matrix, whose programs depend only on nv."""
+    measure = Measure.of(equation, grid)
+    return measure, collision_matrix(Medium(**equation.numbers), grid.in_v(), measure)
+
+
+@compiled_quickly
+def _masses(f: Array, s: Scalar, grid: Grid) -> Complex[Array, "nk nv"]:
+    return grid.to_modes(f) * weights(s, grid.nv, grid.lv)
+
+
+def _along_characteristics(
+    elapsed: Scalar, masses: Complex[Array, "nk nv"], medium: Medium, grid: Grid
+) -> tuple[Float[Array, " nx"], list[Check]]:
+    """The density at one time, from the masses at the nodes and without any step.
 
     A long step, a small gamma, or a grid that does not reach v = 1/(εk) each gives a smooth and
     plausible density that is wrong, and no rule on the settings alone catches them all.
     """
     k = jnp.asarray(grid.wavenumbers)
-    masses = grid.to_modes(start.state.values) * weights(equation.s, grid.nv, grid.lv)
+    xi, exponent = trace_characteristic(jnp.zeros((1, 1)), k, medium, elapsed)
+    transform = (masses * unit_phase(-xi * grid.v)).sum(-1, keepdims=True)
+    # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
+    return grid.from_modes((transform * jnp.exp(-exponent) * (xi < grid.nv / grid.lv))[:, 0]), []
 
-    def modes_after(elapsed: Array) -> Array:
-        xi, exponent = trace_characteristic(jnp.zeros((1, 1)), k, equation, elapsed)
-        transform = (masses * unit_phase(-xi * grid.v)).sum(-1, keepdims=True)
-        # A state that the grid resolves has nothing past ξ = nv/lv, where the sum above aliases.
-        return (transform * jnp.exp(-exponent) * (xi < grid.nv / grid.lv))[:, 0]
 
-    expected = grid.from_modes(jax.lax.map(modes_after, times - start.time).T).T
+@in_numpy_if_known
+def _relative_difference(density: Array, expected: Array) -> Float[Array, " nt"]:
     return relative(max_abs(density - expected, -1), max_abs(expected, -1))

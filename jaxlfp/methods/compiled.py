@@ -1,4 +1,4 @@
-"""Methods that are one compiled program on the user's grid, on a line."""
+"""Methods that run compiled on the user's grid, on a line."""
 
 import abc
 import dataclasses
@@ -16,11 +16,11 @@ from ..model.solution import FIELDS
 from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..stepping.schedule import Clock
-from ..support.arguments import Scalar, as_float
 from ..support.checks import Check, Report, refuse_early
-from ..support.precision import compiled
+from ..support.host import detach
+from ..support.precision import compiled, in_numpy_if_known
 from ..support.progress import progress_bar
-from ..support.tracing import is_traced
+from ..support.tracing import is_staging, is_traced
 from ..transforms.sampled import sample_velocities
 from ..velocity.quadrature import weights_bytes
 from .initial import Start
@@ -44,11 +44,16 @@ class PreparedRun(NamedTuple):
 
 
 class CompiledMethod(Method):
-    """A method whose `run` is compiled whole, and so has derivatives and can be batched.
+    """A method whose `run` is compiled, and so has derivatives and can be batched.
 
     A subclass implements `start` and `run`.
+
+    Attributes:
+        compiles_in_parts: `run` calls small programs of its own, and Python drives it unless JAX is
+            compiling. Otherwise it is compiled whole. A subclass does not inherit this.
     """
 
+    compiles_in_parts: ClassVar[bool] = False
     takes_force: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -57,6 +62,7 @@ class CompiledMethod(Method):
         if "scope" not in vars(cls) and vars(cls).get("takes_force"):
             cls.scope = Scope(cls.scope.takes | FORCES)
         cls.scope = dataclasses.replace(cls.scope, has_derivatives=True, batches=True)
+        cls.compiles_in_parts = vars(cls).get("compiles_in_parts", False)
         cls.takes_force = Feature.FORCE in cls.scope.takes
 
     @abc.abstractmethod
@@ -67,7 +73,7 @@ class CompiledMethod(Method):
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Any, with_f: bool
     ) -> Outcome:
-        """Solve up to the times of the clock that `plan` made. This runs compiled."""
+        """Solve up to the times of the clock that `plan` made."""
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         equation, start = Equation.of(problem, grid), self.start(problem, grid)
@@ -76,7 +82,7 @@ class CompiledMethod(Method):
     def execute(self, prepared: PreparedRun) -> Outcome:
         """Make the run, in the way that suits this method and this request."""
         if prepared.request.checkpoints is None:
-            return self._in_one_program(prepared)
+            return self._at_all_times(prepared)
         return self._in_groups_of_times(prepared, prepared.request.checkpoints)
 
     def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
@@ -95,24 +101,24 @@ class CompiledMethod(Method):
 
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
-        return self, Clock(as_float(times))
+        return self, Clock(np.array(times))
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # The samples of the initial state, their series in v, and the modes of those.
-        sampling = 3 * grid.nx * sample_velocities(grid, refine=1).size
+        sampling = 3 * grid.nx * sample_velocities(refine=1).size
         return FLOAT_BYTES * sampling + with_f * weights_bytes(grid.nv)
 
-    def _in_one_program(self, prepared: PreparedRun) -> Outcome:
+    def _at_all_times(self, prepared: PreparedRun) -> Outcome:
         equation, grid, start, begin, request = prepared
         method, clock = self.plan(begin, request.times, is_traced((self, equation, start)))
-        end = as_float(request.times[-1])
-        return _run(method, equation, grid, start, clock, end, request.with_f)
+        run = _solved if self.compiles_in_parts and not is_staging() else _solved_in_one_program
+        return run(method, equation, grid, start, clock, request.with_f)
 
     def _in_groups_of_times(self, prepared: PreparedRun, checkpoints: Checkpoints) -> Outcome:
         """Solve for a few times at once, each group from the initial state, and save each."""
 
         def solved(group: tuple[float, ...]) -> Outcome:
-            return self._in_one_program(
+            return self._at_all_times(
                 prepared._replace(request=prepared.request._replace(times=group))
             )
 
@@ -140,34 +146,34 @@ class CompiledMethod(Method):
         return _concatenated(outcomes, len(times))
 
 
-@compiled
-def _run(
-    method: CompiledMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    clock: Clock,
-    end: Scalar,
-    with_f: bool,
+def _solved(
+    method: CompiledMethod, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
 ) -> Outcome:
     outcome = method.run(equation, grid, start, clock, with_f)
-    return completed(outcome, method, equation, grid, start, end, with_f)
+    return completed(outcome, method, equation, grid, start, clock)
 
 
-@compiled
+_solved_in_one_program = compiled(_solved)
+
+
 def completed(
     outcome: Outcome,
     method: CompiledMethod,
     equation: Equation,
     grid: Grid,
     start: Start,
-    end: Scalar,
-    with_f: bool,
+    clock: Clock,
 ) -> Outcome:
     """The outcome of a run, with the checks on its input and the shared postprocessing."""
-    checks = [*method.input_checks(equation, start), *outcome.checks]
+    checks = [*checks_on_input(*detach((method, equation, start))), *outcome.checks]
     checked = Outcome(outcome.fields, outcome.state, checks)
-    return on_a_line(checked, equation, grid, start, end, with_f)
+    return on_a_line(checked, equation, grid, start, clock.times[-1])
+
+
+@in_numpy_if_known
+def checks_on_input(method: CompiledMethod, equation: Equation, start: Start) -> list[Check]:
+    """`method.input_checks`, for arguments without derivatives."""
+    return method.input_checks(equation, start)
 
 
 def _concatenated(outcomes: list[Outcome], times: int) -> Outcome:

@@ -1,20 +1,20 @@
 """The interface of the methods that take a force, and estimate their error in time."""
 
 import abc
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..model.features import FORCES
+from ..model.forces import ForceField, applied_force
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..model.problem import Equation
-from ..model.state import Outcome
+from ..model.state import Fields, Outcome
 from ..stepping.discontinuities import ForceVariation
-from ..stepping.loop import Run, Runner
+from ..stepping.loop import Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import ControlledScheme
@@ -26,15 +26,15 @@ from ..stepping.step_control import (
     FixedStep,
     Integration,
     StepControl,
-    TimeError,
 )
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
-from ..support.precision import compiled
+from ..support.host import detach, numpy_for, on_device, on_host
+from ..support.precision import compiled, compiled_quickly
 from .initial import Start
 from .scope import Scope
-from .stepping import SteppingMethod
+from .stepping import SteppingMethod, checks_before_a_run, final_state
 
 
 class ControlledMethod(SteppingMethod):
@@ -66,10 +66,6 @@ class ControlledMethod(SteppingMethod):
             return AdaptiveStep(self.tolerance, self.max_steps)
         return FixedStep(self.dt, self.jumps)
 
-    @property
-    def decides_as_it_goes(self) -> bool:
-        return self.dt is None
-
     def inertia(self, equation: Equation) -> Scalar:
         """The time in which a kick in v becomes a displacement."""
         return equation.collision_time
@@ -78,6 +74,11 @@ class ControlledMethod(SteppingMethod):
         # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
         method = self if self.dt is None else self.with_unit_step()
         return method, self.control.schedule(start, times, traced)
+
+    def run(
+        self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
+    ) -> Outcome:
+        return _in_one_program(self, equation, grid, start, clock, with_f)
 
     def run_with(
         self,
@@ -100,22 +101,68 @@ class ControlledMethod(SteppingMethod):
         with_f: bool,
     ) -> "FinishedRun":
         """Take the steps of a run."""
-        task, finite, inputs = _prepare(self, equation, grid, start, plan, with_f)
+        end = plan.times[-1]
+        scheme = self.scheme(equation, grid, start, end, with_f)
+        checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
+        variation, finite = self._force_in_time(detach(equation), grid, detach((start.time, end)))
+        inputs = inputs.joined(Report([finite]))
         runner.expect(inputs)
-        return FinishedRun(
-            self, equation, grid, start, task, finite, self.control.run(task, runner)
+        first, lag, stable_step = _inspected(detach(scheme), with_f)
+        task = Integration(
+            scheme, plan, variation, ~inputs.failed, start.time, first, lag, stable_step, with_f
         )
+        controlled = self.control.run(task, runner)
+        return FinishedRun(self, grid, equation.field, task, [*checks, finite], controlled)
+
+    def _force_in_time(
+        self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
+    ) -> tuple[ForceVariation | None, Check]:
+        """How the force changes in time, if it does, and the check that it is finite."""
+        field, variation, is_finite = equation.field, None, np.True_
+        if field is not None:
+            force = on_host(applied_force(field, span[0], grid.as_data()))
+            is_finite = numpy_for(force).isfinite(force).all()
+        if field is not None and field.changes:
+            jumps = np.array(self.jumps, float), self.control.seeks_jumps
+            medium, inertia = Medium(**equation.numbers), self.inertia(equation)
+            variation = _variation(field, grid.as_data(), span, medium, inertia, *jumps)
+            is_finite = is_finite & on_host(variation.finite)
+        message = "The force is NaN or infinite at some time. It must be finite for every t and x."
+        return variation, Check(is_finite, 0, message, fatal=True)
+
+
+@compiled
+def _in_one_program(
+    method: ControlledMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    plan: Schedule,
+    with_f: bool,
+) -> Outcome:
+    return method.run_with(Runner(), equation, grid, start, plan, with_f)
+
+
+_variation = compiled(ForceVariation)
+
+
+@compiled_quickly
+def _inspected(scheme: ControlledScheme, with_f: bool) -> tuple[Fields, Scalar | None, Scalar]:
+    return scheme.observe(scheme.initial, with_f), scheme.lag(), scheme.longest_step()
 
 
 class FinishedRun(NamedTuple):
-    """A run whose steps have been taken. Its properties need known numbers."""
+    """A run whose steps have been taken. Its properties need known numbers.
+
+    Attributes:
+        checks: those that were made before the first step.
+    """
 
     method: ControlledMethod
-    equation: Equation
     grid: Grid
-    start: Start
+    field: ForceField | None
     task: Integration
-    finite: Check
+    checks: list[Check]
     controlled: ControlledRun
 
     @property
@@ -136,65 +183,13 @@ class FinishedRun(NamedTuple):
 
     def outcome(self, more: list[Check]) -> Outcome:
         """The fields, and the checks on them, with these added."""
-        outcome = _conclude(*self[:-1], self.controlled.run, self.controlled.estimate)
-        return dataclasses.replace(outcome, checks=[*outcome.checks, *jax.device_put(more)])
-
-
-@compiled
-def _prepare(
-    method: ControlledMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    plan: Schedule,
-    with_f: bool,
-) -> tuple[Integration, Check, Report]:
-    """The task, whether its force is finite, and all that can be checked before any step."""
-    scheme = method.scheme(equation, grid, start, plan.times[-1], with_f)
-    frozen = jax.lax.stop_gradient(equation)
-    field, variation = frozen.field, None
-    is_finite = jnp.asarray(True)
-    if field is not None:
-        is_finite = jnp.isfinite(field.applied(start.time, grid)).all()
-    if field is not None and field.changes:
-        span = jax.lax.stop_gradient((start.time, plan.times[-1]))
-        named, seeks = jnp.array(method.jumps, float), method.control.seeks_jumps
-        variation = ForceVariation(field, grid, span, frozen, method.inertia(frozen), named, seeks)
-        is_finite &= variation.finite
-    message = "The force is NaN or infinite at some time. It must be finite for every t and x."
-    finite = Check(is_finite, 0, message, fatal=True)
-    inputs = Report([*method.input_checks(equation, start), *scheme.checks(plan), finite])
-    return Integration(scheme, plan, variation, ~inputs.failed, start.time, with_f), finite, inputs
-
-
-@compiled
-def _conclude(
-    method: ControlledMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    task: Integration,
-    finite: Check,
-    run: Run,
-    estimate: TimeError,
-) -> Outcome:
-    """The fields of a finished run, and the checks on it."""
-    scheme = task.scheme
-    fields, resolution = scheme.conclude(run.records)
-    checks = [
-        *scheme.checks(task.plan),
-        finite,
-        *method.control.checks(estimate),
-        *resolution,
-    ]
-    if equation.field is not None:
-        first = scheme.observe(scheme.initial, False)["density"]
-        times, density = (
-            jnp.append(start.time, task.plan.saved_times),
-            jnp.vstack([first, fields["density"]]),
-        )
-        field, times, density = jax.lax.stop_gradient((equation.field, times, density))
-        checks += force_checks(field, grid, times, density)
-    fields |= {"error": jax.lax.stop_gradient(estimate.error)}
-    fields |= {"time_error": estimate.error, "steps": estimate.steps}
-    return Outcome(fields, scheme.final(run.state), checks)
+        task, run, estimate = self.task, self.controlled.run, detach(self.controlled.estimate)
+        fields, resolution = task.scheme.conclude(on_device(run.records))
+        checks = [*self.checks, *self.method.control.checks(estimate), *resolution]
+        if self.field is not None:
+            begin, first, later = detach((task.start, task.first["density"], fields["density"]))
+            xp = numpy_for(begin, first, later, task.plan)
+            times, density = xp.append(begin, task.plan.saved_times), xp.vstack([first, later])
+            checks += force_checks(self.field, self.grid, times, density)
+        fields |= {"error": estimate.error, "time_error": estimate.error, "steps": estimate.steps}
+        return Outcome(fields, final_state(task.scheme, run.state), [*checks, *more])

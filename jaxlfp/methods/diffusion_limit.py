@@ -25,6 +25,9 @@ from ..stepping.scheme import AdaptiveScheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.chunks import over_times
+from ..support.host import detach, numpy_for, on_host
+from ..support.precision import compiled_quickly, in_numpy_if_known
 from ..support.special import abs_power
 from ..transforms.spectrum import Mixture, Spectrum
 from ..velocity.equilibrium import thermal_density
@@ -66,6 +69,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     )
 
     propagator = DiffusionPropagator
+    compiles_in_parts = True
 
     refine: int = eqx.field(static=True)
 
@@ -89,11 +93,11 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> "_Scheme":
-        modes = start.state(jnp.zeros((1, 1)))[:, 0]
-        return _Scheme(DensityModes(start.time, modes), equation, grid, with_f)
+        modes = _density_modes(start.state)
+        return _Scheme(DensityModes(start.time, modes), equation, grid.as_data(), with_f)
 
     def inertia(self, equation: Equation) -> Scalar:
-        return jnp.zeros(())
+        return np.zeros(())  # type: ignore[return-value]
 
     def takes_steps(self, equation: Equation) -> bool:
         return equation.field is not None and equation.linear is None
@@ -101,24 +105,46 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
-        elapsed = clock.times - start.time
+        elapsed = clock.times - on_host(start.time)
         if isinstance(start.state, OpenLineState):
             line = propagated(DiffusionPropagator, equation, start, elapsed[-1], self.refine)
             return in_the_window(line, equation, grid, elapsed, with_f)
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
-        push = push_and_stiffness(equation.linear)[0]
-        rates = scheme.rates + 1j * grid.wavenumbers * push / equation.friction
-        modes = scheme.initial.values * jnp.exp(-rates * elapsed[:, None])
-        fields = {"density": grid.from_modes(modes.T).T, "frames": modes[..., None]}
-        fields |= equation.exact_force_fields(grid, len(modes))
-        if with_f:
-            fields["f"] = fields["density"][..., None] * scheme.equilibrium(push)
-        last = scheme.final(DensityModes(clock.times[-1], modes[-1]))
-        return Outcome(
-            fields, dataclasses.replace(last, drifts=last.drifts + scheme.velocity(push)), []
-        )
+        first, rates, equilibrium = _under_a_uniform_force(scheme)
+        fields = _decayed(scheme.initial.values, rates, equilibrium, elapsed, grid.nx)
+        last = first.at_frame(fields["frames"][-1])
+        return Outcome(fields | equation.exact_force_fields(grid, len(elapsed)), last, [])
+
+
+@compiled_quickly
+def _density_modes(spectrum: Spectrum) -> Complex[Array, " nk"]:
+    return spectrum(jnp.zeros((1, 1)))[:, 0]
+
+
+@compiled_quickly
+def _under_a_uniform_force(scheme: "_Scheme") -> tuple[Mixture, Array, Array | None]:
+    """The first state in equilibrium, the rate at which each mode decays, and any M on the grid."""
+    equation, first = scheme.equation, scheme.final(scheme.initial)
+    push = push_and_stiffness(equation.linear)[0]
+    return (
+        dataclasses.replace(first, drifts=first.drifts + scheme.velocity(push)),
+        scheme.rates + 1j * scheme.grid.wavenumbers * push / equation.friction,
+        scheme.equilibrium(push) if scheme.with_f else None,
+    )
+
+
+@in_numpy_if_known
+def _decayed(
+    first: Array, rates: Array, equilibrium: Array | None, elapsed: Array, nx: int
+) -> Fields:
+    xp = numpy_for(first, rates, elapsed)
+    modes = first * xp.exp(-rates * elapsed[:, None])
+    fields = {"density": xp.fft.irfft(modes, nx, norm="forward"), "frames": modes[..., None]}
+    if equilibrium is None:
+        return fields
+    return fields | {"f": fields["density"][..., None] * equilibrium}
 
 
 class DensityModes(NamedTuple):
@@ -181,7 +207,7 @@ class _Scheme(AdaptiveScheme):
         }
 
     def distribution(self, state: DensityModes) -> Float[Array, "nx nv"]:
-        return self._local_equilibrium(self.observe(state, True))
+        return _local_equilibrium(self.observe(state, True), self)[0]["f"]
 
     def final(self, state: DensityModes) -> Mixture:
         medium = self.equation
@@ -189,9 +215,9 @@ class _Scheme(AdaptiveScheme):
         return Mixture(state.values[:, None], *jax.tree.map(jnp.atleast_1d, shape))
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
-        f = {"f": jax.lax.map(self._local_equilibrium, records)} if self.with_f else {}
-        sizes = jnp.abs(jax.lax.stop_gradient(records["frames"][..., 0]))
-        return records | f, [resolved_by_nx(sizes, self.grid)]
+        f = over_times(_local_equilibrium, records, self)[0] if self.with_f else {}
+        return records | f, [resolved_by_nx(abs(detach(records["frames"])[..., 0]), self.grid)]
 
-    def _local_equilibrium(self, record: Fields) -> Float[Array, "nx nv"]:
-        return record["density"][:, None] * self.equilibrium(record["E"][:, None])
+
+def _local_equilibrium(record: Fields, scheme: _Scheme) -> tuple[Fields, list[Check]]:
+    return {"f": record["density"][:, None] * scheme.equilibrium(record["E"][:, None])}, []

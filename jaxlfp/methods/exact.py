@@ -3,10 +3,10 @@
 Derivations: "Exact", "The open line" and "Two and three dimensions".
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
@@ -19,10 +19,12 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
+from ..support.host import on_host
+from ..support.precision import compiled
 from ..support.tracing import known_equal
 from ..transforms.characteristics import EvolvedSpectrum
 from ..transforms.sampled import tabulation_bytes
-from ..transforms.spectrum import inversion_bytes
+from ..transforms.spectrum import Spectrum, inversion_bytes
 from .closed_form import ClosedFormMethod
 from .initial import Start, spectral_start
 from .open_line.propagators import KineticPropagator
@@ -52,6 +54,7 @@ class Exact(ClosedFormMethod):
     )
 
     propagator = KineticPropagator
+    compiles_in_parts = True
 
     refine: int = eqx.field(static=True)
 
@@ -63,7 +66,7 @@ class Exact(ClosedFormMethod):
             return super().working_bytes(grid, with_f)
         sampling = self.refine * super().working_bytes(grid, with_f)
         return sampling + with_f * (
-            tabulation_bytes(grid, self.refine) + inversion_bytes(grid, self.refine)
+            tabulation_bytes(self.refine) + inversion_bytes(grid, self.refine)
         )
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
@@ -82,27 +85,37 @@ class Exact(ClosedFormMethod):
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
     ) -> Outcome:
-        elapsed = clock.times - start.time
+        elapsed = clock.times - on_host(start.time)
         if isinstance(start.state, OpenLineState):
             line = propagated(KineticPropagator, equation, start, elapsed[-1], self.refine)
             return in_the_window(line, equation, grid, elapsed, with_f)
         last = EvolvedSpectrum(
             **equation.numbers,
             origin=start.state,
-            wavenumbers=jnp.asarray(grid.wavenumbers),
+            wavenumbers=grid.wavenumbers,
             elapsed=elapsed[-1],
             refine=self.refine,
             push=None if equation.linear is None else push_and_stiffness(equation.linear)[0],
         )
-        dense = last.for_many_points(grid, self.refine) if with_f else None
-
-        def at(elapsed: Scalar) -> tuple[Fields, list[Check]]:
-            modes = {"density": last.at_frame(elapsed)(jnp.zeros((1, 1)))[:, 0]}
-            checks: list[Check] = []
-            if dense is not None:
-                modes["f"], checks = dense.at_frame(elapsed).modes_at(grid, grid.v)
-            return jax.tree.map(grid.from_modes, modes), checks
-
-        fields, checks = over_times(at, elapsed)
+        data = grid.as_data()
+        fields, checks = over_times(_density, elapsed, last, data)
+        if with_f:
+            dense = dataclasses.replace(last, origin=_tabulated(start.state, data, self.refine))
+            more, checks = over_times(_distribution, elapsed, dense, data)
+            fields |= more
         fields |= {"frames": elapsed} | equation.exact_force_fields(grid, len(elapsed))
         return Outcome(fields, last, checks)
+
+
+@compiled
+def _tabulated(spectrum: Spectrum, grid: Grid, refine: int) -> Spectrum:
+    return spectrum.for_many_points(grid, refine)
+
+
+def _density(elapsed: Scalar, last: EvolvedSpectrum, grid: Grid) -> tuple[Fields, list[Check]]:
+    return {"density": grid.from_modes(last.at_frame(elapsed)(jnp.zeros((1, 1)))[:, 0])}, []
+
+
+def _distribution(elapsed: Scalar, last: EvolvedSpectrum, grid: Grid) -> tuple[Fields, list[Check]]:
+    modes, checks = last.at_frame(elapsed).modes_at(grid, grid.v)
+    return {"f": grid.from_modes(modes)}, checks

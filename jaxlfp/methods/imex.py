@@ -17,12 +17,12 @@ from ..stepping.scheme import Scheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.precision import matmul
+from ..support.precision import compiled_quickly, matmul
 from ..support.special import max_abs
 from ..velocity import parity
-from ..velocity.collision import Measure, collision_matrix, resolvent
+from ..velocity.collision import Measure, resolvent
 from ..velocity.nodal import Nodal
-from .collocation import CollocationMethod, CollocationScheme
+from .collocation import CollocationMethod, CollocationScheme, operators
 from .initial import Start
 from .scope import Scope
 
@@ -49,6 +49,8 @@ class IMEX(CollocationMethod):
         use="A kinetic reference; `nx=1`",
     )
 
+    compiles_in_parts = True
+
     dt: float = eqx.field(static=True)
     repair_tails: bool = eqx.field(static=True)
 
@@ -64,17 +66,17 @@ class IMEX(CollocationMethod):
                 f"repair_tails=True is for the homogeneous problem, but nx = {grid.nx}. "
                 "Use nx=1 or repair_tails=False."
             )
-        measure = Measure(equation, grid)
-        return _Scheme(
-            parity.fold(grid.to_modes(start.state.values)),
-            equation,
-            grid,
-            measure,
-            collision_matrix(equation, grid, measure),
-            _TailRepair(equation.s, grid.v / equation.thermal_speed, measure.weights)
-            if self.repair_tails
-            else None,
-        )
+        first, data = start.state.values, grid.as_data()
+        return _set_up(first, equation, data, *operators(equation, grid), self.repair_tails)
+
+
+@compiled_quickly
+def _set_up(
+    f: Array, equation: Equation, grid: Grid, measure: Measure, collision: Array, repairs: bool
+) -> "_Scheme":
+    repair = _TailRepair(equation.s, grid.v / equation.thermal_speed, measure.weights)
+    initial = parity.fold(grid.to_modes(f))
+    return _Scheme(initial, equation, grid, measure, collision, repair if repairs else None)
 
 
 class _TailRepair(eqx.Module):
@@ -137,11 +139,11 @@ class _Scheme(CollocationScheme):
         return Nodal(self.distribution(state), self.equation.s)
 
     def checks(self, plan: Schedule) -> list[Check]:
-        ratio = max_abs(jnp.where(plan.counts > 0, plan.sizes, 0.0)) / self.equation.collision_time
+        ratio = max_abs(plan.sizes * (plan.counts > 0)) / self.equation.collision_time
         resolved = Check(
             (ratio < _LONGEST_STEP) | (self.grid.nx == 1),
             ratio,
             "friction·dt/eps^(2s) = {value:.3g}, but IMEX is accurate only when a step is much "
             "shorter than the collision time. Lower dt, or use Exact() or MicroMacro.",
         )
-        return [*self.measure.checks(), resolved]
+        return [resolved]

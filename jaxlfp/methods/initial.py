@@ -22,7 +22,7 @@ from ..model.solution import Solution
 from ..model.state import State
 from ..support.arguments import Scalar, as_float
 from ..support.checks import Check
-from ..support.precision import compiled
+from ..support.precision import compiled, compiled_quickly
 from ..support.special import max_abs
 from ..transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
 from ..transforms.spectrum import Mixture, Spectrum, SpectrumTable
@@ -57,22 +57,22 @@ class Shapes(NamedTuple):
 
 def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
     """The initial state at the nodes of the grid."""
-    initial, v = problem.initial, velocities(grid.nv, grid.lv)
+    initial, v, data = problem.initial, velocities(grid.nv, grid.lv), grid.as_data()
     checks: list[Check]
     if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Nodal):
         state, checks = last, []
     elif isinstance(initial, Solution) and initial.f is not None:
-        state, checks = _from_nodes(Samples(initial.f[-1]), problem.s, grid, tolerance)
+        state, checks = _from_nodes(Samples(initial.f[-1]), problem.s, data, tolerance)
     elif isinstance(initial, Solution | Profile):
         start = spectral_start(problem, grid, tolerance, refine=1)
-        state, checks = _from_spectrum(start.state, problem.s, grid, tolerance)
+        state, checks = _from_spectrum(start.state, problem.s, data, tolerance)
         checks = start.checks + checks
     elif callable(initial):
-        samples = sample_state(initial, v, columns(v, grid, stride=1), grid)
-        state, checks = _from_nodes(samples, problem.s, grid, tolerance)
+        samples = sample_state(initial, v, _nodal_columns(grid), grid)
+        state, checks = _from_nodes(samples, problem.s, data, tolerance)
     else:
         grid.require_table("initial", initial.shape)
-        state, checks = _from_nodes(Samples(initial), problem.s, grid, tolerance)
+        state, checks = _from_nodes(Samples(initial), problem.s, data, tolerance)
     return Start(state, as_float(problem.start), checks)
 
 
@@ -83,7 +83,7 @@ def spectral_start(
 
     With `takes_partial`, it may be a `SpectrumTable` that reaches only as far as the density needs.
     """
-    initial = problem.initial
+    initial, data = problem.initial, grid.as_data()
     state: Spectrum
     if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Spectrum):
         state = last
@@ -92,16 +92,15 @@ def spectral_start(
         needs_no_more = problem.eps * friction <= initial.eps * problem.medium.friction
         checks = [reaches_far_enough(last, takes_partial and needs_no_more)]
     elif isinstance(initial, Profile):
-        state, checks = _from_terms(
-            sampled_terms(initial, problem.s, grid), problem.medium, grid, tolerance
-        )
+        terms = sampled_terms(initial, problem.s, grid)
+        state, checks = _from_terms(terms, problem.medium, data, tolerance)
     elif callable(initial):
-        v = sample_velocities(grid, refine)
-        samples = sample_state(initial, v, columns(v, grid, _STRIDE), grid)
-        state, checks = _from_function(samples, grid, refine, tolerance)
+        v = sample_velocities(refine)
+        samples = sample_state(initial, v * grid.lv, columns(v, _STRIDE), grid)
+        state, checks = _from_function(samples, data, refine, tolerance)
     else:
         start = nodal_start(problem, grid, tolerance)
-        state, checks = _interpolated(start.state, grid, refine)
+        state, checks = _interpolated(start.state, data, refine)
         checks = start.checks + checks
     return Start(state, as_float(problem.start), checks, problem.has_point)
 
@@ -142,11 +141,11 @@ def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
     return Check(partial_will_do if is_partial else True, 0, message, fatal=True)
 
 
-@compiled
+@compiled_quickly
 def _from_nodes(
     samples: Samples, s: Scalar, grid: Grid, tolerance: float
 ) -> tuple[Nodal, list[Check]]:
-    state, chosen = Nodal(samples.at_centres, s), columns(velocities(grid.nv, grid.lv), grid, 1)
+    state, chosen = Nodal(samples.at_centres, s), _nodal_columns(grid)
     in_x = resolved_in_x([samples], chosen, grid, tolerance)
     return state, [finite(samples.at_centres), *in_x, state.resolved(tolerance)]
 
@@ -160,7 +159,7 @@ def _from_spectrum(
     return state, [*checks, state.resolved(tolerance)]
 
 
-@compiled
+@compiled_quickly
 def _from_terms(
     terms: list[Term], medium: Medium, grid: Grid, tolerance: float
 ) -> tuple[Mixture, list[Check]]:
@@ -178,20 +177,24 @@ def _from_terms(
     return Mixture(densities, *shapes), [finite(densities), *checks]
 
 
-@compiled
+@compiled_quickly
 def _from_function(
     samples: Samples, grid: Grid, refine: int, tolerance: float
 ) -> tuple[Spectrum, list[Check]]:
     spectrum, checks = from_samples(samples.at_centres, grid, refine, tolerance)
-    chosen = columns(sample_velocities(grid, refine), grid, _STRIDE)
+    chosen = columns(sample_velocities(refine), _STRIDE)
     in_x = resolved_in_x([samples], chosen, grid, tolerance)
     return spectrum, [finite(samples.at_centres), *checks, *in_x]
 
 
-@compiled
+@compiled_quickly
 def _interpolated(state: Nodal, grid: Grid, refine: int) -> tuple[Spectrum, list[Check]]:
-    values = state.interpolate(grid, jnp.asarray(sample_velocities(grid, refine)))
+    values = state.interpolate(grid, jnp.asarray(sample_velocities(refine) * grid.lv))
     return from_samples(values, grid, refine, NODAL_TOLERANCE)
+
+
+def _nodal_columns(grid: Grid) -> Columns:
+    return columns(velocities(grid.nv, 1.0), stride=1)
 
 
 def _last_state(solution: Solution, grid: Grid) -> State:

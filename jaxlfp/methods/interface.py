@@ -5,7 +5,6 @@ import copy
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from ..model.features import BY_VALUE, Feature
 from ..model.grid import Grid
@@ -15,6 +14,7 @@ from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..support import arguments
 from ..support.checks import Check
+from ..support.host import numpy_for
 from .scope import Analysis, Scope, refusal
 
 NOT_CONCRETE = "adapted needs concrete numbers. Call it outside jit and vmap."
@@ -85,7 +85,7 @@ class Method(eqx.Module):
     def refusals_by_value(self, medium: Medium) -> list[Check]:
         """`require`, for traced numbers, which show only at run time what they ask for."""
         return [
-            Check(jnp.logical_not(is_used(medium)), 0, message, fatal=True)
+            Check(numpy_for(medium).logical_not(is_used(medium)), 0, message, fatal=True)
             for feature, is_used in BY_VALUE.items()
             if (message := refusal(type(self).__name__, self.scope, frozenset({feature})))
         ]

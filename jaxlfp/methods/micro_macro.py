@@ -19,12 +19,13 @@ from ..stepping.scheme import Scheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.precision import matmul, real_product
+from ..support.host import numpy_for
+from ..support.precision import compiled_quickly, matmul, real_product
 from ..support.special import abs_power
 from ..velocity import parity
-from ..velocity.collision import Measure, collision_matrix, resolvent
+from ..velocity.collision import Measure, resolvent
 from ..velocity.nodal import Nodal
-from .collocation import CollocationMethod, CollocationScheme
+from .collocation import CollocationMethod, CollocationScheme, operators
 from .initial import Start
 from .scope import Scope
 
@@ -61,6 +62,8 @@ class MicroMacro(CollocationMethod):
         use="The scheme of Xu and Wang",
     )
 
+    compiles_in_parts = True
+
     dt: float = eqx.field(static=True)
     gamma: Scalar
     stabilize: bool = eqx.field(static=True)
@@ -77,7 +80,7 @@ class MicroMacro(CollocationMethod):
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Nodal], end: Scalar, with_f: bool
     ) -> Scheme:
-        return _Scheme(self, equation, grid, start)
+        return _set_up(self, equation, grid.as_data(), start.state, *operators(equation, grid))
 
 
 class Parts(NamedTuple):
@@ -156,13 +159,18 @@ class _Scheme(CollocationScheme):
     initial: Parts
 
     def __init__(
-        self, method: MicroMacro, equation: Equation, grid: Grid, start: Start[Nodal]
+        self,
+        method: MicroMacro,
+        equation: Equation,
+        grid: Grid,
+        first: Nodal,
+        measure: Measure,
+        collision: Array,
     ) -> None:
         self.method, self.equation, self.grid = method, equation, grid
-        self.measure = Measure(equation, grid)
-        self.collision = collision_matrix(equation, grid, self.measure)
+        self.measure, self.collision = measure, collision
         self.shift = jnp.exp(1j * self.streaming)
-        f, macro = start.state.values, start.state.macro
+        f, macro = first.values, first.macro
         h = grid.to_modes(matmul(f, self.measure.weights) if macro is None else macro)
         self.initial = Parts(h, parity.fold(grid.to_modes(f) - h[:, None] * self._eta_times_m))
 
@@ -215,10 +223,10 @@ class _Scheme(CollocationScheme):
         return Nodal(self.distribution(state), self.equation.s, self.grid.from_modes(state.macro))
 
     def checks(self, plan: Schedule) -> list[Check]:
-        idle = plan.counts.sum() == 0
+        xp, idle = numpy_for(self, plan), plan.counts.sum() == 0
         a, gamma = self.equation.collision_time / plan.sizes, self.method.gamma
         # Of all the intervals, the one whose a/γ is nearest to 1 is the least accurate.
-        ratio = (a / gamma)[jnp.argmin(jnp.abs(jnp.log(a / gamma)))]
+        ratio = (a / gamma)[xp.argmin(abs(xp.log(a / gamma)))]
         checks = [
             Check(
                 idle | (a + gamma > _SMALLEST_SHIFT).all(),
@@ -236,12 +244,15 @@ class _Scheme(CollocationScheme):
             ),
         ]
         if not self.method.stabilize:
-            per_step = jnp.maximum(a**2 / jnp.abs(a**2 - gamma**2), 1.0)
-            decades = jnp.where(plan.counts > 0, plan.counts * jnp.log10(per_step), 0.0).sum()
+            per_step = xp.maximum(a**2 / abs(a**2 - gamma**2), 1.0)
+            decades = xp.where(plan.counts > 0, plan.counts * xp.log10(per_step), 0.0).sum()
             message = (
                 "With stabilize=False this run would blow up: the published transport step "
                 "divides by eps^(2s)/(friction·dt) − gamma, and here multiplies the mass of g "
                 "by 10^{value:.3g}. Use stabilize=True or Exact()."
             )
             checks.append(Check(decades < 1, decades, message, fatal=True))
-        return self.measure.checks() + checks
+        return checks
+
+
+_set_up = compiled_quickly(_Scheme)

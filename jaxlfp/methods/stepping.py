@@ -5,21 +5,28 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
-from ..model.state import Outcome
+from ..model.state import Outcome, State
 from ..stepping.chunked import ChunkedRunner, steps_per_chunk
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import MOST_STEPS, Schedule, schedule
 from ..stepping.scheme import Scheme, Stepper
-from ..support.arguments import Scalar, as_float
+from ..support.arguments import Scalar
 from ..support.checks import Check, Report
-from ..support.precision import HOW_TO_ENABLE, compiled, float64_is_on
+from ..support.host import detach, on_device
+from ..support.precision import (
+    HOW_TO_ENABLE,
+    compiled,
+    compiled_quickly,
+    float64_is_on,
+    in_numpy_if_known,
+)
 from ..support.progress import is_shown
-from ..support.tracing import is_staging, is_traced
+from ..support.tracing import is_concrete
 from .compiled import CompiledMethod, PreparedRun, completed
 from .initial import Start
 
@@ -48,18 +55,15 @@ class SteppingMethod(CompiledMethod):
 
     def execute(self, prepared: PreparedRun) -> Outcome:
         equation, grid, start, begin, request = prepared
-        is_concrete = not (is_staging() or is_traced((self, equation, start)))
-        if not (
-            is_concrete and self.takes_steps(equation) and (runner := self._host_runner(prepared))
-        ):
+        is_plain = is_concrete((self, equation, start)) and self.takes_steps(equation)
+        if not (is_plain and (runner := self._host_runner(prepared))):
             return super().execute(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
         outcome = method.run_with(runner, equation, grid, start, plan, request.with_f)
-        end = as_float(request.times[-1])
-        return completed(outcome, method, equation, grid, start, end, request.with_f)
+        return completed(outcome, method, equation, grid, start, plan)
 
     def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner | None:
-        """What drives the run from Python, unless one compiled program serves as well."""
+        """What drives the run from Python, unless it is to be compiled whole."""
         request = prepared.request
         memory = self.working_bytes(prepared.grid, request.with_f)
         if (checkpoints := request.checkpoints) is not None:
@@ -67,25 +71,14 @@ class SteppingMethod(CompiledMethod):
                 checkpoints.steps_between(memory), request.progress, checkpoints.store
             )
         budget = steps_per_chunk(4 * memory)  # A bar moves four times as often as work is saved.
-        if self.decides_as_it_goes:
-            return ChunkedRunner(
-                budget if is_shown(request.progress) else MOST_STEPS, request.progress
-            )
-        if (
-            is_shown(request.progress)
-            and request.times[-1] - prepared.begin > budget * self._size()
-        ):
+        is_long = self.dt is None or request.times[-1] - prepared.begin > budget * self.dt
+        if is_shown(request.progress) and is_long:
             return ChunkedRunner(budget, request.progress)
-        return None
+        return ChunkedRunner(MOST_STEPS, request.progress) if self.compiles_in_parts else None
 
     def takes_steps(self, equation: Equation) -> bool:
         """Whether each saved time is reached from the one before, and not from the start."""
         return True
-
-    @property
-    def decides_as_it_goes(self) -> bool:
-        """Whether the parts of a run depend on its numbers, so that Python had better drive it."""
-        return False
 
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
@@ -101,12 +94,21 @@ class SteppingMethod(CompiledMethod):
         plan: Schedule,
         with_f: bool,
     ) -> Outcome:
-        """`run`, with the steps taken by `runner`. All else is in compiled functions."""
-        scheme, checks = _prepare(self, equation, grid, start, plan, with_f)
-        runner.expect(checks)
-        return _conclude(
-            self, scheme, equation, grid, start, plan, runner.march(scheme, plan, with_f)
-        )
+        """`run`, with the steps taken by `runner`."""
+        scheme = self.scheme(equation, grid, start, plan.times[-1], with_f)
+        checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
+        runner.expect(inputs)
+        run = runner.march(scheme, plan, with_f)
+        known = detach((equation, grid, start, plan, run))
+        if (error := self.density_error(*known)) is not None:
+            run = run._replace(records=run.records | {"error": error})
+        fields, more = scheme.conclude(on_device(run.records))
+        checks += [*more, *self.review(equation, grid, start, plan, run)]
+        return Outcome(fields, final_state(scheme, run.state), checks)
+
+    def scheme_checks(self, scheme: Scheme, grid: Grid, plan: Schedule) -> list[Check]:
+        """Whether a scheme on the user's grid can take these steps."""
+        return scheme.checks(plan)
 
     def density_error(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
@@ -141,34 +143,24 @@ class SteppingMethod(CompiledMethod):
         return self.dt
 
 
-@compiled
-def _prepare(
-    method: SteppingMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    plan: Schedule,
-    with_f: bool,
-) -> tuple[Scheme, Report]:
-    scheme = method.scheme(equation, grid, start, plan.times[-1], with_f)
-    return scheme, Report(method.input_checks(equation, start) + scheme.checks(plan))
-
-
-@compiled
-def _conclude(
+@in_numpy_if_known
+def checks_before_a_run(
     method: SteppingMethod,
     scheme: Scheme,
     equation: Equation,
     grid: Grid,
     start: Start,
     plan: Schedule,
-    run: Run,
-) -> Outcome:
-    if (error := method.density_error(equation, grid, start, plan, run)) is not None:
-        run = run._replace(records=run.records | {"error": error})
-    fields, checks = scheme.conclude(run.records)
-    checks = [*scheme.checks(plan), *checks, *method.review(equation, grid, start, plan, run)]
-    return Outcome(fields, scheme.final(run.state), checks)
+) -> tuple[list[Check], Report]:
+    """The checks on a scheme, and a report of those with the checks on the input."""
+    checks = method.scheme_checks(scheme, grid, plan)
+    return checks, Report(method.input_checks(equation, start) + checks)
+
+
+@compiled_quickly
+def final_state(scheme: Scheme, state: PyTree) -> State:
+    """`scheme.final`."""
+    return scheme.final(state)
 
 
 @compiled
@@ -177,7 +169,7 @@ def _build(
 ) -> tuple[Stepper, Report]:
     times = start.time + jnp.append(0.0, plan.times)
     scheme = method.scheme(equation, grid, start, times[-1], True)
-    checks = method.input_checks(equation, start) + scheme.checks(plan)
+    checks = method.input_checks(equation, start) + method.scheme_checks(scheme, grid, plan)
     if equation.field is not None:
         density = scheme.observe(scheme.initial, False)["density"]
         checks += force_checks(equation.field, grid, times, jnp.stack([density, density]))

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.precision import opaque
+from ..support.host import Numbers, on_host
+from ..support.precision import compiled_quickly, opaque
 from ..support.program import Program, users_program
 from ..support.tracing import is_staging, is_traced
 from .grid import Grid
@@ -55,8 +56,10 @@ class Harmonic(eqx.Module):
 def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar]:
     """The two numbers in E = push − stiffness·x, for a force of that form or none."""
     if isinstance(linear, Harmonic):
-        return linear.stiffness * linear.centre, linear.stiffness
-    return arguments.as_float(0.0 if linear is None else linear), arguments.as_float(0.0)
+        stiffness, centre = on_host((linear.stiffness, linear.centre))
+        return stiffness * centre, stiffness
+    zero: Any = np.zeros(())
+    return zero if linear is None else on_host(arguments.as_float(linear)), zero
 
 
 class Poisson(eqx.Module):
@@ -122,14 +125,12 @@ class ForceField(eqx.Module):
         """The self-consistent force, given the modes of the density."""
         if self.strength is None:
             return jnp.zeros(grid.nx)
-        k = grid.wavenumbers
-        return self.strength * grid.from_modes(density * -1j / np.where(k == 0, np.inf, k))
+        return self.strength * grid.from_modes(-1j * density * _over_k(grid))
 
     def energy(self, t: Scalar, density: Complex[Array, " nk"], grid: Grid) -> Scalar:
         """The potential energy of a density. The mean of the applied force has no potential."""
-        k = grid.wavenumbers
         force = grid.to_modes(self.applied(t, grid) + self.induced(density, grid) / 2)
-        potential = grid.from_modes(force * 1j / np.where(k == 0, np.inf, k))
+        potential = grid.from_modes(1j * force * _over_k(grid))
         return (potential * grid.from_modes(density)).sum() * grid.dx
 
     @property
@@ -145,6 +146,14 @@ class ForceField(eqx.Module):
             return jax.lax.map(function, points, batch_size=math.gcd(count, _POINTS_AT_ONCE))
         except NotImplementedError:  # A callback need not have a rule for vmap.
             return jax.lax.map(function, points)
+
+
+applied_force = compiled_quickly(ForceField.applied)
+
+
+def _over_k(grid: Grid) -> Numbers:
+    """1/k, and 0 for the mean."""
+    return np.append(0.0, 1 / np.arange(1, grid.nx // 2 + 1)) * (grid.lx / math.pi)
 
 
 def changes_in_time(force: Any) -> bool:

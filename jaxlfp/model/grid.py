@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
+from ..support.host import numpy_for
+from ..support.tracing import is_staging
 
 
 class Grid(eqx.Module):
@@ -60,7 +63,20 @@ class Grid(eqx.Module):
     def axes(self) -> list["Grid"]:
         """The grid of each axis alone."""
         pairs = zip(self.shape, _listed(self.lx), strict=True)
-        return [Grid(count, self.nv, width, self.lv) for count, width in pairs]
+        return [type(self)(count, self.nv, width, self.lv) for count, width in pairs]
+
+    def as_data(self) -> "Grid":
+        """This grid with lx and lv as arrays, so that a program serves all their values.
+
+        Inside compiled code it is the grid itself.
+        """
+        if is_staging():
+            return self
+        return _GridAsData(self.nx, self.nv, *jax.tree.map(np.asarray, (self.lx, self.lv)))
+
+    def in_v(self) -> "Grid":
+        """The velocities alone, as data, for programs that serve every nx too."""
+        return type(self)(1, self.nv, np.asarray(math.pi), self.lv).as_data()
 
     @property
     def volume(self) -> float:
@@ -76,8 +92,8 @@ class Grid(eqx.Module):
     def x(self) -> Float[Array, "..."]:
         """The cell centres. In more dimensions than one, the first axis holds their components."""
         if self.ndim > 1:
-            each = (centres(axis.nx, axis.lx) for axis in self.axes)
-            return arguments.as_float(np.meshgrid(*each, indexing="ij"))
+            each = [centres(axis.nx, axis.lx) for axis in self.axes]
+            return arguments.as_float(numpy_for(each).meshgrid(*each, indexing="ij"))
         return arguments.as_float(centres(self.nx, self.lx))
 
     @property
@@ -113,7 +129,7 @@ class Grid(eqx.Module):
     def shift(self, cells: Any) -> Any:
         """The factors that move each mode's samples so many cells to the right."""
         phase = cells * self.dx * self.wavenumbers
-        return np.exp(1j * phase) if isinstance(phase, np.ndarray) else jnp.exp(1j * phase)
+        return numpy_for(phase).exp(1j * phase)
 
     def waves(self, x: Array, bin_width: Array | None = None) -> Complex[Array, "... nk"]:
         """The factors that sum modes at any x, or over bins there: a value is Re Σ waves·modes."""
@@ -123,6 +139,14 @@ class Grid(eqx.Module):
         if bin_width is None:
             return waves
         return waves * jnp.sinc(index * bin_width[..., None] / (2 * self.lx))
+
+
+class _GridAsData(Grid):
+    lx: Any
+    lv: Any
+
+    def __init__(self, nx: Any, nv: int, lx: Any, lv: Any) -> None:
+        self.nx, self.nv, self.lx, self.lv = nx, nv, lx, lv
 
 
 def _listed(given: Any) -> list[Any]:

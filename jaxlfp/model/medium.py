@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.host import numpy_for
 from ..support.special import abs_power, mean_decay, quotient
 from ..support.tracing import is_traced
 from .parameters import in_range, physical
@@ -63,7 +64,7 @@ class Medium(eqx.Module):
     def thermal_speed(self) -> Scalar:
         """(D/ν)^{1/2s}, the width of the equilibrium. Without friction it is infinite."""
         finite = abs_power(quotient(self.noise, self.friction, otherwise=0.0), 0.5 / self.s)
-        return jnp.where(self.friction == 0, jnp.inf, finite)
+        return numpy_for(finite).where(self.friction == 0, math.inf, finite)
 
     @property
     def diffusivity(self) -> Scalar:
@@ -77,7 +78,7 @@ class Medium(eqx.Module):
 
     def tau(self, elapsed: Any) -> Scalar:
         """A time in units of δ."""
-        return jnp.minimum(elapsed / self.delta, _LONGEST)
+        return numpy_for(self, elapsed).minimum(elapsed / self.delta, _LONGEST)
 
     def spread(self, elapsed: Any) -> Scalar:
         """The width in v that a cold beam gains in a time. It tends to the thermal speed."""

@@ -12,12 +12,21 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.host import numpy_for, on_host
 from ..support.quantities import plain
 from ..support.tracing import is_traced
 from . import boundaries
 from .boundaries import End
 from .features import BY_VALUE, Feature
-from .forces import External, ForceField, Harmonic, Poisson, changes_in_time, push_and_stiffness
+from .forces import (
+    External,
+    ForceField,
+    Harmonic,
+    Poisson,
+    applied_force,
+    changes_in_time,
+    push_and_stiffness,
+)
 from .grid import Grid
 from .medium import Medium
 from .parameters import in_range, physical
@@ -320,8 +329,9 @@ class Equation(Medium):
         """What a run with a force reports, from a method that solves it without steps."""
         if self.field is None:
             return {}
-        force = jnp.broadcast_to(self.field.applied(jnp.zeros(()), grid), (times, grid.nx))
-        return {"E": force, "time_error": jnp.zeros(times), "steps": jnp.zeros((), int)}
+        force = on_host(applied_force(self.field, np.zeros(()), grid.as_data()))
+        rows = numpy_for(force).broadcast_to(force, (times, grid.nx))
+        return {"E": rows, "time_error": np.zeros(times), "steps": np.zeros((), int)}
 
     def checks(self) -> list[Check]:
         if self.linear is None:

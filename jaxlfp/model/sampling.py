@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..support.arguments import as_float, real_array
+from ..support.host import on_host
 from ..support.meshes import on_mesh_of
-from ..support.precision import compiled
+from ..support.precision import compiled, compiled_quickly
 from ..support.program import Program
 from ..support.special import max_abs
 from ..support.tracing import is_staging, is_traced
@@ -71,10 +72,10 @@ def parts_of_a_cell(grid: Grid) -> int:
     return 2 ** max(1, math.ceil(math.log2(FINE_POINTS / grid.nx)))
 
 
-def columns(v: np.ndarray, grid: Grid, stride: int) -> Columns:
+def columns(v_over_lv: np.ndarray, stride: int) -> Columns:
     """Every `stride`-th velocity between the centres, and a few on the fine points."""
-    wanted = grid.lv * np.concatenate([-_PROBES, _PROBES])
-    return Columns(slice(None, None, stride), np.unique(np.abs(v - wanted[:, None]).argmin(-1)))
+    distances = np.abs(v_over_lv - np.concatenate([-_PROBES, _PROBES])[:, None])
+    return Columns(slice(None, None, stride), np.unique(distances.argmin(-1)))
 
 
 def broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
@@ -129,11 +130,11 @@ _replayed = compiled(Program.__call__)
 def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> Samples:
     """The density of a profile, as one column."""
     if not callable(density):
-        return Samples(broadcast("density", density, (grid.nx,))[:, None])
+        return Samples(on_host(broadcast("density", density, (grid.nx,)))[:, None])
     where = positions(grid)
 
     def at(x: np.ndarray) -> Array:
-        return evaluate("density", density, x)[:, None]
+        return on_host(evaluate("density", density, x))[:, None]
 
     return _with_more_samples(
         at(where.centres), lambda: at(where.between), lambda: at(where.fine), grid
@@ -203,7 +204,7 @@ def without_overflow(values: Float[Array, "nx n"], v: Any, grid: Grid) -> Float[
     return _repaired(values, abs(v), np.asarray(grid.lv))
 
 
-@compiled
+@compiled_quickly
 def _repaired(values: Array, speed: Array, lv: ArrayLike) -> Array:
     def repaired(values: Array) -> Array:
         finite = jnp.isfinite(values)

@@ -1,11 +1,14 @@
-"""A time loop that Python drives in chunks, so that it can show progress and save checkpoints.
+"""The time loop of a plain call, which Python drives.
 
-Only the loop is cut. Step control and every check see the whole run, so the result is that of one
-compiled program. The cuts depend only on the settings, so a resumed run finds its chunks.
+It calls two programs, one for the coefficients of a step and one for a block of intervals, and
+neither depends on the saved times. A long run is cut into chunks, to show progress and to save
+checkpoints. Only the loop is cut. Step control and every check see the whole run, so the result is
+that of one compiled program. The cuts depend only on the settings, so a resumed run finds its
+chunks.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar, cast
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,11 +16,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..model.state import Fields
+from ..support.arguments import Scalar
 from ..support.checks import Report, refuse_early
-from ..support.precision import compiled
+from ..support.chunks import scan_in_blocks, stacked
+from ..support.host import on_host
+from ..support.precision import compiled, compiled_quickly
 from ..support.progress import progress_bar
-from .loop import Run, Runner, blank_records, march
-from .schedule import Schedule
+from .loop import Run, Runner, blank_records, cross_interval
+from .schedule import SAME_SIZE, Schedule
 from .scheme import Scheme
 from .step_doubling import ControllerState
 
@@ -147,29 +153,51 @@ class ChunkedRunner(Runner):
         return current
 
 
-_march, _blank_records = compiled(march), compiled(blank_records)
+_blank_records = compiled_quickly(blank_records)
+
+
+@compiled
+def step_of_size(scheme: Scheme, size: Scalar) -> Callable[[PyTree], PyTree]:
+    """`scheme.step`. Its coefficients are costly, and serve many steps."""
+    return scheme.step(size)
 
 
 def _take_chunk(
     scheme: Scheme, state: PyTree, plan: Schedule, with_f: bool, begin: int, end: int
 ) -> Run:
     """Take the steps of a plan from number `begin` up to `end`, and record the times they reach."""
-    times, spans, counts = map(np.asarray, (plan.times, plan.spans, plan.counts))
-    saved = np.arange(len(times)) if plan.saved is None else np.asarray(plan.saved)
-    ends = np.cumsum(counts)
-    taken = np.maximum(np.minimum(ends, end) - np.maximum(ends - counts, begin), 0)
-    done = np.count_nonzero(ends <= begin) if begin else 0
-    ended = np.count_nonzero(ends <= end)
-    entered = min(max(np.count_nonzero(ends - counts < end), ended), saved[-1] + 1)
-    recorded = saved[(done <= saved) & (saved < ended)] - done
+    plan = on_host(plan)
+    counts, sizes, index = plan.counts, _shared_sizes(plan.sizes), np.arange(len(plan.times))
+    after = np.cumsum(counts)
+    taken = np.maximum(np.minimum(after, end) - np.maximum(after - counts, begin), 0)
+    stops = plan.times - sizes * np.maximum(after - end, 0)
+    is_reached = (after <= end) & ((after > begin) | (begin == 0))
+    is_recorded = is_reached & np.isin(index, plan.saved_intervals)
+    # An interval without steps matters if it is saved, or if the solution is at rest in it.
+    is_entered = (taken > 0) | is_recorded | (is_reached & (plan.spans > 0))
+    entered = index[is_entered & (index <= plan.saved_intervals[-1])]
 
-    # Each chunk has the shape of the whole plan, its own intervals first, so all compile once.
-    some = np.maximum(counts, 1)
-    parts = times - spans * (np.maximum(ends - end, 0) / some), spans * (taken / some), taken
-    rows = np.append(recorded, np.full(len(saved) - len(recorded), len(times)))
-    own: list[Any] = [np.roll(part, -done) for part in parts]
-    chunk = Schedule(own[0], own[1], own[2], saved=cast(Any, rows))
-    state, records = _march(scheme, state, chunk, with_f, np.asarray(entered - done))
-    if len(recorded) == len(saved):
-        return Run(state, records)
-    return Run(state, jax.tree.map(lambda rows: np.asarray(rows)[: len(recorded)].copy(), records))
+    def recorded() -> Iterator[Fields]:
+        nonlocal state
+        for stretch in np.split(entered, np.flatnonzero(np.diff(sizes[entered])) + 1):
+            step, intervals = (
+                step_of_size(scheme, sizes[stretch[0]]),
+                (stops[stretch], taken[stretch]),
+            )
+            for rows, reached, found in scan_in_blocks(
+                cross_interval, state, intervals, scheme, step, with_f
+            ):
+                state, kept = reached, is_recorded[stretch[rows]]
+                yield found if kept.all() else {name: z[kept] for name, z in found.items()}
+
+    records = stacked(recorded(), int(is_recorded.sum()))
+    return Run(state, records)
+
+
+def _shared_sizes(sizes: np.ndarray) -> np.ndarray:
+    """These step sizes, with those that differ only by round-off from the one before made equal."""
+    shared = sizes.tolist()
+    for index in range(1, len(shared)):
+        if abs(shared[index] - shared[index - 1]) <= SAME_SIZE * shared[index - 1]:
+            shared[index] = shared[index - 1]
+    return np.array(shared)

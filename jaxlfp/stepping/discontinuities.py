@@ -22,6 +22,7 @@ from ..model.forces import ForceField
 from ..model.grid import Grid
 from ..model.medium import Medium
 from ..support.arguments import Scalar
+from ..support.host import numpy_for
 from ..support.precision import matmul, opaque
 from ..support.special import abs_power, max_abs, relative
 from .schedule import Schedule
@@ -99,7 +100,7 @@ class ForceVariation(eqx.Module):
     inertia: Scalar
     mobility: Scalar
     decay_rate: Scalar
-    wavenumber: float = eqx.field(static=True)
+    wavenumber: Scalar
 
     def __init__(
         self,
@@ -138,19 +139,20 @@ class ForceVariation(eqx.Module):
         friction = jnp.maximum(medium.friction, _FREE_FLIGHT / medium.tau(end - start))
         friction = jnp.where(end > start, friction, 1.0)
         self.inertia, self.mobility = jnp.minimum(inertia, medium.delta / friction), 1 / friction
-        self.wavenumber = math.pi / grid.lx
+        self.wavenumber = jnp.asarray(math.pi / grid.lx)
         self.decay_rate = medium.noise * abs_power(self.wavenumber / friction, 2 * medium.s)
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
         """The error that this plan may make at each saved time, relative to the density's waves."""
-        sizes = jnp.where(plan.counts > 0, plan.sizes, 0.0)
+        xp = numpy_for(self, plan, density)
+        sizes = xp.where(plan.counts > 0, plan.sizes, 0.0)
         impulses = self._missed_impulses(plan.times - plan.spans, plan.times, sizes)
         strain = self._strain(impulses, plan.saved_times[:, None])
         since_end = plan.saved_times[:, None] - self.edges[1:]
         # Diffusion sets in only after about two collision times.
-        remembered = jnp.exp(-self.decay_rate * jnp.maximum(since_end - 2 * self.inertia, 0.0))
+        remembered = xp.exp(-self.decay_rate * xp.maximum(since_end - 2 * self.inertia, 0.0))
         contrast = relative(max_abs(density), wave_height(density))
-        return (strain * jnp.maximum(contrast * remembered, _LINGERS)).sum(-1)
+        return (strain * xp.maximum(contrast * remembered, _LINGERS)).sum(-1)
 
     def missed_near(self, t: Scalar, dt: Scalar) -> Scalar:
         """The error that steps of this size may make around this one, relative to the density.
@@ -168,22 +170,24 @@ class ForceVariation(eqx.Module):
 
     def _strain(self, impulses: Float[Array, " bins"], t: Array) -> Array:
         """By how much each impulse has changed the longest wave at t, if nothing decays."""
-        since_start = jnp.maximum(t - self.edges[:-1], 0.0)
-        moved = -jnp.expm1(-relative(since_start, self.inertia))
-        moved = jnp.where(self.inertia == 0, since_start > 0, moved)
+        xp = numpy_for(self, impulses, t)
+        since_start = xp.maximum(t - self.edges[:-1], 0.0)
+        moved = -xp.expm1(-relative(since_start, self.inertia))
+        moved = xp.where(self.inertia == 0, since_start > 0, moved)
         return self.wavenumber * impulses * self.mobility * moved
 
     def _missed_impulses(self, starts: Array, ends: Array, sizes: Array) -> Float[Array, " bins"]:
         """In each bin, for the longest step that these intervals take there."""
+        xp = numpy_for(self, starts, ends, sizes)
         overlaps = (ends[:, None] > self.edges[:-1]) & (starts[:, None] < self.edges[1:])
-        steps = max_abs(jnp.where(overlaps, sizes[:, None], 0.0), axis=0)
+        steps = max_abs(xp.where(overlaps, sizes[:, None], 0.0), axis=0)
         lags = relative(steps * SAMPLES, self.edges[-1] - self.edges[0])
-        level = jnp.clip(jnp.log2(lags), 0, _LEVELS - 1)
-        below = jnp.minimum(level.astype(int), _LEVELS - 2)
+        level = xp.clip(xp.log2(lags), 0, _LEVELS - 1)
+        below = xp.clip(level.astype(int), 0, _LEVELS - 2)
         lower, upper = (self.impulses[row, np.arange(_BINS)] for row in (below, below + 1))
         between = lower ** (below + 1 - level) * upper ** (level - below)
         # What is left at the spacing of the samples is a jump, whose error is of first order.
-        return between * jnp.minimum(lags, 1.0)
+        return between * xp.minimum(lags, 1.0)
 
 
 def _roughness(

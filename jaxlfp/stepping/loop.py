@@ -1,4 +1,4 @@
-"""The one time loop: a while loop for plain calls, and checkpointed scans for reverse mode.
+"""The time loop inside compiled code: a while loop, or checkpointed scans for reverse mode.
 
 Source for the checkpoints: Griewank and Walther, Evaluating Derivatives, chapter 12.
 """
@@ -7,14 +7,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from ..model.state import Fields
 from ..support.checks import Report
+from ..support.precision import compiled
 from .schedule import SAME_SIZE, Schedule, StepBounds
 from .scheme import Scheme
 from .step_doubling import ControllerState
@@ -37,7 +38,7 @@ class Run(NamedTuple):
 class Runner:
     """Takes the steps that a method asks for, inside one compiled program.
 
-    `ChunkedRunner` is driven from Python instead, where it can show progress and save its work.
+    A plain call uses `ChunkedRunner` instead, which drives the same steps from Python.
 
     Attributes:
         is_on_host: the numbers of a run are known between its parts.
@@ -51,8 +52,8 @@ class Runner:
     def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
         """Run from the initial state through every interval of the plan."""
         if plan.bounds is None:
-            return march(scheme, scheme.initial, plan, with_f, plan.saved_intervals[-1] + 1)
-        return _march_reversibly(scheme, plan, plan.bounds, with_f)
+            return _march(scheme, plan, with_f)
+        return _march_reversibly(scheme, plan, with_f)
 
     def march_each(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
         """Several runs. They share one loop, so that the step is compiled once."""
@@ -77,13 +78,24 @@ class Runner:
         return jax.lax.cond(largest_in_batch(condition), change, lambda value: value, value)
 
 
-def march(scheme: Scheme, state: PyTree, plan: Schedule, with_f: bool, intervals: ArrayLike) -> Run:
-    """Run through the first `intervals` of a plan. Its times and counts are data, not program.
+def cross_interval(
+    state: PyTree, interval: tuple[Array, Array], scheme: Scheme, step: Any, with_f: bool
+) -> tuple[PyTree, Fields]:
+    """Take the steps of an interval, given as its end and their number, and observe the state."""
+    end, count = interval
+    state = scheme.arrived(repeat(step, state, count), end)
+    return state, scheme.observe(state, with_f)
+
+
+@compiled
+def _march(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
+    """Run through a plan up to its last saved time. Its times and counts are data, not program.
 
     The coefficients of a step are costly, so each stretch of intervals with one step size shares
     them.
     """
     sizes, saved = plan.sizes, plan.saved_intervals
+    intervals = saved[-1] + 1
 
     def stretch(progress: tuple[Array, Run]) -> tuple[Array, Run]:
         size = sizes[progress[0]]
@@ -95,15 +107,16 @@ def march(scheme: Scheme, state: PyTree, plan: Schedule, with_f: bool, intervals
 
         def interval(now: tuple[Array, Run]) -> tuple[Array, Run]:
             index, (state, records) = now
-            state = scheme.arrived(repeat(step, state, plan.counts[index]), plan.times[index])
+            this = plan.times[index], plan.counts[index]
+            state, observed = cross_interval(state, this, scheme, step, with_f)
             # An interval that is not saved writes where the next saved one will.
-            observed, row = scheme.observe(state, with_f), (saved < index).sum()
+            row = (saved < index).sum()
             records = {name: rows.at[row].set(observed[name]) for name, rows in records.items()}
             return index + 1, Run(state, records)
 
         return jax.lax.while_loop(shares_the_step, interval, progress)
 
-    start = jnp.asarray(0), Run(state, blank_records(scheme, len(saved), with_f))
+    start = jnp.asarray(0), Run(scheme.initial, blank_records(scheme, len(saved), with_f))
     return jax.lax.while_loop(lambda progress: progress[0] < intervals, stretch, start)[1]
 
 
@@ -135,9 +148,10 @@ def repeat_in_blocks(step: Callable[[T], T], state: T, count: Array) -> T:
     return jax.lax.fori_loop(0, rest, lambda _, y: step(y), state)
 
 
-def _march_reversibly(scheme: Scheme, plan: Schedule, bounds: StepBounds, with_f: bool) -> Run:
-    """`march` with scans in place of while loops, which have no reverse mode."""
-    state, records = scheme.initial, []
+@compiled
+def _march_reversibly(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
+    """`_march` with scans in place of while loops, which have no reverse mode."""
+    state, records, bounds = scheme.initial, [], cast(StepBounds, plan.bounds)
     times, sizes, counts = (part[bounds.empty :] for part in (plan.times, plan.sizes, plan.counts))
     if bounds.empty:
         observed = scheme.observe(state, with_f)

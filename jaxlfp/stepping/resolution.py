@@ -11,6 +11,9 @@ from ..model.resolution import last_modes
 from ..model.sampling import parts_of_a_cell
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.chunks import over_times
+from ..support.host import detach, numpy_for, on_host
+from ..support.precision import compiled, compiled_quickly
 from ..support.special import max_abs, relative
 
 NX_TOLERANCE = 1e-4
@@ -25,7 +28,9 @@ def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike 
     """Whether the last modes are still small: a force moves content to ever larger k."""
     last_paired = (grid.nx - 1) // 2
     last = max_abs(sizes[:, max(1, last_paired + 1 - last_modes(grid.nx)) :], axis=-1)
-    error = jnp.maximum(max_abs(relative(last, max_abs(sizes, axis=-1))), dropped)
+    error = numpy_for(sizes, dropped).maximum(
+        max_abs(relative(last, max_abs(sizes, axis=-1))), dropped
+    )
     return Check(
         error < NX_TOLERANCE,
         error,
@@ -41,8 +46,14 @@ def force_checks(
     """Judge a force, given the density at the first time, the last, and any in between."""
     if grid.nx == 1:
         return []
-    in_force = _error_in_force(field, grid, times, density)
-    in_flux = _error_in_flux(field, grid, times, density)
+    field, times, density = detach((field, times, density))
+    data, in_force = grid.as_data(), np.zeros(())
+    if field.is_pointwise:
+        # A force that changes is looked at on many more points.
+        judge = _error_in_changing_force if field.changes else _error_in_constant_force
+        in_force = on_host(judge(field, data, times[0], times[-1], max_abs(density, axis=0)))
+    sizes = over_times(_aliased_flux, (times, density), field, data, quickly=True)[0]
+    in_flux = relative(*max_abs(sizes, axis=0))
     return [
         Check(
             ~(in_force >= NX_TOLERANCE),
@@ -69,19 +80,19 @@ def force_checks(
     ]
 
 
-def _error_in_force(field: ForceField, grid: Grid, times: Array, density: Array) -> Scalar:
+def _error_in_force(
+    field: ForceField, grid: Grid, first: Scalar, last: Scalar, density: Float[Array, " nx"]
+) -> Scalar:
     """How far the force between the cell centres is from what its values there imply.
 
     Either of two interpolants may show it to be resolved. The Fourier series is exact for a wave.
     A local polynomial confines the jump of a force such as −x to the ends of the domain, where it
     counts only as far as there are particles.
     """
-    if not field.is_pointwise:
-        return jnp.zeros(())
     count = parts_of_a_cell(grid)
     count = max(count, _TIMES) if field.changes else count
     offsets = np.arange(count) * _STRIDE % count / count - 0.5
-    instants = times[0] + (times[-1] - times[0]) * (np.arange(count) + 0.5) / count
+    instants = first + (last - first) * (np.arange(count) + 0.5) / count
 
     at_an_end = np.minimum(np.arange(grid.nx), np.arange(grid.nx)[::-1]) < _STENCIL.max()
     occupied = relative(max_abs(jnp.where(at_an_end, density, 0.0)), max_abs(density))
@@ -102,19 +113,20 @@ def _error_in_force(field: ForceField, grid: Grid, times: Array, density: Array)
     return relative(jnp.minimum(from_series, from_polynomial), size)
 
 
-def _error_in_flux(field: ForceField, grid: Grid, times: Array, density: Array) -> Scalar:
-    """The part of E·ρ that the grid aliases, seen on a grid of twice as many points."""
+_error_in_changing_force = compiled(_error_in_force)
+_error_in_constant_force = compiled_quickly(_error_in_force)
 
-    def sizes(point: tuple[Scalar, Array]) -> Array:
-        t, modes = point[0], grid.to_modes(point[1])
-        force = jnp.stack([field(t, modes, grid), _force_at_edges(field, grid, t, modes)], axis=1)
-        force = jnp.where(jnp.isfinite(force), force, force[:, :1])
-        values = jnp.stack([point[1], grid.from_modes(modes * grid.shift(0.5))], axis=1)
-        flux = jnp.fft.rfft((force * values).ravel(), norm="forward")
-        return jnp.stack([max_abs(flux[(grid.nx + 1) // 2 :]), max_abs(force) * max_abs(modes)])
 
-    aliased, size = max_abs(field.for_each(sizes, (times, density)), axis=0)
-    return relative(aliased, size)
+def _aliased_flux(
+    saved: tuple[Scalar, Array], field: ForceField, grid: Grid
+) -> tuple[Float[Array, " 2"], list[Check]]:
+    """The part of E·ρ that the grid aliases, seen on twice as many points, and the size of E·ρ."""
+    (t, density), modes = saved, grid.to_modes(saved[1])
+    force = jnp.stack([field(t, modes, grid), _force_at_edges(field, grid, t, modes)], axis=1)
+    force = jnp.where(jnp.isfinite(force), force, force[:, :1])
+    values = jnp.stack([density, grid.from_modes(modes * grid.shift(0.5))], axis=1)
+    flux = jnp.fft.rfft((force * values).ravel(), norm="forward")
+    return jnp.stack([max_abs(flux[(grid.nx + 1) // 2 :]), max_abs(force) * max_abs(modes)]), []
 
 
 def _force_at_edges(

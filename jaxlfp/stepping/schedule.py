@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..support.arguments import Scalar, as_float
+from ..support.arguments import Scalar
+from ..support.host import numpy_for, running_max
 
 MOST_STEPS = 10**9
 # Steps that differ by less than this share differ only through round-off in the saved times.
@@ -62,7 +62,7 @@ class Schedule(Clock):
     @property
     def saved_intervals(self) -> Int[Array, " saved"]:
         """The index of the interval that ends at each saved time."""
-        return jnp.arange(len(self.times)) if self.saved is None else self.saved
+        return numpy_for(self).arange(len(self.times)) if self.saved is None else self.saved
 
     @property
     def saved_times(self) -> Float[Array, " saved"]:
@@ -72,9 +72,9 @@ class Schedule(Clock):
     @property
     def sizes(self) -> Float[Array, " nt"]:
         """The step in each interval. One without steps borrows that of a neighbour."""
-        taken = self.counts > 0
-        sizes = jnp.where(taken, self.spans / jnp.maximum(self.counts, 1), 1.0)
-        return sizes[jax.lax.cummax(jnp.where(taken, np.arange(len(sizes)), jnp.argmax(taken)))]
+        xp, taken = numpy_for(self), self.counts > 0
+        sizes = xp.where(taken, self.spans / xp.maximum(self.counts, 1), 1.0)
+        return sizes[running_max(xp.where(taken, np.arange(len(sizes)), xp.argmax(taken)))]
 
     def with_counts(self, counts: Int[Array, " nt"]) -> "Schedule":
         """These intervals with other steps, for a run that is not differentiated."""
@@ -87,16 +87,17 @@ class Schedule(Clock):
         before a saved time matters, so only that one is refined: into as many as came before it,
         which makes the error second order for twice the work.
         """
+        xp = numpy_for(self, lag)
 
         def interleaved(main: Array, end: Array) -> Array:
-            return jnp.stack([main, end], axis=1).ravel()
+            return xp.stack([main, end], axis=1).ravel()
 
         # A saved time may end an interval without steps. The end before that is then refined.
         index = np.arange(len(self.times))
-        with_steps = jax.lax.cummax(jnp.where(self.counts > 0, index, 0))
-        matters = jnp.zeros(len(index), bool).at[with_steps[self.saved_intervals]].set(True)
-        last = jnp.where(matters & (self.counts > 0), self.spans / (self.counts + 1), 0.0)
-        fine = jnp.where(last > lag, self.counts, last > 0)
+        with_steps = running_max(xp.where(self.counts > 0, index, 0))
+        matters = (with_steps[self.saved_intervals] == index[:, None]).any(-1)
+        last = xp.where(matters & (self.counts > 0), self.spans / (self.counts + 1), 0.0)
+        fine = xp.where(last > lag, self.counts, last > 0)
         bounds = self.bounds and self.bounds._replace(
             empty=2 * self.bounds.empty, same_count=False, same_size=False
         )
@@ -116,7 +117,7 @@ def schedule(
     ends, saved = times, None
     if stops := {jump for jump in jumps if start < jump < times[-1]} - set(times):
         ends = tuple(sorted({*times, *stops}))
-        saved = jax.device_put(np.searchsorted(ends, times))
+        saved = np.searchsorted(ends, times)
     spans = np.diff((start, *ends))
     counts = count_steps(spans, dt)
     bounds = None
@@ -129,7 +130,7 @@ def schedule(
             same_count=bool((taken == counts.max()).all()),
             same_size=bool(np.allclose(sizes, sizes[:1], rtol=SAME_SIZE, atol=0)),
         )
-    return Schedule(as_float(ends), as_float(spans), jax.device_put(counts), bounds, saved)
+    return Schedule(np.array(ends), spans, counts, bounds, saved)
 
 
 def margin(t: Scalar, dt: Scalar) -> Scalar:

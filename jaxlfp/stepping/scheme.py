@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from ..model.state import Fields, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.host import numpy_for
 from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .schedule import Schedule
@@ -110,7 +111,7 @@ def wave_height(density: Float[Array, "nt nx"]) -> Scalar:
     The mean is exact, and relative to it a small perturbation could be all error.
     """
     waves = max_abs(density - density.mean(-1, keepdims=True))
-    return jnp.maximum(waves, _SMALLEST_WAVES * max_abs(density))
+    return numpy_for(density).maximum(waves, _SMALLEST_WAVES * max_abs(density))
 
 
 class Stepper(eqx.Module):

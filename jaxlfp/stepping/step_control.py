@@ -21,16 +21,17 @@ from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.precision import compiled
+from ..support.host import Numbers, detach, numpy_for, on_host
+from ..support.precision import in_numpy_if_known
 from ..support.special import max_abs
 from .discontinuities import ForceVariation
-from .loop import Run, Runner, blank_records
+from .loop import Run, Runner
 from .schedule import Schedule, StepBounds, schedule
 from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme
 from .step_doubling import (
@@ -52,6 +53,8 @@ class Integration(eqx.Module):
     Attributes:
         variation: how the force changes in time, if it does.
         sound: the input passed its checks. Otherwise no number of steps would help.
+        first: what the scheme observes of its initial state.
+        lag, stable_step: the scheme's `lag` and `longest_step`.
     """
 
     scheme: ControlledScheme
@@ -59,12 +62,15 @@ class Integration(eqx.Module):
     variation: ForceVariation | None
     sound: Bool[Array, ""]
     start: Scalar
+    first: Fields
+    lag: Scalar | None
+    stable_step: Scalar
     with_f: bool = eqx.field(static=True)
 
     def missed(self, plan: Schedule, run: Run) -> Float[Array, " nt"]:
         """The error from what the steps of a run may not have seen of the force."""
         if self.variation is None:
-            return jnp.zeros_like(plan.saved_times)
+            return 0 * plan.saved_times
         return self.variation.missed(plan, run.records["density"])
 
 
@@ -81,7 +87,7 @@ class TimeError(NamedTuple):
 
     @property
     def error(self) -> Float[Array, " nt"]:
-        return jnp.maximum(self.difference, self.missed)
+        return numpy_for(self).maximum(self.difference, self.missed)
 
 
 class ControlledRun(NamedTuple):
@@ -135,13 +141,14 @@ class FixedStep(StepControl):
         return schedule(start, times, self.dt, traced, self.jumps)
 
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
-        detached, companion = jax.lax.stop_gradient(task), _companion(task.plan)
+        detached = task if runner.is_on_host else jax.lax.stop_gradient(task)
+        companion = _companion(task.plan)
         if task.plan.bounds is None:
             run, other = runner.march_each(task.scheme, [task.plan, companion], task.with_f)
         else:
             run = runner.march(task.scheme, task.plan, task.with_f)
             other = runner.march(detached.scheme, companion, task.with_f)
-        estimate = _compare(detached, jax.lax.stop_gradient(run), other, companion)
+        estimate = _compare(detached, detach(run), other, companion)
         return ControlledRun(run, estimate, companion, other.records)
 
     @property
@@ -149,18 +156,18 @@ class FixedStep(StepControl):
         return _POOR
 
 
-@compiled
+@in_numpy_if_known
 def _companion(plan: Schedule) -> Schedule:
     """Half the steps, or twice as many if some interval has only one."""
     can_halve = (plan.counts != 1).all()
-    return plan.with_counts(jnp.where(can_halve, plan.counts // 2, 2 * plan.counts))
+    return plan.with_counts(numpy_for(plan).where(can_halve, plan.counts // 2, 2 * plan.counts))
 
 
-@compiled
+@in_numpy_if_known
 def _compare(task: Integration, run: Run, other: Run, companion: Schedule) -> TimeError:
     steps = task.plan.counts.sum()
     # At first order, a run differs from a finer one by only half of its error.
-    factor = jnp.where(companion.counts.sum() > steps, 2.0, 1.0)
+    factor = numpy_for(companion).where(companion.counts.sum() > steps, 2.0, 1.0)
     difference = factor * task.scheme.difference(run.records, other.records)
     return TimeError(steps, difference, task.missed(task.plan, run))
 
@@ -285,7 +292,7 @@ class AdaptiveStep(StepControl):
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
         detached = task if runner.is_on_host else jax.lax.stop_gradient(task)
         # As arrays, new values of them compile nothing.
-        limits = _Limits(jnp.asarray(self.tolerance), jnp.asarray(self.max_steps))
+        limits = _Limits(np.asarray(self.tolerance), np.asarray(self.max_steps))
 
         def with_adapted_steps(search: _Search) -> _Search:
             controller, current = _start_controller(limits, detached, search)
@@ -317,47 +324,49 @@ class AdaptiveStep(StepControl):
 
 
 class _Limits(NamedTuple):
-    tolerance: Array
-    max_steps: Array
+    tolerance: Numbers
+    max_steps: Numbers
 
 
-@compiled
+@in_numpy_if_known
 def _before_any_run(task: Integration) -> _Search:
     """Runs of NaN for the first to be compared with, so that the program holds the step once."""
-    times, no = task.plan.times, jnp.asarray(False)
+    xp = numpy_for(task)
+    times, no = task.plan.times, xp.asarray(False)
     finer = _FINER_AT_FIRST if isinstance(task.scheme, SymmetricScheme) else 1
     profile = StepSizeProfile.even(_jumps(task), times[-1], _longest_step(task) / finer)
-    nothing = Run(task.scheme.initial, blank_records(task.scheme, len(times), task.with_f))
-    zero, unknown = jnp.zeros((), int), jnp.full_like(times, jnp.nan)
+    blank = {k: xp.full((len(times), *z.shape), xp.nan, z.dtype) for k, z in task.first.items()}
+    nothing = Run(task.scheme.initial, blank)
+    zero, unknown = xp.zeros((), int), xp.full_like(times, xp.nan)
     runs = (nothing,) * _runs_for_an_error(task.scheme)
     plan = profile.schedule(task.start, times)
     counts = (plan.counts,) * len(runs)
     return _Search(runs, counts, TimeError(zero, unknown, unknown), plan, zero, no, no, no, ~no)
 
 
-@compiled
+@in_numpy_if_known
 def _after_a_run(limits: _Limits, task: Integration, before: _Search, run: Run) -> _Search:
     """Compare a run with those before it, and decide whether another is to follow."""
     scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
-    is_symmetric = isinstance(scheme, SymmetricScheme)
+    xp, is_symmetric = numpy_for(task), isinstance(scheme, SymmetricScheme)
     # An adapted profile is nearly right, so it gains only half as many steps again, unless its runs
     # are extrapolated. The error is then 0.4 differences at third order, 0.8 at second, 2 at first.
     plan, grows_by_half = before.plan, before.has_profile & (not is_symmetric)
-    more = jnp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
+    more = xp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
     following = plan.with_counts(plan.counts + more)
     steps, next_steps = (_refined(task, each).counts.sum() for each in (plan, following))
     is_early = made < len(runs)
-    difference = jnp.where(is_early, jnp.nan, _error_estimate(scheme, runs))
-    difference *= jnp.where(grows_by_half, 1.25, 1.0)
-    estimate = TimeError(steps, jnp.where(steps == 0, 0.0, difference), task.missed(plan, run))
+    difference = xp.where(is_early, xp.nan, _error_estimate(scheme, runs))
+    difference *= xp.where(grows_by_half, 1.25, 1.0)
+    estimate = TimeError(steps, xp.where(steps == 0, 0.0, difference), task.missed(plan, run))
 
     error = max_abs(estimate.error)
     affordable = is_early | (next_steps <= limits.max_steps)
-    stable_steps = plan.spans.sum() / scheme.longest_step()
+    stable_steps = plan.spans.sum() / task.stable_step
     # Accuracy takes about eight times the steps that stability does.
     within_reach = 8 * stable_steps < limits.max_steps
     is_worthwhile = within_reach & task.sound & ~(error <= limits.tolerance)
-    continues = affordable & jnp.where(steps > 0, is_worthwhile, is_early)
+    continues = affordable & xp.where(steps > 0, is_worthwhile, is_early)
 
     # Keep halving a uniform step while error/tolerance < 4. Beyond that, adaptive steps are
     # cheaper. With extrapolation the limit is 200: each halving gains more, and a new profile takes
@@ -371,11 +380,11 @@ def _after_a_run(limits: _Limits, task: Integration, before: _Search, run: Run) 
     return _Search(runs, counts, estimate, following, made, wants_profile, *flags, continues)
 
 
-@compiled
+@in_numpy_if_known
 def _start_controller(
     limits: _Limits, task: Integration, search: _Search
 ) -> tuple[StepDoublingController, ControllerState]:
-    scheme, end = task.scheme, task.plan.times[-1]
+    xp, scheme, end = numpy_for(task), task.scheme, task.plan.times[-1]
     # Its profile has twice the steps that it tries, and each further run may double them again.
     most_steps = limits.max_steps // 2 ** len(search.runs)
     controller = StepDoublingController(
@@ -387,35 +396,34 @@ def _start_controller(
         limits.tolerance,
         most_steps,
     )
-    first = (end - task.start) / jnp.maximum(search.plan.counts.sum(), FIRST_STEPS)
+    first = (end - task.start) / xp.maximum(search.plan.counts.sum(), FIRST_STEPS)
     return controller, controller.first_state(first, search.wants_profile)
 
 
-@compiled
+@in_numpy_if_known
 def _with_profile(
     task: Integration, search: _Search, controller: StepDoublingController, current: ControllerState
 ) -> _Search:
     """Start again with the controller's step sizes or, if it gave up, go on with equal steps."""
-    found = controller.is_finished(current)
+    xp, found = numpy_for(task), controller.is_finished(current)
     plan = current.profile.schedule(task.start, task.plan.times)
     return search._replace(
-        plan=jax.tree.map(functools.partial(jnp.where, found), plan, search.plan),
-        made=jnp.where(found, 0, search.made),
+        plan=jax.tree.map(functools.partial(xp.where, found), plan, search.plan),
+        made=xp.where(found, 0, search.made),
         has_sought_profile=search.has_sought_profile | search.wants_profile,
         has_profile=search.has_profile | found,
     )
 
 
-@compiled
+@in_numpy_if_known
 def _result_and_plans(task: Integration, last: _Search) -> tuple[Run, list[Schedule]]:
     """The result of a search, and the plans of its last runs, the finest first."""
     return _extrapolated(task.scheme, last.runs), list(map(last.plan.with_counts, last.counts))
 
 
-@compiled
 def _refined(task: Integration, plan: Schedule) -> Schedule:
     """The plan with fine ends, if the scheme needs them."""
-    lag = task.scheme.lag()
+    lag = on_host(task.lag)
     # Fine ends need new coefficients twice in each interval, which pays only for few saved times.
     return plan if lag is None or len(task.plan.times) > 32 else plan.with_fine_ends(lag)
 
@@ -425,9 +433,9 @@ def _bounded(plan: Schedule, bounds: StepBounds) -> Schedule:
 
 
 def _jumps(task: Integration) -> Array:
-    return jnp.zeros(0) if task.variation is None else task.variation.jumps
+    return numpy_for(task).zeros(0) if task.variation is None else task.variation.jumps
 
 
 def _longest_step(task: Integration) -> Array:
     duration = task.plan.times[-1] - task.start
-    return jnp.where(duration > 0, duration / FIRST_STEPS, 1.0)
+    return numpy_for(duration).where(duration > 0, duration / FIRST_STEPS, 1.0)

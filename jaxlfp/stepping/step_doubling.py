@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..support.arguments import Scalar
+from ..support.host import numpy_for
 from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .discontinuities import ForceVariation
@@ -41,18 +42,20 @@ class StepSizeProfile(NamedTuple):
     @staticmethod
     def even(jumps: Float[Array, " jumps"], end: Scalar, step: Scalar) -> "StepSizeProfile":
         """One step throughout, with a stop at each of these ascending times."""
-        ends = jnp.append(jumps, jnp.full(MOST_SIZE_CHANGES, end))
-        return StepSizeProfile(ends, jnp.full_like(ends, step))
+        xp = numpy_for(jumps, end, step)
+        ends = xp.append(jumps, xp.full(MOST_SIZE_CHANGES, end))
+        return StepSizeProfile(ends, xp.full_like(ends, step))
 
     def schedule(self, start: Scalar, saved_times: Float[Array, " nt"]) -> Schedule:
         """The fewest steps that keep to this profile and meet the saved times."""
-        times = jnp.sort(jnp.append(saved_times, self.ends))
-        spans = jnp.diff(times, prepend=start)
+        xp = numpy_for(self, start, saved_times)
+        times = xp.sort(xp.append(saved_times, self.ends))
+        spans = xp.diff(times, prepend=start)
         interval = (self.ends < (times - spans / 2)[:, None]).sum(-1)
-        steps = self.steps[jnp.minimum(interval, len(self.steps) - 1)]
-        moves = (spans > _SLIVER * jnp.abs(times)) & jnp.isfinite(steps)
-        counts = jnp.where(moves, jnp.maximum(jnp.ceil(spans / steps - SLACK), 1), 0).astype(int)
-        saved = jnp.arange(len(saved_times)) + (self.ends < saved_times[:, None]).sum(-1)
+        steps = self.steps[xp.minimum(interval, len(self.steps) - 1)]
+        moves = (spans > _SLIVER * xp.abs(times)) & xp.isfinite(steps)
+        counts = xp.where(moves, xp.maximum(xp.ceil(spans / steps - SLACK), 1), 0).astype(int)
+        saved = xp.arange(len(saved_times)) + (self.ends < saved_times[:, None]).sum(-1)
         return Schedule(times, spans, counts, saved=saved)
 
 
@@ -123,11 +126,12 @@ class StepDoublingController(eqx.Module):
 
     def first_state(self, step: Scalar, wanted: Array) -> ControllerState:
         """The controller's first state. With `wanted=False` the loop takes no steps."""
-        zero, no = jnp.zeros((), int), jnp.asarray(False)
+        xp = numpy_for(self, step)
+        zero, no = xp.zeros((), int), xp.asarray(False)
         return ControllerState(
             state=self.scheme.initial,
             step=step,
-            profile=StepSizeProfile.even(jnp.full_like(self.jumps, self.end), self.end, step),
+            profile=StepSizeProfile.even(xp.full_like(self.jumps, self.end), self.end, step),
             used=zero,
             tried=zero,
             streak=zero,

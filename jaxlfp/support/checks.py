@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .errors import AccuracyWarning
-from .host import numpy_for
+from .host import numpy_for, on_host
 from .meshes import sharded_automatically
 from .special import max_abs
 from .tracing import is_traced
@@ -95,7 +95,7 @@ class Report(eqx.Module):
     @property
     def failed(self) -> Array:
         """Whether a fatal check failed."""
-        return jnp.any((self.verdicts[..., 0] == 0) & np.array(self.fatal, bool), axis=-1)
+        return ((on_host(self.verdicts)[..., 0] == 0) & np.array(self.fatal, bool)).any(-1)
 
     @property
     def errors(self) -> list[str]:
@@ -125,7 +125,7 @@ class Report(eqx.Module):
                 Check(holds, value, text, fatal)
                 for report in (self, other)
                 for (holds, value), text, fatal in zip(
-                    report.verdicts, report.messages, report.fatal, strict=True
+                    on_host(report.verdicts), report.messages, report.fatal, strict=True
                 )
             ]
         )

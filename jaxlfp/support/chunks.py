@@ -1,27 +1,152 @@
-"""Large batches in pieces of bounded memory."""
+"""Loops over many rows, in pieces of bounded memory.
 
+A plain call goes through its rows in blocks of a fixed size, so that their number is data and a new
+one compiles nothing. Under a transformation the same work is one `lax.map`.
+"""
+
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .checks import Check, worst
+from .host import on_host
+from .precision import compiled, compiled_quickly
+from .tracing import is_concrete, is_staging
 
 T = TypeVar("T")
+Carry = TypeVar("Carry")
 
 _KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
+_BYTES_IN_A_BLOCK, _MOST_ROWS = 2**20, 128
+_ALIGNMENT = 64  # JAX takes over an array that starts at a multiple of this, without a copy.
 
 
 def over_times(
-    function: Callable[[Any], tuple[T, list[Check]]], rows: Any
+    function: Callable[..., tuple[T, list[Check]]], rows: Any, *shared: Any, quickly: bool = False
 ) -> tuple[T, list[Check]]:
-    """The results for one saved time after another, and each check at its worst."""
-    is_long = len(jax.tree.leaves(rows)[0]) > _KEPT_TIMES
-    results, checks = jax.lax.map(jax.checkpoint(function) if is_long else function, rows)
+    """function(row, *shared) for one saved time after another, and each check at its worst.
+
+    Outside compiled code the function must not be a closure, for it is the key of a program.
+    `quickly` is as in `compiled_quickly`.
+    """
+    if is_staging():
+        return _mapped(function, rows, shared)
+    if not is_concrete((rows, shared)):
+        return _compiled_map(function, rows, shared)
+    blocks = scan_in_blocks(_WithoutCarry(function), None, rows, *shared, quickly=quickly)
+    results, checks = stacked((found for _, _, found in blocks), _count(rows))
     return results, [worst(check) for check in checks]
+
+
+def _mapped(function: Callable[..., Any], rows: Any, shared: tuple) -> tuple[Any, list[Check]]:
+    def one(row: Any) -> Any:
+        return function(row, *shared)
+
+    results, checks = jax.lax.map(jax.checkpoint(one) if _count(rows) > _KEPT_TIMES else one, rows)
+    return results, [worst(check) for check in checks]
+
+
+_compiled_map = compiled(_mapped)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithoutCarry:
+    function: Callable[..., Any]
+
+    def __call__(self, carry: None, *args: Any) -> tuple[None, Any]:
+        return carry, self.function(*args)
+
+
+def scan_in_blocks(
+    function: Callable[..., tuple[Carry, T]],
+    carry: Carry,
+    rows: PyTree,
+    *shared: Any,
+    quickly: bool = False,
+) -> Iterator[tuple[slice, Carry, T]]:
+    """Scan function(carry, row, *shared) over concrete rows.
+
+    For each block this yields which rows it had, the carry after them, and their results in NumPy.
+    """
+    rows, program = on_host(rows), _QUICK_BLOCK if quickly else _BLOCK
+    begin, count, width = 0, _count(rows), _block_size(jax.tree.map(operator.itemgetter(0), rows))
+    while begin < count:
+        padded = np.minimum(np.arange(begin, begin + width), count - 1)
+        block = jax.tree.map(operator.itemgetter(padded), rows)
+        carry, found = program(function, carry, block, np.asarray(count - begin), shared)
+        done = min(_count(found), count - begin)
+        found = jax.tree.map(operator.itemgetter(slice(done)), on_host(found))
+        yield slice(begin, begin + done), carry, found
+        begin += done
+
+
+def _scan_a_block(
+    function: Callable[..., Any], carry: Any, rows: PyTree, count: Array, shared: tuple
+) -> tuple[Any, Any]:
+    """The first `count` rows, or as many as leave results of about one block."""
+
+    @jax.jit  # It is traced once, for the shapes and for the loop.
+    def one(carry: Any, index: Array) -> Any:
+        row = jax.tree.map(lambda all: jax.lax.dynamic_index_in_dim(all, index, 0, False), rows)
+        return function(carry, row, *shared)
+
+    def turn(index: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+        def with_row(all: Array, row: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(all, row, index, 0)
+
+        carry, found = one(so_far[0], index)
+        return carry, jax.tree.map(with_row, so_far[1], found)
+
+    # An unsigned index needs no code for negative values.
+    first = np.zeros((), np.uint32)
+    outline = one.eval_shape(carry, first)[1]
+    size = min(_count(rows), _block_size(outline))
+    if size == 1:
+        carry, found = one(carry, first)
+        return carry, jax.tree.map(lambda row: row[None], found)
+    blank = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), outline)
+    return jax.lax.fori_loop(
+        first, jnp.minimum(count, size).astype(np.uint32), turn, (carry, blank)
+    )
+
+
+_BLOCK, _QUICK_BLOCK = compiled(_scan_a_block), compiled_quickly(_scan_a_block)
+
+
+def stacked(blocks: Iterable[T], count: int) -> T:
+    """Blocks of so many rows in all, joined as they come. There must be at least one."""
+    whole, begin = None, 0
+    for block in blocks:
+        if whole is None:
+            whole = jax.tree.map(lambda rows: _aligned((count, *rows.shape[1:]), rows.dtype), block)
+        for target, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(block), strict=True):
+            target[begin : begin + len(rows)] = rows
+        begin += _count(block)
+    return cast(T, whole)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    if size < _BYTES_IN_A_BLOCK:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _count(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _block_size(row: PyTree) -> int:
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
+    return min(max(_BYTES_IN_A_BLOCK // size, 1), _MOST_ROWS)
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:

@@ -51,3 +51,8 @@ def on_device(tree: T) -> T:
         return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
     return jax.tree.map(placed, tree)
+
+
+def running_max(values: Numbers) -> Numbers:
+    """The largest of the values so far."""
+    return jax.lax.cummax(values) if is_traced(values) else np.maximum.accumulate(values)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .host import detach
+from .host import on_host
 from .meshes import sharded_automatically
 from .store import OPTIMISED, UNOPTIMISED, Options, stored_jit
 from .tracing import is_concrete, is_traced
@@ -68,7 +68,7 @@ def compiled_quickly(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a function without derivatives: on NumPy arrays, or compiled if its numbers are hidden.
+    """Run a function on NumPy arrays, or compile it if a transformation hides its numbers.
 
     It suits checks and decisions, which then compile nothing whatever their shapes. The function
     takes its array module from `numpy_for`.
@@ -77,9 +77,9 @@ def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        args, kwargs = detach((args, kwargs))
         if not is_concrete((args, kwargs)):
             return staged(*args, **kwargs)
+        args, kwargs = on_host((args, kwargs))
         with np.errstate(all="ignore"), standard_rules():
             return function(*args, **kwargs)
 

@@ -24,6 +24,7 @@ from ..model.medium import Medium
 from ..model.state import Moments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.host import numpy_for
 from ..support.precision import compiled, matmul
 from ..support.special import abs_power, mean_decay, quotient, second_mean_decay
 from ..velocity.equilibrium import skew_drift
@@ -156,7 +157,7 @@ class EvolvedSpectrum(Medium, Spectrum):
     def width(self) -> Scalar | None:
         if (first := self.origin.width()) is None:
             return None
-        return jnp.maximum(first * self._memory(), self.spread(self.elapsed))
+        return numpy_for(self).maximum(first * self._memory(), self.spread(self.elapsed))
 
     def is_cold(self) -> Array:
         return self.origin.is_cold() & (self.noise * self.elapsed == 0)
@@ -212,7 +213,7 @@ class EvolvedSpectrum(Medium, Spectrum):
 
     def _memory(self) -> Scalar:
         """The share of its first velocity that a particle still has."""
-        return jnp.exp(-self.friction * self.tau(self.elapsed))
+        return numpy_for(self).exp(-self.friction * self.tau(self.elapsed))
 
 
 @compiled

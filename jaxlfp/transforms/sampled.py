@@ -1,5 +1,6 @@
 """The transform of any function of v, from samples that reach far into its tail."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..integrals.filon import FilonWeights, moments
-from ..integrals.panels import Panels, graded, rule, subdivide
+from ..integrals.panels import Panels, graded, subdivide
 from ..model.grid import Grid
 from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
@@ -27,12 +28,10 @@ _OVERSTATED = 100
 LEVELS_AT_THE_CUSP = 30  # They reach ξ ≈ 1e-19, so that the cusp is resolved for any ε.
 
 
-def sample_velocities(grid: Grid, refine: int) -> np.ndarray:
-    """The velocities at which `from_samples` wants f: Gauss nodes, so never v = 0."""
-    edges = _edges(grid, refine)
-    nodes = (
-        edges[:-1, None] + np.diff(edges)[:, None] * (1 + rule(NODES_IN_A_PANEL, False).nodes) / 2
-    )
+@functools.cache
+def sample_velocities(refine: int) -> np.ndarray:
+    """Where `from_samples` wants f, in units of lv. They are Gauss nodes, so never v = 0."""
+    nodes = Panels(_edges(refine), NODES_IN_A_PANEL, closed=False).nodes  # type: ignore[arg-type]
     return (SIGNS[:, None, None] * nodes).ravel()
 
 
@@ -87,7 +86,7 @@ def from_samples(
     values: Float[Array, "nx n"], grid: Grid, refine: int, tolerance: float
 ) -> tuple[SampledSpectrum, list[Check]]:
     """Build the transform from f at `sample_velocities`."""
-    panels = Panels(opaque(_edges(grid, refine)), NODES_IN_A_PANEL, closed=False)
+    panels = Panels(opaque(_edges(refine) * grid.lv), NODES_IN_A_PANEL, closed=False)
     coefficients = grid.to_modes(
         panels.coefficients(values.reshape(grid.nx, 2, -1, NODES_IN_A_PANEL))
     )
@@ -130,16 +129,16 @@ def from_samples(
     ), checks
 
 
-def tabulation_bytes(grid: Grid, refine: int, points: int | None = None) -> int:
+def tabulation_bytes(refine: int, points: int | None = None) -> int:
     """The memory of the moments that take samples to so many ξ, or to `for_many_points`."""
     points = points or frequency_nodes(refine, LEVELS_AT_THE_CUSP)
     # The real and the imaginary part serve both signs of v, and XLA holds them twice.
-    return FLOAT_BYTES * 2 * points * sample_velocities(grid, refine).size
+    return FLOAT_BYTES * 2 * points * sample_velocities(refine).size
 
 
-def _edges(grid: Grid, refine: int) -> np.ndarray:
-    """Panels that shrink toward v = 0, are even in the core, and then grow until 1e28."""
+def _edges(refine: int) -> np.ndarray:
+    """Panels that shrink toward v = 0, are even in the core, and then grow until 1e28 lv."""
     even = np.linspace(0, _CORE, 25)[1:]
     outer = graded(_CORE, (1.25, 8), (2, 6), (4, 18), (6, 19))
     edges = np.concatenate([[0], graded(even[0], (1 / 3, 7))[::-1], even, outer])
-    return subdivide(edges, refine) * grid.lv
+    return subdivide(edges, refine)

@@ -59,7 +59,7 @@ class Spectrum(State):
 
     def tabulated(self, panels: Panels) -> "SpectrumTable":
         """f̂ at the nodes of panels on ξ ≥ 0, and at their negatives."""
-        xi = SIGNS[:, None, None] * panels.nodes
+        xi = jnp.stack([panels.nodes, -panels.nodes])
         return SpectrumTable(panels, self(xi.reshape(1, -1)).reshape(-1, *xi.shape))
 
     def for_many_points(self, grid: Grid, refine: int) -> "Spectrum":

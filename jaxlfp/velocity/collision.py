@@ -14,7 +14,7 @@ from ..model.parameters import in_range, physical
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.linear import invert
-from ..support.precision import compiled, in_float64, matmul
+from ..support.precision import compiled, compiled_quickly, in_float64, matmul
 from . import quadrature
 from .equilibrium import thermal_density
 from .laplacian import VelocityOperator, laplacian_matrix
@@ -46,23 +46,27 @@ class Measure(eqx.Module):
     weights: Float[Array, " nv"]
     mass_error: Scalar
     thermal_speed: Scalar
-    grid: Grid
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
-        self.grid, self.thermal_speed = grid, medium.thermal_speed
+        self.thermal_speed = medium.thermal_speed
         self.weights = quadrature.weights(medium.s, grid.nv, grid.lv)
         exact = thermal_density(grid.v, medium)
         mass = matmul(exact, self.weights)
         self.equilibrium = exact / mass
         self.mass_error = jnp.abs(mass - 1)
 
-    def checks(self) -> list[Check]:
+    @staticmethod
+    def of(medium: Medium, grid: Grid) -> "Measure":
+        """The measure of a medium, from a program that depends only on nv."""
+        return _measure(Medium(**medium.numbers), grid.in_v())
+
+    def checks(self, grid: Grid) -> list[Check]:
         """Whether the grid holds the equilibrium's tail."""
         error = self.mass_error
         cause = "The velocity grid misses {value:.1e} of the equilibrium's mass"
         speed = self.thermal_speed
         return [
-            lv_check(self.grid, speed, speed, ~(error < _UNSTABLE), fatal=True),
+            lv_check(grid, speed, speed, ~(error < _UNSTABLE), fatal=True),
             Check(
                 error < _UNSTABLE,
                 error,
@@ -81,6 +85,12 @@ class Measure(eqx.Module):
         ]
 
 
+@compiled_quickly
+def _measure(medium: Medium, grid: Grid) -> Measure:
+    return Measure(medium, grid)
+
+
+@compiled_quickly
 def collision_matrix(medium: Medium, grid: Grid, measure: Measure) -> Float[Array, "nv nv"]:
     """The matrix P of ∂v(v f) − (D/ν)(−Δ)^s f: the collisions, in units of the friction."""
     s, nv = medium.s, grid.nv
@@ -119,4 +129,4 @@ def _assemble(s: Scalar, grid: Grid) -> tuple[tuple[Array, tuple[Array, Array]],
     medium = Medium(s, jnp.ones(()))
     measure = Measure(medium, grid)
     result = collision_matrix(medium, grid, measure), (measure.equilibrium, measure.weights)
-    return result, Report([in_range("s", s), *measure.checks()])
+    return result, Report([in_range("s", s), *measure.checks(grid)])

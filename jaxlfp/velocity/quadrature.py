@@ -6,7 +6,6 @@ f, puts the tail beyond the last node into every integral and derivative.
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -16,6 +15,7 @@ from ..model.grid import sines
 from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.host import detach, numpy_for
 from ..support.precision import matmul
 from ..support.special import max_abs, relative
 
@@ -62,11 +62,9 @@ def integrable(
     tolerance: ArrayLike = POOR,
 ) -> Check:
     """Whether the weights give back the density, which most methods find without them."""
-    f, density, weights = jax.lax.stop_gradient((f, density, weights))
-    miss = (f * weights[..., None, None, :]).sum(-1) - density
-    error = max_abs(
-        relative(jnp.abs(miss).sum(-1), jnp.abs(density).sum(-1).max(-1, keepdims=True))
-    )
+    f, density, weights = detach((f, density, weights))
+    miss = numpy_for(f, weights).einsum("...txv,...v->...tx", f, weights) - density
+    error = max_abs(relative(abs(miss).sum(-1), abs(density).sum(-1).max(-1, keepdims=True)))
     return Check(
         ~(error > tolerance),
         error,

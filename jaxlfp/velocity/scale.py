@@ -1,10 +1,10 @@
 """Whether the grid's lv suits the velocities of a problem."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..model.grid import Grid
 from ..support.checks import Check
+from ..support.host import numpy_for
 
 _WIDTHS_IN_LV = 3.0  # The default lv is this many times the paper's thermal speed.
 _FAR = 10.0
@@ -14,11 +14,12 @@ def lv_check(
     grid: Grid, least: Array, most: Array, matters: ArrayLike, fatal: bool = False
 ) -> Check:
     """Fails if it `matters`, and lv is far from a width of f that is between `least` and `most`."""
+    xp = numpy_for(least, most, matters)
     least, most = _WIDTHS_IN_LV * least, _WIDTHS_IN_LV * most
     too_small, too_large = _FAR * grid.lv < least, (grid.lv > _FAR * most) & (most > 0)
     return Check(
-        ~(jnp.asarray(too_small | too_large) & matters),
-        jnp.where(too_small, least, most),
+        ~xp.logical_and(too_small | too_large, matters),
+        xp.where(too_small, least, most),
         f"lv = {grid.lv:g} is far from the thermal speed of this problem, and the grid in v "
         "cannot resolve f. Use lv = {value:.3g}.",
         fatal,

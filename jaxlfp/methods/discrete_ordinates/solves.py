@@ -12,7 +12,9 @@ Source: Weeks, J. ACM 13, 419 (1966). Derivations: "Time" and "Steady states and
 """
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,7 +24,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
-from ...support.precision import compiled
+from ...support.host import Numbers, numpy_for, on_host
+from ...support.precision import compiled, compiled_quickly
+from ...support.tracing import is_concrete
 from .factors import factorise, solve
 from .system import NodalValues, System, Terms
 
@@ -110,45 +114,70 @@ class Equilibrium(NamedTuple):
     applies: Bool[Array, ""]
 
 
+def solve_transient(terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool) -> Frames:
+    """The solution at the times of a series. A plain call sums its groups on the host."""
+    if not is_concrete((terms, start)):
+        return _in_one_program(terms, start, series, with_f)
+    system, groups = _system(terms), map(WeeksSeries._make, zip(*series, strict=True))
+    each = (_group(system, terms.source, start, group, with_f) for group in groups)
+    return functools.reduce(_added, each)
+
+
 @compiled
-def solve_transient(
-    terms: Terms, start: NodalMass, weeks_series: WeeksSeries, with_f: bool
-) -> Frames:
-    """The solution at the times of a series."""
+def _in_one_program(terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool) -> Frames:
     system = System.of(terms)
 
-    def solves(shift: Array) -> NodalMass:
-        shifted = dataclasses.replace(system, rate=system.rate + shift)
-        factors = factorise(shifted)
+    def add(so_far: Frames, group: WeeksSeries) -> tuple[Frames, None]:
+        return _added(so_far, _group(system, terms.source, start, group, with_f)), None
 
-        def step(before: NodalMass, _: None) -> tuple[NodalMass, NodalMass]:
-            g = solve(shifted, factors, shifted.load(shift * before.values + terms.source))
-            middle = NodalMass(g, before.gone + _leaving(system, g) / shift)
-            return jax.tree.map(lambda now, then: 2 * now - then, middle, before), middle
+    return jax.lax.scan(add, _blank(start, series.weights.shape[1], with_f), series)[0]
 
-        later = jax.lax.scan(step, start, length=weeks_series.weights.shape[-1] - 1)[1]
-        return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
 
-    def group(shift: Array, weights: Array, shorter: Array) -> Frames:
-        def total(weights: Array, tree: Any) -> Any:
-            return jax.tree.map(lambda each: jnp.tensordot(weights, each, axes=1), tree)
+_system = compiled_quickly(System.of)
 
-        states = solves(shift)
-        kept, fluxes = _kept(states, with_f), jax.vmap(system.flux)(states.values)
-        # The flux is not linear in g where a wall injects, but each time's weights sum to 1.
-        return Frames(
-            total(weights, kept),
-            total(shorter, kept),
-            total(weights, fluxes),
-            total(shorter, fluxes),
-            total(weights, jax.vmap(system.escape_rate)(states.values)),
-            total(weights[-1], states),
-        )
 
-    def add(so_far: Frames, row: Any) -> tuple[Frames, None]:
-        return jax.tree.map(jnp.add, so_far, group(*row)), None
+def _added(one: Frames, other: Frames) -> Frames:
+    return jax.tree.map(operator.add, one, other)
 
-    return jax.lax.scan(add, _blank(start, weeks_series.weights.shape[1], with_f), weeks_series)[0]
+
+def _group(
+    system: System, source: NodalValues, start: NodalMass, group: WeeksSeries, with_f: bool
+) -> Frames:
+    """What the solves with one shift add to each time."""
+    shift, weights, shorter = group
+    states, fluxes, rates = on_host(_solves(system, source, start, shift, weights.shape[-1] - 1))
+    xp, kept = numpy_for(states, group), _kept(states, with_f)
+
+    def total(weights: Numbers, tree: Any) -> Any:
+        return jax.tree.map(lambda each: xp.tensordot(weights, each, axes=1), tree)
+
+    # The flux is not linear in g where a wall injects, but each time's weights sum to 1.
+    return Frames(
+        total(weights, kept),
+        total(shorter, kept),
+        total(weights, fluxes),
+        total(shorter, fluxes),
+        total(weights, rates),
+        total(weights[-1], states),
+    )
+
+
+@compiled
+def _solves(
+    system: System, source: NodalValues, start: NodalMass, shift: Numbers, count: int
+) -> tuple[NodalMass, Array, Array]:
+    """The start and so many solves after it, with their fluxes and their rates of escape."""
+    shifted = dataclasses.replace(system, rate=system.rate + shift)
+    factors = factorise(shifted)
+
+    def step(before: NodalMass, _: None) -> tuple[NodalMass, NodalMass]:
+        g = solve(shifted, factors, shifted.load(shift * before.values + source))
+        middle = NodalMass(g, before.gone + _leaving(system, g) / shift)
+        return jax.tree.map(lambda now, then: 2 * now - then, middle, before), middle
+
+    later = jax.lax.scan(step, start, length=count)[1]
+    states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
+    return states, *(jax.vmap(each)(states.values) for each in (system.flux, system.escape_rate))
 
 
 @compiled

@@ -19,7 +19,8 @@ from ...model.state import Fields, Outcome
 from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
 from ...support.chunks import over_times
-from ...support.precision import compiled
+from ...support.host import on_host
+from ...support.precision import compiled, compiled_quickly
 from ...support.special import max_abs, relative
 from ...support.tracing import known_equal
 from ...transforms.sampled import LEVELS_AT_THE_CUSP
@@ -31,6 +32,9 @@ from .state import OpenLineState, SourceGroup
 
 _POOR_TABLE = 1e-6
 
+_Edge = tuple[Array, Array]
+"""The size of an initial state at the edges of the window, and at its peak."""
+
 
 def line_start(
     problem: Problem, grid: Grid, kind: type[Propagator], tolerance: float, refine: int
@@ -41,11 +45,13 @@ def line_start(
         return _going_on(initial.state, problem, kind)
     if isinstance(initial, Profile):
         terms = sampled_terms(initial, problem.s, grid)
-        releases, checks = _from_terms(terms, problem.medium, grid, tolerance)
+        releases, checks, edge = _from_terms(terms, problem.medium, grid.as_data(), tolerance)
     else:
         start = spectral_start(problem, grid, tolerance, refine)
-        releases, checks = _from_spectrum(start.state, grid, refine)
+        releases, checks, edge = _from_spectrum(start.state, grid.as_data(), refine)
         checks = start.checks + checks
+    if edge is not None:
+        checks += decayed("initial state", *on_host(edge), grid)
     return Start(OpenLineState(releases, []), as_float(problem.start), checks)
 
 
@@ -65,10 +71,10 @@ def _going_on(
     return Start(earlier, as_float(problem.start), [])
 
 
-@compiled
+@compiled_quickly
 def _from_terms(
     terms: list[Term], medium: Medium, grid: Grid, tolerance: float
-) -> tuple[list[SourceGroup], list[Check]]:
+) -> tuple[list[SourceGroup], list[Check], _Edge | None]:
     shapes, checks = shapes_in_v(terms, medium)
     densities: list[Any] = [term.density for term in terms]
     groups: dict[type, list[SourceGroup]] = {}
@@ -82,17 +88,18 @@ def _from_terms(
             *jax.tree.map(lambda column, index=index: column[index], shapes)
         )
         groups.setdefault(type(source), []).append(SourceGroup(source, scatter))
+    edge = None
     if samples := [density for density in densities if not isinstance(density, Point)]:
         values = jnp.hstack([density.at_centres for density in samples])
-        checks += [finite(values), *_within_the_window(values, grid)]
-        checks += resolved_in_x(samples, Columns(), grid, tolerance)
-    return [_stack(group) for group in groups.values()], checks
+        checks += [finite(values), *resolved_in_x(samples, Columns(), grid, tolerance)]
+        edge = _edge(values)
+    return [_stack(group) for group in groups.values()], checks, edge
 
 
 @compiled
 def _from_spectrum(
     spectrum: Spectrum, grid: Grid, refine: int
-) -> tuple[list[SourceGroup], list[Check]]:
+) -> tuple[list[SourceGroup], list[Check], _Edge | None]:
     table = spectrum.tabulated(frequency_panels(grid, refine, LEVELS_AT_THE_CUSP))
     # The integrals of f with cos ξv and with sin ξv are real functions of x.
     plus, minus = table.values[:, 0], table.values[:, 1]
@@ -111,16 +118,15 @@ def _from_spectrum(
         "structure, or use a built-in profile.",
         in_v=True,
     )
-    return [_stack([release])], [*_within_the_window(values[..., 0], grid), resolved]
+    return [_stack([release])], [resolved], _edge(values[..., 0])
 
 
 def _stack(releases: list[SourceGroup]) -> SourceGroup:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *releases)
 
 
-def _within_the_window(columns: Array, grid: Grid) -> list[Check]:
-    at_the_edge = max_abs(jnp.stack([columns[0], columns[-1]]))
-    return decayed("initial state", at_the_edge, max_abs(columns), grid)
+def _edge(columns: Array) -> _Edge:
+    return max_abs(jnp.stack([columns[0], columns[-1]])), max_abs(columns)
 
 
 def propagated(
@@ -139,15 +145,20 @@ def in_the_window(
     last: OpenLineState, equation: Equation, grid: Grid, elapsed: Array, with_f: bool
 ) -> Outcome:
     """The fields on the grid, at each of these times since the start of the last propagator."""
-
-    def at(elapsed: Scalar) -> tuple[Fields, list[Check]]:
-        state = last.at_frame(elapsed)
-        density, checks = state.density_at(grid.x)
-        if not with_f:
-            return {"density": density}, checks
-        f, more = state.f_at(grid, grid.x[:, None], grid.v)
-        return {"density": density, "f": f}, checks + more
-
-    fields, checks = over_times(at, elapsed)
+    data = grid.as_data()
+    fields, checks = over_times(_density, elapsed, last, data)
+    if with_f:
+        with_velocities, more = over_times(_distribution, elapsed, last, data)
+        fields, checks = fields | with_velocities, checks + more
     fields |= {"frames": elapsed} | equation.exact_force_fields(grid, len(elapsed))
     return Outcome(fields, last, checks)
+
+
+def _density(elapsed: Scalar, last: OpenLineState, grid: Grid) -> tuple[Fields, list[Check]]:
+    density, checks = last.at_frame(elapsed).density_at(grid.x)
+    return {"density": density}, checks
+
+
+def _distribution(elapsed: Scalar, last: OpenLineState, grid: Grid) -> tuple[Fields, list[Check]]:
+    f, checks = last.at_frame(elapsed).f_at(grid, grid.x[:, None], grid.v)
+    return {"f": f}, checks

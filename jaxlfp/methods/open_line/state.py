@@ -14,6 +14,8 @@ from ...model.grid import Grid
 from ...model.state import State
 from ...support.arguments import Scalar
 from ...support.checks import Check, worst
+from ...support.host import numpy_for
+from ...support.special import max_abs
 from ...velocity.equilibrium import thermal_density
 from .phase_space import distribution
 from .propagators import DiffusionPropagator, InitialVelocities, KineticPropagator, Propagator
@@ -85,7 +87,7 @@ class OpenLineState(State):
     def width(self) -> Scalar | None:
         if self.flows or any(isinstance(r.sources, PhaseSpaceSource) for r in self.releases):
             return None
-        return jnp.concatenate([releases.scatters.width for releases in self.releases]).max()
+        return max_abs(numpy_for(self).concatenate([each.scatters.width for each in self.releases]))
 
     def _summed(
         self, function: Callable[[PropagatedSource], tuple[Array, list[Check]]]

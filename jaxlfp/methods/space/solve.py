@@ -1,5 +1,6 @@
 """A run in two or three dimensions: from a problem to its densities on the grid."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ from ...model.vectors import as_vector
 from ...support.arguments import as_float
 from ...support.checks import Check, refuse_early
 from ...support.chunks import over_times
+from ...support.host import on_host
 from ...support.precision import compiled
 from ...support.special import max_abs, relative
 from .inversion import (
@@ -50,15 +52,14 @@ def solve_in_space(
     """The density on the grid at each time, with every check."""
     first, checks = initial_state(problem, grid, is_limit, refine)
     refuse_early(checks)
-    return _densities(first, as_float(times), checks)
+    elapsed = np.array(times)
+    density, more = over_times(_density, elapsed, dataclasses.replace(first, grid=grid.as_data()))
+    fields = {"density": density, "frames": elapsed}
+    return Outcome(fields, first.at_frame(elapsed[-1]), [*checks, *more])
 
 
-@compiled
-def _densities(first: SpaceState, times: Array, checks: list[Check]) -> Outcome:
-    """The compiled part of `solve_in_space`."""
-    density, more = over_times(lambda t: first.at_frame(t).on_the_grid(), times)
-    fields = {"density": density, "frames": times}
-    return Outcome(fields, first.at_frame(times[-1]), [*checks, *more])
+def _density(elapsed: Array, first: SpaceState) -> tuple[Array, list[Check]]:
+    return first.at_frame(elapsed).on_the_grid()
 
 
 _TOLERANCE = 1e-7  # An initial density that is resolved worse than this draws a warning.
@@ -118,7 +119,9 @@ def _initial_term(
         more.append(in_range("mass", source))
     else:
         at, samples = as_float(np.zeros(grid.ndim)), _samples(term.density, grid)
-        source, more = _source(*samples, term.share, grid, is_open)
+        source, more, (size, *faces) = _source(*samples, term.share, grid.as_data(), is_open)
+        for at_the_face, axis in zip(faces, grid.axes, strict=False):
+            more += decayed("initial density", *on_host((at_the_face, size)), axis)
     return InitialTerm(source, at, drift, width, as_float(term.s)), checks + more
 
 
@@ -137,12 +140,13 @@ def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
 @compiled
 def _source(
     values: Array, beside: Array | None, share: float, grid: Grid, is_open: bool
-) -> tuple[Array, list[Check]]:
+) -> tuple[Array, list[Check], list[Array]]:
+    """The source, its checks, and its size: at its peak and on each pair of open faces."""
     modes, size = box_to_modes(values), max_abs(values)
     if beside is None:
         error = relative(size_of_last_modes(modes, grid), size)
     else:
-        back = shift_factors(grid, np.array([-OFFSET * axis.dx for axis in grid.axes]))
+        back = shift_factors(grid, jnp.array([-OFFSET * axis.dx for axis in grid.axes]))
         miss = box_from_modes(jax.lax.stop_gradient(modes) * back, grid) - beside
         error = max_abs(jnp.where(jnp.isfinite(beside), miss, 0.0))
         error = relative(error, jnp.maximum(size, error))
@@ -153,8 +157,6 @@ def _source(
         Check((size != 0) | (beside is None), 0, unseen),
     ]
     if not is_open:
-        return share * modes, checks
-    for index, axis in enumerate(grid.axes):
-        faces = jnp.take(values, np.array([0, axis.nx - 1]), axis=index)
-        checks += decayed("initial density", max_abs(faces), size, axis)
-    return share * values * (grid.volume / values.size), checks
+        return share * modes, checks, [size]
+    faces = (jnp.take(values, np.array([0, n - 1]), axis) for axis, n in enumerate(grid.shape))
+    return share * values * (grid.volume / values.size), checks, [size, *map(max_abs, faces)]

@@ -109,7 +109,7 @@ class SpaceState(State):
 
     def _in_the_box(self) -> tuple[Array, list[Check]]:
         grid, motion = self.grid, self.motion.map(self.elapsed)
-        corner = np.array([axis.dx / 2 - axis.lx for axis in grid.axes])
+        corner = jnp.array([axis.dx / 2 - axis.lx for axis in grid.axes])
         modes, sharpest = [], jnp.zeros(())
         for puff, kernel in zip(self.puffs, self._kernels(motion), strict=True):
             source, centre = puff.source, _centre(puff, motion)

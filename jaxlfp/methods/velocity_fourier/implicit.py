@@ -121,7 +121,7 @@ class ImplicitScheme(FourierScheme):
 
     def step(self, dt: Scalar) -> "_Step":
         equation, grid = self.equation, self.grid
-        k = 2 * math.pi * np.fft.fftfreq(grid.nx, grid.dx)
+        k = np.fft.fftfreq(grid.nx, 1 / grid.nx) * (math.pi / grid.lx)
         a = equation.delta / (runge_kutta.DIAGONAL * dt)
         rate = self.active * self.panels.nodes[:, None] / equation.eps
         rate = jnp.broadcast_to(rate, self.initial.values.shape).ravel()

@@ -81,6 +81,8 @@ class VelocityFourier(ControlledMethod):
         adapts=True,
     )
 
+    compiles_in_parts = True
+
     panels: int | None = eqx.field(static=True)
     xi_max: float | None = eqx.field(static=True)
     refine: int = eqx.field(static=True)
@@ -140,16 +142,12 @@ class VelocityFourier(ControlledMethod):
         forced = self._forced(equation, grid, start, end, request.with_f)
         return self._initial_xi_grid(forced).splits
 
-    @property
-    def decides_as_it_goes(self) -> bool:
-        return True
-
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         nodes = self._xi_grid.panels * Panels.order
         sampling = self.refine * super().working_bytes(grid, with_f)
         # Inverting a panel's matrix holds it beside the identity, in about four copies.
         factors = FLOAT_BYTES * 8 * grid.nx * nodes * Panels.order
-        return sampling + tabulation_bytes(grid, self.refine, nodes) + factors
+        return sampling + tabulation_bytes(self.refine, nodes) + factors
 
     def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
         return spectral_start(problem, grid, _POOR_START, self.refine, takes_partial=True)
@@ -248,7 +246,7 @@ class VelocityFourier(ControlledMethod):
     def _forced(
         self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
     ) -> ForcedProblem:
-        return ForcedProblem(equation, grid, start, end, self.xi_max, with_f)
+        return ForcedProblem(equation, grid.as_data(), start, end, self.xi_max, with_f)
 
 
 class _TestedRun(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from ...integrals.panels import Panels
 from ...model.state import Fields
@@ -24,7 +24,7 @@ from ...stepping.step_control import ControlledRun
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.host import on_host
-from ...support.precision import compiled
+from ...support.precision import compiled, in_numpy_if_known
 from ...support.special import max_abs, quotient, relative
 from ...transforms.spectrum import SpectrumTable
 from .scheme import SHARE_OF_F, FourierScheme
@@ -62,7 +62,7 @@ def _first_estimate(forced: ForcedProblem) -> FirstEstimate:
     widths = extent * np.append(1 / 64, _WIDTHS)
     starts = widths * np.append(0, np.full(len(_WIDTHS), 1 / 4))
     tried = Panels(jnp.stack([starts, starts + widths], axis=1))
-    values = start.state(tried.nodes.reshape(1, -1)).reshape(-1, len(widths), tried.order)
+    values = start.state.tabulated(tried).values[:, 0, :, 0]
     density = values[:, 0, 0]
     tails = relative(max_abs(tried.coefficients(values)[..., -2:], axis=(0, 2)), max_abs(density))
     first_speed = _PHASE / jnp.where(tails[1:] > _TAIL, widths[1:], extent).min()
@@ -140,12 +140,12 @@ class GridSensitivity(NamedTuple):
         return not getattr(self.errors, name) <= self.goal
 
 
-@compiled
+@in_numpy_if_known
 def error_indicators(
     forced: ForcedProblem, scheme: FourierScheme, records: Fields
 ) -> ErrorIndicators:
     """The error indicators that a run has recorded."""
-    before, spectrum = jnp.zeros(()), forced.start.state
+    before, spectrum = np.zeros(()), forced.start.state
     if isinstance(spectrum, SpectrumTable) and forced.equation.field is not None:
         at_the_end = relative(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
         before = at_the_end * (spectrum.panels.edges[-1] < scheme.closed * (1 - 1e-9))
@@ -168,9 +168,9 @@ def grid_sensitivity(
     def effect(is_in_doubt: bool, **change: float) -> np.ndarray:
         if not is_in_doubt:
             return np.zeros(2)
-        other = _changed(forced, xi_grid, GridPerturbation(**jax.tree.map(np.asarray, change)))
+        other = forced.scheme(xi_grid, GridPerturbation(**jax.tree.map(np.asarray, change)))
         records = runner.march(other, run.coarsest_plan, forced.with_f).records
-        return np.asarray(_difference(scheme, run.coarsest, other, records))
+        return _difference(scheme, run.coarsest, other, records)
 
     in_range = effect(found.cut_off > cut_enough, scale=_NARROWER)[0]
     in_start = effect(found.cut_before > cut_enough, start_share=_NARROWER)[0]
@@ -180,7 +180,7 @@ def grid_sensitivity(
     has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
     is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
     of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
-    suffices = in_modes < NX_TOLERANCE and bool(_resolved_in_x(scheme, run.run.records))
+    suffices = in_modes < NX_TOLERANCE and bool(scheme.resolved_in_x(run.run.records).holds)
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
     goal = max(tolerance, float(of_the_waves))
@@ -198,7 +198,7 @@ def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[C
         *_checks_in_xi(
             scheme,
             not sensitivity.exceeds("panels"),
-            errors.panels,
+            np.asarray(errors.panels),
             not sensitivity.exceeds("range"),
             amount,
         ),
@@ -243,7 +243,7 @@ def _estimate(error: np.ndarray | Array) -> Check:
 def _checks_in_xi(
     scheme: FourierScheme,
     is_smooth: bool | Array,
-    roughness: float | Array,
+    roughness: ArrayLike,
     is_whole: bool | Array,
     amount: str,
     advice: str = "",
@@ -252,7 +252,7 @@ def _checks_in_xi(
     return [
         Check(
             is_smooth,
-            jnp.asarray(roughness),
+            roughness,
             "The panels in ξ resolve the solution only to {value:.1e}: it has structure at large "
             f"|v|. Try VelocityFourier(panels={twice}).{advice}",
             in_v=True,
@@ -272,26 +272,17 @@ def _extent(scheme: FourierScheme) -> Array:
     return on_host(scheme.panels.edges)[-1]
 
 
-_changed = compiled(ForcedProblem.scheme)
-
-
-@compiled
-def _resolved_in_x(scheme: FourierScheme, records: Fields) -> Array:
-    return jnp.asarray(scheme.resolved_in_x(records).holds)
-
-
-@compiled
 def _difference(
     scheme: FourierScheme, records: Fields, other: FourierScheme, changed: Fields
-) -> Array:
+) -> np.ndarray:
     """Between two runs, as the tolerance is meant, and relative to the largest density."""
     change = max_abs(records["density"] - changed["density"])
     error = relative(change, wave_height(records["density"]))
     if scheme.with_f:
-        f = jax.vmap(scheme.on_grid)(records["frames"])
-        in_f = relative(max_abs(f - jax.vmap(other.on_grid)(changed["frames"])), max_abs(f))
-        error = jnp.maximum(error, SHARE_OF_F * in_f)
-    return jnp.stack([error, relative(change, max_abs(records["density"]))])
+        f = scheme.on_grid(records["frames"])
+        in_f = relative(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
+        error = np.maximum(error, SHARE_OF_F * in_f)
+    return np.array([error, relative(change, max_abs(records["density"]))])
 
 
 # Each number of panels is compiled apart, so there are only a few.

@@ -16,7 +16,9 @@ from ...stepping.schedule import Schedule
 from ...stepping.scheme import AdaptiveScheme
 from ...support.arguments import Scalar
 from ...support.checks import Check
-from ...support.precision import matmul
+from ...support.chunks import over_times
+from ...support.host import detach, numpy_for
+from ...support.precision import in_numpy_if_known, matmul
 from ...support.special import max_abs, relative
 from ...transforms.moments import moments_at_one_time, slopes
 from ...transforms.spectrum import SpectrumTable
@@ -130,7 +132,7 @@ class FourierScheme(AdaptiveScheme):
         return records | ({"frames": table.values} if with_f else {})
 
     def distribution(self, state: FourierState) -> Float[Array, "nx nv"]:
-        return self.on_grid(self.final(state).values)
+        return _on_grid(self.final(state).values, self.panels, self.grid)[0]
 
     def final(self, state: FourierState) -> SpectrumTable:
         return SpectrumTable(
@@ -145,7 +147,7 @@ class FourierScheme(AdaptiveScheme):
         change, size = (
             self._norms(z).sum(-1) for z in (one["frames"] - other["frames"], one["frames"])
         )
-        return jnp.maximum(error, SHARE_OF_F * relative(change, size))
+        return numpy_for(error).maximum(error, SHARE_OF_F * relative(change, size))
 
     def checks(self, plan: Schedule) -> list[Check]:
         return self.start_checks
@@ -153,42 +155,57 @@ class FourierScheme(AdaptiveScheme):
     def resolved_in_x(self, records: Fields) -> Check:
         """Whether the last modes of what is saved are small."""
         forced = self.equation.field is not None
-        return resolved_by_nx(records["mode_sizes"] * forced, self.grid, self.dropped)
+        sizes, dropped = detach((records["mode_sizes"], self.dropped))
+        return resolved_by_nx(sizes * forced, self.grid, dropped)
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         fields: dict[str, Any] = {name: records[name] for name in ("density", "E")}
         of_moments = tuple(records[name] for name in ("t", "density", "slopes", "mean_mode"))
-        fields["moments"] = jax.lax.map(lambda row: self._moments(*row), of_moments)
+        shared = self.panels, self.equation, self.grid
+        fields["moments"] = over_times(_moments, of_moments, *shared, quickly=True)[0]
         if self.with_f:
-            fields |= {"frames": records["frames"], "f": jax.vmap(self.on_grid)(records["frames"])}
-        in_x, equation = self.resolved_in_x(records), self.equation
-        drift = max_abs(records["E"]) * equation.mobility
-        drift = jnp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
-        runaway = self.with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
-        error = jnp.maximum(in_x.value, max_abs(records["roughness"]))
-        message = (
-            "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g} "
-            'thermal speeds, and the grid cannot resolve the f that it makes. Use save="density", '
-            "which does not depend on it, or raise nx and VelocityFourier(panels=...)."
-        )
-        return fields, [Check(~runaway | (error < _RUNAWAY_ERROR), drift, message, True), in_x]
+            fields |= {"frames": records["frames"], "f": self.on_grid(records["frames"])}
+        in_x = self.resolved_in_x(records)
+        judged = detach((self.equation, records["E"], records["roughness"], in_x.value))
+        return fields, [_runaway_check(*judged, self.with_f), in_x]
 
-    def on_grid(self, frame: Complex[Array, "nk 2 panels order"]) -> Float[Array, "nx nv"]:
-        """f on the grid, from the values of a `SpectrumTable`."""
-        return self.grid.from_modes(
-            SpectrumTable(self.panels, frame).modes_at(self.grid, self.grid.v)[0]
-        )
-
-    def _moments(self, t: Scalar, density: Array, slope: Array, mean_mode: Array) -> Moments:
-        panels, field, grid = self.panels, self.equation.field, self.grid
-        powers = matmul(panels.coefficients(mean_mode), panels.rule.legendre_to_powers)
-        energy = jnp.zeros(()) if field is None else field.energy(t, grid.to_modes(density), grid)
-
-        def at(xi: Array) -> Array:
-            return look_up(powers, *panels.locate(xi))
-
-        return moments_at_one_time(slope, at, panels.edges[-1], energy, self.equation, grid)
+    def on_grid(self, frames: Complex[Array, "nt nk 2 panels order"]) -> Float[Array, "nt nx nv"]:
+        """f on the grid, from the values of a `SpectrumTable` at each time."""
+        return over_times(_on_grid, frames, self.panels, self.grid)[0]
 
     def _norms(self, values: Complex[Array, "... 2 panels order"]) -> Array:
         weights = self.panels.halves[:, None] * self.panels.rule.weights
-        return (jnp.abs(values) * jax.lax.stop_gradient(weights)).sum((-3, -2, -1))
+        return (abs(values) * detach(weights)).sum((-3, -2, -1))
+
+
+def _on_grid(frame: Array, panels: Panels, grid: Grid) -> tuple[Float[Array, "nx nv"], list[Check]]:
+    return grid.from_modes(SpectrumTable(panels, frame).modes_at(grid, grid.v)[0]), []
+
+
+def _moments(
+    recorded: tuple[Array, ...], panels: Panels, equation: Equation, grid: Grid
+) -> tuple[Moments, list[Check]]:
+    (t, density, slope, mean_mode), field = recorded, equation.field
+    powers = matmul(panels.coefficients(mean_mode), panels.rule.legendre_to_powers)
+    energy = jnp.zeros(()) if field is None else field.energy(t, grid.to_modes(density), grid)
+
+    def at(xi: Array) -> Array:
+        return look_up(powers, *panels.locate(xi))
+
+    return moments_at_one_time(slope, at, panels.edges[-1], energy, equation, grid), []
+
+
+@in_numpy_if_known
+def _runaway_check(
+    equation: Equation, force: Array, roughness: Array, error_in_x: Scalar, with_f: bool
+) -> Check:
+    xp, drift = numpy_for(equation, force), max_abs(force) * equation.mobility
+    drift = xp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
+    runaway = with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
+    error = xp.maximum(error_in_x, max_abs(roughness))
+    message = (
+        "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g} "
+        'thermal speeds, and the grid cannot resolve the f that it makes. Use save="density", '
+        "which does not depend on it, or raise nx and VelocityFourier(panels=...)."
+    )
+    return Check(~runaway | (error < _RUNAWAY_ERROR), drift, message, fatal=True)

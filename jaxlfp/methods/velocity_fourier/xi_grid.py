@@ -16,6 +16,7 @@ from ...model.grid import Grid
 from ...model.medium import Medium
 from ...model.problem import Equation
 from ...support.arguments import Scalar
+from ...support.precision import compiled
 from ...support.special import abs_power, max_abs, mean_decay, quotient, relative
 from ...transforms.spectrum import Spectrum, SpectrumTable
 from ..initial import Start, reaches_far_enough
@@ -65,7 +66,7 @@ class GridPerturbation(NamedTuple):
 
 def closed_range(equation: Equation, grid: Grid) -> Scalar:
     """Characteristics leave |ξ| ≤ ε·max k/ν, so nothing outside that range reaches the density."""
-    most = _MARGIN * max(grid.wavenumbers[-1], math.pi / grid.lx)
+    most = _MARGIN * (max(grid.nx // 2, 1) * (math.pi / grid.lx))
     return quotient(equation.eps * most, equation.friction)
 
 
@@ -95,7 +96,9 @@ class ForcedProblem(eqx.Module):
 
     def scheme(self, xi_grid: XiGrid, change: GridPerturbation | None = None) -> FourierScheme:
         """The problem on this grid, with any perturbation of it."""
-        change = change or GridPerturbation()
+        return _scheme(self, xi_grid, change or GridPerturbation())
+
+    def _discretised(self, xi_grid: XiGrid, change: GridPerturbation) -> FourierScheme:
         equation, grid, spectrum = self.equation, self.grid, self.start.state
         extent = self.extent(xi_grid.stretch) * change.scale
         if xi_grid.splits:
@@ -127,6 +130,9 @@ class ForcedProblem(eqx.Module):
             start_checks=jax.tree.map(jnp.asarray, checks),
             with_f=self.with_f,
         )
+
+
+_scheme = compiled(ForcedProblem._discretised)
 
 
 _DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
