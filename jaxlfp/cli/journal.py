@@ -13,7 +13,7 @@ from ..files import atomic, netcdf, results
 T = TypeVar("T")
 
 # Parts are a method's working arrays. Raise this when they change, and an older job starts again.
-_PARTS_VERSION = "3"
+_PARTS_VERSION = "4"
 
 
 class Journal:

@@ -1,6 +1,7 @@
 """The interface of the methods that take a force, and estimate their error in time."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -99,9 +100,12 @@ class ControlledMethod(SteppingMethod):
         start: Start,
         plan: Schedule,
         with_f: bool,
+        pause_at: float = 0.0,
     ) -> "FinishedRun":
-        """Take the steps of a run."""
-        end = plan.times[-1]
+        """Take the steps of a run. Chosen steps stop early once their error is below `pause_at`."""
+        end, control = plan.times[-1], self.control
+        if isinstance(control, AdaptiveStep):
+            control = dataclasses.replace(control, pause_at=pause_at)
         scheme = self.scheme(equation, grid, start, end, with_f)
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         variation, finite = self._force_in_time(detach(equation), grid, detach((start.time, end)))
@@ -111,8 +115,8 @@ class ControlledMethod(SteppingMethod):
         task = Integration(
             scheme, plan, variation, ~inputs.failed, start.time, first, lag, stable_step, with_f
         )
-        controlled = self.control.run(task, runner)
-        return FinishedRun(self, grid, equation.field, task, [*checks, finite], controlled)
+        controlled = control.run(task, runner)
+        return FinishedRun(control, grid, equation.field, task, [*checks, finite], controlled)
 
     def _force_in_time(
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
@@ -158,7 +162,7 @@ class FinishedRun(NamedTuple):
         checks: those that were made before the first step.
     """
 
-    method: ControlledMethod
+    control: StepControl
     grid: Grid
     field: ForceField | None
     task: Integration
@@ -179,13 +183,21 @@ class FinishedRun(NamedTuple):
     @property
     def is_accurate(self) -> bool:
         """Whether the steps were as short as the method asks."""
-        return self.error <= self.method.control.limit
+        return self.error <= self.control.limit
+
+    def to_tolerance(self, tolerance: float, runner: Runner) -> "FinishedRun":
+        """This run, with any chosen steps refined until they meet a tolerance, or can no more."""
+        if not isinstance(self.control, AdaptiveStep):
+            return self
+        control = AdaptiveStep(tolerance, self.control.max_steps)
+        controlled = control.resumed(self.task, runner, self.controlled)
+        return self._replace(control=control, controlled=controlled)
 
     def outcome(self, more: list[Check]) -> Outcome:
         """The fields, and the checks on them, with these added."""
         task, run, estimate = self.task, self.controlled.run, detach(self.controlled.estimate)
         fields, resolution = task.scheme.conclude(on_device(run.records))
-        checks = [*self.checks, *self.method.control.checks(estimate), *resolution]
+        checks = [*self.checks, *self.control.checks(estimate), *resolution]
         if self.field is not None:
             begin, first, later = detach((task.start, task.first["density"], fields["density"]))
             xp = numpy_for(begin, first, later, task.plan)

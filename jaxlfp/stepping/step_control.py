@@ -91,12 +91,17 @@ class TimeError(NamedTuple):
 
 
 class ControlledRun(NamedTuple):
-    """A run with its estimate, and the cheapest of the runs behind that with its plan."""
+    """A run with its estimate, and the cheapest of the runs behind that with its plan.
+
+    Attributes:
+        search: where the choice of steps has stopped, if they were chosen.
+    """
 
     run: Run
     estimate: TimeError
     coarsest_plan: Schedule
     coarsest: Fields
+    search: "_Search | None" = None
 
 
 class StepControl(eqx.Module):
@@ -272,10 +277,15 @@ class _Search(NamedTuple):
 
 
 class AdaptiveStep(StepControl):
-    """Steps that are halved until the error meets `tolerance`, up to `max_steps` of them."""
+    """Steps that are halved until the error meets `tolerance`, up to `max_steps` of them.
+
+    Attributes:
+        pause_at: it stops early once the error is below this. `resumed` goes on from there.
+    """
 
     tolerance: float
     max_steps: int
+    pause_at: float = 0.0
 
     seeks_jumps, remedy = True, "Raise max_steps"
 
@@ -291,8 +301,22 @@ class AdaptiveStep(StepControl):
 
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
         detached = task if runner.is_on_host else jax.lax.stop_gradient(task)
-        # As arrays, new values of them compile nothing.
-        limits = _Limits(np.asarray(self.tolerance), np.asarray(self.max_steps))
+        return self._from(_before_any_run(detached), task, detached, runner)
+
+    def resumed(self, task: Integration, runner: Runner, paused: ControlledRun) -> ControlledRun:
+        """Go on from a run on the host, with this tolerance in place of its own."""
+        search = _decided(self._limits, task, cast(_Search, paused.search))
+        return self._from(search, task, task, runner) if search.continues else paused
+
+    @property
+    def _limits(self) -> "_Limits":
+        enough = max(self.tolerance, self.pause_at)
+        return _Limits(*map(np.asarray, (self.tolerance, enough, self.max_steps)))
+
+    def _from(
+        self, first: _Search, task: Integration, detached: Integration, runner: Runner
+    ) -> ControlledRun:
+        limits = self._limits
 
         def with_adapted_steps(search: _Search) -> _Search:
             controller, current = _start_controller(limits, detached, search)
@@ -305,18 +329,17 @@ class AdaptiveStep(StepControl):
             if isinstance(task.scheme, AdaptiveScheme):
                 search = runner.when(search.wants_profile, with_adapted_steps, search)
             run = runner.march(detached.scheme, _refined(detached, search.plan), task.with_f)
-            return _after_a_run(limits, detached, search, run)
+            return _decided(limits, detached, _after_a_run(detached, search, run))
 
-        last = runner.while_loop(lambda search: search.continues, refine, _before_any_run(detached))
+        last = runner.while_loop(lambda search: search.continues, refine, first)
         run, plans = _result_and_plans(detached, last)
         if task.plan.bounds is not None:
             # The search is a while loop, which has no reverse mode. So its last runs are repeated.
             needed = plans[: _runs_for_a_result(task.scheme)]
             again = [_refined(detached, _bounded(plan, task.plan.bounds)) for plan in needed]
             run = _extrapolated(task.scheme, runner.march_each(task.scheme, again, task.with_f))
-        return ControlledRun(
-            run, last.estimate, _refined(detached, plans[-1]), last.runs[-1].records
-        )
+        coarsest = _refined(detached, plans[-1]), last.runs[-1].records
+        return ControlledRun(run, last.estimate, *coarsest, last)
 
     @property
     def limit(self) -> float:
@@ -324,7 +347,10 @@ class AdaptiveStep(StepControl):
 
 
 class _Limits(NamedTuple):
+    """As arrays, new values of these compile nothing."""
+
     tolerance: Numbers
+    enough: Numbers
     max_steps: Numbers
 
 
@@ -345,8 +371,8 @@ def _before_any_run(task: Integration) -> _Search:
 
 
 @in_numpy_if_known
-def _after_a_run(limits: _Limits, task: Integration, before: _Search, run: Run) -> _Search:
-    """Compare a run with those before it, and decide whether another is to follow."""
+def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
+    """Compare a run with those before it, and plan the next."""
     scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
     xp, is_symmetric = numpy_for(task), isinstance(scheme, SymmetricScheme)
     # An adapted profile is nearly right, so it gains only half as many steps again, unless its runs
@@ -354,30 +380,34 @@ def _after_a_run(limits: _Limits, task: Integration, before: _Search, run: Run) 
     plan, grows_by_half = before.plan, before.has_profile & (not is_symmetric)
     more = xp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
     following = plan.with_counts(plan.counts + more)
-    steps, next_steps = (_refined(task, each).counts.sum() for each in (plan, following))
-    is_early = made < len(runs)
+    steps, is_early = _refined(task, plan).counts.sum(), made < len(runs)
     difference = xp.where(is_early, xp.nan, _error_estimate(scheme, runs))
     difference *= xp.where(grows_by_half, 1.25, 1.0)
     estimate = TimeError(steps, xp.where(steps == 0, 0.0, difference), task.missed(plan, run))
+    counts = plan.counts, *before.counts[:-1]
+    return before._replace(runs=runs, counts=counts, estimate=estimate, plan=following, made=made)
 
-    error = max_abs(estimate.error)
-    affordable = is_early | (next_steps <= limits.max_steps)
+
+@in_numpy_if_known
+def _decided(limits: _Limits, task: Integration, search: _Search) -> _Search:
+    """Decide whether another run is to follow, and whether step doubling is to come first."""
+    xp, scheme, plan = numpy_for(task), task.scheme, search.plan
+    error, is_early = max_abs(search.estimate.error), search.made < len(search.runs)
+    affordable = is_early | (_refined(task, plan).counts.sum() <= limits.max_steps)
     stable_steps = plan.spans.sum() / task.stable_step
     # Accuracy takes about eight times the steps that stability does.
     within_reach = 8 * stable_steps < limits.max_steps
-    is_worthwhile = within_reach & task.sound & ~(error <= limits.tolerance)
-    continues = affordable & xp.where(steps > 0, is_worthwhile, is_early)
+    is_worthwhile = within_reach & task.sound & ~(error <= limits.enough)
+    continues = affordable & xp.where(search.estimate.steps > 0, is_worthwhile, is_early)
 
     # Keep halving a uniform step while error/tolerance < 4. Beyond that, adaptive steps are
     # cheaper. With extrapolation the limit is 200: each halving gains more, and a new profile takes
     # three runs.
-    is_far_off = ~(error <= (200 if is_symmetric else 4) * limits.tolerance)
-    wants_profile = continues & ~before.has_sought_profile & ~is_early & is_far_off
+    is_far_off = ~(error <= (200 if isinstance(scheme, SymmetricScheme) else 4) * limits.tolerance)
+    wants_profile = continues & ~search.has_sought_profile & ~is_early & is_far_off
     if isinstance(scheme, AdaptiveScheme):
-        wants_profile &= following.counts.sum() > scheme.short_run
-    counts = plan.counts, *before.counts[:-1]
-    flags = before.has_sought_profile, before.has_profile
-    return _Search(runs, counts, estimate, following, made, wants_profile, *flags, continues)
+        wants_profile &= plan.counts.sum() > scheme.short_run
+    return search._replace(wants_profile=wants_profile, continues=continues)
 
 
 @in_numpy_if_known

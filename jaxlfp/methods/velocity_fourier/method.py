@@ -45,6 +45,8 @@ from .scheme import FourierScheme
 from .xi_grid import USUAL_PANELS, ForcedProblem, XiGrid
 
 _POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
+_ROUGH = 1e-2  # The grid in ξ is first tested with steps that leave this error.
+_SHARE_OF_THE_STEPS = 0.3  # Of the error of grids that fall short. Theirs is overstated.
 
 
 class VelocityFourier(ControlledMethod):
@@ -69,6 +71,8 @@ class VelocityFourier(ControlledMethod):
             estimated from the problem and, unless `panels` is given, raised to meet `tolerance`.
         refine: as for `Exact`, for the quadrature of the initial state.
         max_steps: the most steps that the choice of step may try.
+        max_refinements: the most times that the grid in ξ may be refined. With `max_steps`, it caps
+            the effort of a run, which then warns of the error that is left.
         jumps: times at which the force jumps, and the steps must stop. With `dt=None`, up to 32
             more are found.
     """
@@ -86,6 +90,7 @@ class VelocityFourier(ControlledMethod):
     panels: int | None = eqx.field(static=True)
     xi_max: float | None = eqx.field(static=True)
     refine: int = eqx.field(static=True)
+    max_refinements: int = eqx.field(static=True)
     xi_grid: XiGrid | None = eqx.field(init=False, repr=False)
 
     def __init__(
@@ -97,12 +102,14 @@ class VelocityFourier(ControlledMethod):
         xi_max: float | None = None,
         refine: int = 1,
         max_steps: int = 20_000,
+        max_refinements: int = 12,
         jumps: Any = (),
     ) -> None:
         super().__init__(dt, tolerance, max_steps, jumps)
         self.panels = None if panels is None else arguments.count("panels", panels, least=4)
         self.xi_max = None if xi_max is None else arguments.positive("xi_max", xi_max)
         self.refine = arguments.count("refine", refine, least=1)
+        self.max_refinements = arguments.count("max_refinements", max_refinements, least=0)
         self.xi_grid = None
 
     def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
@@ -177,38 +184,62 @@ class VelocityFourier(ControlledMethod):
         return attempt.outcome(checks)
 
     def _search(self, runner: Runner, forced: ForcedProblem, plan: Schedule) -> "_TestedRun":
-        """Run on ever finer grids in ξ, until one meets the tolerance or no other would help."""
-        tested = self._tested(runner, forced, plan, self.xi_grid or self._initial_xi_grid(forced))
+        """The best run that the grids in ξ and the steps allow."""
         if self.xi_grid is not None:
+            return self._tested(runner, forced, plan, self.xi_grid, pause_at=0.0)
+        tested = self._refined(runner, forced, plan, self._initial_xi_grid(forced))
+        if not tested.xi_grid.splits or tested.attempt.is_accurate:
             return tested
-        if tested.xi_grid.splits and not tested.attempt.is_accurate:
-            # Implicit steps can be long where split ones cannot, as in a slow relaxation.
-            other = self._tested(runner, forced, plan, XiGrid(self.panels or USUAL_PANELS))
-            tested = other if other.attempt.error < tested.attempt.error else tested
-        while self.panels is None and tested.sensitivity is not None and tested.attempt.is_accurate:
-            xi_grid = refined_xi_grid(
-                tested.xi_grid, tested.sensitivity, may_stretch=self.xi_max is None
-            )
-            if xi_grid is None or not self._with(xi_grid)._fits(forced, plan):
-                break
-            if not (better := self._tested(runner, forced, plan, xi_grid)).attempt.is_accurate:
-                break
-            tested = better
+        # Implicit steps can be long where split ones cannot, as in a slow relaxation.
+        other = self._refined(runner, forced, plan, XiGrid(self.panels or USUAL_PANELS))
+        return other if other.attempt.error < tested.attempt.error else tested
+
+    def _refined(
+        self, runner: Runner, forced: ForcedProblem, plan: Schedule, first: XiGrid
+    ) -> "_TestedRun":
+        """Refine the grid in ξ with long steps, which are cheap, and then the steps on that grid.
+
+        If the grids fall short, the steps are refined only until the grids make most of the error.
+        """
+        tested = self._tested(runner, forced, plan, first, _ROUGH)
+        left = 0 if self.panels is not None else self.max_refinements
+        while tested.sensitivity is not None:
+            if left and (finer := self._finer(tested, forced, plan)) is not None:
+                better, left = self._tested(runner, forced, plan, finer, _ROUGH), left - 1
+                tested, left = (better, left) if better.can_be_judged else (tested, 0)
+                continue
+            goal = max(self.tolerance, _SHARE_OF_THE_STEPS * tested.sensitivity.shortfall)
+            attempt = tested.attempt.to_tolerance(goal, runner)
+            if attempt.controlled is tested.attempt.controlled:
+                return tested._replace(attempt=attempt)
+            tested = self._with_sensitivity(runner, forced, attempt, tested.xi_grid)
         return tested
 
+    def _finer(self, tested: "_TestedRun", forced: ForcedProblem, plan: Schedule) -> XiGrid | None:
+        if tested.sensitivity is None or not tested.can_be_judged:
+            return None
+        finer = refined_xi_grid(tested.xi_grid, tested.sensitivity, may_stretch=self.xi_max is None)
+        return finer if finer is not None and self._with(finer)._fits(forced, plan) else None
+
     def _tested(
-        self, runner: Runner, forced: ForcedProblem, plan: Schedule, xi_grid: XiGrid
+        self,
+        runner: Runner,
+        forced: ForcedProblem,
+        plan: Schedule,
+        xi_grid: XiGrid,
+        pause_at: float,
     ) -> "_TestedRun":
         run = forced.equation, forced.grid, forced.start, plan, forced.with_f
-        attempt = self._with(xi_grid).attempt(runner, *run)
+        attempt = self._with(xi_grid).attempt(runner, *run, pause_at)
+        return self._with_sensitivity(runner, forced, attempt, xi_grid)
+
+    def _with_sensitivity(
+        self, runner: Runner, forced: ForcedProblem, attempt: FinishedRun, xi_grid: XiGrid
+    ) -> "_TestedRun":
         if not attempt.is_meaningful:
             return _TestedRun(attempt, xi_grid, None)
-        scheme, controlled = _scheme(attempt), attempt.controlled
-        return _TestedRun(
-            attempt,
-            xi_grid,
-            grid_sensitivity(runner, forced, xi_grid, scheme, controlled, self.tolerance),
-        )
+        run = _scheme(attempt), attempt.controlled, self.tolerance
+        return _TestedRun(attempt, xi_grid, grid_sensitivity(runner, forced, xi_grid, *run))
 
     def _adapted(
         self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
@@ -255,6 +286,11 @@ class _TestedRun(NamedTuple):
     attempt: FinishedRun
     xi_grid: XiGrid
     sensitivity: GridSensitivity | None
+
+    @property
+    def can_be_judged(self) -> bool:
+        """Whether its steps are short enough to show what the grid lacks."""
+        return self.sensitivity is not None and self.attempt.error <= _ROUGH
 
 
 def _scheme(attempt: FinishedRun) -> FourierScheme:

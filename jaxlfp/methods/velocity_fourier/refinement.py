@@ -128,12 +128,23 @@ class GridSensitivity(NamedTuple):
 
     Attributes:
         has_recurrence: the shortest waves change the density by more than the tolerance.
+        in_x: the error from nx, if that does not suffice, and otherwise 0.
     """
 
     errors: GridErrors
     goal: float
-    nx_suffices: bool
+    in_x: float
     has_recurrence: bool
+
+    @property
+    def nx_suffices(self) -> bool:
+        return self.in_x == 0
+
+    @property
+    def shortfall(self) -> float:
+        """The largest of the errors that will draw a warning, or 0."""
+        names = filter(self.exceeds, ("panels", "range", "start"))
+        return float(np.nan_to_num(max([self.in_x, *(getattr(self.errors, n) for n in names)])))
 
     def exceeds(self, name: str) -> bool:
         """Whether this error is above the goal."""
@@ -180,13 +191,15 @@ def grid_sensitivity(
     has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
     is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
     of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
-    suffices = in_modes < NX_TOLERANCE and bool(scheme.resolved_in_x(run.run.records).holds)
+    in_x = np.maximum(in_modes, scheme.resolved_in_x(run.run.records).value)
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
     goal = max(tolerance, float(of_the_waves))
     in_panels = effect(found.roughness > rough_enough and in_range <= goal, scale=_WIDER)[0]
     errors = GridErrors(*map(float, (in_panels, in_range, in_modes, in_start)))
-    return GridSensitivity(errors, goal, suffices, has_recurrence=goal > tolerance)
+    return GridSensitivity(
+        errors, goal, 0.0 if in_x < NX_TOLERANCE else float(in_x), has_recurrence=goal > tolerance
+    )
 
 
 def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[Check]:
