@@ -1,5 +1,6 @@
 from . import diagnostics as diagnostics
 from . import plot as plot
+from .configuration import configure as configure
 from .files.results import load as load
 from .files.results import load_fit as load_fit
 from .files.results import save as save

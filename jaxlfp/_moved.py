@@ -10,6 +10,7 @@ from typing import Any
 
 MOVED = {
     "checks": "support.checks",
+    "cli.cache": "support.cache",
     "errors": "support.errors",
     "forces": "model.forces",
     "grid": "model.grid",

@@ -27,6 +27,7 @@ LAYERS = [
     "stepping",
     "methods",
     "solver",
+    "configuration",
     "diagnostics",
     "plot",
     "studies",

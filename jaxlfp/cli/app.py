@@ -1,10 +1,8 @@
 """The commands and their options. Heavy libraries load inside them, so that --help is quick."""
 
-import contextlib
 import enum
 import importlib
 import sys
-from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from types import ModuleType
@@ -117,9 +115,9 @@ def run(
 
     A long run saves as it goes. After an interruption, the same command resumes it.
     """
-    with _commands(no_cache) as commands:
-        job = commands.Job(file, overrides or [], output or Path(f"{file.stem}.nc"), overwrite)
-        raise typer.Exit(commands.run(job))
+    commands = _commands(no_cache)
+    job = commands.Job(file, overrides or [], output or Path(f"{file.stem}.nc"), overwrite)
+    raise typer.Exit(commands.run(job))
 
 
 @app.command()
@@ -134,11 +132,9 @@ def sweep(
 
     It writes NAME-sweep.nc and NAME-sweep.png, and resumes as `run` does.
     """
-    with _commands(no_cache) as commands:
-        job = commands.Job(
-            file, overrides or [], output or Path(f"{file.stem}-sweep.nc"), overwrite
-        )
-        raise typer.Exit(commands.sweep(job))
+    commands = _commands(no_cache)
+    job = commands.Job(file, overrides or [], output or Path(f"{file.stem}-sweep.nc"), overwrite)
+    raise typer.Exit(commands.sweep(job))
 
 
 @app.command()
@@ -157,9 +153,9 @@ def fit(
 
     It frees the parameters named in [fit], and writes NAME-fit.nc and NAME-fit.png.
     """
-    with _commands(no_cache) as commands:
-        job = commands.Job(file, overrides or [], output or Path(f"{file.stem}-fit.nc"), overwrite)
-        raise typer.Exit(commands.fit(job, data))
+    commands = _commands(no_cache)
+    job = commands.Job(file, overrides or [], output or Path(f"{file.stem}-fit.nc"), overwrite)
+    raise typer.Exit(commands.fit(job, data))
 
 
 @app.command()
@@ -175,20 +171,17 @@ def plot(
 ) -> None:
     """Draw a result, as NAME-KIND.png or as an animated GIF."""
     output = output or Path(f"{result.stem}-{kind}.{'gif' if kind == Kind.ANIMATION else 'png'}")
-    with _commands(no_cache) as commands:
-        commands.draw(result, kind.value, time, output, overwrite)
+    commands = _commands(no_cache)
+    commands.draw(result, kind.value, time, output, overwrite)
     print(f"Wrote {output}.")
 
 
-@contextlib.contextmanager
-def _commands(no_cache: bool) -> Iterator[ModuleType]:
+def _commands(no_cache: bool) -> ModuleType:
     """Set JAX and Matplotlib up for a command, and load what the commands do."""
-    import jax
     import matplotlib
 
-    from .cache import keeping_programs
+    from ..configuration import configure
 
-    jax.config.update("jax_enable_x64", True)
+    configure(cache=not no_cache)
     matplotlib.use("agg")
-    with keeping_programs(not no_cache):
-        yield importlib.import_module(".commands", __package__)
+    return importlib.import_module(".commands", __package__)

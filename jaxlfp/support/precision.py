@@ -20,7 +20,9 @@ from .tracing import is_concrete, is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-HOW_TO_ENABLE = 'Turn float64 on with jax.config.update("jax_enable_x64", True) at start-up.'
+HOW_TO_ENABLE = (
+    'Call jaxlfp.configure(), or jax.config.update("jax_enable_x64", True), at start-up.'
+)
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:

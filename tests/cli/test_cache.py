@@ -1,4 +1,4 @@
-"""The command line's cache of compiled programs."""
+"""The cache of compiled programs, from the command line and from `configure`."""
 
 import os
 import subprocess
@@ -7,7 +7,7 @@ import sys
 import pytest
 import xarray
 
-from jaxlfp.cli import cache
+from jaxlfp.support import cache
 from tests.common import thorough
 
 SUFFIX = f"-{'0' * 64}-cache"
@@ -84,3 +84,28 @@ def test_the_folder_is_the_users_own(tmp_path, monkeypatch):
     assert cache._opened().stat().st_mode & 0o777 == 0o700
     (tmp_path / "jaxlfp").chmod(0o777)
     assert cache._opened() is None
+
+
+KILLED_NOTEBOOK = """
+import collections, os, jax, jaxlfp as lfp
+seen = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: seen.update([event.split("/")[-1]]))
+assert jax.jit(lambda: jax.numpy.ones(2))().dtype == "float32"  # JAX has compiled before.
+lfp.configure()
+assert lfp.equilibrium(0.0, 0.5).dtype == "float64"
+lfp.configure(cache=False)
+jax.jit(lambda x: x**3)(1.0)
+print(seen["cache_hits"], seen["cache_misses"], flush=True)
+os._exit(0)
+"""
+
+
+def test_configure_keeps_programs_even_if_the_process_is_killed(in_tmp):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    command = [sys.executable, "-c", KILLED_NOTEBOOK]
+    first, second = (
+        subprocess.check_output(command, env=environment | {"JAXLFP_CACHE_DIR": "cache"}).split()
+        for _ in range(2)
+    )
+    assert first[0] == second[1] == b"0" != first[1] == second[0]
+    assert len(list((in_tmp / "cache").glob("*-cache"))) == int(first[1])

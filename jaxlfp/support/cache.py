@@ -5,17 +5,20 @@ gets a checksum here. Whatever goes wrong with the folder costs only time.
 """
 
 import contextlib
+import fnmatch
+import functools
 import os
 import sys
 import warnings
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 128 * 2**20
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"  # JAX's names. No other file in the folder is touched.
+_SEAL = ".crc32"
 
 
 def folder() -> Path:
@@ -27,33 +30,54 @@ def folder() -> Path:
     return Path(os.environ.get(variable) or usual).expanduser() / "jaxlfp"
 
 
-@contextlib.contextmanager
-def keeping_programs(wanted: bool) -> Iterator[None]:
-    """Keep what is compiled inside this block, unless the user has given JAX a folder already."""
-    place = _opened() if wanted and not jax.config.jax_compilation_cache_dir else None  # type: ignore[attr-defined]
-    if place is None:
-        yield
+_in_use: list[Path] = []  # The folder that this module has given JAX, if any.
+
+
+def keep_programs(wanted: bool) -> None:
+    """Keep what is compiled from now on, or stop. A folder that the user has given JAX stays."""
+    if jax.config.jax_compilation_cache_dir not in (None, "", *map(str, _in_use)):  # type: ignore[attr-defined]
         return
-    jax.config.update("jax_compilation_cache_dir", str(place))
+    place = _opened() if wanted else None
+    if place is None and not _in_use:
+        return
+    _in_use[:] = [] if place is None else [place]
+    jax.config.update("jax_compilation_cache_dir", place and str(place))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    compilation_cache.reset_cache()  # JAX reads the setting only at its first compilation.
+    _watch_compilations()
+
+
+@functools.cache
+def _watch_compilations() -> None:
+    """Tidy after each new entry. A notebook's process is often killed, and has no orderly end."""
+    is_new = False
+
+    def note(event: str, **details: object) -> None:
+        nonlocal is_new
+        is_new |= event.endswith("/cache_misses")
+
+    def seal(event: str, seconds: float, **details: object) -> None:
+        nonlocal is_new
+        if is_new and _in_use and event.endswith("/backend_compile_duration"):
+            is_new = False
+            with contextlib.suppress(OSError):
+                tidy(_in_use[0], MOST_BYTES)
+
+    jax.monitoring.register_event_listener(note)
+    jax.monitoring.register_event_duration_secs_listener(seal)  # type: ignore[arg-type]
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            tidy(place, MOST_BYTES)
 
 
 def tidy(place: Path, most_bytes: int) -> None:
     """Give the new entries their checksums, and remove the oldest until the rest fit."""
-    used = 0
-    for entry in sorted(place.glob(_ENTRIES), key=lambda entry: -entry.stat().st_mtime):
-        used += entry.stat().st_size
+    files, used = {file.name: file for file in os.scandir(place)}, 0
+    for name in sorted(fnmatch.filter(files, _ENTRIES), key=lambda n: -files[n].stat().st_mtime):
+        used += files[name].stat().st_size
         if used > most_bytes:
-            _remove(entry)
-        elif not _seal(entry).exists():
-            _seal(entry).write_bytes(_checksum(entry))
+            _remove(place / name)
+        elif name + _SEAL not in files:
+            _seal(place / name).write_bytes(_checksum(place / name))
 
 
 def _opened() -> Path | None:
@@ -74,7 +98,7 @@ def _opened() -> Path | None:
 
 
 def _seal(entry: Path) -> Path:
-    return entry.with_name(f"{entry.name}.crc32")
+    return entry.with_name(entry.name + _SEAL)
 
 
 def _checksum(entry: Path) -> bytes:
