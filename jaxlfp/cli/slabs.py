@@ -25,7 +25,7 @@ def sweep_in_slabs(
     times, total = setup.times(), math.prod(map(len, over.values()))
     output = setup.config.output
     frames = 1 if output.steady else len(times)
-    memory.require(total * memory.saved(setup.grid, frames, save == "f"), "sweep")
+    memory.require(total * memory.saved(setup.grid, frames, save == "f"), "sweep", on_the_host=True)
     name, values = next(iter(over.items()))
     size = _MEMBERS_IN_A_SLAB if setup.method.scope.batches else _SLOW_MEMBERS
     rows = math.ceil(size * len(values) / total)

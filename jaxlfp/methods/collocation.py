@@ -1,9 +1,12 @@
 """What the methods on the velocity grid share."""
 
-from typing import cast
+import contextlib
+import dataclasses
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.grid import Grid
@@ -11,13 +14,14 @@ from ..model.medium import Medium
 from ..model.memory import FLOAT_BYTES
 from ..model.problem import Equation, Problem
 from ..model.state import Fields
-from ..stepping.loop import Run
+from ..stepping.loop import FEWEST_KEPT_STEPS, Run, Runner
 from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
-from ..support.arguments import Scalar
+from ..support.arguments import Scalar, brief
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.precision import compiled_quickly, in_numpy_if_known
+from ..support.forward import forward_if_one_varies
+from ..support.precision import compiled, compiled_quickly, in_numpy_if_known
 from ..support.special import max_abs, relative, unit_phase
 from ..transforms.characteristics import trace_characteristic
 from ..velocity.collision import Measure, collision_matrix
@@ -28,12 +32,20 @@ from .stepping import SteppingMethod
 
 # These methods are of first order, and a few per cent off is ordinary for them.
 _GROSS_ERROR = 0.1
+_ROUND_OFF_IN_A_STEP = 3e-8  # In float32. The same coefficients err in the same way at each step.
+_HARMLESS_ROUND_OFF = 1e-4
 # How many arrays of each size a run holds at once: in assembling its step, and in taking it.
 _MATRICES, _STATES = 12, 16
 
 
 class CollocationMethod(SteppingMethod):
-    """A first-order method for f at the nodes of the grid, without a force."""
+    """A first-order method for f at the nodes of the grid, without a force.
+
+    Attributes:
+        dtype: the precision of its time loop.
+    """
+
+    dtype: eqx.AbstractVar[str]
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         matrix, state = grid.nv * grid.nv, grid.nx * grid.nv
@@ -41,6 +53,22 @@ class CollocationMethod(SteppingMethod):
 
     def start(self, problem: Problem, grid: Grid) -> Start[Nodal]:
         return nodal_start(problem, grid, NODAL_TOLERANCE)
+
+    def marched(
+        self,
+        runner: Runner,
+        scheme: Scheme,
+        equation: Equation,
+        grid: Grid,
+        start: Start[Nodal],
+        plan: Schedule,
+        with_f: bool,
+    ) -> Run:
+        if plan.bounds is None or plan.bounds.most * len(plan.times) <= FEWEST_KEPT_STEPS:
+            return runner.march(scheme, plan, with_f)
+        # The steps do not read the state's own copy of s, which would count as a second number.
+        first = Start(dataclasses.replace(start.state, s=None), start.time, [])  # type: ignore[arg-type]
+        return forward_if_one_varies(_from_the_start, self, equation, grid, first, plan, with_f)
 
     def density_error(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
@@ -62,16 +90,58 @@ class CollocationMethod(SteppingMethod):
             "The density is off by {value:.0%}. Use Exact(); or lower dt if eps is near 1, keep "
             "gamma near 1 if eps is small, and raise nv if eps is large."
         )
-        return [Check(error < _GROSS_ERROR, error, message)]
+        checks = [Check(error < _GROSS_ERROR, error, message)]
+        if self.dtype == "float64":
+            return checks
+        round_off = _ROUND_OFF_IN_A_STEP * plan.counts.sum()
+        message = (
+            'With dtype="float32", round-off may reach {value:.0e} in so many steps, which is near '
+            'the error of the scheme or above it. Use dtype="float64", or a longer dt.'
+        )
+        is_small = (round_off < _HARMLESS_ROUND_OFF) | (3 * round_off < error)
+        return [*checks, Check(is_small, round_off, message, is_estimate=True)]
 
 
 class CollocationScheme(Scheme):
-    """A scheme whose f at the nodes is also its form of each saved time."""
+    """A scheme whose f at the nodes is also its form of each saved time.
+
+    Attributes:
+        unit: its state holds f over this, so that float32 has the range for any units.
+    """
 
     measure: eqx.AbstractVar[Measure]
+    unit: eqx.AbstractVar[Scalar]
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         return records | ({"frames": records["f"]} if "f" in records else {}), []
+
+
+@compiled
+def _from_the_start(
+    method: CollocationMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start[Nodal],
+    plan: Schedule,
+    with_f: bool,
+) -> Run:
+    return Runner().march(
+        method.scheme(equation, grid, start, plan.times[-1], with_f), plan, with_f
+    )
+
+
+def precision(dtype: Any) -> str:
+    """The name of a user's `dtype`."""
+    for name in ("float32", "float64"):
+        with contextlib.suppress(TypeError):
+            if dtype is not None and np.dtype(dtype) == name:
+                return name
+    raise ValueError(f'dtype = {brief(dtype)}, but it must be "float64" or "float32".')
+
+
+def unit_of(f: Array, dtype: str) -> Scalar:
+    """A power of 2 near the size of f, or 1 in float64."""
+    return jnp.ldexp(1.0, jnp.frexp(max_abs(f))[1]) if dtype == "float32" else jnp.ones(())
 
 
 def operators(equation: Equation, grid: Grid) -> tuple[Measure, Float[Array, "nv nv"]]:

@@ -22,7 +22,7 @@ from ..support.special import max_abs
 from ..velocity import parity
 from ..velocity.collision import Measure, resolvent
 from ..velocity.nodal import Nodal
-from .collocation import CollocationMethod, CollocationScheme, operators
+from .collocation import CollocationMethod, CollocationScheme, operators, precision, unit_of
 from .initial import Start
 from .scope import Scope
 
@@ -39,6 +39,8 @@ class IMEX(CollocationMethod):
         dt: the longest step.
         repair_tails: with `nx=1`, after each step replace a tail from its first negative value on
             by the last positive value continued as |v|^(−1−2s), and restore the mass.
+        dtype: "float32" takes the steps in single precision, which is faster. The set-up and the
+            result stay in float64. It warns when round-off nears the error of the scheme.
     """
 
     scope = Scope(
@@ -53,10 +55,12 @@ class IMEX(CollocationMethod):
 
     dt: float = eqx.field(static=True)
     repair_tails: bool = eqx.field(static=True)
+    dtype: str = eqx.field(static=True)
 
-    def __init__(self, dt: float, repair_tails: bool = False) -> None:
+    def __init__(self, dt: float, repair_tails: bool = False, *, dtype: str = "float64") -> None:
         self.dt = arguments.positive("dt", dt)
         self.repair_tails = arguments.flag("repair_tails", repair_tails)
+        self.dtype = precision(dtype)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Nodal], end: Scalar, with_f: bool
@@ -67,16 +71,19 @@ class IMEX(CollocationMethod):
                 "Use nx=1 or repair_tails=False."
             )
         first, data = start.state.values, grid.as_data()
-        return _set_up(first, equation, data, *operators(equation, grid), self.repair_tails)
+        return _set_up(self, equation, data, first, *operators(equation, grid))
 
 
 @compiled_quickly
 def _set_up(
-    f: Array, equation: Equation, grid: Grid, measure: Measure, collision: Array, repairs: bool
+    method: IMEX, equation: Equation, grid: Grid, f: Array, measure: Measure, collision: Array
 ) -> "_Scheme":
     repair = _TailRepair(equation.s, grid.v / equation.thermal_speed, measure.weights)
-    initial = parity.fold(grid.to_modes(f))
-    return _Scheme(initial, equation, grid, measure, collision, repair if repairs else None)
+    unit = unit_of(f, method.dtype)
+    initial = parity.fold(grid.to_modes(f / unit)).astype(method.dtype)
+    return _Scheme(
+        initial, unit, equation, grid, measure, collision, repair if method.repair_tails else None
+    )
 
 
 class _TailRepair(eqx.Module):
@@ -107,11 +114,13 @@ class _Step(eqx.Module):
         state = parity.apply(self.collide, parity.multiply(self.transport, state))
         if self.repair is None:
             return state
-        return parity.fold(self.repair(parity.unfold(state, self.repair.v.size)[0].real)[None])
+        f = parity.unfold(state, self.repair.v.size)[0].real
+        return parity.fold(self.repair(f.astype(float))[None]).astype(state.dtype)
 
 
 class _Scheme(CollocationScheme):
     initial: parity.Folded
+    unit: Scalar
     equation: Equation
     grid: Grid
     measure: Measure
@@ -127,11 +136,12 @@ class _Scheme(CollocationScheme):
             * self.grid.wavenumbers[:, None]
             * self.grid.v
         )
-        collide = resolvent(self.collision, a, self.measure)
-        return _Step(parity.factor(jnp.exp(-1j * phase)), parity.blocks(collide), self.repair)
+        transport = parity.factor(jnp.exp(-1j * phase)).astype(self.initial.dtype)
+        collide = parity.blocks(resolvent(self.collision, a, self.measure))
+        return _Step(transport, collide.astype(self.initial.dtype), self.repair)
 
     def observe(self, state: parity.Folded, with_f: bool) -> Fields:
-        f = parity.unfold(state, self.grid.nv)
+        f = parity.unfold(self.unit * state.astype(float), self.grid.nv)
         fields = {"density": (f * self.measure.weights).sum(-1)} | ({"f": f} if with_f else {})
         return jax.tree.map(self.grid.from_modes, fields)
 

@@ -25,7 +25,7 @@ from ..support.special import abs_power
 from ..velocity import parity
 from ..velocity.collision import Measure, resolvent
 from ..velocity.nodal import Nodal
-from .collocation import CollocationMethod, CollocationScheme, operators
+from .collocation import CollocationMethod, CollocationScheme, operators, precision, unit_of
 from .initial import Start
 from .scope import Scope
 
@@ -52,6 +52,8 @@ class MicroMacro(CollocationMethod):
         gamma: the shift γ ≥ 0 that the collision step adds and the transport step takes back.
         stabilize: use d = a²/(a+γ) + γ³/(a+γ)². False gives the published d = a − γ, which has
             the same order and the same limit but is unstable near a = γ.
+        dtype: "float32" takes the steps in single precision, which is faster. The set-up and the
+            result stay in float64. It warns when round-off nears the error of the scheme.
     """
 
     scope = Scope(
@@ -67,11 +69,15 @@ class MicroMacro(CollocationMethod):
     dt: float = eqx.field(static=True)
     gamma: Scalar
     stabilize: bool = eqx.field(static=True)
+    dtype: str = eqx.field(static=True)
 
-    def __init__(self, dt: float, gamma: ArrayLike = 1.0, stabilize: bool = True) -> None:
+    def __init__(
+        self, dt: float, gamma: ArrayLike = 1.0, stabilize: bool = True, *, dtype: str = "float64"
+    ) -> None:
         self.dt = arguments.positive("dt", dt)
         self.gamma = physical("gamma", gamma)
         self.stabilize = arguments.flag("stabilize", stabilize)
+        self.dtype = precision(dtype)
 
     def input_checks(self, equation: Equation, start: Start) -> list[Check]:
         own = in_range("gamma", self.gamma)
@@ -84,7 +90,7 @@ class MicroMacro(CollocationMethod):
 
 
 class Parts(NamedTuple):
-    """The Fourier modes in x of h and of g."""
+    """The Fourier modes in x of h and of g. Only g is ever in float32."""
 
     macro: Complex[Array, " nk"]
     micro: parity.Folded
@@ -100,10 +106,10 @@ class CollisionStep(eqx.Module):
     from_h: parity.Factor
 
     def __init__(self, scheme: "_Scheme", a: Scalar) -> None:
-        shift = a + scheme.method.gamma
+        shift, dtype = a + scheme.method.gamma, scheme.method.dtype
         inverse = resolvent(scheme.collision, shift, scheme.measure) / shift
-        self.from_g = parity.blocks(a * inverse)
-        self.from_h = parity.factor(real_product(-scheme.interaction, inverse.T))
+        self.from_g = parity.blocks(a * inverse).astype(dtype)
+        self.from_h = parity.factor(real_product(-scheme.interaction, inverse.T)).astype(dtype)
 
     def __call__(self, g: parity.Folded, h: Complex[Array, " nk"]) -> parity.Folded:
         return parity.apply(self.from_g, g) + parity.scaled(self.from_h, h)
@@ -118,7 +124,8 @@ class TransportStep(eqx.Module):
         gamma, streaming = scheme.method.gamma, scheme.streaming
         published, stabilized = a - gamma, a**2 / (a + gamma) + gamma**3 / (a + gamma) ** 2
         d = stabilized if scheme.method.stabilize else published
-        self.factor = parity.factor(a * (d - 1j * streaming) / (d**2 + streaming**2))
+        factor = a * (d - 1j * streaming) / (d**2 + streaming**2)
+        self.factor = parity.factor(factor).astype(scheme.method.dtype)
 
     def __call__(self, g_star: parity.Folded) -> parity.Folded:
         return parity.multiply(self.factor, g_star)
@@ -156,6 +163,7 @@ class _Scheme(CollocationScheme):
     measure: Measure
     collision: Float[Array, "nv nv"]
     shift: Complex[Array, "nk nv"]
+    unit: Scalar
     initial: Parts
 
     def __init__(
@@ -172,7 +180,9 @@ class _Scheme(CollocationScheme):
         self.shift = jnp.exp(1j * self.streaming)
         f, macro = first.values, first.macro
         h = grid.to_modes(matmul(f, self.measure.weights) if macro is None else macro)
-        self.initial = Parts(h, parity.fold(grid.to_modes(f) - h[:, None] * self._eta_times_m))
+        g = parity.fold(grid.to_modes(f) - h[:, None] * self._eta_times_m)
+        self.unit = unit_of(f, method.dtype)
+        self.initial = Parts(h / self.unit, (g / self.unit).astype(method.dtype))
 
     @property
     def streaming(self) -> Float[Array, "nk nv"]:
@@ -211,8 +221,8 @@ class _Scheme(CollocationScheme):
         return _Step(CollisionStep(self, a), TransportStep(self, a), DiffusionStep(self, dt))
 
     def observe(self, state: Parts, with_f: bool) -> Fields:
-        macro = state.macro[:, None]
-        modes = macro * self._eta_times_m + parity.unfold(state.micro, self.grid.nv)
+        macro, micro = self.unit * state.macro[:, None], self.unit * state.micro.astype(float)
+        modes = macro * self._eta_times_m + parity.unfold(micro, self.grid.nv)
         fields = {"density": self.grid.from_modes((modes * self.measure.weights).sum(-1))}
         if with_f:
             fields["f"] = self.grid.from_modes(modes)
@@ -220,7 +230,8 @@ class _Scheme(CollocationScheme):
         return fields
 
     def final(self, state: Parts) -> Nodal:
-        return Nodal(self.distribution(state), self.equation.s, self.grid.from_modes(state.macro))
+        macro = self.grid.from_modes(self.unit * state.macro)
+        return Nodal(self.distribution(state), self.equation.s, macro)
 
     def checks(self, plan: Schedule) -> list[Check]:
         xp, idle = numpy_for(self, plan), plan.counts.sum() == 0

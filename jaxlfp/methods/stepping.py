@@ -98,13 +98,26 @@ class SteppingMethod(CompiledMethod):
         scheme = self.scheme(equation, grid, start, plan.times[-1], with_f)
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         runner.expect(inputs)
-        run = runner.march(scheme, plan, with_f)
+        run = self.marched(runner, scheme, equation, grid, start, plan, with_f)
         known = detach((equation, grid, start, plan, run))
         if (error := self.density_error(*known)) is not None:
             run = run._replace(records=run.records | {"error": error})
         fields, more = scheme.conclude(on_device(run.records))
         checks += [*more, *self.review(equation, grid, start, plan, run)]
         return Outcome(fields, final_state(scheme, run.state), checks)
+
+    def marched(
+        self,
+        runner: Runner,
+        scheme: Scheme,
+        equation: Equation,
+        grid: Grid,
+        start: Start,
+        plan: Schedule,
+        with_f: bool,
+    ) -> Run:
+        """Take the steps of the scheme, which is that of this equation, grid and start."""
+        return runner.march(scheme, plan, with_f)
 
     def scheme_checks(self, scheme: Scheme, grid: Grid, plan: Schedule) -> list[Check]:
         """Whether a scheme on the user's grid can take these steps."""

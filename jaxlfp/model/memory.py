@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
+
 from .grid import Grid
 
 FLOAT_BYTES = 8
@@ -23,17 +25,35 @@ def saved(grid: Grid, times: int, with_f: bool) -> int:
 
 
 def fits(size: float) -> bool:
-    """Whether `size` bytes leave half of this machine's memory free."""
-    return 2 * size <= _installed()
+    """Whether `size` bytes leave half of the memory free, in the machine and on its device."""
+    return 2 * size <= _for_a_run()
 
 
-def require(size: float, what: str) -> None:
-    """Refuse `size` bytes if this machine does not have them."""
-    if size > (limit := _installed()):
+def for_reverse_mode() -> float:
+    """The bytes in which a gradient should keep its states, rather than recompute them.
+
+    An accelerator has its memory at hand. A CPU maps fresh pages for any array above 32 MB at each
+    call, which takes longer than the steps do.
+    """
+    return 2**25 if (limit := _on_the_device()) is None else limit / 4
+
+
+def require(size: float, what: str, on_the_host: bool = False) -> None:
+    """Refuse `size` bytes unless the machine has them, and so does any accelerator that is used."""
+    if size > (limit := _installed() if on_the_host else _for_a_run()):
         raise ValueError(
             f"This {what} needs about {size / 1e9:.3g} GB of memory, and the machine has "
             f'{limit / 1e9:.3g} GB. Use a smaller grid, fewer times or members, or save="density".'
         )
+
+
+def _for_a_run() -> float:
+    return min(_installed(), _on_the_device() or math.inf)
+
+
+def _on_the_device() -> float | None:
+    """The memory of the accelerator that JAX computes on, or None for a CPU."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
 @functools.cache

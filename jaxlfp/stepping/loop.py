@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..model import memory
 from ..model.state import Fields
 from ..support.checks import Report
 from ..support.precision import compiled
@@ -24,8 +25,9 @@ T = TypeVar("T")
 
 # An accelerator takes this many steps without asking the host whether to go on.
 STEPS_IN_A_BLOCK = 16
-# Reverse mode keeps every step of a run up to this long. Longer runs are recomputed in blocks.
-_KEPT_STEPS = 128
+FEWEST_KEPT_STEPS = 128
+"""Reverse mode keeps every step of a run up to this long, whatever their size."""
+_STATES_FOR_A_STEP = 3  # About so many arrays of the size of the state are kept.
 
 
 class Run(NamedTuple):
@@ -157,6 +159,7 @@ def _march_reversibly(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
         observed = scheme.observe(state, with_f)
         records.append(jax.tree.map(lambda row: jnp.stack([row] * bounds.empty), observed))
     if sizes.size:
+        kept = _kept_steps(state)
         shared = scheme.step(sizes[0]) if bounds.same_size else None
 
         def step_of(size: Array) -> Any:
@@ -169,7 +172,7 @@ def _march_reversibly(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
 
         def crossed(state: PyTree, size: Array, count: Array) -> Any:
             if bounds.same_count:
-                return _repeat_exactly(step_of(size), state, bounds.most)
+                return _repeat_exactly(step_of(size), state, bounds.most, kept)
             return _repeat_up_to(step_of(size), state, count, bounds.most)
 
         def interval(state: PyTree, steps: tuple[Array, Array, Array]) -> tuple[Any, Fields]:
@@ -182,7 +185,7 @@ def _march_reversibly(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
             state = scheme.arrived(state, time)
             return state, scheme.observe(state, with_f)
 
-        many_short = bounds.most <= _KEPT_STEPS < bounds.most * len(sizes)
+        many_short = bounds.most <= kept < bounds.most * len(sizes)
         body = _recomputed(interval) if many_short or bounds.may_differ else interval
         state, later = jax.lax.scan(body, state, (times, sizes, counts))
         records.append(later)
@@ -190,9 +193,15 @@ def _march_reversibly(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
     return Run(state, rows if plan.saved is None else {k: r[plan.saved] for k, r in rows.items()})
 
 
-def _repeat_exactly(step: Callable[[T], T], state: T, count: int) -> T:
-    """Take a static number of steps. Reverse mode needs memory for about 2√count of them."""
-    if count <= _KEPT_STEPS:
+def _kept_steps(state: PyTree) -> int:
+    """How many steps reverse mode keeps. It recomputes a longer run in blocks."""
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    return max(int(memory.for_reverse_mode() / (_STATES_FOR_A_STEP * size)), FEWEST_KEPT_STEPS)
+
+
+def _repeat_exactly(step: Callable[[T], T], state: T, count: int, kept: int) -> T:
+    """Take a static number of steps. Past `kept`, reverse mode needs memory for 2√count of them."""
+    if count <= kept:
         return _scan(step, state, count)
     size = math.isqrt(count)
     blocks, rest = divmod(count, size)

@@ -77,7 +77,7 @@ def sweep(
         model = model.at_times(arguments.saved_times(times, -math.inf, unit))
     shape = tuple(len(values) for values in axes.values())
     saved_bytes = memory.saved(grid, len(model.times), save == "f")
-    memory.require(math.prod(shape) * saved_bytes, "sweep")
+    memory.require(math.prod(shape) * saved_bytes, "sweep", on_the_host=True)
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
     in_turn = solve_in_turn(model, members, progress)

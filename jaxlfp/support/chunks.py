@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .checks import Check, worst
+from .forward import forward_if_one_varies
 from .host import on_host
 from .precision import compiled, compiled_quickly
 from .tracing import is_concrete, is_staging
@@ -39,7 +40,7 @@ def over_times(
     if is_staging():
         return _mapped(function, rows, shared)
     if not is_concrete((rows, shared)):
-        return _compiled_map(function, rows, shared)
+        return forward_if_one_varies(_compiled_map, function, rows, shared)
     blocks = scan_in_blocks(_WithoutCarry(function), None, rows, *shared, quickly=quickly)
     results, checks = stacked((found for _, _, found in blocks), _count(rows))
     return results, [worst(check) for check in checks]

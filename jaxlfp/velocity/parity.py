@@ -34,7 +34,7 @@ def unfold(folded: Folded, nv: int) -> Complex[Array, "nk nv"]:
 
 def scaled(factor: Factor, modes: Complex[Array, " nk"]) -> Folded:
     """The product of a factor and modes that do not depend on v."""
-    real, imaginary = modes.real, modes.imag
+    real, imaginary = modes.real.astype(factor.dtype), modes.imag.astype(factor.dtype)
     # The odd part of F is imaginary, so it meets i times the modes.
     return factor[:, None] * jnp.array([[real, imaginary], [-imaginary, real]])[..., None]
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxlfp as lfp
-from tests.common import SMALL, distance, inaccurate, sine, thorough
+from jaxlfp.model import memory
+from tests.common import SMALL, cases, distance, inaccurate, sine, thorough
 
 # The derivatives are those of the discrete solution, however coarse it is.
 pytestmark = inaccurate
@@ -167,3 +168,43 @@ def test_second_derivatives_at_and_near_critical_damping(observed):
         slopes = [both(stiffness + n * 1e-3)[0] for n in (-2, -1, 1, 2)]
         expected = np.dot([1, -8, 8, -1], slopes) / 12e-3
         assert distance(both(stiffness)[1], expected) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype", "tolerance"),
+    cases(
+        [(lfp.MicroMacro, "float32", 1e-4)],
+        [
+            (lfp.MicroMacro, "float64", 1e-10),
+            (lfp.IMEX, "float64", 1e-10),
+            (lfp.IMEX, "float32", 1e-4),
+        ],
+    ),
+)
+def test_a_long_run_has_the_same_slope_in_one_number_as_in_two(kind, dtype, tolerance):
+    def value(s, eps, dtype):
+        problem = lfp.Problem(s, eps, sine)
+        solution = lfp.solve(problem, GRID, [0.2, 0.5], kind(0.002, dtype=dtype), "density")
+        return jnp.sum(solution.density * WEIGHTS[..., 0])
+
+    both = jax.grad(value, (0, 1))(0.6, 0.8, dtype)
+    expected = [
+        (value(0.6 + h, 0.8 + k, "float64") - value(0.6 - h, 0.8 - k, "float64")) / 2e-5
+        for h, k in 1e-5 * np.eye(2)
+    ]
+    np.testing.assert_allclose(both, expected, rtol=max(tolerance, 1e-7))
+    assert jax.grad(value)(0.6, 0.8, dtype) == pytest.approx(both[0], rel=tolerance)
+
+
+def test_reverse_mode_keeps_the_states_that_fit_on_the_device(monkeypatch):
+    def recomputes(steps):
+        def value(point):
+            method = lfp.IMEX(1 / steps)
+            return lfp.solve(lfp.Problem(*point, sine), GRID, [1.0], method).f.var()
+
+        return "checkpoint" in str(jax.make_jaxpr(jax.grad(value))((0.6, 0.8)))
+
+    assert not recomputes(1000)
+    assert recomputes(100_000)
+    monkeypatch.setattr(memory, "_on_the_device", lambda: 16e9)
+    assert not recomputes(100_001)

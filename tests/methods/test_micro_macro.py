@@ -133,3 +133,32 @@ def test_the_error_is_reported_at_each_time(method):
     found, exact = (lfp.solve(*arguments, each, "density") for each in (method, lfp.Exact()))
     assert exact.error is None
     assert found.error == pytest.approx(list(map(distance, found.density, exact.density)), rel=1e-3)
+
+
+@inaccurate
+@pytest.mark.parametrize(
+    ("kind", "size"), cases([(lfp.MicroMacro, 1e-50), (lfp.IMEX, 1e45)], [(lfp.MicroMacro, 1.0)])
+)
+def test_float32_steps_stay_near_float64_in_any_units(kind, size):
+    problem = lfp.Problem(0.6, 1.0, lambda x, v: size * sine(x, v))
+    single, double = (
+        lfp.solve(problem, SMALL, [0.5], kind(5e-4, dtype=dtype)) for dtype in (np.float32, float)
+    )
+    assert single.f.dtype == "float64"
+    assert 1e-9 < distance(single.f, double.f) < 3e-5
+    stepper = kind(5e-4, dtype="float32").stepper(problem, SMALL)
+    assert max(jax.tree.leaves(stepper(stepper.initial)), key=np.size).dtype == "float32"
+
+
+def test_float32_warns_when_round_off_nears_the_error_of_the_scheme():
+    problem = lfp.Problem(0.6, 1.0, sine)
+    lfp.solve(problem, SMALL, [0.5], lfp.IMEX(5e-4, dtype="float32"))
+    with pytest.warns(lfp.AccuracyWarning, match="round-off may reach 3e-03"):
+        long = lfp.solve(problem, SMALL, [0.5], lfp.IMEX(5e-6, dtype="float32"))
+    assert distance(long.f, lfp.solve(problem, SMALL, [0.5], lfp.IMEX(5e-6)).f) < long.error[0]
+
+
+@pytest.mark.parametrize("dtype", ["float16", None, "single precision", 32])
+def test_another_dtype_is_refused(dtype):
+    with pytest.raises(ValueError, match='must be "float64" or "float32"'):
+        lfp.MicroMacro(0.1, dtype=dtype)

@@ -61,3 +61,11 @@ def test_the_memory_limit_is_that_of_the_job(tmp_path, monkeypatch, listed, fold
     monkeypatch.setattr(memory, "_installed", memory._installed.__wrapped__)
     with pytest.raises(ValueError, match="the machine has 0.123 GB"):
         lfp.solve(lfp.Problem(0.5, 1.0, lfp.Gaussian()), lfp.Grid(10**5), [1.0])
+
+
+def test_a_run_must_fit_on_an_accelerator_too(monkeypatch):
+    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**6})
+    monkeypatch.setattr(memory.jax, "local_devices", lambda: [device])
+    with pytest.raises(ValueError, match=r"and the machine has 0\.001 GB"):
+        lfp.solve(lfp.Problem(0.6, 1.0, lfp.Gaussian()), lfp.Grid(64), [1.0])
+    memory.require(10**7, "sweep", on_the_host=True)
