@@ -193,7 +193,7 @@ def test_a_long_run_has_the_same_slope_in_one_number_as_in_two(kind, dtype, tole
         for h, k in 1e-5 * np.eye(2)
     ]
     np.testing.assert_allclose(both, expected, rtol=max(tolerance, 1e-7))
-    assert jax.grad(value)(0.6, 0.8, dtype) == pytest.approx(both[0], rel=tolerance)
+    assert jax.grad(value)(0.6, 0.8, dtype) == pytest.approx(float(both[0]), rel=tolerance)
 
 
 def test_reverse_mode_keeps_the_states_that_fit_on_the_device(monkeypatch):
@@ -202,7 +202,7 @@ def test_reverse_mode_keeps_the_states_that_fit_on_the_device(monkeypatch):
             method = lfp.IMEX(1 / steps)
             return lfp.solve(lfp.Problem(*point, sine), GRID, [1.0], method).f.var()
 
-        return "checkpoint" in str(jax.make_jaxpr(jax.grad(value))((0.6, 0.8)))
+        return "prevent_cse" in str(jax.make_jaxpr(jax.grad(value))((0.6, 0.8)))
 
     assert not recomputes(1000)
     assert recomputes(100_000)

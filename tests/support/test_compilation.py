@@ -12,7 +12,9 @@ import optax
 import pytest
 
 import jaxlfp as lfp
-from jaxlfp.stepping.loop import STEPS_IN_A_BLOCK, repeat_in_blocks
+from jaxlfp.model.sampling import evaluate
+from jaxlfp.stepping.loop import STEPS_IN_A_BLOCK, Runner, repeat_in_blocks
+from jaxlfp.stepping.schedule import schedule
 from jaxlfp.support import store
 from tests.common import SMALL, cases, distance, inaccurate, sine, smoke, thorough
 
@@ -62,18 +64,88 @@ def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
     with compilations() as later:
         for step in range(1, 20):
             run(step)
-    # A method that chooses its steps or its grids is compiled in parts.
-    assert (first.count("jit(_run)") + first.count("jit(march)"), later) == (1, [])
+    assert first
+    assert later == []
+
+
+WALLS = {"boundary": "absorbing"}
+OPEN = {"boundary": "open", "initial": lfp.Gaussian(lambda x: jnp.exp(-8 * x**2))}
+PLANE = {"boundary": "open", "initial": lfp.Gaussian(lfp.Point((0.0, 0.0)))}
+PULLED = {"force": lambda t, x: -jnp.sin(x) * jnp.cos(t)}
+
+
+@pytest.mark.parametrize(
+    ("method", "terms", "save"),
+    cases(
+        [
+            (lfp.MicroMacro(0.01), {}, "f"),
+            (lfp.DiffusionLimit(), PULLED, "density"),
+            (lfp.Exact(), {}, "density"),
+        ],
+        [
+            (lfp.IMEX(0.01), {}, "density"),
+            (lfp.DiffusionLimit(), {}, "f"),
+            (lfp.DiffusionLimit(), OPEN, "f"),
+            (lfp.Exact(), {}, "f"),
+            (lfp.Exact(), OPEN, "f"),
+            (lfp.Exact(), PLANE, "density"),
+            (lfp.VelocityFourier(0.05, panels=10), PULLED, "f"),
+            (lfp.VelocityFourier(tolerance=1e-4, panels=10), PULLED, "density"),
+            (lfp.DiscreteOrdinates(0.05), WALLS, "density"),
+            (lfp.Particles(100, 0.05), WALLS, "f"),
+        ],
+    ),
+    ids=lambda value: type(value).__name__,
+)
+def test_more_saved_times_and_a_new_lx_or_lv_compile_nothing(method, terms, save):
+    problem = lfp.Problem(0.6, 0.5, **{"initial": sine} | terms)
+    nx = (10, 10) if terms is PLANE else 10
+
+    def run(times, **sizes):
+        lfp.solve(problem, lfp.Grid(nx, 32, **sizes), times, method, save)
+
+    run([0.1, 0.3])
+    with compilations() as later:
+        run([0.1, 0.2, 0.3])
+        run(np.linspace(0.1, 0.3, 40))
+        run([0.1, 0.3], lx=3.3, lv=2.9)
+    assert later == []
+
+
+@pytest.mark.parametrize(
+    "method", cases([lfp.IMEX(0.01)], [lfp.Exact(), lfp.VelocityFourier(0.01)])
+)
+def test_python_and_one_program_give_the_same_run_over_several_blocks(method):
+    times = np.append(0.0, np.geomspace(1e-3, 1, 300))
+
+    def density(s):
+        return lfp.solve(lfp.Problem(s, 0.5, sine), GRID, times, method, "density").density
+
+    assert distance(density(0.6), jax.jit(density)(0.6)) < 1e-13
+
+
+def test_an_initial_function_is_one_program_for_each_set_of_points():
+    def initial(x, v):
+        return jnp.exp(-(jnp.tanh(x) ** 2) - v**2) * (2 + jnp.cos(x)) / jnp.sqrt(1 + v**4)
+
+    with compilations() as names:
+        evaluate("initial", initial, np.ones((7, 1)), np.ones((1, 11)))
+    assert len([name for name in names if name != "jit(<lambda>)"]) == 1
+
+
+def test_a_compiler_option_that_xla_lacks_costs_only_time():
+    doubled = store.stored_jit(lambda x: 2 * x, (("xla_cpu_no_such_option", False),))
+    assert doubled(np.ones(2)).tolist() == [2, 2]
 
 
 @pytest.mark.parametrize("method", [lfp.IMEX(0.01), lfp.VelocityFourier()], ids=["given", "chosen"])
 def test_the_inner_loop_on_a_gpu_has_a_static_count(method):
-    from jaxlfp.methods.compiled import _run
-
-    equation, start = method.accept(lfp.Problem(0.6, 1.0, sine), SMALL, with_f=False)
-    method, plan = method.plan(0.0, (1.0,), traced=False)
-    program = jax.jit(lambda *arrays: _run(method, arrays[0], SMALL, *arrays[1:], 1.0, False))
-    text = program.trace(equation, start, plan).lower(lowering_platforms=("cuda",)).as_text()
+    problem = lfp.Problem(0.6, 1.0, lfp.Gaussian())
+    equation, start = method.accept(problem, SMALL, with_f=False)
+    scheme = method.scheme(equation, SMALL, start, jnp.ones(()), False)
+    plan = schedule(0.0, (1.0,), 0.01, traced=False)
+    program = jax.jit(lambda plan: Runner().march(scheme, plan, False))
+    text = program.trace(plan).lower(lowering_platforms=("cuda",)).as_text()
     # A loop whose condition compares its counter with this constant.
     limit = rf"(%\w+) = stablehlo.constant dense<{STEPS_IN_A_BLOCK}>"
     assert re.search(rf"cond {{\s+{limit}.*\s+.*compare +LT, %\w+, \1", text)

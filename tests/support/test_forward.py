@@ -22,7 +22,7 @@ def cube(base, factor=2.0):
 @pytest.mark.parametrize("around", [lambda function: function, jax.jit], ids=["eager", "jit"])
 def test_one_number_needs_no_reverse_mode(around):
     assert jax.grad(around(cube))(1.5, 2.0) == 6 * 1.5**2
-    assert around(jax.grad(jax.grad(cube)))(1.5) == 12 * 1.5
+    assert around(jax.hessian(cube))(1.5) == 12 * 1.5
     np.testing.assert_array_equal(jax.vmap(jax.grad(around(cube)))(jnp.array([1.0, 2.0])), [6, 24])
 
 

@@ -80,7 +80,7 @@ class Particles(Method):
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         times, with_f = request.times, request.with_f
-        tally = Tally(grid, with_f)
+        tally = Tally(grid.as_data(), with_f)
         memory.require(len(times) * _bytes_for_a_time(tally), "run")
         with off_any_mesh():
             prepared = self._prepared(jax.device_get(problem), grid, times, with_f)

@@ -153,14 +153,19 @@ class Simulation(eqx.Module):
     def counted(self, tally: Tally, n: int, progress: bool | None) -> BinCounts:
         """The counts of n particles, from all devices, in NumPy arrays."""
         mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
-        work = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(self.schedule.stops)
+        stops = np.asarray(self.schedule.stops)
+        work, times = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(stops), len(stops)
+        padding = 0, tally.rows_for(times) - times
+        padded = eqx.tree_at(lambda each: each.schedule.stops, self, np.pad(stops, padding, "edge"))
         size = mesh.size * max(_PAIRS_IN_A_ROUND // work, 1)
         totals: dict[str, Any] = collections.defaultdict(int)
         with progress_bar(n, "particles", progress) as bar:
             for begin in range(0, batches, size):
                 end = min(begin + size, batches)
-                for name, counts in _round(self, tally, np.array([begin, end, n]), mesh).items():
-                    totals[name] += np.asarray(counts, np.int64)
+                extent = np.array([begin, end, n, times])
+                for name, counts in _round(padded, tally, extent, mesh).items():
+                    rows = slice(times if name in tally.sizes() else None)
+                    totals[name] += np.asarray(counts)[rows].astype(np.int64)
                 bar.update(min(end * LANES, n) - bar.n)
         return dict(totals)
 
@@ -171,8 +176,10 @@ class Simulation(eqx.Module):
             return counts
         return counts | self.monitor.sums(self.monitor.blank(0), jnp.zeros(0, int))
 
-    def with_batch(self, counts: BinCounts, tally: Tally, batch: Array, n: Array) -> BinCounts:
-        """These counts, with the particles of one batch added at each stop."""
+    def with_batch(
+        self, counts: BinCounts, tally: Tally, batch: Array, n: Array, times: Array
+    ) -> BinCounts:
+        """These counts, with the particles of one batch added at each of the first stops."""
         new, key = self._drawn(batch)
         sign = jnp.where(batch * LANES + jnp.arange(LANES) < n, new.sign, 0)
         longest = self.dynamics.tau(self.schedule.steps.max())
@@ -186,7 +193,7 @@ class Simulation(eqx.Module):
 
         record = None if self.monitor is None else self.monitor.blank()
         start = CoupledEnsembles(new.ensemble, new.ensemble, record), counts
-        last, counts = jax.lax.fori_loop(0, len(self.schedule.stops), to_stop, start)
+        last, counts = jax.lax.fori_loop(0, times, to_stop, start)
         sums = {} if last.record is None else Monitor.sums(last.record, sign)
         return counts | {name: counts[name] + more for name, more in sums.items()}
 
@@ -253,15 +260,16 @@ class Simulation(eqx.Module):
 def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> BinCounts:
     """The counts of some batches, which the devices take in turn.
 
-    `extent` holds the first batch, the one after the last, and the number of all particles.
+    `extent` holds the first batch, the one after the last, the number of all particles, and that
+    of the stops without their padding.
     """
 
     def on_one_device(simulation: Simulation, extent: Array) -> BinCounts:
-        begin, end, n = extent
+        begin, end, n, times = extent
         first = begin + jax.lax.axis_index("batches")
 
         def add(turn: Array, counts: BinCounts) -> BinCounts:
-            return simulation.with_batch(counts, tally, first + turn * mesh.size, n)
+            return simulation.with_batch(counts, tally, first + turn * mesh.size, n, times)
 
         turns, blank = -((first - end) // mesh.size), simulation.blank(tally)
         return jax.lax.psum(jax.lax.fori_loop(0, turns, add, blank), "batches")

@@ -27,6 +27,7 @@ from .thin_features import ThinFeature
 
 _BLOCKS = {1: 8, 2: 4, 3: 3}  # Along each axis. A bias that no cell shows may show in these.
 _SECTORS = 8  # The same in v.
+_COUNTS_AT_LEAST, _MOST_PADDED = 2**20, 128  # There is room for so many counts, or so many times.
 
 BinCounts = dict[str, Any]
 """For each view of the particles, an array of shape (times, rows, bins)."""
@@ -65,6 +66,12 @@ class Tally(eqx.Module):
         in_v = {"f": (2, grid.nx * grid.nv), "sectors": (every, _SECTORS)}
         return sizes | (in_v if self.with_f else {})
 
+    def rows_for(self, times: int) -> int:
+        """The rows to count so many times in. Few numbers occur, so that few need compiling."""
+        fewest = min(_COUNTS_AT_LEAST // sum(map(math.prod, self.sizes().values())), _MOST_PADDED)
+        unit = max(2 ** times.bit_length() // 8, 1)
+        return max(fewest, unit * math.ceil(times / unit))
+
     def blank(self, times: int) -> BinCounts:
         """No particles yet."""
         return {name: jnp.zeros((times, *size), jnp.int32) for name, size in self.sizes().items()}
@@ -95,7 +102,7 @@ class Tally(eqx.Module):
 
     def _bins(self, ensemble: Ensemble) -> dict[str, Array]:
         grid, is_alive = self.grid, ensemble.fate == Fate.ALIVE
-        place = (ensemble.x / np.array([[axis.lx] for axis in grid.axes]) + 1) / 2
+        place = (ensemble.x / jnp.array([[axis.lx] for axis in grid.axes]) + 1) / 2
         is_seen = is_alive & ((place >= 0) & (place <= 1)).all(0)
         bins = {
             "cells": _bin(place, grid.shape, is_seen),
