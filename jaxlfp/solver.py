@@ -75,7 +75,7 @@ def exit_time(
     """The mean time until a particle of the initial state leaves, by a wall or by loss.
 
     It is the integral of the survival over all time, from one linear solve. The arguments are
-    those of `solve`, and only `lx` of the grid matters.
+    those of `solve`, and only the bounds of the grid matter.
     """
     validate(problem, grid)
     return driver.exit_time(problem, grid, method, arguments.flag("throw", throw))

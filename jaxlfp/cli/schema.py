@@ -134,8 +134,15 @@ class UnitsSection(Section):
 class GridSection(Section):
     nx: Counts
     nv: Whole = 128
-    lx: VectorValue = np.pi
+    lx: VectorValue | None = np.pi
     lv: Number = 3.0
+    bounds: Pair | list[Pair] | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _bounds_replace_lx(cls, given: Any) -> Any:
+        has_bounds = isinstance(given, dict) and given.get("bounds") is not None
+        return {"lx": None} | given if has_bounds else given
 
 
 class OutputSection(Section):

@@ -20,13 +20,13 @@ def _compiled_mass(state: State, frames: PyTree, density: Array, grid: Grid) -> 
 
 
 def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
-    """∫ρ dx from −lx to lx. On the open line it is exact, however few the cells."""
+    """∫ρ dx between the bounds of the grid. On the open line it is exact, however few the cells."""
     if solution.grid.ndim > 1:
         raise ValueError("mass_in_window is for one dimension only.")
     length = 2 * solution.grid.lx
     if solution.state.is_counted:
         return length * solution.density.mean(-1)
-    return length * solution.density_at(0.0, bin_width=length)
+    return length * solution.density_at(solution.grid.middle, bin_width=length)
 
 
 @in_float64

@@ -45,7 +45,7 @@ def total_energy(solution: Solution) -> Float[Array, " nt"]:
 def _moments(solution: Solution, name: str) -> Moments:
     if solution.moments is not None:
         return solution.moments
-    if (found := solution.state.moments(solution.frames, solution.grid)) is None:
+    if (found := solution.state.moments(solution.frames, solution.grid.centred())) is None:
         others = "Exact() or VelocityFourier() on a periodic line"
         others += ", or DiscreteOrdinates()" * (name == "flux")
         raise ValueError(f"This {solution.method} solution does not give the {name}. Use {others}.")

@@ -97,9 +97,11 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
 
 
 def _grid(dataset: xarray.Dataset, state: State) -> Grid:
-    if (grid := state.stored_grid()) is not None:
+    attrs, sizes = dataset.attrs, dataset.sizes
+    grid = state.stored_grid() or Grid(sizes["x"], sizes["v"], attrs["lx"], attrs["lv"])
+    if "bounds" not in attrs:
         return grid
-    return Grid(dataset.sizes["x"], dataset.sizes["v"], dataset.attrs["lx"], dataset.attrs["lv"])
+    return Grid(grid.nx, grid.nv, lv=grid.lv, bounds=np.reshape(attrs["bounds"], (-1, 2)))
 
 
 def _linear_force(attrs: dict[str, Any]) -> Any:

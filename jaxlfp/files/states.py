@@ -76,7 +76,7 @@ def packed(solution: Solution) -> xarray.Dataset:
                     f"A {solution.method} solution cannot be saved: its state holds a "
                     f"{type(value).__name__}, which the file format lacks. Save its to_xarray()."
                 )
-            names = [field.name for field in dataclasses.fields(value)]
+            names = [field.name for field in dataclasses.fields(value) if field.repr]
             fields = {key: pack(getattr(value, key), f"{name}_{key}") for key in names}
             return {"form": TAGS[type(value)], "fields": fields}
         if isinstance(value, list):

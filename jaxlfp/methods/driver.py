@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from ..model import memory
+from ..model.centring import centred, in_users_terms
 from ..model.grid import Grid
 from ..model.interpolation import Densities
 from ..model.parameters import STORED
@@ -106,6 +107,22 @@ def densities(problem: Problem, grid: Grid, method: Method | None, request: Requ
 
 
 def _outcome(
+    method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
+) -> Outcome:
+    """The outcome on the centred grid, with its messages in the terms of the user's."""
+    moved = centred(problem, grid)
+    if grid.is_centred:
+        return _centred_outcome(method, *moved, request, throw)
+    try:
+        outcome = _centred_outcome(method.centred_on(grid), *moved, request, throw)
+    except ValueError as error:
+        error.args = (in_users_terms(str(error), grid),)
+        raise
+    report = outcome.final_report.reworded(lambda message: in_users_terms(message, grid))
+    return dataclasses.replace(outcome, report=report)
+
+
+def _centred_outcome(
     method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
 ) -> Outcome:
     with throwing(throw), standard_rules():

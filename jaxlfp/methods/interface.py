@@ -61,7 +61,7 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
-        """Answer a request. It is called in float64, and only with what the scope takes."""
+        """Answer a request. It gets float64, a grid centred on 0, and only what the scope takes."""
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         """About how much memory a run takes, apart from its result."""
@@ -69,6 +69,10 @@ class Method(eqx.Module):
 
     def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
         """This method with any grids that it would choose for a problem, fixed."""
+        return self
+
+    def centred_on(self, grid: Grid) -> Self:
+        """This method with any positions among its options counted from the middle of a grid."""
         return self
 
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from ..model.centring import centred
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
 from ..model.state import Outcome, State
@@ -142,7 +143,7 @@ class SteppingMethod(CompiledMethod):
                 f"JAX is in float32, but a stepper's state needs float64. {HOW_TO_ENABLE}"
             )
         validate(problem, grid)
-        dt = self._size()
+        dt, (problem, grid) = self._size(), centred(problem, grid)
         equation, start = self.accept(problem, grid, with_f=True)
         plan = schedule(0.0, (_STEPS_OF_A_LOOP * dt,), dt, traced=False)
         stepper, report = _build(self, equation, grid, start, plan)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
 from ..support.host import numpy_for
-from ..support.tracing import is_staging
+from ..support.quantities import plain
+from ..support.tracing import is_staging, is_traced
 
 
 class Grid(eqx.Module):
@@ -21,33 +22,77 @@ class Grid(eqx.Module):
     x_i = −lx + (i + ½)·2 lx/nx and v_j = −lv·cot(π (j + ½)/nv). Half of the velocities lie in
     [−lv, lv], and the largest is about 0.64·lv·nv. `nx=1` is the homogeneous problem.
     The domain is [−lx, lx) if the problem is periodic. On the open line that is only a window.
+    lx is π by default. For a domain that is not centred on 0, give `bounds=(left, right)` in its
+    place. lx is then half their distance.
 
-    For two or three dimensions, `nx` has a count for each axis, and `lx` is one number or one for
-    each. Both are then kept as tuples. What concerns one axis is then found in `axes`.
+    For two or three dimensions, `nx` has a count for each axis, and `lx` or `bounds` is given once
+    or for each. They are then kept as tuples. What concerns one axis is found in `axes`.
     """
 
     nx: Any = eqx.field(static=True)
     nv: int = eqx.field(static=True)
     lx: Any = eqx.field(static=True)
     lv: float = eqx.field(static=True)
+    _bounds: Any = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
         nx: int | Sequence[int],
         nv: int = 128,
-        lx: float | Sequence[float] = math.pi,
+        lx: float | Sequence[float] | None = None,
         lv: float = 3.0,
+        *,
+        bounds: Any = None,
+        _bounds: Any = None,  # `dataclasses.replace` passes it on, beside lx.
     ) -> None:
         counts = [arguments.count("nx", each, least=1) for each in _listed(nx)]
-        widths = [arguments.positive("lx", each) for each in _listed(lx)]
+        pairs = _pairs(_bounds if bounds is None else bounds, len(counts))
+        # Both ends must lie within lx of the middle, whatever round-off does.
+        widths = [max((a + b) / 2 - a, b - (a + b) / 2) for a, b in pairs]
+        if pairs and lx is not None and (bounds is not None or _listed(lx) != widths):
+            raise ValueError("The grid has both lx and bounds. Give one of them.")
+        widths = widths or [
+            arguments.positive("lx", z) for z in _listed(math.pi if lx is None else lx)
+        ]
         if not 1 <= len(counts) <= 3:
             raise ValueError(f"nx = {arguments.brief(nx)}, but a grid has 1, 2 or 3 dimensions.")
         if len(widths) not in (1, len(counts)):
             raise ValueError(f"lx has {len(widths)} numbers, but nx has {len(counts)}.")
         widths *= len(counts) // len(widths)
-        self.nx, self.lx = (row[0] if len(row) == 1 else tuple(row) for row in (counts, widths))
+        self.nx, self.lx = _one_or_all(counts), _one_or_all(widths)
+        self._bounds = _one_or_all(pairs) if any(a + b for a, b in pairs) else None
         self.nv = arguments.count("nv", nv, least=4)
         self.lv = arguments.positive("lv", lv)
+
+    def __repr__(self) -> str:
+        domain = f"lx={self.lx}" if self.is_centred else f"bounds={self.bounds}"
+        return f"Grid(nx={self.nx}, nv={self.nv}, {domain}, lv={self.lv})"
+
+    @property
+    def bounds(self) -> Any:
+        """The left and the right end, or such a pair for each axis."""
+        return self._bounds or _one_or_all([(-width, width) for width in _listed(self.lx)])
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether its middle is at 0."""
+        return self._bounds is None
+
+    @property
+    def middle(self) -> Any:
+        """The middle of the domain, which is a tuple in more dimensions than one."""
+        pairs = _pairs(self._bounds, self.ndim) or [(0.0, 0.0)] * self.ndim
+        return _one_or_all([(left + right) / 2 for left, right in pairs])
+
+    def centred(self) -> "Grid":
+        """This grid with its middle at 0, where methods and their states have it."""
+        return self if self.is_centred else Grid(self.nx, self.nv, self.lx, self.lv)
+
+    def from_the_middle(self, x: Any) -> Any:
+        """Positions on the `centred` grid. A first axis holds the components of vectors."""
+        if self.is_centred or (self.ndim > 1 and x.shape[:1] != (self.ndim,)):
+            return x
+        return (x.T - np.asarray(self.middle)).T
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,11 +107,14 @@ class Grid(eqx.Module):
     @property
     def axes(self) -> list["Grid"]:
         """The grid of each axis alone."""
+        if not self.is_centred:
+            ends = zip(self.shape, _pairs(self._bounds, self.ndim), strict=True)
+            return [Grid(count, self.nv, lv=self.lv, bounds=pair) for count, pair in ends]
         pairs = zip(self.shape, _listed(self.lx), strict=True)
         return [type(self)(count, self.nv, width, self.lv) for count, width in pairs]
 
     def as_data(self) -> "Grid":
-        """This grid with lx and lv as arrays, so that a program serves all their values.
+        """A centred grid with lx and lv as arrays, so that a program serves all their values.
 
         Inside compiled code it is the grid itself.
         """
@@ -92,9 +140,15 @@ class Grid(eqx.Module):
     def x(self) -> Float[Array, "..."]:
         """The cell centres. In more dimensions than one, the first axis holds their components."""
         if self.ndim > 1:
-            each = [centres(axis.nx, axis.lx) for axis in self.axes]
+            each = [axis.cell_centres for axis in self.axes]
             return arguments.as_float(numpy_for(each).meshgrid(*each, indexing="ij"))
-        return arguments.as_float(centres(self.nx, self.lx))
+        return arguments.as_float(self.cell_centres)
+
+    @property
+    def cell_centres(self) -> Float[np.ndarray, " nx"]:
+        """`x` on a line, in NumPy."""
+        x = centres(self.nx, self.lx)
+        return x if self.is_centred else x + self.middle
 
     @property
     def v(self) -> Float[Array, " nv"]:
@@ -146,12 +200,38 @@ class _GridAsData(Grid):
     lv: Any
 
     def __init__(self, nx: Any, nv: int, lx: Any, lv: Any) -> None:
-        self.nx, self.nv, self.lx, self.lv = nx, nv, lx, lv
+        self.nx, self.nv, self.lx, self.lv, self._bounds = nx, nv, lx, lv, None
 
 
 def _listed(given: Any) -> list[Any]:
     is_many = isinstance(given, tuple | list) or (isinstance(given, np.ndarray) and given.ndim == 1)
     return list(given) if is_many else [given]
+
+
+def _one_or_all(items: list[Any]) -> Any:
+    return items[0] if len(items) == 1 else tuple(items)
+
+
+def _pairs(bounds: Any, ndim: int) -> list[tuple[float, float]]:
+    """The two ends of each axis, or nothing if there are no bounds."""
+    if bounds is None:
+        return []
+    if is_traced(bounds):
+        raise TypeError("bounds is traced, but it shapes the computation: pass Python numbers.")
+    rows = list(bounds) if np.iterable(bounds) else []
+    rows = rows if rows and all(map(np.iterable, rows)) else [rows] * ndim
+    pairs = [[plain("bounds", end) for end in row] for row in rows]
+    if len(pairs) != ndim or not all(map(_is_an_interval, pairs)):
+        raise ValueError(
+            f"bounds = {arguments.brief(bounds)}, but it must be a lower and a higher finite "
+            "number, or such a pair for each axis."
+        )
+    return [(float(left), float(right)) for left, right in pairs]
+
+
+def _is_an_interval(ends: list[Any]) -> bool:
+    is_a_pair = len(ends) == 2 and all(map(arguments.is_real_scalar, ends))
+    return is_a_pair and bool(-math.inf < ends[0] < ends[1] < math.inf)
 
 
 def centres(nx: int, lx: float) -> Float[np.ndarray, " nx"]:

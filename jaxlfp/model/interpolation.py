@@ -32,6 +32,10 @@ class Densities(NamedTuple):
             Densities(grid, state, frames) if state.is_pointwise else Densities(grid, None, density)
         )
 
+    def centred(self) -> "Densities":
+        """On the grid from which the state counts x."""
+        return self._replace(grid=self.grid.centred())
+
 
 @in_float64
 def density_at(densities: Densities, x: ArrayLike, bin_width: ArrayLike | None) -> Array:
@@ -40,7 +44,7 @@ def density_at(densities: Densities, x: ArrayLike, bin_width: ArrayLike | None) 
     widths = None if bin_width is None else real_array("bin_width", bin_width)
     if widths is not None:
         _require_broadcast(x=x, bin_width=widths)
-    values, report = _at_every_time(densities, x, widths)
+    values, report = _at_every_time(densities.centred(), densities.grid.from_the_middle(x), widths)
     return report.enforce(values)
 
 
@@ -49,7 +53,7 @@ def f_at(grid: Grid, state: State, frames: PyTree, x: ArrayLike, v: ArrayLike) -
     """`Solution.f_at`."""
     x, v = real_array("x", x), real_array("v", v)
     _require_broadcast(x=x, v=v)
-    values, report = _evaluate(grid, state, frames, x, v)
+    values, report = _evaluate(grid.centred(), state, frames, grid.from_the_middle(x), v)
     return report.enforce(values)
 
 
@@ -71,6 +75,7 @@ def density_at_pairs(
             f"The observations have positions in {len(x)}D, but the grid is in {ndim}D. For y and "
             "z, give Observations those columns or its ndim."
         )
+    x = densities.grid.from_the_middle(x)
     # The points of each time fill a row of a table. The first point stands in for any that lack.
     order = np.argsort(rows, kind="stable")
     columns = np.empty_like(rows)
@@ -79,7 +84,7 @@ def density_at_pairs(
     table[rows, columns] = np.arange(len(rows))
     widths = None if bin_width is None else bin_width[table]
     places = x[0, table] if ndim == 1 else x[:, table].swapaxes(0, 1)
-    return _from_a_table(densities, places, widths, (rows, columns))
+    return _from_a_table(densities.centred(), places, widths, (rows, columns))
 
 
 def _require_broadcast(**arrays: PyTree) -> None:

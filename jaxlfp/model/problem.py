@@ -72,9 +72,9 @@ class Problem(eqx.Module):
         source: S, which is added to f in each unit of time. It takes any form that `initial` does.
         loss: the rate λ ≥ 0 at which particles are removed, or a function λ(x).
         boundary: "periodic", which is the default, or one end or a (left, right) pair of ends:
-            "open", "absorbing", "specular", `Thermal` or `Inflow`. A wall stands at ±lx. At an open
-            end the line goes on, and the grid is a window in which the initial state lies and
-            results are given.
+            "open", "absorbing", "specular", `Thermal` or `Inflow`. A wall stands at an end of the
+            grid. At an open end the line goes on, and the grid is a window in which the initial
+            state lies and results are given.
         units: the units of the problem's numbers, as in {"x": "m", "t": "s", "density": "1/m"}.
             They label plots and files, and times and data in other units are converted to them.
         left, right: the two ends, as `dataclasses.replace` passes them. `boundary` overrides both.

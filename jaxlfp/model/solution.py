@@ -18,7 +18,7 @@ from ..support.tracing import is_traced
 from . import interpolation
 from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic
-from .grid import Grid, centres, velocities
+from .grid import Grid, velocities
 from .parameters import STORED
 from .state import Moments, Paths, State
 from .units import Units
@@ -139,7 +139,9 @@ class Solution(eqx.Module):
     @property
     def paths(self) -> Paths | None:
         """From `Particles(..., paths=count)`, the `t`, `x` and `v` of so many particles."""
-        return self.state.sample_paths()
+        if (paths := self.state.sample_paths()) is None or self.grid.is_centred:
+            return paths
+        return dataclasses.replace(paths, x=(paths.x.T + np.asarray(self.grid.middle)).T)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -275,7 +277,7 @@ def _as_dataset(solution: Solution) -> "xarray.Dataset":
         solution.escape_rate is not None or solution.escaped is not None,
     )
     positions = {
-        name: (name, centres(axis.nx, axis.lx), labels("x", "position"))
+        name: (name, axis.cell_centres, labels("x", "position"))
         for name, axis in zip(AXES, grid.axes, strict=False)
     }
     speeds = {"v": ("v", velocities(grid.nv, grid.lv), labels("v", "velocity"))}
@@ -297,6 +299,7 @@ def _as_dataset(solution: Solution) -> "xarray.Dataset":
             **({"steady": 1} if solution.is_steady else {}),
             "boundary": ", ".join(dict.fromkeys(solution.ends)),
             "lx": grid.lx,
+            **({} if grid.is_centred else {"bounds": np.ravel(grid.bounds)}),
             "lv": grid.lv,
             "method": solution.method,
             "jaxlfp_version": __version__,
@@ -325,7 +328,7 @@ def _layout(solution: Solution) -> Iterator[str]:
     window = {"periodic": "", "open": f", a window on {unbounded}"}.get(
         str(solution.boundary), ", with the ends {} and {}".format(*solution.ends)
     )
-    domain = " × ".join(f"[{-axis.lx:g}, {axis.lx:g})" for axis in grid.axes)
+    domain = " × ".join("[{:g}, {:g})".format(*axis.bounds) for axis in grid.axes)
     yield f"x: {' × '.join(map(str, grid.shape))} cells on {_with_unit(domain, units.x)}{window}"
     if solution.f is not None:
         middle = _with_unit(f"[{-grid.lv:g}, {grid.lv:g}]", units.v)

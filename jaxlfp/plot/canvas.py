@@ -54,7 +54,7 @@ def new_panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def cell_edges(axis: Grid) -> np.ndarray:
     """The edges of the cells along one axis."""
-    return np.linspace(-axis.lx, axis.lx, axis.nx + 1)
+    return np.linspace(*axis.bounds, axis.nx + 1)
 
 
 def log_colours(values: np.ndarray) -> tuple[np.ndarray, LogNorm | None]:

@@ -27,7 +27,7 @@ def paths(solution: Solution, ax: Axes | None = None, plane: str = "xy") -> Axes
     else:
         ax.plot(*x, linewidth=0.8)
         ax.set(xlabel=labelled(plane[0], units.x), ylabel=labelled(plane[1], units.x))
-        ax.set(xlim=(-lx[0], lx[0]))
+        ax.set(xlim=grid.axes[shown[0]].bounds)
         keep_shapes(ax, grid.axes[shown[0]], grid.axes[shown[1]])
-    ax.set(ylim=(-lx[-1], lx[-1]), title="Paths")
+    ax.set(ylim=grid.axes[shown[-1]].bounds, title="Paths")
     return ax

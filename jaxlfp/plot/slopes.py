@@ -47,7 +47,11 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
     if solution.state.has_exact_tails:
         centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
-        nearby = centre + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
+        nearby = (
+            grid.middle
+            + centre
+            + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
+        )
         centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
         distance = width * np.geomspace(*_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL)
     else:

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..model.grid import centres
 from ..model.solution import Solution
 from ..model.vectors import AXES
 from .canvas import (
@@ -33,7 +32,7 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
         *edges, values.T if shown[0] < shown[1] else values, cmap="magma", norm=norm
     )
     where = [
-        valued(AXES[n], centres(axes[n].nx, axes[n].lx)[at], units.x)
+        valued(AXES[n], axes[n].cell_centres[at], units.x)
         for n, at in enumerate(peak)
         if n not in shown
     ]
@@ -52,7 +51,7 @@ def slices(solution: Solution, ax: Axes | None = None) -> Axes:
     frames, axis, ax = _frames(solution), solution.grid.axes[0], given_or_new(ax)
     for index, colour in few_curves(len(frames)):
         line = frames[index][:, *_peak(frames[index])[1:]]
-        ax.plot(centres(axis.nx, axis.lx), line, color=colour, label=time_label(solution, index))
+        ax.plot(axis.cell_centres, line, color=colour, label=time_label(solution, index))
     return _finished(ax, solution, "x", "Along x, through the peak")
 
 

@@ -229,15 +229,16 @@ def _warn_of_points_outside(observations: Observations, solution: Solution) -> N
 
 def _warn_along_an_axis(x: np.ndarray, grid: Grid, solution: Solution) -> None:
     is_bounded = np.array(solution.ends) != "open"
-    outside = (np.abs(x) > grid.lx * (1 + _ROUNDED)) & is_bounded[(x > 0).astype(int)]
+    offsets, domain = grid.from_the_middle(x), "[{:g}, {:g}]".format(*grid.bounds)
+    outside = (np.abs(offsets) > grid.lx * (1 + _ROUNDED)) & is_bounded[(offsets > 0).astype(int)]
     if outside.any() and solution.boundary != "periodic":
         warn(
             f"{outside.sum()} of {outside.size} observations lie behind a wall, where the density "
-            f"is 0. The walls stand at ±lx, and lx = {grid.lx:g}: measure x from the middle."
+            f"is 0. The walls stand at the ends of {domain}: set them with Grid(bounds=...)."
         )
     elif outside.any():
         warn(
             f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
-            f"[{-grid.lx:g}, {grid.lx:g}], out to |x| = {np.abs(x).max():g}, and are "
-            'wrapped into it. Unless the data have that period, raise lx or use boundary="open".'
+            f"{domain}, out to x = {x[np.abs(offsets).argmax()]:g}, and are wrapped into it. "
+            'Unless the data have that period, widen the grid or use boundary="open".'
         )

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ..methods.imex import IMEX
 from ..methods.initial import Start
+from ..model.centring import centred
 from ..model.grid import Grid, sines
 from ..model.problem import Equation, Problem, validate
 from ..model.solution import Solution
@@ -37,10 +38,10 @@ def relax(
     validate(problem, grid)
     method = IMEX(dt, repair_tails)
     tolerance = arguments.positive("tolerance", tolerance)
-    equation, start = method.accept(problem, grid, with_f=True)
+    equation, start = method.accept(*centred(problem, grid), with_f=True)
     if grid.nx != 1:
         raise ValueError(f"nx = {grid.nx}, but relax solves the homogeneous problem: use nx=1.")
-    steps, change = _count_steps(method, equation, grid, start, jnp.asarray(tolerance))
+    steps, change = _count_steps(method, equation, grid.centred(), start, jnp.asarray(tolerance))
     if is_traced(steps):
         raise TypeError("relax cannot be traced. Use solve with IMEX(dt) and a fixed time.")
     if change > tolerance:  # NaN passes here, and `solve` then names its cause.

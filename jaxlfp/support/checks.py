@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
+import copy
 import dataclasses
 import functools
 import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -129,6 +130,12 @@ class Report(eqx.Module):
                 )
             ]
         )
+
+    def reworded(self, change: Callable[[str], str]) -> "Report":
+        """These verdicts, with each message changed."""
+        report = copy.copy(self)
+        object.__setattr__(report, "messages", tuple(map(change, self.messages)))
+        return report
 
     def summaries(self) -> list[str]:
         """For each member of a batch, its first error or else all its warnings."""

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ...model.centring import centred
 from ...model.features import LINEAR, MEDIA, NUMBERS, Feature
 from ...model.grid import Grid, centres, velocities
 from ...model.memory import FLOAT_BYTES
@@ -80,13 +81,16 @@ class DiscreteOrdinates(Method):
         validate(problem, grid)
         request = Request.of(problem, times, save)
         self.require(problem.features, request.analysis)
-        free = self.replacing("layout", None)
+        free = self.replacing("layout", None).centred_on(grid)
         with jax.enable_x64(True), standard_rules():
-            attempt, checks = free._attempt(problem, grid, request)
+            attempt, checks = free._attempt(*centred(problem, grid), request)
         if is_traced(detach(attempt.estimate)):
             raise TypeError(NOT_CONCRETE)
         Report([check for check in checks if check.fatal]).enforce(None)
         return self.replacing("layout", attempt.layout)
+
+    def centred_on(self, grid: Grid) -> Self:
+        return self.replacing("breakpoints", tuple(at - grid.middle for at in self.breakpoints))
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # Its own grids are bounded as it chooses them. This is for the weights that report on x.

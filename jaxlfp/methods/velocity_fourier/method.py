@@ -13,6 +13,7 @@ import numpy as np
 
 from ...integrals.panels import Panels
 from ...model import memory
+from ...model.centring import centred
 from ...model.features import FORCES, NUMBERS
 from ...model.grid import Grid
 from ...model.memory import FLOAT_BYTES
@@ -122,6 +123,7 @@ class VelocityFourier(ControlledMethod):
         validate(problem, grid)
         times, with_f = problem.saved_times(times), arguments.saves_f(save)
         with jax.enable_x64(True):
+            problem, grid = centred(problem, grid)
             equation, start = detach(self.accept(problem, grid, with_f))
             if is_traced((equation, start)) or is_staging():
                 raise TypeError(NOT_CONCRETE)
@@ -140,6 +142,7 @@ class VelocityFourier(ControlledMethod):
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
         if self.xi_grid is not None:
             return False
+        problem, grid = centred(problem, grid)
         equation, start = self.accept(problem, grid, with_f=False)
         return self._splits(equation, grid, start, request)
 

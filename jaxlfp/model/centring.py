@@ -1,0 +1,120 @@
+"""A problem on a domain that is not centred on 0, as the same problem on one that is.
+
+Methods and their states count x from the middle of the grid. The driver moves a problem there, and
+a `Solution` moves positions back.
+"""
+
+import copy
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..support.arguments import Scalar
+from ..support.host import on_host
+from ..support.tracing import is_traced
+from .boundaries import End, Inflow
+from .forces import Harmonic, Poisson
+from .grid import Grid
+from .problem import Problem
+from .profiles import Point, Profile, Term
+from .signatures import is_of_v_alone
+from .solution import Solution
+
+
+def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
+    """The problem and the grid, with x counted from the middle of the grid."""
+    for name in ("initial", "source"):
+        earlier = getattr(problem, name)
+        if isinstance(earlier, Solution) and not np.array_equal(earlier.grid.middle, grid.middle):
+            raise ValueError(
+                f"{name} is a solution on the bounds {earlier.grid.bounds}, but the grid has "
+                f"{grid.bounds}. Go on with bounds that have the same middle."
+            )
+    if grid.is_centred:
+        return problem, grid
+    middle, moved = np.asarray(grid.middle), copy.copy(problem)
+    terms = {name: _term(getattr(problem, name), middle) for name in _OF_X}
+    ends = {side: _end(getattr(problem, side), middle) for side in ("left", "right")}
+    # The constructor would repeat its warnings, and refuse what a study has put in.
+    for name, value in (terms | ends | {"force": _force(problem.force, middle)}).items():
+        object.__setattr__(moved, name, value)
+    return moved, grid.centred()
+
+
+def in_users_terms(message: str, grid: Grid) -> str:
+    """A method's message, with a note on any position or lx that it names."""
+    if grid.is_centred or not re.search(r"\blx\b|\bx = ", message):
+        return message
+    return (
+        f"{message} Here x counts from {grid.middle}, the middle of the bounds, and lx is half "
+        "their distance."
+    )
+
+
+_OF_X = ("initial", "source", "friction", "noise", "loss")
+
+
+class _Moved(eqx.Module):
+    """A user's function, whose argument number `place` is x."""
+
+    function: Callable[..., Any]
+    middle: np.ndarray
+    place: int = eqx.field(static=True, default=0)
+
+    def __call__(self, *arguments: Any) -> Any:
+        before, (x, *after) = arguments[: self.place], arguments[self.place :]
+        # In more dimensions than one, the first axis of x holds the components.
+        middle = self.middle.reshape(self.middle.shape + (1,) * (x.ndim - self.middle.ndim))
+        return self.function(*before, x + middle, *after)
+
+
+class _MovedProfile(Profile):
+    profile: Profile
+    middle: np.ndarray
+
+    def terms(self, s: Scalar) -> list[Term]:
+        return self._moved(self.profile.terms(s))
+
+    def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
+        return self._moved(self.profile.terms_in(s, ndim))
+
+    def _moved(self, terms: list[Term]) -> list[Term]:
+        return [term._replace(density=_term(term.density, self.middle)) for term in terms]
+
+
+def _term(given: Any, middle: np.ndarray) -> Any:
+    if isinstance(given, Solution):
+        return dataclasses.replace(given, grid=given.grid.centred())
+    if isinstance(given, Profile):
+        return _MovedProfile(given, middle)
+    if isinstance(given, Point):
+        return eqx.tree_at(lambda point: point.at, given, _position(given.at, middle))
+    return _Moved(given, middle) if callable(given) else given
+
+
+def _force(force: Any, middle: np.ndarray) -> Any:
+    if isinstance(force, Harmonic):
+        return eqx.tree_at(lambda trap: trap.centre, force, _position(force.centre, middle))
+    if isinstance(force, Poisson) and force.external is not None:
+        return eqx.tree_at(lambda field: field.external, force, _force(force.external, middle))
+    return _Moved(force, middle, place=1) if callable(force) else force
+
+
+def _end(end: End, middle: np.ndarray) -> End:
+    if not isinstance(end, Inflow) or is_of_v_alone(end.f):
+        return end
+    return eqx.tree_at(lambda wall: wall.f, end, _term(end.f, middle))
+
+
+def _position(given: Any, middle: np.ndarray) -> Any:
+    given = on_host(given)
+    if not middle.ndim:
+        return given - middle
+    if not isinstance(given, tuple):  # The number 0 stands for the origin, and no other is valid.
+        given = (jnp.where(given == 0, 0.0, jnp.nan) if is_traced(given) else given,) * len(middle)
+    return tuple(component - at for component, at in zip(given, middle, strict=True))
