@@ -46,6 +46,8 @@ class DiscreteOrdinates(Method):
         breakpoints: positions at which a term of the problem jumps or has a thin feature. Each
             becomes an edge of a cell. Those in the window that are wider than 1e-6 of it are found
             without this.
+        max_refinements: the most times that the grids may be refined, since the start or since a
+            high barrier was found. It caps the effort of a run, which then warns of its error.
     """
 
     scope = Scope(
@@ -60,11 +62,19 @@ class DiscreteOrdinates(Method):
 
     tolerance: float = eqx.field(static=True)
     breakpoints: tuple[float, ...] = eqx.field(static=True)
+    max_refinements: int = eqx.field(static=True)
     layout: Layout | None = eqx.field(init=False, repr=False)
 
-    def __init__(self, tolerance: float = DEFAULT_TOLERANCE, *, breakpoints: Any = ()) -> None:
+    def __init__(
+        self,
+        tolerance: float = DEFAULT_TOLERANCE,
+        *,
+        breakpoints: Any = (),
+        max_refinements: int = 6,
+    ) -> None:
         self.tolerance, self.layout = arguments.positive("tolerance", tolerance), None
         self.breakpoints = arguments.sorted_numbers("breakpoints", breakpoints, "positions")
+        self.max_refinements = arguments.count("max_refinements", max_refinements, least=0)
         if self.tolerance > _LOOSEST:
             raise ValueError(f"tolerance = {tolerance}, but it must be at most {_LOOSEST}.")
 
@@ -115,7 +125,8 @@ class DiscreteOrdinates(Method):
     def _attempt(
         self, problem: Problem, grid: Grid, request: Request
     ) -> tuple[Attempt, list[Check]]:
-        return refined(self._analysis(problem, grid, request), self.tolerance, self.layout)
+        analysis = self._analysis(problem, grid, request)
+        return refined(analysis, self.tolerance, self.max_refinements, self.layout)
 
     def _analysis(self, problem: Problem, grid: Grid, request: Request) -> DiscreteAnalysis:
         if self.layout is not None:

@@ -134,7 +134,7 @@ class _Scale:
         )
         density = relative(xp.maximum(at_points, self._mean(change)), self.size)
         density = xp.maximum(xp.maximum(density, at_nodes), escaped)
-        if self.f is None:
+        if self.f is None or self.f_size is None:
             return density, 0 * density
         return density, relative(
             max_abs(self.f - other.f_on(self.x, self.v), (-2, -1)), self.f_size
@@ -178,7 +178,7 @@ def _spill(state: MeshState) -> Any:
 
 DEFAULT_TOLERANCE = 1e-3
 
-_MOST_ATTEMPTS = 7
+_CHEAP_BYTES = 2**27  # An attempt of this size takes about a second.
 _MOST_BYTES = 2**31  # No refinement goes past this. An attempt of that size takes about a minute.
 _HIGHEST_FIRST_LEVEL = 2.0
 _GAIN_OF_A_HALVING = 8  # The highest polynomial of a cell is a cubic.
@@ -206,7 +206,7 @@ class Attempt(NamedTuple):
 
 
 def refined(
-    analysis: DiscreteAnalysis, tolerance: float, given: Layout | None
+    analysis: DiscreteAnalysis, tolerance: float, most_refinements: int, given: Layout | None
 ) -> tuple[Attempt, list[Check]]:
     """The first attempt that meets the tolerance or else the best, and the checks on it.
 
@@ -223,7 +223,7 @@ def refined(
     memory.require(grids.working_bytes, "run")
     attempts = [_attempt(analysis, scales, refinement, grids)]
     can_refine = given is None and not is_traced(attempts[0].estimate)
-    while can_refine and len(attempts) < _MOST_ATTEMPTS:
+    while can_refine and len(attempts) <= most_refinements:
         checks = detach(scales.checks + attempts[-1].solution.checks)
         if any(check.fatal and not check.holds for check in checks):
             break
@@ -298,9 +298,8 @@ def _next_level(
         round_off = max(scales.barriers[index].round_off for index in crossed)
         if max_abs(last.barrier) > tolerance and max_abs(last.barrier) < 3 * round_off:
             return refinement
-    if (
-        in_time := max_abs(last.in_time)
-    ) > 2 * _SMALL_PART * tolerance and refinement.terms < MOST_TERMS:
+    is_cheap, in_time = attempts[-1].layout.working_bytes < _CHEAP_BYTES, max_abs(last.in_time)
+    if in_time > (2 * _SMALL_PART if is_cheap else 1) * tolerance and refinement.terms < MOST_TERMS:
         terms = min(refinement.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
         refinement = refinement._replace(terms=terms)
         if in_time > _FAR_OFF:  # The other errors mean nothing yet.

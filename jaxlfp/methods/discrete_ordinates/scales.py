@@ -302,6 +302,9 @@ def estimate_scales(analysis: DiscreteAnalysis) -> Scales:
             peak_width = xp.maximum(
                 medium_scales.flown(narrowest, first), medium_scales.wandered(first)
             )
+            # A drift carries the peak off, with an error from the cell of its release that no later
+            # estimate traces back there.
+            peak_width /= xp.where(medium_scales.pushed(first) > peak_width / 4, 4, 1)
         points = [
             (at / lx, peak_width * (release is sampled.initial))
             for release, found in source_scales.items()

@@ -177,7 +177,7 @@ def _solves(
 
     later = jax.lax.scan(step, start, length=count)[1]
     states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
-    return states, *(jax.vmap(each)(states.values) for each in (system.flux, system.escape_rate))
+    return states, jax.vmap(system.flux)(states.values), jax.vmap(system.escape_rate)(states.values)
 
 
 @compiled

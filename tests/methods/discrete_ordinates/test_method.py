@@ -316,3 +316,15 @@ def test_the_estimates_hold_between_the_points_of_a_coarse_grid_and_for_the_flux
     solution = lfp.solve(problem, fine, [0.3], ORDINATES, "density")
     error = abs(solution.flux - diagnostics.flux(expected)).max()
     assert error < solution.flux_error[0] < 100 * error
+
+
+@thorough
+def test_a_drifting_point_between_walls_and_a_cap_on_the_refinements():
+    start = lfp.Gaussian(lfp.Point(-0.2))
+    problem = lfp.Problem(0.6, 1e-6, start, 2.0, boundary="absorbing")
+    method = lfp.DiscreteOrdinates(max_refinements=0)
+    with pytest.warns(lfp.AccuracyWarning, match="misses its tolerance"):
+        solution = lfp.solve(problem, lfp.Grid(100, lx=1.0), [0.05, 0.3, 1.0], method, "density")
+    # From the limit equation, by a lattice in x that shares nothing with these cells.
+    expected = [[0.018013, 0.013048], [0.084992, 0.177031], [0.138518, 0.790294]]
+    np.testing.assert_allclose(solution.escaped, expected, atol=3e-5, rtol=0)
