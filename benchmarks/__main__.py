@@ -18,6 +18,8 @@ NAMES = (
     "gradients",
     "studies",
     "first_call",
+    "edits",
+    "searches",
     "commands",
     "accuracy",
 )

@@ -1,6 +1,5 @@
 """What a user of the command line waits for, from the start of the process to its end."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -9,38 +8,40 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .measure import compare
+from .processes import ROOT, environment, release
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
 BARE = """
 import jax, equinox, xarray, h5netcdf, matplotlib.pyplot
 jax.jit(lambda x: 2 * x)(1.0).block_until_ready()
 """
-TARGETS = {"gaussian": ({"at_most": 3}, {"at_most": 2})}
+TARGETS = {"gaussian": ({"at_most": 2.5}, {"at_most": 1.6})}
 
 
-def process_seconds(folder: str, *arguments: str) -> float:
-    """The time of a new Python process in this folder, which also holds its cache."""
-    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k or "XDG" in k}
-    environment["JAXLFP_CACHE_DIR"] = str(Path(folder) / "cache")
-    begin = time.perf_counter()
-    subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True
-    )
-    return time.perf_counter() - begin
-
-
-def bare_empty_and_filled(example: Path) -> list[float]:
-    command = "-m", "jaxlfp", "run", str(example), "--overwrite"
+def bare_empty_and_filled(example: Path, tree: Path) -> list[float]:
+    """The times of new processes: the bare imports, and the example twice with one cache."""
+    command, times = ("-m", "jaxlfp", "run", str(example), "--overwrite"), []
     with tempfile.TemporaryDirectory() as folder:
-        return [process_seconds(folder, *job) for job in (("-c", BARE), command, command)]
+        options = {"cwd": folder, "env": environment(tree, folder), "capture_output": True}
+        for job in (("-c", BARE), command, command):
+            begin = time.perf_counter()
+            subprocess.run([sys.executable, *job], check=True, **options)
+            times.append(time.perf_counter() - begin)
+    return times
 
 
 def run() -> Iterator:
-    for example in sorted(EXAMPLES.glob("*.toml")):
-        rounds = [
-            bare_empty_and_filled(example) for _ in range(3 if example.stem in TARGETS else 1)
-        ]
-        bare, *times = map(min, zip(*rounds, strict=True))
-        targets = TARGETS.get(example.stem, ({}, {}))
-        for cache, seconds, target in zip(("empty", "filled"), times, targets, strict=True):
-            yield compare(f"{example.name}, {cache} cache / bare imports", seconds, bare, **target)
+    for example in sorted((ROOT / "examples").glob("*.toml")):
+        if "[fit]" in example.read_text(encoding="utf-8"):
+            continue
+        rounds = range(3 if example.stem in TARGETS else 1)
+        bare, *times = map(
+            min, zip(*(bare_empty_and_filled(example, ROOT) for _ in rounds), strict=True)
+        )
+        _, *before = bare_empty_and_filled(example, release())
+        for index, cache in enumerate(("empty", "filled")):
+            name = f"{example.name}, {cache} cache"
+            yield compare(f"{name} / the release's", times[index], before[index], at_most=1.1)
+            if example.stem in TARGETS:
+                yield compare(
+                    f"{name} / bare imports", times[index], bare, **TARGETS[example.stem][index]
+                )

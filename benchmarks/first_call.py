@@ -1,10 +1,9 @@
 """What a user waits for: the first call, with its compilation, and the next."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
 
 from .measure import Ratio, compare
+from .processes import ROOT, printed, release
 
 SCRIPT = """
 import time, warnings, benchmarks, jax, jaxlfp as lfp
@@ -21,7 +20,7 @@ magnetised = lfp.Problem(0.7, initial=cloud, magnetic=3.0, boundary="open")
 plane, interval = lfp.Grid((96, 96), lx=3.0), lfp.Grid(100, lx=1.0)
 def walled(n): return lfp.Problem(0.75, n / 500, bump, boundary="absorbing")
 lfp.solve, lfp.fit, lfp.exit_time
-for n in (50, 51):
+for n in range(50, 56):
     begin = time.perf_counter()
     jax.block_until_ready({call})
     print(time.perf_counter() - begin)
@@ -45,11 +44,11 @@ CALLS = {
 def run() -> Iterator[Ratio]:
     firsts = {}
     for name, call in CALLS.items():
-        command = [sys.executable, "-c", SCRIPT.format(call=call)]
-        first, second = map(float, subprocess.check_output(command, text=True).split())
-        firsts[name] = first
-        detail = f"{first:.3g} s / {second:.3g} s"
-        yield Ratio(f"First call / next with new settings, {name}", first / second, detail=detail)
+        before, now = (printed(SCRIPT.format(call=call), tree) for tree in (release(), ROOT))
+        firsts[name] = now[0]
+        yield compare(f"First call / the release's, {name}", now[0], before[0], at_most=1)
+        later = (min(times[1:]) for times in (now, before))
+        yield compare("  The next, with new settings / the release's", *later, at_most=1.1)
     yield compare(
         "First fit of s / first density", firsts["fit of s"], firsts["Exact, density"], at_most=3
     )

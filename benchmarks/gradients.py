@@ -25,6 +25,10 @@ def loss(point, method, steps=50, save="density"):
     return jnp.sum(getattr(solution, save) ** 2)
 
 
+def in_one_number(number, index, method):
+    return loss([number if n == index else POINT[n] for n in range(3)], method, steps=1000)
+
+
 def run() -> Iterator[Ratio]:
     cases = [
         ("Exact density", partial(loss, method=lfp.Exact)),
@@ -41,6 +45,12 @@ def run() -> Iterator[Ratio]:
         both, value = jax.jit(jax.value_and_grad(function)), jax.jit(function)
         times = seconds(partial(both, POINT), partial(value, POINT), rounds=3)
         yield compare(f"Value and gradient / value, {name}", *times, at_most=4)
+    for method, index in ((lfp.MicroMacro, 0), (lfp.MicroMacro, 2), (lfp.IMEX, 0)):
+        function = partial(in_one_number, index=index, method=method)
+        both, value = jax.jit(jax.value_and_grad(function)), jax.jit(function)
+        times = seconds(partial(both, POINT[index]), partial(value, POINT[index]), rounds=5)
+        name = f"The same in {'sεγ'[index]} alone, {method.__name__}, 1000 steps"
+        yield compare(name, *times, at_most=4)
     for method in stepping:
         gradients = (jax.grad(partial(loss, method=method, steps=n)) for n in (10_000, 100))
         long, short = (peak_bytes(gradient, POINT) for gradient in gradients)

@@ -63,3 +63,16 @@ def run() -> Iterator[Ratio]:
 
     long, short = (peak_bytes(partial(density, steps=steps), S) for steps in (100_000, 100))
     yield Ratio("MicroMacro memory, 100,000 steps / 100 steps", long / short, at_most=1.05)
+
+    def thousand_steps(dtype):
+        problem, grid = lfp.Problem(S, 1.0, gaussian), lfp.Grid(800, 256, lx=5.0)
+        return lfp.solve(problem, grid, [0.5], lfp.MicroMacro(5e-4, dtype=dtype)).f
+
+    runs = [partial(thousand_steps, dtype) for dtype in ("float64", "float32")]
+    yield compare(
+        "float64 / float32, 1,000 steps at 800×256", *seconds(*runs, rounds=3), at_least=1.5
+    )
+    double, single = (each() for each in runs)
+    yield Ratio(
+        "  Their difference", float(abs(single - double).max() / double.max()), at_most=1e-4
+    )

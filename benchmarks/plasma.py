@@ -5,6 +5,7 @@ The case is strong Landau damping, ρ = 1 + ½ cos(x/2) with a unit Gaussian in 
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
@@ -21,11 +22,12 @@ RIPPLE = lfp.Gaussian(lambda x: 1 + jnp.cos(x / 2) / 2)
 TIMES = [5.0, 10.0, 15.0, 20.0]
 
 
-def plain(v_max: float, nv: int, steps: int) -> np.ndarray:
-    def initial(x, v):
-        return (1 + np.cos(x / 2) / 2) * np.exp(-(v**2) / 2) / np.sqrt(2 * np.pi)
+def strong_ripple(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return (1 + np.cos(x / 2) / 2) * np.exp(-(v**2) / 2) / np.sqrt(2 * np.pi)
 
-    return vlasov.densities(initial, GRID.lx, GRID.nx, v_max, nv, TIMES[0], len(TIMES), steps)
+
+def plain(v_max: float, nv: int, steps: int) -> np.ndarray:
+    return vlasov.densities(strong_ripple, GRID.lx, GRID.nx, v_max, nv, TIMES[0], len(TIMES), steps)
 
 
 def ours(tolerance: float) -> np.ndarray:
@@ -78,10 +80,28 @@ def long_against_short() -> Ratio:
     return compare("A trap until t = 1e5 / until t = 200", *seconds(*runs, rounds=3), at_most=5)
 
 
+def to_the_limit_of_nx() -> Iterator[Ratio]:
+    """To t = 50 at nx = 64, where the short waves cannot be resolved, with default settings."""
+    problem = lfp.Problem(1.0, 1.0, RIPPLE, lfp.Poisson(), friction=0, noise=0)
+    grid, times = lfp.Grid(64, lx=GRID.lx), np.arange(1, 101) / 2
+    solve = functools.partial(lfp.solve, problem, grid, times, save="density", throw=False)
+    loop = functools.partial(vlasov.densities, strong_ripple, grid.lx, 64, 7)
+    reference = vlasov.densities(strong_ripple, grid.lx, 192, 7, 1536, 0.5, 100, 2)[:, 1::3]
+    settings = sorted(itertools.product((384, 512, 640, 768, 1024), (1, 2, 3)), key=math.prod)
+    nv, steps = next(
+        (nv, n) for nv, n in settings if in_first_mode(loop(nv, 0.5, 100, n) - reference) <= 1e-4
+    )
+    slow = numpy_seconds(functools.partial(loop, nv, 0.5, 100, steps))
+    name = "Landau to t = 50 / NumPy at an error of 1e-4 in the first mode"
+    yield compare(name, *seconds(solve, rounds=3), slow, at_most=1.5)
+    yield Ratio("  Its own error there", in_first_mode(solve().density - reference), at_most=1e-3)
+
+
 def run() -> Iterator[Ratio]:
     reference = plain(8, 1024, 150)
     for name, norm in (("the density", in_density), ("its first mode", in_first_mode)):
         for error in (1e-5, 1e-7):
             yield against_numpy(reference, name, norm, error)
+    yield from to_the_limit_of_nx()
     yield split_against_implicit()
     yield long_against_short()
