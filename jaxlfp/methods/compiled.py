@@ -17,7 +17,7 @@ from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..stepping.schedule import Clock
 from ..support.checks import Check, Report, refuse_early
-from ..support.host import detach
+from ..support.host import detach, known
 from ..support.precision import compiled, in_numpy_if_known
 from ..support.progress import progress_bar
 from ..support.tracing import is_staging, is_traced
@@ -101,7 +101,7 @@ class CompiledMethod(Method):
 
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
-        return self, Clock(np.array(times))
+        return self, Clock(known(times))
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # The samples of the initial state, their series in v, and the modes of those.

@@ -31,7 +31,7 @@ from ..stepping.step_control import (
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
-from ..support.host import detach, numpy_for, on_device, on_host
+from ..support.host import detach, known, numpy_for, on_device, on_host
 from ..support.precision import compiled, compiled_quickly
 from .initial import Start
 from .scope import Scope
@@ -122,12 +122,12 @@ class ControlledMethod(SteppingMethod):
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
     ) -> tuple[ForceVariation | None, Check]:
         """How the force changes in time, if it does, and the check that it is finite."""
-        field, variation, is_finite = equation.field, None, np.True_
+        field, variation, is_finite = equation.field, None, known(True)
         if field is not None:
             force = on_host(applied_force(field, span[0], grid.as_data()))
             is_finite = numpy_for(force).isfinite(force).all()
         if field is not None and field.changes:
-            jumps = np.array(self.jumps, float), self.control.seeks_jumps
+            jumps = known(self.jumps), self.control.seeks_jumps
             medium, inertia = Medium(**equation.numbers), self.inertia(equation)
             variation = _variation(field, grid.as_data(), span, medium, inertia, *jumps)
             is_finite = is_finite & on_host(variation.finite)

@@ -26,7 +26,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.host import detach, numpy_for, on_host
+from ..support.host import detach, known, numpy_for, on_host
 from ..support.precision import compiled_quickly, in_numpy_if_known
 from ..support.special import abs_power
 from ..transforms.spectrum import Mixture, Spectrum
@@ -97,7 +97,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         return _Scheme(DensityModes(start.time, modes), equation, grid.as_data(), with_f)
 
     def inertia(self, equation: Equation) -> Scalar:
-        return np.zeros(())  # type: ignore[return-value]
+        return known(0.0)
 
     def takes_steps(self, equation: Equation) -> bool:
         return equation.field is not None and equation.linear is None

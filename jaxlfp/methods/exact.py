@@ -19,7 +19,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.host import on_host
+from ..support.host import known, on_host
 from ..support.precision import compiled
 from ..support.tracing import known_equal
 from ..transforms.characteristics import EvolvedSpectrum
@@ -92,7 +92,7 @@ class Exact(ClosedFormMethod):
         last = EvolvedSpectrum(
             **equation.numbers,
             origin=start.state,
-            wavenumbers=grid.wavenumbers,
+            wavenumbers=known(grid.wavenumbers),
             elapsed=elapsed[-1],
             refine=self.refine,
             push=None if equation.linear is None else push_and_stiffness(equation.linear)[0],

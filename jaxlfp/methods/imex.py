@@ -82,7 +82,7 @@ def _set_up(
     unit = unit_of(f, method.dtype)
     initial = parity.fold(grid.to_modes(f / unit)).astype(method.dtype)
     return _Scheme(
-        initial, unit, equation, grid, measure, collision, repair if method.repair_tails else None
+        initial, measure, unit, equation, grid, collision, repair if method.repair_tails else None
     )
 
 
@@ -120,10 +120,10 @@ class _Step(eqx.Module):
 
 class _Scheme(CollocationScheme):
     initial: parity.Folded
+    measure: Measure
     unit: Scalar
     equation: Equation
     grid: Grid
-    measure: Measure
     collision: Float[Array, "nv nv"]
     repair: _TailRepair | None
 

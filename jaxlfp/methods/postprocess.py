@@ -13,7 +13,7 @@ from ..model.resolution import point_is_resolved
 from ..model.state import Fields, Outcome
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report, all_hold
-from ..support.host import detach, numpy_for, on_device, on_host
+from ..support.host import detach, known, numpy_for, on_device, on_host
 from ..support.precision import compiled_quickly, in_numpy_if_known
 from ..support.special import max_abs, relative
 from ..support.tracing import is_traced
@@ -33,7 +33,7 @@ def with_report(outcome: Outcome, medium: Medium, grid: Grid) -> Outcome:
     if "f" in fields and medium.friction is not None and medium.noise is not None:
         fields = fields | _measure(medium, grid)
     elif "f" in fields:
-        fields = fields | {"weights": _weights(medium.s, grid.nv, np.asarray(grid.lv))}
+        fields = fields | {"weights": _weights(medium.s, grid.nv, known(grid.lv))}
     report = _report(*detach((fields, outcome.checks, medium.s)))
     return Outcome(on_device(fields), outcome.state, report=report)
 
@@ -81,9 +81,9 @@ _weights = compiled_quickly(weights)
 
 
 def _measure(medium: Medium, grid: Grid) -> Fields:
-    measure, known = on_host(Measure.of(medium, grid)), detach(medium)
+    measure, detached = on_host(Measure.of(medium, grid)), detach(medium)
     # Where a traced friction or noise turns out to be 0, the array cannot be left out.
-    exists, equilibrium = has_equilibrium(known).holds, measure.equilibrium
+    exists, equilibrium = has_equilibrium(detached).holds, measure.equilibrium
     if is_traced(exists) or not exists:
         equilibrium = numpy_for(exists, equilibrium).where(exists, equilibrium, np.nan)
     return {"equilibrium": equilibrium, "weights": measure.weights}

@@ -4,27 +4,27 @@ import abc
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..model.centring import centred
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem, validate
 from ..model.state import Outcome, State
-from ..stepping.chunked import ChunkedRunner, steps_per_chunk
+from ..stepping.chunked import ChunkedRunner, step_of_size, steps_per_chunk
 from ..stepping.loop import Run, Runner
 from ..stepping.resolution import force_checks
 from ..stepping.schedule import MOST_STEPS, Schedule, schedule
 from ..stepping.scheme import Scheme, Stepper
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
-from ..support.host import detach, on_device
+from ..support.host import detach, on_device, on_host
 from ..support.precision import (
     HOW_TO_ENABLE,
-    compiled,
     compiled_quickly,
     float64_is_on,
     in_numpy_if_known,
+    standard_rules,
 )
 from ..support.progress import is_shown
 from ..support.tracing import is_concrete
@@ -100,8 +100,8 @@ class SteppingMethod(CompiledMethod):
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         runner.expect(inputs)
         run = self.marched(runner, scheme, equation, grid, start, plan, with_f)
-        known = detach((equation, grid, start, plan, run))
-        if (error := self.density_error(*known)) is not None:
+        detached = detach((equation, grid, start, plan, run))
+        if (error := self.density_error(*detached)) is not None:
             run = run._replace(records=run.records | {"error": error})
         fields, more = scheme.conclude(on_device(run.records))
         checks += [*more, *self.review(equation, grid, start, plan, run)]
@@ -146,8 +146,15 @@ class SteppingMethod(CompiledMethod):
         dt, (problem, grid) = self._size(), centred(problem, grid)
         equation, start = self.accept(problem, grid, with_f=True)
         plan = schedule(0.0, (_STEPS_OF_A_LOOP * dt,), dt, traced=False)
-        stepper, report = _build(self, equation, grid, start, plan)
-        return report.enforce(stepper)
+        with standard_rules():
+            times = on_host(start.time) + np.append(0.0, plan.times)
+            scheme = self.scheme(equation, grid, start, times[-1], True)
+            _, report = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
+            stepper = Stepper(scheme, step_of_size(scheme, plan.sizes[0]))
+            if equation.field is not None:
+                density = detach(stepper.density(scheme.initial)) * np.ones((2, 1))
+                report = report.joined(Report(force_checks(equation.field, grid, times, density)))
+        return report.enforce(on_device(stepper))
 
     def _size(self) -> float:
         if self.dt is None:
@@ -175,16 +182,3 @@ def checks_before_a_run(
 def final_state(scheme: Scheme, state: PyTree) -> State:
     """`scheme.final`."""
     return scheme.final(state)
-
-
-@compiled
-def _build(
-    method: SteppingMethod, equation: Equation, grid: Grid, start: Start, plan: Schedule
-) -> tuple[Stepper, Report]:
-    times = start.time + jnp.append(0.0, plan.times)
-    scheme = method.scheme(equation, grid, start, times[-1], True)
-    checks = method.input_checks(equation, start) + method.scheme_checks(scheme, grid, plan)
-    if equation.field is not None:
-        density = scheme.observe(scheme.initial, False)["density"]
-        checks += force_checks(equation.field, grid, times, jnp.stack([density, density]))
-    return Stepper(scheme, scheme.step(plan.sizes[0])), Report(checks)

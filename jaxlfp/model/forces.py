@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.host import Numbers, on_host
+from ..support.host import Numbers, known, on_host
 from ..support.precision import compiled_quickly, opaque
 from ..support.program import Program, users_program
 from ..support.tracing import is_staging, is_traced
@@ -58,7 +58,7 @@ def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar
     if isinstance(linear, Harmonic):
         stiffness, centre = on_host((linear.stiffness, linear.centre))
         return stiffness * centre, stiffness
-    zero: Any = np.zeros(())
+    zero = known(0.0)
     return zero if linear is None else on_host(arguments.as_float(linear)), zero
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
-from ..support.host import numpy_for
+from ..support.host import known, numpy_for
 from ..support.quantities import plain
 from ..support.tracing import is_staging, is_traced
 
@@ -124,7 +124,7 @@ class Grid(eqx.Module):
 
     def in_v(self) -> "Grid":
         """The velocities alone, as data, for programs that serve every nx too."""
-        return type(self)(1, self.nv, np.asarray(math.pi), self.lv).as_data()
+        return type(self)(1, self.nv, known(math.pi), self.lv).as_data()
 
     @property
     def volume(self) -> float:

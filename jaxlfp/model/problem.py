@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.host import numpy_for, on_host
+from ..support.host import known, numpy_for, on_host
 from ..support.quantities import plain
 from ..support.tracing import is_traced
 from . import boundaries
@@ -180,12 +180,12 @@ class Problem(eqx.Module):
     def features(self) -> frozenset[Feature]:
         """What this problem is known to ask of a method."""
         # A traced number counts as its default here. `Method.input_checks` looks at it later.
-        known = {
+        concrete = {
             name: float(value)
             for name in ("friction", "noise", "skew")
             if not (is_traced(value := getattr(self, name)) or callable(value))
         }
-        numbers = Medium(self.s, self.eps, **known)  # type: ignore[arg-type]
+        numbers = Medium(self.s, self.eps, **concrete)  # type: ignore[arg-type]
         initial, force = self.initial, self.force
         is_trap, is_general = isinstance(force, Harmonic), self.linear_force is None
         uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
@@ -329,7 +329,7 @@ class Equation(Medium):
         """What a run with a force reports, from a method that solves it without steps."""
         if self.field is None:
             return {}
-        force = on_host(applied_force(self.field, np.zeros(()), grid.as_data()))
+        force = on_host(applied_force(self.field, known(0.0), grid.as_data()))
         rows = numpy_for(force).broadcast_to(force, (times, grid.nx))
         return {"E": rows, "time_error": np.zeros(times), "steps": np.zeros((), int)}
 

@@ -54,7 +54,8 @@ def new_panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def cell_edges(axis: Grid) -> np.ndarray:
     """The edges of the cells along one axis."""
-    return np.linspace(*axis.bounds, axis.nx + 1)
+    left, right = axis.bounds
+    return np.linspace(left, right, axis.nx + 1)
 
 
 def log_colours(values: np.ndarray) -> tuple[np.ndarray, LogNorm | None]:

@@ -19,7 +19,7 @@ from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Report, refuse_early
 from ..support.chunks import scan_in_blocks, stacked
-from ..support.host import on_host
+from ..support.host import Numbers, on_host
 from ..support.precision import compiled, compiled_quickly
 from ..support.progress import progress_bar
 from .loop import Run, Runner, blank_records, cross_interval
@@ -194,7 +194,7 @@ def _take_chunk(
     return Run(state, records)
 
 
-def _shared_sizes(sizes: np.ndarray) -> np.ndarray:
+def _shared_sizes(sizes: Numbers) -> np.ndarray:
     """These step sizes, with those that differ only by round-off from the one before made equal."""
     shared = sizes.tolist()
     for index in range(1, len(shared)):

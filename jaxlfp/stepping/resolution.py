@@ -12,7 +12,7 @@ from ..model.sampling import parts_of_a_cell
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.host import detach, numpy_for, on_host
+from ..support.host import detach, known, numpy_for, on_host
 from ..support.precision import compiled, compiled_quickly
 from ..support.special import max_abs, relative
 
@@ -47,7 +47,7 @@ def force_checks(
     if grid.nx == 1:
         return []
     field, times, density = detach((field, times, density))
-    data, in_force = grid.as_data(), np.zeros(())
+    data, in_force = grid.as_data(), known(0.0)
     if field.is_pointwise:
         # A force that changes is looked at on many more points.
         judge = _error_in_changing_force if field.changes else _error_in_constant_force

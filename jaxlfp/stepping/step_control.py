@@ -21,13 +21,12 @@ from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.host import Numbers, detach, numpy_for, on_host
+from ..support.host import detach, known, numpy_for, on_host
 from ..support.precision import in_numpy_if_known
 from ..support.special import max_abs
 from .discontinuities import ForceVariation
@@ -311,7 +310,7 @@ class AdaptiveStep(StepControl):
     @property
     def _limits(self) -> "_Limits":
         enough = max(self.tolerance, self.pause_at)
-        return _Limits(*map(np.asarray, (self.tolerance, enough, self.max_steps)))
+        return _Limits(*map(known, (self.tolerance, enough, self.max_steps)))
 
     def _from(
         self, first: _Search, task: Integration, detached: Integration, runner: Runner
@@ -349,9 +348,9 @@ class AdaptiveStep(StepControl):
 class _Limits(NamedTuple):
     """As arrays, new values of these compile nothing."""
 
-    tolerance: Numbers
-    enough: Numbers
-    max_steps: Numbers
+    tolerance: Array
+    enough: Array
+    max_steps: Array
 
 
 @in_numpy_if_known

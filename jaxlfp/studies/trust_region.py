@@ -53,7 +53,7 @@ def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record
 
     accepted = trial = linearised(np.zeros(len(start)))
     # With residuals of norm 1, the first trust region is a step that could explain them all.
-    size = np.linalg.norm(accepted.residuals)
+    size = float(np.linalg.norm(accepted.residuals))
     if not (accepted.is_finite and size > 0 and accepted.jacobian.any()):
         record(start, loss(accepted.residuals))
         return

@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from .checks import Check, worst
 from .forward import forward_if_one_varies
-from .host import on_host
+from .host import known, on_host
 from .precision import compiled, compiled_quickly
 from .tracing import is_concrete, is_staging
 
@@ -81,7 +81,7 @@ def scan_in_blocks(
     while begin < count:
         padded = np.minimum(np.arange(begin, begin + width), count - 1)
         block = jax.tree.map(operator.itemgetter(padded), rows)
-        carry, found = program(function, carry, block, np.asarray(count - begin), shared)
+        carry, found = program(function, carry, block, known(count - begin), shared)
         done = min(_count(found), count - begin)
         found = jax.tree.map(operator.itemgetter(slice(done)), on_host(found))
         yield slice(begin, begin + done), carry, found

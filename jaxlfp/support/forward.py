@@ -33,7 +33,7 @@ def forward_if_one_varies(function: Callable[..., T], *args: Any) -> T:
     others = [None if is_traced(leaf) else leaf for leaf in leaves]
 
     def arguments(values: Sequence[Array]) -> tuple:
-        return structure.unflatten(_replaced(others, traced, values))
+        return jax.tree.unflatten(structure, _replaced(others, traced, values))
 
     @jax.custom_jvp
     def call(*values: Array) -> T:
@@ -56,7 +56,7 @@ def _jvp(function: Callable[..., T], args: tuple, places: list[int], changes: li
     leaves, structure = jax.tree.flatten(args)
 
     def of_those(*values: Array) -> T:
-        return function(*structure.unflatten(_replaced(leaves, places, values)))
+        return function(*jax.tree.unflatten(structure, _replaced(leaves, places, values)))
 
     return jax.jvp(of_those, [leaves[place] for place in places], changes)
 

@@ -25,6 +25,11 @@ def numpy_for(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
+def known(values: Any) -> Any:
+    """Concrete numbers as a NumPy array, which may stand wherever a JAX array does."""
+    return np.asarray(values)
+
+
 def on_host(tree: T) -> T:
     """This PyTree, with each JAX array that is not traced as a NumPy array."""
     return jax.tree.map(_fetched, tree)
@@ -55,4 +60,6 @@ def on_device(tree: T) -> T:
 
 def running_max(values: Numbers) -> Numbers:
     """The largest of the values so far."""
-    return jax.lax.cummax(values) if is_traced(values) else np.maximum.accumulate(values)
+    return (
+        jax.lax.cummax(jnp.asarray(values)) if is_traced(values) else np.maximum.accumulate(values)
+    )

@@ -80,7 +80,7 @@ def _calls_back(jaxpr: core.Jaxpr) -> bool:
     def nested(value: Any) -> Iterator[core.Jaxpr]:
         for each in value if isinstance(value, tuple) else (value,):
             if isinstance(each, core.ClosedJaxpr | core.Jaxpr):
-                yield getattr(each, "jaxpr", None) or each
+                yield each if isinstance(each, core.Jaxpr) else each.jaxpr
 
     return any(
         "callback" in equation.primitive.name

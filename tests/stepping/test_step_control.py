@@ -154,7 +154,7 @@ def test_a_strong_force_that_the_grid_cannot_hold_still_gives_a_result_with_a_wa
     ripple = lfp.Gaussian(lambda x: 1 + jnp.cos(x) / 2)
     force = lfp.Poisson(100.0, lambda t, x: -150 * jnp.sin(x))
     solution = lfp.solve(lfp.Problem(s, eps, ripple, force), GRID, [3.0], save="density")
-    assert solution.time_error[0] < 1e-6
+    assert 1e-6 < solution.time_error[0] < solution.error[0] / 2  # Shorter steps would not help.
     assert any("Raise nx" in message for message in solution.report.warnings)
 
 

@@ -43,16 +43,17 @@ def line_start(
     initial = problem.initial
     if isinstance(initial, Solution) and isinstance(initial.state, OpenLineState):
         return _going_on(initial.state, problem, kind)
+    earlier: list[Check] = []
     if isinstance(initial, Profile):
         terms = sampled_terms(initial, problem.s, grid)
         releases, checks, edge = _from_terms(terms, problem.medium, grid.as_data(), tolerance)
     else:
         start = spectral_start(problem, grid, tolerance, refine)
         releases, checks, edge = _from_spectrum(start.state, grid.as_data(), refine)
-        checks = start.checks + checks
+        earlier = start.checks
     if edge is not None:
-        checks += decayed("initial state", *on_host(edge), grid)
-    return Start(OpenLineState(releases, []), as_float(problem.start), checks)
+        checks = decayed("initial state", *on_host(edge), grid) + checks
+    return Start(OpenLineState(releases, []), as_float(problem.start), earlier + checks)
 
 
 def _propagator(kind: type[Propagator], medium: Medium, force: Any, elapsed: Any) -> Propagator:

@@ -42,11 +42,11 @@ from .refinement import (
     tested_checks,
     untested_checks,
 )
-from .scheme import FourierScheme
+from .scheme import SHARE_OF_F, FourierScheme
 from .xi_grid import USUAL_PANELS, ForcedProblem, XiGrid
 
 _POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
-_ROUGH = 1e-2  # The grid in ξ is first tested with steps that leave this error.
+_CLEAR_MISS = 10  # In tolerances. Long steps may overstate what a grid lacks by a few times.
 _SHARE_OF_THE_STEPS = 0.3  # Of the error of grids that fall short. Theirs is overstated.
 
 
@@ -204,22 +204,28 @@ class VelocityFourier(ControlledMethod):
 
         If the grids fall short, the steps are refined only until the grids make most of the error.
         """
-        tested = self._tested(runner, forced, plan, first, _ROUGH)
+        tested = self._tested(runner, forced, plan, first, rough := _rough(forced.with_f))
         left = 0 if self.panels is not None else self.max_refinements
-        while tested.sensitivity is not None:
+        while (sensitivity := tested.sensitivity) is not None:
             if left and (finer := self._finer(tested, forced, plan)) is not None:
-                better, left = self._tested(runner, forced, plan, finer, _ROUGH), left - 1
+                better, left = self._tested(runner, forced, plan, finer, rough), left - 1
                 tested, left = (better, left) if better.can_be_judged else (tested, 0)
                 continue
-            goal = max(self.tolerance, _SHARE_OF_THE_STEPS * tested.sensitivity.shortfall)
-            attempt = tested.attempt.to_tolerance(goal, runner)
+            attempt = tested.attempt.to_tolerance(self._goal(sensitivity), runner)
             if attempt.controlled is tested.attempt.controlled:
                 return tested._replace(attempt=attempt)
             tested = self._with_sensitivity(runner, forced, attempt, tested.xi_grid)
         return tested
 
+    def _goal(self, sensitivity: GridSensitivity) -> float:
+        """The tolerance for the steps. It is looser if the grids clearly miss theirs."""
+        is_clear = sensitivity.shortfall > _CLEAR_MISS * self.tolerance
+        return _SHARE_OF_THE_STEPS * sensitivity.shortfall if is_clear else self.tolerance
+
     def _finer(self, tested: "_TestedRun", forced: ForcedProblem, plan: Schedule) -> XiGrid | None:
         if tested.sensitivity is None or not tested.can_be_judged:
+            return None
+        if self._goal(tested.sensitivity) == self.tolerance and not tested.attempt.is_accurate:
             return None
         finer = refined_xi_grid(tested.xi_grid, tested.sensitivity, may_stretch=self.xi_max is None)
         return finer if finer is not None and self._with(finer)._fits(forced, plan) else None
@@ -293,7 +299,13 @@ class _TestedRun(NamedTuple):
     @property
     def can_be_judged(self) -> bool:
         """Whether its steps are short enough to show what the grid lacks."""
-        return self.sensitivity is not None and self.attempt.error <= _ROUGH
+        is_close = self.attempt.error <= _rough(self.attempt.task.with_f)
+        return self.sensitivity is not None and (is_close or self.attempt.is_accurate)
+
+
+def _rough(with_f: bool) -> float:
+    """The grid in ξ is first tested with steps that leave 1% of error in what is saved."""
+    return 0.01 * (SHARE_OF_F if with_f else 1.0)
 
 
 def _scheme(attempt: FinishedRun) -> FourierScheme:

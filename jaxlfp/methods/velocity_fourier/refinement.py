@@ -23,7 +23,7 @@ from ...stepping.scheme import wave_height
 from ...stepping.step_control import ControlledRun
 from ...support.arguments import Scalar
 from ...support.checks import Check
-from ...support.host import on_host
+from ...support.host import known, on_host
 from ...support.precision import compiled, in_numpy_if_known
 from ...support.special import max_abs, quotient, relative
 from ...transforms.spectrum import SpectrumTable
@@ -128,7 +128,7 @@ class GridSensitivity(NamedTuple):
 
     Attributes:
         has_recurrence: the shortest waves change the density by more than the tolerance.
-        in_x: the error from nx, if that does not suffice, and otherwise 0.
+        in_x: the error from nx as the tolerance is meant, or 0 if nx suffices.
     """
 
     errors: GridErrors
@@ -156,7 +156,7 @@ def error_indicators(
     forced: ForcedProblem, scheme: FourierScheme, records: Fields
 ) -> ErrorIndicators:
     """The error indicators that a run has recorded."""
-    before, spectrum = np.zeros(()), forced.start.state
+    before, spectrum = known(0.0), forced.start.state
     if isinstance(spectrum, SpectrumTable) and forced.equation.field is not None:
         at_the_end = relative(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
         before = at_the_end * (spectrum.panels.edges[-1] < scheme.closed * (1 - 1e-9))
@@ -191,15 +191,14 @@ def grid_sensitivity(
     has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
     is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
     of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
-    in_x = np.maximum(in_modes, scheme.resolved_in_x(run.run.records).value)
+    in_x = float(np.maximum(in_modes, scheme.resolved_in_x(run.run.records).value))
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
     goal = max(tolerance, float(of_the_waves))
     in_panels = effect(found.roughness > rough_enough and in_range <= goal, scale=_WIDER)[0]
     errors = GridErrors(*map(float, (in_panels, in_range, in_modes, in_start)))
-    return GridSensitivity(
-        errors, goal, 0.0 if in_x < NX_TOLERANCE else float(in_x), has_recurrence=goal > tolerance
-    )
+    in_x = 0.0 if in_x < NX_TOLERANCE else in_x * (SHARE_OF_F if forced.with_f else 1.0)
+    return GridSensitivity(errors, goal, in_x, has_recurrence=goal > tolerance)
 
 
 def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[Check]:
@@ -294,7 +293,7 @@ def _difference(
     if scheme.with_f:
         f = scheme.on_grid(records["frames"])
         in_f = relative(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
-        error = np.maximum(error, SHARE_OF_F * in_f)
+        error = known(np.maximum(error, SHARE_OF_F * in_f))
     return np.array([error, relative(change, max_abs(records["density"]))])
 
 

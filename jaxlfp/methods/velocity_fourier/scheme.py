@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ...integrals.panels import Panels, look_up
 from ...model.grid import Grid
@@ -197,7 +197,7 @@ def _moments(
 
 @in_numpy_if_known
 def _runaway_check(
-    equation: Equation, force: Array, roughness: Array, error_in_x: Scalar, with_f: bool
+    equation: Equation, force: Array, roughness: Array, error_in_x: ArrayLike, with_f: bool
 ) -> Check:
     xp, drift = numpy_for(equation, force), max_abs(force) * equation.mobility
     drift = xp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)

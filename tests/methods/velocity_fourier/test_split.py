@@ -8,7 +8,7 @@ from scipy import optimize, signal, special
 
 import jaxlfp as lfp
 from benchmarks import vlasov
-from benchmarks.plasma import GRID, RIPPLE, TIMES, plain
+from benchmarks.plasma import GRID, RIPPLE, TIMES, plain, strong_ripple
 from jaxlfp import diagnostics
 from tests.common import cases, distance, inaccurate, thorough
 
@@ -81,14 +81,13 @@ def two_rates(density, times):
 )
 def test_the_two_rates_of_strong_landau_damping(nx, count, growth):
     # By t = 40 the short waves of the density are unresolved and warn, but the field is not.
-    def initial(x, v):
-        return (1 + np.cos(x / 2) / 2) * np.exp(-(v**2) / 2) / np.sqrt(2 * np.pi)
-
     times = 0.1 * np.arange(1, count + 1)
     found = two_rates(
         lfp.solve(plasma(), lfp.Grid(nx, lx=GRID.lx), times, save="density").density, times
     )
-    expected = two_rates(vlasov.densities(initial, GRID.lx, 128, 7, 1024, 0.1, count, 1), times)
+    expected = two_rates(
+        vlasov.densities(strong_ripple, GRID.lx, 128, 7, 1024, 0.1, count, 1), times
+    )
     np.testing.assert_allclose(found, expected, atol=1e-5, rtol=0)
     np.testing.assert_allclose(found, [-0.2848, growth], atol=1e-4, rtol=0)
 
@@ -291,3 +290,27 @@ def test_weak_collisions_get_the_split_step():
     assert (
         lfp.VelocityFourier(tolerance=1e-2).adapted(problem, grid, [0.1], "density").xi_grid.splits
     )
+
+
+@thorough
+def test_a_search_that_cannot_reach_its_tolerance_stops_early_with_a_true_estimate():
+    grid, times = lfp.Grid(64, lx=GRID.lx), np.arange(1, 101) / 2
+    solution = lfp.solve(plasma(), grid, times, save="density", throw=False)
+    assert solution.steps <= 1600
+    assert any("Raise nx to 128" in message for message in solution.report.warnings)
+    assert any("xi_max=107, panels=32" in message for message in solution.report.warnings)
+    # Three times the cells have every third centre in common.
+    expected = vlasov.densities(strong_ripple, GRID.lx, 192, 7, 1536, 0.5, 100, 2)
+    change, waves = solution.density - expected[:, 1::3], np.abs(expected - 1).max()
+    assert 0.3 < solution.error.max() / (np.abs(change).max() / waves) < 3
+    wave = np.exp(-0.5j * (np.arange(192) - 95.5) * 4 * np.pi / 192)
+    assert np.abs(first_mode(solution) - 2 * np.mean(expected * wave, -1)).max() < 3e-4
+
+
+def test_a_cap_on_the_refinements_leaves_a_warning():
+    with pytest.warns(lfp.AccuracyWarning) as caught:
+        capped = lfp.solve(
+            plasma(), GRID, [30.0], lfp.VelocityFourier(max_refinements=0), "density"
+        )
+    assert len(capped.state.panels.halves) == 8
+    assert any("range in ξ is too narrow" in str(warning.message) for warning in caught)
