@@ -113,7 +113,10 @@ class CollocationScheme(Scheme):
     unit: eqx.AbstractVar[Scalar]
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
-        return records | ({"frames": records["f"]} if "f" in records else {}), []
+        if "f" not in records:
+            return records, []
+        in_v = {"equilibrium": self.measure.equilibrium, "weights": self.measure.weights}
+        return records | in_v | {"frames": records["f"]}, []
 
 
 @compiled

@@ -49,7 +49,7 @@ def on_a_line(
 ) -> Outcome:
     """Postprocess a run on the user's grid, where that grid is judged too."""
     fields, medium = outcome.fields, Medium(**equation.numbers)
-    if "f" in fields:
+    if "f" in fields and "weights" not in fields:
         fields = fields | _measure(medium, grid)
     error, report = _judged(grid, *detach((fields, outcome.checks, medium, start, end)))
     return Outcome(on_device(fields | error), on_device(outcome.state), report=report)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 
@@ -64,6 +65,7 @@ BUILT_IN: list[Scope] = []
 """The scopes of the built-in methods, from which a refusal recommends. The catalogue fills it."""
 
 
+@functools.cache
 def refusal(
     name: str, scope: Scope, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
 ) -> str:

@@ -31,10 +31,14 @@ FOR_SAMPLERS = (
     " A sampler or an optimiser that must survive a bad proposal should call solve with "
     "throw=False, which gives NaN in place of this error."
 )
+_STATIC = {"static": True}
 _THROWING = contextvars.ContextVar("throwing", default=True)
 
 
-class Check(eqx.Module):
+# A solve makes dozens of checks, and an equinox module takes far longer to make.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Check:
     """A condition that must hold, with the number that its message quotes as `{value}`.
 
     Attributes:
@@ -45,10 +49,10 @@ class Check(eqx.Module):
 
     holds: ArrayLike
     value: ArrayLike
-    message: str = eqx.field(static=True)
-    fatal: bool = eqx.field(static=True, default=False)
-    in_v: bool = eqx.field(static=True, default=False)
-    is_estimate: bool = eqx.field(static=True, default=False)
+    message: str = dataclasses.field(metadata=_STATIC)
+    fatal: bool = dataclasses.field(default=False, metadata=_STATIC)
+    in_v: bool = dataclasses.field(default=False, metadata=_STATIC)
+    is_estimate: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     def require(self) -> None:
         """Raise the message now, unless this check on concrete numbers holds."""

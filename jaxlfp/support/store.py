@@ -15,6 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .tracing import is_concrete
@@ -38,6 +39,7 @@ MOST_PROGRAMS = 512
 _FEWEST_PROGRAMS = 64  # One solve may need nearly this many, so they stay whatever the maps.
 _SHARE_OF_THE_MAPS = 0.4  # Programs are dropped once the process holds this share of its limit.
 
+_ARRAYS = np.ndarray, np.generic, jax.Array
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -93,7 +95,7 @@ def _supported(options: Options) -> Options:
 def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
     """The arrays of a PyTree, and all else. Types are kept, since 1, 1.0 and True are equal."""
     leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    others = tuple(None if isinstance(z, _ARRAYS) else (type(z), z) for z in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
     return arrays, (structure, others)
 

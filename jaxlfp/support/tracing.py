@@ -2,7 +2,11 @@
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
+
+with jax.core.eval_context():
+    _PLAIN = get_opaque_trace_state()  # Outside any transformation. Comparing with it is quick.
 
 
 def is_traced(value: PyTree) -> bool:
@@ -12,7 +16,7 @@ def is_traced(value: PyTree) -> bool:
 
 def is_staging() -> bool:
     """Whether this code is being compiled, so that even work on known numbers would be traced."""
-    return is_traced(jax.device_put(0.0))
+    return get_opaque_trace_state() != _PLAIN and is_traced(jax.device_put(0.0))
 
 
 def is_concrete(value: PyTree) -> bool:

@@ -85,7 +85,7 @@ class Measure(eqx.Module):
         ]
 
 
-@compiled_quickly
+@compiled
 def _measure(medium: Medium, grid: Grid) -> Measure:
     return Measure(medium, grid)
 

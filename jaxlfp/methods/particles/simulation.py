@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ...support.progress import progress_bar
-from ...support.store import OPTIMISED, stored_jit
+from ...support.store import stored_jit
 from .dynamics import LANES, Dynamics, Ensemble, Fate
 from .sources import NewParticles, SourceSampler
 from .statistics import BinCounts, Monitor, MonitorCounts, Tally
@@ -256,7 +256,7 @@ class Simulation(eqx.Module):
         return CoupledEnsembles(ensemble, coarse, record)
 
 
-@functools.partial(stored_jit, options=OPTIMISED)
+@stored_jit  # XLA's default code is a third faster here than that of `compiled`.
 def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> BinCounts:
     """The counts of some batches, which the devices take in turn.
 
