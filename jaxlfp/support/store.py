@@ -57,7 +57,8 @@ def stored_jit(function: Callable[P, T], options: Options = ()) -> Callable[P, T
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays, rest = _split((args, kwargs))
-        used = _supported(options) if options and is_concrete(arrays) else ()
+        is_plain = is_concrete(arrays)
+        used = _supported(options) if options and is_plain else ()
         key = function, rest, tuple((array.shape, array.dtype) for array in arrays), used
         with _lock:
             if (program := _programs.get(key)) is None:
@@ -65,6 +66,9 @@ def stored_jit(function: Callable[P, T], options: Options = ()) -> Callable[P, T
                 program = _programs[key] = _jitted(function, rest, used)
             _programs.move_to_end(key)
         results, other = program(arrays)
+        if is_plain and results:
+            # A failure, such as a lack of memory, is raised here. In NumPy's hands it would abort.
+            jax.block_until_ready(results[0])
         return _joined(results, other.value)
 
     return call
