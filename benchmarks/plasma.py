@@ -45,6 +45,14 @@ def in_first_mode(change: np.ndarray) -> float:
     return 2 * np.abs(np.fft.rfft(change, norm="forward")[:, 1]).max()
 
 
+def first_mode(density: np.ndarray) -> np.ndarray:
+    """The amplitude of cos(x/2), from any number of cells."""
+    cells = density.shape[-1]
+    return 2 * np.mean(
+        density * np.cos((np.arange(cells) - (cells - 1) / 2) * 2 * np.pi / cells), -1
+    )
+
+
 def against_numpy(reference: np.ndarray, name: str, norm: Callable, error: float) -> Ratio:
     """Each code has its cheapest settings that reach the error. Only ours pays for control."""
     settings = itertools.product(
@@ -86,15 +94,17 @@ def to_the_limit_of_nx() -> Iterator[Ratio]:
     grid, times = lfp.Grid(64, lx=GRID.lx), np.arange(1, 101) / 2
     solve = functools.partial(lfp.solve, problem, grid, times, save="density", throw=False)
     loop = functools.partial(vlasov.densities, strong_ripple, grid.lx, 64, 7)
-    reference = vlasov.densities(strong_ripple, grid.lx, 192, 7, 1536, 0.5, 100, 2)[:, 1::3]
+    reference = first_mode(vlasov.densities(strong_ripple, grid.lx, 192, 7, 1536, 0.5, 100, 2))
+
+    def error(density: np.ndarray) -> float:
+        return np.abs(first_mode(density) - reference).max()
+
     settings = sorted(itertools.product((384, 512, 640, 768, 1024), (1, 2, 3)), key=math.prod)
-    nv, steps = next(
-        (nv, n) for nv, n in settings if in_first_mode(loop(nv, 0.5, 100, n) - reference) <= 1e-4
-    )
+    nv, steps = next((nv, n) for nv, n in settings if error(loop(nv, 0.5, 100, n)) <= 1e-4)
     slow = numpy_seconds(functools.partial(loop, nv, 0.5, 100, steps))
     name = "Landau to t = 50 / NumPy at an error of 1e-4 in the first mode"
     yield compare(name, *seconds(solve, rounds=3), slow, at_most=1.5)
-    yield Ratio("  Its own error there", in_first_mode(solve().density - reference), at_most=1e-3)
+    yield Ratio("  Its own error there", error(np.asarray(solve().density)), at_most=1e-3)
 
 
 def run() -> Iterator[Ratio]:

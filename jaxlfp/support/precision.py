@@ -21,7 +21,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 HOW_TO_ENABLE = (
-    'Call jaxlfp.configure(), or jax.config.update("jax_enable_x64", True), at start-up.'
+    "Turn float64 on at start-up, with jaxlfp.configure() or "
+    'jax.config.update("jax_enable_x64", True).'
 )
 
 
