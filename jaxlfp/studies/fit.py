@@ -239,6 +239,6 @@ def _warn_along_an_axis(x: np.ndarray, grid: Grid, solution: Solution) -> None:
     elif outside.any():
         warn(
             f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
-            f"{domain}, out to x = {x[np.abs(offsets).argmax()]:g}, and are wrapped into it. "
-            'Unless the data have that period, widen the grid or use boundary="open".'
+            f"{domain}, out to |x| = {abs(x[np.abs(offsets).argmax()]):g}, and are wrapped into "
+            'it. Unless the data have that period, raise lx or use boundary="open".'
         )
