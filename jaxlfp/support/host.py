@@ -4,6 +4,7 @@ JAX compiles each operation for each new shape. For work that is done once on a 
 far longer than the work.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,9 +13,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from .tracing import is_traced
+from .tracing import is_concrete, is_traced
 
 T = TypeVar("T")
+Carry = TypeVar("Carry")
 
 Numbers = Array | np.ndarray
 """An array or a single number: NumPy's where the values are known, and JAX's where traced."""
@@ -63,3 +65,24 @@ def running_max(values: Numbers) -> Numbers:
     return (
         jax.lax.cummax(jnp.asarray(values)) if is_traced(values) else np.maximum.accumulate(values)
     )
+
+
+def scan(
+    function: Callable[[Carry, Any], tuple[Carry, T]],
+    carry: Carry,
+    rows: Any,
+    reverse: bool = False,
+) -> tuple[Carry, T]:
+    """`jax.lax.scan` under a transformation, and otherwise a loop over NumPy arrays.
+
+    `rows` is an array or a tuple of arrays, with at least one row.
+    """
+    if not is_concrete((carry, rows)):
+        return jax.lax.scan(function, carry, rows, reverse=reverse)
+    order = slice(None, None, -1 if reverse else 1)
+    each = list(zip(*rows, strict=True) if isinstance(rows, tuple) else rows)
+    results = []
+    for row in each[order]:
+        carry, result = function(carry, row)
+        results.append(result)
+    return carry, jax.tree.map(lambda *parts: np.array(parts), *results[order])

@@ -1,26 +1,39 @@
 """Matrix inverses whose derivatives reuse the inverse and need no further solve."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
+from .host import Numbers
 from .precision import matmul
+from .tracing import is_concrete
 
 # Two batched LAPACK calls that run at once, as on two CPU devices, can each wait for the other's
 # thread for ever. So `vmap` takes one matrix at a time, and LAPACK never gets a batch.
 _one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.inv(matrix))
 
 
+def invert(matrix: Numbers) -> Any:
+    """The inverse of one matrix. That of a singular one is not finite."""
+    if not (isinstance(matrix, np.ndarray) and is_concrete(matrix)):
+        return _invert(matrix)
+    factorise, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [matrix])
+    identity = np.eye(len(matrix), dtype=matrix.dtype, order="F")
+    return substitute(*factorise(matrix)[:2], identity, overwrite_b=True)[0]
+
+
 @jax.custom_jvp
-def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of one matrix."""
+def _invert(matrix: Numbers) -> Float[Array, "n n"]:
     return _one_at_a_time(matrix)
 
 
-@invert.defjvp
+@_invert.defjvp
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(*primals)
+    inverse = _invert(*primals)
     return inverse, -matmul(matmul(inverse, *tangents), inverse)
 
 
@@ -28,8 +41,11 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 def invert_many(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
     """The inverses of many small matrices, by Gauss-Jordan elimination with partial pivoting.
 
-    The batch is the inner loop, which vectorises.
+    The last axis is the inner loop, which vectorises. Any others are taken in turn, so that the
+    work stays in a processor's cache.
     """
+    if matrices.ndim > 3:
+        return jnp.moveaxis(jax.lax.map(invert_many, jnp.moveaxis(matrices, 2, 0)), 0, 2)
     n, ones = len(matrices), (1,) * (matrices.ndim - 2)
     rows = np.arange(n).reshape(n, *ones)
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, ArrayLike
 
 from .host import numpy_for
@@ -25,6 +26,11 @@ def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
     """|base|^exponent for a positive exponent. At base = 0 it and its derivatives are 0."""
     xp, zero = numpy_for(base, exponent), base == 0
     return xp.where(zero, 0.0, xp.exp(exponent * xp.log(xp.abs(xp.where(zero, 1.0, base)))))
+
+
+def gamma(x: ArrayLike) -> Array:
+    """Γ(x), for x > 0."""
+    return jnp.exp(jax.scipy.special.gammaln(x)) if is_traced(x) else scipy.special.gamma(x)
 
 
 def relative(difference: ArrayLike, size: ArrayLike) -> Array:

@@ -22,7 +22,15 @@ from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
 from .grids import Layout, Ordinates
 from .sampling import SampledProblem, finite
-from .solves import Equilibrium, Frames, NodalMass, solve_steady, solve_transient, weeks_series
+from .solves import (
+    Equilibrium,
+    Frames,
+    NodalMass,
+    solve_closed,
+    solve_steady,
+    solve_transient,
+    weeks_series,
+)
 from .state import MeshState
 from .system import Terms
 
@@ -72,7 +80,7 @@ class DiscreteAnalysis(abc.ABC):
     def solution(self, layout: Layout, differentiable: bool = True) -> DiscreteSolution:
         """Run on these grids."""
         sampled, cells, ordinates = self.sampled, layout.cells, layout.ordinates
-        terms, checks = sampled.terms(cells, ordinates)
+        terms, checks = sampled.terms(layout)
         initial, more = sampled.initial.on(cells, ordinates)
         checks += [*more, finite("initial", initial)]
         if not differentiable:
@@ -167,10 +175,10 @@ class SteadyAnalysis(DiscreteAnalysis):
 
     def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
         if self.sampled.problem.is_fed:
-            frames = solve_steady(terms, mass, np.zeros(terms.force.shape), self.with_f)
+            frames = solve_steady(terms, self.with_f)
             return _Run(frames, None, [], _residence_time(terms, frames))
         known = _boltzmann_equilibrium(self.sampled, terms, layout.ordinates, mass)
-        frames = solve_steady(terms, mass, _pin(detach(terms), layout), self.with_f, known)
+        frames = solve_closed(terms, mass, _pin(detach(terms), layout), self.with_f, known)
         return _Run(frames, mass, [], np.array([np.inf if known is None else 0.0]))
 
 
@@ -207,7 +215,7 @@ class ExitTimeAnalysis(DiscreteAnalysis):
         is_lossy, is_open = terms.loss.any(), np.array(self.sampled.problem.ends) == "open"
         source = initial / numpy_for(initial).where(mass > 0, mass, 1.0)
         terms = dataclasses.replace(terms, source=source)
-        frames = solve_steady(terms, mass, np.zeros(terms.force.shape), False)
+        frames = solve_steady(terms, False)
         # Whatever passes the last cell is taken as gone, which only a loss would make true.
         wanders = (on_host(frames.escape_rate)[0] * is_open).sum()
         is_finite = is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEVER)

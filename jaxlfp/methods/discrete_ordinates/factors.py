@@ -1,9 +1,14 @@
-"""Block tridiagonal elimination of a `System`, at a cost that is linear in the number of cells.
+"""A direct solver for a `System`, at a cost that is linear in the number of cells.
 
-It runs from left to right, as if both ends absorbed. What the walls return is then one small system
-for the incoming particles.
+A cell meets its neighbours only through the particles that cross its edges. So each cell's block is
+inverted alone (static condensation), which gives how it reflects and transmits them. The adding
+method then joins the cells from left to right, as if both ends absorbed. What the walls return is
+one more small system. Cells with the same block share its inverse.
 
-Source: Golub and Van Loan, Matrix Computations, section 4.5. Derivations: "Cells and walls".
+Particles at an edge are counted by their flux, in which the slow and the fast are on one scale. A
+vector of them has those that move left first.
+
+Source: Grant and Hunt, Proc. R. Soc. A 313, 183 (1969). Derivations: "Cells and walls".
 """
 
 from typing import Any, NamedTuple
@@ -13,71 +18,94 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...support.host import Numbers, detach, numpy_for, scan
 from ...support.linear import invert
+from ...support.tracing import is_concrete
 from .system import NodalValues, System
+
+HalfMatrices = Float[Array, "cells nv/2 nv/2"]
+
+
+class Stack(NamedTuple):
+    """The cells from the left end up to each one, as the adding method leaves them.
+
+    Attributes:
+        reflection: of the cells to its left, for what leaves a cell toward them.
+        onward, back: what leaves a cell to the right and to the left, for what first arrives from
+            the left, with every reflection between the cell and those to its left.
+        through: what leaves a cell to the left for what enters it from the right, likewise.
+        of_all: the reflection of all cells, seen from the right end.
+    """
+
+    reflection: HalfMatrices
+    onward: HalfMatrices
+    back: HalfMatrices
+    through: HalfMatrices
+    of_all: Float[Array, "nv/2 nv/2"]
 
 
 class Factors(NamedTuple):
-    """What solves a system for any right side.
+    """What solves a system for any right side. A cell has n = order·nv unknowns.
 
     Attributes:
-        inverses: of each cell's matrix, once the cells to its left are eliminated.
-        from_right: each cell's response to the particles that enter it from the right.
-        from_ends: the response of all cells to the particles that enter at the ends.
-        closure: the incoming particles, from those that would leave if both ends absorbed.
+        inverses: of the block of each batch of cells, transposed.
+        responses: the g in a cell of each batch, for each unit flux that enters it.
+        closure: the flux that the walls return, from that which would leave if both absorbed.
+            It is None if they do.
     """
 
-    inverses: Float[Array, "cells n n"]
-    from_right: Float[Array, "cells n nv/2"]
-    from_ends: Float[Array, "cells order nv nv"]
-    closure: Float[Array, "nv nv"]
+    inverses: Float[Array, "batches n n"]
+    responses: Float[Array, "batches nv n"]
+    stack: Stack
+    closure: Float[Array, "nv nv"] | None
 
 
 def factorise(system: System) -> Factors:
     """The factors, through which no derivative passes."""
-    system = jax.lax.stop_gradient(system)
-    element, nv = system.cells.element, len(system.speeds)
-    half, size = nv // 2, system.cells.order * nv
-    enters_left, enters_right = _entrances(system)
-    leaves_left = np.kron(element.left, np.eye(nv)[:half])
+    system = detach(system)
+    xp, nv, entrances = numpy_for(system), len(system.speeds), _entrances(system)
 
-    def eliminate(behind: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], tuple]:
-        reflected, transmitted = behind
-        comes_back = jnp.kron(element.left, jnp.pad(enters_left @ reflected, ((0, 0), (0, half))))
-        inverse = _invert_cell(_cell_matrix(system, *cell) - comes_back, nv)
-        responses = inverse @ jnp.hstack([enters_right, enters_left @ transmitted])
-        onward = _rightward(system, responses)
-        return (onward[:, :half], onward[:, half:]), (inverse, responses)
+    def condense(_: None, cell: tuple) -> tuple[None, tuple[Numbers, Numbers, Numbers]]:
+        inverse = _transposed_inverse(_cell_matrix(system, *cell), nv)
+        responses = entrances.T @ inverse
+        return None, (inverse, responses, _leaving(system, responses.reshape(nv, -1, nv)).T)
 
-    def substitute(entering: Array, responses: Array) -> tuple[Any, Array]:
-        own = responses[:, :half] @ entering + jnp.pad(responses[:, half:], ((0, 0), (half, 0)))
-        return leaves_left @ own, own
-
-    cells = system.cells.weights, system.rate, system.pin, system.factors.swapaxes(0, 1)
-    _, (inverses, responses) = jax.lax.scan(
-        eliminate, (jnp.zeros((half, half)), jnp.eye(half)), cells
-    )
-    at_left, from_ends = jax.lax.scan(substitute, jnp.eye(half, nv), responses, reverse=True)
-    crossing = jnp.vstack([at_left, _rightward(system, from_ends[-1])])
-    # As fluxes, and not as masses, the incoming particles are all on one scale.
-    returned, to_flux = system.walls.returned, jnp.abs(system.speeds[:, None] / system.speeds)
-    closure = invert(jnp.eye(nv) - to_flux * (returned @ crossing)) / to_flux @ returned
-    return Factors(
-        inverses, responses[..., :half], from_ends.reshape(-1, size // nv, nv, nv), closure
-    )
+    cells = system.cells.weights, system.rate, system.pin, xp.stack(system.factors, axis=1)
+    firsts = tuple(xp.asarray(each)[system.batches.cells[:, 0]] for each in cells)
+    _, (inverses, responses, scattering) = scan(condense, None, firsts)
+    stack = _stacked(scattering[system.batches.batch])
+    if system.walls.returned is None:
+        return Factors(inverses, responses, stack, None)
+    returned = system.walls.returned * abs(system.speeds[:, None] / system.speeds)
+    _, crossing = _sweep(stack, xp.zeros((len(system.rate), nv, nv)), xp.eye(nv))
+    return Factors(inverses, responses, stack, invert(xp.eye(nv) - returned @ crossing) @ returned)
 
 
-def solve(system: System, factors: Factors, right_side: NodalValues) -> NodalValues:
-    """The g with system(g) = right_side. Its derivatives of either mode reuse the factors."""
+def solve(
+    system: System, factors: Factors, right_side: NodalValues, imbalance: float = 0.0
+) -> NodalValues:
+    """The g with system(g) = right_side. Its derivatives of either mode reuse the factors.
+
+    Thick cells reflect nearly all that enters them, and elimination loses those digits. One step
+    of iterative refinement wins them back. A plain call skips it if the balance of mass is already
+    right to the share `imbalance`.
+    """
+
+    def improved(g: NodalValues, fixed: System, right_side: NodalValues) -> NodalValues:
+        return g + _substitute(fixed, factors, right_side - fixed(g))
+
+    if is_concrete((system, right_side)):
+        g = _substitute(system, factors, right_side)
+        added = right_side[..., system.balance.argmax()]
+        if abs(added - system.mass_balance(g)).sum() < imbalance * abs(added).sum():
+            return g
+        return improved(g, system, right_side)
+
     fixed = jax.lax.stop_gradient(system)
 
     def refined(_: object, right_side: NodalValues) -> NodalValues:
-        # Thick cells reflect all but ε of what enters them, and elimination loses those digits.
-        # One step of refinement wins them back, and keeps the mass to round-off.
-        def improve(g: NodalValues, _: None) -> tuple[NodalValues, None]:
-            return g + _substitute(fixed, factors, right_side - fixed(g)), None
-
-        return jax.lax.scan(improve, jnp.zeros_like(right_side), length=2)[0]
+        blank = jnp.zeros_like(right_side)
+        return jax.lax.fori_loop(0, 2, lambda _, g: improved(g, fixed, right_side), blank)
 
     def transposed(_: object, right_side: NodalValues) -> NodalValues:
         return jax.vjp(lambda b: refined(None, b), jnp.zeros_like(right_side))[1](right_side)[0]
@@ -86,70 +114,102 @@ def solve(system: System, factors: Factors, right_side: NodalValues) -> NodalVal
 
 
 def _substitute(system: System, factors: Factors, right_side: NodalValues) -> NodalValues:
-    (cells, order, nv), element = right_side.shape, system.cells.element
-    enters_left, _ = _entrances(system)
-
-    def forward(entering: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse, own = cell
-        partial = inverse @ (own + enters_left @ entering)
-        return _rightward(system, partial), partial
-
-    def backward(entering: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-        response, partial = cell
-        own = (partial + response @ entering).reshape(order, nv)
-        return element.left @ own[:, : nv // 2], own
-
-    none = jnp.zeros(nv // 2)
-    _, partial = jax.lax.scan(forward, none, (factors.inverses, right_side.reshape(cells, -1)))
-    _, absorbed = jax.lax.scan(backward, none, (factors.from_right, partial), reverse=True)
-    return absorbed + factors.from_ends @ (factors.closure @ system.outgoing(absorbed))
+    """One solve: each cell alone, then the flux through the edges, then its effect in the cells."""
+    cells, _, nv = shape = right_side.shape
+    alone = system.batches.times(right_side.reshape(cells, -1), factors.inverses).reshape(shape)
+    emitted = _leaving(system, alone)[..., None]
+    entering, outgoing = _sweep(factors.stack, emitted, np.zeros((nv, 1)))
+    if factors.closure is not None:
+        entering, _ = _sweep(factors.stack, emitted, factors.closure @ outgoing)
+    return alone + system.batches.times(entering[..., 0], factors.responses).reshape(shape)
 
 
-def _invert_cell(matrix: Array, nv: int) -> Array:
-    """The inverse, with the fastest particles eliminated first and the pivots sought along rows.
+def _stacked(scattering: Float[Array, "cells nv nv"]) -> Stack:
+    """The adding method, from the flux that leaves each cell for each that enters it."""
+    half = scattering.shape[-1] // 2
+    leftward, rightward = slice(half), slice(half, None)
+
+    def add(reflection: Numbers, cell: Numbers) -> tuple[Numbers, tuple]:
+        bounced = invert(np.eye(half) - reflection @ cell[leftward, rightward])
+        onward, back = cell[rightward, rightward] @ bounced, cell[leftward, rightward] @ bounced
+        returning = reflection @ cell[leftward, leftward]
+        each = reflection, onward, back, cell[leftward, leftward] + back @ returning
+        return cell[rightward, leftward] + onward @ returning, each
+
+    of_all, (reflection, onward, back, through) = scan(add, np.zeros((half, half)), scattering)
+    return Stack(reflection, onward, back, through, of_all)
+
+
+def _sweep(
+    stack: Stack, emitted: Float[Array, "cells nv m"], incoming: Any
+) -> tuple[Float[Array, "cells nv m"], Float[Array, "nv m"]]:
+    """The flux that enters each cell, and that which leaves the domain, for m right sides.
+
+    `emitted` would leave each cell if none entered it, and `incoming` enters at the ends.
+    """
+    xp, half = numpy_for(stack, emitted, incoming), len(incoming) // 2
+    to_left, to_right = emitted[:, :half], emitted[:, half:]
+    reflected = stack.reflection @ to_left
+    passed = to_right + stack.onward @ reflected
+    out_right, from_left = _recurrence(stack.onward, passed, incoming[half:])
+    sent_left = to_left + stack.back @ (from_left + reflected)
+    out_left, from_right = _recurrence(stack.through, sent_left, incoming[:half], reverse=True)
+    from_left = from_left + stack.reflection @ xp.concatenate([out_left[None], from_right[:-1]])
+    out_right = out_right + stack.of_all @ incoming[:half]
+    return xp.concatenate([from_right, from_left], axis=1), xp.concatenate([out_left, out_right])
+
+
+def _recurrence(
+    matrices: HalfMatrices, offsets: Numbers, first: Numbers, reverse: bool = False
+) -> tuple[Numbers, Numbers]:
+    """y → matrix @ y + offset, through the cells: the last y, and the one that meets each cell."""
+    return scan(lambda y, cell: (cell[0] @ y + cell[1], y), first, (matrices, offsets), reverse)
+
+
+def _leaving(system: System, g: Float[Array, "... order nv"]) -> Float[Array, "... nv"]:
+    """The flux out of a cell with these values."""
+    element, xp = system.cells.element, numpy_for(system.speeds, g)
+    return abs(system.speeds) * xp.where(system.moves_right, element.right @ g, element.left @ g)
+
+
+def _transposed_inverse(matrix: Numbers, nv: int) -> Numbers:
+    """That of a block, with the fastest particles eliminated first and pivots sought along rows.
 
     The tiny masses of those particles carry a large flux. This order keeps their digits: in the
     plain one, round-off wins at ε^{2s} = 1e-12.
     """
     order = np.argsort(-abs(np.arange(len(matrix)) % nv - (nv - 1) / 2), kind="stable")
     back = np.argsort(order)
-    return invert(matrix[order][:, order].T).T[back][:, back]
+    return invert(matrix.take(order, 0).take(order, 1).T).take(back, 0).take(back, 1)
 
 
-def _rightward(system: System, values: Array) -> Array:
-    """What leaves a cell to the right, for values whose first axis is (order, nv) made flat."""
-    nv = len(system.speeds)
-    values = values.reshape(system.cells.order, nv, *values.shape[1:])
-    return jnp.tensordot(system.cells.element.right, values[:, nv // 2 :], axes=1)
-
-
-def _with_balance(system: System, diagonal: Array) -> Array:
+def _with_balance(system: System, diagonal: Any) -> Any:
     """A diagonal matrix in v, after one equation has been replaced by the sum of all."""
-    return jnp.where(system.balance[:, None], diagonal, jnp.diag(diagonal))
+    xp = numpy_for(diagonal)
+    return xp.where(system.balance[:, None], diagonal, xp.diag(diagonal))
 
 
-def _entrances(system: System) -> tuple[Array, Array]:
-    """The right sides, of shape (n, nv/2), for particles that enter a cell from either side."""
-    element, half = system.cells.element, len(system.speeds) // 2
-    carried = _with_balance(system, jnp.abs(system.speeds))
-    return (
-        jnp.kron(element.left[:, None], carried[:, half:]),
-        jnp.kron(element.right[:, None], carried[:, :half]),
-    )
-
-
-def _cell_matrix(system: System, weights: Array, rate: Array, pin: Array, factors: Array) -> Array:
-    """The block of one cell, with no particles entering it."""
+def _entrances(system: System) -> np.ndarray:
+    """The right sides, of shape (n, nv), for a unit flux of each velocity into a cell."""
     element, nv = system.cells.element, len(system.speeds)
+    at_the_edge = np.where(system.moves_right, element.left[:, None], element.right[:, None])
+    return (at_the_edge[:, None] * _with_balance(system, np.ones(nv))).reshape(-1, nv)
+
+
+def _cell_matrix(
+    system: System, weights: Numbers, rate: Numbers, pin: Numbers, factors: Numbers
+) -> Numbers:
+    """The block of one cell, with no particles entering it."""
+    xp, element, nv = numpy_for(system, weights), system.cells.element, len(system.speeds)
     rightward = np.outer(element.right, element.right) - element.slopes
     leftward = -np.outer(element.left, element.left) - element.slopes
-    transport = jnp.kron(rightward, _with_balance(system, system.speeds * system.moves_right))
-    transport += jnp.kron(leftward, _with_balance(system, system.speeds * ~system.moves_right))
+    streaming = np.where(system.moves_right, rightward[..., None], leftward[..., None])
     collided = (factors[:, :, None, :] * system.matrices.swapaxes(1, 2)[:, None]).sum(0)
     weights, rate, pin = (z[:, None, None] for z in (weights, rate, pin))
     removed = weights * system.delta * rate
-    local = jnp.where(
+    local = xp.where(
         system.balance[:, None], removed + pin, removed * np.eye(nv) - weights * collided
     )
-    blocks = np.eye(len(local))[:, None, :, None] * local[:, :, None, :]
-    return transport + blocks.reshape(transport.shape)
+    transport = streaming[:, None] * _with_balance(system, system.speeds)[:, None]
+    blocks = transport + np.eye(len(local))[:, None, :, None] * local[:, :, None, :]
+    return blocks.reshape(len(local) * nv, -1)

@@ -17,7 +17,7 @@ from ...model.scan import Scan
 from ...support.host import detach, numpy_for
 from ...support.tracing import is_traced
 from .barriers import HIGHEST, Barrier
-from .grids import Cells, Layout, Ordinates
+from .grids import Batches, Cells, Layout, Ordinates
 from .sampling import SampledProblem
 from .scales import Scales
 from .solves import FEWEST_TERMS
@@ -77,7 +77,16 @@ def choose_layout(sampled: SampledProblem, scales: Scales, refinement: Refinemen
         crossed = [scales.barriers[index] for index in refinement.barriers]
         is_brownian = not is_traced(sampled.medium.s) and bool(sampled.medium.s == 1)
         ordinates = _over_barriers(ordinates, crossed, scales, refinement.level, is_brownian)
-    return Layout(Cells(lx * edges, ORDER), ordinates, refinement.terms, ends, lx)
+    cells = Cells(lx * edges, ORDER)
+    return Layout(cells, _by_width(edges, ends), ordinates, refinement.terms, ends, lx)
+
+
+def _by_width(edges: np.ndarray, ends: Names) -> Batches:
+    """The last cell at an open end stays apart, since a coarser layout shortens it."""
+    labels = np.diff(edges)
+    for index, end in zip((0, -1), ends, strict=True):
+        labels[index] = index if end == "open" else labels[index]
+    return Batches.of(labels)
 
 
 def _edges(
@@ -87,7 +96,9 @@ def _edges(
     free_path = _known(scales.free_path, _TRACED_FREE_PATH)
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
-    edges = first_mesh(sampled.problem.ends, smallest, _outward(scales, furthest))
+    edges = first_mesh(
+        sampled.problem.ends, smallest, _outward(scales, furthest), sampled.is_uniform
+    )
     breakpoints = scales.breakpoints[
         (edges[0] < scales.breakpoints) & (scales.breakpoints < edges[-1])
     ]
@@ -105,9 +116,8 @@ def _edges(
             edges = np.union1d(edges, in_units_of_lx(earlier, grid.lx))
     for at, width in scales.points:
         if not is_traced(at):
-            edges = graded_around(
-                edges, at, max(_known(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK)
-            )
+            least = max(_known(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK)
+            edges = graded_around(edges, at, least, 2 if sampled.is_uniform else 1)
     for profile in scales.profiles:
         if profile.scan is not None:
             edges = _resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
@@ -193,12 +203,19 @@ _MOST_HALVINGS = 40
 _KEPT_BITS = 48
 
 
-def first_mesh(ends: Names, smallest: float, outward: list[np.ndarray]) -> np.ndarray:
-    """Even cells, which shrink to `smallest` at a wall and go `outward` at each open end."""
+def first_mesh(
+    ends: Names, smallest: float, outward: list[np.ndarray], is_uniform: bool
+) -> np.ndarray:
+    """Even cells, which shrink to `smallest` at a wall and go `outward` at each open end.
+
+    In a uniform medium cells of one width share most of their cost. So there the first graded
+    cells are cut in three, which gives them widths that halving gives elsewhere.
+    """
     width = 2 / _FIRST_CELLS
-    inward = 1 - width / float(_RATIO) ** np.arange(1, _steps(width / smallest) + 1)
+    distances = width / float(_RATIO) ** np.arange(1, _steps(width / smallest) + 1)
+    inward = 1 - np.union1d(distances, np.outer(distances[: 3 * is_uniform], [2, 3]))[::-1]
     left, right = (
-        {"periodic": inward[:0], "open": beyond, "specular": inward[:2]}.get(end, inward)
+        {"periodic": inward[:0], "open": beyond, "specular": 1 - distances[:2]}.get(end, inward)
         for end, beyond in zip(ends, outward, strict=True)
     )
     return np.unique(np.concatenate([-left, np.linspace(-1, 1, _FIRST_CELLS + 1), right]))
@@ -226,12 +243,12 @@ def halved(edges: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return np.union1d(edges, (edges[:-1] + edges[1:])[marked] / 2)
 
 
-def graded_around(edges: np.ndarray, at: float, width: float) -> np.ndarray:
-    """The mesh with cells that shrink toward a peak of this width."""
+def graded_around(edges: np.ndarray, at: float, width: float, per_octave: int = 1) -> np.ndarray:
+    """The mesh with cells that shrink toward a peak of this width, by half in so many cells."""
 
     def too_wide(edges: np.ndarray) -> np.ndarray:
         distance = np.maximum(edges[:-1] - at, at - edges[1:])
-        return np.diff(edges) > np.maximum(width, distance)
+        return np.diff(edges) > np.maximum(width, distance / per_octave)
 
     return _until(too_wide, edges)
 

@@ -37,26 +37,19 @@ class Element(NamedTuple):
     Attributes:
         to_legendre: from values at the nodes to the coefficients of Legendre's polynomials.
         slopes: ∫ ℓ_q' ℓ_r.
+        left, right: each ℓ_q(0) and ℓ_q(1).
     """
 
     nodes: np.ndarray
     weights: np.ndarray
     to_legendre: np.ndarray
     slopes: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
 
     def at(self, y: Any) -> Any:
         """Each ℓ_q at these points, along a new last axis."""
         return lagrange(self.nodes, y)
-
-    @property
-    def left(self) -> np.ndarray:
-        """Each ℓ_q(0)."""
-        return self.at(np.zeros(()))
-
-    @property
-    def right(self) -> np.ndarray:
-        """Each ℓ_q(1)."""
-        return self.at(np.ones(()))
 
 
 @functools.cache
@@ -65,7 +58,8 @@ def element(order: int) -> Element:
     gauss = rule(order, closed=False)
     nodes, weights, to_legendre = gauss.nodes, gauss.weights, gauss.to_legendre.T
     slopes = legendre.legval(nodes, legendre.legder(to_legendre)) * weights
-    return Element((nodes + 1) / 2, weights / 2, to_legendre, slopes)
+    left, right = lagrange((nodes + 1) / 2, np.array([0.0, 1.0]))
+    return Element((nodes + 1) / 2, weights / 2, to_legendre, slopes, left, right)
 
 
 class Cells(eqx.Module):
@@ -131,6 +125,45 @@ class Cells(eqx.Module):
         """The matrix that projects values at the more numerous nodes of `finer` onto these."""
         fine, own = finer.element, self.element
         return (own.at(fine.nodes) * fine.weights[:, None] / own.weights).T
+
+
+_MOST_IN_A_BATCH = 16
+
+
+class Batches(eqx.Module):
+    """Cells in batches of one size, such that all in a batch have the same matrix.
+
+    Attributes:
+        cells: the indices of those in each batch. A short batch repeats some.
+        places: where each cell stands in `cells.ravel()`.
+    """
+
+    cells: Numbers
+    places: Numbers
+
+    @staticmethod
+    def of(labels: np.ndarray) -> "Batches":
+        """Batches of the cells that have equal labels."""
+        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        size = min(max(map(len, groups)), _MOST_IN_A_BATCH)
+        parts = (group[at : at + size] for group in groups for at in range(0, len(group), size))
+        cells = np.array([np.resize(part, size) for part in parts])
+        return Batches(cells, np.unique(cells, return_index=True)[1])
+
+    @staticmethod
+    def apart(count: int) -> "Batches":
+        """A batch for each of so many cells."""
+        return Batches(np.arange(count)[:, None], np.arange(count))
+
+    @property
+    def batch(self) -> Numbers:
+        """The batch of each cell."""
+        return self.places // self.cells.shape[1]
+
+    def times(self, rows: Numbers, matrices: Numbers) -> Any:
+        """Each cell's row times the matrix of its batch, which is read from memory only once."""
+        products = numpy_for(self, rows).asarray(rows)[self.cells] @ matrices
+        return products.reshape(-1, products.shape[-1])[self.places]
 
 
 _THINNED = 0.6  # Past the speed of flight, this share of the nodes is left out.
@@ -209,9 +242,10 @@ class Ordinates(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """The grids in x, v and t."""
+    """The grids in x, v and t. The cells in each of the `batches` have one width."""
 
     cells: Cells
+    batches: Batches
     ordinates: Ordinates
     terms: int = eqx.field(static=True)
     ends: Names = eqx.field(static=True)
@@ -240,7 +274,7 @@ class Layout(eqx.Module):
 
     @property
     def working_bytes(self) -> int:
-        """About how much memory a run takes."""
+        """About how much memory a run takes if no cells are alike. It measures the effort too."""
         cells, size = len(self.cells.edges) - 1, self.cells.order * self.ordinates.count
-        # Each cell has its inverse, three responses of nv columns, and its part of every solve.
+        # Each cell has its inverse, its responses and scattering, and its part of every solve.
         return FLOAT_BYTES * cells * size * (size + 3 * self.ordinates.count + 3 * self.terms)

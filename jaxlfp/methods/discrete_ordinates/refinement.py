@@ -179,11 +179,11 @@ def _spill(state: MeshState) -> Any:
 DEFAULT_TOLERANCE = 1e-3
 
 _CHEAP_BYTES = 2**27  # An attempt of this size takes about a second.
-_MOST_BYTES = 2**31  # No refinement goes past this. An attempt of that size takes about a minute.
+_MOST_BYTES = 2**31  # No refinement goes past this. Such an attempt takes up to a minute.
 _HIGHEST_FIRST_LEVEL = 2.0
 _GAIN_OF_A_HALVING = 8  # The highest polynomial of a cell is a cubic.
 _SMALL_PART = 0.1  # What is cheap to lower is held to this share of the tolerance.
-_FAR_OFF = 0.01  # A series with this error needs many more terms.
+_FAR_OFF = 0.05  # A series with this error needs many more terms.
 _FURTHER = 256.0
 # Errors carry up to about this share of a well over a barrier in its settling time: on the usual
 # grids, and on those made for it.
@@ -300,8 +300,8 @@ def _next_level(
             return refinement
     is_cheap, in_time = attempts[-1].layout.working_bytes < _CHEAP_BYTES, max_abs(last.in_time)
     if in_time > (2 * _SMALL_PART if is_cheap else 1) * tolerance and refinement.terms < MOST_TERMS:
-        terms = min(refinement.terms * (4 if in_time > _FAR_OFF else 2), MOST_TERMS)
-        refinement = refinement._replace(terms=terms)
+        growth = 4 if in_time > _FAR_OFF else 2 if in_time > 5 * tolerance else 1.5
+        refinement = refinement._replace(terms=min(round(refinement.terms * growth), MOST_TERMS))
         if in_time > _FAR_OFF:  # The other errors mean nothing yet.
             return refinement
     errors = [max_abs(attempt.estimate.on_the_grids) for attempt in attempts]
@@ -310,16 +310,16 @@ def _next_level(
         return refinement
     # Halving cells does not help if they are smooth, or if it has just failed to.
     has_stalled = len(errors) > 1 and errors[-1] > errors[-2] / 2
-    if has_stalled or last.cells.max() < errors[-1] / 2:
+    if has_stalled or last.cells.max() < errors[-1] / 4:
         refinement = refinement._replace(level=refinement.level + 1)
     return refinement._replace(edges=_refined_edges(attempts[-1], tolerance))
 
 
 def _refined_edges(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
-    """The edges, after each rough cell has been halved once or twice."""
+    """The edges, after each rough cell has been halved up to three times."""
     edges = in_units_of_lx(np.asarray(attempt.layout.cells.edges), attempt.layout.lx)
     needs = attempt.estimate.cells
-    for _ in range(2):
+    for _ in range(3):
         marked = needs > tolerance / 2
         edges = halved(edges, marked)
         needs = np.repeat(np.where(marked, needs / _GAIN_OF_A_HALVING, needs), 1 + marked)

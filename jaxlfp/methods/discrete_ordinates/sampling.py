@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import hermite_e
 
-from ...model.boundaries import End, Inflow, Thermal, of_x_and_v, point_is_inside
+from ...model.boundaries import EXITS, End, Inflow, Thermal, of_x_and_v, point_is_inside
 from ...model.grid import Grid, centres
 from ...model.parameters import in_range
 from ...model.problem import Problem
@@ -25,7 +25,7 @@ from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
-from .grids import Cells, Ordinates, cardinal
+from .grids import Batches, Cells, Layout, Ordinates, cardinal
 from .state import MeshState
 from .system import NEIGHBOURS, Terms, Walls, with_the_tails
 
@@ -287,8 +287,17 @@ class SampledProblem:
         """The initial state, and any source and inflows."""
         return [self.initial, *filter(None, [self.source]), *self.inflows.values()]
 
-    def terms(self, cells: Cells, ordinates: Ordinates) -> tuple[Terms, list[Check]]:
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the coefficients are plain numbers, so that cells of one width are alike."""
+        problem = self.problem
+        return not any(
+            map(callable, (problem.friction, problem.noise, problem.force, problem.loss))
+        )
+
+    def terms(self, layout: Layout) -> tuple[Terms, list[Check]]:
         """The terms at the nodes, and whether they are valid."""
+        cells, ordinates = layout.cells, layout.ordinates
         problem, medium, x = self.problem, self.medium, cells.x
         padded = ordinates.velocities(beyond=NEIGHBOURS)
         v = padded[NEIGHBOURS:-NEIGHBOURS]
@@ -305,9 +314,9 @@ class SampledProblem:
             checks += [finite(name, values), in_range(name, values.min())]
         numbers = medium.s, medium.eps, medium.skew
         at_nodes = friction, noise, force, loss, source
-        return Terms(
-            cells, padded, ordinates.spacing(padded), ordinates.typical, *numbers, *at_nodes, walls
-        ), checks
+        in_v = padded, ordinates.spacing(padded), ordinates.typical
+        batches = layout.batches if self.is_uniform else Batches.apart(len(x))
+        return Terms(cells, batches, *in_v, *numbers, *at_nodes, walls), checks
 
     def walls(
         self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Numbers
@@ -338,6 +347,8 @@ class SampledProblem:
                 stopped = _diffuse(ordinates.typical, enters, v, ordinates)
                 returned = returned + sends_back * stopped
             reflects.append(sends_back)
+        if all(end.name in EXITS for end in ends):
+            returned = None
         return Walls(returned, injected, numpy_for(reflects).array(reflects)), checks
 
 

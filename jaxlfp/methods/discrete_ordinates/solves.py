@@ -1,4 +1,4 @@
-"""The two compiled solves on given grids: Weeks' method in time, and the steady state.
+"""The solves on given grids: Weeks' method in time, and the steady state.
 
 With W = (σ + A)/(σ − A), the step of Crank and Nicolson,
 
@@ -12,21 +12,19 @@ Source: Weeks, J. ACM 13, 419 (1966). Derivations: "Time" and "Steady states and
 """
 
 import dataclasses
-import functools
 import math
 import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
-from ...support.host import Numbers, numpy_for, on_host
-from ...support.precision import compiled, compiled_quickly
-from ...support.tracing import is_concrete
+from ...support.host import numpy_for, scan
+from ...support.precision import in_numpy_on_a_cpu
+from ...support.special import relative
 from .factors import factorise, solve
 from .system import NodalValues, System, Terms
 
@@ -34,6 +32,7 @@ FEWEST_TERMS, MOST_TERMS = 64, 1024
 # A series is accurate for σt between about these shares of its number of terms.
 _EARLIEST, _LATEST = 0.07, 0.45
 _TAPER_AT, _TAPER_SLOPE = 0.6, 1.1
+_IMBALANCE = 1e-13  # A solve that keeps the mass to this share is not refined.
 _FEWER = 0.8  # A series cut to this share of the terms estimates the error.
 
 
@@ -85,8 +84,8 @@ def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
 class NodalMass(eqx.Module):
     """The mass at the nodes, and the mass that has `gone`: to the left, to the right, by loss."""
 
-    values: Float[Array, "*nt cells order nv"]
-    gone: Float[Array, "*nt 3"]
+    values: Float[Any, "*nt cells order nv"]
+    gone: Float[Any, "*nt 3"]
 
 
 class Frames(NamedTuple):
@@ -114,109 +113,97 @@ class Equilibrium(NamedTuple):
     applies: Bool[Array, ""]
 
 
+@in_numpy_on_a_cpu
 def solve_transient(terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool) -> Frames:
-    """The solution at the times of a series. A plain call sums its groups on the host."""
-    if not is_concrete((terms, start)):
-        return _in_one_program(terms, start, series, with_f)
-    system, groups = _system(terms), map(WeeksSeries._make, zip(*series, strict=True))
-    each = (_group(system, terms.source, start, group, with_f) for group in groups)
-    return functools.reduce(_added, each)
-
-
-@compiled
-def _in_one_program(terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool) -> Frames:
+    """The solution at the times of a series."""
     system = System.of(terms)
 
-    def add(so_far: Frames, group: WeeksSeries) -> tuple[Frames, None]:
-        return _added(so_far, _group(system, terms.source, start, group, with_f)), None
+    def add(so_far: Frames, group: tuple) -> tuple[Frames, None]:
+        more = _group(system, terms.source, start, WeeksSeries(*group), with_f)
+        return jax.tree.map(operator.add, so_far, more), None
 
-    return jax.lax.scan(add, _blank(start, series.weights.shape[1], with_f), series)[0]
-
-
-_system = compiled_quickly(System.of)
-
-
-def _added(one: Frames, other: Frames) -> Frames:
-    return jax.tree.map(operator.add, one, other)
+    return scan(add, _blank(start, series.weights.shape[1], with_f), series)[0]
 
 
 def _group(
     system: System, source: NodalValues, start: NodalMass, group: WeeksSeries, with_f: bool
 ) -> Frames:
     """What the solves with one shift add to each time."""
-    shift, weights, shorter = group
-    states, fluxes, rates = on_host(_solves(system, source, start, shift, weights.shape[-1] - 1))
-    xp, kept = numpy_for(states, group), _kept(states, with_f)
+    (shift, weights, shorter), xp = group, numpy_for(system)
+    shifted = dataclasses.replace(system, rate=system.rate + shift)
+    factors, added = factorise(shifted), system.load(source) + system.inflow()
 
-    def total(weights: Numbers, tree: Any) -> Any:
+    def step(before: tuple, _: object) -> tuple[tuple, tuple]:
+        values, gone = before
+        g = solve(shifted, factors, system.load(shift * values) + added, _IMBALANCE)
+        leaving = _leaving(system, g) / shift
+        return (2 * g - values, gone + 2 * leaving), (g, gone + leaving)
+
+    first = start.values, start.gone
+    later = scan(step, first, np.arange(weights.shape[-1] - 1))[1]
+    states = NodalMass(*(xp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True)))
+    # The flux is not linear in g where a wall injects, but each time's weights sum to 1.
+    kept, fluxes = _kept(states, with_f), system.flux(states.values)
+
+    def total(weights: Any, tree: Any) -> Any:
         return jax.tree.map(lambda each: xp.tensordot(weights, each, axes=1), tree)
 
-    # The flux is not linear in g where a wall injects, but each time's weights sum to 1.
     return Frames(
         total(weights, kept),
         total(shorter, kept),
         total(weights, fluxes),
         total(shorter, fluxes),
-        total(weights, rates),
+        total(weights, system.escape_rate(states.values)),
         total(weights[-1], states),
     )
 
 
-@compiled
-def _solves(
-    system: System, source: NodalValues, start: NodalMass, shift: Numbers, count: int
-) -> tuple[NodalMass, Array, Array]:
-    """The start and so many solves after it, with their fluxes and their rates of escape."""
-    shifted = dataclasses.replace(system, rate=system.rate + shift)
-    factors = factorise(shifted)
-
-    def step(before: NodalMass, _: None) -> tuple[NodalMass, NodalMass]:
-        g = solve(shifted, factors, shifted.load(shift * before.values + source))
-        middle = NodalMass(g, before.gone + _leaving(system, g) / shift)
-        return jax.tree.map(lambda now, then: 2 * now - then, middle, before), middle
-
-    later = jax.lax.scan(step, start, length=count)[1]
-    states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
-    return states, jax.vmap(system.flux)(states.values), jax.vmap(system.escape_rate)(states.values)
-
-
-@compiled
-def solve_steady(
-    terms: Terms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None = None
-) -> Frames:
-    """The state in which what is added leaves again.
-
-    In a closed system nothing does either. Mass is then both added and removed at the one node
-    where `pin` is not 0, which changes nothing, and the result is scaled to this `mass`. Where an
-    equilibrium is `known`, the solve is for the departure from it, and keeps its mass.
-    """
+@in_numpy_on_a_cpu
+def solve_steady(terms: Terms, with_f: bool) -> Frames:
+    """The state in which what is added leaves again."""
     system = System.of(terms)
-    pinned = dataclasses.replace(system, pin=pin)
-    right_side = system.load(terms.source) + pin[..., None] * system.balance
-    base = jnp.zeros_like(right_side)
+    g = solve(system, factorise(system), system.load(terms.source) + system.inflow())
+    return _steady_frames(system, g, g, with_f)
+
+
+@in_numpy_on_a_cpu
+def solve_closed(
+    terms: Terms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None
+) -> Frames:
+    """The steady state of a closed system, with this mass.
+
+    Mass is both added and removed at the one node where `pin` is not 0, which changes nothing.
+    Where an equilibrium is `known`, the solve is for the departure from it, and keeps its mass.
+    """
+    xp, system = numpy_for(terms), System.of(terms)
+    pinned, right_side = system.pinned(pin), pin[..., None] * system.balance
+    base = xp.zeros_like(right_side)
     if known is not None:
-        base = jnp.where(known.applies, known.values, base)
-        defect = jnp.where(system.balance, 0.0, System.of(known.balanced)(base) - system(base))
-        right_side = jnp.where(known.applies, defect, right_side)
+        base = xp.where(known.applies, known.values, base)
+        defect = xp.where(system.balance, 0.0, System.of(known.balanced)(base) - system(base))
+        right_side = xp.where(known.applies, defect, right_side)
     solved = solve(pinned, factorise(pinned), right_side)
-    is_closed, total = pin.any(), (system.cells.weights * (base + solved).sum(-1)).sum()
-    scale = jnp.where(is_closed, mass / jnp.where(is_closed & (total != 0), total, 1.0), 1.0)
-    g, flux = (base + solved) * scale, system.flux(solved * scale)[None]  # The base has no flux.
-    content = _kept(NodalMass(g[None], jnp.zeros((1, 3))), with_f)
-    last = NodalMass(g, jnp.zeros(3))
-    return Frames(content, content, flux, flux, system.escape_rate(g)[None], last)
+    scale = relative(mass, (system.cells.weights * (base + solved).sum(-1)).sum())
+    # The equilibrium has no flux.
+    return _steady_frames(system, (base + solved) * scale, solved * scale, with_f)
+
+
+def _steady_frames(system: System, g: NodalValues, flowing: NodalValues, with_f: bool) -> Frames:
+    content, flux = _kept(NodalMass(g[None], np.zeros((1, 3))), with_f), system.flux(flowing[None])
+    last = NodalMass(g, np.zeros(3))
+    return Frames(content, content, flux, flux, system.escape_rate(g[None]), last)
 
 
 def _blank(start: NodalMass, times: int, with_f: bool) -> Frames:
-    kept = jax.tree.map(lambda each: jnp.zeros((times, *each.shape)), _kept(start, with_f))
-    cells, order, _ = start.values.shape
-    flux, last = jnp.zeros((times, cells, order + 1)), jax.tree.map(jnp.zeros_like, start)
-    return Frames(kept, kept, flux, flux, jnp.zeros((times, 2)), last)
+    xp, (cells, order, _) = numpy_for(start), start.values.shape
+    kept = jax.tree.map(lambda each: xp.zeros((times, *each.shape)), _kept(start, with_f))
+    flux, last = xp.zeros((times, cells, order + 1)), jax.tree.map(xp.zeros_like, start)
+    return Frames(kept, kept, flux, flux, xp.zeros((times, 2)), last)
 
 
 def _leaving(system: System, g: NodalValues) -> Float[Array, " 3"]:
     lost = (system.cells.weights * system.rate * g.sum(-1)).sum()
-    return jnp.append(system.escape_rate(g), lost)
+    return numpy_for(g).append(system.escape_rate(g), lost)
 
 
 def _kept(content: NodalMass, with_f: bool) -> NodalMass:

@@ -12,20 +12,19 @@ Sources: Reed and Hill, Los Alamos report LA-UR-73-479 (1973); Navot, J. Math. a
 (1961). Derivations: "The velocities and the jumps" and "Cells and walls".
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 from scipy.special import bernoulli
 
 from ...support.arguments import Scalar
-from ...support.special import abs_power, quotient
-from .grids import Cells
+from ...support.host import numpy_for
+from ...support.special import abs_power, gamma, quotient
+from .grids import Batches, Cells
 
 Matrix = Float[Array, "nv nv"]
 
@@ -46,18 +45,18 @@ def jump_rates(s: Scalar, skew: Scalar | None, v: Array, spacing: Array) -> Matr
 
     This is the trapezoid rule for c (1 ± β)/|Δv|^{1+2s}, mended at the singularity.
     """
-    steps = _steps(len(v))
+    xp, steps = numpy_for(s, skew, v, spacing), _steps(len(v))
     n, is_jump = np.maximum(np.abs(steps), 1), steps != 0
-    strength = jnp.exp(gammaln(1 + 2 * s)) / math.pi
-    plain = strength * jnp.sin(math.pi * s) * n ** (-1 - 2 * s)
+    strength = gamma(1 + 2 * s) / math.pi
+    plain = strength * xp.sin(math.pi * s) * n ** (-1 - 2 * s)
     even, odd = _corrections(s, strength)
     near = np.minimum(n, NEIGHBOURS + 1) - 1
-    rates = plain + jnp.append(even, 0.0)[near]
+    rates = plain + xp.append(even, 0.0)[near]
     if skew is not None:
-        rates += skew * np.sign(steps) * (plain + jnp.append(odd, 0.0)[near])
+        rates += skew * np.sign(steps) * (plain + xp.append(odd, 0.0)[near])
     origins = v[NEIGHBOURS:-NEIGHBOURS]
-    distance = jnp.where(is_jump, jnp.abs(v - origins[:, None]), 1.0)
-    rates = jnp.where(is_jump, rates * (n / distance) ** (1 + 2 * s) * spacing, 0.0)
+    distance = xp.where(is_jump, xp.abs(v - origins[:, None]), 1.0)
+    rates = xp.where(is_jump, rates * (n / distance) ** (1 + 2 * s) * spacing, 0.0)
     return _folded(rates * with_the_tails(v, s))
 
 
@@ -89,20 +88,20 @@ def _steps(padded: int) -> np.ndarray:
 
 
 def _folded(rates: Array) -> Matrix:
-    count = len(rates)
+    xp, count = numpy_for(rates), len(rates)
     lands_on = np.clip(np.arange(count + 2 * NEIGHBOURS) - NEIGHBOURS, 0, count - 1)
-    between = jnp.where(np.eye(count, dtype=bool), 0.0, rates @ np.eye(count)[lands_on])
-    return between - jnp.diag(between.sum(-1))
+    between = xp.where(np.eye(count, dtype=bool), 0.0, rates @ np.eye(count)[lands_on])
+    return between - xp.diag(between.sum(-1))
 
 
 def _corrections(s: Scalar, strength: Scalar) -> tuple[Array, Array]:
     """The even and the odd rates z_n to the neighbours, with Σ z_n n^m = −c ζ(1 + 2s − m)."""
-    powers = np.arange(1, 2 * NEIGHBOURS + 1)
-    x, sine = 1 + 2 * s - powers, jnp.sin(math.pi * s)
+    xp, powers = numpy_for(s), np.arange(1, 2 * NEIGHBOURS + 1)
+    x, sine = 1 + 2 * s - powers, xp.sin(math.pi * s)
     # At s = 1 the zero of the sine cancels the pole of ζ for m = 2, which leaves a second
     # derivative. The pole for m = 1 is at s = ½, where skew is refused.
-    over_pole = jnp.where(
-        powers == 2, -math.pi / 2 * jnp.sinc(1 - s), quotient(sine, x - 1, otherwise=0.0)
+    over_pole = xp.where(
+        powers == 2, -math.pi / 2 * xp.sinc(1 - s), quotient(sine, x - 1, otherwise=0.0)
     )
     moments = -strength * (sine * _regular_zeta(x) + over_pole * _ZETA_START ** (1 - x))
     table = np.arange(1.0, NEIGHBOURS + 1) ** powers[:, None]
@@ -114,7 +113,7 @@ def _regular_zeta(x: Array) -> Any:
     x, start = x[:, None], float(_ZETA_START)
     orders = 2 * np.arange(1, _ZETA_CORRECTIONS + 1)
     factors = bernoulli(orders[-1])[orders] / np.array([float(math.factorial(k)) for k in orders])
-    rising = jnp.cumprod(x + np.arange(orders[-1] - 1), axis=-1)[:, ::2]
+    rising = numpy_for(x).cumprod(x + np.arange(orders[-1] - 1), axis=-1)[:, ::2]
     head = (np.arange(1.0, start) ** -x).sum(-1) + start ** -x[:, 0] / 2
     return head + (factors * rising * start ** (1 - x - orders)).sum(-1)
 
@@ -128,9 +127,12 @@ _ROUNDED_SHARE = 0.25
 
 
 class Walls(NamedTuple):
-    """incoming = `returned` @ outgoing + `injected`. No mass crosses an end that `reflects`."""
+    """incoming = `returned` @ outgoing + `injected`. No mass crosses an end that `reflects`.
 
-    returned: Matrix
+    `returned` is None where both ends absorb.
+    """
+
+    returned: Matrix | None
     injected: Float[Array, " nv"]
     reflects: Bool[Array, " 2"]
 
@@ -139,6 +141,7 @@ class Terms(eqx.Module):
     """A problem's terms at the nodes. `v` and `spacing` have `NEIGHBOURS` more at each end."""
 
     cells: Cells
+    batches: Batches
     v: Array
     spacing: Array
     typical_speed: Scalar
@@ -167,6 +170,7 @@ class System(eqx.Module):
     """
 
     cells: Cells
+    batches: Batches
     delta: Scalar
     speeds: Float[Array, " nv"]
     matrices: Float[Array, "3 nv nv"]
@@ -187,14 +191,15 @@ class System(eqx.Module):
         rounding = (terms.friction * terms.typical_speed) ** 2 + (_ROUNDED_SHARE * pushed) ** 2
         return System(
             terms.cells,
+            terms.batches,
             delta,
             terms.eps * v,
-            jnp.stack([jumps, *drift_rates(terms.v)]),
+            numpy_for(terms).stack([jumps, *drift_rates(terms.v)]),
             terms.noise,
             acceleration,
             abs_power(acceleration**2 + rounding, 0.5),
             terms.loss,
-            jnp.zeros_like(terms.loss),
+            np.zeros(terms.loss.shape),
             terms.walls,
         )
 
@@ -209,67 +214,86 @@ class System(eqx.Module):
         return np.arange(len(self.speeds)) == len(self.speeds) // 2
 
     @property
-    def factors(self) -> Float[Array, "3 cells order nv"]:
+    def factors(self) -> tuple[NodalValues, NodalValues, NodalValues]:
         """What multiplies each of `matrices` at the origin of a move."""
-        noise = jnp.broadcast_to(self.noise[..., None], self.acceleration.shape)
-        return jnp.stack([noise, self.acceleration, self.upwinding])
+        noise = numpy_for(self.noise).broadcast_to(self.noise[..., None], self.acceleration.shape)
+        return noise, self.acceleration, self.upwinding
+
+    def pinned(self, pin: AtNodes) -> "System":
+        """This system with a `pin`, which makes one cell unlike the others."""
+        return dataclasses.replace(self, pin=pin, batches=Batches.apart(len(pin)))
 
     def __call__(self, g: NodalValues) -> NodalValues:
-        weights = self.cells.weights
-        collided = jnp.einsum("mcqj,mji->cqi", self.factors * g, self.matrices)
+        xp, moves = numpy_for(self, g), zip(self.factors, self.matrices, strict=True)
+        collided = sum(xp.tensordot(factor * g, matrix, 1) for factor, matrix in moves)
         each = self._divergence(self.speeds * g, self.speeds * self.at_edges(g))
-        each += weights[..., None] * (self.delta * self.rate[..., None] * g - collided)
-        # The fluxes are summed over v before they are differenced, so that they cancel exactly.
-        total = self._divergence((self.speeds * g).sum(-1), self.net_flux(g))
-        total += (weights * self.delta * self.rate + self.pin) * g.sum(-1)
-        return jnp.where(self.balance, total[..., None], each)
+        each += self.cells.weights[..., None] * (self.delta * self.rate[..., None] * g - collided)
+        return xp.where(self.balance, self.mass_balance(g)[..., None], each)
+
+    def mass_balance(self, g: NodalValues) -> AtNodes:
+        """The sum over v of the operator. Fluxes are summed first, so that they cancel exactly."""
+        carried = self._divergence((g @ self.speeds)[..., None], self.net_flux(g)[:, None])[..., 0]
+        return carried + (self.cells.weights * self.delta * self.rate + self.pin) * g.sum(-1)
 
     def load(self, source: NodalValues) -> NodalValues:
-        """The right side for a source, and for what the walls inject."""
+        """The right side for a source, without what the walls inject."""
+        return self._with_sums(self.delta * self.cells.weights[..., None] * source)
+
+    def inflow(self) -> NodalValues:
+        """The right side for what the walls inject."""
         element, injected = self.cells.element, self.speeds * self.walls.injected
-        each = self.delta * self.cells.weights[..., None] * source
-        each = each.at[0].add(element.left[:, None] * (injected * self.moves_right))
-        each = each.at[-1].add(-element.right[:, None] * (injected * ~self.moves_right))
-        return jnp.where(self.balance, each.sum(-1, keepdims=True), each)
+        is_first = np.arange(len(self.rate))[:, None, None] == 0
+        at_left = is_first * (element.left[:, None] * (injected * self.moves_right))
+        at_right = is_first[::-1] * (element.right[:, None] * (injected * ~self.moves_right))
+        return self._with_sums(at_left - at_right)
 
-    def outgoing(self, g: NodalValues) -> Float[Array, " nv"]:
-        """g of the particles that reach the two ends."""
-        element = self.cells.element
-        return jnp.where(self.moves_right, element.right @ g[-1], element.left @ g[0])
-
-    def at_edges(self, g: NodalValues) -> Float[Array, "cells+1 nv"]:
+    def at_edges(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells+1 nv"]:
         """g at each edge, from the side that the particles come from."""
-        element = self.cells.element
-        incoming = (self.walls.returned @ self.outgoing(g))[None]
-        from_left = jnp.concatenate([incoming, element.right @ g])
-        from_right = jnp.concatenate([element.left @ g, incoming])
-        return jnp.where(self.moves_right, from_left, from_right)
+        xp, element = numpy_for(self, g), self.cells.element
+        at_left, at_right = element.left @ g, element.right @ g
+        outgoing = xp.where(self.moves_right, at_right[..., -1:, :], at_left[..., :1, :])
+        returned = self.walls.returned
+        incoming = xp.zeros(outgoing.shape) if returned is None else outgoing @ returned.T
+        from_left = xp.concatenate([incoming, at_right], axis=-2)
+        return xp.where(self.moves_right, from_left, xp.concatenate([at_left, incoming], axis=-2))
 
-    def net_flux(self, g: NodalValues) -> Float[Array, " cells+1"]:
+    def net_flux(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells+1"]:
         """ε∫vf dv at each edge, without what the walls inject."""
-        is_closed = jax.lax.pad(self.walls.reflects, False, [(0, 0, len(g) - 1)])
-        return jnp.where(is_closed, 0.0, (self.speeds * self.at_edges(g)).sum(-1))
+        is_closed = self._at_the_ends(self.walls.reflects) > 0
+        return numpy_for(self, g).where(is_closed, 0.0, self.at_edges(g) @ self.speeds)
 
-    def escape_rate(self, g: NodalValues) -> Float[Array, " 2"]:
+    def escape_rate(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... 2"]:
         """The mass that crosses each end outward in a unit of time."""
-        net = self.net_flux(g)
-        return jnp.stack([-net[0], net[-1]]) / self.delta
+        ends = np.array([0, -1])
+        outer = g[..., ends, :, :]
+        net = self.at_edges(outer)[..., ends, :] @ self.speeds * np.array([-1, 1])
+        return numpy_for(self, g).where(self.walls.reflects, 0.0, net) / self.delta
 
-    def flux(self, g: NodalValues) -> Float[Array, "cells order+1"]:
+    def flux(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells order+1"]:
         """The flux of mass, at the Gauss nodes of a polynomial of one degree more.
 
         It meets the flux through each edge, and its slope is the one in the balance of mass.
         """
-        injected = self.speeds * self.walls.injected
-        at_edges = self.net_flux(g).at[0].add((injected * self.moves_right).sum())
-        at_edges = at_edges.at[-1].add((injected * ~self.moves_right).sum())
-        slopes = self._divergence((self.speeds * g).sum(-1), at_edges) / self.cells.element.weights
+        is_injected = np.array([self.moves_right, ~self.moves_right])
+        injected = self._at_the_ends((is_injected * self.speeds * self.walls.injected).sum(-1))
+        at_edges = (self.net_flux(g) + injected)[..., None]
+        slopes = self._divergence((g @ self.speeds)[..., None], at_edges)[..., 0]
         unit, richer = Cells(np.array([0.0, 1.0]), self.cells.order), self.cells.richer.element
-        return (at_edges[:-1, None] + slopes @ unit.up_to(richer.nodes)[:, 0].T) / self.delta
+        integrals = unit.up_to(richer.nodes)[:, 0] / self.cells.element.weights
+        return (at_edges[..., :-1, :] + slopes @ integrals.T) / self.delta
 
-    def _divergence(self, inside: Array, at_edges: Array) -> Array:
+    def _with_sums(self, each: NodalValues) -> NodalValues:
+        return numpy_for(each).where(self.balance, each.sum(-1, keepdims=True), each)
+
+    def _at_the_ends(self, pair: Array) -> Array:
+        """A value for each edge: this pair at the two ends, and 0 between them."""
+        return numpy_for(pair).concatenate([pair[:1], np.zeros(len(self.rate) - 1), pair[1:]])
+
+    def _divergence(
+        self, inside: Float[Array, "... cells order m"], at_edges: Float[Array, "... cells+1 m"]
+    ) -> Float[Array, "... cells order m"]:
         """∫ ℓ_q ∂x(flux) over each cell."""
         element = self.cells.element
-        through = jnp.einsum("q,c...->cq...", element.right, at_edges[1:])
-        through -= jnp.einsum("q,c...->cq...", element.left, at_edges[:-1])
-        return through - jnp.einsum("qr,cr...->cq...", element.slopes, inside)
+        through = element.right[:, None] * at_edges[..., 1:, None, :]
+        through -= element.left[:, None] * at_edges[..., :-1, None, :]
+        return through - element.slopes @ inside

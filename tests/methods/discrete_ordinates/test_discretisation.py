@@ -82,7 +82,7 @@ def test_the_series_in_time_gives_the_exponential_for_every_rate(terms, bound):
 
 @given(st.floats(-1, 1), st.floats(1e-6, 1))
 def test_a_mesh_resolves_a_peak_with_a_round_number_of_cells(at, width):
-    first = first_mesh(("absorbing", "open"), 1e-3, [beyond_the_window(1e4, 1.0)] * 2)
+    first = first_mesh(("absorbing", "open"), 1e-3, [beyond_the_window(1e4, 1.0)] * 2, False)
     edges = filled_up(graded_around(first, at, width))
     assert set(first) <= set(edges)
     assert len(edges) - 1 in (24, 32, 48, 64, 96)
