@@ -402,10 +402,16 @@ def _decided(limits: _Limits, task: Integration, search: _Search) -> _Search:
     # Keep halving a uniform step while error/tolerance < 4. Beyond that, adaptive steps are
     # cheaper. With extrapolation the limit is 200: each halving gains more, and a new profile takes
     # three runs.
-    is_far_off = ~(error <= (200 if isinstance(scheme, SymmetricScheme) else 4) * limits.tolerance)
+    is_symmetric = isinstance(scheme, SymmetricScheme)
+    is_far_off = ~(error <= (200 if is_symmetric else 4) * limits.tolerance)
     wants_profile = continues & ~search.has_sought_profile & ~is_early & is_far_off
     if isinstance(scheme, AdaptiveScheme):
-        wants_profile &= plan.counts.sum() > scheme.short_run
+        # A run that would still be far off with the steps of a short one need not try those.
+        gain = xp.minimum(2 * search.estimate.steps / scheme.short_run, 1.0) ** scheme.order
+        is_hopeless = (
+            (error * gain > 4 * limits.tolerance) & (error < DIVERGED) & (not is_symmetric)
+        )
+        wants_profile &= is_hopeless | (plan.counts.sum() > scheme.short_run)
     return search._replace(wants_profile=wants_profile, continues=continues)
 
 
