@@ -86,13 +86,13 @@ def _jitted(function: Callable[..., Any], rest: Hashable, options: Options) -> A
 
 @functools.cache
 def _supported(options: Options) -> Options:
-    """These options if this XLA knows them all, and otherwise none, which costs only time."""
+    """Those of these options that this XLA knows. The lack of one costs only time."""
     if jax.default_backend() != "cpu":
         return ()
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except Exception:  # Options come and go between versions, and so does the type of this error.
-        return ()
+        return tuple(each for each in options if len(options) > 1 and _supported((each,)))
     return options
 
 

@@ -14,9 +14,14 @@ def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_transformed() -> bool:
+    """Whether this code runs under any JAX transformation."""
+    return get_opaque_trace_state() != _PLAIN
+
+
 def is_staging() -> bool:
     """Whether this code is being compiled, so that even work on known numbers would be traced."""
-    return get_opaque_trace_state() != _PLAIN and is_traced(jax.device_put(0.0))
+    return is_transformed() and is_traced(jax.device_put(0.0))
 
 
 def is_concrete(value: PyTree) -> bool:

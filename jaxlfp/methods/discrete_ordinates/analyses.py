@@ -19,7 +19,7 @@ from ...model.state import COLD
 from ...support.checks import Check, refuse_early
 from ...support.host import Numbers, detach, numpy_for, on_host
 from ...support.special import max_abs, relative
-from ...support.tracing import is_traced
+from ...support.tracing import is_staging, is_traced, is_transformed
 from .grids import Layout, Ordinates
 from .sampling import SampledProblem, finite
 from .solves import (
@@ -80,9 +80,7 @@ class DiscreteAnalysis(abc.ABC):
     def solution(self, layout: Layout, differentiable: bool = True) -> DiscreteSolution:
         """Run on these grids."""
         sampled, cells, ordinates = self.sampled, layout.cells, layout.ordinates
-        terms, checks = sampled.terms(layout)
-        initial, more = sampled.initial.on(cells, ordinates)
-        checks += [*more, finite("initial", initial)]
+        terms, initial, checks = self._inputs(layout)
         if not differentiable:
             terms, initial = detach((terms, initial))
         mass = (cells.weights[..., None] * initial).sum()
@@ -93,6 +91,18 @@ class DiscreteAnalysis(abc.ABC):
         frames = on_host(frames)
         state = MeshState(cells, ordinates, frames.content, first_mass, *sampled.problem.ends)
         return DiscreteSolution(state, frames, checks + more, durations)
+
+    def is_only_differentiated(self, layout: Layout) -> bool:
+        """Whether the problem is traced but its numbers are known, as under `grad` alone."""
+        if is_staging() or not is_transformed():
+            return False
+        inputs = self._inputs(layout)[:2]
+        return is_traced(inputs) and not is_traced(detach(inputs))
+
+    def _inputs(self, layout: Layout) -> tuple[Terms, Any, list[Check]]:
+        terms, checks = self.sampled.terms(layout)
+        initial, more = self.sampled.initial.on(layout.cells, layout.ordinates)
+        return terms, initial, [*checks, *more, finite("initial", initial)]
 
     @abc.abstractmethod
     def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:

@@ -221,7 +221,9 @@ def refined(
         refinement = refinement._replace(barriers=tuple(range(len(scales.barriers))))
     grids = given or choose_layout(sampled, scales, refinement)
     memory.require(grids.working_bytes, "run")
-    attempts = [_attempt(analysis, scales, refinement, grids)]
+    # Derivatives compile for each mesh, so the search goes without them where it can.
+    defers = given is None and analysis.is_only_differentiated(grids)
+    attempts = [_attempt(analysis, scales, refinement, grids, not defers)]
     can_refine = given is None and not is_traced(attempts[0].estimate)
     while can_refine and len(attempts) <= most_refinements:
         checks = detach(scales.checks + attempts[-1].solution.checks)
@@ -235,10 +237,12 @@ def refined(
             break
         if is_fresh_start:  # Errors on grids that leak say nothing of these.
             attempts.clear()
-        attempts.append(_attempt(analysis, scales, refinement, grids))
+        attempts.append(_attempt(analysis, scales, refinement, grids, not defers))
     best = attempts[-1]
     if can_refine and _worst_error(best, analysis) > tolerance:
         best = min(attempts, key=lambda attempt: _worst_error(attempt, analysis))
+    if defers:
+        best = best._replace(solution=analysis.solution(best.layout))
     crossed = [scales.barriers[index] for index in best.barriers]
     accuracy = _accuracy_checks(best.estimate, analysis, tolerance, can_refine, crossed)
     if not can_refine:
@@ -256,9 +260,13 @@ def _worst_error(attempt: Attempt, analysis: DiscreteAnalysis) -> float:
 
 
 def _attempt(
-    analysis: DiscreteAnalysis, scales: Scales, refinement: RefinementLevel, grids: Layout
+    analysis: DiscreteAnalysis,
+    scales: Scales,
+    refinement: RefinementLevel,
+    grids: Layout,
+    differentiable: bool,
 ) -> Attempt:
-    solution = analysis.solution(grids)
+    solution = analysis.solution(grids, differentiable)
     fine, coarse = detach((solution, analysis.solution(grids.coarser(), differentiable=False)))
     grid = analysis.sampled.grid
     with np.errstate(all="ignore"):
