@@ -28,7 +28,7 @@ from ..velocity.collision import Measure, collision_matrix
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
 from .initial import Start, nodal_start
-from .stepping import SteppingMethod
+from .stepping import PlannedRun, SteppingMethod
 
 # These methods are of first order, and a few per cent off is ordinary for them.
 _GROSS_ERROR = 0.1
@@ -54,21 +54,13 @@ class CollocationMethod(SteppingMethod):
     def start(self, problem: Problem, grid: Grid) -> Start[Nodal]:
         return nodal_start(problem, grid, NODAL_TOLERANCE)
 
-    def marched(
-        self,
-        runner: Runner,
-        scheme: Scheme,
-        equation: Equation,
-        grid: Grid,
-        start: Start[Nodal],
-        plan: Schedule,
-        with_f: bool,
-    ) -> Run:
+    def marched(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
+        plan, start = planned.plan, planned.start
         if plan.bounds is None or plan.bounds.most * len(plan.times) <= FEWEST_KEPT_STEPS:
-            return runner.march(scheme, plan, with_f)
+            return super().marched(runner, scheme, planned)
         # The steps do not read the state's own copy of s, which would count as a second number.
-        first = Start(dataclasses.replace(start.state, s=None), start.time, [])  # type: ignore[arg-type]
-        return forward_if_one_varies(_from_the_start, self, equation, grid, first, plan, with_f)
+        first = Start(dataclasses.replace(start.state, s=None), start.time, [])
+        return forward_if_one_varies(_from_the_start, self, planned._replace(start=first))
 
     def density_error(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
@@ -120,14 +112,8 @@ class CollocationScheme(Scheme):
 
 
 @compiled
-def _from_the_start(
-    method: CollocationMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start[Nodal],
-    plan: Schedule,
-    with_f: bool,
-) -> Run:
+def _from_the_start(method: CollocationMethod, planned: PlannedRun) -> Run:
+    equation, grid, start, plan, with_f = planned
     return Runner().march(
         method.scheme(equation, grid, start, plan.times[-1], with_f), plan, with_f
     )

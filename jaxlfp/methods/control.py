@@ -35,7 +35,7 @@ from ..support.host import detach, known, numpy_for, on_device, on_host
 from ..support.precision import compiled, compiled_quickly
 from .initial import Start
 from .scope import Scope
-from .stepping import SteppingMethod, checks_before_a_run, final_state
+from .stepping import PlannedRun, SteppingMethod, checks_before_a_run, final_state
 
 
 class ControlledMethod(SteppingMethod):
@@ -79,30 +79,14 @@ class ControlledMethod(SteppingMethod):
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
-        return _in_one_program(self, equation, grid, start, clock, with_f)
+        return _in_one_program(self, PlannedRun(equation, grid, start, clock, with_f))
 
-    def run_with(
-        self,
-        runner: Runner,
-        equation: Equation,
-        grid: Grid,
-        start: Start,
-        plan: Schedule,
-        with_f: bool,
-    ) -> Outcome:
-        return self.attempt(runner, equation, grid, start, plan, with_f).outcome([])
+    def run_with(self, runner: Runner, planned: PlannedRun) -> Outcome:
+        return self.attempt(runner, planned).outcome([])
 
-    def attempt(
-        self,
-        runner: Runner,
-        equation: Equation,
-        grid: Grid,
-        start: Start,
-        plan: Schedule,
-        with_f: bool,
-        pause_at: float = 0.0,
-    ) -> "FinishedRun":
+    def attempt(self, runner: Runner, planned: PlannedRun, pause_at: float = 0.0) -> "FinishedRun":
         """Take the steps of a run. Chosen steps stop early once their error is below `pause_at`."""
+        equation, grid, start, plan, with_f = planned
         end, control = plan.times[-1], self.control
         if isinstance(control, AdaptiveStep):
             control = dataclasses.replace(control, pause_at=pause_at)
@@ -136,15 +120,8 @@ class ControlledMethod(SteppingMethod):
 
 
 @compiled
-def _in_one_program(
-    method: ControlledMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    plan: Schedule,
-    with_f: bool,
-) -> Outcome:
-    return method.run_with(Runner(), equation, grid, start, plan, with_f)
+def _in_one_program(method: ControlledMethod, planned: PlannedRun) -> Outcome:
+    return method.run_with(Runner(), planned)
 
 
 _variation = compiled(ForceVariation)

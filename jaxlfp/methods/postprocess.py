@@ -34,7 +34,7 @@ def with_report(outcome: Outcome, medium: Medium, grid: Grid) -> Outcome:
         fields = fields | _measure(medium, grid)
     elif "f" in fields:
         fields = fields | {"weights": _weights(medium.s, grid.nv, known(grid.lv))}
-    report = _report(*detach((fields, outcome.checks, medium.s)))
+    report = _report(*detach((_each_once(fields), outcome.checks, medium.s)))
     return Outcome(on_device(fields), outcome.state, report=report)
 
 
@@ -51,7 +51,7 @@ def on_a_line(
     fields, medium = outcome.fields, Medium(**equation.numbers)
     if "f" in fields and "weights" not in fields:
         fields = fields | _measure(medium, grid)
-    error, report = _judged(grid, *detach((fields, outcome.checks, medium, start, end)))
+    error, report = _judged(grid, *detach((_each_once(fields), outcome.checks, medium, start, end)))
     return Outcome(on_device(fields | error), on_device(outcome.state), report=report)
 
 
@@ -89,10 +89,14 @@ def _measure(medium: Medium, grid: Grid) -> Fields:
     return {"equilibrium": equilibrium, "weights": measure.weights}
 
 
+def _each_once(fields: Fields) -> Fields:
+    """The fields, without frames that are f itself."""
+    return {k: v for k, v in fields.items() if k != "frames" or v is not fields.get("f")}
+
+
 def _results(fields: Fields) -> Fields:
-    """The fields that must be finite, each of them once."""
-    repeats = ("frames",) if fields.get("frames") is fields.get("f") else ()
-    return {k: v for k, v in fields.items() if k not in ("equilibrium", "weights", *repeats)}
+    """The fields that must be finite."""
+    return {k: v for k, v in fields.items() if k not in ("equilibrium", "weights")}
 
 
 def finite_check(fields: Fields) -> Check:

@@ -1,7 +1,7 @@
 """The interface of the methods that take time steps."""
 
 import abc
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -35,6 +35,16 @@ from .initial import Start
 _STEPS_OF_A_LOOP = 100
 
 
+class PlannedRun(NamedTuple):
+    """The arguments of `CompiledMethod.run`, for a method that takes steps."""
+
+    equation: Equation
+    grid: Grid
+    start: Start
+    plan: Schedule
+    with_f: bool
+
+
 class SteppingMethod(CompiledMethod):
     """A method with steps of at most `dt`. Subclasses implement `start` and `scheme`."""
 
@@ -60,7 +70,7 @@ class SteppingMethod(CompiledMethod):
         if not (is_plain and (runner := self._host_runner(prepared))):
             return super().execute(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
-        outcome = method.run_with(runner, equation, grid, start, plan, request.with_f)
+        outcome = method.run_with(runner, PlannedRun(equation, grid, start, plan, request.with_f))
         return completed(outcome, method, equation, grid, start, plan)
 
     def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner | None:
@@ -84,22 +94,15 @@ class SteppingMethod(CompiledMethod):
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
     ) -> Outcome:
-        return self.run_with(Runner(), equation, grid, start, clock, with_f)
+        return self.run_with(Runner(), PlannedRun(equation, grid, start, clock, with_f))
 
-    def run_with(
-        self,
-        runner: Runner,
-        equation: Equation,
-        grid: Grid,
-        start: Start,
-        plan: Schedule,
-        with_f: bool,
-    ) -> Outcome:
+    def run_with(self, runner: Runner, planned: PlannedRun) -> Outcome:
         """`run`, with the steps taken by `runner`."""
+        equation, grid, start, plan, with_f = planned
         scheme = self.scheme(equation, grid, start, plan.times[-1], with_f)
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         runner.expect(inputs)
-        run = self.marched(runner, scheme, equation, grid, start, plan, with_f)
+        run = self.marched(runner, scheme, planned)
         detached = detach((equation, grid, start, plan, run))
         if (error := self.density_error(*detached)) is not None:
             run = run._replace(records=run.records | {"error": error})
@@ -107,18 +110,9 @@ class SteppingMethod(CompiledMethod):
         checks += [*more, *self.review(equation, grid, start, plan, run)]
         return Outcome(fields, final_state(scheme, run.state), checks)
 
-    def marched(
-        self,
-        runner: Runner,
-        scheme: Scheme,
-        equation: Equation,
-        grid: Grid,
-        start: Start,
-        plan: Schedule,
-        with_f: bool,
-    ) -> Run:
-        """Take the steps of the scheme, which is that of this equation, grid and start."""
-        return runner.march(scheme, plan, with_f)
+    def marched(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
+        """Take the steps of the scheme, which is that of the planned run."""
+        return runner.march(scheme, planned.plan, planned.with_f)
 
     def scheme_checks(self, scheme: Scheme, grid: Grid, plan: Schedule) -> list[Check]:
         """Whether a scheme on the user's grid can take these steps."""

@@ -16,7 +16,6 @@ from jaxtyping import Array
 from .tracing import is_concrete, is_traced
 
 T = TypeVar("T")
-Carry = TypeVar("Carry")
 
 Numbers = Array | np.ndarray
 """An array or a single number: NumPy's where the values are known, and JAX's where traced."""
@@ -68,11 +67,8 @@ def running_max(values: Numbers) -> Numbers:
 
 
 def scan(
-    function: Callable[[Carry, Any], tuple[Carry, T]],
-    carry: Carry,
-    rows: Any,
-    reverse: bool = False,
-) -> tuple[Carry, T]:
+    function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any, reverse: bool = False
+) -> tuple[Any, Any]:
     """`jax.lax.scan` under a transformation, and otherwise a loop over NumPy arrays.
 
     `rows` is an array or a tuple of arrays, with at least one row.

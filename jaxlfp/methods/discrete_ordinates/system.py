@@ -199,7 +199,7 @@ class System(eqx.Module):
             acceleration,
             abs_power(acceleration**2 + rounding, 0.5),
             terms.loss,
-            np.zeros(terms.loss.shape),
+            numpy_for(terms.loss).zeros_like(terms.loss),
             terms.walls,
         )
 

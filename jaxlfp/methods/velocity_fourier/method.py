@@ -33,6 +33,7 @@ from ..control import ControlledMethod, FinishedRun
 from ..initial import Start, spectral_start
 from ..interface import NOT_CONCRETE, Request
 from ..scope import Scope
+from ..stepping import PlannedRun
 from .refinement import (
     GridSensitivity,
     error_indicators,
@@ -167,21 +168,14 @@ class VelocityFourier(ControlledMethod):
     ) -> FourierScheme:
         return self._forced(equation, grid, start, end, with_f).scheme(self._xi_grid)
 
-    def run_with(
-        self,
-        runner: Runner,
-        equation: Equation,
-        grid: Grid,
-        start: Start,
-        plan: Schedule,
-        with_f: bool,
-    ) -> Outcome:
+    def run_with(self, runner: Runner, planned: PlannedRun) -> Outcome:
+        equation, grid, start, plan, with_f = planned
         forced = self._forced(equation, grid, start, as_float(on_host(plan.times)[-1]), with_f)
         if runner.is_on_host:
             attempt, _, sensitivity = self._search(runner, forced, plan)
             checks = [] if sensitivity is None else tested_checks(sensitivity, _scheme(attempt))
         else:
-            attempt = self.attempt(runner, equation, grid, start, plan, with_f)
+            attempt = self.attempt(runner, planned)
             records = attempt.controlled.run.records
             checks = untested_checks(forced, self._xi_grid, _scheme(attempt), records)
         return attempt.outcome(checks)
@@ -238,8 +232,8 @@ class VelocityFourier(ControlledMethod):
         xi_grid: XiGrid,
         pause_at: float,
     ) -> "_TestedRun":
-        run = forced.equation, forced.grid, forced.start, plan, forced.with_f
-        attempt = self._with(xi_grid).attempt(runner, *run, pause_at)
+        planned = PlannedRun(forced.equation, forced.grid, forced.start, plan, forced.with_f)
+        attempt = self._with(xi_grid).attempt(runner, planned, pause_at)
         return self._with_sensitivity(runner, forced, attempt, xi_grid)
 
     def _with_sensitivity(
