@@ -13,8 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy import ndimage
 
 from ...model.boundaries import Inflow, of_x_and_v, point_is_inside
 from ...model.grid import Grid
@@ -376,7 +376,9 @@ class SamplerBuilder:
             if not np.ptp(values):
                 return values.flat[0]
             cells = [(x + a.lx) / a.dx - 0.5 for x, a in zip(axes, grid.axes, strict=True)]
-            return ndimage.map_coordinates(values, np.broadcast_arrays(*cells), order=5, mode=mode)
+            return scipy.ndimage.map_coordinates(
+                values, np.broadcast_arrays(*cells), order=5, mode=mode
+            )
 
         return between_centres
 

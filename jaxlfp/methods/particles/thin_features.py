@@ -5,8 +5,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
-from scipy import ndimage
 
 from ...model.grid import Grid
 from ...model.problem import Problem
@@ -108,8 +108,8 @@ def _narrow_intervals(function: Scan) -> Float[np.ndarray, "n 2"]:
         padded = np.pad(extreme.reduceat(values, starts), _WINDOW, mode="edge")
         return np.asarray(flatten(padded))[_WINDOW:-_WINDOW][block]
 
-    below = background(np.maximum, lambda z: ndimage.grey_opening(z, _WINDOW))
-    above = background(np.minimum, lambda z: ndimage.grey_closing(z, _WINDOW))
+    below = background(np.maximum, lambda z: scipy.ndimage.grey_opening(z, _WINDOW))
+    above = background(np.minimum, lambda z: scipy.ndimage.grey_closing(z, _WINDOW))
     least = 0.25 * min(np.ptp(below), np.ptp(above)) + 0.02 * (abs(values) @ weights)
     stands_out = np.maximum(values - below, above - values) > least
     changes = np.diff(stands_out, prepend=False, append=False)
