@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlfp as lfp
-from jaxlfp.methods.discrete_ordinates.grids import Cells
+from jaxlfp.integrals.cells import Cells
+from jaxlfp.methods.discrete_ordinates.grids import Batches
 
 from .escaping import exit_times
 from .measure import Ratio, compare, peak_bytes, seconds
@@ -71,17 +72,20 @@ def evolved(point, method):
 
 
 def with_more_cells(method, factor: int):
+    """No cells share their factors, as in a medium that varies."""
     layout, edges = method.layout, method.layout.cells.edges
     cut = np.interp(np.arange((len(edges) - 1) * factor + 1) / factor, np.arange(len(edges)), edges)
     finer = copy.copy(method)
-    cells = Cells(cut, layout.cells.order)
-    object.__setattr__(finer, "layout", dataclasses.replace(layout, cells=cells))
+    cells, batches = Cells(cut, layout.cells.order), Batches.apart(len(cut) - 1)
+    object.__setattr__(finer, "layout", dataclasses.replace(layout, cells=cells, batches=batches))
     return finer
 
 
 def on_fixed_grids(name: str, function, times) -> Iterator[Ratio]:
     method = lfp.DiscreteOrdinates().adapted(cloud(*POINT), GRID, times, "density")
-    small, large = (partial(function, method=m) for m in (method, with_more_cells(method, 10)))
+    small, large = (
+        partial(function, method=m) for m in map(partial(with_more_cells, method), (1, 10))
+    )
     value, both = jax.jit(small), jax.jit(jax.value_and_grad(small))
     slow, fast, with_gradient = seconds(
         *(partial(job, POINT) for job in (jax.jit(large), value, both)), rounds=3

@@ -23,3 +23,24 @@ def lagrange(nodes: np.ndarray, points: Any) -> Any:
     is_own = np.eye(len(nodes), dtype=bool)
     factors = (points[..., None, None] - nodes) / (nodes[:, None] - nodes + is_own)
     return numpy_for(points).where(is_own, 1.0, factors).prod(-1)
+
+
+def nearest_weights(positions: Any, count: int) -> tuple[Any, Any]:
+    """For each position among the points 0, 1, ..., count − 1, eight near ones and their weights.
+
+    The weights interpolate from those points. Read the other way, they share out a mass among the
+    points and keep its first eight moments.
+    """
+    xp, size = numpy_for(positions), min(8, count)
+    first = xp.clip(xp.floor(xp.nan_to_num(positions)) - (size // 2 - 1), 0, count - size)
+    nearest = first.astype(int)[..., None] + np.arange(size)
+    return nearest, lagrange(np.arange(size), positions - first)
+
+
+def cardinal(positions: Any, count: int) -> Any:
+    """`nearest_weights` for all the points, of shape (..., count)."""
+    xp, (nearest, weights) = numpy_for(positions), nearest_weights(positions, count)
+    return sum(
+        xp.where(nearest[..., own, None] == np.arange(count), weights[..., own, None], 0.0)
+        for own in range(nearest.shape[-1])
+    )

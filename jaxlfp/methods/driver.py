@@ -13,10 +13,11 @@ from ..model.solution import NO_F_IN_SPACE, Solution
 from ..model.state import Outcome
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import FOR_SAMPLERS, throwing
+from ..support.checks import FOR_SAMPLERS, Report, throwing
 from ..support.precision import in_float64, standard_rules
 from ..support.tracing import is_staging, is_traced, known_equal
 from .catalogue import default_method
+from .exit_law import ExitLaw
 from .interface import Method, Request
 from .postprocess import with_report
 from .scope import Analysis
@@ -93,6 +94,15 @@ def solution_and_exit_time(
     return dataclasses.replace(
         first, exit_time=mean, report=first.report.joined(outcome.final_report)
     )
+
+
+def exit_laws(
+    problem: Problem, grid: Grid, method: Method | None, request: Request
+) -> tuple[list[ExitLaw], Report]:
+    """The law of exits and any coarser one to judge it by. The caller enforces the checks."""
+    outcome = _outcome(admitted(method, problem, grid, request), problem, grid, request, False)
+    laws = [outcome.fields[name] for name in ("law", "coarse_law") if name in outcome.fields]
+    return laws, outcome.final_report
 
 
 def densities(problem: Problem, grid: Grid, method: Method | None, request: Request) -> Densities:

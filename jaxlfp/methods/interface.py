@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import equinox as eqx
 
@@ -31,6 +31,9 @@ class Request(NamedTuple):
         on_grid: False if only the density at other points is wanted, of a problem that has been
             solved and checked before. A method whose state gives that may then skip the fields on
             the grid and its estimate of the error.
+        until, octaves: for the law of exits, the last time since the start, which may be traced,
+            and about how many octaves below that the first exits lie. The outcome then has the
+            fields "law" and, with an estimate of the error, "coarse_law".
     """
 
     analysis: Analysis = Analysis.TRANSIENT
@@ -39,16 +42,32 @@ class Request(NamedTuple):
     progress: bool | None = None
     checkpoints: Checkpoints | None = None
     on_grid: bool = True
+    until: Any = None
+    octaves: int = 0
 
     @staticmethod
     def of(problem: Problem, times: Any, save: str) -> "Request":
-        """From a user's `save`, and a list of times or the word "steady" or "exit_time"."""
+        """From a user's `save`, and a list of times or the word "steady" or "exit_time".
+
+        In place of the times there may be records, such as `Exits`.
+        """
         with_f = arguments.saves_f(save)
+        if isinstance(times, Records):
+            return times.request(problem)
         if not isinstance(times, str):
             return Request(times=problem.saved_times(times), with_f=with_f)
         if times not in (Analysis.STEADY.value, Analysis.EXIT_TIME.value):
             raise ValueError(f'times = {times!r}, but a word must be "steady" or "exit_time".')
         return Request(Analysis(times), with_f=with_f)
+
+
+@runtime_checkable
+class Records(Protocol):
+    """Data whose likelihood needs something of a method."""
+
+    def request(self, problem: Problem) -> Request:
+        """What it needs."""
+        ...
 
 
 class Method(eqx.Module):

@@ -15,6 +15,7 @@ class Analysis(enum.Enum):
     TRANSIENT = "times"
     STEADY = "steady"
     EXIT_TIME = "exit_time"
+    EXITS = "exits"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,9 @@ class Scope:
         has_derivatives: it runs under `jit`, `vmap` and `grad`, and so can be fitted.
         batches: a sweep should solve its members together under `vmap`, and not one by one.
         adapts: it chooses grids from a problem's numbers, and its `adapted` fixes them.
+        only_absorbs: the only walls that it takes are absorbing. Otherwise it takes all or none.
+        needs_two_walls: the analyses that it refuses at an open end.
+        with_a_wall: what it takes and performs if there is a wall, where that differs.
     """
 
     takes: frozenset[Feature] = frozenset()
@@ -48,14 +52,28 @@ class Scope:
     has_derivatives: bool = False
     batches: bool = False
     adapts: bool = False
+    only_absorbs: bool = False
+    needs_two_walls: frozenset[Analysis] = frozenset()
+    with_a_wall: "Scope | None" = None
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        """All that it takes without a wall or, unless it has a scope `with_a_wall`, with one."""
+        takes_any_wall = Feature.WALL in self.takes and not self.only_absorbs
+        return self.takes | ({Feature.NOT_ABSORBING} if takes_any_wall else set())
 
     def refuses(self, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT) -> str:
         """What it cannot take among these, in words, or "" if it takes them."""
+        if self.with_a_wall is not None and Feature.WALL in features:
+            return self.with_a_wall.refuses(features, analysis)
         if analysis not in self.analyses:
             return analysis.value
-        if unknown := features - self.takes:
-            # If it takes no force at all, the kind does not matter.
+        if analysis in self.needs_two_walls and Feature.OPEN in features:
+            return f"{analysis.value} with an open end"
+        if unknown := features - self.features:
+            # If it takes no force or no wall at all, the kind does not matter.
             unknown -= UNSTEADY if Feature.FORCE in unknown else set()
+            unknown -= {Feature.NOT_ABSORBING} if Feature.WALL in unknown else set()
             return " or ".join(feature.value for feature in Feature if feature in unknown)
         pairs = (pair for pair in self.not_together if features.issuperset(pair))
         return " together with ".join(feature.in_full for feature in next(pairs, ()))
@@ -73,6 +91,13 @@ def refusal(
     if not (refused := scope.refuses(features, analysis)):
         return ""
     message = f"{name} cannot take {refused}. {advice(features, analysis)}"
+    with_a_wall = features | {Feature.WALL}
+    if (
+        Feature.WALL not in features
+        and scope.with_a_wall
+        and not scope.refuses(with_a_wall, analysis)
+    ):
+        message += f" {name} takes that only with an absorbing wall."
     if Feature.FORCE in features - scope.takes and Feature.UNIFORM in scope.takes:
         message += f" {name} takes a force only as a number or, on the open line, a Harmonic."
     return message

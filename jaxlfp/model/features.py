@@ -21,12 +21,13 @@ class Feature(enum.Enum):
     POINT = "a Point"
     OPEN = "the open line"
     WALL = "a wall"
+    NOT_ABSORBING = "a wall that does not just absorb"
     VARYING = "friction or noise as a function"
     SOURCE = "a source"
     LOSS = "loss"
     SPACE = "two or three dimensions"
     MAGNETIC = "magnetic"
-    RESUMED = "a DiscreteOrdinates solution as initial"
+    RESUMED = "a DiscreteOrdinates solution as initial, or a limit between walls"
 
     @property
     def in_full(self) -> str:

@@ -1,7 +1,7 @@
 """Observations from xarray and pandas objects, matched by name and never by position."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,10 @@ from ..support.arguments import brief
 from ..support.quantities import Measured, separate, unit_in_brackets
 from .vectors import AXES
 
-SPELLINGS = {
+Spellings = dict[str, tuple[str, ...]]
+"""The names that each column may have."""
+
+SPELLINGS: Spellings = {
     "t": ("t", "time"),
     "x": ("x", "position"),
     "density": ("density", "rho", "ρ"),
@@ -32,11 +35,15 @@ def required(ndim: int) -> tuple[str, ...]:
     return (*REQUIRED, *AXES[1:ndim])
 
 
-def recognise(names: Iterable[Any], ndim: int = 1) -> dict[str, int]:
-    """The place among `names` of each column of `Observations` that is there."""
+def spellings_in(ndim: int) -> Spellings:
+    """The columns of `Observations`. On a line, a column y is one more that is ignored."""
+    return SPELLINGS | {axis: (axis,) for axis in AXES[1:ndim]}
+
+
+def recognise(names: Iterable[Any], known: Spellings = SPELLINGS) -> dict[str, int]:
+    """The place among `names` of each of the known columns that is there."""
     names, found = list(names), {}
-    # On a line, a column y is one more that is ignored.
-    for key, spellings in (SPELLINGS | {axis: (axis,) for axis in AXES[1:ndim]}).items():
+    for key, spellings in known.items():
         indices = [index for index, name in enumerate(names) if plain(name) in spellings]
         if len(indices) > 1:
             first, second = (brief(names[index]) for index in indices[:2])
@@ -67,16 +74,31 @@ def by_names(given: dict[str, Any], ndim: int) -> dict[str, Measured]:
     return {name: measured[name]._replace(values=array) for name, array in arrays.items()}
 
 
+def matched_columns(given: dict[str, Any], known: Spellings) -> dict[str, Any]:
+    """Flat columns in one order, from Series, or from a table that stands in the place of t."""
+    table = given["t"]
+    if isinstance(table, pandas.DataFrame | Mapping):
+        if isinstance(table, pandas.DataFrame):
+            named = [name for name in table.index.names if name not in [None, *table.columns]]
+            table = table.reset_index(named) if named else table
+        names = list(getattr(table, "variables", table))
+        found = {key: table[names[index]] for key, index in recognise(names, known).items()}
+        if "t" not in found:
+            raise ValueError(f"There is no column t; the table has {brief(names)}.")
+        given = given | found | {k: v for k, v in given.items() if k != "t" and v is not None}
+    return given | _aligned({name: value for name, value in given.items() if value is not None})
+
+
 def _aligned(given: dict[str, Any]) -> dict[str, Any]:
     """Each Series in the order of the first, or of the axis of a DataFrame that has its labels."""
     series = {name: value for name, value in given.items() if isinstance(value, pandas.Series)}
-    if isinstance(density := given["density"], pandas.DataFrame):
+    if isinstance(density := given.get("density"), pandas.DataFrame):
         for name, value in series.items():
             axes = [axis for axis in density.axes if _has_the_labels(value, axis)]
             if axes and not any(value.index.equals(axis) for axis in axes):
                 series[name] = value.reindex(axes[0])
         return given | series
-    if len(series) < 2 or np.ndim(density) > 1:
+    if len(series) < 2 or np.ndim(given.get("density", 0)) > 1:
         return given
     (first, index), *others = ((name, value.index) for name, value in series.items())
     unlabelled = [name for name in given if name not in series and np.size(given[name]) > 1]
@@ -113,7 +135,9 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
     if isinstance(table, xarray.DataArray):
         table = table.to_dataset(name=_as_density(table.name))
     names = list(table.variables if isinstance(table, xarray.Dataset) else table.columns)
-    found = {key: table[names[index]] for key, index in recognise(names, ndim).items()}
+    found = {
+        key: table[names[index]] for key, index in recognise(names, spellings_in(ndim)).items()
+    }
     if missing := [key for key in required(ndim) if key not in found]:
         raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.")
     return found

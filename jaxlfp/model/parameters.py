@@ -79,6 +79,7 @@ class Parameter(NamedTuple):
 _INDEX = Interval(0.0, 1.0, "in (0, 1]; the stability index of the jumps is 2s", False)
 _SCALING = POSITIVE._replace(words="positive and finite; for 0 use DiffusionLimit")
 _SHIFT = FROM_ZERO._replace(words="finite and at least 0; the paper uses 1")
+_SHARE = Interval(0.0, 1.0, "a share from 0 to 1")
 _SKEW = Interval(-1.0, 1.0, "in [−1, 1]")
 
 # fmt: off
@@ -104,6 +105,11 @@ PARAMETERS = (
               is_scale=True, is_stored=True),
     Parameter("Thermal's width", "right.width", "right_width", POSITIVE, "{v}",
               is_scale=True, is_stored=True),
+    # These are a detector's.
+    Parameter("delay", "detector.delay", "delay", FROM_ZERO, "{t}"),
+    Parameter("jitter", "detector.jitter", "jitter", FROM_ZERO, "{t}", is_scale=True),
+    Parameter("stray", "detector.stray", "stray", _SHARE),
+    Parameter("blur", "detector.blur", "blur", FROM_ZERO, "{x}", is_scale=True),
     # This one is the method's.
     Parameter("gamma", "gamma", "gamma", _SHIFT, is_scale=True, is_reserved=True),
 )

@@ -199,6 +199,7 @@ class Problem(eqx.Module):
             Feature.POINT: self.has_point,
             Feature.OPEN: "open" in self.ends,
             Feature.WALL: bool(set(self.ends) - {"open", "periodic"}),
+            Feature.NOT_ABSORBING: bool(set(self.ends) - {"open", "periodic", "absorbing"}),
             Feature.VARYING: callable(self.friction) or callable(self.noise),
             Feature.SOURCE: self.source is not None,
             Feature.LOSS: self.loss is not None,

@@ -256,6 +256,20 @@ class Solution(eqx.Module):
                 "of f over the cells of the grid, the masses, and any paths."
             )
 
+    def require_domain(self, name: str, grid: Grid, ends: Names) -> None:
+        """Refuse to go on, as what has this name, on a domain that would lose some of the mass."""
+        if self.grid.lx != grid.lx:
+            raise ValueError(
+                f"{name} is a solution with lx = {self.grid.lx:g}, but the grid has "
+                f"lx = {grid.lx:g}. Go on with the same."
+            )
+        closes = any(before == "open" != now for before, now in zip(self.ends, ends, strict=True))
+        if closes and self.state.has_own_grids:
+            raise ValueError(
+                f"{name} is a solution with an open end, where it has mass outside the window. "
+                "That end must stay open."
+            )
+
     def to_xarray(self) -> "xarray.Dataset":
         """The fields as a labelled dataset, with the parameters as its attributes."""
         return _as_dataset(self)

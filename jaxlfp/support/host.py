@@ -82,3 +82,10 @@ def scan(
         carry, result = function(carry, row)
         results.append(result)
     return carry, jax.tree.map(lambda *parts: np.array(parts), *results[order])
+
+
+def segment_sum(values: Numbers, segments: Numbers, count: int) -> Numbers:
+    """The sum of the values that belong to each of so many segments."""
+    if is_traced((values, segments)):
+        return jax.ops.segment_sum(values, segments, count)
+    return np.bincount(segments, values, count)

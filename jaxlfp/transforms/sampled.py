@@ -31,7 +31,7 @@ LEVELS_AT_THE_CUSP = 30  # They reach ξ ≈ 1e-19, so that the cusp is resolved
 @functools.cache
 def sample_velocities(refine: int) -> np.ndarray:
     """Where `from_samples` wants f, in units of lv. They are Gauss nodes, so never v = 0."""
-    nodes = Panels(_edges(refine), NODES_IN_A_PANEL, closed=False).nodes  # type: ignore[arg-type]
+    nodes = Panels(sample_edges(refine), NODES_IN_A_PANEL, closed=False).nodes  # type: ignore[arg-type]
     return (SIGNS[:, None, None] * nodes).ravel()
 
 
@@ -86,7 +86,7 @@ def from_samples(
     values: Float[Array, "nx n"], grid: Grid, refine: int, tolerance: float
 ) -> tuple[SampledSpectrum, list[Check]]:
     """Build the transform from f at `sample_velocities`."""
-    panels = Panels(opaque(_edges(refine) * grid.lv), NODES_IN_A_PANEL, closed=False)
+    panels = Panels(opaque(sample_edges(refine) * grid.lv), NODES_IN_A_PANEL, closed=False)
     coefficients = grid.to_modes(
         panels.coefficients(values.reshape(grid.nx, 2, -1, NODES_IN_A_PANEL))
     )
@@ -136,7 +136,7 @@ def tabulation_bytes(refine: int, points: int | None = None) -> int:
     return FLOAT_BYTES * 2 * points * sample_velocities(refine).size
 
 
-def _edges(refine: int) -> np.ndarray:
+def sample_edges(refine: int) -> np.ndarray:
     """Panels that shrink toward v = 0, are even in the core, and then grow until 1e28 lv."""
     even = np.linspace(0, _CORE, 25)[1:]
     outer = graded(_CORE, (1.25, 8), (2, 6), (4, 18), (6, 19))

@@ -27,7 +27,9 @@ def test_each_key_of_a_run_file_sets_the_number_at_its_path(tmp_path):
         for each in (each for each in PARAMETERS if setup.values.get(each.key) == 0.75):
             assert each.value_in(setup.problem(**{each.key: 0.25})) == 0.25
             found.add(each.key)
-    assert found == {each.key for each in PARAMETERS} - {"gamma"}
+    assert found == {
+        each.key for each in PARAMETERS if not each.path.startswith(("gamma", "detector"))
+    }
 
 
 @pytest.mark.parametrize("parameter", PARAMETERS, ids=lambda parameter: parameter.key)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from ...integrals.octaves import OctaveGrid
 from ...model.boundaries import EXITS, Thermal
 from ...model.profiles import ThermalTerm
 from ...model.state import COLD
@@ -20,17 +21,12 @@ from ...support.checks import Check, refuse_early
 from ...support.host import Numbers, detach, numpy_for, on_host
 from ...support.special import max_abs, relative
 from ...support.tracing import is_staging, is_traced, is_transformed
+from ..cell_state import NodalMass
+from ..coefficients import finite
+from ..exit_law import ExitLaw
 from .grids import Layout, Ordinates
-from .sampling import SampledProblem, finite
-from .solves import (
-    Equilibrium,
-    Frames,
-    NodalMass,
-    solve_closed,
-    solve_steady,
-    solve_transient,
-    weeks_series,
-)
+from .sampling import SampledProblem
+from .solves import Equilibrium, Frames, solve_closed, solve_steady, solve_transient, weeks_series
 from .state import MeshState
 from .system import Terms
 
@@ -65,13 +61,14 @@ class DiscreteAnalysis(abc.ABC):
 
     Attributes:
         is_integral: only the total mass of the solution counts, and not its shape.
+        counts_exits: of that, only what has left counts.
         forgets_the_start: of the initial state only the mass counts.
         if_it_spreads: the error if much of the mass reaches the last cell at an open end, or ""
             if that does no harm.
     """
 
     first = last = np.inf
-    with_f = is_integral = forgets_the_start = False
+    with_f = is_integral = counts_exits = forgets_the_start = False
 
     def __init__(self, sampled: SampledProblem) -> None:
         self.sampled = sampled
@@ -89,7 +86,7 @@ class DiscreteAnalysis(abc.ABC):
             refuse_early(checks)
         frames, first_mass, more, durations = self._run(terms, initial, mass, layout)
         frames = on_host(frames)
-        state = MeshState(cells, ordinates, frames.content, first_mass, *sampled.problem.ends)
+        state = MeshState(cells, frames.content, first_mass, *sampled.problem.ends, ordinates)
         return DiscreteSolution(state, frames, checks + more, durations)
 
     def is_only_differentiated(self, layout: Layout) -> bool:
@@ -138,8 +135,39 @@ class TransientAnalysis(DiscreteAnalysis):
         if release.earlier is not None:
             gone, mass = release.earlier.content.gone, release.earlier.first_mass
         plan = weeks_series(self.elapsed, layout.terms)
-        frames = solve_transient(terms, NodalMass(initial, gone), plan, self.with_f)
+        frames = solve_transient(
+            terms, NodalMass(initial, gone), plan, self.with_f, layout.imbalance
+        )
         return _Run(frames, None if problem.is_fed else mass, [], self.elapsed)
+
+
+class ExitsAnalysis(TransientAnalysis):
+    """The law of the time and the side of an exit, from the solution on a grid of times."""
+
+    is_integral = counts_exits = True
+
+    def __init__(self, sampled: SampledProblem, until: Any, octaves: int) -> None:
+        if is_traced(until):
+            raise TypeError(
+                "DiscreteOrdinates cannot take exits whose times are traced. Close over them, and "
+                "do not pass them to jit or vmap."
+            )
+        self.times = OctaveGrid(8, min(max(octaves - 1, 4), 16))
+        super().__init__(sampled, tuple(sampled.problem.start + until * self.times.times), False)
+        self.first = self.last / 16  # The earlier exits need no fine cells at the release.
+
+    def law(self, solution: DiscreteSolution, stencil: int) -> ExitLaw:
+        """The law of a solution, which is interpolated from so many of its times."""
+        state, frames = solution.state, solution.frames
+        xp, mass, gone = numpy_for(frames), state.mass(), state.content.gone
+        rates = xp.pad(frames.escape_rate, ((0, 0), (0, 1))) / mass[0]
+        is_wall = np.append(np.array(self.sampled.problem.ends) == "absorbing", False)
+        # What is still inside at the end leaves later. Only its sum has an effect, not its sides.
+        pending = (
+            (gone[-1] - gone) * np.append(state.is_wall, True) + mass[-1] * is_wall / is_wall.sum()
+        ) / mass[0]
+        grid = dataclasses.replace(self.times, stencil=stencil)
+        return ExitLaw.of(grid, np.asarray(self.last), pending, rates, is_wall)
 
 
 class SteadyAnalysis(DiscreteAnalysis):

@@ -17,7 +17,8 @@ from ...model.sampling import FINE_POINTS
 from ...model.scan import Column, Scan
 from ...support.host import detach
 from ...support.tracing import is_traced
-from .sampling import SampledProblem, Variation
+from ..coefficients import Variation
+from .sampling import SampledProblem
 from .state import MeshState
 
 HIGHEST = 30.0

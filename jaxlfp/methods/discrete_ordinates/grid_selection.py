@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from ...integrals.cells import Cells
 from ...model.boundaries import STOPS, Names
 from ...model.scan import Scan
 from ...support.host import detach, numpy_for
 from ...support.tracing import is_traced
 from .barriers import HIGHEST, Barrier
-from .grids import Batches, Cells, Layout, Ordinates
+from .grids import Batches, Layout, Ordinates
 from .sampling import SampledProblem
 from .scales import Scales
 from .solves import FEWEST_TERMS

@@ -4,128 +4,16 @@ Derivations: "The velocities and the jumps" and "Cells and walls".
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from numpy.polynomial import legendre
 
-from ...integrals.panels import rule
-from ...integrals.rules import lagrange
+from ...integrals.cells import Cells
+from ...integrals.rules import cardinal
 from ...model.boundaries import Names
 from ...model.memory import FLOAT_BYTES
 from ...support.host import Numbers, numpy_for
-
-_STENCIL = 8
-
-
-def cardinal(positions: Any, count: int) -> Any:
-    """The weights, of shape (..., count), that interpolate from the points 0, 1, ..., count − 1.
-
-    Read the other way, they share out a mass among the points and keep its first eight moments.
-    """
-    xp, size = numpy_for(positions), min(_STENCIL, count)
-    first = xp.clip(xp.floor(positions) - (size // 2 - 1), 0, count - size)[..., None]
-    places, weights = np.arange(count) - first, lagrange(np.arange(size), positions - first[..., 0])
-    return sum(xp.where(places == own, weights[..., own, None], 0.0) for own in range(size))
-
-
-class Element(NamedTuple):
-    """The Lagrange polynomials ℓ_q of the Gauss nodes on [0, 1].
-
-    Attributes:
-        to_legendre: from values at the nodes to the coefficients of Legendre's polynomials.
-        slopes: ∫ ℓ_q' ℓ_r.
-        left, right: each ℓ_q(0) and ℓ_q(1).
-    """
-
-    nodes: np.ndarray
-    weights: np.ndarray
-    to_legendre: np.ndarray
-    slopes: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
-
-    def at(self, y: Any) -> Any:
-        """Each ℓ_q at these points, along a new last axis."""
-        return lagrange(self.nodes, y)
-
-
-@functools.cache
-def element(order: int) -> Element:
-    """The element with this many nodes."""
-    gauss = rule(order, closed=False)
-    nodes, weights, to_legendre = gauss.nodes, gauss.weights, gauss.to_legendre.T
-    slopes = legendre.legval(nodes, legendre.legder(to_legendre)) * weights
-    left, right = lagrange((nodes + 1) / 2, np.array([0.0, 1.0]))
-    return Element((nodes + 1) / 2, weights / 2, to_legendre, slopes, left, right)
-
-
-class Cells(eqx.Module):
-    """Cells between `edges`, with `order` nodes in each."""
-
-    edges: Numbers
-    order: int = eqx.field(static=True)
-
-    @property
-    def element(self) -> Element:
-        """The polynomials on one cell."""
-        return element(self.order)
-
-    @property
-    def richer(self) -> "Cells":
-        """These cells, with one more node in each."""
-        return Cells(self.edges, self.order + 1)
-
-    @property
-    def widths(self) -> Numbers:
-        """The length of each cell."""
-        return self.edges[1:] - self.edges[:-1]
-
-    @property
-    def weights(self) -> Any:
-        """The quadrature weights, of shape (cells, order)."""
-        return self.widths[:, None] * self.element.weights
-
-    @property
-    def x(self) -> Any:
-        """The nodes, of shape (cells, order)."""
-        return self.edges[:-1, None] + self.widths[:, None] * self.element.nodes
-
-    def at(self, x: Numbers) -> Numbers:
-        """The weights, of shape (..., cells, order), that give the value at each x.
-
-        On an edge that is the mean of the two sides, and outside all cells it is 0.
-        """
-        xp, x = numpy_for(self, x), x[..., None]
-        is_inside = (self.edges[:-1] <= x) & (x <= self.edges[1:])
-        shares = is_inside / xp.maximum(is_inside.sum(-1, keepdims=True), 1)
-        y = xp.where(is_inside, (x - self.edges[:-1]) / self.widths, 0.0)
-        return shares[..., None] * self.element.at(y)
-
-    def up_to(self, x: Numbers) -> Numbers:
-        """The weights, of shape (..., cells, order), that give the integral up to each x."""
-        part = numpy_for(self, x).clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
-        own = self.element
-        means = (own.weights[:, None] * own.at(part[..., None] * own.nodes)).sum(-2)
-        return (part * self.widths)[..., None] * means
-
-    def antiderivative(self, values: Numbers) -> Numbers:
-        """At each node, the integral of these values from the edge that is nearest to 0."""
-        xp, index = numpy_for(self, values), np.arange(len(self.widths))
-        whole, middle = (self.weights * values).sum(-1), xp.argmin(abs(self.edges))
-        # The sums start in the middle, or the far cells would round the near ones away.
-        rightward = xp.cumsum(xp.append(0.0, whole * (index >= middle)))[:-1]
-        leftward = xp.cumsum((whole * (index < middle))[::-1])[::-1]
-        within = Cells(np.array([0.0, 1.0]), self.order).up_to(self.element.nodes)[:, 0]
-        return (rightward - leftward)[:, None] + self.widths[:, None] * (values @ within.T)
-
-    def projection(self, finer: "Cells") -> np.ndarray:
-        """The matrix that projects values at the more numerous nodes of `finer` onto these."""
-        fine, own = finer.element, self.element
-        return (own.at(fine.nodes) * fine.weights[:, None] / own.weights).T
-
 
 _MOST_IN_A_BATCH = 16
 
@@ -242,7 +130,11 @@ class Ordinates(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """The grids in x, v and t. The cells in each of the `batches` have one width."""
+    """The grids in x, v and t. The cells in each of the `batches` have one width.
+
+    Attributes:
+        imbalance: a solve in time that keeps the mass to this share is not refined.
+    """
 
     cells: Cells
     batches: Batches
@@ -250,6 +142,7 @@ class Layout(eqx.Module):
     terms: int = eqx.field(static=True)
     ends: Names = eqx.field(static=True)
     lx: float = eqx.field(static=True)
+    imbalance: float = eqx.field(static=True, default=1e-13)
 
     def require_domain(self, ends: Names, lx: float) -> None:
         """Refuse a problem that these cells do not cover."""
@@ -260,7 +153,7 @@ class Layout(eqx.Module):
             )
 
     def coarser(self) -> "Layout":
-        """One order less in x, fewer velocities, and less range in both."""
+        """One order less in x, fewer velocities, less range in both, and fewer digits."""
         edges, xp = self.cells.edges, numpy_for(self.cells)
         left, right = (
             (edges[last] + edges[inner]) / 2 if end == "open" else edges[last]
@@ -270,7 +163,7 @@ class Layout(eqx.Module):
             self.ordinates, reach=self.ordinates.reach / 2, count=self.ordinates.count * 3 // 4
         )
         cells = Cells(xp.hstack([left, edges[1:-1], right]), self.cells.order - 1)
-        return dataclasses.replace(self, cells=cells, ordinates=ordinates)
+        return dataclasses.replace(self, cells=cells, ordinates=ordinates, imbalance=1e-9)
 
     @property
     def working_bytes(self) -> int:

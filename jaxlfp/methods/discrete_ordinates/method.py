@@ -4,7 +4,7 @@ Source: Lewis and Miller, Computational Methods of Neutron Transport (1984).
 Derivations: "DiscreteOrdinates".
 """
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -15,19 +15,26 @@ from ...model.features import LINEAR, MEDIA, NUMBERS, Feature
 from ...model.grid import Grid, centres, velocities
 from ...model.memory import FLOAT_BYTES
 from ...model.problem import Problem, validate
-from ...model.state import Fields, Outcome
+from ...model.state import Fields, Outcome, State
 from ...support import arguments
 from ...support.checks import Check, Report
 from ...support.host import detach
 from ...support.precision import standard_rules
 from ...support.tracing import is_traced
 from ...velocity.quadrature import weights_bytes
+from ..coefficients import force_at
 from ..interface import NOT_CONCRETE, Method, Request
 from ..scope import Analysis, Scope
-from .analyses import DiscreteAnalysis, ExitTimeAnalysis, SteadyAnalysis, TransientAnalysis
+from .analyses import (
+    DiscreteAnalysis,
+    ExitsAnalysis,
+    ExitTimeAnalysis,
+    SteadyAnalysis,
+    TransientAnalysis,
+)
 from .grids import Layout
 from .refinement import DEFAULT_TOLERANCE, Attempt, flux_at, refined
-from .sampling import SampledProblem, force_at
+from .sampling import SampledProblem
 
 _LOOSEST = 0.1
 _WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.
@@ -55,7 +62,7 @@ class DiscreteOrdinates(Method):
         call="DiscreteOrdinates()",
         error_in_time="spectral, controlled",
         use="Walls, varying media, sources, steady states",
-        analyses=frozenset({Analysis.TRANSIENT, Analysis.STEADY, Analysis.EXIT_TIME}),
+        analyses=frozenset(Analysis),
         has_derivatives=True,
         adapts=True,
     )
@@ -86,7 +93,8 @@ class DiscreteOrdinates(Method):
 
         Args:
             problem, grid, save: as for `solve`.
-            times: as for `solve`, or "steady" or "exit_time" for those functions.
+            times: as for `solve`, or "steady" or "exit_time" for those functions, or the `Exits`
+                for `log_likelihood`.
         """
         validate(problem, grid)
         request = Request.of(problem, times, save)
@@ -107,6 +115,8 @@ class DiscreteOrdinates(Method):
         return FLOAT_BYTES * _WEIGHTS_FOR_A_POINT * grid.nx + with_f * weights_bytes(grid.nv)
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        if request.analysis is Analysis.EXITS:
+            return self._exit_laws(problem, grid, request)
         if not request.on_grid and self.layout is not None:
             solution = self._analysis(problem, grid, request).solution(self.layout)
             frames: Fields = {"frames": solution.state.content}
@@ -122,6 +132,20 @@ class DiscreteOrdinates(Method):
         last = state.at_frame(attempt.solution.frames.last)
         return Outcome(jax.device_put(fields), jax.device_put(last), checks)
 
+    def _exit_laws(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        analysis = cast(ExitsAnalysis, self._analysis(problem, grid, request))
+        if not request.on_grid and self.layout is not None:
+            solution = analysis.solution(self.layout)
+            return Outcome(
+                {"law": analysis.law(solution, 8)}, State(), report=Report(solution.checks)
+            )
+        attempt, checks = refined(analysis, self.tolerance, self.max_refinements, self.layout)
+        laws = {
+            "law": analysis.law(attempt.solution, 8),
+            "coarse_law": analysis.law(attempt.coarse, 6),
+        }
+        return Outcome(laws, State(), report=Report(checks))
+
     def _attempt(
         self, problem: Problem, grid: Grid, request: Request
     ) -> tuple[Attempt, list[Check]]:
@@ -136,6 +160,8 @@ class DiscreteOrdinates(Method):
             return TransientAnalysis(sampled, request.times, request.with_f)
         if request.analysis is Analysis.STEADY:
             return SteadyAnalysis(sampled, request.with_f)
+        if request.analysis is Analysis.EXITS:
+            return ExitsAnalysis(sampled, request.until, request.octaves)
         return ExitTimeAnalysis(sampled)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...integrals.cells import Cells
 from ...model import memory
 from ...model.grid import Grid, centres, velocities
 from ...support.checks import Check
@@ -18,7 +19,7 @@ from ...support.tracing import is_traced
 from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
 from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
-from .grids import Cells, Layout
+from .grids import Layout
 from .scales import Scales, estimate_scales
 from .solves import MOST_TERMS
 from .state import MeshState
@@ -68,6 +69,19 @@ def _errors_in_the_mass(fine: MeshState, coarse: MeshState) -> ErrorEstimate:
     highest = fine.nodal_density @ fine.cells.element.to_legendre[-1]
     needs = relative(highest * fine.cells.widths, abs(fine.mass())[:, None])
     return ErrorEstimate(error, 0 * error, 0 * error, max_abs(needs, axis=0), _spill(fine))
+
+
+def _errors_in_the_exits(fine: DiscreteSolution, coarse: DiscreteSolution) -> ErrorEstimate:
+    """The errors where only what has left matters, as shares of the initial mass."""
+    state, mass = fine.state, abs(fine.state.mass()[0])
+    error, in_time = (
+        relative(max_abs(state.content.gone - other.gone, axis=-1), mass)
+        for other in (coarse.state.content, fine.frames.shortened)
+    )
+    # A release is rough at first, which the exits do not feel.
+    later = state.nodal_density[len(error) // 2 :] @ state.cells.element.to_legendre[-1]
+    needs = max_abs(relative(later * state.cells.widths, mass), axis=0)
+    return ErrorEstimate(error, 0 * error, in_time, needs, _spill(state))
 
 
 def _errors_in_the_profile(
@@ -197,9 +211,10 @@ _FIXED_GRIDS = (
 
 
 class Attempt(NamedTuple):
-    """A solution, its grids, its errors, and the indices of the barriers that bear on those."""
+    """A solution and a coarser one, its grids, its errors, and the barriers that bear on those."""
 
     solution: DiscreteSolution
+    coarse: DiscreteSolution
     layout: Layout
     estimate: ErrorEstimate
     barriers: tuple[int, ...]
@@ -270,7 +285,9 @@ def _attempt(
     fine, coarse = detach((solution, analysis.solution(grids.coarser(), differentiable=False)))
     grid = analysis.sampled.grid
     with np.errstate(all="ignore"):
-        if analysis.is_integral:
+        if analysis.counts_exits:
+            estimate = _errors_in_the_exits(fine, coarse)
+        elif analysis.is_integral:
             estimate = _errors_in_the_mass(fine.state, coarse.state)
         else:
             estimate = _errors_in_the_profile(
@@ -283,7 +300,7 @@ def _attempt(
             error = importance * barrier.error(fine.state, coarse.state, grid.lx)
             estimate = estimate._replace(barrier=np.maximum(estimate.barrier, error))
             crossed += [index] * bool(importance.max() > _SMALL_PART * DEFAULT_TOLERANCE)
-    return Attempt(solution, grids, estimate, tuple(crossed))
+    return Attempt(solution, coarse, grids, estimate, tuple(crossed))
 
 
 def _next_level(
@@ -342,6 +359,7 @@ def _accuracy_checks(
     barriers: list[Barrier],
 ) -> list[Check]:
     what = "the mean exit time" if analysis.is_integral else "the density"
+    what = "what has left" if analysis.counts_exits else what
     causes = {
         what: (
             "The solution has structure that its grids cannot follow: a very narrow beam or peak, "

@@ -1,69 +1,39 @@
 """A problem's coefficients, initial state, source and inflows, sampled on the grids."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import hermite_e
 
+from ...integrals.cells import Cells
+from ...integrals.rates import NEIGHBOURS
 from ...model.boundaries import EXITS, End, Inflow, Thermal, of_x_and_v, point_is_inside
-from ...model.grid import Grid, centres
+from ...model.grid import Grid
 from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
-from ...model.sampling import FINE_POINTS, broadcast, evaluate, without_overflow
-from ...model.scan import SCAN_INTERVALS, OfX, Scan, scan
+from ...model.sampling import evaluate, without_overflow
 from ...model.solution import Solution
-from ...support.arguments import as_float
 from ...support.checks import Check
-from ...support.host import Numbers, detach, numpy_for, on_host
+from ...support.host import Numbers, numpy_for, on_host
 from ...support.precision import compiled
-from ...support.special import max_abs, relative
-from ...support.tracing import is_traced
+from ...support.special import max_abs
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
-from .grids import Batches, Cells, Layout, Ordinates, cardinal
+from ..coefficients import (
+    density_function,
+    finite,
+    force_at,
+    friction_at,
+    interpolated_in_x,
+    loss_at,
+    noise_at,
+)
+from .grids import Batches, Layout, Ordinates
 from .state import MeshState
-from .system import NEIGHBOURS, Terms, Walls, with_the_tails
-
-
-def _sampled_term(name: str, given: Any, *points: Any) -> Any:
-    """A number or a function at points that broadcast."""
-    if callable(given):
-        return on_host(evaluate(name, given, *points))
-    return on_host(given) + np.zeros(np.broadcast_shapes(*(axis.shape for axis in points)))
-
-
-def friction_at(problem: Problem, x: Any, v: Any) -> Any:
-    """ν for every pair of these positions and velocities."""
-    values = _sampled_term("friction(x, v)", problem.friction, x.reshape(-1, 1), v[None])
-    return values.reshape(*x.shape, -1)
-
-
-def noise_at(problem: Problem, x: Any) -> Any:
-    """D at these positions."""
-    return _of_x("noise(x)", problem.noise, x)
-
-
-def loss_at(problem: Problem, x: Any) -> Any:
-    """λ at these positions."""
-    return _of_x("loss(x)", problem.loss, x)
-
-
-def force_at(problem: Problem, x: Any) -> Any:
-    """E at these positions."""
-    given: Any = problem.force
-    return _of_x(
-        "force(t, x)", (lambda x: given(as_float(0.0), x)) if callable(given) else given, x
-    )
-
-
-def _of_x(name: str, given: Any, x: Any) -> Any:
-    return _sampled_term(name, 0.0 if given is None else given, x.ravel()).reshape(x.shape)
-
+from .system import Terms, Walls, with_the_tails
 
 _PARTS = 4  # A function is sampled this many times more finely than the nodes, in x and in v.
 _TAIL = 64  # It is sampled for so many nodes past the last, which gets that mass.
@@ -137,16 +107,10 @@ class SampledSource:
         return total, checks
 
     def _with_a_function(self, term: Term) -> Term:
-        term, given, grid = on_host(term), on_host(term.density), self.grid
+        term, given = on_host(term), on_host(term.density)
         if isinstance(given, Point):
             return term
-        if callable(given) or not np.ndim(given):
-            density: Callable[[Numbers], Numbers] = functools.partial(
-                _sampled_term, "density", given
-            )
-        else:
-            table = on_host(broadcast("density", given, (grid.nx,)))
-            density = functools.partial(_interpolated_in_x, table, grid)
+        density = density_function(given, self.grid)
         self.tables += [] if callable(given) else [density]
         return term._replace(density=density)
 
@@ -158,11 +122,7 @@ class SampledSource:
         return at
 
     def _take_solution(self, solution: Solution) -> None:
-        if solution.grid.lx != self.grid.lx:
-            raise ValueError(
-                f"{self.name} is a solution with lx = {solution.grid.lx:g}, but the grid has "
-                f"lx = {self.grid.lx:g}. Go on with the same."
-            )
+        solution.require_domain(self.name, self.grid, self.problem.ends)
         if not isinstance(solution.state, MeshState):
             if solution.f is None:
                 raise ValueError(
@@ -170,19 +130,13 @@ class SampledSource:
                     'DiscreteOrdinates cannot go on. Solve it with save="f".'
                 )
             return self._take_table(solution.f[-1], solution.s, solution.grid)
-        for before, now in zip(solution.state.kinds_of_ends(), self.problem.ends, strict=True):
-            if before == "open" and now != "open":
-                raise ValueError(
-                    f"{self.name} is a solution with an open end, where it has mass outside the "
-                    "window. That end must stay open."
-                )
         self.earlier = on_host(solution.state)
 
     def _take_table(self, values: Array, s: Array, grid: Grid) -> None:
         grid.require_table(self.name, values.shape)
         table = Nodal(values, s)
         self.checks = [compiled(Nodal.resolved)(table, NODAL_TOLERANCE)]
-        self.function = lambda x, v: _interpolated_in_x(
+        self.function = lambda x, v: interpolated_in_x(
             on_host(_interpolate(table, grid, v[0])), grid, x[:, 0]
         )
         self.tables.append(self.function)
@@ -215,10 +169,6 @@ class SampledSource:
 
 
 _interpolate = compiled(Nodal.interpolate)
-
-
-def _interpolated_in_x(table: Numbers, grid: Grid, x: Numbers) -> Numbers:
-    return cardinal((x + grid.lx) / grid.dx - 0.5, grid.nx) @ table
 
 
 def _fine_rule(ordinates: Ordinates) -> tuple[Numbers, Numbers]:
@@ -352,15 +302,6 @@ class SampledProblem:
         return Walls(returned, injected, numpy_for(reflects).array(reflects)), checks
 
 
-def finite(name: str, values: Numbers) -> Check:
-    """Whether all these samples of a term are numbers."""
-    message = (
-        f"{name} is NaN or infinite somewhere. It must be finite at every velocity and in the "
-        "whole domain, which at an open end goes far beyond the window."
-    )
-    return Check(max_abs(values) < np.inf, 0, message, fatal=True)
-
-
 def _points_inward(force: Any, x: Any) -> list[Any]:
     return [((sign * force < 0) | (sign * x < FAR_OUT)).all() for sign in (-1, 1)]
 
@@ -369,69 +310,3 @@ def _diffuse(width: Numbers, enters: np.ndarray, v: Numbers, ordinates: Ordinate
     """What a wall returns if it emits a half Gaussian, with the flux that reaches it."""
     emitted = enters * numpy_for(width, v).exp(-((v / width) ** 2) / 2) * ordinates.spacing(v)
     return (emitted / (abs(v) * emitted).sum())[:, None] * (abs(v) * ~enters)
-
-
-class Variation(NamedTuple):
-    """One term as a function of x on [−lx, lx], without derivatives.
-
-    Attributes:
-        samples: at `FINE_POINTS` across the window.
-        scan: a rule that resolves it, or None if it is traced.
-        is_table: it is interpolated from an array, and so has nothing between its samples.
-    """
-
-    name: str
-    function: OfX
-    samples: np.ndarray | Array
-    scan: Scan | None
-    is_table: bool
-
-    @staticmethod
-    def of(
-        name: str, term: OfX, lx: float, breakpoints: Sequence[float], is_table: bool = False
-    ) -> "Variation":
-        """Sample a term, which may be traced."""
-
-        def function(x: np.ndarray) -> np.ndarray | Array:
-            return detach(term(x))  # type: ignore[return-value]
-
-        samples, found = function(centres(FINE_POINTS, lx)), None
-        if not is_traced(samples):
-            found = (
-                Scan.of_samples(np.asarray(samples))
-                if is_table
-                else scan(function, lx, breakpoints)
-            )
-        return Variation(name, function, samples, found, is_table)
-
-    @property
-    def values(self) -> np.ndarray | Array:
-        """The best samples that there are, from the left end of the window to the right."""
-        return self.samples if self.scan is None else self.scan.values
-
-    def is_resolved(self, cells: Cells, lx: float, tolerance: float, advice: str) -> Check:
-        """Whether the nodes of these cells give ∫|term| over the window."""
-        x = cells.x.ravel()
-        at_nodes = abs(self.function(numpy_for(x).clip(x, -lx, lx))) * (abs(x) < lx)
-        integral, uncertainty = self._integral(lx)
-        error = abs(at_nodes @ cells.weights.ravel() / lx - integral)
-        message = (
-            f"{self.name} has a jump or a thin feature that the cells of DiscreteOrdinates do not "
-            f"resolve: they miss {{value:.1e}} of its integral. {advice}"
-        )
-        return Check(
-            ~(error > uncertainty + tolerance * integral), relative(error, integral), message
-        )
-
-    def _integral(self, lx: float) -> tuple[float | Array, float | Array]:
-        """∫|term| dx/lx, and a bound on the error of that from jumps between the samples."""
-        if self.scan is not None:
-            return abs(self.scan.values) @ self.scan.weights, 0.0
-        sizes = jnp.abs(self.samples)
-        if not self.is_table:
-            try:
-                x = lx * ((2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1)
-                sizes = jnp.abs(self.function(x))  # type: ignore[arg-type]
-            except TypeError:  # It passes x to NumPy, and a constant so large compiles slowly.
-                pass
-        return 2 * sizes.mean(), abs(jnp.diff(sizes)).mean()

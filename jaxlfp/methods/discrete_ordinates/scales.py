@@ -20,18 +20,10 @@ from ...support.checks import Check
 from ...support.host import Numbers, detach, numpy_for
 from ...support.special import max_abs
 from ...support.tracing import is_traced
+from ..coefficients import Variation, force_at, friction_at, loss_at, noise_at
 from .analyses import DiscreteAnalysis
 from .barriers import Barrier, barriers
-from .sampling import (
-    FAR_OUT,
-    SampledProblem,
-    SampledSource,
-    Variation,
-    force_at,
-    friction_at,
-    loss_at,
-    noise_at,
-)
+from .sampling import FAR_OUT, SampledProblem, SampledSource
 
 _POSITIONS = 32  # The medium is sampled at so many positions, and at these speeds.
 _LADDER = 2 ** (np.arange(-200, 200) / 2 + 0.25)

@@ -16,7 +16,6 @@ import math
 import operator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -25,6 +24,7 @@ from scipy.special import erfc
 from ...support.host import numpy_for, scan
 from ...support.precision import in_numpy_on_a_cpu
 from ...support.special import relative
+from ..cell_state import NodalMass
 from .factors import factorise, solve
 from .system import NodalValues, System, Terms
 
@@ -32,7 +32,6 @@ FEWEST_TERMS, MOST_TERMS = 64, 1024
 # A series is accurate for σt between about these shares of its number of terms.
 _EARLIEST, _LATEST = 0.07, 0.45
 _TAPER_AT, _TAPER_SLOPE = 0.6, 1.1
-_IMBALANCE = 1e-13  # A solve that keeps the mass to this share is not refined.
 _FEWER = 0.8  # A series cut to this share of the terms estimates the error.
 
 
@@ -81,13 +80,6 @@ def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
     return weights + misses @ np.linalg.solve(bumps @ moments.T, bumps)
 
 
-class NodalMass(eqx.Module):
-    """The mass at the nodes, and the mass that has `gone`: to the left, to the right, by loss."""
-
-    values: Float[Any, "*nt cells order nv"]
-    gone: Float[Any, "*nt 3"]
-
-
 class Frames(NamedTuple):
     """What a run gives at each of its times.
 
@@ -114,19 +106,26 @@ class Equilibrium(NamedTuple):
 
 
 @in_numpy_on_a_cpu
-def solve_transient(terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool) -> Frames:
+def solve_transient(
+    terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool, imbalance: float
+) -> Frames:
     """The solution at the times of a series."""
     system = System.of(terms)
 
     def add(so_far: Frames, group: tuple) -> tuple[Frames, None]:
-        more = _group(system, terms.source, start, WeeksSeries(*group), with_f)
+        more = _group(system, terms.source, start, WeeksSeries(*group), with_f, imbalance)
         return jax.tree.map(operator.add, so_far, more), None
 
     return scan(add, _blank(start, series.weights.shape[1], with_f), series)[0]
 
 
 def _group(
-    system: System, source: NodalValues, start: NodalMass, group: WeeksSeries, with_f: bool
+    system: System,
+    source: NodalValues,
+    start: NodalMass,
+    group: WeeksSeries,
+    with_f: bool,
+    imbalance: float,
 ) -> Frames:
     """What the solves with one shift add to each time."""
     (shift, weights, shorter), xp = group, numpy_for(system)
@@ -135,7 +134,7 @@ def _group(
 
     def step(before: tuple, _: object) -> tuple[tuple, tuple]:
         values, gone = before
-        g = solve(shifted, factors, system.load(shift * values) + added, _IMBALANCE)
+        g = solve(shifted, factors, system.load(shift * values) + added, imbalance)
         leaving = _leaving(system, g) / shift
         return (2 * g - values, gone + 2 * leaving), (g, gone + leaving)
 

@@ -1,74 +1,18 @@
 """f on the cells and the ordinates, as a solution keeps it."""
 
-from typing import Any, ClassVar
-
-import equinox as eqx
-import numpy as np
 from jaxtyping import Array
 
-from ...model.boundaries import Names
 from ...model.grid import Grid
-from ...model.state import State
-from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.host import Numbers, numpy_for
-from .grids import Cells, Ordinates
-from .solves import NodalMass
+from ..cell_state import CellState
+from .grids import Ordinates
 
 
-class MeshState(State):
-    """A `content` on its grids, between ends of the kinds `left` and `right`.
+class MeshState(CellState):
+    """A `CellState` whose content has the mass at each of the `ordinates`."""
 
-    The content may have leading axes, which all results then have too.
-
-    Attributes:
-        first_mass: the mass at t = 0, or None if more has been added since.
-    """
-
-    cells: Cells
     ordinates: Ordinates
-    content: NodalMass
-    first_mass: Scalar | None
-    left: str = eqx.field(static=True)
-    right: str = eqx.field(static=True)
-
-    changing: ClassVar[str] = "content"
-    is_series, is_pointwise, has_own_grids, keeps_accounts = False, True, True, True
-
-    def kinds_of_ends(self) -> Names:
-        return self.left, self.right
-
-    def released(self) -> Scalar | None:
-        return self.first_mass
-
-    @property
-    def nodal_density(self) -> Numbers:
-        """ρ at the nodes of the cells."""
-        return self.content.values.sum(-1)
-
-    @property
-    def escaped(self) -> Any:
-        """The mass that has left through each wall."""
-        return self.content.gone[..., :2] * self.is_wall
-
-    @property
-    def is_wall(self) -> np.ndarray:
-        """For each end, whether it is a wall."""
-        return np.array([end not in ("open", "periodic") for end in self.kinds_of_ends()])
-
-    def mass(self) -> Scalar:
-        # What has passed the last cell at an open end is still on the line.
-        beyond = (self.content.gone[..., :2] * ~self.is_wall).sum(-1)
-        return (self.cells.weights * self.nodal_density).sum((-2, -1)) + beyond
-
-    def density_at(self, x: Numbers, bin_width: Numbers | None = None) -> tuple[Any, list[Check]]:
-        if bin_width is None:
-            weights = self.cells.at(self._wrapped(x)[1])
-        else:
-            weights = self._up_to(x + bin_width / 2) - self._up_to(x - bin_width / 2)
-            weights = weights / bin_width[..., None, None]
-        density = self.nodal_density
-        return numpy_for(weights, density).tensordot(density, weights, ((-2, -1), (-2, -1))), []
 
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
         xp = numpy_for(self, x, v)
@@ -80,15 +24,3 @@ class MeshState(State):
         xp = numpy_for(self, x, v)
         at_v = self.content.values @ self.ordinates.to_density(v).T
         return xp.moveaxis(xp.tensordot(self.cells.at(x), at_v, ((1, 2), (-3, -2))), 0, -2)
-
-    def _wrapped(self, x: Numbers) -> tuple[Numbers, Numbers]:
-        """How many periods to the right x is, and where in the domain."""
-        if self.left != "periodic":
-            return 0 * x, x
-        xp, first, last = numpy_for(self.cells, x), self.cells.edges[0], self.cells.edges[-1]
-        turns = xp.floor((x - first) / (last - first))
-        return turns, xp.clip(x - turns * (last - first), first, last)
-
-    def _up_to(self, x: Numbers) -> Numbers:
-        turns, within = self._wrapped(x)
-        return turns[..., None, None] * self.cells.weights + self.cells.up_to(within)

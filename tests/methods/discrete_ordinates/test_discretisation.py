@@ -2,28 +2,31 @@
 
 import math
 
-import jax
 import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxlfp.integrals.cells import Cells
+from jaxlfp.integrals.rates import NEIGHBOURS
 from jaxlfp.methods.discrete_ordinates.grid_selection import (
     beyond_the_window,
     filled_up,
     first_mesh,
     graded_around,
 )
-from jaxlfp.methods.discrete_ordinates.grids import Cells, Ordinates
+from jaxlfp.methods.discrete_ordinates.grids import Ordinates
 from jaxlfp.methods.discrete_ordinates.solves import weeks_series
-from jaxlfp.methods.discrete_ordinates.system import NEIGHBOURS, drift_rates, jump_rates
-from jaxlfp.support.precision import compiled
+from jaxlfp.methods.discrete_ordinates.system import collision_rates
 
 ORDINATES = Ordinates(0.5, 1e3, 1.0, 1.0, 1e7, 1.0, count=192)
 PADDED = ORDINATES.velocities(beyond=NEIGHBOURS)
 V = PADDED[NEIGHBOURS:-NEIGHBOURS]
-jumps = compiled(jump_rates)
+
+
+def jumps(*arguments):
+    return collision_rates(*arguments)[0]
 
 
 def jumps_of_a_gaussian(s, skew, v):
@@ -46,7 +49,7 @@ def test_jumps_against_mpmath(s, skew):
 
 
 def test_drift_moves_the_mean_exactly_and_a_gaussian_closely():
-    unit, dissipation = map(np.asarray, jax.jit(drift_rates)(PADDED))
+    unit, dissipation = collision_rates(0.5, None, PADDED, PADDED)[1:]
     inner, weights = slice(NEIGHBOURS, -NEIGHBOURS), ORDINATES.spacing(V)
     assert (unit @ V)[inner] == pytest.approx(1, abs=1e-12)
     assert (dissipation @ V)[inner] == pytest.approx(0, abs=1e-12)

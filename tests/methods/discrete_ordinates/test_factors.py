@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxlfp as lfp
+from jaxlfp.integrals.cells import Cells
 from jaxlfp.methods.discrete_ordinates.factors import _substitute, factorise
-from jaxlfp.methods.discrete_ordinates.grids import Batches, Cells, Layout, Ordinates
+from jaxlfp.methods.discrete_ordinates.grids import Batches, Layout, Ordinates
 from jaxlfp.methods.discrete_ordinates.sampling import SampledProblem
 from jaxlfp.methods.discrete_ordinates.system import System
 

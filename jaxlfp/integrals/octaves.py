@@ -1,0 +1,70 @@
+"""Times that are evenly spaced within each octave, and Lagrange interpolation between them."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..support.host import numpy_for
+from .rules import lagrange
+
+
+@dataclasses.dataclass(frozen=True)
+class OctaveGrid:
+    """0, then `per_octave` even steps, then as many in each of so many `octaves`, up to 1.
+
+    Attributes:
+        stencil: how many of the times a value between them is interpolated from.
+    """
+
+    per_octave: int
+    octaves: int
+    stencil: int = 8
+
+    @property
+    def times(self) -> np.ndarray:
+        """All the times."""
+        later = np.outer(2.0 ** np.arange(self.octaves), self._steps + self.per_octave)
+        return np.concatenate([[0], self._steps, later.ravel()]) / self._last
+
+    def locate(self, t: Any) -> tuple[Any, Any]:
+        """The interval of each time from 0 to 1, and the share of it that has passed."""
+        xp, steps = numpy_for(t), t * self._last
+        octave = (steps[..., None] >= self.per_octave * 2.0 ** np.arange(1, self.octaves)).sum(-1)
+        place = steps * xp.asarray(0.5 ** np.arange(self.octaves))[octave]
+        whole = xp.clip(xp.floor(xp.nan_to_num(place)), 0, 2 * self.per_octave - 1)
+        return whole.astype(int) + octave * self.per_octave, place - whole
+
+    def weights(self, t: np.ndarray) -> np.ndarray:
+        """The matrix that interpolates to these times."""
+        (interval, y), matrix = self.locate(t), np.zeros((len(t), len(self.times)))
+        nearest, places, _ = self.polynomials
+        for row, index, at in zip(matrix, interval, y, strict=True):
+            row[nearest[index]] = lagrange(places[index], np.asarray(at))
+        return matrix
+
+    @property
+    def polynomials(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each interval: the nearest times, and their places in its own coordinate y.
+
+        The last array takes values at those times to the coefficients of the powers of y.
+        """
+        return _polynomials(self)
+
+    @property
+    def _steps(self) -> np.ndarray:
+        return np.arange(1.0, self.per_octave + 1)
+
+    @property
+    def _last(self) -> float:
+        return self.per_octave * 2.0**self.octaves
+
+
+@functools.cache
+def _polynomials(grid: OctaveGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times, size = grid.times, grid.stencil
+    first = np.clip(np.arange(len(times) - 1) - (size // 2 - 1), 0, len(times) - size)
+    nearest = first[:, None] + np.arange(size)
+    places = (times[nearest] - times[:-1, None]) / np.diff(times)[:, None]
+    return nearest, places, np.linalg.inv(places[..., None] ** np.arange(size))

@@ -1,0 +1,118 @@
+"""The law of the time and the side of an exit, as a table in time.
+
+Between the times of the table, each function is a polynomial times the exponential with which the
+survival falls there. So the far tail keeps its relative accuracy.
+
+Derivations: "The likelihood of exits".
+"""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..integrals.octaves import OctaveGrid
+from ..integrals.panels import rule
+from ..support.host import Numbers, detach, numpy_for
+from ..support.precision import in_numpy_if_known
+from ..support.special import max_abs
+
+LEFT, RIGHT, EITHER, NEITHER = range(4)
+"""What is known of a particle at its time: by which side it left, or that it had not left."""
+
+_STEEPEST = 8.0  # In a step. A faster fall is noise.
+_NARROW = 1e-5  # Over a window of this share of the table, the mean is the value in the middle.
+
+
+class ExitLaw(eqx.Module):
+    """For each of the four outcomes, its density and the integral of that over all later times.
+
+    The density of `NEITHER` is the probability of a later exit.
+
+    Attributes:
+        end: the last time of the grid.
+        powers: the coefficients of each polynomial.
+        decay: in each interval, the exponent with which they fall.
+        never: the probability of no exit at any time.
+    """
+
+    grid: OctaveGrid = eqx.field(static=True)
+    end: Any
+    powers: Any
+    decay: Any
+    never: Any
+
+    @staticmethod
+    def of(grid: OctaveGrid, end: Any, pending: Any, rates: Any, is_wall: np.ndarray) -> "ExitLaw":
+        """From the mass that has yet to go to the left, to the right and by loss, and its rates."""
+        return _fitted(grid, end, pending, rates, is_wall)
+
+    def density(self, outcome: Any, t: Any) -> Any:
+        """The density of these outcomes at these times."""
+        xp = numpy_for(self, outcome, t)
+        return xp.where((t > 0) | (outcome == NEITHER), self._at(outcome, t), 0.0)
+
+    def pending(self, outcome: Any, t: Any) -> Any:
+        """The integral of the density from t on."""
+        xp = numpy_for(self, outcome, t)
+        before_the_start = (outcome == NEITHER) * xp.maximum(-t, 0.0) * self.powers[0, NEITHER, 0]
+        return self._at(outcome + 4, t) + before_the_start
+
+    def mean(self, outcome: Any, t: Any, width: Any) -> Any:
+        """The mean of the density over a window around each time."""
+        xp, is_narrow = numpy_for(self, outcome, t, width), width < _NARROW * self.end
+        passed = self.pending(outcome, t - width / 2) - self.pending(outcome, t + width / 2)
+        return xp.where(is_narrow, self.density(outcome, t), passed / xp.where(is_narrow, 1, width))
+
+    def scale(self, t: Any) -> Any:
+        """About the probability of an exit after t."""
+        xp, (interval, _) = numpy_for(self, t), self.grid.locate(abs(t) / self.end)
+        return abs(xp.asarray(self.powers)[:, NEITHER, 0])[interval]
+
+    def distance(self, other: "ExitLaw") -> Any:
+        """The largest difference in a probability: of a later exit, or of one in a unit of ln t."""
+        return _distance(*detach((self, other)))
+
+    def _at(self, column: Any, t: Any) -> Any:
+        xp = numpy_for(self, column, t)
+        interval, y = self.grid.locate(xp.maximum(t, 0.0) / self.end)
+        inside, powers = xp.minimum(y, 1.0), xp.asarray(self.powers)[interval, column]
+        total = powers[..., -1]
+        for power in reversed(range(self.grid.stencil - 1)):
+            total = total * inside + powers[..., power]
+        return total * xp.exp(-xp.asarray(self.decay)[interval] * y)
+
+
+@in_numpy_if_known
+def _fitted(grid: OctaveGrid, end: Any, pending: Any, rates: Any, is_wall: Numbers) -> ExitLaw:
+    xp, (nearest, places, to_powers) = numpy_for(end, pending, rates), grid.polynomials
+    never = (pending[0] * ~is_wall).sum()
+    pending, rates = (
+        (each * is_wall)[:, :2] @ np.array([[1, 0, 1], [0, 1, 1]]) for each in (pending, rates)
+    )
+
+    # The slower of the falls at the two ends of a stencil is safe for all of it.
+    logarithms = xp.log(xp.maximum(detach(pending[:, EITHER]), 1e-300))[nearest]
+    slopes = -xp.diff(logarithms) / np.diff(places)
+    decay = xp.clip(xp.minimum(slopes[:, 0], slopes[:, -1]), 0.0, _STEEPEST)
+    fit = to_powers * xp.exp(decay[:, None] * places)[:, None]
+
+    def polynomials(columns: Any) -> Any:
+        return (fit @ columns[nearest]).swapaxes(1, 2)
+
+    gauss, widths = rule(6, closed=False), end * np.diff(grid.times)
+    y = (gauss.nodes + 1) / 2
+    survival = polynomials(pending[:, EITHER:])[:, 0] @ y ** np.arange(grid.stencil)[:, None]
+    parts = widths * (survival * xp.exp(-decay[:, None] * y) @ gauss.weights / 2)
+    beyond = pending[-1, EITHER] * xp.minimum(widths[-1] / xp.maximum(decay[-1], 1e-9), end)
+    integral = (np.triu(np.ones((len(pending), len(parts)))) @ parts + beyond)[:, None]
+    columns = xp.concatenate([rates, pending[:, EITHER:], pending, integral], axis=1)
+    return ExitLaw(grid, end, polynomials(columns), decay, never)
+
+
+@in_numpy_if_known
+def _distance(one: ExitLaw, other: ExitLaw) -> Any:
+    t, sides = one.end * np.geomspace(2.0**-8, 0.8, 97), np.array([[LEFT], [RIGHT]])
+    in_total = one.pending(sides, t) - other.pending(sides, t)
+    in_density = t * (one.density(sides, t) - other.density(sides, t))
+    return numpy_for(one).maximum(max_abs(in_total), max_abs(in_density))
