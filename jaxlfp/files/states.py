@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import xarray
 
 from ..integrals.bandlimited import BandLimited
+from ..integrals.cells import Cells
 from ..integrals.panels import Panels
-from ..methods.discrete_ordinates.grids import Cells, Ordinates
-from ..methods.discrete_ordinates.solves import NodalMass
+from ..methods.cell_state import NodalMass
+from ..methods.diffusion_limit.state import LimitState
+from ..methods.discrete_ordinates.grids import Ordinates
 from ..methods.discrete_ordinates.state import MeshState
 from ..methods.open_line.propagators import (
     DiffusionPropagator,
@@ -41,6 +43,7 @@ TAGS: dict[type[eqx.Module], str] = {
     EvolvedSpectrum: "Evolved",
     KineticPropagator: "Flight",
     Grid: "Grid",
+    LimitState: "Limit",
     OpenLineState: "Line",
     MeshState: "Meshed",
     Mixture: "Mixture",

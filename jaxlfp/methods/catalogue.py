@@ -11,7 +11,7 @@ from .imex import IMEX
 from .interface import Method
 from .micro_macro import MicroMacro
 from .particles.method import Particles
-from .scope import BUILT_IN, Analysis, advice, smallest_conflict, taking
+from .scope import BUILT_IN, Analysis, Scope, advice, smallest_conflict, taking
 from .velocity_fourier.method import VelocityFourier
 
 M = TypeVar("M", bound=type[Method])
@@ -72,10 +72,17 @@ def table() -> str:
         for scope in scopes
     ]
     takes = [["It takes", *(f"`{kind.__name__}`" for kind in METHODS)]] + [
-        [feature.in_full, *("yes" if feature in scope.takes else "no" for scope in scopes)]
-        for feature in Feature
+        [feature.in_full, *(_taken(feature, scope) for scope in scopes)] for feature in Feature
     ]
     return "\n".join(map(_markdown, (uses, takes)))
+
+
+def _taken(feature: Feature, scope: Scope) -> str:
+    if feature in scope.features:
+        return "yes"
+    if scope.with_a_wall is None or feature not in scope.with_a_wall.features:
+        return "no"
+    return "yes" if feature is Feature.WALL else "with a wall"
 
 
 def _markdown(rows: list[list[str]]) -> str:

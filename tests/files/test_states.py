@@ -20,9 +20,9 @@ def structure(path):
     return netcdf.read(path)["state"].attrs["structure"]
 
 
-def test_the_files_hold_every_tag():
+def test_the_files_hold_every_tag_of_that_release():
     texts = "".join(structure(FOLDER / f"{name}.nc") for name in SOLUTIONS)
-    assert set(re.findall(r'"form": "(\w+)"', texts)) == set(states.TAGS.values())
+    assert set(re.findall(r'"form": "(\w+)"', texts)) == set(states.TAGS.values()) - {"Limit"}
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)

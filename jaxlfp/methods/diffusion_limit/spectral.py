@@ -1,0 +1,138 @@
+"""The limit equation on a periodic line, by a Fourier spectral method.
+
+Derivations: "DiffusionLimit".
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ...model.forces import push_and_stiffness
+from ...model.grid import Grid
+from ...model.problem import Equation
+from ...model.state import Fields
+from ...stepping import runge_kutta
+from ...stepping.resolution import resolved_by_nx
+from ...stepping.scheme import AdaptiveScheme
+from ...support.arguments import Scalar
+from ...support.checks import Check
+from ...support.chunks import over_times
+from ...support.host import detach, numpy_for
+from ...support.precision import compiled_quickly, in_numpy_if_known
+from ...support.special import abs_power
+from ...transforms.spectrum import Mixture, Spectrum
+from ...velocity.equilibrium import thermal_density
+
+
+@compiled_quickly
+def density_modes(spectrum: Spectrum) -> Complex[Array, " nk"]:
+    """The modes of the density."""
+    return spectrum(jnp.zeros((1, 1)))[:, 0]
+
+
+@compiled_quickly
+def under_a_uniform_force(scheme: "SpectralScheme") -> tuple[Mixture, Array, Array | None]:
+    """The first state in equilibrium, the rate at which each mode decays, and any M on the grid."""
+    equation, first = scheme.equation, scheme.final(scheme.initial)
+    push = push_and_stiffness(equation.linear)[0]
+    return (
+        dataclasses.replace(first, drifts=first.drifts + scheme.velocity(push)),
+        scheme.rates + 1j * scheme.grid.wavenumbers * push / equation.friction,
+        scheme.equilibrium(push) if scheme.with_f else None,
+    )
+
+
+@in_numpy_if_known
+def decayed_modes(
+    first: Array, rates: Array, equilibrium: Array | None, elapsed: Array, nx: int
+) -> Fields:
+    """The fields after these times, if each mode decays at its own rate."""
+    xp = numpy_for(first, rates, elapsed)
+    modes = first * xp.exp(-rates * elapsed[:, None])
+    fields = {"density": xp.fft.irfft(modes, nx, norm="forward"), "frames": modes[..., None]}
+    if equilibrium is None:
+        return fields
+    return fields | {"f": fields["density"][..., None] * equilibrium}
+
+
+class DensityModes(NamedTuple):
+    """The Fourier modes of the density at time `t`."""
+
+    t: Scalar
+    values: Complex[Array, " nk"]
+
+
+class _Step(eqx.Module):
+    scheme: "SpectralScheme"
+    dt: Scalar
+
+    def __call__(self, state: DensityModes) -> DensityModes:
+        scheme, dt = self.scheme, self.dt
+        decay = 1 / (1 + runge_kutta.DIAGONAL * dt * scheme.rates)
+        modes = runge_kutta.advance(state.values, state.t, dt, scheme.drift, lambda y: decay * y)
+        return DensityModes(state.t + dt, modes)
+
+
+class SpectralScheme(AdaptiveScheme):
+    """The diffusion is implicit and the drift explicit, in steps of third order."""
+
+    initial: DensityModes
+    equation: Equation
+    grid: Grid
+    with_f: bool = eqx.field(static=True)
+
+    order = runge_kutta.ORDER
+    short_run = 4096  # This many of its cheap steps take less time than compiling step doubling.
+
+    @property
+    def rates(self) -> Inexact[Array, " nk"]:
+        rates = self.equation.diffusivity * abs_power(self.grid.wavenumbers, 2 * self.equation.s)
+        return self.equation.with_skew(rates, rates)
+
+    def velocity(self, force: Any) -> Array:
+        """The drift in v that a force keeps up."""
+        return force * self.equation.mobility
+
+    def equilibrium(self, force: Any) -> Float[Array, "... nv"]:
+        return thermal_density(self.grid.v - self.velocity(force), self.equation)
+
+    def drift(self, t: Scalar, modes: Complex[Array, " nk"]) -> Complex[Array, " nk"]:
+        """−∂x(Eρ/ν). The derivative of the Nyquist cosine vanishes on the grid."""
+        grid = self.grid
+        speed = self.equation.force(t, modes, grid) / self.equation.friction
+        flux = grid.to_modes(speed * grid.from_modes(modes))
+        return flux * (-1j * grid.wavenumbers * (2 * np.arange(len(modes)) != grid.nx))
+
+    def step(self, dt: Scalar) -> _Step:
+        return _Step(self, dt)
+
+    def density(self, state: DensityModes) -> Float[Array, " nx"]:
+        return self.grid.from_modes(state.values)
+
+    def observe(self, state: DensityModes, with_f: bool) -> Fields:
+        return {
+            "density": self.density(state),
+            "E": self.equation.force(state.t, state.values, self.grid),
+            "frames": state.values[:, None],
+        }
+
+    def distribution(self, state: DensityModes) -> Float[Array, "nx nv"]:
+        return _local_equilibrium(self.observe(state, True), self)[0]["f"]
+
+    def final(self, state: DensityModes) -> Mixture:
+        medium = self.equation
+        shape = jnp.zeros(()), medium.thermal_speed, medium.s, medium.skew
+        return Mixture(state.values[:, None], *jax.tree.map(jnp.atleast_1d, shape))
+
+    def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
+        f = over_times(_local_equilibrium, records, self)[0] if self.with_f else {}
+        return records | f, [resolved_by_nx(abs(detach(records["frames"])[..., 0]), self.grid)]
+
+
+def _local_equilibrium(record: Fields, scheme: SpectralScheme) -> tuple[Fields, list[Check]]:
+    return {"f": record["density"][:, None] * scheme.equilibrium(record["E"][:, None])}, []

@@ -1,0 +1,384 @@
+"""The analyses of the limit equation between walls, and the refinement of their lattice.
+
+Each result is compared with that on the next coarser lattice, and the lattices are refined until
+the two agree. Derivations: "The limit between walls".
+"""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...integrals.cells import Cells
+from ...integrals.octaves import OctaveGrid
+from ...model.grid import Grid, centres, velocities
+from ...model.problem import Problem
+from ...model.state import Fields, Outcome, State
+from ...support.checks import Check, Report, all_hold, refuse_early
+from ...support.host import Numbers, detach, numpy_for, on_device, on_host
+from ...support.special import max_abs, relative
+from ...support.tracing import is_concrete, is_traced, is_transformed
+from ...velocity.equilibrium import stable_density
+from ..cell_state import NodalMass
+from ..exit_law import ExitLaw
+from ..interface import Request
+from ..scope import Analysis
+from .chain import GONE, NODES, Chain, evolve, exit_table, residence
+from .lattice import Lattice, Resolution, lattice, position
+from .sampling import SampledProblem
+from .scales import first_resolution
+from .state import LimitState
+
+DEFAULT_TOLERANCE = 1e-5
+DENSITY_ALLOWANCE = 100
+"""A density, in x or in the time of an exit, may have this many times the tolerance."""
+
+_ORDER = 6  # Of the polynomial between two nodes, in which a solution keeps the density.
+_COMPARED = 128  # The densities are compared at so many points across the window, and at more.
+_NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
+_OCTAVES_IN_A_GROUP = 6
+_FIXED = (
+    "Its nodes cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
+    "its own. Use DiffusionLimit(tolerance=...).adapted(problem, grid, times), with numbers near "
+    "these."
+)
+_TOO_SHARP = (
+    "The solution is too sharp for its nodes: a Point that is seen very early, a strong force "
+    "where s is near 1/2 or below, skew near s = 1/2, or a thin feature. Accept a larger "
+    "tolerance, or save later times."
+)
+
+
+class Result(NamedTuple):
+    """What an analysis gives on one lattice."""
+
+    fields: Fields
+    state: Any
+
+
+class Errors(NamedTuple):
+    """The relative errors of a result: in probabilities or a mean time, and in a density."""
+
+    integrals: Any
+    density: Any
+
+    @property
+    def worst(self) -> Any:
+        """The largest, as it is held to the tolerance."""
+        return numpy_for(self).maximum(
+            max_abs(self.integrals), max_abs(self.density) / DENSITY_ALLOWANCE
+        )
+
+
+class LimitAnalysis(abc.ABC):
+    """One kind of request.
+
+    Attributes:
+        traced_level: that of the lattice where it cannot be refined.
+        most_nodes: at which refinement stops, at the default tolerance.
+        names: what the two `Errors` are errors of, if it is to warn of them.
+    """
+
+    traced_level, most_nodes, has_density = 3, 1200, True
+    names: tuple[str, ...] = "what has left", "the density"
+
+    def __init__(self, problem: Problem, grid: Grid, request: Request) -> None:
+        self.problem, self.grid, self.request = problem, grid, request
+
+    @property
+    def elapsed(self) -> Any:
+        """The times that the lattice must suit."""
+        return np.zeros(1)
+
+    @abc.abstractmethod
+    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+        """Solve. A run that only checks another takes cruder steps in time too."""
+
+    @abc.abstractmethod
+    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+        """Compare two results without derivatives."""
+
+    def checks(self, sampled: SampledProblem) -> list[Check]:
+        """Whether the analysis has a meaning."""
+        return []
+
+    def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
+        """The fields of the outcome."""
+        return fine.fields
+
+
+class DensityAnalysis(LimitAnalysis):
+    """The density at some times, or in the steady state."""
+
+    def state(
+        self, sampled: SampledProblem, nodes: Lattice, chain: Chain, masses: Any, gone: Any
+    ) -> LimitState:
+        """The state at each time, with exactly the mass of the nodes."""
+        problem, lx, xp = self.problem, self.grid.lx, numpy_for(chain, masses)
+        inner = detach(sampled.x(position(nodes.g, nodes.ends)))
+        walls = [side * lx for side, end in zip((-1, 1), nodes.ends, strict=True) if end != "open"]
+        if is_traced(inner):
+            edges = xp.concatenate([np.array(walls[:1]), inner, np.array(walls[1:])])
+        else:
+            edges = np.unique(np.concatenate([walls, inner, lx * sampled.jumps]))
+        cells = Cells(edges, _ORDER)
+        values = sampled.density(nodes, chain, masses, cells.x)
+        defect = masses.sum(-1) - (values * cells.weights).sum((-2, -1))
+        sizes = abs(detach(values))
+        values += sizes * relative(defect, (sizes * cells.weights).sum((-2, -1)))[:, None, None]
+        earlier, medium = sampled.releases[0].earlier, sampled.medium
+        first = chain.start.sum() if earlier is None else earlier.first_mass
+        speed = _thermal_speed(sampled, cells.x) * np.ones(cells.x.shape)
+        content, first = NodalMass(values[..., None], gone), None if problem.is_fed else first
+        return LimitState(cells, content, first, *problem.ends, speed, medium.s, medium.skew)
+
+    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+        state, lx, xp = fine.state, self.grid.lx, numpy_for(fine, coarse)
+        sources = [point.at for each in sampled.releases[1:] for point in sampled.points(each)]
+        walls = np.array([-lx, lx])[state.is_wall]
+        singular = xp.concatenate([walls, lx * sampled.jumps, xp.array(sources, float)])
+        # A narrow peak may fall between the points of the grid, so the nodes are compared too.
+        own = (state.cells.edges[1:] + state.cells.edges[:-1]) / 2
+        x = xp.concatenate([centres(self.grid.nx, lx), centres(_COMPARED, lx), own])
+        is_clear = (abs(x[:, None] - singular) >= 0.99 * lx / _COMPARED).all(-1) & (abs(x) < lx)
+        is_judged = is_clear | (np.arange(len(x)) < self.grid.nx)
+        density, other = (each.state.density_at(x)[0] * is_judged for each in (fine, coarse))
+        gone, inside = abs(state.content.gone).sum(-1), abs(state.mass())
+        floor = _NEARLY_EMPTY * (gone + inside) / (2 * lx) * (state.first_mass is not None)
+        size = xp.maximum(max_abs(density, axis=-1), floor)
+        changes = state.escaped - coarse.state.escaped, state.mass() - coarse.state.mass()
+        in_masses = xp.maximum(max_abs(changes[0], axis=-1), abs(changes[1]))
+        in_density = relative(max_abs(density - other, axis=-1), size)
+        return Errors(relative(in_masses, gone + inside), in_density)
+
+    def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
+        fields, state = fine.fields | {"frames": fine.state.content}, fine.state
+        if not self.request.on_grid:
+            return fields
+        x, medium = centres(self.grid.nx, self.grid.lx), sampled.medium
+        density, force = state.density_at(x)[0], sampled.term("force", x)
+        fields["density"] = density
+        if self.problem.force is not None:
+            fields["E"] = force * np.ones(density.shape)
+        if self.request.with_f:
+            speed = _thermal_speed(sampled, x)[..., None]
+            drift = (medium.delta / medium.eps * force / sampled.term("friction", x))[..., None]
+            scaled = (velocities(self.grid.nv, self.grid.lv) - drift) / speed
+            shape = on_host(stable_density(scaled, medium.s, medium.skew)) / speed
+            fields["f"] = density[..., None] * shape
+        return fields
+
+
+def _thermal_speed(sampled: SampledProblem, x: Numbers) -> Any:
+    temperature = sampled.term("noise", x) / sampled.term("friction", x)
+    return temperature ** (0.5 / sampled.medium.s)
+
+
+def _steps_in_an_octave(resolution: Resolution) -> int:
+    """A drift moves the solution past more nodes in a step, the closer they are."""
+    return 16 * 2 ** min(max(resolution.level // 2, 0), 3)
+
+
+class TransientAnalysis(DensityAnalysis):
+    """The solution at the saved times."""
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        return np.array(self.request.times) - self.problem.start
+
+    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+        chain = sampled.chain(nodes := lattice(resolution))
+        # The earliest time of a group is still many steps from the start.
+        octaves = _OCTAVES_IN_A_GROUP + 2 - is_check
+        grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_check else 8)
+        rows, rates = on_host(evolve(chain, grid, *self._groups(grid)))
+        gone = rows[GONE]
+        if (earlier := sampled.releases[0].earlier) is not None:
+            gone = gone + earlier.content.gone
+        state = self.state(sampled, nodes, chain, rows[NODES], gone)
+        fields = {"escaped": state.escaped, "escape_rate": rates * state.is_wall}
+        return Result(fields | ({} if self.problem.loss is None else {"lost": gone[:, 2]}), state)
+
+    def _groups(self, grid: OctaveGrid) -> tuple[np.ndarray, np.ndarray]:
+        """The last time of each group, and the weights that give each of its times."""
+        elapsed, ends, weights = self.elapsed, [], []
+        is_left = np.ones(len(elapsed), bool)
+        while is_left.any():
+            ends.append(end := elapsed[is_left][-1] or 1.0)
+            belongs = is_left & ((elapsed >= end / 2**_OCTAVES_IN_A_GROUP) | (elapsed == 0))
+            weights.append(grid.weights(np.where(belongs, elapsed / end, 0.0)) * belongs[:, None])
+            is_left &= ~belongs
+        return np.array(ends), np.array(weights)
+
+
+class SteadyAnalysis(DensityAnalysis):
+    """The state in which what the source adds leaves again."""
+
+    names = "the mass", "the density"
+
+    def checks(self, sampled: SampledProblem) -> list[Check]:
+        message = (
+            "There is no steady state but 0: the mass leaves through an absorbing wall, and none "
+            "is added. Add a source."
+        )
+        return [Check(self.problem.is_fed, 0, message, fatal=True)]
+
+    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+        chain = sampled.chain(nodes := lattice(resolution))
+        masses, rates = on_host(residence(chain, chain.source))
+        state = self.state(sampled, nodes, chain, masses[None], np.zeros((1, 3)))
+        return Result({"escape_rate": rates[None]}, state)
+
+
+class ExitTimeAnalysis(LimitAnalysis):
+    """The mean exit time, which is the time spent at all the nodes."""
+
+    traced_level, has_density = 2, False
+    names = "the mean exit time", "the shares that leave by each wall"
+
+    def checks(self, sampled: SampledProblem) -> list[Check]:
+        if self.problem.is_fed:
+            raise ValueError("exit_time follows the initial particles, and cannot take a source.")
+        return _has_mass(sampled)
+
+    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+        chain = sampled.chain(lattice(resolution))
+        times, shares = on_host(residence(chain, relative(chain.start, chain.start.sum())))
+        return Result({"exit_time": times.sum()}, shares)
+
+    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+        one, other = (each.fields["exit_time"] for each in (fine, coarse))
+        # The shares keep two means from agreeing by chance.
+        shares = max_abs(fine.state - coarse.state)
+        return Errors(relative(abs(one - other), abs(one)), DENSITY_ALLOWANCE * shares)
+
+
+class ExitsAnalysis(LimitAnalysis):
+    """The law of the time and the side of an exit."""
+
+    traced_level, most_nodes, has_density = 1, 300, False  # A fit asks for hundreds of laws.
+    names = ()  # A likelihood judges its own terms, which jitter makes smoother than the law.
+
+    @property
+    def elapsed(self) -> Any:
+        return numpy_for(self.request.until).reshape(self.request.until, 1)
+
+    def checks(self, sampled: SampledProblem) -> list[Check]:
+        return _has_mass(sampled)
+
+    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+        chain, end = sampled.chain(lattice(resolution)), self.request.until
+        # Few sizes of grid serve all data, and its first steps are below the earliest exits.
+        octaves = max(4 * math.ceil((self.request.octaves - 2) / 4), 8)
+        grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_check else 8)
+        chain = chain._replace(start=relative(chain.start, chain.start.sum()))
+        pending, rates = exit_table(chain, grid, end)
+        is_wall = np.array([*(end != "open" for end in self.problem.ends), False])
+        return Result({"law": ExitLaw.of(grid, end, pending, rates, is_wall)}, None)
+
+    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+        return Errors(np.zeros(()), fine.fields["law"].distance(coarse.fields["law"]))
+
+    def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
+        return fine.fields | ({} if coarse is None else {"coarse_law": coarse.fields["law"]})
+
+
+def _has_mass(sampled: SampledProblem) -> list[Check]:
+    density, points = sampled.samples.densities[0], sampled.points(sampled.releases[0])
+    mass = sum(point.mass for point in points) + (
+        0.0 if density is None else density @ sampled.samples.dx
+    )
+    message = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
+    return [Check(mass > 0, mass, message, fatal=True)]
+
+
+_ANALYSES: dict[Analysis, type[LimitAnalysis]] = {
+    Analysis.TRANSIENT: TransientAnalysis,
+    Analysis.STEADY: SteadyAnalysis,
+    Analysis.EXIT_TIME: ExitTimeAnalysis,
+    Analysis.EXITS: ExitsAnalysis,
+}
+
+
+def solve_between_walls(
+    problem: Problem, grid: Grid, request: Request, tolerance: float, given: Resolution | None
+) -> tuple[Outcome, Resolution | None]:
+    """The outcome, and the lattice that refinement found, if it could refine."""
+    analysis = _ANALYSES[request.analysis](problem, grid, request)
+    sampled = SampledProblem(problem, grid, () if given is None else given.breaks)
+    known = sampled.detached() if is_transformed() else sampled
+    checks = [*known.medium.checks(), *known.samples.checks, *analysis.checks(known)]
+    refuse_early(checks)
+    resolution = given or first_resolution(known, analysis.elapsed, analysis.has_density)
+    is_known = is_concrete((known.medium, known.samples, analysis.elapsed)) and not any(
+        is_traced(known.points(release)) for release in known.releases
+    )
+    can_refine = given is None and is_known and bool(all_hold(c for c in checks if c.fatal))
+    coarse = errors = None
+    with np.errstate(all="ignore"):
+        if can_refine:
+            resolution, fine, coarse, errors = _refined(analysis, known, resolution, tolerance)
+        elif given is None:
+            resolution = resolution.finer(analysis.traced_level)
+        if not can_refine or known is not sampled:
+            fine = analysis.result(sampled, resolution, is_check=False)
+        if not can_refine and request.on_grid:
+            coarse = detach(analysis.result(known, resolution.finer(-1), is_check=True))
+            errors = analysis.errors(known, detach(fine), coarse)
+            checks += _checks_of_fixed_nodes(known, resolution)
+        fields = analysis.finished(sampled, fine, coarse)
+    if errors is not None:
+        checks += _accuracy_checks(analysis, errors, tolerance, can_refine)
+    found = resolution if can_refine else None
+    if not analysis.has_density:
+        return Outcome(on_device(fields), State(), report=Report(checks)), found
+    if errors is not None:
+        fields["error"] = numpy_for(errors).maximum(*errors)
+    last = NodalMass(fine.state.content.values[-1], fine.state.content.gone[-1])
+    return Outcome(fields, on_device(fine.state.at_frame(last)), checks), found
+
+
+def _refined(
+    analysis: LimitAnalysis, sampled: SampledProblem, first: Resolution, tolerance: float
+) -> tuple[Resolution, Result, Result, Errors]:
+    """The first lattice that meets the tolerance or else the finest, with its results."""
+    resolution, tighter = first.finer(), max(DEFAULT_TOLERANCE / tolerance, 1.0)
+    most_nodes = min(analysis.most_nodes * tighter**0.3, LimitAnalysis.most_nodes)
+    while True:
+        coarse = analysis.result(sampled, resolution.finer(-1), is_check=True)
+        fine = analysis.result(sampled, resolution, is_check=False)
+        errors = analysis.errors(sampled, fine, coarse)
+        excess = errors.worst / tolerance
+        # A level lowers the error by 30 times at most, so one that must fail is passed over.
+        ladder = [resolution.finer(levels) for levels in range(1, 2 + (excess > 100))]
+        ladder = [each for each in ladder if lattice(each).count <= most_nodes]
+        if not excess > 1 or not ladder:
+            return resolution, fine, coarse, errors
+        resolution = ladder[-1]
+
+
+def _checks_of_fixed_nodes(sampled: SampledProblem, resolution: Resolution) -> list[Check]:
+    """What no comparison of two such lattices would show."""
+    lx, nodes = sampled.grid.lx, lattice(resolution.finer(-1)).z
+    left, right = np.where(np.array(resolution.ends) == "open", [-np.inf, np.inf], nodes[[4, -5]])
+    places = [sampled.z(point.at) for each in sampled.releases for point in sampled.points(each)]
+    message = f"A Point is nearer to a wall than DiffusionLimit resolves. {_FIXED}"
+    checks = [Check((left <= z) & (z <= right), 0, message) for z in places]
+    unscanned = (each for each in sampled.variations if each.scan is None)
+    return checks + [each.is_resolved(sampled.cells, lx, 1e-3, _FIXED) for each in unscanned]
+
+
+def _accuracy_checks(
+    analysis: LimitAnalysis, errors: Errors, tolerance: float, could_refine: bool
+) -> list[Check]:
+    goals = tolerance, DENSITY_ALLOWANCE * tolerance
+    return [
+        Check(
+            max_abs(error) <= goal,
+            max_abs(error),
+            f"DiffusionLimit resolves {name} only to {{value:.1e}}, and misses its tolerance of "
+            f"{goal:g}. {_TOO_SHARP if could_refine else _FIXED}",
+        )
+        for name, error, goal in zip(analysis.names, errors, goals, strict=False)
+    ]
