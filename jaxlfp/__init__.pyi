@@ -1,6 +1,11 @@
 from . import diagnostics as diagnostics
 from . import plot as plot
 from .configuration import configure as configure
+from .data.detector import Detector as Detector
+from .data.draws import draw_exits as draw_exits
+from .data.exits import Exits as Exits
+from .data.records import log_likelihood as log_likelihood
+from .files.records import read_exits as read_exits
 from .files.results import load as load
 from .files.results import load_fit as load_fit
 from .files.results import save as save

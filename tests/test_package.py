@@ -28,6 +28,7 @@ LAYERS = [
     "methods",
     "solver",
     "configuration",
+    "data",
     "diagnostics",
     "plot",
     "studies",

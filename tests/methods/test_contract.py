@@ -22,9 +22,10 @@ from tests.common import ROOT, distance, inaccurate, thorough
 pytestmark = inaccurate
 
 S, EPS, TIMES = 0.7, 0.8, [0.2, 0.4]
+EXITS = lfp.Exits([2.0, 3.0, 5.0], ["left", "right", None])
 OPTIONS = {
     "VelocityFourier": {"dt": 0.05, "panels": 12},
-    "DiffusionLimit": {"dt": 0.05},
+    "DiffusionLimit": {"dt": 0.05, "tolerance": 1e-3},
     "DiscreteOrdinates": {"tolerance": 0.02},
     "MicroMacro": {"dt": 0.02},
     "IMEX": {"dt": 0.02},
@@ -56,7 +57,8 @@ TERMS = {
         {"initial": {"at": 0.2, "width": 1.0}},
     ),
     Feature.OPEN: ({"boundary": "open"}, None),
-    Feature.WALL: ({"boundary": ["specular", "absorbing"]}, None),
+    Feature.NOT_ABSORBING: ({"boundary": ["specular", "absorbing"]}, None),
+    Feature.WALL: ({"boundary": "absorbing"}, None),
     Feature.VARYING: ({"noise": lambda x: 2 + jnp.cos(x)}, {"noise": "2 + cos(x)"}),
     Feature.SOURCE: (
         {"source": lfp.Gaussian(bump)},
@@ -111,6 +113,10 @@ class Case(NamedTuple):
         """One number of the answer, which depends on s."""
         if self.analysis is Analysis.EXIT_TIME:
             return lfp.exit_time(self.problem(s), self.grid, method or self.method)
+        if self.analysis is Analysis.EXITS:
+            return lfp.log_likelihood(
+                self.problem(s), self.grid, EXITS, method or self.method
+            ).sum()
         return (self.solution(s, method).density ** 2).sum()
 
     def fit(self, density):
@@ -175,8 +181,18 @@ def of_analysis(name, analysis):
 
 def offered(name):
     """Few cases that together have all that a scope offers, since each compiles for a while."""
-    scope, found = catalogue.BY_NAME[name].scope, [Case(name, ())]
-    for feature in (feature for feature in TERMS if feature in scope.takes):
+    scopes = zip(scopes_of(name), [(), (Feature.WALL,)], strict=False)
+    return [case for scope, terms in scopes for case in covering(name, scope, terms)]
+
+
+def scopes_of(name):
+    scope = catalogue.BY_NAME[name].scope
+    return [scope, *filter(None, [scope.with_a_wall])]
+
+
+def covering(name, scope, terms):
+    found = [Case(name, terms)]
+    for feature in (feature for feature in TERMS if feature in scope.features):
         if any(feature in case.problem().features_on(case.grid) for case in found):
             continue
         for index, case in enumerate(found):
@@ -186,17 +202,20 @@ def offered(name):
                 found[index] = larger
                 break
         else:
-            found.append(alone(name, feature))
-    others = scope.analyses - {Analysis.TRANSIENT}
+            case = alone(name, feature)
+            case = case._replace(terms=(*terms, *case.terms))
+            found += [case] * (not terms or case.is_well_posed())
+    others = scope.analyses - {Analysis.TRANSIENT, Analysis.EXITS}
     return found + [of_analysis(name, analysis) for analysis in Analysis if analysis in others]
 
 
 def refused(name):
     scope = catalogue.BY_NAME[name].scope
-    found = [alone(name, feature) for feature in Feature if feature not in scope.takes]
+    found = [alone(name, feature) for feature in Feature if feature not in scope.features]
     found += [
-        of_analysis(name, analysis) for analysis in Analysis if analysis not in scope.analyses
+        of_analysis(name, analysis) for analysis in Analysis if analysis is not Analysis.EXITS
     ]
+    found = [case for case in found if not case.is_taken()]
     return found + [
         case for pair in scope.not_together if (case := Case(name, pair)).is_well_posed()
     ]
@@ -228,9 +247,23 @@ def pytest_generate_tests(metafunc):
 
 def test_the_cases_cover_the_scope(name):
     assert TERMS.keys() == set(Feature)
-    cases, scope = offered(name), catalogue.BY_NAME[name].scope
-    assert {each for case in cases for each in case.problem().features_on(case.grid)} == scope.takes
-    assert {case.analysis for case in cases} == scope.analyses
+    cases, scopes = offered(name), scopes_of(name)
+    used = {each for case in cases for each in case.problem().features_on(case.grid)}
+    assert used == {each for scope in scopes for each in scope.features}
+    analyses = {each for scope in scopes for each in scope.analyses} - {Analysis.EXITS}
+    assert {case.analysis for case in cases} == analyses
+
+
+@thorough
+def test_exits_have_a_likelihood_with_a_gradient_or_are_refused_by_name(name):
+    case = of_analysis(name, Analysis.EXITS)
+    if not case.is_taken():
+        with pytest.raises(ValueError, match=f"^{name} cannot take exits"):
+            case.number()
+        return
+    fixed = case.method.adapted(case.problem(), case.grid, EXITS)
+    difference = (case.number(S + 1e-5, fixed) - case.number(S - 1e-5, fixed)) / 2e-5
+    assert jax.grad(case.number)(S, fixed) == pytest.approx(float(difference), rel=1e-4)
 
 
 def test_what_a_scope_offers_works_by_every_route(case, command):

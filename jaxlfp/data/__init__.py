@@ -1,0 +1,1 @@
+"""What experiments record of single particles, each kind with its likelihood."""

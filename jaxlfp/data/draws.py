@@ -1,0 +1,115 @@
+"""Random exits from a problem, by inverting the distribution function of their law."""
+
+import numpy as np
+
+from ..methods import driver
+from ..methods.exit_law import EITHER, LEFT, RIGHT, ExitLaw
+from ..methods.interface import Method, Request
+from ..methods.scope import Analysis
+from ..model.grid import Grid
+from ..model.problem import Problem
+from ..support import arguments
+from ..support.checks import Check, Report
+from ..support.host import on_host
+from ..support.precision import in_float64
+from ..support.quantities import in_unit
+from ..support.tracing import is_concrete
+from .detector import Detector
+from .exits import BEYOND, Exits, require_a_way_out
+from .records import Experiment, a_detector
+
+_OCTAVES, _PARTS_OF_A_STEP = 11, 32
+_IN_MEAN_TIMES = (24, 24 * 16, 24 * 16**2)  # The lengths of table that are tried.
+_POOR = 0.02  # As a probability in a unit of ln t.
+_LEFT_OVER = 1e-4  # So much of the mass may outlast a table, where the survival is extrapolated.
+
+
+def draw_exits(
+    problem: Problem,
+    grid: Grid,
+    count: int,
+    method: Method | None = None,
+    *,
+    detector: Detector | None = None,
+    until: float | None = None,
+    seed: int = 0,
+) -> Exits:
+    """Independent records from the law that `log_likelihood` uses, for a simulation study.
+
+    Args:
+        problem, grid, method, detector: as for `log_likelihood`.
+        count: the number of records.
+        until: the end of the watch, at which later exits are censored. It is needed if particles
+            may never leave by a wall.
+        seed: the same seed gives the same records.
+    """
+    experiment = Experiment(problem, grid, method, a_detector(detector))
+    require_a_way_out(experiment)
+    count, rng = (
+        arguments.count("count", count, 1),
+        np.random.default_rng(arguments.count("seed", seed, 0)),
+    )
+    if not is_concrete(experiment):
+        raise TypeError("draw_exits needs concrete numbers. Call it outside jit, vmap and grad.")
+    detector = on_host(experiment.detector)
+    Report(detector.checks("Exits", Exits.parameters)).enforce(None)
+    if until is not None:
+        until = arguments.positive("until", in_unit("until", until, problem.units.t, "t"))
+    law = in_float64(_law)(experiment, until).law
+    t, side = _drawn(law, rng, count, may_stay=until is not None)
+    t += problem.start + detector.delay + detector.jitter * (rng.random(count) - 0.5)
+    is_stray, last = rng.random(count) < detector.stray, until or t.max()
+    walls = np.array([-1.0, 1.0])[np.array(problem.ends) == "absorbing"]
+    t = np.where(is_stray, last * (1 - rng.random(count)), t)
+    side = np.where(is_stray, rng.choice(walls, count), side)
+    if t.min() <= 0:
+        raise ValueError(
+            "jitter is over twice the delay, so some records would precede the release."
+        )
+    return Exits(np.minimum(t, last), side, t > last, units={"t": problem.units.t})
+
+
+class _Unrounded:
+    """A law, in a holder that is no PyTree, so that it stays in float64."""
+
+    def __init__(self, law: ExitLaw) -> None:
+        self.law = on_host(law)
+
+
+def _law(experiment: Experiment, until: float | None) -> _Unrounded:
+    problem, grid, method, detector = experiment
+    if until is not None:
+        ends = [BEYOND * (until - problem.start + float(detector.jitter) / 2)]
+    elif "open" in problem.ends or problem.loss is not None:
+        raise ValueError(
+            "With an open end or a loss, a particle may never leave by a wall. Give until, the "
+            "time at which the watch ends."
+        )
+    else:
+        mean = float(driver.exit_time(problem, grid, method, throw=True))
+        ends = [factor * mean for factor in _IN_MEAN_TIMES]
+    for number, end in enumerate(ends):
+        request = Request(Analysis.EXITS, until=np.float64(end), octaves=_OCTAVES + 4 * number)
+        (law, coarse), report = driver.exit_laws(problem, grid, method, request)
+        if abs(law.pending(np.array(EITHER), np.asarray(end))) < _LEFT_OVER:
+            break
+    error = law.distance(coarse)
+    message = "The law of the exits is resolved only to {value:.1e}. Lower the method's tolerance."
+    return _Unrounded(report.joined(Report([Check(error < _POOR, error, message)])).enforce(law))
+
+
+def _drawn(
+    law: ExitLaw, rng: np.random.Generator, count: int, may_stay: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The time and the side of each exit. The time is infinite where there is none in the table."""
+    steps = law.grid.times
+    places = np.arange((len(steps) - 1) * _PARTS_OF_A_STEP + 1) / _PARTS_OF_A_STEP
+    times = law.end * np.interp(places, np.arange(len(steps)), steps)
+    pending = law.pending(np.array([[LEFT], [RIGHT]]), times)
+    left, right = np.maximum.accumulate(pending[:, :1] - pending, axis=1)
+    shares = rng.random(count) * (1.0 if may_stay else left[-1] + right[-1])
+    is_left = shares < left[-1]
+    to_the_right = np.interp(shares - left[-1], right, times, right=np.inf)
+    return np.where(is_left, np.interp(shares, left, times), to_the_right), np.where(
+        is_left, -1.0, 1.0
+    )

@@ -1,0 +1,124 @@
+"""The times, sides and censoring of exits, from the many forms in which users have them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..support.arguments import brief
+from ..support.checks import warn
+from ..support.quantities import Measured, is_instance, separate
+from ..support.tracing import is_traced
+
+SPELLINGS = {
+    "t": ("t", "time", "exit_time", "exit time"),
+    "side": ("side", "wall", "end"),
+    "censored": ("censored", "is_censored", "censor", "censoring"),
+}
+_SIDES = {"left": -1.0, "-1": -1.0, "right": 1.0, "1": 1.0, "+1": 1.0}
+_FLAGS = dict.fromkeys(("1", "true", "yes"), 1.0) | dict.fromkeys(("0", "false", "no"), 0.0)
+
+
+def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray, np.ndarray]:
+    """The times, the sides as −1, 1 or NaN, and where the record is censored."""
+    if is_traced((t, side, censored)):
+        raise TypeError(
+            "Exits cannot be made from traced arrays. Make them outside, and pass them in."
+        )
+    given = {"t": t, "side": side, "censored": censored}
+    is_labelled = any(map(_is_labelled, given.values()))
+    if is_labelled:
+        from ..model.labelled import matched_columns  # Only such data need wait for xarray.
+
+        if side is None and (isinstance(t, Mapping) or is_instance(t, "pandas", "DataFrame")):
+            warn_of_unread_columns(
+                [*getattr(t, "variables", t), *["censored"] * (censored is not None)]
+            )
+        given = matched_columns(given, SPELLINGS)
+    measured = separate("t", given["t"])
+    times = _times(measured.values, is_labelled)
+    sides = _coded("side", given["side"], _SIDES, times, '"left" or −1, "right" or 1, or None')
+    flags = _coded("censored", given["censored"], _FLAGS, times, "True or False") == 1
+    if (missing := np.ma.getmaskarray(times)).all():
+        raise ValueError(f"All {missing.size} times are masked or missing.")
+    for row in np.flatnonzero(~missing & ~((times.data >= 0) & (times.data < np.inf)))[:1]:
+        raise ValueError(
+            f"t = {times.data[row]:g} in row {row} (from 0), but the time since the release must "
+            "be finite and at least 0. If its sign is the side, pass abs(t) and sign(t). For a "
+            "particle that never left, give the end of the watch, with censored=True."
+        )
+    for row in np.flatnonzero(~missing & (times.data == 0))[:1]:
+        raise ValueError(
+            f"t = 0 in row {row} (from 0), but no particle leaves at its release. If 0 marks one "
+            "that never left, give the end of the watch, with censored=True."
+        )
+    if missing.any():
+        warn(f"Skipped {missing.sum()} of {missing.size} exits, which have no time.", UserWarning)
+    kept = ~missing
+    return (
+        measured._replace(values=times.data[kept]),
+        np.where(flags, np.nan, sides)[kept],
+        flags[kept],
+    )
+
+
+def warn_of_unread_columns(names: list[Any]) -> None:
+    """Warn if a table may have the sides or the censoring under a name that is not read."""
+    from ..model.labelled import plain, recognise
+
+    found = recognise(names, SPELLINGS)
+    others = [name for index, name in enumerate(names) if index not in found.values()]
+    if "t" in found and "side" not in found and others:
+        warn(
+            f"There is no column side, so the sides count as unknown. If one of {brief(others)} "
+            "holds them, rename it.",
+            UserWarning,
+        )
+    for name in others:
+        if plain(name) in ("event", "status", "observed") and "censored" not in found:
+            warn(
+                f"The column {name} is not read. If it marks censoring, add a column censored.",
+                UserWarning,
+            )
+
+
+def _is_labelled(value: Any) -> bool:
+    return (
+        isinstance(value, Mapping)
+        or is_instance(value, "xarray", "DataArray", "Dataset")
+        or is_instance(value, "pandas", "DataFrame", "Series")
+    )
+
+
+def _times(values: Any, is_labelled: bool) -> np.ma.MaskedArray:
+    if is_instance(values, "pandas", "Series") and values.dtype.kind in "fiu":
+        values = values.to_numpy(float, na_value=np.nan)
+    array: Any = np.ma.atleast_1d(values if isinstance(values, np.ndarray) else np.asarray(values))
+    if not array.size:
+        raise ValueError("There are no exits: t is empty.")
+    if array.dtype.kind not in "fiu" or array.ndim > 1:
+        raise TypeError(f"t = {brief(values)}, but it must be a flat list of times.")
+    array = np.ma.asarray(array).astype(float)
+    return np.ma.masked_where(np.isnan(array.data) & is_labelled, array)
+
+
+def _coded(name: str, given: Any, codes: dict[str, float], times: Any, allowed: str) -> np.ndarray:
+    """The code of each entry, which is NaN where it is missing."""
+    cells = np.ma.asarray(given if isinstance(given, np.ndarray) else np.asarray(given, object))
+    if cells.shape not in ((), times.shape):
+        raise ValueError(f"{name} has the shape {cells.shape}, but there are {len(times)} times.")
+    words = np.where(np.ma.getmaskarray(cells), "", cells.data.astype(str))
+    distinct, places = np.unique(np.broadcast_to(words, times.shape), return_inverse=True)
+    found = np.full(len(distinct), np.nan)
+    for index, word in enumerate(distinct):
+        key = word.strip().lower().replace("−", "-").removesuffix(".0")
+        if key in codes:
+            found[index] = codes[key]
+        elif key not in ("", "none", "nan", "<na>", "unknown"):
+            rows = np.flatnonzero((places == index) & ~np.ma.getmaskarray(times))
+            if rows.size:
+                raise ValueError(
+                    f"{name} = {brief(str(word))} in row {rows[0]} (from 0), but it must be "
+                    f"{allowed}."
+                )
+    return found[places]

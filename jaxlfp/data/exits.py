@@ -1,0 +1,263 @@
+"""The times and the sides at which particles have left, and their likelihood.
+
+Derivations: "The likelihood of exits".
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..methods import driver
+from ..methods.exit_law import EITHER, LEFT, NEITHER, RIGHT, ExitLaw
+from ..methods.interface import Request
+from ..methods.scope import Analysis
+from ..model.boundaries import SIDES
+from ..model.problem import Problem, validate
+from ..model.units import Units
+from ..support.checks import Check, Report
+from ..support.host import detach, numpy_for, on_host
+from ..support.precision import in_numpy_if_known
+from ..support.quantities import Measured, in_unit
+from ..support.tracing import is_traced
+from .detector import Detector
+from .exit_columns import exit_columns
+from .records import Columns, Experiment, Records, Terms, first_row, padded_size
+
+BEYOND = 1.25
+"""A law is tabled up to this many times the last record."""
+
+_NOISE = 1e-10  # Of a density, in units of the survival over the last time.
+_UNKNOWN_TERM = 0.5  # A term that differs by this much on coarser grids is noise.
+_SHIFT = 0.5  # In standard errors. The coarser grids overstate it severalfold.
+_RIVALS = 4
+_POINTS_IN_A_CURVE, _POINTS_IN_A_WINDOW = 400, 32
+
+
+class Exits(Records):
+    """When each particle left, and by which side.
+
+    A DataFrame, a Dataset or a mapping that names t, and any side and censored, can be the only
+    argument. Records whose time is masked, or is NaN in labelled data, are left out with a warning.
+
+    Args:
+        t: the times since the release. They may be quantities or time spans.
+        side: "left" or −1, "right" or 1, and None or NaN where it is not known.
+        censored: True where the particle had not yet left at t, when the watch ended.
+        units: as {"t": "ms"}, for plain numbers.
+    """
+
+    columns = ("t", "side", "censored")
+    parameters = ("delay", "jitter", "stray")
+
+    t: Float[np.ndarray, " n"]
+    side: Float[np.ndarray, " n"]
+    censored: Bool[np.ndarray, " n"]
+    units: Units = eqx.field(static=True)
+    is_quantity: bool = eqx.field(static=True, init=False, repr=False)
+
+    def __init__(
+        self,
+        t: Any,
+        side: Any = None,
+        censored: Any = None,
+        *,
+        units: Mapping[str, str] | Units | None = None,
+    ) -> None:
+        times, self.side, self.censored = exit_columns(t, side, censored)
+        unit = Units.named(units).t or times.unit
+        self.t, self.units = in_unit("t", times, unit), Units(t=unit)
+        self.is_quantity = times.is_quantity
+
+    def in_units(self, units: Units) -> Self:
+        t = in_unit(
+            "The t of the exits", Measured(self.t, self.units.t, self.is_quantity), units.t, "t"
+        )
+        return self._with({"t": t, "units": Units(t=units.t or self.units.t)})
+
+    def request(self, problem: Problem) -> Request:
+        t = self.in_units(problem.units).t - problem.start
+        if is_traced(t):
+            return Request(Analysis.EXITS, until=BEYOND * t.max(), octaves=14)
+        if t.max() <= 0:
+            raise ValueError(f"All exits are before the initial state, at t = {problem.start:g}.")
+        octaves = math.ceil(math.log2(t.max() / t[t > 0].min()))
+        return Request(Analysis.EXITS, until=BEYOND * t.max(), octaves=octaves)
+
+    def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
+        checks = [
+            *self._side_checks(experiment),
+            *experiment.detector.checks("Exits", self.parameters),
+        ]
+        laws, report = self._laws(experiment, with_errors)
+        walls = experiment.problem.ends.count("absorbing")
+        given = (
+            self.t,
+            self._outcomes(),
+            experiment.detector,
+            np.asarray(experiment.problem.start),
+            walls,
+        )
+        values, is_at_the_floor = _terms(laws[0], *given)
+        if with_errors:
+            checks += _accuracy_checks(
+                *detach((values, _terms(*detach((laws[1], *given)))[0], is_at_the_floor))
+            )
+        return Terms(values, report.joined(Report(checks)))
+
+    def padded(self) -> tuple[Self, np.ndarray]:
+        rows = np.arange(padded_size(len(self)))
+        return self.select(rows % len(self)), 1.0 * (rows < len(self))
+
+    def guesses(self, experiment: Experiment) -> list[dict[str, float]]:
+        problem, grid, _, detector = on_host(experiment)
+        t = self.t[~self.censored] if not self.censored.all() else self.t
+        early, median = np.quantile(t, [0.05, 0.5])
+        sides = self.side[~self.censored]
+        odds = (0.5 + (sides == 1).sum()) / (0.5 + (sides == -1).sum())
+        length, s, found = self.typical_speed(experiment), float(problem.s), []
+        for delay in (min(float(detector.delay), 0.9 * t.min()), 0.9 * t.min(), 0.9 * early):
+            # These are the Brownian values for a release in the middle.
+            bias = math.log(odds) / 2
+            rate = (math.tanh(bias) / bias if bias else 1.0) / (2.5 * (median - delay))
+            medium = {"noise": rate * length ** (2 * s), "force": 2 * bias * rate * length}
+            recorded = {"delay": delay, "jitter": (median - delay) / 2, "stray": 0.01}
+            found.append(medium | recorded | {"at": float(grid.middle)})
+        return found
+
+    def rivals(self, experiment: Experiment, free: set[str]) -> list[dict[str, float]]:
+        # A jump can leave at once. So the likelihood has a kink wherever the shortest delay passes
+        # a record, and may have a maximum in each wide gap between the first of them.
+        delay, jitter, stray, _ = map(float, jax.tree.leaves(experiment.detector))
+        if not (stray and free & {"delay", "jitter"}):
+            return []
+        t, shortest = np.unique(self.t[~self.censored]), delay - jitter / 2
+        gaps = np.diff(t, prepend=0.0)
+        is_near = (
+            (abs(t - shortest) < jitter) & (t < delay) & ~((t > shortest) & (t - gaps < shortest))
+        )
+        widest = np.flatnonzero(is_near)[np.argsort(-gaps[is_near])][:_RIVALS]
+        edges = t[widest] - np.minimum(0.7 * gaps[widest], 0.15 * jitter)
+        if "jitter" in free:
+            return [{"jitter": 2 * (delay - edge)} for edge in edges]
+        return [{"delay": edge + jitter / 2} for edge in edges]
+
+    def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
+        problem, grid, _, detector = on_host(experiment)
+        margin = 1e-4 * grid.lx
+        left, right = (
+            bound - sign * margin if end == "absorbing" else sign * np.inf
+            for bound, end, sign in zip(grid.bounds, problem.ends, (-1, 1), strict=True)
+        )
+        found = {"at": (left, right), "jitter": (1e-4 * np.median(self.t), np.inf)}
+        if not (detector.stray or free & {"stray", "jitter"} or self.censored.all()):
+            found["delay"] = 0.0, (1 - 1e-9) * (self.t[~self.censored].min() + detector.jitter / 2)
+        return found
+
+    def typical_speed(self, experiment: Experiment) -> float:
+        friction = experiment.problem.friction
+        return experiment.grid.lx * (1.0 if callable(friction) else float(friction) or 1.0)
+
+    def prediction(self, experiment: Experiment) -> Columns:
+        """The density of a record at each wall, and the probability of one by each time."""
+        (law, *_), _ = on_host(self._laws(experiment, with_errors=False))
+        detector, last, sides = on_host(experiment.detector), self.t.max(), np.array([LEFT, RIGHT])
+        even = np.linspace(0, last, _POINTS_IN_A_CURVE)
+        t = np.union1d(even, np.quantile(self.t, np.linspace(0, 1, _POINTS_IN_A_CURVE)))
+        since = (t - experiment.problem.start - detector.delay)[:, None]
+        window = detector.jitter * (
+            (np.arange(_POINTS_IN_A_WINDOW) + 0.5) / _POINTS_IN_A_WINDOW - 0.5
+        )
+        pending = law.pending(sides, since[:, None] + window[:, None]).mean(1)
+        is_wall = np.array(experiment.problem.ends) == "absorbing"
+        strays, own = detector.stray * is_wall / is_wall.sum() / last, 1 - detector.stray
+        return {
+            "t": t,
+            "density": own * law.mean(sides, since, detector.jitter) + strays,
+            "probability": own * (law.pending(sides, np.zeros(())) - pending) + strays * t[:, None],
+        }
+
+    def _laws(self, experiment: Experiment, with_errors: bool) -> tuple[list[ExitLaw], Report]:
+        problem, grid, method, _ = experiment
+        request = self.request(problem)._replace(on_grid=with_errors)
+        return driver.exit_laws(problem, grid, method, request)
+
+    def _outcomes(self) -> Any:
+        xp = numpy_for(self)
+        return xp.select(
+            [self.censored, self.side < 0, self.side > 0], [NEITHER, LEFT, RIGHT], EITHER
+        )
+
+    def _side_checks(self, experiment: Experiment) -> list[Check]:
+        require_a_way_out(experiment)
+        outcomes, checks = self._outcomes(), []
+        for outcome, side, end in zip((LEFT, RIGHT), SIDES, experiment.problem.ends, strict=True):
+            if end != "absorbing":
+                message = (
+                    f"left by the {side} side, but the problem's {side} end is {end}, and no "
+                    "absorbing wall. Correct the side, or the boundary."
+                )
+                check = first_row(outcomes == outcome, message, numpy_for(outcomes))
+                checks.append(Check(check.holds, check.value, check.message, fatal=True))
+        return checks
+
+
+def require_a_way_out(experiment: Experiment) -> None:
+    """Refuse a problem from which no exit could be recorded."""
+    problem = experiment.problem
+    validate(problem, experiment.grid)
+    if "absorbing" not in problem.ends:
+        raise ValueError(
+            f"Exits need an absorbing wall, but the problem's ends are {problem.ends}. Give it "
+            'boundary="absorbing".'
+        )
+    if problem.is_fed:
+        raise ValueError(
+            "Exits follow the initial particles, and cannot take a source or an Inflow."
+        )
+
+
+@in_numpy_if_known
+def _terms(
+    law: ExitLaw, t: Any, outcomes: Any, detector: Detector, start: Any, walls: int
+) -> tuple[Any, Any]:
+    """The logarithms, and where the floor under the solver's noise makes up much of one."""
+    xp, last, is_censored = numpy_for(law, t, detector), t.max(), outcomes == NEITHER
+    since = t - start - detector.delay
+    mean = law.mean(outcomes, since, detector.jitter) + is_censored * law.never
+    floor = xp.maximum(_NOISE * detach(law).scale(detach(since)) / last, 1e-150)
+    is_possible = is_censored | (since + detector.jitter / 2 > 0)
+    own = (1 - detector.stray) * xp.where(is_possible, xp.sqrt(mean**2 + floor**2), 0.0)
+    strays = xp.where(is_censored, 1 - t / last, xp.where(outcomes == EITHER, 1, 1 / walls) / last)
+    total = own + detector.stray * strays
+    values = xp.where(total == 0, -np.inf, xp.log(xp.where(total == 0, 1.0, total)))
+    return values, is_possible & (10 * floor > total)
+
+
+@in_numpy_if_known
+def _accuracy_checks(values: Any, coarse: Any, is_at_the_floor: Any) -> list[Check]:
+    xp, is_impossible = numpy_for(values, coarse), values == -np.inf
+    errors = xp.where(is_impossible, 0.0, abs(values - coarse))
+    is_noise = is_at_the_floor | (errors > _UNKNOWN_TERM)
+    impossible = (
+        "is impossible: it comes before the shortest delay. Lower the Detector's delay, or allow "
+        "for stray records with Detector(stray=0.01)."
+    )
+    noise = (
+        "has a probability that is below the solver's noise, so its term is not to be trusted. "
+        "Allow for stray records with Detector(stray=0.01), or lower the method's tolerance."
+    )
+    size = xp.sqrt((xp.where(is_noise, 0.0, errors) ** 2).sum())
+    too_many = (
+        "The solver's error may move an estimate by up to {value:.1g} of its "
+        "standard errors. Lower the method's tolerance."
+    )
+    return [
+        first_row(is_impossible, impossible, xp),
+        first_row(is_noise, noise, xp),
+        Check(~(size > _SHIFT), size, too_many),
+    ]

@@ -1,0 +1,156 @@
+"""The one interface between a kind of record and the rest of jaxlfp."""
+
+import abc
+import copy
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+
+from ..methods.interface import Method, Request
+from ..model.grid import Grid
+from ..model.problem import Problem
+from ..model.units import Units
+from ..support import arguments
+from ..support.checks import FOR_SAMPLERS, Check, Report
+from ..support.host import on_device
+from ..support.precision import in_float64
+from .detector import Detector
+
+Columns = dict[str, np.ndarray]
+
+
+class Experiment(NamedTuple):
+    """All that gives records their probability."""
+
+    problem: Problem
+    grid: Grid
+    method: Method | None
+    detector: Detector
+
+
+class Terms(NamedTuple):
+    """The terms of a log-likelihood, and the checks on them."""
+
+    values: Any
+    report: Report
+
+
+class Records(eqx.Module):
+    """Data that have a likelihood. Their arrays have one row for each record.
+
+    Attributes:
+        columns: the names of those arrays, which are the arguments of the constructor too.
+        parameters: the numbers of a `Detector` that bear on them.
+    """
+
+    columns: ClassVar[tuple[str, ...]]
+    parameters: ClassVar[tuple[str, ...]]
+    t: eqx.AbstractVar[np.ndarray]
+    units: eqx.AbstractVar[Units]
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    @abc.abstractmethod
+    def in_units(self, units: Units) -> Self:
+        """In a problem's units."""
+
+    @abc.abstractmethod
+    def request(self, problem: Problem) -> Request:
+        """What a method is asked for."""
+
+    @abc.abstractmethod
+    def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
+        """The log-likelihood. Without errors, only what makes it meaningless is checked."""
+
+    @abc.abstractmethod
+    def padded(self) -> tuple[Self, np.ndarray]:
+        """With copies of a record added, up to one of a few sizes, and the weight of each term."""
+
+    @abc.abstractmethod
+    def guesses(self, experiment: Experiment) -> list[dict[str, float]]:
+        """Sets of rough values for a problem's numbers, by their names in the table of those."""
+
+    @abc.abstractmethod
+    def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
+        """The ranges of some of those numbers, outside which the records have no likelihood."""
+
+    @abc.abstractmethod
+    def typical_speed(self, experiment: Experiment) -> float:
+        """A speed w at which noise/w^{2s} is well known, whatever s is."""
+
+    @abc.abstractmethod
+    def prediction(self, experiment: Experiment) -> Columns:
+        """What a plot needs of the model, and a saved fit keeps."""
+
+    def rivals(self, experiment: Experiment, free: set[str]) -> list[dict[str, float]]:
+        """Changes to some of these free numbers, after which a search may find another maximum."""
+        return []
+
+    def select(self, keep: Any) -> Self:
+        """The records where a mask holds, as in `exits.select(exits.t < 2)`."""
+        if not self.t[keep].size:
+            raise ValueError("No record is left by this selection.")
+        return self._with({name: column[keep] for name, column in self.as_columns().items()})
+
+    def as_columns(self) -> Columns:
+        """The arrays that it has, by name."""
+        return {name: z for name in self.columns if (z := getattr(self, name)) is not None}
+
+    def _with(self, fields: dict[str, Any]) -> Self:
+        """A copy with some fields changed, past the checks of its constructor."""
+        other = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
+        return other
+
+
+def padded_size(count: int) -> int:
+    """A power of 2, so that data sets of different sizes share a compiled program."""
+    return max(512, 2 ** (count - 1).bit_length())
+
+
+@in_float64
+def log_likelihood(
+    problem: Problem,
+    grid: Grid,
+    records: Records,
+    method: Method | None = None,
+    *,
+    detector: Detector | None = None,
+    throw: bool = True,
+) -> Any:
+    """The logarithm of each record's probability density. Their sum is the log-likelihood.
+
+    It works inside `jax.jit`, `vmap` and `grad`. A record that the model makes impossible gets −∞.
+    That, and one whose probability is below the solver's noise, draws a warning with its row.
+
+    Args:
+        problem, grid, method: as for `solve`. Only the bounds of the grid matter.
+        records: `Exits`. If they name their units, they are converted to the problem's.
+        detector: the imperfections of the records.
+        throw: as for `solve`. With False, numbers that are out of range give NaN, and under `jit`
+            the error is not estimated. That is what a sampler needs.
+    """
+    arguments.instance("records", records, Records, 'Exits([0.3, 0.5], ["left", "right"])')
+    arguments.instance("problem", problem, Problem, "Problem(s=0.6, initial=...)")
+    experiment = Experiment(problem, grid, method, a_detector(detector))
+    throw = arguments.flag("throw", throw)
+    values, report = records.in_units(problem.units).terms(experiment, with_errors=throw)
+    return report.enforce(
+        on_device(values), throw=throw, advice=FOR_SAMPLERS.replace("solve", "it")
+    )
+
+
+def a_detector(detector: Any) -> Detector:
+    """A user's detector, or a perfect one."""
+    if detector is None:
+        return Detector()
+    arguments.instance("detector", detector, Detector, "Detector(delay=0.3, jitter=0.1)")
+    return detector
+
+
+def first_row(fails: Any, what: str, xp: Any) -> Check:
+    """The check that no record fails, whose message names the first that does."""
+    return Check(~fails.any(), xp.argmax(fails), f"The record in row {{value:.0f}} (from 0) {what}")
