@@ -23,6 +23,25 @@ _NEAR_A_BOUND = 1e-3
 _NEAR_A_HALF = 1e-3  # Skewed jumps have no law at s = ½, and a search stays this far from it.
 
 
+def with_label(name: str, label: str) -> str:
+    """What a fit calls a parameter that one of its data sets has for itself."""
+    return f"{name}[{label}]"
+
+
+def without_label(name: str) -> str:
+    """The inverse of `with_label`."""
+    return name.partition("[")[0]
+
+
+def unflattened(shapes: Mapping[str, tuple[int, ...]], vector: Any) -> dict[str, Any]:
+    """The elements of a vector, as arrays with these names and shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    return {
+        name: vector[end - math.prod(shape) : end].reshape(shape)
+        for (name, shape), end in zip(shapes.items(), ends, strict=True)
+    }
+
+
 class Coordinates:
     """The free parameters of a fit, flattened in the order of their names.
 
@@ -62,11 +81,7 @@ class Coordinates:
 
     def named(self, vector: Any) -> dict[str, Any]:
         """The inverse of `flat`."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        return {
-            name: vector[end - math.prod(shape) : end].reshape(shape)
-            for (name, shape), end in zip(self.shapes.items(), ends, strict=True)
-        }
+        return unflattened(self.shapes, vector)
 
     def names(self, mask: Mask) -> tuple[str, ...]:
         """The parameters that have an element in this mask."""
@@ -79,7 +94,7 @@ class Coordinates:
     @property
     def is_index(self) -> Mask:
         """Where the problem's own s is."""
-        return self.flat({name: name == "s" for name in self.shapes})
+        return self.flat({name: without_label(name) == "s" for name in self.shapes})
 
     def require_inside(self, point: Vector) -> None:
         """Refuse a starting point that is out of bounds."""
@@ -95,6 +110,33 @@ class Coordinates:
     def tangents(self, point: Vector, with_noise: bool = True) -> Float[np.ndarray, "p p"]:
         """The derivative of `moved` in its step."""
         return np.where(self.is_scale, point, 1.0)[:, None] * self._shear(with_noise)
+
+    @property
+    def noise_may_follow(self) -> bool:
+        """The noise follows s, unless it has bounds of its own, which would then not be a box."""
+        return not ((self.lower > 0) | np.isfinite(self.upper))[self.among("noise")].any()
+
+    def box(self, point: Vector) -> tuple[Vector, Vector]:
+        """The bounds of a step from this point."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            down, up = (
+                np.where(self.is_scale, np.log(z / point), z - point)
+                for z in (self.lower, self.upper)
+            )
+        return down, up
+
+    def holding(self, index: int, value: float) -> "Coordinates":
+        """These parameters, with one element held at a value."""
+        held, is_held = copy.copy(self), np.arange(len(self.start)) == index
+        held.lower, held.upper = (np.where(is_held, value, z) for z in (self.lower, self.upper))
+        return held
+
+    def narrow(self, name: str, lower: float, upper: float) -> None:
+        """Keep a parameter within these limits too, and move its start there if need be."""
+        is_own = self.flat({each: each == name for each in self.shapes})
+        self.lower = np.where(is_own, np.clip(lower, self.lower, self.upper), self.lower)
+        self.upper = np.where(is_own, np.clip(upper, self.lower, self.upper), self.upper)
+        self.start = np.clip(self.start, self.lower, self.upper)
 
     def on_its_side(self, point: Vector) -> "Coordinates":
         """These parameters, with s held on the side of ½ where this point has it."""
@@ -142,7 +184,10 @@ class Coordinates:
 
     def _shear(self, with_noise: bool) -> Float[np.ndarray, "p p"]:
         follows = with_noise * 2 * math.log(self.speed) * self.among("noise")
-        return np.eye(len(self.start)) + np.outer(follows, self.is_index)
+        # A data set's own s moves only its own noise.
+        labels = self.flat({name: name.partition("[")[2] for name in self.shapes})
+        is_paired = (labels == "") | (labels[:, None] == labels)
+        return np.eye(len(self.start)) + np.outer(follows, self.is_index) * is_paired
 
     def _given(self, bounds: Bounds) -> tuple[Vector, Vector]:
         ends: dict[str, tuple[Any, Any]] = dict.fromkeys(self.shapes, (-np.inf, np.inf))
@@ -176,6 +221,7 @@ def _kind(name: str, built_in: Collection[str]) -> str:
     That is the last part of its name. A common word counts only for the `built_in` names, whose
     values go unchanged into the problem's number of that name.
     """
+    name = without_label(name)
     kind = name.rpartition(".")[2]
     has_a_range = kind in BY_NAME and BY_NAME[kind].range != FINITE
     is_own = has_a_range and not BY_NAME[kind].is_reserved and name not in built_in

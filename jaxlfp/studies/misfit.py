@@ -1,20 +1,19 @@
 """The residuals of a model against observations."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..model.interpolation import density_at_pairs
-from ..model.observations import Observations
 from ..support.precision import compiled
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
-from .model import Model
-
-Amplitude = Literal["common", "each"] | None
+from .data_sets import DataSet
 
 # A slope of which the amplitudes absorb all but this share is round-off.
 _ABSORBED = 1e-10
@@ -26,37 +25,32 @@ class Misfit(eqx.Module):
     The amplitudes are linear, so they are solved for at each point and take no part in a search.
 
     Attributes:
+        predictions, indices: for each data set, its model, and the parameters which that takes.
         groups: 1 where an observation has that amplitude, and 0 elsewhere.
     """
 
-    predict: Program
+    predictions: list[Program]
+    indices: list[np.ndarray]
     data: Float[np.ndarray, " n"]
     noise: Float[np.ndarray, " n"]
     groups: Float[np.ndarray, "n amplitudes"]
 
     def __init__(
-        self,
-        model: Model,
-        coordinates: Coordinates,
-        observations: Observations,
-        amplitude: Amplitude,
+        self, data_sets: Sequence[DataSet], coordinates: Coordinates, groups: np.ndarray
     ) -> None:
-        def predict(point: Array) -> Array:
-            found = model.densities(coordinates.named(point))
-            return density_at_pairs(found, model.times, observations)
-
-        self.predict = Program(predict, coordinates.start)
-        self.data = observations.density
-        # Without sigma the residuals are in units of the largest density, so that they have none.
-        peak = np.full_like(self.data, np.abs(self.data).max() or 1.0)
-        self.noise = peak if observations.sigma is None else observations.sigma
-        if amplitude == "each":
-            self.groups = (observations.t[:, None] == np.array(model.times)).astype(float)
+        self.predictions = [_prediction(each, coordinates) for each in data_sets]
+        self.indices = [each.indices(coordinates) for each in data_sets]
+        self.data = np.concatenate([each.data.density for each in data_sets])
+        self.groups = groups
+        if data_sets[0].data.sigma is None:
+            # The residuals are then in units of the largest density, so that they have none.
+            self.noise = np.full_like(self.data, np.abs(self.data).max() or 1.0)
         else:
-            self.groups = np.ones((len(self.data), int(amplitude == "common")))
+            self.noise = np.concatenate([each.data.sigma for each in data_sets])
 
-    def __call__(self, point: ArrayLike) -> Float[Array, " n"]:
-        return self._scaled(self.predict(point) / self.noise)[0]
+    def __call__(self, point: Array) -> Float[Array, " n"]:
+        parts = zip(self.predictions, self.indices, strict=True)
+        return self._scaled(jnp.concatenate([f(point[own]) for f, own in parts]) / self.noise)[0]
 
     def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals, and the part of their Jacobian that the amplitudes cannot absorb.
@@ -72,7 +66,13 @@ class Misfit(eqx.Module):
 
     def with_amplitudes(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals, their Jacobian in the parameters and then the amplitudes, and those."""
-        slopes, model = (np.asarray(z).T / self.noise for z in _linearise(self.predict, point))
+        rows, values = [], []
+        for predict, own in zip(self.predictions, self.indices, strict=True):
+            jacobian, density = _linearise(predict, point[own])
+            rows.append(np.zeros((len(point), len(density))))
+            rows[-1][own] = np.asarray(jacobian).T
+            values.append(density)
+        slopes, model = np.hstack(rows) / self.noise, np.concatenate(values) / self.noise
         residuals, factors, amplitudes = self._scaled(model)
         return (
             residuals,
@@ -87,6 +87,14 @@ class Misfit(eqx.Module):
         amplitudes = (model * data) @ self.groups / (squares + (squares == 0))
         factors = self.groups @ amplitudes if self.groups.size else 1.0
         return factors * model - data, factors, amplitudes
+
+
+def _prediction(data_set: DataSet, coordinates: Coordinates) -> Program:
+    def predict(own: Array) -> Array:
+        found = data_set.model.densities(data_set.named(coordinates, own))
+        return density_at_pairs(found, data_set.model.times, data_set.data)
+
+    return Program(predict, coordinates.start[data_set.indices(coordinates)])
 
 
 def loss(residuals: Any) -> Any:

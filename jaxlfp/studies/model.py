@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..data.detector import Detector
+from ..data.records import Experiment, Records
 from ..methods import driver
 from ..methods.catalogue import default_method
 from ..methods.interface import Method, Request
@@ -27,13 +29,15 @@ from ..support.checks import throwing
 from ..support.precision import HOW_TO_ENABLE, float64_is_on
 from ..support.tracing import known_equal
 
+_DETECTOR = "detector."
+
 
 class Model(eqx.Module):
     """Everything that a study holds fixed.
 
     With a `Problem`, a parameter is named by its path there: "s", "eps", "initial.drift",
     "force.strength". With a function that returns one, the names are its keyword arguments.
-    "gamma" is the method's. A steady state has the one time 0.
+    "gamma" is the method's, and "detector.delay" the detector's. A steady state has the one time 0.
     """
 
     problem: Problem | Callable[..., Problem]
@@ -41,6 +45,7 @@ class Model(eqx.Module):
     method: Method | None
     request: Request = eqx.field(static=True)
     has_exit_time: bool = eqx.field(static=True, default=False)
+    detector: Detector | None = None
 
     def __check_init__(self) -> None:
         if not float64_is_on():
@@ -67,7 +72,9 @@ class Model(eqx.Module):
                 continue
             if name == "gamma":
                 raise ValueError("gamma belongs to MicroMacro: pass method=MicroMacro(dt).")
-            if callable(self.problem):
+            if name.startswith(_DETECTOR) and self.detector is None:
+                raise ValueError(f"{name} belongs to records such as Exits, and not to densities.")
+            if callable(self.problem) and not name.startswith(_DETECTOR):
                 raise ValueError(f"{name} has no value to start from. Pass {{{name!r}: value}}.")
             near = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(known)}."
@@ -88,6 +95,11 @@ class Model(eqx.Module):
         problem, method = self._validated(values)
         return driver.densities(problem, self.grid, method, self.request)
 
+    def experiment(self, values: Mapping[str, Any]) -> Experiment:
+        """What gives records their likelihood, with these values in place."""
+        problem, method, detector = self._replaced(values)
+        return Experiment(problem, self.grid, method, detector["detector"])
+
     def method_for(self, values: Mapping[str, Any]) -> Method:
         """The method that solves it when these values are traced, as they are in a study."""
 
@@ -97,13 +109,13 @@ class Model(eqx.Module):
 
         return self.method or eqx.filter_eval_shape(default, jax.tree.map(np.asarray, dict(values)))
 
-    def adapted(self, values: Mapping[str, Any]) -> "Model":
+    def adapted(self, values: Mapping[str, Any], records: Records | None = None) -> "Model":
         """This model, with any grids that its method chooses fixed as they suit these values."""
         if not (method := self.method_for(values)).scope.adapts:
             return self
         analysis, save = self.request.analysis, "f" if self.request.with_f else "density"
         times = self.times if analysis is Analysis.TRANSIENT else analysis.value
-        adapted = method.adapted(self._problem_for(values), self.grid, times, save)
+        adapted = method.adapted(self._problem_for(values), self.grid, records or times, save)
         return self if known_equal(adapted, method) else dataclasses.replace(self, method=adapted)
 
     def needs_concrete_values(self, values: Mapping[str, Any]) -> bool:
@@ -140,17 +152,20 @@ class Model(eqx.Module):
 
     def with_values(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
         """The problem and the method with these values in place."""
+        return self._replaced(values)[:2]
+
+    def _replaced(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None, Any]:
         own = {
-            name: v for name, v in values.items() if name == "gamma" or not callable(self.problem)
+            name: value
+            for name, value in values.items()
+            if name == "gamma" or name.startswith(_DETECTOR) or not callable(self.problem)
         }
         self.current(own)
         leaves = [own.get(name, leaf) for name, leaf in self._leaves()]
-        problem, method = jax.tree.unflatten(
-            jax.tree.structure((self.problem, self.method)), leaves
-        )
+        problem, method, detector = jax.tree.unflatten(jax.tree.structure(self._parts), leaves)
         if callable(problem):
             problem = problem(**{name: v for name, v in values.items() if name not in own})
-        return problem, method
+        return problem, method, detector
 
     def roles(self, values: Mapping[str, Array]) -> tuple[set[str], bool]:
         """The names that go unchanged into the number of that name, and whether there is skew."""
@@ -163,6 +178,7 @@ class Model(eqx.Module):
             if isinstance(trap := getattr(problem.force, "external", None), Harmonic):
                 own["stiffness"] = trap.stiffness
             names = {name for name, v in values.items() if own.get(name.rpartition(".")[2]) is v}
+            names |= {name for name in values if name.startswith(_DETECTOR)}
             found.extend([names, problem.medium.skew is not None])
 
         jax.eval_shape(
@@ -170,8 +186,12 @@ class Model(eqx.Module):
         )
         return found[0], found[1]
 
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self.problem, self.method, {"detector": self.detector}
+
     def _leaves(self) -> list[tuple[str, Any]]:
-        pairs = jax.tree.leaves_with_path((self.problem, self.method))
+        pairs = jax.tree.leaves_with_path(self._parts)
         return [
             (jax.tree_util.keystr(p[1:], simple=True, separator="."), leaf) for p, leaf in pairs
         ]

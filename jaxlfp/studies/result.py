@@ -1,12 +1,12 @@
 """What `fit` returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..model.observations import COLUMNS, UNIT_OF, Observations
-from ..model.solution import Solution
+from .likelihood import Likelihood, LikelihoodRatio
 
 if TYPE_CHECKING:
     import xarray
@@ -19,14 +19,19 @@ class Fit:
     Attributes:
         values, errors: each parameter's estimate and standard error, and those of any amplitude.
         covariance: of the flattened parameters, in the order of `values`.
-        losses: half the mean squared residual, at the start and after each step of the best search.
+        losses: half the mean squared residual, or minus the log-likelihood, at the start and
+            after each step of the best search.
         converged: whether the estimates are at a minimum, to well within their errors.
         undetermined: the parameters that the data say next to nothing about.
-        solution: the density for `values`, at the observed times, without any amplitude.
+        solution: the density for `values`, at the observed times, without any amplitude. A fit to
+            records has None.
         observations: the data that were fitted, in the problem's units.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
         amplitudes: the factor on the solution at each of its times, if one was fitted.
+        likelihood: what else a fit to records knows.
+
+    With several data sets, `solution`, `observations` and `amplitudes` map their labels to those.
     """
 
     values: dict[str, Any]
@@ -35,34 +40,82 @@ class Fit:
     losses: np.ndarray
     converged: bool
     undetermined: tuple[str, ...]
-    solution: Solution
-    observations: Observations
+    solution: Any
+    observations: Any
     confounded: tuple[tuple[str, ...], ...] = ()
     at_bound: tuple[str, ...] = ()
-    amplitudes: np.ndarray | None = None
+    amplitudes: Any = None
+    likelihood: Likelihood | None = None
+
+    @property
+    def parts(self) -> list["Part"]:
+        """What belongs to each data set."""
+        predictions = None if self.likelihood is None else self.likelihood.predictions
+        columns = self.observations, self.solution, self.amplitudes, predictions
+        if not isinstance(self.observations, dict):
+            return [Part(None, *columns)]
+        return [
+            Part(label, *(None if column is None else column[label] for column in columns))
+            for label in self.observations
+        ]
 
     @property
     def sum_of_squares(self) -> float:
         """Σ(model − density)², with each term over sigma² if that was given."""
-        density = self.observations.density
+        if self.likelihood is not None:
+            raise ValueError("A fit to records has no sum of squares. Use log_likelihood.")
+        density = np.concatenate([part.data.density for part in self.parts])
         # The losses are in units of sigma, or else of the largest density.
-        unit = (np.abs(density).max() or 1.0) if self.observations.sigma is None else 1.0
+        unit = (np.abs(density).max() or 1.0) if self.parts[0].data.sigma is None else 1.0
         return float(2 * density.size * np.fmin.reduce(self.losses) * unit**2)
 
-    def plot(self, title: str = "") -> Any:
-        """Draw the fit against the data, with the residuals, and return the figure."""
-        from .. import plot
+    @property
+    def log_likelihood(self) -> float:
+        """Its maximum. For densities the noise is Gaussian, of the size sigma or the best."""
+        if self.likelihood is not None:
+            return self.likelihood.value
+        sigmas, count = [part.data.sigma for part in self.parts], self._count
+        if sigmas[0] is None:
+            with np.errstate(divide="ignore"):
+                return float(-count / 2 * (np.log(2 * np.pi * self.sum_of_squares / count) + 1))
+        scales = np.log(2 * np.pi * np.concatenate(sigmas) ** 2).sum()
+        return float(-(self.sum_of_squares + scales) / 2)
 
-        return plot.comparison(self.solution, self.observations, title, self.amplitudes)
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2·(parameters − log_likelihood). The lowest is the best."""
+        estimates_noise = self.likelihood is None and self.parts[0].data.sigma is None
+        return 2 * (len(self.covariance) + estimates_noise - self.log_likelihood)
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The profile likelihood interval of a parameter, from a fit to records.
+
+        It need not be symmetric, and ends at a bound if it reaches one. It takes a few more fits.
+        """
+        return self._of_records("interval").interval(name, level)
+
+    def brownian_test(self, name: str = "s") -> LikelihoodRatio:
+        """The likelihood-ratio test against s = 1, with its `statistic` and `p_value`."""
+        return self._of_records("brownian_test").brownian_test(name)
+
+    def plot(self, title: str = "") -> Any:
+        """Draw the fit against the data, and return the figure."""
+        from ..plot.studies import fitted
+
+        return fitted(self.parts, title)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The solution's dataset, with the estimates, the losses and the observations."""
+        """The estimates and the losses and, for one set of densities, those and the solution."""
+        import xarray
+
         labels = {
             name + (str(list(index)) if index else ""): name
             for name, value in self.values.items()
             for index in np.ndindex(np.shape(value))
         }
-        dataset = self.solution.to_xarray().assign_coords(parameter=list(labels))
+        is_single = isinstance(self.observations, Observations)
+        dataset = self.parts[0].to_xarray() if is_single else xarray.Dataset()
+        dataset = dataset.assign_coords(parameter=list(labels))
         for variable, values in (("estimate", self.values), ("standard_error", self.errors)):
             dataset[variable] = "parameter", np.concatenate([np.ravel(v) for v in values.values()])
         names = list(labels.values())
@@ -72,27 +125,64 @@ class Fit:
         dataset["confounded"] = "parameter", [groups.get(name, 0) for name in names]
         dataset["covariance"] = ("parameter", "other_parameter"), self.covariance
         dataset["loss"] = "step", self.losses
-        if self.amplitudes is not None:
-            dataset["amplitude"] = "t", self.amplitudes
-        for name in COLUMNS:
-            if (column := getattr(self.observations, name)) is not None:
-                unit = self.observations.units.attributes(UNIT_OF[name])
-                dataset[f"observed_{name}"] = "observation", column, unit
-        return dataset.assign_attrs(
-            converged=int(self.converged), sum_of_squares=self.sum_of_squares
-        )
+        dataset.attrs["converged"] = int(self.converged)
+        if self.likelihood is None:
+            return dataset.assign_attrs(sum_of_squares=self.sum_of_squares)
+        return dataset.assign_attrs(log_likelihood=self.log_likelihood, aic=self.aic)
+
+    @property
+    def _count(self) -> int:
+        return sum(part.data.t.size for part in self.parts)
+
+    def _of_records(self, name: str) -> Likelihood:
+        if self.likelihood is None:
+            raise ValueError(
+                f"A fit to Observations has no {name}. Use its errors, or compare its aic."
+            )
+        return self.likelihood
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did not converge"
-        lines = [
-            f"Fit to {self.observations.t.size} points {state} in {len(self.losses) - 1} steps"
-        ]
+        what = "points" if self.likelihood is None else "records"
+        what += f" in {len(self.parts)} data sets" * (len(self.parts) > 1)
+        lines = [f"Fit to {self._count} {what} {state} in {len(self.losses) - 1} steps"]
         for name, value in self.values.items():
             note = " (not determined by the data)" * (name in self.undetermined)
             note += " (at a bound)" * (name in self.at_bound)
             lines.append(f"  {name} = {_show(value, 8)} ± {_show(self.errors[name], 2)}{note}")
         lines += [f"  the data cannot tell apart: {', '.join(group)}" for group in self.confounded]
-        return "\n".join([*lines, f"  sum of squares: {self.sum_of_squares:.6g}"])
+        if self.likelihood is None:
+            return "\n".join([*lines, f"  sum of squares: {self.sum_of_squares:.6g}"])
+        for (name, level), (low, high) in self.likelihood.intervals.items():
+            lines.append(f"  {100 * level:g}% interval of {name}: {low:.4g} to {high:.4g}")
+        for name, (statistic, p_value) in self.likelihood.tests.items():
+            lines.append(
+                f"  against {name} = 1: likelihood ratio {statistic:.3g}, p = {p_value:.2g}"
+            )
+        return "\n".join(
+            [*lines, f"  log-likelihood: {self.log_likelihood:.2f}, AIC: {self.aic:.2f}"]
+        )
+
+
+class Part(NamedTuple):
+    """One data set of a fit, with what the model gives for it."""
+
+    label: str | None
+    data: Any
+    solution: Any
+    amplitudes: np.ndarray | None
+    prediction: dict[str, np.ndarray] | None
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """For densities, the solution's dataset with the amplitudes and the observations."""
+        dataset = self.solution.to_xarray()
+        if self.amplitudes is not None:
+            dataset["amplitude"] = "t", self.amplitudes
+        for name in COLUMNS:
+            if (column := getattr(self.data, name)) is not None:
+                unit = self.data.units.attributes(UNIT_OF[name])
+                dataset[f"observed_{name}"] = "observation", column, unit
+        return dataset
 
 
 def _show(value: Any, digits: int) -> str:

@@ -28,11 +28,11 @@ def starting_points(coordinates: Coordinates, starts: Starts, is_skewed: bool) -
     points, index = [coordinates.start, *more], coordinates.is_index
     if not (is_skewed and index.any()):
         return points
-    distance = np.clip(abs(coordinates.start[index].item() - 0.5), _NEAREST, _FURTHEST)
-    points = [point for point in points if point[index] != 0.5]
+    distance = np.clip(abs(coordinates.start[index][0] - 0.5), _NEAREST, _FURTHEST)
+    points = [point for point in points if (point[index] != 0.5).all()]
     for side in (1, -1):
         other = _with_s(coordinates, coordinates.start, 0.5 + side * distance)
-        sides = [np.sign(point[index].item() - 0.5) for point in (other, *points)]
+        sides = [np.sign(point[index][0] - 0.5) for point in (other, *points)]
         if sides[0] == side and side not in sides[1:]:
             points.append(other)
     return points
@@ -56,7 +56,7 @@ def away_from_a_half(coordinates: Coordinates, point: Vector) -> list[Vector]:
     if not (np.abs(point[coordinates.is_index] - 0.5) < _NEAREST / 2).any():
         return []
     starts = (_with_s(coordinates, coordinates.start, 0.5 + side * _FURTHEST) for side in (1, -1))
-    return [start for start in starts if start[coordinates.is_index] != 0.5]
+    return [start for start in starts if (start[coordinates.is_index] != 0.5).all()]
 
 
 def typical_speed(observations: Observations, friction: float) -> float:

@@ -5,7 +5,6 @@ Each parameter is scaled by its column of the Jacobian, so the path does not dep
 Source: Branch, Coleman and Li, SIAM J. Sci. Comput. 21, 1 (1999).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,7 @@ from scipy.optimize import least_squares
 
 from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss
-
-Record = Callable[[Vector, float], None]
-"""Takes each point that a search accepts, with its loss. It raises to end the search early."""
+from .search import Record
 
 # An amplitude hides that the density has left the data, and would end by scaling up round-off. So a
 # step must leave this share of the density there.
@@ -40,9 +37,7 @@ class _Linearisation(NamedTuple):
 def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record: Record) -> None:
     """Search from `start` until a step gains next to nothing. The unknown is the step from it."""
     bounds = coordinates.lower, coordinates.upper
-    # The noise follows s, unless it has bounds of its own, which would then not be a box.
-    is_bounded = (coordinates.lower > 0) | np.isfinite(coordinates.upper)
-    with_noise = not is_bounded[coordinates.among("noise")].any()
+    with_noise = coordinates.noise_may_follow
 
     def linearised(step: Vector) -> _Linearisation:
         with np.errstate(over="ignore", invalid="ignore"):  # Too long a step is rejected.
@@ -72,7 +67,7 @@ def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record
         return accepted.jacobian * units / size
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        down, up = (np.where(coordinates.is_scale, np.log(z / start), z - start) for z in bounds)
+        down, up = coordinates.box(start)
         # SciPy would move a start off its bound, and take that tiny move as the first trust region.
         box = np.minimum(down / units, -_INSIDE), np.maximum(up / units, _INSIDE)
         options = {"x_scale": "jac", "ftol": 1e-11, "xtol": 1e-13, "gtol": None, "max_nfev": 10**6}

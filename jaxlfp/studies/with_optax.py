@@ -15,7 +15,7 @@ from ..support.precision import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss
-from .trust_region import Record
+from .search import Record
 
 # The density stops depending on ε at both extremes, and a long first guess can strand a fit there.
 LBFGS = optax.chain(

@@ -1,0 +1,108 @@
+"""The data sets of a fit, each with its model and its share of the free parameters."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.records import Records
+from ..model.observations import Observations
+from ..support import arguments
+from .coordinates import Coordinates, Vector, unflattened, with_label
+from .model import Model
+
+
+class DataSet(NamedTuple):
+    """One data set. The only one of a fit has no `label`.
+
+    Attributes:
+        names: for each name by which the model knows a free parameter, that which the fit has.
+    """
+
+    label: str | None
+    data: Any
+    model: Model
+    names: dict[str, str]
+
+    def values(self, coordinates: Coordinates, point: Vector) -> dict[str, Any]:
+        """What the model takes, at a point of the whole fit."""
+        return self.named(coordinates, point[self.indices(coordinates)])
+
+    def named(self, coordinates: Coordinates, own: Any) -> dict[str, Any]:
+        """What the model takes, from the elements of a point at the `indices`."""
+        return unflattened(
+            {name: coordinates.shapes[full] for name, full in self.names.items()}, own
+        )
+
+    def indices(self, coordinates: Coordinates) -> np.ndarray:
+        """Where its parameters stand in a point of the whole fit."""
+        places = coordinates.named(np.arange(sum(map(math.prod, coordinates.shapes.values()))))
+        return np.concatenate([places[full].ravel() for full in self.names.values()])
+
+    def about(self, message: str) -> str:
+        """A message, with the data set that it concerns."""
+        return message if self.label is None else f"In the data set {self.label!r}: {message}"
+
+
+def labelled(given: Any) -> dict[str | None, Observations | Records]:
+    """A user's data by their labels."""
+    is_mapping = isinstance(given, Mapping) and not hasattr(given, "data_vars")
+    if is_mapping and not given:
+        raise ValueError("There are no data sets: the mapping is empty.")
+    pairs = [(str(key), data) for key, data in given.items()] if is_mapping else [(None, given)]
+    found = {
+        k: data if isinstance(data, Observations | Records) else Observations(data)
+        for k, data in pairs
+    }
+    if len(found) < len(pairs):
+        raise ValueError(f"The labels {arguments.brief(list(given))} must differ as text.")
+    if len({isinstance(data, Records) for data in found.values()}) > 1:
+        raise ValueError(
+            "One fit cannot take Observations together with records such as Exits: the first are "
+            "fitted by least squares, and the others by their likelihood."
+        )
+    return found
+
+
+def by_label(data_sets: Sequence[DataSet], values: Sequence[Any]) -> Any:
+    """One value for each data set, in the form in which the user gave the data."""
+    if data_sets[0].label is None:
+        return values[0]
+    return {each.label: value for each, value in zip(data_sets, values, strict=True)}
+
+
+class FreeNames(NamedTuple):
+    """The labels of the data sets, and the parameters that take a value for each."""
+
+    labels: list[Any]
+    separate: frozenset[str]
+
+    @staticmethod
+    def of(labels: list[Any], separate: Any) -> "FreeNames":
+        """From a user's `separate`."""
+        names = frozenset([separate] if isinstance(separate, str) else separate or ())
+        if names and labels == [None]:
+            raise ValueError(
+                f"separate names {min(names)}, but there is only one data set. Pass several, as in "
+                '{"a": exits_a, "b": exits_b}.'
+            )
+        return FreeNames(labels, names)
+
+    def in_the_fit(self, name: str, label: Any) -> str:
+        """What the fit calls this parameter of this data set."""
+        return with_label(name, label) if name in self.separate else name
+
+    def expanded(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Values by the fit's names. One for "force" serves where there is no "force[a]"."""
+        found: dict[str, Any] = {}
+        for name, value in given.items():
+            for label in self.labels:
+                full = self.in_the_fit(name, label)
+                found[full] = given.get(full, value)
+        return found
+
+    def in_the_model(self, full: str) -> str:
+        """The inverse of `in_the_fit`."""
+        owners = (n for n in self.separate for label in self.labels if with_label(n, label) == full)
+        return next(owners, full)

@@ -1,0 +1,256 @@
+"""Fits to densities by least squares.
+
+The covariance is that of the linearised model. The floor is the size of residual that the solver's
+own error could make. Without it, clean data would seem to determine a parameter that moves the
+density by less than that.
+
+Source: Seber and Wild, Nonlinear Regression (1989), chapter 2.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from ..model.grid import Grid
+from ..model.observations import Observations
+from ..model.solution import Solution
+from ..support import arguments
+from ..support.checks import warn
+from .coordinates import Coordinates, Vector, unflattened, with_label
+from .data_sets import DataSet, by_label
+from .inference import announce, estimates
+from .misfit import Misfit
+from .result import Fit
+from .search import Estimator, Minimum, Record
+from .trust_region import trust_region
+
+Amplitude = Literal["common", "each"] | None
+AMPLITUDE = "amplitude"
+
+_SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect counts as measured.
+# Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
+_FEW_PARAMETERS = 32
+_CLEARLY_BETTER = 0.999
+_ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
+
+
+class Amplitudes(NamedTuple):
+    """The unknown factors on the density.
+
+    Attributes:
+        shapes: by the names that they have in a fit.
+        at_times: for each data set, which factor each of its times has.
+    """
+
+    shapes: dict[str, tuple[int, ...]]
+    at_times: list[np.ndarray]
+
+    @staticmethod
+    def of(data_sets: Sequence[DataSet], amplitude: Amplitude, is_separate: bool) -> "Amplitudes":
+        """With "each", every data set has its own."""
+        counts = [len(each.model.times) for each in data_sets]
+        if amplitude is None:
+            return Amplitudes({}, [])
+        if amplitude == "common" and not is_separate:
+            return Amplitudes({AMPLITUDE: ()}, [np.zeros(count, int) for count in counts])
+        names = [
+            AMPLITUDE if z.label is None else with_label(AMPLITUDE, z.label) for z in data_sets
+        ]
+        if amplitude == "common":
+            at_times = [np.full(count, index) for index, count in enumerate(counts)]
+            return Amplitudes(dict.fromkeys(names, ()), at_times)
+        shapes: Any = {name: (count,) for name, count in zip(names, counts, strict=True)}
+        return Amplitudes(shapes, np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1]))
+
+    @property
+    def size(self) -> int:
+        """The number of factors."""
+        return int(self.at_times[-1].max()) + 1 if self.at_times else 0
+
+    def groups(self, data_sets: Sequence[DataSet]) -> np.ndarray:
+        """1 where an observation has that factor, and 0 elsewhere."""
+        if not self.size:
+            return np.zeros((sum(each.data.t.size for each in data_sets), 0))
+        pairs = zip(self.at_times, data_sets, strict=True)
+        own = [factors[np.searchsorted(each.model.times, each.data.t)] for factors, each in pairs]
+        return (np.concatenate(own)[:, None] == np.arange(self.size)).astype(float)
+
+
+class LeastSquares(Estimator):
+    """The loss is half the mean square of the residuals of all the data sets."""
+
+    def __init__(
+        self,
+        data_sets: Sequence[DataSet],
+        coordinates: Coordinates,
+        amplitudes: Amplitudes,
+        optimizer: Any,
+    ) -> None:
+        self.data_sets, self.coordinates = data_sets, coordinates
+        self.amplitudes, self.optimizer = amplitudes, optimizer
+        self.misfit = Misfit(data_sets, coordinates, amplitudes.groups(data_sets))
+        self.searcher = _searcher(optimizer, coordinates.start.size)
+        self.floor = _SOLVER_ERROR * np.abs(self.misfit.data / self.misfit.noise).max()
+
+    @staticmethod
+    def starting_at(
+        data_sets: Sequence[DataSet],
+        coordinates: Coordinates,
+        point: Vector,
+        amplitudes: Amplitudes,
+        optimizer: Any,
+    ) -> "LeastSquares":
+        """With the grids that suit this point, where the model must have a meaning."""
+        _require_enough_data(data_sets, coordinates, amplitudes)
+        adapted = []
+        for each in data_sets:
+            first = each.model(values := each.values(coordinates, point))
+            if errors := first.report.errors:
+                raise ValueError(each.about(f"At the starting values: {errors[0]}"))
+            _warn_of_points_outside(each.data, first)
+            adapted.append(each._replace(model=each.model.adapted(values)))
+        return LeastSquares(adapted, coordinates, amplitudes, optimizer)
+
+    def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
+        self.searcher(self.misfit, region, start, record)
+
+    def is_clearly_lower(self, loss: float, best: float) -> bool:
+        return loss < _CLEARLY_BETTER * best
+
+    def is_perfect(self, loss: float) -> bool:
+        return loss < (self.floor / 100) ** 2
+
+    def readapted(self, point: Vector) -> Self | None:
+        again = []
+        for each in self.data_sets:
+            model, values = each.model, each.values(self.coordinates, point)
+            if model.method is not None and model.method.scope.adapts:
+                report = model(values).report
+                model = model if report.errors or not report.warnings else model.adapted(values)
+            again.append(each._replace(model=model))
+        if all(a.model is b.model for a, b in zip(again, self.data_sets, strict=True)):
+            return None
+        return type(self)(again, self.coordinates, self.amplitudes, self.optimizer)
+
+    def result(self, best: Minimum) -> Fit:
+        coordinates, point, data_sets = best.coordinates, best.point, self.data_sets
+        solutions = [each.model(each.values(coordinates, point), throw=True) for each in data_sets]
+        residuals, jacobian, factors = self.misfit.with_amplitudes(point)
+        if self.amplitudes.size:
+            for name, value in unflattened(self.amplitudes.shapes, factors).items():
+                coordinates = coordinates.including(name, value)
+            point = np.append(point, factors)
+        has_sigma, slopes = (
+            data_sets[0].data.sigma is not None,
+            jacobian @ coordinates.tangents(point),
+        )
+        deviation = _residual_deviation(residuals, len(point), has_sigma, self.floor)
+        norms = np.linalg.norm(slopes, axis=0)
+        influence = np.linalg.norm(self.misfit.data / self.misfit.noise) / np.where(
+            norms > 0, norms, np.inf
+        )
+        sizes = coordinates.sizes(point, influence, data_sets[0].model.grid)
+        found = estimates(coordinates, point, slopes, deviation, sizes)
+        # A vague parameter has no minimum to reach, unless the search was still gaining along it.
+        vague = coordinates.flat(
+            {name: name in found["undetermined"] for name in coordinates.shapes}
+        )
+        was_gaining = best.is_cut_short and self.searcher is trust_region
+        must_settle = ~coordinates.at_bound(point) & (~vague | was_gaining)
+        at_times = [factors[own] for own in self.amplitudes.at_times]
+        result = Fit(
+            **found,
+            losses=best.losses,
+            converged=_is_at_minimum(residuals, jacobian[:, must_settle], self.floor),
+            solution=by_label(data_sets, solutions),
+            observations=by_label(data_sets, [each.data for each in data_sets]),
+            amplitudes=by_label(data_sets, at_times) if at_times else None,
+        )
+        announce(result, best.is_cut_short)
+        # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
+        misfit = np.mean(residuals**2)
+        if result.converged and has_sigma and misfit > 2 + 5 * np.sqrt(2 / residuals.size):
+            warn(
+                f"The residuals are {np.sqrt(misfit):.3g} times sigma, so the standard errors do "
+                "not hold. The model or sigma is wrong, or this is a local minimum."
+            )
+        return result
+
+
+def _require_enough_data(
+    data_sets: Sequence[DataSet], coordinates: Coordinates, amplitudes: Amplitudes
+) -> None:
+    if amplitudes.size and AMPLITUDE in data_sets[0].names:
+        raise ValueError(f"free names {AMPLITUDE}, and so does the option {AMPLITUDE}. Rename it.")
+    if len({each.data.sigma is None for each in data_sets}) > 1:
+        raise ValueError("Only some of the data sets have sigma. Give it to all, or to none.")
+    size = sum(each.data.t.size for each in data_sets)
+    if (count := coordinates.start.size + amplitudes.size) > size:
+        what = "free and amplitude have" if amplitudes.size else "free has"
+        raise ValueError(f"{what} {count} numbers, but there are only {size} observations.")
+
+
+def without_empty_times(observations: Observations, amplitude: Amplitude) -> Observations:
+    """A time with only zeros says nothing if it has its own amplitude, and is suspect if not."""
+    t = observations.t
+    is_empty = ~np.isin(t, t[observations.density != 0])
+    if amplitude is None or not is_empty.any() or is_empty.all():
+        return observations
+    times = arguments.brief(np.unique(t[is_empty]).tolist())
+    if amplitude == "common":
+        warn(f"Every density at t = {times} is 0. If nothing was measured then, leave that out.")
+        return observations
+    warnings.warn(f"Skipped t = {times}, where every density is 0.", stacklevel=4)
+    return observations.select(~is_empty)
+
+
+def _searcher(optimizer: Any, parameters: int) -> Callable[..., None]:
+    if optimizer is None and parameters <= _FEW_PARAMETERS:
+        return trust_region
+    # Other fits need not wait for optax to load.
+    from .with_optax import LBFGS, descend
+
+    return functools.partial(descend, LBFGS if optimizer is None else optimizer)
+
+
+def _residual_deviation(
+    residuals: np.ndarray, parameters: int, noise_is_known: bool, floor: float
+) -> float:
+    """σ, the standard deviation of one residual."""
+    variance = (
+        1.0 if noise_is_known else residuals @ residuals / max(len(residuals) - parameters, 1)
+    )
+    return max(variance**0.5, floor)
+
+
+def _is_at_minimum(residuals: np.ndarray, jacobian: np.ndarray, floor: float) -> bool:
+    """Whether a Gauss-Newton step would move the estimate by under a tenth of its error."""
+    if not np.isfinite(jacobian).all():
+        return False
+    gain = np.linalg.qr(jacobian)[0].T @ residuals
+    return bool(gain @ gain <= max(0.01 * np.mean(residuals**2), floor**2))
+
+
+def _warn_of_points_outside(observations: Observations, solution: Solution) -> None:
+    for x, grid in zip(observations.positions, solution.grid.axes, strict=False):
+        _warn_along_an_axis(x, grid, solution)
+
+
+def _warn_along_an_axis(x: np.ndarray, grid: Grid, solution: Solution) -> None:
+    is_bounded = np.array(solution.ends) != "open"
+    offsets, domain = grid.from_the_middle(x), "[{:g}, {:g}]".format(*grid.bounds)
+    outside = (np.abs(offsets) > grid.lx * (1 + _ROUNDED)) & is_bounded[(offsets > 0).astype(int)]
+    if outside.any() and solution.boundary != "periodic":
+        warn(
+            f"{outside.sum()} of {outside.size} observations lie behind a wall, where the density "
+            f"is 0. The walls stand at the ends of {domain}: set them with Grid(bounds=...)."
+        )
+    elif outside.any():
+        warn(
+            f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
+            f"{domain}, out to |x| = {abs(x[np.abs(offsets).argmax()]):g}, and are wrapped into "
+            'it. Unless the data have that period, raise lx or use boundary="open".'
+        )

@@ -1,0 +1,101 @@
+"""Profile likelihoods: the best log-likelihood with one parameter held at a value.
+
+Source: Venzon and Moolgavkar, Appl. Stat. 37, 87 (1988).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.checks import warn
+from .coordinates import Coordinates, Vector
+
+_MOST_FITS = 16
+_CLOSE = 0.005  # In standard errors.
+_FURTHEST = 1e4  # In standard errors. An interval that goes further is taken to have no end.
+_FOUND_HIGHER = 0.05
+
+
+class Profiler(NamedTuple):
+    """A maximum, with a way to search again within other bounds."""
+
+    search: Callable[[Coordinates, Vector], Any]
+    coordinates: Coordinates
+    point: Vector
+    value: float
+    covariance: np.ndarray
+
+    def drop(self, name: str, at: float, start: Vector | None = None) -> tuple[float, Vector]:
+        """Twice the fall of the log-likelihood with a parameter held there, and the best point."""
+        coordinates, index = self.coordinates, self._index(name)
+        start = self.point if start is None else start
+        is_scale = coordinates.is_scale
+        change = math.log(at / start[index]) if is_scale[index] else at - start[index]
+        # The others move as the covariance predicts, or else stay.
+        units = np.where(is_scale, self.point, 1.0)
+        column = self.covariance[:, index] / units
+        steps = [change * (np.arange(len(start)) == index)]
+        steps += [np.nan_to_num(change * column / column[index])]
+        region = coordinates.holding(index, at)
+        with np.errstate(over="ignore"):
+            starts = [
+                np.clip(coordinates.moved(start, step, with_noise), region.lower, region.upper)
+                for step, with_noise in zip(steps, (True, False), strict=True)
+            ]
+        best = self.search(region, starts[1])
+        if not best.loss < -self.value + 10:
+            best = min(best, self.search(region, starts[0]), key=lambda each: each.loss)
+        if (gain := -best.loss - self.value) > _FOUND_HIGHER:
+            warn(
+                f"With {name} = {at:.4g} the log-likelihood is higher than the fit's, by "
+                f"{gain:.2g}. The fit is at a local maximum: fit again from there, or with more "
+                "starts."
+            )
+        return max(2 * (self.value + best.loss), 0.0), best.point
+
+    def end(self, name: str, sign: int, quantile: float) -> float:
+        """Where the root of the `drop` reaches a quantile of the normal law, or else the bound.
+
+        That root is nearly linear in the parameter, so the secant method finds it in a few fits.
+        """
+        coordinates, index = self.coordinates, self._index(name)
+        best, is_scale = self.point[index], coordinates.is_scale[index]
+        bound = (coordinates.lower if sign < 0 else coordinates.upper)[index]
+        room = abs(coordinates.box(self.point)[sign > 0][index])
+        error = math.sqrt(self.covariance[index, index]) / (best if is_scale else 1.0)
+        error = min(error, 1.0 if is_scale else room or error)
+
+        def value(distance: float) -> float:
+            return (
+                best * math.exp(sign * min(distance, 200)) if is_scale else best + sign * distance
+            )
+
+        inside, outside, start = (0.0, 0.0), None, self.point
+        distance = min(quantile * error, room)
+        for _ in range(_MOST_FITS):
+            if inside[0] >= min(room, _FURTHEST * error):
+                return float(bound)
+            drop, point = self.drop(name, value(distance), start)
+            if abs((root := math.sqrt(drop)) - quantile) < _CLOSE:
+                break
+            if root < quantile:
+                inside, start = (distance, root), point
+            else:
+                outside = distance, min(root, 10 * quantile)
+            if outside is None:
+                distance = min(distance * min(1.01 * quantile / max(root, 1e-3), 4.0), room)
+            else:
+                share = (quantile - inside[1]) / (outside[1] - inside[1])
+                distance = inside[0] + (outside[0] - inside[0]) * min(max(share, 0.02), 0.98)
+        return float(value(distance))
+
+    def _index(self, name: str) -> int:
+        places = self.coordinates.named(np.arange(len(self.point)))
+        if name not in places or places[name].size > 1:
+            names = ", ".join(key for key, each in places.items() if each.size == 1)
+            raise ValueError(
+                f"A profile needs one of the fit's single numbers, {names}, and not {name!r}."
+            )
+        return int(places[name].item())

@@ -1,0 +1,124 @@
+"""What the two kinds of fit share: a recorded search, and the choice among several."""
+
+import abc
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from ..support.progress import progress_bar
+from .coordinates import Coordinates, Vector
+from .result import Fit
+from .starts import away_from_a_half, mirrored
+
+Record = Callable[[Vector, float], None]
+"""Takes each point that a search accepts, with its loss. It raises to end the search early."""
+
+_MOST_ADAPTATIONS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimum:
+    """The best point of one search, the range that it had, and its loss at each step.
+
+    Attributes:
+        is_cut_short: it took all of `max_steps`.
+    """
+
+    point: Vector
+    coordinates: Coordinates
+    losses: np.ndarray
+    is_cut_short: bool
+
+    @property
+    def loss(self) -> float:
+        return float(np.nan_to_num(np.fmin.reduce(self.losses), nan=np.inf))
+
+
+class Estimator(abc.ABC):
+    """A loss as a function of the free parameters, with a way to minimise it."""
+
+    @abc.abstractmethod
+    def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
+        """Search from a start until a step gains next to nothing."""
+
+    @abc.abstractmethod
+    def is_clearly_lower(self, loss: float, best: float) -> bool:
+        """Whether a loss is lower than the best by more than two searches of one valley differ."""
+
+    @abc.abstractmethod
+    def readapted(self, point: Vector) -> Self | None:
+        """With other grids, if those that it has do not suit this point."""
+
+    @abc.abstractmethod
+    def result(self, best: Minimum) -> Fit:
+        """The fit at this minimum. It warns of whatever is in doubt."""
+
+    def improved(self, best: Minimum) -> Minimum:
+        """This minimum, or a lower one nearby."""
+        return best
+
+    def is_perfect(self, loss: float) -> bool:
+        """Whether no other start could do better."""
+        return False
+
+
+class _OutOfSteps(Exception):
+    """A search has taken all of `max_steps`."""
+
+
+def searched(
+    estimator: Estimator, region: Coordinates, start: Vector, max_steps: int, progress: bool | None
+) -> Minimum:
+    """The best point of one search."""
+    points, losses = [], []
+
+    def record(point: Vector, loss: float) -> None:
+        points.append(point)
+        losses.append(loss)
+        bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
+        bar.update()
+        if len(losses) > max_steps:
+            raise _OutOfSteps
+
+    with progress_bar(None, "steps", progress) as bar, contextlib.suppress(_OutOfSteps):
+        estimator.descend(region, start, record)
+    best = points[np.argmin(np.nan_to_num(losses, nan=np.inf))]
+    return Minimum(best, region, np.array(losses), is_cut_short=len(losses) > max_steps)
+
+
+def best_fit(
+    estimator: Estimator,
+    coordinates: Coordinates,
+    starts: list[Vector],
+    is_skewed: bool,
+    max_steps: int,
+    progress: bool | None,
+) -> Fit:
+    """Search from these starts, and from those that the best point suggests."""
+
+    def search(start: Vector) -> Minimum:
+        region = coordinates.on_its_side(start) if is_skewed else coordinates
+        found = searched(estimator, region, start, max_steps, progress)
+        return found if found.is_cut_short else estimator.improved(found)
+
+    def better(best: Minimum, start: Vector | None) -> Minimum:
+        if start is None or estimator.is_perfect(best.loss):
+            return best
+        other = search(start)
+        return other if estimator.is_clearly_lower(other.loss, best.loss) else best
+
+    best = functools.reduce(better, starts[1:], search(starts[0]))
+    best = better(best, mirrored(coordinates, best.point))
+    if is_skewed and best.is_cut_short:
+        best = functools.reduce(better, away_from_a_half(coordinates, best.point), best)
+    # Grids that were chosen at the start may not suit the best point. The search then goes on.
+    for _ in range(_MOST_ADAPTATIONS):
+        if (other := estimator.readapted(best.point)) is None:
+            break
+        estimator = other
+        best = search(best.point)
+    return estimator.result(best)
