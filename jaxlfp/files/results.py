@@ -1,35 +1,17 @@
 """Solutions, fits and sweeps as NetCDF."""
 
-import dataclasses
-import json
 import os
-import re
 from pathlib import Path
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import xarray
 
-from .. import diagnostics
-from ..model.forces import Harmonic
-from ..model.grid import Grid
-from ..model.observations import COLUMNS, Observations
-from ..model.parameters import STORED
-from ..model.solution import DEFAULTS, FIELDS, VARIES, Solution
-from ..model.state import State
-from ..model.units import Units
-from ..model.vectors import gathered
+from ..model.solution import Solution
 from ..studies.result import Fit
-from ..support.arguments import as_float, instance
-from ..support.precision import in_float64
-from . import netcdf, states
+from ..support.arguments import instance
+from . import fits, netcdf, solutions
 
 FORMAT_VERSION = 1
 
-
-_QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
 PathLike = str | os.PathLike[str]
 
@@ -65,73 +47,32 @@ def load_any(path: Path) -> tuple[Savable, str]:
     kind, title = dataset.attrs["kind"], str(dataset.attrs.get("title", ""))
     if kind != "fit":
         return dataset if kind == "sweep" else _solution(groups, path), title
-    solution = _solution(groups, path)
     with netcdf.decoding(path):
-        return _as_fit(dataset, solution), title
+        return fits.unpacked(groups), title
 
 
-@in_float64
 def _solution(groups: netcdf.Groups, path: Path) -> Solution:
-    dataset = groups["/"]
-    if dataset.attrs["kind"] == "sweep":
+    if groups["/"].attrs["kind"] == "sweep":
         raise ValueError(f"{path} holds a sweep, not one solution. Use xarray.open_dataset.")
+    if "data_sets" in groups["/"].attrs:
+        raise ValueError(f"{path} holds a fit to records or to several data sets. Use load_fit.")
     with netcdf.decoding(path):
-        attrs, parts = dataset.attrs, states.unpacked(groups["state"])
-        parts |= {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
-        if parts["state"].is_f_on_the_grid:
-            parts["frames"] = parts.get("f")
-        stored = DEFAULTS | {each.key: attrs[each.key] for each in STORED if each.key in attrs}
-        parts |= {name: None if v == VARIES else as_float(v) for name, v in stored.items()}
-        units = {q: dataset[q].attrs.get("units", "") for q in _QUANTITIES if q in dataset}
-        return Solution(
-            _grid(dataset, parts["state"]),
-            tuple(dataset.t.values.tolist()),
-            attrs["method"],
-            jnp.asarray(attrs["s"]),
-            jnp.asarray(attrs["eps"]),
-            **parts,
-            force=_linear_force(attrs),
-            is_steady="steady" in attrs,
-            units=Units(**units),
-        )
-
-
-def _grid(dataset: xarray.Dataset, state: State) -> Grid:
-    attrs, sizes = dataset.attrs, dataset.sizes
-    grid = state.stored_grid() or Grid(sizes["x"], sizes["v"], attrs["lx"], attrs["lv"])
-    if "bounds" not in attrs:
-        return grid
-    return Grid(grid.nx, grid.nv, lv=grid.lv, bounds=np.reshape(attrs["bounds"], (-1, 2)))
-
-
-def _linear_force(attrs: dict[str, Any]) -> Any:
-    if "stiffness" in attrs:
-        return Harmonic(attrs["stiffness"], gathered("centre", attrs))
-    return jax.tree.map(jnp.asarray, gathered("force", attrs))
+        return solutions.unpacked(groups["/"], groups["state"])
 
 
 def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:
-    """Write a result with these attributes. The group `state` has what else `load` needs."""
+    """Write a result with these attributes."""
     if isinstance(result, xarray.Dataset):
         if "failed" not in result:
             raise ValueError("This dataset is not from sweep. Write it with its own to_netcdf.")
-        dataset, groups = result.assign_attrs(kind="sweep"), {}
+        kind, groups = "sweep", {"/": result}
+    elif isinstance(result, Fit):
+        kind, groups = "fit", fits.packed(result)
     else:
-        solution: Any = getattr(result, "solution", result)
-        instance("solution", solution, Solution, "the result of solve, fit or sweep")
-        dataset, groups = (
-            _with_diagnostics(result.to_xarray(), solution),
-            {"state": states.packed(solution)},
-        )
-        attrs["kind"] = "solution" if solution is result else "fit"
-    dataset = dataset.assign_attrs(attrs, format_version=FORMAT_VERSION)
-    netcdf.write({"/": dataset, **groups}, path, overwrite)
-
-
-def _with_diagnostics(dataset: xarray.Dataset, solution: Solution) -> xarray.Dataset:
-    for name, values in diagnostics.summary(solution).items():
-        dataset[name] = "t", np.asarray(values)
-    return dataset.assign_attrs(warnings="\n".join(solution.report.warnings))
+        instance("solution", result, Solution, "the result of solve, fit or sweep")
+        kind, groups = "solution", solutions.packed(result, result.to_xarray())
+    groups["/"] = groups["/"].assign_attrs(attrs, kind=kind, format_version=FORMAT_VERSION)
+    netcdf.write(groups, path, overwrite)
 
 
 def read(path: Path) -> xarray.Dataset:
@@ -150,38 +91,3 @@ def _read(path: Path) -> netcdf.Groups:
             "Upgrade jaxlfp."
         )
     return groups
-
-
-_ELEMENT = re.compile(r"(.*?)(\[[0-9]+(?:, [0-9]+)*\])?", re.DOTALL)
-
-
-def _as_fit(dataset: xarray.Dataset, solution: Solution) -> Fit:
-    """The fit that a dataset describes. What an earlier release did not store is left empty."""
-    labels: list[Any] = [_ELEMENT.fullmatch(str(label)) for label in dataset.parameter.values]
-    names = np.array([label[1] for label in labels])
-    # An array is stored element by element, so its last index gives its shape.
-    shapes = {label[1]: [n + 1 for n in json.loads(label[2] or "[]")] for label in labels}
-
-    def by_name(variable: str) -> dict[str, Any]:
-        arrays = {n: dataset[variable].values[names == n].reshape(s) for n, s in shapes.items()}
-        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
-
-    def marked(variable: str, value: Any) -> tuple[str, ...]:
-        chosen = names[dataset[variable].values == value] if variable in dataset else names[:0]
-        return tuple(dict.fromkeys(chosen.tolist()))
-
-    stored = {name: f"observed_{name}" for name in COLUMNS}
-    observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
-    return Fit(
-        values=by_name("estimate"),
-        errors=by_name("standard_error"),
-        covariance=np.asarray(dataset.covariance),
-        losses=np.asarray(dataset.loss),
-        converged=bool(dataset.attrs["converged"]),
-        undetermined=marked("determined", False),
-        solution=solution,
-        observations=Observations(**observed),
-        confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
-        at_bound=marked("at_bound", True),
-        amplitudes=dataset["amplitude"].values if "amplitude" in dataset else None,
-    )

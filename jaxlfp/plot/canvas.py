@@ -89,7 +89,7 @@ def valued(symbol: str, value: float, unit: str) -> str:
     return f"{symbol} = {value:.4g} {unit}".rstrip().replace("$", r"\$")
 
 
-def head(figure: Figure, title: str, *more_lines: str) -> Figure:
+def head(figure: Any, title: str, *more_lines: str) -> Figure:
     """Put a title of at most two lines above a figure, as plain text."""
     lines = [*textwrap.wrap(title, _TITLE_WIDTH, max_lines=2), *more_lines]
     figure.suptitle("\n".join(lines), parse_math=False, usetex=False)

@@ -1,5 +1,7 @@
 """Figures of a sweep and of a fit."""
 
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -7,14 +9,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..data.exits import Exits
 from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
-from .canvas import caption, few_curves, head, labelled, thin_ticks, valued
+from . import records
+from .canvas import caption, few_curves, head, labelled, spread, thin_ticks, valued
 
 if TYPE_CHECKING:
     import xarray
 
+_OF_RECORDS = {Exits: records.exits}
+_MOST_DATA_SETS = 9
 _POINTS_IN_A_CURVE = 300
 _BELOW_THE_DATA = 3  # A logarithmic axis ends this many times below the smallest datum.
 
@@ -55,20 +61,54 @@ def comparison(
     shows the tails. `amplitudes` has a factor on the solution for each of its times. In more
     dimensions, the data and the residuals are drawn against the model's values.
     """
+    figure = plt.figure(figsize=(7, _height(solution, observations)), layout="constrained")
+    try:
+        return _compared(figure, solution, observations, title, amplitudes)
+    except ValueError:
+        plt.close(figure)
+        raise
+
+
+def fitted(parts: Sequence[Any], title: str = "") -> Figure:
+    """Each data set of a fit against its model, side by side."""
+    first = parts[0]
+    if first.label is None and first.solution is not None:
+        return comparison(first.solution, first.data, title, first.amplitudes)
+    parts = [parts[index] for index in spread(len(parts), _MOST_DATA_SETS)]
+    columns = min(len(parts), 3)
+    rows = math.ceil(len(parts) / columns)
+    height = 6.0 if first.solution is None else _height(first.solution, first.data)
+    figure = plt.figure(figsize=(max(7, 5 * columns), height * rows), layout="constrained")
+    for part, own in zip(parts, figure.subfigures(rows, columns, squeeze=False).flat, strict=False):
+        if part.solution is None:
+            _OF_RECORDS[type(part.data)](own, part.data, part.prediction)
+            head(own, part.label or "")
+        else:
+            _compared(own, part.solution, part.data, part.label, part.amplitudes)
+    return head(figure, title)
+
+
+def _has_tails(solution: Solution, observations: Observations) -> bool:
+    is_a_line = solution.boundary == "open" and solution.grid.ndim == 1
+    return is_a_line and bool((observations.density > 0).any())
+
+
+def _height(solution: Solution, observations: Observations) -> float:
+    return 5.5 + 2 * _has_tails(solution, observations)
+
+
+def _compared(
+    figure: Any, solution: Solution, observations: Observations, title: str, amplitudes: Any
+) -> Figure:
     observations = observations.in_units(solution.units, up_to_a_factor=amplitudes is not None)
     if not (is_saved := np.isin(observations.t, solution.times)).any():
         raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
     data = observations.select(is_saved)
     if solution.grid.ndim > 1:
-        return caption(_against_the_model(solution, data, amplitudes), solution, title)
-    units, with_tails = solution.units, solution.boundary == "open" and any(data.density > 0)
-    figure, (*panels, below) = plt.subplots(
-        2 + with_tails,
-        sharex=True,
-        figsize=(7, 5.5 + 2 * with_tails),
-        height_ratios=[3] * (1 + with_tails) + [1],
-        layout="constrained",
-    )
+        return caption(_against_the_model(figure, solution, data, amplitudes), solution, title)
+    units, with_tails = solution.units, _has_tails(solution, data)
+    heights = [3] * (1 + with_tails) + [1]
+    *panels, below = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     is_series = np.unique(data.t).size > np.unique(data.x).size
     fixed, along = ("x", "t") if is_series else ("t", "x")
     places = np.unique(getattr(data, fixed))
@@ -98,10 +138,8 @@ def comparison(
     return caption(figure, solution, title)
 
 
-def _against_the_model(solution: Solution, data: Observations, amplitudes: Any) -> Figure:
-    figure, (above, below) = plt.subplots(
-        2, sharex=True, figsize=(7, 5.5), height_ratios=[3, 1], layout="constrained"
-    )
+def _against_the_model(figure: Any, solution: Solution, data: Observations, amplitudes: Any) -> Any:
+    above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     model, times, units = _predicted(solution, data, amplitudes), np.unique(data.t), solution.units
     residuals = _residuals(data, model, below)
     for index, colour in few_curves(len(times)):
