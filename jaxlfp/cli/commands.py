@@ -20,8 +20,7 @@ from ..model.solution import Solution
 from ..solver import default_save
 from ..stepping.chunked import Checkpoints
 from ..support.errors import AccuracyWarning
-from ..support.quantities import Measured
-from . import measured, runfile
+from . import runfile
 from .journal import Journal
 from .setup import Setup
 from .values import expand
@@ -118,28 +117,15 @@ def sweep(job: Job) -> int:
 
 def fit(job: Job, data: Path | None) -> int:
     """Fit the free parameters, and save the estimates with the solution and the data."""
-    from ..files.tables import read_observations
-    from ..studies.fit import fit
+    from . import fitting
 
     setup = job.setup()
-    section = setup.config.fit
-    if data is None and section.observations is None:
-        raise ValueError(f"There are no observations. Name a table after {job.file}, or in [fit].")
-    data = data or setup.path(section.observations or "")
-    measured.require_fetched(data)
-    units = setup.problem().units
-    width = None if section.bin_width is None else Measured(section.bin_width, units.x)
-    observations = read_observations(data, width, ndim=setup.grid.ndim)
-    if section.between is not None:
-        first, last = section.between
-        t = observations.times_in(units.t)
-        observations = observations.select((first <= t) & (t <= last))
-    free = setup.variable("fit", section.free)
-    options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps"})
-    options["steady"] = setup.config.output.steady
-    record = setup.record("density", fit=section.model_dump() | {"observations": data.name})
-    with job.journal(record):
-        result = fit(setup.problem, setup.grid, observations, free, setup.method, **options)
+    paths = fitting.paths(setup, job.file, data)
+    observations = fitting.read(setup, paths)
+    names = {label: path.name for label, path in paths.items()}
+    section = setup.config.fit.model_dump() | {"observations": names.get(None, names)}
+    with job.journal(record := setup.record("density", fit=section)):
+        result = fitting.fitted(setup, observations)
         print(result)
         job.write(result, record)
         job.illustrate(result, setup.config.title)

@@ -1,5 +1,6 @@
 """The run files of the gallery and their data, for a user who has no clone."""
 
+import itertools
 from pathlib import Path
 
 from ..files import atomic
@@ -27,12 +28,17 @@ def copy_to(folder: Path, overwrite: bool) -> list[str]:
     Without `overwrite`, a changed file there stops all writing.
     """
     wanted, notes = {folder / name: contents for name, contents in originals().items()}, []
-    for source in measured.SOURCES:
-        try:
-            if not source.is_at(path := folder / source.path):
-                wanted[path] = measured.obtain(source)
-        except measured.UnavailableError as reason:
-            notes.append(f"{path} is not written: {reason}. Get it from {source.url}")
+    for _, sources in itertools.groupby(measured.SOURCES, lambda source: source.repository):
+        absent = [source for source in sources if not source.is_at(folder / source.path)]
+        for index, source in enumerate(absent):
+            try:
+                wanted[folder / source.path] = measured.obtain(source)
+            except measured.UnavailableError as reason:
+                rest = len(absent) - index - 1
+                others = f", nor are {rest} more of that source" * (rest > 0)
+                path = folder / source.path
+                notes.append(f"{path} is not written{others}: {reason}. Get it from {source.url}")
+                break
     missing = [
         path
         for path, contents in wanted.items()

@@ -57,7 +57,8 @@ def _picture(result: Savable, kind: str, time: float | None, title: str) -> Any:
     if not isinstance(result, Solution):
         if kind == "overview":
             return result.plot(title)
-        result = result.solution
+        if not isinstance(result := result.solution, Solution):
+            raise ValueError("A fit to records or to several data sets has only the overview plot.")
     index = _nearest(result.times, time)
     if kind == "overview":
         return plot.overview(result, index, title)

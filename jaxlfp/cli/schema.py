@@ -165,7 +165,10 @@ class OutputSection(Section):
 
 
 class FitSection(Section):
-    observations: str | None = None
+    observations: str | dict[str, str] | None = None
+    kind: Annotated[Literal["densities", "exits"], pydantic.BeforeValidator(lower)] = "densities"
+    separate: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(default=[])
+    intervals: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(default=[])
     free: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(
         default=["s", "eps"]
     )
@@ -175,6 +178,21 @@ class FitSection(Section):
     between: Pair | None = None
     starts: Whole = pydantic.Field(default=1, ge=1, le=1000)
     max_steps: Whole = pydantic.Field(default=200, ge=1)
+
+    @pydantic.model_validator(mode="after")
+    def _suits_its_kind(self) -> "FitSection":
+        if self.kind == "densities" and self.intervals:
+            raise ValueError("intervals is for records, and densities have only standard errors.")
+        if self.kind != "densities" and (self.bin_width, self.between) != (None, None):
+            raise ValueError(f"bin_width and between are for densities, and not for {self.kind}.")
+        return self
+
+
+class DetectorSection(Section):
+    delay: Number = 0.0
+    jitter: Number = 0.0
+    stray: Number = 0.0
+    blur: Number = 0.0
 
 
 class RunFile(Section):
@@ -191,6 +209,7 @@ class RunFile(Section):
     method: dict[str, Any] = pydantic.Field(default_factory=dict)
     output: OutputSection = OutputSection()
     sweep: dict[str, Values] = pydantic.Field(default_factory=dict)
+    detector: DetectorSection | None = None
     fit: FitSection = FitSection()
 
     @pydantic.field_validator("parameters")

@@ -22,7 +22,7 @@ from ..model.solution import Solution
 from ..support.arguments import brief
 from .formula import Formula
 from .runfile import suggest
-from .schema import OutputSection, RunFile
+from .schema import DetectorSection, OutputSection, RunFile
 from .statement import VARIABLES, Statement, formulas_in, numbers_in
 from .values import expand, unquoted
 
@@ -83,6 +83,9 @@ class Setup:
         values = self.values | (
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
+        if section == "fit" and self.config.fit.kind != "densities":
+            detector = self.config.detector or DetectorSection()
+            values |= {f"detector.{name}": value for name, value in detector}
         texts = formulas_in(self.config.problem, with_initial=self._stored is None)
         used = {name for text in texts for name in Formula(text, VARIABLES, self.values).names}
         for name in names:

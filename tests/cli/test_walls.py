@@ -94,3 +94,25 @@ def test_bad_run_files(command, run_file, change, message):
     assert code == 2
     assert message in err
     assert not Path("a.nc").exists()
+
+
+def test_exits_are_fitted_saved_and_drawn(command):
+    assert command("examples")[0] == 0
+    code, printed, _ = command("fit", "examples/exits.toml")
+    result = lfp.load_fit("exits-fit.nc")
+    assert (code, printed.startswith(repr(result))) == (0, True)
+    low, high = result.interval("s")
+    assert low < 0.7 < high < low + 0.15
+    assert result.brownian_test().p_value < 1e-10
+    assert (
+        abs(result.values["force[pushed right]"] - 2.5) < 2 * result.errors["force[pushed right]"]
+    )
+    assert command("plot", "exits-fit.nc", "-o", "again.png")[0] == 0
+    assert "has only the overview" in command("plot", "exits-fit.nc", "--kind", "density")[2]
+    for setting, message in {
+        "fit.kind=densities": "intervals is for records",
+        "fit.intervals=skew": "skew, which is not free",
+        "detector.blur=0.1": "cannot take a Detector's blur",
+    }.items():
+        code, _, said = command("fit", "examples/exits.toml", "--overwrite", "--set", setting)
+        assert (code, message in said) == (2, True)

@@ -1,0 +1,74 @@
+"""From the sections [fit] and [detector] of a run file to a fit."""
+
+from pathlib import Path
+from typing import Any
+
+from ..data.detector import Detector
+from ..files.records import read_exits
+from ..files.tables import read_observations
+from ..studies.coordinates import without_label
+from ..studies.fit import Fit, fit
+from ..support.quantities import Measured
+from . import measured
+from .setup import Setup
+
+Paths = dict[str | None, Path]
+"""The file of each data set, by its label. A single one has none."""
+
+
+def paths(setup: Setup, run_file: Path, given: Path | None) -> Paths:
+    """The file that is given on the command line, or else those that the run file names."""
+    if given is not None:
+        return {None: given}
+    if not (named := setup.config.fit.observations):
+        raise ValueError(f"There are no observations. Name a table after {run_file}, or in [fit].")
+    if isinstance(named, str):
+        return {None: setup.path(named)}
+    return {label: setup.path(name) for label, name in named.items()}
+
+
+def read(setup: Setup, files: Paths) -> Any:
+    """The data in these files, as `fit` takes them."""
+    found = {label: _data_set(setup, path) for label, path in files.items()}
+    return found.get(None, found)
+
+
+def _data_set(setup: Setup, path: Path) -> Any:
+    measured.require_fetched(path)
+    section, units = setup.config.fit, setup.problem().units
+    if section.kind == "exits":
+        return read_exits(path)
+    width = None if section.bin_width is None else Measured(section.bin_width, units.x)
+    observations = read_observations(path, width, ndim=setup.grid.ndim)
+    if section.between is None:
+        return observations
+    (first, last), t = section.between, observations.times_in(units.t)
+    return observations.select((first <= t) & (t <= last))
+
+
+def fitted(setup: Setup, data: Any) -> Fit:
+    """The fit, with the intervals that are asked for. One of s brings the test against s = 1."""
+    config, section = setup.config, setup.config.fit
+    options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps", "separate"})
+    detector = None if config.detector is None else Detector(**config.detector.model_dump())
+    free = setup.variable("fit", section.free)
+    for name in section.intervals:
+        if without_label(name) not in free:
+            raise ValueError(f"fit.intervals names {name}, which is not free.")
+    steady = config.output.steady
+    result = fit(
+        setup.problem,
+        setup.grid,
+        data,
+        free,
+        setup.method,
+        detector=detector,
+        steady=steady,
+        **options,
+    )
+    for name in result.values:
+        if name in section.intervals or without_label(name) in section.intervals:
+            result.interval(name)
+            if without_label(name) == "s" and "skew" not in free:
+                result.brownian_test(name)
+    return result
