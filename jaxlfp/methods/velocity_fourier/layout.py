@@ -58,14 +58,13 @@ def size_of_last_modes(values: SplitModes) -> Array:
 
 def times(factor: Inexact[Array, "*nodes nx"], values: SplitModes) -> SplitModes:
     """The modes of factor(ξ, x)·f̂."""
-    product = _product(factor, values)
-    return _with_k_first(product.real, product.imag)
+    return in_parts(_product(factor, values))
 
 
 def times_minus_i(field: Float[Array, " nx"], values: SplitModes) -> SplitModes:
     """The modes of −i·field(x)·f."""
     product = _product(field, values)
-    return _with_k_first(product.imag, -product.real)
+    return jnp.stack([product.imag, -product.real], axis=2)
 
 
 def active(nx: int, fewer: ArrayLike) -> Float[Array, "nx 1 1 1"]:
@@ -74,14 +73,9 @@ def active(nx: int, fewer: ArrayLike) -> Float[Array, "nx 1 1 1"]:
     return jnp.asarray(index <= (nx - 1) // 2 - fewer, float)
 
 
-def _product(factor: Array, values: SplitModes) -> Complex[Array, "panels order nx"]:
-    # XLA transposes real arrays far faster than complex ones.
-    real, imaginary = values.transpose(2, 1, 3, 0)
-    return jnp.fft.fft(factor * jnp.fft.ifft(jax.lax.complex(real, imaginary)))
-
-
-def _with_k_first(real: Float[Array, "panels order nx"], imaginary: Array) -> SplitModes:
-    return jnp.stack([real, imaginary]).transpose(3, 1, 0, 2)
+def _product(factor: Array, values: SplitModes) -> Complex[Array, "nx panels order"]:
+    in_x = jnp.fft.ifft(_modes(values).transpose(1, 2, 0))
+    return jnp.fft.fft(factor * in_x).transpose(2, 0, 1)
 
 
 def _modes(values: SplitModes) -> Complex[Array, "nx panels order"]:
