@@ -15,6 +15,7 @@ NAMES = (
     "velocity_fourier",
     "plasma",
     "discrete_ordinates",
+    "exits",
     "gradients",
     "studies",
     "first_call",

@@ -73,6 +73,14 @@ class Exits(Records):
         self.t, self.units = in_unit("t", times, unit), Units(t=unit)
         self.is_quantity = times.is_quantity
 
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Exits: {len(self)} traced records"
+        counts = np.bincount(self._outcomes(), minlength=4)
+        kinds = zip(counts, ("left", "right", "of unknown side", "censored"), strict=True)
+        span = f"t from {self.t.min():g} to {self.t.max():g} {self.units.t}".rstrip()
+        return f"Exits: {', '.join(f'{n} {kind}' for n, kind in kinds if n)}; {span}"
+
     def in_units(self, units: Units) -> Self:
         t = in_unit(
             "The t of the exits", Measured(self.t, self.units.t, self.is_quantity), units.t, "t"

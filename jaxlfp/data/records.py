@@ -133,7 +133,11 @@ def log_likelihood(
         throw: as for `solve`. With False, numbers that are out of range give NaN, and under `jit`
             the error is not estimated. That is what a sampler needs.
     """
-    arguments.instance("records", records, Records, 'Exits([0.3, 0.5], ["left", "right"])')
+    if not isinstance(records, Records):
+        raise TypeError(
+            f"records is of the type {type(records).__name__}, but it must be Exits. Make those "
+            "from a table with Exits(table). Densities are fitted with fit."
+        )
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, initial=...)")
     experiment = Experiment(problem, grid, method, a_detector(detector))
     throw = arguments.flag("throw", throw)

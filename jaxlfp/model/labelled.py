@@ -139,7 +139,8 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
         key: table[names[index]] for key, index in recognise(names, spellings_in(ndim)).items()
     }
     if missing := [key for key in required(ndim) if key not in found]:
-        raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.")
+        hint = " For exit times, pass Exits(table)." * ("side" in map(plain, names))
+        raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.{hint}")
     return found
 
 

@@ -205,6 +205,7 @@ def test_labelled_data_are_matched_by_name_and_keep_their_unit():
         terms(lfp.Exits(np.array([300, 500], "m8[ms]")))
     with pytest.warns(UserWarning, match="no column side.*direction"):
         lfp.Exits(xarray.Dataset({"t": ("n", [1.0]), "direction": ("n", [1])}))
+    assert repr(exits) == "Exits: 1 left, 1 right, 1 censored; t from 300 to 900 ms"
     assert exits.select(~exits.censored).t.tolist() == [300, 900]
 
 

@@ -46,6 +46,11 @@ class Resolution(NamedTuple):
     peaks: tuple[tuple[float, float], ...] = ()
     breaks: tuple[float, ...] = ()
 
+    @property
+    def gap(self) -> float:
+        """The distance of the last node from a wall, if no `Point` is near one."""
+        return _NEAREST / _NEARER**self.level
+
     def finer(self, levels: int = 1) -> "Resolution":
         """With more nodes, which go nearer to a wall and further at an open end."""
         return self._replace(level=self.level + levels)
@@ -164,7 +169,7 @@ def _outward(ends: Names) -> int:
 def lattice(resolution: Resolution) -> Lattice:
     """The lattice of this resolution."""
     ends, level, clearance, extent, peaks, _ = resolution
-    depth = math.log(_NEARER**level / (_NEAREST * clearance**0.7)) / 2
+    depth = -math.log(resolution.gap * clearance**0.7) / 2
     reach = extent * (1 + level / 8) / 2
     first, last = (
         sign * (reach if end == "open" else depth) for sign, end in zip((-1, 1), ends, strict=True)

@@ -334,7 +334,9 @@ def solve_between_walls(
     if not analysis.has_density:
         return Outcome(on_device(fields), State(), report=Report(checks)), found
     if errors is not None:
-        fields["error"] = numpy_for(errors).maximum(*errors)
+        # Two lattices may agree by chance to less than the error from the gap at a wall.
+        xp = numpy_for(errors)
+        fields["error"] = xp.maximum(xp.maximum(*errors), resolution.gap / 4)
     last = NodalMass(fine.state.content.values[-1], fine.state.content.gone[-1])
     return Outcome(fields, on_device(fine.state.at_frame(last)), checks), found
 
