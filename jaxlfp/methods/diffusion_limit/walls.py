@@ -37,6 +37,7 @@ DENSITY_ALLOWANCE = 100
 _ORDER = 6  # Of the polynomial between two nodes, in which a solution keeps the density.
 _COMPARED = 128  # The densities are compared at so many points across the window, and at more.
 _NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
+_SMALLEST_ESTIMATE = 1e-7  # Below this, the error does not fall steadily from level to level.
 _OCTAVES_IN_A_GROUP = 6
 _FIXED = (
     "Its nodes cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
@@ -334,9 +335,9 @@ def solve_between_walls(
     if not analysis.has_density:
         return Outcome(on_device(fields), State(), report=Report(checks)), found
     if errors is not None:
-        # Two lattices may agree by chance to less than the error from the gap at a wall.
-        xp = numpy_for(errors)
-        fields["error"] = xp.maximum(xp.maximum(*errors), resolution.gap / 4)
+        # Two lattices may agree by chance to less than the error that they share near a wall.
+        xp, shared = numpy_for(errors), max(resolution.gap / 4, _SMALLEST_ESTIMATE)
+        fields["error"] = xp.maximum(xp.maximum(*errors), shared)
     last = NodalMass(fine.state.content.values[-1], fine.state.content.gone[-1])
     return Outcome(fields, on_device(fine.state.at_frame(last)), checks), found
 

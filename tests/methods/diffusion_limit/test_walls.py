@@ -247,8 +247,9 @@ def test_under_jit_it_warns_until_it_is_adapted():
     def mean(at, method):
         return lfp.exit_time(flight(0.4, at), GRID, method)
 
-    with pytest.warns(lfp.AccuracyWarning, match="nearer to a wall.*adapted"):
+    with pytest.warns(lfp.AccuracyWarning, match="adapted") as warned:
         jax.jit(mean)(1 - 1e-9, LIMIT).block_until_ready()
+    assert any("nearer to a wall" in str(each.message) for each in warned)
     method = LIMIT.adapted(flight(0.4, 1 - 1e-9), GRID, "exit_time")
     assert jax.jit(mean)(1 - 1e-9, method) == pytest.approx(
         2e-9**0.4 / special.gamma(1.8), rel=2e-5
