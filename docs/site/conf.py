@@ -22,7 +22,7 @@ extensions = [
     "plain_text",
 ]
 root_doc = "README"
-include_patterns = ["*.md", "docs/*.md", "notebooks/*.ipynb", "examples/made1/README.md"]
+include_patterns = ["*.md", "docs/*.md", "notebooks/*.ipynb", "examples/*/README.md"]
 exclude_patterns = [".*", "site", "jupyter_execute"]
 
 myst_enable_extensions = ["dollarmath"]
