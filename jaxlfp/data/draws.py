@@ -21,7 +21,7 @@ from .records import Experiment, a_detector
 _OCTAVES, _PARTS_OF_A_STEP = 11, 32
 _IN_MEAN_TIMES = (24, 24 * 16, 24 * 16**2)  # The lengths of table that are tried.
 _POOR = 0.02  # As a probability in a unit of ln t.
-_LEFT_OVER = 1e-4  # So much of the mass may outlast a table, where the survival is extrapolated.
+_LEFT_OVER = 1e-4  # So much of the mass may outlast a table. The draws are conditioned on the rest.
 
 
 def draw_exits(
@@ -45,10 +45,8 @@ def draw_exits(
     """
     experiment = Experiment(problem, grid, method, a_detector(detector))
     require_a_way_out(experiment)
-    count, rng = (
-        arguments.count("count", count, 1),
-        np.random.default_rng(arguments.count("seed", seed, 0)),
-    )
+    count = arguments.count("count", count, 1)
+    rng = np.random.default_rng(arguments.count("seed", seed, 0))
     if not is_concrete(experiment):
         raise TypeError("draw_exits needs concrete numbers. Call it outside jit, vmap and grad.")
     detector = on_host(experiment.detector)
@@ -110,6 +108,5 @@ def _drawn(
     shares = rng.random(count) * (1.0 if may_stay else left[-1] + right[-1])
     is_left = shares < left[-1]
     to_the_right = np.interp(shares - left[-1], right, times, right=np.inf)
-    return np.where(is_left, np.interp(shares, left, times), to_the_right), np.where(
-        is_left, -1.0, 1.0
-    )
+    t = np.where(is_left, np.interp(shares, left, times), to_the_right)
+    return t, np.where(is_left, -1.0, 1.0)
