@@ -81,6 +81,8 @@ def fit(
         max_steps: the most steps that one search may take.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
     """
+    if isinstance(method, Method):
+        method.require_derivatives()
     given = labelled(observations)
     has_likelihood = any(isinstance(data, Records) for data in given.values())
     if has_likelihood:
@@ -90,8 +92,6 @@ def fit(
         _refuse_options("Observations", detector=detector)
         analysis = Analysis.STEADY if arguments.flag("steady", steady) else Analysis.TRANSIENT
         model = Model(problem, grid, method, Request(analysis))
-    if method is not None:
-        method.require_derivatives()
     if not isinstance(amplitude, str | None) or amplitude not in (None, "common", "each"):
         raise ValueError(
             f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
