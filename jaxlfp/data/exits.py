@@ -90,7 +90,7 @@ class Exits(Records):
     def request(self, problem: Problem) -> Request:
         t = self.in_units(problem.units).t - problem.start
         if is_traced(t):
-            return Request(Analysis.EXITS, until=BEYOND * t.max(), octaves=14)
+            return Request(Analysis.EXITS, until=BEYOND * t.max(), octaves=12)
         if t.max() <= 0:
             raise ValueError(f"All exits are before the initial state, at t = {problem.start:g}.")
         octaves = math.ceil(math.log2(t.max() / t[t > 0].min()))

@@ -270,8 +270,8 @@ class ExitsAnalysis(LimitAnalysis):
 
     def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
         chain, end = sampled.chain(lattice(resolution)), self.request.until
-        # Few sizes of grid serve all data, and its first steps are below the earliest exits.
-        octaves = max(4 * math.ceil((self.request.octaves - 2) / 4), 8)
+        # Few sizes of grid serve all data. The earliest exit is many steps from the start.
+        octaves = max(4 * math.ceil(self.request.octaves / 4), 8)
         grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_check else 8)
         chain = chain._replace(start=relative(chain.start, chain.start.sum()))
         pending, rates = exit_table(chain, grid, end)
