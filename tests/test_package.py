@@ -22,6 +22,7 @@ LAYERS = [
     "support",
     "model",
     "integrals",
+    "stable",
     "velocity",
     "transforms",
     "stepping",

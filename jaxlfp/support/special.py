@@ -13,13 +13,13 @@ import scipy.special
 from jaxtyping import Array, ArrayLike
 
 from .host import numpy_for
+from .series import cos_and_sin
 from .tracing import is_traced
 
 # Below this the exponential integrals cancel, and their series of so many terms is used.
 _SMALL, _TERMS = 0.05, 8
 NEARLY_CRITICAL = 0.1
 """The largest |z²| for which `hyperbolic_series` is right to round-off."""
-_HALF_ANGLE_TERMS = 11  # The first that is left out is below 2e-17 at π/2.
 
 
 def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
@@ -80,15 +80,8 @@ def hyperbolic_series(square: Array) -> tuple[Array, Array]:
 
 
 def unit_phase(angle: Array) -> Array:
-    """exp(i·angle), from the series for half the angle. XLA's own is five times slower on a CPU."""
-    turns = angle / (2 * math.pi)
-    half = math.pi * (turns - jnp.round(turns))
-    cos = sin = jnp.zeros(())
-    for n in reversed(range(_HALF_ANGLE_TERMS)):
-        cos = 1 / math.factorial(2 * n) - half**2 * cos
-        sin = 1 / math.factorial(2 * n + 1) - half**2 * sin
-    sin *= half
-    return jax.lax.complex(1 - 2 * sin**2, 2 * sin * cos)
+    """exp(i·angle). XLA's own is five times slower on a CPU."""
+    return jax.lax.complex(*cos_and_sin(angle))
 
 
 def max_abs(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Array:

@@ -9,7 +9,8 @@ from scipy import stats
 import jaxlfp as lfp
 from benchmarks.escaping import TABLE, TILTED, bump
 from jaxlfp import diagnostics
-from jaxlfp.methods.particles.variates import cos_pi, log, sin_pi, stable
+from jaxlfp.stable.variates import stable
+from jaxlfp.support.series import cos_pi, log, sin_pi
 from tests.common import cases, smoke, thorough
 
 LINE, PLANE = lfp.Grid(24, 16, lx=3.0), lfp.Grid((10, 8), lx=(2.5, 2.0))

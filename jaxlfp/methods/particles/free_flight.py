@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float
 from ...model.boundaries import STOPS, Names, Thermal
 from ...model.grid import Grid
 from ...model.problem import Problem
+from ...stable.variates import normal, open_uniform
 from ...support.arguments import Scalar, as_float
-from .variates import normal, open_uniform
 
 Vectors = Float[Array, "d lanes"]
 

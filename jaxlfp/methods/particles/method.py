@@ -18,6 +18,7 @@ from ...model.grid import Grid
 from ...model.parameters import PARAMETERS, in_range
 from ...model.problem import Problem
 from ...model.state import Outcome, ParticleState, Paths
+from ...stable.variates import WORDS_IN_A_KEY
 from ...support import arguments
 from ...support.checks import Check, Report, refuse_early
 from ...support.meshes import off_any_mesh
@@ -29,7 +30,6 @@ from .simulation import Planner, Rates, Simulation
 from .sources import CELLS, SamplerBuilder, concrete
 from .statistics import MOST_FEATURES, Estimates, Monitor, Tally
 from .thin_features import ThinFeature, thin_features
-from .variates import WORDS_IN_A_KEY
 
 _POINTS_OF_A_PATH = 2048
 _ANY_SHARE = 0.618  # A force that changes is searched for thin features at this share of the run.

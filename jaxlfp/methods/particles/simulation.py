@@ -16,12 +16,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
+from ...stable.variates import GENERATOR, stable
 from ...support.progress import progress_bar
 from ...support.store import stored_jit
 from .dynamics import LANES, Dynamics, Ensemble, Fate
 from .sources import NewParticles, SourceSampler
 from .statistics import BinCounts, Monitor, MonitorCounts, Tally
-from .variates import GENERATOR, stable
 
 MOST_STEPS = 10**7
 _COARSEST = 0.5  # The last steps are never longer than this, in units of 1/|γ|.

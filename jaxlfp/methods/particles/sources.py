@@ -24,13 +24,13 @@ from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equil
 from ...model.resolution import decayed
 from ...model.sampling import broadcast, evaluate, without_overflow
 from ...model.scan import OfX, scan
+from ...stable.variates import open_uniform, stable
 from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
 from ...support.tracing import is_traced
 from ...velocity.equilibrium import equilibrium
 from .dynamics import LANES, Dynamics, Ensemble, column
 from .free_flight import Vectors
-from .variates import open_uniform, stable
 
 CELLS = {1: (2**16,), 2: (2**10, 2**11), 3: (2**7,) * 3}
 """The cells along each axis, for each number of axes."""
