@@ -8,41 +8,70 @@ from scipy.integrate import quad
 from scipy.special import spherical_jn
 
 
-def stable_density(v, s):
-    """M(v) from Zolotarev's integral, whose integrand is positive, in 40 digits."""
-    with mp.workdps(40):
-        alpha = 2 * mp.mpf(s)
-        scale = alpha ** (-1 / alpha)
-        x = abs(mp.mpf(v)) / scale
-        if x == 0:
-            return float(mp.gamma(1 + 1 / alpha) / mp.pi / scale)
-        if alpha == 1:
-            return float(1 / (mp.pi * (1 + x * x)))
-        power = alpha / (alpha - 1)
+def stable_logarithms(x, s, skew=0.0, parameterization="S1"):
+    """The logarithms of the standard stable density, cdf and sf, from Zolotarev's integrals.
 
-        def log_g(angle):
-            ratio = x * mp.cos(angle) / mp.sin(alpha * angle)
-            return power * mp.log(ratio) + mp.log(mp.cos((alpha - 1) * angle) / mp.cos(angle))
+    Their integrands are positive. They are cut where the exponent passes set levels.
+    """
+    with mp.workdps(60):
+        x, alpha, skew = mp.mpf(x), 2 * mp.mpf(s), mp.mpf(skew)
+        if alpha == 1:  # In S0 the law is analytic in s.
+            alpha, parameterization = alpha + mp.mpf(10) ** -20, "S0"
+        lean = 0 if alpha == 2 else skew * mp.tan(mp.pi * alpha / 2)
+        x = (x + lean if parameterization == "S0" else x) or mp.mpf(10) ** -25
+        sign = mp.sign(x)
+        x, first, power = abs(x), mp.atan(sign * lean) / alpha, alpha / (alpha - 1)
+        span = mp.pi / 2 + first
+        if alpha < 1 and sign * skew == -1:
+            return (-np.inf, -np.inf, 0.0) if sign < 0 else (-np.inf, 0.0, -np.inf)
 
-        def angle_where(level):
-            low, high = mp.mpf(0), mp.pi / 2
-            for _ in range(110):
+        def exponent(place):
+            """It rises with the place, which is a logit of Zolotarev's angle."""
+            share = 1 / (1 + mp.exp(place if alpha > 1 else -place))
+            angle = span * share - first
+            ratio = x * mp.cos(angle) / mp.sin(alpha * span * share)
+            size = abs(mp.cos(alpha * span * share - angle) / mp.cos(angle))
+            return abs(ratio) ** power * mp.cos(alpha * first) ** (1 / (alpha - 1)) * size
+
+        def place_where(level):
+            low, high = mp.mpf(-90), mp.mpf(90)
+            while high - low > 1e-24 and exponent(high) > 1.2 * exponent(low) - 0.2 * least:
                 middle = (low + high) / 2
-                low, high = (
-                    (middle, high) if (log_g(middle) > level) == (alpha > 1) else (low, middle)
-                )
-            return middle
+                low, high = (low, middle) if exponent(middle) > level else (middle, high)
+            return low
 
-        levels = (-30, -20, -12, -6, -3, -1, 0, 1, 2, 4)
-        cuts = sorted([0, mp.pi / 2, *(angle_where(level) for level in levels)])
-        width = cuts[-2] - cuts[1]
+        least = exponent(mp.mpf(-90)) if alpha == 2 or abs(skew) == 1 else 0
+        if least > 1e15:  # The factor beside exp(−least) is then lost in round-off.
+            tails = (0.0, -float(least)) if alpha > 1 else (-float(least), 0.0)
+            return -float(least), *tails[:: int(sign)]
+        rises = [*(mp.exp(-n) for n in (40, 28, 18, 11, 6, 3, 1, 0)), 2, 4, 8, *range(14, 120, 9)]
+        cuts = {place_where(least + rise) for rise in rises} | set(map(mp.mpf, range(-90, 91, 2)))
+        sums = [0, 0, 0]
+        for low, high in pairwise(sorted(cuts)):
+            for node, weight in zip(*np.polynomial.legendre.leggauss(16), strict=True):
+                place = low + (high - low) * (1 + mp.mpf(node)) / 2
+                g, measure = exponent(place), weight * (high - low) / 8 / mp.cosh(place / 2) ** 2
+                decay = mp.exp(least - g) if -1 < g - least < 1e4 else 0
+                rest = -mp.expm1(-g) if g < 1e4 else 1
+                sums = [
+                    a + measure * b for a, b in zip(sums, (g * decay, decay, rest), strict=True)
+                ]
+        density, decayed, rest = (span / mp.pi * each for each in sums)
+        beside, log_decayed = 1 - span / mp.pi, mp.log(decayed) - least
+        if alpha > 1:
+            tails = mp.log(beside + rest), log_decayed
+        elif sign * skew == 1:
+            tails = log_decayed, mp.log(rest)
+        else:
+            tails = mp.log(beside + mp.exp(log_decayed)), mp.log(rest)
+        log_density = mp.log(abs(power) / x * density) - least
+        return tuple(map(float, (log_density, *tails[:: int(sign)])))
 
-        def integrand(angle):
-            g = log_g(angle).real
-            return mp.exp(g - mp.exp(g)) / width if g < 6 else 0
 
-        integral = mp.quad(integrand, cuts, maxdegree=4)
-        return float(abs(power) / (mp.pi * x) * integral * width / scale)
+def stable_density(v, s):
+    """M(v), which is the stable law at the scale (2s)^(−1/2s)."""
+    scale = (2 * s) ** (-0.5 / s)
+    return np.exp(stable_logarithms(v / scale, s)[0]) / scale
 
 
 def damping(s, b, xi, tau):
@@ -92,3 +121,19 @@ def gaussian_density(s, eps, t, x, lx):
         mode = evolved(lambda xi: np.exp(-(xi**2) / 4), s, eps, k, t) * np.exp(-(k**2) / 60)
         density += (2 if k else 1) * mode * np.cos(k * x)
     return density * np.sqrt(np.pi / 15) / (2 * lx)
+
+
+def isotropic_density(r, ndim, s, variance=0.0):
+    """The inverse of exp(−k^{2s} − variance·k²/2) in so many dimensions, by Hankel's integral."""
+    with mp.workdps(25):
+        order = mp.mpf(ndim) / 2 - 1
+
+        def integrand(k):
+            wave = mp.besselj(order, k * r) * k ** (order + 1) / mp.mpf(r) ** order
+            return wave * mp.exp(-(k ** (2 * s)) - variance * k**2 / 2)
+
+        first = mp.quad(integrand, [0, *(2.0**-n * mp.pi / r for n in range(8, -1, -1))])
+        rest = mp.nsum(
+            lambda n: mp.quad(integrand, [n * mp.pi / r, (n + 1) * mp.pi / r]), [1, mp.inf]
+        )
+        return float((first + rest) / (2 * mp.pi) ** (order + 1))

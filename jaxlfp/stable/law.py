@@ -1,0 +1,140 @@
+"""`Stable`: the stable distribution on a line, with SciPy's parameters."""
+
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..model.parameters import FINITE, POSITIVE, in_range, physical
+from ..support import arguments
+from ..support.arguments import Scalar
+from ..support.checks import all_hold
+from ..support.host import numpy_for, on_device, on_host
+from ..support.precision import compiled, in_float64, standard_rules
+from ..support.tracing import is_traced
+from . import contour, standard, variates
+
+_OFF_A_HALF = 1e-6  # Skewed variates are drawn no closer than this to s = ½.
+
+
+class Stable(eqx.Module):
+    """SciPy's `levy_stable(alpha=2 * s, beta=skew, loc=location, scale=scale)`.
+
+    Without skew its characteristic function is exp(ik·location − |scale·k|^{2s}). So it is the
+    Cauchy law at s = ½, and at s = 1 the Gaussian with the variance 2·scale².
+
+    Its functions keep about ten digits in any tail, are differentiable in x and in every
+    parameter, and work under `jit` and `vmap`. A traced parameter that is out of range gives NaN.
+
+    Args:
+        s: in (0, 1], half the index of stability.
+        skew: in [−1, 1]. Positive makes the right tail the heavier.
+        scale, location: numbers, or arrays that broadcast with x.
+        parameterization: in "S1", which is SciPy's default, the location is the mean for s > ½,
+            and skew moves the bulk away from it by skew·scale·tan πs. In "S0" the location
+            follows the bulk, so the law is smooth through s = ½. Fit in that.
+    """
+
+    s: Scalar
+    skew: Scalar
+    scale: Float[Array, "..."]
+    location: Float[Array, "..."]
+    parameterization: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        s: ArrayLike,
+        skew: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        location: ArrayLike = 0.0,
+        parameterization: Literal["S0", "S1"] = "S1",
+    ) -> None:
+        if not isinstance(parameterization, str) or parameterization not in ("S0", "S1"):
+            raise ValueError(
+                f'parameterization = {arguments.brief(parameterization)}, but it must be "S0" or '
+                '"S1".'
+            )
+        self.s, self.skew = physical("s", s), physical("skew", skew)
+        self.scale = arguments.real_array("scale", scale)
+        self.location = arguments.real_array("location", location)
+        self.parameterization = parameterization
+        for name, allowed in (("scale", POSITIVE), ("location", FINITE)):
+            if not is_traced(values := on_host(getattr(self, name))) and values.size:
+                for extreme in (values.min(), values.max()):
+                    allowed.check(name, extreme).require()
+
+    @in_float64
+    @standard_rules()
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The logarithm of the density. It stays finite in a light tail, where that underflows."""
+        logarithm, scale = self._standard(standard.log_density, x), on_host(self.scale)
+        return on_device(logarithm - numpy_for(scale).log(scale))
+
+    @in_float64
+    @standard_rules()
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density."""
+        return on_device(self._standard(standard.density, x) / on_host(self.scale))
+
+    @in_float64
+    @standard_rules()
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of a value below x."""
+        return _probability(self._standard(standard.log_odds, x))
+
+    @in_float64
+    @standard_rules()
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of a value above x, which is accurate where 1 − cdf would be 0."""
+        return _probability(-self._standard(standard.log_odds, x))
+
+    @in_float64
+    @standard_rules()
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent values, from a key such as `jax.random.key(0)`. They have derivatives too."""
+        if not isinstance(key, jax.Array) or np.issubdtype(type(key), np.number):
+            raise TypeError(f"key = {arguments.brief(key)}, but it must be from jax.random.key.")
+        sizes = tuple(arguments.count("shape", n, 0) for n in np.atleast_1d(shape).tolist())
+        sizes = np.broadcast_shapes(sizes, self.scale.shape, self.location.shape)
+        return _sample(self, key, sizes)
+
+    def _standard(self, function: Any, x: ArrayLike) -> Any:
+        """A function of the standard law, at the points that correspond to x."""
+        law, x = on_host((self, arguments.real_array("x", x)))
+        s, skew, is_s0 = law.s, law.skew, law.parameterization == "S0"
+        if not is_traced(law):
+            return on_host(function((x - law._origin) / law.scale, s, skew, is_s0))
+        return function((x - law._origin) / law.scale, s, skew, is_s0) * law._is_valid
+
+    @property
+    def _origin(self) -> Any:
+        """Where the standard law's 0 lies. At s = ½ in S1, that moves with the scale."""
+        if self.parameterization == "S0":
+            return self.location
+        drift = 2 / math.pi * self.skew * self.scale * numpy_for(self).log(self.scale)
+        return self.location + (self.s == 0.5) * drift
+
+    @property
+    def _is_valid(self) -> Array:
+        """1, or NaN where a parameter is out of range."""
+        holds = all_hold([in_range("s", self.s), in_range("skew", self.skew)])
+        return jnp.where(holds & (self.scale > 0), 1.0, jnp.nan)
+
+
+def _probability(log_odds: Any) -> Array:
+    xp = numpy_for(log_odds)
+    smaller = xp.exp(xp.where(log_odds > 0, -log_odds, log_odds))
+    return on_device(xp.where(log_odds > 0, 1.0, smaller) / (1 + smaller))
+
+
+@compiled
+def _sample(law: Stable, key: Array, shape: tuple[int, ...]) -> Array:
+    is_close = jnp.abs(law.s - 0.5) < _OFF_A_HALF
+    s = law.s + jax.lax.stop_gradient(jnp.where(is_close, 0.5 + _OFF_A_HALF - law.s, 0.0))
+    values = variates.stable(key, s, law.skew, (1, math.prod(shape))).reshape(shape)
+    own = contour.shift(law.s, law.skew) * (law.parameterization == "S1")
+    return (law._origin + law.scale * (values + (own - contour.shift(s, law.skew)))) * law._is_valid
