@@ -12,8 +12,7 @@ from ..support.precision import compiled_quickly
 from .compiled import CompiledMethod
 from .initial import Start
 from .interface import Request
-from .open_line.propagators import DiffusionPropagator, Propagator
-from .open_line.solve import propagated
+from .open_line.solve import in_the_window, propagated
 from .postprocess import in_space
 from .space.solve import bytes_in_space, solve_in_space
 
@@ -22,21 +21,26 @@ class ClosedFormMethod(CompiledMethod):
     """A method that knows the transform of f for linear motion.
 
     Attributes:
-        propagator: what carries that transform through time on the open line.
         refine: every panel of its quadratures is cut into this many.
     """
 
-    propagator: eqx.AbstractClassVar[type[Propagator]]
     refine: eqx.AbstractVar[int]
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if grid.ndim > 1:
-            is_limit = self.propagator is DiffusionPropagator
+            is_limit = not self.propagator.has_inertia
             return in_space(solve_in_space(problem, grid, request.times, is_limit, self.refine))
-        if problem.boundary == "open" and not request.on_grid:
+        if problem.boundary == "open" and not request.in_full:
             equation, start = Equation.of(problem, grid), self.start(problem, grid)
             return _state_alone(self, equation, start, as_float(request.times))
         return super().solve(problem, grid, request)
+
+    def on_the_open_line(
+        self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool
+    ) -> Outcome:
+        """The fields in the window, at these times since the start."""
+        line = propagated(self.propagator, equation, start, elapsed[-1], self.refine)
+        return in_the_window(line, equation, grid, elapsed, with_f)
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         if grid.ndim > 1:

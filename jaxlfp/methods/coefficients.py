@@ -102,7 +102,7 @@ class Variation(NamedTuple):
         """Sample a term, which may be traced."""
 
         def function(x: np.ndarray) -> np.ndarray | Array:
-            return detach(term(x))  # type: ignore[return-value]
+            return detach(term(x))
 
         samples, found = function(centres(FINE_POINTS, lx)), None
         if not is_traced(samples):
@@ -140,7 +140,7 @@ class Variation(NamedTuple):
         if not self.is_table:
             try:
                 x = lx * ((2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1)
-                sizes = jnp.abs(self.function(x))  # type: ignore[arg-type]
+                sizes = jnp.abs(self.function(x))
             except TypeError:  # It passes x to NumPy, and a constant so large compiles slowly.
                 pass
         return 2 * sizes.mean(), abs(jnp.diff(sizes)).mean()

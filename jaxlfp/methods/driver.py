@@ -100,7 +100,7 @@ def exit_laws(
     problem: Problem, grid: Grid, method: Method | None, request: Request
 ) -> tuple[list[ExitLaw], Report]:
     """The law of exits and any coarser one to judge it by. The caller enforces the checks."""
-    outcome = _outcome(admitted(method, problem, grid, request), problem, grid, request, False)
+    outcome = unchecked(problem, grid, method, request)
     laws = [outcome.fields[name] for name in ("law", "coarse_law") if name in outcome.fields]
     return laws, outcome.final_report
 
@@ -110,10 +110,14 @@ def densities(problem: Problem, grid: Grid, method: Method | None, request: Requ
 
     It may skip checks, so it is for a study that has seen a `solution` of the problem succeed.
     """
-    request = request._replace(on_grid=False)
-    outcome = _outcome(admitted(method, problem, grid, request), problem, grid, request, False)
+    outcome = unchecked(problem, grid, method, request._replace(in_full=False))
     fields = outcome.final_report.enforce(outcome.fields, throw=False)
     return Densities.of(grid, outcome.state, fields.get("frames"), fields.get("density"))
+
+
+def unchecked(problem: Problem, grid: Grid, method: Method | None, request: Request) -> Outcome:
+    """The outcome of a request, whose checks the caller enforces."""
+    return _outcome(admitted(method, problem, grid, request), problem, grid, request, False)
 
 
 def _outcome(

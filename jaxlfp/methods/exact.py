@@ -28,9 +28,9 @@ from ..transforms.spectrum import Spectrum, inversion_bytes
 from .closed_form import ClosedFormMethod
 from .initial import Start, spectral_start
 from .open_line.propagators import KineticPropagator
-from .open_line.solve import in_the_window, line_start, propagated
+from .open_line.solve import line_start
 from .open_line.state import OpenLineState
-from .scope import Scope
+from .scope import IN_CLOSED_FORM, Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
 
@@ -48,12 +48,12 @@ class Exact(ClosedFormMethod):
     scope = Scope(
         takes=NUMBERS | LINEAR | IN_SPACE,
         not_together=ONLY_ON_A_LINE,
+        analyses=IN_CLOSED_FORM,
         call="Exact()",
         error_in_time="none",
         use="Everything that it takes",
     )
 
-    propagator = KineticPropagator
     compiles_in_parts = True
 
     refine: int = eqx.field(static=True)
@@ -87,8 +87,7 @@ class Exact(ClosedFormMethod):
     ) -> Outcome:
         elapsed = clock.times - on_host(start.time)
         if isinstance(start.state, OpenLineState):
-            line = propagated(KineticPropagator, equation, start, elapsed[-1], self.refine)
-            return in_the_window(line, equation, grid, elapsed, with_f)
+            return self.on_the_open_line(equation, grid, start, elapsed, with_f)
         last = EvolvedSpectrum(
             **equation.numbers,
             origin=start.state,

@@ -43,16 +43,18 @@ class ExitLaw(eqx.Module):
     never: Any
 
     @staticmethod
-    def of(grid: OctaveGrid, end: Any, pending: Any, rates: Any, is_wall: np.ndarray) -> "ExitLaw":
+    def of(
+        grid: OctaveGrid, end: Any, remaining: Any, rates: Any, is_wall: np.ndarray
+    ) -> "ExitLaw":
         """From the mass that has yet to go to the left, to the right and by loss, and its rates."""
-        return _fitted(grid, end, pending, rates, is_wall)
+        return _fitted(grid, end, remaining, rates, is_wall)
 
     def density(self, outcome: Any, t: Any) -> Any:
         """The density of these outcomes at these times."""
         xp = numpy_for(self, outcome, t)
         return xp.where((t > 0) | (outcome == NEITHER), self._at(outcome, t), 0.0)
 
-    def pending(self, outcome: Any, t: Any) -> Any:
+    def remaining(self, outcome: Any, t: Any) -> Any:
         """The integral of the density from t on."""
         xp = numpy_for(self, outcome, t)
         before_the_start = (outcome == NEITHER) * xp.maximum(-t, 0.0) * self.powers[0, NEITHER, 0]
@@ -61,7 +63,7 @@ class ExitLaw(eqx.Module):
     def mean(self, outcome: Any, t: Any, width: Any) -> Any:
         """The mean of the density over a window around each time."""
         xp, is_narrow = numpy_for(self, outcome, t, width), width < _NARROW * self.end
-        passed = self.pending(outcome, t - width / 2) - self.pending(outcome, t + width / 2)
+        passed = self.remaining(outcome, t - width / 2) - self.remaining(outcome, t + width / 2)
         return xp.where(is_narrow, self.density(outcome, t), passed / xp.where(is_narrow, 1, width))
 
     def scale(self, t: Any) -> Any:
@@ -84,15 +86,15 @@ class ExitLaw(eqx.Module):
 
 
 @in_numpy_if_known
-def _fitted(grid: OctaveGrid, end: Any, pending: Any, rates: Any, is_wall: Numbers) -> ExitLaw:
-    xp, (nearest, places, to_powers) = numpy_for(end, pending, rates), grid.polynomials
-    never = (pending[0] * ~is_wall).sum()
-    pending, rates = (
-        (each * is_wall)[:, :2] @ np.array([[1, 0, 1], [0, 1, 1]]) for each in (pending, rates)
+def _fitted(grid: OctaveGrid, end: Any, remaining: Any, rates: Any, is_wall: Numbers) -> ExitLaw:
+    xp, (nearest, places, to_powers) = numpy_for(end, remaining, rates), grid.polynomials
+    never = (remaining[0] * ~is_wall).sum()
+    remaining, rates = (
+        (each * is_wall)[:, :2] @ np.array([[1, 0, 1], [0, 1, 1]]) for each in (remaining, rates)
     )
 
     # The slower of the falls at the two ends of a stencil is safe for all of it.
-    logarithms = xp.log(xp.maximum(detach(pending[:, EITHER]), 1e-300))[nearest]
+    logarithms = xp.log(xp.maximum(detach(remaining[:, EITHER]), 1e-300))[nearest]
     slopes = -xp.diff(logarithms) / np.diff(places)
     decay = xp.clip(xp.minimum(slopes[:, 0], slopes[:, -1]), 0.0, _STEEPEST)
     fit = to_powers * xp.exp(decay[:, None] * places)[:, None]
@@ -102,17 +104,17 @@ def _fitted(grid: OctaveGrid, end: Any, pending: Any, rates: Any, is_wall: Numbe
 
     gauss, widths = rule(6, closed=False), end * np.diff(grid.times)
     y = (gauss.nodes + 1) / 2
-    survival = polynomials(pending[:, EITHER:])[:, 0] @ y ** np.arange(grid.stencil)[:, None]
+    survival = polynomials(remaining[:, EITHER:])[:, 0] @ y ** np.arange(grid.stencil)[:, None]
     parts = widths * (survival * xp.exp(-decay[:, None] * y) @ gauss.weights / 2)
-    beyond = pending[-1, EITHER] * xp.minimum(widths[-1] / xp.maximum(decay[-1], 1e-9), end)
-    integral = (np.triu(np.ones((len(pending), len(parts)))) @ parts + beyond)[:, None]
-    columns = xp.concatenate([rates, pending[:, EITHER:], pending, integral], axis=1)
+    beyond = remaining[-1, EITHER] * xp.minimum(widths[-1] / xp.maximum(decay[-1], 1e-9), end)
+    integral = (np.triu(np.ones((len(remaining), len(parts)))) @ parts + beyond)[:, None]
+    columns = xp.concatenate([rates, remaining[:, EITHER:], remaining, integral], axis=1)
     return ExitLaw(grid, end, polynomials(columns), decay, never)
 
 
 @in_numpy_if_known
 def _distance(one: ExitLaw, other: ExitLaw) -> Any:
     t, sides = one.end * np.geomspace(2.0**-8, 0.8, 97), np.array([[LEFT], [RIGHT]])
-    in_total = one.pending(sides, t) - other.pending(sides, t)
+    in_total = one.remaining(sides, t) - other.remaining(sides, t)
     in_density = t * (one.density(sides, t) - other.density(sides, t))
     return numpy_for(one).maximum(max_abs(in_total), max_abs(in_density))

@@ -15,6 +15,7 @@ from ..stepping.chunked import Checkpoints
 from ..support import arguments
 from ..support.checks import Check
 from ..support.host import numpy_for
+from .open_line.propagators import KineticPropagator, Propagator
 from .scope import Analysis, Scope, refusal
 
 NOT_CONCRETE = "adapted needs concrete numbers. Call it outside jit and vmap."
@@ -28,9 +29,9 @@ class Request(NamedTuple):
         with_f: f is wanted on the grid, beside the density.
         progress: as for `solve`.
         checkpoints: where a long run may save its work, and find it again after an interruption.
-        on_grid: False if only the density at other points is wanted, of a problem that has been
-            solved and checked before. A method whose state gives that may then skip the fields on
-            the grid and its estimate of the error.
+        in_full: False if the problem has been solved and checked before, and only the state or
+            the law of exits is wanted. A method may then skip the fields on the grid and its
+            estimate of the error.
         until, octaves: for the law of exits, the last time since the start, which may be traced,
             and about how many octaves below that the first exits lie. The outcome then has the
             fields "law" and, with an estimate of the error, "coarse_law".
@@ -41,7 +42,7 @@ class Request(NamedTuple):
     with_f: bool = False
     progress: bool | None = None
     checkpoints: Checkpoints | None = None
-    on_grid: bool = True
+    in_full: bool = True
     until: Any = None
     octaves: int = 0
 
@@ -52,7 +53,7 @@ class Request(NamedTuple):
         In place of the times there may be records, such as `Exits`.
         """
         with_f = arguments.saves_f(save)
-        if isinstance(times, Records):
+        if isinstance(times, HasRequest):
             return times.request(problem)
         if not isinstance(times, str):
             return Request(times=problem.saved_times(times), with_f=with_f)
@@ -62,7 +63,7 @@ class Request(NamedTuple):
 
 
 @runtime_checkable
-class Records(Protocol):
+class HasRequest(Protocol):
     """Data whose likelihood needs something of a method."""
 
     def request(self, problem: Problem) -> Request:
@@ -74,9 +75,13 @@ class Method(eqx.Module):
     """A way to solve the equation. A subclass declares its `scope`, and implements `solve`.
 
     Its fields are its options, which a run file sets by the names of the constructor's arguments.
+
+    Attributes:
+        propagator: the closed form for linear motion of the equation that it solves.
     """
 
     scope: ClassVar[Scope] = Scope()
+    propagator: ClassVar[type[Propagator]] = KineticPropagator
 
     @abc.abstractmethod
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:

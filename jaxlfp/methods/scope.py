@@ -16,6 +16,14 @@ class Analysis(enum.Enum):
     STEADY = "steady"
     EXIT_TIME = "exit_time"
     EXITS = "exits"
+    TRACKS = "tracks"
+
+
+WITH_WALLS = frozenset(Analysis) - {Analysis.TRACKS}
+"""The analyses of a method for walls."""
+
+IN_CLOSED_FORM = frozenset({Analysis.TRANSIENT, Analysis.TRACKS})
+"""Those of a method that has the solution for linear motion, in its `propagator`."""
 
 
 @dataclasses.dataclass(frozen=True)

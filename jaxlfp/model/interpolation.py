@@ -1,8 +1,10 @@
 """A solution away from its grid: at any points, and averaged over bins."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -10,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..support.arguments import real_array
 from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
+from ..support.host import on_host
 from ..support.precision import compiled, in_float64
 from ..support.special import max_abs
 from .grid import Grid
@@ -58,9 +61,9 @@ def f_at(grid: Grid, state: State, frames: PyTree, x: ArrayLike, v: ArrayLike) -
 
 
 @in_float64
-def velocity_density_at(state: State, frames: PyTree, v: ArrayLike) -> Array:
+def velocity_density_at(grid: Grid, state: State, frames: PyTree, v: ArrayLike) -> Array:
     """`Solution.velocity_density_at`."""
-    values, report = _in_velocity(state, frames, real_array("v", v))
+    values, report = _in_velocity(grid.centred(), state, frames, real_array("v", v))
     return report.enforce(values)
 
 
@@ -76,15 +79,35 @@ def density_at_pairs(
             "z, give Observations those columns or its ndim."
         )
     x = densities.grid.from_the_middle(x)
-    # The points of each time fill a row of a table. The first point stands in for any that lack.
-    order = np.argsort(rows, kind="stable")
-    columns = np.empty_like(rows)
-    columns[order] = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
-    table = np.zeros((len(times), columns.max() + 1), int)
-    table[rows, columns] = np.arange(len(rows))
-    widths = None if bin_width is None else bin_width[table]
-    places = x[0, table] if ndim == 1 else x[:, table].swapaxes(0, 1)
-    return _from_a_table(densities.centred(), places, widths, (rows, columns))
+    x = x[0] if ndim == 1 else x
+    if bin_width is None and (state := densities.state) is not None and state.is_stable:
+        return state.stable_density(on_host(densities.frames)[rows], x)
+    return at_pairs(density_in_a_frame, densities, rows, x, bin_width)[0]
+
+
+def at_pairs(
+    function: Callable[..., tuple[Array, list[Check]]],
+    densities: Densities,
+    rows: np.ndarray,
+    *points: np.ndarray | None,
+) -> tuple[Float[Array, " n"], Report]:
+    """function(grid, state, frame, *points), with each point in the frame of its own row.
+
+    The points lie along the last axis of their arrays. After an error the values are NaN.
+    """
+    # The points fill the lines of a table. A time with far more than the others takes several.
+    counts, order = np.bincount(rows), np.argsort(rows, kind="stable")
+    width = min(counts.max(), 2 * math.ceil(counts.mean()))
+    lines = -(-counts // width)
+    places = np.empty_like(rows)
+    places[order] = np.arange(len(rows)) + np.repeat(
+        np.cumsum(lines * width - counts) - (lines * width - counts), counts
+    )
+    table = np.zeros(lines.sum() * width, int)  # The first point stands in for any that lack.
+    table[places] = np.arange(len(rows))
+    tabled = jax.tree.map(lambda z: np.moveaxis(z[..., table.reshape(-1, width)], -2, 0), points)
+    frames = np.repeat(np.arange(len(counts)), lines)
+    return _from_a_table(function, densities.centred(), frames, tabled, places)
 
 
 def _require_broadcast(**arrays: PyTree) -> None:
@@ -97,9 +120,10 @@ def _require_broadcast(**arrays: PyTree) -> None:
         ) from None
 
 
-def _at_one_time(
+def density_in_a_frame(
     grid: Grid, state: State | None, frame: PyTree, x: Array, bin_width: Array | None
 ) -> tuple[Array, list[Check]]:
+    """The density at one time, from the parts of `Densities`."""
     if bin_width is not None:
         x, bin_width = jnp.broadcast_arrays(x, bin_width)
     if state is not None:
@@ -115,7 +139,9 @@ def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> t
         waves = grid.waves(x, bin_width)
         values = jnp.einsum("...k,kt->t...", waves, grid.to_modes(frames.T)).real
     else:
-        values, checks = over_times(lambda t: _at_one_time(grid, state, t, x, bin_width), frames)
+        values, checks = over_times(
+            lambda t: density_in_a_frame(grid, state, t, x, bin_width), frames
+        )
     ranges = [in_range("x", max_abs(x))]
     if bin_width is not None:
         ranges += [POSITIVE.check("bin_width", z) for z in (bin_width.min(), max_abs(bin_width))]
@@ -124,15 +150,19 @@ def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> t
 
 
 @compiled
-def _from_a_table(densities: Densities, x: Any, bin_width: Any, index: Any) -> Array:
+def _from_a_table(
+    function: Callable[..., Any], densities: Densities, rows: Any, points: tuple, places: Any
+) -> tuple[Array, Report]:
     grid, state, frames = densities
-    values, checks = over_times(lambda row: _at_one_time(grid, state, *row), (frames, x, bin_width))
-    return jnp.where(all_hold(check for check in checks if check.fatal), values[index], jnp.nan)
+    frames = jax.tree.map(lambda each: each[rows], frames)
+    values, checks = over_times(lambda line: function(grid, state, *line), (frames, *points))
+    holds = all_hold(check for check in checks if check.fatal)
+    return jnp.where(holds, values.ravel()[places], jnp.nan), Report(checks)
 
 
 @compiled
-def _in_velocity(state: State, frames: PyTree, v: Array) -> tuple[Array, Report]:
-    values, checks = over_times(lambda frame: state.at_frame(frame).velocity_density_at(v), frames)
+def _in_velocity(grid: Grid, state: State, frames: PyTree, v: Array) -> tuple[Array, Report]:
+    values, checks = over_times(lambda t: state.at_frame(t).velocity_density_at(grid, v), frames)
     return values, Report([in_range("v", max_abs(v)), *checks])
 
 

@@ -74,14 +74,53 @@ def by_names(given: dict[str, Any], ndim: int) -> dict[str, Measured]:
     return {name: measured[name]._replace(values=array) for name, array in arrays.items()}
 
 
+def is_table(value: Any) -> bool:
+    """Whether this is a DataFrame, a Dataset or another mapping."""
+    return isinstance(value, pandas.DataFrame | Mapping)
+
+
+def column_names(table: Any) -> list[Any]:
+    """Those of a table's columns, and of its named indexes or its coordinates."""
+    table = _with_its_index(table)
+    return list(getattr(table, "variables", table))
+
+
+def _with_its_index(table: Any) -> Any:
+    if not isinstance(table, pandas.DataFrame):
+        return table
+    named = [name for name in table.index.names if name not in [None, *table.columns]]
+    return table.reset_index(named) if named else table
+
+
+def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
+    """A DataFrame without the further rows of its header, whose units go into the names.
+
+    TrackMate writes three such rows, which pandas reads as data.
+    """
+    if not isinstance(table, pandas.DataFrame):
+        return table
+    for name in (name for name in table.columns if plain(name) in times):
+        if table[name].dtype.kind == "O":
+            is_number = pandas.to_numeric(table[name][:5], errors="coerce").notna().to_numpy()
+            if first := is_number.argmax():
+                units = {key: unit_in_brackets(cell) for key, cell in table.iloc[first - 1].items()}
+                names = {key: f"{key} [{unit}]" for key, unit in units.items() if unit}
+                return table.iloc[first:].rename(columns=names)
+    return table
+
+
+def broadcast_by_dimension(columns: dict[str, Any]) -> dict[str, Any]:
+    """These columns, with all that are DataArrays on the same dimensions."""
+    arrays = {name: z for name, z in columns.items() if isinstance(z, xarray.DataArray)}
+    if len(arrays) < len(columns):
+        return columns
+    return dict(zip(arrays, xarray.broadcast(*arrays.values()), strict=True))
+
+
 def matched_columns(given: dict[str, Any], known: Spellings) -> dict[str, Any]:
     """Flat columns in one order, from Series, or from a table that stands in the place of t."""
-    table = given["t"]
-    if isinstance(table, pandas.DataFrame | Mapping):
-        if isinstance(table, pandas.DataFrame):
-            named = [name for name in table.index.names if name not in [None, *table.columns]]
-            table = table.reset_index(named) if named else table
-        names = list(getattr(table, "variables", table))
+    if is_table(given["t"]):
+        table, names = _with_its_index(given["t"]), column_names(given["t"])
         found = {key: table[names[index]] for key, index in recognise(names, known).items()}
         if "t" not in found:
             raise ValueError(f"There is no column t; the table has {brief(names)}.")
@@ -130,8 +169,7 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
         is_wide = set(recognise([table.index.name, table.columns.name])) == {"t", "x"}
         if is_wide:
             return _unpacked(_as_xarray(table), ndim)
-        named = [name for name in table.index.names if name not in [None, *table.columns]]
-        table = table.reset_index(named) if named else table
+        table = _with_its_index(table)
     if isinstance(table, xarray.DataArray):
         table = table.to_dataset(name=_as_density(table.name))
     names = list(table.variables if isinstance(table, xarray.Dataset) else table.columns)
@@ -140,6 +178,8 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
     }
     if missing := [key for key in required(ndim) if key not in found]:
         hint = " For exit times, pass Exits(table)." * ("side" in map(plain, names))
+        if missing == ["density"]:
+            hint = " For single particles, pass Samples(table) or Tracks(table)."
         raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.{hint}")
     return found
 

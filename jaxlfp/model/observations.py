@@ -14,7 +14,7 @@ from ..support.quantities import (
     Measured,
     as_date,
     in_unit,
-    is_instance,
+    is_labelled,
     ratio,
     separate,
     split_origin,
@@ -81,7 +81,7 @@ class Observations(eqx.Module):
             k: v for k, v in more.items() if v is not None
         }
         ndim = max(count("ndim", ndim, least=1), 2 * (y is not None), 3 * (z is not None))
-        if any(map(_is_labelled, given.values())):
+        if any(is_labelled(z) and not isinstance(z, dict) for z in given.values()):
             from .labelled import by_names  # Only such data need wait for xarray.
 
             given = by_names(given, ndim)
@@ -209,12 +209,6 @@ def _in_common_units(
             raise ValueError(f"{name} is in {column.unit}, but {key} has no unit. Give it one.")
         numbers[name] = np.ma.asarray(in_unit(name, column, unit))
     return Units(**units), numbers
-
-
-def _is_labelled(value: Any) -> bool:
-    return is_instance(value, "xarray", "DataArray", "Dataset") or is_instance(
-        value, "pandas", "DataFrame", "Series"
-    )
 
 
 def _numbers(name: str, given: Any) -> Measured:

@@ -7,7 +7,7 @@ Positions are in units of lx, so the window is [−1, 1].
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
@@ -27,7 +27,7 @@ _MOST_ROUGH = 1024  # Past so many rough intervals at one level, a function coun
 _BATCH = 2**13  # Subintervals are sampled in batches of one shape, so that JAX compiles once.
 
 Column = Float[np.ndarray, " n"]
-OfX = Callable[[np.ndarray], ArrayLike]
+OfX = Callable[[Any], Any]
 
 
 class Scan(NamedTuple):

@@ -217,14 +217,15 @@ class Solution(eqx.Module):
         return interpolation.density_at(self.densities, x, bin_width)
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
-        """In two or three dimensions, ∫f dx at any velocities, for each saved time.
+        """∫f dx at any velocities, for each saved time.
 
-        The first axis of `v` holds the components.
+        In more dimensions, the first axis of `v` holds the components.
         """
         self.require_more_than_counts("velocity_density_at")
         if self.grid.ndim == 1:
-            raise ValueError("velocity_density_at is for two or three dimensions. In one, use f.")
-        return interpolation.velocity_density_at(self.state, self.frames, self._in_units("v", v))
+            self._require_frames_of_f()
+        v = self._in_units("v", v)
+        return interpolation.velocity_density_at(self.grid, self.state, self.frames, v)
 
     def f_at(self, x: ArrayLike, v: ArrayLike) -> Float[Array, "nt ..."]:
         """f at any positions and velocities, which broadcast, for each saved time.
@@ -235,10 +236,13 @@ class Solution(eqx.Module):
         self.require_more_than_counts("f_at")
         if self.grid.ndim > 1:
             raise ValueError(NO_F_IN_SPACE)
-        if self.frames is None or (self.state.has_own_grids and self.f is None):
-            raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
+        self._require_frames_of_f()
         x, v = self._in_units("x", x), self._in_units("v", v)
         return interpolation.f_at(self.grid, self.state, self.frames, x, v)
+
+    def _require_frames_of_f(self) -> None:
+        if self.frames is None or (self.state.has_own_grids and self.f is None):
+            raise ValueError(f'This {self.method} solution holds no f. Solve with save="f".')
 
     def _in_units(self, key: str, value: Any, name: str = "") -> Any:
         return in_unit(name or key, value, getattr(self.units, key), key)

@@ -90,9 +90,24 @@ class State(eqx.Module):
         """The density at x, or its means over bins there, and whether it is resolved."""
         raise NotImplementedError
 
-    def velocity_density_at(self, v: Array) -> tuple[Array, list[Check]]:
-        """In two or three dimensions, ∫f dx at these velocities, and whether it is resolved."""
-        raise ValueError("This solution does not give velocity_density_at.")
+    def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
+        """∫f dx at these velocities, and whether it is resolved."""
+        if not self.is_series:
+            raise ValueError(
+                "The limit between walls does not give the density of v alone. Use "
+                "DiscreteOrdinates()."
+            )
+        modes, checks = self.modes_at(grid, v.ravel())
+        return 2 * grid.lx * modes[0].real.reshape(v.shape), checks
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether its density is a sum of stable laws, so that it has `stable_density`."""
+        return False
+
+    def stable_density(self, frames: Any, x: Any, in_logarithm: bool = False) -> Array:
+        """The density for frames and positions that broadcast, at the same cost for each pair."""
+        raise NotImplementedError
 
     def mass(self) -> Scalar:
         """The mass in the whole domain."""
@@ -104,7 +119,7 @@ class State(eqx.Module):
             return density.sum(-1) * grid.dx
         if self.keeps_accounts:
             return self.at_frame(frames).mass()
-        return jnp.full(len(density), self.mass())
+        return jnp.full(len(frames), self.mass())
 
     def moments(self, frames: PyTree, grid: Grid) -> Moments | None:
         """The moments in v at each saved time, if they are known in closed form."""

@@ -252,4 +252,4 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
     inside = os.path.dirname(__file__), eqx.__file__, jax.__file__
-    return tuple(os.path.dirname(path) + os.sep for path in inside)
+    return *(os.path.dirname(path) + os.sep for path in inside), contextlib.__file__

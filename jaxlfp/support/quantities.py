@@ -5,6 +5,7 @@ import functools
 import math
 import re
 import sys
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -207,6 +208,15 @@ def is_instance(value: Any, module: str, *kinds: str) -> bool:
     """`isinstance`, for classes of a library that need not be imported for the question."""
     found = sys.modules.get(module)
     return found is not None and isinstance(value, tuple(getattr(found, k, ()) for k in kinds))
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether this is a mapping, or an object of xarray or pandas."""
+    return (
+        isinstance(value, Mapping)
+        or is_instance(value, "xarray", "DataArray", "Dataset")
+        or is_instance(value, "pandas", "DataFrame", "Series")
+    )
 
 
 def _scaled(values: Any, factor: float) -> Any:

@@ -31,6 +31,7 @@ OPTIONS = {
     "IMEX": {"dt": 0.02},
     "Particles": {"n": 2000, "dt": 0.05},
 }
+OF_RECORDS = {Analysis.EXITS, Analysis.TRACKS}
 
 
 def bump(x):
@@ -205,16 +206,14 @@ def covering(name, scope, terms):
             case = alone(name, feature)
             case = case._replace(terms=(*terms, *case.terms))
             found += [case] * (not terms or case.is_well_posed())
-    others = scope.analyses - {Analysis.TRANSIENT, Analysis.EXITS}
+    others = scope.analyses - {Analysis.TRANSIENT, *OF_RECORDS}
     return found + [of_analysis(name, analysis) for analysis in Analysis if analysis in others]
 
 
 def refused(name):
     scope = catalogue.BY_NAME[name].scope
     found = [alone(name, feature) for feature in Feature if feature not in scope.features]
-    found += [
-        of_analysis(name, analysis) for analysis in Analysis if analysis is not Analysis.EXITS
-    ]
+    found += [of_analysis(name, analysis) for analysis in Analysis if analysis not in OF_RECORDS]
     found = [case for case in found if not case.is_taken()]
     return found + [
         case for pair in scope.not_together if (case := Case(name, pair)).is_well_posed()
@@ -250,7 +249,7 @@ def test_the_cases_cover_the_scope(name):
     cases, scopes = offered(name), scopes_of(name)
     used = {each for case in cases for each in case.problem().features_on(case.grid)}
     assert used == {each for scope in scopes for each in scope.features}
-    analyses = {each for scope in scopes for each in scope.analyses} - {Analysis.EXITS}
+    analyses = {each for scope in scopes for each in scope.analyses} - OF_RECORDS
     assert {case.analysis for case in cases} == analyses
 
 
@@ -264,6 +263,13 @@ def test_exits_have_a_likelihood_with_a_gradient_or_are_refused_by_name(name):
     fixed = case.method.adapted(case.problem(), case.grid, EXITS)
     difference = (case.number(S + 1e-5, fixed) - case.number(S - 1e-5, fixed)) / 2e-5
     assert jax.grad(case.number)(S, fixed) == pytest.approx(float(difference), rel=1e-4)
+
+
+def test_tracks_are_in_the_scope_or_refused_by_name(name):
+    case = Case(name, ())
+    if Analysis.TRACKS not in case.method.scope.analyses:
+        with pytest.raises(ValueError, match=f"^{name} cannot take tracks. Use Exact"):
+            lfp.log_likelihood(case.problem(), None, lfp.Tracks([0, 1], [0, 1]), case.method)
 
 
 def test_what_a_scope_offers_works_by_every_route(case, command):

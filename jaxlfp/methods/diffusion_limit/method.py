@@ -25,9 +25,9 @@ from ..control import ControlledMethod
 from ..initial import Start, spectral_start
 from ..interface import NOT_CONCRETE, Request
 from ..open_line.propagators import DiffusionPropagator
-from ..open_line.solve import in_the_window, line_start, propagated
+from ..open_line.solve import line_start
 from ..open_line.state import OpenLineState
-from ..scope import Analysis, Scope
+from ..scope import IN_CLOSED_FORM, WITH_WALLS, Analysis, Scope
 from .lattice import Resolution
 from .spectral import (
     DensityModes,
@@ -78,11 +78,12 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         only_for="the limit of small eps",
         error_in_time="none, or controlled",
         use="The limit equation",
+        analyses=IN_CLOSED_FORM,
         adapts=True,
         with_a_wall=Scope(
             takes=LINEAR | MEDIA | {Feature.RATES, Feature.SKEW, Feature.FORCE, Feature.RESUMED},
             not_together=((Feature.VARYING, Feature.OPEN),),
-            analyses=frozenset(Analysis),
+            analyses=WITH_WALLS,
             only_absorbs=True,
             needs_two_walls=frozenset({Analysis.STEADY, Analysis.EXIT_TIME}),
         ),
@@ -167,8 +168,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     ) -> Outcome:
         elapsed = clock.times - on_host(start.time)
         if isinstance(start.state, OpenLineState):
-            line = propagated(DiffusionPropagator, equation, start, elapsed[-1], self.refine)
-            return in_the_window(line, equation, grid, elapsed, with_f)
+            return self.on_the_open_line(equation, grid, start, elapsed, with_f)
         if self.takes_steps(equation):
             return super().run(equation, grid, start, clock, with_f)
         scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)

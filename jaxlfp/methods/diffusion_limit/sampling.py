@@ -8,6 +8,7 @@ Derivations: "The limit between walls".
 """
 
 import copy
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from ...model.problem import Problem
 from ...model.profiles import Point, Profile
 from ...model.resolution import decayed
 from ...model.sampling import evaluate, without_overflow
+from ...model.scan import OfX
 from ...model.solution import Solution
 from ...support.checks import Check
 from ...support.host import Numbers, detach, known, numpy_for, on_host
@@ -45,8 +47,6 @@ from ..coefficients import (
 )
 from .chain import Chain
 from .lattice import Lattice, position
-
-OfX = Callable[[Any], Any]
 
 _EVEN_CELLS, _ORDER = 1024, 4  # Of the fine rule, across the window.
 _AVERAGED = 2.0  # At an open end, the nodes out to this z get means, and the others point values.
@@ -295,7 +295,7 @@ class SampledProblem:
         for name in ("friction", "noise"):
             check = POSITIVE.check(name, found[name].min())
             message = f"{check.message} Otherwise there is no limit: use DiscreteOrdinates()."
-            checks.append(Check(check.holds, check.value, message, fatal=True))
+            checks.append(dataclasses.replace(check, message=message))
         if callable(self.problem.friction):
             x, v = self.grid.lx * np.linspace(-1, 1, 17), np.array([0.0, -0.3, 2.0, 1e3])
             friction = detach(friction_at(self.problem, x, self.grid.lv * v))

@@ -155,7 +155,7 @@ class DensityAnalysis(LimitAnalysis):
 
     def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
         fields, state = fine.fields | {"frames": fine.state.content}, fine.state
-        if not self.request.on_grid:
+        if not self.request.in_full:
             return fields
         x, medium = centres(self.grid.nx, self.grid.lx), sampled.medium
         density, force = state.density_at(x)[0], sampled.term("force", x)
@@ -274,9 +274,9 @@ class ExitsAnalysis(LimitAnalysis):
         octaves = max(4 * math.ceil(self.request.octaves / 4), 8)
         grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_check else 8)
         chain = chain._replace(start=relative(chain.start, chain.start.sum()))
-        pending, rates = exit_table(chain, grid, end)
+        remaining, rates = exit_table(chain, grid, end)
         is_wall = np.array([*(end != "open" for end in self.problem.ends), False])
-        return Result({"law": ExitLaw.of(grid, end, pending, rates, is_wall)}, None)
+        return Result({"law": ExitLaw.of(grid, end, remaining, rates, is_wall)}, None)
 
     def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
         return Errors(np.zeros(()), fine.fields["law"].distance(coarse.fields["law"]))
@@ -324,7 +324,7 @@ def solve_between_walls(
             resolution = resolution.finer(analysis.traced_level)
         if not can_refine or known is not sampled:
             fine = analysis.result(sampled, resolution, is_check=False)
-        if not can_refine and request.on_grid:
+        if not can_refine and request.in_full:
             coarse = detach(analysis.result(known, resolution.finer(-1), is_check=True))
             errors = analysis.errors(known, detach(fine), coarse)
             checks += _checks_of_fixed_nodes(known, resolution)

@@ -163,11 +163,11 @@ class ExitsAnalysis(TransientAnalysis):
         rates = xp.pad(frames.escape_rate, ((0, 0), (0, 1))) / mass[0]
         is_wall = np.append(np.array(self.sampled.problem.ends) == "absorbing", False)
         # What is still inside at the end leaves later. Only its sum has an effect, not its sides.
-        pending = (
+        remaining = (
             (gone[-1] - gone) * np.append(state.is_wall, True) + mass[-1] * is_wall / is_wall.sum()
         ) / mass[0]
         grid = dataclasses.replace(self.times, stencil=stencil)
-        return ExitLaw.of(grid, np.asarray(self.last), pending, rates, is_wall)
+        return ExitLaw.of(grid, np.asarray(self.last), remaining, rates, is_wall)
 
 
 class SteadyAnalysis(DiscreteAnalysis):

@@ -24,7 +24,7 @@ from ...support.tracing import is_traced
 from ...velocity.quadrature import weights_bytes
 from ..coefficients import force_at
 from ..interface import NOT_CONCRETE, Method, Request
-from ..scope import Analysis, Scope
+from ..scope import WITH_WALLS, Analysis, Scope
 from .analyses import (
     DiscreteAnalysis,
     ExitsAnalysis,
@@ -62,7 +62,7 @@ class DiscreteOrdinates(Method):
         call="DiscreteOrdinates()",
         error_in_time="spectral, controlled",
         use="Walls, varying media, sources, steady states",
-        analyses=frozenset(Analysis),
+        analyses=WITH_WALLS,
         has_derivatives=True,
         adapts=True,
     )
@@ -117,7 +117,7 @@ class DiscreteOrdinates(Method):
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if request.analysis is Analysis.EXITS:
             return self._exit_laws(problem, grid, request)
-        if not request.on_grid and self.layout is not None:
+        if not request.in_full and self.layout is not None:
             solution = self._analysis(problem, grid, request).solution(self.layout)
             frames: Fields = {"frames": solution.state.content}
             return Outcome(frames, solution.state, report=Report(solution.checks))
@@ -134,7 +134,7 @@ class DiscreteOrdinates(Method):
 
     def _exit_laws(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         analysis = cast(ExitsAnalysis, self._analysis(problem, grid, request))
-        if not request.on_grid and self.layout is not None:
+        if not request.in_full and self.layout is not None:
             solution = analysis.solution(self.layout)
             return Outcome(
                 {"law": analysis.law(solution, 8)}, State(), report=Report(solution.checks)

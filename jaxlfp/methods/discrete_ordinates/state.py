@@ -19,6 +19,10 @@ class MeshState(CellState):
         at_x = xp.tensordot(self.cells.at(self._wrapped(x)[1]), self.content.values, 2)
         return xp.einsum("...j,...j->...", at_x, self.ordinates.to_density(v)), []
 
+    def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
+        masses = (self.cells.weights[..., None] * self.content.values).sum((0, 1))
+        return self.ordinates.to_density(v) @ masses, []
+
     def f_on(self, x: Numbers, v: Numbers) -> Numbers:
         """f for every pair of these positions and velocities."""
         xp = numpy_for(self, x, v)

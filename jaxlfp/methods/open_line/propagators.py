@@ -11,6 +11,7 @@ Derivations: "A uniform or harmonic force" and "The open line".
 
 import abc
 import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -22,6 +23,7 @@ from ...integrals.panels import horner, rule
 from ...integrals.rules import tanh_sinh
 from ...model.medium import Medium, stable_exponent
 from ...support.arguments import Scalar
+from ...support.host import numpy_for
 from ...support.special import NEARLY_CRITICAL, abs_power, hyperbolic_series, mean_decay, quotient
 
 # A time of this many radians or decay times is short, and so many Gauss nodes integrate G over it.
@@ -177,13 +179,19 @@ class Propagator(Medium):
     stiffness: Scalar
     elapsed: Scalar
 
+    has_inertia: ClassVar[bool] = True
+
     @abc.abstractmethod
     def motion(self) -> AffineMap:
         """Where a particle goes without jumps."""
 
     @abc.abstractmethod
+    def powers(self, k: Array, xi: Array) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The part of Φ that is even in (k, ξ), and the odd one without its factor iβ·tan πs."""
+
     def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
         """Φ."""
+        return self.with_skew(*self.powers(k, xi))
 
 
 class KineticPropagator(Propagator):
@@ -198,9 +206,9 @@ class KineticPropagator(Propagator):
         ]
         return jnp.array(matrix), self.delta * self.push * jnp.array([integral, value / eps])
 
-    def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
+    def powers(self, k: Array, xi: Array) -> tuple[Array, Array]:
         even, odd = self._oscillator.powers(self.eps * k, xi, 2 * self.s, self.tau(self.elapsed))
-        return self.noise * self.with_skew(even, odd)
+        return self.noise * even, self.noise * odd
 
     def cusp(self) -> Float[Array, " 2"]:
         """The direction (k ≥ 0, ξ) that began at ξ = 0. Φ is smooth but there and at ξ = 0."""
@@ -215,22 +223,32 @@ class KineticPropagator(Propagator):
 class DiffusionPropagator(Propagator):
     """The limit of small ε: x drifts at E/ν, and v is in equilibrium around `velocity`."""
 
+    has_inertia = False
+
     def velocity(self, x: Array) -> Array:
         """The drift in v that the force keeps up."""
         return self.mobility * (self.push - self.stiffness * x)
 
     def motion(self) -> AffineMap:
-        kept = jnp.exp(-self._relaxed)
-        moved = self.push / self.friction * self.elapsed * mean_decay(self._relaxed)
+        kept, moved = jnp.exp(-self._relaxed), self.centre(0.0)
         matrix = [[kept, 0.0], [-self.mobility * self.stiffness * kept, 0.0]]
         return jnp.array(matrix), jnp.array([moved, self.velocity(moved)])
 
-    def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
+    def powers(self, k: Array, xi: Array) -> tuple[Array, Array]:
         index, k = 2 * self.s, k - self.mobility * self.stiffness * xi
-        gathered = self.diffusivity * self.elapsed * mean_decay(index * self._relaxed)
-        in_x = gathered * abs_power(k, index)
+        in_x = self.gathered * abs_power(k, index)
         in_v = self.noise / (index * self.friction) * abs_power(xi, index)
-        return self.with_skew(in_x + in_v, in_x * jnp.sign(k) + in_v * jnp.sign(xi))
+        return in_x + in_v, in_x * jnp.sign(k) + in_v * jnp.sign(xi)
+
+    def centre(self, start: Any) -> Array:
+        """Where a particle goes from this position without jumps."""
+        moved = self.push / self.friction * self.elapsed * mean_decay(self._relaxed)
+        return numpy_for(self).exp(-self._relaxed) * start + moved
+
+    @property
+    def gathered(self) -> Array:
+        """The power 2s of the scale of the stable law that the jumps add to x."""
+        return self.diffusivity * self.elapsed * mean_decay(2 * self.s * self._relaxed)
 
     @property
     def _relaxed(self) -> Scalar:

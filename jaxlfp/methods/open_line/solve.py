@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...model.forces import push_and_stiffness
-from ...model.grid import Grid
+from ...model.grid import Grid, centres
 from ...model.medium import Medium
 from ...model.problem import Equation, Problem
 from ...model.profiles import Point, Profile, Term
@@ -31,6 +31,7 @@ from .sources import DensitySource, PhaseSpaceSource, PointSource, Source
 from .state import OpenLineState, SourceGroup
 
 _POOR_TABLE = 1e-6
+_MANY_TIMES = 1000  # For more, the table of a stable law repays its longer compilation.
 
 _Edge = tuple[Array, Array]
 """The size of an initial state at the edges of the window, and at its peak."""
@@ -147,7 +148,13 @@ def in_the_window(
 ) -> Outcome:
     """The fields on the grid, at each of these times since the start of the last propagator."""
     data = grid.as_data()
-    fields, checks = over_times(_density, elapsed, last, data)
+    fields: Fields
+    checks: list[Check]
+    if last.is_stable and len(elapsed) > _MANY_TIMES:
+        x = centres(grid.nx, grid.lx)[None]
+        fields, checks = {"density": last.stable_density(on_host(elapsed)[:, None], x)}, []
+    else:
+        fields, checks = over_times(_density, elapsed, last, data)
     if with_f:
         with_velocities, more = over_times(_distribution, elapsed, last, data)
         fields, checks = fields | with_velocities, checks + more

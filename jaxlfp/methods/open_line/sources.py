@@ -187,10 +187,10 @@ class PropagatedSource(eqx.Module):
             self.source, rays, jumps, [2 * propagator.s for propagator in propagators]
         )
 
-    def density(self, refine: int) -> tuple[Inverse, list[Check]]:
-        """The density as a function of x, from the ray ξ = 0."""
-        (centre, _), on_rays = self.centre_and_transform(jnp.array([[1.0], [0.0]]))
-        reach = on_rays.reach()
+    def density(self, refine: int, in_v: bool = False) -> tuple[Inverse, list[Check]]:
+        """The density as a function of x, from the ray ξ = 0, or that of v, from k = 0."""
+        centres, on_rays = self.centre_and_transform(jnp.eye(2)[:, int(in_v), None])
+        centre, reach = centres[int(in_v)], on_rays.reach()
         is_spread = ~jnp.isinf(reach[0])
         reach = jnp.where(is_spread, reach, 1.0)
         s = jax.lax.stop_gradient(self.flows[-1].s)

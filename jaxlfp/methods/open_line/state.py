@@ -7,19 +7,22 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from ...model.boundaries import Names
 from ...model.grid import Grid
 from ...model.state import State
+from ...stable import standard
 from ...support.arguments import Scalar
 from ...support.checks import Check, worst
-from ...support.host import numpy_for
+from ...support.host import numpy_for, on_host
 from ...support.special import max_abs
 from ...velocity.equilibrium import thermal_density
 from .phase_space import distribution
 from .propagators import DiffusionPropagator, InitialVelocities, KineticPropagator, Propagator
-from .sources import PhaseSpaceSource, PropagatedSource, Source
+from .sources import PhaseSpaceSource, PointSource, PropagatedSource, Source
 
 
 class SourceGroup(eqx.Module):
@@ -52,6 +55,29 @@ class OpenLineState(State):
         def one(source: PropagatedSource) -> tuple[Array, list[Check]]:
             density, checks = source.density(self.refine)
             return density(x) if bin_width is None else density.mean_over(x, bin_width), checks
+
+        return self._summed(one)
+
+    @property
+    def is_stable(self) -> bool:
+        is_one_limit = [type(flow) for flow in self.flows] == [DiffusionPropagator]
+        return is_one_limit and all(isinstance(r.sources, PointSource) for r in self.releases)
+
+    def stable_density(self, frames: Any, x: Any, in_logarithm: bool = False) -> Array:
+        state: Any = on_host(self.at_frame(frames))
+        (limit,), (points,) = state.flows, (each.sources for each in state.releases)
+        xp, scale = numpy_for(state, x), limit.gathered ** (0.5 / limit.s)
+        starts, masses = (z.reshape(-1, *[1] * np.ndim(x)) for z in (points.centre, points.mass))
+        scaled = (x - limit.centre(starts)) / scale
+        law = scaled, limit.s, 0.0 if limit.skew is None else limit.skew
+        if not in_logarithm:
+            return (masses * on_host(standard.density(*law))).sum(0) / scale
+        return logsumexp(standard.log_density(*law), 0, masses) - xp.log(scale)
+
+    def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
+        def one(source: PropagatedSource) -> tuple[Array, list[Check]]:
+            density, checks = source.density(self.refine, in_v=True)
+            return density(v), checks
 
         return self._summed(one)
 

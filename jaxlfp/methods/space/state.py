@@ -87,7 +87,7 @@ class SpaceState(State):
             values = fourier_interpolated(density, self.grid, points)
         return values.reshape(x.shape[1:]), checks
 
-    def velocity_density_at(self, v: Array) -> tuple[Array, list[Check]]:
+    def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
         motion, points = self.motion, self._flat("v", v)
         if motion.is_limit or motion.stiffness is not None:
             raise ValueError("The distribution in v needs Exact(), and cannot take Harmonic.")
