@@ -5,7 +5,11 @@ from .data.detector import Detector as Detector
 from .data.draws import draw_exits as draw_exits
 from .data.exits import Exits as Exits
 from .data.records import log_likelihood as log_likelihood
+from .data.samples import Samples as Samples
+from .data.tracks import Tracks as Tracks
 from .files.records import read_exits as read_exits
+from .files.records import read_samples as read_samples
+from .files.records import read_tracks as read_tracks
 from .files.results import load as load
 from .files.results import load_fit as load_fit
 from .files.results import save as save
@@ -32,6 +36,7 @@ from .model.solution import Solution as Solution
 from .solver import exit_time as exit_time
 from .solver import solve as solve
 from .solver import steady as steady
+from .stable.law import Stable as Stable
 from .studies.fit import fit as fit
 from .studies.relaxation import relax as relax
 from .studies.result import Fit as Fit

@@ -18,8 +18,9 @@ class Detector(eqx.Module):
         delay: the mean time by which an exit is recorded late.
         jitter: the full width of the range over which that delay is uniform.
         stray: the share of the records that have nothing to do with the particles. For exits, they
-            are uniform over the walls, and over the times up to the last of their data set.
-        blur: the standard deviation of a Gaussian error in each recorded position.
+            are uniform over the walls, and over the times up to the last of their data set. For
+            samples, they are uniform over the box that holds their data set.
+        blur: the standard deviation of a Gaussian error in each recorded position of a track.
     """
 
     delay: Scalar
@@ -40,10 +41,10 @@ class Detector(eqx.Module):
     def checks(self, kind: str, used: tuple[str, ...]) -> list[Check]:
         """Whether the numbers that a kind of record uses are in range, and the others are 0."""
         values = detach({name: getattr(self, name) for name in _NAMES})
-        message = "{} cannot take a Detector's {}. They take {}."
+        message, names = "{} cannot take a Detector's {}. They take {}.", ", ".join(used) or "none"
         return [
             in_range(name, value)
             if name in used
-            else Check(value == 0, 0, message.format(kind, name, ", ".join(used)), fatal=True)
+            else Check(value == 0, 0, message.format(kind, name, names), fatal=True)
             for name, value in values.items()
         ]

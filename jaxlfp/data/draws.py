@@ -1,5 +1,6 @@
 """Random exits from a problem, by inverting the distribution function of their law."""
 
+import jax
 import numpy as np
 
 from ..methods import driver
@@ -11,11 +12,10 @@ from ..model.problem import Problem
 from ..support import arguments
 from ..support.checks import Check, Report
 from ..support.host import on_host
-from ..support.precision import in_float64
 from ..support.quantities import in_unit
 from ..support.tracing import is_concrete
 from .detector import Detector
-from .exits import BEYOND, Exits, require_a_way_out
+from .exits import TABLE_MARGIN, Exits, require_a_way_out
 from .records import Experiment, a_detector
 
 _OCTAVES, _PARTS_OF_A_STEP = 11, 32
@@ -53,7 +53,8 @@ def draw_exits(
     Report(detector.checks("Exits", Exits.parameters)).enforce(None)
     if until is not None:
         until = arguments.positive("until", in_unit("until", until, problem.units.t, "t"))
-    law = in_float64(_law)(experiment, until).law
+    with jax.enable_x64(True):
+        law = on_host(_law(experiment, until))
     t, side = _drawn(law, rng, count, may_stay=until is not None)
     t += problem.start + detector.delay + detector.jitter * (rng.random(count) - 0.5)
     is_stray, last = rng.random(count) < detector.stray, until or t.max()
@@ -67,17 +68,10 @@ def draw_exits(
     return Exits(np.minimum(t, last), side, t > last, units={"t": problem.units.t})
 
 
-class _Unrounded:
-    """A law, in a holder that is no PyTree, so that it stays in float64."""
-
-    def __init__(self, law: ExitLaw) -> None:
-        self.law = on_host(law)
-
-
-def _law(experiment: Experiment, until: float | None) -> _Unrounded:
+def _law(experiment: Experiment, until: float | None) -> ExitLaw:
     problem, grid, method, detector = experiment
     if until is not None:
-        ends = [BEYOND * (until - problem.start + float(detector.jitter) / 2)]
+        ends = [TABLE_MARGIN * (until - problem.start + float(detector.jitter) / 2)]
     elif "open" in problem.ends or problem.loss is not None:
         raise ValueError(
             "With an open end or a loss, a particle may never leave by a wall. Give until, the "
@@ -89,11 +83,11 @@ def _law(experiment: Experiment, until: float | None) -> _Unrounded:
     for number, end in enumerate(ends):
         request = Request(Analysis.EXITS, until=np.float64(end), octaves=_OCTAVES + 4 * number)
         (law, coarse), report = driver.exit_laws(problem, grid, method, request)
-        if abs(law.pending(np.array(EITHER), np.asarray(end))) < _LEFT_OVER:
+        if abs(law.remaining(np.array(EITHER), np.asarray(end))) < _LEFT_OVER:
             break
     error = law.distance(coarse)
     message = "The law of the exits is resolved only to {value:.1e}. Lower the method's tolerance."
-    return _Unrounded(report.joined(Report([Check(error < _POOR, error, message)])).enforce(law))
+    return report.joined(Report([Check(error < _POOR, error, message)])).enforce(law)
 
 
 def _drawn(
@@ -103,8 +97,8 @@ def _drawn(
     steps = law.grid.times
     places = np.arange((len(steps) - 1) * _PARTS_OF_A_STEP + 1) / _PARTS_OF_A_STEP
     times = law.end * np.interp(places, np.arange(len(steps)), steps)
-    pending = law.pending(np.array([[LEFT], [RIGHT]]), times)
-    left, right = np.maximum.accumulate(pending[:, :1] - pending, axis=1)
+    remaining = law.remaining(np.array([[LEFT], [RIGHT]]), times)
+    left, right = np.maximum.accumulate(remaining[:, :1] - remaining, axis=1)
     shares = rng.random(count) * (1.0 if may_stay else left[-1] + right[-1])
     is_left = shares < left[-1]
     to_the_right = np.interp(shares - left[-1], right, times, right=np.inf)

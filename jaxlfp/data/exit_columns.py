@@ -1,13 +1,12 @@
 """The times, sides and censoring of exits, from the many forms in which users have them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..support.arguments import brief
 from ..support.checks import warn
-from ..support.quantities import Measured, is_instance, separate
+from ..support.quantities import Measured, is_instance, is_labelled, separate
 from ..support.tracing import is_traced
 
 SPELLINGS = {
@@ -26,17 +25,20 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
             "Exits cannot be made from traced arrays. Make them outside, and pass them in."
         )
     given = {"t": t, "side": side, "censored": censored}
-    is_labelled = any(map(_is_labelled, given.values()))
-    if is_labelled:
-        from ..model.labelled import matched_columns  # Only such data need wait for xarray.
+    has_labels = any(map(is_labelled, given.values()))
+    if has_labels:
+        from ..model.labelled import (  # Only such data need wait for xarray.
+            is_table,
+            matched_columns,
+        )
 
-        if side is None and (isinstance(t, Mapping) or is_instance(t, "pandas", "DataFrame")):
+        if side is None and is_table(t):
             warn_of_unread_columns(
                 [*getattr(t, "variables", t), *["censored"] * (censored is not None)]
             )
         given = matched_columns(given, SPELLINGS)
     measured = separate("t", given["t"])
-    times = _times(measured.values, is_labelled)
+    times = _times(measured.values, has_labels)
     sides = _coded("side", given["side"], _SIDES, times, '"left" or −1, "right" or 1, or None')
     flags = _coded("censored", given["censored"], _FLAGS, times, "True or False") == 1
     if (missing := np.ma.getmaskarray(times)).all():
@@ -53,7 +55,11 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
             "that never left, give the end of the watch, with censored=True."
         )
     if missing.any():
-        warn(f"Skipped {missing.sum()} of {missing.size} exits, which have no time.", UserWarning)
+        warn(
+            f"Skipped {missing.sum()} of {missing.size} exits, which have no time. Later messages "
+            "count the rows without them.",
+            UserWarning,
+        )
     kept = ~missing
     return (
         measured._replace(values=times.data[kept]),
@@ -82,15 +88,7 @@ def warn_of_unread_columns(names: list[Any]) -> None:
             )
 
 
-def _is_labelled(value: Any) -> bool:
-    return (
-        isinstance(value, Mapping)
-        or is_instance(value, "xarray", "DataArray", "Dataset")
-        or is_instance(value, "pandas", "DataFrame", "Series")
-    )
-
-
-def _times(values: Any, is_labelled: bool) -> np.ma.MaskedArray:
+def _times(values: Any, has_labels: bool) -> np.ma.MaskedArray:
     if is_instance(values, "pandas", "Series") and values.dtype.kind in "fiu":
         values = values.to_numpy(float, na_value=np.nan)
     array: Any = np.ma.atleast_1d(values if isinstance(values, np.ndarray) else np.asarray(values))
@@ -99,7 +97,7 @@ def _times(values: Any, is_labelled: bool) -> np.ma.MaskedArray:
     if array.dtype.kind not in "fiu" or array.ndim > 1:
         raise TypeError(f"t = {brief(values)}, but it must be a flat list of times.")
     array = np.ma.asarray(array).astype(float)
-    return np.ma.masked_where(np.isnan(array.data) & is_labelled, array)
+    return np.ma.masked_where(np.isnan(array.data) & has_labels, array)
 
 
 def _coded(name: str, given: Any, codes: dict[str, float], times: Any, allowed: str) -> np.ndarray:

@@ -26,15 +26,16 @@ from ..support.quantities import Measured, in_unit
 from ..support.tracing import is_traced
 from .detector import Detector
 from .exit_columns import exit_columns
-from .records import Columns, Experiment, Records, Terms, first_row, padded_size
+from .matching import Guess, Scales, rate
+from .records import Columns, Experiment, Records, Terms, first_row
 
-BEYOND = 1.25
+TABLE_MARGIN = 1.25
 """A law is tabled up to this many times the last record."""
 
 _NOISE = 1e-10  # Of a density, in units of the survival over the last time.
 _UNKNOWN_TERM = 0.5  # A term that differs by this much on coarser grids is noise.
 _SHIFT = 0.5  # In standard errors. The coarser grids overstate it severalfold.
-_RIVALS = 4
+_FURTHER_STARTS = 4
 _POINTS_IN_A_CURVE, _POINTS_IN_A_WINDOW = 400, 32
 
 
@@ -90,11 +91,11 @@ class Exits(Records):
     def request(self, problem: Problem) -> Request:
         t = self.in_units(problem.units).t - problem.start
         if is_traced(t):
-            return Request(Analysis.EXITS, until=BEYOND * t.max(), octaves=12)
+            return Request(Analysis.EXITS, until=TABLE_MARGIN * t.max(), octaves=12)
         if t.max() <= 0:
             raise ValueError(f"All exits are before the initial state, at t = {problem.start:g}.")
         octaves = math.ceil(math.log2(t.max() / t[t > 0].min()))
-        return Request(Analysis.EXITS, until=BEYOND * t.max(), octaves=octaves)
+        return Request(Analysis.EXITS, until=TABLE_MARGIN * t.max(), octaves=octaves)
 
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
         checks = [
@@ -117,27 +118,26 @@ class Exits(Records):
             )
         return Terms(values, report.joined(Report(checks)))
 
-    def padded(self) -> tuple[Self, np.ndarray]:
-        rows = np.arange(padded_size(len(self)))
-        return self.select(rows % len(self)), 1.0 * (rows < len(self))
-
-    def guesses(self, experiment: Experiment) -> list[dict[str, float]]:
+    def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         problem, grid, _, detector = on_host(experiment)
         t = self.t[~self.censored] if not self.censored.all() else self.t
         early, median = np.quantile(t, [0.05, 0.5])
         sides = self.side[~self.censored]
         odds = (0.5 + (sides == 1).sum()) / (0.5 + (sides == -1).sum())
-        length, s, found = self.typical_speed(experiment), float(problem.s), []
+        length, s, found = self.scales(experiment).speed, float(problem.s), []
         for delay in (min(float(detector.delay), 0.9 * t.min()), 0.9 * t.min(), 0.9 * early):
             # These are the Brownian values for a release in the middle.
             bias = math.log(odds) / 2
-            rate = (math.tanh(bias) / bias if bias else 1.0) / (2.5 * (median - delay))
-            medium = {"noise": rate * length ** (2 * s), "force": 2 * bias * rate * length}
+            inverse_time = (math.tanh(bias) / bias if bias else 1.0) / (2.5 * (median - delay))
+            medium = {
+                "noise": inverse_time * length ** (2 * s),
+                "force": 2 * bias * inverse_time * length,
+            }
             recorded = {"delay": delay, "jitter": (median - delay) / 2, "stray": 0.01}
             found.append(medium | recorded | {"at": float(grid.middle)})
         return found
 
-    def rivals(self, experiment: Experiment, free: set[str]) -> list[dict[str, float]]:
+    def further_starts(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         # A jump can leave at once. So the likelihood has a kink wherever the shortest delay passes
         # a record, and may have a maximum in each wide gap between the first of them.
         delay, jitter, stray, _ = map(float, jax.tree.leaves(experiment.detector))
@@ -148,7 +148,7 @@ class Exits(Records):
         is_near = (
             (abs(t - shortest) < jitter) & (t < delay) & ~((t > shortest) & (t - gaps < shortest))
         )
-        widest = np.flatnonzero(is_near)[np.argsort(-gaps[is_near])][:_RIVALS]
+        widest = np.flatnonzero(is_near)[np.argsort(-gaps[is_near])][:_FURTHER_STARTS]
         edges = t[widest] - np.minimum(0.7 * gaps[widest], 0.15 * jitter)
         if "jitter" in free:
             return [{"jitter": 2 * (delay - edge)} for edge in edges]
@@ -166,9 +166,8 @@ class Exits(Records):
             found["delay"] = 0.0, (1 - 1e-9) * (self.t[~self.censored].min() + detector.jitter / 2)
         return found
 
-    def typical_speed(self, experiment: Experiment) -> float:
-        friction = experiment.problem.friction
-        return experiment.grid.lx * (1.0 if callable(friction) else float(friction) or 1.0)
+    def scales(self, experiment: Experiment) -> Scales:
+        return Scales(experiment.grid.lx * (rate(experiment.problem.friction) or 1.0))
 
     def prediction(self, experiment: Experiment) -> Columns:
         """The density of a record at each wall, and the probability of one by each time."""
@@ -180,18 +179,19 @@ class Exits(Records):
         window = detector.jitter * (
             (np.arange(_POINTS_IN_A_WINDOW) + 0.5) / _POINTS_IN_A_WINDOW - 0.5
         )
-        pending = law.pending(sides, since[:, None] + window[:, None]).mean(1)
+        remaining = law.remaining(sides, since[:, None] + window[:, None]).mean(1)
         is_wall = np.array(experiment.problem.ends) == "absorbing"
         strays, own = detector.stray * is_wall / is_wall.sum() / last, 1 - detector.stray
         return {
             "t": t,
             "density": own * law.mean(sides, since, detector.jitter) + strays,
-            "probability": own * (law.pending(sides, np.zeros(())) - pending) + strays * t[:, None],
+            "probability": own * (law.remaining(sides, np.zeros(())) - remaining)
+            + strays * t[:, None],
         }
 
     def _laws(self, experiment: Experiment, with_errors: bool) -> tuple[list[ExitLaw], Report]:
         problem, grid, method, _ = experiment
-        request = self.request(problem)._replace(on_grid=with_errors)
+        request = self.request(problem)._replace(in_full=with_errors)
         return driver.exit_laws(problem, grid, method, request)
 
     def _outcomes(self) -> Any:
@@ -209,8 +209,7 @@ class Exits(Records):
                     f"left by the {side} side, but the problem's {side} end is {end}, and no "
                     "absorbing wall. Correct the side, or the boundary."
                 )
-                check = first_row(outcomes == outcome, message, numpy_for(outcomes))
-                checks.append(Check(check.holds, check.value, check.message, fatal=True))
+                checks.append(first_row(outcomes == outcome, message, fatal=True))
         return checks
 
 
@@ -265,7 +264,7 @@ def _accuracy_checks(values: Any, coarse: Any, is_at_the_floor: Any) -> list[Che
         "standard errors. Lower the method's tolerance."
     )
     return [
-        first_row(is_impossible, impossible, xp),
-        first_row(is_noise, noise, xp),
+        first_row(is_impossible, impossible),
+        first_row(is_noise, noise),
         Check(~(size > _SHIFT), size, too_many),
     ]

@@ -14,8 +14,9 @@ from ..model.units import Units
 from ..support import arguments
 from ..support.checks import FOR_SAMPLERS, Check, Report
 from ..support.host import on_device
-from ..support.precision import in_float64
+from ..support.precision import in_float64, standard_rules
 from .detector import Detector
+from .matching import Guess, Scales
 
 Columns = dict[str, np.ndarray]
 
@@ -41,10 +42,12 @@ class Records(eqx.Module):
 
     Attributes:
         columns: the names of those arrays, which are the arguments of the constructor too.
+        options: the names of its other arguments, which a file keeps.
         parameters: the numbers of a `Detector` that bear on them.
     """
 
     columns: ClassVar[tuple[str, ...]]
+    options: ClassVar[tuple[str, ...]] = ()
     parameters: ClassVar[tuple[str, ...]]
     t: eqx.AbstractVar[np.ndarray]
     units: eqx.AbstractVar[Units]
@@ -60,31 +63,48 @@ class Records(eqx.Module):
     def request(self, problem: Problem) -> Request:
         """What a method is asked for."""
 
+    def grid_for(self, problem: Problem, grid: Grid | None) -> Grid:
+        """The user's grid, or a stand-in where there is none and it plays no part."""
+        if grid is None:
+            raise ValueError(
+                f"grid is None, but these {type(self).__name__} need one, for the domain of the "
+                "problem. Pass, for example, Grid(100, lx=1.0)."
+            )
+        return grid
+
     @abc.abstractmethod
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
         """The log-likelihood. Without errors, only what makes it meaningless is checked."""
 
-    @abc.abstractmethod
-    def padded(self) -> tuple[Self, np.ndarray]:
-        """With copies of a record added, up to one of a few sizes, and the weight of each term."""
+    def is_composite(self, experiment: Experiment) -> bool:
+        """Whether the terms depend on each other, so that their sum is no true log-likelihood."""
+        return False
+
+    def clusters(self, experiment: Experiment) -> np.ndarray:
+        """A number for each term. Terms with different numbers are independent."""
+        return np.arange(len(self))
+
+    def padded(self) -> Self:
+        """With more terms after its own, up to a `padded_size`."""
+        return self.select(np.resize(np.arange(len(self)), padded_size(len(self))))
 
     @abc.abstractmethod
-    def guesses(self, experiment: Experiment) -> list[dict[str, float]]:
-        """Sets of rough values for a problem's numbers, by their names in the table of those."""
+    def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
+        """Sets of rough values for these free numbers, and maybe for others."""
 
-    @abc.abstractmethod
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
         """The ranges of some of those numbers, outside which the records have no likelihood."""
+        return {}
 
     @abc.abstractmethod
-    def typical_speed(self, experiment: Experiment) -> float:
-        """A speed w at which noise/w^{2s} is well known, whatever s is."""
+    def scales(self, experiment: Experiment) -> Scales:
+        """Those of the motion that the records show."""
 
     @abc.abstractmethod
     def prediction(self, experiment: Experiment) -> Columns:
         """What a plot needs of the model, and a saved fit keeps."""
 
-    def rivals(self, experiment: Experiment, free: set[str]) -> list[dict[str, float]]:
+    def further_starts(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         """Changes to some of these free numbers, after which a search may find another maximum."""
         return []
 
@@ -107,14 +127,16 @@ class Records(eqx.Module):
 
 
 def padded_size(count: int) -> int:
-    """A power of 2, so that data sets of different sizes share a compiled program."""
-    return max(512, 2 ** (count - 1).bit_length())
+    """One of a few sizes, so that data sets of different sizes share a compiled program."""
+    size = max(512, 2 ** (count - 1).bit_length())
+    step = size if size <= 4096 else size // 8
+    return -(-count // step) * step
 
 
 @in_float64
 def log_likelihood(
     problem: Problem,
-    grid: Grid,
+    grid: Grid | None,
     records: Records,
     method: Method | None = None,
     *,
@@ -123,28 +145,32 @@ def log_likelihood(
 ) -> Any:
     """The logarithm of each record's probability density. Their sum is the log-likelihood.
 
+    For `Tracks` there is a term for each increment, and their sum may be a composite likelihood.
+
     It works inside `jax.jit`, `vmap` and `grad`. A record that the model makes impossible gets −∞.
     That, and one whose probability is below the solver's noise, draws a warning with its row.
 
     Args:
-        problem, grid, method: as for `solve`. Only the bounds of the grid matter.
-        records: `Exits`. If they name their units, they are converted to the problem's.
+        problem, grid, method: as for `solve`. For `Exits` only the bounds of the grid matter. It
+            may be None for `Tracks`, and for `Samples` from a `Point` in open space.
+        records: `Exits`, `Samples` or `Tracks`. If they name their units, they are converted to
+            the problem's.
         detector: the imperfections of the records.
         throw: as for `solve`. With False, numbers that are out of range give NaN, and under `jit`
             the error is not estimated. That is what a sampler needs.
     """
     if not isinstance(records, Records):
         raise TypeError(
-            f"records is of the type {type(records).__name__}, but it must be Exits. Make those "
-            "from a table with Exits(table). Densities are fitted with fit."
+            f"records is of the type {type(records).__name__}, but it must be Exits, Samples or "
+            "Tracks. Make those from a table, as in Exits(table). Densities are fitted with fit."
         )
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, initial=...)")
-    experiment = Experiment(problem, grid, method, a_detector(detector))
-    throw = arguments.flag("throw", throw)
-    values, report = records.in_units(problem.units).terms(experiment, with_errors=throw)
-    return report.enforce(
-        on_device(values), throw=throw, advice=FOR_SAMPLERS.replace("solve", "it")
-    )
+    records, throw = records.in_units(problem.units), arguments.flag("throw", throw)
+    experiment = Experiment(problem, records.grid_for(problem, grid), method, a_detector(detector))
+    with standard_rules():
+        values, report = records.terms(experiment, with_errors=throw)
+    advice = FOR_SAMPLERS.replace("solve", "it")
+    return report.enforce(on_device(values), throw=throw, advice=advice)
 
 
 def a_detector(detector: Any) -> Detector:
@@ -155,6 +181,7 @@ def a_detector(detector: Any) -> Detector:
     return detector
 
 
-def first_row(fails: Any, what: str, xp: Any) -> Check:
+def first_row(fails: Any, what: str, fatal: bool = False) -> Check:
     """The check that no record fails, whose message names the first that does."""
-    return Check(~fails.any(), xp.argmax(fails), f"The record in row {{value:.0f}} (from 0) {what}")
+    message = f"The record in row {{value:.0f}} (from 0) {what}"
+    return Check(~fails.any(), fails.argmax(), message, fatal)

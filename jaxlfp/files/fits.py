@@ -13,12 +13,14 @@ import xarray
 
 from ..data.exits import Exits
 from ..data.records import Records
+from ..data.samples import Samples
+from ..data.tracks import Tracks
 from ..model.observations import COLUMNS, Observations
 from ..studies.likelihood import Likelihood, LikelihoodRatio
 from ..studies.result import Fit, Part
 from . import netcdf, solutions
 
-KINDS: dict[str, type[Records]] = {"exits": Exits}
+KINDS: dict[str, type[Records]] = {"exits": Exits, "samples": Samples, "tracks": Tracks}
 """The kinds of record, by their names in files."""
 
 _ELEMENT = re.compile(r"(.*?)(\[[0-9]+(?:, [0-9]+)*\])?", re.DOTALL)
@@ -44,6 +46,7 @@ def packed(fit: Fit) -> netcdf.Groups:
     if fit.likelihood is not None:
         listed["intervals"] = [[*key, *ends] for key, ends in fit.likelihood.intervals.items()]
         listed["tests"] = fit.likelihood.tests
+        listed["effective_parameters"] = fit.likelihood.effective_parameters
     return {"/": root.assign_attrs({key: json.dumps(z) for key, z in listed.items()}), **groups}
 
 
@@ -51,6 +54,7 @@ def _of_records(part: Part) -> xarray.Dataset:
     records = part.data
     kind = next(name for name, each in KINDS.items() if isinstance(records, each))
     dataset = xarray.Dataset(attrs={"records": kind, "units": json.dumps(vars(records.units))})
+    dataset.attrs["options"] = json.dumps({key: getattr(records, key) for key in records.options})
     for name, column in records.as_columns().items():
         dataset[name] = (
             ("record", "component")[: column.ndim],
@@ -115,9 +119,9 @@ def _part(label: str | None, dataset: xarray.Dataset, state: xarray.Dataset | No
         columns = {name: dataset[name].values for name in kind.columns if name in dataset}
         names = [str(name) for name in dataset if str(name).startswith(_PREDICTED)]
         prediction = {name.removeprefix(_PREDICTED): dataset[name].values for name in names}
-        return Part(
-            label, kind(**columns, units=json.loads(dataset.attrs["units"])), None, None, prediction
-        )
+        options = json.loads(dataset.attrs.get("options", "{}"))
+        records = kind(**columns, **options, units=json.loads(dataset.attrs["units"]))
+        return Part(label, records, None, None, prediction)
     stored = {name: f"observed_{name}" for name in COLUMNS}
     observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
     amplitudes = dataset["amplitude"].values if "amplitude" in dataset else None
@@ -133,4 +137,7 @@ def _likelihood(attrs: dict[str, Any], predictions: Any) -> Likelihood | None:
         (name, level): (low, high) for name, level, low, high in json.loads(attrs["intervals"])
     }
     tests = {name: LikelihoodRatio(*test) for name, test in json.loads(attrs["tests"]).items()}
-    return Likelihood(float(attrs["log_likelihood"]), predictions, None, intervals, tests)
+    effective = json.loads(attrs.get("effective_parameters", "null"))
+    return Likelihood(
+        float(attrs["log_likelihood"]), predictions, effective, None, intervals, tests
+    )

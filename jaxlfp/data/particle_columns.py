@@ -1,0 +1,186 @@
+"""The times, positions, velocities and labels of particles, from the forms that users have."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.units import Units
+from ..model.vectors import AXES
+from ..support.arguments import brief
+from ..support.checks import warn
+from ..support.quantities import Measured, in_unit, is_labelled, separate
+from ..support.tracing import is_traced
+
+COMPONENTS = {"x": AXES, "v": ("v", "vy", "vz")}
+SPELLINGS = {
+    "t": ("t", "time", "position_t"),
+    "frame": ("frame",),
+    "x": ("x", "position", "position_x"),
+    "y": ("y", "position_y"),
+    "z": ("z", "position_z"),
+    "v": ("v", "velocity", "vx", "v_x"),
+    "vy": ("vy", "v_y"),
+    "vz": ("vz", "v_z"),
+    "track": ("track", "particle", "track_id", "track id", "trackid", "trajectory"),
+}
+"""They include the names that trackpy and TrackMate write."""
+
+_NO_LABEL = ("", "none", "nan", "<na>")
+
+
+class ParticleColumns(NamedTuple):
+    """One row for each point. Except on a line, x and v have a column for each axis.
+
+    Attributes:
+        quantities: those of t, x and v whose unit was part of their value.
+    """
+
+    t: np.ndarray
+    x: np.ndarray | None
+    v: np.ndarray | None
+    track: np.ndarray | None
+    units: Units
+    quantities: frozenset[str]
+
+
+def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleColumns:
+    """From the arguments t, x, v and any track of a kind of record. Missing rows are left out."""
+    if is_traced(given):
+        raise TypeError(f"{kind} cannot be made from traced arrays. Make them outside.")
+    takes_labels, given = "track" in given, {k: z for k, z in given.items() if z is not None}
+    if any(map(is_labelled, given.values())):
+        given = _by_their_names(given, takes_labels)
+    if not given.keys() & COMPONENTS.keys():
+        raise TypeError(f"{kind} needs x or v beside t, or else one table that names them.")
+    named, labels = Units.named(units), _labels(given.get("track", 0))
+    measured = {"t": [_numbers("t", given["t"])]}
+    shape = _common_shape({"t": measured["t"][0].values, "track": labels})
+    for name in COMPONENTS.keys() & given.keys():
+        measured[name] = _components(name, given, shape)
+    unit_of = {name: getattr(named, name) or parts[0].unit for name, parts in measured.items()}
+    arrays = {
+        f"{name}{index or ''}": np.asarray(in_unit(name, part, unit_of[name]))
+        for name, parts in measured.items()
+        for index, part in enumerate(parts)
+    }
+    shape = _common_shape(arrays | {"track": labels})
+    flat = {name: np.broadcast_to(array, shape).ravel() for name, array in arrays.items()}
+    labels = np.ma.resize(labels, 1) if not labels.ndim else labels
+    is_unlabelled = np.broadcast_to(np.ma.getmaskarray(labels), shape or 1).ravel()
+    kept = _complete_rows(kind, flat, is_unlabelled)
+
+    def stacked(name: str) -> np.ndarray | None:
+        parts = [values[kept] for key, values in flat.items() if key[0] == name]
+        return np.stack(parts, -1) if len(parts) > 1 else next(iter(parts), None)
+
+    return ParticleColumns(
+        flat["t"][kept],
+        stacked("x"),
+        stacked("v"),
+        np.broadcast_to(labels.data, shape or 1).ravel()[kept] if "track" in given else None,
+        Units(**unit_of),
+        frozenset(name for name, parts in measured.items() if parts[0].is_quantity),
+    )
+
+
+def _by_their_names(given: dict[str, Any], takes_labels: bool) -> dict[str, Any]:
+    from ..model import labelled  # Only such data need wait for xarray.
+
+    table, known = given["t"], dict(SPELLINGS)
+    frames = known.pop("frame")
+    if labelled.is_table(table):
+        table = labelled.without_rows_of_text(table, (*known["t"], *frames))
+        if "t" not in labelled.recognise(labelled.column_names(table), {"t": known["t"]}):
+            known["t"] = frames
+    if not takes_labels:
+        del known["track"]
+    found = labelled.matched_columns(given | {"t": table}, known)
+    return without_constant_axes(labelled.broadcast_by_dimension(found))
+
+
+def without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
+    """A tracker writes a column z of zeros for a flat image."""
+    for name in ("z", "y"):
+        if name in columns and not ("z" in columns and name == "y"):
+            values = _numbers(name, columns[name]).values
+            if len(np.unique(values[~np.isnan(values)])) <= 1 < values.size:
+                columns = {key: value for key, value in columns.items() if key != name}
+    return columns
+
+
+def _numbers(name: str, given: Any) -> Measured:
+    """An array of floats, with NaN where a value is missing."""
+    measured = separate(name, given)
+    values = measured.values
+    try:
+        if hasattr(values, "to_numpy") and hasattr(values, "iloc"):
+            values = values.to_numpy(float, na_value=np.nan)
+        array: Any = np.ma.asarray(values if isinstance(values, np.ndarray) else np.asarray(values))
+        if array.dtype.kind not in "fiuO":
+            raise TypeError
+        return measured._replace(values=array.astype(float).filled(np.nan))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} = {brief(values)}, but it must hold real numbers.") from None
+
+
+def _components(name: str, given: Mapping[str, Any], shape: tuple[int, ...]) -> list[Measured]:
+    """From columns of their own, or from the one axis that the array has more than t."""
+    first, *others = COMPONENTS[name]
+    if others[1] in given and others[0] not in given:
+        raise ValueError(f"There is a column {others[1]}, but no {others[0]}.")
+    measured = _numbers(first, given[first])
+    if (array := measured.values).ndim <= max(len(shape), 1):
+        return [measured, *(_numbers(key, given[key]) for key in others if key in given)]
+    for parts in (np.moveaxis(array, -1, 0), array):
+        sizes = zip(parts.shape[:0:-1], shape[::-1], strict=False)
+        if len(parts) <= len(AXES) and all(own == size or size == 1 for own, size in sizes):
+            return [measured._replace(values=part) for part in parts]
+    raise ValueError(
+        f"{name} has the shape {array.shape} and t has {shape}, but {name} may have only one more "
+        "axis, for up to three components. For a table with a row for each time, pass t[:, None], "
+        "and for tracks a label for each column."
+    )
+
+
+def _labels(given: Any) -> np.ma.MaskedArray:
+    """Numbers or texts, masked where there is none."""
+    labels: Any = np.ma.asarray(given if isinstance(given, np.ndarray) else np.asarray(given))
+    if labels.dtype.kind in "iub":
+        return labels.astype(int)
+    words = np.char.strip(labels.data.astype(str))
+    is_missing = np.ma.getmaskarray(labels) | np.isin(np.char.lower(words), _NO_LABEL)
+    distinct, places = np.unique(np.where(is_missing, "0", words), return_inverse=True)
+    if all(re.fullmatch(r"-?[0-9]{1,15}(\.0)?", word) for word in distinct):
+        distinct = distinct.astype(float).astype(int)
+    return np.ma.array(distinct[places].reshape(labels.shape), mask=is_missing)
+
+
+def _common_shape(arrays: dict[str, np.ndarray]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = {name.rstrip("12"): z.shape for name, z in arrays.items() if z.ndim}
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"The shapes are {found}, but each point needs one of each.") from None
+
+
+def _complete_rows(kind: str, columns: dict[str, np.ndarray], is_unlabelled: Any) -> np.ndarray:
+    if not (count := len(is_unlabelled)):
+        raise ValueError(f"There are no {kind.lower()}: the arrays are empty.")
+    for name, values in columns.items():
+        for row in np.flatnonzero(np.isinf(values) & (name != "t"))[:1]:
+            raise ValueError(
+                f"{name[0]} = {values[row]} in row {row} (from 0), but it must be finite, or NaN "
+                "where it is missing."
+            )
+    is_missing = is_unlabelled | np.any([np.isnan(values) for values in columns.values()], axis=0)
+    if is_missing.all():
+        raise ValueError(f"All {count} points have a missing value.")
+    if is_missing.any():
+        warn(
+            f"Skipped {is_missing.sum()} of {count} points, which have a missing value.",
+            UserWarning,
+        )
+    return ~is_missing

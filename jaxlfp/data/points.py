@@ -1,0 +1,80 @@
+"""What `Samples` and `Tracks` share: particles' positions or velocities at known times."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ..model.grid import Grid
+from ..model.units import Units
+from ..support.quantities import Measured, in_unit
+from ..support.tracing import is_traced
+from .particle_columns import ParticleColumns
+from .records import Records
+
+
+class PointRecords(Records):
+    """x and v have a row for each point and, except on a line, a column for each axis."""
+
+    t: Float[np.ndarray, " n"]
+    x: Float[np.ndarray, "n *d"] | None
+    v: Float[np.ndarray, "n *d"] | None
+    units: Units = eqx.field(static=True)
+    quantities: frozenset[str] = eqx.field(static=True, init=False, repr=False)
+
+    def _take(self, columns: ParticleColumns) -> None:
+        self.t, self.x, self.v, _, self.units, self.quantities = columns
+        if self.x is not None and self.v is not None and self.x.shape != self.v.shape:
+            raise ValueError("x and v must have the same number of components.")
+
+    @property
+    def variable(self) -> str:
+        """x, or else v if there are only velocities."""
+        return "v" if self.x is None else "x"
+
+    @property
+    def vectors(self) -> Float[np.ndarray, "n d"]:
+        """The values of that `variable`, with an axis for the components."""
+        return getattr(self, self.variable).reshape(len(self), -1)
+
+    @property
+    def ndim(self) -> int:
+        """The number of components."""
+        return self.vectors.shape[1]
+
+    def in_units(self, units: Units) -> Self:
+        if is_traced(self):
+            raise TypeError(
+                f"{type(self).__name__} cannot be an argument of jit or vmap, since their times "
+                "shape the computation. Let the function use them from outside."
+            )
+        found: dict[str, Any] = {}
+        for name in self.as_columns().keys() & {"t", "x", "v"}:
+            own = Measured(getattr(self, name), getattr(self.units, name), name in self.quantities)
+            found[name] = in_unit(f"The recorded {name}", own, getattr(units, name), name)
+        names = {name: getattr(units, name) or getattr(self.units, name) for name in found}
+        return self._with(found | {"units": Units(**names)})
+
+    def _stand_in_grid(self) -> Grid:
+        """For a problem whose grid says only how many dimensions there are."""
+        return Grid([4] * self.ndim, nv=16)
+
+    def _require_dimensions_of(self, grid: Grid) -> None:
+        if grid.ndim != self.ndim:
+            raise ValueError(
+                f"The {type(self).__name__.lower()} are in {self.ndim}D, but the grid is in "
+                f"{grid.ndim}D. Give the grid a cell count for each axis, or leave out columns."
+            )
+
+    def _span(self) -> str:
+        what = " and ".join(name for name in "xv" if getattr(self, name) is not None)
+        times = f"t from {self.t.min():g} to {self.t.max():g} {self.units.t}".rstrip()
+        return f"{what} in {self.ndim}D; {times}"
+
+
+def median_and_width(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The median of each column, and about the scale of a stable law that has such rows."""
+    median = np.median(values, axis=0)
+    distances = abs(values - median)
+    return median, float(np.median(distances) or distances.mean())

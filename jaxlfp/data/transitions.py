@@ -1,0 +1,187 @@
+"""The stable law of a particle's next position or velocity, under linear motion.
+
+Sources: Sato, Lévy Processes and Infinitely Divisible Distributions (1999), section 17; Varin, Reid
+and Firth, Stat. Sin. 21, 5 (2011). Derivations: "The likelihood of tracks".
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..integrals.panels import Panels, look_up
+from ..methods.open_line.propagators import Propagator
+from ..model.forces import Harmonic
+from ..model.medium import Medium
+from ..model.problem import Problem
+from ..model.vectors import as_vector
+from ..support.arguments import Scalar
+from ..support.checks import Check
+from ..support.chunks import in_chunks
+from ..support.precision import compiled, matmul
+from ..support.special import abs_power, mean_decay, quotient
+
+_FOREVER = 1e100
+_MOST_DURATIONS = 96  # For more, the law is interpolated in ln t, with so many nodes in 2 octaves:
+_ORDER = 14
+_DURATIONS_AT_ONCE = 256
+
+
+class Transition(NamedTuple):
+    """Stable laws in the form S1. The skew is one number unless it differs between them."""
+
+    centre: Float[Array, "n d"]
+    scale: Float[Array, " n"]
+    skew: Any
+
+
+class Durations(NamedTuple):
+    """The time that each increment takes, and a few at which a costly function of that is needed.
+
+    Attributes:
+        rows: for each increment, its node, or else its panel of nodes.
+        places: where it lies in that panel, or None if the nodes are the durations themselves.
+    """
+
+    each: Float[np.ndarray, " n"]
+    nodes: np.ndarray
+    rows: np.ndarray
+    places: Float[np.ndarray, " n"] | None
+
+    @staticmethod
+    def of(each: np.ndarray, is_smooth: bool) -> "Durations":
+        """Only a function that `is_smooth` in ln t is interpolated."""
+        logarithms = np.log(each)
+        # Differences of evenly spaced times differ in their last digits.
+        _, first, rows = np.unique(logarithms.round(9), return_index=True, return_inverse=True)
+        if len(first) <= _MOST_DURATIONS or not is_smooth:
+            return Durations(each, np.resize(each[first], -(-len(first) // 8) * 8), rows, None)
+        count = math.ceil(np.ptp(logarithms) / math.log(4))
+        edges: Any = np.linspace(logarithms.min(), logarithms.max(), count + 1)
+        along = (logarithms - edges[0]) / (edges[1] - edges[0])
+        rows = np.minimum(along.astype(int), count - 1)
+        return Durations(
+            each, np.exp(Panels(edges, _ORDER).nodes).ravel(), rows, 2 * (along - rows) - 1
+        )
+
+    def of_each(self, at_nodes: Array) -> Array:
+        """A positive function for each increment, from its values at the nodes."""
+        if self.places is None:
+            return at_nodes[self.rows]
+        rule = Panels(jnp.zeros(2), _ORDER).rule
+        coefficients = matmul(jnp.log(at_nodes).reshape(-1, _ORDER), rule.to_legendre)
+        powers = matmul(coefficients, rule.legendre_to_powers)
+        return jnp.exp(look_up(powers, jnp.asarray(self.rows), jnp.asarray(self.places)))
+
+
+class LinearModel(eqx.Module):
+    """A medium under the force push − stiffness·x, with the propagator of a method's equation."""
+
+    medium: Medium
+    push: Float[Array, " d"]
+    stiffness: Scalar | None
+    magnetic: Scalar | None
+    kind: type[Propagator] = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        problem: Problem, kind: type[Propagator], ndim: int
+    ) -> tuple["LinearModel", list[Check]]:
+        """From a problem whose force is linear, with the checks on that force."""
+        force: Any = problem.linear_force
+        trap = force if isinstance(force, Harmonic) else None
+        name, given = (
+            ("centre", trap.centre) if trap else ("force", 0.0 if force is None else force)
+        )
+        push, checks = (jnp.reshape(given, 1), []) if ndim == 1 else as_vector(name, given, ndim)
+        push, stiffness = (push * trap.stiffness, trap.stiffness) if trap else (push, None)
+        return LinearModel(problem.medium, push, stiffness, problem.magnetic, kind), checks
+
+    def propagator(self, elapsed: Any) -> Propagator:
+        """For one component, under a unit push."""
+        stiffness = jnp.zeros(()) if self.stiffness is None else self.stiffness
+        return self.kind(
+            **self.medium.numbers, push=jnp.ones(()), stiffness=stiffness, elapsed=elapsed
+        )
+
+    @property
+    def skew(self) -> Any:
+        """The medium's, as a number."""
+        return 0.0 if self.medium.skew is None else self.medium.skew
+
+
+@compiled
+def next_velocity(model: LinearModel, durations: Durations, v: Float[Array, "n d"]) -> Transition:
+    """Given the last velocity, which decays and turns, under a uniform force."""
+    medium, tau = model.medium, model.medium.tau(durations.each)[:, None]
+
+    def moved(first: Array, push: Array, drag: Array) -> Array:
+        gain = durations.each[:, None] / medium.eps * mean_decay(drag * tau)
+        return jnp.exp(-drag * tau) * first + gain * push
+
+    centre = moved(v, model.push, medium.friction)
+    if model.magnetic is not None:  # Across the field a vector is the complex number x + iy.
+        first, push = (z[..., :1] + 1j * z[..., 1:2] for z in (v, model.push))
+        across = moved(first, push, medium.friction + 1j * model.magnetic)
+        centre = jnp.hstack([across.real, across.imag, centre[:, 2:]])
+    return Transition(centre, _from_a_spread(medium.spread(durations.each), medium.s), model.skew)
+
+
+@compiled
+def next_position(model: LinearModel, durations: Durations, x: Float[Array, "n d"]) -> Transition:
+    """Given the last position, without inertia."""
+    limit: Any = model.propagator(durations.each[:, None])
+    moved = limit.centre(0.0)
+    centre = limit.centre(x) - moved + moved * model.push
+    return Transition(centre, limit.gathered[:, 0] ** (0.5 / limit.s), model.skew)
+
+
+@compiled
+def displaced(model: LinearModel, durations: Durations, x: Float[Array, "n d"]) -> Transition:
+    """The last position plus a displacement whose law is that in the stationary state."""
+    medium, one = model.medium, jnp.ones(1)
+
+    def powers(elapsed: Scalar) -> Array:
+        propagator = model.propagator(elapsed)
+        (kept, reach), _ = propagator.motion()[0]
+        since = jnp.hstack(propagator.powers(one, 0 * one))
+        # The state at the start is the sum of all earlier jumps.
+        if model.stiffness is None:
+            return since + abs_power(reach, 2 * medium.s) * medium.noise / (
+                2 * medium.s * medium.friction
+            )
+        earlier = dataclasses.replace(propagator, elapsed=_FOREVER * one[0])
+        return since + jnp.hstack(earlier.powers((kept - 1) * one, reach * one))
+
+    even, odd = in_chunks(jax.vmap(powers), jnp.asarray(durations.nodes), size=_DURATIONS_AT_ONCE).T
+    scale = durations.of_each(even ** (0.5 / medium.s))
+    if model.stiffness is None:
+        return Transition(
+            x + durations.each[:, None] * model.push / medium.friction, scale, model.skew
+        )
+    skew = 0.0 if medium.skew is None else medium.skew * (odd / even)[durations.rows]
+    return Transition(x, scale, skew)
+
+
+@compiled
+def changed_velocity(
+    model: LinearModel, durations: Durations, v: Float[Array, "n d"]
+) -> Transition:
+    """`displaced`, for the velocity."""
+    medium, index = model.medium, 2 * model.medium.s
+    tau, since = medium.tau(durations.each), medium.spread(durations.each) ** index
+    turn = 0.0 if model.magnetic is None else 1j * model.magnetic
+    lost = jnp.abs(jnp.expm1(-(medium.friction + turn) * tau))
+    earlier = abs_power(lost, index) * quotient(medium.noise, medium.friction, otherwise=0.0)
+    scale = _from_a_spread((since + earlier) ** (1 / index), medium.s)
+    return Transition(v, scale, model.skew * (since - earlier) / (since + earlier))
+
+
+def _from_a_spread(spread: Array, s: Scalar) -> Array:
+    """The scale of the equilibrium that has this thermal speed."""
+    return spread * (2 * s) ** (-0.5 / s)

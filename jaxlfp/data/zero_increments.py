@@ -1,0 +1,61 @@
+"""Increments that are exactly 0, which no stable law gives, and which would pass for a small s."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.checks import Check
+from .particle_columns import COMPONENTS
+
+_MANY, _MOST = 0.1, 0.5  # As shares of the increments.
+
+
+class ZeroIncrements(NamedTuple):
+    """Those of the component that has most of them.
+
+    Attributes:
+        step: that to which the values are rounded, or 0 if rounding does not explain the zeros.
+    """
+
+    name: str
+    share: float
+    step: float
+
+    @staticmethod
+    def of(increments: np.ndarray, variable: str) -> "ZeroIncrements":
+        """For increments of x or of v, with a column for each component."""
+        axis = int((increments == 0).sum(0).argmax())
+        name, sizes = COMPONENTS[variable][axis], abs(increments[:, axis])
+        if not sizes.any():
+            raise ValueError(f"All increments of {name} are 0. Leave that column out.")
+        share, others = float((sizes == 0).mean()), sizes[sizes > 0]
+        # Rounding leaves about as many increments of one step as of none.
+        is_rounded = share > _MANY and (others < 1.5 * others.min()).mean() > share / 2
+        return ZeroIncrements(name, share, float(others.min()) * is_rounded)
+
+    @property
+    def blur(self) -> float:
+        """The standard deviation of the error of rounding."""
+        return self.step / math.sqrt(12)
+
+    def checks(self, blur: Any) -> list[Check]:
+        """Whether they are few, or else a detector's blur accounts for them."""
+        found = f"{self.share:.0%} of the increments of {self.name} are 0"
+        thinned = "Use every second or fourth point"
+        if not self.step:
+            message = (
+                f"{found}, which makes s come out too small. Leave out stuck particles and "
+                "repeated frames, or an axis that is known only to the nearest slice."
+            )
+            return [Check(self.share <= _MANY, 0, message, fatal=self.share > _MOST)]
+        blurred = f"Give Detector(blur={self.blur:.3g}), or free the blur"
+        rounded = (
+            f"{found}: it is rounded to steps of {self.step:.3g}, which would pass for a far "
+            f"smaller s. {blurred if self.name in COMPONENTS['x'] else thinned}."
+        )
+        too_coarse = f"{found}, which is more than a blur can stand for. {thinned}."
+        return [
+            Check(blur > 0.99 * self.blur, 0, rounded, fatal=True),
+            Check(self.share <= _MOST, 0, too_coarse),
+        ]
