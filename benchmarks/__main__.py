@@ -16,6 +16,8 @@ NAMES = (
     "plasma",
     "discrete_ordinates",
     "exits",
+    "stable",
+    "records",
     "gradients",
     "studies",
     "first_call",

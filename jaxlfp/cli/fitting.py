@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from ..data.detector import Detector
-from ..files.records import read_exits
+from ..data.tracks import LAGS
+from ..files.records import read_exits, read_samples, read_tracks
 from ..files.tables import read_observations
 from ..studies.coordinates import without_label
 from ..studies.fit import Fit, fit
@@ -36,8 +37,10 @@ def read(setup: Setup, files: Paths) -> Any:
 def _data_set(setup: Setup, path: Path) -> Any:
     measured.require_fetched(path)
     section, units = setup.config.fit, setup.problem().units
-    if section.kind == "exits":
-        return read_exits(path)
+    if section.kind == "tracks":
+        return read_tracks(path, lags=section.lags or LAGS)
+    if section.kind != "densities":
+        return {"exits": read_exits, "samples": read_samples}[section.kind](path)
     width = None if section.bin_width is None else Measured(section.bin_width, units.x)
     observations = read_observations(path, width, ndim=setup.grid.ndim)
     if section.between is None:
@@ -47,7 +50,7 @@ def _data_set(setup: Setup, path: Path) -> Any:
 
 
 def fitted(setup: Setup, data: Any) -> Fit:
-    """The fit, with the intervals that are asked for. One of s brings the test against s = 1."""
+    """The fit, with the intervals that are asked for. One of s brings any test against s = 1."""
     config, section = setup.config, setup.config.fit
     options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps", "separate"})
     detector = None if config.detector is None else Detector(**config.detector.model_dump())
@@ -69,6 +72,7 @@ def fitted(setup: Setup, data: Any) -> Fit:
     for name in result.values:
         if name in section.intervals or without_label(name) in section.intervals:
             result.interval(name)
-            if without_label(name) == "s" and "skew" not in free:
+            has_a_test = "skew" not in free and result.likelihood_kind == "exact"
+            if without_label(name) == "s" and has_a_test:
                 result.brownian_test(name)
     return result

@@ -93,6 +93,13 @@ SOURCES = [
         sha256=None,
         original_name="estimates_net1_levy_no_deadline.csv",
     ),
+    RemoteFile(
+        "t-cells/t-cells.txt",
+        "ingewortel/celltrackR",
+        "6824f5aaf8d341fb700a17aaa43583ffeb6adc67",
+        "inst/extdata",
+        "36d812c197ddac8971d2a8552a005664a629403def223905c6d6094e6c0e02ef",
+    ),
 ]
 
 

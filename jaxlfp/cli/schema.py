@@ -166,7 +166,9 @@ class OutputSection(Section):
 
 class FitSection(Section):
     observations: str | dict[str, str] | None = None
-    kind: Annotated[Literal["densities", "exits"], pydantic.BeforeValidator(lower)] = "densities"
+    kind: Annotated[
+        Literal["densities", "exits", "samples", "tracks"], pydantic.BeforeValidator(lower)
+    ] = "densities"
     separate: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(default=[])
     intervals: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(default=[])
     free: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(
@@ -176,6 +178,7 @@ class FitSection(Section):
     amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(lower)] = None
     bin_width: Number | None = None
     between: Pair | None = None
+    lags: list[Whole] | None = pydantic.Field(default=None, min_length=1)
     starts: Whole = pydantic.Field(default=1, ge=1, le=1000)
     max_steps: Whole = pydantic.Field(default=200, ge=1)
 
@@ -185,6 +188,8 @@ class FitSection(Section):
             raise ValueError("intervals is for records, and densities have only standard errors.")
         if self.kind != "densities" and (self.bin_width, self.between) != (None, None):
             raise ValueError(f"bin_width and between are for densities, and not for {self.kind}.")
+        if self.kind != "tracks" and self.lags is not None:
+            raise ValueError(f"lags is for tracks, and not for {self.kind}.")
         return self
 
 

@@ -3,11 +3,15 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from ..data.exits import Exits
-from .canvas import labelled
+from ..data.samples import Samples
+from ..data.tracks import Tracks
+from .canvas import few_curves, labelled, thin_ticks, valued
 
 _SHOWN = 0.995  # The share of the records that a histogram spans.
+_MOST_MARKERS = 300  # In a tail. The furthest increments are all among them.
 _COLOURS = {"left": "C0", "right": "C1", "either side": "C2"}
 
 
@@ -54,3 +58,59 @@ def _weights(records: Exits) -> np.ndarray:
     weights = np.empty(len(order))
     weights[order] = hazards * np.append(1.0, np.cumprod(1 - hazards)[:-1])
     return weights
+
+
+def samples(figure: Any, records: Samples, prediction: dict[str, np.ndarray]) -> None:
+    """Histograms under the fitted density for a few times, on a linear and a logarithmic axis."""
+    panels, name = figure.subplots(2, sharex=True), records.variable
+    unit = getattr(records.units, name)
+    for index, colour in few_curves(len(prediction["times"])):
+        (first, last), edges = prediction["times"][index], prediction["edges"][index]
+        label = valued("t", last, records.units.t) if np.isfinite(last) else "t → ∞"
+        label = label if first == last else label.replace("=", f"= {first:.4g} to", 1)
+        joined = 4 if len(edges) > 100 else 1  # The curve has finer bins than the histogram.
+        heights = prediction["measured"][index].reshape(-1, joined).sum(1) / np.diff(
+            edges[::joined]
+        )
+        middles, curve = (
+            (edges[1:] + edges[:-1]) / 2,
+            prediction["expected"][index] / np.diff(edges),
+        )
+        for ax in panels:
+            ax.stairs(heights, edges[::joined], fill=True, color=colour, alpha=0.35)
+            ax.plot(middles, curve, color=colour, label=label)
+            ax.set_ylabel(labelled("density", unit and f"1/({unit})"))
+    densities = prediction["measured"] / np.diff(prediction["edges"])
+    panels[0].legend(frameon=False, fontsize="small")
+    panels[1].set(yscale="log", xlabel=labelled(name, unit))
+    panels[1].set_ylim(bottom=densities[densities > 0].min(initial=np.inf) / 10)
+    thin_ticks(panels[1].yaxis)
+
+
+def tracks(figure: Any, records: Tracks, prediction: dict[str, np.ndarray]) -> None:
+    """Both tails of the increments against the fitted law, above their spread against the lag."""
+    above, below = figure.subplots(2)
+    residuals, sizes, name = prediction["residuals"], prediction["sizes"], records.variable
+    for key, sign, colour in (("upper", 1, "C0"), ("lower", -1, "C1")):
+        beyond = -np.sort(-sign * residuals[sign * residuals > sizes[0]])
+        ranks = np.unique(np.geomspace(1, max(len(beyond), 1), _MOST_MARKERS).astype(int))
+        ranks = ranks[ranks <= len(beyond)]
+        above.plot(
+            beyond[ranks - 1], (ranks - 0.5) / len(residuals), ".", color=colour, markersize=4
+        )
+        above.plot(sizes, prediction[key], color=colour, label=f"{key} tail")
+    unit = getattr(records.units, name)
+    above.set(xscale="log", yscale="log", ylim=(0.2 / len(residuals), 1))
+    above.set(
+        xlabel=labelled(f"increment of {name}, from the bulk", unit), ylabel="share beyond it"
+    )
+    below.loglog(prediction["lags"], prediction["measured_spread"], "o", color="C0", label="data")
+    below.loglog(prediction["lags"], prediction["spread"], color="k", label="model")
+    below.set_xlabel(labelled("lag", records.units.t))
+    below.set_ylabel(labelled("half the interquartile range", unit))
+    for axis in (below.xaxis, below.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    for ax in (above, below):
+        ax.legend(frameon=False, fontsize="small")

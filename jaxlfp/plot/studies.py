@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..data.exits import Exits
+from ..data.samples import Samples
+from ..data.tracks import Tracks
 from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
@@ -19,7 +21,11 @@ from .canvas import caption, few_curves, head, labelled, spread, thin_ticks, val
 if TYPE_CHECKING:
     import xarray
 
-_OF_RECORDS = {Exits: records.exits}
+_OF_RECORDS: dict[type, Any] = {
+    Exits: records.exits,
+    Samples: records.samples,
+    Tracks: records.tracks,
+}
 _MOST_DATA_SETS = 9
 _POINTS_IN_A_CURVE = 300
 _BELOW_THE_DATA = 3  # A logarithmic axis ends this many times below the smallest datum.

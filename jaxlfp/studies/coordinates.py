@@ -12,6 +12,7 @@ from ..model.grid import Grid
 from ..model.parameters import BY_NAME, FINITE, PARAMETERS, physical
 from ..support import arguments
 from ..support.quantities import plain
+from .bulk import Bulk
 
 Vector = Float[np.ndarray, " p"]
 Mask = Bool[np.ndarray, " p"]
@@ -52,6 +53,7 @@ class Coordinates:
         is_scale: it is positive, and is searched in its logarithm.
         speed: a typical speed. The unit of the noise depends on s, so a step in s keeps
             noise/speed^{2s} fixed, and is the same step in any units.
+        bulks: with skew, a step in s, the skew or the noise keeps the bulk in its place.
     """
 
     def __init__(self, start: Mapping[str, Any], bounds: Bounds, built_in: Collection[str]) -> None:
@@ -64,6 +66,7 @@ class Coordinates:
             if self.kinds[name] in _SCALES and not value.all():
                 raise ValueError(f"{name} = 0, but a fit must start it above 0.")
         self.start, self.speed = self.flat(values), 1.0
+        self.bulks: list[Bulk] = []
         self.is_scale = self.among(*_SCALES)
         ranges = {n: BY_NAME[k].range if k in BY_NAME else FINITE for n, k in self.kinds.items()}
         lowest = self.flat({name: each.lower for name, each in ranges.items()})
@@ -82,6 +85,10 @@ class Coordinates:
     def named(self, vector: Any) -> dict[str, Any]:
         """The inverse of `flat`."""
         return unflattened(self.shapes, vector)
+
+    def index(self, name: str) -> np.ndarray:
+        """Where the elements of a parameter stand in a point."""
+        return self.named(np.arange(len(self.start)))[name]
 
     def names(self, mask: Mask) -> tuple[str, ...]:
         """The parameters that have an element in this mask."""
@@ -102,19 +109,26 @@ class Coordinates:
             value, low, high = (self.named(z)[name] for z in (point, self.lower, self.upper))
             raise ValueError(f"{name} starts at {value}, outside its bounds [{low}, {high}].")
 
-    def moved(self, point: Vector, step: Vector, with_noise: bool = True) -> Vector:
-        """The point after a step, in or out of bounds. `with_noise` lets the noise follow s."""
-        step = self._shear(with_noise) @ step
-        return np.where(self.is_scale, point * np.exp(step * self.is_scale), point + step)
+    def moved(self, point: Vector, step: Vector, is_plain: bool = False) -> Vector:
+        """The point after a step, in or out of bounds. In a plain one, nothing follows another."""
+        step = step if is_plain else self._shear @ step
+        found = np.where(self.is_scale, point * np.exp(step * self.is_scale), point + step)
+        for bulk in [] if is_plain else self.followed_bulks:
+            found[bulk.force] += bulk.shift(point)[0] - bulk.shift(found)[0]
+        return found
 
-    def tangents(self, point: Vector, with_noise: bool = True) -> Float[np.ndarray, "p p"]:
+    def tangents(self, point: Vector) -> Float[np.ndarray, "p p"]:
         """The derivative of `moved` in its step."""
-        return np.where(self.is_scale, point, 1.0)[:, None] * self._shear(with_noise)
+        found = np.where(self.is_scale, point, 1.0)[:, None] * self._shear
+        for bulk in self.followed_bulks:
+            found[bulk.force] -= bulk.shift(point)[1] @ found
+        return found
 
     @property
-    def noise_may_follow(self) -> bool:
-        """The noise follows s, unless it has bounds of its own, which would then not be a box."""
-        return not ((self.lower > 0) | np.isfinite(self.upper))[self.among("noise")].any()
+    def followed_bulks(self) -> list[Bulk]:
+        """Those whose force has no bounds. The bounds of a step would otherwise not be a box."""
+        is_unbounded = np.isinf(self.lower) & np.isinf(self.upper)
+        return [bulk for bulk in self.bulks if is_unbounded[bulk.force]]
 
     def box(self, point: Vector) -> tuple[Vector, Vector]:
         """The bounds of a step from this point."""
@@ -139,7 +153,12 @@ class Coordinates:
         self.start = np.clip(self.start, self.lower, self.upper)
 
     def on_its_side(self, point: Vector) -> "Coordinates":
-        """These parameters, with s held on the side of ½ where this point has it."""
+        """These parameters, with s held on the side of ½ where this point has it.
+
+        A search that follows the bulk has no need of that.
+        """
+        if self.followed_bulks:
+            return self
         side, above = copy.copy(self), self.is_index & (point > 0.5)
         lowest, highest = (
             np.minimum(point, 0.5 + _NEAR_A_HALF),
@@ -182,12 +201,15 @@ class Coordinates:
         )
         return np.minimum(point - self.lower, self.upper - point) <= _NEAR_A_BOUND * size
 
-    def _shear(self, with_noise: bool) -> Float[np.ndarray, "p p"]:
-        follows = with_noise * 2 * math.log(self.speed) * self.among("noise")
+    @property
+    def _shear(self) -> Float[np.ndarray, "p p"]:
+        """The noise follows s, unless it has bounds of its own."""
+        is_free = self.among("noise") & (self.lower == 0) & np.isinf(self.upper)
         # A data set's own s moves only its own noise.
-        labels = self.flat({name: name.partition("[")[2] for name in self.shapes})
+        labels = self.flat({name: name.removeprefix(without_label(name)) for name in self.shapes})
         is_paired = (labels == "") | (labels[:, None] == labels)
-        return np.eye(len(self.start)) + np.outer(follows, self.is_index) * is_paired
+        follows = np.outer(2 * math.log(self.speed) * is_free, self.is_index)
+        return np.eye(len(self.start)) + follows * is_paired
 
     def _given(self, bounds: Bounds) -> tuple[Vector, Vector]:
         ends: dict[str, tuple[Any, Any]] = dict.fromkeys(self.shapes, (-np.inf, np.inf))

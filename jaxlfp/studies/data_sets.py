@@ -1,16 +1,16 @@
 """The data sets of a fit, each with its model and its share of the free parameters."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.records import Records
+from ..data.records import Experiment, Records
 from ..model.observations import Observations
 from ..support import arguments
 from .coordinates import Coordinates, Vector, unflattened, with_label
-from .model import Model
+from .model import Model, Role
+from .time_interpolation import TimeInterpolation
 
 
 class DataSet(NamedTuple):
@@ -18,16 +18,30 @@ class DataSet(NamedTuple):
 
     Attributes:
         names: for each name by which the model knows a free parameter, that which the fit has.
+        roles: by the fit's names, what those are that go unchanged into the problem.
+        interpolation: for densities at many times, how a search gets by with fewer.
     """
 
     label: str | None
     data: Any
     model: Model
     names: dict[str, str]
+    roles: dict[str, Role]
+    interpolation: TimeInterpolation | None = None
+
+    @property
+    def free(self) -> set[str]:
+        """The problem's own numbers that are free, by their names in the table of those."""
+        return {role.kind for role in self.roles.values()}
 
     def values(self, coordinates: Coordinates, point: Vector) -> dict[str, Any]:
         """What the model takes, at a point of the whole fit."""
-        return self.named(coordinates, point[self.indices(coordinates)])
+        named = coordinates.named(point)
+        return {name: named[full] for name, full in self.names.items()}
+
+    def experiment(self, coordinates: Coordinates, point: Vector) -> Experiment:
+        """The problem and all else that gives the data, at a point of the whole fit."""
+        return self.model.experiment(self.values(coordinates, point))
 
     def named(self, coordinates: Coordinates, own: Any) -> dict[str, Any]:
         """What the model takes, from the elements of a point at the `indices`."""
@@ -37,8 +51,7 @@ class DataSet(NamedTuple):
 
     def indices(self, coordinates: Coordinates) -> np.ndarray:
         """Where its parameters stand in a point of the whole fit."""
-        places = coordinates.named(np.arange(sum(map(math.prod, coordinates.shapes.values()))))
-        return np.concatenate([places[full].ravel() for full in self.names.values()])
+        return np.concatenate([coordinates.index(full).ravel() for full in self.names.values()])
 
     def about(self, message: str) -> str:
         """A message, with the data set that it concerns."""

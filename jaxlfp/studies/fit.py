@@ -1,12 +1,14 @@
 """`fit`: parameters from densities by least squares, and from records by maximum likelihood."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jaxtyping import Array
 
 from ..data.detector import Detector
+from ..data.matching import rate
 from ..data.records import Experiment, Records, a_detector
 from ..methods.interface import Method, Request
 from ..methods.scope import Analysis
@@ -14,8 +16,9 @@ from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.observations import Observations
 from ..model.parameters import BY_NAME
-from ..model.problem import Problem
+from ..model.problem import Problem, validate
 from ..support import arguments
+from . import bulk
 from .coordinates import Bounds, Coordinates, without_label
 from .data_sets import DataSet, FreeNames, labelled
 from .least_squares import AMPLITUDE, Amplitude, Amplitudes, LeastSquares, without_empty_times
@@ -23,7 +26,7 @@ from .maximum_likelihood import MaximumLikelihood
 from .model import Model
 from .result import Fit
 from .search import Estimator, best_fit
-from .starts import Starts, starting_points, typical_speed
+from .starts import Starts, guesses, scales, starting_points
 
 if TYPE_CHECKING:
     import optax
@@ -33,7 +36,7 @@ __all__ = ["Fit", "fit"]
 
 def fit(
     problem: Problem | Callable[..., Problem],
-    grid: Grid,
+    grid: Grid | None,
     observations: Observations | Records | Mapping[Any, Any] | Any,
     free: Sequence[str] | Mapping[str, Any] = ("s", "eps"),
     method: Method | None = None,
@@ -50,17 +53,20 @@ def fit(
 ) -> Fit:
     """Estimate the `free` parameters from one data set or from several.
 
-    For `Observations` it minimises Σ((amplitude·ρ(t, x) − density)/sigma)². For records, such as
-    `Exits`, it maximises the sum of `log_likelihood`.
+    For `Observations` it minimises Σ((amplitude·ρ(t, x) − density)/sigma)². For `Exits`,
+    `Samples` and `Tracks` it maximises the sum of `log_likelihood`.
+
+    It starts from values that match the position and the width of the data, or from yours if those
+    fit better.
 
     Each of the problem's numbers stays in its own range. Without `sigma` the noise is taken as
     uniform and estimated from the residuals. A search is local, so some are repeated unasked: with
-    skew on both sides of s = ½, which are separate valleys, and with both s and eps free from
+    skew on both sides of s = ½, and with both s and eps free from
     (1 − s, 1/eps), which has the same speed of transport.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
-        grid, method: as for `solve`.
+        grid, method: as for `solve`. For some records the grid may be None: see `log_likelihood`.
         observations: the data, or a labelled array or table that `Observations` takes. Data
             that name their units are converted to the problem's. Several data sets are a mapping
             from their labels.
@@ -87,11 +93,11 @@ def fit(
     has_likelihood = any(isinstance(data, Records) for data in given.values())
     if has_likelihood:
         _refuse_options("records", amplitude=amplitude, steady=steady, optimizer=optimizer)
-        model = Model(problem, grid, method, Request(Analysis.EXITS), detector=a_detector(detector))
+        detector = a_detector(detector)
     else:
         _refuse_options("Observations", detector=detector)
-        analysis = Analysis.STEADY if arguments.flag("steady", steady) else Analysis.TRANSIENT
-        model = Model(problem, grid, method, Request(analysis))
+    analysis = Analysis.STEADY if arguments.flag("steady", steady) else Analysis.TRANSIENT
+    model = Model(problem, cast(Grid, grid), method, Request(analysis), detector=detector)
     if not isinstance(amplitude, str | None) or amplitude not in (None, "common", "each"):
         raise ValueError(
             f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
@@ -103,16 +109,17 @@ def fit(
     coordinates, is_skewed = _coordinates(data_sets, values, names.expanded(bounds or {}))
     if isinstance(starts, Sequence):
         starts = [names.expanded(each) if isinstance(each, Mapping) else each for each in starts]
-    points = starting_points(coordinates, starts, is_skewed)
+    first = starting_points(coordinates, coordinates.start, starts, is_skewed)[0]
+    candidates = [first, *guesses(data_sets, coordinates, first)]
     estimator: Estimator
     if has_likelihood:
-        estimator = MaximumLikelihood.starting_at(data_sets, coordinates, points[0])
-        points = [estimator.guessed(points[0]), *points[1:]]
+        estimator = MaximumLikelihood.starting_at(data_sets, coordinates, first)
     else:
         amplitudes = Amplitudes.of(data_sets, amplitude, AMPLITUDE in names.separate)
         estimator = LeastSquares.starting_at(
-            data_sets, coordinates, points[0], amplitudes, optimizer
+            data_sets, coordinates, candidates, amplitudes, optimizer
         )
+    points = starting_points(coordinates, estimator.best_of(candidates), starts, is_skewed)
     return best_fit(estimator, coordinates, points, is_skewed, max_steps, progress)
 
 
@@ -147,42 +154,54 @@ def _data_set(
 ) -> DataSet:
     """With its data in the problem's units, and a model for their times."""
     own = {name: names.in_the_fit(name, label) for name in map(names.in_the_model, values)}
-    units = model.units({name: values[full] for name, full in own.items()})
+    first = {name: values[full] for name, full in own.items()}
+    units, roles = model.units(first), {own[n]: role for n, role in model.roles(first)[0].items()}
     if isinstance(data, Records):
-        return DataSet(label, data.in_units(units), model, own)
+        data, problem = data.in_units(units), _example(model, first).problem
+        grid, request = data.grid_for(problem, model.grid), data.request(problem)
+        return DataSet(
+            label, data, dataclasses.replace(model, grid=grid, request=request), own, roles
+        )
     if model.request.analysis is Analysis.STEADY:
         data = data.at_time_zero()
     data = without_empty_times(
         data.in_units(units, up_to_a_factor=amplitude is not None), amplitude
     )
-    return DataSet(label, data, model.at_times(tuple(np.unique(data.t).tolist())), own)
+    return DataSet(label, data, model.at_times(tuple(np.unique(data.t).tolist())), own, roles)
+
+
+def _example(model: Model, values: dict[str, Array]) -> Experiment:
+    """At the starting values, but for s = ½, where skew is refused and the starts will not be."""
+    is_at_a_half = "s" in values and np.all(np.asarray(values["s"]) == 0.5)
+    return model.experiment(values | ({"s": arguments.as_float(0.6)} if is_at_a_half else {}))
 
 
 def _coordinates(
     data_sets: list[DataSet], values: dict[str, Array], bounds: Bounds
 ) -> tuple[Coordinates, bool]:
     """The free parameters, and whether the problem has skew or may get some."""
-    _, data, model, names = data_sets[0]
-    first = {name: values[full] for name, full in names.items()}
-    built_in, is_skewed = model.roles(first)
-    if isinstance(data, Records):
-        values = _with_a_start_above_zero(data_sets[0], values, model.experiment(first))
+    owns = [{name: values[full] for name, full in each.names.items()} for each in data_sets]
+    examples = [_example(each.model, own) for each, own in zip(data_sets, owns, strict=True)]
+    model, problem = data_sets[0].model, examples[0].problem
+    roles, is_skewed = model.roles(owns[0])
+    built_in = {name for name, role in roles.items() if name.rpartition(".")[2] == role.kind}
+    validate(problem, model.grid, takes_space=True)
+    for each, example in zip(data_sets, examples, strict=True):
+        values = _with_a_start_above_zero(each, values, example)
     coordinates = Coordinates(values, bounds, built_in)
-    # Skew is refused at s = ½, which the starts will avoid.
-    first |= {"s": arguments.as_float(1.0)} if is_skewed and "s" in first else {}
-    numbers = model.with_values(first)[0]
-    if isinstance(data, Records):
-        coordinates.speed = data.typical_speed(model.experiment(first))
-        for each in data_sets:
-            _keep_possible(each, coordinates, built_in, model.experiment(first))
-    else:
-        friction = 0.0 if callable(numbers.friction) else float(numbers.friction)
-        coordinates.speed = typical_speed(data, friction)
+    for each, example in reversed(list(zip(data_sets, examples, strict=True))):
+        coordinates.speed, time = scales(each.data, example)
+        if is_skewed and time is not None:
+            _follow_the_bulk(each, coordinates, example.problem, time)
+        if isinstance(each.data, Records):
+            limits = each.data.limits(example, each.free)
+            for name, role in each.roles.items():
+                coordinates.narrow(name, *limits.get(role.kind, (-np.inf, np.inf)))
     if coordinates.among("skew").any():
-        if numbers.s == 0.5:
+        if problem.s == 0.5:
             raise ValueError("skew is free, but s is fixed at 1/2, where skewed jumps have no law.")
         if model.method is not None:
-            model.method.require(numbers.features | {Feature.SKEW}, model.request.analysis)
+            model.method.require(problem.features | {Feature.SKEW}, model.request.analysis)
     return coordinates, is_skewed
 
 
@@ -191,23 +210,26 @@ def _with_a_start_above_zero(
 ) -> dict[str, Array]:
     """A detector's widths move by factors, and are 0 by default. They then start at a guess."""
     records, changed = data_set.data, {}
-    for name, value in values.items():
+    for name in data_set.names.values():
         owner, _, kind = without_label(name).partition(".")
         if owner == "detector" and kind not in records.parameters:
             raise ValueError(f"{type(records).__name__} cannot take {name}. Leave it out of free.")
-        if owner == "detector" and BY_NAME[kind].is_scale and not value:
-            changed[name] = arguments.as_float(records.guesses(experiment)[-1][kind])
+        if owner == "detector" and BY_NAME[kind].is_scale and not values[name]:
+            changed[name] = arguments.as_float(records.guesses(experiment, data_set.free)[-1][kind])
     return values | changed
 
 
-def _keep_possible(
-    data_set: DataSet, coordinates: Coordinates, built_in: set[str], experiment: Experiment
+def _follow_the_bulk(
+    data_set: DataSet, coordinates: Coordinates, problem: Problem, time: float
 ) -> None:
-    """Narrow the bounds to where the records have a likelihood."""
-    kinds = {
-        full: coordinates.kinds[full] for name, full in data_set.names.items() if name in built_in
+    """If its force is free, let that make up for the skew. A shared force does so only once."""
+    indices = {
+        role.kind: int(coordinates.index(name))
+        for name, role in data_set.roles.items()
+        if role.axis is None
     }
-    limits = data_set.data.limits(experiment, set(kinds.values()))
-    for name, kind in kinds.items():
-        if kind in limits:
-            coordinates.narrow(name, *limits[kind])
+    if (force := indices.get("force")) is not None:
+        free = {name: indices[name] for name in bulk.NAMES if name in indices}
+        fixed = {name: rate(getattr(problem, name)) for name in bulk.NAMES if name not in indices}
+        others = [each for each in coordinates.bulks if each.force != force]
+        coordinates.bulks = [*others, bulk.Bulk(force, time, free, fixed)]

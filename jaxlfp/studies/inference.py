@@ -15,7 +15,6 @@ def estimates(
     slopes: np.ndarray,
     deviation: float,
     sizes: Vector,
-    with_noise: bool = True,
 ) -> dict[str, Any]:
     """The attributes of a `Fit` that describe its parameters.
 
@@ -28,7 +27,7 @@ def estimates(
     entangled = vague & (deviation < large * np.linalg.norm(slopes, axis=0) / 2)
     groups = map(coordinates.names, _confounded(covariance, entangled))
     if np.isfinite(covariance).all():
-        tangents = coordinates.tangents(point, with_noise)
+        tangents = coordinates.tangents(point)
         covariance = tangents @ covariance @ tangents.T
     return {
         "values": _plain(coordinates.named(point)),
@@ -40,7 +39,7 @@ def estimates(
     }
 
 
-def announce(result: Fit, is_cut_short: bool) -> None:
+def announce(result: Fit, is_cut_short: bool, cause: str = "") -> None:
     """Warn of parameters that are not determined, and of a search that did not converge."""
     if result.undetermined:
         message = (
@@ -61,8 +60,8 @@ def announce(result: Fit, is_cut_short: bool) -> None:
     if not result.converged:
         remedy = "Raise max_steps, or start" if is_cut_short else "Start"
         warn(
-            f"The fit did not converge, so its standard errors do not hold. {remedy} from other "
-            "values."
+            f"The fit did not converge{cause}, so its standard errors do not hold. {remedy} from "
+            "other values."
         )
 
 

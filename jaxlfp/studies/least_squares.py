@@ -8,6 +8,7 @@ Source: Seber and Wild, Nonlinear Regression (1989), chapter 2.
 """
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Self
@@ -15,16 +16,21 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from ..model.grid import Grid
+from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
 from ..support import arguments
 from ..support.checks import warn
+from ..support.host import on_device
+from ..support.precision import standard_rules
 from .coordinates import Coordinates, Vector, unflattened, with_label
 from .data_sets import DataSet, by_label
 from .inference import announce, estimates
-from .misfit import Misfit
-from .result import Fit
+from .misfit import Misfit, loss
+from .model import Model
+from .result import Deferred, Fit
 from .search import Estimator, Minimum, Record
+from .time_interpolation import MANY_TIMES, TimeInterpolation, checked_rows
 from .trust_region import trust_region
 
 Amplitude = Literal["common", "each"] | None
@@ -33,6 +39,9 @@ AMPLITUDE = "amplitude"
 _SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect counts as measured.
 # Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
 _FEW_PARAMETERS = 32
+_FEW_TIMES = 12
+# The error of an interpolation in time: at first of the peak, and at last of the residuals.
+_FIRST_INTERPOLATION, _INTERPOLATION = 1e-5, 0.01
 _CLEARLY_BETTER = 0.999
 _ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
 
@@ -99,20 +108,42 @@ class LeastSquares(Estimator):
     def starting_at(
         data_sets: Sequence[DataSet],
         coordinates: Coordinates,
-        point: Vector,
+        points: Sequence[Vector],
         amplitudes: Amplitudes,
         optimizer: Any,
     ) -> "LeastSquares":
-        """With the grids that suit this point, where the model must have a meaning."""
+        """For the user's start, where the model must have a meaning, and any guesses after it."""
         _require_enough_data(data_sets, coordinates, amplitudes)
         adapted = []
         for each in data_sets:
-            first = each.model(values := each.values(coordinates, point))
+            values, brief = each.values(coordinates, points[0]), _at_a_few_times(each.model)
+            first = brief(values)
             if errors := first.report.errors:
                 raise ValueError(each.about(f"At the starting values: {errors[0]}"))
             _warn_of_points_outside(each.data, first)
-            adapted.append(each._replace(model=each.model.adapted(values)))
+            is_cheap = first.state.is_stable and each.data.bin_width is None
+            needs_nodes = brief is not each.model and not is_cheap
+            each = each._replace(model=brief.adapted(values).at_times(each.model.times))
+            if needs_nodes:
+                model = _without_interpolation(each, each.values(coordinates, points[:2][-1]))
+                error = _FIRST_INTERPOLATION * np.abs(model).max()
+                each = each._replace(
+                    interpolation=TimeInterpolation.resolving(each.data, model, error)
+                )
+            adapted.append(each)
         return LeastSquares(adapted, coordinates, amplitudes, optimizer)
+
+    def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
+        return type(self)(data_sets, self.coordinates, self.amplitudes, self.optimizer)
+
+    def loss(self, point: Vector) -> float:
+        with np.errstate(all="ignore"), standard_rules():
+            # Other optimisers make no Jacobian, which may be large.
+            is_linearised = self.searcher is trust_region
+            residuals = (
+                self.misfit.with_amplitudes(point)[0] if is_linearised else self.misfit(point)
+            )
+        return float(loss(residuals))
 
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
         self.searcher(self.misfit, region, start, record)
@@ -123,30 +154,41 @@ class LeastSquares(Estimator):
     def is_perfect(self, loss: float) -> bool:
         return loss < (self.floor / 100) ** 2
 
-    def readapted(self, point: Vector) -> Self | None:
-        again = []
-        for each in self.data_sets:
-            model, values = each.model, each.values(self.coordinates, point)
-            if model.method is not None and model.method.scope.adapts:
-                report = model(values).report
-                model = model if report.errors or not report.warnings else model.adapted(values)
-            again.append(each._replace(model=model))
-        if all(a.model is b.model for a, b in zip(again, self.data_sets, strict=True)):
-            return None
-        return type(self)(again, self.coordinates, self.amplitudes, self.optimizer)
+    def suited(self, point: Vector) -> list[DataSet]:
+        return [self._with_nodes(self._with_grids(each, point), point) for each in self.data_sets]
+
+    def _with_grids(self, data_set: DataSet, point: Vector) -> DataSet:
+        brief, values = _at_a_few_times(data_set.model), data_set.values(self.coordinates, point)
+        if brief.method is None or not brief.method.scope.adapts:
+            return data_set
+        report = brief(values).report
+        if report.errors or not report.warnings or (adapted := brief.adapted(values)) is brief:
+            return data_set
+        return data_set._replace(model=adapted.at_times(data_set.model.times))
+
+    def _with_nodes(self, data_set: DataSet, point: Vector) -> DataSet:
+        if data_set.interpolation is None:
+            return data_set
+        model = _without_interpolation(data_set, data_set.values(self.coordinates, point))
+        residual = (
+            np.sqrt(2 * self.loss(point)) / np.abs(self.misfit.data / self.misfit.noise).max()
+        )
+        error = max(_INTERPOLATION * residual, _SOLVER_ERROR) * np.abs(model).max()
+        if data_set.interpolation.error(data_set.data, model) <= error:
+            return data_set
+        return data_set._replace(
+            interpolation=TimeInterpolation.resolving(data_set.data, model, error / 10)
+        )
 
     def result(self, best: Minimum) -> Fit:
         coordinates, point, data_sets = best.coordinates, best.point, self.data_sets
-        solutions = [each.model(each.values(coordinates, point), throw=True) for each in data_sets]
+        solution = _solutions(data_sets, coordinates, point)
         residuals, jacobian, factors = self.misfit.with_amplitudes(point)
         if self.amplitudes.size:
             for name, value in unflattened(self.amplitudes.shapes, factors).items():
                 coordinates = coordinates.including(name, value)
             point = np.append(point, factors)
-        has_sigma, slopes = (
-            data_sets[0].data.sigma is not None,
-            jacobian @ coordinates.tangents(point),
-        )
+        has_sigma, slopes = self.misfit.has_sigma, jacobian @ coordinates.tangents(point)
         deviation = _residual_deviation(residuals, len(point), has_sigma, self.floor)
         norms = np.linalg.norm(slopes, axis=0)
         influence = np.linalg.norm(self.misfit.data / self.misfit.noise) / np.where(
@@ -161,15 +203,18 @@ class LeastSquares(Estimator):
         was_gaining = best.is_cut_short and self.searcher is trust_region
         must_settle = ~coordinates.at_bound(point) & (~vague | was_gaining)
         at_times = [factors[own] for own in self.amplitudes.at_times]
+        is_useless = self._is_no_better_than_a_constant(residuals, len(point))
         result = Fit(
             **found,
             losses=best.losses,
-            converged=_is_at_minimum(residuals, jacobian[:, must_settle], self.floor),
-            solution=by_label(data_sets, solutions),
+            converged=not is_useless
+            and _is_at_minimum(residuals, slopes[:, must_settle], self.floor),
+            solution=solution,
             observations=by_label(data_sets, [each.data for each in data_sets]),
             amplitudes=by_label(data_sets, at_times) if at_times else None,
         )
-        announce(result, best.is_cut_short)
+        cause = ": it explains no more of the data than a constant does" * is_useless
+        announce(result, best.is_cut_short, cause)
         # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
         misfit = np.mean(residuals**2)
         if result.converged and has_sigma and misfit > 2 + 5 * np.sqrt(2 / residuals.size):
@@ -178,6 +223,40 @@ class LeastSquares(Estimator):
                 "not hold. The model or sigma is wrong, or this is a local minimum."
             )
         return result
+
+    def _is_no_better_than_a_constant(self, residuals: np.ndarray, parameters: int) -> bool:
+        """By Akaike's criterion. A fit that leaves no residual is good, whatever the data."""
+        data, weights = self.misfit.data, self.misfit.noise**-2.0
+        flat = weights @ (data - np.average(data, weights=weights)) ** 2
+        penalty = math.exp(2 * (parameters - 1) / len(data))
+        return bool(flat <= penalty * residuals @ residuals > len(data) * self.floor**2)
+
+
+def _at_a_few_times(model: Model) -> Model:
+    """For the checks on a long series. Any other model stays as it is."""
+    if len(times := model.times) <= MANY_TIMES:
+        return model
+    ranks = [space(1, len(times), _FEW_TIMES) for space in (np.linspace, np.geomspace)]
+    return model.at_times(tuple(times[rank - 1] for rank in np.unique(np.int64(np.round(ranks)))))
+
+
+def _without_interpolation(data_set: DataSet, values: dict[str, Any]) -> np.ndarray:
+    """The model at the `checked_rows`."""
+    points = data_set.data.select(checked_rows(data_set.data))
+    model = data_set.model.at_times(tuple(np.unique(points.t).tolist()))
+    return np.asarray(density_at_pairs(model.densities(on_device(values)), model.times, points))
+
+
+def _solutions(data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector) -> Any:
+    """Those at the observed times. Long series are checked now, and solved when that is asked."""
+
+    def solved(each: DataSet, model: Model) -> Solution:
+        return model(each.values(coordinates, point), throw=True)
+
+    found = [solved(each, _at_a_few_times(each.model)) for each in data_sets]
+    if all(len(each.model.times) <= MANY_TIMES for each in data_sets):
+        return by_label(data_sets, found)
+    return Deferred(lambda: by_label(data_sets, [solved(each, each.model) for each in data_sets]))
 
 
 def _require_enough_data(

@@ -23,12 +23,14 @@ class Likelihood:
 
     Attributes:
         predictions: for the plot of each data set, by its label if there are several.
+        effective_parameters: for a composite likelihood, the trace of H⁻¹J. Otherwise None.
         profiler: None in a fit that was loaded, since a file does not hold the problem.
         intervals, tests: those that have been computed, which a file holds.
     """
 
     value: float
     predictions: Any
+    effective_parameters: float | None = None
     profiler: Profiler | None = dataclasses.field(default=None, repr=False, compare=False)
     intervals: dict[tuple[str, float], tuple[float, float]] = dataclasses.field(
         default_factory=dict
@@ -58,6 +60,10 @@ class Likelihood:
 
         Source: Self and Liang, J. Am. Stat. Assoc. 82, 605 (1987).
         """
+        if self.effective_parameters is not None:
+            raise ValueError(
+                f'A composite likelihood has no brownian_test. See if interval("{name}") reaches 1.'
+            )
         if name not in self.tests:
             coordinates = (profiler := self._profiler()).coordinates
             if without_label(name) != "s" or name not in coordinates.shapes:

@@ -6,15 +6,16 @@ Source: Pawitan, In All Likelihood (2001).
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..support.checks import Report
 from ..support.host import on_device
-from ..support.precision import compiled
+from ..support.precision import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet, by_label
@@ -23,7 +24,9 @@ from .likelihood import Likelihood
 from .profiles import Profiler
 from .quasi_newton import Evaluation, Scaled, climb, quasi_newton
 from .result import Fit
+from .sandwich import sandwich, square_root
 from .search import Estimator, Minimum, Record, searched
+from .starts import with_guesses
 
 _CLEAR_GAIN = 0.01
 _AT_THE_TOP = 0.005  # A step of a tenth of a standard error gains this.
@@ -36,9 +39,10 @@ _STEPS_OF_A_PROFILE = 200
 
 
 @compiled
-def _terms_and_slope(terms: Program, weights: Array, point: ArrayLike) -> tuple[Array, Array]:
+def _terms_and_slope(terms: Program, count: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
+    """All the terms, and the gradient of the sum of the first `count`."""
     values, pull_back = jax.vjp(terms, point)
-    return values, pull_back(weights)[0]
+    return values, pull_back(1.0 * (jnp.arange(len(values)) < count))[0]
 
 
 class _Terms:
@@ -48,41 +52,48 @@ class _Terms:
     a difference in the parameter of another data set leaves this one as it is.
     """
 
-    def __init__(self, data_set: DataSet, coordinates: Coordinates) -> None:
-        records, self._weights = data_set.data.padded()
-        self.indices = data_set.indices(coordinates)
+    def __init__(self, data_set: DataSet, coordinates: Coordinates, point: Vector) -> None:
+        records, self.indices = data_set.data.padded(), data_set.indices(coordinates)
+        self._count = np.array(len(data_set.data.clusters(data_set.experiment(coordinates, point))))
 
+        @standard_rules()
         def terms(own: Array) -> Array:
             experiment = data_set.model.experiment(data_set.named(coordinates, own))
             values, report = records.terms(experiment, with_errors=False)
             return report.enforce(values, throw=False)
 
-        self._program = on_device(Program(terms, coordinates.start[self.indices]))
+        self._program = on_device(Program(terms, point[self.indices]))
         self._at = functools.lru_cache(_KEPT_POINTS)(self._evaluated)
 
     def __call__(self, point: Vector) -> tuple[np.ndarray, np.ndarray]:
         return self._at(point[self.indices].tobytes())
 
     def _evaluated(self, own: bytes) -> tuple[np.ndarray, np.ndarray]:
-        values, slope = _terms_and_slope(self._program, self._weights, np.frombuffer(own))
-        return np.asarray(values)[self._weights > 0], np.asarray(slope)
+        values, slope = _terms_and_slope(self._program, self._count, np.frombuffer(own))
+        return np.asarray(values)[: self._count], np.asarray(slope)
 
 
 class _Top(NamedTuple):
-    """A maximum, with the observed information in the scaled steps from it."""
+    """A maximum, with the observed information in the scaled steps from it.
+
+    Attributes:
+        gain: what a step of Newton's method would still gain.
+    """
 
     scaled: Scaled
     value: float
     information: np.ndarray
-    is_reached: bool
+    gain: float
 
 
 class MaximumLikelihood(Estimator):
     """The loss is minus the log-likelihood of all the data sets."""
 
-    def __init__(self, data_sets: Sequence[DataSet], coordinates: Coordinates) -> None:
-        self.data_sets, self.coordinates = data_sets, coordinates
-        self._terms = [_Terms(each, coordinates) for each in data_sets]
+    def __init__(
+        self, data_sets: Sequence[DataSet], coordinates: Coordinates, start: Vector
+    ) -> None:
+        self.data_sets, self.coordinates, self._start = data_sets, coordinates, start
+        self._terms = [_Terms(each, coordinates, start) for each in data_sets]
         self._reports = functools.lru_cache(1)(self._checked)
 
     @staticmethod
@@ -91,10 +102,9 @@ class MaximumLikelihood(Estimator):
     ) -> "MaximumLikelihood":
         """With the grids that suit this point, where the model must have a meaning."""
         for each in data_sets:
-            experiment = each.model.experiment(each.values(coordinates, point))
-            if errors := each.data.terms(experiment, with_errors=False).report.errors:
+            if errors := _report(each, coordinates, point, with_errors=False).errors:
                 raise ValueError(each.about(f"At the starting values: {errors[0]}"))
-        return MaximumLikelihood(_adapted(data_sets, coordinates, point), coordinates)
+        return MaximumLikelihood(_adapted(data_sets, coordinates, point), coordinates, point)
 
     def __call__(self, point: Vector) -> Evaluation:
         slope, terms = np.zeros(len(point)), []
@@ -104,13 +114,16 @@ class MaximumLikelihood(Estimator):
             terms.append(values)
         return Evaluation(np.concatenate(terms), slope)
 
-    def guessed(self, start: Vector) -> Vector:
-        """The best of this start and of those that the data suggest."""
-        points = [start, *_guesses(self.data_sets, self.coordinates, start)]
-        values = [self(point).value for point in points]
-        if not np.isfinite(max(values)):
-            self._require_possible(start, "At the starting values: ")
-        return points[np.argmax(values)]
+    def loss(self, point: Vector) -> float:
+        return -self(point).value
+
+    def best_of(self, points: Sequence[Vector]) -> Vector:
+        if not np.isfinite(self.loss(best := super().best_of(points))):
+            self._require_possible(points[0], "At the starting values: ")
+        return best
+
+    def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
+        return type(self)(data_sets, self.coordinates, self._start)
 
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
         quasi_newton(self, region, start, record)
@@ -118,12 +131,11 @@ class MaximumLikelihood(Estimator):
     def improved(self, best: Minimum) -> Minimum:
         """Climb from each neighbouring maximum that the records suggest, while it may be higher."""
         for _ in range(_MOST_HOPS * np.isfinite(best.loss)):
-            rivals = _rivals(self.data_sets, best.coordinates, best.point)
-            if not rivals:
+            if not (starts := _further_starts(self.data_sets, best.coordinates, best.point)):
                 break
             scaled, top = Scaled.at(self, best.coordinates, best.point), (best.point, -best.loss)
-            for rival in rivals:
-                for step, value, expected in climb(scaled, scaled.step(rival)):
+            for start in starts:
+                for step, value, expected in climb(scaled, scaled.step(start)):
                     top = (scaled.point(step), value) if value > top[1] else top
                     has_returned = np.linalg.norm(scaled.scores @ step) < _SAME_MAXIMUM
                     if has_returned or value + 2 * expected + _HOPE < top[1]:
@@ -136,45 +148,55 @@ class MaximumLikelihood(Estimator):
     def is_clearly_lower(self, loss: float, best: float) -> bool:
         return loss < best - _CLEAR_GAIN
 
-    def readapted(self, point: Vector) -> Self | None:
+    def suited(self, point: Vector) -> list[DataSet]:
         reports = self._reports(point.tobytes())
         if any(each.errors for each in reports) or not any(each.warnings for each in reports):
-            return None
-        again = _adapted(self.data_sets, self.coordinates, point)
-        is_same = all(a.model is b.model for a, b in zip(again, self.data_sets, strict=True))
-        return None if is_same else type(self)(again, self.coordinates)
+            return list(self.data_sets)
+        return _adapted(self.data_sets, self.coordinates, point)
 
+    @standard_rules()
     def result(self, best: Minimum) -> Fit:
         coordinates, point = best.coordinates, best.point
         self._require_possible(point, "At the best values: ")
         for each, report in zip(self.data_sets, self._reports(point.tobytes()), strict=True):
             report.reworded(each.about).enforce(None)
         top = self._top(coordinates, point)
-        strengths, directions = np.linalg.eigh(top.information)
-        root = (directions * np.sqrt(np.maximum(strengths, 0.0))).T / top.scaled.units
+        experiments = [each.experiment(coordinates, point) for each in self.data_sets]
+        pairs = list(zip((each.data for each in self.data_sets), experiments, strict=True))
+        is_composite = any(data.is_composite(experiment) for data, experiment in pairs)
+        plain = square_root(top.information)
+        root, effective = plain, None
+        if is_composite:
+            clusters = [data.clusters(experiment) for data, experiment in pairs]
+            root, effective = sandwich(top.information, top.scaled.scores, clusters)
         count = len(self(point).terms)
         # A position, a force or a delay that is near 0 is not therefore unknown.
         influence = np.sqrt(count) * top.scaled.units
         is_offset = coordinates.among("force", "at", "centre", "delay", "jitter", "stray", "blur")
         sizes = coordinates.sizes(point, influence, self.data_sets[0].model.grid)
         sizes = np.where(is_offset, np.maximum(sizes, influence), sizes)
-        found = estimates(coordinates, point, root, 1.0, sizes, top.scaled.with_noise)
+        found, naive = (
+            estimates(coordinates, point, each / top.scaled.units, 1.0, sizes)
+            for each in (root, plain)
+        )
 
         def refitted(region: Coordinates, start: Vector) -> Minimum:
             return searched(self, region, start, _STEPS_OF_A_PROFILE, False)
 
-        profiler = Profiler(refitted, coordinates, point, top.value, found["covariance"])
-        predictions = [
-            each.data.prediction(each.model.experiment(each.values(coordinates, point)))
-            for each in self.data_sets
-        ]
+        covariance = found["covariance"]
+        with np.errstate(all="ignore"):
+            inflation = np.nan_to_num(np.diag(covariance) / np.diag(naive["covariance"]), nan=1.0)
+        profiler = Profiler(refitted, coordinates, point, top.value, covariance, inflation)
+        predictions = by_label(self.data_sets, [data.prediction(each) for data, each in pairs])
+        # A composite log-likelihood overstates every difference, by the mean of the inflations.
+        allowed = 2 * _AT_THE_TOP * (1.0 if effective is None else effective / len(point))
         result = Fit(
             **found,
             losses=best.losses,
-            converged=top.is_reached and not best.is_cut_short,
+            converged=top.gain <= allowed and not best.is_cut_short,
             solution=None,
             observations=by_label(self.data_sets, [each.data for each in self.data_sets]),
-            likelihood=Likelihood(top.value, by_label(self.data_sets, predictions), profiler),
+            likelihood=Likelihood(top.value, predictions, effective, profiler),
         )
         announce(result, best.is_cut_short)
         return result
@@ -200,16 +222,11 @@ class MaximumLikelihood(Estimator):
         step[moves] = np.linalg.lstsq(information[np.ix_(moves, moves)], slope[moves], 1e-8)[0]
         shares = [1.0, 0.3] if step @ slope / 2 > _AT_THE_TOP else []
         gains = [scaled(np.clip(share * step, lower, upper))[0] - value for share in shares]
-        is_reached = np.isfinite(slope).all() and not any(gain > 2 * _AT_THE_TOP for gain in gains)
-        return _Top(scaled, value, information, bool(is_reached))
+        gain = max(gains, default=0.0) if np.isfinite(slope).all() else np.inf
+        return _Top(scaled, value, information, float(gain))
 
     def _checked(self, point: bytes) -> list[Report]:
-        return [
-            each.data.terms(
-                each.model.experiment(each.values(self.coordinates, np.frombuffer(point))), True
-            ).report
-            for each in self.data_sets
-        ]
+        return [_report(z, self.coordinates, np.frombuffer(point), True) for z in self.data_sets]
 
     def _require_possible(self, point: Vector, where: str) -> None:
         reports = self._reports(point.tobytes())
@@ -219,40 +236,27 @@ class MaximumLikelihood(Estimator):
                 raise ValueError(each.about(where + (causes or ["the likelihood is NaN."])[0]))
 
 
+@standard_rules()
+def _report(
+    data_set: DataSet, coordinates: Coordinates, point: Vector, with_errors: bool
+) -> Report:
+    return data_set.data.terms(data_set.experiment(coordinates, point), with_errors).report
+
+
 def _adapted(
     data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector
 ) -> list[DataSet]:
-    return [
-        each._replace(model=each.model.adapted(each.values(coordinates, point), each.data))
-        for each in data_sets
-    ]
+    models = [each.model.adapted(each.values(coordinates, point), each.data) for each in data_sets]
+    pairs = zip(data_sets, models, strict=True)
+    return [each if model is each.model else each._replace(model=model) for each, model in pairs]
 
 
-def _guesses(data_sets: Sequence[DataSet], coordinates: Coordinates, start: Vector) -> list[Vector]:
-    """The points that the data suggest. A shared parameter gets the median of its guesses."""
-    suggested = [
-        each.data.guesses(each.model.experiment(each.values(coordinates, start)))
-        for each in data_sets
-    ]
-    points = []
-    for guesses in zip(*suggested, strict=False):
-        found: dict[str, Any] = {}
-        for each, guess in zip(data_sets, guesses, strict=True):
-            for name in each.names.values():
-                if coordinates.kinds[name] in guess:
-                    found.setdefault(name, []).append(guess[coordinates.kinds[name]])
-        values = coordinates.named(start) | {name: np.median(z) for name, z in found.items()}
-        points.append(np.clip(coordinates.flat(values), coordinates.lower, coordinates.upper))
-    return points
-
-
-def _rivals(data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector) -> list[Vector]:
+def _further_starts(
+    data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector
+) -> list[Vector]:
     """Points near this one, from which a search may reach another maximum."""
-    points = []
-    for each in data_sets:
-        names = {coordinates.kinds[full]: full for full in each.names.values()}
-        experiment = each.model.experiment(each.values(coordinates, point))
-        for changes in each.data.rivals(experiment, set(names)):
-            values = coordinates.named(point) | {names[kind]: z for kind, z in changes.items()}
-            points.append(np.clip(coordinates.flat(values), coordinates.lower, coordinates.upper))
-    return points
+    return [
+        with_guesses(coordinates, point, [(each, changes)])
+        for each in data_sets
+        for changes in each.data.further_starts(each.experiment(coordinates, point), each.free)
+    ]

@@ -34,6 +34,7 @@ class Misfit(eqx.Module):
     data: Float[np.ndarray, " n"]
     noise: Float[np.ndarray, " n"]
     groups: Float[np.ndarray, "n amplitudes"]
+    has_sigma: bool = eqx.field(static=True)
 
     def __init__(
         self, data_sets: Sequence[DataSet], coordinates: Coordinates, groups: np.ndarray
@@ -41,14 +42,14 @@ class Misfit(eqx.Module):
         self.predictions = [_prediction(each, coordinates) for each in data_sets]
         self.indices = [each.indices(coordinates) for each in data_sets]
         self.data = np.concatenate([each.data.density for each in data_sets])
-        self.groups = groups
-        if data_sets[0].data.sigma is None:
+        self.groups, self.has_sigma = groups, data_sets[0].data.sigma is not None
+        if not self.has_sigma:
             # The residuals are then in units of the largest density, so that they have none.
             self.noise = np.full_like(self.data, np.abs(self.data).max() or 1.0)
         else:
             self.noise = np.concatenate([each.data.sigma for each in data_sets])
 
-    def __call__(self, point: Array) -> Float[Array, " n"]:
+    def __call__(self, point: Array | Vector) -> Float[Array, " n"]:
         parts = zip(self.predictions, self.indices, strict=True)
         return self._scaled(jnp.concatenate([f(point[own]) for f, own in parts]) / self.noise)[0]
 
@@ -90,9 +91,14 @@ class Misfit(eqx.Module):
 
 
 def _prediction(data_set: DataSet, coordinates: Coordinates) -> Program:
+    interpolation = data_set.interpolation
+    points = data_set.data if interpolation is None else interpolation.nodes
+    model = data_set.model.at_times(tuple(np.unique(points.t).tolist()))
+
     def predict(own: Array) -> Array:
-        found = data_set.model.densities(data_set.named(coordinates, own))
-        return density_at_pairs(found, data_set.model.times, data_set.data)
+        found = model.densities(data_set.named(coordinates, own))
+        values = density_at_pairs(found, model.times, points)
+        return values if interpolation is None else interpolation(values)
 
     return Program(predict, coordinates.start[data_set.indices(coordinates)])
 

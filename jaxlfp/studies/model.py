@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from ..data.records import Experiment, Records
 from ..methods import driver
 from ..methods.catalogue import default_method
 from ..methods.interface import Method, Request
-from ..methods.scope import Analysis
+from ..methods.scope import IN_CLOSED_FORM, Analysis
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.interpolation import Densities
@@ -30,6 +30,13 @@ from ..support.precision import HOW_TO_ENABLE, float64_is_on
 from ..support.tracing import known_equal
 
 _DETECTOR = "detector."
+
+
+class Role(NamedTuple):
+    """A name in the table of a problem's numbers, and the component if that number is a vector."""
+
+    kind: str
+    axis: int | None = None
 
 
 class Model(eqx.Module):
@@ -133,7 +140,8 @@ class Model(eqx.Module):
     def _validated(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
         problem, method = self.with_values(values)
         is_transient = self.request.analysis is Analysis.TRANSIENT
-        validate(problem, self.grid, takes_space=is_transient and not self.has_exit_time)
+        takes_space = self.request.analysis in IN_CLOSED_FORM and not self.has_exit_time
+        validate(problem, self.grid, takes_space)
         if is_transient:
             problem.saved_times(self.times)
         return problem, method
@@ -167,8 +175,8 @@ class Model(eqx.Module):
             problem = problem(**{name: v for name, v in values.items() if name not in own})
         return problem, method, detector
 
-    def roles(self, values: Mapping[str, Array]) -> tuple[set[str], bool]:
-        """The names that go unchanged into the number of that name, and whether there is skew."""
+    def roles(self, values: Mapping[str, Array]) -> tuple[dict[str, Role], bool]:
+        """The names that go unchanged into a number of the problem, and whether there is skew."""
         found: list[Any] = []
 
         def look(values: Mapping[str, Array]) -> None:
@@ -177,9 +185,15 @@ class Model(eqx.Module):
             own = {each.name: each.value_in(problem) for each in PARAMETERS}
             if isinstance(trap := getattr(problem.force, "external", None), Harmonic):
                 own["stiffness"] = trap.stiffness
-            names = {name for name, v in values.items() if own.get(name.rpartition(".")[2]) is v}
-            names |= {name for name in values if name.startswith(_DETECTOR)}
-            found.extend([names, problem.medium.skew is not None])
+            roles = {
+                name: Role(kind, axis if isinstance(number, tuple) else None)
+                for kind, number in own.items()
+                for axis, part in enumerate(number if isinstance(number, tuple) else [number])
+                for name, value in values.items()
+                if value is part
+            }
+            roles |= {n: Role(n.removeprefix(_DETECTOR)) for n in values if n.startswith(_DETECTOR)}
+            found.extend([roles, problem.medium.skew is not None])
 
         jax.eval_shape(
             look, {name: jax.ShapeDtypeStruct(v.shape, float) for name, v in values.items()}

@@ -1,6 +1,7 @@
 """Profile likelihoods: the best log-likelihood with one parameter held at a value.
 
-Source: Venzon and Moolgavkar, Appl. Stat. 37, 87 (1988).
+Sources: Venzon and Moolgavkar, Appl. Stat. 37, 87 (1988); Pace, Salvan and Sartori, Stat. Sin. 21,
+129 (2011).
 """
 
 import math
@@ -19,13 +20,19 @@ _FOUND_HIGHER = 0.05
 
 
 class Profiler(NamedTuple):
-    """A maximum, with a way to search again within other bounds."""
+    """A maximum, with a way to search again within other bounds.
+
+    Attributes:
+        inflation: for a composite likelihood, each sandwich variance over the plain one. A fall of
+            the log-likelihood is divided by that, and then has the usual χ² distribution.
+    """
 
     search: Callable[[Coordinates, Vector], Any]
     coordinates: Coordinates
     point: Vector
     value: float
     covariance: np.ndarray
+    inflation: Vector
 
     def drop(self, name: str, at: float, start: Vector | None = None) -> tuple[float, Vector]:
         """Twice the fall of the log-likelihood with a parameter held there, and the best point."""
@@ -41,19 +48,19 @@ class Profiler(NamedTuple):
         region = coordinates.holding(index, at)
         with np.errstate(over="ignore"):
             starts = [
-                np.clip(coordinates.moved(start, step, with_noise), region.lower, region.upper)
-                for step, with_noise in zip(steps, (True, False), strict=True)
+                np.clip(coordinates.moved(start, step, is_plain), region.lower, region.upper)
+                for step, is_plain in zip(steps, (False, True), strict=True)
             ]
         best = self.search(region, starts[1])
-        if not best.loss < -self.value + 10:
+        if not best.loss < -self.value + 10 * self.inflation[index]:
             best = min(best, self.search(region, starts[0]), key=lambda each: each.loss)
-        if (gain := -best.loss - self.value) > _FOUND_HIGHER:
+        if (gain := -best.loss - self.value) > _FOUND_HIGHER * self.inflation[index]:
             warn(
                 f"With {name} = {at:.4g} the log-likelihood is higher than the fit's, by "
                 f"{gain:.2g}. The fit is at a local maximum: fit again from there, or with more "
                 "starts."
             )
-        return max(2 * (self.value + best.loss), 0.0), best.point
+        return max(2 * (self.value + best.loss) / self.inflation[index], 0.0), best.point
 
     def end(self, name: str, sign: int, quantile: float) -> float:
         """Where the root of the `drop` reaches a quantile of the normal law, or else the bound.

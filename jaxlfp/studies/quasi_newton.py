@@ -83,11 +83,6 @@ class Scaled(NamedTuple):
         return self.coordinates.is_scale | self.coordinates.among("s", "skew")
 
     @property
-    def with_noise(self) -> bool:
-        """Whether the noise follows s."""
-        return self.coordinates.noise_may_follow
-
-    @property
     def box(self) -> tuple[Vector, Vector]:
         """The bounds of a step."""
         lower, upper = self.coordinates.box(self.origin)
@@ -96,7 +91,7 @@ class Scaled(NamedTuple):
     def point(self, step: Vector) -> Vector:
         """Where a step leads."""
         with np.errstate(over="ignore", invalid="ignore"):
-            moved = self.coordinates.moved(self.origin, step * self.units, self.with_noise)
+            moved = self.coordinates.moved(self.origin, step * self.units)
         return np.clip(moved, self.coordinates.lower, self.coordinates.upper)
 
     def step(self, point: Vector) -> Vector:
@@ -108,7 +103,7 @@ class Scaled(NamedTuple):
     def __call__(self, step: Vector) -> tuple[float, Vector]:
         found = self.objective(point := self.point(step))
         with np.errstate(over="ignore", invalid="ignore"):
-            slope = found.slope @ self.coordinates.tangents(point, self.with_noise) * self.units
+            slope = found.slope @ self.coordinates.tangents(point) * self.units
         return found.value, slope
 
 

@@ -1,7 +1,8 @@
 """What `fit` returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,29 @@ from .likelihood import Likelihood, LikelihoodRatio
 
 if TYPE_CHECKING:
     import xarray
+
+
+class Deferred(NamedTuple):
+    """A value that is costly, and so is computed when it is first read."""
+
+    compute: Callable[[], Any]
+
+
+class _MayBeDeferred:
+    """A field of a dataclass that takes a value or a `Deferred` one."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self
+        if isinstance(value := vars(instance)[self._name], Deferred):
+            vars(instance)[self._name] = value = value.compute()
+        return value
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -21,10 +45,11 @@ class Fit:
         covariance: of the flattened parameters, in the order of `values`.
         losses: half the mean squared residual, or minus the log-likelihood, at the start and
             after each step of the best search.
-        converged: whether the estimates are at a minimum, to well within their errors.
+        converged: whether the estimates are at a minimum, to well within their errors. A fit to
+            densities must also explain more of them than a constant does.
         undetermined: the parameters that the data say next to nothing about.
-        solution: the density for `values`, at the observed times, without any amplitude. A fit to
-            records has None.
+        solution: the density for `values`, at the observed times, without any amplitude. For over
+            500 times it is computed when it is first read. A fit to records has None.
         observations: the data that were fitted, in the problem's units.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
@@ -47,6 +72,9 @@ class Fit:
     amplitudes: Any = None
     likelihood: Likelihood | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"solution": self.solution}
+
     @property
     def parts(self) -> list["Part"]:
         """What belongs to each data set."""
@@ -64,9 +92,9 @@ class Fit:
         """Σ(model − density)², with each term over sigma² if that was given."""
         if self.likelihood is not None:
             raise ValueError("A fit to records has no sum of squares. Use log_likelihood.")
-        density = np.concatenate([part.data.density for part in self.parts])
+        density = np.concatenate([data.density for data in self._data_sets])
         # The losses are in units of sigma, or else of the largest density.
-        unit = (np.abs(density).max() or 1.0) if self.parts[0].data.sigma is None else 1.0
+        unit = 1.0 if self._has_sigma else np.abs(density).max() or 1.0
         return float(2 * density.size * np.fmin.reduce(self.losses) * unit**2)
 
     @property
@@ -74,8 +102,8 @@ class Fit:
         """Its maximum. For densities the noise is Gaussian, of the size sigma or the best."""
         if self.likelihood is not None:
             return self.likelihood.value
-        sigmas, count = [part.data.sigma for part in self.parts], self._count
-        if sigmas[0] is None:
+        sigmas, count = [data.sigma for data in self._data_sets], self._count
+        if not self._has_sigma:
             with np.errstate(divide="ignore"):
                 return float(-count / 2 * (np.log(2 * np.pi * self.sum_of_squares / count) + 1))
         scales = np.log(2 * np.pi * np.concatenate(sigmas) ** 2).sum()
@@ -83,9 +111,21 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, 2·(parameters − log_likelihood). The lowest is the best."""
-        estimates_noise = self.likelihood is None and self.parts[0].data.sigma is None
+        """Akaike's criterion, 2·(parameters − log_likelihood). The lowest is the best.
+
+        For a composite likelihood it has the effective number of parameters, and compares only
+        fits that are both composite, with the same lags.
+        """
+        if self.likelihood is not None and self.likelihood.effective_parameters is not None:
+            return 2 * (self.likelihood.effective_parameters - self.log_likelihood)
+        estimates_noise = self.likelihood is None and not self._has_sigma
         return 2 * (len(self.covariance) + estimates_noise - self.log_likelihood)
+
+    @property
+    def likelihood_kind(self) -> Literal["exact", "composite"]:
+        """With a composite likelihood, the errors are sandwich errors."""
+        is_exact = self.likelihood is None or self.likelihood.effective_parameters is None
+        return "exact" if is_exact else "composite"
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile likelihood interval of a parameter, from a fit to records.
@@ -128,11 +168,21 @@ class Fit:
         dataset.attrs["converged"] = int(self.converged)
         if self.likelihood is None:
             return dataset.assign_attrs(sum_of_squares=self.sum_of_squares)
-        return dataset.assign_attrs(log_likelihood=self.log_likelihood, aic=self.aic)
+        numbers = {"log_likelihood": self.log_likelihood, "aic": self.aic}
+        return dataset.assign_attrs(numbers, likelihood_kind=self.likelihood_kind)
 
     @property
     def _count(self) -> int:
-        return sum(part.data.t.size for part in self.parts)
+        return sum(data.t.size for data in self._data_sets)
+
+    @property
+    def _data_sets(self) -> list[Any]:
+        given = self.observations
+        return list(given.values()) if isinstance(given, dict) else [given]
+
+    @property
+    def _has_sigma(self) -> bool:
+        return self._data_sets[0].sigma is not None
 
     def _of_records(self, name: str) -> Likelihood:
         if self.likelihood is None:
@@ -144,7 +194,7 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did not converge"
         what = "points" if self.likelihood is None else "records"
-        what += f" in {len(self.parts)} data sets" * (len(self.parts) > 1)
+        what += f" in {len(self._data_sets)} data sets" * (len(self._data_sets) > 1)
         lines = [f"Fit to {self._count} {what} {state} in {len(self.losses) - 1} steps"]
         for name, value in self.values.items():
             note = " (not determined by the data)" * (name in self.undetermined)
@@ -159,9 +209,12 @@ class Fit:
             lines.append(
                 f"  against {name} = 1: likelihood ratio {statistic:.3g}, p = {p_value:.2g}"
             )
-        return "\n".join(
-            [*lines, f"  log-likelihood: {self.log_likelihood:.2f}, AIC: {self.aic:.2f}"]
-        )
+        kind = self.likelihood_kind
+        last = f"  {kind} log-likelihood: {self.log_likelihood:.2f}, AIC: {self.aic:.2f}"
+        return "\n".join([*lines, last + ", with sandwich errors" * (kind == "composite")])
+
+
+Fit.solution = _MayBeDeferred("solution")  # type: ignore[misc]
 
 
 class Part(NamedTuple):

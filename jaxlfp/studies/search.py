@@ -4,15 +4,17 @@ import abc
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
 
 from ..support.progress import progress_bar
 from .coordinates import Coordinates, Vector
+from .data_sets import DataSet
 from .result import Fit
-from .starts import away_from_a_half, mirrored
+from .starts import mirrored
 
 Record = Callable[[Vector, float], None]
 """Takes each point that a search accepts, with its loss. It raises to end the search early."""
@@ -41,6 +43,12 @@ class Minimum:
 class Estimator(abc.ABC):
     """A loss as a function of the free parameters, with a way to minimise it."""
 
+    data_sets: Sequence[DataSet]
+
+    @abc.abstractmethod
+    def loss(self, point: Vector) -> float:
+        """Its value, which is infinite or NaN where the model has no meaning."""
+
     @abc.abstractmethod
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
         """Search from a start until a step gains next to nothing."""
@@ -50,12 +58,21 @@ class Estimator(abc.ABC):
         """Whether a loss is lower than the best by more than two searches of one valley differ."""
 
     @abc.abstractmethod
-    def readapted(self, point: Vector) -> Self | None:
-        """With other grids, if those that it has do not suit this point."""
+    def suited(self, point: Vector) -> list[DataSet]:
+        """Its data sets, with other grids for any whose grids do not suit this point."""
+
+    @abc.abstractmethod
+    def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
+        """This estimator for those."""
 
     @abc.abstractmethod
     def result(self, best: Minimum) -> Fit:
         """The fit at this minimum. It warns of whatever is in doubt."""
+
+    def best_of(self, points: Sequence[Vector]) -> Vector:
+        """The first of those that have the lowest loss."""
+        losses = [self.loss(point) for point in points] if len(points) > 1 else [0.0]
+        return points[int(np.argmin(np.nan_to_num(losses, nan=np.inf, posinf=np.inf)))]
 
     def improved(self, best: Minimum) -> Minimum:
         """This minimum, or a lower one nearby."""
@@ -113,12 +130,11 @@ def best_fit(
 
     best = functools.reduce(better, starts[1:], search(starts[0]))
     best = better(best, mirrored(coordinates, best.point))
-    if is_skewed and best.is_cut_short:
-        best = functools.reduce(better, away_from_a_half(coordinates, best.point), best)
     # Grids that were chosen at the start may not suit the best point. The search then goes on.
     for _ in range(_MOST_ADAPTATIONS):
-        if (other := estimator.readapted(best.point)) is None:
+        suited = estimator.suited(best.point)
+        if all(map(operator.is_, suited, estimator.data_sets)):
             break
-        estimator = other
+        estimator = estimator.with_data_sets(suited)
         best = search(best.point)
     return estimator.result(best)

@@ -1,14 +1,18 @@
 """Where the searches of a fit begin."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..data.matching import Guess, Scales, for_a_cloud, release
+from ..data.records import Experiment, Records
 from ..model.observations import Observations
 from ..support import arguments
 from .coordinates import Coordinates, Vector
+from .data_sets import DataSet
+from .peaks import peak
 
 Starts = int | Sequence[Mapping[str, Any]]
 
@@ -18,20 +22,64 @@ _SCATTER = 5.0  # A drawn start has its scales within this factor of the given o
 _INNER = 0.8  # It is in this middle share of a range that has two ends.
 
 
-def starting_points(coordinates: Coordinates, starts: Starts, is_skewed: bool) -> list[Vector]:
-    """The given start, further ones, and with skew at least one on each side of s = ½."""
+def guesses(data_sets: Sequence[DataSet], coordinates: Coordinates, start: Vector) -> list[Vector]:
+    """The points that the data suggest. A shared parameter gets the median of its guesses."""
+    suggested = {n: _suggested(each, coordinates, start) for n, each in enumerate(data_sets)}
+    sets = [data_sets[n] for n, own in suggested.items() if own]
+    together = zip(*filter(None, suggested.values()), strict=False)
+    points = (with_guesses(coordinates, start, zip(sets, each, strict=True)) for each in together)
+    distinct = {point.tobytes(): point for point in points if not np.array_equal(point, start)}
+    return [point for point in distinct.values() if np.isfinite(point).all()]
+
+
+def with_guesses(
+    coordinates: Coordinates, point: Vector, guessed: Iterable[tuple[DataSet, Guess]]
+) -> Vector:
+    """A point with the values that these data sets suggest, within the bounds."""
+    found: dict[str, list[float]] = {}
+    for each, guess in guessed:
+        for name, (kind, axis) in each.roles.items():
+            if kind in guess:
+                found.setdefault(name, []).append(np.ravel(guess[kind])[axis or 0])
+    values = coordinates.named(point) | {name: np.median(z) for name, z in found.items()}
+    return np.clip(coordinates.flat(values), coordinates.lower, coordinates.upper)
+
+
+def _suggested(data_set: DataSet, coordinates: Coordinates, start: Vector) -> list[Guess]:
+    experiment = data_set.experiment(coordinates, start)
+    if isinstance(data_set.data, Records):
+        return data_set.data.guesses(experiment, data_set.free)
+    problem, grid, method, _ = experiment
+    if (first := release(problem, grid)) is None or not (found := peak(data_set.data, first[0])):
+        return []
+    return for_a_cloud(problem, grid, method, found, data_set.free)
+
+
+def scales(data: Observations | Records, experiment: Experiment) -> Scales:
+    """Those of the motion that the data show."""
+    if isinstance(data, Records):
+        return data.scales(experiment)
+    first = release(experiment.problem, experiment.grid)
+    found = peak(data, np.zeros(len(data.positions)) if first is None else first[0])
+    return Scales.of_a_cloud(experiment.problem, found.time, found.scale) if found else Scales()
+
+
+def starting_points(
+    coordinates: Coordinates, first: Vector, starts: Starts, is_skewed: bool
+) -> list[Vector]:
+    """The first start, further ones, and with skew at least one on each side of s = ½."""
     if isinstance(starts, Sequence):
-        more = [_changed(coordinates, changes) for changes in starts]
+        more = [_changed(coordinates, first, changes) for changes in starts]
     else:
-        rng = np.random.default_rng(0)
-        more = [_drawn(coordinates, rng, n) for n in range(1, arguments.count("starts", starts, 1))]
-    points, index = [coordinates.start, *more], coordinates.is_index
+        rng, count = np.random.default_rng(0), arguments.count("starts", starts, 1)
+        more = [_drawn(coordinates, first, rng, number) for number in range(1, count)]
+    points, index = [first, *more], coordinates.is_index
     if not (is_skewed and index.any()):
         return points
-    distance = np.clip(abs(coordinates.start[index][0] - 0.5), _NEAREST, _FURTHEST)
+    distance = np.clip(abs(first[index][0] - 0.5), _NEAREST, _FURTHEST)
     points = [point for point in points if (point[index] != 0.5).all()]
     for side in (1, -1):
-        other = _with_s(coordinates, coordinates.start, 0.5 + side * distance)
+        other = _with_s(coordinates, first, 0.5 + side * distance)
         sides = [np.sign(point[index][0] - 0.5) for point in (other, *points)]
         if sides[0] == side and side not in sides[1:]:
             points.append(other)
@@ -47,43 +95,21 @@ def mirrored(coordinates: Coordinates, point: Vector) -> Vector | None:
     return np.clip(coordinates.flat(values), coordinates.lower, coordinates.upper)
 
 
-def away_from_a_half(coordinates: Coordinates, point: Vector) -> list[Vector]:
-    """A start far to each side of s = ½, if a search with skew has ended near there.
-
-    Skew shifts the bulk without limit toward ½, and a force that undoes the shift makes a valley
-    there into which searches slide.
-    """
-    if not (np.abs(point[coordinates.is_index] - 0.5) < _NEAREST / 2).any():
-        return []
-    starts = (_with_s(coordinates, coordinates.start, 0.5 + side * _FURTHEST) for side in (1, -1))
-    return [start for start in starts if (start[coordinates.is_index] != 0.5).all()]
-
-
-def typical_speed(observations: Observations, friction: float) -> float:
-    """The speed that carries a particle across the data before it is forgotten, or else 1."""
-    x, weights = observations.x, np.abs(observations.density)
-    if not weights.any() or observations.t.max() <= 0:
-        return 1.0
-    spread = np.average(np.abs(x - np.average(x, weights=weights)), weights=weights)
-    length = spread if np.ptp(x[weights > 0]) else np.abs(x).max()
-    return float(length * max(friction, 1 / observations.t.max())) or 1.0
-
-
 def _with_s(coordinates: Coordinates, point: Vector, s: float) -> Vector:
     index, bounds = coordinates.is_index, (coordinates.lower, coordinates.upper)
     step = np.where(index, np.clip(s, *bounds) - point, 0.0)
     return np.clip(coordinates.moved(point, step), *bounds)
 
 
-def _changed(coordinates: Coordinates, changes: Any) -> Vector:
-    values = coordinates.named(coordinates.start)
+def _changed(coordinates: Coordinates, first: Vector, changes: Any) -> Vector:
+    values = coordinates.named(first)
     if not isinstance(changes, Mapping) or not changes.keys() <= values.keys():
         raise ValueError(
             f"starts holds {arguments.brief(changes)}, but each must map some of "
             f"{', '.join(values)} to values."
         )
     if "s" in changes:
-        values = coordinates.named(_with_s(coordinates, coordinates.start, changes["s"]))
+        values = coordinates.named(_with_s(coordinates, first, changes["s"]))
     point = coordinates.flat(values | dict(changes)).astype(float)
     coordinates.require_inside(point)
     if zero := coordinates.names(coordinates.is_scale & (point == 0)):
@@ -91,12 +117,14 @@ def _changed(coordinates: Coordinates, changes: Any) -> Vector:
     return point
 
 
-def _drawn(coordinates: Coordinates, rng: np.random.Generator, number: int) -> Vector:
+def _drawn(
+    coordinates: Coordinates, first: Vector, rng: np.random.Generator, number: int
+) -> Vector:
     """A start at random, on the side of s = ½ that the one before it was not on."""
     lower, upper, index = coordinates.lower, coordinates.upper, coordinates.is_index
     shares = rng.uniform(-1, 1, len(lower))
-    point = coordinates.moved(coordinates.start, coordinates.is_scale * math.log(_SCATTER) * shares)
+    point = coordinates.moved(first, coordinates.is_scale * math.log(_SCATTER) * shares)
     closed = np.isfinite(upper - lower) & ~coordinates.is_scale & ~index
     point[closed] = lower[closed] + (upper - lower)[closed] * (1 + _INNER * shares[closed]) / 2
-    side = (-1) ** number * (1 if (coordinates.start[index] >= 0.5).all() else -1)
+    side = (-1) ** number * (1 if (first[index] >= 0.5).all() else -1)
     return _with_s(coordinates, point, 0.5 + side * rng.uniform(_NEAREST / 2, _FURTHEST + _NEAREST))

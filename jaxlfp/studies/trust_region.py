@@ -37,13 +37,12 @@ class _Linearisation(NamedTuple):
 def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record: Record) -> None:
     """Search from `start` until a step gains next to nothing. The unknown is the step from it."""
     bounds = coordinates.lower, coordinates.upper
-    with_noise = coordinates.noise_may_follow
 
     def linearised(step: Vector) -> _Linearisation:
         with np.errstate(over="ignore", invalid="ignore"):  # Too long a step is rejected.
-            point = np.clip(coordinates.moved(start, step, with_noise), *bounds)
+            point = np.clip(coordinates.moved(start, step), *bounds)
             residuals, jacobian, sizes = misfit.linearised(point)
-            jacobian = jacobian @ coordinates.tangents(point, with_noise)
+            jacobian = jacobian @ coordinates.tangents(point)
         return _Linearisation(step.copy(), point, residuals, jacobian, sizes)
 
     accepted = trial = linearised(np.zeros(len(start)))

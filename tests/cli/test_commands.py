@@ -358,3 +358,25 @@ def test_dots_in_text_comments_and_numbers_are_no_keys(tmp_path):
     ]
     (tmp_path / "a.toml").write_text("\n".join(lines))
     assert runfile.read(tmp_path / "a.toml").title.count(".") == 80
+
+
+@thorough
+def test_tracks_and_samples_are_fitted_from_run_files(command):
+    command("examples")
+    code, printed, _ = command("fit", "examples/tracks.toml", "--set", "fit.lags=[1, 2, 4]")
+    result = lfp.load_fit("tracks-fit.nc")
+    assert (code, result.observations.lags, result.likelihood_kind) == (0, (1, 2, 4), "composite")
+    assert "with sandwich errors" in printed
+    low, high = result.interval("s")
+    assert low < 0.7 < high
+    assert command("plot", "tracks-fit.nc", "-o", "again.png")[0] == 0
+
+    x = 3 + 2 * np.random.default_rng(0).standard_cauchy(2000)
+    Path("cloud.csv").write_text("t,x\n" + "".join(f"4,{each}\n" for each in x))
+    settings = ["fit.kind=samples", 'fit.free=["s", "noise", "at"]', "method.name=DiffusionLimit"]
+    options = [word for each in settings for word in ("--set", each)]
+    assert command("fit", "examples/tracks.toml", "cloud.csv", "--overwrite", *options)[0] == 0
+    expected = {"s": 0.5, "noise": 0.5, "at": 3.0}
+    assert lfp.load_fit("tracks-fit.nc").values == pytest.approx(expected, rel=0.06)
+    said = command("fit", "examples/tracks.toml", *options, "--set", "fit.lags=[1]")[2]
+    assert "lags is for tracks" in said

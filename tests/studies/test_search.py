@@ -171,9 +171,16 @@ def test_several_starts_find_what_one_misses():
     x = np.linspace(-40, 40, 161)
     large, small = (Case(3.0, 1.0, at=at).projection(x) for at in (25.0, -21.0))
     peak = lfp.Observations(3.0, x, large + small / 2)
-    assert lfp.fit(problem, GRID, peak, {"at": -20.0}).values["at"] == pytest.approx(-21, rel=1e-5)
-    result = lfp.fit(problem, GRID, peak, {"at": -20.0}, bounds={"at": (-40, 40)}, starts=12)
-    assert result.values["at"] == pytest.approx(25.0, rel=1e-5)
+    assert lfp.fit(problem, GRID, peak, {"at": -20.0}).values["at"] == pytest.approx(25, rel=1e-5)
+
+    def hidden(half):  # The fit cannot tell that this is a position, and so has no guess for it.
+        return problem(2 * half)
+
+    assert lfp.fit(hidden, GRID, peak, {"half": -10.0}).values["half"] == pytest.approx(
+        -10.5, rel=1e-5
+    )
+    result = lfp.fit(hidden, GRID, peak, {"half": -10.0}, bounds={"half": (-20, 20)}, starts=12)
+    assert result.values["half"] == pytest.approx(12.5, rel=1e-5)
 
 
 def test_a_number_of_ones_own_may_have_a_built_in_name():

@@ -1,0 +1,47 @@
+"""Sandwich errors, for a composite likelihood whose terms depend on each other.
+
+The covariance is H⁻¹JH⁻¹, where H is the observed information and J is the covariance of the score.
+J is estimated from the sums of the scores over independent clusters of terms.
+
+Source: Varin, Reid and Firth, Stat. Sin. 21, 5 (2011).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..support.checks import warn
+
+_FEWEST_CLUSTERS = 15
+# Where a likelihood flattens out toward an infinite value, J falls faster than H, and the sandwich
+# would give a small error. So no variance is taken as less than this share of the plain one.
+_LEAST_INFLATION = 0.5
+
+
+def square_root(information: np.ndarray) -> np.ndarray:
+    """R, with RᵀR equal to this matrix."""
+    strengths, directions = np.linalg.eigh(information)
+    return (directions * np.sqrt(np.maximum(strengths, 0.0))).T
+
+
+def sandwich(
+    information: np.ndarray, scores: np.ndarray, clusters: Sequence[np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """The `square_root` of the inverse covariance, and the effective number of parameters.
+
+    `clusters` has the labels of the terms for each data set, in the order of the `scores`.
+    """
+    numbers = [np.unique(labels, return_inverse=True)[1] for labels in clusters]
+    offsets = np.cumsum([0, *(each.max() + 1 for each in numbers)])
+    labels, count = np.concatenate(list(map(np.add, numbers, offsets))), offsets[-1]
+    if count < _FEWEST_CLUSTERS:
+        warn(
+            f"The standard errors rest on only {count} independent tracks or blocks of a track, so "
+            "they may be far too small. Add tracks, or use shorter lags."
+        )
+    sums = np.array([np.bincount(labels, column - column.mean()) for column in scores.T])
+    root = square_root(information)
+    scaled = np.linalg.pinv(root, 1e-8).T @ sums
+    inflations, directions = np.linalg.eigh(scaled @ scaled.T * count / max(count - 1, 1))
+    inflations = np.maximum(inflations, _LEAST_INFLATION)
+    return (directions / np.sqrt(inflations)).T @ root, float(inflations.sum())

@@ -1,0 +1,117 @@
+"""Fits to densities that need no good guess, and to long series."""
+
+import dataclasses
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxlfp as lfp
+from benchmarks import simulated
+from benchmarks.records import DEFAULTS, is_found
+from jaxlfp.studies.bulk import Bulk
+from jaxlfp.studies.coordinates import Coordinates
+from jaxlfp.studies.time_interpolation import TimeInterpolation, checked_rows
+from tests.common import cases, thorough
+
+GRID, LIMIT, FREE = lfp.Grid(20), lfp.DiffusionLimit(), ["s", "skew", "force", "noise"]
+
+
+@pytest.mark.parametrize("seed", cases(range(3), range(3, 20)))
+def test_a_breakthrough_curve_from_the_defaults(seed):
+    curve, truth = simulated.breakthrough(seed)
+    assert is_found(lfp.fit(DEFAULTS, GRID, lfp.Observations(*curve), FREE, LIMIT), truth)
+
+
+@thorough
+@pytest.mark.parametrize("s", [0.499, 0.5005])
+def test_the_search_passes_through_a_half(s):
+    t = np.linspace(5, 30, 60)
+    force = 3.0 - 0.7 * np.tan(np.pi * s) * 0.2
+    density = lfp.Stable(s, 0.7, (0.2 * t) ** (0.5 / s), force * t).pdf(40.0)
+    start = dataclasses.replace(DEFAULTS, s=0.9)
+    result = lfp.fit(start, GRID, lfp.Observations(t, 40.0, density), FREE, LIMIT)
+    assert result.converged
+    assert list(result.values.values()) == pytest.approx([s, 0.7, force, 0.2], rel=1e-4)
+
+
+@thorough
+@pytest.mark.parametrize("method", [LIMIT, lfp.Exact()], ids=type)
+def test_a_distant_profile_and_a_user_s_own_names(method):
+    def problem(speed, spread):
+        cloud = lfp.Gaussian(lambda x: jnp.exp(-4 * (x - 1) ** 2), width=0.0)
+        return lfp.Problem(0.8, initial=cloud, force=speed, noise=spread, boundary="open")
+
+    grid, x = lfp.Grid(64, lx=4.0), np.linspace(-2100, -1900, 50)
+    density = lfp.solve(problem(-50.0, 2.0), grid, [40.0], method, "density").density_at(x)
+    result = lfp.fit(
+        problem, grid, lfp.Observations(40.0, x, density), {"speed": 0.0, "spread": 1e-3}, method
+    )
+    assert result.values == pytest.approx({"speed": -50.0, "spread": 2.0}, rel=1e-6)
+
+
+def test_better_values_are_kept_and_a_useless_fit_says_so():
+    curve, truth = simulated.breakthrough(0)
+    data, good = lfp.Observations(*curve), dataclasses.replace(DEFAULTS, **truth)
+    first = lfp.fit(good, GRID, data, FREE, LIMIT).losses[0]
+    assert first == pytest.approx(0.01**2 / 2, rel=0.5)
+
+    noise = lfp.Observations(data.t, data.x, 1 + 0.1 * np.random.default_rng(0).normal(size=60))
+    with pytest.warns(lfp.AccuracyWarning) as caught:
+        assert not lfp.fit(DEFAULTS, GRID, noise, FREE, LIMIT).converged
+    assert "explains no more of the data than a constant" in str(caught[-1].message)
+
+
+def test_a_step_keeps_the_bulk_in_its_place():
+    start = {"s": 0.45, "skew": 0.6, "force": -3.0, "noise": 0.2}
+    coordinates = Coordinates(start, {}, start)
+    coordinates.speed, coordinates.bulks = 7.0, [Bulk(2, 5.0, {"s": 0, "skew": 1, "noise": 3}, {})]
+
+    def position(s, skew, force, noise):
+        return force * 5 + skew * np.tan(np.pi * s) * (noise * 5) ** (0.5 / s)
+
+    point = coordinates.start
+    moved = coordinates.moved(point, np.array([0.2, -0.3, 0.0, 0.5]))
+    assert position(*moved) == pytest.approx(position(*point), rel=1e-12)
+    steps = 1e-6 * np.eye(4)
+    slopes = [(coordinates.moved(point, z) - coordinates.moved(point, -z)) / 2e-6 for z in steps]
+    np.testing.assert_allclose(
+        coordinates.tangents(point), np.transpose(slopes), rtol=1e-7, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_interpolation_in_time_holds_between_the_checked_times(seed):
+    rng = np.random.default_rng(seed)
+    t = np.concatenate([rng.uniform(1, 50, 6000), rng.uniform(90, 100, 2000)])
+    x = rng.choice([0.0, 3.0], len(t))
+    model = stats.cauchy.pdf(t, rng.uniform(5, 45) + x, 10 ** rng.uniform(-0.5, 1))
+    data = lfp.Observations(t, x, model)
+    found = TimeInterpolation.resolving(data, model[checked_rows(data)], 1e-5 * model.max())
+    assert len(found.rows) < len(t) / 4
+    assert abs(found(model[found.rows]) - model).max() < 3e-5 * model.max()
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("method", "boundary"), [(LIMIT, "open"), (lfp.Exact(), "open"), (LIMIT, "absorbing")], ids=str
+)
+def test_a_long_series_at_one_station(method, boundary):
+    truth = dataclasses.replace(DEFAULTS, s=0.7, force=2.0, noise=0.3, boundary=boundary)
+    grid, t = lfp.Grid(16, lx=30.0), np.linspace(2, 30, 1500)
+    solution = lfp.solve(truth, grid, t, method, "density")
+    data = lfp.Observations(t, 15.0, solution.density_at(15.0))
+    start = dataclasses.replace(DEFAULTS, boundary=boundary)
+    result = lfp.fit(start, grid, data, ["s", "force", "noise"], method)
+    assert list(result.values.values()) == pytest.approx(
+        [0.7, 2.0, 0.3], rel=1e-3 if boundary != "open" else 1e-6
+    )
+    assert "1500 points converged" in repr(result)
+    again = pickle.loads(pickle.dumps(result)).solution
+    np.testing.assert_allclose(again.density, solution.density, atol=1e-3 * solution.density.max())
+    few = lfp.solve(truth, grid, t[::500], method, "density").density
+    np.testing.assert_allclose(
+        solution.density[::500], few, atol=1e-3 if boundary != "open" else 1e-11
+    )
