@@ -7,6 +7,7 @@ from ..model.parameters import in_range, physical
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import detach
+from ..support.tracing import known_equal
 
 _NAMES = ("delay", "jitter", "stray", "blur")
 
@@ -27,6 +28,8 @@ class Detector(eqx.Module):
     jitter: Scalar
     stray: Scalar
     blur: Scalar
+    # It decides which likelihood tracks have, so it must be known when `blur` passes through jit.
+    has_blur: bool = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Detector(eqx.Module):
     ) -> None:
         self.delay, self.jitter = physical("delay", delay), physical("jitter", jitter)
         self.stray, self.blur = physical("stray", stray), physical("blur", blur)
+        self.has_blur = not known_equal(blur, 0.0)
 
     def checks(self, kind: str, used: tuple[str, ...]) -> list[Check]:
         """Whether the numbers that a kind of record uses are in range, and the others are 0."""

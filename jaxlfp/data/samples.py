@@ -18,7 +18,6 @@ from ..model.units import Units
 from ..support.checks import Check, Report
 from ..support.host import detach, numpy_for, on_host
 from ..support.special import max_abs
-from ..support.tracing import known_equal
 from .detector import Detector
 from .matching import Guess, Response, Scales, for_a_cloud
 from .particle_columns import particle_columns
@@ -104,12 +103,12 @@ class Samples(PointRecords):
         logarithms, is_noise, report = self._log_densities(outcome, grid, rows)
         xp, is_outside = numpy_for(logarithms, detector), self._is_behind_a_wall(problem, grid)
         values = xp.where(is_outside, -np.inf, logarithms)
-        if not known_equal(detector.stray, 0.0):
-            own = (1 - detector.stray) * xp.where(is_outside, 0.0, xp.exp(logarithms))
-            values, is_noise = (
-                xp.log(own + detector.stray / self._volume),
-                is_noise & (detector.stray == 0),
-            )
+        # Without strays the logarithms stand, also where the density underflows.
+        stray, is_plain = on_host(detector.stray), detach(detector.stray) == 0
+        mixed = (1 - stray) * xp.exp(values) + stray / (self._volume or 1.0)
+        is_tiny = mixed < 1e-150
+        values = xp.where(is_tiny, values, xp.log(xp.where(is_tiny, 1.0, mixed)))
+        is_noise = is_noise & is_plain
         remedy = "Correct it, or allow for stray records with Detector(stray=0.01)."
         checks = [
             *detector.checks("Samples", self.parameters),

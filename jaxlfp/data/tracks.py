@@ -27,7 +27,6 @@ from ..support.checks import Check, Report
 from ..support.host import detach, on_host
 from ..support.precision import compiled
 from ..support.special import max_abs
-from ..support.tracing import known_equal
 from . import track_curves, transitions
 from .matching import Guess, Response, Scales, rate
 from .particle_columns import particle_columns
@@ -111,7 +110,7 @@ class Tracks(PointRecords):
 
     def is_composite(self, experiment: Experiment) -> bool:
         has_inertia = experiment.method is None or experiment.method.propagator.has_inertia
-        return self.x is not None and (has_inertia or _has_blur(experiment))
+        return self.x is not None and (has_inertia or experiment.detector.has_blur)
 
     def clusters(self, experiment: Experiment) -> np.ndarray:
         first = self._increments(experiment).first
@@ -130,7 +129,7 @@ class Tracks(PointRecords):
         pairs = self._increments(experiment)
         padded = Increments(*(np.resize(rows, padded_size(len(rows))) for rows in pairs))
         law = self._transition(model, padded, self.is_composite(experiment))
-        blur = experiment.detector.blur if _has_blur(experiment) else None
+        blur = experiment.detector.blur if experiment.detector.has_blur else None
         values, more = _log_densities(self.vectors[padded.second], law, model.medium.s, blur)
         values = on_host(values) if self.is_padded else on_host(values)[: len(pairs.first)]
         impossible = (
@@ -168,7 +167,7 @@ class Tracks(PointRecords):
         ]
 
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
-        if "skew" in free and (self.ndim > 1 or "blur" in free or _has_blur(experiment)):
+        if "skew" in free and (self.ndim > 1 or "blur" in free or experiment.detector.has_blur):
             raise ValueError(_NO_SKEW)
         _, first, second = self._typical_steps()
         return {
@@ -241,11 +240,14 @@ class Tracks(PointRecords):
         checks += [] if stiffness is None else [in_range("stiffness", stiffness)]
         kind, used = f"Tracks of {self.variable}", () if self.x is None else self.parameters
         checks += detector.checks(kind, used)
+        if not detector.has_blur:
+            message = "The blur was put into a Detector that has none. Make a new Detector with it."
+            checks.append(Check(detach(detector.blur) == 0, 0, message, fatal=True))
         checks.append(Check(medium.noise != 0, 0, "Tracks need noise above 0.", fatal=True))
         if self.x is not None:
             message = "Tracks of x need friction above 0, or the velocity has no equilibrium."
             checks.append(Check(medium.friction != 0, 0, message, fatal=True))
-        if medium.skew is not None and (self.ndim > 1 or _has_blur(experiment)):
+        if medium.skew is not None and (self.ndim > 1 or experiment.detector.has_blur):
             checks.append(Check(medium.skew == 0, 0, _NO_SKEW, fatal=True))
         return model, checks + self._zeros().checks(detach(detector.blur))
 
@@ -260,10 +262,6 @@ class Tracks(PointRecords):
                 Feature.TRAP: "Tracks of x can.",
             }.get(feature, "Samples can, if you take one point from each track.")
             raise ValueError(f"Tracks of {self.variable} cannot take {feature.in_full}. {advice}")
-
-
-def _has_blur(experiment: Experiment) -> bool:
-    return not known_equal(experiment.detector.blur, 0.0)
 
 
 @compiled

@@ -105,7 +105,10 @@ class Model(eqx.Module):
     def experiment(self, values: Mapping[str, Any]) -> Experiment:
         """What gives records their likelihood, with these values in place."""
         problem, method, detector = self._replaced(values)
-        return Experiment(problem, self.grid, method, detector["detector"])
+        # Made anew, a detector knows that a free blur is not 0.
+        detector = detector["detector"]
+        detector = dataclasses.replace(detector) if f"{_DETECTOR}blur" in values else detector
+        return Experiment(problem, self.grid, method, detector)
 
     def method_for(self, values: Mapping[str, Any]) -> Method:
         """The method that solves it when these values are traced, as they are in a study."""

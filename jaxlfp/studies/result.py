@@ -214,7 +214,7 @@ class Fit:
         return "\n".join([*lines, last + ", with sandwich errors" * (kind == "composite")])
 
 
-Fit.solution = _MayBeDeferred("solution")  # type: ignore[misc]
+Fit.solution = _MayBeDeferred("solution")
 
 
 class Part(NamedTuple):

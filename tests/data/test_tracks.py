@@ -1,5 +1,6 @@
 """`Tracks`, their tables and their likelihood."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas
@@ -49,6 +50,19 @@ def test_positions_in_a_trap_have_exact_transitions_in_the_limit():
     np.testing.assert_allclose(
         found, stats.cauchy.logpdf(X[1:], 1 + kept * (X[:-1] - 1), scale), rtol=1e-9
     )
+
+
+@thorough
+def test_the_likelihood_is_the_same_one_under_jit():
+    tracks = lfp.Tracks(T, X)
+
+    def jitted(detector):
+        return lfp.log_likelihood(problem(), None, tracks, LIMIT, detector=detector)
+
+    for detector in (None, lfp.Detector(), lfp.Detector(blur=0.1)):
+        np.testing.assert_allclose(jax.jit(jitted)(detector), jitted(detector), rtol=1e-12)
+    with pytest.raises(ValueError, match="put into a Detector that has none"):
+        jitted(eqx.tree_at(lambda each: each.blur, lfp.Detector(), np.array(0.1)))
 
 
 @thorough
