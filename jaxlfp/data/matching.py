@@ -48,6 +48,7 @@ class Response(NamedTuple):
     to_noise: Any
 
     @staticmethod
+    @np.errstate(all="ignore")
     def of_position(
         problem: Problem, method: Method | None, time: float, in_equilibrium: bool = False
     ) -> "Response":
@@ -74,18 +75,19 @@ class Response(NamedTuple):
             time / eps * mean_decay(decay), time / eps**index * mean_decay(index * decay)
         )
 
+    @np.errstate(all="ignore")  # A fit drops a guess that is no number.
     def matching(self, problem: Problem, shift: Any, scale: float, free: Collection[str]) -> Guess:
         """The values that move the bulk by a shift and, with a free noise, give it this scale."""
         s, noise = float(problem.s), rate(problem.noise)
         if "noise" in free:
-            noise = scale ** (2 * s) / self.to_noise
+            noise = np.float64(scale) ** (2 * s) / self.to_noise
         lean = float(problem.skew) * math.tan(math.pi * s) * (noise * self.to_noise) ** (0.5 / s)
         return {"noise": noise, "force": (shift - lean) / self.to_force}
 
 
 def rate(value: Any) -> float:
     """A friction or a noise as a number. One that varies counts as 1."""
-    return 1.0 if callable(value) else float(value)
+    return np.float64(1.0 if callable(value) else value)
 
 
 def release(problem: Problem, grid: Grid) -> tuple[np.ndarray, float] | None:

@@ -57,13 +57,13 @@ def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleCo
     named, labels = Units.named(units), _labels(given.get("track", 0))
     measured = {"t": [_numbers("t", given["t"])]}
     shape = _common_shape({"t": measured["t"][0].values, "track": labels})
-    for name in COMPONENTS.keys() & given.keys():
+    for name in (name for name in COMPONENTS if name in given):
         measured[name] = _components(name, given, shape)
     unit_of = {name: getattr(named, name) or parts[0].unit for name, parts in measured.items()}
     arrays = {
-        f"{name}{index or ''}": np.asarray(in_unit(name, part, unit_of[name]))
+        column: np.asarray(in_unit(column, part, unit_of[name]))
         for name, parts in measured.items()
-        for index, part in enumerate(parts)
+        for column, part in zip(COMPONENTS.get(name, [name]), parts, strict=False)
     }
     shape = _common_shape(arrays | {"track": labels})
     flat = {name: np.broadcast_to(array, shape).ravel() for name, array in arrays.items()}
@@ -72,7 +72,7 @@ def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleCo
     kept = _complete_rows(kind, flat, is_unlabelled)
 
     def stacked(name: str) -> np.ndarray | None:
-        parts = [values[kept] for key, values in flat.items() if key[0] == name]
+        parts = [values[kept] for key, values in flat.items() if key in COMPONENTS[name]]
         return np.stack(parts, -1) if len(parts) > 1 else next(iter(parts), None)
 
     return ParticleColumns(
@@ -161,7 +161,7 @@ def _common_shape(arrays: dict[str, np.ndarray]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
-        shapes = {name.rstrip("12"): z.shape for name, z in arrays.items() if z.ndim}
+        shapes = {name: z.shape for name, z in arrays.items() if z.ndim}
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"The shapes are {found}, but each point needs one of each.") from None
 
@@ -172,12 +172,14 @@ def _complete_rows(kind: str, columns: dict[str, np.ndarray], is_unlabelled: Any
     for name, values in columns.items():
         for row in np.flatnonzero(np.isinf(values) & (name != "t"))[:1]:
             raise ValueError(
-                f"{name[0]} = {values[row]} in row {row} (from 0), but it must be finite, or NaN "
+                f"{name} = {values[row]} in row {row} (from 0), but it must be finite, or NaN "
                 "where it is missing."
             )
     is_missing = is_unlabelled | np.any([np.isnan(values) for values in columns.values()], axis=0)
     if is_missing.all():
-        raise ValueError(f"All {count} points have a missing value.")
+        empty = [name for name, values in columns.items() if np.isnan(values).all()]
+        hint = f" The column {empty[0]} is empty: leave it out." if empty else ""
+        raise ValueError(f"All {count} points have a missing value.{hint}")
     if is_missing.any():
         warn(
             f"Skipped {is_missing.sum()} of {count} points, which have a missing value.",

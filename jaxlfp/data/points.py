@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..model.grid import Grid
+from ..model.problem import Problem
 from ..model.units import Units
 from ..support.quantities import Measured, in_unit
 from ..support.tracing import is_traced
+from .matching import Scales
 from .particle_columns import ParticleColumns
 from .records import Records
 
@@ -55,6 +57,12 @@ class PointRecords(Records):
             found[name] = in_unit(f"The recorded {name}", own, getattr(units, name), name)
         names = {name: getattr(units, name) or getattr(self.units, name) for name in found}
         return self._with(found | {"units": Units(**names)})
+
+    def _scales(self, problem: Problem, time: float, width: float) -> Scales:
+        """For records that have spread to this width in this time."""
+        if self.x is None:
+            return Scales(width or 1.0, time)
+        return Scales.of_a_cloud(problem, time, width)
 
     def _stand_in_grid(self) -> Grid:
         """For a problem whose grid says only how many dimensions there are."""

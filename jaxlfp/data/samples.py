@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..methods import driver
 from ..methods.interface import Request
 from ..methods.scope import Analysis
+from ..model.features import MEDIA, Feature
 from ..model.grid import Grid
 from ..model.interpolation import Densities, at_pairs, density_in_a_frame
 from ..model.problem import Problem, validate
@@ -23,11 +24,9 @@ from .matching import Guess, Response, Scales, for_a_cloud
 from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
 from .records import Columns, Experiment, Terms, first_row
+from .sample_histograms import histograms
 
-_NOISE = 1e-13  # Of a density whose method gives no estimate of its error, relative to its peak.
-_MOST_GROUPS, _TIMES_IN_A_GROUP = 4, 6  # Of a plot.
-_BINS = {1: (160,), 2: (40, 24), 3: (24, 10, 10)}
-_SHOWN = 0.99  # The share of the records that a plot spans along each axis.
+_NOISE = 1e-13  # Relative to the largest density at any record.
 
 
 class Samples(PointRecords):
@@ -78,21 +77,7 @@ class Samples(PointRecords):
         return Request(times=problem.saved_times(np.unique(t)), with_f=with_f)
 
     def grid_for(self, problem: Problem, grid: Grid | None) -> Grid:
-        terms = (
-            problem.initial.terms_in(problem.s, self.ndim)
-            if isinstance(problem.initial, Profile)
-            else []
-        )
-        has_only_points = terms and all(isinstance(term.density, Point) for term in terms)
-        is_linear = problem.force is None or problem.linear_force is not None
-        is_plain = not (callable(problem.friction) or callable(problem.noise) or problem.is_fed)
-        if (
-            grid is None
-            and problem.boundary == "open"
-            and has_only_points
-            and is_linear
-            and is_plain
-        ):
+        if grid is None and _is_a_point_in_open_space(problem, self.ndim):
             return self._stand_in_grid()
         return super().grid_for(problem, grid)
 
@@ -136,48 +121,17 @@ class Samples(PointRecords):
 
     def scales(self, experiment: Experiment) -> Scales:
         time, _, width = self._cloud()
-        if not 0 < time < np.inf:
-            return Scales(width or 1.0)
-        return (
-            Scales(width or 1.0, time)
-            if self.x is None
-            else Scales.of_a_cloud(experiment.problem, time, width)
-        )
+        return self._scales(experiment.problem, time, width) if 0 < time < np.inf else Scales()
 
     def prediction(self, experiment: Experiment) -> Columns:
-        """For a few groups of times, the records and their expected density along the first axis.
-
-        In more dimensions both count only what lies in a box that holds most of the records.
-        """
-        times, rows = np.unique(self.t, return_inverse=True)
-        order = np.argsort(rows, kind="stable")
-        if len(times) <= 2 * _MOST_GROUPS:
-            shown = np.unique(np.linspace(0, len(times) - 1, _MOST_GROUPS).round())
-            groups = [np.flatnonzero(rows == index) for index in shown]
-        else:
-            groups = np.array_split(order, _MOST_GROUPS)
-        found = [self.select(group)._histograms(experiment) for group in groups]
-        return {name: np.array([each[name] for each in found]) for name in found[0]}
-
-    def _histograms(self, experiment: Experiment) -> Columns:
-        edges = [_edges(*pair) for pair in zip(self.vectors.T, _BINS[self.ndim], strict=True)]
-        middles = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges), indexing="ij")
-        volumes = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
-        shares = (np.arange(_TIMES_IN_A_GROUP) + 0.5) / _TIMES_IN_A_GROUP
-        times, counts = np.unique(np.quantile(self.t, shares, method="lower"), return_counts=True)
-        points: Any = np.tile(np.stack(middles, -1).reshape(-1, self.ndim), (len(times), 1))
-        mesh = Samples(np.repeat(times, volumes.size), **{self.variable: points})
+        """For a few groups of times, a histogram of the records and the one that is expected."""
         perfect = experiment._replace(detector=Detector())
-        density = np.exp(mesh.terms(perfect, with_errors=False).values).reshape(len(times), -1)
-        stray = float(experiment.detector.stray)
-        expected = (1 - stray) * (counts @ density / counts.sum()).reshape(volumes.shape) * volumes
-        counted, others = np.histogramdd(self.vectors, edges)[0], tuple(range(1, self.ndim))
-        return {
-            "times": np.array([self.t.min(), self.t.max()]),
-            "edges": edges[0],
-            "measured": counted.sum(others) / len(self),
-            "expected": expected.sum(others),
-        }
+
+        def density(t: np.ndarray, points: Any) -> np.ndarray:
+            terms = Samples(t, **{self.variable: points}).terms(perfect, with_errors=False)
+            return (1 - float(experiment.detector.stray)) * np.exp(terms.values)
+
+        return histograms(self.t, self.vectors, density)
 
     def _outcome(self, experiment: Experiment, with_errors: bool) -> Outcome:
         problem, grid, method, _ = experiment
@@ -213,7 +167,7 @@ class Samples(PointRecords):
         xp, sizes = numpy_for(values, masses), detach(values)
         floor = _NOISE * max_abs(sizes) + 1e-150
         is_noise = ~(sizes > 10 * floor)
-        if "error" in fields and self.v is None:
+        if "error" in fields and density is not None and self.v is None:
             # The estimate is of the largest error, and that in a tail is far smaller.
             errors = detach(fields["error"]) * max_abs(detach(density), axis=-1)
             is_noise |= sizes < errors[rows] / 100
@@ -251,10 +205,10 @@ def _with_velocities(
     return state.velocity_density_at(grid, v) if x is None else state.f_at(grid, x, v)
 
 
-def _edges(values: np.ndarray, count: int) -> np.ndarray:
-    """Bins that widen into the tails."""
-    median, width = median_and_width(values)
-    ends = np.quantile(values, [(1 - _SHOWN) / 2, (1 + _SHOWN) / 2]) - median
-    unit = 2 * width or 1.0
-    low, high = np.arcsinh(ends / unit) if np.ptp(ends) else (-1.0, 1.0)
-    return median + unit * np.sinh(np.linspace(low, high, count + 1))
+def _is_a_point_in_open_space(problem: Problem, ndim: int) -> bool:
+    """Whether it has the closed form in which the grid is only a window."""
+    initial = problem.initial
+    if not isinstance(initial, Profile) or problem.features & (MEDIA | {Feature.FORCE}):
+        return False
+    densities = (term.density for term in initial.terms_in(problem.s, ndim))
+    return problem.ends == ("open", "open") and all(isinstance(each, Point) for each in densities)

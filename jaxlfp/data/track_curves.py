@@ -14,11 +14,11 @@ from ..stable import contour, standard
 from ..support.host import on_host
 from .records import Columns
 from .track_order import increments
-from .transitions import Durations, LinearModel, Transition
+from .transitions import LinearModel, Transition
 
 _POINTS_IN_A_TAIL, _POINTS_FOR_QUARTILES = 120, 161
 _ERRORS = np.linspace(-6, 6, 97)  # In standard deviations.
-_FEWEST_INCREMENTS = 20  # For a spread.
+_LAGS, _FEWEST_INCREMENTS = 14, 20  # For the spreads.
 _MOST_INCREMENTS = 100_000
 
 
@@ -52,7 +52,7 @@ def spreads(
     """Half the interquartile range of the increments, at lags up to half the longest track."""
     longest = np.unique(track, return_counts=True)[1].max()
     rows = []
-    for lag in np.unique(np.geomspace(1, max(longest // 2, 1), 14).round().astype(int)):
+    for lag in np.unique(np.geomspace(1, max(longest // 2, 1), _LAGS).round().astype(int)):
         first, second = (z[:: 1 + len(z) // _MOST_INCREMENTS] for z in increments(track, (lag,)))
         times = t[second] - t[first]
         time = np.quantile(times, 0.5, method="lower")
@@ -63,10 +63,10 @@ def spreads(
                 (time, np.diff(np.quantile(changes, [0.25, 0.75], axis=0), axis=0).mean() / 2)
             )
     times, measured = np.transpose(rows)
-    durations = Durations.of(np.resize(times, 16), is_smooth=False)
-    _, scales, skews = on_host(stationary(model, durations, np.zeros((16, vectors.shape[1]))))
+    law = stationary(model, np.resize(times, _LAGS), np.zeros((_LAGS, vectors.shape[1])))
+    _, scales, skews = on_host(law)
     expected = []
-    for scale, skew in zip(scales[: len(times)], np.broadcast_to(skews, 16), strict=False):
+    for scale, skew in zip(scales[: len(times)], np.broadcast_to(skews, _LAGS), strict=False):
         sizes = (scale + blur) * np.sinh(np.linspace(-6, 6, _POINTS_FOR_QUARTILES))
         below = 1 - _above(sizes, scale, model.medium.s, skew, blur)
         expected.append(np.diff(np.interp([0.25, 0.75], below, sizes))[0] / 2)

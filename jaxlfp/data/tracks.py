@@ -4,6 +4,7 @@ Derivations: "The likelihood of tracks".
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -33,7 +34,7 @@ from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
 from .records import Columns, Experiment, Terms, padded_size
 from .track_order import Increments, in_order, increments
-from .transitions import Durations, LinearModel, Transition
+from .transitions import LinearModel, Transition
 from .zero_increments import ZeroIncrements
 
 LAGS: tuple[int, ...] = (1, 2, 4, 8)
@@ -157,31 +158,22 @@ class Tracks(PointRecords):
             shift, scale = median_and_width(change)
             guess = response.matching(tried, shift, scale, free)
             found.append(guess | {"friction": friction, "blur": 0.3 * scale})
+        found = [each | {"centre": np.median(first, axis=0)} for each in found]
         if "stiffness" not in free:
-            return [each | {"centre": np.median(first, axis=0)} for each in found]
-        return [
-            each
-            | {"centre": np.median(first, axis=0), "stiffness": decay * each["friction"] / time}
-            for each in found
-            for decay in _DECAYS[:3]
-        ]
+            return found
+        pairs = itertools.product(found, _DECAYS[:3])
+        return [each | {"stiffness": decay * each["friction"] / time} for each, decay in pairs]
 
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
         if "skew" in free and (self.ndim > 1 or "blur" in free or experiment.detector.has_blur):
             raise ValueError(_NO_SKEW)
         _, first, second = self._typical_steps()
-        return {
-            "blur": (max(1e-3 * median_and_width(second - first)[1], self._zeros().blur), np.inf)
-        }
+        negligible = 1e-3 * median_and_width(second - first)[1]
+        return {"blur": (max(negligible, self._zeros().blur), np.inf)}
 
     def scales(self, experiment: Experiment) -> Scales:
         time, first, second = self._typical_steps()
-        width = median_and_width(second - first)[1]
-        return (
-            Scales(width, time)
-            if self.x is None
-            else Scales.of_a_cloud(experiment.problem, time, width)
-        )
+        return self._scales(experiment.problem, time, median_and_width(second - first)[1])
 
     def prediction(self, experiment: Experiment) -> Columns:
         """The tails of the increments between neighbours, and the spread at longer lags."""
@@ -190,9 +182,8 @@ class Tracks(PointRecords):
         law = self._transition(model, steps, self.is_composite(experiment))
         tails = track_curves.tails(self.vectors[steps.second], law, model.medium.s, blur)
         stationary = transitions.changed_velocity if self.x is None else transitions.displaced
-        return tails | track_curves.spreads(
-            self.t, self.vectors, self.track, model, stationary, blur
-        )
+        spreads = track_curves.spreads(self.t, self.vectors, self.track, model, stationary, blur)
+        return tails | spreads
 
     def _increments(self, experiment: Experiment) -> Increments:
         pairs = increments(self.track, self.lags if self.is_composite(experiment) else (1,))
@@ -203,12 +194,9 @@ class Tracks(PointRecords):
     def _transition(self, model: LinearModel, pairs: Increments, is_composite: bool) -> Transition:
         """The law of the second point of each pair."""
         times = self.t[pairs.second] - self.t[pairs.first]
-        if is_composite:
-            durations = Durations.of(times, is_smooth=model.stiffness is None)
-            return transitions.displaced(model, durations, self.vectors[pairs.first])
         law = transitions.next_velocity if self.x is None else transitions.next_position
-        return law(
-            model, Durations(times, np.zeros(0), np.zeros(0), None), self.vectors[pairs.first]
+        return (transitions.displaced if is_composite else law)(
+            model, times, self.vectors[pairs.first]
         )
 
     def _typical_steps(self) -> tuple[float, np.ndarray, np.ndarray]:
@@ -253,9 +241,8 @@ class Tracks(PointRecords):
 
     def _refuse_other_terms(self, problem: Problem) -> None:
         unknown = {Feature.MAGNETIC} if self.x is not None else {Feature.TRAP}
-        for feature in (
-            each for each in Feature if each in problem.features & (_NOT_LINEAR | unknown)
-        ):
+        refused = problem.features & (_NOT_LINEAR | unknown)
+        for feature in filter(refused.__contains__, Feature):
             advice = {
                 Feature.PERIODIC_TRAP: 'Give the problem boundary="open".',
                 Feature.MAGNETIC: "Tracks of v can.",
@@ -270,9 +257,8 @@ def _log_densities(
 ) -> tuple[Array, list[Check]]:
     residuals = points - law.centre
     if blur is None and points.shape[1] == 1:
-        return standard.log_density(residuals[:, 0] / law.scale, s, law.skew) - jnp.log(
-            law.scale
-        ), []
+        values = standard.log_density(residuals[:, 0] / law.scale, s, law.skew)
+        return values - jnp.log(law.scale), []
     variance = 0.0 if blur is None else 2 * blur**2  # Both ends of an increment have an error.
     square = (residuals**2).sum(1)
     values, check = isotropic.log_density(square, points.shape[1], s, law.scale, variance)

@@ -31,6 +31,9 @@ _MOST_DURATIONS = 96  # For more, the law is interpolated in ln t, with so many 
 _ORDER = 14
 _DURATIONS_AT_ONCE = 256
 
+Times = Float[np.ndarray, " n"]
+"""The time that each increment takes."""
+
 
 class Transition(NamedTuple):
     """Stable laws in the form S1. The skew is one number unless it differs between them."""
@@ -40,7 +43,7 @@ class Transition(NamedTuple):
     skew: Any
 
 
-class Durations(NamedTuple):
+class _Durations(NamedTuple):
     """The time that each increment takes, and a few at which a costly function of that is needed.
 
     Attributes:
@@ -54,18 +57,18 @@ class Durations(NamedTuple):
     places: Float[np.ndarray, " n"] | None
 
     @staticmethod
-    def of(each: np.ndarray, is_smooth: bool) -> "Durations":
+    def of(each: np.ndarray, is_smooth: bool) -> "_Durations":
         """Only a function that `is_smooth` in ln t is interpolated."""
         logarithms = np.log(each)
         # Differences of evenly spaced times differ in their last digits.
         _, first, rows = np.unique(logarithms.round(9), return_index=True, return_inverse=True)
         if len(first) <= _MOST_DURATIONS or not is_smooth:
-            return Durations(each, np.resize(each[first], -(-len(first) // 8) * 8), rows, None)
+            return _Durations(each, np.resize(each[first], -(-len(first) // 8) * 8), rows, None)
         count = math.ceil(np.ptp(logarithms) / math.log(4))
         edges: Any = np.linspace(logarithms.min(), logarithms.max(), count + 1)
         along = (logarithms - edges[0]) / (edges[1] - edges[0])
         rows = np.minimum(along.astype(int), count - 1)
-        return Durations(
+        return _Durations(
             each, np.exp(Panels(edges, _ORDER).nodes).ravel(), rows, 2 * (along - rows) - 1
         )
 
@@ -116,12 +119,12 @@ class LinearModel(eqx.Module):
 
 
 @compiled
-def next_velocity(model: LinearModel, durations: Durations, v: Float[Array, "n d"]) -> Transition:
+def next_velocity(model: LinearModel, times: Times, v: Float[Array, "n d"]) -> Transition:
     """Given the last velocity, which decays and turns, under a uniform force."""
-    medium, tau = model.medium, model.medium.tau(durations.each)[:, None]
+    medium, tau = model.medium, model.medium.tau(times)[:, None]
 
     def moved(first: Array, push: Array, drag: Array) -> Array:
-        gain = durations.each[:, None] / medium.eps * mean_decay(drag * tau)
+        gain = times[:, None] / medium.eps * mean_decay(drag * tau)
         return jnp.exp(-drag * tau) * first + gain * push
 
     centre = moved(v, model.push, medium.friction)
@@ -129,21 +132,25 @@ def next_velocity(model: LinearModel, durations: Durations, v: Float[Array, "n d
         first, push = (z[..., :1] + 1j * z[..., 1:2] for z in (v, model.push))
         across = moved(first, push, medium.friction + 1j * model.magnetic)
         centre = jnp.hstack([across.real, across.imag, centre[:, 2:]])
-    return Transition(centre, _from_a_spread(medium.spread(durations.each), medium.s), model.skew)
+    return Transition(centre, _from_a_spread(medium.spread(times), medium.s), model.skew)
 
 
 @compiled
-def next_position(model: LinearModel, durations: Durations, x: Float[Array, "n d"]) -> Transition:
+def next_position(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> Transition:
     """Given the last position, without inertia."""
-    limit: Any = model.propagator(durations.each[:, None])
+    limit: Any = model.propagator(times[:, None])
     moved = limit.centre(0.0)
     centre = limit.centre(x) - moved + moved * model.push
     return Transition(centre, limit.gathered[:, 0] ** (0.5 / limit.s), model.skew)
 
 
-@compiled
-def displaced(model: LinearModel, durations: Durations, x: Float[Array, "n d"]) -> Transition:
+def displaced(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> Transition:
     """The last position plus a displacement whose law is that in the stationary state."""
+    return _displaced(model, _Durations.of(times, is_smooth=model.stiffness is None), x)
+
+
+@compiled
+def _displaced(model: LinearModel, durations: _Durations, x: Float[Array, "n d"]) -> Transition:
     medium, one = model.medium, jnp.ones(1)
 
     def powers(elapsed: Scalar) -> Array:
@@ -169,12 +176,10 @@ def displaced(model: LinearModel, durations: Durations, x: Float[Array, "n d"]) 
 
 
 @compiled
-def changed_velocity(
-    model: LinearModel, durations: Durations, v: Float[Array, "n d"]
-) -> Transition:
+def changed_velocity(model: LinearModel, times: Times, v: Float[Array, "n d"]) -> Transition:
     """`displaced`, for the velocity."""
     medium, index = model.medium, 2 * model.medium.s
-    tau, since = medium.tau(durations.each), medium.spread(durations.each) ** index
+    tau, since = medium.tau(times), medium.spread(times) ** index
     turn = 0.0 if model.magnetic is None else 1j * model.magnetic
     lost = jnp.abs(jnp.expm1(-(medium.friction + turn) * tau))
     earlier = abs_power(lost, index) * quotient(medium.noise, medium.friction, otherwise=0.0)

@@ -18,6 +18,7 @@ from ..model.observations import Observations
 from ..model.parameters import BY_NAME
 from ..model.problem import Problem, validate
 from ..support import arguments
+from ..support.checks import warn
 from . import bulk
 from .coordinates import Bounds, Coordinates, without_label
 from .data_sets import DataSet, FreeNames, labelled
@@ -156,17 +157,19 @@ def _data_set(
     own = {name: names.in_the_fit(name, label) for name in map(names.in_the_model, values)}
     first = {name: values[full] for name, full in own.items()}
     units, roles = model.units(first), {own[n]: role for n, role in model.roles(first)[0].items()}
+    problem = _example(model, first).problem
     if isinstance(data, Records):
-        data, problem = data.in_units(units), _example(model, first).problem
+        data = data.in_units(units)
         grid, request = data.grid_for(problem, model.grid), data.request(problem)
         return DataSet(
             label, data, dataclasses.replace(model, grid=grid, request=request), own, roles
         )
-    if model.request.analysis is Analysis.STEADY:
-        data = data.at_time_zero()
-    data = without_empty_times(
-        data.in_units(units, up_to_a_factor=amplitude is not None), amplitude
-    )
+    is_steady = model.request.analysis is Analysis.STEADY
+    data = (data.at_time_zero() if is_steady else data).in_units(units, amplitude is not None)
+    if problem.has_point and data.t.any() and not data.t.all():
+        warn("Skipped the observations at t = 0, where a Point has no density.", UserWarning)
+        data = data.select(data.t != 0)
+    data = without_empty_times(data, amplitude)
     return DataSet(label, data, model.at_times(tuple(np.unique(data.t).tolist())), own, roles)
 
 
@@ -186,6 +189,12 @@ def _coordinates(
     roles, is_skewed = model.roles(owns[0])
     built_in = {name for name, role in roles.items() if name.rpartition(".")[2] == role.kind}
     validate(problem, model.grid, takes_space=True)
+    for name, (kind, axis) in roles.items():
+        if kind in ("force", "centre", "at", "drift") and axis is None and model.grid.ndim > 1:
+            raise ValueError(
+                f"{name} is one number, but in {model.grid.ndim} dimensions it is a vector. Give "
+                f'the problem a component for each axis, and free "{name}.0" and so on.'
+            )
     for each, example in zip(data_sets, examples, strict=True):
         values = _with_a_start_above_zero(each, values, example)
     coordinates = Coordinates(values, bounds, built_in)

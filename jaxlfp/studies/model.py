@@ -83,6 +83,8 @@ class Model(eqx.Module):
                 raise ValueError(f"{name} belongs to records such as Exits, and not to densities.")
             if callable(self.problem) and not name.startswith(_DETECTOR):
                 raise ValueError(f"{name} has no value to start from. Pass {{{name!r}: value}}.")
+            if name == "force" and getattr(self.problem, "force", 0) is None:
+                raise ValueError("The problem has no parameter 'force'. Give it force=0.0.")
             near = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(known)}."
             raise ValueError(

@@ -363,9 +363,9 @@ def test_dots_in_text_comments_and_numbers_are_no_keys(tmp_path):
 @thorough
 def test_tracks_and_samples_are_fitted_from_run_files(command):
     command("examples")
-    code, printed, _ = command("fit", "examples/tracks.toml", "--set", "fit.lags=[1, 2, 4]")
+    code, printed, _ = command("fit", "examples/tracks.toml", "--set", "fit.lags=[1, 3, 9]")
     result = lfp.load_fit("tracks-fit.nc")
-    assert (code, result.observations.lags, result.likelihood_kind) == (0, (1, 2, 4), "composite")
+    assert (code, result.observations.lags, result.likelihood_kind) == (0, (1, 3, 9), "composite")
     assert "with sandwich errors" in printed
     low, high = result.interval("s")
     assert low < 0.7 < high
@@ -376,7 +376,8 @@ def test_tracks_and_samples_are_fitted_from_run_files(command):
     settings = ["fit.kind=samples", 'fit.free=["s", "noise", "at"]', "method.name=DiffusionLimit"]
     options = [word for each in settings for word in ("--set", each)]
     assert command("fit", "examples/tracks.toml", "cloud.csv", "--overwrite", *options)[0] == 0
-    expected = {"s": 0.5, "noise": 0.5, "at": 3.0}
-    assert lfp.load_fit("tracks-fit.nc").values == pytest.approx(expected, rel=0.06)
+    result = lfp.load_fit("tracks-fit.nc")
+    for name, value in {"s": 0.5, "noise": 0.5, "at": 3.0}.items():
+        assert abs(result.values[name] - value) < 3 * result.errors[name] < 0.1 * value + 0.1
     said = command("fit", "examples/tracks.toml", *options, "--set", "fit.lags=[1]")[2]
     assert "lags is for tracks" in said

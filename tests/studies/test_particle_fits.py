@@ -123,3 +123,27 @@ def test_samples_in_a_plane_far_from_the_release():
 def test_skew_cannot_be_free_with_blur():
     with pytest.raises(ValueError, match="skew only in one dimension, and without"):
         lfp.fit(DEFAULTS, None, lfp.Tracks(range(4), [0, 1, 3, 2.5]), ["skew", "detector.blur"])
+
+
+def test_a_free_force_needs_its_components():
+    tracks = lfp.Tracks(range(4), [[0, 1, 3, 2.5], [1, 0, 2, 5]])
+    with pytest.raises(ValueError, match='in 2 dimensions it is a vector.*"force.0"'):
+        lfp.fit(DEFAULTS, None, tracks, ["force"])
+    with pytest.raises(ValueError, match="Give it force=0.0"):
+        lfp.fit(dataclasses.replace(DEFAULTS, force=None), None, tracks, ["force"])
+
+
+@thorough
+@pytest.mark.parametrize("boundary", ["open", "absorbing"])
+def test_particles_that_are_seen_at_many_times_far_from_the_origin(boundary):
+    """The survivors among simulated Lévy flights."""
+    rng, times = np.random.default_rng(0), 0.001 * np.arange(1, 501)
+    x = np.cumsum(
+        2.0 * 0.001 + 0.0005 ** (1 / 1.5) * simulated.jumps(rng, 0.75, 0.0, (500, 3000))[..., 0], 0
+    )
+    rows = rng.integers(100, 500, 3000) if boundary == "open" else rng.choice([199, 499], 3000)
+    has_stayed = (np.maximum.accumulate(abs(x), 0) < 1.5)[rows, range(3000)] | (boundary == "open")
+    samples = lfp.Samples(times[rows], 1e3 + x[rows, range(3000)]).select(has_stayed)
+    start = dataclasses.replace(DEFAULTS, initial=lfp.Gaussian(lfp.Point(1e3)), boundary=boundary)
+    grid, truth = lfp.Grid(20, bounds=(998.5, 1001.5)), {"s": 0.75, "force": 2.0, "noise": 0.5}
+    assert_near(lfp.fit(start, grid, samples, list(truth), lfp.DiffusionLimit()), truth)

@@ -64,6 +64,13 @@ def test_better_values_are_kept_and_a_useless_fit_says_so():
     assert "explains no more of the data than a constant" in str(caught[-1].message)
 
 
+def test_a_series_may_begin_at_the_release():
+    (t, x, density), truth = simulated.breakthrough(0)
+    data = lfp.Observations(np.append(0, t), x, np.append(0, density))
+    with pytest.warns(UserWarning, match="Skipped the observations at t = 0"):
+        assert is_found(lfp.fit(DEFAULTS, GRID, data, FREE, LIMIT), truth)
+
+
 def test_a_step_keeps_the_bulk_in_its_place():
     start = {"s": 0.45, "skew": 0.6, "force": -3.0, "noise": 0.2}
     coordinates = Coordinates(start, {}, start)

@@ -93,6 +93,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     compiles_in_parts = True
 
     refine: int = eqx.field(static=True)
+    # A `_Default` equals the same plain number, so JAX needs this to tell the two methods apart.
     has_default_tolerance: bool = eqx.field(static=True, init=False, repr=False)
     resolution: Resolution | None = eqx.field(static=True, init=False, repr=False)
 
