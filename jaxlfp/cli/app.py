@@ -94,9 +94,10 @@ def examples(
     folder: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("examples"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Write the run files of the gallery, and fetch the measured data that some of them fit.
+    """Write the example run files and their data.
 
-    JAXLFP_DATA_DIR names a folder that already holds those. JAXLFP_OFFLINE=1 fetches nothing.
+    Some examples fit measured data, which are downloaded. If you already have those files, set
+    JAXLFP_DATA_DIR to their folder. With JAXLFP_OFFLINE=1 nothing is downloaded.
     """
     for note in copy_to(folder, overwrite):
         print(f"note: {note}", file=sys.stderr)
@@ -142,14 +143,14 @@ def fit(
     file: File,
     data: Annotated[
         Path | None,
-        typer.Argument(help="Observations (CSV, TSV or NetCDF), in place of those in [fit]."),
+        typer.Argument(help="A CSV, TSV or NetCDF file, in place of the one named in [fit]."),
     ] = None,
     overrides: Overrides = None,
     output: Output = None,
     overwrite: Overwrite = False,
     no_cache: NoCache = False,
 ) -> None:
-    """Estimate parameters from observed densities.
+    """Fit densities, exit times, samples or tracks.
 
     It frees the parameters named in [fit], and writes NAME-fit.nc and NAME-fit.png.
     """
