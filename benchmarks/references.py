@@ -13,7 +13,7 @@ def stable_logarithms(x, s, skew=0.0, parameterization="S1"):
 
     Their integrands are positive. They are cut where the exponent passes set levels.
     """
-    with mp.workdps(60):
+    with mp.workdps(80):
         x, alpha, skew = mp.mpf(x), 2 * mp.mpf(s), mp.mpf(skew)
         if alpha == 1:  # In S0 the law is analytic in s.
             alpha, parameterization = alpha + mp.mpf(10) ** -20, "S0"
@@ -34,18 +34,18 @@ def stable_logarithms(x, s, skew=0.0, parameterization="S1"):
             return abs(ratio) ** power * mp.cos(alpha * first) ** (1 / (alpha - 1)) * size
 
         def place_where(level):
-            low, high = mp.mpf(-90), mp.mpf(90)
+            low, high = mp.mpf(-120), mp.mpf(120)
             while high - low > 1e-24 and exponent(high) > 1.2 * exponent(low) - 0.2 * least:
                 middle = (low + high) / 2
                 low, high = (low, middle) if exponent(middle) > level else (middle, high)
             return low
 
-        least = exponent(mp.mpf(-90)) if alpha == 2 or abs(skew) == 1 else 0
+        least = exponent(mp.mpf(-120)) if alpha == 2 or abs(skew) == 1 else 0
         if least > 1e15:  # The factor beside exp(−least) is then lost in round-off.
             tails = (0.0, -float(least)) if alpha > 1 else (-float(least), 0.0)
             return -float(least), *tails[:: int(sign)]
         rises = [*(mp.exp(-n) for n in (40, 28, 18, 11, 6, 3, 1, 0)), 2, 4, 8, *range(14, 120, 9)]
-        cuts = {place_where(least + rise) for rise in rises} | set(map(mp.mpf, range(-90, 91, 2)))
+        cuts = {place_where(least + rise) for rise in rises} | set(map(mp.mpf, range(-120, 121, 2)))
         sums = [0, 0, 0]
         for low, high in pairwise(sorted(cuts)):
             for node, weight in zip(*np.polynomial.legendre.leggauss(16), strict=True):

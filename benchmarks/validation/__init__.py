@@ -3,4 +3,4 @@
 Each section is a module whose `rows` yields the comparisons of one table.
 """
 
-SECTIONS = ("periodic", "open_line", "forces", "walls", "space", "sampling", "plume")
+SECTIONS = ("periodic", "open_line", "forces", "walls", "space", "sampling", "records", "plume")

@@ -35,7 +35,7 @@ class Journal:
             if not overwrite:
                 raise FileExistsError(
                     f"{self.folder} holds an unfinished job with other settings. Finish it with "
-                    "those settings, choose another name, or ask to overwrite it."
+                    "those settings, choose another name, or pass --overwrite."
                 )
             shutil.rmtree(self.folder)
         version = self.folder / f"version-{_PARTS_VERSION}"

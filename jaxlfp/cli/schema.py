@@ -44,7 +44,9 @@ class Release(Section):
     @pydantic.model_validator(mode="after")
     def _nothing_is_ignored(self) -> "Release":
         if self.density is not None and (self.at, self.mass) != (0, 1):
-            raise ValueError("at and mass are those of a point. Leave them out, or else density.")
+            raise ValueError(
+                "at and mass describe a point release. Give either those or a density."
+            )
         if self.shape == "equilibrium" and self.width:
             raise ValueError("The equilibrium has its own width. Leave width out.")
         return self
@@ -115,7 +117,7 @@ class ProblemSection(Section):
     @pydantic.model_validator(mode="after")
     def _one_external_force(self) -> "ProblemSection":
         if self.stiffness is None and self.centre:
-            raise ValueError("centre is that of a trap, which needs a stiffness too.")
+            raise ValueError("centre is the centre of a trap. Give its stiffness too.")
         if self.stiffness is not None and self.force is not None:
             raise ValueError(
                 "Give force or stiffness, not both. A uniform force moves the centre of a trap by "

@@ -39,8 +39,8 @@ def draw_exits(
     Args:
         problem, grid, method, detector: as for `log_likelihood`.
         count: the number of records.
-        until: the end of the watch, at which later exits are censored. It is needed if particles
-            may never leave by a wall.
+        until: the time at which the observation ends. Later exits are censored. It is needed if
+            particles may never leave by a wall.
         seed: the same seed gives the same records.
     """
     experiment = Experiment(problem, grid, method, a_detector(detector))
@@ -48,7 +48,9 @@ def draw_exits(
     count = arguments.count("count", count, 1)
     rng = np.random.default_rng(arguments.count("seed", seed, 0))
     if not is_concrete(experiment):
-        raise TypeError("draw_exits needs concrete numbers. Call it outside jit, vmap and grad.")
+        raise TypeError(
+            "draw_exits cannot run on traced numbers. Call it outside jit, vmap and grad."
+        )
     detector = on_host(experiment.detector)
     Report(detector.checks("Exits", Exits.parameters)).enforce(None)
     if until is not None:
@@ -75,7 +77,7 @@ def _law(experiment: Experiment, until: float | None) -> ExitLaw:
     elif "open" in problem.ends or problem.loss is not None:
         raise ValueError(
             "With an open end or a loss, a particle may never leave by a wall. Give until, the "
-            "time at which the watch ends."
+            "time at which the observation ends."
         )
     else:
         mean = float(driver.exit_time(problem, grid, method, throw=True))

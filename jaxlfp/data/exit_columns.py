@@ -47,12 +47,13 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
         raise ValueError(
             f"t = {times.data[row]:g} in row {row} (from 0), but the time since the release must "
             "be finite and at least 0. If its sign is the side, pass abs(t) and sign(t). For a "
-            "particle that never left, give the end of the watch, with censored=True."
+            "particle that never left, give the time at which the observation ended, with "
+            "censored=True."
         )
     for row in np.flatnonzero(~missing & (times.data == 0))[:1]:
         raise ValueError(
             f"t = 0 in row {row} (from 0), but no particle leaves at its release. If 0 marks one "
-            "that never left, give the end of the watch, with censored=True."
+            "that never left, give the time at which the observation ended, with censored=True."
         )
     if missing.any():
         warn(

@@ -48,7 +48,7 @@ class Exits(Records):
     Args:
         t: the times since the release. They may be quantities or time spans.
         side: "left" or −1, "right" or 1, and None or NaN where it is not known.
-        censored: True where the particle had not yet left at t, when the watch ended.
+        censored: True where the particle had not yet left at t, when the observation ended.
         units: as {"t": "ms"}, for plain numbers.
     """
 
@@ -255,8 +255,9 @@ def _accuracy_checks(values: Any, coarse: Any, is_at_the_floor: Any) -> list[Che
         "for stray records with Detector(stray=0.01)."
     )
     noise = (
-        "has a probability that is below the solver's noise, so its term is not to be trusted. "
-        "Allow for stray records with Detector(stray=0.01), or lower the method's tolerance."
+        "has a probability that is below the solver's noise (its numerical error), so its term "
+        "is not to be trusted. Allow for stray records with Detector(stray=0.01), or lower the "
+        "method's tolerance."
     )
     size = xp.sqrt((xp.where(is_noise, 0.0, errors) ** 2).sum())
     too_many = (

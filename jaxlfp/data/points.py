@@ -49,7 +49,7 @@ class PointRecords(Records):
         if is_traced(self):
             raise TypeError(
                 f"{type(self).__name__} cannot be an argument of jit or vmap, since their times "
-                "shape the computation. Let the function use them from outside."
+                "must be known before compilation. Let the function use them from outside."
             )
         found: dict[str, Any] = {}
         for name in self.as_columns().keys() & {"t", "x", "v"}:

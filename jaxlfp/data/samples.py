@@ -60,7 +60,8 @@ class Samples(PointRecords):
             raise ValueError(f"t = {self.t.min():g}, but the time since the release is at least 0.")
         if np.isinf(self.t).any() and not np.isinf(self.t).all():
             raise ValueError(
-                "Only some of the times are infinite. Make those a data set of their own."
+                "Only some of the times are infinite. Put the samples of the steady state in a "
+                "data set of their own."
             )
         if self.ndim > 1 and self.x is not None and self.v is not None:
             raise ValueError(
@@ -102,8 +103,8 @@ class Samples(PointRecords):
             ),
             first_row(
                 detach(is_noise) & ~is_outside,
-                "has a probability that is below the solver's noise, so its term is not to be "
-                f"trusted. {remedy}",
+                "has a probability that is below the solver's noise (its numerical error), so "
+                f"its term is not to be trusted. {remedy}",
             ),
         ]
         return Terms(values, outcome.final_report.joined(report).joined(Report(checks)))
@@ -140,8 +141,8 @@ class Samples(PointRecords):
         self._require_dimensions_of(grid)
         if (method := driver.admitted(method, problem, grid, request)).scope.is_random:
             raise ValueError(
-                f"{type(method).__name__} cannot take Samples: it has no density between its "
-                "counts. Leave the method out."
+                f"{type(method).__name__} cannot take Samples: it only counts particles in cells, "
+                "and has no density at a point. Leave the method out."
             )
         return driver.unchecked(problem, grid, method, request)
 

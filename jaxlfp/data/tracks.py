@@ -219,8 +219,8 @@ class Tracks(PointRecords):
         method = driver.admitted(method, problem, grid, self.request(problem))
         if self.x is None and not method.propagator.has_inertia:
             raise ValueError(
-                f"{type(method).__name__} cannot take tracks of v, which has no memory in the "
-                "limit. Use Exact()."
+                f"{type(method).__name__} cannot take tracks of v, since in the limit a particle "
+                "has no inertia. Use Exact()."
             )
         model, checks = LinearModel.of(problem, method.propagator, self.ndim)
         medium, push, stiffness = detach((model.medium, model.push, model.stiffness))

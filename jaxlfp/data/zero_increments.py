@@ -51,10 +51,10 @@ class ZeroIncrements(NamedTuple):
             return [Check(self.share <= _MANY, 0, message, fatal=self.share > _MOST)]
         blurred = f"Give Detector(blur={self.blur:.3g}), or free the blur"
         rounded = (
-            f"{found}: it is rounded to steps of {self.step:.3g}, which would pass for a far "
-            f"smaller s. {blurred if self.name in COMPONENTS['x'] else thinned}."
+            f"{found}: it is rounded to steps of {self.step:.3g}, which would make s come out far "
+            f"too small. {blurred if self.name in COMPONENTS['x'] else thinned}."
         )
-        too_coarse = f"{found}, which is more than a blur can stand for. {thinned}."
+        too_coarse = f"{found}, which is more than a blur can account for. {thinned}."
         return [
             Check(blur > 0.99 * self.blur, 0, rounded, fatal=True),
             Check(self.share <= _MOST, 0, too_coarse),

@@ -101,11 +101,13 @@ def require_bounded(solution: Solution) -> None:
     """Refuse a solution whose grid does not hold all of it on a line."""
     solution.require_more_than_counts("this diagnostic")
     if solution.grid.ndim > 1:
-        raise ValueError("This diagnostic is for one dimension only. More have only the mass.")
+        raise ValueError(
+            "This diagnostic is for one dimension only. In two or three, use diagnostics.mass."
+        )
     if "open" in solution.ends:
         raise ValueError(
             "This diagnostic sums over a bounded domain, and the solution is on the open line. "
-            "That has mass and mass_in_window."
+            "Use diagnostics.mass or mass_in_window there."
         )
 
 
@@ -115,7 +117,8 @@ def _distribution(solution: Solution) -> tuple[Array, Array]:
         raise ValueError('This solution holds only the density. Solve with save="f".')
     if solution.equilibrium is None:
         raise ValueError(
-            "This diagnostic needs an equilibrium, so constant friction and noise above 0."
+            "This diagnostic needs an equilibrium, and so a friction and a noise that are "
+            "constant and above 0."
         )
     return solution.f, solution.equilibrium[..., None, None, :]
 

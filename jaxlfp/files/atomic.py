@@ -18,7 +18,9 @@ def require_free(path: Path, overwrite: bool) -> None:
     if not path.parent.is_dir():
         raise WriteError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
+        raise FileExistsError(
+            f"{path} exists. Choose another name, or replace it with --overwrite or overwrite=True."
+        )
 
 
 @contextlib.contextmanager

@@ -133,9 +133,9 @@ def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]
 def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
     """Whether a run can go on from this spectrum."""
     message = (
-        "initial is a VelocityFourier solution that holds only what its density needed. "
-        'Go on with that method, save="density" and no larger eps or smaller friction, or '
-        'save "f" in it.'
+        "initial is a VelocityFourier solution that holds only what its density needed. Continue "
+        'with that method, save="density" and no larger eps or smaller friction, or save "f" in '
+        "it."
     )
     is_partial = isinstance(spectrum, SpectrumTable) and spectrum.partial
     return Check(partial_will_do if is_partial else True, 0, message, fatal=True)
@@ -200,10 +200,12 @@ def _nodal_columns(grid: Grid) -> Columns:
 def _last_state(solution: Solution, grid: Grid) -> State:
     if solution.boundary == "open":
         raise ValueError(
-            'initial is a solution on the open line, and can go on only with boundary="open".'
+            "initial is a solution on the open line, and can be continued only with "
+            'boundary="open".'
         )
     if solution.grid != grid:
         raise ValueError(
-            f"initial is a solution on {solution.grid}, but grid = {grid}. Go on with its .grid."
+            f"initial is a solution on {solution.grid}, but grid = {grid}. To continue from it, "
+            "use its .grid."
         )
     return solution.state

@@ -18,7 +18,7 @@ from ..support.host import numpy_for
 from .open_line.propagators import KineticPropagator, Propagator
 from .scope import Analysis, Scope, refusal
 
-NOT_CONCRETE = "adapted needs concrete numbers. Call it outside jit and vmap."
+NOT_CONCRETE = "adapted cannot run on traced numbers. Call it outside jit and vmap."
 
 
 class Request(NamedTuple):

@@ -33,7 +33,7 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
         if isinstance(earlier, Solution) and not np.array_equal(earlier.grid.middle, grid.middle):
             raise ValueError(
                 f"{name} is a solution on the bounds {earlier.grid.bounds}, but the grid has "
-                f"{grid.bounds}. Go on with bounds that have the same middle."
+                f"{grid.bounds}. To continue from it, use bounds that have the same middle."
             )
     if grid.is_centred:
         return problem, grid

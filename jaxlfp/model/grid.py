@@ -217,7 +217,9 @@ def _pairs(bounds: Any, ndim: int) -> list[tuple[float, float]]:
     if bounds is None:
         return []
     if is_traced(bounds):
-        raise TypeError("bounds is traced, but it shapes the computation: pass Python numbers.")
+        raise TypeError(
+            "bounds is traced, but it must be known before compilation: pass Python numbers."
+        )
     rows = list(bounds) if np.iterable(bounds) else []
     rows = rows if rows and all(map(np.iterable, rows)) else [rows] * ndim
     pairs = [[plain("bounds", end) for end in row] for row in rows]

@@ -111,7 +111,8 @@ def stable_exponent(xi: Any, s: Any, skew: Any) -> Any:
 def skew_has_a_law(s: Any, skew: Any) -> Check:
     """The check that refuses skew at s = ½."""
     message = (
-        "skew = {value:g} at s = 1/2, where skewed jumps have no law: their drift skew·tan(πs) is "
-        "infinite, with opposite signs on the two sides. Move s off 1/2, or set skew = 0."
+        "skew = {value:g} at s = 1/2, where skewed jumps have no law of this form: their drift "
+        "skew·tan(πs) is infinite, with opposite signs on the two sides. Move s off 1/2, or set "
+        "skew = 0."
     )
     return Check((s != 0.5) | (skew == 0), skew, message, fatal=True)

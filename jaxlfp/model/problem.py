@@ -61,7 +61,7 @@ class Problem(eqx.Module):
         s: in (0, 1]. The jumps are stable with index 2s, and s = 1 is Brownian motion.
         eps: the scaling parameter ε > 0. As ε → 0 the density follows fractional diffusion.
         initial: a broadcasting function of (x, v), an (nx, nv) array, a built-in profile such
-            as `Gaussian`, or an earlier `Solution`, which goes on from its last time.
+            as `Gaussian`, or an earlier `Solution`, which is continued from its last time.
         force: the acceleration E: a number, a `Harmonic`, a `Poisson`, or a function E(t, x),
             which may be a module with parameters.
         friction: the rate ν ≥ 0 at which a velocity decays, or a function ν(x, v).
@@ -247,7 +247,7 @@ def _distribution(name: str, given: Any) -> Any:
             "Gaussian(Point(...), width=0)."
         )
     if isinstance(given, Solution):
-        given.require_more_than_counts(f"a state to go on from, as {name}")
+        given.require_more_than_counts(f"a state to continue from, as {name}")
     if not (callable(given) or isinstance(given, Profile | Solution)):
         raise TypeError(
             f"{name} = {arguments.brief(given)}, but it must be a function of (x, v), "

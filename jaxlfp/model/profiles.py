@@ -168,7 +168,7 @@ def has_local_equilibrium(holds: Any) -> Check:
     """The check that the friction is one for which `LocalEquilibrium` has a meaning."""
     message = (
         "LocalEquilibrium needs friction above 0 that does not depend on v, or there is no "
-        "equilibrium. Use Gaussian."
+        "equilibrium. Use Gaussian instead."
     )
     return Check(holds, 0, message, fatal=True)
 

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 
 NO_F_IN_SPACE = (
-    "In two or three dimensions f has four or six, and is not kept. The solution has the density, "
-    "and velocity_density_at gives the distribution in v."
+    "In two or three dimensions f would be an array with four or six axes, and is not kept. The "
+    "solution has the density, and velocity_density_at gives the distribution in v."
 )
 
 
@@ -264,8 +264,8 @@ class Solution(eqx.Module):
         """Refuse to go on, as what has this name, on a domain that would lose some of the mass."""
         if self.grid.lx != grid.lx:
             raise ValueError(
-                f"{name} is a solution with lx = {self.grid.lx:g}, but the grid has "
-                f"lx = {grid.lx:g}. Go on with the same."
+                f"{name} is a solution with lx = {self.grid.lx:g}, but the grid has lx = "
+                f"{grid.lx:g}. To continue from it, use the same lx."
             )
         closes = any(before == "open" != now for before, now in zip(self.ends, ends, strict=True))
         if closes and self.state.has_own_grids:

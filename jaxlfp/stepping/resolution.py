@@ -65,9 +65,9 @@ def force_checks(
         Check(
             ~(field.hidden_share > 0),
             field.hidden_share,
-            f"nx = {grid.nx} does not resolve the force: it has a spike, such as a step in its "
-            "potential, that is thinner than 1/8,192 of the domain. Use DiscreteOrdinates(), which "
-            "puts cells there, or widen the spike.",
+            f"nx = {grid.nx} does not resolve the force: it has a spike, as from a step in its "
+            "potential, that is thinner than 1/8,192 of the domain. Use DiscreteOrdinates(), "
+            "which puts cells there, or widen the spike.",
             is_estimate=True,
         ),
         Check(

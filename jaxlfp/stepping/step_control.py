@@ -182,9 +182,9 @@ def _checks(estimate: TimeError, limit: float, remedy: str) -> list[Check]:
         Check(
             difference < DIVERGED,
             difference,
-            f"The step is too long for the force: runs at two step sizes differ by "
-            f'{{value:.1e}}. {remedy}. If s ≤ 1/2 and eps is small, save="density" avoids '
-            "the cause: the force then outgrows the collisions in f, but not in the density.",
+            "The step is too long for the force: runs at two step sizes differ by {value:.1e}. "
+            f'{remedy}. If s ≤ 1/2 and eps is small, save="density" avoids the cause: the force '
+            "then makes a large drift in v, which f must resolve and the density need not.",
             fatal=True,
         ),
         Check(

@@ -43,13 +43,13 @@ def announce(result: Fit, is_cut_short: bool, cause: str = "") -> None:
     """Warn of parameters that are not determined, and of a search that did not converge."""
     if result.undetermined:
         message = (
-            f"The data do not determine {', '.join(result.undetermined)}: the standard error is as "
-            "large as the value. Fix it, or add data that depend on it."
+            f"The data do not determine {', '.join(result.undetermined)}: the standard error is "
+            "as large as the value. Hold it fixed, or add data that depend on it."
         )
         for *others, last in result.confounded:
             message += (
-                f" They cannot tell {', '.join(others)} and {last} apart: a change in one makes up "
-                "for a change in another, so fix one of them."
+                f" They cannot tell {', '.join(others)} and {last} apart: a change in one makes "
+                "up for a change in another, so hold one of them fixed."
             )
         if "eps" in result.undetermined and not any("eps" in group for group in result.confounded):
             message += (

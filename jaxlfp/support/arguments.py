@@ -34,7 +34,9 @@ def as_float(value: Any) -> Array:
 def positive(name: str, value: Any) -> float:
     """A concrete positive number: a setting of the discretisation."""
     if is_traced(value):
-        raise TypeError(f"{name} is traced, but it shapes the computation: pass a Python number.")
+        raise TypeError(
+            f"{name} is traced, but it must be known before compilation: pass a Python number."
+        )
     if not is_real_scalar(value := plain(name, value)):
         raise TypeError(f"{name} = {brief(value)}, but it must be one positive number.")
     if not 0 < value < math.inf:
@@ -45,7 +47,9 @@ def positive(name: str, value: Any) -> float:
 def sorted_numbers(name: str, given: Any, kind: str) -> tuple[float, ...]:
     """One concrete number or a list of them, in order and without repeats."""
     if is_traced(given):
-        raise TypeError(f"{name} is traced, but it shapes the computation: pass Python numbers.")
+        raise TypeError(
+            f"{name} is traced, but it must be known before compilation: pass Python numbers."
+        )
     given = plain(name, given)
     values = np.atleast_1d(np.asarray(given)) if is_real_scalar(given) else given
     is_list = isinstance(values, list | tuple | range | np.ndarray | jax.Array)
@@ -107,7 +111,8 @@ def saved_times(times: Any, start: float, unit: str = "") -> tuple[float, ...]:
     """Concrete, finite, increasing times in this unit, none of them before `start`."""
     if is_traced(times):
         raise TypeError(
-            "times is traced, but it shapes the computation: pass a list or a NumPy array."
+            "times is traced, but it must be known before compilation: pass a list or a NumPy "
+            "array."
         )
     times = in_unit("times", times, unit, "t")
     try:

@@ -151,8 +151,9 @@ def invert(
     resolved = Check(
         error < _TOLERANCE,
         error,
-        "The transform back to f is resolved only to {value:.1e}: f has narrow or distant "
-        "structure in v. Raise Exact(refine=...), or set lv near the size of that structure.",
+        "The inverse Fourier transform to f is resolved only to {value:.1e}: f has narrow or "
+        "distant structure in v. Raise Exact(refine=...), or set lv near the size of that "
+        "structure.",
         in_v=True,
     )
     return _for_each(at, v), [resolved]

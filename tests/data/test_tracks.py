@@ -262,7 +262,7 @@ def test_many_increments_of_zero():
     with pytest.raises(ValueError, match=r"rounded to steps of 2, .*Detector\(blur=0.577\)"):
         terms(problem(), rounded, LIMIT)
     assert np.isfinite(terms(problem(), rounded, blur=0.577)).all()
-    with pytest.warns(lfp.AccuracyWarning, match="more than a blur can stand for"):
+    with pytest.warns(lfp.AccuracyWarning, match="more than a blur can account for"):
         terms(problem(), lfp.Tracks(range(100), 10 * np.round(x / 10)), blur=3.0)
     with pytest.warns(lfp.AccuracyWarning, match="2[0-9]% of the increments of x are 0.*stuck"):
         terms(problem(), lfp.Tracks(range(100), np.where(np.arange(100) < 25, 0.0, x)), LIMIT)

@@ -40,14 +40,14 @@ _NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors co
 _SMALLEST_ESTIMATE = 1e-7  # Below this, the error does not fall steadily from level to level.
 _OCTAVES_IN_A_GROUP = 6
 _FIXED = (
-    "Its nodes cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
-    "its own. Use DiffusionLimit(tolerance=...).adapted(problem, grid, times), with numbers near "
-    "these."
+    "It cannot refine its grid under jit or vmap, or once it is adapted. Use "
+    "DiffusionLimit(tolerance=...).adapted(problem, grid, times), with a problem whose "
+    "parameters are near these."
 )
 _TOO_SHARP = (
-    "The solution is too sharp for its nodes: a Point that is seen very early, a strong force "
-    "where s is near 1/2 or below, skew near s = 1/2, or a thin feature. Accept a larger "
-    "tolerance, or save later times."
+    "The solution is too sharp for the method's grid. The usual causes are a time very soon "
+    "after the release from a Point, a strong force where s is near 1/2 or below, skew near s = "
+    "1/2, or a thin feature. Accept a larger tolerance, or save later times."
 )
 
 
@@ -220,8 +220,8 @@ class SteadyAnalysis(DensityAnalysis):
 
     def checks(self, sampled: SampledProblem) -> list[Check]:
         message = (
-            "There is no steady state but 0: the mass leaves through an absorbing wall, and none "
-            "is added. Add a source."
+            "There is no steady state but an empty domain: the mass leaves through an absorbing "
+            "wall, and none is added. Add a source."
         )
         return [Check(self.problem.is_fed, 0, message, fatal=True)]
 

@@ -149,8 +149,8 @@ class ExitsAnalysis(TransientAnalysis):
     def __init__(self, sampled: SampledProblem, until: Any, octaves: int) -> None:
         if is_traced(until):
             raise TypeError(
-                "DiscreteOrdinates cannot take exits whose times are traced. Close over them, and "
-                "do not pass them to jit or vmap."
+                "DiscreteOrdinates cannot take exits whose times are traced. Let the function "
+                "use the Exits from outside, and do not pass them as an argument of jit or vmap."
             )
         self.times = OctaveGrid(8, min(max(octaves - 1, 4), 16))
         super().__init__(sampled, tuple(sampled.problem.start + until * self.times.times), False)
@@ -200,9 +200,9 @@ class SteadyAnalysis(DiscreteAnalysis):
                 Check(~_always_return(self.sampled, terms), 0, piles_up, fatal=True),
             ]
         drains = (
-            "There is no steady state but 0: the mass leaves through an absorbing wall, by loss or "
-            "through an open end, and none is added. Add a source or an Inflow, or a force that "
-            "traps the particles."
+            "There is no steady state but an empty domain: the mass leaves through an absorbing "
+            "wall, by loss or through an open end, and none is added. Add a source or an Inflow, "
+            "or a force that traps the particles."
         )
         unsettled = (
             "There is no steady state: without friction or a Thermal wall the particles heat up "

@@ -204,9 +204,9 @@ _FURTHER = 256.0
 _USUAL_LEAK, _LEAST_LEAK = 1e-5, 1e-10
 _SPREADS = 0.02  # With this share of the mass in the last cell, the domain has no end in sight.
 _FIXED_GRIDS = (
-    "Its grids cannot follow numbers that are traced by jit or vmap, and an adapted method keeps "
-    "its own. Use DiscreteOrdinates(tolerance).adapted(problem, grid, times), with numbers near "
-    "these."
+    "It cannot refine its grids under jit or vmap, or once it is adapted. Use "
+    "DiscreteOrdinates(tolerance).adapted(problem, grid, times), with a problem whose parameters "
+    "are near these."
 )
 
 
@@ -362,20 +362,21 @@ def _accuracy_checks(
     what = "what has left" if analysis.counts_exits else what
     causes = {
         what: (
-            "The solution has structure that its grids cannot follow: a very narrow beam or peak, "
-            "filaments from weak collisions, or round-off at a tiny eps. Accept a larger "
-            "tolerance, or widen the initial state."
+            "The solution has structure that the method's grids cannot resolve, such as a very "
+            "narrow beam or peak, filaments from weak collisions, or round-off at a tiny eps. "
+            "Accept a larger tolerance, or widen the initial state."
         ),
         "f": (
             "f is narrow for its distance from v = 0, as when the drift eps^(2s-1)·E/friction is "
             'far above the thermal speed, or it has filaments. Use save="density".'
         ),
         "the evolution in time": (
-            "It oscillates too often for one run. Stop earlier, and go on from that solution."
+            "It oscillates too often for one run. Stop earlier, and pass that solution as "
+            "initial to a second run."
         ),
     }
     if analysis.last == np.inf and "open" in analysis.sampled.problem.ends:
-        causes[what] += " With an open end there may also be no limit to find."
+        causes[what] += " With an open end, a steady state or a mean exit time may also not exist."
     if not could_refine:
         causes = dict.fromkeys(causes, _FIXED_GRIDS)
     if barriers:

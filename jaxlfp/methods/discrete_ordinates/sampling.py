@@ -127,7 +127,7 @@ class SampledSource:
             if solution.f is None:
                 raise ValueError(
                     f"{self.name} is a {solution.method} solution without f, from which "
-                    'DiscreteOrdinates cannot go on. Solve it with save="f".'
+                    'DiscreteOrdinates cannot continue. Solve it with save="f".'
                 )
             return self._take_table(solution.f[-1], solution.s, solution.grid)
         self.earlier = on_host(solution.state)

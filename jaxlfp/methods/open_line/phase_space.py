@@ -71,9 +71,9 @@ def distribution(
         Check(
             error < _TOLERANCE,
             error,
-            "The transform back to f is resolved only to {value:.1e}: f has narrow parts far from "
-            "each other, or a trap has wound it into a thin line. Raise Exact(refine=...), or use "
-            'save="density".',
+            "The inverse Fourier transform to f is resolved only to {value:.1e}: f has narrow "
+            "parts far from each other, or a trap has wound it into a thin line. Raise "
+            'Exact(refine=...), or use save="density".',
         ),
     ]
 

@@ -213,8 +213,8 @@ class PropagatedSource(eqx.Module):
             Check(
                 error < _TOLERANCE,
                 error,
-                "The transform back to the density is resolved only to {value:.1e}: the initial "
-                "state has narrow parts far from each other, or s is very small. Raise the "
-                "method's refine, or give each part as a profile of its own.",
+                "The inverse Fourier transform to the density is resolved only to {value:.1e}: "
+                "the initial state has narrow parts far from each other, or s is very small. "
+                "Raise the method's refine, or give each part as a profile of its own.",
             ),
         ]

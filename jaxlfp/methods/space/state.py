@@ -179,7 +179,9 @@ def _total(parts: list[Array]) -> Array:
 def _checks(convolution: Convolution) -> list[Check]:
     reach = max_abs(jnp.stack([panels.edges[-1] for panels in convolution.panels]))
     error = jax.lax.stop_gradient(convolution).error()
-    message = "The transform back is resolved only to {value:.1e}. Raise the method's refine."
+    message = (
+        "The inverse Fourier transform is resolved only to {value:.1e}. Raise the method's refine."
+    )
     return [
         Check(jnp.isfinite(reach), 0, _TOO_COLD, True),
         Check(error < _ROUGHNESS, error, message),

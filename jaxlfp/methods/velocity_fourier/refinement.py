@@ -225,8 +225,9 @@ def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[C
         Check(
             not sensitivity.exceeds("start"),
             np.asarray(errors.start),
-            "The run that this one goes on from has dropped filaments that now change the result "
-            "by about {value:.0e}. Solve from the first time, or give that run a larger xi_max.",
+            "The run from which this one continues dropped fine filaments in v, which now change "
+            "the result by about {value:.0e}. Solve from the first time, or give that run a "
+            "larger xi_max.",
             is_estimate=True,
         ),
     ]
