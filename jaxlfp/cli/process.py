@@ -42,7 +42,7 @@ def main() -> None:
         try:
             app(prog_name="jaxlfp")
         except (FileExistsError, atomic.WriteError) as error:
-            _fail(str(error).replace("ask to overwrite it", "pass --overwrite"), 3)
+            _fail(str(error).replace("overwrite=True", "--overwrite"), 3)
         except Exception as error:
             # XLA reports a failed allocation as one of several errors, under several names.
             if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):

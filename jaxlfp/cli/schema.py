@@ -219,6 +219,24 @@ class RunFile(Section):
     detector: DetectorSection | None = None
     fit: FitSection = FitSection()
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _tracks_need_no_start(cls, given: Any) -> Any:
+        """A file that only fits tracks may leave out the initial state and the grid."""
+        if not isinstance(given, dict) or "output" in given:
+            return given
+        fit, problem = given.get("fit"), given.get("problem")
+        is_for_tracks = isinstance(fit, dict) and lower(fit.get("kind")) == "tracks"
+        if not (is_for_tracks and isinstance(problem, dict)):
+            return given
+        vectors = [z for key in ("force", "centre") if isinstance(z := problem.get(key), list)]
+        ndim = len(vectors[0]) if vectors else 1 + ("magnetic" in problem)
+        return (
+            {"grid": {"nx": [4] * ndim if ndim > 1 else 4}}
+            | given
+            | {"problem": {"initial": {}} | problem}
+        )
+
     @pydantic.field_validator("parameters")
     @classmethod
     def _free_names(cls, parameters: dict[str, float]) -> dict[str, float]:

@@ -18,9 +18,7 @@ def require_free(path: Path, overwrite: bool) -> None:
     if not path.parent.is_dir():
         raise WriteError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(
-            f"{path} exists. Choose another name, or replace it with --overwrite or overwrite=True."
-        )
+        raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
 
 
 @contextlib.contextmanager

@@ -66,11 +66,11 @@ class Table(NamedTuple):
         if (heading := _header(lines, known, required)) is None:
             return None
         start, delimiter, header = heading
-        columns = recognise(header, known)
         below = [
             (n, split(line, delimiter)) for n, line in enumerate(lines[start + 1 :], start + 2)
         ]
         below = [(n, cells) for n, cells in below if any(cells) and not is_comment(cells)]
+        columns = recognise(_without_copies(header, [cells for _, cells in below]), known)
         units = []
         while below and _is_units(below[0][1], columns, required):
             units.append(below.pop(0)[1])
@@ -131,6 +131,16 @@ def lines_of(text: str) -> list[str]:
                 f"{_MOST_COLUMNS:,}. Use NetCDF."
             )
     return lines
+
+
+def _without_copies(header: list[str], rows: list[list[str]]) -> list[str]:
+    """The names, but "" for a column that repeats an earlier one, as an index of pandas may."""
+
+    def is_a_copy(index: int) -> bool:
+        first = header.index(header[index])
+        return first < index and all(z[first : first + 1] == z[index : index + 1] for z in rows)
+
+    return ["" if is_a_copy(index) else name for index, name in enumerate(header)]
 
 
 def _unit(column: int, header: list[str], rows_of_units: list[list[str]]) -> str:

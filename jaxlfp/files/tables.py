@@ -69,9 +69,10 @@ def _from_table(text: str, ndim: int) -> dict[str, Measured]:
     if (table := Table.found_in(lines, spellings_in(ndim), REQUIRED)) is None:
         if (wide := from_wide(lines)) is None:
             raise ValueError(
-                "No line names the columns t, x and density. Add that header or, for a wide "
-                "table with x down and t across, put x in its corner. For single particles use "
-                "read_exits, read_samples or read_tracks or, in a run file, set fit.kind."
+                "No line names the columns t, x and density. Add that header, or rename a column "
+                "such as concentration to density. For a wide table with x down and t across, "
+                "put x in its corner. For single particles use read_exits, read_samples or "
+                "read_tracks or, in a run file, set fit.kind."
             )
         return wide
     if absent := [name for name in required(ndim) if name not in table.units]:

@@ -160,7 +160,10 @@ def _data_set(
     problem = _example(model, first).problem
     if isinstance(data, Records):
         data = data.in_units(units)
-        grid, request = data.grid_for(problem, model.grid), data.request(problem)
+        grid, request = (
+            data.grid_for(problem, model.grid),
+            data.request(problem)._replace(until=None),
+        )
         return DataSet(
             label, data, dataclasses.replace(model, grid=grid, request=request), own, roles
         )

@@ -72,7 +72,7 @@ class Likelihood:
                 raise ValueError(
                     "Skew has no effect at s = 1, so the test does not hold if it is free."
                 )
-            statistic = profiler.drop(name, 1.0)[0]
+            statistic = float(profiler.drop(name, 1.0)[0])
             p_value = math.erfc(math.sqrt(statistic / 2)) / 2 if statistic > 1e-3 else 1.0
             self.tests[name] = LikelihoodRatio(statistic, p_value)
         return self.tests[name]

@@ -109,3 +109,11 @@ def test_configure_keeps_programs_even_if_the_process_is_killed(in_tmp):
     )
     assert first[0] == second[1] == b"0" != first[1] == second[0]
     assert len(list((in_tmp / "cache").glob("*-cache"))) == int(first[1])
+
+
+@pytest.mark.parametrize(("given", "level"), [({}, "3"), ({"TF_CPP_MIN_LOG_LEVEL": "0"}, "0")])
+def test_xla_s_false_alarms_are_off_unless_the_user_has_set_a_level(given, level, in_tmp):
+    others = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    script = "import jaxlfp, os; jaxlfp.configure(); print(os.environ['TF_CPP_MIN_LOG_LEVEL'])"
+    printed = subprocess.check_output([sys.executable, "-c", script], env=others | given, text=True)
+    assert printed.strip() == level

@@ -381,3 +381,9 @@ def test_tracks_and_samples_are_fitted_from_run_files(command):
         assert abs(result.values[name] - value) < 3 * result.errors[name] < 0.1 * value + 0.1
     said = command("fit", "examples/tracks.toml", *options, "--set", "fit.lags=[1]")[2]
     assert "lags is for tracks" in said
+
+
+@pytest.mark.parametrize(("force", "ndim"), [("", 1), ("force = [0, 0, 1]", 3)])
+def test_a_run_file_for_tracks_needs_no_start_and_no_grid(force, ndim, in_tmp):
+    Path("a.toml").write_text(f'[problem]\ns = 0.7\n{force}\n[fit]\nkind = "Tracks"\n')
+    assert Setup(runfile.read(Path("a.toml")), in_tmp).grid.ndim == ndim

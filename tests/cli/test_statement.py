@@ -151,7 +151,7 @@ def test_a_profile_from_a_table(in_tmp):
         ("problem.force=1", "force or stiffness, not both"),
         ("problem.initial.mas=1", "problem.initial.mas is not a known key. Did you mean mass?"),
         ("problem.mass=1", "belongs under [problem.initial]"),
-        ("problem.initial.density=1", "at and mass are those of a point"),
+        ("problem.initial.density=1", "at and mass describe a point release"),
         ("problem.initial.width=-1", "width = -1"),
         ("problem.poisson=1", "No method takes Poisson together"),
         ("output.times=[0, 1]", "Point has no density at t = 0"),

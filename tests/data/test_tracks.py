@@ -191,7 +191,7 @@ def test_trackmate_s_table_of_spots(read, tmp_path):
 
 def test_trackpy_s_table_and_netcdf(tmp_path):
     table = pandas.DataFrame({"y": -X, "x": X, "size": 2.0, "frame": range(6), "particle": 4})
-    table.to_csv(tmp_path / "a.csv")
+    table.set_index("frame", drop=False).to_csv(tmp_path / "a.csv")
     table.to_xarray().to_netcdf(tmp_path / "a.nc")
     for name in ("a.csv", "a.nc"):
         tracks = lfp.read_tracks(tmp_path / name, lags=[1, 2])

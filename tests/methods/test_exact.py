@@ -234,7 +234,7 @@ def test_warns_of_a_narrow_beam_and_the_remedy_works():
 
 @thorough
 def test_warns_when_f_is_not_resolved():
-    with pytest.warns(lfp.AccuracyWarning, match="transform back to f"):
+    with pytest.warns(lfp.AccuracyWarning, match="inverse Fourier transform to f"):
         lfp.solve(lfp.Problem(0.6, 1.0, lfp.Beams(drifts=[-40.0, 40.0])), lfp.Grid(1, 8), [0.5])
 
 

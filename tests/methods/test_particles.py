@@ -333,7 +333,7 @@ POINT = lfp.Gaussian(lfp.Point((0.0, 3.0)))
         (lambda: lfp.fit(linear(1), LINE, None, method=lfp.Particles(9, 1)), "grad or fit"),
         (lambda: lfp.exit_time(linear(1), LINE, lfp.Particles(9, 1)), "cannot take exit_time"),
         (lambda: _counted().density_at(0.0), "does not give density_at"),
-        (lambda: _solve(_counted()), "does not give a state to go on from"),
+        (lambda: _solve(_counted()), "does not give a state to continue from"),
         (lambda: lfp.plot.paths(_counted()), "has no paths"),
         (lambda: diagnostics.flux(_counted()), "Particles solution does not give the flux"),
     ],

@@ -323,7 +323,7 @@ def _solve(grid=PLANE, initial=None, method=None, save=None, **options):
         (lambda: _solve(skew=0.3), "skew is for one dimension only"),
         (lambda: _solve(lfp.Grid(8), lfp.Gaussian(), magnetic=1.0), "grid has one dimension"),
         (lambda: _solve(lfp.Grid((10**4,) * 3), release(3)), "GB of memory"),
-        (lambda: _solve(save="f"), "f has four or six, and is not kept"),
+        (lambda: _solve(save="f"), "four or six axes, and is not kept"),
         (lambda: _solve(method=lfp.VelocityFourier()), "cannot take a Point or two or three dim"),
         (lambda: _solve(boundary="absorbing"), "unasked for a wall together with two.*Use Part"),
         (lambda: _solve(force=lambda t, x: -x), "unasked for a force from a function together"),

@@ -176,9 +176,10 @@ def test_several_starts_find_what_one_misses():
     def hidden(half):  # The fit cannot tell that this is a position, and so has no guess for it.
         return problem(2 * half)
 
-    assert lfp.fit(hidden, GRID, peak, {"half": -10.0}).values["half"] == pytest.approx(
-        -10.5, rel=1e-5
-    )
+    with pytest.warns(lfp.AccuracyWarning, match="explains no more of the data than a constant"):
+        assert lfp.fit(hidden, GRID, peak, {"half": -10.0}).values["half"] == pytest.approx(
+            -10.5, rel=1e-5
+        )
     result = lfp.fit(hidden, GRID, peak, {"half": -10.0}, bounds={"half": (-20, 20)}, starts=12)
     assert result.values["half"] == pytest.approx(12.5, rel=1e-5)
 

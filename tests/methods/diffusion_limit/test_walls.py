@@ -280,7 +280,7 @@ def test_what_it_cannot_solve_is_refused(problem, message):
 def test_long_runs_that_have_no_answer_here_are_refused():
     with pytest.raises(ValueError, match="cannot take exit_time with an open end. Use Discrete"):
         lfp.exit_time(flight(0.7, boundary=("open", "absorbing")), GRID, LIMIT)
-    with pytest.raises(ValueError, match="no steady state but 0"):
+    with pytest.raises(ValueError, match="no steady state but an empty domain"):
         lfp.steady(flight(0.7), GRID, LIMIT)
     with pytest.raises(ValueError, match="cannot take a source"):
         lfp.exit_time(flight(0.7, source=lfp.Gaussian()), GRID, LIMIT)

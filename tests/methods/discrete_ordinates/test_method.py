@@ -277,8 +277,11 @@ NARROW = lfp.Gaussian(lambda x: jnp.exp(-30 * x**2))
         (lambda: lfp.steady(walled(force=lfp.Poisson(), boundary="periodic"), GRID), "Poisson"),
         (lambda: lfp.solve(walled(loss=1.0), GRID, 1, lfp.Exact()), "a wall or loss. Use Discrete"),
         (lambda: lfp.steady(walled(), GRID, lfp.Exact()), "Exact cannot take steady"),
-        (lambda: lfp.steady(walled(), GRID), "no steady state but 0"),
-        (lambda: lfp.steady(walled(NARROW, boundary="open"), GRID), "no steady state but 0"),
+        (lambda: lfp.steady(walled(), GRID), "no steady state but an empty domain"),
+        (
+            lambda: lfp.steady(walled(NARROW, boundary="open"), GRID),
+            "no steady state but an empty domain",
+        ),
         (lambda: lfp.steady(walled(source=bump, boundary="specular"), GRID), "none can leave"),
         (lambda: lfp.steady(walled(NARROW, source=NARROW, boundary="open"), GRID), "piles up"),
         (lambda: lfp.steady(walled(friction=0, boundary="specular"), GRID), "heat up for ever"),

@@ -185,7 +185,7 @@ def test_going_on_from_split_steps(strong):
     short = lfp.solve(
         plasma(), GRID, [10.0], lfp.VelocityFourier(1e-2, xi_max=12.0), "density", throw=False
     )
-    with pytest.warns(lfp.AccuracyWarning, match="goes on from has dropped filaments"):
+    with pytest.warns(lfp.AccuracyWarning, match="this one continues dropped fine filaments"):
         lfp.solve(plasma(short), GRID, TIMES[2:], save="density")
 
 
