@@ -12,7 +12,7 @@ import numpy as np
 
 from ..integrals.rules import tanh_sinh
 from ..methods.interface import Method
-from ..model.grid import Grid
+from ..model.grid import Grid, velocities
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile
 from ..model.sampling import evaluate
@@ -92,21 +92,22 @@ def rate(value: Any) -> float:
 
 def release(problem: Problem, grid: Grid) -> tuple[np.ndarray, float] | None:
     """The centre and the width of the initial density, or None if it is not one small cloud."""
-    initial: Any = problem.initial
-    if isinstance(initial, Profile):
-        density: Any = on_host(initial.terms_in(problem.s, grid.ndim)[0].density)
-        if isinstance(density, Point):
-            return np.broadcast_to(np.asarray(density.at, float), grid.ndim), 0.0
-        initial = (lambda x, v: density(x)) if callable(density) else None
-    if grid.ndim > 1 or not callable(initial):
-        return (np.broadcast_to(grid.middle, grid.ndim), 0.0) if "open" in problem.ends else None
+    function: Any = problem.initial
+    is_open, is_profile = "open" in problem.ends, isinstance(function, Profile)
+    if is_profile:
+        function = on_host(function.terms_in(problem.s, grid.ndim)[0].density)
+    if isinstance(function, Point):
+        return np.broadcast_to(np.asarray(function.at, float), grid.ndim), 0.0
+    if grid.ndim > 1 or not callable(function):
+        return (np.broadcast_to(grid.middle, grid.ndim), 0.0) if is_open else None
     x = grid.cell_centres
-    weights = abs(np.asarray(evaluate("initial", initial, x, np.zeros(len(x)))))
+    points = [x] if is_profile else [x[:, None], velocities(grid.nv, grid.lv)[None]]
+    weights = abs(np.asarray(evaluate("initial", function, *points))).reshape(len(x), -1).max(1)
     if not 0 < weights.sum() < np.inf:
         return None
     centre = np.average(x, weights=weights)
     width = float(np.average(abs(x - centre), weights=weights))
-    return (np.array([centre]), width) if width < grid.lx / 5 or "open" in problem.ends else None
+    return (np.array([centre]), width) if width < grid.lx / 5 or is_open else None
 
 
 def for_a_cloud(

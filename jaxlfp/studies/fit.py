@@ -61,9 +61,9 @@ def fit(
     fit better.
 
     Each of the problem's numbers stays in its own range. Without `sigma` the noise is taken as
-    uniform and estimated from the residuals. A search is local, so some are repeated unasked: with
-    skew on both sides of s = ½, and with both s and eps free from
-    (1 − s, 1/eps), which has the same speed of transport.
+    uniform and estimated from the residuals. A search finds a local minimum, so in two cases there
+    is a second one. With skew it starts on the other side of s = ½. With both s and eps free it
+    starts from (1 − s, 1/eps), which has the same speed of transport.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
@@ -160,13 +160,9 @@ def _data_set(
     problem = _example(model, first).problem
     if isinstance(data, Records):
         data = data.in_units(units)
-        grid, request = (
-            data.grid_for(problem, model.grid),
-            data.request(problem)._replace(until=None),
-        )
-        return DataSet(
-            label, data, dataclasses.replace(model, grid=grid, request=request), own, roles
-        )
+        request = data.request(problem)._replace(until=None)  # A model's request holds no array.
+        model = dataclasses.replace(model, grid=data.grid_for(problem, model.grid), request=request)
+        return DataSet(label, data, model, own, roles)
     is_steady = model.request.analysis is Analysis.STEADY
     data = (data.at_time_zero() if is_steady else data).in_units(units, amplitude is not None)
     if problem.has_point and data.t.any() and not data.t.all():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -190,13 +191,12 @@ class Model(eqx.Module):
             own = {each.name: each.value_in(problem) for each in PARAMETERS}
             if isinstance(trap := getattr(problem.force, "external", None), Harmonic):
                 own["stiffness"] = trap.stiffness
-            roles = {
-                name: Role(kind, axis if isinstance(number, tuple) else None)
-                for kind, number in own.items()
-                for axis, part in enumerate(number if isinstance(number, tuple) else [number])
-                for name, value in values.items()
-                if value is part
-            }
+            roles: dict[str, Role] = {}
+            for (name, value), (kind, number) in itertools.product(values.items(), own.items()):
+                parts = enumerate(number) if isinstance(number, tuple) else [(None, number)]
+                # A value that is used twice has the role that it is named after, or else the first.
+                if name not in roles or kind == name.rpartition(".")[2]:
+                    roles |= {name: Role(kind, axis) for axis, part in parts if part is value}
             roles |= {n: Role(n.removeprefix(_DETECTOR)) for n in values if n.startswith(_DETECTOR)}
             found.extend([roles, problem.medium.skew is not None])
 

@@ -49,6 +49,8 @@ def _suggested(data_set: DataSet, coordinates: Coordinates, start: Vector) -> li
     experiment = data_set.experiment(coordinates, start)
     if isinstance(data_set.data, Records):
         return data_set.data.guesses(experiment, data_set.free)
+    if not data_set.free & {"noise", "force", "at"}:
+        return []
     problem, grid, method, _ = experiment
     if (first := release(problem, grid)) is None or not (found := peak(data_set.data, first[0])):
         return []

@@ -11,8 +11,10 @@ from scipy import stats
 import jaxlfp as lfp
 from benchmarks import simulated
 from benchmarks.records import DEFAULTS, is_found
+from jaxlfp.methods import Request
 from jaxlfp.studies.bulk import Bulk
 from jaxlfp.studies.coordinates import Coordinates
+from jaxlfp.studies.model import Model
 from jaxlfp.studies.time_interpolation import TimeInterpolation, checked_rows
 from tests.common import cases, thorough
 
@@ -69,6 +71,18 @@ def test_a_series_may_begin_at_the_release():
     data = lfp.Observations(np.append(0, t), x, np.append(0, density))
     with pytest.warns(UserWarning, match="Skipped the observations at t = 0"):
         assert is_found(lfp.fit(DEFAULTS, GRID, data, FREE, LIMIT), truth)
+
+
+def test_a_number_that_is_used_twice_keeps_the_role_of_its_name():
+    def plasma(friction, push):
+        return lfp.Problem(
+            1.0, initial=lfp.Gaussian(), force=push, friction=friction, noise=friction
+        )
+
+    roles, _ = Model(plasma, GRID, None, Request()).roles(
+        dict.fromkeys(["friction", "push"], np.ones(()))
+    )
+    assert roles == {"friction": ("friction", None), "push": ("force", None)}
 
 
 def test_a_step_keeps_the_bulk_in_its_place():
