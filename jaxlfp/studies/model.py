@@ -195,8 +195,9 @@ class Model(eqx.Module):
             for (name, value), (kind, number) in itertools.product(values.items(), own.items()):
                 parts = enumerate(number) if isinstance(number, tuple) else [(None, number)]
                 # A value that is used twice has the role that it is named after, or else the first.
-                if name not in roles or kind == name.rpartition(".")[2]:
-                    roles |= {name: Role(kind, axis) for axis, part in parts if part is value}
+                for axis, part in parts:
+                    if part is value and (name not in roles or kind == name.rpartition(".")[2]):
+                        roles[name] = Role(kind, axis)
             roles |= {n: Role(n.removeprefix(_DETECTOR)) for n in values if n.startswith(_DETECTOR)}
             found.extend([roles, problem.medium.skew is not None])
 
