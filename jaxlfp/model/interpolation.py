@@ -20,6 +20,9 @@ from .observations import Observations
 from .parameters import POSITIVE, in_range
 from .state import State
 
+MANY_TIMES = 500
+"""With more distinct times than this, a faster way to the density repays its longer compilation."""
+
 
 class Densities(NamedTuple):
     """What gives the density at each time: a state with its frames, or else its values."""
@@ -80,7 +83,8 @@ def density_at_pairs(
         )
     x = densities.grid.from_the_middle(x)
     x = x[0] if ndim == 1 else x
-    if bin_width is None and (state := densities.state) is not None and state.is_stable:
+    state, is_long = densities.state, len(times) > MANY_TIMES
+    if is_long and bin_width is None and state is not None and state.is_stable:
         return state.stable_density(on_host(densities.frames)[rows], x)
     return at_pairs(density_in_a_frame, densities, rows, x, bin_width)[0]
 

@@ -60,18 +60,19 @@ def _power_law(x: Array, s: Array) -> Array:
 
 def _padded(function: Function, x: Any, s: Any, skew: Any, is_s0: bool) -> Array:
     """Known points are padded to one of a few sizes, so a new number of them seldom compiles."""
+    form = np.asarray(float(is_s0))  # As an array, it needs no program of its own.
     if np.ndim(skew) or not is_concrete((x, s, skew)):
         x, s, skew = (jnp.asarray(each, float) for each in (x, s, skew))
-        return _compiled(function, x, s, skew, is_s0)
+        return _compiled(function, x, s, skew, form)
     flat = np.ravel(x)
     size = max(_FEWEST_IN_A_TABLE, 2 ** (flat.size - 1).bit_length())
     padded = np.resize(flat, FEW_POINTS if flat.size <= FEW_POINTS else size)
-    values = _compiled(function, padded, np.asarray(s, float), np.asarray(skew, float), is_s0)
+    values = _compiled(function, padded, np.asarray(s, float), np.asarray(skew, float), form)
     return jax.device_put(np.asarray(values)[: flat.size].reshape(np.shape(x)))
 
 
 @compiled
-def _compiled(function: Function, x: Any, s: Any, skew: Any, is_s0: bool) -> Array:
+def _compiled(function: Function, x: Any, s: Any, skew: Any, is_s0: Any) -> Array:
     skew = jnp.broadcast_to(skew, x.shape).ravel() if skew.ndim else skew
     moved = x.ravel() + (is_s0 - 1.0 * contour.counts_from_s0(s)) * contour.shift(s, skew)
     values = function(jnp.clip(moved, -_FURTHEST, _FURTHEST), s, skew)

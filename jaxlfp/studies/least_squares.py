@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from ..model.grid import Grid
-from ..model.interpolation import density_at_pairs
+from ..model.interpolation import MANY_TIMES, density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
 from ..support import arguments
@@ -30,7 +30,7 @@ from .misfit import Misfit, loss
 from .model import Model
 from .result import Deferred, Fit
 from .search import Estimator, Minimum, Record
-from .time_interpolation import MANY_TIMES, TimeInterpolation, checked_rows
+from .time_interpolation import TimeInterpolation, checked_rows
 from .trust_region import trust_region
 
 Amplitude = Literal["common", "each"] | None

@@ -17,9 +17,6 @@ from scipy.linalg import qr
 from ..integrals.rules import lagrange
 from ..model.observations import Observations
 
-MANY_TIMES = 500
-"""With no more distinct times than this, a fit solves at all of them."""
-
 _ORDER = 12
 _CHECKED_TIMES, _FEWEST_PIECES = 1024, 3
 _MOST_GAIN = 10.0  # A polynomial may magnify the errors at its nodes by no more than this.

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ...model.forces import push_and_stiffness
 from ...model.grid import Grid, centres
+from ...model.interpolation import MANY_TIMES
 from ...model.medium import Medium
 from ...model.problem import Equation, Problem
 from ...model.profiles import Point, Profile, Term
@@ -31,7 +32,6 @@ from .sources import DensitySource, PhaseSpaceSource, PointSource, Source
 from .state import OpenLineState, SourceGroup
 
 _POOR_TABLE = 1e-6
-_MANY_TIMES = 1000  # For more, the table of a stable law repays its longer compilation.
 
 _Edge = tuple[Array, Array]
 """The size of an initial state at the edges of the window, and at its peak."""
@@ -150,7 +150,7 @@ def in_the_window(
     data = grid.as_data()
     fields: Fields
     checks: list[Check]
-    if last.is_stable and len(elapsed) > _MANY_TIMES:
+    if last.is_stable and len(elapsed) > MANY_TIMES:
         x = centres(grid.nx, grid.lx)[None]
         fields, checks = {"density": last.stable_density(on_host(elapsed)[:, None], x)}, []
     else:
