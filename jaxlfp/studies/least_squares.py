@@ -137,13 +137,11 @@ class LeastSquares(Estimator):
         return type(self)(data_sets, self.coordinates, self.amplitudes, self.optimizer)
 
     def loss(self, point: Vector) -> float:
-        with np.errstate(all="ignore"), standard_rules():
-            # Other optimisers make no Jacobian, which may be large.
-            is_linearised = self.searcher is trust_region
-            residuals = (
-                self.misfit.with_amplitudes(point)[0] if is_linearised else self.misfit(point)
-            )
-        return float(loss(residuals))
+        with np.errstate(all="ignore"):
+            if self.searcher is trust_region:  # Its program for the Jacobian is compiled anyway.
+                return float(loss(self.misfit.with_amplitudes(point)[0]))
+            with standard_rules():
+                return float(loss(self.misfit(point)))
 
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
         self.searcher(self.misfit, region, start, record)

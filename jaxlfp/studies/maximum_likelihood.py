@@ -154,7 +154,6 @@ class MaximumLikelihood(Estimator):
             return list(self.data_sets)
         return _adapted(self.data_sets, self.coordinates, point)
 
-    @standard_rules()
     def result(self, best: Minimum) -> Fit:
         coordinates, point = best.coordinates, best.point
         self._require_possible(point, "At the best values: ")
@@ -187,7 +186,8 @@ class MaximumLikelihood(Estimator):
         with np.errstate(all="ignore"):
             inflation = np.nan_to_num(np.diag(covariance) / np.diag(naive["covariance"]), nan=1.0)
         profiler = Profiler(refitted, coordinates, point, top.value, covariance, inflation)
-        predictions = by_label(self.data_sets, [data.prediction(each) for data, each in pairs])
+        with standard_rules():
+            predictions = by_label(self.data_sets, [data.prediction(each) for data, each in pairs])
         # A composite log-likelihood overstates every difference, by the mean of the inflations.
         allowed = 2 * _AT_THE_TOP * (1.0 if effective is None else effective / len(point))
         result = Fit(

@@ -2,7 +2,10 @@
 
 import dataclasses
 import pickle
+import re
+import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -64,6 +67,18 @@ def test_better_values_are_kept_and_a_useless_fit_says_so():
     with pytest.warns(lfp.AccuracyWarning) as caught:
         assert not lfp.fit(DEFAULTS, GRID, noise, FREE, LIMIT).converged
     assert "explains no more of the data than a constant" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("kind", ["densities", "exits"])
+def test_the_guesses_the_search_and_the_errors_share_one_program(kind, caplog):
+    t, problem = np.linspace(1, 3, 17), dataclasses.replace(DEFAULTS, noise=0.3)
+    data = lfp.Observations(t, 2.0, stats.norm.pdf(t, 2.0, 0.4))
+    if kind == "exits":
+        data, problem = lfp.Exits(t, 1), dataclasses.replace(problem, boundary="absorbing")
+    with jax.log_compiles(), warnings.catch_warnings(action="ignore"):
+        lfp.fit(problem, GRID, data, ["force"], LIMIT)
+    compiled = re.findall(r"Compiling jit\((?:_linearise|_terms_and_slope)\)", caplog.text)
+    assert len(compiled) == 1
 
 
 def test_a_series_may_begin_at_the_release():
