@@ -28,16 +28,16 @@ from .grids import Layout, Ordinates
 from .sampling import SampledProblem
 from .solves import Equilibrium, Frames, solve_closed, solve_steady, solve_transient, weeks_series
 from .state import MeshState
-from .system import Terms
+from .system import NodalTerms
 
-_NEVER = 1e-12  # A share of the particles that is round-off.
+_NEGLIGIBLE_SHARE = 1e-12  # A share of the particles that is round-off.
 
 
 class DiscreteSolution(NamedTuple):
-    """The solution on one set of grids. `state` holds all its times.
+    """The solution on one set of grids. `state` holds every saved time.
 
     Attributes:
-        durations: for each frame, how long particles have had to cross a barrier. It is 0 if the
+        durations: for each time, how long particles have had to cross a barrier. It is 0 if the
             result does not depend on their doing so.
     """
 
@@ -48,7 +48,7 @@ class DiscreteSolution(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The frames, the mass at t = 0 if none is added, any checks on them, and their durations."""
+    """The result of a solve, with the total mass at t = 0, or None if more is added."""
 
     frames: Frames
     first_mass: Any
@@ -57,25 +57,25 @@ class _Run(NamedTuple):
 
 
 class DiscreteAnalysis(abc.ABC):
-    """An analysis of the times from `first` to `last` after the start.
+    """One kind of request, for the times from `first` to `last` after the start.
 
     Attributes:
-        is_integral: only the total mass of the solution counts, and not its shape.
-        counts_exits: of that, only what has left counts.
-        forgets_the_start: of the initial state only the mass counts.
-        if_it_spreads: the error if much of the mass reaches the last cell at an open end, or ""
-            if that does no harm.
+        is_integral: the result is an integral of the solution, so errors in its shape do not count.
+        counts_exits: that integral is the escaped mass, and not the mass in the domain.
+        ignores_initial_shape: the result depends on the initial state only through its mass.
+        spreading_error: the message to raise if much of the mass reaches the last cell at an open
+            end, or "" if that does no harm.
     """
 
     first = last = np.inf
-    with_f = is_integral = counts_exits = forgets_the_start = False
+    with_f = is_integral = counts_exits = ignores_initial_shape = False
 
     def __init__(self, sampled: SampledProblem) -> None:
         self.sampled = sampled
-        self.if_it_spreads = ""
+        self.spreading_error = ""
 
     def solution(self, layout: Layout, differentiable: bool = True) -> DiscreteSolution:
-        """Run on these grids."""
+        """Solve on the grids of this layout."""
         sampled, cells, ordinates = self.sampled, layout.cells, layout.ordinates
         terms, initial, checks = self._inputs(layout)
         if not differentiable:
@@ -96,17 +96,17 @@ class DiscreteAnalysis(abc.ABC):
         inputs = self._inputs(layout)[:2]
         return is_traced(inputs) and not is_traced(detach(inputs))
 
-    def _inputs(self, layout: Layout) -> tuple[Terms, Any, list[Check]]:
+    def _inputs(self, layout: Layout) -> tuple[NodalTerms, Any, list[Check]]:
         terms, checks = self.sampled.terms(layout)
         initial, more = self.sampled.initial.on(layout.cells, layout.ordinates)
         return terms, initial, [*checks, *more, finite("initial", initial)]
 
     @abc.abstractmethod
-    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
-        """What can be told before the run."""
+    def _solvability_checks(self, terms: NodalTerms, mass: Numbers) -> list[Check]:
+        """The checks, made before the solve, that a solution exists."""
 
     @abc.abstractmethod
-    def _run(self, terms: Terms, initial: Numbers, mass: Numbers, layout: Layout) -> _Run:
+    def _run(self, terms: NodalTerms, initial: Numbers, mass: Numbers, layout: Layout) -> _Run:
         """Solve the discrete equation."""
 
 
@@ -121,7 +121,7 @@ class TransientAnalysis(DiscreteAnalysis):
         if with_f and not self.elapsed[0]:
             self.first = 0.0
 
-    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
+    def _solvability_checks(self, terms: NodalTerms, mass: Numbers) -> list[Check]:
         is_spread = (self.first > 0) & terms.noise.any()
         return [
             Check(is_spread | (term.width != 0), 0, COLD, fatal=True)
@@ -129,14 +129,14 @@ class TransientAnalysis(DiscreteAnalysis):
             if self.with_f and not isinstance(term, ThermalTerm)
         ]
 
-    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+    def _run(self, terms: NodalTerms, initial: Any, mass: Any, layout: Layout) -> _Run:
         release, problem = self.sampled.initial, self.sampled.problem
         gone: Any = np.zeros(3)
         if release.earlier is not None:
             gone, mass = release.earlier.content.gone, release.earlier.first_mass
-        plan = weeks_series(self.elapsed, layout.terms)
+        series = weeks_series(self.elapsed, layout.terms)
         frames = solve_transient(
-            terms, NodalMass(initial, gone), plan, self.with_f, layout.imbalance
+            terms, NodalMass(initial, gone), series, self.with_f, layout.imbalance
         )
         return _Run(frames, None if problem.is_fed else mass, [], self.elapsed)
 
@@ -156,13 +156,13 @@ class ExitsAnalysis(TransientAnalysis):
         super().__init__(sampled, tuple(sampled.problem.start + until * self.times.times), False)
         self.first = self.last / 16  # The earlier exits need no fine cells at the release.
 
-    def law(self, solution: DiscreteSolution, stencil: int) -> ExitLaw:
-        """The law of a solution, which is interpolated from so many of its times."""
+    def law(self, solution: DiscreteSolution, stencil: int = 8) -> ExitLaw:
+        """The `ExitLaw` of a solution, interpolated in time from `stencil` points."""
         state, frames = solution.state, solution.frames
         xp, mass, gone = numpy_for(frames), state.mass(), state.content.gone
         rates = xp.pad(frames.escape_rate, ((0, 0), (0, 1))) / mass[0]
         is_wall = np.append(np.array(self.sampled.problem.ends) == "absorbing", False)
-        # What is still inside at the end leaves later. Only its sum has an effect, not its sides.
+        # The mass still inside at the end is split evenly between the walls: only its sum is used.
         remaining = (
             (gone[-1] - gone) * np.append(state.is_wall, True) + mass[-1] * is_wall / is_wall.sum()
         ) / mass[0]
@@ -173,19 +173,19 @@ class ExitsAnalysis(TransientAnalysis):
 class SteadyAnalysis(DiscreteAnalysis):
     """The state that the solution tends to."""
 
-    forgets_the_start = True
+    ignores_initial_shape = True
 
     def __init__(self, sampled: SampledProblem, with_f: bool) -> None:
         super().__init__(sampled)
         self.with_f = with_f
         if not sampled.problem.is_fed:
-            self.if_it_spreads = (
+            self.spreading_error = (
                 "There is no steady state: the force is too weak to hold the particles, which "
                 "spread without limit through the open end."
             )
 
-    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
-        problem, leaks = self.sampled.problem, _leaks(self.sampled, terms)
+    def _solvability_checks(self, terms: NodalTerms, mass: Numbers) -> list[Check]:
+        problem, leaks = self.sampled.problem, _mass_can_leave(self.sampled, terms)
         if problem.is_fed:
             closed = (
                 "There is no steady state: mass is added and none can leave. Add an absorbing "
@@ -197,7 +197,7 @@ class SteadyAnalysis(DiscreteAnalysis):
             )
             return [
                 Check(leaks, 0, closed, fatal=True),
-                Check(~_always_return(self.sampled, terms), 0, piles_up, fatal=True),
+                Check(~_is_recurrent(self.sampled, terms), 0, piles_up, fatal=True),
             ]
         drains = (
             "There is no steady state but an empty domain: the mass leaves through an absorbing "
@@ -211,7 +211,7 @@ class SteadyAnalysis(DiscreteAnalysis):
         settles = ("thermal" in problem.ends) | (terms.friction.any() & terms.noise.any())
         return [Check(~leaks, 0, drains, fatal=True), Check(settles, 0, unsettled, fatal=True)]
 
-    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+    def _run(self, terms: NodalTerms, initial: Any, mass: Any, layout: Layout) -> _Run:
         if self.sampled.problem.is_fed:
             frames = solve_steady(terms, self.with_f)
             return _Run(frames, None, [], _residence_time(terms, frames))
@@ -236,12 +236,12 @@ class ExitTimeAnalysis(DiscreteAnalysis):
                 "exit_time follows the initial particles, and cannot take a source or an Inflow. "
                 'Leave the source out, and write "absorbing" for the Inflow.'
             )
-        self.if_it_spreads = (
+        self.spreading_error = (
             "The mean exit time is infinite: particles wander off through the open end, and too "
             "few come back. Close that end, add a loss, or use solve and the survival."
         )
 
-    def _solvability_checks(self, terms: Terms, mass: Numbers) -> list[Check]:
+    def _solvability_checks(self, terms: NodalTerms, mass: Numbers) -> list[Check]:
         no_exit = 'There is no exit. Make an end "absorbing", or add a loss.'
         empty = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
         return [
@@ -249,19 +249,22 @@ class ExitTimeAnalysis(DiscreteAnalysis):
             Check(mass > 0, mass, empty, fatal=True),
         ]
 
-    def _run(self, terms: Terms, initial: Any, mass: Any, layout: Layout) -> _Run:
+    def _run(self, terms: NodalTerms, initial: Any, mass: Any, layout: Layout) -> _Run:
         is_lossy, is_open = terms.loss.any(), np.array(self.sampled.problem.ends) == "open"
         source = initial / numpy_for(initial).where(mass > 0, mass, 1.0)
         terms = dataclasses.replace(terms, source=source)
         frames = solve_steady(terms, False)
-        # Whatever passes the last cell is taken as gone, which only a loss would make true.
+        # The solve drops what passes the last cell at an open end. Without a loss, those particles
+        # would make the mean infinite.
         wanders = (on_host(frames.escape_rate)[0] * is_open).sum()
-        is_finite = is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEVER)
-        checks = [Check(is_finite, 0, self.if_it_spreads, fatal=True)]
+        is_finite = (
+            is_lossy | (terms.walls.reflects | ~is_open).all() | (wanders < _NEGLIGIBLE_SHARE)
+        )
+        checks = [Check(is_finite, 0, self.spreading_error, fatal=True)]
         return _Run(frames, None, checks, _residence_time(terms, frames))
 
 
-def _residence_time(terms: Terms, frames: Frames) -> Numbers:
+def _residence_time(terms: NodalTerms, frames: Frames) -> Numbers:
     """The mass of a steady state over the rate at which it leaves."""
     terms, frames = detach((terms, frames))
     masses = terms.cells.weights * frames.last.values.sum(-1)
@@ -269,25 +272,28 @@ def _residence_time(terms: Terms, frames: Frames) -> Numbers:
     return relative(abs(masses).sum(), rate)
 
 
-def _has_an_exit(sampled: SampledProblem, terms: Terms) -> Numbers:
+def _has_an_exit(sampled: SampledProblem, terms: NodalTerms) -> Numbers:
     return terms.loss.any() | any(end in EXITS for end in sampled.problem.ends)
 
 
-def _always_return(sampled: SampledProblem, terms: Terms) -> Numbers:
-    """Whether the particles make a free Lévy flight that visits every place again and again."""
+def _is_recurrent(sampled: SampledProblem, terms: NodalTerms) -> Numbers:
+    """Whether the particles make a free Lévy flight that is recurrent, as it is for s ≥ 1/2."""
     is_free = ~_has_an_exit(sampled, terms) & ~terms.force.any()
     return is_free & (terms.friction > 0).all() & (terms.noise > 0).all() & (terms.s >= 0.5)
 
 
-def _leaks(sampled: SampledProblem, terms: Terms) -> Numbers:
+def _mass_can_leave(sampled: SampledProblem, terms: NodalTerms) -> Numbers:
     """Whether mass can leave."""
     return terms.loss.any() | (
         ("periodic" not in sampled.problem.ends) & ~terms.walls.reflects.all()
     )
 
 
-def _pin(terms: Terms, layout: Layout) -> Numbers:
-    """A rate of removal at the node where the potential is lowest, so that there is mass."""
+def _pin(terms: NodalTerms, layout: Layout) -> Numbers:
+    """A removal rate at one node, which makes the matrix of a closed system nonsingular.
+
+    The node is at the bottom of the potential, where the steady state is sure to have mass.
+    """
     xp = numpy_for(terms, layout)
     distance = abs(terms.cells.x).ravel()
     index, work = np.arange(distance.size), terms.cells.antiderivative(terms.force).ravel()
@@ -296,11 +302,12 @@ def _pin(terms: Terms, layout: Layout) -> Numbers:
 
 
 _SAME_TEMPERATURE = 1e-6  # As a relative difference.
-_NO_TILT = 1e-5  # In kT over a period. The quadrature of a force of mean 0 leaves less.
+# In kT. A smaller net work over a period is the quadrature error of a force with mean 0.
+_NO_TILT = 1e-5
 
 
 def _boltzmann_equilibrium(
-    sampled: SampledProblem, terms: Terms, ordinates: Ordinates, mass: float
+    sampled: SampledProblem, terms: NodalTerms, ordinates: Ordinates, mass: float
 ) -> Equilibrium | None:
     """The steady state of the nearest system in detailed balance, or None if this is not one."""
     xp, cells, v = numpy_for(terms, mass, sampled.ends), terms.cells, ordinates.velocities()

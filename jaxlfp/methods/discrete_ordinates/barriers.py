@@ -21,7 +21,7 @@ from ..coefficients import Variation
 from .sampling import SampledProblem
 from .state import MeshState
 
-HIGHEST = 30.0
+HIGHEST_BARRIER = 30.0
 """In kT. The flux over a higher barrier is lost in round-off."""
 
 _LOWEST = 8.0  # In kT. The comparison against the peak density is enough for a lower one.
@@ -33,12 +33,12 @@ class Barrier(NamedTuple):
 
     Attributes:
         height: above the bottom of the well, in kT.
-        x, potential: the potential in kT along the way, from the well to where that ends.
+        x, potential: positions between the well and its goal, and the potential there in kT.
         settling_time: about how long a particle takes to reach the bottom of the well.
         round_off: the relative error that round-off makes in the flux over it, and at most 1.
         thermal_speed: at the top.
-        crossing_speed: the most that a particle needs on its way over.
-        falling_speed: the most that the force can give it anywhere in the window.
+        crossing_speed: the highest speed that a particle needs on its way over.
+        falling_speed: the highest speed that the force can give it anywhere in the window.
     """
 
     top: float
@@ -52,14 +52,17 @@ class Barrier(NamedTuple):
     falling_speed: float
 
     def importance(self, durations: Column, leak: float) -> Column:
-        """The share of a well that can cross in each time, if errors act as a flux of `leak`."""
+        """The share of a well's mass that can cross in each of these durations.
+
+        `leak` is the share that discretisation errors carry over in one settling time.
+        """
         return np.minimum(durations / self.settling_time * max(np.exp(-self.height), leak), 1.0)
 
     def error(self, fine: MeshState, coarse: MeshState, lx: float) -> np.ndarray:
         """For each time, the relative error in the density at the top, and at most 1."""
         ours, other = (each.density_at(np.array(lx * self.top))[0] for each in (fine, coarse))
         released = abs(fine.mass()) + abs(fine.content.gone).sum(-1)
-        expected = released / (2 * lx) * np.exp(-min(self.height, 2 * HIGHEST))
+        expected = released / (2 * lx) * np.exp(-min(self.height, 2 * HIGHEST_BARRIER))
         difference = np.nan_to_num(abs(ours - other) / np.maximum(abs(ours), expected))
         return np.clip(difference, self.round_off, 1.0)
 
@@ -67,7 +70,7 @@ class Barrier(NamedTuple):
 def barriers(sampled: SampledProblem, terms: dict[str, Variation]) -> list[Barrier]:
     """The highest barrier on the way to the deepest well, and that on the way to an exit.
 
-    `terms` has those of the medium that are functions. None is found if any number is traced.
+    `terms` holds the coefficients that are functions. The list is empty if any number is traced.
     """
     problem, lx = sampled.problem, sampled.grid.lx
     names = ("force", "friction", "noise", "loss")
@@ -105,7 +108,8 @@ def barriers(sampled: SampledProblem, terms: dict[str, Variation]) -> list[Barri
             continue
         distance, thermal = lx * abs(x[top] - x[well]), np.sqrt(temperature[top])
         sliding = distance**2 * friction[well] / (temperature[well] * height)
-        # In the well, the fluxes to either side cancel, and are this many times a diffusive one.
+        # The leftward and rightward fluxes nearly cancel. Each is this many times the diffusive
+        # flux, which magnifies round-off.
         free_paths = max(distance * friction[top] / (eps * thermal), 1.0)
         found.append(
             Barrier(
@@ -117,7 +121,8 @@ def barriers(sampled: SampledProblem, terms: dict[str, Variation]) -> list[Barri
                 round_off=np.exp(min(height + np.log(np.finfo(float).eps * free_paths), 0.0)),
                 thermal_speed=thermal,
                 crossing_speed=min(
-                    thermal * np.sqrt(2 * min(height, HIGHEST)), 3 * thermal + drift[way].max()
+                    thermal * np.sqrt(2 * min(height, HIGHEST_BARRIER)),
+                    3 * thermal + drift[way].max(),
                 ),
                 falling_speed=falling,
             )

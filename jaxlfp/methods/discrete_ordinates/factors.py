@@ -27,31 +27,31 @@ HalfMatrices = Float[Array, "cells nv/2 nv/2"]
 
 
 class Stack(NamedTuple):
-    """The cells from the left end up to each one, as the adding method leaves them.
+    """The matrices of the adding method, for each cell joined to all those on its left.
 
     Attributes:
-        reflection: of the cells to its left, for what leaves a cell toward them.
-        onward, back: what leaves a cell to the right and to the left, for what first arrives from
-            the left, with every reflection between the cell and those to its left.
-        through: what leaves a cell to the left for what enters it from the right, likewise.
-        of_all: the reflection of all cells, seen from the right end.
+        reflection: the reflection matrix of all the cells to the left, seen from this cell.
+        onward, back: the flux out of the cell to the right and to the left, per unit flux that
+            first arrives from the left. Both sum the repeated reflections at its left edge.
+        through: the flux out to the left per unit flux in from the right, with those reflections.
+        total_reflection: the reflection matrix of the whole domain, seen from the right end.
     """
 
     reflection: HalfMatrices
     onward: HalfMatrices
     back: HalfMatrices
     through: HalfMatrices
-    of_all: Float[Array, "nv/2 nv/2"]
+    total_reflection: Float[Array, "nv/2 nv/2"]
 
 
 class Factors(NamedTuple):
-    """What solves a system for any right side. A cell has n = order·nv unknowns.
+    """The factorisation of a `System`. A cell has n = order·nv unknowns.
 
     Attributes:
         inverses: of the block of each batch of cells, transposed.
         responses: the g in a cell of each batch, for each unit flux that enters it.
-        closure: the flux that the walls return, from that which would leave if both absorbed.
-            It is None if they do.
+        closure: maps the flux that would leave between absorbing walls to the flux that the real
+            walls send back. It is None if both walls absorb.
     """
 
     inverses: Float[Array, "batches n n"]
@@ -61,19 +61,19 @@ class Factors(NamedTuple):
 
 
 def factorise(system: System) -> Factors:
-    """The factors, through which no derivative passes."""
+    """Factorise a system. No derivative passes through the factors."""
     system = detach(system)
-    xp, nv, entrances = numpy_for(system), len(system.speeds), _entrances(system)
+    xp, nv, unit_inflows = numpy_for(system), len(system.speeds), _unit_inflows(system)
 
     def condense(_: None, cell: tuple) -> tuple[None, tuple[Numbers, Numbers, Numbers]]:
         inverse = _transposed_inverse(_cell_matrix(system, *cell), nv)
-        responses = entrances.T @ inverse
-        return None, (inverse, responses, _leaving(system, responses.reshape(nv, -1, nv)).T)
+        responses = unit_inflows.T @ inverse
+        return None, (inverse, responses, _outgoing_flux(system, responses.reshape(nv, -1, nv)).T)
 
     cells = system.cells.weights, system.rate, system.pin, xp.stack(system.factors, axis=1)
     firsts = tuple(xp.asarray(each)[system.batches.cells[:, 0]] for each in cells)
     _, (inverses, responses, scattering) = scan(condense, None, firsts)
-    stack = _stacked(scattering[system.batches.batch])
+    stack = _add_cells(scattering[system.batches.batch])
     if system.walls.returned is None:
         return Factors(inverses, responses, stack, None)
     returned = system.walls.returned * abs(system.speeds[:, None] / system.speeds)
@@ -88,7 +88,7 @@ def solve(
 
     Thick cells reflect nearly all that enters them, and elimination loses those digits. One step
     of iterative refinement wins them back. A plain call skips it if the balance of mass is already
-    right to the share `imbalance`.
+    right to the relative error `imbalance`.
     """
 
     def improved(g: NodalValues, fixed: System, right_side: NodalValues) -> NodalValues:
@@ -117,14 +117,14 @@ def _substitute(system: System, factors: Factors, right_side: NodalValues) -> No
     """One solve: each cell alone, then the flux through the edges, then its effect in the cells."""
     cells, _, nv = shape = right_side.shape
     alone = system.batches.times(right_side.reshape(cells, -1), factors.inverses).reshape(shape)
-    emitted = _leaving(system, alone)[..., None]
+    emitted = _outgoing_flux(system, alone)[..., None]
     entering, outgoing = _sweep(factors.stack, emitted, np.zeros((nv, 1)))
     if factors.closure is not None:
         entering, _ = _sweep(factors.stack, emitted, factors.closure @ outgoing)
     return alone + system.batches.times(entering[..., 0], factors.responses).reshape(shape)
 
 
-def _stacked(scattering: Float[Array, "cells nv nv"]) -> Stack:
+def _add_cells(scattering: Float[Array, "cells nv nv"]) -> Stack:
     """The adding method, from the flux that leaves each cell for each that enters it."""
     half = scattering.shape[-1] // 2
     leftward, rightward = slice(half), slice(half, None)
@@ -136,8 +136,10 @@ def _stacked(scattering: Float[Array, "cells nv nv"]) -> Stack:
         each = reflection, onward, back, cell[leftward, leftward] + back @ returning
         return cell[rightward, leftward] + onward @ returning, each
 
-    of_all, (reflection, onward, back, through) = scan(add, np.zeros((half, half)), scattering)
-    return Stack(reflection, onward, back, through, of_all)
+    total_reflection, (reflection, onward, back, through) = scan(
+        add, np.zeros((half, half)), scattering
+    )
+    return Stack(reflection, onward, back, through, total_reflection)
 
 
 def _sweep(
@@ -155,28 +157,28 @@ def _sweep(
     sent_left = to_left + stack.back @ (from_left + reflected)
     out_left, from_right = _recurrence(stack.through, sent_left, incoming[:half], reverse=True)
     from_left = from_left + stack.reflection @ xp.concatenate([out_left[None], from_right[:-1]])
-    out_right = out_right + stack.of_all @ incoming[:half]
+    out_right = out_right + stack.total_reflection @ incoming[:half]
     return xp.concatenate([from_right, from_left], axis=1), xp.concatenate([out_left, out_right])
 
 
 def _recurrence(
     matrices: HalfMatrices, offsets: Numbers, first: Numbers, reverse: bool = False
 ) -> tuple[Numbers, Numbers]:
-    """y → matrix @ y + offset, through the cells: the last y, and the one that meets each cell."""
+    """Run y → matrix @ y + offset through the cells. Returns the last y, and each cell's input."""
     return scan(lambda y, cell: (cell[0] @ y + cell[1], y), first, (matrices, offsets), reverse)
 
 
-def _leaving(system: System, g: Float[Array, "... order nv"]) -> Float[Array, "... nv"]:
+def _outgoing_flux(system: System, g: Float[Array, "... order nv"]) -> Float[Array, "... nv"]:
     """The flux out of a cell with these values."""
     element, xp = system.cells.element, numpy_for(system.speeds, g)
     return abs(system.speeds) * xp.where(system.moves_right, element.right @ g, element.left @ g)
 
 
 def _transposed_inverse(matrix: Numbers, nv: int) -> Numbers:
-    """That of a block, with the fastest particles eliminated first and pivots sought along rows.
+    """The transposed inverse of a cell's block, with row pivoting and the fastest speeds first.
 
-    The tiny masses of those particles carry a large flux. This order keeps their digits: in the
-    plain one, round-off wins at ε^{2s} = 1e-12.
+    The tiny masses of fast particles carry a large flux. Eliminating them first keeps their digits.
+    In the natural order, round-off swamps them at ε^{2s} = 1e-12.
     """
     order = np.argsort(-abs(np.arange(len(matrix)) % nv - (nv - 1) / 2), kind="stable")
     back = np.argsort(order)
@@ -189,7 +191,7 @@ def _with_balance(system: System, diagonal: Any) -> Any:
     return xp.where(system.balance[:, None], diagonal, xp.diag(diagonal))
 
 
-def _entrances(system: System) -> np.ndarray:
+def _unit_inflows(system: System) -> np.ndarray:
     """The right sides, of shape (n, nv), for a unit flux of each velocity into a cell."""
     element, nv = system.cells.element, len(system.speeds)
     at_the_edge = np.where(system.moves_right, element.left[:, None], element.right[:, None])

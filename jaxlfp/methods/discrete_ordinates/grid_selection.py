@@ -1,6 +1,7 @@
-"""The choice of grids, from a problem's scales and from what earlier runs found lacking.
+"""The choice of the grids in x and v, from a problem's scales and a level of refinement.
 
 The edges of the cells are in units of lx, and a mesh is refined by halving its cells.
+Derivations: "The velocities and the jumps" and "Cells and walls".
 """
 
 import dataclasses
@@ -17,34 +18,35 @@ from ...model.boundaries import STOPS, Names
 from ...model.scan import Scan
 from ...support.host import detach, numpy_for
 from ...support.tracing import is_traced
-from .barriers import HIGHEST, Barrier
+from .barriers import HIGHEST_BARRIER, Barrier
 from .grids import Batches, Layout, Ordinates
 from .sampling import SampledProblem
-from .scales import Scales
+from .scales import ProblemScales
 from .solves import FEWEST_TERMS
 
 ORDER = 4
 """The number of nodes in a cell. The coarser run has one less."""
 
 # All that follows is for level 0. Each level aims at a tenth of the error.
-_STEP, _FINER_STEP = 0.24, 0.75  # In u, and its factor for each level.
-# The core is this far below the narrowest beam: for the particles that graze a wall that stops
-# them, and otherwise for the sharp peak that the equilibrium has at small s.
+_STEP, _FINER_STEP = 0.24, 0.75  # The spacing of the `Ordinates` in u, and its factor per level.
+# The width of the narrowest beam over `Ordinates.core`. The first resolves the particles that graze
+# a wall. Without such a wall, the second resolves the sharp peak of the equilibrium at small s.
 _GRAZING, _AT_A_PEAK = 32, 8
-_LONG_FREE_PATH, _FILAMENTS = 0.2, 3  # In units of lx, and of a beam's width.
-_REACH = 2**10  # The last node, in units of the speed of flight.
+_LONG_FREE_PATH = 0.2  # In units of lx. With a longer free path, f forms filaments.
+_FILAMENT_SPAN = 3  # The range in v of those filaments, in widths of the broadest beam.
+_REACH = 2**10  # The largest velocity, in units of `ProblemScales.flight`.
 _MOST_CROWDING = 8.0
-_WALL_CELL = 2.0**-10  # In units of lx.
-_IN_A_FREE_PATH = 2.0**-6  # A boundary layer gets a cell of this share of its width,
-_THINNEST_LAYER = 2.0**-11  # unless it is thinner than this, and so changes little.
+_WALL_CELL = 2.0**-10  # The widest that the cell at a wall may be, in units of lx.
+_IN_A_FREE_PATH = 2.0**-6  # The smallest cell of a boundary layer, as a share of its width.
+_THINNEST_LAYER = 2.0**-11  # In units of lx. A thinner layer has too little effect to resolve.
 _AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units of lx.
 _AT_A_JUMP, _MOST_GRADED = 2.0**-7, 8  # Cells shrink to this at each of up to so many jumps.
-_MISFIT = 2e-5
+_MISFIT = 2e-5  # The share of a function's integral that the polynomial of one cell may miss.
 _IN_A_CELL = 0.8  # On a barrier, the potential changes by at most so many kT across a cell.
 _CROSSING_CROWDING = 0.4  # Times the square of the speed of crossing, in thermal speeds.
-_NEGLECTED = 1e-4  # The share of the mass that may feel where the cells end.
-_NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Where they end, in units of the extent and of lx.
-_PAST_A_POINT = 4.0  # They go at least this many times as far as any Point.
+_NEGLECTED = 1e-4  # The share of the mass that cutting off the mesh at an open end may affect.
+_NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Bounds on that cut-off, in units of the extent and of lx.
+_PAST_A_POINT = 4.0  # The mesh goes at least this many times as far as any Point.
 _NODES_MULTIPLE = 32  # Few sizes, so that runs share their compilations.
 # Where the numbers are traced, these stand in for what depends on them.
 _TRACED_NODES, _TRACED_FREE_PATH, _TRACED_FURTHEST = 128, 2.0**-6, 2.0**16
@@ -56,9 +58,9 @@ class RefinementLevel(NamedTuple):
     Attributes:
         level: how many digits beyond the default the grid in v and the grading aim at.
         further: a factor on the distance at which the cells end.
-        terms: of the series in time.
-        edges: that the mesh must have, in units of lx.
-        barriers: those whose crossing the grids must resolve.
+        terms: the number of terms of Weeks' series in time.
+        edges: edges that the mesh must have, in units of lx.
+        barriers: the indices of the barriers whose crossing the grids must resolve.
     """
 
     level: float
@@ -68,10 +70,12 @@ class RefinementLevel(NamedTuple):
     barriers: tuple[int, ...] = ()
 
 
-def choose_layout(sampled: SampledProblem, scales: Scales, refinement: RefinementLevel) -> Layout:
+def choose_layout(
+    sampled: SampledProblem, scales: ProblemScales, refinement: RefinementLevel
+) -> Layout:
     """The grids for this level of refinement."""
     ends, lx = sampled.problem.ends, sampled.grid.lx
-    furthest = _furthest(sampled, scales, refinement) if "open" in ends else 1.0
+    furthest = _cut_off(sampled, scales, refinement) if "open" in ends else 1.0
     edges = _edges(sampled, scales, refinement, furthest)
     ordinates = _ordinates(scales, refinement.level, ends, max(furthest, abs(edges).max()))
     if refinement.barriers:
@@ -79,11 +83,14 @@ def choose_layout(sampled: SampledProblem, scales: Scales, refinement: Refinemen
         is_brownian = not is_traced(sampled.medium.s) and bool(sampled.medium.s == 1)
         ordinates = _over_barriers(ordinates, crossed, scales, refinement.level, is_brownian)
     cells = Cells(lx * edges, ORDER)
-    return Layout(cells, _by_width(edges, ends), ordinates, refinement.terms, ends, lx)
+    return Layout(cells, _batches_by_width(edges, ends), ordinates, refinement.terms, ends, lx)
 
 
-def _by_width(edges: np.ndarray, ends: Names) -> Batches:
-    """The last cell at an open end stays apart, since a coarser layout shortens it."""
+def _batches_by_width(edges: np.ndarray, ends: Names) -> Batches:
+    """Batches of cells of equal width.
+
+    The last cell at an open end gets its own batch, since a coarser layout shortens it.
+    """
     labels = np.diff(edges)
     for index, end in zip((0, -1), ends, strict=True):
         labels[index] = index if end == "open" else labels[index]
@@ -91,14 +98,15 @@ def _by_width(edges: np.ndarray, ends: Names) -> Batches:
 
 
 def _edges(
-    sampled: SampledProblem, scales: Scales, refinement: RefinementLevel, furthest: float
+    sampled: SampledProblem, scales: ProblemScales, refinement: RefinementLevel, furthest: float
 ) -> np.ndarray:
+    """The mesh: graded at walls, jumps and Points, and fine enough for every function of x."""
     level, grid = refinement.level, sampled.grid
     free_path = _known(scales.free_path, _TRACED_FREE_PATH)
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
     edges = first_mesh(
-        sampled.problem.ends, smallest, _outward(scales, furthest), sampled.is_uniform
+        sampled.problem.ends, smallest, _outer_edges(scales, furthest), sampled.is_uniform
     )
     breakpoints = scales.breakpoints[
         (edges[0] < scales.breakpoints) & (scales.breakpoints < edges[-1])
@@ -123,13 +131,17 @@ def _edges(
         if profile.scan is not None:
             edges = _resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
     for barrier in (scales.barriers[index] for index in refinement.barriers):
-        step = _IN_A_CELL * max(np.ptp(barrier.potential) / HIGHEST, 1) / 2 ** (level / 2)
+        step = _IN_A_CELL * max(np.ptp(barrier.potential) / HIGHEST_BARRIER, 1) / 2 ** (level / 2)
         edges = _resolving_a_potential(edges, barrier.x, barrier.potential, step)
     return filled_up(edges)
 
 
-def _furthest(sampled: SampledProblem, scales: Scales, refinement: RefinementLevel) -> float:
-    """A share R^{−2s} of the particles passes R. Without a trap, as many again come back."""
+def _cut_off(sampled: SampledProblem, scales: ProblemScales, refinement: RefinementLevel) -> float:
+    """The distance, in units of lx, at which the mesh is cut off at an open end.
+
+    A share R^{−2s} of the particles passes R. Without a trap only some of them would return, so
+    the error is taken as R^{−3s}.
+    """
     numbers = sampled.medium.s, scales.extent, scales.is_trapped
     s, extent, is_trapped = _known(numbers, (None, None, None))
     if s is None:
@@ -139,8 +151,8 @@ def _furthest(sampled: SampledProblem, scales: Scales, refinement: RefinementLev
     return min(distance * extent * refinement.further, _FURTHEST)
 
 
-def _outward(scales: Scales, furthest: float) -> list[np.ndarray]:
-    """The edges beyond each end. A steep trap stops sooner what would fly as far as `furthest`."""
+def _outer_edges(scales: ProblemScales, furthest: float) -> list[np.ndarray]:
+    """The edges beyond the window on each side. A steep trap needs them less far out."""
     released = max((abs(_known(at, 0.0)) for at, _ in scales.points), default=0.0)
     return [
         beyond_the_window(max(furthest ** (2 / (power + 1)), _PAST_A_POINT * released), power)
@@ -148,24 +160,29 @@ def _outward(scales: Scales, furthest: float) -> list[np.ndarray]:
     ]
 
 
-def _ordinates(scales: Scales, level: float, ends: Names, furthest: float) -> Ordinates:
+def _ordinates(scales: ProblemScales, level: float, ends: Names, furthest: float) -> Ordinates:
+    """The grid in v, for a mesh that reaches `furthest` times lx."""
     xp, (width, drift) = numpy_for(scales.narrowest, scales.extent), scales.off_centre
     core = scales.narrowest / (_GRAZING * 2**level if set(ends) & set(STOPS) else _AT_A_PEAK)
     crossing = xp.maximum(_REACH * 4**level * scales.extent, 4 * furthest)
     reach = xp.maximum(scales.flight * crossing, scales.tail * 4**level)
     # Where particles fly far, f forms filaments across the whole of a beam.
     has_filaments = scales.free_path > _LONG_FREE_PATH
-    span = xp.maximum(2 * drift, has_filaments * _FILAMENTS * scales.broadest)
+    span = xp.maximum(2 * drift, has_filaments * _FILAMENT_SPAN * scales.broadest)
     crowding = xp.maximum(drift / width - 1, has_filaments * (0.5 + 1.5 * max(level, 0)))
     crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
     numbers = core, scales.flight * scales.extent, span, crowding, reach, scales.narrowest
-    return _counted(Ordinates(*numbers, count=2), level)
+    return _with_node_count(Ordinates(*numbers, count=2), level)
 
 
 def _over_barriers(
-    usual: Ordinates, barriers: list[Barrier], scales: Scales, level: float, is_brownian: bool
+    usual: Ordinates,
+    barriers: list[Barrier],
+    scales: ProblemScales,
+    level: float,
+    is_brownian: bool,
 ) -> Ordinates:
-    """Even nodes up to the speed of crossing, which hold a Maxwellian's tail to its own size.
+    """The grid in v made even up to the crossing speed, to resolve a Maxwellian's far tail.
 
     The differences in v leak a small sawtooth toward high speeds, at which it flies over any
     barrier. Brownian particles never get that fast, so their grid ends early.
@@ -179,29 +196,30 @@ def _over_barriers(
     if is_brownian:
         fastest = max(crossing, scales.broadest, *(each.falling_speed / 2 for each in barriers))
         changes["reach"] = np.minimum(usual.reach, 4 * (fastest + scales.off_centre.drift))
-    return _counted(dataclasses.replace(usual, **changes, count=2), level)
+    return _with_node_count(dataclasses.replace(usual, **changes, count=2), level)
 
 
-def _counted(two: Ordinates, level: float) -> Ordinates:
-    """A grid of two nodes, with as many as this level asks for."""
+def _with_node_count(two: Ordinates, level: float) -> Ordinates:
+    """Give a two-node grid as many nodes as this level needs. Its `step` is the range of u."""
     nodes = _known(two.step / _STEP, _TRACED_NODES) / _FINER_STEP**level
     count = _NODES_MULTIPLE * max(math.ceil(nodes / _NODES_MULTIPLE), 1)
     return dataclasses.replace(two, count=count)
 
 
 def _known(value: Any, otherwise: Any) -> Any:
+    """The value without derivatives, or `otherwise` if it is traced or not finite."""
     value = detach(value)
     is_valid = not is_traced(value) and np.isfinite(value).all()
     return value if is_valid else otherwise
 
 
 _FIRST_CELLS = 8
-_RATIO = 4  # Of neighbouring cells, toward a wall or an open end.
+_RATIO = 4  # The ratio of the widths of neighbouring cells, toward a wall or an open end.
 _FEWEST_CELLS = 24
 _FEWEST_SAMPLES = 8  # A cell with fewer samples of a function says nothing of it.
-_LAYER = 16  # In free paths.
+_LAYER = 16  # The depth of a boundary layer, in free paths.
 _MOST_HALVINGS = 40
-_KEPT_BITS = 48
+_KEPT_BITS = 48  # Of the 53 in a float64.
 
 
 def first_mesh(
@@ -213,7 +231,7 @@ def first_mesh(
     cells are cut in three, which gives them widths that halving gives elsewhere.
     """
     width = 2 / _FIRST_CELLS
-    distances = width / float(_RATIO) ** np.arange(1, _steps(width / smallest) + 1)
+    distances = width / float(_RATIO) ** np.arange(1, _grading_steps(width / smallest) + 1)
     inward = 1 - np.union1d(distances, np.outer(distances[: 3 * is_uniform], [2, 3]))[::-1]
     left, right = (
         {"periodic": inward[:0], "open": beyond, "specular": 1 - distances[:2]}.get(end, inward)
@@ -229,7 +247,7 @@ def beyond_the_window(furthest: float, power: float) -> np.ndarray:
     cell, or their orbits leave a false mass there.
     """
     parts = 2 ** round(math.log2(power))
-    edges = float(_RATIO) ** (np.arange(1, _steps(furthest**parts) + 1) / parts)
+    edges = float(_RATIO) ** (np.arange(1, _grading_steps(furthest**parts) + 1) / parts)
     return in_units_of_lx(np.union1d(edges, [1.5, 2.0] if parts <= 2 else []), 1.0)
 
 
@@ -245,13 +263,13 @@ def halved(edges: np.ndarray, marked: np.ndarray) -> np.ndarray:
 
 
 def graded_around(edges: np.ndarray, at: float, width: float, per_octave: int = 1) -> np.ndarray:
-    """The mesh with cells that shrink toward a peak of this width, by half in so many cells."""
+    """The mesh graded toward a peak of this width. Cells halve in size every `per_octave`."""
 
     def too_wide(edges: np.ndarray) -> np.ndarray:
         distance = np.maximum(edges[:-1] - at, at - edges[1:])
         return np.diff(edges) > np.maximum(width, distance / per_octave)
 
-    return _until(too_wide, edges)
+    return _halve_marked(too_wide, edges)
 
 
 def _across_a_layer(edges: np.ndarray, wall: float, width: float) -> np.ndarray:
@@ -284,7 +302,7 @@ def _resolving(edges: np.ndarray, function: Scan, order: int, share: float) -> n
 
     if not np.ptp(values) > 0:
         return edges
-    return _until(lambda edges: np.array(list(map(misses, edges[:-1], edges[1:]))), edges)
+    return _halve_marked(lambda edges: np.array(list(map(misses, edges[:-1], edges[1:]))), edges)
 
 
 def _resolving_a_potential(
@@ -292,7 +310,7 @@ def _resolving_a_potential(
 ) -> np.ndarray:
     """The mesh on which this potential rises or falls by at most `step` in a cell."""
     climbed = np.append(0.0, np.cumsum(abs(np.diff(potential))))
-    return _until(lambda edges: np.diff(np.interp(edges, x, climbed)) > step, edges)
+    return _halve_marked(lambda edges: np.diff(np.interp(edges, x, climbed)) > step, edges)
 
 
 def filled_up(edges: np.ndarray) -> np.ndarray:
@@ -310,11 +328,13 @@ def filled_up(edges: np.ndarray) -> np.ndarray:
     return edges
 
 
-def _steps(ratio: float) -> int:
+def _grading_steps(ratio: float) -> int:
+    """How many factors of `_RATIO` cover this ratio, and at least 1."""
     return max(math.ceil(math.log(ratio, _RATIO) - 1e-9), 1)
 
 
-def _until(marks: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> np.ndarray:
+def _halve_marked(marks: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> np.ndarray:
+    """Halve the cells that `marks` selects, until it selects none."""
     for _ in range(_MOST_HALVINGS):
         if not (marked := marks(edges)).any():
             break

@@ -22,7 +22,7 @@ class Batches(eqx.Module):
     """Cells in batches of one size, such that all in a batch have the same matrix.
 
     Attributes:
-        cells: the indices of those in each batch. A short batch repeats some.
+        cells: the indices of the cells in each batch. A short batch repeats some.
         places: where each cell stands in `cells.ravel()`.
     """
 
@@ -40,7 +40,7 @@ class Batches(eqx.Module):
 
     @staticmethod
     def apart(count: int) -> "Batches":
-        """A batch for each of so many cells."""
+        """One batch for each of `count` cells."""
         return Batches(np.arange(count)[:, None], np.arange(count))
 
     @property
@@ -55,7 +55,7 @@ class Batches(eqx.Module):
 
 
 _THINNED = 0.6  # Past the speed of flight, this share of the nodes is left out.
-_CLEAR_OF_THE_END = 5  # In nodes.
+_CLEAR_OF_THE_END = 5  # Within this many nodes of an end of the grid, f is given as 0.
 _TABLE, _NEWTON_STEPS = 4096, 3
 _LARGEST_LOG = 200.0  # The table that starts Newton's method reaches exp(this) times the core.
 
@@ -64,9 +64,10 @@ class Ordinates(eqx.Module):
     """`count` velocities, symmetric about 0 and evenly spaced in a coordinate u(v) like asinh v.
 
     Attributes:
-        core: the nodes are evenly spaced below this speed, and evenly spaced in log v above it.
+        core: the nodes are evenly spaced in v below this speed, and in log v above it.
         flight: above this speed they are further apart, for such particles fly straight.
-        drift, crowding: so much is added to u within this speed, for beams that lie off centre.
+        drift, crowding: u gains about `crowding` between 0 and the speed `drift`. That adds nodes
+            for beams that lie off centre.
         reach: the largest velocity.
         typical: a speed that the nodes resolve well.
     """
@@ -102,7 +103,7 @@ class Ordinates(eqx.Module):
         return self.step / (slope + self.crowding * (self.drift / distance) ** 2 / distance)
 
     def velocities(self, parts: int = 1, beyond: int = 0) -> Any:
-        """The nodes, with each one's cell cut into `parts`, and so many more `beyond` each end."""
+        """The nodes, with each interval cut into `parts`, and `beyond` more past each end."""
         xp, step = numpy_for(self), self.step
         target = step * (np.arange((self.count // 2 + beyond) * parts) + 0.5) / parts
         table = self.core * np.sinh(np.linspace(0, _LARGEST_LOG, _TABLE))
@@ -133,7 +134,8 @@ class Layout(eqx.Module):
     """The grids in x, v and t. The cells in each of the `batches` have one width.
 
     Attributes:
-        imbalance: a solve in time that keeps the mass to this share is not refined.
+        terms: the number of terms of Weeks' series in time.
+        imbalance: a solve that conserves mass to this relative error skips iterative refinement.
     """
 
     cells: Cells
@@ -153,7 +155,7 @@ class Layout(eqx.Module):
             )
 
     def coarser(self) -> "Layout":
-        """One order less in x, fewer velocities, less range in both, and fewer digits."""
+        """The layout for the error estimate: one order less in x, fewer velocities, less range."""
         edges, xp = self.cells.edges, numpy_for(self.cells)
         left, right = (
             (edges[last] + edges[inner]) / 2 if end == "open" else edges[last]
@@ -167,7 +169,7 @@ class Layout(eqx.Module):
 
     @property
     def working_bytes(self) -> int:
-        """About how much memory a run takes if no cells are alike. It measures the effort too."""
+        """About how much memory a run takes if no cells are alike. It also stands for the cost."""
         cells, size = len(self.cells.edges) - 1, self.cells.order * self.ordinates.count
         # Each cell has its inverse, its responses and scattering, and its part of every solve.
         return FLOAT_BYTES * cells * size * (size + 3 * self.ordinates.count + 3 * self.terms)

@@ -33,10 +33,10 @@ from .analyses import (
     TransientAnalysis,
 )
 from .grids import Layout
-from .refinement import DEFAULT_TOLERANCE, Attempt, flux_at, refined
+from .refinement import DEFAULT_TOLERANCE, Attempt, flux_at, refine
 from .sampling import SampledProblem
 
-_LOOSEST = 0.1
+_LARGEST_TOLERANCE = 0.1
 _WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.
 
 
@@ -82,8 +82,10 @@ class DiscreteOrdinates(Method):
         self.tolerance, self.layout = arguments.positive("tolerance", tolerance), None
         self.breakpoints = arguments.sorted_numbers("breakpoints", breakpoints, "positions")
         self.max_refinements = arguments.count("max_refinements", max_refinements, least=0)
-        if self.tolerance > _LOOSEST:
-            raise ValueError(f"tolerance = {tolerance}, but it must be at most {_LOOSEST}.")
+        if self.tolerance > _LARGEST_TOLERANCE:
+            raise ValueError(
+                f"tolerance = {tolerance}, but it must be at most {_LARGEST_TOLERANCE}."
+            )
 
     def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
         """This method with the grids that it would choose for a problem, fixed.
@@ -101,7 +103,7 @@ class DiscreteOrdinates(Method):
         self.require(problem.features, request.analysis)
         free = self.replacing("layout", None).centred_on(grid)
         with jax.enable_x64(True), standard_rules():
-            attempt, checks = free._attempt(*centred(problem, grid), request)
+            attempt, checks = free._refine(*centred(problem, grid), request)
         if is_traced(detach(attempt.estimate)):
             raise TypeError(NOT_CONCRETE)
         Report([check for check in checks if check.fatal]).enforce(None)
@@ -111,7 +113,7 @@ class DiscreteOrdinates(Method):
         return self.replacing("breakpoints", tuple(at - grid.middle for at in self.breakpoints))
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        # Its own grids are bounded as it chooses them. This is for the weights that report on x.
+        # Only the weights that interpolate to the user's grid. `refine` limits the method's own.
         return FLOAT_BYTES * _WEIGHTS_FOR_A_POINT * grid.nx + with_f * weights_bytes(grid.nv)
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
@@ -121,7 +123,7 @@ class DiscreteOrdinates(Method):
             solution = self._analysis(problem, grid, request).solution(self.layout)
             frames: Fields = {"frames": solution.state.content}
             return Outcome(frames, solution.state, report=Report(solution.checks))
-        attempt, checks = self._attempt(problem, grid, request)
+        attempt, checks = self._refine(problem, grid, request)
         state = attempt.solution.state
         if request.analysis is Analysis.EXIT_TIME:
             return Outcome({"exit_time": jax.device_put(state.mass()[0])}, state, checks)
@@ -136,21 +138,19 @@ class DiscreteOrdinates(Method):
         analysis = cast(ExitsAnalysis, self._analysis(problem, grid, request))
         if not request.in_full and self.layout is not None:
             solution = analysis.solution(self.layout)
-            return Outcome(
-                {"law": analysis.law(solution, 8)}, State(), report=Report(solution.checks)
-            )
-        attempt, checks = refined(analysis, self.tolerance, self.max_refinements, self.layout)
+            return Outcome({"law": analysis.law(solution)}, State(), report=Report(solution.checks))
+        attempt, checks = refine(analysis, self.tolerance, self.max_refinements, self.layout)
         laws = {
-            "law": analysis.law(attempt.solution, 8),
-            "coarse_law": analysis.law(attempt.coarse, 6),
+            "law": analysis.law(attempt.solution),
+            "coarse_law": analysis.law(attempt.coarse, stencil=6),
         }
         return Outcome(laws, State(), report=Report(checks))
 
-    def _attempt(
+    def _refine(
         self, problem: Problem, grid: Grid, request: Request
     ) -> tuple[Attempt, list[Check]]:
         analysis = self._analysis(problem, grid, request)
-        return refined(analysis, self.tolerance, self.max_refinements, self.layout)
+        return refine(analysis, self.tolerance, self.max_refinements, self.layout)
 
     def _analysis(self, problem: Problem, grid: Grid, request: Request) -> DiscreteAnalysis:
         if self.layout is not None:
@@ -166,6 +166,7 @@ class DiscreteOrdinates(Method):
 
 
 def _on_the_grid(attempt: Attempt, problem: Problem, grid: Grid, with_f: bool) -> dict[str, Any]:
+    """The fields of a `Solution`, at the points of the user's grid."""
     state, frames, x = attempt.solution.state, attempt.solution.frames, centres(grid.nx, grid.lx)
     fields = {
         "density": state.density_at(x)[0],

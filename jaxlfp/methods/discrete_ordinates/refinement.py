@@ -20,26 +20,26 @@ from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
 from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
 from .grids import Layout
-from .scales import Scales, estimate_scales
+from .scales import ProblemScales, estimate_scales
 from .solves import MOST_TERMS
 from .state import MeshState
 
 F_ALLOWANCE = 2
 """f may have this many times the error of the density."""
 
-_COMPARED = 128  # The runs are compared at so many points across the window, and on the grid.
+_COMPARED = 128  # Runs are compared at this many points across the window, and on the user's grid.
 _NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
 
 
 class ErrorEstimate(NamedTuple):
-    """The errors of a run, each relative to the size of what it is an error of.
+    """The estimated errors of a run. All but `flux` are relative.
 
     Attributes:
         density, f: from the grids in x and v, for each time.
         in_time: from the series, for each time.
         barrier: from the flux over a high barrier, for each time.
         flux: for each time, the largest absolute error in the flux on the grid.
-        cells: how much of the solution is in the highest polynomial of each cell.
+        cells: the refinement indicator of each cell, from its highest Legendre coefficient.
         spill: the share of the mass in the last cells at the open ends.
     """
 
@@ -67,8 +67,10 @@ def _errors_in_the_mass(fine: MeshState, coarse: MeshState) -> ErrorEstimate:
     """The errors where only the total mass matters."""
     error = relative(abs(fine.mass() - coarse.mass()), abs(fine.mass()))
     highest = fine.nodal_density @ fine.cells.element.to_legendre[-1]
-    needs = relative(highest * fine.cells.widths, abs(fine.mass())[:, None])
-    return ErrorEstimate(error, 0 * error, 0 * error, max_abs(needs, axis=0), _spill(fine))
+    indicators = relative(highest * fine.cells.widths, abs(fine.mass())[:, None])
+    return ErrorEstimate(
+        error, 0 * error, 0 * error, max_abs(indicators, axis=0), _share_in_last_cells(fine)
+    )
 
 
 def _errors_in_the_exits(fine: DiscreteSolution, coarse: DiscreteSolution) -> ErrorEstimate:
@@ -78,10 +80,10 @@ def _errors_in_the_exits(fine: DiscreteSolution, coarse: DiscreteSolution) -> Er
         relative(max_abs(state.content.gone - other.gone, axis=-1), mass)
         for other in (coarse.state.content, fine.frames.shortened)
     )
-    # A release is rough at first, which the exits do not feel.
+    # Only the later times count: the solution is rough just after a release, but the exits are not.
     later = state.nodal_density[len(error) // 2 :] @ state.cells.element.to_legendre[-1]
-    needs = max_abs(relative(later * state.cells.widths, mass), axis=0)
-    return ErrorEstimate(error, 0 * error, in_time, needs, _spill(state))
+    indicators = max_abs(relative(later * state.cells.widths, mass), axis=0)
+    return ErrorEstimate(error, 0 * error, in_time, indicators, _share_in_last_cells(state))
 
 
 def _errors_in_the_profile(
@@ -92,16 +94,18 @@ def _errors_in_the_profile(
     `singular` has the positions at which the density is not smooth, however fine the cells.
     """
     state, frames = fine.state, fine.frames
-    scale, xp = _Scale(state, grid, with_f, singular), numpy_for(state, coarse.state)
-    density, f = scale.differences(coarse.state)
+    comparison, xp = _Comparison(state, grid, with_f, singular), numpy_for(state, coarse.state)
+    density, f = comparison.differences(coarse.state)
     density = xp.maximum(density, _mass_defect(state))
-    density_in_time, f_in_time = scale.differences(state.at_frame(frames.shortened))
+    density_in_time, f_in_time = comparison.differences(state.at_frame(frames.shortened))
     in_time = xp.maximum(density_in_time, f_in_time / F_ALLOWANCE)
     x = centres(grid.nx, grid.lx)
     flux = flux_at(x, state.cells, frames.flux)
     others = (coarse.state.cells, coarse.frames.flux), (state.cells, frames.shortened_flux)
     in_flux = sum(max_abs(flux - flux_at(x, *other), axis=-1) for other in others)
-    return ErrorEstimate(density, f, in_time, scale.roughness(), _spill(state), flux=in_flux)
+    return ErrorEstimate(
+        density, f, in_time, comparison.roughness(), _share_in_last_cells(state), flux=in_flux
+    )
 
 
 def flux_at(x: np.ndarray, cells: Cells, flux: Numbers) -> Numbers:
@@ -110,8 +114,8 @@ def flux_at(x: np.ndarray, cells: Cells, flux: Numbers) -> Numbers:
     return numpy_for(flux, weights).tensordot(flux, weights, ((1, 2), (1, 2)))
 
 
-class _Scale:
-    """A solution, and for each time the density and the f against which its errors count."""
+class _Comparison:
+    """Compares a solution with others, relative to its own peak density and f at each time."""
 
     def __init__(self, state: MeshState, grid: Grid, with_f: bool, singular: np.ndarray) -> None:
         self.state, self.grid, xp = state, grid, numpy_for(state)
@@ -123,7 +127,7 @@ class _Scale:
         self.gone = abs(state.escaped).sum(-1) + abs(state.content.gone[:, 2])
         floor = _NEARLY_EMPTY * self.gone / (2 * grid.lx) * (state.first_mass is not None)
         self.size, self.f, self.f_size = xp.maximum(seen, floor), None, None
-        # Its own nodes see such a peak. Next to a singularity, they are left out.
+        # The solution's own nodes do see such a peak. Those next to a singularity are left out.
         nodes = state.cells.x
         is_clear = (abs(nodes[..., None] - singular) > grid.lx / _COMPARED).all(-1)
         self.is_judged = is_clear & (abs(nodes) < grid.lx)
@@ -138,7 +142,11 @@ class _Scale:
             )
 
     def differences(self, other: MeshState) -> tuple[Numbers, Numbers]:
-        """For each time: in the density, at points, nodes, on the mean and in `escaped`; in f."""
+        """The relative differences from `other` in the density and in f, for each time.
+
+        For the density it is the largest of four: at the comparison points, at the nodes, in the
+        mean over the window, and in the escaped mass.
+        """
         state, xp = self.state, numpy_for(self.state, other)
         at_points = max_abs(self.density - other.density_at(self.x)[0], axis=-1)
         change = state.nodal_density - other.density_at(state.cells.x)[0]
@@ -155,18 +163,18 @@ class _Scale:
         )
 
     def roughness(self) -> Numbers:
-        """For each cell, the largest share of the solution that is in its highest polynomial."""
+        """For each cell, its highest Legendre coefficient relative to the solution's size."""
         state, xp, sizes = self.state, numpy_for(self.state), self.size[:, None]
         highest = state.cells.element.to_legendre[-1] @ state.content.values
-        needs = relative(abs(highest.sum(-1)), sizes)
+        indicators = relative(abs(highest.sum(-1)), sizes)
         if self.f_size is not None:
             in_f = max_abs(highest @ state.ordinates.to_density(self.v).T, axis=-1)
-            needs = xp.maximum(needs, relative(in_f, F_ALLOWANCE * self.f_size[:, None]))
+            indicators = xp.maximum(indicators, relative(in_f, F_ALLOWANCE * self.f_size[:, None]))
         # A singularity, as at a wall, is never smooth. It counts for less as its cell shrinks.
         between_points = 2 * self.grid.lx / max(_COMPARED, self.grid.nx)
-        needs = needs * xp.minimum(state.cells.widths / between_points, 1.0)
+        indicators = indicators * xp.minimum(state.cells.widths / between_points, 1.0)
         at_nodes = relative(abs(highest.sum(-1)), self.nodal_size[:, None]) * self.is_judged.any(-1)
-        return max_abs(xp.maximum(needs, at_nodes), axis=0)
+        return max_abs(xp.maximum(indicators, at_nodes), axis=0)
 
     def _mean(self, values: Numbers) -> Numbers:
         """The mean of |values| over the window."""
@@ -183,7 +191,8 @@ def _mass_defect(state: MeshState) -> Any:
     return relative(abs(defect), abs(masses).sum((-2, -1)) + abs(gone).sum(-1))
 
 
-def _spill(state: MeshState) -> Any:
+def _share_in_last_cells(state: MeshState) -> Any:
+    """The largest share of the mass that is in the last cells at the open ends."""
     masses = abs(state.cells.weights * state.nodal_density).sum(-1)
     is_last = np.zeros(masses.shape[-1])
     is_last[[0, -1]] = np.array(state.kinds_of_ends()) == "open"
@@ -196,13 +205,15 @@ _CHEAP_BYTES = 2**27  # An attempt of this size takes about a second.
 _MOST_BYTES = 2**31  # No refinement goes past this. Such an attempt takes up to a minute.
 _HIGHEST_FIRST_LEVEL = 2.0
 _GAIN_OF_A_HALVING = 8  # The highest polynomial of a cell is a cubic.
-_SMALL_PART = 0.1  # What is cheap to lower is held to this share of the tolerance.
+_SMALL_PART = 0.1  # An error that is cheap to lower is held to this share of the tolerance.
 _FAR_OFF = 0.05  # A series with this error needs many more terms.
-_FURTHER = 256.0
+_FURTHER = 256.0  # The factor by which one refinement extends the mesh at an open end.
 # Errors carry up to about this share of a well over a barrier in its settling time: on the usual
 # grids, and on those made for it.
 _USUAL_LEAK, _LEAST_LEAK = 1e-5, 1e-10
-_SPREADS = 0.02  # With this share of the mass in the last cell, the domain has no end in sight.
+_LARGEST_SPILL = (
+    0.02  # With this share of the mass in the last cells, the particles are not confined.
+)
 _FIXED_GRIDS = (
     "It cannot refine its grids under jit or vmap, or once it is adapted. Use "
     "DiscreteOrdinates(tolerance).adapted(problem, grid, times), with a problem whose parameters "
@@ -211,7 +222,11 @@ _FIXED_GRIDS = (
 
 
 class Attempt(NamedTuple):
-    """A solution and a coarser one, its grids, its errors, and the barriers that bear on those."""
+    """The fine and the coarse solution for one layout, with the estimated errors.
+
+    Attributes:
+        barriers: the indices of the barriers whose crossing affects the result.
+    """
 
     solution: DiscreteSolution
     coarse: DiscreteSolution
@@ -220,7 +235,7 @@ class Attempt(NamedTuple):
     barriers: tuple[int, ...]
 
 
-def refined(
+def refine(
     analysis: DiscreteAnalysis, tolerance: float, most_refinements: int, given: Layout | None
 ) -> tuple[Attempt, list[Check]]:
     """The first attempt that meets the tolerance or else the best, and the checks on it.
@@ -236,9 +251,9 @@ def refined(
         refinement = refinement._replace(barriers=tuple(range(len(scales.barriers))))
     grids = given or choose_layout(sampled, scales, refinement)
     memory.require(grids.working_bytes, "run")
-    # Derivatives compile for each mesh, so the search goes without them where it can.
-    defers = given is None and analysis.is_only_differentiated(grids)
-    attempts = [_attempt(analysis, scales, refinement, grids, not defers)]
+    # Derivatives compile anew for each mesh, so they are taken only on the final one.
+    defers_derivatives = given is None and analysis.is_only_differentiated(grids)
+    attempts = [_attempt(analysis, scales, refinement, grids, not defers_derivatives)]
     can_refine = given is None and not is_traced(attempts[0].estimate)
     while can_refine and len(attempts) <= most_refinements:
         checks = detach(scales.checks + attempts[-1].solution.checks)
@@ -250,13 +265,13 @@ def refined(
         refinement, grids = more, choose_layout(sampled, scales, more)
         if grids.working_bytes > _MOST_BYTES:
             break
-        if is_fresh_start:  # Errors on grids that leak say nothing of these.
+        if is_fresh_start:  # Errors from before a barrier was resolved are not comparable.
             attempts.clear()
-        attempts.append(_attempt(analysis, scales, refinement, grids, not defers))
+        attempts.append(_attempt(analysis, scales, refinement, grids, not defers_derivatives))
     best = attempts[-1]
     if can_refine and _worst_error(best, analysis) > tolerance:
         best = min(attempts, key=lambda attempt: _worst_error(attempt, analysis))
-    if defers:
+    if defers_derivatives:
         best = best._replace(solution=analysis.solution(best.layout))
     crossed = [scales.barriers[index] for index in best.barriers]
     accuracy = _accuracy_checks(best.estimate, analysis, tolerance, can_refine, crossed)
@@ -269,14 +284,17 @@ def refined(
 
 
 def _worst_error(attempt: Attempt, analysis: DiscreteAnalysis) -> float:
-    """Cells that go very far can fill with round-off, so the last attempt need not be the best."""
-    spill = attempt.estimate.spill if analysis.if_it_spreads else 0.0
+    """The error by which attempts are ranked.
+
+    The last need not be the best, for cells that go very far out can fill with round-off.
+    """
+    spill = attempt.estimate.spill if analysis.spreading_error else 0.0
     return float(np.nan_to_num(np.maximum(max_abs(attempt.estimate.total), spill), nan=np.inf))
 
 
 def _attempt(
     analysis: DiscreteAnalysis,
-    scales: Scales,
+    scales: ProblemScales,
     refinement: RefinementLevel,
     grids: Layout,
     differentiable: bool,
@@ -299,7 +317,8 @@ def _attempt(
             importance = barrier.importance(np.maximum(fine.durations, coarse.durations), leak)
             error = importance * barrier.error(fine.state, coarse.state, grid.lx)
             estimate = estimate._replace(barrier=np.maximum(estimate.barrier, error))
-            crossed += [index] * bool(importance.max() > _SMALL_PART * DEFAULT_TOLERANCE)
+            if importance.max() > _SMALL_PART * DEFAULT_TOLERANCE:
+                crossed.append(index)
     return Attempt(solution, coarse, grids, estimate, tuple(crossed))
 
 
@@ -307,15 +326,15 @@ def _next_level(
     refinement: RefinementLevel,
     attempts: list[Attempt],
     analysis: DiscreteAnalysis,
-    scales: Scales,
+    scales: ProblemScales,
     tolerance: float,
 ) -> RefinementLevel:
-    """The next level of refinement: this one, if the last attempt will do or nothing helps."""
+    """The next refinement. It is unchanged if the tolerance is met, or if nothing would help."""
     last = attempts[-1].estimate
-    if analysis.if_it_spreads and last.spill > _SMALL_PART * tolerance:
+    if analysis.spreading_error and last.spill > _SMALL_PART * tolerance:
         if len(attempts) == 1 or last.spill < attempts[-2].estimate.spill / 2:
             return refinement._replace(further=refinement.further * _FURTHER)
-        if last.spill > _SPREADS:
+        if last.spill > _LARGEST_SPILL:
             return refinement
     if max_abs(last.total) > tolerance and (crossed := attempts[-1].barriers):
         if new := set(crossed) - set(refinement.barriers):
@@ -343,11 +362,13 @@ def _next_level(
 def _refined_edges(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
     """The edges, after each rough cell has been halved up to three times."""
     edges = in_units_of_lx(np.asarray(attempt.layout.cells.edges), attempt.layout.lx)
-    needs = attempt.estimate.cells
+    indicators = attempt.estimate.cells
     for _ in range(3):
-        marked = needs > tolerance / 2
+        marked = indicators > tolerance / 2
         edges = halved(edges, marked)
-        needs = np.repeat(np.where(marked, needs / _GAIN_OF_A_HALVING, needs), 1 + marked)
+        indicators = np.repeat(
+            np.where(marked, indicators / _GAIN_OF_A_HALVING, indicators), 1 + marked
+        )
     return tuple(edges)
 
 
@@ -359,7 +380,7 @@ def _accuracy_checks(
     barriers: list[Barrier],
 ) -> list[Check]:
     what = "the mean exit time" if analysis.is_integral else "the density"
-    what = "what has left" if analysis.counts_exits else what
+    what = "the escaped mass" if analysis.counts_exits else what
     causes = {
         what: (
             "The solution has structure that the method's grids cannot resolve, such as a very "
@@ -371,8 +392,8 @@ def _accuracy_checks(
             'far above the thermal speed, or it has filaments. Use save="density".'
         ),
         "the evolution in time": (
-            "It oscillates too often for one run. Stop earlier, and pass that solution as "
-            "initial to a second run."
+            "The solution oscillates too often for one run. Stop earlier, and pass that solution "
+            "as initial to a second run."
         ),
     }
     if analysis.last == np.inf and "open" in analysis.sampled.problem.ends:
@@ -382,13 +403,14 @@ def _accuracy_checks(
     if barriers:
         highest = max(barriers, key=lambda barrier: barrier.height)
         over_a_barrier = (
-            f"It depends on the flux over a barrier of {highest.height:.0f} kT at x = "
+            f"The result depends on the flux over a barrier of {highest.height:.0f} kT at x = "
             f"{round(highest.top, 3) * analysis.sampled.grid.lx + 0:.3g}, which is so small that "
             f"round-off alone changes it by about {highest.round_off:.0e} of itself. With an "
             "error near 1, the result may be wrong by any factor. Solve for lower barriers and "
             "extrapolate by Arrhenius' law, or raise a small eps."
         )
-        causes = dict.fromkeys(causes, over_a_barrier + f" {_FIXED_GRIDS}" * (not could_refine))
+        cause = over_a_barrier if could_refine else f"{over_a_barrier} {_FIXED_GRIDS}"
+        causes = dict.fromkeys(causes, cause)
     in_density = numpy_for(estimate).maximum(estimate.density, estimate.barrier)
     errors = map(max_abs, (in_density, estimate.f, estimate.in_time))
     checks = [
@@ -403,6 +425,8 @@ def _accuracy_checks(
             causes.items(), errors, (1, F_ALLOWANCE, 1), strict=True
         )
     ]
-    if analysis.if_it_spreads:
-        checks.append(Check(~(estimate.spill > _SPREADS), 0, analysis.if_it_spreads, fatal=True))
+    if analysis.spreading_error:
+        checks.append(
+            Check(~(estimate.spill > _LARGEST_SPILL), 0, analysis.spreading_error, fatal=True)
+        )
     return checks

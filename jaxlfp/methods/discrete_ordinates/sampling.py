@@ -33,21 +33,21 @@ from ..coefficients import (
 )
 from .grids import Batches, Layout, Ordinates
 from .state import MeshState
-from .system import Terms, Walls, with_the_tails
+from .system import NodalTerms, Walls, with_the_tails
 
 _PARTS = 4  # A function is sampled this many times more finely than the nodes, in x and in v.
-_TAIL = 64  # It is sampled for so many nodes past the last, which gets that mass.
+_TAIL = 64  # It is also sampled this many nodes past the last in v, which gets that mass.
 _HERMITE = hermite_e.hermegauss(12)
 
 
 class SampledSource:
-    """Whatever `initial` may be, in one of three forms.
+    """An initial state, a source or an inflow. One of `terms`, `function` and `earlier` is set.
 
     Attributes:
-        terms: those of a built-in profile, with each density a `Point` or a function.
-        function: of a column x and a row v, for x in the window.
-        tables: those of its functions that only interpolate an array or a number.
-        earlier: a state that is already on cells.
+        terms: the terms of a built-in profile, with each density a `Point` or a function.
+        function: f of a column x and a row v, for x in the window.
+        earlier: the state of an earlier solution, which is already on cells.
+        tables: the functions above that only interpolate an array or a number.
         wall: the position of the wall, if this is an inflow.
     """
 
@@ -79,7 +79,7 @@ class SampledSource:
             return cells.projection(finer) @ (samples.reshape(*x.shape, -1) * in_window[..., None])
 
         if self.earlier is not None:
-            return cells.projection(finer) @ _moved(self.earlier, x, ordinates), self.checks
+            return cells.projection(finer) @ _remapped(self.earlier, x, ordinates), self.checks
         if self.function is not None:
             return projected(self._deposited(x_in_window.ravel(), ordinates)), self.checks
         total, checks = 0.0, list(self.checks)
@@ -142,7 +142,7 @@ class SampledSource:
         self.tables.append(self.function)
 
     def _deposited(self, x: Numbers, ordinates: Ordinates) -> Numbers:
-        v, shares = _fine_rule(ordinates)
+        v, shares = _fine_quadrature(ordinates)
         function: Any = self.function
         return function(x[:, None], v[None]) @ shares
 
@@ -153,10 +153,10 @@ class SampledSource:
         return (point.at + self.grid.lx) % (2 * self.grid.lx) - self.grid.lx
 
     def _shape(self, term: Term, x: Numbers, ordinates: Ordinates) -> tuple[Numbers, list[Check]]:
-        """The shares of a term's unit mass, at each x if they depend on it."""
+        """How a term's unit mass is shared among the ordinates, at each x if that matters."""
         checks = [in_range("drift", term.drift), in_range("width", term.width)]
         if not isinstance(term, ThermalTerm):
-            return _gaussian(term.drift, term.width, ordinates), checks
+            return _gaussian_masses(term.drift, term.width, ordinates), checks
         problem = self.problem
         x = x if callable(problem.friction) or callable(problem.noise) else x.ravel()[:1]
         friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
@@ -164,23 +164,23 @@ class SampledSource:
         exists = (at_rest > 0).all() & (max_abs(friction - at_rest[..., None]) == 0)
         xp = numpy_for(friction, noise, term)
         width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
-        shares = _stable(term, width[..., None], problem.medium.skew, ordinates)
+        shares = _stable_masses(term, width[..., None], problem.medium.skew, ordinates)
         return shares, [*checks, has_local_equilibrium(exists)]
 
 
 _interpolate = compiled(Nodal.interpolate)
 
 
-def _fine_rule(ordinates: Ordinates) -> tuple[Numbers, Numbers]:
+def _fine_quadrature(ordinates: Ordinates) -> tuple[Numbers, Numbers]:
     """Velocities, and the matrix from a function there to its masses at the nodes."""
     v = ordinates.velocities(_PARTS, _TAIL)
     return v, (ordinates.spacing(v) / _PARTS)[:, None] * ordinates.shares(v)
 
 
-def _gaussian(drift: Any, width: Any, ordinates: Ordinates) -> Any:
-    """A beam that is narrower than the grid, or cold, still gets the right moments."""
+def _gaussian_masses(drift: Any, width: Any, ordinates: Ordinates) -> Any:
+    """The masses of a unit Gaussian beam. One narrower than the grid keeps its moments."""
     xp = numpy_for(drift, width, ordinates)
-    (v, shares), (z, weights) = _fine_rule(ordinates), _HERMITE
+    (v, shares), (z, weights) = _fine_quadrature(ordinates), _HERMITE
     is_wide = width > ordinates.spacing(xp.asarray(drift)) / 2
     safe = xp.where(is_wide, width, 1.0)
     wide = xp.exp(-(((v - drift) / safe) ** 2) / 2) / safe @ shares
@@ -188,17 +188,18 @@ def _gaussian(drift: Any, width: Any, ordinates: Ordinates) -> Any:
     return xp.where(is_wide, wide, narrow) / np.sqrt(2 * np.pi)
 
 
-def _stable(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
+def _stable_masses(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
+    """The masses of a stable law in v, which sum to 1."""
     xp = numpy_for(term, width, skew, ordinates)
     v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(term.drift))
     safe = xp.where(width > 0, width, 1.0)
     density = on_host(stable_density((v - term.drift) / safe, term.s, skew)) / safe
     masses = (width > 0) * density * ordinates.spacing(v) * with_the_tails(v, term.s)
-    # What the rule misses is at the peak.
+    # Any mass that the quadrature misses belongs to the narrow peak, and is put there.
     return masses + (1 - masses.sum(-1, keepdims=True)) * cold
 
 
-def _moved(earlier: MeshState, x: Numbers, ordinates: Ordinates) -> Numbers:
+def _remapped(earlier: MeshState, x: Numbers, ordinates: Ordinates) -> Numbers:
     """The masses of a state at other positions and on other ordinates. None is lost."""
     v = earlier.ordinates.velocities(_PARTS)
     spread = earlier.ordinates.shares(v).T
@@ -212,7 +213,7 @@ FAR_OUT = 8
 
 
 class SampledProblem:
-    """A problem on a user's grid, with everything that releases mass in it.
+    """A problem, with its initial state, source and inflows ready to be sampled on any layout.
 
     Attributes:
         breakpoints: the positions at which the user has said that a term is not smooth.
@@ -245,7 +246,7 @@ class SampledProblem:
             map(callable, (problem.friction, problem.noise, problem.force, problem.loss))
         )
 
-    def terms(self, layout: Layout) -> tuple[Terms, list[Check]]:
+    def terms(self, layout: Layout) -> tuple[NodalTerms, list[Check]]:
         """The terms at the nodes, and whether they are valid."""
         cells, ordinates = layout.cells, layout.ordinates
         problem, medium, x = self.problem, self.medium, cells.x
@@ -266,7 +267,7 @@ class SampledProblem:
         at_nodes = friction, noise, force, loss, source
         in_v = padded, ordinates.spacing(padded), ordinates.typical
         batches = layout.batches if self.is_uniform else Batches.apart(len(x))
-        return Terms(cells, batches, *in_v, *numbers, *at_nodes, walls), checks
+        return NodalTerms(cells, batches, *in_v, *numbers, *at_nodes, walls), checks
 
     def walls(
         self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Numbers
@@ -284,7 +285,7 @@ class SampledProblem:
                 same = np.eye(count)
                 returned = returned + enters[:, None] * (same[::-1] if sends_back else same)
             elif isinstance(end, Thermal):
-                returned = returned + _diffuse(end.width, enters, v, ordinates)
+                returned = returned + _diffuse_reflection(end.width, enters, v, ordinates)
                 checks.append(in_range("Thermal's width", end.width))
             elif isinstance(end, Inflow):
                 masses, more = self.inflows[side].at_the_wall(ordinates)
@@ -294,7 +295,7 @@ class SampledProblem:
                 # The cells end far out. A trap would bring a particle back from beyond, so there it
                 # is stopped. Otherwise it is gone for good.
                 sends_back = is_held[side]
-                stopped = _diffuse(ordinates.typical, enters, v, ordinates)
+                stopped = _diffuse_reflection(ordinates.typical, enters, v, ordinates)
                 returned = returned + sends_back * stopped
             reflects.append(sends_back)
         if all(end.name in EXITS for end in ends):
@@ -303,10 +304,13 @@ class SampledProblem:
 
 
 def _points_inward(force: Any, x: Any) -> list[Any]:
+    """For each side, whether the force points inward at every x beyond `FAR_OUT`."""
     return [((sign * force < 0) | (sign * x < FAR_OUT)).all() for sign in (-1, 1)]
 
 
-def _diffuse(width: Numbers, enters: np.ndarray, v: Numbers, ordinates: Ordinates) -> Numbers:
-    """What a wall returns if it emits a half Gaussian, with the flux that reaches it."""
+def _diffuse_reflection(
+    width: Numbers, enters: np.ndarray, v: Numbers, ordinates: Ordinates
+) -> Numbers:
+    """The matrix of a wall that returns all the flux that reaches it, as a half Gaussian."""
     emitted = enters * numpy_for(width, v).exp(-((v / width) ** 2) / 2) * ordinates.spacing(v)
     return (emitted / (abs(v) * emitted).sum())[:, None] * (abs(v) * ~enters)

@@ -25,11 +25,12 @@ from .analyses import DiscreteAnalysis
 from .barriers import Barrier, barriers
 from .sampling import FAR_OUT, SampledProblem, SampledSource
 
-_POSITIONS = 32  # The medium is sampled at so many positions, and at these speeds.
-_LADDER = 2 ** (np.arange(-200, 200) / 2 + 0.25)
+_POSITIONS = 32  # The medium is sampled at this many positions, and at each of `_SPEEDS`.
+_SPEEDS = 2 ** (np.arange(-200, 200) / 2 + 0.25)
 _FADING = 16  # Where the noise fades to nothing, speeds this far below the highest do not count.
 _LONGEST = 1e40  # An endless time counts as this many ε^{2s}.
-_IN_THE_TAIL, _LONGEST_TAIL = 1e-4, 45.0  # A share of the mass, and a logarithm of the speed.
+_IN_THE_TAIL = 1e-4  # The share of the mass that may lie beyond the last node in v.
+_LONGEST_TAIL = 45.0  # That node is at most exp(this) thermal speeds out, for the sake of the tail.
 _THIN_LAYER = 0.01  # A stopping distance below this share of lx leaves no mark on the density.
 
 
@@ -37,34 +38,34 @@ class MediumScales:
     """The medium of a problem at a few positions, without derivatives.
 
     Attributes:
-        thermal: the speed at which the noise is balanced, or 0 if it never is.
+        thermal: the speed at which friction and removal balance the noise, or 0 if they never do.
         rate: the friction at that speed.
-        push: a typical size of the force.
+        force: a typical size of the force.
     """
 
     def __init__(self, sampled: SampledProblem) -> None:
         problem, self.lx, self.medium = sampled.problem, sampled.grid.lx, detach(sampled.medium)
         x = centres(_POSITIONS, self.lx)
-        self.friction = detach(friction_at(problem, x, _LADDER))
+        self.friction = detach(friction_at(problem, x, _SPEEDS))
         self.noise, force, loss = (
             detach(term(problem, x)) for term in (noise_at, force_at, loss_at)
         )
         self.xp = xp = numpy_for(self.friction, self.noise, force, loss, self.medium)
         # A particle may be lost or meet a wall before its speed has settled.
         is_stopped = any(end in STOPS for end in problem.ends)
-        crossing = is_stopped * self.medium.eps * _LADDER / (2 * self.lx)
+        crossing = is_stopped * self.medium.eps * _SPEEDS / (2 * self.lx)
         self.removal = crossing + self.medium.delta * loss.mean()
-        self.thermal, self.push = self.spread(np.inf), xp.median(abs(force))
-        self.rate = abs(xp.asarray(self.friction)[:, xp.argmax(self.thermal <= _LADDER)]).mean()
+        self.thermal, self.force = self.spread(np.inf), xp.median(abs(force))
+        self.rate = abs(xp.asarray(self.friction)[:, xp.argmax(self.thermal <= _SPEEDS)]).mean()
 
     def spread(self, elapsed: float) -> Numbers:
-        """The width in v that the noise gives a cold beam in this time, where that is least."""
+        """The width in v that the noise gives a cold beam in this time, at its least over x."""
         xp, index = self.xp, 2 * self.medium.s
         if elapsed == 0:
             return xp.zeros(())
         rate = self.friction + self.removal + self.medium.delta / (index * elapsed)
-        is_reached = ~(rate * _LADDER**index < self.noise[:, None])
-        speeds = xp.asarray(_LADDER)[xp.argmax(is_reached, axis=-1)] / 2**0.25
+        is_reached = ~(rate * _SPEEDS**index < self.noise[:, None])
+        speeds = xp.asarray(_SPEEDS)[xp.argmax(is_reached, axis=-1)] / 2**0.25
         is_noisy = (self.noise > 0) & is_reached.any(-1)
         highest = xp.where(is_noisy, speeds, 0.0).max()
         return xp.where(is_noisy, xp.maximum(speeds, highest / _FADING), highest).min()
@@ -77,10 +78,12 @@ class MediumScales:
     def drift(self, width: Numbers, elapsed: float, with_f: bool) -> Numbers:
         """How far from v = 0 the force and the skew put a beam of this width."""
         xp, medium = self.xp, self.medium
-        acceleration = medium.delta / medium.eps * self.push
+        acceleration = medium.delta / medium.eps * self.force
         falling = xp.sqrt(2 * acceleration * self.lx / medium.eps)
-        speed = xp.minimum(acceleration * self._memory(elapsed), falling)
-        matters = with_f | (medium.eps * speed * self._memory(elapsed) > _THIN_LAYER * self.lx)
+        speed = xp.minimum(acceleration * self._correlation_time(elapsed), falling)
+        matters = with_f | (
+            medium.eps * speed * self._correlation_time(elapsed) > _THIN_LAYER * self.lx
+        )
         return speed * matters + self.skewed * width
 
     @property
@@ -97,31 +100,31 @@ class MediumScales:
         slowed = self.xp.exp(self.xp.minimum(2 * self.rate * self._tau(elapsed), _LONGEST_TAIL))
         return self.thermal * self.xp.minimum(_IN_THE_TAIL ** (-0.5 / self.medium.s), slowed)
 
-    def flown(self, speed: Numbers, elapsed: float) -> Numbers:
+    def flight_distance(self, speed: Numbers, elapsed: float) -> Numbers:
         """How far a particle with this speed flies in a time, in units of lx."""
-        return self.medium.eps * speed * self._memory(elapsed) / self.lx
+        return self.medium.eps * speed * self._correlation_time(elapsed) / self.lx
 
-    def wandered(self, elapsed: float) -> Numbers:
+    def diffusion_distance(self, elapsed: float) -> Numbers:
         """How far the jumps take a particle in a time, in units of lx."""
         gathered = (self._tau(elapsed) * self.noise.mean()) ** (0.5 / self.medium.s)
-        return self.flown(gathered, elapsed)
+        return self.flight_distance(gathered, elapsed)
 
-    def pushed(self, elapsed: float) -> Numbers:
+    def drift_distance(self, elapsed: float) -> Numbers:
         """How far the force takes a particle in a time, in units of lx."""
-        return self.push * elapsed * self._memory(elapsed) / self.lx
+        return self.force * elapsed * self._correlation_time(elapsed) / self.lx
 
     def _tau(self, elapsed: float) -> Numbers:
         return self.xp.minimum(elapsed / self.medium.delta, _LONGEST)
 
-    def _memory(self, elapsed: float) -> Numbers:
+    def _correlation_time(self, elapsed: float) -> Numbers:
         """For how long, in units of ε^{2s}, a particle keeps a velocity within this time."""
         tau = self._tau(elapsed)
         return tau / (1 + self.rate * tau)
 
 
 # A function of (x, v) is scanned at so many positions, and at these multiples of ±lv.
-_SCANNED = 512
-_SCAN = 2 ** np.linspace(-20, 20, 321)
+_SCAN_POSITIONS = 512
+_SCAN_SPEEDS = 2 ** np.linspace(-20, 20, 321)
 _VISIBLE = 0.02  # A beam below this share of the peak does not shape the grid.
 _ACROSS_A_BEAM = np.array([-0.7, 0.1, 1.1])  # In widths, and uneven, so that nothing cancels.
 
@@ -134,7 +137,7 @@ class Beam(NamedTuple):
 
 
 class SourceScales(NamedTuple):
-    """The beams of a release, its profiles in x, and its points."""
+    """The beams in v, the profiles in x and the Points of an initial state, source or inflow."""
 
     beams: list[Beam]
     profiles: list[Variation]
@@ -150,9 +153,9 @@ def _source_scales(
         v = state.ordinates.velocities()
         masses = (state.cells.weights[..., None] * state.content.values).sum((0, 1))
         spacing = state.ordinates.spacing(v)
-        return SourceScales([_beam(abs(masses) / spacing, v, spacing)], [], [])
+        return SourceScales([_fitted_beam(abs(masses) / spacing, v, spacing)], [], [])
     if release.function is not None:
-        return _scanned(release, release.function, breakpoints)
+        return _function_scales(release, release.function, breakpoints)
     beams = [
         Beam(thermal_speed if isinstance(term, ThermalTerm) else term.width, abs(term.drift))
         for term in release.terms
@@ -189,11 +192,12 @@ def _visibility_checks(release: SampledSource, found: SourceScales) -> list[Chec
     return [*checks, Check(highest != 0, 0, unseen)]
 
 
-def _scanned(
+def _function_scales(
     release: SampledSource, function: Callable[..., Any], breakpoints: Sequence[float]
 ) -> SourceScales:
+    """The scales of a function of (x, v), from samples over a wide range of speeds."""
     grid = release.grid
-    v = grid.lv * np.concatenate([-_SCAN[::-1], _SCAN])
+    v = grid.lv * np.concatenate([-_SCAN_SPEEDS[::-1], _SCAN_SPEEDS])
 
     def marginal_over(x: np.ndarray) -> Numbers:
         return abs(detach(function(x[:, None], v[None]))).sum(0)
@@ -206,18 +210,20 @@ def _scanned(
 
     if release.wall is not None:
         return SourceScales(
-            [_beam(marginal_over(np.array([release.wall])), v, np.gradient(v))], [], []
+            [_fitted_beam(marginal_over(np.array([release.wall])), v, np.gradient(v))], [], []
         )
-    marginal = marginal_over(centres(_SCANNED, grid.lx))
+    marginal = marginal_over(centres(_SCAN_POSITIONS, grid.lx))
     if not is_traced(marginal) and not marginal.any():  # It may lie between those positions.
         thin: Any = profile_at(grid.lv * _ACROSS_A_BEAM / 10).scan
-        marginal = marginal_over(np.full(_SCANNED, grid.lx * thin.x[abs(thin.values).argmax()]))
-    beam, xp = _beam(marginal, v, np.gradient(v)), numpy_for(marginal)
+        marginal = marginal_over(
+            np.full(_SCAN_POSITIONS, grid.lx * thin.x[abs(thin.values).argmax()])
+        )
+    beam, xp = _fitted_beam(marginal, v, np.gradient(v)), numpy_for(marginal)
     across = xp.asarray(v)[xp.argmax(marginal)] + beam.width * _ACROSS_A_BEAM
     return SourceScales([beam], [profile_at(across)], [])
 
 
-def _beam(marginal: Numbers, v: Numbers, spacing: Numbers) -> Beam:
+def _fitted_beam(marginal: Numbers, v: Numbers, spacing: Numbers) -> Beam:
     """The width of a Gaussian with this mass and height, and the speed of the outermost peak."""
     xp = numpy_for(marginal, v)
     marginal = xp.nan_to_num(marginal, posinf=0.0)
@@ -233,7 +239,7 @@ _FAR_POSITIONS = FAR_OUT * 4.0 ** np.arange(6)
 _STEEPEST = 9.0  # As a power of x.
 
 
-class Scales(NamedTuple):
+class ProblemScales(NamedTuple):
     """The scales of a problem. Lengths are in units of lx. What needs a traced number is traced.
 
     Attributes:
@@ -247,8 +253,8 @@ class Scales(NamedTuple):
         powers: at each end, the power of x at which such a force grows, and at least 1.
         points: the position of each `Point`, and its width when first seen, or 0 for a source.
         profiles: every function of x in the problem.
-        breakpoints: where those jump, and the places that the user has named.
-        singular: those, the walls, and the places of point sources.
+        breakpoints: where the profiles jump, and the places that the user has named.
+        singular: the breakpoints, the walls, and the places of point sources.
         barriers: any high ones in the potential.
     """
 
@@ -269,17 +275,17 @@ class Scales(NamedTuple):
     checks: list[Check]
 
 
-def estimate_scales(analysis: DiscreteAnalysis) -> Scales:
+def estimate_scales(analysis: DiscreteAnalysis) -> ProblemScales:
     """The scales that this analysis must resolve."""
     sampled, first, last = analysis.sampled, analysis.first, analysis.last
-    # Even under jit, whatever does not depend on a traced number is wanted now.
+    # Even under jit, evaluate now whatever does not depend on a traced number.
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         medium_scales, lx = MediumScales(sampled), sampled.grid.lx
         source_scales = {
             each: _source_scales(each, medium_scales.thermal, sampled.breakpoints)
             for each in sampled.releases
         }
-        if analysis.forgets_the_start:
+        if analysis.ignores_initial_shape:
             source_scales[sampled.initial] = source_scales[sampled.initial]._replace(
                 beams=[Beam(0.0, 0.0)], points=[]
             )
@@ -292,17 +298,18 @@ def estimate_scales(analysis: DiscreteAnalysis) -> Scales:
         peak_width = 0.0
         if 0 < first < np.inf:
             peak_width = xp.maximum(
-                medium_scales.flown(narrowest, first), medium_scales.wandered(first)
+                medium_scales.flight_distance(narrowest, first),
+                medium_scales.diffusion_distance(first),
             )
-            # A drift carries the peak off, with an error from the cell of its release that no later
-            # estimate traces back there.
-            peak_width /= xp.where(medium_scales.pushed(first) > peak_width / 4, 4, 1)
+            # A drift carries the error made at the release away with the peak, so refinement would
+            # not find its origin. Start with finer cells there.
+            peak_width /= xp.where(medium_scales.drift_distance(first) > peak_width / 4, 4, 1)
         points = [
             (at / lx, peak_width * (release is sampled.initial))
             for release, found in source_scales.items()
             for at in found.points
         ]
-        medium = _medium(sampled, narrowest)
+        medium = _varying_coefficients(sampled, narrowest)
         profiles = medium + [
             profile for each in source_scales.values() for profile in each.profiles
         ]
@@ -311,7 +318,7 @@ def estimate_scales(analysis: DiscreteAnalysis) -> Scales:
         walls = np.array([-1.0, 1.0])[~np.isin(sampled.problem.ends, ["open", "periodic"])]
         fed = [] if sampled.source is None else source_scales[sampled.source].points
         sources = [at / lx for at in fed if not is_traced(at)]
-        return Scales(
+        return ProblemScales(
             _rounded(narrowest),
             _rounded(widths.max()),
             Beam(*map(_rounded, (flank, xp.maximum(drifts, widths)[furthest]))),
@@ -319,7 +326,7 @@ def estimate_scales(analysis: DiscreteAnalysis) -> Scales:
                 xp.maximum(lx * medium_scales.rate / medium_scales.medium.eps, _BULK * fastest)
             ),
             _rounded(medium_scales.tail(last)) * analysis.with_f * (medium_scales.thermal > 0),
-            _rounded(xp.minimum(medium_scales.flown(narrowest, last), 1.0)),
+            _rounded(xp.minimum(medium_scales.flight_distance(narrowest, last), 1.0)),
             _rounded(_extent(sampled, medium_scales, fastest, last, is_trapped, points)),
             is_trapped,
             powers,
@@ -352,7 +359,7 @@ def _beams(
             if release is sampled.initial and last < np.inf:
                 beams.append(Beam(medium_scales.width(width, first), drift))
                 beams.append(Beam(medium_scales.width(width, last), 0.0))
-            else:  # It is fed all the time, so it is seen fresh too.
+            else:  # Particles enter at all times, so their initial width is seen too.
                 beams += [Beam(xp.maximum(width, settled), drift), Beam(settled, 0.0)]
     beams += [Beam(detach(end.width), 0.0) for end in sampled.ends if isinstance(end, Thermal)]
     widths, drifts = (xp.array(column, float) for column in zip(*beams, strict=True))
@@ -367,6 +374,7 @@ def _beams(
 
 
 def _traps(sampled: SampledProblem) -> tuple[Any, list[Any]]:
+    """Whether the force traps at either open end, and the power of x at which it grows at each."""
     is_trapped: Any = False
     powers = [1.0, 1.0]
     for side, sign in enumerate((-1, 1)):
@@ -387,14 +395,15 @@ def _extent(
     is_trapped: Numbers,
     points: list,
 ) -> Any:
+    """How far from 0, in units of lx, most of the mass may get through an open end."""
     if "open" not in sampled.problem.ends:
         return 1.0
     xp, spreads = numpy_for(medium_scales.rate, fastest, is_trapped, points), [1.0]
     if last < np.inf:
         moved = (
-            medium_scales.flown(fastest, last),
-            medium_scales.wandered(last),
-            medium_scales.pushed(last),
+            medium_scales.flight_distance(fastest, last),
+            medium_scales.diffusion_distance(last),
+            medium_scales.drift_distance(last),
         )
         # A trap on one side says nothing of the other.
         is_held = is_trapped & (sampled.problem.ends.count("open") == 1)
@@ -402,7 +411,8 @@ def _extent(
     return functools.reduce(xp.maximum, [*spreads, *(abs(at) for at, _ in points)])
 
 
-def _medium(sampled: SampledProblem, speed: Numbers) -> list[Variation]:
+def _varying_coefficients(sampled: SampledProblem, speed: Numbers) -> list[Variation]:
+    """The coefficients that are functions, with the friction taken at this speed."""
     problem = sampled.problem
     terms: dict[str, OfX] = {
         "friction": lambda x: friction_at(problem, x, speed[None])[:, 0],
@@ -418,6 +428,9 @@ def _medium(sampled: SampledProblem, speed: Numbers) -> list[Variation]:
 
 
 def _rounded(size: Numbers) -> Numbers:
-    """A size that is no number comes from bad input, which the checks on a run report."""
+    """The nearest power of √2, or 1 for a size that is 0 or not finite.
+
+    Bad input can give such a size, and the checks on a run report it.
+    """
     xp = numpy_for(size)
     return 2 ** (xp.round(2 * xp.nan_to_num(xp.log2(size), posinf=0.0, neginf=0.0)) / 2)

@@ -26,13 +26,13 @@ from ...support.precision import in_numpy_on_a_cpu
 from ...support.special import relative
 from ..cell_state import NodalMass
 from .factors import factorise, solve
-from .system import NodalValues, System, Terms
+from .system import NodalTerms, NodalValues, System
 
 FEWEST_TERMS, MOST_TERMS = 64, 1024
 # A series is accurate for σt between about these shares of its number of terms.
 _EARLIEST, _LATEST = 0.07, 0.45
-_TAPER_AT, _TAPER_SLOPE = 0.6, 1.1
-_FEWER = 0.8  # A series cut to this share of the terms estimates the error.
+_TAPER_AT, _TAPER_SLOPE = 0.6, 1.1  # The taper is ½ at this share of the terms; its steepness.
+_SHORTER_SHARE = 0.8  # A series cut to this share of the terms estimates the error.
 
 
 class WeeksSeries(NamedTuple):
@@ -59,7 +59,7 @@ def weeks_series(elapsed: np.ndarray, terms: int) -> WeeksSeries:
     belongs, is_later = (groups == np.arange(len(ends))[:, None])[..., None], elapsed[:, None] > 0
     full, shorter = (
         belongs * np.hstack([~is_later, is_later * _weights(scaled, terms, share * terms)])
-        for share in (1, _FEWER)
+        for share in (1, _SHORTER_SHARE)
     )
     return WeeksSeries(shifts, full, shorter)
 
@@ -84,7 +84,7 @@ class Frames(NamedTuple):
     """What a run gives at each of its times.
 
     Attributes:
-        content: with the sum over v as its only velocity, unless f was asked for.
+        content: the masses at the nodes. They are summed over v, unless f was asked for.
         shortened, shortened_flux: the content and the flux from the shorter series in time.
         last: the content at the last time, with every velocity.
     """
@@ -98,28 +98,31 @@ class Frames(NamedTuple):
 
 
 class Equilibrium(NamedTuple):
-    """The steady state of the `balanced` terms, which `applies` if they are those of the run."""
+    """Boltzmann's steady state for the terms `balanced`.
+
+    `applies` says whether those equal the run's own terms, which may not be known until run time.
+    """
 
     values: NodalValues
-    balanced: Terms
+    balanced: NodalTerms
     applies: Bool[Array, ""]
 
 
 @in_numpy_on_a_cpu
 def solve_transient(
-    terms: Terms, start: NodalMass, series: WeeksSeries, with_f: bool, imbalance: float
+    terms: NodalTerms, start: NodalMass, series: WeeksSeries, with_f: bool, imbalance: float
 ) -> Frames:
     """The solution at the times of a series."""
     system = System.of(terms)
 
     def add(so_far: Frames, group: tuple) -> tuple[Frames, None]:
-        more = _group(system, terms.source, start, WeeksSeries(*group), with_f, imbalance)
+        more = _group_frames(system, terms.source, start, WeeksSeries(*group), with_f, imbalance)
         return jax.tree.map(operator.add, so_far, more), None
 
-    return scan(add, _blank(start, series.weights.shape[1], with_f), series)[0]
+    return scan(add, _zero_frames(start, series.weights.shape[1], with_f), series)[0]
 
 
-def _group(
+def _group_frames(
     system: System,
     source: NodalValues,
     start: NodalMass,
@@ -127,7 +130,7 @@ def _group(
     with_f: bool,
     imbalance: float,
 ) -> Frames:
-    """What the solves with one shift add to each time."""
+    """The contribution to every saved time from the solves with one shift."""
     (shift, weights, shorter), xp = group, numpy_for(system)
     shifted = dataclasses.replace(system, rate=system.rate + shift)
     factors, added = factorise(shifted), system.load(source) + system.inflow()
@@ -135,14 +138,14 @@ def _group(
     def step(before: tuple, _: object) -> tuple[tuple, tuple]:
         values, gone = before
         g = solve(shifted, factors, system.load(shift * values) + added, imbalance)
-        leaving = _leaving(system, g) / shift
+        leaving = _removal_rates(system, g) / shift
         return (2 * g - values, gone + 2 * leaving), (g, gone + leaving)
 
     first = start.values, start.gone
     later = scan(step, first, np.arange(weights.shape[-1] - 1))[1]
     states = NodalMass(*(xp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True)))
     # The flux is not linear in g where a wall injects, but each time's weights sum to 1.
-    kept, fluxes = _kept(states, with_f), system.flux(states.values)
+    kept, fluxes = _saved(states, with_f), system.flux(states.values)
 
     def total(weights: Any, tree: Any) -> Any:
         return jax.tree.map(lambda each: xp.tensordot(weights, each, axes=1), tree)
@@ -158,7 +161,7 @@ def _group(
 
 
 @in_numpy_on_a_cpu
-def solve_steady(terms: Terms, with_f: bool) -> Frames:
+def solve_steady(terms: NodalTerms, with_f: bool) -> Frames:
     """The state in which what is added leaves again."""
     system = System.of(terms)
     g = solve(system, factorise(system), system.load(terms.source) + system.inflow())
@@ -167,7 +170,7 @@ def solve_steady(terms: Terms, with_f: bool) -> Frames:
 
 @in_numpy_on_a_cpu
 def solve_closed(
-    terms: Terms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None
+    terms: NodalTerms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None
 ) -> Frames:
     """The steady state of a closed system, with this mass.
 
@@ -188,22 +191,25 @@ def solve_closed(
 
 
 def _steady_frames(system: System, g: NodalValues, flowing: NodalValues, with_f: bool) -> Frames:
-    content, flux = _kept(NodalMass(g[None], np.zeros((1, 3))), with_f), system.flux(flowing[None])
+    content, flux = _saved(NodalMass(g[None], np.zeros((1, 3))), with_f), system.flux(flowing[None])
     last = NodalMass(g, np.zeros(3))
     return Frames(content, content, flux, flux, system.escape_rate(g[None]), last)
 
 
-def _blank(start: NodalMass, times: int, with_f: bool) -> Frames:
+def _zero_frames(start: NodalMass, times: int, with_f: bool) -> Frames:
+    """Frames of zeros, to which the groups are added."""
     xp, (cells, order, _) = numpy_for(start), start.values.shape
-    kept = jax.tree.map(lambda each: xp.zeros((times, *each.shape)), _kept(start, with_f))
+    kept = jax.tree.map(lambda each: xp.zeros((times, *each.shape)), _saved(start, with_f))
     flux, last = xp.zeros((times, cells, order + 1)), jax.tree.map(xp.zeros_like, start)
     return Frames(kept, kept, flux, flux, xp.zeros((times, 2)), last)
 
 
-def _leaving(system: System, g: NodalValues) -> Float[Array, " 3"]:
+def _removal_rates(system: System, g: NodalValues) -> Float[Array, " 3"]:
+    """The rates at which mass leaves: to the left, to the right, and by loss."""
     lost = (system.cells.weights * system.rate * g.sum(-1)).sum()
     return numpy_for(g).append(system.escape_rate(g), lost)
 
 
-def _kept(content: NodalMass, with_f: bool) -> NodalMass:
+def _saved(content: NodalMass, with_f: bool) -> NodalMass:
+    """The content as it is saved: summed over v, unless f was asked for."""
     return content if with_f else NodalMass(content.values.sum(-1, keepdims=True), content.gone)

@@ -29,7 +29,10 @@ Matrix = Float[Array, "nv nv"]
 
 
 def collision_rates(s: Scalar, skew: Scalar | None, v: Array, spacing: Array) -> tuple[Matrix, ...]:
-    """The `jump_rates` and the two `drift_rates`. `v` and `spacing` are of the longer lattice."""
+    """The `jump_rates` and the two `drift_rates`, as square matrices.
+
+    `v` and `spacing` have `NEIGHBOURS` more nodes at each end.
+    """
     separations = v - v[NEIGHBOURS:-NEIGHBOURS, None]
     jumps = jump_rates(s, skew, log_distances(separations), spacing) * with_the_tails(v, s)
     return tuple(map(_folded, (jumps, *drift_rates(separations))))
@@ -42,6 +45,7 @@ def with_the_tails(v: Any, s: Any) -> Any:
 
 
 def _folded(rates: Array) -> Matrix:
+    """A square matrix whose rows sum to 0, with moves past an end landing on the last node."""
     xp, count = numpy_for(rates), len(rates)
     lands_on = np.clip(np.arange(count + 2 * NEIGHBOURS) - NEIGHBOURS, 0, count - 1)
     between = xp.where(np.eye(count, dtype=bool), 0.0, rates @ np.eye(count)[lands_on])
@@ -51,8 +55,8 @@ def _folded(rates: Array) -> Matrix:
 NodalValues = Float[Array, "cells order nv"]
 AtNodes = Float[Array, "cells order"]
 
-# The size of the acceleration is rounded off near 0, for a kink would show in f: over a typical
-# speed, or over this share of the drift, where the nodes are further apart.
+# The |acceleration| of the upwind differences is smoothed near 0, where a kink would show in f. The
+# smoothing spans a typical speed, or this share of the drift, where the nodes are further apart.
 _ROUNDED_SHARE = 0.25
 
 
@@ -67,7 +71,7 @@ class Walls(NamedTuple):
     reflects: Bool[Array, " 2"]
 
 
-class Terms(eqx.Module):
+class NodalTerms(eqx.Module):
     """A problem's terms at the nodes. `v` and `spacing` have `NEIGHBOURS` more at each end."""
 
     cells: Cells
@@ -96,7 +100,7 @@ class System(eqx.Module):
         speeds: εv.
         acceleration, upwinding: ε^{2s−1}E − νv, and its size.
         rate: of removal at each node.
-        pin: a further removal that enters only the balance. It makes a closed system regular.
+        pin: a further removal that enters only the balance. It makes a closed system invertible.
     """
 
     cells: Cells
@@ -112,7 +116,7 @@ class System(eqx.Module):
     walls: Walls
 
     @staticmethod
-    def of(terms: Terms) -> "System":
+    def of(terms: NodalTerms) -> "System":
         """The system of these terms, whose only removal is their loss."""
         v, delta = terms.v[NEIGHBOURS:-NEIGHBOURS], terms.eps ** (2 * terms.s)
         pushed = delta / terms.eps * terms.force[..., None]
@@ -144,7 +148,7 @@ class System(eqx.Module):
 
     @property
     def factors(self) -> tuple[NodalValues, NodalValues, NodalValues]:
-        """What multiplies each of `matrices` at the origin of a move."""
+        """The coefficient of each of the `matrices`, at the node that the mass moves from."""
         noise = numpy_for(self.noise).broadcast_to(self.noise[..., None], self.acceleration.shape)
         return noise, self.acceleration, self.upwinding
 
@@ -212,6 +216,7 @@ class System(eqx.Module):
         return (at_edges[..., :-1, :] + slopes @ integrals.T) / self.delta
 
     def _with_sums(self, each: NodalValues) -> NodalValues:
+        """These equations, with the `balance` replaced by the sum of all."""
         return numpy_for(each).where(self.balance, each.sum(-1, keepdims=True), each)
 
     def _at_the_ends(self, pair: Array) -> Array:
