@@ -26,12 +26,15 @@ EXTRA_STATES = 4
 NODES, GONE = np.s_[..., :-EXTRA_STATES], np.s_[..., -EXTRA_STATES:-1]
 
 _STAGES, _GAMMA = 5, 0.2780538411364523  # With this γ the step is L-stable and of fifth order.
-# The size of the drift is rounded off near 0, over this share of the speed of the jumps.
+# The |drift| of the upwind differences is smoothed near 0, over this share of the jumps' speed.
 _ROUNDED_SHARE = 0.1
 
 
 class Chain(NamedTuple):
-    """The equation in z, at the nodes. `start` and `source` are masses on the longer lattice."""
+    """The coefficients of the equation in z, at the nodes.
+
+    `start` and `source` are masses at all the nodes of the `Lattice`, the absorbing ones included.
+    """
 
     stencils: Stencils
     s: Scalar
@@ -44,11 +47,8 @@ class Chain(NamedTuple):
 
     def generator(self) -> Any:
         """L, without the row and the column of the reservoir."""
-        xp, s, (logarithms, spacing, drift, dissipation, distances) = (
-            numpy_for(self),
-            self.s,
-            self.stencils,
-        )
+        xp, s = numpy_for(self), self.s
+        logarithms, spacing, drift, dissipation, distances = self.stencils
         skew = 0.0 if self.skew is None else self.skew
         # Near s = ½ skew acts as a drift, and needs dissipation too.
         share = _ROUNDED_SHARE**2 + (0.0 if self.skew is None else (skew * xp.tan(np.pi * s)) ** 2)
@@ -59,25 +59,25 @@ class Chain(NamedTuple):
         past_an_end = jump_strength(s) / (2 * s) * (1 + skew * np.array([-1, 1]))
         leaving = self.noise[:, None] * past_an_end * distances ** (-2 * s)
         inside, at_the_ends = _folded(rates)
-        is_own = np.eye(len(inside), dtype=bool)
-        inside = xp.where(is_own, 0.0, inside)
+        is_diagonal = np.eye(len(inside), dtype=bool)
+        inside = xp.where(is_diagonal, 0.0, inside)
         gone = xp.concatenate([at_the_ends + leaving, self.loss[:, None]], axis=1)
         total = inside.sum(-1) + gone.sum(-1)
-        return xp.concatenate([inside - is_own * total[:, None], gone], axis=1)
+        return xp.concatenate([inside - is_diagonal * total[:, None], gone], axis=1)
 
     def row(self, masses: Numbers, reservoir: float) -> Any:
-        """Masses on the longer lattice, as a row over the states."""
+        """Masses at all the nodes of the `Lattice`, as a row over the chain's states."""
         return numpy_for(masses).concatenate([*_folded(masses), np.array([0.0, reservoir])])
 
 
 def _folded(values: Numbers) -> tuple[Any, Any]:
-    """Those at the nodes, and the sums of those past the left and past the right end."""
+    """The values at the interior nodes, and the sums of those past each of the two ends."""
     ends = values[..., :NEIGHBOURS].sum(-1), values[..., -NEIGHBOURS:].sum(-1)
     return values[..., NEIGHBOURS:-NEIGHBOURS], numpy_for(values).stack(ends, axis=-1)
 
 
 def _inverse(matrix: Any) -> Any:
-    """The rates at a wall are huge, so each row is scaled before the solve."""
+    """The inverse, computed after scaling each row, since the rates at a wall are huge."""
     scale = 1 / abs(detach(numpy_for(matrix).diagonal(matrix)))
     return invert(scale[:, None] * matrix) * scale
 
@@ -135,7 +135,7 @@ def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> t
 def residence(chain: Chain, masses: Numbers) -> tuple[Any, Any]:
     """The steady masses at the nodes for this source, and the rates at which they leave.
 
-    That is also the time that particles from these masses spend at each node.
+    That is also the time spent at each node by particles that start as `masses`.
     """
     rates, row = chain.generator(), chain.row(masses, 0.0)
     nodes = row[NODES] @ _inverse(-rates[:, : len(rates)])
@@ -144,9 +144,9 @@ def residence(chain: Chain, masses: Numbers) -> tuple[Any, Any]:
 
 @in_numpy_on_a_cpu
 def exit_table(chain: Chain, grid: OctaveGrid, end: Any) -> tuple[Any, Any]:
-    """At each time, the mass that has yet to go to each absorbing state, and its rate.
+    """For each time and absorbing state, the mass still to be absorbed there, and the rate.
 
-    Both are sums over the mass that is left, so they keep their digits when that is tiny.
+    Both are sums over the surviving mass, so they keep their digits when that is tiny.
     """
     rates, row = chain.generator(), chain.row(chain.start, 0.0)
     inside, gone = rates[:, : len(rates)], rates[:, len(rates) :]

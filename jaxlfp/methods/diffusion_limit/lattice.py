@@ -1,4 +1,4 @@
-"""The nodes of the limit equation between walls, and what crowds them.
+"""The nodes for the limit equation between walls, clustered at the walls and at narrow peaks.
 
 The walls stand at z = ±1. The nodes are evenly spaced in a smooth function u(g) of the logarithmic
 coordinate g, where z = tanh g. So they hold whatever power of the distance the solution has at a
@@ -21,7 +21,7 @@ from ...model.boundaries import Names
 from ...support.host import Numbers, numpy_for, segment_sum
 
 _NODES_MULTIPLE = 8  # Few sizes, so that transformed runs share their compilations.
-# At level 0, the nodes in a unit of g: everywhere, in the middle, and at a peak in its own widths.
+# At level 0, the nodes per unit of g: everywhere; more in the middle; more per width of a peak.
 _EVERYWHERE, _IN_THE_MIDDLE, _AT_A_PEAK = 2.2, 12.0, 3.0
 _NEAREST = 4e-6  # At level 0, the distance of the last node from a wall.
 # The factors for each level. Near a wall the error falls fast with the spacing.
@@ -30,13 +30,13 @@ _TABLE, _NEWTON_STEPS = 2048, 4
 
 
 class Resolution(NamedTuple):
-    """All that sets a lattice.
+    """The parameters that determine a lattice.
 
     Attributes:
         clearance: the distance from a wall to the nearest `Point`, or 1.
         extent: at an open end, the logarithm of the distance that the nodes reach at level 0.
         peaks: the position and the width in z of each narrow feature.
-        breaks: those of the `SampledProblem`, which a traced one cannot find for itself.
+        breaks: `LimitProblem.breaks`, kept because a traced problem cannot find its own.
     """
 
     ends: Names
@@ -52,12 +52,12 @@ class Resolution(NamedTuple):
         return _NEAREST / _NEARER**self.level
 
     def finer(self, levels: int = 1) -> "Resolution":
-        """With more nodes, which go nearer to a wall and further at an open end."""
+        """A resolution with more nodes, which go nearer to a wall and further at an open end."""
         return self._replace(level=self.level + levels)
 
 
 class Stencils(NamedTuple):
-    """What the rates need of a lattice. `to_the_ends` has each node's distance from both."""
+    """The geometry that the rates depend on. `to_the_ends` has each node's distance from both."""
 
     logarithms: Table
     spacing: Numbers
@@ -70,7 +70,7 @@ class Lattice(eqx.Module):
     """Nodes with `NEIGHBOURS` more at each end, which absorb. An index counts those too.
 
     Attributes:
-        g: at every node.
+        g: the logarithmic coordinate of every node.
         weights, centres, widths: u(g) is weights[0]·g + weights[1]·tanh g, plus for each peak
             weights[2]·asinh((g − centre)/width).
     """
@@ -105,7 +105,7 @@ class Lattice(eqx.Module):
 
     def spacing(self, g: Numbers) -> Numbers:
         """dz/du."""
-        return _slope(g, self.ends) / self.du_dg(g)
+        return _dz_dg(g, self.ends) / self.du_dg(g)
 
     def coordinate(self, z: Numbers) -> Numbers:
         """The g of these positions. Whatever lies past the last node is put on it."""
@@ -113,7 +113,7 @@ class Lattice(eqx.Module):
         return coordinate(xp.where(z < first, first, xp.where(z > last, last, z)), self.ends)
 
     def near(self, g: Numbers) -> tuple[Any, Any]:
-        """The `nearest_weights` of these points."""
+        """The nodes nearest to each point, and their interpolation weights."""
         return nearest_weights(self.u(g) - self.u(self.g[0]), len(self.g))
 
     def deposit(self, g: Numbers, masses: Numbers) -> Numbers:
@@ -122,14 +122,14 @@ class Lattice(eqx.Module):
         return segment_sum((masses[..., None] * weights).ravel(), nearest.ravel(), len(self.g))
 
     def density(self, masses: Numbers, z: Numbers) -> Numbers:
-        """The mass in a unit of z, from that at the nodes which do not absorb."""
+        """The density in z at these positions, from the masses at the interior nodes."""
         xp, g = numpy_for(self, masses, z), self.coordinate(z)
         nearest, weights = self.near(g)
         padded = xp.pad(masses, [(0, 0)] * (masses.ndim - 1) + [(NEIGHBOURS, NEIGHBOURS)])
         return (padded[..., nearest] * weights).sum(-1) / self.spacing(g)
 
     def stencils(self) -> Stencils:
-        """Differences of positions are taken from g, and keep their digits near a wall."""
+        """The `Stencils`. Distances are computed from g, to keep their digits near a wall."""
         xp, g, own = numpy_for(self), self.g, self.g[NEIGHBOURS:-NEIGHBOURS, None]
         if "open" not in self.ends:
             separations = xp.sinh(g - own) / (xp.cosh(g) * xp.cosh(own))
@@ -156,12 +156,14 @@ def coordinate(z: Numbers, ends: Names) -> Any:
     return _outward(ends) * xp.log1p(_outward(ends) * z) / 2 if "open" in ends else xp.arctanh(z)
 
 
-def _slope(g: Numbers, ends: Names) -> Numbers:
+def _dz_dg(g: Numbers, ends: Names) -> Numbers:
+    """dz/dg."""
     xp = numpy_for(g)
     return 2 * xp.exp(2 * _outward(ends) * g) if "open" in ends else 1 / xp.cosh(g) ** 2
 
 
 def _outward(ends: Names) -> int:
+    """The direction of the open end: 1 for the right, and −1 for the left."""
     return 1 if ends[1] == "open" else -1
 
 
@@ -178,7 +180,7 @@ def lattice(resolution: Resolution) -> Lattice:
     centres = coordinate(places, ends)
     growth = np.array([_FINER_AT_A_WALL, _FINER, _FINER]) ** level
     weights = growth * [_EVERYWHERE, _IN_THE_MIDDLE, _AT_A_PEAK]
-    rough = Lattice(np.zeros(0), weights, centres, widths / _slope(centres, ends), ends)
+    rough = Lattice(np.zeros(0), weights, centres, widths / _dz_dg(centres, ends), ends)
 
     begin, end = rough.u(np.array([first, last]))
     count = _NODES_MULTIPLE * math.ceil((end - begin) / _NODES_MULTIPLE)

@@ -38,7 +38,7 @@ from .spectral import (
 )
 from .walls import DEFAULT_TOLERANCE, solve_between_walls
 
-_TOLERANCE = 1e-5  # An initial state that is resolved worse than this draws a warning.
+_INITIAL_TOLERANCE = 1e-5  # An initial state resolved worse than this draws a warning.
 
 
 class _Default(float):
@@ -149,8 +149,8 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
-            return line_start(problem, grid, DiffusionPropagator, _TOLERANCE, self.refine)
-        return spectral_start(problem, grid, _TOLERANCE, self.refine, takes_partial=True)
+            return line_start(problem, grid, DiffusionPropagator, _INITIAL_TOLERANCE, self.refine)
+        return spectral_start(problem, grid, _INITIAL_TOLERANCE, self.refine, takes_partial=True)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool

@@ -1,8 +1,8 @@
 """A problem between walls, in the coordinate z in which its particles make a plain Lévy flight.
 
 As ε → 0, ν(x) dx = E dt + dL. So z is ∫ν dx, scaled to put the bounds of the grid at ±1, and the
-noise counts where a jump starts. A function of x is sampled on one fine rule, and each node of a
-lattice gets its weighted mean. So a jump or a thin feature is seen wherever the nodes lie.
+noise counts where a jump starts. A function of x is sampled on one fine quadrature rule, and each
+node gets a weighted mean of it. So a jump or a thin feature is seen wherever the nodes lie.
 
 Derivations: "The limit between walls".
 """
@@ -48,12 +48,12 @@ from ..coefficients import (
 from .chain import Chain
 from .lattice import Lattice, position
 
-_EVEN_CELLS, _ORDER = 1024, 4  # Of the fine rule, across the window.
+_EVEN_CELLS, _ORDER = 1024, 4  # The fine rule's cells across the window, and its nodes in each.
 _AVERAGED = 2.0  # At an open end, the nodes out to this z get means, and the others point values.
-_POOR_IN_V = 1e-5
+_TOLERANCE_IN_V = 1e-5  # A larger relative error in the integral over v draws a warning.
 
 
-class Release(NamedTuple):
+class IntegratedSource(NamedTuple):
     """The initial state or the source, integrated over v.
 
     Attributes:
@@ -68,48 +68,53 @@ class Release(NamedTuple):
     earlier: CellState | None = None
 
     @staticmethod
-    def of(name: str, given: Any, problem: Problem, grid: Grid) -> "Release":
-        """From anything that `initial` may be."""
+    def of(name: str, given: Any, problem: Problem, grid: Grid) -> "IntegratedSource":
+        """Integrate over v a built-in profile, a solution, a function of (x, v) or an array."""
         if isinstance(given, Profile):
             terms = on_host(given.terms(problem.s))
-            points = [_scaled(term.density, term.share) for term in terms]
+            points = [
+                _scaled(term.density, term.share)
+                for term in terms
+                if isinstance(term.density, Point)
+            ]
             densities: list[OfX] = [
                 functools.partial(_times, term.share, density_function(term.density, grid))
                 for term in terms
                 if not isinstance(term.density, Point)
             ]
-            return Release(name, [point for point in points if point is not None], densities, [])
+            return IntegratedSource(name, points, densities, [])
         if isinstance(given, Solution):
             return _of_a_solution(name, given, problem, grid)
         if callable(given):
             return _of_a_function(name, given, grid)
         grid.require_table(name, given.shape)
         table = on_host(given) @ on_host(_weights(problem.s, grid.nv, known(grid.lv)))
-        return Release(name, [], [functools.partial(interpolated_in_x, table, grid)], [])
+        return IntegratedSource(name, [], [functools.partial(interpolated_in_x, table, grid)], [])
 
 
 _weights = compiled_quickly(weights)
 
 
-def _scaled(density: Any, share: float) -> Point | None:
-    if not isinstance(density, Point):
-        return None
-    return jax.tree.unflatten(jax.tree.structure(density), [density.at, share * density.mass])
+def _scaled(point: Point, share: float) -> Point:
+    """The point with this share of its mass. It bypasses the constructor's checks."""
+    return jax.tree.unflatten(jax.tree.structure(point), [point.at, share * point.mass])
 
 
 def _times(share: float, density: OfX, x: Numbers) -> Numbers:
     return share * density(x)
 
 
-def _of_a_solution(name: str, solution: Solution, problem: Problem, grid: Grid) -> Release:
+def _of_a_solution(name: str, solution: Solution, problem: Problem, grid: Grid) -> IntegratedSource:
     solution.require_domain(name, grid, problem.ends)
     if isinstance(state := on_host(solution.state), CellState):
-        return Release(name, [], [], [], state)
+        return IntegratedSource(name, [], [], [], state)
     table = on_host(solution.density)[-1]
-    return Release(name, [], [functools.partial(interpolated_in_x, table, solution.grid)], [])
+    return IntegratedSource(
+        name, [], [functools.partial(interpolated_in_x, table, solution.grid)], []
+    )
 
 
-def _of_a_function(name: str, function: Callable[..., Any], grid: Grid) -> Release:
+def _of_a_function(name: str, function: Callable[..., Any], grid: Grid) -> IntegratedSource:
     """The integral over v, by Gauss's rule on panels that reach far into the tail."""
     gauss, v = rule(NODES_IN_A_PANEL, closed=False), sample_velocities(1) * grid.lv
     halves = Panels(sample_edges(1) * grid.lv).halves[:, None]
@@ -128,17 +133,19 @@ def _of_a_function(name: str, function: Callable[..., Any], grid: Grid) -> Relea
         f"The quadrature in v resolves {name} only to {{value:.1e}}. Set lv near a quarter of the "
         "largest |v| with structure, or give the density to a built-in profile, such as Gaussian."
     )
-    return Release(name, [], [density], [Check(~(error > _POOR_IN_V), error, message)])
+    return IntegratedSource(
+        name, [], [density], [Check(~(error > _TOLERANCE_IN_V), error, message)]
+    )
 
 
-class Samples(NamedTuple):
-    """What does not depend on a lattice. Each coefficient is a number, or one for each x.
+class FineSamples(NamedTuple):
+    """The problem on the fine rule. Each coefficient is a number, or has one for each x.
 
     Attributes:
-        x, dx: the fine rule.
+        x, dx: the nodes and weights of the rule, or None if nothing needs sampling.
         table: x and z at some points between which z(x) is linear, or None if z is x/lx.
         half: ∫ν dx over half of the window.
-        densities: of each release. They are None if it has only points.
+        densities: the density of each release, or None for one that has only points.
     """
 
     x: Any
@@ -153,19 +160,22 @@ class Samples(NamedTuple):
     checks: list[Check]
 
 
-class SampledProblem:
-    """A problem on a user's grid.
+class LimitProblem:
+    """A problem between walls, ready to be turned into a `Chain` on any lattice.
 
     Attributes:
         variations: its functions of x, each with a scan unless it is traced.
-        breaks: in units of lx, edges that the fine rule has at their jumps and thin features.
+        jumps: where those functions jump, in units of lx.
+        breaks: the fine rule's extra edges, at jumps and thin features, in units of lx.
     """
 
     def __init__(self, problem: Problem, grid: Grid, breaks: tuple[float, ...] = ()) -> None:
         self.problem, self.grid = problem, grid
-        self._kept: Callable[[Any], Any] = on_host
+        self._prepare: Callable[[Any], Any] = on_host
         given = {"initial": problem.initial, "source": problem.source}
-        self.releases = [Release.of(k, v, problem, grid) for k, v in given.items() if v is not None]
+        self.releases = [
+            IntegratedSource.of(k, v, problem, grid) for k, v in given.items() if v is not None
+        ]
         self._terms: dict[str, OfX] = {
             "friction": lambda x: friction_at(problem, x, np.zeros(1))[..., 0],
             "noise": functools.partial(noise_at, problem),
@@ -174,27 +184,27 @@ class SampledProblem:
         }
         functions = [(k, term) for k, term in self._terms.items() if callable(getattr(problem, k))]
         for release in self.releases:
-            functions += _scanned(release, getattr(problem, release.name))
+            functions += _functions_of_x(release, getattr(problem, release.name))
         with jax.ensure_compile_time_eval():
             self.variations = [Variation.of(*each, grid.lx, ()) for each in functions]
         scans = [each.scan for each in self.variations if each.scan is not None]
-        found = [part for each in scans for part in (each.jumps, each.x[each.is_thin][::8])]
-        self.jumps = np.unique(np.concatenate([[], *found[::2]]))
-        self.breaks = np.unique(np.concatenate([breaks, *found]))
-        self._is_plain = not functions and all(
+        thin = [each.x[each.is_thin][::8] for each in scans]
+        self.jumps = np.unique(np.concatenate([[], *(each.jumps for each in scans)]))
+        self.breaks = np.unique(np.concatenate([breaks, self.jumps, *thin]))
+        self._needs_no_samples = not functions and all(
             not each.densities and each.earlier is None for each in self.releases
         )
 
     def detached(self) -> Self:
         """This problem without derivatives. Under `grad` alone, its numbers are then known."""
         other = copy.copy(self)
-        other._kept = detach
+        other._prepare = detach
         vars(other).pop("samples", None)
         return other
 
     @functools.cached_property
     def cells(self) -> Cells:
-        """Those of the fine rule. They shrink toward a wall, and grow beyond an open end."""
+        """The cells of the fine rule, which shrink toward a wall and grow beyond an open end."""
         outer = 1 - 0.01 * 0.8 ** np.arange(90), 1.1 ** np.arange(400)
         left, right = (outer[end == "open"] for end in self.problem.ends)
         even = np.linspace(-1, 1, _EVEN_CELLS + 1)
@@ -202,13 +212,15 @@ class SampledProblem:
         return Cells(self.grid.lx * edges, _ORDER)
 
     @functools.cached_property
-    def samples(self) -> Samples:
+    def samples(self) -> FineSamples:
         """The problem on the fine rule."""
         problem, lx = self.problem, self.grid.lx
         x: Any
         dx: Any
         x, dx = (
-            (None, None) if self._is_plain else (self.cells.x.ravel(), self.cells.weights.ravel())
+            (None, None)
+            if self._needs_no_samples
+            else (self.cells.x.ravel(), self.cells.weights.ravel())
         )
         near = None if x is None else np.clip(x, -2 * _AVERAGED * lx, 2 * _AVERAGED * lx)
         found = {name: self.term(name, near) for name in self._terms}
@@ -222,22 +234,22 @@ class SampledProblem:
         densities = [self._density(release, x) for release in self.releases]
         for release, each in zip(self.releases, densities, strict=True):
             checks += self._release_checks(release, each)
-        return Samples(x, dx, table, half, **found, densities=densities, checks=checks)
+        return FineSamples(x, dx, table, half, **found, densities=densities, checks=checks)
 
     @property
     def medium(self) -> Any:
         """The problem's numbers."""
-        return self._kept(self.problem.medium)
+        return self._prepare(self.problem.medium)
 
-    def points(self, release: Release) -> list[Point]:
-        """Those of a release."""
-        return self._kept(release.points)
+    def points(self, release: IntegratedSource) -> list[Point]:
+        """The `Point`s of a release, without derivatives if this problem is detached."""
+        return self._prepare(release.points)
 
     def term(self, name: str, x: Any) -> Any:
         """A coefficient at these positions, or its one value."""
         if callable(given := getattr(self.problem, name)):
-            return self._kept(self._terms[name](x))
-        return np.zeros(()) if given is None else self._kept(given) * np.ones(())
+            return self._prepare(self._terms[name](x))
+        return np.zeros(()) if given is None else self._prepare(given) * np.ones(())
 
     def z(self, x: Numbers) -> Any:
         """z(x)."""
@@ -270,7 +282,7 @@ class SampledProblem:
         return smooth * self.term("friction", x) / self.term("noise", x)
 
     def _between_the_nodes(self, lattice: Lattice) -> "_Resampled":
-        """The weights of the nodes have a kink at each node, so a rule must have edges there."""
+        """The samples on a rule with an edge at each node, where the nodes' weights have kinks."""
         samples, gauss = self.samples, element(_ORDER)
         own = lattice.coordinate(self.z(self.cells.edges))
         xp = numpy_for(own)
@@ -280,13 +292,13 @@ class SampledProblem:
         x = self.x(position(g, lattice.ends))
         return _resampled(lattice, self.cells, g, dg, x, samples._replace(table=None, checks=[]))
 
-    def _density(self, release: Release, x: Any) -> Any:
+    def _density(self, release: IntegratedSource, x: Any) -> Any:
         if release.earlier is not None:
-            return self._kept(release.earlier).density_at(x)[0]
+            return self._prepare(release.earlier).density_at(x)[0]
         if not release.densities:
             return None
         inside = np.flatnonzero(abs(x) < self.grid.lx)
-        values = sum(self._kept(density(x[inside])) for density in release.densities)
+        values = sum(self._prepare(density(x[inside])) for density in release.densities)
         return numpy_for(values).pad(values, (inside[0], len(x) - 1 - inside[-1]))
 
     def _checks(self, found: dict[str, Any]) -> list[Check]:
@@ -305,7 +317,7 @@ class SampledProblem:
             checks.append(Check(max_abs(friction - friction[:, :1]) == 0, 0, message, fatal=True))
         return checks
 
-    def _release_checks(self, release: Release, samples: Any) -> list[Check]:
+    def _release_checks(self, release: IntegratedSource, samples: Any) -> list[Check]:
         lx, ends, checks = self.grid.lx, self.problem.ends, list(release.checks)
         message = (
             f"{release.name} has a Point at {{value:g}}, but it must lie strictly inside the "
@@ -315,7 +327,10 @@ class SampledProblem:
             is_inside = ((ends[0] == "open") | (point.at > -lx)) & (
                 (ends[1] == "open") | (point.at < lx)
             )
-            checks += [Check(is_inside, point.at, message, True), in_range("mass", point.mass)]
+            checks += [
+                Check(is_inside, point.at, message, fatal=True),
+                in_range("mass", point.mass),
+            ]
         if samples is None:
             return checks
         checks.append(finite(release.name, samples))
@@ -327,8 +342,8 @@ class SampledProblem:
         return checks
 
 
-def _scanned(release: Release, given: Any) -> list[tuple[str, OfX]]:
-    """The functions of x in a release. One of (x, v) is looked at across the bulk of its v."""
+def _functions_of_x(release: IntegratedSource, given: Any) -> list[tuple[str, OfX]]:
+    """The functions of x in a release. One of (x, v) is summed over three velocities near 0."""
     if isinstance(given, Profile):
         densities = (term.density for term in given.terms(known(1.0)))
         is_function = [callable(each) for each in densities if not isinstance(each, Point)]
@@ -355,7 +370,7 @@ class _Resampled(NamedTuple):
 
 @in_numpy_if_known
 def _resampled(
-    lattice: Lattice, cells: Cells, g: Any, dg: Any, x: Any, samples: Samples
+    lattice: Lattice, cells: Cells, g: Any, dg: Any, x: Any, samples: FineSamples
 ) -> _Resampled:
     def at_x(values: Any) -> Any:
         return cells.evaluate(values.reshape(-1, cells.order), x) if np.ndim(values) else values
@@ -372,7 +387,7 @@ def _resampled(
 def _deposited(
     lattice: Lattice, fine: _Resampled | None, release: int, points: list[tuple[Any, Any]]
 ) -> Any:
-    """The masses of a release on the longer lattice."""
+    """The masses of a release at all the nodes, the absorbing ones included."""
     total: Any = 0.0
     if points:
         z, sizes = (numpy_for(points).stack(column) for column in zip(*points, strict=True))
@@ -386,8 +401,8 @@ def _deposited(
 def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any]) -> list[Any]:
     """The noise, the force and the loss at the nodes.
 
-    Divided by the noise, the equation has bounded terms beside its highest derivative. So those
-    quotients are averaged.
+    The averages are of 1/noise, force/noise and loss/noise. These are the coefficients once the
+    equation is divided by that of its highest derivative, as in a harmonic mean.
     """
     xp = numpy_for(lattice, fine, at_nodes)
     noise, force, loss = (values * np.ones(lattice.count) for values in at_nodes)
@@ -402,8 +417,12 @@ def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any]) -> li
         )
 
     # The weights have both signs, and may overshoot at a jump.
-    slowness = xp.maximum(mean(1, 1), 0.5 / xp.maximum(fine_noise.max(), noise))
-    return [1 / slowness, mean(others[0], force) / slowness, mean(others[1], loss) / slowness]
+    inverse_noise = xp.maximum(mean(1, 1), 0.5 / xp.maximum(fine_noise.max(), noise))
+    return [
+        1 / inverse_noise,
+        mean(others[0], force) / inverse_noise,
+        mean(others[1], loss) / inverse_noise,
+    ]
 
 
 @in_numpy_if_known

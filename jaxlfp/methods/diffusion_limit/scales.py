@@ -1,4 +1,4 @@
-"""The first lattice for a problem: where its nodes must crowd, and how far they must go.
+"""The first lattice for a problem: where its nodes must cluster, and how far they must go.
 
 Positions and widths are rounded. A small change in a parameter then leaves the lattice as it is,
 and differences of solutions agree with their gradients.
@@ -13,24 +13,31 @@ import numpy as np
 from ...support.host import detach
 from ...support.tracing import is_traced
 from .lattice import Resolution
-from .sampling import SampledProblem
+from .sampling import LimitProblem
 
 _BROAD = 0.25  # A feature this wide, in z, needs no nodes of its own.
-_AT_A_JUMP, _MOST_JUMPS, _AT_A_SOURCE = 2.0**-12, 4, 2.0**-7
-_UNKNOWN_WIDTH, _NARROWEST = 2.0**-5, 2.0**-24
+_AT_A_JUMP, _AT_A_SOURCE = 2.0**-12, 2.0**-7  # The widths in z of the clusters of nodes there.
+_MOST_JUMPS = 4  # With more jumps than this, none gets a cluster.
+_UNKNOWN_WIDTH = 2.0**-5  # The width assumed for a peak whose own is traced.
+_NARROWEST = 2.0**-24
 _PASSING = 1e-6  # The share of the mass that may jump past the last node at an open end.
-_LONGEST_EXTENT = 56.0
+_LONGEST_EXTENT = 56.0  # The largest `Resolution.extent`.
 _STEPS_OF_A_PATH = 200
 
 
-def first_resolution(sampled: SampledProblem, elapsed: Any, for_density: bool) -> Resolution:
-    """That for these times since the start, which may be traced. The problem is detached."""
+def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> Resolution:
+    """The resolution at level 0, for a problem without derivatives.
+
+    `elapsed` holds the times since the start, and may be traced. With `for_density`, nodes also
+    cluster at the peaks of the density.
+    """
     ends, peaks, clearance = sampled.problem.ends, [], 1.0
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         elapsed, s = _known(elapsed, np.ones(1)), float(_known(sampled.medium.s, 0.5))
         later = elapsed[elapsed > 0] if elapsed.any() else np.zeros(1)
         jumps = _known(sampled.z(sampled.grid.lx * sampled.jumps), sampled.jumps)
-        peaks += [(at, _AT_A_JUMP) for at in jumps[: _MOST_JUMPS * (len(jumps) <= _MOST_JUMPS)]]
+        if len(jumps) <= _MOST_JUMPS:
+            peaks += [(at, _AT_A_JUMP) for at in jumps]
         furthest = 2.0
         for index, release in enumerate(sampled.releases):
             for at, width in _concentrations(sampled, index):
@@ -39,8 +46,8 @@ def first_resolution(sampled: SampledProblem, elapsed: Any, for_density: bool) -
                 clearance = min([clearance, *distances]) if not width else clearance
                 path, spread = _path(sampled, at, later), _spread(sampled, at, later)
                 furthest = max(furthest, *(abs(path) + np.nan_to_num(spread)))
-                if release.name == "source":
-                    peaks += [(at, width or _AT_A_SOURCE)] * for_density
+                if for_density and release.name == "source":
+                    peaks.append((at, width or _AT_A_SOURCE))
                 elif for_density:
                     # Below s = ½ the tip of a stable law is much narrower than its scale.
                     tips = np.nan_to_num(spread * min(2 * s, 1) ** 2, nan=_UNKNOWN_WIDTH)
@@ -60,7 +67,7 @@ def first_resolution(sampled: SampledProblem, elapsed: Any, for_density: bool) -
     )
 
 
-def _concentrations(sampled: SampledProblem, index: int) -> list[tuple[float, float]]:
+def _concentrations(sampled: LimitProblem, index: int) -> list[tuple[float, float]]:
     """The position and the width in z of each `Point` of a release, and of its density."""
     places = (
         _known(sampled.z(point.at), None) for point in sampled.points(sampled.releases[index])
@@ -76,23 +83,23 @@ def _concentrations(sampled: SampledProblem, index: int) -> list[tuple[float, fl
     return [*found, (float(z[heights.argmax()]), float(width))]
 
 
-def _spread(sampled: SampledProblem, at: float, times: np.ndarray) -> np.ndarray:
+def _spread(sampled: LimitProblem, at: float, times: np.ndarray) -> np.ndarray:
     """The scale in z of the jumps from a point in these times, or NaN if that is not known."""
     noise = sampled.term("noise", sampled.x(np.array([at])))
     spread = (noise * times) ** (0.5 / sampled.medium.s) / sampled.samples.half
     return _known(spread, np.full(len(times), np.nan))
 
 
-def _path(sampled: SampledProblem, at: float, times: np.ndarray) -> np.ndarray:
+def _path(sampled: LimitProblem, at: float, times: np.ndarray) -> np.ndarray:
     """Roughly where the force and the skew take the peak of a release in these times."""
     samples, medium = sampled.samples, sampled.medium
     speed = _known(samples.force / samples.half, np.zeros(()))
-    lean = (
+    skew_shift = (
         0.0
         if medium.skew is None
         else _known(medium.skew * np.tan(np.pi * _known(medium.s, 1.0)), 0.0)
     )
-    shift = lean * np.nan_to_num(_spread(sampled, at, times))
+    shift = skew_shift * np.nan_to_num(_spread(sampled, at, times))
     z = _known(sampled.z(samples.x), None) if np.ndim(speed) else None
     if z is None:
         return at + np.mean(speed) * times + shift
@@ -127,11 +134,14 @@ def _far_out(distance: float, ends: tuple[str, str]) -> tuple[float, float]:
 
 
 def _rounded(size: float, parts: float = 1.0) -> float:
-    """To a power of 2, with so many steps in an octave."""
+    """The nearest power of 2^(1/parts)."""
     return 2.0 ** (round(parts * math.log2(size)) / parts)
 
 
 def _known(value: Any, otherwise: Any) -> Any:
-    """A value that is neither traced nor invalid. The checks on a run report the invalid ones."""
+    """The value without derivatives, or `otherwise` if it is traced or not finite.
+
+    The checks on a run report values that are not finite.
+    """
     value = detach(value)
     return otherwise if is_traced(value) or not np.isfinite(value).all() else np.asarray(value)

@@ -37,7 +37,7 @@ def density_modes(spectrum: Spectrum) -> Complex[Array, " nk"]:
 
 @compiled_quickly
 def under_a_uniform_force(scheme: "SpectralScheme") -> tuple[Mixture, Array, Array | None]:
-    """The first state in equilibrium, the rate at which each mode decays, and any M on the grid."""
+    """The initial state in local equilibrium, each mode's decay rate, and M if f is saved."""
     equation, first = scheme.equation, scheme.final(scheme.initial)
     push = push_and_stiffness(equation.linear)[0]
     return (
@@ -95,7 +95,7 @@ class SpectralScheme(AdaptiveScheme):
         return self.equation.with_skew(rates, rates)
 
     def velocity(self, force: Any) -> Array:
-        """The drift in v that a force keeps up."""
+        """The mean velocity that a steady force maintains."""
         return force * self.equation.mobility
 
     def equilibrium(self, force: Any) -> Float[Array, "... nv"]:

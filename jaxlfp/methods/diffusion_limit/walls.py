@@ -26,7 +26,7 @@ from ..interface import Request
 from ..scope import Analysis
 from .chain import GONE, NODES, Chain, evolve, exit_table, residence
 from .lattice import Lattice, Resolution, lattice, position
-from .sampling import SampledProblem
+from .sampling import LimitProblem
 from .scales import first_resolution
 from .state import LimitState
 
@@ -35,11 +35,11 @@ DENSITY_ALLOWANCE = 100
 """A density, in x or in the time of an exit, may have this many times the tolerance."""
 
 _ORDER = 6  # Of the polynomial between two nodes, in which a solution keeps the density.
-_COMPARED = 128  # The densities are compared at so many points across the window, and at more.
+_COMPARED = 128  # Densities are compared at this many points across the window, among others.
 _NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
 _SMALLEST_ESTIMATE = 1e-7  # Below this, the error does not fall steadily from level to level.
 _OCTAVES_IN_A_GROUP = 6
-_FIXED = (
+_FIXED_GRID = (
     "It cannot refine its grid under jit or vmap, or once it is adapted. Use "
     "DiffusionLimit(tolerance=...).adapted(problem, grid, times), with a problem whose "
     "parameters are near these."
@@ -66,7 +66,7 @@ class Errors(NamedTuple):
 
     @property
     def worst(self) -> Any:
-        """The largest, as it is held to the tolerance."""
+        """The largest error, with the density's divided by its allowance."""
         return numpy_for(self).maximum(
             max_abs(self.integrals), max_abs(self.density) / DENSITY_ALLOWANCE
         )
@@ -76,13 +76,13 @@ class LimitAnalysis(abc.ABC):
     """One kind of request.
 
     Attributes:
-        traced_level: that of the lattice where it cannot be refined.
-        most_nodes: at which refinement stops, at the default tolerance.
-        names: what the two `Errors` are errors of, if it is to warn of them.
+        traced_level: the level of the lattice where traced numbers prevent refinement.
+        most_nodes: the size at which refinement stops, at the default tolerance.
+        names: what a warning calls each of the two `Errors`, or () for no warnings.
     """
 
     traced_level, most_nodes, has_density = 3, 1200, True
-    names: tuple[str, ...] = "what has left", "the density"
+    names: tuple[str, ...] = "the escaped mass", "the density"
 
     def __init__(self, problem: Problem, grid: Grid, request: Request) -> None:
         self.problem, self.grid, self.request = problem, grid, request
@@ -93,18 +93,18 @@ class LimitAnalysis(abc.ABC):
         return np.zeros(1)
 
     @abc.abstractmethod
-    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
-        """Solve. A run that only checks another takes cruder steps in time too."""
+    def result(self, sampled: LimitProblem, resolution: Resolution, is_coarse: bool) -> Result:
+        """Solve on one lattice. The coarse run of a pair also takes cruder steps in time."""
 
     @abc.abstractmethod
-    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+    def errors(self, sampled: LimitProblem, fine: Result, coarse: Result) -> Errors:
         """Compare two results without derivatives."""
 
-    def checks(self, sampled: SampledProblem) -> list[Check]:
-        """Whether the analysis has a meaning."""
+    def checks(self, sampled: LimitProblem) -> list[Check]:
+        """The checks that the problem has an answer to this request."""
         return []
 
-    def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
+    def output_fields(self, sampled: LimitProblem, fine: Result, coarse: Result | None) -> Fields:
         """The fields of the outcome."""
         return fine.fields
 
@@ -113,7 +113,7 @@ class DensityAnalysis(LimitAnalysis):
     """The density at some times, or in the steady state."""
 
     def state(
-        self, sampled: SampledProblem, nodes: Lattice, chain: Chain, masses: Any, gone: Any
+        self, sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gone: Any
     ) -> LimitState:
         """The state at each time, with exactly the mass of the nodes."""
         problem, lx, xp = self.problem, self.grid.lx, numpy_for(chain, masses)
@@ -134,7 +134,7 @@ class DensityAnalysis(LimitAnalysis):
         content, first = NodalMass(values[..., None], gone), None if problem.is_fed else first
         return LimitState(cells, content, first, *problem.ends, speed, medium.s, medium.skew)
 
-    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+    def errors(self, sampled: LimitProblem, fine: Result, coarse: Result) -> Errors:
         state, lx, xp = fine.state, self.grid.lx, numpy_for(fine, coarse)
         sources = [point.at for each in sampled.releases[1:] for point in sampled.points(each)]
         walls = np.array([-lx, lx])[state.is_wall]
@@ -153,7 +153,7 @@ class DensityAnalysis(LimitAnalysis):
         in_density = relative(max_abs(density - other, axis=-1), size)
         return Errors(relative(in_masses, gone + inside), in_density)
 
-    def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
+    def output_fields(self, sampled: LimitProblem, fine: Result, coarse: Result | None) -> Fields:
         fields, state = fine.fields | {"frames": fine.state.content}, fine.state
         if not self.request.in_full:
             return fields
@@ -171,28 +171,28 @@ class DensityAnalysis(LimitAnalysis):
         return fields
 
 
-def _thermal_speed(sampled: SampledProblem, x: Numbers) -> Any:
+def _thermal_speed(sampled: LimitProblem, x: Numbers) -> Any:
     temperature = sampled.term("noise", x) / sampled.term("friction", x)
     return temperature ** (0.5 / sampled.medium.s)
 
 
 def _steps_in_an_octave(resolution: Resolution) -> int:
-    """A drift moves the solution past more nodes in a step, the closer they are."""
+    """The time steps per octave. A finer lattice needs more, or a drift would skip its nodes."""
     return 16 * 2 ** min(max(resolution.level // 2, 0), 3)
 
 
-class TransientAnalysis(DensityAnalysis):
+class LimitTransient(DensityAnalysis):
     """The solution at the saved times."""
 
     @property
     def elapsed(self) -> np.ndarray:
         return np.array(self.request.times) - self.problem.start
 
-    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+    def result(self, sampled: LimitProblem, resolution: Resolution, is_coarse: bool) -> Result:
         chain = sampled.chain(nodes := lattice(resolution))
         # The earliest time of a group is still many steps from the start.
-        octaves = _OCTAVES_IN_A_GROUP + 2 - is_check
-        grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_check else 8)
+        octaves = _OCTAVES_IN_A_GROUP + 2 - is_coarse
+        grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_coarse else 8)
         rows, rates = on_host(evolve(chain, grid, *self._groups(grid)))
         gone = rows[GONE]
         if (earlier := sampled.releases[0].earlier) is not None:
@@ -213,49 +213,51 @@ class TransientAnalysis(DensityAnalysis):
         return np.array(ends), np.array(weights)
 
 
-class SteadyAnalysis(DensityAnalysis):
+class LimitSteady(DensityAnalysis):
     """The state in which what the source adds leaves again."""
 
     names = "the mass", "the density"
 
-    def checks(self, sampled: SampledProblem) -> list[Check]:
+    def checks(self, sampled: LimitProblem) -> list[Check]:
         message = (
             "There is no steady state but an empty domain: the mass leaves through an absorbing "
             "wall, and none is added. Add a source."
         )
         return [Check(self.problem.is_fed, 0, message, fatal=True)]
 
-    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+    def result(self, sampled: LimitProblem, resolution: Resolution, is_coarse: bool) -> Result:
         chain = sampled.chain(nodes := lattice(resolution))
         masses, rates = on_host(residence(chain, chain.source))
         state = self.state(sampled, nodes, chain, masses[None], np.zeros((1, 3)))
         return Result({"escape_rate": rates[None]}, state)
 
 
-class ExitTimeAnalysis(LimitAnalysis):
+class LimitExitTime(LimitAnalysis):
     """The mean exit time, which is the time spent at all the nodes."""
 
     traced_level, has_density = 2, False
     names = "the mean exit time", "the shares that leave by each wall"
 
-    def checks(self, sampled: SampledProblem) -> list[Check]:
+    def checks(self, sampled: LimitProblem) -> list[Check]:
         if self.problem.is_fed:
-            raise ValueError("exit_time follows the initial particles, and cannot take a source.")
+            raise ValueError(
+                "exit_time follows the initial particles, and cannot take a source. Leave it out."
+            )
         return _has_mass(sampled)
 
-    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+    def result(self, sampled: LimitProblem, resolution: Resolution, is_coarse: bool) -> Result:
         chain = sampled.chain(lattice(resolution))
         times, shares = on_host(residence(chain, relative(chain.start, chain.start.sum())))
         return Result({"exit_time": times.sum()}, shares)
 
-    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+    def errors(self, sampled: LimitProblem, fine: Result, coarse: Result) -> Errors:
         one, other = (each.fields["exit_time"] for each in (fine, coarse))
-        # The shares keep two means from agreeing by chance.
+        # The exit probabilities are compared too, since two means may agree by chance.
         shares = max_abs(fine.state - coarse.state)
         return Errors(relative(abs(one - other), abs(one)), DENSITY_ALLOWANCE * shares)
 
 
-class ExitsAnalysis(LimitAnalysis):
+class LimitExits(LimitAnalysis):
     """The law of the time and the side of an exit."""
 
     traced_level, most_nodes, has_density = 1, 300, False  # A fit asks for hundreds of laws.
@@ -265,27 +267,27 @@ class ExitsAnalysis(LimitAnalysis):
     def elapsed(self) -> Any:
         return numpy_for(self.request.until).reshape(self.request.until, 1)
 
-    def checks(self, sampled: SampledProblem) -> list[Check]:
+    def checks(self, sampled: LimitProblem) -> list[Check]:
         return _has_mass(sampled)
 
-    def result(self, sampled: SampledProblem, resolution: Resolution, is_check: bool) -> Result:
+    def result(self, sampled: LimitProblem, resolution: Resolution, is_coarse: bool) -> Result:
         chain, end = sampled.chain(lattice(resolution)), self.request.until
         # Few sizes of grid serve all data. The earliest exit is many steps from the start.
         octaves = max(4 * math.ceil(self.request.octaves / 4), 8)
-        grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_check else 8)
+        grid = OctaveGrid(_steps_in_an_octave(resolution), octaves, 6 if is_coarse else 8)
         chain = chain._replace(start=relative(chain.start, chain.start.sum()))
         remaining, rates = exit_table(chain, grid, end)
         is_wall = np.array([*(end != "open" for end in self.problem.ends), False])
         return Result({"law": ExitLaw.of(grid, end, remaining, rates, is_wall)}, None)
 
-    def errors(self, sampled: SampledProblem, fine: Result, coarse: Result) -> Errors:
+    def errors(self, sampled: LimitProblem, fine: Result, coarse: Result) -> Errors:
         return Errors(np.zeros(()), fine.fields["law"].distance(coarse.fields["law"]))
 
-    def finished(self, sampled: SampledProblem, fine: Result, coarse: Result | None) -> Fields:
+    def output_fields(self, sampled: LimitProblem, fine: Result, coarse: Result | None) -> Fields:
         return fine.fields | ({} if coarse is None else {"coarse_law": coarse.fields["law"]})
 
 
-def _has_mass(sampled: SampledProblem) -> list[Check]:
+def _has_mass(sampled: LimitProblem) -> list[Check]:
     density, points = sampled.samples.densities[0], sampled.points(sampled.releases[0])
     mass = sum(point.mass for point in points) + (
         0.0 if density is None else density @ sampled.samples.dx
@@ -295,10 +297,10 @@ def _has_mass(sampled: SampledProblem) -> list[Check]:
 
 
 _ANALYSES: dict[Analysis, type[LimitAnalysis]] = {
-    Analysis.TRANSIENT: TransientAnalysis,
-    Analysis.STEADY: SteadyAnalysis,
-    Analysis.EXIT_TIME: ExitTimeAnalysis,
-    Analysis.EXITS: ExitsAnalysis,
+    Analysis.TRANSIENT: LimitTransient,
+    Analysis.STEADY: LimitSteady,
+    Analysis.EXIT_TIME: LimitExitTime,
+    Analysis.EXITS: LimitExits,
 }
 
 
@@ -307,7 +309,7 @@ def solve_between_walls(
 ) -> tuple[Outcome, Resolution | None]:
     """The outcome, and the lattice that refinement found, if it could refine."""
     analysis = _ANALYSES[request.analysis](problem, grid, request)
-    sampled = SampledProblem(problem, grid, () if given is None else given.breaks)
+    sampled = LimitProblem(problem, grid, () if given is None else given.breaks)
     known = sampled.detached() if is_transformed() else sampled
     checks = [*known.medium.checks(), *known.samples.checks, *analysis.checks(known)]
     refuse_early(checks)
@@ -323,12 +325,12 @@ def solve_between_walls(
         elif given is None:
             resolution = resolution.finer(analysis.traced_level)
         if not can_refine or known is not sampled:
-            fine = analysis.result(sampled, resolution, is_check=False)
+            fine = analysis.result(sampled, resolution, is_coarse=False)
         if not can_refine and request.in_full:
-            coarse = detach(analysis.result(known, resolution.finer(-1), is_check=True))
+            coarse = detach(analysis.result(known, resolution.finer(-1), is_coarse=True))
             errors = analysis.errors(known, detach(fine), coarse)
             checks += _checks_of_fixed_nodes(known, resolution)
-        fields = analysis.finished(sampled, fine, coarse)
+        fields = analysis.output_fields(sampled, fine, coarse)
     if errors is not None:
         checks += _accuracy_checks(analysis, errors, tolerance, can_refine)
     found = resolution if can_refine else None
@@ -343,33 +345,33 @@ def solve_between_walls(
 
 
 def _refined(
-    analysis: LimitAnalysis, sampled: SampledProblem, first: Resolution, tolerance: float
+    analysis: LimitAnalysis, sampled: LimitProblem, first: Resolution, tolerance: float
 ) -> tuple[Resolution, Result, Result, Errors]:
     """The first lattice that meets the tolerance or else the finest, with its results."""
     resolution, tighter = first.finer(), max(DEFAULT_TOLERANCE / tolerance, 1.0)
     most_nodes = min(analysis.most_nodes * tighter**0.3, LimitAnalysis.most_nodes)
     while True:
-        coarse = analysis.result(sampled, resolution.finer(-1), is_check=True)
-        fine = analysis.result(sampled, resolution, is_check=False)
+        coarse = analysis.result(sampled, resolution.finer(-1), is_coarse=True)
+        fine = analysis.result(sampled, resolution, is_coarse=False)
         errors = analysis.errors(sampled, fine, coarse)
         excess = errors.worst / tolerance
         # A level lowers the error by 30 times at most, so one that must fail is passed over.
-        ladder = [resolution.finer(levels) for levels in range(1, 2 + (excess > 100))]
-        ladder = [each for each in ladder if lattice(each).count <= most_nodes]
-        if not excess > 1 or not ladder:
+        candidates = [resolution.finer(levels) for levels in range(1, 2 + (excess > 100))]
+        candidates = [each for each in candidates if lattice(each).count <= most_nodes]
+        if not excess > 1 or not candidates:
             return resolution, fine, coarse, errors
-        resolution = ladder[-1]
+        resolution = candidates[-1]
 
 
-def _checks_of_fixed_nodes(sampled: SampledProblem, resolution: Resolution) -> list[Check]:
-    """What no comparison of two such lattices would show."""
+def _checks_of_fixed_nodes(sampled: LimitProblem, resolution: Resolution) -> list[Check]:
+    """Checks for what both lattices would miss: a `Point` too near a wall, or a thin feature."""
     lx, nodes = sampled.grid.lx, lattice(resolution.finer(-1)).z
     left, right = np.where(np.array(resolution.ends) == "open", [-np.inf, np.inf], nodes[[4, -5]])
     places = [sampled.z(point.at) for each in sampled.releases for point in sampled.points(each)]
-    message = f"A Point is nearer to a wall than DiffusionLimit resolves. {_FIXED}"
+    message = f"A Point is nearer to a wall than DiffusionLimit resolves. {_FIXED_GRID}"
     checks = [Check((left <= z) & (z <= right), 0, message) for z in places]
     unscanned = (each for each in sampled.variations if each.scan is None)
-    return checks + [each.is_resolved(sampled.cells, lx, 1e-3, _FIXED) for each in unscanned]
+    return checks + [each.is_resolved(sampled.cells, lx, 1e-3, _FIXED_GRID) for each in unscanned]
 
 
 def _accuracy_checks(
@@ -381,7 +383,7 @@ def _accuracy_checks(
             max_abs(error) <= goal,
             max_abs(error),
             f"DiffusionLimit resolves {name} only to {{value:.1e}}, and misses its tolerance of "
-            f"{goal:g}. {_TOO_SHARP if could_refine else _FIXED}",
+            f"{goal:g}. {_TOO_SHARP if could_refine else _FIXED_GRID}",
         )
         for name, error, goal in zip(analysis.names, errors, goals, strict=False)
     ]
