@@ -1,4 +1,7 @@
-"""One step of the stochastic equation for a batch, with coefficients that may vary."""
+"""One step of the Langevin equation for a batch of particles, with coefficients that may vary.
+
+Derivations: "Particles".
+"""
 
 import enum
 from typing import Any, NamedTuple
@@ -47,7 +50,7 @@ def force_of(problem: Problem, shape: tuple[int, int]) -> Coefficient | None:
         return Coefficient(column(force, shape[0]))
 
     def at(t: Array, x: Array) -> Array:
-        found = force(t, _as_users_have_it(x))
+        found = force(t, _squeezed_on_a_line(x))
         if len(x) == 1 or isinstance(force, Harmonic):
             return broadcast("force(t, x)", found, shape)
         parts = list(found) if isinstance(found, tuple | list) or jnp.ndim(found) else []
@@ -69,17 +72,17 @@ def rate_of(problem: Problem, name: str, shape: tuple[int, int]) -> Coefficient 
     label, count = (f"{name}(x, v)", 2) if name == "friction" else (f"{name}(x)", 1)
 
     def at(*vectors: Array) -> Array:
-        values = broadcast(label, rate(*map(_as_users_have_it, vectors)), shape[1:])
+        values = broadcast(label, rate(*map(_squeezed_on_a_line, vectors)), shape[1:])
         return jnp.where(values >= 0, values, jnp.nan)
 
     return Coefficient(users_program(label, at, *[shape] * count))
 
 
-def _as_users_have_it(vectors: Array) -> Array:
+def _squeezed_on_a_line(vectors: Array) -> Array:
     return vectors[0] if len(vectors) == 1 else vectors
 
 
-LANES = 2**13
+BATCH_SIZE = 2**13
 """The particles in a batch. It is fixed, so that a seed's result depends on no device."""
 
 
@@ -93,7 +96,7 @@ class Ensemble(NamedTuple):
     """A batch of particles.
 
     Attributes:
-        life: the integral of the loss that each can still take.
+        life: a particle is lost once the integral of the loss along its further path passes this.
     """
 
     x: Vectors
@@ -106,7 +109,7 @@ class Dynamics(eqx.Module):
     """The stochastic equation of a problem, and the ends of its domain.
 
     Attributes:
-        loss_integral: for a loss that is too rough to be judged from the ends of a step.
+        loss_integral: for a loss too rough for the trapezoid rule over a step, or None.
     """
 
     s: Scalar
@@ -123,7 +126,7 @@ class Dynamics(eqx.Module):
     @staticmethod
     def of(problem: Problem, grid: Grid) -> "Dynamics":
         """The dynamics of a problem."""
-        shape = grid.ndim, LANES
+        shape = grid.ndim, BATCH_SIZE
         return Dynamics(
             problem.s,
             problem.eps,
@@ -131,14 +134,15 @@ class Dynamics(eqx.Module):
             problem.magnetic,
             force=force_of(problem, shape),
             box=Box.of(problem, grid),
-            loss_integral=None,
-            **{name: rate_of(problem, name, shape) for name in ("friction", "noise", "loss")},
+            friction=rate_of(problem, "friction", shape),
+            noise=rate_of(problem, "noise", shape),
+            loss=rate_of(problem, "loss", shape),
         )
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of the positions of a batch."""
-        return len(self.box.lx), LANES
+        return len(self.box.lx), BATCH_SIZE
 
     def tau(self, dt: Array) -> Array:
         """A time in units of ε^{2s}."""
@@ -147,7 +151,7 @@ class Dynamics(eqx.Module):
     def is_stiff(self, ensemble: Ensemble, tau: Scalar) -> Bool[Array, " lanes"]:
         """Whether a step is too long for a friction that varies, and so has no closed form."""
         if not self.friction.varies:
-            return jnp.zeros(LANES, bool)
+            return jnp.zeros(BATCH_SIZE, bool)
         magnetic = 0.0 if self.magnetic is None else self.magnetic
         return tau * jnp.hypot(self.friction(ensemble.x, ensemble.v), magnetic) > 1
 
@@ -167,8 +171,10 @@ class Dynamics(eqx.Module):
             exact_step = self._exact_step(dt, self.friction())
             x, v = self._advanced(exact_step, x, v, end, dt, self._strength(midway) * increment)
         folded, mirrored = self.box.folded(x)
-        moved = self._with_ends(ensemble, ensemble._replace(x=folded, v=mirrored * v), x, dt, key)
-        return _chosen(ensemble.fate == Fate.ALIVE, moved, ensemble)
+        moved = self._with_walls_and_loss(
+            ensemble, ensemble._replace(x=folded, v=mirrored * v), x, dt, key
+        )
+        return _select(ensemble.fate == Fate.ALIVE, moved, ensemble)
 
     def _advanced(
         self,
@@ -179,9 +185,10 @@ class Dynamics(eqx.Module):
         dt: Array,
         jump: Vectors | None,
     ) -> tuple[Vectors, Vectors]:
-        """The force is taken as linear in time, between its values at the start and at a guess.
+        """x and v after a step under constant friction, with the force and any jump.
 
-        That is Heun's method in the limit of small ε, and exact for a uniform force.
+        The force is taken as linear in time, between its values at the start and at a predicted
+        end. That is Heun's method in the limit of small ε, and exact for a uniform force.
         """
         after = exact_step.coasted(x, v)
         after = after if jump is None else exact_step.jumped(*after, jump)
@@ -216,30 +223,30 @@ class Dynamics(eqx.Module):
         mean = (first + self._friction_at(*guess)) / 2
         return self._advanced(self._exact_step(dt, mean), x, v, end, dt, None)
 
-    def _with_ends(
-        self, before: Ensemble, after: Ensemble, aim: Vectors, dt: Array, key: Array
+    def _with_walls_and_loss(
+        self, before: Ensemble, after: Ensemble, unfolded: Vectors, dt: Array, key: Array
     ) -> Ensemble:
-        """After the walls that stop a particle, and the loss. `aim` is x before it was folded."""
+        """Apply walls and loss to a step. `unfolded` is its end before `Box.folded`."""
         box, share, turn = self.box, jnp.ones(()), None
         if box.stops:
             hits = box.hits(before.x, after.x)
             share = hits.share
             after = after._replace(x=box.nearest(before.x + share * (after.x - before.x)))
-            aim = before.x + share * (aim - before.x)
+            unfolded = before.x + share * (unfolded - before.x)
             for side, end in enumerate(box.ends):
                 if end in EXITS:
                     after = after._replace(fate=jnp.where(hits.on(side), side + 1, after.fate))
             if "thermal" in box.ends:
                 is_sent_back = hits.normal.any(0) & (after.fate == Fate.ALIVE)
                 turn = after.x, jnp.where(is_sent_back, 1 - share, 0.0)
-                after = _chosen(is_sent_back, self._sent_back(after, hits, dt, key), after)
+                after = _select(is_sent_back, self._sent_back(after, hits, dt, key), after)
                 share = jnp.where(is_sent_back, 1.0, share)
         if self.loss is None:
             return after
         rate = (self.loss(before.x) + self.loss(after.x)) / 2
         if (integral := self.loss_integral) is not None:
-            at_ends, rate = rate, integral.mean_between(before.x, aim, box, rate)
-            if turn is not None:  # So much of the step was spent on the way back from the wall.
+            at_ends, rate = rate, integral.mean_between(before.x, unfolded, box, rate)
+            if turn is not None:  # turn[1] of the step was spent on the way back from the wall.
                 rate += turn[1] * (integral.mean_between(turn[0], after.x, box, at_ends) - rate)
         life = before.life - share * dt * rate
         return after._replace(life=life, fate=jnp.where(life < 0, Fate.LOST, after.fate))
@@ -263,5 +270,5 @@ class Dynamics(eqx.Module):
         return self.noise(self.box.nearest(self.box.folded(x)[0])) ** (0.5 / self.s)
 
 
-def _chosen(condition: Bool[Array, " lanes"], one: Ensemble, other: Ensemble) -> Ensemble:
+def _select(condition: Bool[Array, " lanes"], one: Ensemble, other: Ensemble) -> Ensemble:
     return Ensemble(*(jnp.where(condition, *pair) for pair in zip(one, other, strict=True)))

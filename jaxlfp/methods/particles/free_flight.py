@@ -44,8 +44,8 @@ class ExactStep(NamedTuple):
         damping = friction * tau
         turn = 0.0 if magnetic is None else 1j * magnetic * tau * (np.arange(ndim) < 2)[:, None]
         rate = damping + turn
-        # One jump stands for all those of the step. Its size in v is the exact one. Friction and
-        # the field cancel in x + εv/γ, which takes the whole jump, and that fixes its size in x.
+        # One jump stands for all those of the step. Its weight in v gives v the exact law. Friction
+        # and field cancel in x + εv/γ, which gains the whole jump. That fixes its weight in x.
         kept = jnp.log(_phi(2 * s * damping)[0]) / (2 * s) - turn / 2
         is_small = jnp.abs(rate) < _NO_DECAY
         in_x = jnp.where(is_small, 0.5, -jnp.expm1(kept) / jnp.where(is_small, 1.0, rate))
@@ -92,7 +92,7 @@ def _times(weight: Array, vectors: Vectors) -> Vectors:
     return weight.real * vectors + weight.imag * turned
 
 
-# So many domains away, a float no longer says in which cell a periodic position lies.
+# This many periods away, a float no longer says in which cell a periodic position lies.
 _FAR = 1e10
 _RANDOM_BITS = 2**26
 
@@ -101,15 +101,15 @@ class Hits(NamedTuple):
     """Where straight moves first meet a wall that stops a particle.
 
     Attributes:
-        share: of the move that comes before. It is 1 without a hit.
-        normal: into the domain, or 0 without a hit.
+        share: the share of the move that comes before the hit, or 1 without a hit.
+        normal: the wall's unit normal into the domain, or 0 without a hit.
     """
 
     share: Float[Array, " lanes"]
     normal: Vectors
 
     def on(self, side: int) -> Bool[Array, " lanes"]:
-        """Whether the wall is the left one, 0, or the right one, 1."""
+        """Which moves hit the wall on this side: 0 for the left, and 1 for the right."""
         return self.normal.sum(0) == 1 - 2 * side
 
 
@@ -129,11 +129,11 @@ class Box(eqx.Module):
 
     @property
     def stops(self) -> bool:
-        """Whether a wall takes particles, or their velocities."""
+        """Whether any wall absorbs particles or resets their velocities."""
         return any(end in STOPS for end in self.ends)
 
     def folded(self, x: Vectors) -> tuple[Vectors, Vectors]:
-        """Wrapped or mirrored into the domain, and −1 for each component that was mirrored."""
+        """x wrapped or mirrored into the domain, and a sign: −1 where mirrored, and else 1."""
         lx, mirrors = self.lx, [end == "specular" for end in self.ends]
         if "periodic" in self.ends:
             return _wrapped(x + lx, 2 * lx) - lx, jnp.ones_like(x)
@@ -168,7 +168,7 @@ class Box(eqx.Module):
 
 
 def _wrapped(x: Vectors, period: Array) -> Vectors:
-    """x modulo the period. Far away that is uniform, and so are the last bits of x."""
+    """x modulo the period. Beyond `_FAR` it is taken as uniform, from the last bits of x."""
     turns = x / period
     bits = jax.lax.bitcast_convert_type(x, jnp.int64) & (_RANDOM_BITS - 1)
     is_far = (jnp.abs(turns) > _FAR) & jnp.isfinite(turns)

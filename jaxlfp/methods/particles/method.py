@@ -25,14 +25,14 @@ from ...support.meshes import off_any_mesh
 from ...support.precision import compiled
 from ..interface import Method, Request
 from ..scope import Scope
-from .dynamics import LANES, Dynamics
-from .simulation import Planner, Rates, Simulation
+from .dynamics import BATCH_SIZE, Dynamics
+from .simulation import Rates, Simulation, StepPlanner
 from .sources import CELLS, SamplerBuilder, concrete
 from .statistics import MOST_FEATURES, Estimates, Monitor, Tally
 from .thin_features import ThinFeature, thin_features
 
 _POINTS_OF_A_PATH = 2048
-_ANY_SHARE = 0.618  # A force that changes is searched for thin features at this share of the run.
+_SCAN_TIME = 0.618  # A force is scanned for thin features at this arbitrary share of the run.
 _COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences of those.
 _BYTES_FOR_A_COUNT = 24  # On a device, in transit, and in the total.
 
@@ -71,7 +71,7 @@ class Particles(Method):
         self.dt = arguments.positive("dt", dt)
         self.seed = arguments.count("seed", seed, least=0)
         self.paths = arguments.count("paths", paths, least=0)
-        if self.paths > (most := min(self.n, LANES)):
+        if self.paths > (most := min(self.n, BATCH_SIZE)):
             raise ValueError(f"paths = {paths}, but it must be at most {most}.")
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
@@ -85,13 +85,13 @@ class Particles(Method):
         with off_any_mesh():
             prepared = self._prepared(jax.device_get(problem), grid, times, with_f)
             simulation, mass, thin, checks = prepared
-            counts = simulation.counted(tally, self.n, request.progress)
+            counts = simulation.run(tally, self.n, request.progress)
             paths = self._paths(simulation)
         estimates, step = Estimates(counts, self.n, mass), np.asarray(simulation.schedule.steps)
         fields = estimates.fields(grid, Feature.WALL in problem.features, problem.loss is not None)
         order = _order(problem, step.max(), simulation.dynamics.loss_integral is not None)
         checks += estimates.checks(step.max(), simulation.schedule.pairs, order)
-        checks += estimates.leaps(thin, step.max())
+        checks += estimates.thin_feature_checks(thin, step.max())
         first = None if problem.is_fed else estimates.in_bins("fates")[0][0].sum()
         masses, first = jax.device_put((fields.pop("mass"), first))
         state = ParticleState(grid, *problem.ends, self.n, masses, first, paths)
@@ -101,30 +101,25 @@ class Particles(Method):
     def _prepared(
         self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
     ) -> tuple[Simulation, float, list[ThinFeature], list[Check]]:
+        """The simulation, the total mass of its particles, any thin features, and checks."""
         _require_in_range(problem)
         dynamics = concrete(Dynamics.of(problem, grid))
         sampler, mass, checks = SamplerBuilder(problem, grid, dynamics, self.n).until(times[-1])
         refuse_early(checks)
-        planner = Planner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
+        planner = StepPlanner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
         key: Any = np.random.SeedSequence(self.seed).generate_state(WORDS_IN_A_KEY)
-        thin, loss_integral = thin_features(problem, grid, _ANY_SHARE * times[-1])
-        thin, dynamics = (
-            thin[:MOST_FEATURES],
-            dataclasses.replace(dynamics, loss_integral=loss_integral),
-        )
+        thin, loss_integral = thin_features(problem, grid, _SCAN_TIME * times[-1])
+        thin = thin[:MOST_FEATURES]
+        dynamics = dataclasses.replace(dynamics, loss_integral=loss_integral)
         varies = any(map(callable, (problem.force, problem.friction, problem.noise, problem.loss)))
         monitor = Monitor.of(dynamics.box.lx, thin) if varies else None
-        return (
-            Simulation(dynamics, sampler, planner.through(times), key, monitor),
-            mass,
-            thin,
-            checks,
-        )
+        simulation = Simulation(dynamics, sampler, planner.schedule(times), key, monitor)
+        return simulation, mass, thin, checks
 
     def _paths(self, simulation: Simulation) -> Paths | None:
         if not self.paths:
             return None
-        schedule, times = simulation.schedule.stopping_often(_POINTS_OF_A_PATH)
+        schedule, times = simulation.schedule.with_more_stops(_POINTS_OF_A_PATH)
         often = eqx.tree_at(lambda each: each.schedule, simulation, schedule)
         vectors = (np.asarray(each) for each in _first_paths(often, self.paths))
         x, v = (each[:, 0] if each.shape[1] == 1 else each.swapaxes(0, 1) for each in vectors)
@@ -137,7 +132,7 @@ def _first_paths(simulation: Simulation, count: int) -> Any:
 
 
 def _require_in_range(problem: Problem) -> None:
-    """A sweep puts its values into a problem without the checks of the constructors."""
+    """Refuse parameters out of range. A sweep sets them without the constructors' checks."""
     numbers = [(each.name, each.value_in(problem)) for each in PARAMETERS]
     ranges = [in_range(name, value) for name, value in numbers if arguments.is_real_scalar(value)]
     for check in [*problem.medium.checks(), *ranges]:
@@ -157,7 +152,7 @@ def _rates(problem: Problem) -> Rates | None:
 
 
 def _order(problem: Problem, step: float, has_thin_loss: bool) -> float:
-    """The least order of the error in the step.
+    """The lowest order in dt that the error may have.
 
     Once a step is longer than a collision time, a path is as rough as a Lévy flight, and may
     cross a wall or a thin loss and come back within the step.

@@ -1,6 +1,7 @@
 """The steps of a run, the time loop of a batch, and the loop over batches and devices.
 
 The steps come in equal pairs, so that a coarse copy of each particle can take a pair at once.
+Derivations: "Particles".
 """
 
 import collections
@@ -19,14 +20,14 @@ from jaxtyping import Array, Float, Int
 from ...stable.variates import GENERATOR, stable
 from ...support.progress import progress_bar
 from ...support.store import stored_jit
-from .dynamics import LANES, Dynamics, Ensemble, Fate
+from .dynamics import BATCH_SIZE, Dynamics, Ensemble, Fate
 from .sources import NewParticles, SourceSampler
 from .statistics import BinCounts, Monitor, MonitorCounts, Tally
 
-MOST_STEPS = 10**7
+_MOST_STEPS = 10**7
 _COARSEST = 0.5  # The last steps are never longer than this, in units of 1/|γ|.
 _GROWTH = 1 / 3  # Their error grows as the cube of their length, and fades as exp(−νt).
-_UNSEEN = 0.1  # An error of this size, in units of 1/√n, is left alone.
+_NEGLIGIBLE_ERROR = 0.1  # An error of this size, in units of 1/√n, is left alone.
 
 
 class Rates(NamedTuple):
@@ -53,14 +54,14 @@ class PairSchedule(NamedTuple):
         """The number of pairs, without the padding."""
         return int(np.asarray(self.stops)[-1])
 
-    def stopping_often(self, most: int) -> tuple["PairSchedule", np.ndarray]:
+    def with_more_stops(self, most: int) -> tuple["PairSchedule", np.ndarray]:
         """These steps with up to `most` more stops, and the times of all its stops."""
         even = np.linspace(0, self.pairs, most).round().astype(int)
         stops, ends = np.union1d(even, self.stops), np.append(0.0, self.ends)
         return self._replace(stops=jax.device_put(stops)), ends[stops]
 
 
-class Planner(NamedTuple):
+class StepPlanner(NamedTuple):
     """Plans steps of at most dt for n particles.
 
     One jump moves both x and v, and ties them together more than the many jumps of a long step
@@ -77,11 +78,11 @@ class Planner(NamedTuple):
     rates: Rates | None
     with_f: bool
 
-    def through(self, times: tuple[float, ...]) -> PairSchedule:
-        """The schedule from t = 0."""
+    def schedule(self, times: tuple[float, ...]) -> PairSchedule:
+        """The steps from t = 0 through these saved times."""
         ends, steps, total = [], [], 0
         for begin, end in itertools.pairwise((0.0, *times)):
-            backward = self._backward(end - begin, end, MOST_STEPS // 2 - total)
+            backward = self._backward(end - begin, end, _MOST_STEPS // 2 - total)
             ends.append((end - 2 * (backward.cumsum() - backward))[::-1])
             steps.append(backward[::-1])
             total += len(backward)
@@ -105,7 +106,7 @@ class Planner(NamedTuple):
         pairs = math.ceil((span - covered) / (2 * (self.dt if decay else last)) * (1 - 1e-12))
         if len(graded) + pairs > most:
             raise ValueError(
-                f"Particles would need over {MOST_STEPS:,} steps. Raise dt, or save fewer or "
+                f"Particles would need over {_MOST_STEPS:,} steps. Raise dt, or save fewer or "
                 "earlier times: before each, the steps follow the gyration and the friction."
             )
         return np.append(graded, np.full(pairs, (span - covered) / (2 * max(pairs, 1))))
@@ -116,14 +117,14 @@ class Planner(NamedTuple):
             return self.dt
         decay, change = self.rates
         collisions = max(decay * elapsed, 1.0)
-        # This is the relative error in the exponent of the density's transform, without them.
+        # Without shorter steps, this is the relative error in the log of the density's transform.
         error = max(decay * step, 1.0) ** max(1 - 0.5 / self.s, 0) / collisions
-        if not self.with_f and error < _UNSEEN / math.sqrt(self.n):
+        if not self.with_f and error < _NEGLIGIBLE_ERROR / math.sqrt(self.n):
             return self.dt
         return min(self.dt, min(2 * self.n**-0.25 * math.sqrt(collisions), _COARSEST) / change)
 
 
-_PAIRS_IN_A_ROUND = 2000  # For each device. That is a few seconds on one processor.
+_PAIRS_IN_A_ROUND = 2000  # Per device, between updates of the progress bar: a few seconds.
 _PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
 
 
@@ -150,9 +151,9 @@ class Simulation(eqx.Module):
     key: Array
     monitor: Monitor | None
 
-    def counted(self, tally: Tally, n: int, progress: bool | None) -> BinCounts:
+    def run(self, tally: Tally, n: int, progress: bool | None) -> BinCounts:
         """The counts of n particles, from all devices, in NumPy arrays."""
-        mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / LANES)
+        mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / BATCH_SIZE)
         stops = np.asarray(self.schedule.stops)
         work, times = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(stops), len(stops)
         padding = 0, tally.rows_for(times) - times
@@ -163,25 +164,25 @@ class Simulation(eqx.Module):
             for begin in range(0, batches, size):
                 end = min(begin + size, batches)
                 extent = np.array([begin, end, n, times])
-                for name, counts in _round(padded, tally, extent, mesh).items():
+                for name, counts in _run_batches(padded, tally, extent, mesh).items():
                     rows = slice(times if name in tally.sizes() else None)
                     totals[name] += np.asarray(counts)[rows].astype(np.int64)
-                bar.update(min(end * LANES, n) - bar.n)
+                bar.update(min(end * BATCH_SIZE, n) - bar.n)
         return dict(totals)
 
-    def blank(self, tally: Tally) -> BinCounts:
-        """The counts of no particles."""
-        counts = tally.blank(len(self.schedule.stops))
+    def zeros(self, tally: Tally) -> BinCounts:
+        """Counts that are all 0."""
+        counts = tally.zeros(len(self.schedule.stops))
         if self.monitor is None:
             return counts
-        return counts | self.monitor.sums(self.monitor.blank(0), jnp.zeros(0, int))
+        return counts | self.monitor.sums(self.monitor.zeros(0), jnp.zeros(0, int))
 
     def with_batch(
         self, counts: BinCounts, tally: Tally, batch: Array, n: Array, times: Array
     ) -> BinCounts:
-        """These counts, with the particles of one batch added at each of the first stops."""
+        """These counts, with one batch of particles added at each of the first `times` stops."""
         new, key = self._drawn(batch)
-        sign = jnp.where(batch * LANES + jnp.arange(LANES) < n, new.sign, 0)
+        sign = jnp.where(batch * BATCH_SIZE + jnp.arange(BATCH_SIZE) < n, new.sign, 0)
         longest = self.dynamics.tau(self.schedule.steps.max())
 
         def to_stop(stop: Array, carried: Any) -> Any:
@@ -191,14 +192,14 @@ class Simulation(eqx.Module):
             is_stiff = self.dynamics.is_stiff(ensemble, longest)
             return after, tally.added(counts, stop, ensemble, coarse, present, is_stiff)
 
-        record = None if self.monitor is None else self.monitor.blank()
+        record = None if self.monitor is None else self.monitor.zeros()
         start = CoupledEnsembles(new.ensemble, new.ensemble, record), counts
         last, counts = jax.lax.fori_loop(0, times, to_stop, start)
         sums = {} if last.record is None else Monitor.sums(last.record, sign)
         return counts | {name: counts[name] + more for name, more in sums.items()}
 
     def paths(self, count: int) -> tuple[Array, Array]:
-        """x and v of the first particles at each stop, or NaN where they are not there."""
+        """x and v of the first `count` particles at each stop, or NaN while one is absent."""
         new, key = self._drawn(jnp.zeros((), int))
 
         def to_stop(before: Ensemble, stop: Array) -> tuple[Ensemble, Any]:
@@ -212,6 +213,7 @@ class Simulation(eqx.Module):
         return jax.lax.scan(to_stop, new.ensemble, jnp.arange(len(self.schedule.stops)))[1]
 
     def _drawn(self, batch: Array) -> tuple[NewParticles, Array]:
+        """The particles of this batch as they enter, and the key for their steps."""
         key = jax.random.wrap_key_data(self.key, impl=GENERATOR)
         first, second = jax.random.split(jax.random.fold_in(key, batch))
         return self.sampler.draw(first, self.dynamics), second
@@ -257,11 +259,11 @@ class Simulation(eqx.Module):
 
 
 @stored_jit  # XLA's default code is a third faster here than that of `compiled`.
-def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> BinCounts:
+def _run_batches(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> BinCounts:
     """The counts of some batches, which the devices take in turn.
 
-    `extent` holds the first batch, the one after the last, the number of all particles, and that
-    of the stops without their padding.
+    `extent` holds the first batch, the one after the last, the number of all particles, and the
+    number of stops without their padding.
     """
 
     def on_one_device(simulation: Simulation, extent: Array) -> BinCounts:
@@ -271,8 +273,8 @@ def _round(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> Bin
         def add(turn: Array, counts: BinCounts) -> BinCounts:
             return simulation.with_batch(counts, tally, first + turn * mesh.size, n, times)
 
-        turns, blank = -((first - end) // mesh.size), simulation.blank(tally)
-        return jax.lax.psum(jax.lax.fori_loop(0, turns, add, blank), "batches")
+        turns, zeros = -((first - end) // mesh.size), simulation.zeros(tally)
+        return jax.lax.psum(jax.lax.fori_loop(0, turns, add, zeros), "batches")
 
     whole = PartitionSpec()
     options: dict[str, Any] = {"in_specs": whole, "out_specs": whole, "check_vma": False}

@@ -29,7 +29,7 @@ from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
 from ...support.tracing import is_traced
 from ...velocity.equilibrium import equilibrium
-from .dynamics import LANES, Dynamics, Ensemble, column
+from .dynamics import BATCH_SIZE, Dynamics, Ensemble, column
 from .free_flight import Vectors
 
 CELLS = {1: (2**16,), 2: (2**10, 2**11), 3: (2**7,) * 3}
@@ -60,7 +60,7 @@ class Tabulated(NamedTuple):
     """A table, and what its samples say of the function.
 
     Attributes:
-        mass: the integral of its size.
+        mass: the integral of its absolute value.
         roughness: the share of that mass which constant cells put in the wrong place.
         at_the_edges: its largest size at the low and the high end of each axis, over its peak.
     """
@@ -128,7 +128,7 @@ class Component(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, key: Array, dynamics: Dynamics) -> Drawn:
-        """A batch."""
+        """Draw one batch of particles."""
 
 
 class ProfileComponent(Component):
@@ -136,7 +136,7 @@ class ProfileComponent(Component):
 
     Attributes:
         place: a table, or one position.
-        width: None for that of the equilibrium at each x.
+        width: the width in v, or None for the equilibrium's width at each x.
     """
 
     place: CellTable | Float[Array, "d 1"]
@@ -148,9 +148,9 @@ class ProfileComponent(Component):
     def draw(self, key: Array, dynamics: Dynamics) -> Drawn:
         first, second = jax.random.split(key)
         if isinstance(self.place, CellTable):
-            x, sign = self.place.draw(first, LANES)
+            x, sign = self.place.draw(first, BATCH_SIZE)
         else:
-            x, sign = jnp.broadcast_to(self.place, dynamics.shape), jnp.ones(LANES)
+            x, sign = jnp.broadcast_to(self.place, dynamics.shape), jnp.ones(BATCH_SIZE)
         x = dynamics.box.folded(x)[0]
         width, skew = self.width, None
         if width is None:
@@ -169,7 +169,7 @@ class TabulatedComponent(Component):
     wall: Scalar | None
 
     def draw(self, key: Array, dynamics: Dynamics) -> Drawn:
-        points, sign = self.table.draw(key, LANES)
+        points, sign = self.table.draw(key, BATCH_SIZE)
         x = points[:1] if self.wall is None else jnp.full(dynamics.shape, self.wall)
         return Drawn(x, self.scale * jnp.sinh(points[-1:]), sign.astype(jnp.int32))
 
@@ -192,13 +192,13 @@ class SourceSampler(eqx.Module):
     """
 
     components: list[Component]
-    cumulative: Float[Array, " families"]
-    spans: Float[Array, " families"] | None
+    cumulative: Float[Array, " components"]
+    spans: Float[Array, " components"] | None
 
     def draw(self, key: Array, dynamics: Dynamics) -> NewParticles:
-        """A batch."""
+        """Draw one batch, with each particle from a component chosen at random."""
         first, *keys = jax.random.split(key, 1 + len(self.components))
-        choice, moment, lifetime = open_uniform(first, (3, LANES))
+        choice, moment, lifetime = open_uniform(first, (3, BATCH_SIZE))
         index = (choice >= self.cumulative[:-1, None]).sum(0, dtype=jnp.int32)
         each = [
             component.draw(key, dynamics)
@@ -208,7 +208,7 @@ class SourceSampler(eqx.Module):
             jax.lax.select_n(jnp.broadcast_to(index, options[0].shape), *options)
             for options in zip(*each, strict=True)
         )
-        ensemble = Ensemble(x, v, -jnp.log(lifetime), jnp.zeros(LANES, jnp.int32))
+        ensemble = Ensemble(x, v, -jnp.log(lifetime), jnp.zeros(BATCH_SIZE, jnp.int32))
         return NewParticles(
             ensemble, sign, None if self.spans is None else moment * self.spans[index]
         )
@@ -217,24 +217,25 @@ class SourceSampler(eqx.Module):
 _SLOWEST, _FASTEST = 0.1, 1e30  # In lv. A table is even in v up to the first, and then in log v.
 _REACH = np.arcsinh(_FASTEST / _SLOWEST)
 _FAT_TAIL = 1e-4  # A function with this share of its peak at the fastest speed is refused.
-_ROUGHEST = 10  # In units of 1/√n. The misplaced mass is shared between many cells.
+_ROUGHEST = 10  # The largest `roughness`, in units of 1/√n. That error is spread over many cells.
 
 
-NO_DERIVATIVES = (
+_NO_DERIVATIVES = (
     "Particles cannot take jit, vmap, grad or fit: it counts particles, and a count has no "
-    "derivative. It compiles its own work, and sweep takes it."
+    "derivative. Call solve outside them, as it compiles its own work, or use sweep to vary a "
+    "parameter."
 )
 
 
 def concrete(values: Any) -> Any:
     """Return these values, or refuse them if a JAX transformation hides them."""
     if is_traced(values):
-        raise ValueError(NO_DERIVATIVES)
+        raise ValueError(_NO_DERIVATIVES)
     return values
 
 
 class WeightedComponent(NamedTuple):
-    """A component, the integral of its size, and whether it is valid."""
+    """A component, the integral of its absolute value, and the checks on it."""
 
     component: Component
     mass: float
@@ -251,10 +252,10 @@ class SamplerBuilder:
     def until(self, end: float) -> tuple[SourceSampler, float, list[Check]]:
         """The sampler up to a time, the mass that its particles stand for, and checks on it."""
         problem = self.problem
-        initial = list(self._of("initial", problem.initial))
-        fed = [] if problem.source is None else list(self._of("source", problem.source))
+        initial = list(self._components("initial", problem.initial))
+        fed = [] if problem.source is None else list(self._components("source", problem.source))
         for sign, wall in ((1, problem.left), (-1, problem.right)):
-            fed += self._entering(wall.f, sign) if isinstance(wall, Inflow) else []
+            fed += self._inflow_components(wall.f, sign) if isinstance(wall, Inflow) else []
         masses = np.cumsum([each.mass for each in initial] + [end * each.mass for each in fed])
         total = masses[-1]
         spans = as_float([0.0] * len(initial) + [end] * len(fed)) if fed else None
@@ -267,14 +268,18 @@ class SamplerBuilder:
         checks.append(Check(total != 0, 0, empty, fatal=True))
         return SourceSampler(components, as_float(masses / (total or 1)), spans), total, checks
 
-    def _of(self, name: str, given: Any) -> Iterator[WeightedComponent]:
+    def _components(self, name: str, given: Any) -> Iterator[WeightedComponent]:
         if isinstance(given, Profile):
             terms = given.terms_in(self.problem.s, self.grid.ndim)
-            yield from (self._shaped(name, term) for term in terms)
+            yield from (self._profile_component(name, term) for term in terms)
         elif callable(given) and self.grid.ndim == 1:
             lx = self.grid.lx
             found = tabulate(self._in_u(name, given), [(-lx, lx), (-_REACH, _REACH)])
-            checks = [*self._judged(name, found), *self._faded(name, found), _thin(name, found)]
+            checks = [
+                *self._table_checks(name, found),
+                *self._decay_checks(name, found),
+                _tail_check(name, found),
+            ]
             yield WeightedComponent(
                 TabulatedComponent(found.table, as_float(self.scale), None), found.mass, checks
             )
@@ -284,7 +289,7 @@ class SamplerBuilder:
                 "Gaussian(density, drift, width) or, in one dimension, a function of (x, v)."
             )
 
-    def _shaped(self, name: str, term: Term) -> WeightedComponent:
+    def _profile_component(self, name: str, term: Term) -> WeightedComponent:
         place = term.density
         if isinstance(place, Point):
             where: Any = column(place.at, self.grid.ndim)
@@ -293,9 +298,9 @@ class SamplerBuilder:
         else:
             found = tabulate(self._density(place), [(-axis.lx, axis.lx) for axis in self.grid.axes])
             where, mass = found.table, found.mass
-            checks = [*self._judged(name, found), *self._faded(name, found)]
+            checks = [*self._table_checks(name, found), *self._decay_checks(name, found)]
             if callable(place) and self.grid.ndim == 1:
-                checks.append(self._has_all_the_mass(name, self._density(place), mass))
+                checks.append(self._mass_check(name, self._density(place), mass))
         width = None if isinstance(term, ThermalTerm) else as_float(term.width)
         if width is None:
             self._require_an_equilibrium()
@@ -305,10 +310,13 @@ class SamplerBuilder:
         component = ProfileComponent(where, as_float(np.sign(mass)), drift, width, as_float(term.s))
         return WeightedComponent(component, term.share * abs(mass), checks)
 
-    def _entering(self, given: Any, inward: int) -> list[WeightedComponent]:
+    def _inflow_components(self, given: Any, inward: int) -> list[WeightedComponent]:
         """What flows in at a wall in a unit of time: ε^{1−2s}|v|f, where v points inward."""
         if self.grid.ndim > 1:
-            raise ValueError("No method takes an Inflow in two or three dimensions.")
+            raise ValueError(
+                'No method takes an Inflow in two or three dimensions. Use an "absorbing" wall '
+                "with a source near it."
+            )
         wall, problem = -inward * self.grid.lx, self.problem
         f = self._in_u("Inflow", self._at_a_wall(given, wall))
         rate = float(problem.eps) ** (1 - 2 * float(problem.s)) * self.scale
@@ -318,7 +326,10 @@ class SamplerBuilder:
 
         found = tabulate(flux, [sorted((0.0, inward * _REACH))])
         component = TabulatedComponent(found.table, as_float(self.scale), as_float(wall))
-        checks = [*self._judged("Inflow", found), _thin("The flux of an Inflow", found, inward)]
+        checks = [
+            *self._table_checks("Inflow", found),
+            _tail_check("The flux of an Inflow", found, inward),
+        ]
         return [WeightedComponent(component, found.mass, checks)]
 
     def _at_a_wall(self, given: Any, wall: float) -> Callable[[Any, Any], Any]:
@@ -382,7 +393,8 @@ class SamplerBuilder:
 
         return between_centres
 
-    def _judged(self, name: str, found: Tabulated) -> list[Check]:
+    def _table_checks(self, name: str, found: Tabulated) -> list[Check]:
+        """Whether a table is finite, and fine enough for the function."""
         rough = (
             f"Particles draws from a table of {name}, which resolves it only to {{value:.1e}}. "
             "Use a Point for a narrow peak, and a built-in profile for a narrow beam."
@@ -392,7 +404,7 @@ class SamplerBuilder:
             Check(not found.roughness > _ROUGHEST / np.sqrt(self.n), found.roughness, rough),
         ]
 
-    def _has_all_the_mass(self, name: str, density: OfX, mass: float) -> Check:
+    def _mass_check(self, name: str, density: OfX, mass: float) -> Check:
         """Whether a table on a line has missed a peak between its cells."""
         found = scan(density, self.grid.lx)
         total = self.grid.lx * abs(found.values) @ found.weights
@@ -403,7 +415,7 @@ class SamplerBuilder:
         )
         return Check(not error > 1 / np.sqrt(self.n), error, message)
 
-    def _faded(self, name: str, found: Tabulated) -> list[Check]:
+    def _decay_checks(self, name: str, found: Tabulated) -> list[Check]:
         """Whether it has decayed at each open end. A source simply stops there."""
         is_open = np.array([end == "open" for end in self.problem.ends])
         if name != "initial" or not is_open.any():
@@ -420,8 +432,11 @@ def _value(name: str, given: Any, *points: np.ndarray) -> float:
     return float(evaluate(name, given, *points)[0] if callable(given) else given)
 
 
-def _thin(name: str, found: Tabulated, side: int = 0) -> Check:
-    """Whether a table has all the mass in v: on both sides, or on that of one sign."""
+def _tail_check(name: str, found: Tabulated, side: int = 0) -> Check:
+    """Whether a table has decayed at the largest speeds: of both signs, or of that of `side`."""
     size = found.at_the_edges[-1].max() if not side else found.at_the_edges[-1, int(side > 0)]
-    message = f"{name} has too fat a tail in v for Particles: its integral may not be finite."
+    message = (
+        f"{name} has too fat a tail in v for Particles: its integral may not be finite. Make it "
+        "fall faster at large |v|, or cut it off."
+    )
     return Check(not size > _FAT_TAIL, size, message, fatal=True)

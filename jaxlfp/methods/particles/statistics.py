@@ -22,15 +22,16 @@ from ...model.grid import Grid
 from ...model.vectors import AXES
 from ...support.arguments import as_float
 from ...support.checks import Check
-from .dynamics import LANES, Ensemble, Fate
+from .dynamics import BATCH_SIZE, Ensemble, Fate
 from .thin_features import ThinFeature
 
 _BLOCKS = {1: 8, 2: 4, 3: 3}  # Along each axis. A bias that no cell shows may show in these.
-_SECTORS = 8  # The same in v.
-_COUNTS_AT_LEAST, _MOST_PADDED = 2**20, 128  # There is room for so many counts, or so many times.
+_SECTORS = 8  # Coarse bins in v, for the same purpose.
+# The times are padded until the arrays hold this many counts, or this many times if that is fewer.
+_COUNTS_AT_LEAST, _MOST_PADDED = 2**20, 128
 
 BinCounts = dict[str, Any]
-"""For each view of the particles, an array of shape (times, rows, bins)."""
+"""For each histogram of the particles, by its name, an array of shape (times, rows, bins)."""
 
 
 class Row(enum.IntEnum):
@@ -38,24 +39,24 @@ class Row(enum.IntEnum):
 
     NET = 0  # Each particle with its sign.
     NUMBER = 1
-    CHANGE = 2
+    CHANGE = 2  # NET, less that of the coarse copies.
     MOVED = 3  # The particles that are in the bin in only one of the two runs.
 
 
 class Trouble(enum.IntEnum):
-    """The bins of the view "trouble"."""
+    """The bins of the histogram "trouble", which counts the particles whose steps went wrong."""
 
     NOT_FINITE, STIFF = range(2)
 
 
 class Tally(eqx.Module):
-    """The ways in which the particles are counted."""
+    """The histograms in which the particles are counted."""
 
     grid: Grid
     with_f: bool = eqx.field(static=True)
 
     def sizes(self) -> dict[str, tuple[int, int]]:
-        """The rows and the bins of each view."""
+        """The numbers of rows and of bins in each histogram."""
         grid, every = self.grid, len(Row)
         sizes = {
             "cells": (every, math.prod(grid.shape)),
@@ -67,13 +68,13 @@ class Tally(eqx.Module):
         return sizes | (in_v if self.with_f else {})
 
     def rows_for(self, times: int) -> int:
-        """The rows to count so many times in. Few numbers occur, so that few need compiling."""
+        """The number of times after padding. Few values occur, so that few need compiling."""
         fewest = min(_COUNTS_AT_LEAST // sum(map(math.prod, self.sizes().values())), _MOST_PADDED)
         unit = max(2 ** times.bit_length() // 8, 1)
         return max(fewest, unit * math.ceil(times / unit))
 
-    def blank(self, times: int) -> BinCounts:
-        """No particles yet."""
+    def zeros(self, times: int) -> BinCounts:
+        """Counts that are all 0."""
         return {name: jnp.zeros((times, *size), jnp.int32) for name, size in self.sizes().items()}
 
     def added(
@@ -136,11 +137,11 @@ Sums = dict[str, Int[Array, "rows bins"]]
 
 
 class MonitorCounts(NamedTuple):
-    """What each particle has done, in pairs of steps.
+    """Counts of pairs of steps, for each particle.
 
     Attributes:
-        residence: how many more it has ended in each half of the domain than its coarse copy.
-        leaps, landings: how many have crossed each thin feature, and how many have ended in it.
+        residence: the pairs that it ended in each half of the domain, less those of its copy.
+        leaps, landings: the pairs that stepped over each thin feature, and those that ended in it.
     """
 
     residence: Int[Array, "halves lanes"]
@@ -149,7 +150,11 @@ class MonitorCounts(NamedTuple):
 
 
 class Monitor(eqx.Module):
-    """The domain, and the axis and the two ends of each thin feature."""
+    """Records, between saved times, what reveals a step that is too long in a varying medium.
+
+    Attributes:
+        axes, ends: the axis of each thin feature, and its lower and upper end.
+    """
 
     lx: Float[Array, "d 1"]
     axes: tuple[int, ...] = eqx.field(static=True)
@@ -161,7 +166,7 @@ class Monitor(eqx.Module):
         ends = np.reshape([(each.low, each.high) for each in features], (-1, 2)).T[..., None]
         return Monitor(lx, tuple(each.axis for each in features), as_float(ends))
 
-    def blank(self, lanes: int = LANES) -> MonitorCounts:
+    def zeros(self, lanes: int = BATCH_SIZE) -> MonitorCounts:
         """The counts before the first step."""
         sizes = _HALVES * len(self.lx), len(self.axes), len(self.axes)
         return MonitorCounts(*(jnp.zeros((size, lanes), jnp.int32) for size in sizes))
@@ -192,40 +197,43 @@ class Monitor(eqx.Module):
         }
 
     def _halves(self, ensemble: Ensemble) -> Int[Array, "halves lanes"]:
+        """1 where a particle is in each of the `_HALVES` along each axis, and 0 elsewhere."""
         is_seen = (ensemble.fate == Fate.ALIVE) & (jnp.abs(ensemble.x) <= self.lx).all(0)
         eighth = (4 * (ensemble.x / self.lx + 1)).astype(jnp.int32)
         bits = [eighth >> 2, (eighth + 2) >> 2, eighth >> 1, (eighth + 1) >> 1]
         return jnp.where(is_seen, jnp.concatenate(bits) & 1, 0)
 
 
-def residence_bias(sums: np.ndarray, pairs: int, n: int, cells: int, false_alarms: float) -> float:
-    """The largest change from longer steps that is no noise, in standard errors of a cell."""
-    change, variance = sums.astype(float)
-    is_real = change**2 > 2 * math.log(len(change) / false_alarms) * variance
-    # A wave that puts this much more into half of the domain has a height of π·change/cells.
-    return math.pi * np.abs(change * is_real).max() / max(pairs, 1) / math.sqrt(n * cells)
-
-
 _FALSE_ALARMS = 1e-4  # The chance that noise alone draws the warning about the step.
+
+
+def _residence_bias(sums: np.ndarray, pairs: int, n: int, cells: int) -> float:
+    """The largest significant change in residence on doubling dt, in standard errors of a cell."""
+    change, variance = sums.astype(float)
+    is_significant = change**2 > 2 * math.log(len(change) / _FALSE_ALARMS) * variance
+    # A wave that puts this much more into half of the domain has a height of π·change/cells.
+    return math.pi * np.abs(change * is_significant).max() / max(pairs, 1) / math.sqrt(n * cells)
+
+
 _MOST_STIFF = 0.01  # The share of the particles whose step may be longer than their 1/|γ|.
 _LEAPS_FOR_A_LANDING = 4  # With more, a step is over twice as long as a feature is wide.
 _MARGIN = 0.5  # The advised step is this much shorter than the one that would just pass.
 
 
 class Estimates(NamedTuple):
-    """The counts of n particles that share this mass."""
+    """Estimates and their standard errors, from the counts of n particles with this total mass."""
 
     counts: BinCounts
     n: int
     mass: float
 
-    def in_bins(self, view: str) -> tuple[np.ndarray, np.ndarray]:
+    def in_bins(self, histogram: str) -> tuple[np.ndarray, np.ndarray]:
         """The mass in each bin at each time, and its standard error."""
         each = self.mass / self.n
-        return each * self.counts[view][:, Row.NET], each * self._deviation(view)
+        return each * self.counts[histogram][:, Row.NET], each * self._deviation(histogram)
 
     def fields(self, grid: Grid, has_walls: bool, has_loss: bool) -> dict[str, Any]:
-        """The means over the cells and what has left, each with its standard error."""
+        """The means over the cells and the escaped and lost masses, with standard errors."""
         cell, fates = grid.volume / math.prod(grid.shape), self.in_bins("fates")
         pairs = {
             "density": [each.reshape(-1, *grid.shape) / cell for each in self.in_bins("cells")],
@@ -244,7 +252,7 @@ class Estimates(NamedTuple):
         return values | {f"{name}_error": pair[1] for name, pair in pairs.items()}
 
     def checks(self, step: float, pairs: int, order: float) -> list[Check]:
-        """Whether the particles stayed finite, and so many pairs of such steps sufficed."""
+        """Whether the particles stayed finite, and whether `step` was short enough."""
         trouble = self.counts["trouble"][:, 0].max(0)
         broken, stiff = trouble[Trouble.NOT_FINITE], trouble[Trouble.STIFF] / self.n
         not_finite = (
@@ -258,7 +266,7 @@ class Estimates(NamedTuple):
         bias = self._largest_bias()
         if (sums := self.counts.get("residence")) is not None:
             cells = self.counts["cells"].shape[-1]
-            bias = max(bias, residence_bias(sums, pairs, self.n, cells, _FALSE_ALARMS))
+            bias = max(bias, _residence_bias(sums, pairs, self.n, cells))
         bias /= 2**order - 1
         too_long = (
             "The steps of Particles are too long: a run with steps twice as long shows an error "
@@ -270,7 +278,7 @@ class Estimates(NamedTuple):
             Check(bias <= 1, _MARGIN * step * max(bias, 1) ** (-1 / order), too_long),
         ]
 
-    def leaps(self, features: list[ThinFeature], step: float) -> list[Check]:
+    def thin_feature_checks(self, features: list[ThinFeature], step: float) -> list[Check]:
         """Whether the steps that meet each thin feature are short enough to end inside it."""
         checks = []
         for index, (name, axis, low, high) in enumerate(features):
@@ -284,20 +292,22 @@ class Estimates(NamedTuple):
             checks.append(Check(is_felt, step * max(landings, 1) / max(leaps, 1), message))
         return checks
 
-    def _deviation(self, view: str) -> np.ndarray:
+    def _deviation(self, histogram: str) -> np.ndarray:
         """The standard deviation of each count. An empty bin has that of one particle."""
-        net, number = (self.counts[view][:, row].astype(float) for row in (Row.NET, Row.NUMBER))
+        net, number = (
+            self.counts[histogram][:, row].astype(float) for row in (Row.NET, Row.NUMBER)
+        )
         return np.sqrt(np.maximum(number - net**2 / self.n, 1))
 
     def _largest_bias(self) -> float:
-        """The largest change from longer steps that is no noise, in standard errors."""
-        views = {
+        """The largest significant change in a bin on doubling dt, in standard errors."""
+        histograms = {
             name: each for name, each in self.counts.items() if each.shape[1:-1] == (len(Row),)
         }
-        bins = sum(each[:, 0].size for each in views.values())
+        bins = sum(each[:, 0].size for each in histograms.values())
         significant, largest = 2 * math.log(bins / _FALSE_ALARMS), 0.0
-        for name, counts in views.items():
+        for name, counts in histograms.items():
             change = np.abs(counts[:, Row.CHANGE]).astype(float)
-            is_real = change**2 > significant * counts[:, Row.MOVED]
-            largest = max(largest, (is_real * change / self._deviation(name)).max())
+            is_significant = change**2 > significant * counts[:, Row.MOVED]
+            largest = max(largest, (is_significant * change / self._deviation(name)).max())
         return largest

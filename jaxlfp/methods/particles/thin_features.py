@@ -37,7 +37,7 @@ class LossIntegral(eqx.Module):
 
     @staticmethod
     def of(loss: Scan, lx: float) -> "LossIntegral":
-        """From a rule that resolves the loss."""
+        """Tabulate the integral from a scan that resolves the loss."""
         x, integral = (np.append(0, lx * np.cumsum(loss.weights * z)) for z in (1, loss.values))
         mean = integral[-1] / x[-1]
         padding = 0, -len(x) % FINE_POINTS  # So that few lengths need compiling.
@@ -67,7 +67,10 @@ class LossIntegral(eqx.Module):
 def thin_features(
     problem: Problem, grid: Grid, time: float
 ) -> tuple[list[ThinFeature], LossIntegral | None]:
-    """The thin features, from the thinnest on. On a line, a loss with any is integrated instead."""
+    """The thin features, thinnest first, and the `LossIntegral` if one is needed.
+
+    On a line, a loss with a thin feature or a jump is integrated, and its features are not listed.
+    """
     features, integral = [], None
     for name in ("force", "friction", "noise", "loss"):
         for axis in range(grid.ndim) if callable(getattr(problem, name)) else ():
