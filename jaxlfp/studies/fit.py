@@ -105,6 +105,9 @@ def fit(
         )
     max_steps = arguments.count("max_steps", max_steps, least=1)
     names = FreeNames.of(list(given), separate)
+    if not isinstance(free, Mapping):
+        free = [free] if isinstance(free, str) else list(free)
+    model = model.varying([without_label(str(name)) for name in free])
     values = _starting_values(model, free, names, has_amplitude=amplitude is not None)
     data_sets = [_data_set(*each, model, names, values, amplitude) for each in given.items()]
     coordinates, is_skewed = _coordinates(data_sets, values, names.expanded(bounds or {}))
@@ -135,7 +138,7 @@ def _starting_values(
 ) -> dict[str, Array]:
     """By the names that the fit has."""
     if not isinstance(free, Mapping):
-        free = model.current([free] if isinstance(free, str) else list(free))
+        free = model.current(free)
     if not free:
         raise ValueError('free is empty, but it must name a parameter, such as ["s"].')
     values = names.expanded(free)

@@ -28,6 +28,7 @@ from .data_sets import DataSet, by_label
 from .inference import announce, estimates
 from .misfit import Misfit, loss
 from .model import Model
+from .peaks import are_time_series
 from .result import Deferred, Fit
 from .search import Estimator, Minimum, Record
 from .time_interpolation import TimeInterpolation, checked_rows
@@ -225,9 +226,9 @@ class LeastSquares(Estimator):
     def _is_no_better_than_a_constant(self, residuals: np.ndarray, parameters: int) -> bool:
         """By Akaike's criterion. A fit that leaves no residual is good, whatever the data."""
         data, weights = self.misfit.data, self.misfit.noise**-2.0
-        flat = weights @ (data - np.average(data, weights=weights)) ** 2
-        penalty = math.exp(2 * (parameters - 1) / len(data))
-        return bool(flat <= penalty * residuals @ residuals > len(data) * self.floor**2)
+        of_a_constant = weights @ (data - np.average(data, weights=weights)) ** 2
+        penalised = math.exp(2 * (parameters - 1) / len(data)) * residuals @ residuals
+        return bool(penalised >= of_a_constant and penalised > len(data) * self.floor**2)
 
 
 def _at_a_few_times(model: Model) -> Model:
@@ -271,14 +272,21 @@ def _require_enough_data(
 
 
 def without_empty_times(observations: Observations, amplitude: Amplitude) -> Observations:
-    """A time with only zeros says nothing if it has its own amplitude, and is suspect if not."""
+    """Drop each time that has only zeros and its own amplitude, since it says nothing.
+
+    With a common amplitude, a whole profile of zeros draws a warning. Zeros in a time series do
+    not: they are usual before the particles arrive.
+    """
     t = observations.t
     is_empty = ~np.isin(t, t[observations.density != 0])
     if amplitude is None or not is_empty.any() or is_empty.all():
         return observations
     times = arguments.brief(np.unique(t[is_empty]).tolist())
     if amplitude == "common":
-        warn(f"Every density at t = {times} is 0. If nothing was measured then, leave that out.")
+        if not are_time_series(observations):
+            warn(
+                f"Every density at t = {times} is 0. If nothing was measured then, leave that out."
+            )
         return observations
     warnings.warn(f"Skipped t = {times}, where every density is 0.", stacklevel=4)
     return observations.select(~is_empty)

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -72,6 +72,13 @@ class Model(eqx.Module):
         """This model with other saved times."""
         return dataclasses.replace(self, request=self.request._replace(times=times))
 
+    def varying(self, names: Collection[str]) -> "Model":
+        """This model, with a force of 0 if the force is to vary and the problem has none."""
+        problem = self.problem
+        if callable(problem) or problem.force is not None or "force" not in names:
+            return self
+        return dataclasses.replace(self, problem=dataclasses.replace(problem, force=0.0))
+
     def current(self, names: Iterable[str]) -> dict[str, Array]:
         """The values that the problem and the method now have for these names."""
         known = {name: leaf for name, leaf in self._leaves() if _is_number(leaf)}
@@ -84,8 +91,6 @@ class Model(eqx.Module):
                 raise ValueError(f"{name} belongs to records such as Exits, and not to densities.")
             if callable(self.problem) and not name.startswith(_DETECTOR):
                 raise ValueError(f"{name} has no value to start from. Pass {{{name!r}: value}}.")
-            if name == "force" and getattr(self.problem, "force", 0) is None:
-                raise ValueError("The problem has no parameter 'force'. Give it force=0.0.")
             near = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(known)}."
             raise ValueError(

@@ -19,26 +19,29 @@ class Peak(NamedTuple):
     scale: float
 
 
+def are_time_series(data: Observations) -> bool:
+    """Whether there are more distinct times than positions, as in a breakthrough curve."""
+    return len(np.unique(data.t)) > np.unique(data.positions, axis=1).shape[1]
+
+
 def peak(data: Observations, origin: np.ndarray) -> Peak | None:
-    """That of a typical profile, or of a typical station's series, for a release at `origin`."""
+    """The peak of one typical profile or time series, for a release at `origin`."""
     if not (is_later := data.t > 0).any() or not (data.density[is_later] > 0).any():
         return None
-    t, x, density = data.t[is_later], data.positions.T[is_later], data.density[is_later]
-    by_time = np.unique(t, return_inverse=True)[1]
-    by_station = np.unique(x, axis=0, return_inverse=True)[1].ravel()
-    is_series = by_time.max() > by_station.max()
-    own = _typical(by_station if is_series else by_time, density)
+    data = data.select(is_later)
+    t, x, density, is_series = data.t, data.positions.T, data.density, are_time_series(data)
+    groups = np.unique(x if is_series else t, axis=0, return_inverse=True)[1].ravel()
+    own = _typical(groups, density)
     if own is not None and is_series:
         time, duration = _centre_and_width(t[own], density[own])
         distance = float(np.linalg.norm(x[own][0] - origin))
         return Peak(time, x[own][0], distance * duration / time / _SCALES_IN_A_WIDTH)
     # Points that share no time and no position are moved to one time along straight lines.
-    time = float(np.median(t) if own is None else t[own][0])
-    x, density = (
-        (origin + (x - origin) * (time / t[:, None]), density)
-        if own is None
-        else (x[own], density[own])
-    )
+    if own is None:
+        time = float(np.median(t))
+        x = origin + (x - origin) * (time / t[:, None])
+    else:
+        time, x, density = float(t[own][0]), x[own], density[own]
     if x.shape[1] == 1:
         centre, width = _centre_and_width(x[:, 0], density)
         return Peak(time, np.array([centre]), width / _SCALES_IN_A_WIDTH)
@@ -47,14 +50,14 @@ def peak(data: Observations, origin: np.ndarray) -> Peak | None:
 
 
 def _typical(groups: np.ndarray, density: np.ndarray) -> np.ndarray | None:
-    """The points of the middle group among those that have several, and any that are positive."""
+    """A mask of the middle group, among those with several points and a positive density."""
     is_full = np.bincount(groups) >= _FEWEST_POINTS
     usable = np.flatnonzero(is_full & (np.bincount(groups, density > 0) > 0))
     return groups == usable[len(usable) // 2] if len(usable) else None
 
 
 def _centre_and_width(places: np.ndarray, heights: np.ndarray) -> tuple[float, float]:
-    """Those of the part of a curve around its peak that is above half the maximum."""
+    """The centre of a curve's highest peak, and its full width at half maximum."""
     places, rows = np.unique(places, return_inverse=True)
     heights = np.bincount(rows, heights) / np.bincount(rows)
     if len(places) < 2:
@@ -66,6 +69,5 @@ def _centre_and_width(places: np.ndarray, heights: np.ndarray) -> tuple[float, f
     is_high = (stretches == stretches[heights.argmax()]) & (heights >= heights.max() / 2)
     shares = np.gradient(places)[is_high]
     weights = shares * (heights[is_high] - 0.49 * heights.max())
-    return float(np.average(places[is_high], weights=weights if weights.sum() else None)), float(
-        shares.sum()
-    )
+    centre = np.average(places[is_high], weights=weights if weights.sum() else None)
+    return float(centre), float(shares.sum())

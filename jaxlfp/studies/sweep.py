@@ -71,6 +71,7 @@ def sweep(
     analysis = Analysis.STEADY if is_steady else Analysis.TRANSIENT
     request = Request(analysis, with_f=arguments.saves_f(save))
     model = Model(problem, grid, method, request, arguments.flag("exit_time", exit_time))
+    model = model.varying(axes)
     first = {name: values[0] for name, values in axes.items()}
     if not is_steady:
         unit = model.units(first).t if separate("times", times).unit else ""

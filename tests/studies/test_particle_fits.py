@@ -127,10 +127,9 @@ def test_skew_cannot_be_free_with_blur():
 
 def test_a_free_force_needs_its_components():
     tracks = lfp.Tracks(range(4), [[0, 1, 3, 2.5], [1, 0, 2, 5]])
-    with pytest.raises(ValueError, match='in 2 dimensions it is a vector.*"force.0"'):
-        lfp.fit(DEFAULTS, None, tracks, ["force"])
-    with pytest.raises(ValueError, match="Give it force=0.0"):
-        lfp.fit(dataclasses.replace(DEFAULTS, force=None), None, tracks, ["force"])
+    for force in (0.0, None):
+        with pytest.raises(ValueError, match='in 2 dimensions it is a vector.*"force.0"'):
+            lfp.fit(dataclasses.replace(DEFAULTS, force=force), None, tracks, ["force"])
 
 
 @thorough

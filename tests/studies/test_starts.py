@@ -17,6 +17,7 @@ from benchmarks.records import DEFAULTS, is_found
 from jaxlfp.methods import Request
 from jaxlfp.studies.bulk import Bulk
 from jaxlfp.studies.coordinates import Coordinates
+from jaxlfp.studies.least_squares import without_empty_times
 from jaxlfp.studies.model import Model
 from jaxlfp.studies.time_interpolation import TimeInterpolation, checked_rows
 from tests.common import cases, thorough
@@ -86,6 +87,21 @@ def test_a_series_may_begin_at_the_release():
     data = lfp.Observations(np.append(0, t), x, np.append(0, density))
     with pytest.warns(UserWarning, match="Skipped the observations at t = 0"):
         assert is_found(lfp.fit(DEFAULTS, GRID, data, FREE, LIMIT), truth)
+
+
+def test_a_free_force_starts_at_zero_if_the_problem_has_none():
+    curve, truth = simulated.breakthrough(0)
+    unforced = dataclasses.replace(DEFAULTS, force=None)
+    assert is_found(lfp.fit(unforced, GRID, lfp.Observations(*curve), FREE, LIMIT), truth)
+
+
+def test_zeros_are_suspect_in_a_profile_but_not_before_an_arrival():
+    t, x = np.arange(1.0, 7.0), np.array([3.0, 4.0])
+    series = lfp.Observations(t[:, None], x, 1.0 * (t[:, None] > x))
+    assert without_empty_times(series, "common") is series
+    profiles = lfp.Observations(x[:, None], t, np.outer([0, 1], t))
+    with pytest.warns(lfp.AccuracyWarning, match=r"Every density at t = \[3.0\] is 0"):
+        without_empty_times(profiles, "common")
 
 
 def test_a_number_that_is_used_twice_keeps_the_role_of_its_name():
