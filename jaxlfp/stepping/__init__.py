@@ -1,1 +1,1 @@
-"""What any method that takes time steps is made of: a schedule, the loop and step control."""
+"""Time stepping that the methods share: the schedule of steps, the loop and error control."""

@@ -3,8 +3,8 @@
 It calls two programs, one for the coefficients of a step and one for a block of intervals, and
 neither depends on the saved times. A long run is cut into chunks, to show progress and to save
 checkpoints. Only the loop is cut. Step control and every check see the whole run, so the result is
-that of one compiled program. The cuts depend only on the settings, so a resumed run finds its
-chunks.
+the same as from one compiled program. The cuts depend only on the settings, so a resumed run finds
+the chunks that were saved.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,7 +32,7 @@ T = TypeVar("T")
 # Steps times working memory. A chunk of this size takes a few seconds on one processor.
 _WORK_PER_CHUNK = 5e10
 _FEWEST_STEPS = 100
-_STEPS_OF_A_TRY = 3  # Step doubling takes each step whole, and in two halves.
+_STEPS_PER_TRIAL = 3  # Step doubling takes each trial step whole, and in two halves.
 
 
 def steps_per_chunk(working_bytes: int) -> int:
@@ -81,7 +81,10 @@ class NoStore:
 
 
 class ChunkedRunner(Runner):
-    """Takes at most `budget` steps at a time. `progress` is as for `solve`."""
+    """A `Runner` that Python drives, in chunks of at most `budget` steps.
+
+    Each finished chunk is saved in `store`. `progress` is as for `solve`.
+    """
 
     is_on_host = True
 
@@ -107,7 +110,7 @@ class ChunkedRunner(Runner):
                 if index in saved:
                     run = self.store.load(index, outline)
                 elif index < max(saved, default=0):
-                    continue  # It was discarded, as below.
+                    continue  # It recorded nothing, and was discarded once the next was saved.
                 else:
                     run = _take_chunk(scheme, state, plan, with_f, begin, begin + self.budget)
                     self.store.save(index, run)
@@ -142,10 +145,11 @@ class ChunkedRunner(Runner):
     def _adapted_chunk(
         self, advance: Callable[[ControllerState], ControllerState], current: ControllerState
     ) -> ControllerState:
+        """The controller's state one chunk later, from the store if that chunk was saved."""
         indices = self.store.reserve(1)
         if self.store.saved(indices):
             return self.store.load(indices[0], current)
-        enough = int(current.tried) + self.budget / _STEPS_OF_A_TRY
+        enough = int(current.tried) + self.budget / _STEPS_PER_TRIAL
         while current.continues and int(current.tried) < enough:
             current = advance(current)
         if int(current.tried) >= enough:
@@ -158,7 +162,7 @@ _blank_records = compiled_quickly(blank_records)
 
 @compiled
 def step_of_size(scheme: Scheme, size: Scalar) -> Callable[[PyTree], PyTree]:
-    """`scheme.step`. Its coefficients are costly, and serve many steps."""
+    """The step of this size, from a program of its own: its costly coefficients are reused."""
     return scheme.step(size)
 
 
@@ -180,10 +184,8 @@ def _take_chunk(
     def recorded() -> Iterator[Fields]:
         nonlocal state
         for stretch in np.split(entered, np.flatnonzero(np.diff(sizes[entered])) + 1):
-            step, intervals = (
-                step_of_size(scheme, sizes[stretch[0]]),
-                (stops[stretch], taken[stretch]),
-            )
+            step = step_of_size(scheme, sizes[stretch[0]])
+            intervals = stops[stretch], taken[stretch]
             for rows, reached, found in scan_in_blocks(
                 cross_interval, state, intervals, scheme, step, with_f
             ):

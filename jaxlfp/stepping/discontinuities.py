@@ -1,4 +1,6 @@
-"""Jumps and pulses of a force in time, which no comparison of two runs can see.
+"""Detection of discontinuities and short pulses of a force in time.
+
+Two runs with different steps can both miss such a feature, so comparing them does not reveal it.
 
 The force is sampled densely in t, and its jumps are located by bisection. Its sixth difference over
 a step h, divided by 64, then measures the impulse that such steps can get wrong: the whole area of
@@ -29,8 +31,8 @@ from .schedule import Schedule
 from .scheme import wave_height
 
 MOST_JUMPS = 32
-_HALVINGS = 52  # They take the spacing of the samples down to the last bit of the time.
-_SMALLEST = 1e-9  # A jump below this share of the force is round-off.
+_BISECTIONS = 52  # They take the spacing of the samples down to the last bit of the time.
+_SMALLEST_JUMP = 1e-9  # A jump below this share of the force is round-off.
 
 
 def find_jumps(
@@ -41,8 +43,9 @@ def find_jumps(
 ) -> Float[Array, " jumps"]:
     """The `MOST_JUMPS` largest jumps of `sample` in the span, given its values at `times`.
 
-    A change between two samples that is unlike those on either side is followed by bisection. A
-    steep but smooth rise then shrinks to nothing. What is no jump is given as the end of the span.
+    It returns their times. The candidates are the intervals between samples whose change differs
+    most from that on either side. Each is bisected, under which a steep but smooth rise shrinks to
+    nothing. A candidate that proves to be no jump is returned as the end of the span.
     """
     start, end = span
     first, last = sample(jnp.stack(span))
@@ -50,8 +53,8 @@ def find_jumps(
     changes = jnp.diff(signal, axis=0)
     padded = jnp.pad(changes, ((1, 1), (0, 0)))
     earlier, later = padded[:-2], padded[2:]
-    surprise = jnp.minimum(max_abs(changes - earlier, axis=1), max_abs(changes - later, axis=1))
-    index = jax.lax.top_k(surprise.astype(jnp.float32), MOST_JUMPS)[1]
+    anomaly = jnp.minimum(max_abs(changes - earlier, axis=1), max_abs(changes - later, axis=1))
+    index = jax.lax.top_k(anomaly.astype(jnp.float32), MOST_JUMPS)[1]
     # The smooth part of the force could outweigh a small jump in the first halvings.
     trend = (earlier + later)[index] / 2
 
@@ -65,19 +68,19 @@ def find_jumps(
         return jnp.where(replaced, middle, ends), jnp.where(replaced[..., None], value, values)
 
     pairs = jnp.stack([index, index + 1])
-    ends, values = jax.lax.fori_loop(0, _HALVINGS, halved, (times[pairs], signal[pairs]))
-    is_jump = max_abs(values[1] - values[0], axis=1) > _SMALLEST * max_abs(signal)
+    ends, values = jax.lax.fori_loop(0, _BISECTIONS, halved, (times[pairs], signal[pairs]))
+    is_jump = max_abs(values[1] - values[0], axis=1) > _SMALLEST_JUMP * max_abs(signal)
     return jnp.where(is_jump & (ends[0] > start), ends[1], end)
 
 
 SAMPLES = 2**15
-_ORDER = 6
+_ORDER = 6  # Of the finite difference in t.
 _LEVELS = 13  # Steps of 1, 2, 4, ... samples, up to an eighth of the run.
 _BINS = 256  # The run is cut into this many, within which the age of an error counts as equal.
-# A few fixed random sums over x stand for the whole force, so memory does not grow with nx.
+# A few fixed random projections in x stand for the whole force, so memory does not grow with nx.
 _SUMS = 4
-# A deep well can keep what free diffusion would forget, so this share of an error never decays.
-_LINGERS = 1e-4
+# In a deep well errors decay more slowly than in free diffusion, so this share of one is kept.
+_UNDAMPED_SHARE = 1e-4
 _FREE_FLIGHT = 1e-6  # A run of this many collision times feels no friction.
 
 
@@ -85,11 +88,14 @@ class ForceVariation(eqx.Module):
     """The impulse that steps of each size could miss, in each part of a run.
 
     Attributes:
-        jumps: the times at which the steps stop, filled up with the end of the run.
+        impulses: the missed impulse in each bin of time, for steps of 1, 2, 4, ... samples.
+        edges: the times between the bins.
+        jumps: the times at which the steps stop, padded with the end of the run.
         next_change: for each sample, the time until which the force stays as it is, but for jumps.
+        finite: the force is finite at every sample.
         inertia: the time in which a kick in v becomes a displacement.
         mobility: the displacement that an impulse of 1 then makes.
-        wavenumber, decay_rate: those of the longest wave, which remembers an error longest.
+        wavenumber, decay_rate: k and the decay rate of the lowest mode, where errors last longest.
     """
 
     impulses: Float[Array, "levels bins"]
@@ -126,7 +132,7 @@ class ForceVariation(eqx.Module):
         self.jumps = jnp.sort(jnp.where((start < jumps) & (jumps < end), jumps, end))
         pieces = (self.jumps < times[:, None]).sum(-1)
         impulses = jax.lax.map(
-            lambda lag: _roughness(signal, pieces, lag), 2 ** jnp.arange(_LEVELS)
+            lambda lag: _binned_differences(signal, pieces, lag), 2 ** jnp.arange(_LEVELS)
         )
         changes = (jnp.diff(signal, axis=0) != 0).any(-1) & (jnp.diff(pieces) == 0)
         first_change = jnp.append(jnp.where(changes, times[:-1], end), end)
@@ -143,33 +149,33 @@ class ForceVariation(eqx.Module):
         self.decay_rate = medium.noise * abs_power(self.wavenumber / friction, 2 * medium.s)
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
-        """The error that this plan may make at each saved time, relative to the density's waves."""
+        """The error from missed impulses at each saved time, relative to `wave_height`."""
         xp = numpy_for(self, plan, density)
         sizes = xp.where(plan.counts > 0, plan.sizes, 0.0)
         impulses = self._missed_impulses(plan.times - plan.spans, plan.times, sizes)
-        strain = self._strain(impulses, plan.saved_times[:, None])
+        phase_error = self._phase_error(impulses, plan.saved_times[:, None])
         since_end = plan.saved_times[:, None] - self.edges[1:]
         # Diffusion sets in only after about two collision times.
-        remembered = xp.exp(-self.decay_rate * xp.maximum(since_end - 2 * self.inertia, 0.0))
+        decay = xp.exp(-self.decay_rate * xp.maximum(since_end - 2 * self.inertia, 0.0))
         contrast = relative(max_abs(density), wave_height(density))
-        return (strain * xp.maximum(contrast * remembered, _LINGERS)).sum(-1)
+        return (phase_error * xp.maximum(contrast * decay, _UNDAMPED_SHARE)).sum(-1)
 
     def missed_near(self, t: Scalar, dt: Scalar) -> Scalar:
-        """The error that steps of this size may make around this one, relative to the density.
+        """The error from impulses that steps of `dt` may miss near `t`, relative to the density.
 
-        It is 0 for steps below the spacing of the samples, which say no more.
+        It is 0 for steps shorter than the spacing of the samples, which cannot judge those.
         """
         impulses = self._missed_impulses(t[None], (t + dt)[None], dt[None])
         is_seen = dt * SAMPLES > self.edges[-1] - self.edges[0]
-        return is_seen * self._strain(impulses, self.edges[-1]).sum()
+        return is_seen * self._phase_error(impulses, self.edges[-1]).sum()
 
     def constant_until(self, t: Scalar) -> Scalar:
         """The time up to which the force stays as it is at `t`, but for its jumps."""
         place = relative(t - self.edges[0], self.edges[-1] - self.edges[0]) * SAMPLES - 0.5
         return self.next_change[jnp.clip(place.astype(int), 0, SAMPLES - 1)]
 
-    def _strain(self, impulses: Float[Array, " bins"], t: Array) -> Array:
-        """By how much each impulse has changed the longest wave at t, if nothing decays."""
+    def _phase_error(self, impulses: Float[Array, " bins"], t: Array) -> Array:
+        """k times the displacement that each impulse has caused by t: the lowest mode's error."""
         xp = numpy_for(self, impulses, t)
         since_start = xp.maximum(t - self.edges[:-1], 0.0)
         moved = -xp.expm1(-relative(since_start, self.inertia))
@@ -177,7 +183,7 @@ class ForceVariation(eqx.Module):
         return self.wavenumber * impulses * self.mobility * moved
 
     def _missed_impulses(self, starts: Array, ends: Array, sizes: Array) -> Float[Array, " bins"]:
-        """In each bin, for the longest step that these intervals take there."""
+        """The impulse that is missed in each bin by the longest step of these intervals there."""
         xp = numpy_for(self, starts, ends, sizes)
         overlaps = (ends[:, None] > self.edges[:-1]) & (starts[:, None] < self.edges[1:])
         steps = max_abs(xp.where(overlaps, sizes[:, None], 0.0), axis=0)
@@ -190,10 +196,13 @@ class ForceVariation(eqx.Module):
         return between * xp.minimum(lags, 1.0)
 
 
-def _roughness(
+def _binned_differences(
     signal: Float[Array, "samples sums"], pieces: Int[Array, " samples"], lag: Array
 ) -> Float[Array, " bins"]:
-    """The size of the central difference over `lag` samples of one piece, summed in each bin."""
+    """The size of the sixth difference at a spacing of `lag` samples, summed in each bin.
+
+    `pieces` numbers the stretches between jumps. A stencil that spans two of them is left out.
+    """
     reach = _ORDER // 2
     difference = sum(
         (-1) ** n * math.comb(_ORDER, n) / 2**_ORDER * jnp.roll(signal, (n - reach) * lag, axis=0)

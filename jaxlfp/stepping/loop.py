@@ -18,16 +18,16 @@ from ..model.state import Fields
 from ..support.checks import Report
 from ..support.precision import compiled
 from .schedule import SAME_SIZE, Schedule, StepBounds
-from .scheme import Scheme
+from .scheme import Scheme, tree_where
 from .step_doubling import ControllerState
 
 T = TypeVar("T")
 
-# An accelerator takes this many steps without asking the host whether to go on.
+# An accelerator takes this many steps between two synchronisations with the host.
 STEPS_IN_A_BLOCK = 16
 FEWEST_KEPT_STEPS = 128
 """Reverse mode keeps every step of a run up to this long, whatever their size."""
-_STATES_FOR_A_STEP = 3  # About so many arrays of the size of the state are kept.
+_STATES_FOR_A_STEP = 3  # For each step, reverse mode stores about this many copies of the state.
 
 
 class Run(NamedTuple):
@@ -43,22 +43,25 @@ class Runner:
     A plain call uses `ChunkedRunner` instead, which drives the same steps from Python.
 
     Attributes:
-        is_on_host: the numbers of a run are known between its parts.
+        is_on_host: Python drives the loop, so values are concrete between its calls.
     """
 
     is_on_host = False
 
     def expect(self, report: Report) -> None:
-        """Learn what can be checked before any step. Compiled code reports it all at its end."""
+        """Take the checks on the input, so that a runner on the host can refuse it before any step.
+
+        Compiled code reports all its checks at its end, so here this does nothing.
+        """
 
     def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
         """Run from the initial state through every interval of the plan."""
         if plan.bounds is None:
             return _march(scheme, plan, with_f)
-        return _march_reversibly(scheme, plan, with_f)
+        return _march_with_scans(scheme, plan, with_f)
 
     def march_each(self, scheme: Scheme, plans: list[Schedule], with_f: bool) -> list[Run]:
-        """Several runs. They share one loop, so that the step is compiled once."""
+        """One run for each plan. They share one loop, so that the step is compiled once."""
         if len(plans) == 1:
             return [self.march(scheme, plans[0], with_f)]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *plans)
@@ -66,7 +69,7 @@ class Runner:
         return [jax.tree.map(operator.itemgetter(index), runs) for index in range(len(plans))]
 
     def while_loop(self, continues: Callable[[T], Array], body: Callable[[T], T], value: T) -> T:
-        """`jax.lax.while_loop`, for a body that marches."""
+        """`jax.lax.while_loop`, for a body that calls `march`."""
         return jax.lax.while_loop(continues, body, value)
 
     def adapt_steps(
@@ -151,8 +154,8 @@ def repeat_in_blocks(step: Callable[[T], T], state: T, count: Array) -> T:
 
 
 @compiled
-def _march_reversibly(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
-    """`_march` with scans in place of while loops, which have no reverse mode."""
+def _march_with_scans(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
+    """Run through a plan in scans, since while loops have no reverse-mode derivative."""
     state, records, bounds = scheme.initial, [], cast(StepBounds, plan.bounds)
     times, sizes, counts = (part[bounds.empty :] for part in (plan.times, plan.sizes, plan.counts))
     if bounds.empty:
@@ -220,7 +223,7 @@ def _repeat_up_to(step: Callable[[T], T], state: T, count: Array, most: int) -> 
         return jax.lax.scan(_recomputed(guarded), state, indices)[0]
 
     def single(state: T, index: Array) -> T:
-        return jax.tree.map(functools.partial(jnp.where, index < count), step(state), state)
+        return tree_where(index < count, step(state), state)
 
     def block(state: T, first: Array) -> T:
         return run(single, state, first + jnp.arange(size))
@@ -234,7 +237,10 @@ def _scan(step: Callable[[T], T], state: T, count: int) -> T:
 
 @jax.custom_batching.custom_vmap
 def largest_in_batch(count: Array) -> Array:
-    """Let the members of a `vmap` share a count: a batched condition runs both its branches."""
+    """`count` itself or, under `vmap`, its maximum over the batch.
+
+    A `cond` on it stays a true branch, whereas one on a batched value would run both sides.
+    """
     return count
 
 

@@ -1,4 +1,4 @@
-"""Whether the grid in x resolves a force, and what the force makes of the density."""
+"""Checks that the grid in x resolves a force, the flux E·ρ and the solution that they steepen."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +19,16 @@ from ..support.special import max_abs, relative
 NX_TOLERANCE = 1e-4
 """The grid in x is the user's choice, and draws a warning only above this relative error."""
 
-_TIMES = 1024  # A force that changes is looked at this often, each time at other points.
+_TIMES = 1024  # A time-dependent force is sampled this often, each time at other points.
 _STENCIL = np.arange(-4, 5)
-_STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it deals the offsets out evenly in t.
+_STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it spreads the offsets evenly over t.
 
 
 def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike = 0.0) -> Check:
-    """Whether the last modes are still small: a force moves content to ever larger k."""
+    """The check that the highest modes are still small: a force moves content to ever larger k.
+
+    `sizes` holds the amplitude of each mode. `dropped` is a further error that is known already.
+    """
     last_paired = (grid.nx - 1) // 2
     last = max_abs(sizes[:, max(1, last_paired + 1 - last_modes(grid.nx)) :], axis=-1)
     error = numpy_for(sizes, dropped).maximum(
@@ -43,13 +46,13 @@ def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike 
 def force_checks(
     field: ForceField, grid: Grid, times: Float[Array, " n"], density: Float[Array, "n nx"]
 ) -> list[Check]:
-    """Judge a force, given the density at the first time, the last, and any in between."""
+    """The checks that nx resolves a force and E·ρ, given ρ from the first time to the last."""
     if grid.nx == 1:
         return []
     field, times, density = detach((field, times, density))
     data, in_force = grid.as_data(), known(0.0)
     if field.is_pointwise:
-        # A force that changes is looked at on many more points.
+        # A time-dependent force takes many more samples, which repay an optimised program.
         judge = _error_in_changing_force if field.changes else _error_in_constant_force
         in_force = on_host(judge(field, data, times[0], times[-1], max_abs(density, axis=0)))
     sizes = over_times(_aliased_flux, (times, density), field, data, quickly=True)[0]
@@ -83,7 +86,7 @@ def force_checks(
 def _error_in_force(
     field: ForceField, grid: Grid, first: Scalar, last: Scalar, density: Float[Array, " nx"]
 ) -> Scalar:
-    """How far the force between the cell centres is from what its values there imply.
+    """The relative error of the force between cell centres, when it is interpolated from those.
 
     Either of two interpolants may show it to be resolved. The Fourier series is exact for a wave.
     A local polynomial confines the jump of a force such as −x to the ends of the domain, where it
@@ -98,7 +101,7 @@ def _error_in_force(
     occupied = relative(max_abs(jnp.where(at_an_end, density, 0.0)), max_abs(density))
     importance = jnp.where(at_an_end, occupied, 1.0)
 
-    def misses(point: tuple[Scalar, Scalar, Array]) -> Array:
+    def interpolation_errors(point: tuple[Scalar, Scalar, Array]) -> Array:
         t, offset, weights = point
         at_centres, between = field.applied(t, grid), field.applied(t, grid, offset)
         series = grid.from_modes(grid.to_modes(at_centres) * grid.shift(offset))
@@ -108,7 +111,7 @@ def _error_in_force(
         # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
         return max_abs(jnp.where(jnp.isfinite(between), rows, 0.0), axis=-1)
 
-    found = field.for_each(misses, (instants, offsets, lagrange(_STENCIL, offsets)))
+    found = field.for_each(interpolation_errors, (instants, offsets, lagrange(_STENCIL, offsets)))
     from_series, from_polynomial, size = max_abs(found, axis=0)
     return relative(jnp.minimum(from_series, from_polynomial), size)
 

@@ -29,13 +29,13 @@ def advance(
     The last stage is the result, so a step ends on a solve however stiff L is.
     """
     # XLA vectorises the sums only when every term is a flat array.
-    stage, kicks, decays = y, [], list[Array]()
-    for time, kick_weights, decay_weights in zip(_TIMES, _EXPLICIT, _IMPLICIT, strict=True):
-        kicks.append(explicit(t + (time * dt if time else margin(t, dt)), stage).ravel())
-        terms = [weight * dt * kick for weight, kick in zip(kick_weights, kicks, strict=True)]
-        terms += [w / DIAGONAL * decay for w, decay in zip(decay_weights, decays, strict=True)]
+    stage, slopes, increments = y, [], list[Array]()
+    for time, explicit_row, implicit_row in zip(_TIMES, _EXPLICIT, _IMPLICIT, strict=True):
+        slopes.append(explicit(t + (time * dt if time else margin(t, dt)), stage).ravel())
+        terms = [a * dt * slope for a, slope in zip(explicit_row, slopes, strict=True)]
+        terms += [a / DIAGONAL * change for a, change in zip(implicit_row, increments, strict=True)]
         known = sum(terms, y.ravel())
         stage = solve(known.reshape(y.shape))
-        # Applying L itself would divide round-off by ε^{2s}.
-        decays.append(stage.ravel() - known)
+        # This is DIAGONAL·dt·L·stage. Applying L itself would divide round-off by ε^{2s}.
+        increments.append(stage.ravel() - known)
     return stage

@@ -1,4 +1,4 @@
-"""When a run saves, and the steps that it takes in between."""
+"""The saved times of a run, and the steps that it takes between them."""
 
 from typing import NamedTuple
 
@@ -51,7 +51,7 @@ class Schedule(Clock):
         spans, counts: the length of each interval, and its number of steps. An interval without
             steps is empty, or the solution is at rest in it.
         bounds: None outside a transformation, where one compiled loop serves every schedule.
-        saved: the intervals that end at a saved time, if they are not all.
+        saved: the indices of the intervals that end at a saved time, or None if all do.
     """
 
     spans: Float[Array, " nt"]
@@ -81,11 +81,12 @@ class Schedule(Clock):
         return Schedule(self.times, self.spans, counts, saved=self.saved)
 
     def with_fine_ends(self, lag: Scalar) -> "Schedule":
-        """Twice as many intervals, of which every second ends where one did before.
+        """This schedule with the last step before each saved time subdivided.
 
         When a step is longer than `lag`, f uses the force of one step earlier. Only the last step
-        before a saved time matters, so only that one is refined: into as many as came before it,
-        which makes the error second order for twice the work.
+        before a saved time matters, so only that one is cut, into as many steps as came before it.
+        That makes the error second order for twice the work. Each interval becomes two: its main
+        part, and its end.
         """
         xp = numpy_for(self, lag)
 
@@ -134,7 +135,7 @@ def schedule(
 
 
 def margin(t: Scalar, dt: Scalar) -> Scalar:
-    """How far inside a step to read the force, so that a jump at its end is seen from that side."""
+    """How far inside a step to read the force, so that a jump at its end is read from within."""
     return jnp.minimum(_INSIDE * (jnp.abs(t) + dt), dt / 4)
 
 

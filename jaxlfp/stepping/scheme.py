@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -15,7 +16,7 @@ from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .schedule import Schedule
 
-# Waves below this share of the density are judged as if they were this large.
+# The floor of `wave_height`, as a share of the largest density.
 _SMALLEST_WAVES = 1e-3
 
 
@@ -34,10 +35,10 @@ class Scheme(eqx.Module):
 
     @abc.abstractmethod
     def final(self, state: PyTree) -> State:
-        """A state in the form from which a later run goes on."""
+        """The working state as a `State`, from which a later run can start."""
 
     def arrived(self, state: PyTree, t: Scalar) -> PyTree:
-        """The state at the end of an interval, which is at the time `t`."""
+        """The state at the end of an interval, with any clock in it set to exactly `t`."""
         return state
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
@@ -57,12 +58,12 @@ class ControlledScheme(Scheme):
     """A scheme whose runs can be compared with each other."""
 
     def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
-        """The difference between two runs at each saved time, relative to the density's waves."""
+        """The difference between two runs at each saved time, relative to `wave_height`."""
         change = max_abs(one["density"] - other["density"], axis=-1)
         return relative(change, wave_height(one["density"]))
 
     def lag(self) -> Scalar | None:
-        """The step above which some field lags by a step, if there is one."""
+        """The step size above which f responds to the force one step late, or None."""
         return None
 
     def longest_step(self) -> Array:
@@ -71,13 +72,13 @@ class ControlledScheme(Scheme):
 
 
 class AdaptiveScheme(ControlledScheme):
-    """A scheme whose steps can follow the solution.
+    """A scheme whose step size can be adapted to the solution, by step doubling.
 
     Its state is a named tuple with the time `t` and one array of `values`.
 
     Attributes:
         order: the order of its step.
-        short_run: up to this many steps, equal ones cost less than finding better ones.
+        short_run: up to this many steps, a uniform step costs less than adapting it.
     """
 
     order: eqx.AbstractClassVar[int]
@@ -91,7 +92,7 @@ class AdaptiveScheme(ControlledScheme):
         return state._replace(t=t)
 
     def latent_error(self, one: PyTree, other: PyTree) -> Scalar:
-        """By about how much the densities will differ later, beyond what they show now."""
+        """An estimate of the difference between two states that has yet to reach the density."""
         return jnp.zeros(())
 
 
@@ -99,7 +100,8 @@ class SymmetricScheme(AdaptiveScheme):
     """A scheme whose error has only even powers of the step, so that its runs are extrapolated.
 
     Attributes:
-        linear_records: what it observes that is linear in its values.
+        linear_records: the names of the observed fields that are linear in the state. Only those
+            are extrapolated.
     """
 
     linear_records: eqx.AbstractClassVar[frozenset[str]]
@@ -112,6 +114,12 @@ def wave_height(density: Float[Array, "nt nx"]) -> Scalar:
     """
     waves = max_abs(density - density.mean(-1, keepdims=True))
     return numpy_for(density).maximum(waves, _SMALLEST_WAVES * max_abs(density))
+
+
+def tree_where(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`where` for two PyTrees of the same structure, leaf by leaf."""
+    xp = numpy_for(condition, chosen, otherwise)
+    return jax.tree.map(lambda *leaves: xp.where(condition, *leaves), chosen, otherwise)
 
 
 class Stepper(eqx.Module):

@@ -5,9 +5,9 @@ is repeated with half the step until the last runs agree. If that is about to ge
 doubling first finds a profile of step sizes, which is then refined in the same way. So the estimate
 always comes from whole runs.
 
-A plain scheme gives its finest run. Its order falls toward 1 where dt is near ε^{2s}, so the whole
-difference from the run before is taken as the error. A symmetric scheme gives Romberg's
-extrapolation of three runs, which is of sixth order.
+For most schemes the result is the finest run. Their order falls toward 1 where dt is near ε^{2s},
+so the whole difference from the run before is taken as the error. For a scheme that is symmetric in
+time, the result is Romberg's extrapolation of three runs, which is of sixth order.
 
 Source: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4 and II.9.
 Derivations: "Error control".
@@ -32,7 +32,7 @@ from ..support.special import max_abs
 from .discontinuities import ForceVariation
 from .loop import Run, Runner
 from .schedule import Schedule, StepBounds, schedule
-from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme
+from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme, tree_where
 from .step_doubling import (
     ControllerState,
     StepDoublingController,
@@ -47,9 +47,10 @@ _POOR = 1e-3
 
 
 class Integration(eqx.Module):
-    """An integration in time that is to be made.
+    """The inputs of an integration in time.
 
     Attributes:
+        plan: the schedule of steps to begin with.
         variation: how the force changes in time, if it does.
         sound: the input passed its checks. Otherwise no number of steps would help.
         first: what the scheme observes of its initial state.
@@ -67,17 +68,18 @@ class Integration(eqx.Module):
     with_f: bool = eqx.field(static=True)
 
     def missed(self, plan: Schedule, run: Run) -> Float[Array, " nt"]:
-        """The error from what the steps of a run may not have seen of the force."""
+        """The error at each saved time from changes of the force that the steps do not resolve."""
         if self.variation is None:
             return 0 * plan.saved_times
         return self.variation.missed(plan, run.records["density"])
 
 
 class TimeError(NamedTuple):
-    """The steps of a run, and two estimates of its relative error at each saved time.
+    """The number of steps of a run, and two estimates of its relative error at each saved time.
 
-    `difference` is that from a run with other steps, and `missed` is what both may not have seen
-    of the force.
+    Attributes:
+        difference: the estimate from a comparison with runs at other step sizes.
+        missed: the error from changes of the force in time that all those runs may have missed.
     """
 
     steps: Int[Array, ""]
@@ -90,10 +92,11 @@ class TimeError(NamedTuple):
 
 
 class ControlledRun(NamedTuple):
-    """A run with its estimate, and the cheapest of the runs behind that with its plan.
+    """A run with its error estimate.
 
     Attributes:
-        search: where the choice of steps has stopped, if they were chosen.
+        coarsest_plan, coarsest: the schedule and the records of the cheapest comparison run.
+        search: the state in which `AdaptiveStep` stopped, from which it can be resumed.
     """
 
     run: Run
@@ -121,7 +124,7 @@ class StepControl(eqx.Module):
 
     @abc.abstractmethod
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
-        """Make the run, and whatever others its estimate takes."""
+        """Make the run, and the comparison runs that estimate its error."""
 
     @property
     @abc.abstractmethod
@@ -129,8 +132,33 @@ class StepControl(eqx.Module):
         """The largest error that draws no warning."""
 
     def checks(self, estimate: TimeError) -> list[Check]:
-        """Whether the error is small enough."""
-        return _checks(estimate, self.limit, self.remedy)
+        """The checks that the run is stable, and that its error is within `limit`."""
+        limit, remedy = self.limit, self.remedy
+        difference, missed = max_abs(estimate.difference), max_abs(estimate.missed)
+        error = max_abs(estimate.error)
+        return [
+            Check(
+                difference < DIVERGED,
+                difference,
+                "The step is too long for the force: runs at two step sizes differ by {value:.1e}. "
+                f'{remedy}. If s ≤ 1/2 and eps is small, save="density" avoids the cause: the '
+                "force then makes a large drift in v, which f must resolve and the density need "
+                "not.",
+                fatal=True,
+            ),
+            Check(
+                (difference <= limit) | (missed > limit),
+                error,
+                f"The error from the time step is about {{value:.1e}}. {remedy}.",
+            ),
+            Check(
+                missed <= limit,
+                error,
+                "The error from the time step is about {value:.1e}: the force has a pulse, a "
+                f"switch or an oscillation that the steps do not follow. {remedy}, name the times "
+                "of its jumps in the method's `jumps`, or smooth the force in t.",
+            ),
+        ]
 
 
 class FixedStep(StepControl):
@@ -145,7 +173,7 @@ class FixedStep(StepControl):
         return schedule(start, times, self.dt, traced, self.jumps)
 
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
-        detached = task if runner.is_on_host else jax.lax.stop_gradient(task)
+        detached = _detached(task, runner)
         companion = _companion(task.plan)
         if task.plan.bounds is None:
             run, other = runner.march_each(task.scheme, [task.plan, companion], task.with_f)
@@ -162,7 +190,7 @@ class FixedStep(StepControl):
 
 @in_numpy_if_known
 def _companion(plan: Schedule) -> Schedule:
-    """Half the steps, or twice as many if some interval has only one."""
+    """The plan of the comparison run: half the steps, or twice as many if an interval has one."""
     can_halve = (plan.counts != 1).all()
     return plan.with_counts(numpy_for(plan).where(can_halve, plan.counts // 2, 2 * plan.counts))
 
@@ -176,34 +204,13 @@ def _compare(task: Integration, run: Run, other: Run, companion: Schedule) -> Ti
     return TimeError(steps, difference, task.missed(task.plan, run))
 
 
-def _checks(estimate: TimeError, limit: float, remedy: str) -> list[Check]:
-    difference, missed, error = map(max_abs, (estimate.difference, estimate.missed, estimate.error))
-    return [
-        Check(
-            difference < DIVERGED,
-            difference,
-            "The step is too long for the force: runs at two step sizes differ by {value:.1e}. "
-            f'{remedy}. If s ≤ 1/2 and eps is small, save="density" avoids the cause: the force '
-            "then makes a large drift in v, which f must resolve and the density need not.",
-            fatal=True,
-        ),
-        Check(
-            (difference <= limit) | (missed > limit),
-            error,
-            f"The error from the time step is about {{value:.1e}}. {remedy}.",
-        ),
-        Check(
-            missed <= limit,
-            error,
-            "The error from the time step is about {value:.1e}: the force has a pulse, a switch or "
-            f"an oscillation that the steps do not follow. {remedy}, name the times of "
-            "its jumps in the method's `jumps`, or smooth the force in t.",
-        ),
-    ]
+def _detached(task: Integration, runner: Runner) -> Integration:
+    """The task without derivatives, for the runs that only estimate the error."""
+    return task if runner.is_on_host else jax.lax.stop_gradient(task)
 
 
-# A cusp in f̂ lowers the order. Even at first order, this many times the last correction is over a
-# third of the error: that is 14 corrections.
+# The error is taken as this many times Romberg's last correction, since a cusp in f̂ lowers the
+# order. Even at first order, where the error is 14 corrections, that is over a third of it.
 _CORRECTIONS = 5
 
 
@@ -218,28 +225,28 @@ def _runs_for_an_error(scheme: ControlledScheme) -> int:
 
 
 def _extrapolated(scheme: ControlledScheme, runs: Sequence[Run]) -> Run:
-    """The best that these runs give. The finest comes first."""
+    """The finest run, which comes first, or for a symmetric scheme Romberg's extrapolation."""
     if not isinstance(scheme, SymmetricScheme):
         return runs[0]
-    finer, coarser = (_without_power(scheme, 2, *pair) for pair in (runs[:2], runs[1:3]))
-    return _without_power(scheme, 4, finer, coarser)
+    finer, coarser = (_richardson(scheme, 2, *pair) for pair in (runs[:2], runs[1:3]))
+    return _richardson(scheme, 4, finer, coarser)
 
 
 def _error_estimate(scheme: ControlledScheme, runs: Sequence[Run]) -> Float[Array, " nt"]:
-    """An estimate of the relative error of the `_extrapolated` at each saved time."""
+    """An estimate of the relative error of the `_extrapolated` run at each saved time."""
     if not isinstance(scheme, SymmetricScheme):
         return scheme.difference(runs[0].records, runs[1].records)
-    fourth_order = _without_power(scheme, 2, *runs[:2])
+    fourth_order = _richardson(scheme, 2, *runs[:2])
     return _CORRECTIONS * scheme.difference(
         _extrapolated(scheme, runs).records, fourth_order.records
     )
 
 
-def _without_power(scheme: SymmetricScheme, power: int, fine: Run, coarse: Run) -> Run:
-    """The finer run, without the error that goes as this power of the step."""
+def _richardson(scheme: SymmetricScheme, power: int, fine: Run, coarse: Run) -> Run:
+    """Richardson extrapolation of two runs, which removes the error term in dt^power."""
 
-    def improved(good: Array, coarsest: Array) -> Array:
-        return good + (good - coarsest) / (2**power - 1)
+    def improved(finer: Array, coarser: Array) -> Array:
+        return finer + (finer - coarser) / (2**power - 1)
 
     linear = scheme.linear_records & fine.records.keys()
     records = {name: improved(fine.records[name], coarse.records[name]) for name in linear}
@@ -248,7 +255,9 @@ def _without_power(scheme: SymmetricScheme, power: int, fine: Run, coarse: Run) 
 
 
 FIRST_STEPS = 8
-_FINER_AT_FIRST = 4  # Fewer split steps take less time than their coefficients do.
+# A symmetric scheme starts with this many times more steps. Any fewer would cost less than their
+# coefficients do, and so save nothing.
+_FINER_AT_FIRST = 4
 
 
 class _Search(NamedTuple):
@@ -256,7 +265,8 @@ class _Search(NamedTuple):
 
     Attributes:
         runs: the last few, the finest first.
-        counts: their numbers of steps.
+        counts: their numbers of steps in each interval.
+        estimate: the error of the result that they give.
         plan: the steps of the next run.
         made: how many runs have been made with the present profile of step sizes.
         wants_profile, has_sought_profile: step doubling is to run next, or has run.
@@ -299,20 +309,20 @@ class AdaptiveStep(StepControl):
         )
 
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
-        detached = task if runner.is_on_host else jax.lax.stop_gradient(task)
-        return self._from(_before_any_run(detached), task, detached, runner)
+        detached = _detached(task, runner)
+        return self._search_from(_initial_search(detached), task, detached, runner)
 
     def resumed(self, task: Integration, runner: Runner, paused: ControlledRun) -> ControlledRun:
-        """Go on from a run on the host, with this tolerance in place of its own."""
+        """Refine a paused run until it meets this tolerance. The runner must be on the host."""
         search = _decided(self._limits, task, cast(_Search, paused.search))
-        return self._from(search, task, task, runner) if search.continues else paused
+        return self._search_from(search, task, task, runner) if search.continues else paused
 
     @property
     def _limits(self) -> "_Limits":
         enough = max(self.tolerance, self.pause_at)
         return _Limits(*map(known, (self.tolerance, enough, self.max_steps)))
 
-    def _from(
+    def _search_from(
         self, first: _Search, task: Integration, detached: Integration, runner: Runner
     ) -> ControlledRun:
         limits = self._limits
@@ -335,7 +345,8 @@ class AdaptiveStep(StepControl):
         if task.plan.bounds is not None:
             # The search is a while loop, which has no reverse mode. So its last runs are repeated.
             needed = plans[: _runs_for_a_result(task.scheme)]
-            again = [_refined(detached, _bounded(plan, task.plan.bounds)) for plan in needed]
+            bounded = [dataclasses.replace(plan, bounds=task.plan.bounds) for plan in needed]
+            again = [_refined(detached, plan) for plan in bounded]
             run = _extrapolated(task.scheme, runner.march_each(task.scheme, again, task.with_f))
         coarsest = _refined(detached, plans[-1]), last.runs[-1].records
         return ControlledRun(run, last.estimate, *coarsest, last)
@@ -346,7 +357,11 @@ class AdaptiveStep(StepControl):
 
 
 class _Limits(NamedTuple):
-    """As arrays, new values of these compile nothing."""
+    """The settings of `AdaptiveStep` as arrays, so that new values compile nothing.
+
+    Attributes:
+        enough: the error at which the search stops or pauses.
+    """
 
     tolerance: Array
     enough: Array
@@ -354,8 +369,12 @@ class _Limits(NamedTuple):
 
 
 @in_numpy_if_known
-def _before_any_run(task: Integration) -> _Search:
-    """Runs of NaN for the first to be compared with, so that the program holds the step once."""
+def _initial_search(task: Integration) -> _Search:
+    """The first state of the search.
+
+    Its earlier runs are filled with NaN. The first real runs can then be made inside the loop, and
+    the step is compiled only once.
+    """
     xp = numpy_for(task)
     times, no = task.plan.times, xp.asarray(False)
     finer = _FINER_AT_FIRST if isinstance(task.scheme, SymmetricScheme) else 1
@@ -374,8 +393,9 @@ def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
     """Compare a run with those before it, and plan the next."""
     scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
     xp, is_symmetric = numpy_for(task), isinstance(scheme, SymmetricScheme)
-    # An adapted profile is nearly right, so it gains only half as many steps again, unless its runs
-    # are extrapolated. The error is then 0.4 differences at third order, 0.8 at second, 2 at first.
+    # An adapted profile is nearly fine enough, so its steps are multiplied by 1.5 and not by 2,
+    # unless its runs are extrapolated. The error is then 0.4 times the difference of two runs at
+    # third order, 0.8 times at second and 2 times at first. It is taken as 1.25 times.
     plan, grows_by_half = before.plan, before.has_profile & (not is_symmetric)
     more = xp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
     following = plan.with_counts(plan.counts + more)
@@ -406,7 +426,7 @@ def _decided(limits: _Limits, task: Integration, search: _Search) -> _Search:
     is_far_off = ~(error <= (200 if is_symmetric else 4) * limits.tolerance)
     wants_profile = continues & ~search.has_sought_profile & ~is_early & is_far_off
     if isinstance(scheme, AdaptiveScheme):
-        # A run that would still be far off with the steps of a short one need not try those.
+        # A short run keeps its uniform step, unless even `short_run` steps would be too few.
         gain = xp.minimum(2 * search.estimate.steps / scheme.short_run, 1.0) ** scheme.order
         is_hopeless = (
             (error * gain > 4 * limits.tolerance) & (error < DIVERGED) & (not is_symmetric)
@@ -420,7 +440,7 @@ def _start_controller(
     limits: _Limits, task: Integration, search: _Search
 ) -> tuple[StepDoublingController, ControllerState]:
     xp, scheme, end = numpy_for(task), task.scheme, task.plan.times[-1]
-    # Its profile has twice the steps that it tries, and each further run may double them again.
+    # The profile has twice the controller's steps, and each further run may double them again.
     most_steps = limits.max_steps // 2 ** len(search.runs)
     controller = StepDoublingController(
         cast(AdaptiveScheme, scheme),
@@ -443,7 +463,7 @@ def _with_profile(
     xp, found = numpy_for(task), controller.is_finished(current)
     plan = current.profile.schedule(task.start, task.plan.times)
     return search._replace(
-        plan=jax.tree.map(functools.partial(xp.where, found), plan, search.plan),
+        plan=tree_where(found, plan, search.plan),
         made=xp.where(found, 0, search.made),
         has_sought_profile=search.has_sought_profile | search.wants_profile,
         has_profile=search.has_profile | found,
@@ -457,14 +477,10 @@ def _result_and_plans(task: Integration, last: _Search) -> tuple[Run, list[Sched
 
 
 def _refined(task: Integration, plan: Schedule) -> Schedule:
-    """The plan with fine ends, if the scheme needs them."""
+    """The plan after `Schedule.with_fine_ends`, if the scheme's f lags behind the force."""
     lag = on_host(task.lag)
     # Fine ends need new coefficients twice in each interval, which pays only for few saved times.
     return plan if lag is None or len(task.plan.times) > 32 else plan.with_fine_ends(lag)
-
-
-def _bounded(plan: Schedule, bounds: StepBounds) -> Schedule:
-    return dataclasses.replace(plan, bounds=bounds)
 
 
 def _jumps(task: Integration) -> Array:

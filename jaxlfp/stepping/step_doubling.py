@@ -23,11 +23,11 @@ from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .discontinuities import ForceVariation
 from .schedule import SLACK, Schedule
-from .scheme import AdaptiveScheme, SymmetricScheme, wave_height
+from .scheme import AdaptiveScheme, SymmetricScheme, tree_where, wave_height
 
 # A profile is an array with room for this many changes of step size, beside those at jumps.
 MOST_SIZE_CHANGES = 64
-_SLIVER = 1e-14  # Two times that differ by this share are one time, but for round-off.
+_SAME_TIME = 1e-14  # Two times that differ by this share are one time, but for round-off.
 
 
 class StepSizeProfile(NamedTuple):
@@ -53,14 +53,15 @@ class StepSizeProfile(NamedTuple):
         spans = xp.diff(times, prepend=start)
         interval = (self.ends < (times - spans / 2)[:, None]).sum(-1)
         steps = self.steps[xp.minimum(interval, len(self.steps) - 1)]
-        moves = (spans > _SLIVER * xp.abs(times)) & xp.isfinite(steps)
+        moves = (spans > _SAME_TIME * xp.abs(times)) & xp.isfinite(steps)
         counts = xp.where(moves, xp.maximum(xp.ceil(spans / steps - SLACK), 1), 0).astype(int)
         saved = xp.arange(len(saved_times)) + (self.ends < saved_times[:, None]).sum(-1)
         return Schedule(times, spans, counts, saved=saved)
 
 
 _STEPS_AT_ONCE = 256  # The compiled loop returns this often, so that progress can be shown.
-_LOOSENESS = 30  # A step may err by this many tolerances, since later runs refine the profile.
+# The local error may exceed the tolerance by this factor, since later runs refine the profile.
+_LOCAL_TOLERANCE_FACTOR = 30
 _LARGEST_ERROR = 3e-3  # Above this, the error of a step no longer scales with its size.
 
 
@@ -68,17 +69,18 @@ class ControllerState(NamedTuple):
     """The state of a `StepDoublingController` between two steps.
 
     Attributes:
-        state: the scheme's, at the time that has been reached.
+        state: the scheme's state, at the time that has been reached.
         step: the size to try next.
         profile, used: the intervals of one step size so far, and their number.
         tried: the steps so far, rejected ones included.
         streak: the steps since the size last changed.
         wait: the streak after which a longer step may be tried. It doubles whenever a longer step
-            is rejected, so that a limit of stability is not tested for ever.
+            is rejected, so that a limit of stability is not probed again and again.
         has_grown: the last change of size was an increase.
-        height: the largest wave of the density so far, against which errors are measured.
-        has_moved: the state has changed much since the last jump. Otherwise it counts as at rest
-            only once the steps cannot grow, for its derivative in a parameter may not be at rest.
+        height: the largest `wave_height` so far, against which errors are measured.
+        has_moved: some step since the last jump has changed the state appreciably. If none has,
+            the state counts as stationary only once a longer step has been rejected, because its
+            derivative in a parameter may still be changing.
         continues: more steps are to be taken.
     """
 
@@ -96,7 +98,13 @@ class ControllerState(NamedTuple):
 
 
 class _StepResult(NamedTuple):
-    """What the last step has shown. `error` is in units of what is allowed."""
+    """The outcome of one trial step.
+
+    Attributes:
+        error: its local error, divided by the local tolerance.
+        grows: the step size is to be increased.
+        rests: the solution is stationary, so the time until the force changes can be skipped.
+    """
 
     error: Scalar
     grows: Bool[Array, ""]
@@ -147,22 +155,22 @@ class StepDoublingController(eqx.Module):
         return current.state.t >= self.end
 
     def local_error(self, t: Scalar, dt: Scalar, pair: list[PyTree], height: Scalar) -> Scalar:
-        """A step's error over what is allowed, from the states after it and after two halves."""
+        """The local error divided by its tolerance, from the states of `_whole_and_halves`."""
         coarse, fine = map(self.scheme.density, pair)
-        # An error that misses the density, such as an instability at large ξ, counts little.
+        # An error outside the density, such as an instability at large ξ, gets a small weight.
         in_state = 1e-3 * _change(*pair)
         in_density = jnp.maximum(max_abs(coarse - fine), self.scheme.latent_error(*pair))
         error = jnp.maximum(relative(in_density, height), in_state)
         # Extrapolation squares the error of a step.
         goal = self.tolerance ** (0.5 if isinstance(self.scheme, SymmetricScheme) else 1.0)
-        error /= jnp.minimum(_LOOSENESS * goal, _LARGEST_ERROR)
+        error /= jnp.minimum(_LOCAL_TOLERANCE_FACTOR * goal, _LARGEST_ERROR)
         if self.variation is None:
             return error
         missed = self.variation.missed_near(t, dt) * relative(max_abs(fine), height)
-        return jnp.maximum(error, missed / (_LOOSENESS * self.tolerance))
+        return jnp.maximum(error, missed / (_LOCAL_TOLERANCE_FACTOR * self.tolerance))
 
     def best_factor(self, error: Scalar) -> Scalar:
-        """By how much a step with this error should change."""
+        """The factor by which to multiply a step that has this `local_error`."""
         factor = 0.8 * error ** (-1 / (self.scheme.order + 1))  # With the usual safety factor.
         return jnp.clip(jnp.nan_to_num(factor), 1 / 16, 4)
 
@@ -189,7 +197,7 @@ def advance_at_one_size(
         t, reached = current.state.t, jnp.where(taken + 1 == count, stop, begin + (taken + 1) * dt)
         pair = _whole_and_halves(scheme, steps, current.state, reached)
         height = jnp.fmax(current.height, wave_height(scheme.density(pair[1])[None]))
-        # A step that has blown up must not be measured against its own waves.
+        # A step that has blown up must not be measured against its own amplitude.
         height = jnp.minimum(height, max_abs(scheme.density(current.state)))
         error = controller.local_error(t, dt, pair, height)
         grows = (
@@ -205,7 +213,7 @@ def advance_at_one_size(
         moved = current._replace(
             state=pair[1], streak=current.streak + 1, height=height, has_moved=has_moved
         )
-        current = jax.tree.map(lambda *both: jnp.where(result.is_accepted, *both), moved, current)
+        current = tree_where(result.is_accepted, moved, current)
         return current._replace(tried=current.tried + 1), taken + result.is_accepted, result
 
     def keeps_the_size(now: tuple[ControllerState, Array, _StepResult]) -> Array:
@@ -217,20 +225,22 @@ def advance_at_one_size(
     first = current, jnp.zeros((), int), nothing_yet
     current, taken, result = jax.lax.while_loop(keeps_the_size, attempt, first)
     # Only the half steps are known to be stable, so the profile gets their size.
-    current = _recorded(current, taken > 0, dt / 2, is_new=(controller.jumps == begin).any())
+    current = _with_extended_profile(
+        current, taken > 0, dt / 2, is_new=(controller.jumps == begin).any()
+    )
     return _with_next_size(controller, current, result, dt, stop)
 
 
 def _whole_and_halves(
     scheme: AdaptiveScheme, steps: PyTree, state: PyTree, t: Scalar
 ) -> list[PyTree]:
-    """The states after a whole step and after two halves, from a loop that holds the step once."""
+    """The states after a whole step and after two halves. A loop compiles the step only once."""
 
     def turn(index: Array, pair: list[PyTree]) -> list[PyTree]:
         step = jax.tree.map(operator.itemgetter(jnp.minimum(index, 1)), steps)
-        before = jax.tree.map(lambda *both: jnp.where(index < 2, *both), state, pair[1])
+        before = tree_where(index < 2, state, pair[1])
         after = scheme.arrived(moved := step(before), jnp.where(index == 1, moved.t, t))
-        return [jax.tree.map(lambda *both: jnp.where(index == 0, *both), after, pair[0]), after]
+        return [tree_where(index == 0, after, pair[0]), after]
 
     return jax.lax.fori_loop(0, 3, turn, [state, state])
 
@@ -247,12 +257,12 @@ def _with_next_size(
     until = jnp.minimum(stop, _constant_until(controller, t))
     rests = result.is_accepted & result.rests & (until > t)
     current = current._replace(state=current.state._replace(t=jnp.where(rests, until, t)))
-    current = _recorded(current, rests, jnp.asarray(jnp.inf), is_new=jnp.asarray(True))
+    current = _with_extended_profile(current, rests, jnp.asarray(jnp.inf), is_new=jnp.asarray(True))
 
     factor, grows = controller.best_factor(result.error), result.grows & ~rests
     factor = jnp.where(is_rejected, jnp.minimum(factor, 0.5), jnp.where(grows, factor, 1.0))
     changes, is_at_a_jump = is_rejected | grows, current.state.t == stop
-    # Where longer steps have failed before, they are tried with care.
+    # Once a longer step has been rejected, the size at most doubles.
     factor = jnp.where(current.wait > 1, jnp.minimum(factor, 2.0), factor)
     wait = jnp.where(is_rejected & current.has_grown, 2 * current.wait + 2, current.wait)
     has_room = current.used < len(current.profile.ends) - 1
@@ -267,10 +277,10 @@ def _with_next_size(
     )
 
 
-def _recorded(
+def _with_extended_profile(
     current: ControllerState, wanted: Array, step: Scalar, is_new: Array
 ) -> ControllerState:
-    """Extend the profile to the present time, in a new interval if the step size is new."""
+    """If `wanted`, extend the profile to the present time, in a new interval if the step is new."""
     (ends, steps), used = current.profile, current.used
     is_new |= (used == 0) | ~jnp.isclose(steps[used - 1], step, rtol=1e-3, atol=0)
     index = jnp.where(wanted, used - ~is_new, len(ends))
@@ -287,4 +297,5 @@ def _constant_until(controller: StepDoublingController, t: Scalar) -> Scalar:
 
 
 def _change(one: PyTree, other: PyTree) -> Scalar:
+    """The largest difference between two states, relative to the first."""
     return relative(max_abs(one.values - other.values), max_abs(one.values))
