@@ -1,6 +1,6 @@
 """The non-uniform FFT: the transform of even samples at any wavenumber, from a short stencil.
 
-Its table is twice as fine as the samples need, and its kernel is a sinh.
+The FFT is oversampled by a factor of 2, and interpolated with a sinh kernel.
 
 Source: Greengard and Lee, SIAM Review 46, 443 (2004). Derivations: "The open line".
 """
@@ -18,16 +18,17 @@ from ..support.arguments import Scalar
 
 _RADIUS = 7  # Of the kernel, in rows of the table. The error is then 1e-13.
 _SHARPNESS = 1.5 * math.pi * _RADIUS  # The kernel's transform ends where the first alias begins.
-# The stencil moves on at this share of a row. No simple wavenumber lies there, so round-off never
-# decides between two stencils.
-_CHANGE = 0.618034
-_AT_THE_RIM = 1e-6  # It keeps the kernel's root from 0, where the kernel is round-off anyway.
+# The stencil shifts by one row at this fraction of a row. No simple wavenumber lies there, so
+# round-off never decides between two stencils.
+_STENCIL_SHIFT = 0.618034
+_RADICAND_FLOOR = 1e-6  # It avoids 0/0 at the edge of the kernel, where that is round-off anyway.
 
 
 class BandLimited(eqx.Module):
     """F(k) = dx Σ_i g_i exp(−ikx_i), for samples dx apart that are centred on x = 0.
 
-    Each sample is a table, of which one evaluation reads all the values in one column.
+    Each sample g_i is an array of shape (columns, values). An evaluation chooses one column for
+    each k, and returns all its values.
     """
 
     rows: Float[Array, "rows columns part=2 values"]
@@ -55,14 +56,12 @@ class BandLimited(eqx.Module):
         inside = jnp.abs(place) <= count // 2 - _RADIUS
         place = jnp.where(inside, place, 0.0)
         neighbours = np.arange(-_RADIUS, _RADIUS + 1).reshape(-1, *[1] * k.ndim)
-        index = jnp.ceil(place - _CHANGE).astype(int) + neighbours
-        root = jnp.sqrt(jnp.maximum(1 - ((place - index) / _RADIUS) ** 2, _AT_THE_RIM))
+        index = jnp.ceil(place - _STENCIL_SHIFT).astype(int) + neighbours
+        root = jnp.sqrt(jnp.maximum(1 - ((place - index) / _RADIUS) ** 2, _RADICAND_FLOOR))
         weights = jnp.where(inside, jnp.sinh(_SHARPNESS * root), 0.0) / root
         # One neighbour at a time fuses into a single pass. All at once is 30 times slower.
-        flat, places = (
-            self.rows.reshape(count * columns, -1),
-            (count // 2 + index) * columns + column,
-        )
+        flat = self.rows.reshape(count * columns, -1)
+        places = (count // 2 + index) * columns + column
         terms = (
             flat.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
             * weight[..., None]

@@ -1,4 +1,7 @@
-"""Piecewise polynomials that are held by their values at the Gauss nodes of each cell."""
+"""The nodal basis of discontinuous Galerkin: values at the Gauss nodes of each cell.
+
+Derivations: "Cells and walls".
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -86,7 +89,10 @@ class Cells(eqx.Module):
         return shares[..., None] * self.element.at(y)
 
     def evaluate(self, values: Numbers, x: Numbers) -> Any:
-        """`at`, applied to values of shape (..., cells, order). It takes no table of weights."""
+        """The polynomials with these values, of shape (..., cells, order), at each x.
+
+        The result is as from the weights of `at`, but no array of all those weights is built.
+        """
         xp, total, sides = numpy_for(self, values, x), 0.0, 0
         edges, values = xp.asarray(self.edges), xp.asarray(values)
         for side in ("left", "right"):

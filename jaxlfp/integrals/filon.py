@@ -17,7 +17,7 @@ from .panels import Panels, horner
 # A panel that spans less than twice this phase uses the power series, and others the closed form.
 _SWITCH = 6.0
 _SERIES_TERMS = 21
-_MANY_TURNS = 30.0
+_MANY_TURNS = 30.0  # The phase over half a panel, above which a smooth edge's term is left out.
 
 FilonWeights = tuple[Float[Array, "... panels order"], Float[Array, "... panels order"]]
 """The real and the imaginary part. XLA vectorises real arithmetic, but not complex."""
@@ -120,7 +120,7 @@ def _narrower(halves: Float[Array, " panels"]) -> Float[Array, " panels+1"]:
 
 
 def _wave(phase: Array, wanted: Array) -> tuple[Array, Array]:
-    """The cosine and sine where they are wanted and 0 elsewhere. Huge phases would be slow."""
+    """The cosine and sine where `wanted`, and 0 elsewhere, since huge phases are slow to reduce."""
     # The mask is a division because XLA stores a quotient, but would redo a sine for every n.
     phase, divisor = jnp.where(wanted, phase, 0.0), jnp.where(wanted, 1.0, jnp.inf)
     return jnp.cos(phase) / divisor, jnp.sin(phase) / divisor
@@ -128,7 +128,11 @@ def _wave(phase: Array, wanted: Array) -> tuple[Array, Array]:
 
 @functools.cache
 def _tables(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Coefficients in ω² of 2 iⁿ j_n(ω), and in 1/ω² of the upper edge's term."""
+    """The coefficients of two expansions of the moment 2 iⁿ j_n(ω), with a row for each n.
+
+    The first array is its power series in ω². The others are the real and the imaginary part of
+    the upper edge's term in its closed form, as polynomials in 1/ω².
+    """
     series, edge = np.zeros((order, _SERIES_TERMS)), np.zeros((order, order), complex)
     for n in range(order):
         for m in range(series.shape[1] - n // 2):

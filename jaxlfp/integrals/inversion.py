@@ -2,6 +2,7 @@
 
 The transform has a cusp at k = 0, which is what makes the tail. Panels that shrink toward it
 resolve it, so a point in the far tail costs no more than one at the peak.
+
 Derivations: "The open line".
 """
 
@@ -22,19 +23,21 @@ DECAY = 40.0
 """A transform that has fallen by exp(−DECAY) counts as 0."""
 
 EVEN_PANELS = 12  # They resolve a Gaussian, the steepest transform of a stable law.
-# Below the even panels, some shrink by 2, and the rest as fast as they must to reach the first.
+# Between k = 0 and the even panels: so many that each shrink by 2, and below those so many "deep"
+# ones, which shrink as fast as they must to reach `_FIRST_PANEL`.
 _HALVED, _DEEP = 8, 28
 _STEEPENING = 1.3  # The deep panels shrink ever faster, as they hold ever less of the integral.
 _FIRST_PANEL = 1e-11  # In inverse widths. The tail is a power law out to the inverse of this.
 _TERMS_AT_ONCE = 2**16  # Points times panels. Their work stays in a processor's cache.
-# An error in one small panel shows only in the far tail, and counts for this much.
-_SHARE_OF_THE_TAIL = 1e-2
+# An error in one small panel shows only in the far tail, and gets this weight.
+_TAIL_WEIGHT = 1e-2
 
 
-def wavenumber_panels(reach: Scalar, s: Scalar, even: int = EVEN_PANELS, refine: int = 1) -> Panels:
+def wavenumber_panels(reach: Scalar, s: Scalar, even: int, refine: int) -> Panels:
     """Panels on [0, reach], for a transform that falls as exp(−k^{2s}) or faster.
 
-    Each of the `even` ones follows an oscillation through about one turn.
+    The top of the range has `even` panels of equal width, each of which resolves about one period
+    of an oscillation. `refine` multiplies the number of all panels.
     """
     upper = np.arange(1, even * refine + 1) / (even * refine)
     halved = upper[0] * 2.0 ** (np.arange(-_HALVED * refine, 0) / refine)
@@ -61,7 +64,7 @@ class Inverse(eqx.Module):
         return integrals.reshape(x.shape) / math.pi
 
     def mean_over(self, x: Float[Array, "..."], width: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The means over bins around x, from the primitive, so that a bin may have any width."""
+        """The means over bins around x, from the antiderivative, so a bin may have any width."""
         # F/(ik) has a pole. Taking a Cauchy law of the same mass out of F removes it.
         k, mass, scale = self.panels.nodes, self.values[0, 0].real, DECAY / self.panels.edges[-1]
         rest = (self.values - mass * jnp.exp(-scale * k)) * (-1j / jnp.where(k == 0, jnp.inf, k))
@@ -75,4 +78,4 @@ class Inverse(eqx.Module):
         coefficients = self.panels.coefficients(self.values)
         in_one_panel = relative(max_abs(coefficients[1:, -2:]), max_abs(self.values))
         at_the_peak = self.panels.roughness(coefficients[None])
-        return jnp.maximum(at_the_peak, _SHARE_OF_THE_TAIL * in_one_panel)
+        return jnp.maximum(at_the_peak, _TAIL_WEIGHT * in_one_panel)

@@ -12,10 +12,11 @@ from .rules import lagrange
 
 @dataclasses.dataclass(frozen=True)
 class OctaveGrid:
-    """0, then `per_octave` even steps, then as many in each of so many `octaves`, up to 1.
+    """Times on [0, 1], with `per_octave` equal steps in each interval [2^(−n−1), 2^(−n)].
 
     Attributes:
-        stencil: how many of the times a value between them is interpolated from.
+        octaves: the number of such intervals. The rest, from 0, has `per_octave` equal steps too.
+        stencil: the number of times from which a value between them is interpolated.
     """
 
     per_octave: int
@@ -29,7 +30,7 @@ class OctaveGrid:
         return np.concatenate([[0], self._steps, later.ravel()]) / self._last
 
     def locate(self, t: Any) -> tuple[Any, Any]:
-        """The interval of each time from 0 to 1, and the share of it that has passed."""
+        """For each t in [0, 1], the index of its interval and its coordinate y in [0, 1] there."""
         xp, steps = numpy_for(t), t * self._last
         octave = (steps[..., None] >= self.per_octave * 2.0 ** np.arange(1, self.octaves)).sum(-1)
         place = steps * xp.asarray(0.5 ** np.arange(self.octaves))[octave]
@@ -46,9 +47,10 @@ class OctaveGrid:
 
     @property
     def polynomials(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each interval: the nearest times, and their places in its own coordinate y.
+        """Three arrays that describe the interpolant in each interval.
 
-        The last array takes values at those times to the coefficients of the powers of y.
+        They are the indices of the times in its stencil, their coordinates y, and the matrix from
+        values at those times to the coefficients of the powers of y.
         """
         return _polynomials(self)
 

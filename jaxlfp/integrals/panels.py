@@ -1,4 +1,7 @@
-"""Piecewise polynomials on panels that may shrink toward a singular point."""
+"""Piecewise Legendre interpolation, on panels that may be graded toward a singular point.
+
+Derivations: "Back to the density and f".
+"""
 
 import functools
 from typing import NamedTuple
@@ -40,7 +43,7 @@ def rule(order: int, closed: bool) -> Rule:
 
 
 class Panels(eqx.Module):
-    """Intervals between ascending `edges`, each with `order` nodes."""
+    """Intervals between ascending `edges`, each with the nodes of `rule(order, closed)`."""
 
     edges: Float[Array, "*batch panels+1"]
     order: int = eqx.field(static=True, default=16)
@@ -66,7 +69,7 @@ class Panels(eqx.Module):
         return real_product(values, self.rule.to_legendre)
 
     def locate(self, points: Float[Array, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
-        """Each point's panel, and its place there in [−1, 1]. Points past the end move to it."""
+        """Each point's panel and its coordinate in [−1, 1] there, clamped at the last edge."""
         points = jnp.minimum(points, self.edges[-1])
         index = jnp.searchsorted(self.edges[1:-1], points, side="right", method="scan_unrolled")
         # XLA may compute a point twice, with different round-off. Where it is a difference that
@@ -75,7 +78,11 @@ class Panels(eqx.Module):
         return index, jnp.clip(place, -_JUST_OUTSIDE, _JUST_OUTSIDE)
 
     def roughness(self, coefficients: Inexact[Array, "nk ... panels order"]) -> Scalar:
-        """The integral of the last coefficients over that of the first, in the worst mode."""
+        """An estimate of the relative interpolation error.
+
+        It is the integral of the last two Legendre coefficients divided by that of the first two,
+        each in the mode where it is largest.
+        """
 
         def integral(part: Array) -> Scalar:
             sizes = (jnp.abs(part.real) + jnp.abs(part.imag)).sum(-1) * self.halves

@@ -22,7 +22,7 @@ Table = Float[Any, "n n+2*NEIGHBOURS"]
 """A number for each node j, and each node i of the longer lattice."""
 
 NEIGHBOURS = 4
-"""On each side of a node, so many take part in its derivative and in its singular integral."""
+"""The nodes on each side of a node that enter its derivative and its singular correction."""
 
 # The odd and the even part of the sixth-order difference with four nodes upwind and two downwind.
 # Any stencil leaks a sawtooth upwind, toward the fast particles, which carry it far. With this one
@@ -61,7 +61,7 @@ def jump_rates(s: Scalar, skew: Scalar | None, logarithms: Table, spacing: Numbe
 
 
 def drift_rates(separations: Table) -> tuple[Table, Table]:
-    """The rates for a drift of 1, and the dissipation that goes with each unit of its size.
+    """The rates for a drift of 1, and those of the upwind dissipation for each unit of |drift|.
 
     They move the mean by exactly 1 and 0. In v, as ε → 0, any error in that would be a spurious
     flow of ε^{1−2s} times its size.
@@ -77,7 +77,7 @@ def drift_rates(separations: Table) -> tuple[Table, Table]:
 
 
 def _steps(table: Table) -> np.ndarray:
-    """i − j."""
+    """The offset i − j of each entry."""
     return np.arange(table.shape[1]) - NEIGHBOURS - np.arange(table.shape[0])[:, None]
 
 

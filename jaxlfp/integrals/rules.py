@@ -12,7 +12,7 @@ from ..support.host import numpy_for
 
 
 def tanh_sinh(step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """2·count + 1 nodes on (0, 1), with weights for a power of the distance to either end."""
+    """2·count + 1 nodes on (0, 1) and their weights. A power singularity at an end does no harm."""
     t = step * np.arange(-count, count + 1)
     nodes = 1 / (1 + np.exp(-math.pi * np.sinh(t)))
     return nodes, step * math.pi * np.cosh(t) * nodes * nodes[::-1]
@@ -26,10 +26,10 @@ def lagrange(nodes: np.ndarray, points: Any) -> Any:
 
 
 def nearest_weights(positions: Any, count: int) -> tuple[Any, Any]:
-    """For each position among the points 0, 1, ..., count − 1, eight near ones and their weights.
+    """For each position, the nearest eight of the points 0, ..., count − 1, and Lagrange weights.
 
-    The weights interpolate from those points. Read the other way, they share out a mass among the
-    points and keep its first eight moments.
+    The weights interpolate from those points. Their transpose deposits a mass on the points, and
+    keeps its first eight moments.
     """
     xp, size = numpy_for(positions), min(8, count)
     first = xp.clip(xp.floor(xp.nan_to_num(positions)) - (size // 2 - 1), 0, count - size)
@@ -38,7 +38,7 @@ def nearest_weights(positions: Any, count: int) -> tuple[Any, Any]:
 
 
 def cardinal(positions: Any, count: int) -> Any:
-    """`nearest_weights` for all the points, of shape (..., count)."""
+    """The weights of `nearest_weights` as dense rows of shape (..., count), with 0 elsewhere."""
     xp, (nearest, weights) = numpy_for(positions), nearest_weights(positions, count)
     return sum(
         xp.where(nearest[..., own, None] == np.arange(count), weights[..., own, None], 0.0)

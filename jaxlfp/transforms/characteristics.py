@@ -33,20 +33,21 @@ from .spectrum import SIGNS, Spectrum, invert
 
 _REACH = 40  # The table of G covers ln|z| from −40 to 40, in panels of width 1.
 _ORDER = 13
-# Below this ντ the primitive for long times cancels, by up to its square.
+# Below this ντ the formula for long times loses digits by cancellation, as 1/(ντ)² at worst.
 _SHORT = 0.01
-# In a short time, either q changes by less than this share, and four Gauss nodes integrate it, or
-# |νq/b| is below 0.1, and so many terms of a series in that do.
-_BARELY, _NODES, _TERMS = 0.12, 4, 14
+# In a short time, q may change by less than this share. Gauss quadrature then integrates |q|^{2s}.
+_SMALL_CHANGE, _GAUSS_NODES = 0.12, 4
+# Otherwise |νq/b| is below 0.1, and the integral is a power series in it with this many terms.
+_TERMS = 14
 
 Integrals = tuple[Array, Array | None]
-"""Of |q|^{2s} and, if there is skew, of |q|^{2s} sign q."""
+"""The integrals along a characteristic of |q|^{2s} and, if there is skew, of |q|^{2s} sign q."""
 
 
 def trace_characteristic(
     xi: Float[Array, "#nk m"], wavenumbers: Array, medium: Medium, elapsed: Scalar
 ) -> tuple[Float[Array, "nk m"], Inexact[Array, "nk m"]]:
-    """Where each characteristic started, and Φ. The wavenumbers are at least 0."""
+    """The foot q(τ) of the characteristic through each ξ, and its exponent Φ, for k ≥ 0."""
     k, tau = wavenumbers[:, None], medium.tau(elapsed)
     start = _earlier(xi, medium.eps * k, medium.friction, tau)
     is_short = medium.friction * tau < _SHORT
@@ -63,18 +64,19 @@ def trace_characteristic(
 
 
 def _earlier(xi: Array, b: Array, friction: Scalar, u: Scalar) -> Array:
+    """q(u): where the characteristic through ξ was a time u earlier."""
     return xi * jnp.exp(-friction * u) + b * (u * mean_decay(friction * u))
 
 
 def _over_a_short_time(ends: Array, k: Array, medium: Medium, tau: Scalar) -> Integrals:
     index, b, (xi, start) = 2 * medium.s, medium.eps * k, ends
-    gauss = rule(_NODES, False)
+    gauss = rule(_GAUSS_NODES, False)
     u = tau * (1 + gauss.nodes[:, None, None]) / 2
     weights = tau * gauss.weights[:, None, None] / 2
     direct = (weights * abs_power(_earlier(xi, b, medium.friction, u), index)).sum(0)
 
     # As du = dq/(b − νq), the primitive is |q|^{2s} (q/b) Σ (νq/b)ⁿ/(2s + 1 + n).
-    barely_moves = jnp.abs(start - xi) <= _BARELY * jnp.abs(xi)
+    barely_moves = jnp.abs(start - xi) <= _SMALL_CHANGE * jnp.abs(xi)
     lapse = quotient(jnp.where(barely_moves, 0.0, ends), b, otherwise=0.0)
     series = horner(1 / (index + 1 + np.arange(_TERMS)), medium.friction * lapse)
     primitive = abs_power(ends, index) * lapse * series
@@ -157,7 +159,7 @@ class EvolvedSpectrum(Medium, Spectrum):
     def width(self) -> Scalar | None:
         if (first := self.origin.width()) is None:
             return None
-        return numpy_for(self).maximum(first * self._memory(), self.spread(self.elapsed))
+        return numpy_for(self).maximum(first * self._velocity_decay(), self.spread(self.elapsed))
 
     def is_cold(self) -> Array:
         return self.origin.is_cold() & (self.noise * self.elapsed == 0)
@@ -200,7 +202,7 @@ class EvolvedSpectrum(Medium, Spectrum):
 
     def _unforced_drift(self) -> Scalar | None:
         first, skew = self.origin.drift(), self.skew
-        kept = None if first is None else first * self._memory()
+        kept = None if first is None else first * self._velocity_decay()
         gained = None if skew is None else skew_drift(self.s, skew) * self.spread(self.elapsed)
         return _sum_of_any([kept, gained])
 
@@ -211,8 +213,8 @@ class EvolvedSpectrum(Medium, Spectrum):
         decay = self.friction * tau
         return impulse * tau * second_mean_decay(decay), impulse / self.eps * mean_decay(decay)
 
-    def _memory(self) -> Scalar:
-        """The share of its first velocity that a particle still has."""
+    def _velocity_decay(self) -> Scalar:
+        """exp(−ντ): the share of its initial velocity that a particle still has."""
         return numpy_for(self).exp(-self.friction * self.tau(self.elapsed))
 
 
@@ -239,5 +241,6 @@ def _moments(state: EvolvedSpectrum, elapsed: Float[Array, " nt"], grid: Grid) -
 
 
 def _sum_of_any(parts: list[Scalar | None]) -> Scalar | None:
+    """The sum of the parts that are not None, or None if there are none."""
     given = [part for part in parts if part is not None]
     return sum(given[1:], given[0]) if given else None

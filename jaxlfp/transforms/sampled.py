@@ -1,4 +1,8 @@
-"""The transform of any function of v, from samples that reach far into its tail."""
+"""The transform of any function of v, by Filon quadrature of samples that reach far into its tail.
+
+Source: Iserles and Nørsett, Proc. R. Soc. A 461, 1383 (2005).
+Derivations: "Back to the density and f".
+"""
 
 import functools
 from typing import Any
@@ -23,14 +27,15 @@ _CORE = 4.0  # In units of lv: the panels are even up to here, and grow beyond.
 _SMOOTH_BEYOND = 1.1 * _CORE  # Between the first two edges past the core, whatever round-off does.
 _NEGLIGIBLE = 1e-17  # A last panel with less of the mass than this has no tail beyond it.
 _DIVERGES = 0.99  # A tail whose mass falls by no more than this from panel to panel has no sum.
-# Integration gains on interpolation: the last coefficients overstate its error about this much.
+# The last coefficients measure the error of interpolation, which is about this many times that of
+# the integral.
 _OVERSTATED = 100
 LEVELS_AT_THE_CUSP = 30  # They reach ξ ≈ 1e-19, so that the cusp is resolved for any ε.
 
 
 @functools.cache
 def sample_velocities(refine: int) -> np.ndarray:
-    """Where `from_samples` wants f, in units of lv. They are Gauss nodes, so never v = 0."""
+    """The velocities at which `from_samples` needs f, in units of lv. None of them is 0."""
     nodes = Panels(sample_edges(refine), NODES_IN_A_PANEL, closed=False).nodes  # type: ignore[arg-type]
     return (SIGNS[:, None, None] * nodes).ravel()
 
@@ -49,13 +54,13 @@ class SampledSpectrum(Spectrum):
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         cos, sin = _moments(self.panels, xi, self.core)
         right, left = self.coefficients[:, None, 0], self.coefficients[:, None, 1]
-        return ((right + left) * cos - 1j * (right - left) * sin).sum((-2, -1)) + self._rest(xi)
+        return ((right + left) * cos - 1j * (right - left) * sin).sum((-2, -1)) + self._tail(xi)
 
     def tabulated(self, panels: Panels) -> SpectrumTable:
         xi = panels.nodes.ravel()
         cos, sin = (part.reshape(len(xi), -1).T for part in _moments(self.panels, xi, self.core))
         right, left = self.coefficients.reshape(len(self.beyond), 2, -1).swapaxes(0, 1)
-        even = real_product(right + left, cos) + self._rest(xi)
+        even = real_product(right + left, cos) + self._tail(xi)
         odd = real_product(right - left, sin)
         values = even[:, None] - 1j * SIGNS[:, None] * odd[:, None]
         return SpectrumTable(panels, values.reshape(-1, 2, *panels.nodes.shape))
@@ -63,8 +68,8 @@ class SampledSpectrum(Spectrum):
     def for_many_points(self, grid: Grid, refine: int) -> SpectrumTable:
         return self.tabulated(frequency_panels(grid, refine, LEVELS_AT_THE_CUSP))
 
-    def _rest(self, xi: Array) -> Array:
-        """The mass past the last panel counts only where exp(−iξv) has not yet turned."""
+    def _tail(self, xi: Array) -> Array:
+        """The transform of the mass past the last panel: all of it where |ξv| < 1, and else 0."""
         return self.beyond[:, None] * (jnp.abs(xi) * self.panels.edges[-1] < 1)
 
 
@@ -124,20 +129,22 @@ def from_samples(
             in_v=True,
         ),
     ]
-    return SampledSpectrum(
-        panels, coefficients, beyond, jnp.asarray(_SMOOTH_BEYOND * grid.lv)
-    ), checks
+    core = jnp.asarray(_SMOOTH_BEYOND * grid.lv)
+    return SampledSpectrum(panels, coefficients, beyond, core), checks
 
 
 def tabulation_bytes(refine: int, points: int | None = None) -> int:
-    """The memory of the moments that take samples to so many ξ, or to `for_many_points`."""
+    """The memory of the Filon weights that tabulate a sampled function at so many `points` in ξ.
+
+    By default the points are those of `for_many_points`.
+    """
     points = points or frequency_nodes(refine, LEVELS_AT_THE_CUSP)
     # The real and the imaginary part serve both signs of v, and XLA holds them twice.
     return FLOAT_BYTES * 2 * points * sample_velocities(refine).size
 
 
 def sample_edges(refine: int) -> np.ndarray:
-    """Panels that shrink toward v = 0, are even in the core, and then grow until 1e28 lv."""
+    """The edges, in lv, of panels that shrink toward 0, are even in the core and grow to 1e28."""
     even = np.linspace(0, _CORE, 25)[1:]
     outer = graded(_CORE, (1.25, 8), (2, 6), (4, 18), (6, 19))
     edges = np.concatenate([[0], graded(even[0], (1 / 3, 7))[::-1], even, outer])

@@ -46,7 +46,7 @@ class Spectrum(State):
         return jnp.zeros(())
 
     def drift(self) -> Scalar | None:
-        """A velocity near its middle, if that is known in closed form."""
+        """A velocity near the middle of the distribution, if one is known in closed form."""
         return None
 
     def is_cold(self) -> Array:
@@ -54,7 +54,7 @@ class Spectrum(State):
         return jnp.asarray(False)
 
     def has_density_in_v(self) -> Check:
-        """The check that f is a function."""
+        """The check that f has no delta function in v, and so can be put on a grid."""
         return Check(~self.is_cold(), 0, COLD, fatal=True)
 
     def tabulated(self, panels: Panels) -> "SpectrumTable":
@@ -111,7 +111,7 @@ def frequency_panels(grid: Grid, refine: int, levels: int) -> Panels:
 
 
 def _frequency_edges(levels: int) -> np.ndarray:
-    """For the default lv = 3."""
+    """The edges of `frequency_panels` for lv = 3, before any refinement."""
     inner = graded(0.75, (0.5, 4), (0.25, levels))[::-1]
     return np.concatenate([[0], inner, 0.75 * np.arange(1, 49), graded(36, (1.25, 6), (2, 11))])
 

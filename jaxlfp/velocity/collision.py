@@ -57,7 +57,7 @@ class Measure(eqx.Module):
 
     @staticmethod
     def of(medium: Medium, grid: Grid) -> "Measure":
-        """The measure of a medium, from a program that depends only on nv."""
+        """`Measure(medium, grid)`, from a compiled program that serves every grid with this nv."""
         return _measure(Medium(**medium.numbers), grid.in_v())
 
     def checks(self, grid: Grid) -> list[Check]:

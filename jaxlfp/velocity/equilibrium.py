@@ -48,7 +48,7 @@ def has_equilibrium(medium: Medium) -> Check:
 
 
 def thermal_density(v: Float[Array, "..."], medium: Medium) -> Float[Array, "..."]:
-    """The equilibrium of a medium. Where there is none, it is that of a thermal speed of 1."""
+    """The equilibrium M(v) of a medium. If it has none, M for a thermal speed of 1 stands in."""
     speed = jnp.where(has_equilibrium(medium).holds, medium.thermal_speed, 1.0)
     return stable_density(v / speed, medium.s, medium.skew) / speed
 
@@ -63,8 +63,9 @@ def stable_density(v: Float[Array, "..."], s: Scalar, skew: Scalar | None = None
 
 
 def skew_drift(s: Scalar, skew: Scalar) -> Scalar:
-    """Where the skewed equilibrium lies: the slope of its phase over the range that matters.
+    """A velocity near the bulk of the skewed equilibrium, in thermal speeds.
 
-    It is about skew·tan πs near s = ½, where that is large.
+    It is the mean slope of the transform's phase, up to the ξ where the transform has decayed. Near
+    s = ½ it is large, and about skew·tan πs.
     """
     return skewed(0.0, DECAY, s, skew).imag / (2 * s * DECAY) ** (0.5 / s)

@@ -10,13 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..model.grid import Grid, velocities
 from ..model.parameters import enforce_range, physical
 from ..support.arguments import Scalar
 from ..support.precision import compiled, in_float64, matmul
+from ..support.special import gamma
 from .quadrature import cosine_transform
 
 
@@ -62,7 +62,7 @@ def laplacian_matrix(s: Scalar, grid: Grid) -> Float[Array, "nv nv"]:
     nv = grid.nv
     # The operator commutes with v → −v, so the rows of v ≤ 0 give the others.
     u = velocities(nv, 1.0)[: (nv + 1) // 2]
-    scale = jnp.exp(gammaln(1 + 2 * s))
+    scale = gamma(1 + 2 * s)
     first = scale * _first_harmonic(s, u)
     second = -2 * scale * jnp.exp(-(1 + 2 * s) * np.log(1 + 1j * u))
 

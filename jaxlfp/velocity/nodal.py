@@ -1,4 +1,7 @@
-"""A distribution given by its values on the grid."""
+"""A distribution given by its values on the grid, and interpolated by a cosine series.
+
+Derivations: "The mapped Chebyshev grid".
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +15,7 @@ from ..support.precision import matmul
 from ..support.special import max_abs, relative
 from .quadrature import cosine_transform, envelope
 
-# The grid in v is good for about this, so no check on what comes from it asks for more.
+# The typical accuracy of the grid in v. No check on a state that comes from it asks for more.
 NODAL_TOLERANCE = 1e-3
 
 

@@ -19,7 +19,7 @@ Blocks = Float[Array, "parity=2 half half"]
 
 
 def fold(modes: Complex[Array, "nk nv"]) -> Folded:
-    """Split modes into their four parts."""
+    """Split modes into even and odd parts in v, and each of those into real and imaginary."""
     middle = modes.shape[-1] // 2
     right, left = modes[:, middle:], modes[:, ::-1][:, middle:]
     parities = jnp.stack([right + left, right - left]) / 2
@@ -27,7 +27,7 @@ def fold(modes: Complex[Array, "nk nv"]) -> Folded:
 
 
 def unfold(folded: Folded, nv: int) -> Complex[Array, "nk nv"]:
-    """The inverse of `fold`."""
+    """The complex modes at all nv velocities, from the parts that `fold` made."""
     even, odd = jax.lax.complex(folded[:, 0], folded[:, 1])
     return jnp.concatenate([(even - odd)[:, ::-1][:, : nv // 2], even + odd], axis=1)
 

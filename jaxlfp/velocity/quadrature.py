@@ -1,7 +1,9 @@
-"""Cosine series in the angle q, and their form for functions with the equilibrium's tail.
+"""Interpolatory quadrature on the mapped Chebyshev grid v = lv·cot q, by cosine series in q.
 
 A function that decays as |v|^(−1−2s) is sin^{1+2s}(q)·u(q) with u bounded. Interpolating u, not
 f, puts the tail beyond the last node into every integral and derivative.
+
+Derivations: "The mapped Chebyshev grid".
 """
 
 import math
@@ -61,7 +63,7 @@ def integrable(
     weights: Float[Array, " nv"],
     tolerance: ArrayLike = POOR,
 ) -> Check:
-    """Whether the weights give back the density, which most methods find without them."""
+    """The check that `f @ weights` equals the density, which most methods find independently."""
     f, density, weights = detach((f, density, weights))
     miss = numpy_for(f, weights).einsum("...txv,...v->...tx", f, weights) - density
     error = max_abs(relative(abs(miss).sum(-1), abs(density).sum(-1).max(-1, keepdims=True)))

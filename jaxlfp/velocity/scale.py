@@ -13,7 +13,11 @@ _FAR = 10.0
 def lv_check(
     grid: Grid, least: Array, most: Array, matters: ArrayLike, fatal: bool = False
 ) -> Check:
-    """Fails if it `matters`, and lv is far from a width of f that is between `least` and `most`."""
+    """The check that lv suits f, whose width in v is between `least` and `most`.
+
+    It fails if lv is off by more than a factor of 10, but only where `matters` is true. Callers set
+    that when another check has found the grid in v too poor, for this one names the better lv.
+    """
     xp = numpy_for(least, most, matters)
     least, most = _WIDTHS_IN_LV * least, _WIDTHS_IN_LV * most
     too_small, too_large = _FAR * grid.lv < least, (grid.lv > _FAR * most) & (most > 0)
