@@ -16,15 +16,17 @@ from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.vectors import AXES
 
+STEADY_LABEL = "t → ∞"
+
 _MOST_CURVES = 6
 _MOST_MARKERS = 20
 _MOST_TICKS = 7  # More labels with a sign and two decimals would touch.
 _TITLE_WIDTH = 60
 _CAPTION_WIDTH = 64
-_MOST_WITH_MINOR_TICKS = 100  # The ratio of an axis's two ends.
-_DECADES = 4  # Of colour below the peak, if the density spans more than the next ratio.
-_WIDE_RANGE = 100
-_MOST_OBLONG = 3
+_MOST_WITH_MINOR_TICKS = 100  # A logarithmic axis that spans a larger ratio has no minor ticks.
+_WIDE_RANGE = 100  # A density that spans a larger ratio gets a logarithmic scale of colour.
+_DECADES = 4  # That scale reaches so far below the peak.
+_MOST_OBLONG = 3  # A map with a larger aspect ratio is not drawn to scale.
 # Matplotlib's own layout would measure every label twice, and double the time to draw.
 _MARGINS_OF_FOUR = {
     "left": 0.09, "right": 0.95, "bottom": 0.15, "top": 0.85, "wspace": 0.24, "hspace": 0.32
@@ -50,6 +52,16 @@ def new_panels(count: int) -> tuple[Figure, list[Axes]]:
         layout = ConstrainedLayoutEngine(w_pad=0.1)
         figure, axes = plt.subplots(1, count, figsize=(4.4 * count, 4), layout=layout)
     return figure, list(np.ravel(axes))
+
+
+def add_legend(ax: Axes, **options: Any) -> None:
+    """Add a legend, in the style that all figures share."""
+    ax.legend(frameon=False, fontsize="small", **options)
+
+
+def include_heights(ax: Axes, low: float, high: float) -> None:
+    """Let the vertical axis reach these two values, and leave the horizontal one as it is."""
+    ax.update_datalim([(0, low), (0, high)], updatex=False)
 
 
 def cell_edges(axis: Grid) -> np.ndarray:
@@ -116,7 +128,9 @@ def thin_ticks(axis: Axis) -> None:
 
 def time_label(solution: Solution, index: int) -> str:
     """A saved time, with its unit."""
-    return "t → ∞" if solution.is_steady else valued("t", solution.times[index], solution.units.t)
+    return (
+        STEADY_LABEL if solution.is_steady else valued("t", solution.times[index], solution.units.t)
+    )
 
 
 def time_marker(solution: Solution) -> str:
@@ -143,8 +157,11 @@ def require_a_line(solution: Solution) -> None:
 
 
 def distribution_of(solution: Solution) -> np.ndarray:
-    """f, for a figure that needs it."""
+    """The solution's f in NumPy. A solution without one is refused."""
     require_a_line(solution)
     if solution.f is None:
-        raise ValueError('This plot needs f, but the solution was saved with save="density".')
+        raise ValueError(
+            'This plot needs f, but the solution was saved with save="density". Solve with '
+            'save="f".'
+        )
     return np.asarray(solution.f)

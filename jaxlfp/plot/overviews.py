@@ -24,7 +24,7 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
     if solution.grid.ndim > 1:
         panels = _in_space(solution, index)
     elif solution.state.keeps_accounts:
-        panels = _with_any_ends(solution, index)
+        panels = _with_mass_balance(solution, index)
     else:
         panels = _without_walls(solution, index)
     figure, axes = new_panels(len(panels))
@@ -34,6 +34,7 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
 
 
 def _without_walls(solution: Solution, index: int) -> list[Panel]:
+    """The panels for a solution that keeps its mass, on a periodic or an open line."""
     panels = [density, density_map if solution.f is None else _at(index, phase_space)]
     if solution.boundary == "open":
         panels.append(_at(index, density_tails))
@@ -42,7 +43,8 @@ def _without_walls(solution: Solution, index: int) -> list[Panel]:
     return [*panels, diagnostics]
 
 
-def _with_any_ends(solution: Solution, index: int) -> list[Panel]:
+def _with_mass_balance(solution: Solution, index: int) -> list[Panel]:
+    """The panels for a solution that tracks the mass that enters and leaves."""
     panels: list[Panel] = [density]
     if solution.f is not None:
         panels.append(_at(index, phase_space))
@@ -59,6 +61,7 @@ def _with_any_ends(solution: Solution, index: int) -> list[Panel]:
 
 
 def _in_space(solution: Solution, index: int) -> list[Panel]:
+    """The panels for a solution in two or three dimensions."""
     planes = ["xy"] if solution.grid.ndim == 2 else ["xy", "xz"]
     maps = [functools.partial(section, index=index, plane=plane) for plane in planes]
     return [*maps, slices if solution.paths is None else paths, radial_profile]

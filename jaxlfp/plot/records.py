@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator
 from ..data.exits import Exits
 from ..data.samples import Samples
 from ..data.tracks import Tracks
-from .canvas import few_curves, labelled, thin_ticks, valued
+from .canvas import STEADY_LABEL, add_legend, few_curves, labelled, thin_ticks, valued
 
 _SHOWN = 0.995  # The share of the records that a histogram spans.
 _MOST_MARKERS = 300  # In a tail. The furthest increments are all among them.
@@ -16,9 +16,9 @@ _COLOURS = {"left": "C0", "right": "C1", "either side": "C2"}
 
 
 def exits(figure: Any, records: Exits, prediction: dict[str, np.ndarray]) -> None:
-    """A histogram for each wall under the fitted density, above the quantiles of both."""
+    """Draw each wall's histogram with the fitted density and, below, a quantile-quantile plot."""
     above, below = figure.subplots(2)
-    weights, times = _weights(records), prediction["t"]
+    weights, times = _kaplan_meier_weights(records), prediction["t"]
     is_known = np.isfinite(records.side)
     groups = {"either side": (~records.censored, [1, 1], 1)}
     if is_known.any():  # The records without a side are taken to be like the others.
@@ -46,12 +46,12 @@ def exits(figure: Any, records: Exits, prediction: dict[str, np.ndarray]) -> Non
         xlim=span, xlabel=labelled("t", unit), ylabel=labelled("density", unit and f"1/{unit}")
     )
     censored = f"{records.censored.sum()} censored" if records.censored.any() else None
-    above.legend(frameon=False, fontsize="small", title=censored, title_fontsize="small")
+    add_legend(above, title=censored, title_fontsize="small")
     below.axline((seen.min(),) * 2, slope=1, color="k", linewidth=0.7)
     below.set(xlabel=labelled("quantile of the model", unit), ylabel=labelled("recorded t", unit))
 
 
-def _weights(records: Exits) -> np.ndarray:
+def _kaplan_meier_weights(records: Exits) -> np.ndarray:
     """The probability that each exit stands for, by the estimator of Kaplan and Meier."""
     order = np.lexsort((records.censored, records.t))
     hazards = ~records.censored[order] / np.arange(len(order), 0, -1)
@@ -66,29 +66,26 @@ def samples(figure: Any, records: Samples, prediction: dict[str, np.ndarray]) ->
     unit = getattr(records.units, name)
     for index, colour in few_curves(len(prediction["times"])):
         (first, last), edges = prediction["times"][index], prediction["edges"][index]
-        label = valued("t", last, records.units.t) if np.isfinite(last) else "t → ∞"
+        label = valued("t", last, records.units.t) if np.isfinite(last) else STEADY_LABEL
         label = label if first == last else label.replace("=", f"= {first:.4g} to", 1)
         joined = 4 if len(edges) > 100 else 1  # The curve has finer bins than the histogram.
-        heights = prediction["measured"][index].reshape(-1, joined).sum(1) / np.diff(
-            edges[::joined]
-        )
-        middles, curve = (
-            (edges[1:] + edges[:-1]) / 2,
-            prediction["expected"][index] / np.diff(edges),
-        )
+        shares = prediction["measured"][index].reshape(-1, joined).sum(1)
+        heights = shares / np.diff(edges[::joined])
+        middles = (edges[1:] + edges[:-1]) / 2
+        curve = prediction["expected"][index] / np.diff(edges)
         for ax in panels:
             ax.stairs(heights, edges[::joined], fill=True, color=colour, alpha=0.35)
             ax.plot(middles, curve, color=colour, label=label)
             ax.set_ylabel(labelled("density", unit and f"1/({unit})"))
     densities = prediction["measured"] / np.diff(prediction["edges"])
-    panels[0].legend(frameon=False, fontsize="small")
+    add_legend(panels[0])
     panels[1].set(yscale="log", xlabel=labelled(name, unit))
     panels[1].set_ylim(bottom=densities[densities > 0].min(initial=np.inf) / 10)
     thin_ticks(panels[1].yaxis)
 
 
 def tracks(figure: Any, records: Tracks, prediction: dict[str, np.ndarray]) -> None:
-    """Both tails of the increments against the fitted law, above their spread against the lag."""
+    """Draw both tails of the increments with the fitted law and, below, their spread by lag."""
     above, below = figure.subplots(2)
     residuals, sizes, name = prediction["residuals"], prediction["sizes"], records.variable
     for key, sign, colour in (("upper", 1, "C0"), ("lower", -1, "C1")):
@@ -113,4 +110,4 @@ def tracks(figure: Any, records: Tracks, prediction: dict[str, np.ndarray]) -> N
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
     for ax in (above, below):
-        ax.legend(frameon=False, fontsize="small")
+        add_legend(ax)

@@ -8,12 +8,20 @@ from matplotlib.axes import Axes
 from ..model.solution import Solution
 from ..model.state import State
 from ..support.precision import compiled, in_float64
-from .canvas import distribution_of, given_or_new, labelled, require_a_line, thin_ticks, time_label
+from .canvas import (
+    add_legend,
+    distribution_of,
+    given_or_new,
+    labelled,
+    require_a_line,
+    thin_ticks,
+    time_label,
+)
 
 _ROUND_OFF = 1e-14  # Below this share of its peak, f is noise.
 _ABOVE_THE_TAIL = 3  # The predicted slope is drawn this many times higher, so as not to hide it.
 _TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL = (0.03, 1e4), 120
-_PEAK_WITHIN = 4  # In widths, of the centre. Skew moves the peak off it.
+_PEAK_WITHIN = 4  # Skew moves the peak off the centre, so it is sought within this many widths.
 
 
 def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
@@ -30,7 +38,7 @@ def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
     thin_ticks(ax.yaxis)
     ax.set(xlabel=labelled("|v|", solution.units.v), ylabel="mean of f over x")
     ax.set_title(f"Tails at {time_label(solution, index)}")
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax
 
 
@@ -47,11 +55,8 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
     if solution.state.has_exact_tails:
         centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
-        nearby = (
-            grid.middle
-            + centre
-            + width * np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
-        )
+        offsets = np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
+        nearby = grid.middle + centre + width * offsets
         centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
         distance = width * np.geomspace(*_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL)
     else:
@@ -69,7 +74,7 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     ax.set_xlabel(labelled(f"distance from x = {centre:.4g}", solution.units.x))
     ax.set_ylabel(labelled("ρ", solution.units.density))
     ax.set_title(f"Tails of the density at {time_label(solution, index)}")
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax
 
 

@@ -11,11 +11,13 @@ from matplotlib.axes import Axes
 from ..diagnostics import summary
 from ..model.solution import Solution
 from .canvas import (
+    add_legend,
     caption,
     cell_edges,
     distribution_of,
     few_curves,
     given_or_new,
+    include_heights,
     labelled,
     log_colours,
     require_a_line,
@@ -47,7 +49,7 @@ def density(solution: Solution, ax: Axes | None = None) -> Axes:
         ylabel=labelled("ρ", solution.units.density),
         title="Density",
     )
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax
 
 
@@ -71,14 +73,12 @@ def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
         ax.set_yscale("log", nonpositive="mask")
         thin_ticks(ax.yaxis)
     ax.set(xlabel=labelled("t", solution.units.t), title="Diagnostics")
-    ax.legend(
-        frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2
-    )
+    add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
     return ax
 
 
 def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
-    """ρ over x and all the saved times, in colour. That is logarithmic if the peak fades."""
+    """ρ over x and all the saved times, in colours that are logarithmic if the peak fades."""
     require_a_line(solution)
     ax, values, norm = given_or_new(ax), np.asarray(solution.density), None
     if values.max() > _FADED * values.max(1).min():
@@ -106,7 +106,7 @@ def animation(solution: Solution, title: str = "") -> FuncAnimation:
     ax = axes[0, 0]
     ax.plot(solution.x, rho[0], color="0.8")
     (line,) = ax.plot(solution.x, rho[0], marker="o" * (solution.grid.nx == 1))
-    ax.update_datalim([(0, rho.min()), (0, rho.max())])
+    include_heights(ax, rho.min(), rho.max())
     ax.set(xlabel=labelled("x", solution.units.x), ylabel=labelled("ρ", solution.units.density))
     mesh = None if f is None else _draw_phase_space(solution, f, axes[0, 1])
     caption(figure, solution, title)
@@ -141,6 +141,7 @@ def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
 
 
 def _edges(points: np.ndarray) -> np.ndarray:
+    """The edges of cells around unevenly spaced points."""
     if len(points) == 1:
         return points + np.array([-0.01, 0.01]) * (abs(points[0]) or 1.0)
     return np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from ..model.solution import Solution
 from ..model.vectors import AXES
 from .canvas import (
+    add_legend,
     axes_of,
     cell_edges,
     few_curves,
@@ -21,7 +22,7 @@ from .canvas import (
 
 def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: str = "xy") -> Axes:
     """A map of ρ at the saved time `index`. In 3D it is the `plane` through the peak."""
-    density, axes = _frames(solution)[index], solution.grid.axes
+    density, axes = _densities(solution)[index], solution.grid.axes
     shown, peak = axes_of(plane, solution), _peak(density)
     values = density[tuple(slice(None) if n in shown else at for n, at in enumerate(peak))]
     edges = [cell_edges(axes[n]) for n in shown]
@@ -48,31 +49,31 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
 
 def slices(solution: Solution, ax: Axes | None = None) -> Axes:
     """ρ along x through its peak, at up to six of the saved times."""
-    frames, axis, ax = _frames(solution), solution.grid.axes[0], given_or_new(ax)
-    for index, colour in few_curves(len(frames)):
-        line = frames[index][:, *_peak(frames[index])[1:]]
+    densities, axis, ax = _densities(solution), solution.grid.axes[0], given_or_new(ax)
+    for index, colour in few_curves(len(densities)):
+        line = densities[index][:, *_peak(densities[index])[1:]]
         ax.plot(axis.cell_centres, line, color=colour, label=time_label(solution, index))
-    return _finished(ax, solution, "x", "Along x, through the peak")
+    return _label_axes(ax, solution, "x", "Along x, through the peak")
 
 
 def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
     """The mean of ρ in rings around its peak in the xy plane, at up to six of the saved times."""
-    frames, axes, ax = _frames(solution), solution.grid.axes[:2], given_or_new(ax)
-    for index, colour in few_curves(len(frames)):
-        peak = _peak(frames[index])
+    densities, axes, ax = _densities(solution), solution.grid.axes[:2], given_or_new(ax)
+    for index, colour in few_curves(len(densities)):
+        peak = _peak(densities[index])
         steps = [np.arange(axis.nx) - at for axis, at in zip(axes, peak, strict=False)]
         if solution.boundary == "periodic":
             steps = [(step + len(step) // 2) % len(step) - len(step) // 2 for step in steps]
         radii = np.hypot(steps[0][:, None] * axes[0].dx, steps[1] * axes[1].dx).ravel()
         rings = np.round(radii / max(axis.dx for axis in axes)).astype(int)
-        counts, plane = np.bincount(rings), frames[index][:, :, *peak[2:]].ravel()
+        counts, plane = np.bincount(rings), densities[index][:, :, *peak[2:]].ravel()
         r, mean = (np.bincount(rings, z)[counts > 0] / counts[counts > 0] for z in (radii, plane))
         ax.semilogy(r, mean, color=colour, label=time_label(solution, index))
     thin_ticks(ax.yaxis)
-    return _finished(ax, solution, "distance from the peak", "Mean over rings in x and y")
+    return _label_axes(ax, solution, "distance from the peak", "Mean over rings in x and y")
 
 
-def _frames(solution: Solution) -> np.ndarray:
+def _densities(solution: Solution) -> np.ndarray:
     if solution.grid.ndim == 1:
         raise ValueError("This plot needs two or three dimensions. In one, use density.")
     return np.asarray(solution.density)
@@ -82,8 +83,8 @@ def _peak(density: np.ndarray) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(density.argmax(), density.shape)))
 
 
-def _finished(ax: Axes, solution: Solution, abscissa: str, title: str) -> Axes:
+def _label_axes(ax: Axes, solution: Solution, abscissa: str, title: str) -> Axes:
     units = solution.units
     ax.set(xlabel=labelled(abscissa, units.x), ylabel=labelled("ρ", units.density), title=title)
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax

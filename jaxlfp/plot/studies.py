@@ -16,7 +16,17 @@ from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
 from . import records
-from .canvas import caption, few_curves, head, labelled, spread, thin_ticks, valued
+from .canvas import (
+    STEADY_LABEL,
+    add_legend,
+    caption,
+    few_curves,
+    head,
+    labelled,
+    spread,
+    thin_ticks,
+    valued,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -51,7 +61,7 @@ def members(sweep: "xarray.Dataset", index: int = -1, title: str = "") -> Figure
         ax.set_ylabel(labelled("ρ", sweep.density.attrs.get("units", "")))
         fixed = middle if sweep.attrs.get("steady") else ["t", *middle]
         ax.set_title(", ".join(f"{other} = {line[other].item():.3g}" for other in fixed))
-        ax.legend(frameon=False, fontsize="small")
+        add_legend(ax)
     return head(figure, title)
 
 
@@ -69,7 +79,7 @@ def comparison(
     """
     figure = plt.figure(figsize=(7, _height(solution, observations)), layout="constrained")
     try:
-        return _compared(figure, solution, observations, title, amplitudes)
+        return _draw_comparison(figure, solution, observations, title, amplitudes)
     except ValueError:
         plt.close(figure)
         raise
@@ -90,7 +100,7 @@ def fitted(parts: Sequence[Any], title: str = "") -> Figure:
             _OF_RECORDS[type(part.data)](own, part.data, part.prediction)
             head(own, part.label or "")
         else:
-            _compared(own, part.solution, part.data, part.label, part.amplitudes)
+            _draw_comparison(own, part.solution, part.data, part.label, part.amplitudes)
     return head(figure, title)
 
 
@@ -103,7 +113,7 @@ def _height(solution: Solution, observations: Observations) -> float:
     return 5.5 + 2 * _has_tails(solution, observations)
 
 
-def _compared(
+def _draw_comparison(
     figure: Any, solution: Solution, observations: Observations, title: str, amplitudes: Any
 ) -> Figure:
     observations = observations.in_units(solution.units, up_to_a_factor=amplitudes is not None)
@@ -111,22 +121,22 @@ def _compared(
         raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
     data = observations.select(is_saved)
     if solution.grid.ndim > 1:
-        return caption(_against_the_model(figure, solution, data, amplitudes), solution, title)
+        return caption(_draw_parity_plot(figure, solution, data, amplitudes), solution, title)
     units, with_tails = solution.units, _has_tails(solution, data)
     heights = [3] * (1 + with_tails) + [1]
     *panels, below = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    is_series = np.unique(data.t).size > np.unique(data.x).size
-    fixed, along = ("x", "t") if is_series else ("t", "x")
+    is_time_series = np.unique(data.t).size > np.unique(data.x).size
+    fixed, along = ("x", "t") if is_time_series else ("t", "x")
     places = np.unique(getattr(data, fixed))
     shown = [(places[index], colour) for index, colour in few_curves(len(places))]
-    curves = data if is_series else _profiles(data, [place for place, _ in shown])
+    curves = data if is_time_series else _curve_points(data, [place for place, _ in shown])
     model, at_points = (_predicted(solution, points, amplitudes) for points in (curves, data))
     residuals = _residuals(data, at_points, below)
     for place, colour in shown:
         here, on_curve = (np.flatnonzero(getattr(z, fixed) == place) for z in (data, curves))
         on_curve = on_curve[np.argsort(getattr(curves, along)[on_curve])]
         where, sigma = getattr(data, along)[here], None if data.sigma is None else data.sigma[here]
-        label = "t → ∞" if solution.is_steady else valued(fixed, place, getattr(units, fixed))
+        label = STEADY_LABEL if solution.is_steady else valued(fixed, place, getattr(units, fixed))
         for ax in panels:
             ax.plot(getattr(curves, along)[on_curve], model[on_curve], color=colour, label=label)
             ax.errorbar(where, data.density[here], sigma, fmt=".", color=colour, elinewidth=0.7)
@@ -140,11 +150,11 @@ def _compared(
         panels[1].set_ylim(bottom=data.density[data.density > 0].min() / _BELOW_THE_DATA)
         thin_ticks(panels[1].yaxis)
     below.set_xlabel(labelled(along, getattr(units, along)))
-    panels[0].legend(frameon=False, fontsize="small")
+    add_legend(panels[0])
     return caption(figure, solution, title)
 
 
-def _against_the_model(figure: Any, solution: Solution, data: Observations, amplitudes: Any) -> Any:
+def _draw_parity_plot(figure: Any, solution: Solution, data: Observations, amplitudes: Any) -> Any:
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     model, times, units = _predicted(solution, data, amplitudes), np.unique(data.t), solution.units
     residuals = _residuals(data, model, below)
@@ -163,20 +173,20 @@ def _against_the_model(figure: Any, solution: Solution, data: Observations, ampl
         below.plot(model[here], residuals[here], ".", color=colour)
     above.plot(*[[model.min(), model.max()]] * 2, color="k", linewidth=0.7)
     above.set_ylabel(labelled("measured ρ", units.density))
-    above.legend(frameon=False, fontsize="small")
+    add_legend(above)
     below.set_xlabel(labelled("ρ of the model", units.density))
     return figure
 
 
 def _residuals(data: Observations, model: np.ndarray, ax: Axes) -> np.ndarray:
-    """The residuals, in units of any sigma, for which these axes get their label and their 0."""
+    """The residuals, divided by sigma if there is one. `ax` gets their label and a line at 0."""
     ax.axhline(0, color="k", linewidth=0.7)
     ax.set_ylabel("residual" + " / σ" * (data.sigma is not None))
     return (data.density - model) / (1.0 if data.sigma is None else data.sigma)
 
 
-def _profiles(data: Observations, times: list[float]) -> Observations:
-    """Points that draw the model at these times: finely, unless the bins differ in width."""
+def _curve_points(data: Observations, times: list[float]) -> Observations:
+    """Where to evaluate the model's curves: finely spaced, or at the data if their bins differ."""
     if data.bin_width is not None and np.ptp(data.bin_width) > 0:
         return data
     x = np.linspace(data.x.min(), data.x.max(), _POINTS_IN_A_CURVE)

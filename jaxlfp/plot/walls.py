@@ -6,9 +6,18 @@ from matplotlib.axes import Axes
 from .. import diagnostics
 from ..model.boundaries import EXITS, SIDES
 from ..model.solution import Solution
-from .canvas import few_curves, given_or_new, labelled, time_label, time_marker, valued
+from .canvas import (
+    add_legend,
+    few_curves,
+    given_or_new,
+    include_heights,
+    labelled,
+    time_label,
+    time_marker,
+    valued,
+)
 
-_NO_FLUX = 1e-4  # In units of the largest density, moving by lx in the whole run.
+_NO_FLUX = 1e-4  # The least range of the axis, in units of max ρ · lx / (the last time).
 
 
 def flux(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -20,11 +29,11 @@ def flux(solution: Solution, ax: Axes | None = None) -> Axes:
     # A flux that is 0 but for round-off would otherwise fill the axes with that.
     speed = solution.grid.lx / (solution.times[-1] or 1.0)
     least = _NO_FLUX * speed * np.abs(np.asarray(solution.density)).max()
-    ax.update_datalim([(0, -least), (0, least)])
+    include_heights(ax, -least, least)
     ax.autoscale_view()
     unit = f"{units.density} · {units.v}" if units.density and units.v else ""
     ax.set(xlabel=labelled("x", units.x), ylabel=labelled("flux", unit), title="Flux")
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax
 
 
@@ -46,5 +55,5 @@ def escape(solution: Solution, ax: Axes | None = None) -> Axes:
     if solution.exit_time is not None:
         mean = valued("mean t", float(solution.exit_time), solution.units.t)
         ax.set_title(f"Escape, with {mean}")
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax

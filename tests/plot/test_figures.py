@@ -52,6 +52,14 @@ def test_no_label_of_an_overview_is_cut_off(save, ripple):
     assert np.all(drawn.max <= figure.get_size_inches())
 
 
+@pytest.mark.filterwarnings("ignore:Animation was deleted")
+def test_a_domain_far_from_the_origin_fills_the_axes(solution):
+    grid = lfp.Grid(SMALL.nx, SMALL.nv, bounds=(100.0, 110.0))
+    moved = dataclasses.replace(solution, grid=grid, flux=solution.density)
+    for ax in (lfp.plot.flux(moved), lfp.plot.animation(moved)._fig.axes[0]):
+        assert ax.get_xlim() == pytest.approx((100, 110), abs=1)
+
+
 def test_a_peak_that_fades_gets_logarithmic_colours(solution):
     faded = dataclasses.replace(solution, density=solution.density * np.array([[1.0], [0.01]]))
     assert isinstance(lfp.plot.density_map(faded).collections[0].norm, LogNorm)
