@@ -27,7 +27,11 @@ app = typer.Typer(
 File = Annotated[Path, typer.Argument(help="A TOML run file. `jaxlfp init` writes one.")]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a value, as in problem.s=0.7."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a value of the run file, as in problem.s=0.7. It may be repeated.",
+    ),
 ]
 Output = Annotated[
     Path | None,
@@ -45,7 +49,7 @@ NoCache = Annotated[
 
 
 class Kind(enum.StrEnum):
-    """The plots that need nothing but f."""
+    """The plots of `jaxlfp plot` that any one-dimensional solution with f has."""
 
     OVERVIEW = "overview"
     DENSITY = "density"
@@ -57,8 +61,9 @@ class Kind(enum.StrEnum):
     ANIMATION = "animation"
 
 
-_FOR_SOME = ("escape", "flux", "section", "slices", "radial-profile", "paths")
-_AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), *_FOR_SOME])  # type: ignore[misc]
+# These need walls or a flux, more dimensions than one, or the paths of particles.
+_SPECIAL_KINDS = ("escape", "flux", "section", "slices", "radial-profile", "paths")
+_AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), *_SPECIAL_KINDS])  # type: ignore[misc]
 _OVERVIEW = _AnyKind(Kind.OVERVIEW)
 
 
@@ -114,7 +119,8 @@ def run(
 ) -> None:
     """Solve a problem, and write NAME.nc and NAME.png.
 
-    A long run saves as it goes. After an interruption, the same command resumes it.
+    NAME.toml is the run file. A long run saves as it goes. After an interruption, the same command
+    resumes it.
     """
     commands = _commands(no_cache)
     job = commands.Job(file, overrides or [], output or Path(f"{file.stem}.nc"), overwrite)
@@ -131,7 +137,8 @@ def sweep(
 ) -> None:
     """Solve for every combination of the values in [sweep].
 
-    It writes NAME-sweep.nc and NAME-sweep.png, and resumes as `run` does.
+    The values are in that section of the run file NAME.toml. It writes NAME-sweep.nc and
+    NAME-sweep.png. After an interruption, the same command resumes it.
     """
     commands = _commands(no_cache)
     job = commands.Job(file, overrides or [], output or Path(f"{file.stem}-sweep.nc"), overwrite)
@@ -152,7 +159,8 @@ def fit(
 ) -> None:
     """Fit densities, exit times, samples or tracks.
 
-    It frees the parameters named in [fit], and writes NAME-fit.nc and NAME-fit.png.
+    It estimates the parameters that `free` lists in the section [fit] of the run file NAME.toml,
+    and writes NAME-fit.nc and NAME-fit.png.
     """
     commands = _commands(no_cache)
     job = commands.Job(file, overrides or [], output or Path(f"{file.stem}-fit.nc"), overwrite)
@@ -161,7 +169,7 @@ def fit(
 
 @app.command()
 def plot(
-    result: Annotated[Path, typer.Argument(help="A result of run, sweep or fit.")],
+    result: Annotated[Path, typer.Argument(help="The .nc file from run, sweep or fit.")],
     kind: Annotated[_AnyKind, typer.Option(case_sensitive=False, help="What to draw.")] = _OVERVIEW,
     time: Annotated[
         float | None, typer.Option(help="Draw the saved time nearest to this, not the last.")
@@ -178,7 +186,7 @@ def plot(
 
 
 def _commands(no_cache: bool) -> ModuleType:
-    """Set JAX and Matplotlib up for a command, and load what the commands do."""
+    """Set JAX and Matplotlib up for a command, and import the module `commands`."""
     import matplotlib
 
     from ..configuration import configure

@@ -1,4 +1,4 @@
-"""What the commands do. Each returns its exit code."""
+"""The work of the commands. `run`, `sweep` and `fit` return their exit code."""
 
 import concurrent.futures
 import contextlib
@@ -42,18 +42,22 @@ class Job:
         return self.output.with_suffix(".png")
 
     def setup(self) -> Setup:
+        """Read the run file, with its overrides."""
         if self.output.suffix != ".nc":
             raise ValueError(f"The output {self.output} must end in .nc.")
         return Setup(runfile.read(self.file, self.overrides), self.file.parent)
 
     def journal(self, record: str) -> Journal:
+        """The checkpoints of this job. `record` is its configuration, from `Setup.record`."""
         return Journal(self.output, [self.picture], record, self.overwrite)
 
     def write(self, result: results.Savable, record: str) -> None:
+        """Write the result, with its configuration as an attribute."""
         title = json.loads(record)["title"]
         results.write(result, self.output, self.overwrite, title=title, configuration=record)
 
     def illustrate(self, result: results.Savable, title: str) -> None:
+        """Draw the overview beside the result, and say what has been written."""
         from . import pictures
 
         if self.overwrite or not self.picture.exists():
@@ -72,7 +76,7 @@ def run(job: Job) -> int:
         if journal.finished:
             solution = results.load(job.output)
         else:
-            with _readying_pictures():
+            with _preloading_matplotlib():
                 solution = _solved(setup, problem, request, journal)
             job.write(solution, record)
         _summarise(solution)
@@ -97,7 +101,7 @@ def sweep(job: Job) -> int:
     over = {name: expand(f"sweep.{name}", values) for name, values in setup.config.sweep.items()}
     if not over or not all(over.values()):
         raise ValueError(f"{job.file} needs values under [sweep], such as s = [0.5, 0.7].")
-    setup.variable("sweep", over)
+    setup.varied_parameters("sweep", over)
     save = setup.config.output.save or "density"
     record = setup.record(save)
     with job.journal(record) as journal:
@@ -109,7 +113,7 @@ def sweep(job: Job) -> int:
         failed, total = int(dataset.failed.sum()), dataset.failed.size
         messages = dataset.message.values.ravel()
         for message in list(dict.fromkeys(messages[messages != ""]))[:_MOST_MESSAGES]:
-            print(f"warning: a member says: {message}", file=sys.stderr)
+            print(f"warning: in a member of the sweep: {message}", file=sys.stderr)
         print(f"Swept {' × '.join(over)}: {total - failed} of {total} members solved.")
         job.illustrate(dataset, setup.config.title)
     return int(failed > 0)
@@ -141,7 +145,7 @@ def draw(path: Path, kind: str, time: float | None, output: Path, overwrite: boo
 
 
 @contextlib.contextmanager
-def _readying_pictures() -> Iterator[None]:
+def _preloading_matplotlib() -> Iterator[None]:
     """Load Matplotlib and its fonts on another thread, while Python waits for XLA."""
 
     def ready() -> None:
@@ -159,7 +163,7 @@ def _summarise(solution: Solution) -> None:
     for message in solution.report.warnings:
         print(f"warning: {message}", file=sys.stderr)
     last = np.asarray(solution.density)[-1]
-    # The sum is the same number, and compiles nothing.
+    # For a Fourier series the sum equals `diagnostics.mass`, and needs no compilation.
     is_series = solution.state.is_series
     mass = last.sum() * solution.grid.dx if is_series else diagnostics.mass(solution)[-1]
     print(solution)

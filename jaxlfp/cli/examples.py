@@ -11,7 +11,10 @@ _LEFT_OUT = (".nc", ".png", ".gif", ".pyc")  # From pip, or from running the exa
 
 
 def originals() -> dict[Path, bytes]:
-    """Each file by its path in the folder, which a wheel has in the package and a clone beside."""
+    """The contents of each example file, by its path within the folder `examples`.
+
+    A wheel has that folder inside the package, and a clone has it beside the package.
+    """
     inside = _PACKAGE / "examples"
     folder = inside if inside.is_dir() else _PACKAGE.parent / "examples"
     fetched = {folder / source.path for source in measured.SOURCES}
@@ -23,9 +26,10 @@ def originals() -> dict[Path, bytes]:
 
 
 def copy_to(folder: Path, overwrite: bool) -> list[str]:
-    """Write them and the measured data into a folder, and say which of those cannot be had.
+    """Write the examples and their measured data into a folder.
 
-    Without `overwrite`, a changed file there stops all writing.
+    It returns a note for each source whose data could not be fetched. Without `overwrite`, nothing
+    is written if the folder has a changed copy of any file.
     """
     wanted, notes = {folder / name: contents for name, contents in originals().items()}, []
     for _, sources in itertools.groupby(measured.SOURCES, lambda source: source.repository):

@@ -22,7 +22,10 @@ def paths(setup: Setup, run_file: Path, given: Path | None) -> Paths:
     if given is not None:
         return {None: given}
     if not (named := setup.config.fit.observations):
-        raise ValueError(f"There are no observations. Name a table after {run_file}, or in [fit].")
+        raise ValueError(
+            f"There are no observations. Run `jaxlfp fit {run_file} DATA.csv`, or add "
+            'observations = "DATA.csv" under [fit].'
+        )
     if isinstance(named, str):
         return {None: setup.path(named)}
     return {label: setup.path(name) for label, name in named.items()}
@@ -50,14 +53,17 @@ def _data_set(setup: Setup, path: Path) -> Any:
 
 
 def fitted(setup: Setup, data: Any) -> Fit:
-    """The fit, with the intervals that are asked for. One of s brings any test against s = 1."""
+    """The fit, with the confidence intervals that [fit] asks for.
+
+    An interval for s comes with the likelihood-ratio test against s = 1, where that test is valid.
+    """
     config, section = setup.config, setup.config.fit
     options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps", "separate"})
     detector = None if config.detector is None else Detector(**config.detector.model_dump())
-    free = setup.variable("fit", section.free)
+    free = setup.varied_parameters("fit", section.free)
     for name in section.intervals:
         if without_label(name) not in free:
-            raise ValueError(f"fit.intervals names {name}, which is not free.")
+            raise ValueError(f"fit.intervals names {name}, which is not free. Add it to fit.free.")
     steady = config.output.steady
     result = fit(
         setup.problem,

@@ -1,4 +1,4 @@
-"""The folder NAME.nc.parts, where a long job keeps what it has finished."""
+"""The checkpoints of a long job, which are kept in the folder NAME.nc.parts."""
 
 import shutil
 from pathlib import Path
@@ -17,7 +17,10 @@ _PARTS_VERSION = "4"
 
 
 class Journal:
-    """The finished parts of the job that `record` describes, until `output` is written.
+    """A `CheckpointStore` on disk, which keeps a job's finished parts until `output` is written.
+
+    `record` is the job's configuration as JSON. Only a job with the same one uses the parts.
+    `others` are the further files that the job will write.
 
     Attributes:
         finished: an interrupted job had already written `output`, and only tidying up remains.
@@ -102,6 +105,7 @@ class Journal:
 
 
 def _holds(output: Path, record: str) -> bool:
+    """Whether `output` is a whole result of the job with this configuration."""
     try:
         return results.read(output).attrs.get("configuration") == record
     except (OSError, ValueError):

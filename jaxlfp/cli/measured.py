@@ -128,7 +128,7 @@ def obtain(source: RemoteFile) -> bytes:
 
 
 def require_fetched(path: Path) -> None:
-    """If this is one of these files and is missing, say how to get it."""
+    """If `path` is one of the `SOURCES` and is missing, raise an error that says how to get it."""
     for source in SOURCES:
         if path.match(source.path) and not path.exists():
             raise FileNotFoundError(

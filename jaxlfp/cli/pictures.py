@@ -35,7 +35,9 @@ def draw(
 ) -> None:
     """Draw a result at the saved time nearest to `time`, or else the last."""
     if (kind == "animation") != (output.suffix == ".gif"):
-        raise ValueError(f"{output}: an animation, and nothing else, is written as .gif.")
+        raise ValueError(
+            f"{output}: an animation must end in .gif, and any other plot in .png, .pdf or .svg."
+        )
     with atomic.writing(output, overwrite) as scratch:
         picture = _picture(result, kind, time, title)
         if kind == "animation":

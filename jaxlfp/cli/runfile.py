@@ -20,8 +20,9 @@ _STRING_OR_COMMENT = re.compile(
     r"'''.*?(?:'''|\Z)|'[^'\n]*'?|#[^\n]*",
     re.DOTALL,
 )
+# The sections whose keys are the user's own names, and so keep their letter case.
 _USERS_NAMES = ("parameters", "sweep", "bounds")
-# By their tags in the location of an error.
+# Pydantic puts the tag of a union's member into the location of an error. These tags are tables.
 _INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release, "wall:": Wall}
 _OTHER_TAGS = ("", "formula:", "pair:", "vector:")
 _HINTS = [
@@ -71,7 +72,7 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 
 
 def _require_few_keys(text: str) -> None:
-    """The time that TOML's parser takes grows with the square of the number of parts in a key."""
+    """Refuse too many keys or dotted parts: the TOML parser's time grows as their square."""
     bare = _STRING_OR_COMMENT.sub("_", text)
     tables = re.findall(r"^[ \t]*\[+[^][,\n]*\]+[ \t]*$", bare, re.MULTILINE)
     if (count := bare.count("=") + len(tables)) > _MOST_KEYS:
@@ -96,7 +97,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _key(key: str, section: str) -> str:
-    """Keys may be in any letter case, except the names that users give their own parameters."""
+    """A key in lower case, unless it is a name that the user has given to a parameter."""
     if len(key) > _LONGEST_KEY:
         raise ValueError(
             f"The key {brief(key)} has {len(key):,} characters, and the limit is {_LONGEST_KEY}."
@@ -148,6 +149,7 @@ def _override(document: dict[str, Any], override: str) -> None:
 
 
 def _explain(error: Any) -> str:
+    """One of Pydantic's errors as a sentence about the run file."""
     parts = [str(part) for part in error["loc"]]
     name = ".".join(part for part in parts if part not in (*_OTHER_TAGS, *_INNER_TABLES))
     if error["type"] == "missing":

@@ -166,16 +166,17 @@ class OutputSection(Section):
         return self.steady or self.exit_time
 
 
+_Names = Annotated[list[str], pydantic.BeforeValidator(listed)]
+
+
 class FitSection(Section):
     observations: str | dict[str, str] | None = None
     kind: Annotated[
         Literal["densities", "exits", "samples", "tracks"], pydantic.BeforeValidator(lower)
     ] = "densities"
-    separate: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(default=[])
-    intervals: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(default=[])
-    free: Annotated[list[str], pydantic.BeforeValidator(listed)] = pydantic.Field(
-        default=["s", "eps"]
-    )
+    separate: _Names = pydantic.Field(default=[])
+    intervals: _Names = pydantic.Field(default=[])
+    free: _Names = pydantic.Field(default=["s", "eps"])
     bounds: dict[str, Pair] = pydantic.Field(default_factory=dict)
     amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(lower)] = None
     bin_width: Number | None = None
@@ -187,7 +188,10 @@ class FitSection(Section):
     @pydantic.model_validator(mode="after")
     def _suits_its_kind(self) -> "FitSection":
         if self.kind == "densities" and self.intervals:
-            raise ValueError("intervals is for records, and densities have only standard errors.")
+            raise ValueError(
+                "intervals is for records of single particles, and a fit to densities has only "
+                'standard errors. Leave it out, or set kind to "exits", "samples" or "tracks".'
+            )
         if self.kind != "densities" and (self.bin_width, self.between) != (None, None):
             raise ValueError(f"bin_width and between are for densities, and not for {self.kind}.")
         if self.kind != "tracks" and self.lags is not None:
@@ -244,6 +248,7 @@ class RunFile(Section):
         for name in parameters:
             if name in taken or not name.isidentifier():
                 raise ValueError(
-                    f"The name {brief(name)} is taken, or is not a name. Choose another."
+                    f"The name {brief(name)} is taken by a built-in variable or function, or is "
+                    "not made of letters, digits and _ with a letter first. Choose another."
                 )
         return parameters

@@ -23,7 +23,7 @@ from ..support.arguments import brief
 from .formula import Formula
 from .runfile import suggest
 from .schema import DetectorSection, OutputSection, RunFile
-from .statement import VARIABLES, Statement, formulas_in, numbers_in
+from .statement import VARIABLES, ProblemBuilder, formulas_in, numbers_in
 from .values import expand, unquoted
 
 
@@ -47,10 +47,8 @@ class Setup:
         self._stored = None if self._file is None else _read_initial(self._file, self.grid)
         first = self.problem()
         validate(first, self.grid, takes_space=not config.output.is_long_run)
-        self.start, self.method = (
-            first.start,
-            _method(config.method, first, self.grid, config.output),
-        )
+        self.start = first.start
+        self.method = _method(config.method, first, self.grid, config.output)
         if self.grid.ndim > 1:
             self.method.require(first.features_on(self.grid))
         memory.require(self.method.working_bytes(self.grid, False), "grid")
@@ -66,9 +64,8 @@ class Setup:
             k: v if k in self.config.parameters else values[k] for k, v in self._built_in.items()
         }
         units = {key: name for key, name in self.config.units if name}
-        return Statement(self.config.problem, own, values, self.grid.ndim).problem(
-            self._stored, units
-        )
+        builder = ProblemBuilder(self.config.problem, own, values, self.grid.ndim)
+        return builder.problem(self._stored, units)
 
     def times(self) -> Any:
         """The saved times, or the word for the steady state."""
@@ -78,8 +75,8 @@ class Setup:
             raise ValueError("output.times is missing. Add, for example, times = [0.5, 1.0].")
         return expand("output.times", self.config.output.times, self.start)
 
-    def variable(self, section: str, names: Iterable[str]) -> dict[str, Any]:
-        """The present values of parameters that are to be swept or fitted."""
+    def varied_parameters(self, section: str, names: Iterable[str]) -> dict[str, Any]:
+        """The values of the parameters that [sweep] or [fit] names. Unused ones are refused."""
         values = self.values | (
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
@@ -116,9 +113,8 @@ def _method(section: dict[str, Any], problem: Problem, grid: Grid, output: Outpu
     name = options.pop("name", None)
     if not name:
         analysis = Analysis.EXIT_TIME if output.exit_time else Analysis.TRANSIENT
-        name = _default(
-            problem, grid, Analysis.STEADY if output.steady else analysis, options
-        ).__name__
+        analysis = Analysis.STEADY if output.steady else analysis
+        name = _default(problem, grid, analysis, options).__name__
     name = str(name)
     kinds = {known.lower(): kind for known, kind in catalogue.BY_NAME.items()}
     if (kind := kinds.get(name.lower().replace("_", ""))) is None:
@@ -138,16 +134,11 @@ def _method(section: dict[str, Any], problem: Problem, grid: Grid, output: Outpu
 def _default(
     problem: Problem, grid: Grid, analysis: Analysis, options: dict[str, Any]
 ) -> type[Method]:
-    """The best method that has these options, or else the best."""
+    """The default method. Under a force, the first candidate that has all these options wins."""
     kinds = catalogue.defaults(problem.features_on(grid), analysis)
-    return next(
-        (
-            kind
-            for kind in kinds
-            if problem.force is not None and options.keys() <= _options(kind).keys()
-        ),
-        kinds[0],
-    )
+    if problem.force is None:
+        return kinds[0]
+    return next((kind for kind in kinds if options.keys() <= _options(kind).keys()), kinds[0])
 
 
 def _options(kind: type[Method]) -> dict[str, inspect.Parameter]:

@@ -15,7 +15,7 @@ from .journal import Journal
 from .setup import Setup
 
 _MEMBERS_IN_A_SLAB = 256
-_SLOW_MEMBERS = 16  # For a method that takes them one at a time.
+_MEMBERS_IN_AN_UNBATCHED_SLAB = 16  # For a method that solves them one at a time.
 
 
 def sweep_in_slabs(
@@ -27,7 +27,7 @@ def sweep_in_slabs(
     frames = 1 if output.steady else len(times)
     memory.require(total * memory.saved(setup.grid, frames, save == "f"), "sweep", on_the_host=True)
     name, values = next(iter(over.items()))
-    size = _MEMBERS_IN_A_SLAB if setup.method.scope.batches else _SLOW_MEMBERS
+    size = _MEMBERS_IN_A_SLAB if setup.method.scope.batches else _MEMBERS_IN_AN_UNBATCHED_SLAB
     rows = math.ceil(size * len(values) / total)
     slabs = [over | {name: values[begin : begin + rows]} for begin in range(0, len(values), rows)]
     parts = []

@@ -17,12 +17,12 @@ from .formula import Formula
 from .schema import ProblemSection, Release, Wall
 
 _RATES = {"friction": "xv", "noise": "x", "loss": "x"}
-"""The numbers that may be formulas, with the variables of those."""
+"""The coefficients that may be formulas, each with the variables that it may depend on."""
 
 VARIABLES = ("t", *AXES, "v", *(f"v_{axis}" for axis in AXES))
-"""All that a formula may have."""
+"""Every variable that some formula may use."""
 
-_OF_THE_SOURCE = "source_"
+_SOURCE_PREFIX = "source_"
 
 
 def numbers_in(section: ProblemSection) -> dict[str, float]:
@@ -36,7 +36,7 @@ def numbers_in(section: ProblemSection) -> dict[str, float]:
     if isinstance(section.force, str):
         with contextlib.suppress(ValueError):  # It has names, or a fault that is reported later.
             found["force"] = float(Formula(section.force)())
-    for prefix, release in (("", section.initial), (_OF_THE_SOURCE, section.source)):
+    for prefix, release in (("", section.initial), (_SOURCE_PREFIX, section.source)):
         if isinstance(release, Release):
             found |= {prefix + name: value for name, value in release.numbers.items()}
     for side, end in zip(SIDES, section.ends, strict=True):
@@ -55,8 +55,13 @@ def formulas_in(section: ProblemSection, with_initial: bool) -> list[str]:
     return [text for text in texts if isinstance(text, str)]
 
 
-class Statement:
-    """A section, with values for its `own` numbers and for all the names in its formulas."""
+class ProblemBuilder:
+    """Builds the `Problem` that a section describes, for given values of its numbers.
+
+    Attributes:
+        own: the values of the section's own keys, named as by `numbers_in`.
+        values: the values of the names that its formulas may use.
+    """
 
     def __init__(
         self, section: ProblemSection, own: dict[str, Any], values: dict[str, Any], ndim: int
@@ -72,12 +77,11 @@ class Statement:
         """The problem, with an initial state that was `stored` in a file, if there is one."""
         section = self.section
         left, right = map(self._end, SIDES, section.ends)
+        source = section.source
         return Problem(
             initial=self._release(section.initial, "") if stored is None else stored,
             force=self._force(),
-            source=None
-            if section.source is None
-            else self._release(section.source, _OF_THE_SOURCE),
+            source=None if source is None else self._release(source, _SOURCE_PREFIX),
             magnetic=self.own.get("magnetic"),
             loss=self._rate("loss"),
             boundary=(left, right),

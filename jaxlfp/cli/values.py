@@ -15,7 +15,7 @@ def _number(value: Any) -> Any:
 
 
 def unquoted(value: Any) -> Any:
-    """A number or a truth value that was typed in quotes, and a whole number typed as 48.0."""
+    """The value, with "true" read as True, "0.5" as 0.5, and 48.0 as the integer 48."""
     if isinstance(value, str):
         text = value.strip().lower()
         if text in ("true", "false"):
@@ -32,6 +32,7 @@ def _formula(value: Any) -> Any:
 
 
 def printable(text: str) -> str:
+    """The text, which is refused if it has a control character."""
     if any((c < " " and c not in "\n\t") or "\ud800" <= c <= "\udfff" for c in text):
         raise ValueError("It has a control character. For a backslash, use 'single quotes'.")
     return text
@@ -51,10 +52,12 @@ def _number_or_formula(value: Any) -> Any:
 
 
 def listed(value: Any) -> Any:
+    """A single value as a list of one. A list or a table stays as it is."""
     return value if isinstance(value, list | dict) else [value]
 
 
 def lower(value: Any) -> Any:
+    """A text in lower case. Any other value stays as it is."""
     return value.lower() if isinstance(value, str) else value
 
 

@@ -21,8 +21,9 @@ def summary(solution: Solution) -> dict[str, Float[Array, " nt"]]:
     pairs, report = _summary(solution)
     found = report.enforce(dict(pairs))
     if solution.moments is not None and not is_traced(solution):
-        energy, verdicts = energy_and_checks(solution, solution.moments)
-        found |= {} if verdicts.failures else {"total_energy": energy}
+        energy, report = energy_and_checks(solution, solution.moments)
+        if not report.failures:
+            found["total_energy"] = energy
     return found
 
 
@@ -41,7 +42,10 @@ def _masses(solution: Solution) -> dict[str, Array]:
 
 @compiled
 def _summary(solution: Solution) -> tuple[list[tuple[str, Array]], Report]:
-    """All in one compilation. The pairs keep their order, which a dictionary would lose."""
+    """The diagnostics of a periodic solution, from one compiled program.
+
+    They are (name, values) pairs, because JAX would sort the keys of a dictionary.
+    """
     found = {"mass": mass(solution)}
     if solution.E is not None:
         found["field_energy"] = field_energy(solution)

@@ -32,7 +32,7 @@ def mass_in_window(solution: Solution) -> Float[Array, " nt"]:
 @in_float64
 def survival(solution: Solution) -> Float[Array, " nt"]:
     """The share of the initial mass that has neither reached an absorbing wall nor been lost."""
-    return mass(solution) / _released(solution, "survival")
+    return mass(solution) / _initial_mass(solution, "survival")
 
 
 @in_float64
@@ -43,12 +43,15 @@ def exit_time_distribution(solution: Solution) -> Float[Array, " nt"]:
     """
     solution.require_more_than_counts("exit_time_distribution")
     if solution.escape_rate is None:
-        raise ValueError("This solution has no wall through which a particle could leave.")
-    return solution.escape_rate.sum(-1) / _released(solution, "exit_time_distribution")
+        raise ValueError(
+            "This solution has no wall through which a particle could leave. Give the Problem "
+            'boundary="absorbing".'
+        )
+    return solution.escape_rate.sum(-1) / _initial_mass(solution, "exit_time_distribution")
 
 
-def _released(solution: Solution, name: str) -> Array:
-    """The mass at t = 0, if the solution holds no other."""
+def _initial_mass(solution: Solution, name: str) -> Array:
+    """The initial mass. The diagnostic `name` is refused if any other mass has entered."""
     if not solution.state.keeps_accounts:
         return mass(solution)  # Nothing leaves.
     if solution.is_steady or (first := solution.state.released()) is None:

@@ -1,4 +1,4 @@
-"""The flux and the energy: the first two moments in v, and what the field holds."""
+"""The flux and the energy: the first two moments in v, and the energy of the field."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,7 +10,8 @@ from ..support.precision import compiled, in_float64
 from ..support.special import max_abs, quotient, relative
 from .over_v import require_bounded
 
-_POOR, _UNKNOWN = 1e-3, 0.1  # A moment with these relative errors draws a warning, and is refused.
+# A moment draws a warning above the first relative error, and is refused above the second.
+_POOR, _UNKNOWN = 1e-3, 0.1
 _SMALLEST_FLUX = 1e-3
 
 
@@ -64,7 +65,7 @@ def _flux(solution: Solution, moments: Moments) -> tuple[Array, Report]:
 
 @compiled
 def energy_and_checks(solution: Solution, moments: Moments) -> tuple[Array, Report]:
-    """`total_energy`, and whether it is finite and known."""
+    """The total energy, and the checks that it is finite and accurate."""
     s, eps = solution.s[..., None], solution.eps[..., None]
     energy = eps ** (2 - 2 * s) * moments.mean_square / 2 + moments.potential_energy
     is_finite = Check(

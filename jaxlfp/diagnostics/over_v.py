@@ -15,8 +15,8 @@ from ..velocity.quadrature import integrable
 
 T = TypeVar("T")
 
-# Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there. This is
-# in inverse thermal speeds.
+# Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there. So M is
+# cut off at this floor, in units of the inverse thermal speed.
 _FLOOR = 1e-12
 
 
@@ -60,7 +60,7 @@ def relative_entropy(solution: Solution) -> Float[Array, " nt"]:
 
 @_over_v
 def energies(solution: Solution) -> Energies:
-    """The energy of f, which only a force can raise, and those of its two parts."""
+    """∫∫f²/M, which only a force can raise, and from `MicroMacro` the energies of g and η."""
     (f, equilibrium), floor = _distribution(solution), _floor(solution)
     inverse = jnp.where(equilibrium > floor, 1 / jnp.maximum(equilibrium, floor), 0.0)
     g, eta = solution.g, solution.eta
@@ -79,12 +79,16 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
 
 
 def quadrature_check(solution: Solution) -> Check:
-    """Whether the weights in v integrate this f."""
+    """The check that the quadrature in v recovers the density from this f."""
     return integrable(_distribution(solution)[0], solution.density, _weights(solution))
 
 
 def _summed_density(solution: Solution) -> Float[Array, "nt nx"]:
-    """ρ under the weights. Times `equilibrium` it is the true ρM, whatever mass the grid misses."""
+    """The density as the quadrature of f.
+
+    The stored `equilibrium` is normalised under the same weights, so the product of the two is the
+    true ρM, whatever mass the grid misses.
+    """
     return (_distribution(solution)[0] * _weights(solution)[..., None, None, :]).sum(-1)
 
 
@@ -98,7 +102,7 @@ def _weights(solution: Solution) -> Float[Array, " nv"]:
 
 
 def require_bounded(solution: Solution) -> None:
-    """Refuse a solution whose grid does not hold all of it on a line."""
+    """Refuse a solution that only counts particles, has an open end, or is not in one dimension."""
     solution.require_more_than_counts("this diagnostic")
     if solution.grid.ndim > 1:
         raise ValueError(

@@ -49,7 +49,10 @@ def remove_scratch(path: Path) -> None:
 
 
 def _link(source: Path, target: Path) -> bool:
-    """Unlike a rename, a link cannot replace a file that appeared meanwhile. Some disks lack it."""
+    """Make a hard link, and return whether that worked. Some file systems have none.
+
+    Unlike a rename, a link cannot replace a file that has appeared meanwhile.
+    """
     try:
         os.link(source, target)
     except OSError:

@@ -6,7 +6,8 @@ import re
 from ..support.arguments import brief
 
 DELIMITERS = "\t;,| "
-_TIE = "\N{NO-BREAK SPACE}"  # `read_text` leaves none.
+# It protects the spaces in a unit while a line is split. `read_text` leaves none in the text.
+_PROTECTED_SPACE = "\N{NO-BREAK SPACE}"
 MISSING = re.compile(r"|[-–—?.*]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
 
 
@@ -15,13 +16,15 @@ def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         # A unit in brackets belongs to the name before it, whatever spaces it has.
         unit = r"(?:(?<=[^\s\])])\s*)?(\[[^\]]{0,80}\]|\([^)]{0,80}\))"
-        line = re.sub(unit, lambda match: _TIE.join(match[1].split()), line.strip().expandtabs())
+        line = re.sub(
+            unit, lambda match: _PROTECTED_SPACE.join(match[1].split()), line.strip().expandtabs()
+        )
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.replace(_TIE, " ").strip() for cell in cells]
+    return [cell.replace(_PROTECTED_SPACE, " ").strip() for cell in cells]
 
 
 def is_comment(cells: list[str]) -> bool:
-    """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is bad data."""
+    """Whether a row starts with #, other than in a spreadsheet's error such as #N/A or #DIV/0!."""
     error = len(cells) > 1 and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0])
     return cells[0].startswith("#") and not error
 

@@ -31,7 +31,10 @@ def from_a_file(
     of_text: Callable[[str], T],
     of_netcdf: Callable[[xarray.Dataset, xarray.Dataset], T],
 ) -> T:
-    """Read a text, or NetCDF both as it is stored and decoded. An error names the file."""
+    """Read a file with `of_text` or, if it is NetCDF, with `of_netcdf`. An error names the file.
+
+    `of_netcdf` gets the dataset twice: as it is stored, and decoded by the CF conventions.
+    """
     require_file(path := Path(path))
     with path.open("rb") as file:
         is_netcdf = file.read(4) in _NETCDF_MARKS
@@ -53,7 +56,7 @@ def _datasets(path: Path) -> tuple[xarray.Dataset, xarray.Dataset]:
 
 
 class Table(NamedTuple):
-    """The rows of data in a text, and the unit of each known column that it has."""
+    """The rows of data in a text. `units` has a key for each recognised column, with its unit."""
 
     header: list[str]
     delimiter: str
@@ -62,7 +65,7 @@ class Table(NamedTuple):
 
     @staticmethod
     def found_in(lines: list[str], known: Spellings, required: Sequence[str]) -> "Table | None":
-        """The table below a header that names the `required` columns, which hold numbers."""
+        """The table below a header that names the `required` columns, or None if no line does."""
         if (heading := _header(lines, known, required)) is None:
             return None
         start, delimiter, header = heading
@@ -119,18 +122,18 @@ def lines_of(text: str) -> list[str]:
         )
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
-        if (
-            len(line) >= _MOST_COLUMNS
-            and max(
-                len(line.split(maxsplit=_MOST_COLUMNS)) - 1, *map(line.count, DELIMITERS.strip(" "))
-            )
-            >= _MOST_COLUMNS
-        ):
+        if len(line) >= _MOST_COLUMNS and _count_delimiters(line) >= _MOST_COLUMNS:
             raise ValueError(
                 f"Line {number} has more columns than the limit for a table, which is "
                 f"{_MOST_COLUMNS:,}. Use NetCDF."
             )
     return lines
+
+
+def _count_delimiters(line: str) -> int:
+    """How often the commonest delimiter occurs. A run of spaces counts once, up to the limit."""
+    gaps = len(line.split(maxsplit=_MOST_COLUMNS)) - 1
+    return max(gaps, *map(line.count, DELIMITERS.strip(" ")))
 
 
 def _without_copies(header: list[str], rows: list[list[str]]) -> list[str]:
@@ -159,7 +162,10 @@ def _is_units(cells: list[str], columns: dict[str, int], required: Sequence[str]
 def _header(
     lines: list[str], known: Spellings, required: Sequence[str]
 ) -> tuple[int, str, list[str]] | None:
-    """The last line above the data that names the columns, since a title may name them too."""
+    """The index, the delimiter and the cells of the header, or None if there is none.
+
+    It is the last line above the data that names the columns, since a title may name them too.
+    """
     found = None
     for index, line in enumerate(lines):
         if found and _is_data(split(line, found[1]), found[2], known, required):
@@ -179,9 +185,9 @@ def _header(
 def _is_data(
     cells: list[str], header: list[str], known: Spellings, required: Sequence[str]
 ) -> bool:
-    if sum(any(map(str.isdigit, cell)) for cell in cells) >= max(
-        3, len(header) * (len(required) < 3)
-    ):
+    """Whether this row is data: enough cells have digits, or the required ones are numbers."""
+    enough = 3 if len(required) >= 3 else max(3, len(header))
+    if sum(any(map(str.isdigit, cell)) for cell in cells) >= enough:
         return True
     needed = {name for key in required for name in known[key]}
     own = [cell for cell, name in zip(cells, header, strict=False) if plain(name) in needed]

@@ -28,7 +28,7 @@ _PREDICTED = "predicted_"
 
 
 def packed(fit: Fit) -> netcdf.Groups:
-    """The groups of a file."""
+    """A fit as the groups of a file."""
     root = fit.to_xarray()
     if isinstance(fit.observations, Observations):
         return solutions.packed(fit.solution, root)
@@ -67,7 +67,7 @@ def _of_records(part: Part) -> xarray.Dataset:
 
 
 def unpacked(groups: netcdf.Groups) -> Fit:
-    """The inverse of `packed`. What an earlier release did not store is left empty."""
+    """The fit in the groups of a file. What an earlier release did not store is left empty."""
     root = groups["/"]
     listed = {k: json.loads(root.attrs[k]) for k in ("data_sets", "shapes") if k in root.attrs}
     if listed:

@@ -17,7 +17,7 @@ from .text import require_file
 
 # HDF5's own checksums cover only arrays. This group holds one for every value, and is lost,
 # as it should be, when someone changes the dataset and saves it again.
-_SEAL = "checksums"
+_CHECKSUM_GROUP = "checksums"
 _FREE_TEXT = ("title", "history", "comment")
 
 Groups = dict[str, xarray.Dataset]
@@ -28,9 +28,9 @@ def write(groups: Groups, path: Path, overwrite: bool) -> None:
     """Write the groups as one file. Those below the root are compressed."""
     # HDF5 crashes the interpreter after a failed write, so it only ever writes to memory.
     image = io.BytesIO()
-    seal = xarray.Dataset(attrs={"crc32": json.dumps(_checksums(groups))})
+    checksums = xarray.Dataset(attrs={"crc32": json.dumps(_checksums(groups))})
     with writing(path, overwrite) as scratch:
-        for name, dataset in (groups | {_SEAL: seal}).items():
+        for name, dataset in (groups | {_CHECKSUM_GROUP: checksums}).items():
             is_root = name == "/"
             encoding = _encoding(dataset, {} if is_root else {"zlib": True, "complevel": 1})
             mode, group = ("w", None) if is_root else ("a", name)
@@ -50,8 +50,8 @@ def read(path: Path) -> Groups:
         groups = {
             n: xarray.load_dataset(file, engine="h5netcdf", group=n, **options) for n in names
         }
-        if _SEAL in groups:
-            expected = json.loads(groups.pop(_SEAL).attrs["crc32"])
+        if _CHECKSUM_GROUP in groups:
+            expected = json.loads(groups.pop(_CHECKSUM_GROUP).attrs["crc32"])
             if not expected.items() <= _checksums(groups).items():
                 raise ValueError("A value does not match its checksum.")
     return groups
@@ -80,7 +80,7 @@ def put(dataset: xarray.Dataset, name: str, value: Any) -> bool:
 
 
 def get(dataset: xarray.Dataset, name: str, is_complex: bool) -> np.ndarray:
-    """The inverse of `put`."""
+    """The array that `put` stored under this name."""
     array = dataset[name].values
     return array[0] + 1j * array[1] if is_complex else array
 

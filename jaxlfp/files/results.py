@@ -12,10 +12,7 @@ from . import fits, netcdf, solutions
 
 FORMAT_VERSION = 1
 
-
 PathLike = str | os.PathLike[str]
-
-
 Savable = Solution | Fit | xarray.Dataset
 
 
@@ -28,7 +25,10 @@ def save(solution: Savable, path: PathLike, *, overwrite: bool = False, title: s
 
 
 def load(path: PathLike) -> Solution:
-    """Read a solution, or a fit's, from `save` or the command line. A run can go on from it."""
+    """Read a solution that `save` or the command line wrote. A run can go on from it.
+
+    From the file of a fit to one set of densities, it reads the fitted solution.
+    """
     return _solution(_read(Path(path)), Path(path))
 
 

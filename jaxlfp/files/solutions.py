@@ -24,7 +24,7 @@ _QUANTITIES = [field.name for field in dataclasses.fields(Units)]
 
 
 def packed(solution: Solution, dataset: xarray.Dataset) -> netcdf.Groups:
-    """Its dataset with the diagnostics, and the group `state` with what else `load` needs."""
+    """A solution as groups: `dataset` with the diagnostics added, and the group `state`."""
     for name, values in diagnostics.summary(solution).items():
         dataset[name] = "t", np.asarray(values)
     dataset = dataset.assign_attrs(warnings="\n".join(solution.report.warnings))
@@ -33,7 +33,7 @@ def packed(solution: Solution, dataset: xarray.Dataset) -> netcdf.Groups:
 
 @in_float64
 def unpacked(dataset: xarray.Dataset, state: xarray.Dataset) -> Solution:
-    """The inverse of `packed`."""
+    """The solution in the two groups that `packed` made."""
     attrs, parts = dataset.attrs, states.unpacked(state)
     parts |= {name: jnp.asarray(dataset[name].values) for name in FIELDS if name in dataset}
     if parts["state"].is_f_on_the_grid:

@@ -97,7 +97,7 @@ def packed(solution: Solution) -> xarray.Dataset:
 
 
 def unpacked(group: xarray.Dataset) -> dict[str, Any]:
-    """The inverse of `packed`, as arguments of `Solution`."""
+    """The state, frames, moments and report in this group, as arguments of `Solution`."""
     state, frames, *moments = _unpack(json.loads(group.attrs["structure"]), group)
     report = Report([Check(*row) for row in json.loads(group.attrs["checks"])])
     return {

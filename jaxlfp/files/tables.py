@@ -56,7 +56,10 @@ def _from_netcdf(stored: xarray.Dataset, dataset: xarray.Dataset, ndim: int) -> 
 
 
 def _is_valid(stored: xarray.DataArray) -> xarray.Variable:
-    """Apply the two conventions for a missing value that xarray leaves alone."""
+    """Where a variable is within its valid range, and is not NetCDF's default fill value.
+
+    xarray applies neither of these conventions for missing values.
+    """
     attrs, values = stored.attrs, stored.variable
     limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
     low, high = attrs.get("valid_range", limits)
@@ -80,7 +83,10 @@ def _from_table(text: str, ndim: int) -> dict[str, Measured]:
     for name in table.header:
         misspelt = difflib.get_close_matches(plain(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
         if misspelt and "sigma" not in table.units:
-            raise ValueError(f"Is the column {brief(name)} meant as sigma? Rename it either way.")
+            raise ValueError(
+                f"Is the column {brief(name)} meant as sigma, the standard error? If so, name it "
+                "sigma. If not, give it a name that is less like that."
+            )
     measured = [row for row in table.rows if not MISSING.fullmatch(row[1]["density"])]
     names = list(required(ndim))
     for name in OPTIONAL:

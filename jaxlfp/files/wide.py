@@ -30,7 +30,9 @@ def from_wide(lines: list[str]) -> dict[str, Measured] | None:
     first, delimiter, corner, headings = found
     rows = [(n, split(line, delimiter)) for n, line in enumerate(lines[first:], first + 1)]
     units = next((cells for _, cells in rows[:1] if _is_units(cells)), [])
-    rows = [_whole(n, cells, 1 + len(headings), delimiter) for n, cells in rows if _is_data(cells)]
+    rows = [
+        _checked_row(n, cells, 1 + len(headings), delimiter) for n, cells in rows if _is_data(cells)
+    ]
     if not rows:
         return None
     numbers = [(first, heading[2]) for heading in headings]
@@ -58,7 +60,10 @@ def from_wide(lines: list[str]) -> dict[str, Measured] | None:
 
 
 def _units(corner: str, headings: list[re.Match[str]], row: list[str]) -> tuple[str, str, str]:
-    """The units of the first column, the first row and the densities. `row` is one of units."""
+    """The units of the first column, the first row and the densities.
+
+    `row` is the row of units below the header, and is empty if there is none.
+    """
     down, across, *_ = *re.split(r"[\\/](?![^\[(]*[\])])", corner, maxsplit=1), ""
     first, *others = *map(unit_in_a_cell, row), ""
     if len(of_density := set(others) - {""}) > 1:
@@ -76,7 +81,10 @@ def _unit_in_a_name(name: str) -> str:
 
 
 def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | None:
-    """The first line whose cells, but for the corner, are all headings: its number and parts."""
+    """The line number, delimiter, corner cell and headings of the header, or None if there is none.
+
+    The header is the first line whose cells, but for the corner, all match `_HEADING`.
+    """
     for number, line in enumerate(lines[:_MOST_LINES_ABOVE], 1):
         for delimiter in DELIMITERS:
             corner, *cells = split(line.lstrip("# ").rstrip().rstrip(delimiter), delimiter) or [""]
@@ -125,7 +133,7 @@ def _is_data(cells: list[str]) -> bool:
     return any(map(numerals.is_number, cells)) and not is_comment(cells)
 
 
-def _whole(number: int, cells: list[str], width: int, delimiter: str) -> _Row:
+def _checked_row(number: int, cells: list[str], width: int, delimiter: str) -> _Row:
     require_width(number, cells, width, delimiter)
     for column, cell in enumerate(cells[:width]):
         if not (numerals.is_number(cell) or (column and MISSING.fullmatch(cell))):
