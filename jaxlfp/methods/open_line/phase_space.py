@@ -28,8 +28,9 @@ from ...support.special import max_abs
 from .propagators import KineticPropagator
 from .sources import PropagatedSource, RayTransform
 
-_TOLERANCE = 1e-6
-_EVEN_PANELS, _MOST_TURNS = 12, 8
+_TOLERANCE = 1e-6  # An f that is inverted worse than this draws a warning.
+_EVEN_PANELS = 12
+_MOST_EXTRA_PANELS = 8  # For the oscillations of a source. The cost grows as the square.
 # Φ is tabulated in ln(r/p), in which it is analytic in a strip of width π. The range is that of the
 # nodes of the panels.
 _LOG_RATIOS = Panels(np.linspace(-20, 20, 21), order=13, closed=False)  # type: ignore[arg-type]
@@ -42,13 +43,15 @@ class Sector(NamedTuple):
 
     Attributes:
         edges: (k, ξ) at p = 1 and at r = 1. The first lies on an axis.
-        centre, leans: the phase that was taken out is edges·centre + leans, times p and r.
-        coefficients: in Legendre polynomials, times the area of the sector.
+        centre: where in (x, v) the source's centre has gone without jumps.
+        shifts: the further shift from skew along each edge. The phase
+            (edges·centre + shifts)·(p, r) has been taken out of the transform.
+        coefficients: the Legendre coefficients in p and r, times the area of the sector.
     """
 
     edges: Float[Array, "2 2"]
     centre: Float[Array, " 2"]
-    leans: Float[Array, " 2"]
+    shifts: Float[Array, " 2"]
     coefficients: Complex[Array, "panels order panels order"]
 
 
@@ -56,7 +59,7 @@ def distribution(
     propagated: PropagatedSource, kinetic: KineticPropagator, x: Array, v: Array, refine: int
 ) -> tuple[Array, list[Check]]:
     """f at points that broadcast, for a source whose last propagator is `kinetic`."""
-    panels = _panels(_EVEN_PANELS + min(propagated.source.turns, _MOST_TURNS), refine)
+    panels = _panels(_EVEN_PANELS + min(propagated.source.oscillations, _MOST_EXTRA_PANELS), refine)
     cusp = kinetic.cusp()
     along_k, along_xi = jnp.array([1.0, 0.0]), jnp.array([0.0, jnp.where(cusp[1] > 0, 1.0, -1.0)])
     edges = jnp.array([[along_k, cusp], [along_k, -along_xi], [along_xi, cusp]])
@@ -72,8 +75,8 @@ def distribution(
             error < _TOLERANCE,
             error,
             "The inverse Fourier transform to f is resolved only to {value:.1e}: f has narrow "
-            "parts far from each other, or a trap has wound it into a thin line. Raise "
-            'Exact(refine=...), or use save="density".',
+            "parts far from each other, or a trap has stretched it into a thin filament. Raise "
+            'refine, as in Exact(refine=2), or use save="density".',
         ),
     ]
 
@@ -87,26 +90,26 @@ def _panels(even: int, refine: int) -> Panels:
 
 def _sector(propagated: PropagatedSource, edges: Array, panels: Panels) -> tuple[Sector, Array]:
     """The transform between two directions, and whether it decays in all of them."""
-    centre, rim = propagated.centre_and_transform(edges.T)
-    has_jumped = jnp.array([jump.real.max() > 0 for jump in rim.jumps[1:]]).any()
-    largest_k, largest_xi = propagated.source.reach()
+    centre, on_edges = propagated.centre_and_transform(edges.T)
+    has_jumped = jnp.array([jump.real.max() > 0 for jump in on_edges.jumps[1:]]).any()
+    largest_k, largest_xi = propagated.source.cutoffs()
     is_smooth = has_jumped | (
-        jnp.isfinite(largest_k) & ((propagated.scatter.width > 0) | jnp.isfinite(largest_xi))
+        jnp.isfinite(largest_k) & ((propagated.velocities.width > 0) | jnp.isfinite(largest_xi))
     )
-    reach = jnp.where(is_smooth, rim.reach(), 1.0)
-    leans = rim.lean(reach)
+    cutoff = jnp.where(is_smooth, on_edges.cutoff(), 1.0)
+    shifts = on_edges.skew_shift(cutoff)
 
-    # Between the edges the transform may reach further than along them.
+    # Between the edges the transform may extend further than along them.
     shares = 1 / (1 + np.exp(np.array([[1], [-1]]) * _LOG_RATIOS.nodes.ravel()))
-    _, on_rays = propagated.centre_and_transform(matmul(edges.T * reach, shares))
-    stretch = jnp.where(is_smooth, max_abs(on_rays.reach() * shares, axis=1), 1.0)
-    size = reach * stretch
+    _, on_rays = propagated.centre_and_transform(matmul(edges.T * cutoff, shares))
+    stretch = jnp.where(is_smooth, max_abs(on_rays.cutoff() * shares, axis=1), 1.0)
+    size = cutoff * stretch
     fixed = jax.lax.stop_gradient(centre)
-    slopes = size * (leans + (edges * (fixed - centre)).sum(1))
+    slopes = size * (shifts + (edges * (fixed - centre)).sum(1))
 
     def rows(p: Array) -> Array:
         p, r = p[:, None], panels.nodes.ravel()
-        origins = (rim.origins * size)[..., None, None]
+        origins = (on_edges.origins * size)[..., None, None]
         exponent = _exponent(on_rays, stretch[0] * p, stretch[1] * r)
         values = propagated.source(*(origins[:, 0] * p + origins[:, 1] * r))
         return values * jnp.exp(1j * (slopes[0] * p + slopes[1] * r) - exponent)
@@ -116,7 +119,7 @@ def _sector(propagated: PropagatedSource, edges: Array, panels: Panels) -> tuple
     coefficients = panels.coefficients(values.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
     edges = edges * size[:, None]
     area = jnp.abs(edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0])
-    return Sector(edges, fixed, size * leans, area * coefficients), is_smooth
+    return Sector(edges, fixed, size * shifts, area * coefficients), is_smooth
 
 
 def _exponent(on_rays: RayTransform, p: Array, r: Array) -> Array:
@@ -139,7 +142,11 @@ def _exponent(on_rays: RayTransform, p: Array, r: Array) -> Array:
 
 
 def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Array) -> Array:
-    """Re ∫∫ over a sector whose first edge lies on this axis, so that only `own` is dual to p."""
+    """The real part of the Fourier integral over one sector.
+
+    Its first edge lies along k (`axis=0`) or along ξ (`axis=1`). `own` is the variable conjugate to
+    that axis, x or v, and `other` is the second one. Only `own` enters the integral in p.
+    """
     shape = jnp.broadcast_shapes(own.shape, other.shape)
     own = own.reshape((1,) * (len(shape) - own.ndim) + own.shape)
     # One row for each value of `own`, whose integral in p then serves the whole row.
@@ -149,9 +156,9 @@ def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Arra
 
     def rows(own: Array, other: Array) -> Array:
         own, other = own - sector.centre[axis], other - sector.centre[1 - axis]
-        cos, sin = moments(panels, first[axis] * own - sector.leans[0], panels.edges[1] / 2)
+        cos, sin = moments(panels, first[axis] * own - sector.shifts[0], panels.edges[1] / 2)
         in_r = matmul(jax.lax.complex(cos, sin).reshape(len(own), -1), flat)
-        frequency = second[axis] * own[:, None] + second[1 - axis] * other - sector.leans[1]
+        frequency = second[axis] * own[:, None] + second[1 - axis] * other - sector.shifts[1]
         return real_integral(panels, in_r.reshape(-1, 1, *panels.nodes.shape), frequency)
 
     size = min(max(1, _POINTS_AT_ONCE * own.size // other.size), _MOST_ROWS)
@@ -162,7 +169,7 @@ def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Arra
 def _roughness(
     coefficients: Complex[Array, "3 panels order panels order"], panels: Panels
 ) -> Scalar:
-    """The roughness in r of the means in p, or that in p of the means in r."""
+    """An estimate of the relative error, from the last Legendre coefficients in p and in r."""
     in_r, in_p = coefficients[:, :, 0], coefficients[..., 0].transpose(0, 3, 1, 2)
     return jnp.maximum(
         *(panels.roughness((panels.halves[:, None, None] * z)[None]) for z in (in_r, in_p))

@@ -26,9 +26,8 @@ from ...support.arguments import Scalar
 from ...support.host import numpy_for
 from ...support.special import NEARLY_CRITICAL, abs_power, hyperbolic_series, mean_decay, quotient
 
-# A time of this many radians or decay times is short, and so many Gauss nodes integrate G over it.
-_SHORT, _GAUSS_NODES = 2.0, 12
-_FORGOTTEN = 50.0  # An integrand that has fallen by exp(−50) is left out.
+_SHORT = 2.0  # Up to this many radians or decay times, a Gauss rule integrates G to round-off.
+_NEGLIGIBLE_DECAY = 50.0  # An integrand that has fallen by exp(−50) is left out.
 _NODES, _WEIGHTS = tanh_sinh(1 / 48, 154)
 
 
@@ -38,33 +37,33 @@ class Oscillator(eqx.Module):
     friction: Scalar
     stiffness: Scalar
 
-    def shape(self, u: Array) -> tuple[Array, Array, Array]:
+    def factored_response(self, u: Array) -> tuple[Array, Array, Array]:
         """A rate, and G and G' without their common factor exp(−rate·u), which may underflow."""
         half, z = self.friction / 2, self._discriminant * u**2
-        near, rings = jnp.abs(z) < NEARLY_CRITICAL, self._discriminant < 0
+        near, oscillates = jnp.abs(z) < NEARLY_CRITICAL, self._discriminant < 0
         sinh_over_z, cosh = hyperbolic_series(jnp.where(near, z, 0.0))
         gap = jnp.where(self._gap == 0, 1.0, self._gap)
 
-        phase = jnp.where(rings & ~near, gap * u, 0.0)
+        phase = jnp.where(oscillates & ~near, gap * u, 0.0)
         sine = jnp.where(near, u * sinh_over_z, jnp.sin(phase) / gap)
         cosine = jnp.where(near, cosh, jnp.cos(phase))
 
-        creeps, slow = ~rings & ~near, self._slow_rate
+        overdamped, slow = ~oscillates & ~near, self._slow_rate
         risen = -jnp.expm1(-2 * gap * u) / (2 * gap)
         return (
-            jnp.where(creeps, slow, half),
-            jnp.where(creeps, risen, sine),
-            jnp.where(creeps, jnp.exp(-2 * gap * u) - slow * risen, cosine - half * sine),
+            jnp.where(overdamped, slow, half),
+            jnp.where(overdamped, risen, sine),
+            jnp.where(overdamped, jnp.exp(-2 * gap * u) - slow * risen, cosine - half * sine),
         )
 
     def response(self, u: Array) -> tuple[Array, Array]:
         """G and G'."""
-        rate, value, slope = self.shape(u)
+        rate, value, slope = self.factored_response(u)
         return value * jnp.exp(-rate * u), slope * jnp.exp(-rate * u)
 
     def after(self, time: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """∫G, G and G' at one time."""
-        gauss = rule(_GAUSS_NODES, False)
+        gauss = rule(12, closed=False)
         values, slopes = self.response(time * np.append((1 + gauss.nodes) / 2, 1.0))
         value, slope = values[-1], slopes[-1]
         # Each of these three forms cancels where another does not.
@@ -80,8 +79,8 @@ class Oscillator(eqx.Module):
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """∫|q|^index and ∫|q|^index sign q from 0 to `time`, for q = bG + ξG'.
 
-        The integrals are cut at the zeros of q. A ringing q repeats itself after each half period,
-        smaller and with the other sign, so its whole lobes are a geometric series.
+        The integrals are cut at the zeros of q. An underdamped q repeats itself after each half
+        period, smaller and with the other sign, so its whole lobes are a geometric series.
         """
         zero = jnp.minimum(self._first_zero(b, xi), time)
         lobe = jnp.where(self._discriminant < 0, quotient(math.pi, self._gap, 0.0), 0.0)
@@ -107,26 +106,30 @@ class Oscillator(eqx.Module):
     def _first_zero(self, b: Array, xi: Array) -> Array:
         """The first u ≥ 0 at which q is 0, or infinity."""
         gap, pull = self._gap, b - self._slow_rate * xi
-        rings = (self._discriminant < 0) & ((xi != 0) | (pull != 0))
-        angle = jnp.arctan2(-xi * gap, jnp.where(rings, pull, 1.0)) % math.pi
+        oscillates = (self._discriminant < 0) & ((xi != 0) | (pull != 0))
+        angle = jnp.arctan2(-xi * gap, jnp.where(oscillates, pull, 1.0)) % math.pi
         crosses = jnp.sign(xi) * jnp.sign(pull) < 0
-        undamped = jnp.where(crosses, quotient(-xi, pull, 0.0), 0.0)
-        creeping = undamped * quotient(jnp.log1p(2 * gap * undamped), 2 * gap * undamped, 1.0)
-        apart = jnp.where(rings, quotient(angle, gap), jnp.where(crosses, creeping, jnp.inf))
+        linear = jnp.where(crosses, quotient(-xi, pull, 0.0), 0.0)
+        overdamped = linear * quotient(jnp.log1p(2 * gap * linear), 2 * gap * linear, 1.0)
+        generic = jnp.where(
+            oscillates, quotient(angle, gap), jnp.where(crosses, overdamped, jnp.inf)
+        )
         # Near critical damping it is critical·artanh(z)/z, which is smooth in z² but not in `gap`.
         critical = quotient(-xi, b - self.friction / 2 * xi, 0.0)
         square = self._discriminant * critical**2
         near = (critical > 0) & (jnp.abs(square) < 1e-3)
         series = horner(1 / np.arange(1, 13, 2), jnp.where(near, square, 0.0))
-        return jnp.where(near, critical * series, apart)
+        return jnp.where(near, critical * series, generic)
 
     def _nodes(
         self, start: Array, length: Array, index: Scalar, time: Scalar
     ) -> tuple[Array, Array]:
-        """A rule on each interval. Past the fastest time scale it is even in the logarithm."""
-        memory = jax.lax.stop_gradient(quotient(_FORGOTTEN, index * self._slow_rate))
+        """A tanh-sinh rule on each interval, logarithmic past the fastest time scale."""
+        longest = jax.lax.stop_gradient(quotient(_NEGLIGIBLE_DECAY, index * self._slow_rate))
         unit = jax.lax.stop_gradient(time / (1 + self._fastest * time))
-        span = jnp.log1p(quotient(jnp.where(length > memory, memory, length), unit, 0.0))[..., None]
+        span = jnp.log1p(quotient(jnp.where(length > longest, longest, length), unit, 0.0))[
+            ..., None
+        ]
         grown = unit * jnp.expm1(span * _NODES)
         return start[..., None] + grown, (unit + grown) * span * _WEIGHTS
 
@@ -136,7 +139,7 @@ class Oscillator(eqx.Module):
 
     @property
     def _gap(self) -> Scalar:
-        """The frequency if it rings, and otherwise half the difference of its two rates."""
+        """The frequency if it is underdamped, or else half the difference of its two rates."""
         is_critical = self._discriminant == 0
         size = jnp.where(is_critical, 1.0, jnp.abs(self._discriminant))
         return jnp.where(is_critical, 0.0, jnp.sqrt(size))
@@ -183,14 +186,14 @@ class Propagator(Medium):
 
     @abc.abstractmethod
     def motion(self) -> AffineMap:
-        """Where a particle goes without jumps."""
+        """The affine map of (x, v) for a particle that makes no jumps."""
 
     @abc.abstractmethod
     def powers(self, k: Array, xi: Array) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The part of Φ that is even in (k, ξ), and the odd one without its factor iβ·tan πs."""
 
     def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
-        """Φ."""
+        """Φ(k, ξ): the jumps multiply the transform by exp(−Φ)."""
         return self.with_skew(*self.powers(k, xi))
 
 
@@ -211,8 +214,11 @@ class KineticPropagator(Propagator):
         return self.noise * even, self.noise * odd
 
     def cusp(self) -> Float[Array, " 2"]:
-        """The direction (k ≥ 0, ξ) that began at ξ = 0. Φ is smooth but there and at ξ = 0."""
-        _, value, slope = self._oscillator.shape(self.tau(self.elapsed))
+        """The direction (k ≥ 0, ξ) of the characteristics that began at ξ = 0.
+
+        Φ has a cusp along this line and along ξ = 0, and is smooth elsewhere.
+        """
+        _, value, slope = self._oscillator.factored_response(self.tau(self.elapsed))
         return jnp.array([slope, -self.eps * value]) * jnp.where(slope < 0, -1.0, 1.0)
 
     @property
@@ -226,7 +232,7 @@ class DiffusionPropagator(Propagator):
     has_inertia = False
 
     def velocity(self, x: Array) -> Array:
-        """The drift in v that the force keeps up."""
+        """The drift velocity that the force maintains at x."""
         return self.mobility * (self.push - self.stiffness * x)
 
     def motion(self) -> AffineMap:
@@ -247,10 +253,10 @@ class DiffusionPropagator(Propagator):
 
     @property
     def gathered(self) -> Array:
-        """The power 2s of the scale of the stable law that the jumps add to x."""
+        """c^{2s}, where c is the scale of the stable law that the jumps add to x."""
         return self.diffusivity * self.elapsed * mean_decay(2 * self.s * self._relaxed)
 
     @property
     def _relaxed(self) -> Scalar:
-        """The time, in units of that in which the trap draws a particle in."""
+        """The elapsed time over the trap's relaxation time, friction/stiffness."""
         return self.stiffness / self.friction * self.elapsed

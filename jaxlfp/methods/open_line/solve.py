@@ -31,7 +31,7 @@ from .propagators import InitialVelocities, Propagator
 from .sources import DensitySource, PhaseSpaceSource, PointSource, Source
 from .state import OpenLineState, SourceGroup
 
-_POOR_TABLE = 1e-6
+_TABLE_TOLERANCE = 1e-6  # An initial transform in v that is resolved worse draws a warning.
 
 _Edge = tuple[Array, Array]
 """The size of an initial state at the edges of the window, and at its peak."""
@@ -43,18 +43,18 @@ def line_start(
     """The initial state, for a run that adds a propagator of this kind."""
     initial = problem.initial
     if isinstance(initial, Solution) and isinstance(initial.state, OpenLineState):
-        return _going_on(initial.state, problem, kind)
+        return _continued_start(initial.state, problem, kind)
     earlier: list[Check] = []
     if isinstance(initial, Profile):
         terms = sampled_terms(initial, problem.s, grid)
-        releases, checks, edge = _from_terms(terms, problem.medium, grid.as_data(), tolerance)
+        groups, checks, edge = _from_terms(terms, problem.medium, grid.as_data(), tolerance)
     else:
         start = spectral_start(problem, grid, tolerance, refine)
-        releases, checks, edge = _from_spectrum(start.state, grid.as_data(), refine)
+        groups, checks, edge = _from_spectrum(start.state, grid.as_data(), refine)
         earlier = start.checks
     if edge is not None:
         checks = decayed("initial state", *on_host(edge), grid) + checks
-    return Start(OpenLineState(releases, []), as_float(problem.start), earlier + checks)
+    return Start(OpenLineState(groups, []), as_float(problem.start), earlier + checks)
 
 
 def _propagator(kind: type[Propagator], medium: Medium, force: Any, elapsed: Any) -> Propagator:
@@ -63,7 +63,7 @@ def _propagator(kind: type[Propagator], medium: Medium, force: Any, elapsed: Any
     return kind(**medium.numbers, push=push, stiffness=stiffness, elapsed=elapsed)
 
 
-def _going_on(
+def _continued_start(
     earlier: OpenLineState, problem: Problem, kind: type[Propagator]
 ) -> Start[OpenLineState]:
     *before, last = earlier.flows
@@ -86,10 +86,10 @@ def _from_terms(
             source = PointSource(density.at, term.share * density.mass)
         else:
             source = DensitySource.of(term.share * density.at_centres[:, 0], grid)
-        scatter = InitialVelocities(
+        velocities = InitialVelocities(
             *jax.tree.map(lambda column, index=index: column[index], shapes)
         )
-        groups.setdefault(type(source), []).append(SourceGroup(source, scatter))
+        groups.setdefault(type(source), []).append(SourceGroup(source, velocities))
     edge = None
     if samples := [density for density in densities if not isinstance(density, Point)]:
         values = jnp.hstack([density.at_centres for density in samples])
@@ -107,24 +107,24 @@ def _from_spectrum(
     plus, minus = table.values[:, 0], table.values[:, 1]
     values = grid.from_modes((plus + minus) / 2) - 1j * grid.from_modes(0.5j * (plus - minus))
     zero = jnp.zeros(())
-    release = SourceGroup(
+    group = SourceGroup(
         PhaseSpaceSource.on(table.panels, values, grid),
         InitialVelocities(zero, zero, zero + 1, None),
     )
     error = relative(max_abs(table.panels.coefficients(values)[..., -2:]), max_abs(values))
     resolved = Check(
-        error < _POOR_TABLE,
+        error < _TABLE_TOLERANCE,
         error,
         "The transform in v of the initial state is resolved only to {value:.1e}: it has narrow or "
-        "distant structure in v. Raise the method's refine, set lv near the size of that "
-        "structure, or use a built-in profile.",
+        "distant structure in v. Raise the method's refine, as in Exact(refine=2), set lv near the "
+        "size of that structure, or use a built-in profile.",
         in_v=True,
     )
-    return [_stack([release])], [resolved], _edge(values[..., 0])
+    return [_stack([group])], [resolved], _edge(values[..., 0])
 
 
-def _stack(releases: list[SourceGroup]) -> SourceGroup:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *releases)
+def _stack(groups: list[SourceGroup]) -> SourceGroup:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *groups)
 
 
 def _edge(columns: Array) -> _Edge:

@@ -23,9 +23,11 @@ from ...support.special import abs_power, max_abs, relative
 from .propagators import InitialVelocities, Propagator
 
 _NEGLIGIBLE = 1e-12  # Of its peak. A transform from samples is round-off not far below this.
-# Structure across the whole window turns the transform once in every four modes.
-_CELLS_FOR_A_PANEL, _MOST_FOR_X = 4, 84
-_PANELS_FOR_V = 24  # They follow a beam at 2·lv that is as narrow as lv/8.
+# Structure across the whole window makes the transform oscillate once in every four modes, and
+# each oscillation needs a panel.
+_CELLS_FOR_A_PANEL = 4
+_MOST_PANELS_FOR_X = 84
+_PANELS_FOR_V = 24  # These resolve a beam at 2·lv that is as narrow as lv/8.
 
 
 class Source(eqx.Module):
@@ -38,11 +40,11 @@ class Source(eqx.Module):
         """The transform at points of one shape."""
 
     @abc.abstractmethod
-    def reach(self) -> tuple[Scalar, Scalar]:
+    def cutoffs(self) -> tuple[Scalar, Scalar]:
         """The |k| and the |ξ| past which it is 0. Either may be infinite."""
 
     @property
-    def turns(self) -> int:
+    def oscillations(self) -> int:
         """How many oscillations it is expected to have, at most, along a ray."""
         return 0
 
@@ -55,7 +57,7 @@ class PointSource(Source):
     def __call__(self, k: Array, xi: Array) -> Array:
         return jnp.broadcast_to(self.mass, k.shape)
 
-    def reach(self) -> tuple[Scalar, Scalar]:
+    def cutoffs(self) -> tuple[Scalar, Scalar]:
         return jnp.asarray(jnp.inf), jnp.asarray(jnp.inf)
 
 
@@ -68,8 +70,8 @@ class DensitySource(Source):
 
     @staticmethod
     def of(density: Float[Array, " nx"], grid: Grid) -> "DensitySource":
-        """From its values at the cell centres."""
-        centre, largest_k = _place_and_reach(density[:, None], grid)
+        """The source for a density with these values at the cell centres."""
+        centre, largest_k = _centre_and_cutoff(density[:, None], grid)
         return DensitySource(
             centre, BandLimited.of(density[:, None, None], grid.dx), largest_k, grid.nx
         )
@@ -78,12 +80,12 @@ class DensitySource(Source):
         parts = self.transform(k)[..., 0]
         return jax.lax.complex(parts[..., 0], parts[..., 1]) * jnp.exp(1j * k * self.centre)
 
-    def reach(self) -> tuple[Scalar, Scalar]:
+    def cutoffs(self) -> tuple[Scalar, Scalar]:
         return self.largest_k, jnp.asarray(jnp.inf)
 
     @property
-    def turns(self) -> int:
-        return min(self.cells // _CELLS_FOR_A_PANEL, _MOST_FOR_X)
+    def oscillations(self) -> int:
+        return min(self.cells // _CELLS_FOR_A_PANEL, _MOST_PANELS_FOR_X)
 
 
 class PhaseSpaceSource(DensitySource):
@@ -96,10 +98,10 @@ class PhaseSpaceSource(DensitySource):
     def on(
         panels: Panels, values: Complex[Array, "nx panels order"], grid: Grid
     ) -> "PhaseSpaceSource":
-        """From its transform in v, at the cell centres and the nodes of the panels."""
+        """The source for f, given its transform in v at the cell centres and the panels' nodes."""
         sizes = max_abs(values, axis=(0, 2))
         largest_xi = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), panels.edges[1:], panels.edges[1])
-        centre, largest_k = _place_and_reach(values[:, :, 0], grid)
+        centre, largest_k = _centre_and_cutoff(values[:, :, 0], grid)
         powers = real_product(panels.coefficients(values), panels.rule.legendre_to_powers)
         transform = BandLimited.of(powers, grid.dx)
         return PhaseSpaceSource(centre, transform, largest_k, grid.nx, panels, largest_xi.max())
@@ -111,15 +113,15 @@ class PhaseSpaceSource(DensitySource):
         parts = horner(self.transform(sign * k, panel), place[..., None])
         return jax.lax.complex(parts[..., 0], sign * parts[..., 1]) * jnp.exp(1j * k * self.centre)
 
-    def reach(self) -> tuple[Scalar, Scalar]:
+    def cutoffs(self) -> tuple[Scalar, Scalar]:
         return self.largest_k, self.largest_xi
 
     @property
-    def turns(self) -> int:
-        return super().turns + _PANELS_FOR_V
+    def oscillations(self) -> int:
+        return super().oscillations + _PANELS_FOR_V
 
 
-def _place_and_reach(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
+def _centre_and_cutoff(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
     """The middle of these functions of x, and the largest k at which any of them matters."""
     columns = jax.lax.stop_gradient(columns)
     heights = max_abs(columns, axis=1)
@@ -129,7 +131,7 @@ def _place_and_reach(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
     return relative((heights * grid.x).sum(), heights.sum()), jnp.minimum(last, math.pi / grid.dx)
 
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # A density that is inverted worse than this draws a warning.
 
 
 class RayTransform(eqx.Module):
@@ -150,31 +152,34 @@ class RayTransform(eqx.Module):
         pairs = zip(self.jumps, self.indices, strict=True)
         return sum((abs_power(radius, index) * jump for jump, index in pairs), jnp.zeros(()))
 
-    def reach(self) -> Float[Array, " n"]:
+    def cutoff(self) -> Float[Array, " n"]:
         """The multiple of each ray past which the transform is 0. It has no derivative."""
         on_rays = jax.lax.stop_gradient(self)
         pairs = zip(on_rays.jumps, on_rays.indices, strict=True)
         limits = [(DECAY / jnp.abs(jump.real)) ** (1 / index) for jump, index in pairs]
-        limits += list(jnp.array(on_rays.source.reach())[:, None] / jnp.abs(on_rays.origins))
+        limits += list(jnp.array(on_rays.source.cutoffs())[:, None] / jnp.abs(on_rays.origins))
         return functools.reduce(jnp.minimum, limits)
 
-    def lean(self, reach: Float[Array, " n"]) -> Float[Array, " n"]:
-        """How far skew has moved the law: the slope of the phase up to `reach`, as a constant."""
-        return jax.lax.stop_gradient(jnp.imag(self.exponent(reach)) / reach)
+    def skew_shift(self, cutoff: Float[Array, " n"]) -> Float[Array, " n"]:
+        """About how far skew has moved the law: the mean slope of Im Φ up to the cutoff.
+
+        Taking this shift out of the phase leaves less to oscillate. It has no derivative.
+        """
+        return jax.lax.stop_gradient(jnp.imag(self.exponent(cutoff)) / cutoff)
 
 
 class PropagatedSource(eqx.Module):
     """A source, the velocities that it is given, and the propagators that follow."""
 
     source: Source
-    scatter: InitialVelocities
-    flows: list[Propagator]
+    velocities: InitialVelocities
+    propagators: list[Propagator]
 
     def centre_and_transform(
         self, rays: Float[Array, "2 n"]
     ) -> tuple[Float[Array, " 2"], RayTransform]:
         """Where the source's centre goes without jumps, and the transform about that point."""
-        propagators: list[InitialVelocities | Propagator] = [self.scatter, *self.flows]
+        propagators: list[InitialVelocities | Propagator] = [self.velocities, *self.propagators]
         motions = [propagator.motion() for propagator in propagators]
         centre = jnp.array([self.source.centre, 0.0])
         for matrix, shift in motions:
@@ -188,19 +193,19 @@ class PropagatedSource(eqx.Module):
         )
 
     def density(self, refine: int, in_v: bool = False) -> tuple[Inverse, list[Check]]:
-        """The density as a function of x, from the ray ξ = 0, or that of v, from k = 0."""
+        """The density in x, from the ray ξ = 0, or with `in_v` the density in v, from k = 0."""
         centres, on_rays = self.centre_and_transform(jnp.eye(2)[:, int(in_v), None])
-        centre, reach = centres[int(in_v)], on_rays.reach()
-        is_spread = ~jnp.isinf(reach[0])
-        reach = jnp.where(is_spread, reach, 1.0)
-        s = jax.lax.stop_gradient(self.flows[-1].s)
-        panels = wavenumber_panels(reach[0], s, EVEN_PANELS + self.source.turns, refine)
-        k, lean = panels.nodes, on_rays.lean(reach)[0]
+        centre, cutoff = centres[int(in_v)], on_rays.cutoff()
+        is_spread = ~jnp.isinf(cutoff[0])
+        cutoff = jnp.where(is_spread, cutoff, 1.0)
+        s = jax.lax.stop_gradient(self.propagators[-1].s)
+        panels = wavenumber_panels(cutoff[0], s, EVEN_PANELS + self.source.oscillations, refine)
+        k, shift = panels.nodes, on_rays.skew_shift(cutoff)[0]
         # The rule is built around a constant, so derivatives of the centre pass through the values.
         fixed = jax.lax.stop_gradient(centre)
         values = self.source(*(on_rays.origins[..., None] * k))
-        values *= jnp.exp(1j * k * (lean + (fixed - centre)) - on_rays.exponent(k))
-        density = Inverse(panels, values, fixed + lean)
+        values *= jnp.exp(1j * k * (shift + (fixed - centre)) - on_rays.exponent(k))
+        density = Inverse(panels, values, fixed + shift)
         error = density.error()
         return density, [
             Check(
@@ -215,6 +220,7 @@ class PropagatedSource(eqx.Module):
                 error,
                 "The inverse Fourier transform to the density is resolved only to {value:.1e}: "
                 "the initial state has narrow parts far from each other, or s is very small. "
-                "Raise the method's refine, or give each part as a profile of its own.",
+                "Raise the method's refine, as in Exact(refine=2), or give each part as a profile "
+                "of its own.",
             ),
         ]

@@ -26,7 +26,7 @@ from .sources import PhaseSpaceSource, PointSource, PropagatedSource, Source
 
 
 class SourceGroup(eqx.Module):
-    """Sources of one kind with their velocities, stacked along a first axis."""
+    """Sources of one kind, and their initial velocities in `scatters`, stacked on a first axis."""
 
     sources: Source
     scatters: InitialVelocities
@@ -122,10 +122,10 @@ class OpenLineState(State):
         return values.sum(0), [worst(check) for check in checks]
 
     def _stacked(self, function: Callable[[PropagatedSource], Any]) -> Any:
-        """The function of each release, with the releases along a first axis."""
+        """The function's result for each source, stacked along a first axis."""
 
-        def one(release: SourceGroup) -> Any:
-            return function(PropagatedSource(release.sources, release.scatters, self.flows))
+        def one(member: SourceGroup) -> Any:
+            return function(PropagatedSource(member.sources, member.scatters, self.flows))
 
-        results = [jax.lax.map(one, releases) for releases in self.releases]
+        results = [jax.lax.map(one, group) for group in self.releases]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)

@@ -45,12 +45,13 @@ def _apply_at_points(values: Array, matrices: Sequence[Float[Array, "points old"
 
 
 ORDER = 12
-_FEWEST_EVEN, _GRADED = 8, 12
-_CELLS_FOR_A_PANEL = 4  # A source's transform turns once in each even panel.
+_FEWEST_EVEN, _GRADED = 8, 12  # The panels of equal width, and those that shrink toward k = 0.
+_CELLS_FOR_A_PANEL = 4  # A source's transform then oscillates once in each even panel.
 _FIRST_PANEL = 1e-4  # In inverse widths. The tail is right out to about the inverse of this.
-# The kernel is followed to exp(−25), and by 3 more for each power by which the volume in k grows.
+# The kernel is cut off where its exponent is 25 + 3·d/2s. The second term allows for the volume in
+# k, which grows as the power d/2s of the exponent.
 _DECAY, _FOR_EACH_POWER = 25.0, 3.0
-POINTS_AT_ONCE = 1024
+_POINTS_AT_ONCE = 1024
 
 
 def panel_count(cells: int, refine: int) -> int:
@@ -78,14 +79,14 @@ class Convolution(eqx.Module):
         """The source is one number, or lies on the grid with its positions times `scale`."""
         ndim, is_point = grid.ndim, source.ndim == 0
         decay = _DECAY + _FOR_EACH_POWER * ndim / (2 * kernel.jumps.s)
-        reaches, inverse_widths = (kernel.falls_by(by, ndim) for by in (decay, 1.0))
+        cutoffs, inverse_widths = (kernel.cutoffs(by, ndim) for by in (decay, 1.0))
         self.kernel, self.panels, self.waves = kernel, [], []
         self.source = source.reshape((1,) * ndim) if is_point else source
         for index, axis in enumerate(grid.axes):
             finest = jnp.inf if is_point else quotient(math.pi / axis.dx, jnp.abs(scale))
-            reach = jax.lax.stop_gradient(jnp.minimum(reaches[index], finest))
+            cutoff = jax.lax.stop_gradient(jnp.minimum(cutoffs[index], finest))
             count = panel_count(0 if is_point else axis.nx, refine)
-            panels = _graded(reach, jnp.minimum(inverse_widths[index], reach), count, refine)
+            panels = _graded(cutoff, jnp.minimum(inverse_widths[index], cutoff), count, refine)
             phases = panels.nodes.reshape(-1, 1) * (
                 0.0 if is_point else scale * centres(axis.nx, axis.lx)
             )
@@ -98,7 +99,7 @@ class Convolution(eqx.Module):
 
     def at(self, x: Float[Array, "d n"]) -> Float[Array, " n"]:
         """The density at any points."""
-        return in_chunks(lambda *x: self._inverted(x, _apply_at_points), *x, size=POINTS_AT_ONCE)
+        return in_chunks(lambda *x: self._inverted(x, _apply_at_points), *x, size=_POINTS_AT_ONCE)
 
     def error(self) -> Scalar:
         """An estimate of the error relative to the peak, from the kernel along each axis."""
@@ -134,16 +135,16 @@ class Convolution(eqx.Module):
             first_waves.reshape(count, parts * ORDER, -1),
             jnp.moveaxis(weights[0], 2, 0).reshape(count, len(weights[0]), -1),
         )
-        nothing = jax.eval_shape(from_a_panel, jax.tree.map(lambda rows: rows[0], panels))
-        total = jnp.zeros(nothing.shape)
+        result = jax.eval_shape(from_a_panel, jax.tree.map(lambda rows: rows[0], panels))
+        total = jnp.zeros(result.shape)
         return jax.lax.scan(
             lambda total, panel: (total + from_a_panel(panel), None), total, panels
         )[0]
 
 
-def _graded(reach: Scalar, inverse_width: Scalar, count: int, refine: int) -> Panels:
+def _graded(cutoff: Scalar, inverse_width: Scalar, count: int, refine: int) -> Panels:
     graded = refine * _GRADED
-    even = reach * np.arange(1, count - graded + 1) / (count - graded)
+    even = cutoff * np.arange(1, count - graded + 1) / (count - graded)
     shrinking = (_FIRST_PANEL * inverse_width / even[0]) ** np.linspace(
         1, 0, graded, endpoint=False
     )
@@ -151,7 +152,7 @@ def _graded(reach: Scalar, inverse_width: Scalar, count: int, refine: int) -> Pa
 
 
 def _filon(panels: Panels, x: Float[Array, " n"]) -> Float[Array, "n 2 panels order"]:
-    """The weights of (1/π)∫F(k) cos kx dk and of the same with the sine, for F at the nodes."""
+    """Filon weights for (1/π)∫F(k) cos kx dk and (1/π)∫F(k) sin kx dk, from F at the nodes."""
     return matmul(jnp.stack(moments(panels, x), axis=1), panels.rule.to_legendre.T) / math.pi
 
 
@@ -167,7 +168,7 @@ def box_from_modes(modes: Complex[Array, "*modes"], grid: Grid) -> Float[Array, 
 
 def shift_factors(grid: Grid, distance: Float[ArrayLike, " d"]) -> Complex[Array, "*modes"]:
     """The factors that move a density by this distance."""
-    rows = zip(_numbers(grid), grid.axes, jnp.asarray(distance), strict=True)
+    rows = zip(_mode_numbers(grid), grid.axes, jnp.asarray(distance), strict=True)
     phases = [jnp.exp(-1j * math.pi / axis.lx * n * by) for n, axis, by in rows]
     return functools.reduce(operator.mul, jnp.ix_(*phases))
 
@@ -186,9 +187,9 @@ def kernel_at_modes(grid: Grid, kernel: Kernel) -> Float[Array, "*modes"]:
 
 
 def size_of_last_modes(modes: Complex[Array, "*modes"], grid: Grid) -> Scalar:
-    """The largest of the shortest waves along any axis that has more than one cell."""
+    """The largest amplitude among the highest modes of the axes with more than one cell."""
     sizes = [jnp.zeros(())]
-    for index, (numbers, count) in enumerate(zip(_numbers(grid), grid.shape, strict=True)):
+    for index, (numbers, count) in enumerate(zip(_mode_numbers(grid), grid.shape, strict=True)):
         (last,) = np.nonzero(np.abs(numbers) >= max(count // 2 + 1 - last_modes(count), 1))
         sizes.append(max_abs(jnp.take(modes, last, axis=index)))
     return max_abs(jnp.stack(sizes))
@@ -206,10 +207,10 @@ def fourier_interpolated(
         ]
         return _apply_at_points(values, weights)
 
-    return in_chunks(at, *x, size=POINTS_AT_ONCE)
+    return in_chunks(at, *x, size=_POINTS_AT_ONCE)
 
 
-def _numbers(grid: Grid) -> list[np.ndarray]:
+def _mode_numbers(grid: Grid) -> list[np.ndarray]:
     """The number of waves in the box, for each mode along each axis."""
     *whole, last = grid.shape
     return [

@@ -36,50 +36,51 @@ from ...support.special import (
     second_mean_decay,
 )
 
-_SUMMED = 12
+_SUMMED = 12  # The periods that are added one by one.
 _STENCIL = np.arange(-4, 4)  # The periods around each end of the sum, that give its correction.
-_IN_THE_LOGARITHM = 40  # Gauss's nodes for the integral over n.
+_GAUSS_NODES = 40  # For the integral over the later periods, in ln n.
 _STEP, _STEPS = 1 / 12, 37  # Of the tanh-sinh rule, which comes within 1e-15 of each end.
-NODES_IN_A_SPAN = 2 * _STEPS + 1
+_NODES_IN_A_SPAN = 2 * _STEPS + 1
 
 
 class AgeNodes(NamedTuple):
-    """The ages at the nodes, how far each is into its period, and their weights."""
+    """A quadrature over the age of a jump, which is the time since it happened.
+
+    Attributes:
+        into_the_period: each age less the whole periods before it, which gives an accurate phase.
+    """
 
     ages: Float[Array, " n"]
     into_the_period: Float[Array, " n"]
     weights: Float[Array, " n"]
 
 
-def up_to(end: Array) -> tuple[Array, Array]:
+def _tanh_sinh_up_to(end: Array) -> tuple[Array, Array]:
     """Nodes and weights from 0 to each `end`, for a function that may be singular at both."""
     places, weights = tanh_sinh(_STEP, _STEPS)
     return end[..., None] * places, end[..., None] * weights
 
 
-def over_periods(frequency: Scalar, rings_until: Scalar, end: Scalar) -> AgeNodes:
-    """From 0 to `end`, for a function that has this angular frequency up to `rings_until`."""
-    count = jnp.floor(rings_until * jnp.abs(frequency) / (2 * math.pi))
+def _over_periods(frequency: Scalar, oscillates_until: Scalar, end: Scalar) -> AgeNodes:
+    """A rule on [0, end] for a function that has this angular frequency until it has decayed."""
+    count = jnp.floor(oscillates_until * jnp.abs(frequency) / (2 * math.pi))
     period = quotient(2 * math.pi, jnp.where(count > 0, jnp.abs(frequency), 0.0), otherwise=0.0)
-    numbers, shares = _sum_up_to(count)
-    # After the whole periods come part of one, and the time in which nothing rings.
-    starts = jnp.hstack([numbers * period, count * period, rings_until])
+    numbers, shares = _euler_maclaurin(count)
+    # After the whole periods come part of one, and the time after the oscillation has died out.
+    starts = jnp.hstack([numbers * period, count * period, oscillates_until])
     spans = jnp.hstack(
-        [jnp.full_like(numbers, period), rings_until - count * period, end - rings_until]
+        [jnp.full_like(numbers, period), oscillates_until - count * period, end - oscillates_until]
     )
-    into, weights = up_to(spans)
+    into, weights = _tanh_sinh_up_to(spans)
     weights *= jnp.append(shares, np.ones(2))[:, None]
     ages = starts[:, None] + into
     return AgeNodes(ages.ravel(), into.at[-1].set(ages[-1]).ravel(), weights.ravel())
 
 
-def _sum_up_to(count: Scalar) -> tuple[Array, Array]:
+def _euler_maclaurin(count: Scalar) -> tuple[Array, Array]:
     """Real n and weights that give the sum of a smooth c(n) over n = 0, 1, ..., count − 1."""
-    first, last, gauss = (
-        np.arange(_SUMMED),
-        jnp.maximum(count, _SUMMED),
-        rule(_IN_THE_LOGARITHM, False),
-    )
+    first, last = np.arange(_SUMMED), jnp.maximum(count, _SUMMED)
+    gauss = rule(_GAUSS_NODES, closed=False)
     width = jnp.log((last - 0.5) / (_SUMMED - 0.5))
     between = (_SUMMED - 0.5) * jnp.exp(width * (1 + gauss.nodes) / 2)
     correction = _midpoint_correction() * (count > _SUMMED)
@@ -90,7 +91,10 @@ def _sum_up_to(count: Scalar) -> tuple[Array, Array]:
 
 
 def _midpoint_correction() -> np.ndarray:
-    """The weights for Σ B_m(½)/m!·c^(m−1), which a sum has beyond the integral at its upper end."""
+    """The weights on `_STENCIL` for Σ B_m(½)/m!·c^(m−1).
+
+    This is the Euler-Maclaurin correction at the upper end of a midpoint sum.
+    """
     m = np.arange(1, len(_STENCIL) + 1)
     of_powers = (2.0 ** (1 - m) - 1) * special.bernoulli(len(m))[1:] / m
     return np.linalg.solve((_STENCIL + 0.5) ** (m[:, None] - 1), of_powers)
@@ -101,10 +105,10 @@ _OFF_CRITICAL = 1e-14  # It keeps the two rates apart, so that their derivatives
 
 
 class Displacement(NamedTuple):
-    """Without jumps, a particle goes to memory·x + reach·v + shift."""
+    """Without jumps, a particle goes from (x, v) to the position from_x·x + from_v·v + shift."""
 
-    memory: Complex[Array, " 2"]
-    reach: Complex[Array, " 2"]
+    from_x: Complex[Array, " 2"]
+    from_v: Complex[Array, " 2"]
     shift: Float[Array, " d"]
 
 
@@ -120,6 +124,7 @@ class LinearMotion(Medium):
     """The force push − stiffness·(x − centre), of which a problem has one part at most.
 
     Attributes:
+        magnetic: the gyrofrequency Ω, or None without a field.
         is_limit: the particles have no inertia, as in the limit ε → 0.
     """
 
@@ -135,52 +140,53 @@ class LinearMotion(Medium):
         return self.magnetic is None or len(self.push) == 2
 
     @property
-    def turns(self) -> bool:
+    def rotates(self) -> bool:
         """Whether the initial density is rotated."""
         return self.magnetic is not None and self.stiffness is not None
 
-    def map(self, elapsed: Scalar) -> Displacement:
+    def displacement(self, elapsed: Scalar) -> Displacement:
         """The motion without jumps."""
         if self.is_limit:
-            memory, reach = jnp.exp(-self._pull * elapsed / self._drag), jnp.zeros(2, complex)
-            pushed = elapsed / self._drag
+            from_x = jnp.exp(-self._stiffness * elapsed / self._gamma)
+            from_v = jnp.zeros(2, complex)
+            pushed = elapsed / self._gamma
         else:
             tau, (slow, split) = self.tau(elapsed), self._rates(self.tau(elapsed))
             response = jnp.exp(slow * tau) * tau * mean_decay(split * tau)
-            memory = jnp.exp(slow * tau) - slow * response
+            from_x = jnp.exp(slow * tau) - slow * response
             if self.stiffness is not None:
                 near, to_x, to_v = self._near_critical(tau)
-                memory, response = jnp.where(near, to_x, memory), jnp.where(near, to_v, response)
-            reach = self.eps * response
-            pushed = self.delta * tau * (tau * second_mean_decay(self._drag * tau))
+                from_x, response = jnp.where(near, to_x, from_x), jnp.where(near, to_v, response)
+            from_v = self.eps * response
+            pushed = self.delta * tau * (tau * second_mean_decay(self._gamma * tau))
         return Displacement(
-            memory, reach, times(1 - memory, self.centre) + times(pushed, self.push)
+            from_x, from_v, multiply(1 - from_x, self.centre) + multiply(pushed, self.push)
         )
 
     def velocity(self, first: Float[Array, " d"], elapsed: Scalar) -> Float[Array, " d"]:
         """The velocity without jumps, of a particle that is in no trap."""
         tau = self.tau(elapsed)
-        gained = self.delta / self.eps * tau * mean_decay(self._drag * tau)
-        return times(jnp.exp(-self._drag * tau), first) + times(gained, self.push)
+        gained = self.delta / self.eps * tau * mean_decay(self._gamma * tau)
+        return multiply(jnp.exp(-self._gamma * tau), first) + multiply(gained, self.push)
 
-    def kicks(self, elapsed: Scalar) -> JumpQuadrature:
+    def jump_quadrature(self, elapsed: Scalar) -> JumpQuadrature:
         """A quadrature over the times at which a particle may have jumped."""
         if self.is_limit:
-            rates = (self._pull / self._drag).real
-            u, weights = up_to(jnp.minimum(elapsed, self._lifetime(rates[0])))
-            sizes = jnp.exp(-2 * rates[:, None] * u) / _square(self._drag)[:, None]
+            rates = (self._stiffness / self._gamma).real
+            u, weights = _tanh_sinh_up_to(jnp.minimum(elapsed, self._lifetime(rates[0])))
+            sizes = jnp.exp(-2 * rates[:, None] * u) / abs_squared(self._gamma)[:, None]
             return JumpQuadrature(self.noise * weights, *sizes)
         tau = self.tau(elapsed)
         slow, split = self._rates(tau)
         end = jnp.minimum(tau, self._lifetime(-slow[0].real))
-        rings_until = jnp.minimum(end, jax.lax.stop_gradient(quotient(_DECAY, split[0].real)))
-        nodes = over_periods(split[0].imag, rings_until, end)
+        oscillates_until = jnp.minimum(end, jax.lax.stop_gradient(quotient(_DECAY, split[0].real)))
+        nodes = _over_periods(split[0].imag, oscillates_until, end)
         squares = jnp.stack(
             [_squared_response(slow[n], split[n], nodes, is_periodic=n == 0) for n in (0, 1)]
         )
         if self.stiffness is not None:
             near, _, to_v = self._near_critical(nodes.ages[:, None])
-            squares = jnp.where(near.T, _square(to_v.T), squares)
+            squares = jnp.where(near.T, abs_squared(to_v.T), squares)
         # At unused nodes the response may be so small that a second derivative of its power is NaN.
         across, along = self.eps**2 * jnp.where(nodes.weights == 0, 0.0, squares)
         return JumpQuadrature(
@@ -188,23 +194,25 @@ class LinearMotion(Medium):
         )
 
     @property
-    def _drag(self) -> Complex[Array, " 2"]:
+    def _gamma(self) -> Complex[Array, " 2"]:
+        """The complex friction γ, across the field and along it."""
         return self.friction + np.array([1j, 0]) * (0.0 if self.magnetic is None else self.magnetic)
 
     @property
-    def _pull(self) -> Scalar:
+    def _stiffness(self) -> Scalar:
         return jnp.zeros(()) if self.stiffness is None else self.stiffness
 
     def _rates(self, tau: Scalar) -> tuple[Complex[Array, " 2"], Complex[Array, " 2"]]:
         """The slower root of λ² + γλ + δ·stiffness, and by how much the other is below it."""
-        drag, pull = self._drag, self.delta * self._pull
+        gamma, stiffness = self._gamma, self.delta * self._stiffness
         if self.stiffness is None:
-            return jnp.zeros(2, complex), drag
-        square = drag**2 - 4 * pull
-        least = _OFF_CRITICAL * (_square(drag) + pull + quotient(1.0, tau**2, otherwise=1.0))
+            return jnp.zeros(2, complex), gamma
+        square = gamma**2 - 4 * stiffness
+        size = abs_squared(gamma) + stiffness + quotient(1.0, tau**2, otherwise=1.0)
+        least = _OFF_CRITICAL * size
         split = jnp.sqrt(square + jax.lax.stop_gradient(least * (jnp.abs(square) < least / 2)))
-        split = jnp.where((split * drag.conj()).real < 0, -split, split)
-        return -2 * pull / (drag + split), split
+        split = jnp.where((split * gamma.conj()).real < 0, -split, split)
+        return -2 * stiffness / (gamma + split), split
 
     def _near_critical(self, u: Array) -> tuple[Array, Array, Array]:
         """Where the two rates are close, and there the response to a unit of x and of v.
@@ -212,8 +220,8 @@ class LinearMotion(Medium):
         Each rate has a square-root singularity at critical damping, but their symmetric functions
         are smooth, and only those give the right derivatives.
         """
-        half = self._drag / 2
-        square = (half**2 - self.delta * self._pull) * u**2
+        half = self._gamma / 2
+        square = (half**2 - self.delta * self._stiffness) * u**2
         near = jnp.abs(square) < NEARLY_CRITICAL
         sinh_over_z, cosh = hyperbolic_series(jnp.where(near, square, 0.0))
         decay = jnp.exp(-half * jnp.where(near, u, 0.0))
@@ -224,8 +232,8 @@ class LinearMotion(Medium):
         return jax.lax.stop_gradient(quotient(_DECAY, 2 * self.s * jnp.maximum(rate, 0.0)))
 
 
-def times(factor: Complex[Array, " 2"], vector: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
-    """A vector, turned and stretched across the field and stretched along it."""
+def multiply(factor: Complex[Array, " 2"], vector: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+    """The product of a factor and a vector: complex across the field, and real along it."""
     across = factor[0] * jax.lax.complex(vector[0], vector[1])
     return jnp.concatenate([jnp.stack([across.real, across.imag]), factor[1].real * vector[2:]])
 
@@ -237,16 +245,17 @@ def _squared_response(slow: Array, split: Array, nodes: AgeNodes, is_periodic: b
     z = jax.lax.complex(split.real * u, phase)
     is_first = (nodes.into_the_period == u) | (not is_periodic)
     span = jnp.where(is_first, u, z / jnp.where(is_first, 1.0, split))
-    return jnp.exp(2 * slow.real * u) * _square(span * mean_decay(z))
+    return jnp.exp(2 * slow.real * u) * abs_squared(span * mean_decay(z))
 
 
-def _square(z: Array) -> Array:
+def abs_squared(z: Array) -> Array:
+    """|z|², which unlike `abs(z) ** 2` has derivatives at 0."""
     return z.real**2 + z.imag**2
 
 
 # The table covers the logarithm of the ratio of the two parts of an exponent, from −32 to 32. In
 # that variable it is analytic in a strip of width π.
-_REACH, _PANELS, _ORDER = 32.0, 32, 13
+_LOG_RANGE, _PANELS, _ORDER = 32.0, 32, 13
 
 
 class StableExponent(NamedTuple):
@@ -266,14 +275,15 @@ class StableExponent(NamedTuple):
         return StableExponent(widths * (2 * s) ** (-1 / s), s)
 
     @staticmethod
-    def of_kicks(kicks: JumpQuadrature, s: Scalar, is_isotropic: bool) -> "StableExponent":
-        """The sum of the jumps."""
-        sizes = jnp.stack([kicks.across, kicks.along])
-        squares = abs_power(matmul(abs_power(sizes, s), kicks.weights), 1 / s)
+    def of_jumps(quadrature: JumpQuadrature, s: Scalar, is_isotropic: bool) -> "StableExponent":
+        """The exponent that this quadrature over the jumps adds up to."""
+        sizes = jnp.stack([quadrature.across, quadrature.along])
+        squares = abs_power(matmul(abs_power(sizes, s), quadrature.weights), 1 / s)
         if is_isotropic:
             return StableExponent(squares, s)
         across, along = sizes * quotient(1.0, squares, otherwise=0.0)[:, None]
-        panels = Panels(opaque(np.linspace(-_REACH, _REACH, _PANELS + 1)), _ORDER, closed=False)
+        edges = opaque(np.linspace(-_LOG_RANGE, _LOG_RANGE, _PANELS + 1))
+        panels = Panels(edges, _ORDER, closed=False)
         of_across, of_along = (jax.nn.sigmoid(sign * panels.nodes)[..., None] for sign in (-1, 1))
 
         @jax.checkpoint
@@ -284,7 +294,9 @@ class StableExponent(NamedTuple):
             # Unless a particle turns many times, most spans of the quadrature are empty.
             return jax.lax.cond(span[0].any(), lambda: total + part(*span), lambda: total), None
 
-        spans = tuple(each.reshape(-1, NODES_IN_A_SPAN) for each in (kicks.weights, across, along))
+        spans = tuple(
+            each.reshape(-1, _NODES_IN_A_SPAN) for each in (quadrature.weights, across, along)
+        )
         values = jax.lax.scan(added, jnp.zeros_like(panels.nodes), spans)[0]
         return StableExponent(
             squares, s, matmul(panels.coefficients(values), panels.rule.legendre_to_powers)
@@ -296,8 +308,8 @@ class StableExponent(NamedTuple):
         exponent = abs_power(across + along, self.s)
         if self.table is None:
             return exponent
-        ratio = jnp.clip(_logarithm(along) - _logarithm(across), -_REACH, _REACH)
-        place = (ratio + _REACH) * (_PANELS / (2 * _REACH))
+        ratio = jnp.clip(_logarithm(along) - _logarithm(across), -_LOG_RANGE, _LOG_RANGE)
+        place = (ratio + _LOG_RANGE) * (_PANELS / (2 * _LOG_RANGE))
         index = jnp.minimum(place.astype(int), _PANELS - 1)
         return exponent * look_up(self.table, index, 2 * (place - index) - 1)
 
@@ -318,7 +330,7 @@ class Kernel(eqx.Module):
         parts = squares[0] + squares[1], squares[2] if len(squares) == 3 else jnp.zeros(())
         return jnp.exp(-self.jumps(*parts) - self.start(*parts))
 
-    def falls_by(self, exponent: Scalar | float, ndim: int) -> Float[Array, " d"]:
+    def cutoffs(self, exponent: Scalar | float, ndim: int) -> Float[Array, " d"]:
         """Along each axis, a k at which it has fallen by at least exp(−exponent), or infinity."""
         pair = jnp.minimum(self.jumps.wavenumbers(exponent), self.start.wavenumbers(exponent))
         return jax.lax.stop_gradient(pair)[np.array([0, 0, 1])[:ndim]]

@@ -50,7 +50,7 @@ def solve_in_space(
     problem: Problem, grid: Grid, times: tuple[float, ...], is_limit: bool, refine: int
 ) -> Outcome:
     """The density on the grid at each time, with every check."""
-    first, checks = initial_state(problem, grid, is_limit, refine)
+    first, checks = _initial_state(problem, grid, is_limit, refine)
     refuse_early(checks)
     elapsed = np.array(times)
     density, more = over_times(_density, elapsed, dataclasses.replace(first, grid=grid.as_data()))
@@ -65,7 +65,7 @@ def _density(elapsed: Array, first: SpaceState) -> tuple[Array, list[Check]]:
 _TOLERANCE = 1e-7  # An initial density that is resolved worse than this draws a warning.
 
 
-def initial_state(
+def _initial_state(
     problem: Problem, grid: Grid, is_limit: bool, refine: int
 ) -> tuple[SpaceState, list[Check]]:
     """The state at t = 0, and whether its numbers are valid and its densities resolved."""
@@ -75,12 +75,12 @@ def initial_state(
             "as Gaussian(density, drift, width). It cannot be a function, an array or a solution."
         )
     motion, checks = _motion(problem, grid.ndim, is_limit)
-    is_open, puffs = "open" in problem.ends, []
+    is_open, terms = "open" in problem.ends, []
     for term in problem.initial.terms_in(problem.s, grid.ndim):
-        puff, more = _initial_term(term, motion, grid, is_open)
-        puffs.append(puff)
+        sampled, more = _initial_term(term, motion, grid, is_open)
+        terms.append(sampled)
         checks += more
-    return SpaceState(puffs, motion, as_float(0.0), grid, is_open, refine), checks
+    return SpaceState(terms, motion, as_float(0.0), grid, is_open, refine), checks
 
 
 def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[LinearMotion, list[Check]]:
@@ -126,7 +126,7 @@ def _initial_term(
 
 
 def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
-    """At the cell centres and, for a function, beside them."""
+    """The density at the cell centres and, if it is a function, at points `OFFSET` cells away."""
     if not callable(density):
         return broadcast("density", density, grid.shape), None
 
@@ -141,7 +141,11 @@ def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
 def _source(
     values: Array, beside: Array | None, share: float, grid: Grid, is_open: bool
 ) -> tuple[Array, list[Check], list[Array]]:
-    """The source, its checks, and its size: at its peak and on each pair of open faces."""
+    """The `source` of an `InitialTerm`, the checks on it, and a list of sizes.
+
+    The sizes are the peak of the density and, in open space, its largest value on each pair of
+    opposite faces of the window.
+    """
     modes, size = box_to_modes(values), max_abs(values)
     if beside is None:
         error = relative(size_of_last_modes(modes, grid), size)

@@ -25,10 +25,10 @@ from .inversion import (
     shift_factors,
     size_of_last_modes,
 )
-from .propagator import Displacement, Kernel, LinearMotion, StableExponent, times
+from .propagator import Displacement, Kernel, LinearMotion, StableExponent, abs_squared, multiply
 
-_TOO_COLD = "A Point or a cold beam has no density until it has spread. Give it noise or a width."
-_ROUGHNESS = 1e-5  # The last coefficients of a panel overstate the error by about 100.
+_NOT_SPREAD = "A Point or a cold beam has no density until it has spread. Give it noise or a width."
+_TOLERANCE = 1e-5  # The last coefficients of a panel overstate the error by about 100.
 
 
 class InitialTerm(eqx.Module):
@@ -70,7 +70,7 @@ class SpaceState(State):
         return ("open", "open") if self.is_open else super().kinds_of_ends()
 
     def mass(self) -> Scalar:
-        return jnp.stack([self._mass(puff) for puff in self.puffs]).sum()
+        return jnp.stack([self._mass(term) for term in self.puffs]).sum()
 
     def on_the_grid(self) -> tuple[Float[Array, "*cells"], list[Check]]:
         """The density at the cell centres, and whether it is resolved."""
@@ -90,73 +90,77 @@ class SpaceState(State):
     def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
         motion, points = self.motion, self._flat("v", v)
         if motion.is_limit or motion.stiffness is not None:
-            raise ValueError("The distribution in v needs Exact(), and cannot take Harmonic.")
-        memory = jnp.exp(-motion.friction * motion.tau(self.elapsed))
+            raise ValueError(
+                f"In {self.grid.ndim} dimensions, the distribution in v is known only for a "
+                "solution by Exact() without a Harmonic force."
+            )
+        decay = jnp.exp(-motion.friction * motion.tau(self.elapsed))
         jumps = StableExponent.of_width(jnp.full(2, motion.spread(self.elapsed) ** 2), motion.s)
         values, checks = [], []
-        for puff in self.puffs:
+        for term in self.puffs:
             kernel = Kernel(
-                jumps, StableExponent.of_width(jnp.full(2, (memory * puff.width) ** 2), puff.s)
+                jumps, StableExponent.of_width(jnp.full(2, (decay * term.width) ** 2), term.s)
             )
             convolution = Convolution(
-                kernel, self._mass(puff), self.grid, jnp.ones(()), self.refine
+                kernel, self._mass(term), self.grid, jnp.ones(()), self.refine
             )
             values.append(
-                convolution.at(points - motion.velocity(puff.drift, self.elapsed)[:, None])
+                convolution.at(points - motion.velocity(term.drift, self.elapsed)[:, None])
             )
             checks += _checks(convolution)
         return _total(values).reshape(v.shape[1:]), checks
 
     def _in_the_box(self) -> tuple[Array, list[Check]]:
-        grid, motion = self.grid, self.motion.map(self.elapsed)
+        grid, motion = self.grid, self.motion.displacement(self.elapsed)
         corner = jnp.array([axis.dx / 2 - axis.lx for axis in grid.axes])
         modes, sharpest = [], jnp.zeros(())
-        for puff, kernel in zip(self.puffs, self._kernels(motion), strict=True):
-            source, centre = puff.source, _centre(puff, motion)
+        for term, kernel in zip(self.puffs, self._kernels(motion), strict=True):
+            source, centre = term.source, _centre(term, motion)
             damping = kernel_at_modes(grid, kernel)
-            if puff.is_point:
+            if term.is_point:
                 source, centre = source / grid.volume, centre - corner
                 sharpest = jnp.maximum(sharpest, size_of_last_modes(damping, grid))
             modes.append(source * damping * shift_factors(grid, centre))
         return box_from_modes(_total(modes), grid), [point_is_resolved(sharpest, grid)]
 
     def _in_open_space(self, x: Float[Array, "d n"] | None) -> tuple[Array, list[Check]]:
-        """At any points, or else on the grid."""
-        grid, motion = self.grid, self.motion.map(self.elapsed)
+        """The density at the points x, or on the grid if x is None, and whether it is resolved."""
+        grid, motion = self.grid, self.motion.displacement(self.elapsed)
         values, checks = [], []
-        for puff, kernel in zip(self.puffs, self._kernels(motion), strict=True):
-            centre, memory = _centre(puff, motion), motion.memory[0]
-            turns = self.motion.turns and not puff.is_point
-            # The kernel is round, so the points may turn in place of the source.
-            size = jnp.abs(jnp.where(memory == 0, 1.0, memory))
+        for term, kernel in zip(self.puffs, self._kernels(motion), strict=True):
+            centre, from_x = _centre(term, motion), motion.from_x[0]
+            rotates = self.motion.rotates and not term.is_point
+            # The flow scales the source by |from_x| and rotates it by the phase of from_x. The
+            # kernel is isotropic in the plane, so the points can be rotated back instead.
+            size = jnp.abs(jnp.where(from_x == 0, 1.0, from_x))
             scale, back = (
-                (size * (memory != 0), memory.conj() / size) if turns else (memory.real, 1)
+                (size * (from_x != 0), from_x.conj() / size) if rotates else (from_x.real, 1)
             )
-            back = jnp.where(memory == 0, 1.0, back) * np.array([1, 0]) + np.array([0, 1])
-            convolution = Convolution(kernel, puff.source, grid, scale, self.refine)
-            if x is None and not turns:
+            back = jnp.where(from_x == 0, 1.0, back) * np.array([1, 0]) + np.array([0, 1])
+            convolution = Convolution(kernel, term.source, grid, scale, self.refine)
+            if x is None and not rotates:
                 axes = [centres(axis.nx, axis.lx) - centre[n] for n, axis in enumerate(grid.axes)]
                 values.append(convolution.on_a_grid(axes))
             else:
                 points = grid.x.reshape(grid.ndim, -1) if x is None else x
-                found = convolution.at(times(back, points - centre[:, None]))
+                found = convolution.at(multiply(back, points - centre[:, None]))
                 values.append(found.reshape(grid.shape) if x is None else found)
             checks += _checks(convolution)
         return _total(values), checks
 
     def _kernels(self, motion: Displacement) -> list[Kernel]:
         own = self.motion
-        jumps = StableExponent.of_kicks(own.kicks(self.elapsed), own.s, own.is_isotropic)
-        reach = motion.reach.real**2 + motion.reach.imag**2
+        jumps = StableExponent.of_jumps(own.jump_quadrature(self.elapsed), own.s, own.is_isotropic)
+        spread = abs_squared(motion.from_v)
         return [
-            Kernel(jumps, StableExponent.of_width(reach * puff.width**2, puff.s))
-            for puff in self.puffs
+            Kernel(jumps, StableExponent.of_width(spread * term.width**2, term.s))
+            for term in self.puffs
         ]
 
-    def _mass(self, puff: InitialTerm) -> Scalar:
-        if puff.is_point or self.is_open:
-            return puff.source.sum()
-        return puff.source.ravel()[0].real * self.grid.volume
+    def _mass(self, term: InitialTerm) -> Scalar:
+        if term.is_point or self.is_open:
+            return term.source.sum()
+        return term.source.ravel()[0].real * self.grid.volume
 
     def _flat(self, name: str, points: Array) -> Float[Array, "d n"]:
         if points.shape[:1] != (ndim := self.grid.ndim,):
@@ -167,9 +171,9 @@ class SpaceState(State):
         return points.reshape(ndim, -1)
 
 
-def _centre(puff: InitialTerm, motion: Displacement) -> Float[Array, " d"]:
+def _centre(term: InitialTerm, motion: Displacement) -> Float[Array, " d"]:
     """Where the origin of a term goes, with its drift."""
-    return times(motion.memory, puff.at) + times(motion.reach, puff.drift) + motion.shift
+    return multiply(motion.from_x, term.at) + multiply(motion.from_v, term.drift) + motion.shift
 
 
 def _total(parts: list[Array]) -> Array:
@@ -177,12 +181,13 @@ def _total(parts: list[Array]) -> Array:
 
 
 def _checks(convolution: Convolution) -> list[Check]:
-    reach = max_abs(jnp.stack([panels.edges[-1] for panels in convolution.panels]))
+    cutoff = max_abs(jnp.stack([panels.edges[-1] for panels in convolution.panels]))
     error = jax.lax.stop_gradient(convolution).error()
     message = (
-        "The inverse Fourier transform is resolved only to {value:.1e}. Raise the method's refine."
+        "The inverse Fourier transform is resolved only to {value:.1e}. Raise the "
+        "method's refine, as in Exact(refine=2)."
     )
     return [
-        Check(jnp.isfinite(reach), 0, _TOO_COLD, True),
-        Check(error < _ROUGHNESS, error, message),
+        Check(jnp.isfinite(cutoff), 0, _NOT_SPREAD, fatal=True),
+        Check(error < _TOLERANCE, error, message),
     ]
