@@ -43,7 +43,10 @@ def register(kind: M) -> M:
 def defaults(
     features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
 ) -> list[type[Method]]:
-    """The methods that take these, are not random and hold for every ε. None is an error."""
+    """The methods that may be the default, best first. It raises a ValueError if there is none.
+
+    They take these features, are not random, and hold for every ε.
+    """
     able = [kind for kind in METHODS if not kind.scope.refuses(features, analysis)]
     if found := [kind for kind in able if not kind.scope.is_random and not kind.scope.only_for]:
         return found
@@ -53,9 +56,7 @@ def defaults(
 
     if able and not has_no_sampling_error(features):
         conflict = smallest_conflict(features, has_no_sampling_error)
-        raise ValueError(
-            f"No method is chosen unasked for {conflict}. {advice(features, analysis)}"
-        )
+        raise ValueError(f"There is no default method for {conflict}. {advice(features, analysis)}")
     raise ValueError(advice(features, analysis))
 
 

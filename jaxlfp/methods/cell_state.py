@@ -15,7 +15,12 @@ from ..support.host import Numbers, numpy_for
 
 
 class NodalMass(eqx.Module):
-    """The mass at the nodes, and the mass that has `gone`: to the left, to the right, by loss."""
+    """A distribution at the nodes of the cells, and the mass that has left them.
+
+    Attributes:
+        values: the density at each node, split among the velocities of the last axis.
+        gone: the mass that has gone to the left, to the right, and by loss.
+    """
 
     values: Float[Any, "*nt cells order nv"]
     gone: Float[Any, "*nt 3"]
@@ -74,13 +79,14 @@ class CellState(State):
         return numpy_for(weights, density).tensordot(density, weights, ((-2, -1), (-2, -1))), []
 
     def _wrapped(self, x: Numbers) -> tuple[Numbers, Numbers]:
-        """How many periods to the right x is, and where in the domain."""
+        """The number of whole periods by which x is right of the domain, and x moved into it."""
         if self.left != "periodic":
             return 0 * x, x
         xp, first, last = numpy_for(self.cells, x), self.cells.edges[0], self.cells.edges[-1]
-        turns = xp.floor((x - first) / (last - first))
-        return turns, xp.clip(x - turns * (last - first), first, last)
+        periods = xp.floor((x - first) / (last - first))
+        return periods, xp.clip(x - periods * (last - first), first, last)
 
     def _up_to(self, x: Numbers) -> Numbers:
-        turns, within = self._wrapped(x)
-        return turns[..., None, None] * self.cells.weights + self.cells.up_to(within)
+        """The weights at the nodes for the integral from the left end to x."""
+        periods, within = self._wrapped(x)
+        return periods[..., None, None] * self.cells.weights + self.cells.up_to(within)

@@ -13,7 +13,7 @@ from .compiled import CompiledMethod
 from .initial import Start
 from .interface import Request
 from .open_line.solve import in_the_window, propagated
-from .postprocess import in_space
+from .postprocess import postprocess_in_space
 from .space.solve import bytes_in_space, solve_in_space
 
 
@@ -29,10 +29,12 @@ class ClosedFormMethod(CompiledMethod):
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if grid.ndim > 1:
             is_limit = not self.propagator.has_inertia
-            return in_space(solve_in_space(problem, grid, request.times, is_limit, self.refine))
+            return postprocess_in_space(
+                solve_in_space(problem, grid, request.times, is_limit, self.refine)
+            )
         if problem.boundary == "open" and not request.in_full:
             equation, start = Equation.of(problem, grid), self.start(problem, grid)
-            return _state_alone(self, equation, start, as_float(request.times))
+            return _state_without_fields(self, equation, start, as_float(request.times))
         return super().solve(problem, grid, request)
 
     def on_the_open_line(
@@ -49,10 +51,10 @@ class ClosedFormMethod(CompiledMethod):
 
 
 @compiled_quickly
-def _state_alone(
+def _state_without_fields(
     method: ClosedFormMethod, equation: Equation, start: Start, times: Array
 ) -> Outcome:
-    """On the open line the state is a formula, so it takes no work on the grid."""
+    """The last state on the open line, which is a formula and takes no work on the grid."""
     elapsed = times - start.time
     state = propagated(method.propagator, equation, start, elapsed[-1], method.refine)
     return Outcome({"frames": elapsed}, state, report=Report(method.input_checks(equation, start)))

@@ -22,7 +22,7 @@ from ..support.tracing import is_traced
 
 
 def sampled_term(name: str, given: Any, *points: Any) -> Any:
-    """A number or a function at points that broadcast."""
+    """The values of a term, given as a number or a function, at points that broadcast."""
     if callable(given):
         return on_host(evaluate(name, given, *points))
     return on_host(given) + np.zeros(np.broadcast_shapes(*(axis.shape for axis in points)))
@@ -57,7 +57,7 @@ def _of_x(name: str, given: Any, x: Any) -> Any:
 
 
 def density_function(given: Any, grid: Grid) -> Callable[[Numbers], Numbers]:
-    """The density of a profile, which is a number, a function or an array on the grid."""
+    """A profile's density as a function of x. It is given as a number, a function or an array."""
     if callable(given) or not np.ndim(given):
         return functools.partial(sampled_term, "density", given)
     table = on_host(broadcast("density", given, (grid.nx,)))
@@ -65,7 +65,7 @@ def density_function(given: Any, grid: Grid) -> Callable[[Numbers], Numbers]:
 
 
 def interpolated_in_x(table: Numbers, grid: Grid, x: Numbers) -> Numbers:
-    """The rows of a table on the cells of a grid, at these positions."""
+    """Interpolate a table, which has a row for each cell of the grid, to these positions."""
     nearest, weights = nearest_weights((x + grid.lx) / grid.dx - 0.5, grid.nx)
     xp = numpy_for(table, weights)
     return xp.einsum("xn,xn...->x...", weights, xp.asarray(table)[nearest])
@@ -84,9 +84,9 @@ class Variation(NamedTuple):
     """One term as a function of x on [−lx, lx], without derivatives.
 
     Attributes:
-        samples: at `FINE_POINTS` across the window.
-        scan: a rule that resolves it, or None if it is traced.
-        is_table: it is interpolated from an array, and so has nothing between its samples.
+        samples: its values at `FINE_POINTS` even points across the window.
+        scan: a quadrature rule that resolves it, with its values, or None if it is traced.
+        is_table: it is interpolated from an array, and so has no structure between its samples.
     """
 
     name: str
@@ -141,6 +141,6 @@ class Variation(NamedTuple):
             try:
                 x = lx * ((2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1)
                 sizes = jnp.abs(self.function(x))
-            except TypeError:  # It passes x to NumPy, and a constant so large compiles slowly.
+            except TypeError:  # The function needs a NumPy x, which is too large to compile in.
                 pass
         return 2 * sizes.mean(), abs(jnp.diff(sizes)).mean()

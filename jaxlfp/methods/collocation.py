@@ -1,4 +1,7 @@
-"""What the methods on the velocity grid share."""
+"""What `MicroMacro` and `IMEX` share: collocation in v, a Fourier series in x, and fixed steps.
+
+Source: Xu and Wang, arXiv:2103.08848. Derivations: "The paper's scheme".
+"""
 
 import contextlib
 import dataclasses
@@ -54,19 +57,20 @@ class CollocationMethod(SteppingMethod):
     def start(self, problem: Problem, grid: Grid) -> Start[Nodal]:
         return nodal_start(problem, grid, NODAL_TOLERANCE)
 
-    def marched(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
+    def march(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
         plan, start = planned.plan, planned.start
         if plan.bounds is None or plan.bounds.most * len(plan.times) <= FEWEST_KEPT_STEPS:
-            return super().marched(runner, scheme, planned)
-        # The steps do not read the state's own copy of s, which would count as a second number.
+            return super().march(runner, scheme, planned)
+        # Forward mode is used if just one number varies. The state has its own copy of s, which
+        # would count as a second one, and which the steps do not read.
         first = Start(dataclasses.replace(start.state, s=None), start.time, [])
-        return forward_if_one_varies(_from_the_start, self, planned._replace(start=first))
+        return forward_if_one_varies(_build_and_march, self, planned._replace(start=first))
 
     def density_error(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> Float[Array, " nt"]:
         density, data = run.records["density"], grid.as_data()
-        masses = _masses(start.state.values, equation.s, data)
+        masses = _nodal_masses(start.state.values, equation.s, data)
         medium, elapsed = Medium(**equation.numbers), plan.times - start.time
         expected = over_times(_along_characteristics, elapsed, masses, medium, data)[0]
         return _relative_difference(density, expected)
@@ -79,8 +83,9 @@ class CollocationMethod(SteppingMethod):
     ) -> list[Check]:
         error = max_abs(run.records["error"])
         message = (
-            "The density is off by {value:.0%}. Use Exact(); or lower dt if eps is near 1, keep "
-            "gamma near 1 if eps is small, and raise nv if eps is large."
+            "The density is off by {value:.0%} from the solution along characteristics. Use "
+            "Exact(). To keep this method, lower dt if eps is near 1, keep MicroMacro's gamma near "
+            "1 if eps is small, and raise nv if eps is large."
         )
         checks = [Check(error < _GROSS_ERROR, error, message)]
         if self.dtype == "float64":
@@ -95,10 +100,10 @@ class CollocationMethod(SteppingMethod):
 
 
 class CollocationScheme(Scheme):
-    """A scheme whose f at the nodes is also its form of each saved time.
+    """A scheme for f at the nodes of the grid, so that its frames are f itself.
 
     Attributes:
-        unit: its state holds f over this, so that float32 has the range for any units.
+        unit: the state holds f/unit, which keeps it within the range of float32 in any units.
     """
 
     measure: eqx.AbstractVar[Measure]
@@ -112,7 +117,7 @@ class CollocationScheme(Scheme):
 
 
 @compiled
-def _from_the_start(method: CollocationMethod, planned: PlannedRun) -> Run:
+def _build_and_march(method: CollocationMethod, planned: PlannedRun) -> Run:
     equation, grid, start, plan, with_f = planned
     return Runner().march(
         method.scheme(equation, grid, start, plan.times[-1], with_f), plan, with_f
@@ -120,7 +125,7 @@ def _from_the_start(method: CollocationMethod, planned: PlannedRun) -> Run:
 
 
 def precision(dtype: Any) -> str:
-    """The name of a user's `dtype`."""
+    """A user's `dtype` as "float32" or "float64". Any other is a ValueError."""
     for name in ("float32", "float64"):
         with contextlib.suppress(TypeError):
             if dtype is not None and np.dtype(dtype) == name:
@@ -140,7 +145,7 @@ def operators(equation: Equation, grid: Grid) -> tuple[Measure, Float[Array, "nv
 
 
 @compiled_quickly
-def _masses(f: Array, s: Scalar, grid: Grid) -> Complex[Array, "nk nv"]:
+def _nodal_masses(f: Array, s: Scalar, grid: Grid) -> Complex[Array, "nk nv"]:
     return grid.to_modes(f) * weights(s, grid.nv, grid.lv)
 
 

@@ -25,12 +25,12 @@ from ..transforms.sampled import sample_velocities
 from ..velocity.quadrature import weights_bytes
 from .initial import Start
 from .interface import Method, Request
-from .postprocess import on_a_line
+from .postprocess import postprocess_on_a_line
 from .scope import Scope
 
 
 class PreparedRun(NamedTuple):
-    """A request for a problem that has been split into what compiled code takes.
+    """A request, with its problem split into the parts that compiled code takes.
 
     Attributes:
         begin: the time of the initial state, as a concrete number.
@@ -49,8 +49,10 @@ class CompiledMethod(Method):
     A subclass implements `start` and `run`.
 
     Attributes:
-        compiles_in_parts: `run` calls small programs of its own, and Python drives it unless JAX is
-            compiling. Otherwise it is compiled whole. A subclass does not inherit this.
+        compiles_in_parts: `run` calls compiled functions of its own, so outside `jit` it is
+            called from Python. If False, `run` is compiled as one program. Each subclass must
+            set this for itself.
+        takes_force: whether the scope takes a force.
     """
 
     compiles_in_parts: ClassVar[bool] = False
@@ -80,13 +82,16 @@ class CompiledMethod(Method):
         return self.execute(PreparedRun(equation, grid, start, problem.start, request))
 
     def execute(self, prepared: PreparedRun) -> Outcome:
-        """Make the run, in the way that suits this method and this request."""
+        """Carry out a prepared run. With checkpoints, the work is saved as it goes."""
         if prepared.request.checkpoints is None:
             return self._at_all_times(prepared)
         return self._in_groups_of_times(prepared, prepared.request.checkpoints)
 
     def accept(self, problem: Problem, grid: Grid, with_f: bool) -> tuple[Equation, Start]:
-        """Outside a solve, check a problem and split it into what compiled code takes."""
+        """Refuse a problem that the scope lacks, and return its equation and initial state.
+
+        This is for callers that do not go through `solve`. The result does not depend on `with_f`.
+        """
         self.require(problem.features)
         return Equation.of(problem, grid), self.start(problem, grid)
 
@@ -132,12 +137,12 @@ class CompiledMethod(Method):
         # Groups of one size share a compilation, so the last is filled up with the last time.
         size = math.ceil(len(times) / count)
         padded = times + times[-1:] * (count * size - len(times))
-        outline, outcomes = jax.eval_shape(lambda: solved(padded[:size])), []
+        shapes, outcomes = jax.eval_shape(lambda: solved(padded[:size])), []
         saved = store.saved(indices := store.reserve(count))
         with progress_bar(count, "parts") as bar:
             for number, index in enumerate(indices):
                 if index in saved:
-                    outcomes.append(store.load(index, outline))
+                    outcomes.append(store.load(index, shapes))
                 else:
                     outcomes.append(solved(padded[number * size : (number + 1) * size]))
                     refuse_early(outcomes[-1].final_report.failures)
@@ -150,13 +155,13 @@ def _solved(
     method: CompiledMethod, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
 ) -> Outcome:
     outcome = method.run(equation, grid, start, clock, with_f)
-    return completed(outcome, method, equation, grid, start, clock)
+    return postprocessed(outcome, method, equation, grid, start, clock)
 
 
 _solved_in_one_program = compiled(_solved)
 
 
-def completed(
+def postprocessed(
     outcome: Outcome,
     method: CompiledMethod,
     equation: Equation,
@@ -164,15 +169,15 @@ def completed(
     start: Start,
     clock: Clock,
 ) -> Outcome:
-    """The outcome of a run, with the checks on its input and the shared postprocessing."""
-    checks = [*checks_on_input(*detach((method, equation, start))), *outcome.checks]
+    """Add the checks on the input to the outcome of a run, and postprocess it."""
+    checks = [*_input_checks(*detach((method, equation, start))), *outcome.checks]
     checked = Outcome(outcome.fields, outcome.state, checks)
-    return on_a_line(checked, equation, grid, start, clock.times[-1])
+    return postprocess_on_a_line(checked, equation, grid, start, clock.times[-1])
 
 
 @in_numpy_if_known
-def checks_on_input(method: CompiledMethod, equation: Equation, start: Start) -> list[Check]:
-    """`method.input_checks`, for arguments without derivatives."""
+def _input_checks(method: CompiledMethod, equation: Equation, start: Start) -> list[Check]:
+    """`method.input_checks`, evaluated in NumPy unless the arguments are traced."""
     return method.input_checks(equation, start)
 
 

@@ -68,11 +68,10 @@ class ControlledMethod(SteppingMethod):
         return FixedStep(self.dt, self.jumps)
 
     def inertia(self, equation: Equation) -> Scalar:
-        """The time in which a kick in v becomes a displacement."""
+        """The time over which a change of velocity turns into a displacement."""
         return equation.collision_time
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
-        # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
         method = self if self.dt is None else self.with_unit_step()
         return method, self.control.schedule(start, times, traced)
 
@@ -85,7 +84,11 @@ class ControlledMethod(SteppingMethod):
         return self.attempt(runner, planned).outcome([])
 
     def attempt(self, runner: Runner, planned: PlannedRun, pause_at: float = 0.0) -> "FinishedRun":
-        """Take the steps of a run. Chosen steps stop early once their error is below `pause_at`."""
+        """Take the steps of a run.
+
+        Adaptive steps are refined only until their error is below `pause_at`, if that is above the
+        tolerance. `FinishedRun.to_tolerance` can take the refinement up again.
+        """
         equation, grid, start, plan, with_f = planned
         end, control = plan.times[-1], self.control
         if isinstance(control, AdaptiveStep):
@@ -95,7 +98,7 @@ class ControlledMethod(SteppingMethod):
         variation, finite = self._force_in_time(detach(equation), grid, detach((start.time, end)))
         inputs = inputs.joined(Report([finite]))
         runner.expect(inputs)
-        first, lag, stable_step = _inspected(detach(scheme), with_f)
+        first, lag, stable_step = _initial_properties(detach(scheme), with_f)
         task = Integration(
             scheme, plan, variation, ~inputs.failed, start.time, first, lag, stable_step, with_f
         )
@@ -128,15 +131,18 @@ _variation = compiled(ForceVariation)
 
 
 @compiled_quickly
-def _inspected(scheme: ControlledScheme, with_f: bool) -> tuple[Fields, Scalar | None, Scalar]:
+def _initial_properties(
+    scheme: ControlledScheme, with_f: bool
+) -> tuple[Fields, Scalar | None, Scalar]:
+    """A scheme's fields at the initial time, its `lag`, and its longest stable step."""
     return scheme.observe(scheme.initial, with_f), scheme.lag(), scheme.longest_step()
 
 
 class FinishedRun(NamedTuple):
-    """A run whose steps have been taken. Its properties need known numbers.
+    """A run whose steps have been taken. Its properties cannot be used on traced numbers.
 
     Attributes:
-        checks: those that were made before the first step.
+        checks: the checks that were made before the first step.
     """
 
     control: StepControl
@@ -148,22 +154,22 @@ class FinishedRun(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The largest error from the time step. That of a run that has overflowed is infinite."""
+        """The largest error from the time step, or infinity if the run has overflowed."""
         _, *errors = jax.device_get(self.controlled.estimate)
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
     @property
-    def is_meaningful(self) -> bool:
-        """Whether the input was sound and the steps were stable."""
+    def is_valid(self) -> bool:
+        """Whether the input passed its checks and the steps were stable."""
         return bool(self.task.sound) and self.error < DIVERGED
 
     @property
     def is_accurate(self) -> bool:
-        """Whether the steps were as short as the method asks."""
+        """Whether the error from the time step is within the limit of the step control."""
         return self.error <= self.control.limit
 
     def to_tolerance(self, tolerance: float, runner: Runner) -> "FinishedRun":
-        """This run, with any chosen steps refined until they meet a tolerance, or can no more."""
+        """This run, with adaptive steps refined until they meet a tolerance or `max_steps`."""
         if not isinstance(self.control, AdaptiveStep):
             return self
         control = AdaptiveStep(tolerance, self.control.max_steps)
@@ -171,7 +177,7 @@ class FinishedRun(NamedTuple):
         return self._replace(control=control, controlled=controlled)
 
     def outcome(self, more: list[Check]) -> Outcome:
-        """The fields, and the checks on them, with these added."""
+        """The outcome of the run, with the checks in `more` after its own."""
         task, run, estimate = self.task, self.controlled.run, detach(self.controlled.estimate)
         fields, resolution = task.scheme.conclude(on_device(run.records))
         checks = [*self.checks, *self.control.checks(estimate), *resolution]

@@ -19,14 +19,14 @@ from ..support.tracing import is_staging, is_traced, known_equal
 from .catalogue import default_method
 from .exit_law import ExitLaw
 from .interface import Method, Request
-from .postprocess import with_report
+from .postprocess import postprocess
 from .scope import Analysis
 
 _EXIT_TIME = Request(Analysis.EXIT_TIME)
 
 
 def admitted(method: Method | None, problem: Problem, grid: Grid, request: Request) -> Method:
-    """This method or else the default, if it takes the request and the run fits in memory."""
+    """The given method or else the default. It raises if the scope or the memory falls short."""
     features = problem.features_on(grid)
     if method is None:
         method = default_method(features, request.analysis)
@@ -42,7 +42,7 @@ def admitted(method: Method | None, problem: Problem, grid: Grid, request: Reque
 
 
 def require_a_method(method: object) -> None:
-    """Refuse anything else, such as a method's name or its class."""
+    """Raise unless this is an instance of `Method`. A method's name or class is not."""
     arguments.instance("method", method, Method, "Exact() or MicroMacro(dt=0.01)")
 
 
@@ -87,9 +87,9 @@ def solution_and_exit_time(
     problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
 ) -> Solution:
     """A solution that holds the mean exit time too, and the checks on both."""
-    timer = admitted(method, problem, grid, _EXIT_TIME)
+    exit_method = admitted(method, problem, grid, _EXIT_TIME)
     first = solution(problem, grid, method, request, throw)
-    outcome = _outcome(timer, problem, grid, _EXIT_TIME, throw)
+    outcome = _outcome(exit_method, problem, grid, _EXIT_TIME, throw)
     mean = outcome.final_report.enforce(outcome.fields["exit_time"], throw=throw)
     return dataclasses.replace(
         first, exit_time=mean, report=first.report.joined(outcome.final_report)
@@ -99,16 +99,20 @@ def solution_and_exit_time(
 def exit_laws(
     problem: Problem, grid: Grid, method: Method | None, request: Request
 ) -> tuple[list[ExitLaw], Report]:
-    """The law of exits and any coarser one to judge it by. The caller enforces the checks."""
+    """The law of exits, then any coarser one for an error estimate; and the report on them.
+
+    The caller enforces the report.
+    """
     outcome = unchecked(problem, grid, method, request)
     laws = [outcome.fields[name] for name in ("law", "coarse_law") if name in outcome.fields]
     return laws, outcome.final_report
 
 
 def densities(problem: Problem, grid: Grid, method: Method | None, request: Request) -> Densities:
-    """What gives the density at any point, or NaN after an error, by the method's cheapest way.
+    """An evaluator of the density at any point, made with as little work as the method allows.
 
-    It may skip checks, so it is for a study that has seen a `solution` of the problem succeed.
+    After a failed check it gives NaN. The method may skip checks, so this is for a study that has
+    already seen a `solution` of the problem succeed.
     """
     outcome = unchecked(problem, grid, method, request._replace(in_full=False))
     fields = outcome.final_report.enforce(outcome.fields, throw=False)
@@ -123,7 +127,7 @@ def unchecked(problem: Problem, grid: Grid, method: Method | None, request: Requ
 def _outcome(
     method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
 ) -> Outcome:
-    """The outcome on the centred grid, with its messages in the terms of the user's."""
+    """Solve on the centred grid, and put the positions in any message back on the user's grid."""
     moved = centred(problem, grid)
     if grid.is_centred:
         return _centred_outcome(method, *moved, request, throw)
@@ -143,8 +147,8 @@ def _centred_outcome(
         outcome = method.solve(problem, grid, request)
     if outcome.report is not None:
         return outcome
-    # A study puts its values into a problem past the constructor, so they are checked here.
-    medium, made = problem.medium, {check.message for check in outcome.checks}
+    # A fit or a sweep sets parameters without the problem's constructor, so they are checked here.
+    medium, known_messages = problem.medium, {check.message for check in outcome.checks}
     inputs = [*medium.checks(), *method.refusals_by_value(medium)]
-    checks = [*(check for check in inputs if check.message not in made), *outcome.checks]
-    return with_report(Outcome(outcome.fields, outcome.state, checks), medium, grid)
+    checks = [*(check for check in inputs if check.message not in known_messages), *outcome.checks]
+    return postprocess(Outcome(outcome.fields, outcome.state, checks), medium, grid)

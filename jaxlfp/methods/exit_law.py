@@ -20,8 +20,10 @@ from ..support.special import max_abs
 LEFT, RIGHT, EITHER, NEITHER = range(4)
 """What is known of a particle at its time: by which side it left, or that it had not left."""
 
-_STEEPEST = 8.0  # In a step. A faster fall is noise.
-_NARROW = 1e-5  # Over a window of this share of the table, the mean is the value in the middle.
+_STEEPEST = 8.0  # A fall by more than exp(−8) in one interval is taken for numerical noise.
+# The mean over a window narrower than this fraction of `end` would cancel, so the value in the
+# middle stands for it.
+_NARROW = 1e-5
 
 
 class ExitLaw(eqx.Module):
@@ -31,8 +33,9 @@ class ExitLaw(eqx.Module):
 
     Attributes:
         end: the last time of the grid.
-        powers: the coefficients of each polynomial.
-        decay: in each interval, the exponent with which they fall.
+        powers: the monomial coefficients in each interval, for the four densities and then their
+            four integrals. The variable y runs from 0 to 1 across the interval.
+        decay: for each interval, the rate in the factor exp(−decay·y) of its polynomials.
         never: the probability of no exit at any time.
     """
 
@@ -46,7 +49,14 @@ class ExitLaw(eqx.Module):
     def of(
         grid: OctaveGrid, end: Any, remaining: Any, rates: Any, is_wall: np.ndarray
     ) -> "ExitLaw":
-        """From the mass that has yet to go to the left, to the right and by loss, and its rates."""
+        """Fit the law to values at the times of the grid, which are in units of `end`.
+
+        Args:
+            remaining: at each time, the mass that has yet to go to the left, to the right and by
+                loss.
+            rates: at each time, the rates at which it goes in those three ways.
+            is_wall: which of the three count as an exit.
+        """
         return _fitted(grid, end, remaining, rates, is_wall)
 
     def density(self, outcome: Any, t: Any) -> Any:
@@ -67,7 +77,7 @@ class ExitLaw(eqx.Module):
         return xp.where(is_narrow, self.density(outcome, t), passed / xp.where(is_narrow, 1, width))
 
     def scale(self, t: Any) -> Any:
-        """About the probability of an exit after t."""
+        """Roughly the probability of an exit after t: its value at the start of t's interval."""
         xp, (interval, _) = numpy_for(self, t), self.grid.locate(abs(t) / self.end)
         return abs(xp.asarray(self.powers)[:, NEITHER, 0])[interval]
 
@@ -93,7 +103,7 @@ def _fitted(grid: OctaveGrid, end: Any, remaining: Any, rates: Any, is_wall: Num
         (each * is_wall)[:, :2] @ np.array([[1, 0, 1], [0, 1, 1]]) for each in (remaining, rates)
     )
 
-    # The slower of the falls at the two ends of a stencil is safe for all of it.
+    # Take out the slower of the decay rates at the two ends of each interpolation stencil.
     logarithms = xp.log(xp.maximum(detach(remaining[:, EITHER]), 1e-300))[nearest]
     slopes = -xp.diff(logarithms) / np.diff(places)
     decay = xp.clip(xp.minimum(slopes[:, 0], slopes[:, -1]), 0.0, _STEEPEST)

@@ -87,7 +87,11 @@ def _set_up(
 
 
 class _TailRepair(eqx.Module):
-    """`v` is in thermal speeds."""
+    """Replaces each tail of f, from its first value ≤ 0 on, by a power law, and keeps the mass.
+
+    Attributes:
+        v: the nodes, in thermal speeds.
+    """
 
     s: Scalar
     v: Float[Array, " nv"]
@@ -100,8 +104,8 @@ class _TailRepair(eqx.Module):
         last = jnp.where((f <= 0) & (index > peak), index - 1, f.size - 1).min()
         anchor = jnp.clip(index, first, last)
         # Speeds count from the peak, so that a tail decays on both sides of a beam too.
-        reach = 1 + jnp.abs(self.v - self.v[peak])
-        repaired = f[anchor] * (reach[anchor] / reach) ** (1 + 2 * self.s)
+        distance = 1 + jnp.abs(self.v - self.v[peak])
+        repaired = f[anchor] * (distance[anchor] / distance) ** (1 + 2 * self.s)
         return repaired * (matmul(f, self.weights) / matmul(repaired, self.weights))
 
 
@@ -128,14 +132,8 @@ class _Scheme(CollocationScheme):
     repair: _TailRepair | None
 
     def step(self, dt: Scalar) -> _Step:
-        a = self.equation.collision_time / dt
-        phase = (
-            self.equation.eps
-            * dt
-            / self.equation.delta
-            * self.grid.wavenumbers[:, None]
-            * self.grid.v
-        )
+        equation, k, v = self.equation, self.grid.wavenumbers[:, None], self.grid.v
+        a, phase = equation.collision_time / dt, equation.eps * dt / equation.delta * k * v
         transport = parity.factor(jnp.exp(-1j * phase)).astype(self.initial.dtype)
         collide = parity.blocks(resolvent(self.collision, a, self.measure))
         return _Step(transport, collide.astype(self.initial.dtype), self.repair)

@@ -30,14 +30,16 @@ from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 
 S = TypeVar("S", bound=State)
 
-# The samples between the centres need only one velocity in each panel.
+# The check of the resolution in x samples between the cell centres, at one velocity in each panel.
 _STRIDE = NODES_IN_A_PANEL
 
 
 class Start(eqx.Module, Generic[S]):
     """An initial state, its time, and the checks that it is finite and resolved.
 
-    A state that `has_point` is resolved only later, and is judged at the saved times.
+    Attributes:
+        has_point: it includes a `Point`, which no grid resolves until it has spread. Its resolution
+            is then checked at the saved times.
     """
 
     state: S
@@ -131,11 +133,11 @@ def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]
 
 
 def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
-    """Whether a run can go on from this spectrum."""
+    """Whether a run can continue from this spectrum, which may cover too short a range in ξ."""
     message = (
-        "initial is a VelocityFourier solution that holds only what its density needed. Continue "
-        'with that method, save="density" and no larger eps or smaller friction, or save "f" in '
-        "it."
+        "initial is a VelocityFourier solution that holds only what its density needed, because it "
+        'was solved with save="density". Solve it again with save="f". Or else continue with '
+        'VelocityFourier, save="density", and no larger eps or smaller friction.'
     )
     is_partial = isinstance(spectrum, SpectrumTable) and spectrum.partial
     return Check(partial_will_do if is_partial else True, 0, message, fatal=True)

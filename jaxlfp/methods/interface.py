@@ -18,23 +18,27 @@ from ..support.host import numpy_for
 from .open_line.propagators import KineticPropagator, Propagator
 from .scope import Analysis, Scope, refusal
 
-NOT_CONCRETE = "adapted cannot run on traced numbers. Call it outside jit and vmap."
+NOT_CONCRETE = (
+    "adapted cannot run on traced numbers. Call it outside jit and vmap, with typical values of "
+    "the parameters, and use the method that it returns inside."
+)
 
 
 class Request(NamedTuple):
     """What a method is asked for.
 
     Attributes:
-        times: those to save, which are concrete and increase. A steady state has the one time 0.
+        times: the saved times, concrete and increasing. A steady state has the one time 0.
         with_f: f is wanted on the grid, beside the density.
         progress: as for `solve`.
         checkpoints: where a long run may save its work, and find it again after an interruption.
         in_full: False if the problem has been solved and checked before, and only the state or
             the law of exits is wanted. A method may then skip the fields on the grid and its
             estimate of the error.
-        until, octaves: for the law of exits, the last time since the start, which may be traced,
-            and about how many octaves below that the first exits lie. The outcome then has the
-            fields "law" and, with an estimate of the error, "coarse_law".
+        until: for `Analysis.EXITS`, the longest time since the start at which the law of exits is
+            needed. It may be traced. The outcome then has the field "law" and, if the method
+            estimates its error, a less accurate "coarse_law".
+        octaves: for `Analysis.EXITS`, about log₂ of `until` over the time of the earliest exit.
     """
 
     analysis: Analysis = Analysis.TRANSIENT
@@ -48,9 +52,9 @@ class Request(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, times: Any, save: str) -> "Request":
-        """From a user's `save`, and a list of times or the word "steady" or "exit_time".
+        """The request for a user's `times` and `save`.
 
-        In place of the times there may be records, such as `Exits`.
+        `times` is a list of times, "steady", "exit_time", or records such as `Exits`.
         """
         with_f = arguments.saves_f(save)
         if isinstance(times, HasRequest):
@@ -58,16 +62,18 @@ class Request(NamedTuple):
         if not isinstance(times, str):
             return Request(times=problem.saved_times(times), with_f=with_f)
         if times not in (Analysis.STEADY.value, Analysis.EXIT_TIME.value):
-            raise ValueError(f'times = {times!r}, but a word must be "steady" or "exit_time".')
+            raise ValueError(
+                f'times = {times!r}, but it must be a list of times, "steady" or "exit_time".'
+            )
         return Request(Analysis(times), with_f=with_f)
 
 
 @runtime_checkable
 class HasRequest(Protocol):
-    """Data whose likelihood needs something of a method."""
+    """Records, which say what a method must compute for their likelihood."""
 
     def request(self, problem: Problem) -> Request:
-        """What it needs."""
+        """The request whose outcome gives the likelihood of these records."""
         ...
 
 
@@ -77,7 +83,8 @@ class Method(eqx.Module):
     Its fields are its options, which a run file sets by the names of the constructor's arguments.
 
     Attributes:
-        propagator: the closed form for linear motion of the equation that it solves.
+        propagator: the exact propagator, under a linear force, of the equation that the method
+            solves: the kinetic equation or its diffusion limit.
     """
 
     scope: ClassVar[Scope] = Scope()
@@ -92,11 +99,11 @@ class Method(eqx.Module):
         return 0
 
     def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
-        """This method with any grids that it would choose for a problem, fixed."""
+        """A copy that keeps the grids which this method would choose for the problem."""
         return self
 
     def centred_on(self, grid: Grid) -> Self:
-        """This method with any positions among its options counted from the middle of a grid."""
+        """A copy in which any option that is a position is counted from the middle of the grid."""
         return self
 
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
@@ -106,12 +113,12 @@ class Method(eqx.Module):
     def require(
         self, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
     ) -> None:
-        """Refuse these by name, unless the scope takes them."""
+        """Raise a ValueError that names what the scope lacks for these features and analysis."""
         if message := refusal(type(self).__name__, self.scope, features, analysis):
             raise ValueError(message)
 
     def refusals_by_value(self, medium: Medium) -> list[Check]:
-        """`require`, for traced numbers, which show only at run time what they ask for."""
+        """The checks that do the job of `require` for features that depend on traced numbers."""
         return [
             Check(numpy_for(medium).logical_not(is_used(medium)), 0, message, fatal=True)
             for feature, is_used in BY_VALUE.items()
@@ -119,7 +126,7 @@ class Method(eqx.Module):
         ]
 
     def require_derivatives(self) -> None:
-        """Refuse a JAX transformation or a fit by name, unless the scope takes them."""
+        """Raise a ValueError unless the method can be used in JAX transformations and fits."""
         if not self.scope.has_derivatives:
             raise ValueError(
                 f"{type(self).__name__} cannot take jit, vmap, grad or fit: its result has no "
@@ -127,7 +134,7 @@ class Method(eqx.Module):
             )
 
     def replacing(self, name: str, value: object) -> Self:
-        """A copy with one field changed, past the checks of its constructor."""
+        """A copy with one field changed, without the validation of the constructor."""
         getattr(self, name)  # A misspelt name must fail, and not add a field.
         method = copy.copy(self)
         object.__setattr__(method, name, value)

@@ -29,8 +29,8 @@ from .collocation import CollocationMethod, CollocationScheme, operators, precis
 from .initial import Start
 from .scope import Scope
 
-# The regimes begin at a/γ = 10 and 0.1. The margin keeps round-off from deciding right there.
-_APART = 9.9
+# The kinetic regime is a/γ ≥ 10 and the diffusive one a/γ ≤ 0.1, less a margin for round-off.
+_REGIME_RATIO = 9.9
 _SMALLEST_SHIFT = 1e-9  # Dividing round-off by less would leave under seven digits.
 
 
@@ -187,12 +187,8 @@ class _Scheme(CollocationScheme):
     @property
     def streaming(self) -> Float[Array, "nk nv"]:
         """εkv/ν."""
-        return (
-            self.equation.eps
-            / self.equation.friction
-            * self.grid.wavenumbers[:, None]
-            * self.grid.v
-        )
+        k, v = self.grid.wavenumbers[:, None], self.grid.v
+        return self.equation.eps / self.equation.friction * k * v
 
     @property
     def _eta_times_m(self) -> Complex[Array, "nk nv"]:
@@ -206,15 +202,15 @@ class _Scheme(CollocationScheme):
 
     @property
     def interaction(self) -> Complex[Array, "nk nv"]:
-        """I(η, M) for h = exp(ikx), as what ηM leaves over in the discrete equation.
+        """I(η, M) for h = exp(ikx), as the residual of ηM in the discrete equation.
 
         The paper's product formula has the same limit, but it needs (−Δ)^s η, and the grid cannot
         hold η, which never decays.
         """
         rates = self.equation.collision_time * self.diffusion_rates[:, None] - 1j * self.streaming
-        left_over = real_product(self._eta_times_m, self.collision.T) + rates * self._eta_times_m
+        residual = real_product(self._eta_times_m, self.collision.T) + rates * self._eta_times_m
         # At k = 0 that is P M = 0. Its round-off would be a steady source of mass.
-        return -left_over * (self.grid.wavenumbers[:, None] > 0)
+        return -residual * (self.grid.wavenumbers[:, None] > 0)
 
     def step(self, dt: Scalar) -> _Step:
         a = self.equation.collision_time / dt
@@ -242,12 +238,12 @@ class _Scheme(CollocationScheme):
             Check(
                 idle | (a + gamma > _SMALLEST_SHIFT).all(),
                 (a + gamma).min(),
-                "eps^(2s)/(friction·dt) + gamma = {value:.1e}, and the collision step divides "
-                "round-off by it. Use gamma = 1.",
+                "eps^(2s)/(friction·dt) + gamma = {value:.1e} is too small: the collision step "
+                "divides by it, so round-off would spoil the result. Use gamma = 1.",
                 fatal=True,
             ),
             Check(
-                idle | (ratio < 1 / _APART) | (ratio > _APART),
+                idle | (ratio < 1 / _REGIME_RATIO) | (ratio > _REGIME_RATIO),
                 ratio,
                 "eps^(2s)/(friction·gamma·dt) = {value:.3g} is near 1, between MicroMacro's two "
                 "regimes, where its accuracy is poor (errors of 10% and more). Use Exact(), or a "
@@ -259,8 +255,8 @@ class _Scheme(CollocationScheme):
             decades = xp.where(plan.counts > 0, plan.counts * xp.log10(per_step), 0.0).sum()
             message = (
                 "With stabilize=False this run would blow up: the published transport step "
-                "divides by eps^(2s)/(friction·dt) − gamma, and here multiplies the mass of g "
-                "by 10^{value:.3g}. Use stabilize=True or Exact()."
+                "divides by eps^(2s)/(friction·dt) − gamma, and here amplifies errors by a "
+                "factor of 10^{value:.3g}. Use stabilize=True or Exact()."
             )
             checks.append(Check(decades < 1, decades, message, fatal=True))
         return checks

@@ -23,44 +23,49 @@ from ..velocity.quadrature import POOR, integrable, weights
 from ..velocity.scale import lv_check
 from .initial import Start
 
-_FATTEST_TAIL_HELD = 0.3  # The least s whose equilibrium the default grid integrates well.
-_GROSS_MISS = 0.02
+_LEAST_RESOLVED_S = 0.3  # The least s whose equilibrium the default grid integrates well.
+_LOOSE_TOLERANCE = 0.02  # For the relative difference of `f @ weights` from the density.
 
 
-def with_report(outcome: Outcome, medium: Medium, grid: Grid) -> Outcome:
-    """Postprocess any outcome. The driver does so unless the method has a report."""
+def postprocess(outcome: Outcome, medium: Medium, grid: Grid) -> Outcome:
+    """Add the equilibrium, the weights in v and the report to the outcome of any method.
+
+    The driver calls this unless the outcome already has a report.
+    """
     fields = outcome.fields
     if "f" in fields and medium.friction is not None and medium.noise is not None:
-        fields = fields | _measure(medium, grid)
+        fields = fields | _equilibrium_and_weights(medium, grid)
     elif "f" in fields:
         fields = fields | {"weights": _weights(medium.s, grid.nv, known(grid.lv))}
-    report = _report(*detach((_each_once(fields), outcome.checks, medium.s)))
+    report = _report(*detach((_without_duplicate_frames(fields), outcome.checks, medium.s)))
     return Outcome(on_device(fields), outcome.state, report=report)
 
 
 @in_numpy_if_known
 def _report(fields: Fields, checks: list[Check], s: Scalar) -> Report:
-    checks = [*checks, finite_check(_results(fields))]
+    checks = [*checks, _finite_check(_must_be_finite(fields))]
     return Report([*checks, _weights_check(fields, s, checks)] if "f" in fields else checks)
 
 
-def on_a_line(
+def postprocess_on_a_line(
     outcome: Outcome, equation: Equation, grid: Grid, start: Start, end: Scalar
 ) -> Outcome:
-    """Postprocess a run on the user's grid, where that grid is judged too."""
+    """Postprocess a run on the user's grid in x and v, and check that grid's resolution too."""
     fields, medium = outcome.fields, Medium(**equation.numbers)
     if "f" in fields and "weights" not in fields:
-        fields = fields | _measure(medium, grid)
-    error, report = _judged(grid, *detach((_each_once(fields), outcome.checks, medium, start, end)))
+        fields = fields | _equilibrium_and_weights(medium, grid)
+    error, report = _error_and_report(
+        grid, *detach((_without_duplicate_frames(fields), outcome.checks, medium, start, end))
+    )
     return Outcome(on_device(fields | error), on_device(outcome.state), report=report)
 
 
 @in_numpy_if_known
-def _judged(
+def _error_and_report(
     grid: Grid, fields: Fields, checks: list[Check], medium: Medium, start: Start, end: Scalar
 ) -> tuple[Fields, Report]:
-    """Any `Solution.error`, with the estimates of the checks taken in, and the report."""
-    xp, error, checks = numpy_for(fields), {}, [*checks, finite_check(_results(fields))]
+    """The field "error" if there is one, raised to the checks' own estimates; and the report."""
+    xp, error, checks = numpy_for(fields), {}, [*checks, _finite_check(_must_be_finite(fields))]
     if "error" in fields:
         others = xp.array([check.value for check in checks if check.is_estimate], float)
         error["error"] = xp.maximum(fields["error"], max_abs(others))
@@ -71,7 +76,7 @@ def _judged(
     return error, Report([*checks, _lv_advice(medium, grid, start, end, checks)])
 
 
-def in_space(outcome: Outcome) -> Outcome:
+def postprocess_in_space(outcome: Outcome) -> Outcome:
     """Postprocess a density in two or three dimensions, which may be too large to copy."""
     report = _report_in_space(*detach((outcome.fields["density"], outcome.checks)))
     return Outcome(*on_device((outcome.fields, outcome.state)), report=report)
@@ -80,7 +85,7 @@ def in_space(outcome: Outcome) -> Outcome:
 _weights = compiled_quickly(weights)
 
 
-def _measure(medium: Medium, grid: Grid) -> Fields:
+def _equilibrium_and_weights(medium: Medium, grid: Grid) -> Fields:
     measure, detached = on_host(Measure.of(medium, grid)), detach(medium)
     # Where a traced friction or noise turns out to be 0, the array cannot be left out.
     exists, equilibrium = has_equilibrium(detached).holds, measure.equilibrium
@@ -89,17 +94,17 @@ def _measure(medium: Medium, grid: Grid) -> Fields:
     return {"equilibrium": equilibrium, "weights": measure.weights}
 
 
-def _each_once(fields: Fields) -> Fields:
-    """The fields, without frames that are f itself."""
+def _without_duplicate_frames(fields: Fields) -> Fields:
+    """The fields, without "frames" if that is the same array as "f"."""
     return {k: v for k, v in fields.items() if k != "frames" or v is not fields.get("f")}
 
 
-def _results(fields: Fields) -> Fields:
+def _must_be_finite(fields: Fields) -> Fields:
     """The fields that must be finite."""
     return {k: v for k, v in fields.items() if k not in ("equilibrium", "weights")}
 
 
-def finite_check(fields: Fields) -> Check:
+def _finite_check(fields: Fields) -> Check:
     """Whether every value of a result is a number."""
     xp = numpy_for(fields)
     bad = sum(xp.count_nonzero(~xp.isfinite(field)) for field in jax.tree.leaves(fields))
@@ -119,7 +124,7 @@ def _point_check(fields: Fields, grid: Grid) -> Check:
 
 
 def _lv_advice(medium: Medium, grid: Grid, start: Start, end: Scalar, others: list[Check]) -> Check:
-    """The lv to use, if a check in v has failed and lv is far from the speeds of this run."""
+    """A check that suggests an lv, if a check in v has failed and lv is far from the speeds."""
     first, gained = start.state.width(), medium.spread(end - start.time)
     if first is None:
         least, most = gained, medium.thermal_speed
@@ -129,12 +134,13 @@ def _lv_advice(medium: Medium, grid: Grid, start: Start, end: Scalar, others: li
 
 
 def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
-    """Whether `f @ weights` is the density. Where f itself is in doubt, that is said instead.
+    """Whether `f @ weights` gives the density. It passes if another check on f has already failed.
 
-    A coarse grid in v is often meant only for drawing f, and draws a warning only if it misses
-    much. Too fat a tail is no choice of the user's, and is held to what the diagnostics ask.
+    A coarse grid in v is often meant only for drawing f, so the tolerance is loose. At a small s
+    the error comes from the fat tail and not from the user's grid, and the tolerance is the
+    stricter one of the diagnostics.
     """
-    tolerance = numpy_for(s).where(s < _FATTEST_TAIL_HELD, POOR, _GROSS_MISS)
+    tolerance = numpy_for(s).where(s < _LEAST_RESOLVED_S, POOR, _LOOSE_TOLERANCE)
     check = integrable(fields["f"], fields["density"], fields["weights"], tolerance)
     in_doubt = ~all_hold(other for other in others if other.in_v or other.fatal)
     return dataclasses.replace(check, holds=check.holds | in_doubt)
@@ -143,4 +149,4 @@ def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
 @in_numpy_if_known
 def _report_in_space(density: Array, checks: list[Check]) -> Report:
     # A sum is one pass, and needs no second array of this size.
-    return Report([*checks, finite_check({"density": density.sum(-1)})])
+    return Report([*checks, _finite_check({"density": density.sum(-1)})])

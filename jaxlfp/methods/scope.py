@@ -23,7 +23,7 @@ WITH_WALLS = frozenset(Analysis) - {Analysis.TRACKS}
 """The analyses of a method for walls."""
 
 IN_CLOSED_FORM = frozenset({Analysis.TRANSIENT, Analysis.TRACKS})
-"""Those of a method that has the solution for linear motion, in its `propagator`."""
+"""The analyses of a method that solves linear motion in closed form, with its `propagator`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Scope:
         error_in_time, use: its accuracy and its purpose, in words.
         not_together: pairs of its features that it solves only apart.
         is_random: its result has a sampling error, so it is never the default.
-        analyses: those that it performs.
+        analyses: the analyses that it performs.
         has_derivatives: it runs under `jit`, `vmap` and `grad`, and so can be fitted.
         batches: a sweep should solve its members together under `vmap`, and not one by one.
         adapts: it chooses grids from a problem's numbers, and its `adapted` fixes them.
@@ -66,7 +66,7 @@ class Scope:
 
     @property
     def features(self) -> frozenset[Feature]:
-        """All that it takes without a wall or, unless it has a scope `with_a_wall`, with one."""
+        """The features in `takes`, with non-absorbing walls if it takes every kind of wall."""
         takes_any_wall = Feature.WALL in self.takes and not self.only_absorbs
         return self.takes | ({Feature.NOT_ABSORBING} if takes_any_wall else set())
 
@@ -95,7 +95,10 @@ BUILT_IN: list[Scope] = []
 def refusal(
     name: str, scope: Scope, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
 ) -> str:
-    """The message that a method cannot take these, with the methods that can, or "" if it can."""
+    """The error message if the scope lacks these features or this analysis, and otherwise "".
+
+    It names the method, what it cannot take, and the methods that can.
+    """
     if not (refused := scope.refuses(features, analysis)):
         return ""
     message = f"{name} cannot take {refused}. {advice(features, analysis)}"
@@ -117,7 +120,9 @@ def advice(features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
         calls = (each.call + (f" for {each.only_for}" if each.only_for else "") for each in others)
         return f"Use {', or '.join(calls)}."
     conflict = smallest_conflict(features, lambda subset: bool(taking(subset, analysis)))
-    return f"No method takes {conflict}{f' for {analysis.value}' * bool(taking(features))}."
+    # If a run in time could take these features, the obstacle is the analysis.
+    for_analysis = f" for {analysis.value}" if taking(features) else ""
+    return f"No method takes {conflict}{for_analysis}."
 
 
 def taking(features: Iterable[Feature], analysis: Analysis = Analysis.TRANSIENT) -> list[Scope]:
@@ -128,7 +133,7 @@ def taking(features: Iterable[Feature], analysis: Analysis = Analysis.TRANSIENT)
 def smallest_conflict(
     features: frozenset[Feature], is_taken: Callable[[Iterable[Feature]], bool]
 ) -> str:
-    """The fewest of these features that are not taken together, in words."""
+    """The smallest subset of these features for which `is_taken` is false, in words."""
     ordered = [feature for feature in Feature if feature in features]
     subsets = (
         subset

@@ -28,7 +28,7 @@ from ..support.precision import (
 )
 from ..support.progress import is_shown
 from ..support.tracing import is_concrete
-from .compiled import CompiledMethod, PreparedRun, completed
+from .compiled import CompiledMethod, PreparedRun, postprocessed
 from .initial import Start
 
 # A user's own loop has no known length, and is judged as if it took this many steps.
@@ -57,11 +57,13 @@ class SteppingMethod(CompiledMethod):
         """Discretise the problem in x and v, for a run until the time `end`."""
 
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
-        # The schedule holds the steps. Forgetting dt here lets every dt share one compilation.
-        return self.with_unit_step(), schedule(start, times, self._size(), traced)
+        return self.with_unit_step(), schedule(start, times, self._required_dt(), traced)
 
     def with_unit_step(self) -> Self:
-        """This method with dt = 1."""
+        """A copy with dt = 1, so that every dt shares one compilation.
+
+        The steps of a run are taken from its schedule, and not from dt.
+        """
         return self.replacing("dt", 1.0)
 
     def execute(self, prepared: PreparedRun) -> Outcome:
@@ -71,10 +73,10 @@ class SteppingMethod(CompiledMethod):
             return super().execute(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
         outcome = method.run_with(runner, PlannedRun(equation, grid, start, plan, request.with_f))
-        return completed(outcome, method, equation, grid, start, plan)
+        return postprocessed(outcome, method, equation, grid, start, plan)
 
     def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner | None:
-        """What drives the run from Python, unless it is to be compiled whole."""
+        """A runner that drives the steps from Python, or None if the run is compiled whole."""
         request = prepared.request
         memory = self.working_bytes(prepared.grid, request.with_f)
         if (checkpoints := request.checkpoints) is not None:
@@ -97,12 +99,12 @@ class SteppingMethod(CompiledMethod):
         return self.run_with(Runner(), PlannedRun(equation, grid, start, clock, with_f))
 
     def run_with(self, runner: Runner, planned: PlannedRun) -> Outcome:
-        """`run`, with the steps taken by `runner`."""
+        """Solve up to the saved times, with the time loop driven by `runner`."""
         equation, grid, start, plan, with_f = planned
         scheme = self.scheme(equation, grid, start, plan.times[-1], with_f)
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         runner.expect(inputs)
-        run = self.marched(runner, scheme, planned)
+        run = self.march(runner, scheme, planned)
         detached = detach((equation, grid, start, plan, run))
         if (error := self.density_error(*detached)) is not None:
             run = run._replace(records=run.records | {"error": error})
@@ -110,8 +112,8 @@ class SteppingMethod(CompiledMethod):
         checks += [*more, *self.review(equation, grid, start, plan, run)]
         return Outcome(fields, final_state(scheme, run.state), checks)
 
-    def marched(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
-        """Take the steps of the scheme, which is that of the planned run."""
+    def march(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
+        """Take all the steps of the planned run with this scheme."""
         return runner.march(scheme, planned.plan, planned.with_f)
 
     def scheme_checks(self, scheme: Scheme, grid: Grid, plan: Schedule) -> list[Check]:
@@ -121,7 +123,10 @@ class SteppingMethod(CompiledMethod):
     def density_error(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> Float[Array, " nt"] | None:
-        """`Solution.error` of a finished run, if known. `review` finds it in the records."""
+        """The error of the density at each saved time, if known.
+
+        It becomes `Solution.error`, and `review` finds it in `run.records["error"]`.
+        """
         return None
 
     def review(
@@ -137,7 +142,7 @@ class SteppingMethod(CompiledMethod):
                 f"JAX is in float32, but a stepper's state needs float64. {HOW_TO_ENABLE}"
             )
         validate(problem, grid)
-        dt, (problem, grid) = self._size(), centred(problem, grid)
+        dt, (problem, grid) = self._required_dt(), centred(problem, grid)
         equation, start = self.accept(problem, grid, with_f=True)
         plan = schedule(0.0, (_STEPS_OF_A_LOOP * dt,), dt, traced=False)
         with standard_rules():
@@ -150,10 +155,10 @@ class SteppingMethod(CompiledMethod):
                 report = report.joined(Report(force_checks(equation.field, grid, times, density)))
         return report.enforce(on_device(stepper))
 
-    def _size(self) -> float:
+    def _required_dt(self) -> float:
         if self.dt is None:
             raise ValueError(
-                f"dt = None, but a single step needs a size: {type(self).__name__}(dt)."
+                f"dt = None, but a stepper needs a fixed step. Use {type(self).__name__}(dt=...)."
             )
         return self.dt
 
@@ -174,5 +179,5 @@ def checks_before_a_run(
 
 @compiled_quickly
 def final_state(scheme: Scheme, state: PyTree) -> State:
-    """`scheme.final`."""
+    """The `State` for the last state of a time loop: `scheme.final`, compiled."""
     return scheme.final(state)

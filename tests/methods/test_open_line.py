@@ -475,7 +475,8 @@ def test_a_sweep_marks_the_members_that_have_no_law():
             lambda: lfp.solve(
                 lfp.Problem(0.7, 1, lfp.Gaussian(), jnp.add, boundary="open"), GRID, 1
             ),
-            "unasked for a force that changes in time together with the open line. Use Particles",
+            "no default method for a force that changes in time together with the open line. "
+            "Use Particles",
         ),
     ],
 )

@@ -325,8 +325,14 @@ def _solve(grid=PLANE, initial=None, method=None, save=None, **options):
         (lambda: _solve(lfp.Grid((10**4,) * 3), release(3)), "GB of memory"),
         (lambda: _solve(save="f"), "four or six axes, and is not kept"),
         (lambda: _solve(method=lfp.VelocityFourier()), "cannot take a Point or two or three dim"),
-        (lambda: _solve(boundary="absorbing"), "unasked for a wall together with two.*Use Part"),
-        (lambda: _solve(force=lambda t, x: -x), "unasked for a force from a function together"),
+        (
+            lambda: _solve(boundary="absorbing"),
+            "no default method for a wall together with two.*Use Part",
+        ),
+        (
+            lambda: _solve(force=lambda t, x: -x),
+            "no default method for a force from a function together",
+        ),
         (
             lambda: _solve(BOX, release(3), force=lfp.Harmonic(1.0), magnetic=1.0, boundary="open"),
             "Harmonic together with magnetic",

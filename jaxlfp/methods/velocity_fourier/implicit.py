@@ -42,8 +42,8 @@ class TransportSweep(eqx.Module):
 
     local: Float[Array, "nx panels order order"]
     response: Float[Array, "nx panels edge=2 order"]
-    down: "_Chain"
-    up: "_Chain"
+    down: "_LinearRecurrence"
+    up: "_LinearRecurrence"
 
     def __init__(self, panels: Panels, b: Float[Array, " nx"], medium: Medium, a: Scalar) -> None:
         rule, y = panels.rule, panels.nodes.T[..., None]
@@ -67,7 +67,10 @@ class TransportSweep(eqx.Module):
             inverse[:, 0] * upwind_penalty[0],
         )
         self.response = jnp.stack([from_above, from_below], axis=1).T
-        self.down, self.up = _Chain(from_above[0, ::-1]), _Chain(from_below[-1])
+        self.down, self.up = (
+            _LinearRecurrence(from_above[0, ::-1]),
+            _LinearRecurrence(from_below[-1]),
+        )
 
     def __call__(self, known: SplitModes) -> SplitModes:
         # Each panel is solved as if nothing flowed in. The inflows then follow, edge by edge.
@@ -80,7 +83,7 @@ class TransportSweep(eqx.Module):
         return cell_solution + _product(matmul, entering, self.response)
 
 
-class _Chain(eqx.Module):
+class _LinearRecurrence(eqx.Module):
     """Edge values z_0 = first, z_{p+1} = source_p + gain_p·z_p, by recursive doubling."""
 
     gains: list[Float[Array, "edges nx 1"]]
@@ -88,12 +91,12 @@ class _Chain(eqx.Module):
     def __init__(self, gain: Float[Array, "panels nx"]) -> None:
         self.gains = [jnp.pad(gain[..., None], ((1, 0), (0, 0), (0, 0)))]
         for level in range(len(gain).bit_length() - 1):
-            self.gains.append(self.gains[-1] * _delayed(self.gains[-1], 2**level))
+            self.gains.append(self.gains[-1] * _shifted(self.gains[-1], 2**level))
 
     def __call__(self, first: Array, sources: Array) -> Float[Array, "edges nx 2"]:
         values = jnp.concatenate([first[None], sources])
         for level, gain in enumerate(self.gains):
-            values += _product(jnp.multiply, _delayed(values, 2**level), gain)
+            values += _product(jnp.multiply, _shifted(values, 2**level), gain)
         return values
 
 
@@ -105,7 +108,7 @@ def _product(multiply: Callable[[Array, Array], Array], values: Array, factor: A
     return multiply(values, factor.real) + multiply(times_i, factor.imag)
 
 
-def _delayed(values: Array, by: int) -> Array:
+def _shifted(values: Array, by: int) -> Array:
     return jnp.pad(values[:-by], ((by, 0), (0, 0), (0, 0)))
 
 
@@ -133,7 +136,8 @@ class ImplicitScheme(FourierScheme):
     def longest_step(self) -> Array:
         if not self.with_f:
             return super().longest_step()
-        # In a time δ the kick grows by |ξ|·gain and the noise damps by D|ξ|^{2s}, for 1/ν of them.
+        # In units of the time δ, an unstable kick grows at the rate |ξ|·gain and the noise damps
+        # at D|ξ|^{2s}. Both act for about 1/ν, until the friction has carried ξ away.
         equation, xi = self.equation, self.panels.edges[1:]
         force = max_abs(self.field(self.initial.t, self.initial.values))
         gain, index = force * equation.delta / equation.eps, 2 * equation.s
@@ -143,7 +147,11 @@ class ImplicitScheme(FourierScheme):
 
 
 class _Step(eqx.Module):
-    """`kick_rate` is ξ/ε at each value."""
+    """One IMEX Runge-Kutta step of size `dt`.
+
+    Attributes:
+        kick_rate: ξ/ε for each entry of the flattened values.
+    """
 
     scheme: ImplicitScheme
     sweep: TransportSweep
@@ -160,4 +168,5 @@ class _Step(eqx.Module):
         """−i (ξ/ε) (E f)^, flattened."""
         if self.scheme.equation.field is None:
             return jnp.zeros(values.size)
-        return self.kick_rate * layout.times_minus_i(self.scheme.field(t, values), values).ravel()
+        force = self.scheme.field(t, values)
+        return self.kick_rate * layout.multiply_by_minus_i(force, values).ravel()

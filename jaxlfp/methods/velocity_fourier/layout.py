@@ -26,7 +26,7 @@ def by_mode(table: Inexact[Array, "nk 2 panels order"], nx: int) -> Array:
 
 
 def in_parts(modes: Complex[Array, "nx panels order"]) -> SplitModes:
-    """The real and the imaginary parts."""
+    """Complex modes as `SplitModes`, with their real and imaginary parts on a third axis."""
     return jnp.stack([modes.real, modes.imag], axis=2)
 
 
@@ -37,38 +37,41 @@ def to_modes(values: SplitModes) -> Complex[Array, "nk 2 panels order"]:
 
 
 def density(values: SplitModes) -> Complex[Array, " nk"]:
-    """f̂(k ≥ 0, 0)."""
+    """The Fourier modes of the density, which are f̂(k ≥ 0, ξ = 0)."""
     return _modes(values[: len(values) // 2 + 1, :1, :, :1]).ravel()
 
 
 def size_at_zero(values: SplitModes) -> Array:
-    """The largest part of any mode at ξ = 0."""
+    """The largest real or imaginary part of any mode at ξ = 0."""
     return max_abs(values[:, 0, :, 0])
 
 
 def size_at_the_end(values: SplitModes) -> Array:
-    """The largest part of any mode at the last ξ."""
+    """The largest real or imaginary part of any mode at the last ξ."""
     return max_abs(values[:, -1, :, -1])
 
 
 def size_of_last_modes(values: SplitModes) -> Array:
-    """The largest part of the shortest waves at any ξ. Symmetry can empty every second mode."""
+    """The largest real or imaginary part of the highest few modes in x, at any ξ.
+
+    It takes several, because a symmetry can make every second mode 0.
+    """
     return max_abs(values[max(len(values) // 2 - 2, 1) : len(values) // 2 + 3])
 
 
-def times(factor: Inexact[Array, "*nodes nx"], values: SplitModes) -> SplitModes:
+def multiply(factor: Inexact[Array, "*nodes nx"], values: SplitModes) -> SplitModes:
     """The modes of factor(ξ, x)·f̂."""
     return in_parts(_product(factor, values))
 
 
-def times_minus_i(field: Float[Array, " nx"], values: SplitModes) -> SplitModes:
+def multiply_by_minus_i(field: Float[Array, " nx"], values: SplitModes) -> SplitModes:
     """The modes of −i·field(x)·f."""
     product = _product(field, values)
     return jnp.stack([product.imag, -product.real], axis=2)
 
 
 def active(nx: int, fewer: ArrayLike) -> Float[Array, "nx 1 1 1"]:
-    """1 for each mode, but 0 for the Nyquist mode and for so many of the shortest waves."""
+    """A mask that is 0 for the Nyquist mode and for the `fewer` highest other |k|, and else 1."""
     index = np.minimum(np.arange(nx), nx - np.arange(nx))[:, None, None, None]
     return jnp.asarray(index <= (nx - 1) // 2 - fewer, float)
 

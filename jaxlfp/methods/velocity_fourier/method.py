@@ -46,9 +46,12 @@ from .refinement import (
 from .scheme import SHARE_OF_F, FourierScheme
 from .xi_grid import USUAL_PANELS, ForcedProblem, XiGrid
 
-_POOR_START = 1e-6  # An initial state that is resolved worse than this draws a warning.
-_CLEAR_MISS = 10  # In tolerances. Long steps may overstate what a grid lacks by a few times.
-_SHARE_OF_THE_STEPS = 0.3  # Of the error of grids that fall short. Theirs is overstated.
+_START_TOLERANCE = 1e-6  # An initial state that is resolved worse than this draws a warning.
+# A test with long steps can overstate the error of a grid by a few times. So a grid is taken to
+# miss the tolerance only if its error is this many times larger.
+_CLEAR_MISS = 10
+# The steps are then refined only to this fraction of the grid's error, which is overstated.
+_SHARE_OF_THE_STEPS = 0.3
 
 
 class VelocityFourier(ControlledMethod):
@@ -161,7 +164,7 @@ class VelocityFourier(ControlledMethod):
         return sampling + tabulation_bytes(self.refine, nodes) + factors
 
     def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
-        return spectral_start(problem, grid, _POOR_START, self.refine, takes_partial=True)
+        return spectral_start(problem, grid, _START_TOLERANCE, self.refine, takes_partial=True)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
@@ -181,14 +184,14 @@ class VelocityFourier(ControlledMethod):
         return attempt.outcome(checks)
 
     def _search(self, runner: Runner, forced: ForcedProblem, plan: Schedule) -> "_TestedRun":
-        """The best run that the grids in ξ and the steps allow."""
+        """The most accurate run found by refining the grid in ξ and the steps."""
         if self.xi_grid is not None:
             return self._tested(runner, forced, plan, self.xi_grid, pause_at=0.0)
         tested = self._refined(runner, forced, plan, self._initial_xi_grid(forced))
         if not tested.xi_grid.splits or tested.attempt.is_accurate:
             return tested
         # Implicit steps can be long where split ones cannot, as in a slow relaxation.
-        other = self._refined(runner, forced, plan, XiGrid(self.panels or USUAL_PANELS))
+        other = self._refined(runner, forced, plan, self._xi_grid)
         return other if other.attempt.error < tested.attempt.error else tested
 
     def _refined(
@@ -198,31 +201,44 @@ class VelocityFourier(ControlledMethod):
 
         If the grids fall short, the steps are refined only until the grids make most of the error.
         """
-        tested = self._tested(runner, forced, plan, first, rough := _rough(forced.with_f))
+        coarse = _coarse_tolerance(forced.with_f)
+        tested = self._tested(runner, forced, plan, first, coarse)
         left = 0 if self.panels is not None else self.max_refinements
         while (sensitivity := tested.sensitivity) is not None:
-            if left and (finer := self._finer(tested, forced, plan)) is not None:
-                better, left = self._tested(runner, forced, plan, finer, rough), left - 1
-                tested, left = (better, left) if better.can_be_judged else (tested, 0)
+            if left and (finer := self._finer_xi_grid(tested, forced, plan)) is not None:
+                better = self._tested(runner, forced, plan, finer, coarse)
+                tested, left = (better, left - 1) if better.is_reliable else (tested, 0)
                 continue
-            attempt = tested.attempt.to_tolerance(self._goal(sensitivity), runner)
+            attempt = tested.attempt.to_tolerance(self._step_tolerance(sensitivity), runner)
             if attempt.controlled is tested.attempt.controlled:
                 return tested._replace(attempt=attempt)
             tested = self._with_sensitivity(runner, forced, attempt, tested.xi_grid)
         return tested
 
-    def _goal(self, sensitivity: GridSensitivity) -> float:
+    def _step_tolerance(self, sensitivity: GridSensitivity) -> float:
         """The tolerance for the steps. It is looser if the grids clearly miss theirs."""
         is_clear = sensitivity.shortfall > _CLEAR_MISS * self.tolerance
         return _SHARE_OF_THE_STEPS * sensitivity.shortfall if is_clear else self.tolerance
 
-    def _finer(self, tested: "_TestedRun", forced: ForcedProblem, plan: Schedule) -> XiGrid | None:
-        if tested.sensitivity is None or not tested.can_be_judged:
+    def _finer_xi_grid(
+        self, tested: "_TestedRun", forced: ForcedProblem, plan: Schedule
+    ) -> XiGrid | None:
+        """The next grid in ξ to try, or None if no finer one is needed, would help, or fits."""
+        if tested.sensitivity is None or not tested.is_reliable:
             return None
-        if self._goal(tested.sensitivity) == self.tolerance and not tested.attempt.is_accurate:
+        if (
+            self._step_tolerance(tested.sensitivity) == self.tolerance
+            and not tested.attempt.is_accurate
+        ):
             return None
-        finer = refined_xi_grid(tested.xi_grid, tested.sensitivity, may_stretch=self.xi_max is None)
-        return finer if finer is not None and self._with(finer)._fits(forced, plan) else None
+        finer = refined_xi_grid(
+            tested.xi_grid, tested.sensitivity, may_lengthen=self.xi_max is None
+        )
+        return (
+            finer
+            if finer is not None and self._with_xi_grid(finer)._fits_in_memory(forced, plan)
+            else None
+        )
 
     def _tested(
         self,
@@ -233,13 +249,13 @@ class VelocityFourier(ControlledMethod):
         pause_at: float,
     ) -> "_TestedRun":
         planned = PlannedRun(forced.equation, forced.grid, forced.start, plan, forced.with_f)
-        attempt = self._with(xi_grid).attempt(runner, planned, pause_at)
+        attempt = self._with_xi_grid(xi_grid).attempt(runner, planned, pause_at)
         return self._with_sensitivity(runner, forced, attempt, xi_grid)
 
     def _with_sensitivity(
         self, runner: Runner, forced: ForcedProblem, attempt: FinishedRun, xi_grid: XiGrid
     ) -> "_TestedRun":
-        if not attempt.is_meaningful:
+        if not attempt.is_valid:
             return _TestedRun(attempt, xi_grid, None)
         run = _scheme(attempt), attempt.controlled, self.tolerance
         return _TestedRun(attempt, xi_grid, grid_sensitivity(runner, forced, xi_grid, *run))
@@ -247,29 +263,30 @@ class VelocityFourier(ControlledMethod):
     def _adapted(
         self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
     ) -> Self:
-        method, plan = self._with(None).plan(float(start.time), times, traced=False)
+        method, plan = self._with_xi_grid(None).plan(float(start.time), times, traced=False)
         forced = self._forced(equation, grid, start, as_float(times[-1]), with_f)
         attempt, xi_grid, sensitivity = method._search(
             ChunkedRunner(MOST_STEPS, False), forced, plan
         )
         if sensitivity is None:
-            return self._with(xi_grid)
+            return self._with_xi_grid(xi_grid)
         found = error_indicators(forced, _scheme(attempt), attempt.controlled.run.records)
         passed = [not sensitivity.exceeds("panels"), not sensitivity.exceeds("range")]
         harmless = np.where(passed, [found.roughness, found.cut_off], 0.0)
-        return self._with(dataclasses.replace(xi_grid, harmless=harmless))
+        return self._with_xi_grid(dataclasses.replace(xi_grid, harmless=harmless))
 
     @property
     def _xi_grid(self) -> XiGrid:
+        """The grid that `adapted` has fixed, or else the default grid of the implicit step."""
         return self.xi_grid or XiGrid(self.panels or USUAL_PANELS)
 
     def _initial_xi_grid(self, forced: ForcedProblem) -> XiGrid:
         return initial_xi_grid(forced, self.panels, may_split=self.dt is None)
 
-    def _with(self, xi_grid: XiGrid | None) -> Self:
+    def _with_xi_grid(self, xi_grid: XiGrid | None) -> Self:
         return self.replacing("xi_grid", xi_grid)
 
-    def _fits(self, forced: ForcedProblem, plan: Schedule) -> bool:
+    def _fits_in_memory(self, forced: ForcedProblem, plan: Schedule) -> bool:
         # The search holds the frames of four runs, each of them complex.
         nodes = forced.grid.nx * self._xi_grid.panels * Panels.order
         frames = 4 * len(plan.times) * nodes * forced.with_f
@@ -291,14 +308,14 @@ class _TestedRun(NamedTuple):
     sensitivity: GridSensitivity | None
 
     @property
-    def can_be_judged(self) -> bool:
-        """Whether its steps are short enough to show what the grid lacks."""
-        is_close = self.attempt.error <= _rough(self.attempt.task.with_f)
+    def is_reliable(self) -> bool:
+        """Whether its steps are short enough for the sensitivity to measure the grid's error."""
+        is_close = self.attempt.error <= _coarse_tolerance(self.attempt.task.with_f)
         return self.sensitivity is not None and (is_close or self.attempt.is_accurate)
 
 
-def _rough(with_f: bool) -> float:
-    """The grid in ξ is first tested with steps that leave 1% of error in what is saved."""
+def _coarse_tolerance(with_f: bool) -> float:
+    """The tolerance for the steps while the grid in ξ is chosen: 1% in the density, or in f."""
     return 0.01 * (SHARE_OF_F if with_f else 1.0)
 
 

@@ -32,18 +32,18 @@ from .xi_grid import USUAL_PANELS, ForcedProblem, GridPerturbation, XiGrid
 
 # Collisions are weak if the particles oscillate, or cross the longest wave, this many times faster.
 _WEAK = 4
-_TIMES = np.linspace(0, 1, 32)  # The force is looked at these shares of the way through the run.
-_WIDTHS = np.geomspace(1 / 256, 1, 49)  # The widths of a panel that are tried, over the range.
-# A panel is as wide as it may be when its last coefficients reach this share of the mass. It then
-# follows exp(−iξv) up to a speed of about this many over its width.
-_TAIL, _PHASE = 1e-7, 18.0
-_WIDTHS_OF_A_LAW = 5  # Nearly all particles are within so many widths.
+_TIMES = np.linspace(0, 1, 32)  # The force is sampled at these fractions of the run.
+_WIDTHS = np.geomspace(1 / 256, 1, 49)  # Trial widths of a panel, as fractions of the range.
+_TAIL = 1e-7  # A panel is too wide if its last Legendre coefficients exceed this share of the mass.
+_PHASE = 18.0  # To that accuracy, a panel resolves exp(−iξv) while |v|·width is below this.
+_BULK_WIDTHS = 5  # Nearly all speeds are within this many widths of the velocity distribution.
 
 
 class FirstEstimate(NamedTuple):
-    """What the initial state and the force show.
+    """What can be told before a run, from the initial state and the force.
 
     Attributes:
+        is_weak: the collisions are weak enough for the split step.
         panels: about how many even panels the estimated range needs.
         has_cusp: f̂ is not smooth at ξ = 0, or the jumps will make it so.
     """
@@ -72,40 +72,41 @@ def _first_estimate(forced: ForcedProblem) -> FirstEstimate:
     else:
         times = start.time + duration * _TIMES
         force = equation.field.for_each(lambda t: equation.force(t, density, grid), times)
-    swing = jnp.ptp(force, axis=-1).max() / 2
+    amplitude = jnp.ptp(force, axis=-1).max() / 2
     strength = getattr(equation.field, "strength", None)
     plasma = 0.0 if strength is None else jnp.abs(strength) * max_abs(grid.from_modes(density))
-    oscillation = jnp.sqrt(jnp.maximum(k * swing, plasma) / equation.delta)
-    crossing = k * first_speed / _WIDTHS_OF_A_LAW * equation.eps / equation.delta * (grid.nx > 1)
+    oscillation = jnp.sqrt(jnp.maximum(k * amplitude, plasma) / equation.delta)
+    crossing = k * first_speed / _BULK_WIDTHS * equation.eps / equation.delta * (grid.nx > 1)
     is_weak = jnp.maximum(oscillation, crossing) * equation.collision_time >= _WEAK
 
     # A particle gains speed by falling through the potential, and from the mean force.
-    fallen = jnp.minimum(jnp.sqrt(4 * swing / k * equation.delta), swing * duration)
-    pushed = max_abs(force.mean(-1)) * jnp.minimum(duration, equation.collision_time)
-    scattered = _WIDTHS_OF_A_LAW * equation.spread(duration)
+    from_potential = jnp.minimum(jnp.sqrt(4 * amplitude / k * equation.delta), amplitude * duration)
+    from_mean_force = max_abs(force.mean(-1)) * jnp.minimum(duration, equation.collision_time)
+    scattered = _BULK_WIDTHS * equation.spread(duration)
     random_speed = jnp.maximum(first_speed, scattered)
-    speed = jnp.hypot(random_speed, fallen / equation.eps) + pushed / equation.eps
+    speed = jnp.hypot(random_speed, from_potential / equation.eps) + from_mean_force / equation.eps
     has_cusp = (tails[0] > _TAIL / 100) | ((equation.noise > 0) & (equation.s < 1))
     return FirstEstimate(is_weak, quotient(extent * speed, _PHASE), has_cusp)
 
 
-# Below so many tolerances the roughness is harmless, and so is what reaches the end of the range.
-# Above the second pair they are always in doubt.
-_HARMLESS, _ALWAYS_IN_DOUBT = np.array([100.0, 1.0]), np.array([1e-4, 1e-5])
-_NARROWER, _WIDER = 0.85, 1.2  # The range, and each panel, of a test.
-_FEWER_MODES, _FEWEST_POINTS = 2, 12
-ROOM = 3
-"""Indicators up to this many times those that were tested are taken to be harmless too."""
+# The indicators `roughness` and `cut_off` need no test below these multiples of the tolerance.
+_HARMLESS = np.array([100.0, 1.0])
+_ALWAYS_IN_DOUBT = np.array([1e-4, 1e-5])  # Above these they are suspect at any tolerance.
+_NARROWER = 0.85  # A test of the range shortens it by this factor.
+_WIDER = 1.2  # A test of the panels widens them by this factor.
+_FEWER_MODES = 2  # A test of nx leaves out this many of the highest |k|.
+_FEWEST_POINTS = 12  # A smaller nx has no modes to spare for that test.
+_HEADROOM = 3  # An indicator up to this multiple of one that passed its test is harmless too.
 
 
 class ErrorIndicators(NamedTuple):
-    """Relative sizes that may mean an error.
+    """Relative sizes, recorded during a run, that may mean an error from the grids.
 
     Attributes:
-        roughness: of the polynomials in the panels.
-        cut_off: of what the range lacks.
-        in_last_mode: of the shortest wave, at any ξ.
-        cut_before: of what the range of an earlier run lacked, from which this one goes on.
+        roughness: the last Legendre coefficients in the panels.
+        cut_off: the part of f̂ that has left the range in ξ and could affect the result.
+        in_last_mode: the highest modes in x, at any ξ.
+        cut_before: f̂ at the end of the range of an earlier run, which this one continues.
     """
 
     roughness: Array
@@ -124,11 +125,13 @@ class GridErrors(NamedTuple):
 
 
 class GridSensitivity(NamedTuple):
-    """The errors, and the `goal` for those in ξ: the tolerance, or what nx allows.
+    """The errors from the grids, as measured by runs on slightly worse ones.
 
     Attributes:
-        has_recurrence: the shortest waves change the density by more than the tolerance.
-        in_x: the error from nx as the tolerance is meant, or 0 if nx suffices.
+        goal: the bound for the errors in ξ. It is the tolerance, or the error from nx if that is
+            larger.
+        in_x: the error from nx on the scale of the tolerance, or 0 if nx suffices.
+        has_recurrence: the highest modes in x change the density by more than the tolerance.
     """
 
     errors: GridErrors
@@ -159,7 +162,7 @@ def error_indicators(
     before, spectrum = known(0.0), forced.start.state
     if isinstance(spectrum, SpectrumTable) and forced.equation.field is not None:
         at_the_end = relative(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
-        before = at_the_end * (spectrum.panels.edges[-1] < scheme.closed * (1 - 1e-9))
+        before = at_the_end * (spectrum.panels.edges[-1] < scheme.density_range * (1 - 1e-9))
     found = (max_abs(records[name]) for name in ("roughness", "cut_off", "in_last_mode"))
     return ErrorIndicators(*found, cut_before=before)  # type: ignore[misc]
 
@@ -174,7 +177,7 @@ def grid_sensitivity(
 ) -> GridSensitivity:
     """Measure the effect of each indicator that is not harmless, by a run on a worse grid."""
     found = jax.device_get(error_indicators(forced, scheme, run.run.records))
-    rough_enough, cut_enough = np.minimum(_HARMLESS * tolerance, _ALWAYS_IN_DOUBT)
+    most_roughness, most_cut_off = np.minimum(_HARMLESS * tolerance, _ALWAYS_IN_DOUBT)
 
     def effect(is_in_doubt: bool, **change: float) -> np.ndarray:
         if not is_in_doubt:
@@ -183,26 +186,26 @@ def grid_sensitivity(
         records = runner.march(other, run.coarsest_plan, forced.with_f).records
         return _difference(scheme, run.coarsest, other, records)
 
-    in_range = effect(found.cut_off > cut_enough, scale=_NARROWER)[0]
-    in_start = effect(found.cut_before > cut_enough, start_share=_NARROWER)[0]
+    in_range = effect(found.cut_off > most_cut_off, scale=_NARROWER)[0]
+    in_start = effect(found.cut_before > most_cut_off, start_share=_NARROWER)[0]
 
     # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
     could_matter = tolerance if in_range > tolerance else NX_TOLERANCE
     has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
     is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
-    of_the_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
+    in_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
     in_x = float(np.maximum(in_modes, scheme.resolved_in_x(run.run.records).value))
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
-    goal = max(tolerance, float(of_the_waves))
-    in_panels = effect(found.roughness > rough_enough and in_range <= goal, scale=_WIDER)[0]
+    goal = max(tolerance, float(in_waves))
+    in_panels = effect(found.roughness > most_roughness and in_range <= goal, scale=_WIDER)[0]
     errors = GridErrors(*map(float, (in_panels, in_range, in_modes, in_start)))
     in_x = 0.0 if in_x < NX_TOLERANCE else in_x * (SHARE_OF_F if forced.with_f else 1.0)
     return GridSensitivity(errors, goal, in_x, has_recurrence=goal > tolerance)
 
 
 def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[Check]:
-    """The checks on grids that were tested."""
+    """The checks on the grids, from the errors that `grid_sensitivity` has measured."""
     errors, nx = sensitivity.errors, scheme.grid.nx
     # A message is part of a compiled program, so it holds a number only when it is shown.
     amount = f"by about {errors.range:.0e}" if sensitivity.exceeds("range") else ""
@@ -218,7 +221,8 @@ def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[C
             errors.modes < NX_TOLERANCE,
             np.asarray(errors.modes),
             f"nx = {nx} resolves the density only to {{value:.1e}}: filaments reach the shortest "
-            f"waves, and come back as false echoes. Raise nx to {2 * nx}.",
+            f"waves on the grid, and come back as false echoes (numerical recurrence). Raise nx to "
+            f"{2 * nx}.",
             is_estimate=True,
         ),
         _estimate(np.asarray(errors.range)),
@@ -237,10 +241,13 @@ def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[C
 def untested_checks(
     forced: ForcedProblem, xi_grid: XiGrid, scheme: FourierScheme, records: Fields
 ) -> list[Check]:
-    """The checks under a transformation, where there are only the indicators."""
+    """The checks on the grids from the indicators alone, for a run under a JAX transformation."""
     found = error_indicators(forced, scheme, records)
-    most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, ROOM * jnp.asarray(xi_grid.harmless))
-    advice = " Under jit or vmap, pass a method from `adapted`, which tests whether this matters."
+    most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, _HEADROOM * jnp.asarray(xi_grid.harmless))
+    advice = (
+        " This may be harmless, but that cannot be tested under jit or vmap. Call "
+        "method.adapted(problem, grid, times) outside them, and use the method that it returns."
+    )
     is_smooth, is_whole = found.roughness < most_rough, found.cut_off < most_cut
     checks = _checks_in_xi(
         scheme, is_smooth, found.roughness, is_whole, "by an unknown amount", advice
@@ -249,7 +256,10 @@ def untested_checks(
 
 
 def _estimate(error: np.ndarray | Array) -> Check:
-    """An entry in `Solution.error`, whose warning comes from a check that quotes another number."""
+    """A check that always holds, and only enters this error in `Solution.error`.
+
+    The warning comes from another check, whose value is the xi_max to try and not the error.
+    """
     return Check(np.True_, error, "", is_estimate=True)
 
 
@@ -288,7 +298,11 @@ def _extent(scheme: FourierScheme) -> Array:
 def _difference(
     scheme: FourierScheme, records: Fields, other: FourierScheme, changed: Fields
 ) -> np.ndarray:
-    """Between two runs, as the tolerance is meant, and relative to the largest density."""
+    """The difference of two runs, in two measures.
+
+    The first is on the scale of the tolerance: relative to the density's departure from its mean,
+    with a saved f taken in. The second is relative to the largest density.
+    """
     change = max_abs(records["density"] - changed["density"])
     error = relative(change, wave_height(records["density"]))
     if scheme.with_f:
@@ -298,15 +312,18 @@ def _difference(
     return np.array([error, relative(change, max_abs(records["density"]))])
 
 
-# Each number of panels is compiled apart, so there are only a few.
+# Each number of panels needs its own compilation, so only these are used.
 _COUNTS = (8, 12, 16, USUAL_PANELS, 28, 40, 56, 80, 112, 160)
-_GRADED = 7  # They shrink to 6e-5 of an even panel.
-_FAR_OFF = 100  # An error of this many goals gets twice the grid, and a smaller one √2 times.
-_SLACK = 1.05  # The counts are rounded, so one that is this much too small will do.
+_GRADED = 7  # The panels that shrink toward a cusp, down to 6e-5 of an even panel.
+_FAR_OFF = 100  # Above this error/goal the grid is refined by a factor of 2, and below it by √2.
+_SLACK = 1.05  # The counts are rounded, so one that is too small by this factor will do.
 
 
 def initial_xi_grid(forced: ForcedProblem, panels: int | None, may_split: bool) -> XiGrid:
-    """The split step if the collisions are weak, with the panels given or else estimated."""
+    """The first grid to try. It takes the split step if that is allowed and collisions are weak.
+
+    The number of panels is `panels`, or else an estimate.
+    """
     if not may_split or not (found := jax.device_get(_first_estimate(forced))).is_weak:
         return XiGrid(panels or USUAL_PANELS)
     graded = _GRADED * bool(found.has_cusp)
@@ -317,7 +334,7 @@ def initial_xi_grid(forced: ForcedProblem, panels: int | None, may_split: bool) 
 
 
 def refined_xi_grid(
-    xi_grid: XiGrid, sensitivity: GridSensitivity, may_stretch: bool
+    xi_grid: XiGrid, sensitivity: GridSensitivity, may_lengthen: bool
 ) -> XiGrid | None:
     """A grid with the Nyquist filter, a longer range or narrower panels, if one would help."""
     if sensitivity.has_recurrence and sensitivity.nx_suffices and not xi_grid.filter_nyquist:
@@ -328,7 +345,7 @@ def refined_xi_grid(
             return 1.0
         return 2.0 if getattr(sensitivity.errors, name) > _FAR_OFF * sensitivity.goal else 2**0.5
 
-    longer, finer = growth("range") if may_stretch else 1.0, growth("panels")
+    longer, finer = growth("range") if may_lengthen else 1.0, growth("panels")
     if longer * finer == 1 or not sensitivity.nx_suffices or xi_grid.panels >= _COUNTS[-1]:
         return None
     graded = int(xi_grid.graded)  # type: ignore[arg-type]

@@ -1,4 +1,7 @@
-"""f̂(k, ξ) on panels under a force: all that does not depend on the kind of step."""
+"""What the implicit and the split step share: the state f̂(k, ξ), its fields and its checks.
+
+Derivations: "VelocityFourier".
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,8 +30,11 @@ from . import layout
 from .layout import SplitModes
 
 SHARE_OF_F = 1 / 100
-"""Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does
-not share. So f is held to 100 times the tolerance."""
+"""The weight of an error in f against one in the density: f is held to 100 times the tolerance.
+
+Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that the density does not
+share.
+"""
 
 # With a drift of this many thermal speeds, an f that is resolved this badly is refused.
 _RUNAWAY_DRIFT, _RUNAWAY_ERROR = 1.5, 1e-3
@@ -42,7 +48,7 @@ class Truncation(NamedTuple):
     Attributes:
         past_range: the size of what has left the range in ξ and has not yet decayed.
         brought_back: a bound on how much of that the force would have brought back.
-        in_last_mode: the largest that the shortest wave has been, at any ξ.
+        in_last_mode: the largest amplitude so far of the highest modes in x, at any ξ.
     """
 
     past_range: Scalar
@@ -68,7 +74,7 @@ class FourierScheme(AdaptiveScheme):
 
     Attributes:
         active: 1 for each mode that takes part, and 0 for the Nyquist mode.
-        closed: the range in ξ on which the density depends.
+        density_range: the range in ξ on which the density depends.
         dropped: the relative size of the initial state's Nyquist mode, which is left out.
     """
 
@@ -77,7 +83,7 @@ class FourierScheme(AdaptiveScheme):
     grid: Grid
     panels: Panels
     active: Float[Array, "nx 1 1 1"]
-    closed: Scalar
+    density_range: Scalar
     dropped: Scalar
     start_checks: list[Check]
     with_f: bool = eqx.field(static=True)
@@ -93,31 +99,31 @@ class FourierScheme(AdaptiveScheme):
         self, state: FourierState, force: Float[Array, " nx"], dt: Scalar
     ) -> Truncation:
         """The truncation after one more step under this force."""
-        frozen = jax.lax.stop_gradient((self.equation, self.panels.edges[-1], state, force, dt))
-        equation, edge, (_, values, truncation, _), force, dt = frozen
+        detached = jax.lax.stop_gradient((self.equation, self.panels.edges[-1], state, force, dt))
+        equation, edge, (_, values, truncation, _), force, dt = detached
         decay = jnp.exp(-dt * equation.noise * (edge / equation.eps) ** (2 * equation.s))
         past_range = jnp.maximum(truncation.past_range * decay, layout.size_at_the_end(values))
         # Only the part of the force that varies in x turns one mode into another.
-        turning = dt * edge / equation.eps * jnp.ptp(force) / 2
-        all_there_is = jnp.maximum(past_range, truncation.brought_back)
+        coupling = dt * edge / equation.eps * jnp.ptp(force) / 2
+        upper_bound = jnp.maximum(past_range, truncation.brought_back)
         return Truncation(
             past_range,
-            jnp.minimum(truncation.brought_back + past_range * turning, all_there_is),
+            jnp.minimum(truncation.brought_back + past_range * coupling, upper_bound),
             jnp.maximum(truncation.in_last_mode, layout.size_of_last_modes(values)),
         )
 
     def latent_error(self, one: FourierState, other: FourierState) -> Scalar:
-        matters = (self.panels.nodes <= self.closed)[:, None]
+        matters = (self.panels.nodes <= self.density_range)[:, None]
         return _SHARE_THAT_ARRIVES * max_abs(matters * (one.values - other.values))
 
     def observe(self, state: FourierState, with_f: bool) -> Fields:
         table = self.final(state)
-        panels, values, frozen = jax.lax.stop_gradient((self.panels, table.values, state))
-        truncation, size = frozen.truncation, layout.size_at_zero(frozen.values)
+        panels, values, detached = jax.lax.stop_gradient((self.panels, table.values, state))
+        truncation, size = detached.truncation, layout.size_at_zero(detached.values)
         if with_f:
-            cut_off = jnp.maximum(truncation.past_range, layout.size_at_the_end(frozen.values))
+            cut_off = jnp.maximum(truncation.past_range, layout.size_at_the_end(detached.values))
         else:
-            cut_off = truncation.brought_back * (panels.edges[-1] < self.closed)
+            cut_off = truncation.brought_back * (panels.edges[-1] < self.density_range)
         records = {
             "density": self.density(state),
             "E": self.field(state.t, state.values),
@@ -153,7 +159,7 @@ class FourierScheme(AdaptiveScheme):
         return self.start_checks
 
     def resolved_in_x(self, records: Fields) -> Check:
-        """Whether the last modes of what is saved are small."""
+        """Whether the highest modes in x are small, in the density or, if it is saved, in f."""
         forced = self.equation.field is not None
         sizes, dropped = detach((records["mode_sizes"], self.dropped))
         return resolved_by_nx(sizes * forced, self.grid, dropped)
@@ -199,6 +205,7 @@ def _moments(
 def _runaway_check(
     equation: Equation, force: Array, roughness: Array, error_in_x: ArrayLike, with_f: bool
 ) -> Check:
+    """Whether f is resolved, in a run with s < ½ whose drift exceeds the thermal speed."""
     xp, drift = numpy_for(equation, force), max_abs(force) * equation.mobility
     drift = xp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
     runaway = with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)

@@ -37,7 +37,8 @@ class FreeFlow(eqx.Module):
     The line of each mode k ≥ 0 is cut into pieces that come from one panel and arrive in one.
 
     Attributes:
-        sources, targets: those panels, counted through the first three axes of a `Table`.
+        sources, targets: those panels, counted through the first three axes of the values of a
+            `SpectrumTable`.
         weights: what each value of the source adds to each value of the target.
     """
 
@@ -50,34 +51,30 @@ class FreeFlow(eqx.Module):
         self, panels: Panels, k: Float[Array, " nk"], nx: int, medium: Medium, elapsed: Scalar
     ) -> None:
         tau, end = medium.tau(elapsed), panels.edges[-1]
-        # A characteristic that is at ξ now was at ξ·memory + travel.
-        memory = jnp.exp(-medium.friction * tau)
+        # A characteristic that is at ξ now was at ξ·decay + travel.
+        decay = jnp.exp(-medium.friction * tau)
         travel = medium.eps * k[:, None] * tau * mean_decay(medium.friction * tau)
         edges = jnp.concatenate([-panels.edges[:0:-1], panels.edges])
-        moved = jnp.clip((edges - travel) / memory, -end, end)
+        moved = jnp.clip((edges - travel) / decay, -end, end)
         cuts = jnp.sort(jnp.hstack([jnp.broadcast_to(edges, moved.shape), moved]))
         pieces = Panels(cuts, panels.order, closed=False)
-        feet = pieces.nodes * memory + travel[..., None]
+        feet = pieces.nodes * decay + travel[..., None]
 
         self.sources, at_source = _basis(panels, feet)
         self.targets, at_target = _basis(panels, pieces.nodes)
         # Nothing comes in from past the last panel.
         is_inside = jnp.abs(feet.mean(-1)) < end
-        shares = (pieces.halves * is_inside).ravel() / panels.halves[
-            self.targets % len(panels.halves)
-        ]
-        to_values = np.linalg.inv(panels.rule.to_legendre) * (
-            np.arange(panels.order)[:, None] + 0.5
-        )
+        target_halves = panels.halves[self.targets % len(panels.halves)]
+        shares = (pieces.halves * is_inside).ravel() / target_halves
+        inverse_norms = np.arange(panels.order)[:, None] + 0.5  # 1/∫P_n² on [−1, 1].
+        to_values = np.linalg.inv(panels.rule.to_legendre) * inverse_norms
         self.weights = matmul(
             matmul(at_source, panels.rule.to_legendre.T).mT,
             matmul(at_target, to_values) * (shares[:, None] * pieces.rule.weights)[..., None],
         )
         xi = SIGNS[:, None, None] * panels.nodes
-        exponent = trace_characteristic(xi.reshape(1, -1), k, medium, elapsed)[1].reshape(
-            -1, *xi.shape
-        )
-        self.damping = layout.by_mode(jnp.exp(-exponent), nx)
+        _, exponent = trace_characteristic(xi.reshape(1, -1), k, medium, elapsed)
+        self.damping = layout.by_mode(jnp.exp(-exponent.reshape(-1, *xi.shape)), nx)
 
     def __call__(self, values: SplitModes) -> SplitModes:
         table = layout.to_modes(values)
@@ -92,7 +89,7 @@ class FreeFlow(eqx.Module):
 
 def kicked(values: SplitModes, panels: Panels, gain: Float[Array, " nx"]) -> SplitModes:
     """f̂ after the particles at each x have gained this velocity."""
-    return layout.times(unit_phase(-panels.nodes[..., None] * gain), values)
+    return layout.multiply(unit_phase(-panels.nodes[..., None] * gain), values)
 
 
 def _basis(
@@ -104,12 +101,14 @@ def _basis(
     distance = jnp.where(is_negative[..., None], -points, points) - panels.edges[index, None]
     y = jnp.clip(distance / panels.halves[index, None] - 1, -1, 1).reshape(-1, panels.order)
 
-    def raised(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+    def legendre_recurrence(
+        pair: tuple[Array, Array], n: Array
+    ) -> tuple[tuple[Array, Array], Array]:
         before, last = pair
         return (last, ((2 * n + 1) * y * last - n * before) / (n + 1)), last
 
     first = jnp.zeros_like(y), jnp.ones_like(y)
-    polynomials = jax.lax.scan(raised, first, jnp.arange(float(panels.order)))[1]
+    polynomials = jax.lax.scan(legendre_recurrence, first, jnp.arange(float(panels.order)))[1]
     rows = (2 * jnp.arange(len(points))[:, None] + is_negative) * len(panels.halves) + index
     return rows.ravel(), jnp.moveaxis(polynomials, 0, -1)
 
@@ -118,7 +117,7 @@ class SplitScheme(FourierScheme, SymmetricScheme):
     """Second-order steps, whose runs are extrapolated to sixth order.
 
     A kick feeds the Nyquist mode, and to drop that in each step would be an error of first order.
-    So it stays, and does not move. Filaments can come back through it as numerical recurrence.
+    So it is kept, but not transported. Filaments can come back through it as numerical recurrence.
 
     Attributes:
         filter_nyquist: reverse the sign of that mode in each step, so that each kick undoes what

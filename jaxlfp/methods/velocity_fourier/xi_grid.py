@@ -1,4 +1,7 @@
-"""The range and the panels in ξ, and the scheme that they make for a problem."""
+"""The range and the panels in ξ, and the discretisation of a problem on them.
+
+Derivations: "VelocityFourier".
+"""
 
 import functools
 import math
@@ -27,19 +30,19 @@ from .split import SplitScheme
 
 USUAL_PANELS = 20
 _MARGIN = 1.01  # It keeps the largest εk inside the last panel, and off its edge.
-_FADING = 0.03  # As a share of the range, the width over which an earlier run fades out.
+_TAPER_WIDTH = 0.03  # For the f̂ of an earlier run, as a fraction of that run's range.
 
 
 class XiGrid(eqx.Module):
     """How a run is discretised in ξ and in t. A new value of a static field compiles anew.
 
     Attributes:
-        splits: it takes the split step on even panels, and otherwise the implicit one.
-        stretch: the range in ξ, over that which is given or estimated.
+        splits: True for the split step on even panels, and False for the implicit step.
+        stretch: the factor by which the given or estimated range in ξ is lengthened.
         graded: with the split step, how many of the panels shrink toward ξ = 0.
-        filter_nyquist: the split step filters that mode, against numerical recurrence.
-        harmless: the roughness, and the size at the end of the range, that were tried and found
-            not to affect the result.
+        filter_nyquist: the split step filters the Nyquist mode, against numerical recurrence.
+        harmless: values of the error indicators `roughness` and `cut_off` that a sensitivity test
+            has shown not to affect the result, or 0.
     """
 
     panels: int = eqx.field(static=True, default=USUAL_PANELS)
@@ -55,8 +58,8 @@ class GridPerturbation(NamedTuple):
 
     Attributes:
         scale: the factor by which the range, and each panel with it, is stretched.
-        fewer_modes: so many of the shortest waves take no part.
-        start_share: of the range of an earlier run, only this share is kept.
+        fewer_modes: the number of the highest |k| that are left out.
+        start_share: the fraction that is kept of the range of an earlier run, which this continues.
     """
 
     scale: ArrayLike = np.asarray(1.0)
@@ -64,15 +67,18 @@ class GridPerturbation(NamedTuple):
     start_share: ArrayLike = np.asarray(1.0)
 
 
-def closed_range(equation: Equation, grid: Grid) -> Scalar:
-    """Characteristics leave |ξ| ≤ ε·max k/ν, so nothing outside that range reaches the density."""
+def _density_range(equation: Equation, grid: Grid) -> Scalar:
+    """The range |ξ| ≤ ε·max k/ν on which the density depends. No characteristic enters it."""
     most = _MARGIN * (max(grid.nx // 2, 1) * (math.pi / grid.lx))
     return quotient(equation.eps * most, equation.friction)
 
 
-def _fading(share: Array) -> Array:
-    """From 1 to 0 at `share` = 1. A jump in f̂ would stand for particles of every speed."""
-    return jax.scipy.special.erfc((share - 1) / _FADING + 4) / 2
+def _taper(share: Array) -> Array:
+    """A smooth taper from 1 down to 0, which it reaches at `share` = 1.
+
+    A sharp cut in f̂ would stand for particles of every speed.
+    """
+    return jax.scipy.special.erfc((share - 1) / _TAPER_WIDTH + 4) / 2
 
 
 class ForcedProblem(eqx.Module):
@@ -90,9 +96,9 @@ class ForcedProblem(eqx.Module):
         start, equation, grid = self.start, self.equation, self.grid
         extent = jnp.multiply(
             stretch,
-            self.xi_max or estimated_range(start.state, grid, equation, self.end - start.time),
+            self.xi_max or _estimated_range(start.state, grid, equation, self.end - start.time),
         )
-        return extent if self.with_f else jnp.minimum(extent, closed_range(equation, grid))
+        return extent if self.with_f else jnp.minimum(extent, _density_range(equation, grid))
 
     def scheme(self, xi_grid: XiGrid, change: GridPerturbation | None = None) -> FourierScheme:
         """The problem on this grid, with any perturbation of it."""
@@ -102,18 +108,20 @@ class ForcedProblem(eqx.Module):
         equation, grid, spectrum = self.equation, self.grid, self.start.state
         extent = self.extent(xi_grid.stretch) * change.scale
         if xi_grid.splits:
-            panels = even_panels(extent, xi_grid.panels, xi_grid.graded)
+            panels = _even_panels(extent, xi_grid.panels, xi_grid.graded)
         else:
             smallest = quotient(equation.eps * math.pi / grid.lx, equation.friction)
-            panels = covering_panels(extent, smallest, xi_grid.panels)
+            panels = _softplus_panels(extent, smallest, xi_grid.panels)
         table = spectrum.tabulated(panels).values
         active = layout.active(grid.nx, change.fewer_modes)
-        closed = jax.lax.stop_gradient(closed_range(equation, grid))
+        density_range = jax.lax.stop_gradient(_density_range(equation, grid))
         if isinstance(spectrum, SpectrumTable):
             end = jax.lax.stop_gradient(spectrum.panels.edges[-1])
-            goes_further = xi_grid.splits & (extent > _MARGIN * end) & (_MARGIN * end < closed)
-            fades = goes_further | (jnp.asarray(change.start_share) < 1)
-            table *= jnp.where(fades, _fading(panels.nodes / (change.start_share * end)), 1.0)
+            goes_further = (
+                xi_grid.splits & (extent > _MARGIN * end) & (_MARGIN * end < density_range)
+            )
+            is_tapered = goes_further | (jnp.asarray(change.start_share) < 1)
+            table *= jnp.where(is_tapered, _taper(panels.nodes / (change.start_share * end)), 1.0)
         values = layout.from_modes(table, grid.nx) * active
         zero, pending_kick = jnp.zeros(()), jnp.zeros(grid.nx) if xi_grid.splits else None
         checks = [reaches_far_enough(spectrum, not self.with_f), spectrum.has_density_in_v()]
@@ -125,7 +133,7 @@ class ForcedProblem(eqx.Module):
             grid,
             panels,
             active,
-            closed,
+            density_range,
             dropped=relative(max_abs(table[(grid.nx + 1) // 2 :]), max_abs(table)),
             start_checks=jax.tree.map(jnp.asarray, checks),
             with_f=self.with_f,
@@ -136,16 +144,15 @@ _scheme = compiled(ForcedProblem._discretised)
 
 
 _DECAY = 18.0  # exp(−18) = 1.5e-8 counts as nothing.
-_ORDER = 16
 # The edges are softplus(u) for even steps in u up to this, so that most of the range is even.
 _EVEN = 14.0
 _BELOW_THE_CUSP = 1e-4  # The first panel is this much smaller than the finest scale.
 _GRADING = 4  # The ratio of two graded panels.
 _MOST_GROWTH = 4  # The range may be this many times what the start or the equilibrium needs.
-_LONGEST_STRETCH = 30.0  # In collision times. Transport has by then passed every other limit.
+_LONGEST_TIME = 30.0  # In collision times. By then `carried` is above the other bounds.
 
 
-def estimated_range(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> Scalar:
+def _estimated_range(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Scalar) -> Scalar:
     """An estimate of the largest |ξ| at which f̂ matters during a run."""
     # From the width of the broadest Gaussian that the grid holds, to that of the narrowest beam.
     known = jax.lax.stop_gradient(spectrum.width())
@@ -155,35 +162,35 @@ def estimated_range(spectrum: Spectrum, grid: Grid, medium: Medium, duration: Sc
     needed = sizes > math.exp(-_DECAY) * max_abs(sizes)
     initial = jnp.where(needed, trial_panels.edges[1:], trial_panels.edges[0]).max()
 
-    def undamped(rate: Scalar, power: Scalar) -> Scalar:
-        """The ξ that the noise damps away, if D·ξ^power/(power·rate) is the exponent."""
+    def damped_beyond(rate: Scalar, power: Scalar) -> Scalar:
+        """The ξ at which the damping exponent D·ξ^power/(power·rate) reaches `_DECAY`."""
         finite = abs_power(quotient(power * _DECAY * rate, medium.noise, otherwise=0.0), 1 / power)
         return jnp.where((medium.noise == 0) & (rate > 0), jnp.inf, finite)
 
-    equilibrium = undamped(medium.friction, 2 * medium.s)
+    equilibrium = damped_beyond(medium.friction, 2 * medium.s)
     # Transport carries the second harmonic outward in ξ until collisions have damped it.
     b = 2 * medium.eps * math.pi / grid.lx * (grid.nx > 1)
-    damped = jnp.maximum(equilibrium, undamped(b, 2 * medium.s + 1))
-    tau = jnp.minimum(medium.tau(duration), quotient(_LONGEST_STRETCH, medium.friction))
+    damped = jnp.maximum(equilibrium, damped_beyond(b, 2 * medium.s + 1))
+    tau = jnp.minimum(medium.tau(duration), quotient(_LONGEST_TIME, medium.friction))
     carried = (initial + b * tau * mean_decay(medium.friction * tau)) * jnp.exp(
         medium.friction * tau
     )
     # Weak collisions let filaments grow without limit, and following them would thin the panels.
     most = _MOST_GROWTH * jnp.maximum(initial, equilibrium)
     if isinstance(spectrum, SpectrumTable):
-        # A run that goes on keeps its range, and repeated restarts must not inflate it.
+        # A continued run keeps its range, and repeated restarts must not inflate it.
         initial, most = spectrum.panels.edges[-1], _MOST_GROWTH * equilibrium
     return jnp.maximum(initial, jnp.minimum(jnp.minimum(damped, carried), most))
 
 
-def even_panels(extent: Scalar, count: int, graded: ArrayLike) -> Panels:
+def _even_panels(extent: Scalar, count: int, graded: ArrayLike) -> Panels:
     """Panels on [0, extent] of one width, of which the first is cut `graded` times toward ξ = 0."""
     index = jnp.arange(count) - graded
     edges = jnp.where(index < 0, float(_GRADING) ** jnp.minimum(index, 0), index + 1)
-    return Panels(jnp.append(0.0, edges * (extent / (count - graded))), _ORDER)
+    return Panels(jnp.append(0.0, edges * (extent / (count - graded))))
 
 
-def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
+def _softplus_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
     """Panels on [0, extent] that shrink geometrically toward the cusp and are even further out.
 
     The density feels the cusp on the scale of the smallest εk/ν, so they shrink to well below that.
@@ -191,4 +198,4 @@ def covering_panels(extent: Scalar, smallest_b: Scalar, count: int) -> Panels:
     unit = extent / _EVEN
     lowest = jnp.log(_BELOW_THE_CUSP * jnp.minimum(smallest_b, unit) / unit)
     edges = unit * jax.nn.softplus(lowest + (_EVEN - lowest) * np.linspace(0, 1, count))
-    return Panels(jnp.append(0.0, edges), _ORDER)
+    return Panels(jnp.append(0.0, edges))
