@@ -95,7 +95,7 @@ def test_a_slow_escape_between_wells_is_not_taken_for_rest():
 
 
 @thorough
-def test_derivatives_along_a_route_that_comes_to_rest():
+def test_derivatives_of_a_run_that_comes_to_rest():
     def peak(depth):
         problem = lfp.Problem(1.0, 1.0, wave, lambda t, x: depth * switched(t, x))
         return lfp.solve(problem, GRID, [1e5], lfp.DiffusionLimit(), "density").density[0, 16]
