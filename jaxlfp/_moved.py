@@ -40,7 +40,7 @@ SPLIT = {
 
 
 class OldPaths(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Answers an import of an old path with the very module that is at the new one."""
+    """An import hook that gives, for the old path of a module, the module at its new path."""
 
     def find_spec(self, name: str, *context: Any) -> importlib.machinery.ModuleSpec | None:
         package, _, path = name.partition(".")

@@ -7,11 +7,12 @@ import sys
 def configure(cache: bool = True) -> None:
     """Turn on float64, and keep compiled programs on disk. Call it once, before making any array.
 
-    Both are settings of JAX, and hold for the rest of the process. Importing jaxlfp changes none.
+    Both are settings of JAX, and hold for the rest of the process. Importing jaxlfp sets neither.
 
     Args:
-        cache: keep every program that JAX compiles in the command line's cache, so that a new
-            process need not compile it again. A folder that you have given JAX is left as it is.
+        cache: keep every program that JAX compiles on disk, so that a new process need not compile
+            it again. The folder, which the command line uses too, is $JAXLFP_CACHE_DIR or else
+            `jaxlfp` in your cache folder. If you have already given JAX a folder, that is kept.
     """
     if cache is True and "jax" not in sys.modules:
         # On some processors XLA logs a false alarm for every program that it reads from the cache

@@ -1,1 +1,1 @@
-"""What every layer leans on: checks under tracing, float64, validation, safe derivatives."""
+"""What every layer uses: checks under tracing, float64, validation, units and compilation."""

@@ -19,24 +19,30 @@ Scalar = Float[Array, ""]
 
 
 def unrounded(value: Any) -> AbstractContextManager[None]:
-    """Keep a concrete input in float64 while JAX is in float32, since a solve will use it so."""
+    """A context that keeps a concrete input in float64 even while JAX is in float32."""
     return jax.enable_x64(float64_is_on() or not is_traced(value))
 
 
 def as_float(value: Any) -> Array:
-    """Numbers in JAX's floating type. Concrete ones get there without a compilation."""
+    """The value as a JAX array of floats. A concrete one is converted without a compilation."""
     if is_traced(value):
         array = jnp.asarray(value)
         return array if array.dtype == jnp.float64 and not array.weak_type else array.astype(float)
     return jax.device_put(np.asarray(value, float))
 
 
-def positive(name: str, value: Any) -> float:
-    """A concrete positive number: a setting of the discretisation."""
+def require_concrete(name: str, value: Any, remedy: str = "pass Python numbers") -> None:
+    """Refuse a traced value for an argument that sets the shapes or the steps of a run."""
     if is_traced(value):
         raise TypeError(
-            f"{name} is traced, but it must be known before compilation: pass a Python number."
+            f"{name} is traced by jit, vmap or grad, but it must be known before compilation: "
+            f"{remedy}."
         )
+
+
+def positive(name: str, value: Any) -> float:
+    """A setting of the discretisation as a float. It must be concrete, positive and finite."""
+    require_concrete(name, value, "pass a Python number")
     if not is_real_scalar(value := plain(name, value)):
         raise TypeError(f"{name} = {brief(value)}, but it must be one positive number.")
     if not 0 < value < math.inf:
@@ -45,11 +51,11 @@ def positive(name: str, value: Any) -> float:
 
 
 def sorted_numbers(name: str, given: Any, kind: str) -> tuple[float, ...]:
-    """One concrete number or a list of them, in order and without repeats."""
-    if is_traced(given):
-        raise TypeError(
-            f"{name} is traced, but it must be known before compilation: pass Python numbers."
-        )
+    """One concrete number or a list of them, as a sorted tuple without repeats.
+
+    `kind` is what an error calls them, such as "times".
+    """
+    require_concrete(name, given)
     given = plain(name, given)
     values = np.atleast_1d(np.asarray(given)) if is_real_scalar(given) else given
     is_list = isinstance(values, list | tuple | range | np.ndarray | jax.Array)
@@ -61,7 +67,7 @@ def sorted_numbers(name: str, given: Any, kind: str) -> tuple[float, ...]:
 
 
 def count(name: str, value: Any, least: int) -> int:
-    """A whole number of at least `least`."""
+    """The value as an int. It must be a whole number of at least `least`."""
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} = {brief(value)}, but it must be a Python integer.")
     if int(value) < least:
@@ -70,7 +76,7 @@ def count(name: str, value: Any, least: int) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or False, and not merely something with a truth value."""
+    """The value as a bool. It must be True or False, and not merely have a truth value."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} = {brief(value)}, but it must be True or False.")
     return bool(value)
@@ -108,12 +114,8 @@ def real_array(name: str, value: Any) -> Array:
 
 
 def saved_times(times: Any, start: float, unit: str = "") -> tuple[float, ...]:
-    """Concrete, finite, increasing times in this unit, none of them before `start`."""
-    if is_traced(times):
-        raise TypeError(
-            "times is traced, but it must be known before compilation: pass a list or a NumPy "
-            "array."
-        )
+    """The times as floats in `unit`. They must be finite, increasing, and not before `start`."""
+    require_concrete("times", times, "pass a list or a NumPy array")
     times = in_unit("times", times, unit, "t")
     try:
         array: np.ndarray = np.atleast_1d(np.ma.asarray(times, dtype=float).filled(np.nan))
@@ -124,9 +126,10 @@ def saved_times(times: Any, start: float, unit: str = "") -> tuple[float, ...]:
     if (np.diff(array) <= 0).any():
         raise ValueError(f"times = {brief(times)} must increase: sort them and drop repeats.")
     if array[0] < start:
-        clock = " An earlier solution keeps its clock: count from t = 0." if start else ""
+        clock = " A continued solution keeps its clock: count from the start of the first run."
         raise ValueError(
-            f"times = {brief(times)} begins before the initial state, at t = {start:g}.{clock}"
+            f"times = {brief(times)} begins before the initial state, at t = {start:g}."
+            + (clock if start else "")
         )
     return tuple(array.tolist())
 

@@ -18,11 +18,11 @@ from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 128 * 2**20
 _ENTRIES = f"*-{'[0-9a-f]' * 64}-cache"  # JAX's names. No other file in the folder is touched.
-_SEAL = ".crc32"
+_CHECKSUM_SUFFIX = ".crc32"
 
 
 def folder() -> Path:
-    """$JAXLFP_CACHE_DIR, or else this system's place for a user's caches."""
+    """The cache folder: $JAXLFP_CACHE_DIR, or else jaxlfp in this system's folder for caches."""
     if named := os.environ.get("JAXLFP_CACHE_DIR"):
         return Path(named).expanduser()
     usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
@@ -34,7 +34,7 @@ _in_use: list[Path] = []  # The folder that this module has given JAX, if any.
 
 
 def keep_programs(wanted: bool) -> None:
-    """Keep what is compiled from now on, or stop. A folder that the user has given JAX stays."""
+    """Turn the cache on disk on or off. If the user has given JAX a folder, do nothing."""
     if jax.config.jax_compilation_cache_dir not in (None, "", *map(str, _in_use)):  # type: ignore[attr-defined]
         return
     place = _opened() if wanted else None
@@ -50,22 +50,22 @@ def keep_programs(wanted: bool) -> None:
 
 @functools.cache
 def _watch_compilations() -> None:
-    """Tidy after each new entry. A notebook's process is often killed, and has no orderly end."""
+    """Call `tidy` after each new entry, and not at exit, since notebooks are often killed."""
     is_new = False
 
-    def note(event: str, **details: object) -> None:
+    def note_miss(event: str, **details: object) -> None:
         nonlocal is_new
         is_new |= event.endswith("/cache_misses")
 
-    def seal(event: str, seconds: float, **details: object) -> None:
+    def tidy_if_new(event: str, seconds: float, **details: object) -> None:
         nonlocal is_new
         if is_new and _in_use and event.endswith("/backend_compile_duration"):
             is_new = False
             with contextlib.suppress(OSError):
                 tidy(_in_use[0], MOST_BYTES)
 
-    jax.monitoring.register_event_listener(note)
-    jax.monitoring.register_event_duration_secs_listener(seal)  # type: ignore[arg-type]
+    jax.monitoring.register_event_listener(note_miss)
+    jax.monitoring.register_event_duration_secs_listener(tidy_if_new)  # type: ignore[arg-type]
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
@@ -76,12 +76,12 @@ def tidy(place: Path, most_bytes: int) -> None:
         used += files[name].stat().st_size
         if used > most_bytes:
             _remove(place / name)
-        elif name + _SEAL not in files:
-            _seal(place / name).write_bytes(_checksum(place / name))
+        elif name + _CHECKSUM_SUFFIX not in files:
+            _checksum_file(place / name).write_bytes(_checksum(place / name))
 
 
 def _opened() -> Path | None:
-    """The folder, rid of every entry that is damaged or unsealed, if it can be used."""
+    """The folder, created and rid of entries without a valid checksum, or None if unusable."""
     try:
         place = folder()
         place.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -90,15 +90,16 @@ def _opened() -> Path | None:
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002):
             return None
         for entry in place.glob(_ENTRIES):
-            if not _seal(entry).exists() or _seal(entry).read_bytes() != _checksum(entry):
+            stored = _checksum_file(entry)
+            if not stored.exists() or stored.read_bytes() != _checksum(entry):
                 _remove(entry)
     except (OSError, RuntimeError):  # The second is for a user without a home folder.
         return None
     return place
 
 
-def _seal(entry: Path) -> Path:
-    return entry.with_name(entry.name + _SEAL)
+def _checksum_file(entry: Path) -> Path:
+    return entry.with_name(entry.name + _CHECKSUM_SUFFIX)
 
 
 def _checksum(entry: Path) -> bytes:
@@ -106,5 +107,5 @@ def _checksum(entry: Path) -> bytes:
 
 
 def _remove(entry: Path) -> None:
-    for file in (entry, _seal(entry)):
+    for file in (entry, _checksum_file(entry)):
         file.unlink(missing_ok=True)

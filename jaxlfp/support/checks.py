@@ -1,4 +1,4 @@
-"""Checks on values that may be traced, and how their verdicts reach the user."""
+"""Checks on values that may be traced, and the errors and warnings that their failures cause."""
 
 import contextlib
 import contextvars
@@ -35,13 +35,14 @@ _STATIC = {"static": True}
 _THROWING = contextvars.ContextVar("throwing", default=True)
 
 
-# A solve makes dozens of checks, and an equinox module takes far longer to make.
+# A dataclass, because a solve makes dozens of checks and an equinox module is far slower to make.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Check:
     """A condition that must hold, with the number that its message quotes as `{value}`.
 
     Attributes:
+        holds: whether the condition is met. It may be traced.
         fatal: a failure is an error, and not a warning.
         in_v: it judges the resolution in v, so other checks in v may take its failure into account.
         is_estimate: its value estimates a relative error in the density, for `Solution.error`.
@@ -55,13 +56,13 @@ class Check:
     is_estimate: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     def require(self) -> None:
-        """Raise the message now, unless this check on concrete numbers holds."""
+        """Raise a ValueError with the message if this check fails. Its numbers must be concrete."""
         if not self.holds:
             raise ValueError(self.message.format(value=self.value))
 
 
 def worst(check: Check) -> Check:
-    """One check from a stack of checks on errors."""
+    """One check from a batch, which holds if all do and quotes the largest absolute value."""
     return dataclasses.replace(
         check, holds=numpy_for(check).all(check.holds), value=max_abs(check.value)
     )
@@ -74,14 +75,23 @@ def all_hold(checks: Iterable[Check]) -> Array:
 
 
 def refuse_early(checks: Iterable[Check]) -> None:
-    """Raise the first error among these checks before any long work, unless `throw` is off."""
+    """Raise the first fatal failure among the concrete checks, unless `throw=False` is in force.
+
+    Call it before long work, which a known error would waste.
+    """
     for check in checks:
         if check.fatal and _THROWING.get() and not is_traced(check):
             check.require()
 
 
 class Report(eqx.Module):
-    """The verdicts of several checks in one array, which leaves the device in one transfer."""
+    """The results of several checks, in one array that leaves the device in one transfer.
+
+    Attributes:
+        verdicts: for each check, 1 if it holds or else 0, and the value that its message quotes.
+        messages: for each check, its message, in which `{value}` is still to be filled in.
+        fatal: for each check, whether a failure is an error and not a warning.
+    """
 
     verdicts: Float[Array, "*batch checks 2"]
     messages: tuple[str, ...] = eqx.field(static=True)
@@ -109,7 +119,7 @@ class Report(eqx.Module):
 
     @property
     def warnings(self) -> list[str]:
-        """The messages of the other checks that failed."""
+        """The messages of the non-fatal checks that failed."""
         return self._read(np.asarray(self.verdicts), fatal=False)
 
     @property
@@ -124,7 +134,7 @@ class Report(eqx.Module):
         return [check for check in self.checks if not check.holds]
 
     def joined(self, other: "Report") -> "Report":
-        """The checks of both reports."""
+        """One report with the checks of this one and of `other`."""
         return Report(
             [
                 Check(holds, value, text, fatal)
@@ -136,7 +146,7 @@ class Report(eqx.Module):
         )
 
     def reworded(self, change: Callable[[str], str]) -> "Report":
-        """These verdicts, with each message changed."""
+        """A copy of this report, with `change` applied to each message."""
         report = copy.copy(self)
         object.__setattr__(report, "messages", tuple(map(change, self.messages)))
         return report
@@ -165,15 +175,20 @@ class Report(eqx.Module):
         return _gated(self, result, _platforms_here() if throw else (), advice)
 
     def _gate(self, platforms: tuple[str, ...], advice: str) -> Array:
-        """1, or NaN after an error, which on these platforms is raised as well."""
-        silent = jnp.where(self.failed, jnp.nan, 1.0).astype(self.verdicts.dtype)
-        if not platforms:
-            return silent
-        loud = dict.fromkeys(platforms, lambda: self._loud_gate(advice))
-        return jax.lax.platform_dependent(default=lambda: silent, **loud)
+        """A factor that is 1, or NaN if a fatal check failed.
 
-    def _loud_gate(self, advice: str) -> Array:
-        def host(verdicts: Any) -> np.ndarray:
+        On `platforms`, computing it also raises the error or issues the warnings.
+        """
+        factor = jnp.where(self.failed, jnp.nan, 1.0).astype(self.verdicts.dtype)
+        if not platforms:
+            return factor
+        raising = dict.fromkeys(platforms, lambda: self._raising_gate(advice))
+        return jax.lax.platform_dependent(default=lambda: factor, **raising)
+
+    def _raising_gate(self, advice: str) -> Array:
+        """A factor of 1, whose computation raises the first error or else issues the warnings."""
+
+        def issue_warnings(verdicts: Any) -> np.ndarray:
             verdicts = np.asarray(verdicts)
             if not self._read(verdicts, fatal=True):
                 self._warn(verdicts)
@@ -182,16 +197,17 @@ class Report(eqx.Module):
         # The callback's thread may not share this one's float64 setting.
         verdicts = self.verdicts.astype(jnp.float32)
         one = jax.ShapeDtypeStruct((), jnp.float32)
-        gate = jax.pure_callback(host, one, verdicts, vmap_method="expand_dims")
+        gate = jax.pure_callback(issue_warnings, one, verdicts, vmap_method="expand_dims")
         fatal = np.array(self.fatal, bool)
         if fatal.any():
             failures = verdicts[fatal, 0] == 0
             messages = itertools.compress(self.messages, fatal)
-            texts = [message.format(value=_Traced()) + advice for message in messages]
+            texts = [message.format(value=_TracedValue()) + advice for message in messages]
             gate = eqx.branched_error_if(gate, failures.any(), jnp.argmax(failures), texts)
         return gate.astype(self.verdicts.dtype)
 
     def _read(self, verdicts: np.ndarray, *, fatal: bool) -> list[str]:
+        """The messages of the failed checks, fatal or not, each with its first failing value."""
         members = verdicts.reshape(-1, len(self.messages), 2) if self.messages else verdicts
         found = []
         for index, message in enumerate(self.messages):
@@ -207,7 +223,7 @@ class Report(eqx.Module):
 
 @eqx.filter_jit
 def _gated(report: Report, result: T, platforms: tuple[str, ...], advice: str) -> T:
-    """Multiplying a result by the gate keeps the checks in a compiled program."""
+    """`result` times the report's gate factor. Without that use, XLA would drop the checks."""
 
     def multiplied(report: Report, result: T) -> T:
         gate = report._gate(platforms, advice)
@@ -220,7 +236,10 @@ def _gated(report: Report, result: T, platforms: tuple[str, ...], advice: str) -
 
 
 def _platforms_here() -> tuple[str, ...]:
-    """Where a program can call Python back. For any other platform it can only be exported."""
+    """The platforms on which a program can call back into this Python process.
+
+    For any other platform a program can only be exported.
+    """
     backend = jax.default_backend()
     return tuple(sorted({"cpu", *(("cuda", "rocm") if backend == "gpu" else (backend,))}))
 
@@ -235,7 +254,9 @@ def throwing(throw: bool) -> Iterator[None]:
         _THROWING.reset(token)
 
 
-class _Traced:
+class _TracedValue:
+    """Stands in a message for a number that is not known when the message is written."""
+
     def __format__(self, spec: str) -> str:
         return "(traced)"
 

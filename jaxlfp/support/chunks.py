@@ -1,7 +1,7 @@
 """Loops over many rows, in pieces of bounded memory.
 
-A plain call goes through its rows in blocks of a fixed size, so that their number is data and a new
-one compiles nothing. Under a transformation the same work is one `lax.map`.
+A plain call goes through its rows in blocks of a fixed size, so that one compiled program serves
+any number of rows. Under a transformation the same work is one `lax.map`.
 """
 
 import dataclasses
@@ -24,7 +24,9 @@ from .tracing import is_concrete, is_staging
 T = TypeVar("T")
 Carry = TypeVar("Carry")
 
-_KEPT_TIMES = 4  # Reverse mode keeps the work of this many saved times, and recomputes more.
+# Reverse mode stores the intermediate values for up to this many saved times. With more times, it
+# recomputes them.
+_KEPT_TIMES = 4
 _BYTES_IN_A_BLOCK, _MOST_ROWS = 2**20, 128
 _ALIGNMENT = 64  # JAX takes over an array that starts at a multiple of this, without a copy.
 
@@ -32,10 +34,13 @@ _ALIGNMENT = 64  # JAX takes over an array that starts at a multiple of this, wi
 def over_times(
     function: Callable[..., tuple[T, list[Check]]], rows: Any, *shared: Any, quickly: bool = False
 ) -> tuple[T, list[Check]]:
-    """function(row, *shared) for one saved time after another, and each check at its worst.
+    """Map function(row, *shared) over the saved times, which are the first axis of `rows`.
 
-    Outside compiled code the function must not be a closure, for it is the key of a program.
-    `quickly` is as in `compiled_quickly`.
+    The function returns a result and a list of checks. This returns the stacked results, and each
+    check at its worst over the times.
+
+    Outside compiled code the function must not be a closure, since compiled programs are looked up
+    by it. With `quickly`, it is compiled as by `compiled_quickly`.
     """
     if is_staging():
         return _mapped(function, rows, shared)
@@ -59,6 +64,8 @@ _compiled_map = compiled(_mapped)
 
 @dataclasses.dataclass(frozen=True)
 class _WithoutCarry:
+    """A function of one row, in the form that a scan takes. It is compared by that function."""
+
     function: Callable[..., Any]
 
     def __call__(self, carry: None, *args: Any) -> tuple[None, Any]:
@@ -91,30 +98,30 @@ def scan_in_blocks(
 def _scan_a_block(
     function: Callable[..., Any], carry: Any, rows: PyTree, count: Array, shared: tuple
 ) -> tuple[Any, Any]:
-    """The first `count` rows, or as many as leave results of about one block."""
+    """Scan the first `count` rows, or fewer if their results would exceed the size of a block."""
 
     @jax.jit  # It is traced once, for the shapes and for the loop.
     def one(carry: Any, index: Array) -> Any:
-        row = jax.tree.map(lambda all: jax.lax.dynamic_index_in_dim(all, index, 0, False), rows)
+        row = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), rows)
         return function(carry, row, *shared)
 
-    def turn(index: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
-        def with_row(all: Array, row: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(all, row, index, 0)
+    def add_row(index: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+        def with_row(block: Array, row: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(block, row, index, 0)
 
         carry, found = one(so_far[0], index)
         return carry, jax.tree.map(with_row, so_far[1], found)
 
     # An unsigned index needs no code for negative values.
     first = np.zeros((), np.uint32)
-    outline = one.eval_shape(carry, first)[1]
-    size = min(_count(rows), _block_size(outline))
+    row_shapes = one.eval_shape(carry, first)[1]
+    size = min(_count(rows), _block_size(row_shapes))
     if size == 1:
         carry, found = one(carry, first)
         return carry, jax.tree.map(lambda row: row[None], found)
-    blank = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), outline)
+    blank = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), row_shapes)
     return jax.lax.fori_loop(
-        first, jnp.minimum(count, size).astype(np.uint32), turn, (carry, blank)
+        first, jnp.minimum(count, size).astype(np.uint32), add_row, (carry, blank)
     )
 
 
@@ -122,7 +129,7 @@ _BLOCK, _QUICK_BLOCK = compiled(_scan_a_block), compiled_quickly(_scan_a_block)
 
 
 def stacked(blocks: Iterable[T], count: int) -> T:
-    """Blocks of so many rows in all, joined as they come. There must be at least one."""
+    """Concatenate one or more blocks, which have `count` rows in all, without holding them all."""
     whole, begin = None, 0
     for block in blocks:
         if whole is None:
@@ -134,6 +141,7 @@ def stacked(blocks: Iterable[T], count: int) -> T:
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that, if it is large, JAX can take over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     if size < _BYTES_IN_A_BLOCK:
         return np.empty(shape, dtype)
@@ -151,9 +159,10 @@ def _block_size(row: PyTree) -> int:
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:
-    """A function of arrays that broadcast, for at most `size` entries of their first axis at once.
+    """function(*arrays), evaluated on at most `size` entries of their first axis at a time.
 
-    The chunks are equal, so the function compiles once. Reverse mode recomputes each.
+    The arrays must broadcast. The chunks have equal sizes, so the function compiles once. Reverse
+    mode recomputes each.
     """
     count = max(map(len, arrays))
     if count <= size:

@@ -1,4 +1,4 @@
-"""The warnings that users can filter on."""
+"""The warning that users can filter on, and a helper for the text of messages."""
 
 from typing import Any
 

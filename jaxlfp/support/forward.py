@@ -1,7 +1,8 @@
 """Forward mode for a gradient in one number.
 
-Reverse mode stores or recomputes every intermediate state. If only one number varies, its slope can
-be carried along with the value instead, and reverse mode is left one product to transpose.
+Reverse mode stores or recomputes every intermediate state. If only one number varies, the
+derivative can be carried along with the value instead. Reverse mode then has only one product to
+transpose.
 
 Source: Griewank and Walther, Evaluating Derivatives, chapter 3.
 """
@@ -26,7 +27,8 @@ T = TypeVar("T")
 def forward_if_one_varies(function: Callable[..., T], *args: Any) -> T:
     """function(*args), differentiated in forward mode if exactly one scalar in `args` varies.
 
-    The function must return only arrays, and must not be a closure: it is the key of a program.
+    The function must return only arrays. It must not be a closure, since compiled programs are
+    looked up by it.
     """
     leaves, structure = jax.tree.flatten(args)
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
@@ -45,25 +47,28 @@ def forward_if_one_varies(function: Callable[..., T], *args: Any) -> T:
         places, changes = [traced[n] for n in varied], [tangents[n] for n in varied]
         if len(varied) != 1 or jnp.ndim(changes[0]):
             return _jvp(function, arguments(values), places, changes)
-        result, slopes = _with_slopes(function, arguments(values), places[0])
+        result, slopes = _value_and_derivative(function, arguments(values), places[0])
         return result, jax.tree.map(functools.partial(_tangent, changes[0]), result, slopes)
 
     return call(*(leaves[index] for index in traced))
 
 
 def _jvp(function: Callable[..., T], args: tuple, places: list[int], changes: list) -> tuple[T, T]:
-    """`jax.jvp` in these leaves of the arguments."""
+    """`jax.jvp` with respect to the leaves of `args` at `places`, whose tangents are `changes`."""
     leaves, structure = jax.tree.flatten(args)
 
-    def of_those(*values: Array) -> T:
+    def of_varied_leaves(*values: Array) -> T:
         return function(*jax.tree.unflatten(structure, _replaced(leaves, places, values)))
 
-    return jax.jvp(of_those, [leaves[place] for place in places], changes)
+    return jax.jvp(of_varied_leaves, [leaves[place] for place in places], changes)
 
 
 @compiled
-def _with_slopes(function: Callable[..., T], args: tuple, place: int) -> tuple[T, T]:
-    """The result and its derivatives in one leaf. An integer stands in for its own."""
+def _value_and_derivative(function: Callable[..., T], args: tuple, place: int) -> tuple[T, T]:
+    """The result, and its derivative with respect to the leaf of `args` at `place`.
+
+    An integer result has no derivative, and is repeated in place of one.
+    """
     result, slopes = _jvp(function, args, [place], [jnp.ones(())])
     return result, jax.tree.map(lambda z, dz: dz if eqx.is_inexact_array(z) else z, result, slopes)
 

@@ -37,7 +37,10 @@ def on_host(tree: T) -> T:
 
 
 def detach(tree: T) -> T:
-    """These values without derivatives. Under `grad` alone, that makes them known."""
+    """This PyTree with `stop_gradient` applied, and with each concrete array in NumPy.
+
+    Under `grad` without `jit` or `vmap`, the detached values are concrete.
+    """
 
     def detached(leaf: Any) -> Any:
         return _fetched(jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf)
@@ -60,7 +63,7 @@ def on_device(tree: T) -> T:
 
 
 def running_max(values: Numbers) -> Numbers:
-    """The largest of the values so far."""
+    """The cumulative maximum of a 1D array."""
     return (
         jax.lax.cummax(jnp.asarray(values)) if is_traced(values) else np.maximum.accumulate(values)
     )
@@ -85,7 +88,7 @@ def scan(
 
 
 def segment_sum(values: Numbers, segments: Numbers, count: int) -> Numbers:
-    """The sum of the values that belong to each of so many segments."""
+    """For each index below `count`, the sum of the values that have that index in `segments`."""
     if is_traced((values, segments)):
         return jax.ops.segment_sum(values, segments, count)
     return np.bincount(segments, values, count)

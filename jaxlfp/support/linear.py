@@ -18,7 +18,7 @@ _one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.i
 
 
 def invert(matrix: Numbers) -> Any:
-    """The inverse of one matrix. That of a singular one is not finite."""
+    """The inverse of one matrix. If the matrix is singular, the result is not finite."""
     if not (isinstance(matrix, np.ndarray) and is_concrete(matrix)):
         return _invert(matrix)
     factorise, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [matrix])
@@ -49,15 +49,16 @@ def invert_many(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
     n, ones = len(matrices), (1,) * (matrices.ndim - 2)
     rows = np.arange(n).reshape(n, *ones)
 
-    def eliminate(column: Array, both: Array) -> Array:
-        entries = both[:, column]
+    def eliminate(column: Array, augmented: Array) -> Array:
+        entries = augmented[:, column]
         best = jnp.argmax(jnp.where(rows >= column, jnp.abs(entries), -1.0), axis=0)
-        pivot_row = jnp.take_along_axis(both, best[None, None], axis=0, mode="promise_in_bounds")[0]
+        pivot_row = jnp.take_along_axis(augmented, best[None, None], 0, mode="promise_in_bounds")[0]
         pivot_row /= pivot_row[column]
-        # The row that the pivot's row displaces takes its place.
-        both = jnp.where((rows == best)[:, None], both[column], both)
+        # Swap the pivot's row with the row on the diagonal.
+        augmented = jnp.where((rows == best)[:, None], augmented[column], augmented)
         entries = jnp.where(rows == best, entries[column], entries)
-        return jnp.where((rows == column)[:, None], pivot_row, both - entries[:, None] * pivot_row)
+        reduced = augmented - entries[:, None] * pivot_row
+        return jnp.where((rows == column)[:, None], pivot_row, reduced)
 
     identity = jnp.broadcast_to(np.eye(n).reshape(n, n, *ones), matrices.shape)
     return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrices, identity], axis=1))[:, n:]

@@ -46,7 +46,10 @@ def sharded_automatically(function: Callable[..., T], *args: Any) -> T:
 
 
 def as_traced(function: Callable[..., T], mesh: AbstractMesh | None, *arrays: Any) -> T:
-    """Replay operations that were traced under `mesh`, where the compiler may be in charge now."""
+    """function(*arrays), for operations that were traced under `mesh`.
+
+    If the caller has since made the mesh's axes automatic, they are explicit again for this call.
+    """
     if mesh is None or jax.sharding.get_abstract_mesh() == mesh:
         return function(*arrays)
     whole = PartitionSpec()
@@ -54,7 +57,10 @@ def as_traced(function: Callable[..., T], mesh: AbstractMesh | None, *arrays: An
 
 
 def explicit_mesh(tree: Any) -> AbstractMesh | None:
-    """The mesh that the user has set or, failing that, has sharded these values over."""
+    """The mesh that the user has set or has sharded these values over, if its axes are explicit.
+
+    Otherwise it is None.
+    """
     if not (current := jax.sharding.get_abstract_mesh()).empty:
         return current if current.explicit_axes else None
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))

@@ -32,20 +32,23 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 def real_product(values: Inexact[Array, "... n"], matrix: ArrayLike) -> Array:
-    """values @ matrix, without making the real matrix complex."""
+    """values @ matrix for a real matrix, which is not cast to complex even if the values are."""
     if jnp.iscomplexobj(values):
         return jax.lax.complex(matmul(values.real, matrix), matmul(values.imag, matrix))
     return matmul(values, matrix)
 
 
 def opaque(constant: ArrayLike) -> Array:
-    """Hide a constant from XLA, which would fold all that depends on it, slowly, as it compiles."""
+    """A constant behind an optimisation barrier, which spares XLA slow constant folding."""
     return jax.lax.optimization_barrier(jnp.asarray(constant))
 
 
 @contextlib.contextmanager
 def standard_rules() -> Iterator[None]:
-    """Keep formulas valid under a user's strict promotion rules, and products in full precision."""
+    """A context with JAX's default promotion of types and ranks, and full-precision products.
+
+    The formulas then stay valid if a user has made promotion strict.
+    """
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -71,7 +74,7 @@ def compiled_quickly(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a function on NumPy arrays, or compile it if a transformation hides its numbers.
+    """Decorate a function to run on NumPy arrays, or to be compiled if its arguments are traced.
 
     It suits checks and decisions, which then compile nothing whatever their shapes. The function
     takes its array module from `numpy_for`.
@@ -90,7 +93,7 @@ def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def in_numpy_on_a_cpu(function: Callable[P, T]) -> Callable[P, T]:
-    """`in_numpy_if_known` for heavy work, which is compiled if JAX has an accelerator.
+    """Decorate heavy work as `in_numpy_if_known` does, but compile it if JAX has an accelerator.
 
     It suits dense linear algebra of ever new sizes, which XLA would hand to the same libraries.
     """
@@ -119,7 +122,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         if float64_is_on():
             return function(*args, **kwargs)
-        _mention_float32()
+        _warn_once_of_float32()
         with jax.enable_x64(True):
             args, kwargs = jax.tree.map(_widened, (args, kwargs))
             result = function(*args, **kwargs)
@@ -142,7 +145,7 @@ def float64_is_on() -> bool:
 
 
 @functools.cache
-def _mention_float32() -> None:
+def _warn_once_of_float32() -> None:
     warnings.warn(
         f"JAX is in float32, so jaxlfp rounds its results to 7 digits. {HOW_TO_ENABLE}",
         stacklevel=3,

@@ -23,7 +23,7 @@ from .meshes import as_traced, explicit_mesh
 # Custom derivative rules are compared by what they compute, up to this order.
 _DERIVATIVES = 2
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_TAKE_FUNCTIONS = ("cond", "while", "scan", "piecewise", "_piecewise")
+_CONTROL_FLOW = ("cond", "while", "scan", "piecewise", "_piecewise")
 
 
 class Program(eqx.Module):
@@ -39,7 +39,7 @@ class Program(eqx.Module):
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # The new lambda keeps JAX from answering with an earlier trace of the same function.
         traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        _release_pieces(traced.eqns)
+        _clear_piecewise_cache(traced.eqns)
         jaxpr, self.constants = _with_constants_as_inputs(traced)
         outputs = jax.tree.structure(shapes)
         self.code = _Code(
@@ -54,7 +54,7 @@ class Program(eqx.Module):
     @property
     def key(self) -> Hashable:
         """A value that is equal for two programs only if their code and their constants are."""
-        return self.code, tuple(map(_array, self.constants))
+        return self.code, tuple(map(_describe_array, self.constants))
 
     @property
     def is_worth_compiling(self) -> bool:
@@ -66,10 +66,10 @@ class Program(eqx.Module):
         """
         steps = self.code.jaxpr.eqns
         names = (step.params.get("name", step.primitive.name) for step in steps)
-        return any(name in _TAKE_FUNCTIONS for name in names) or not _calls_back(self.code.jaxpr)
+        return any(name in _CONTROL_FLOW for name in names) or not _calls_back(self.code.jaxpr)
 
     def uses(self, index: int) -> bool:
-        """Whether the function reads this leaf of its arguments."""
+        """Whether the function reads the leaf of its arguments that has this index."""
         jaxpr = self.code.jaxpr
         variable = jaxpr.invars[len(self.constants) + index]
         readers = [jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)]
@@ -89,8 +89,11 @@ def _calls_back(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def _release_pieces(equations: list[core.JaxprEqn]) -> None:
-    """JAX keeps every trace of `jnp.piecewise`, at 30 kB each, and has no public remedy."""
+def _clear_piecewise_cache(equations: list[core.JaxprEqn]) -> None:
+    """Clear JAX's cache of `jnp.piecewise`, which keeps 30 kB for every trace.
+
+    JAX has no public way to do so.
+    """
     if any(equation.params.get("name") == "_piecewise" for equation in equations):
         module = sys.modules.get("jax._src.numpy.lax_numpy")
         with contextlib.suppress(AttributeError):
@@ -98,7 +101,7 @@ def _release_pieces(equations: list[core.JaxprEqn]) -> None:
 
 
 def users_program(label: str, function: Callable[..., Any], *shapes: tuple[int, ...]) -> Program:
-    """A user's function of arrays with these shapes, or an error that says how to write it."""
+    """Trace a user's function for arrays of these shapes. If that fails, say how to write it."""
     try:
         return Program(function, *(jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes))
     except jax.errors.JAXTypeError as error:
@@ -117,7 +120,7 @@ class _Code:
 
 
 def _with_constants_as_inputs(traced: Any) -> tuple[core.Jaxpr, list[Any]]:
-    """The operations of a trace, and the values of the inputs that are put before its own."""
+    """The jaxpr with its constants and float literals as leading inputs, and their values."""
     jaxpr = traced.jaxpr
     variables, values = list(jaxpr.constvars), list(traced.consts)
 
@@ -144,12 +147,12 @@ def _assemble(inputs: list, equations: list, outputs: list, like: core.Jaxpr) ->
 
 
 def _describe(jaxpr: core.Jaxpr, derivatives: int) -> Hashable:
-    """A value that is equal for two traces only if they, and their derivatives, are the same."""
+    """A hashable description of what a jaxpr computes, and of its derivatives to this order."""
     numbers: dict[Any, int] = {}
 
     def atoms(group: list) -> tuple:
         return tuple(
-            _array(atom.val)
+            _describe_array(atom.val)
             if _is_literal(atom)
             else (numbers.setdefault(atom, len(numbers)), atom.aval.str_short())
             for atom in group
@@ -161,25 +164,31 @@ def _describe(jaxpr: core.Jaxpr, derivatives: int) -> Hashable:
             each.primitive,
             atoms(each.invars),
             atoms(each.outvars),
-            _settings(each, jaxpr, derivatives),
+            _describe_parameters(each, jaxpr, derivatives),
         )
         for each in jaxpr.eqns
     )
     return inputs, steps, atoms(jaxpr.outvars)
 
 
-def _settings(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
-    """The parameters of one operation."""
+def _describe_parameters(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
+    """A hashable description of the parameters of one operation."""
     if equation.primitive.name == "jit":
-        return _Nested(equation.params["jaxpr"], derivatives)
+        return _JittedTrace(equation.params["jaxpr"], derivatives)
     if equation.primitive.name in _CUSTOM_RULES:
-        value = _value(equation.params["call_jaxpr"], derivatives)
-        return value, _derivative(equation, parent, derivatives - 1) if derivatives else None
-    return tuple((name, _value(value, derivatives)) for name, value in equation.params.items())
+        value = _describe_value(equation.params["call_jaxpr"], derivatives)
+        rule = _describe_derivative(equation, parent, derivatives - 1) if derivatives else None
+        return value, rule
+    return tuple(
+        (name, _describe_value(value, derivatives)) for name, value in equation.params.items()
+    )
 
 
-def _derivative(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
-    """What an operation's own derivative rule computes. The rule itself is new at every trace."""
+def _describe_derivative(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable:
+    """A hashable description of what an operation's custom derivative rule computes.
+
+    The rule itself cannot be compared, since it is a new object at every trace.
+    """
     inputs = [core.Var(atom.aval) for atom in equation.invars]
     outputs = [core.Var(atom.aval) for atom in equation.outvars]
     alone = _assemble(inputs, [equation.replace(invars=inputs, outvars=outputs)], outputs, parent)
@@ -190,18 +199,19 @@ def _derivative(equation: Any, parent: core.Jaxpr, derivatives: int) -> Hashable
 
     shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     try:
-        return _value(jax.make_jaxpr(pulled_back)(*shapes), derivatives)
+        return _describe_value(jax.make_jaxpr(pulled_back)(*shapes), derivatives)
     except Exception:  # A user's rule may raise anything. One that cannot be read equals no other.
         return object()
 
 
-def _value(value: Any, derivatives: int) -> Hashable:
+def _describe_value(value: Any, derivatives: int) -> Hashable:
+    """A hashable description of one parameter of an operation."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        constants = tuple(map(_array, getattr(value, "consts", ())))
+        constants = tuple(map(_describe_array, getattr(value, "consts", ())))
         jaxpr: Any = getattr(value, "jaxpr", None) or value
         return _describe(jaxpr, derivatives), constants
     if isinstance(value, tuple | list):
-        return tuple(_value(item, derivatives) for item in value)
+        return tuple(_describe_value(item, derivatives) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -209,18 +219,19 @@ def _value(value: Any, derivatives: int) -> Hashable:
     return value  # A callback, for one, is equal only to itself.
 
 
-def _array(value: Any) -> Hashable:
+def _describe_array(value: Any) -> Hashable:
+    """A hashable description of an array. For a tracer, it equals no other."""
     if isinstance(value, jax.core.Tracer):
         return object()
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
 
 
-class _Nested:
+class _JittedTrace:
     """The trace of a jitted function, compared by what it computes.
 
-    JAX hands back the very same trace for the same function, so a large one is rarely read. Some,
-    such as that of `jnp.piecewise`, are new at every call.
+    JAX usually returns the same object for the same function, so a large trace rarely has to be
+    described. A few functions, such as `jnp.piecewise`, give a new trace at every call.
     """
 
     def __init__(self, traced: core.ClosedJaxpr, derivatives: int) -> None:
@@ -228,10 +239,10 @@ class _Nested:
 
     @functools.cached_property
     def description(self) -> Hashable:
-        return _value(self.traced, self.derivatives)
+        return _describe_value(self.traced, self.derivatives)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Nested) and (
+        return isinstance(other, _JittedTrace) and (
             other.traced is self.traced or other.description == self.description
         )
 
@@ -240,7 +251,7 @@ class _Nested:
 
 
 class _Identity:
-    """Equal for the very same object, which it keeps alive."""
+    """A wrapper that compares an unhashable object by identity, and keeps it alive."""
 
     def __init__(self, target: Any) -> None:
         self.target = target

@@ -13,7 +13,7 @@ import numpy as np
 from .checks import warn
 from .errors import brief
 
-_ONE = "dimensionless"
+_DIMENSIONLESS = "dimensionless"
 _SECOND = np.timedelta64(1, "s")
 # Pint evaluates what it reads, so it is given only products of names with small powers.
 _NUMBER = r"10\*\*-?[0-9]{1,2}|[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]{1,2})?"
@@ -26,8 +26,8 @@ class Measured(NamedTuple):
     """Plain numbers, and the name of their unit or "".
 
     Attributes:
-        is_quantity: the unit was part of the value, and no mere label. Such numbers mean nothing
-            to a problem that does not name its own unit.
+        is_quantity: the unit was part of the value, as in astropy or pint, and not just a label.
+            Such a value is refused by a problem that does not name its own unit.
     """
 
     values: Any
@@ -40,7 +40,7 @@ class IncompatibleUnitsError(ValueError):
 
 
 def separate(name: str, value: Any) -> Measured:
-    """The numbers in a value, and their unit. Dates are refused."""
+    """Split a value into its numbers and their unit. Dates are refused."""
     if isinstance(value, Measured):
         return value
     if isinstance(value, list | tuple):
@@ -65,12 +65,12 @@ def _of_an_array(name: str, value: Any) -> Measured:
     if type(value) in (int, float) or is_instance(value, "pandas", "DataFrame"):
         return Measured(value)
     if is_instance(value, "pint", "Quantity"):
-        return Measured(value.magnitude, f"{value.units:~D}" or _ONE, True)
+        return Measured(value.magnitude, f"{value.units:~D}" or _DIMENSIONLESS, True)
     is_astropys = is_instance(value, "astropy.units", "Quantity") or is_instance(
         value, "astropy.table", "Column"
     )
     if is_astropys and value.unit is not None:
-        return Measured(value.value, str(value.unit) or _ONE, True)
+        return Measured(value.value, str(value.unit) or _DIMENSIONLESS, True)
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if (
         kind == "M"
@@ -99,18 +99,24 @@ def _of_a_list(name: str, values: list[Any] | tuple[Any, ...]) -> Measured:
     if not any(item.unit for item in items):
         return Measured(values)
     if not all(item.unit for item in items if np.any(item.values)):
-        raise TypeError(f"{name} = {brief(values)} has a unit on some of its numbers only.")
+        raise TypeError(
+            f"{name} = {brief(values)} has a unit on some of its numbers only. Give a unit to all "
+            "of them, or to none."
+        )
     first = next(item for item in items if item.unit)
     numbers = [in_unit(name, item, first.unit) for item in items]
     return first._replace(values=np.array(numbers))
 
 
 def plain(name: str, value: Any) -> Any:
-    """A value that is to be a number in the problem's own units, and so cannot have another."""
+    """The value of an argument that must be a plain number in the problem's units.
+
+    A dimensionless quantity is converted to a number, and any other quantity is refused.
+    """
     if not (measured := separate(name, value)).is_quantity:
         return value
     try:
-        return in_unit(name, measured, _ONE)
+        return in_unit(name, measured, _DIMENSIONLESS)
     except ValueError:
         raise TypeError(
             f"{name} = {brief(value)} carries a unit, but it must be a plain number in the "
@@ -120,10 +126,11 @@ def plain(name: str, value: Any) -> Any:
 
 
 def in_unit(name: str, value: Any, unit: str, key: str = "") -> Any:
-    """The numbers of a value in `unit`, which is the problem's for the quantity `key`.
+    """The numbers of a value, converted to `unit`, which is the problem's `units[key]`.
 
-    A unit that is only a label is taken as the problem's if that names none. If the two names
-    differ and cannot be compared, the numbers are kept with a warning.
+    If the problem names no unit, labelled numbers are returned as they are, and a quantity with a
+    dimension is refused. If the two units differ and one is not understood, labelled numbers are
+    returned with a warning, and a quantity is refused.
     """
     values, own, is_quantity = separate(name, value)
     if not own or own == unit:
@@ -132,10 +139,10 @@ def in_unit(name: str, value: Any, unit: str, key: str = "") -> Any:
         if not is_quantity:
             return values
         if _is_pure_number(own):
-            return in_unit(name, value, _ONE)
+            return in_unit(name, value, _DIMENSIONLESS)
         raise ValueError(
             f"{name} carries the unit {own}, but the problem does not name its own. Give the "
-            f'Problem units={{"{key or name}": ...}}, and it is converted.'
+            f'Problem units={{"{key or name}": ...}}, so that {name} can be converted.'
         )
     try:
         converted = convert(values, own, unit)
@@ -153,7 +160,7 @@ def in_unit(name: str, value: Any, unit: str, key: str = "") -> Any:
 
 
 def convert(values: Any, source: str, target: str) -> Any:
-    """Values in another unit, or None if a name is not understood.
+    """The values converted from the unit `source` to `target`, or None if one is not understood.
 
     A unit of time may have an origin, as in "days since 1986-10-28".
     """
@@ -173,24 +180,24 @@ def ratio(source: str, target: str) -> float | None:
     """How many of the unit `target` make one `source`, or None if a name is not understood."""
     if source == target:
         return 1.0
-    # A table may write SEC or Days, but Mm and mm differ.
+    # A table may write SEC or Days. But Mm and mm differ, so the name as written is tried first.
     pairs = [(a, b) for a in _readings(source) for b in _readings(target)]
     for a, b in pairs:
         if a.dimensionality == b.dimensionality:
-            return float((a / b).to(_ONE).magnitude)
+            return float((a / b).to(_DIMENSIONLESS).magnitude)
     if pairs:
         raise IncompatibleUnitsError(f"which cannot be converted to {target}. Correct one of them.")
     return None
 
 
 def split_origin(unit: str) -> tuple[str, str]:
-    """The two parts of a unit such as "days since release". The second may be empty."""
+    """The unit and the origin in a text such as "days since release". The origin may be ""."""
     name, _, origin = unit.partition(" since ")
     return name.strip(), origin.strip()
 
 
 def as_date(text: str) -> np.datetime64 | None:
-    """The date, with any time of day, that a text gives in the form of ISO 8601."""
+    """The date and time in an ISO 8601 text, or None if the text is not one."""
     try:
         date = datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
     except ValueError:
@@ -199,13 +206,13 @@ def as_date(text: str) -> np.datetime64 | None:
 
 
 def unit_in_brackets(heading: Any) -> str:
-    """The unit in a heading such as "time [min]" or "x (m)"."""
+    """The unit in a heading such as "time [min]" or "x (m)", or "" if it has none."""
     found = re.search(r"\[([^\[\]]*)\]|\((.*)\)", str(heading)[:200])
     return (found[1] or found[2] or "").strip(" -–") if found else ""
 
 
 def is_instance(value: Any, module: str, *kinds: str) -> bool:
-    """`isinstance`, for classes of a library that need not be imported for the question."""
+    """Whether the value is of one of these classes of a module, without importing that module."""
     found = sys.modules.get(module)
     return found is not None and isinstance(value, tuple(getattr(found, k, ()) for k in kinds))
 
@@ -220,7 +227,7 @@ def is_labelled(value: Any) -> bool:
 
 
 def _scaled(values: Any, factor: float) -> Any:
-    """Whole ratios are applied exactly, so that 4233600 s is 49 days to the last digit."""
+    """values·factor, with a whole ratio applied exactly, so that 4233600 s is just 49 days."""
     values = np.asarray(values) if isinstance(values, list | tuple) else values
     size = max(factor, 1 / factor)
     size = float(round(size)) if math.isclose(size, round(size), rel_tol=1e-14) else size
@@ -233,7 +240,7 @@ def _is_pure_number(unit: str) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _readings(unit: str) -> list[Any]:
-    """What Pint takes a name to mean, as it is written and in lower case."""
+    """The quantities that Pint reads in a unit's name, as it is written and in lower case."""
     text = " ".join(re.sub("[()]", "", unit).translate(_SPELLINGS).split()).replace(" ** ", "**")
     if len(unit) > 80 or not _PRODUCT.fullmatch(text):
         return []
@@ -254,6 +261,6 @@ def _readings(unit: str) -> list[Any]:
 
 @functools.cache
 def _registry() -> Any:
-    import pint  # Only data in other units need wait for it.
+    import pint  # It is slow to import, and only a conversion of units needs it.
 
     return pint.UnitRegistry()

@@ -1,6 +1,7 @@
-"""Sines and logarithms as series, right to round-off.
+"""Sines, cosines and logarithms by Taylor series, accurate to round-off.
 
-On a CPU, XLA's own take one float64 at a time, and so does every loop that they are fused into.
+On a CPU, XLA does not vectorise its own float64 versions, nor any loop that they are fused into.
+These polynomials do vectorise.
 """
 
 import math
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-_TERMS = 11  # In both series, the next is below round-off.
+_TERMS = 11  # In each series, the first term that is left out is below round-off.
 _MANTISSA_BITS, _EXPONENT_OF_ONE = 52, 1023
 
 
@@ -37,7 +38,7 @@ def cos_pi(z: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def cos_and_sin(angle: Array) -> tuple[Array, Array]:
-    """The cosine and the sine of any angle, from the series for half of it."""
+    """The cosine and the sine of any angle, by range reduction and the double-angle formulas."""
     turns = angle / (2 * math.pi)
     half = math.pi * (turns - jnp.round(turns))
     cos = jnp.zeros(())
@@ -54,7 +55,7 @@ def _(angles: tuple[Array], changes: tuple[Array]) -> Any:
 
 
 def log(x: Array) -> Array:
-    """ln x for a finite x > 0. At 0 it is finite too, and below −700."""
+    """ln x for a finite x > 0. For x = 0 it returns a finite number below −700."""
     bits = jax.lax.bitcast_convert_type(math.sqrt(2) * x, jnp.int64)
     power = (bits >> _MANTISSA_BITS) - _EXPONENT_OF_ONE
     inverse = (_EXPONENT_OF_ONE - power) << _MANTISSA_BITS

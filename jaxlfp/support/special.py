@@ -1,6 +1,6 @@
-"""Elementary functions that are safe where the plain ones make a NaN, or lose one.
+"""Elementary functions, guarded against NaN and cancellation in their values and derivatives.
 
-Those that checks use work in NumPy where their numbers are known.
+The functions that checks rely on run in NumPy if their arguments are concrete.
 """
 
 import math
@@ -16,10 +16,10 @@ from .host import numpy_for
 from .series import cos_and_sin
 from .tracing import is_traced
 
-# Below this the exponential integrals cancel, and their series of so many terms is used.
+# For z below _SMALL the closed forms of φ₁ and φ₂ cancel, and _TERMS of their series are used.
 _SMALL, _TERMS = 0.05, 8
 NEARLY_CRITICAL = 0.1
-"""The largest |z²| for which `hyperbolic_series` is right to round-off."""
+"""The largest |z²| for which `hyperbolic_series` is accurate to round-off."""
 
 
 def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
@@ -34,7 +34,7 @@ def gamma(x: ArrayLike) -> Array:
 
 
 def relative(difference: ArrayLike, size: ArrayLike) -> Array:
-    """difference/size, where something of size 0 has no error."""
+    """difference/size, or just the difference where size is 0."""
     return difference / numpy_for(size).where(size == 0, 1.0, size)
 
 
@@ -44,14 +44,14 @@ def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> 
 
 
 def mean_decay(z: Array) -> Array:
-    """(1 − exp(−z))/z, the mean of exp(−u) from 0 to z, whose real part is at least 0."""
+    """φ₁(−z) = (1 − exp(−z))/z, the mean of exp(−u) for u from 0 to z. It needs Re z ≥ 0."""
     xp = numpy_for(z)
     large = xp.where(_is_small(z), 1.0, z)
     return xp.where(_is_small(z), _exponential_series(z, 1), -xp.expm1(-large) / large)
 
 
 def second_mean_decay(z: Array) -> Array:
-    """(z − 1 + exp(−z))/z², the integral of u·mean_decay(u) from 0 to z, over z²."""
+    """φ₂(−z) = (z − 1 + exp(−z))/z², the integral of 1 − exp(−u) from 0 to z, over z²."""
     large = jnp.where(_is_small(z), 1.0, z)
     closed = (1 + jnp.expm1(-large) / large) / large
     return jnp.where(_is_small(z), _exponential_series(z, 2), closed)
@@ -71,7 +71,10 @@ def _exponential_series(z: Array, first: int) -> Array:
 
 
 def hyperbolic_series(square: Array) -> tuple[Array, Array]:
-    """sinh(z)/z and cosh z from z², in which they are smooth although z is not."""
+    """sinh(z)/z and cosh z by their Taylor series in z², for |z²| ≤ `NEARLY_CRITICAL`.
+
+    Both are smooth in z² at 0, where z itself is not.
+    """
     sinh = cosh = jnp.zeros(())
     for n in reversed(range(7)):
         sinh = 1 / math.factorial(2 * n + 1) + square * sinh
@@ -80,7 +83,7 @@ def hyperbolic_series(square: Array) -> tuple[Array, Array]:
 
 
 def unit_phase(angle: Array) -> Array:
-    """exp(i·angle). XLA's own is five times slower on a CPU."""
+    """exp(i·angle), five times faster on a CPU than XLA's complex exponential."""
     return jax.lax.complex(*cos_and_sin(angle))
 
 

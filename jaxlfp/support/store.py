@@ -1,4 +1,4 @@
-"""A bounded store of compiled programs, which drops those that were used longest ago.
+"""A least-recently-used cache of compiled programs in memory.
 
 Each compiled kernel holds a few memory maps, and XLA aborts the process at the system's limit on
 those. `jax.jit` keeps every program of a function for as long as the function lives. So here each
@@ -33,10 +33,10 @@ UNOPTIMISED: Options = (
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
-"""These compile three times faster again, and the code is 2 to 15 times slower."""
+"""Code that compiles three times faster than `OPTIMISED`, and runs 2 to 15 times slower."""
 
 MOST_PROGRAMS = 512
-_FEWEST_PROGRAMS = 64  # One solve may need nearly this many, so they stay whatever the maps.
+_FEWEST_PROGRAMS = 64  # One solve may need nearly this many, so this many are always kept.
 _SHARE_OF_THE_MAPS = 0.4  # Programs are dropped once the process holds this share of its limit.
 
 _ARRAYS = np.ndarray, np.generic, jax.Array
@@ -67,7 +67,8 @@ def stored_jit(function: Callable[P, T], options: Options = ()) -> Callable[P, T
             _programs.move_to_end(key)
         results, other = program(arrays)
         if is_plain and results:
-            # A failure, such as a lack of memory, is raised here. In NumPy's hands it would abort.
+            # Raise any failure, such as a lack of memory, now. If it first showed in a conversion
+            # to NumPy, it would abort the process.
             jax.block_until_ready(results[0])
         return _joined(results, other.value)
 
@@ -86,7 +87,7 @@ def _jitted(function: Callable[..., Any], rest: Hashable, options: Options) -> A
 
 @functools.cache
 def _supported(options: Options) -> Options:
-    """Those of these options that this XLA knows. The lack of one costs only time."""
+    """The options that this version of XLA accepts. Leaving one out costs only time."""
     if jax.default_backend() != "cpu":
         return ()
     try:
@@ -97,7 +98,10 @@ def _supported(options: Options) -> Options:
 
 
 def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
-    """The arrays of a PyTree, and all else. Types are kept, since 1, 1.0 and True are equal."""
+    """The array leaves of a PyTree, and a hashable record of the rest of it.
+
+    The record has each leaf's type, since 1, 1.0 and True compare equal.
+    """
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if isinstance(z, _ARRAYS) else (type(z), z) for z in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
@@ -105,6 +109,7 @@ def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
 
 
 def _joined(arrays: list[Any], rest: Any) -> Any:
+    """The PyTree that `_split` has taken apart."""
     (structure, others), remaining = rest, iter(arrays)
     return structure.unflatten(next(remaining) if other is None else other[1] for other in others)
 
@@ -115,6 +120,7 @@ def _make_room() -> None:
 
 
 def _is_crowded() -> bool:
+    """Whether this process holds so many memory maps that programs should be dropped."""
     with contextlib.suppress(OSError, ValueError):  # Only Linux has these files, and the limit.
         limit = min(int(Path("/proc/sys/vm/max_map_count").read_text()), 2**16)
         return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_THE_MAPS * limit

@@ -1,4 +1,4 @@
-"""What can be told about values that a JAX transformation may hide."""
+"""Whether values are traced, and whether code runs under a JAX transformation."""
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ with jax.core.eval_context():
 
 
 def is_traced(value: PyTree) -> bool:
-    """Whether a JAX transformation hides this value, or any leaf of this PyTree."""
+    """Whether this value, or any leaf of this PyTree, is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -20,12 +20,12 @@ def is_transformed() -> bool:
 
 
 def is_staging() -> bool:
-    """Whether this code is being compiled, so that even work on known numbers would be traced."""
+    """Whether this code is being traced for compilation, so that even constants become tracers."""
     return is_transformed() and is_traced(jax.device_put(0.0))
 
 
 def is_concrete(value: PyTree) -> bool:
-    """Whether work on this PyTree happens now, and gives numbers that Python can read."""
+    """Whether work on this PyTree runs eagerly, and gives numbers that Python can read."""
     return not (is_traced(value) or is_staging())
 
 
