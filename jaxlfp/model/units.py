@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..support.arguments import brief
+from ..support.quantities import split_origin
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Units:
 
     @staticmethod
     def named(names: Any) -> "Units":
-        """From a mapping such as {"x": "m", "t": "s"}. The unit of v follows from those two."""
+        """The units from a mapping such as {"x": "m", "t": "s"}. By default v has the unit x/t."""
         if names is None or isinstance(names, Units):
             return names or Units()
         known = [field.name for field in dataclasses.fields(Units)]
@@ -30,10 +31,11 @@ class Units:
                 f"units = {brief(names)}, but it must give names to some of {', '.join(known)}, "
                 'as in {"x": "m", "t": "s"}.'
             )
-        speed = {"v": f"{names['x']}/{names['t']}"} if names.get("x") and names.get("t") else {}
+        length, time = names.get("x"), split_origin(names.get("t", ""))[0]
+        speed = {"v": f"{length}/{time}"} if length and time else {}
         return Units(**(speed | dict(names)))
 
     def attributes(self, quantity: str) -> dict[str, str]:
-        """What NetCDF's conventions store beside a variable."""
+        """The NetCDF attributes with this quantity's unit, or {} if it has none."""
         name = getattr(self, quantity, "")
         return {"units": name} if name else {}

@@ -46,6 +46,10 @@ def test_a_unit_is_given_once_the_problem_names_its_parts():
     assert force.attributes(Units(t="s")) == {}
 
 
+def test_the_unit_of_velocity_leaves_out_the_origin_of_time():
+    assert Units.named({"x": "m", "t": "days since 2020-03-01"}).v == "m/days"
+
+
 def test_a_sweep_labels_its_axes():
     problem = lfp.Problem(0.6, 1.0, lfp.Gaussian(), units={"t": "ms"})
     swept = lfp.sweep(problem, lfp.Grid(4), [1.0], {"friction": [1.0, 2.0]}, lfp.DiffusionLimit())
