@@ -1,4 +1,4 @@
-"""Observations from xarray and pandas objects, matched by name and never by position."""
+"""Columns of data from xarray and pandas objects, matched by name and never by position."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -26,22 +26,22 @@ REQUIRED = ("t", "x", "density")
 
 
 def plain(name: Any) -> str:
-    """A name without its letter case and its unit in brackets."""
+    """A column's name in lower case, without any unit in brackets."""
     return re.sub(r"[(\[].*", "", str(name)).strip().lower()
 
 
 def required(ndim: int) -> tuple[str, ...]:
-    """The columns that observations in so many dimensions must have."""
+    """The columns that observations in `ndim` dimensions must have."""
     return (*REQUIRED, *AXES[1:ndim])
 
 
 def spellings_in(ndim: int) -> Spellings:
-    """The columns of `Observations`. On a line, a column y is one more that is ignored."""
+    """The accepted names of the columns of `Observations`. On a line, y and z are ignored."""
     return SPELLINGS | {axis: (axis,) for axis in AXES[1:ndim]}
 
 
 def recognise(names: Iterable[Any], known: Spellings = SPELLINGS) -> dict[str, int]:
-    """The place among `names` of each of the known columns that is there."""
+    """For each known column that is among `names`, its index there."""
     names, found = list(names), {}
     for key, spellings in known.items():
         indices = [index for index, name in enumerate(names) if plain(name) in spellings]
@@ -80,9 +80,15 @@ def is_table(value: Any) -> bool:
 
 
 def column_names(table: Any) -> list[Any]:
-    """Those of a table's columns, and of its named indexes or its coordinates."""
+    """The names of a table's columns, and of its named indexes or its coordinates."""
     table = _with_its_index(table)
-    return list(getattr(table, "variables", table))
+    return list(table.variables if isinstance(table, xarray.Dataset) else table)
+
+
+def _known_columns(table: Any, known: Spellings) -> dict[str, Any]:
+    """The columns of a table that have a known name, each under its standard name."""
+    table, names = _with_its_index(table), column_names(table)
+    return {key: table[names[index]] for key, index in recognise(names, known).items()}
 
 
 def _with_its_index(table: Any) -> Any:
@@ -93,7 +99,9 @@ def _with_its_index(table: Any) -> Any:
 
 
 def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
-    """A DataFrame without the further rows of its header, whose units go into the names.
+    """A DataFrame without its extra header rows, whose units are moved into the column names.
+
+    `times` has the accepted names of the time column, in which those rows are recognised.
 
     TrackMate writes three such rows, which pandas reads as data.
     """
@@ -110,7 +118,7 @@ def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
 
 
 def broadcast_by_dimension(columns: dict[str, Any]) -> dict[str, Any]:
-    """These columns, with all that are DataArrays on the same dimensions."""
+    """The columns broadcast against each other if all are DataArrays, and otherwise unchanged."""
     arrays = {name: z for name, z in columns.items() if isinstance(z, xarray.DataArray)}
     if len(arrays) < len(columns):
         return columns
@@ -118,18 +126,21 @@ def broadcast_by_dimension(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def matched_columns(given: dict[str, Any], known: Spellings) -> dict[str, Any]:
-    """Flat columns in one order, from Series, or from a table that stands in the place of t."""
+    """The given columns with their rows paired by index. A whole table may stand in place of t."""
     if is_table(given["t"]):
-        table, names = _with_its_index(given["t"]), column_names(given["t"])
-        found = {key: table[names[index]] for key, index in recognise(names, known).items()}
-        if "t" not in found:
-            raise ValueError(f"There is no column t; the table has {brief(names)}.")
+        table = given["t"]
+        if "t" not in (found := _known_columns(table, known)):
+            raise ValueError(f"There is no column t; the table has {brief(column_names(table))}.")
         given = given | found | {k: v for k, v in given.items() if k != "t" and v is not None}
     return given | _aligned({name: value for name, value in given.items() if value is not None})
 
 
 def _aligned(given: dict[str, Any]) -> dict[str, Any]:
-    """Each Series in the order of the first, or of the axis of a DataFrame that has its labels."""
+    """The columns, with each Series reordered so that rows with the same label are paired.
+
+    The order is that of the density's matching axis if it is a DataFrame, or else of the first
+    Series.
+    """
     series = {name: value for name, value in given.items() if isinstance(value, pandas.Series)}
     if isinstance(density := given.get("density"), pandas.DataFrame):
         for name, value in series.items():
@@ -162,20 +173,16 @@ def _has_the_labels(series: pandas.Series, index: pandas.Index) -> bool:
 
 
 def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
-    """t, x, density and any other columns, from one object that names them."""
+    """The columns t, x, density and any others, from one table or array that names them."""
     if isinstance(table, pandas.Series):
         table = table.to_frame(_as_density(table.name))
     if isinstance(table, pandas.DataFrame):
         is_wide = set(recognise([table.index.name, table.columns.name])) == {"t", "x"}
         if is_wide:
             return _unpacked(_as_xarray(table), ndim)
-        table = _with_its_index(table)
     if isinstance(table, xarray.DataArray):
         table = table.to_dataset(name=_as_density(table.name))
-    names = list(table.variables if isinstance(table, xarray.Dataset) else table.columns)
-    found = {
-        key: table[names[index]] for key, index in recognise(names, spellings_in(ndim)).items()
-    }
+    names, found = column_names(table), _known_columns(table, spellings_in(ndim))
     if missing := [key for key in required(ndim) if key not in found]:
         hint = " For exit times, pass Exits(table)." * ("side" in map(plain, names))
         if missing == ["density"]:
@@ -185,12 +192,12 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
 
 
 def _as_density(name: Any) -> str:
-    """The name of a lone array, which is the density whatever it was called."""
+    """The column name for a lone array, which is the density whatever it was called."""
     return f"density [{unit}]" if (unit := unit_in_brackets(name)) else "density"
 
 
 def _as_xarray(value: Any) -> Any:
-    """A Series lies along its index, and a DataFrame along its index and its columns."""
+    """A Series or a DataFrame of numbers as a DataArray. Other kinds of value are not labelled."""
     if not isinstance(value, pandas.Series | pandas.DataFrame):
         return value
     try:
@@ -206,7 +213,11 @@ def _as_xarray(value: Any) -> Any:
 
 
 def _along(density: xarray.DataArray, name: str, value: Any) -> Any:
-    """A flat t or x on the dimension of the density that has its name, or else its values."""
+    """A flat t or x as a DataArray along the dimension of the density that it belongs to.
+
+    That dimension is found by its name, else by its coordinates, else by its length. If none is
+    singled out, the values are returned without labels.
+    """
     if name not in ("t", *AXES) or np.ndim(value) != 1:
         return value
     if isinstance(value, xarray.DataArray) and set(value.dims) <= set(density.dims):

@@ -6,6 +6,7 @@ import pytest
 import xarray
 
 import jaxlfp as lfp
+from jaxlfp.model.labelled import column_names
 from tests.common import smoke
 
 T, X = np.array([0.5, 1.0, 2.0]), np.array([-1.0, 0.0, 3.0])
@@ -91,6 +92,12 @@ def test_netcdf_marks_for_a_missing_value(tmp_path, stored, attrs):
     dataset.to_netcdf(tmp_path / "a.nc", encoding={"density": {"_FillValue": None}})
     with pytest.warns(UserWarning, match="Skipped 3 of 9"):
         assert_in_place(lfp.read_observations(tmp_path / "a.nc"), count=6)
+
+
+def test_a_column_may_have_the_name_of_an_attribute_of_xarray():
+    table = LONG.assign(variables=1.0)
+    assert column_names(table) == ["t", "x", "density", "variables"]
+    assert_in_place(lfp.Observations(table))
 
 
 def test_one_column_can_be_replaced():
