@@ -55,9 +55,13 @@ class Specular(End):
 
 
 class Thermal(End):
-    """A wall that sends each particle back at once, with a new velocity.
+    """A thermal (diffusely reflecting) wall, which sends each particle back with a new velocity.
 
-    The particles that leave the wall have f ∝ exp(−v²/(2 width²)). No mass is lost.
+    The particles that leave the wall have f ∝ exp(−v²/(2 width²)). No mass is lost. Pass it to
+    `Problem` as `boundary`, or as one of a pair.
+
+    Args:
+        width: the thermal speed of the wall, which must be positive.
     """
 
     name = "thermal"
@@ -69,10 +73,13 @@ class Thermal(End):
 
 
 class Inflow(End):
-    """A wall that absorbs what reaches it, and at which the incoming particles have a given f.
+    """A wall that absorbs what reaches it, and through which particles enter with a given f.
 
-    `f` is a function of v or of (x, v), or a built-in profile such as `LocalEquilibrium(2.0)`.
-    Only its half that points into the domain is used.
+    Pass it to `Problem` as `boundary`, or as one of a pair.
+
+    Args:
+        f: a function of v or of (x, v), or a built-in profile such as `LocalEquilibrium(2.0)`.
+            Only its values at velocities that point into the domain are used.
     """
 
     name = "inflow"
@@ -95,7 +102,7 @@ class Inflow(End):
 
 
 def of_x_and_v(f: Callable[..., Any]) -> Callable[[Any, Any], Any]:
-    """The function of an `Inflow`, which may take v alone, as one of (x, v)."""
+    """An `Inflow`'s function, which may take v alone, as a function of (x, v)."""
     return (lambda x, v: f(v)) if is_of_v_alone(f) else f
 
 
@@ -122,12 +129,12 @@ def ends(boundary: Any) -> tuple[End, End]:
 
 
 def as_given(end: End) -> str | End:
-    """An end as a user writes it."""
+    """An end as a user writes it: its name, or the object itself for `Thermal` and `Inflow`."""
     return end.name if end.name in _BY_WORD else end
 
 
 def one_or_pair(names: Names) -> str | Names:
-    """One name if both ends are of one kind."""
+    """One name if both ends are of the same kind, and otherwise the pair of names."""
     return names[0] if names[0] == names[1] else names
 
 

@@ -1,7 +1,7 @@
-"""A problem on a domain that is not centred on 0, as the same problem on one that is.
+"""Translation of a problem in x, so that its domain is centred on 0.
 
-Methods and their states count x from the middle of the grid. The driver moves a problem there, and
-a `Solution` moves positions back.
+Methods and their states count x from the middle of the grid. The driver translates a problem to
+those coordinates, and a `Solution` translates positions back.
 """
 
 import copy
@@ -38,29 +38,29 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
     if grid.is_centred:
         return problem, grid
     middle, moved = np.asarray(grid.middle), copy.copy(problem)
-    terms = {name: _term(getattr(problem, name), middle) for name in _OF_X}
-    ends = {side: _end(getattr(problem, side), middle) for side in ("left", "right")}
-    # The constructor would repeat its warnings, and refuse what a study has put in.
-    for name, value in (terms | ends | {"force": _force(problem.force, middle)}).items():
+    terms = {name: _moved_term(getattr(problem, name), middle) for name in _TERMS_OF_X}
+    ends = {side: _moved_end(getattr(problem, side), middle) for side in ("left", "right")}
+    # Bypass the constructor, which would repeat its warnings and refuse values set by a study.
+    for name, value in (terms | ends | {"force": _moved_force(problem.force, middle)}).items():
         object.__setattr__(moved, name, value)
     return moved, grid.centred()
 
 
 def in_users_terms(message: str, grid: Grid) -> str:
-    """A method's message, with a note on any position or lx that it names."""
+    """A method's message, with a note on the origin of x if it names x or lx on a shifted grid."""
     if grid.is_centred or not re.search(r"\blx\b|\bx = ", message):
         return message
     return (
         f"{message} Here x counts from {grid.middle}, the middle of the bounds, and lx is half "
-        "their distance."
+        "the length of the domain."
     )
 
 
-_OF_X = ("initial", "source", "friction", "noise", "loss")
+_TERMS_OF_X = ("initial", "source", "friction", "noise", "loss")
 
 
 class _Moved(eqx.Module):
-    """A user's function, whose argument number `place` is x."""
+    """A user's function, called with x counted from `middle`. x is its argument number `place`."""
 
     function: Callable[..., Any]
     middle: np.ndarray
@@ -74,6 +74,8 @@ class _Moved(eqx.Module):
 
 
 class _MovedProfile(Profile):
+    """A profile whose densities take x counted from `middle`."""
+
     profile: Profile
     middle: np.ndarray
 
@@ -84,34 +86,36 @@ class _MovedProfile(Profile):
         return self._moved(self.profile.terms_in(s, ndim))
 
     def _moved(self, terms: list[Term]) -> list[Term]:
-        return [term._replace(density=_term(term.density, self.middle)) for term in terms]
+        return [term._replace(density=_moved_term(term.density, self.middle)) for term in terms]
 
 
-def _term(given: Any, middle: np.ndarray) -> Any:
+def _moved_term(given: Any, middle: np.ndarray) -> Any:
     if isinstance(given, Solution):
         return dataclasses.replace(given, grid=given.grid.centred())
     if isinstance(given, Profile):
         return _MovedProfile(given, middle)
     if isinstance(given, Point):
-        return eqx.tree_at(lambda point: point.at, given, _position(given.at, middle))
+        return eqx.tree_at(lambda point: point.at, given, _moved_position(given.at, middle))
     return _Moved(given, middle) if callable(given) else given
 
 
-def _force(force: Any, middle: np.ndarray) -> Any:
+def _moved_force(force: Any, middle: np.ndarray) -> Any:
     if isinstance(force, Harmonic):
-        return eqx.tree_at(lambda trap: trap.centre, force, _position(force.centre, middle))
+        return eqx.tree_at(lambda trap: trap.centre, force, _moved_position(force.centre, middle))
     if isinstance(force, Poisson) and force.external is not None:
-        return eqx.tree_at(lambda field: field.external, force, _force(force.external, middle))
+        return eqx.tree_at(
+            lambda field: field.external, force, _moved_force(force.external, middle)
+        )
     return _Moved(force, middle, place=1) if callable(force) else force
 
 
-def _end(end: End, middle: np.ndarray) -> End:
+def _moved_end(end: End, middle: np.ndarray) -> End:
     if not isinstance(end, Inflow) or is_of_v_alone(end.f):
         return end
-    return eqx.tree_at(lambda wall: wall.f, end, _term(end.f, middle))
+    return eqx.tree_at(lambda wall: wall.f, end, _moved_term(end.f, middle))
 
 
-def _position(given: Any, middle: np.ndarray) -> Any:
+def _moved_position(given: Any, middle: np.ndarray) -> Any:
     given = on_host(given)
     if not middle.ndim:
         return given - middle

@@ -6,7 +6,10 @@ from typing import Any
 
 
 class Feature(enum.Enum):
-    """Something beyond the paper's periodic transport and collisions, as a message names it."""
+    """A term or a boundary that not every method takes. Its value is its name in messages.
+
+    Every method takes the basic problem: periodic, with friction = noise = 1 and no force.
+    """
 
     RATES = "friction or noise other than 1"
     NO_FRICTION = "friction = 0"
@@ -31,7 +34,7 @@ class Feature(enum.Enum):
 
     @property
     def in_full(self) -> str:
-        """Its name where it stands beside the other forces."""
+        """Its name in a list of features, where "a force" alone would be ambiguous."""
         return "a force from a function" if self is Feature.FORCE else self.value
 
 
@@ -45,12 +48,12 @@ LINEAR = frozenset({Feature.UNIFORM, Feature.TRAP, Feature.POINT, Feature.OPEN})
 """What a method takes if it has the solution for linear motion in closed form."""
 
 IN_SPACE = frozenset({Feature.SPACE, Feature.MAGNETIC})
-"""What a method takes if it has that closed form in a plane and in space."""
+"""What a method takes if it solves linear motion in closed form in two and three dimensions."""
 
 ONLY_ON_A_LINE = tuple(
     (feature, Feature.SPACE) for feature in (Feature.SKEW, Feature.FORCE, Feature.PERIODIC_TRAP)
 )
-"""The pairs of features that such a method takes only apart."""
+"""The pairs of features that a method with `IN_SPACE` takes separately, but not together."""
 
 NUMBERS = frozenset({Feature.RATES, Feature.NO_FRICTION, Feature.NO_NOISE, Feature.SKEW})
 """What a method takes if it allows any constant friction, noise and skew."""

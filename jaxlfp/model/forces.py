@@ -32,7 +32,9 @@ _ANY_TIME = 0.618  # At this time, a force that changes is unlikely to be 0 by c
 
 
 class Harmonic(eqx.Module):
-    """The force E = −stiffness·(x − centre). In open space it is solved exactly.
+    """A harmonic trap, with the force E = −stiffness·(x − centre).
+
+    Pass it to `Problem` as `force`. On the open line and in open space it is solved exactly.
 
     Args:
         stiffness: the square of the angular frequency at which a particle without friction swings.
@@ -54,7 +56,7 @@ class Harmonic(eqx.Module):
 
 
 def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar]:
-    """The two numbers in E = push − stiffness·x, for a force of that form or none."""
+    """The numbers (push, stiffness) in E = push − stiffness·x. Both are 0 without a force."""
     if isinstance(linear, Harmonic):
         stiffness, centre = on_host((linear.stiffness, linear.centre))
         return stiffness * centre, stiffness
@@ -63,9 +65,14 @@ def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar
 
 
 class Poisson(eqx.Module):
-    """The force E = E_self + external(t, x), where ∂x E_self = strength·(ρ − mean ρ).
+    """The self-consistent force of the particles' own density, with an optional external one.
 
-    E_self has mean 0. A positive strength repels, as in a plasma, and a negative one attracts.
+    E = E_self + external(t, x), where ∂x E_self = strength·(ρ − mean ρ) and E_self has mean 0. Pass
+    it to `Problem` as `force`.
+
+    Args:
+        strength: positive if the particles repel, as in a plasma, and negative if they attract.
+        external: a function of (t, x) for any further force.
     """
 
     strength: Scalar
@@ -85,9 +92,11 @@ class ForceField(eqx.Module):
     """Any force, in the one form that compiled code takes.
 
     Attributes:
+        strength: the strength of a `Poisson` force, or None.
+        external: the applied force E(t, x), or None.
+        hidden_share: the fraction of ∫|E| dx in spikes so narrow that the checks on the grid may
+            miss them. It is 0 if there are none, and if the force is traced.
         is_pointwise: the applied force is a formula in x, and not a table of values on the grid.
-        hidden_share: of ∫|E|, in spikes that the checks on the grid may not see. It is 0 if there
-            are none, and if the force is traced.
     """
 
     strength: Scalar | None
@@ -101,10 +110,10 @@ class ForceField(eqx.Module):
         external: Any = (lambda t, x: given) if arguments.is_real_scalar(given) else given
         self.external = None if external is None else _trace(external, grid.nx)
         self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
-        is_any_function = callable(given) and not isinstance(given, Harmonic)
-        is_known = is_any_function and not is_traced(self.external) and not is_staging()
+        is_users_function = callable(given) and not isinstance(given, Harmonic)
+        is_known = is_users_function and not is_traced(self.external) and not is_staging()
         self.hidden_share = arguments.as_float(
-            _in_spikes(_Applied(self.external.key, external), grid.lx)  # type: ignore[union-attr]
+            _in_spikes(_KeyedForce(self.external.key, external), grid.lx)  # type: ignore[union-attr]
             if is_known and self.is_pointwise and grid.nx > 1
             else 0.0
         )
@@ -157,7 +166,10 @@ def _over_k(grid: Grid) -> Numbers:
 
 
 def changes_in_time(force: Any) -> bool:
-    """Whether a force is known to read t. One that needs a whole grid, or has a fault, is not."""
+    """Whether a force is known to depend on t.
+
+    It is False for a function that cannot be traced on two points, such as a table on the grid.
+    """
     external: Any = force.external if isinstance(force, Poisson) else force
     try:
         return external is not None and _trace(external, 2).uses(0)
@@ -166,7 +178,7 @@ def changes_in_time(force: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Applied:
+class _KeyedForce:
     """A force that is compared by what it computes."""
 
     key: Hashable
@@ -174,7 +186,9 @@ class _Applied:
 
 
 @functools.lru_cache(maxsize=16)
-def _in_spikes(force: _Applied, lx: float) -> float:
+def _in_spikes(force: _KeyedForce, lx: float) -> float:
+    """The fraction of ∫|E| dx that lies in very narrow spikes, at one arbitrary time."""
+
     def at(x: np.ndarray) -> Array:
         return evaluate(
             "force(t, x)", lambda x: force.function(arguments.as_float(_ANY_TIME), x), x
@@ -191,9 +205,10 @@ def _trace(function: External, nx: int) -> Program:
 
 
 def _takes_other_points(function: External, count: int) -> bool:
+    """Whether a force can be evaluated at `count` points, unlike a table of values on the grid."""
     t, x = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((), (count,)))
     try:
         jax.eval_shape(lambda t, x: broadcast("", function(t, x), x.shape), t, x)
-    except Exception:  # It works on the grid, so whatever it raises here says that it needs that.
+    except Exception:  # It works on the grid, so any error here means that it needs the grid.
         return False
     return True

@@ -1,4 +1,8 @@
-"""Where the solution is sampled."""
+"""The grid in x and v on which a solution is sampled.
+
+The nodes in v are those of Xu and Wang (arXiv:2103.08848). Derivations: "The mapped Chebyshev
+grid".
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,20 +17,28 @@ from jaxtyping import Array, Complex, Float
 from ..support import arguments
 from ..support.host import known, numpy_for
 from ..support.quantities import plain
-from ..support.tracing import is_staging, is_traced
+from ..support.tracing import is_staging
 
 
 class Grid(eqx.Module):
-    """An even grid in x, and a mapped Chebyshev grid over the whole line in v.
+    """A uniform grid in x, and a mapped Chebyshev grid over the whole line in v.
 
-    x_i = −lx + (i + ½)·2 lx/nx and v_j = −lv·cot(π (j + ½)/nv). Half of the velocities lie in
-    [−lv, lv], and the largest is about 0.64·lv·nv. `nx=1` is the homogeneous problem.
-    The domain is [−lx, lx) if the problem is periodic. On the open line that is only a window.
-    lx is π by default. For a domain that is not centred on 0, give `bounds=(left, right)` in its
-    place. lx is then half their distance.
+    The points are the cell centres x_i = −lx + (i + ½)·2 lx/nx, and v_j = −lv·cot(π (j + ½)/nv).
+    The domain is [−lx, lx) if the problem is periodic, and any wall stands at one of its ends. On
+    the open line it is only the window in which results are reported.
 
-    For two or three dimensions, `nx` has a count for each axis, and `lx` or `bounds` is given once
-    or for each. They are then kept as tuples. What concerns one axis is found in `axes`.
+    Args:
+        nx: the number of cells in x, or a tuple with a number for each of two or three axes.
+            `nx=1` gives the spatially homogeneous problem.
+        nv: the number of velocities.
+        lx: half the length of the domain, for all axes or for each. It is π by default.
+        lv: the scale of the velocities. Half of them lie in [−lv, lv], and the largest is about
+            0.64·lv·nv.
+        bounds: in place of `lx`, the ends (left, right) of a domain that need not be centred on 0,
+            for all axes or for each. The attribute `lx` is then (right − left)/2.
+
+    In two or three dimensions the attributes `nx` and `lx` are tuples, and `axes` has a
+    one-dimensional grid for each axis.
     """
 
     nx: Any = eqx.field(static=True)
@@ -57,7 +69,10 @@ class Grid(eqx.Module):
         if not 1 <= len(counts) <= 3:
             raise ValueError(f"nx = {arguments.brief(nx)}, but a grid has 1, 2 or 3 dimensions.")
         if len(widths) not in (1, len(counts)):
-            raise ValueError(f"lx has {len(widths)} numbers, but nx has {len(counts)}.")
+            raise ValueError(
+                f"lx has {len(widths)} numbers, but nx has {len(counts)}. Give one lx for all "
+                "axes, or one for each."
+            )
         widths *= len(counts) // len(widths)
         self.nx, self.lx = _one_or_all(counts), _one_or_all(widths)
         self._bounds = _one_or_all(pairs) if any(a + b for a, b in pairs) else None
@@ -70,12 +85,12 @@ class Grid(eqx.Module):
 
     @property
     def bounds(self) -> Any:
-        """The left and the right end, or such a pair for each axis."""
+        """The ends (left, right) of the domain, or such a pair for each axis."""
         return self._bounds or _one_or_all([(-width, width) for width in _listed(self.lx)])
 
     @property
     def is_centred(self) -> bool:
-        """Whether its middle is at 0."""
+        """Whether the middle of the domain is at 0."""
         return self._bounds is None
 
     @property
@@ -85,11 +100,11 @@ class Grid(eqx.Module):
         return _one_or_all([(left + right) / 2 for left, right in pairs])
 
     def centred(self) -> "Grid":
-        """This grid with its middle at 0, where methods and their states have it."""
+        """This grid translated so that its middle is at 0, as methods and their states use it."""
         return self if self.is_centred else Grid(self.nx, self.nv, self.lx, self.lv)
 
     def from_the_middle(self, x: Any) -> Any:
-        """Positions on the `centred` grid. A first axis holds the components of vectors."""
+        """x counted from the middle. For vectors, the first axis holds the components."""
         if self.is_centred or (self.ndim > 1 and x.shape[:1] != (self.ndim,)):
             return x
         return (x.T - np.asarray(self.middle)).T
@@ -106,7 +121,7 @@ class Grid(eqx.Module):
 
     @property
     def axes(self) -> list["Grid"]:
-        """The grid of each axis alone."""
+        """A one-dimensional grid for each axis."""
         if not self.is_centred:
             ends = zip(self.shape, _pairs(self._bounds, self.ndim), strict=True)
             return [Grid(count, self.nv, lv=self.lv, bounds=pair) for count, pair in ends]
@@ -114,7 +129,7 @@ class Grid(eqx.Module):
         return [type(self)(count, self.nv, width, self.lv) for count, width in pairs]
 
     def as_data(self) -> "Grid":
-        """A centred grid with lx and lv as arrays, so that a program serves all their values.
+        """This centred grid with lx and lv as arrays, so that one program serves all their values.
 
         Inside compiled code it is the grid itself.
         """
@@ -123,7 +138,7 @@ class Grid(eqx.Module):
         return _GridAsData(self.nx, self.nv, *jax.tree.map(np.asarray, (self.lx, self.lv)))
 
     def in_v(self) -> "Grid":
-        """The velocities alone, as data, for programs that serve every nx too."""
+        """The velocities with a single cell, so that one program serves every nx, lx and lv."""
         return type(self)(1, self.nv, known(math.pi), self.lv).as_data()
 
     @property
@@ -133,12 +148,12 @@ class Grid(eqx.Module):
 
     @property
     def dx(self) -> float:
-        """The width of a cell."""
+        """The width of a cell on a line. In more dimensions, each of the `axes` has its own."""
         return 2 * self.lx / self.nx
 
     @property
     def x(self) -> Float[Array, "..."]:
-        """The cell centres. In more dimensions than one, the first axis holds their components."""
+        """The cell centres, of shape (nx,). In more dimensions the shape is (ndim, *shape)."""
         if self.ndim > 1:
             each = [axis.cell_centres for axis in self.axes]
             return arguments.as_float(numpy_for(each).meshgrid(*each, indexing="ij"))
@@ -146,7 +161,7 @@ class Grid(eqx.Module):
 
     @property
     def cell_centres(self) -> Float[np.ndarray, " nx"]:
-        """`x` on a line, in NumPy."""
+        """The cell centres of a one-dimensional grid, as a NumPy array."""
         x = centres(self.nx, self.lx)
         return x if self.is_centred else x + self.middle
 
@@ -169,11 +184,11 @@ class Grid(eqx.Module):
             )
 
     def to_modes(self, values: Float[Array, "nx ..."]) -> Complex[Array, "nk ..."]:
-        """The coefficients of exp(ik(x − x_0)), along the first axis."""
+        """The Fourier coefficients of exp(ik(x − x_0)) for k ≥ 0, along the first axis."""
         return jnp.fft.rfft(values, axis=0, norm="forward")
 
     def from_modes(self, modes: Complex[Array, "nk ..."]) -> Float[Array, "nx ..."]:
-        """The inverse of `to_modes`.
+        """The values at the cell centres from their Fourier modes: the inverse of `to_modes`.
 
         The Nyquist mode evolves as a complex number like any other. Only its real part shows on
         the grid, and that is the exact sample of the evolved cosine.
@@ -181,12 +196,15 @@ class Grid(eqx.Module):
         return jnp.fft.irfft(modes, self.nx, axis=0, norm="forward")
 
     def shift(self, cells: Any) -> Any:
-        """The factors that move each mode's samples so many cells to the right."""
+        """The phase factors exp(ik·cells·dx), with which modes give the values at x + cells·dx."""
         phase = cells * self.dx * self.wavenumbers
         return numpy_for(phase).exp(1j * phase)
 
     def waves(self, x: Array, bin_width: Array | None = None) -> Complex[Array, "... nk"]:
-        """The factors that sum modes at any x, or over bins there: a value is Re Σ waves·modes."""
+        """The Fourier basis at any x, with which the value there is Re Σ waves·modes.
+
+        With `bin_width`, that sum is the mean over a bin of this width, centred on x.
+        """
         index = np.arange(self.nx // 2 + 1)
         both_signs = np.where((index == 0) | (2 * index == self.nx), 1.0, 2.0)
         waves = jnp.exp(1j * self.wavenumbers * (x[..., None] - self.x[0])) * both_signs
@@ -196,6 +214,8 @@ class Grid(eqx.Module):
 
 
 class _GridAsData(Grid):
+    """A grid whose lx and lv are leaves of the PyTree, and not static."""
+
     lx: Any
     lv: Any
 
@@ -213,13 +233,10 @@ def _one_or_all(items: list[Any]) -> Any:
 
 
 def _pairs(bounds: Any, ndim: int) -> list[tuple[float, float]]:
-    """The two ends of each axis, or nothing if there are no bounds."""
+    """The two ends of each axis, or an empty list if `bounds` is None."""
     if bounds is None:
         return []
-    if is_traced(bounds):
-        raise TypeError(
-            "bounds is traced, but it must be known before compilation: pass Python numbers."
-        )
+    arguments.require_concrete("bounds", bounds)
     rows = list(bounds) if np.iterable(bounds) else []
     rows = rows if rows and all(map(np.iterable, rows)) else [rows] * ndim
     pairs = [[plain("bounds", end) for end in row] for row in rows]
@@ -247,5 +264,5 @@ def sines(nv: int) -> Float[np.ndarray, " nv"]:
 
 
 def velocities(nv: int, lv: float) -> Float[np.ndarray, " nv"]:
-    """lv·cot q, in a form that is exactly odd and exactly 0 in the middle."""
+    """The nodes v = lv·cot q, in a form that is exactly odd and exactly 0 in the middle."""
     return lv * np.tan(math.pi * (np.arange(nv) - (nv - 1) / 2) / nv)

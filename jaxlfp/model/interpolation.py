@@ -1,4 +1,4 @@
-"""A solution away from its grid: at any points, and averaged over bins."""
+"""Evaluation of a solution away from its grid: at any points, or averaged over bins."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,11 +21,17 @@ from .parameters import POSITIVE, in_range
 from .state import State
 
 MANY_TIMES = 500
-"""With more distinct times than this, a faster way to the density repays its longer compilation."""
+"""With more distinct times than this, `State.stable_density` repays its longer compilation."""
 
 
 class Densities(NamedTuple):
-    """What gives the density at each time: a state with its frames, or else its values."""
+    """The parts of a solution from which its density follows at any x and each saved time.
+
+    Attributes:
+        state: the method's state, if it can evaluate the density itself. If it is None, the
+            density is found by Fourier interpolation.
+        frames: for each saved time, the state's frame, or else the density on the grid.
+    """
 
     grid: Grid
     state: State | None
@@ -33,40 +39,44 @@ class Densities(NamedTuple):
 
     @staticmethod
     def of(grid: Grid, state: State, frames: PyTree, density: Array | None) -> "Densities":
-        """From the parts of a solution. Only a state that is not pointwise needs the density."""
+        """Select the parts. `density` is needed only if the state is not `is_pointwise`."""
         return (
             Densities(grid, state, frames) if state.is_pointwise else Densities(grid, None, density)
         )
 
     def centred(self) -> "Densities":
-        """On the grid from which the state counts x."""
+        """A copy on the centred grid, from whose middle the state counts x."""
         return self._replace(grid=self.grid.centred())
 
 
 @in_float64
 def density_at(densities: Densities, x: ArrayLike, bin_width: ArrayLike | None) -> Array:
-    """`Solution.density_at`."""
+    """The density at x, or its means over bins there, for each saved time."""
     x = real_array("x", x)
     widths = None if bin_width is None else real_array("bin_width", bin_width)
     if widths is not None:
         _require_broadcast(x=x, bin_width=widths)
-    values, report = _at_every_time(densities.centred(), densities.grid.from_the_middle(x), widths)
+    values, report = _density_at_each_time(
+        densities.centred(), densities.grid.from_the_middle(x), widths
+    )
     return report.enforce(values)
 
 
 @in_float64
 def f_at(grid: Grid, state: State, frames: PyTree, x: ArrayLike, v: ArrayLike) -> Array:
-    """`Solution.f_at`."""
+    """f at positions and velocities that broadcast, for each saved time."""
     x, v = real_array("x", x), real_array("v", v)
     _require_broadcast(x=x, v=v)
-    values, report = _evaluate(grid.centred(), state, frames, grid.from_the_middle(x), v)
+    values, report = _f_at_each_time(grid.centred(), state, frames, grid.from_the_middle(x), v)
     return report.enforce(values)
 
 
 @in_float64
 def velocity_density_at(grid: Grid, state: State, frames: PyTree, v: ArrayLike) -> Array:
-    """`Solution.velocity_density_at`."""
-    values, report = _in_velocity(grid.centred(), state, frames, real_array("v", v))
+    """∫f dx at the velocities v, for each saved time."""
+    values, report = _velocity_density_at_each_time(
+        grid.centred(), state, frames, real_array("v", v)
+    )
     return report.enforce(values)
 
 
@@ -74,7 +84,10 @@ def velocity_density_at(grid: Grid, state: State, frames: PyTree, v: ArrayLike) 
 def density_at_pairs(
     densities: Densities, times: Sequence[float], points: Observations
 ) -> Float[Array, " n"]:
-    """The density at each point at its own time, one of `times`. It is NaN if there is none."""
+    """The density at the (t, x) of each observation, or NaN if a fatal check fails.
+
+    Each t must be one of the saved `times`.
+    """
     rows, x, bin_width = np.searchsorted(times, points.t), points.positions, points.bin_width
     if len(x) != (ndim := densities.grid.ndim):
         raise ValueError(
@@ -83,8 +96,8 @@ def density_at_pairs(
         )
     x = densities.grid.from_the_middle(x)
     x = x[0] if ndim == 1 else x
-    state, is_long = densities.state, len(times) > MANY_TIMES
-    if is_long and bin_width is None and state is not None and state.is_stable:
+    state, has_many_times = densities.state, len(times) > MANY_TIMES
+    if has_many_times and bin_width is None and state is not None and state.is_stable:
         return state.stable_density(on_host(densities.frames)[rows], x)
     return at_pairs(density_in_a_frame, densities, rows, x, bin_width)[0]
 
@@ -95,11 +108,13 @@ def at_pairs(
     rows: np.ndarray,
     *points: np.ndarray | None,
 ) -> tuple[Float[Array, " n"], Report]:
-    """function(grid, state, frame, *points), with each point in the frame of its own row.
+    """Evaluate function(grid, state, frame, *points) at points that each have their own time.
 
-    The points lie along the last axis of their arrays. After an error the values are NaN.
+    `rows` has the index of each point's saved time, and the points lie along the last axis of their
+    arrays. This returns the values, which are NaN if a fatal check fails, and the report.
     """
-    # The points fill the lines of a table. A time with far more than the others takes several.
+    # Pack the points into a table with one time in each line. A time with far more points than the
+    # others takes several lines.
     counts, order = np.bincount(rows), np.argsort(rows, kind="stable")
     width = min(counts.max(), 2 * math.ceil(counts.mean()))
     lines = -(-counts // width)
@@ -107,7 +122,7 @@ def at_pairs(
     places[order] = np.arange(len(rows)) + np.repeat(
         np.cumsum(lines * width - counts) - (lines * width - counts), counts
     )
-    table = np.zeros(lines.sum() * width, int)  # The first point stands in for any that lack.
+    table = np.zeros(lines.sum() * width, int)  # Unused entries repeat the first point.
     table[places] = np.arange(len(rows))
     tabled = jax.tree.map(lambda z: np.moveaxis(z[..., table.reshape(-1, width)], -2, 0), points)
     frames = np.repeat(np.arange(len(counts)), lines)
@@ -127,7 +142,7 @@ def _require_broadcast(**arrays: PyTree) -> None:
 def density_in_a_frame(
     grid: Grid, state: State | None, frame: PyTree, x: Array, bin_width: Array | None
 ) -> tuple[Array, list[Check]]:
-    """The density at one time, from the parts of `Densities`."""
+    """The density at one saved time, and the checks on it, from the parts of `Densities`."""
     if bin_width is not None:
         x, bin_width = jnp.broadcast_arrays(x, bin_width)
     if state is not None:
@@ -136,7 +151,9 @@ def density_in_a_frame(
 
 
 @compiled
-def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> tuple[Array, Report]:
+def _density_at_each_time(
+    densities: Densities, x: Array, bin_width: Array | None
+) -> tuple[Array, Report]:
     grid, state, frames = densities
     checks: list[Check] = []
     if state is None:  # The same waves serve every time.
@@ -149,7 +166,7 @@ def _at_every_time(densities: Densities, x: Array, bin_width: Array | None) -> t
     ranges = [in_range("x", max_abs(x))]
     if bin_width is not None:
         ranges += [POSITIVE.check("bin_width", z) for z in (bin_width.min(), max_abs(bin_width))]
-    # The solve has given the warnings, which do not depend on x.
+    # Keep only the errors. The warnings do not depend on x, and the solve has issued them.
     return values, Report([*ranges, *(check for check in checks if check.fatal)])
 
 
@@ -165,13 +182,17 @@ def _from_a_table(
 
 
 @compiled
-def _in_velocity(grid: Grid, state: State, frames: PyTree, v: Array) -> tuple[Array, Report]:
+def _velocity_density_at_each_time(
+    grid: Grid, state: State, frames: PyTree, v: Array
+) -> tuple[Array, Report]:
     values, checks = over_times(lambda t: state.at_frame(t).velocity_density_at(grid, v), frames)
     return values, Report([in_range("v", max_abs(v)), *checks])
 
 
 @compiled
-def _evaluate(grid: Grid, state: State, frames: PyTree, x: Array, v: Array) -> tuple[Array, Report]:
+def _f_at_each_time(
+    grid: Grid, state: State, frames: PyTree, x: Array, v: Array
+) -> tuple[Array, Report]:
     values, checks = over_times(lambda frame: state.at_frame(frame).f_at(grid, x, v), frames)
     ranges = [in_range(name, max_abs(z)) for name, z in (("x", x), ("v", v))]
     return values, Report([*ranges, *checks])

@@ -1,4 +1,7 @@
-"""The numbers in the equation, and the scales that follow from them."""
+"""The numbers in the equation, and the scales that follow from them.
+
+Derivations: "Notation and the equation" and "The equilibrium and the diffusion limit".
+"""
 
 import math
 from typing import Any
@@ -14,11 +17,11 @@ from ..support.tracing import is_traced
 from .parameters import in_range, physical
 
 MAY_VARY = ("friction", "noise")
-_LONGEST = 1e100  # In units of ε^{2s}. Its square is still a float64.
+_LARGEST_TAU = 1e100  # The cap on τ. Its square is still within the range of float64.
 
 
 class Medium(eqx.Module):
-    """s, ε, the friction ν, the noise D and the skew β.
+    """The numbers of the equation: s, ε, the friction ν, the noise D and the skew β.
 
     In the time τ = t/ε^{2s}, a particle obeys dx = εv dτ and dv = (ε^{2s−1}E − νv) dτ + dL, where
     ⟨exp(−iξL)⟩ = exp(−τD|ξ|^{2s}(1 + iβ sign(ξ) tan πs)). `skew` is None if it is known to be 0.
@@ -33,7 +36,7 @@ class Medium(eqx.Module):
 
     @staticmethod
     def checked(s: Any, eps: Any, friction: Any, noise: Any, skew: Any) -> "Medium":
-        """A medium from a user's numbers, of which those that are not traced are checked now."""
+        """A medium from a user's numbers. Those that are not traced are checked now."""
         given = {"s": s, "eps": eps, "friction": friction, "noise": noise, "skew": skew}
         numbers: dict[str, Any] = {
             name: None if name in MAY_VARY and callable(value) else physical(name, value)
@@ -42,12 +45,12 @@ class Medium(eqx.Module):
         if not is_traced(skew) and float(skew) == 0:
             numbers["skew"] = None
         elif not is_traced((s, skew)):
-            skew_has_a_law(float(s), float(skew)).require()
+            _skew_is_defined(float(s), float(skew)).require()
         return Medium(**numbers)
 
     @property
     def numbers(self) -> dict[str, Any]:
-        """The arguments that give another `Medium` the same numbers."""
+        """The five numbers by name, as keyword arguments for another `Medium`."""
         return {name: getattr(self, name) for name in ("s", "eps", "friction", "noise", "skew")}
 
     @property
@@ -57,7 +60,7 @@ class Medium(eqx.Module):
 
     @property
     def collision_time(self) -> Scalar:
-        """δ/ν, in which a particle forgets its velocity. Without friction it is infinite."""
+        """δ/ν, the time in which a particle forgets its velocity. It is infinite if ν = 0."""
         return quotient(self.delta, self.friction)
 
     @property
@@ -73,28 +76,31 @@ class Medium(eqx.Module):
 
     @property
     def mobility(self) -> Scalar:
-        """ε^{2s−1}/ν, the drift in v that a unit force keeps up."""
+        """ε^{2s−1}/ν, the steady drift velocity under a unit force."""
         return self.collision_time / self.eps
 
     def tau(self, elapsed: Any) -> Scalar:
-        """A time in units of δ."""
-        return numpy_for(self, elapsed).minimum(elapsed / self.delta, _LONGEST)
+        """τ = elapsed/δ, capped so that its square does not overflow."""
+        return numpy_for(self, elapsed).minimum(elapsed / self.delta, _LARGEST_TAU)
 
     def spread(self, elapsed: Any) -> Scalar:
-        """The width in v that a cold beam gains in a time. It tends to the thermal speed."""
+        """The width in v that a cold beam gains in this time. It tends to the thermal speed."""
         index, tau = 2 * self.s, self.tau(elapsed)
         gathered = index * tau * mean_decay(index * self.friction * tau)
         return abs_power(self.noise * gathered, 1 / index)
 
     def with_skew(self, even: Any, odd: Any) -> Any:
-        """The exponent of the jumps, from sums of D|ξ|^{2s} and of D|ξ|^{2s} sign ξ."""
+        """The characteristic exponent of the jumps, from its parts D|ξ|^{2s} and D|ξ|^{2s} sign ξ.
+
+        `even` and `odd` may also be sums or integrals of those parts.
+        """
         return skewed(even, odd, self.s, self.skew)
 
     def checks(self) -> list[Check]:
-        """Whether each number is in its range."""
+        """The checks that each number is in its range."""
         given = {name: value for name, value in self.numbers.items() if value is not None}
         checks = [in_range(name, value) for name, value in given.items()]
-        return checks if self.skew is None else [*checks, skew_has_a_law(self.s, self.skew)]
+        return checks if self.skew is None else [*checks, _skew_is_defined(self.s, self.skew)]
 
 
 def skewed(even: Any, odd: Any, s: Any, skew: Any) -> Any:
@@ -103,16 +109,16 @@ def skewed(even: Any, odd: Any, s: Any, skew: Any) -> Any:
 
 
 def stable_exponent(xi: Any, s: Any, skew: Any) -> Any:
-    """−ln of the transform of the equilibrium whose thermal speed is 1."""
+    """−ln M̂(ξ), where M is the equilibrium whose thermal speed is 1."""
     size = abs_power(xi, 2 * s) / (2 * s)
     return skewed(size, size * jnp.sign(xi), s, skew)
 
 
-def skew_has_a_law(s: Any, skew: Any) -> Check:
+def _skew_is_defined(s: Any, skew: Any) -> Check:
     """The check that refuses skew at s = ½."""
     message = (
         "skew = {value:g} at s = 1/2, where skewed jumps have no law of this form: their drift "
-        "skew·tan(πs) is infinite, with opposite signs on the two sides. Move s off 1/2, or set "
-        "skew = 0."
+        "skew·tan(πs) diverges, with opposite signs just below and above 1/2. Move s off 1/2, or "
+        "set skew = 0."
     )
     return Check((s != 0.5) | (skew == 0), skew, message, fatal=True)

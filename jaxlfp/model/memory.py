@@ -18,8 +18,8 @@ _IF_UNKNOWN = 2**40  # Few machines have more, so this still stops an absurd req
 
 
 def saved(grid: Grid, times: int, with_f: bool) -> int:
-    """The bytes of a result."""
-    # Beside the density or f, a method may keep E or η, and its own form of each time in complex.
+    """An estimate of the bytes in a result with this many saved times."""
+    # Beside the density or f, a method may keep E or η, and a complex frame for each time.
     arrays = 4 if grid.ndim == 1 else 1
     return FLOAT_BYTES * arrays * times * math.prod(grid.shape) * (grid.nv if with_f else 1)
 
@@ -30,20 +30,24 @@ def fits(size: float) -> bool:
 
 
 def for_reverse_mode() -> float:
-    """The bytes in which a gradient should keep its states, rather than recompute them.
+    """The bytes that reverse mode may spend on storing states, beyond which it recomputes them.
 
-    An accelerator has its memory at hand. A CPU maps fresh pages for any array above 32 MB at each
-    call, which takes longer than the steps do.
+    On an accelerator that is a quarter of its memory. On a CPU it is 32 MB: a larger array gets
+    fresh pages from the system at each call, which takes longer than recomputing the steps.
     """
     return 2**25 if (limit := _on_the_device()) is None else limit / 4
 
 
 def require(size: float, what: str, on_the_host: bool = False) -> None:
-    """Refuse `size` bytes unless the machine has them, and so does any accelerator that is used."""
+    """Raise an error if `size` bytes exceed the memory of the machine or of its accelerator.
+
+    `what` names the work in the message. With `on_the_host`, the accelerator is not considered.
+    """
     if size > (limit := _installed() if on_the_host else _for_a_run()):
         raise ValueError(
             f"This {what} needs about {size / 1e9:.3g} GB of memory, and the machine has "
-            f'{limit / 1e9:.3g} GB. Use a smaller grid, fewer times or members, or save="density".'
+            f"{limit / 1e9:.3g} GB. Use a smaller grid, fewer saved times, fewer values in a "
+            'sweep, or save="density".'
         )
 
 
@@ -72,7 +76,7 @@ def _installed() -> float:
 
 
 def _limit_files() -> Iterator[Path]:
-    """The limits of this process's control group and of each above it, in versions 2 and 1.
+    """The files with the memory limits of this process's cgroup and its parents, in v2 and v1.
 
     Slurm puts the limit on a job's group, and runs the process in a group below that.
     """

@@ -25,7 +25,7 @@ from .vectors import AXES
 OPTIONAL = ("sigma", "bin_width")
 COLUMNS = ("t", *AXES, "density", *OPTIONAL)
 UNIT_OF = dict.fromkeys(COLUMNS, "x") | {"t": "t", "density": "density", "sigma": "density"}
-"""For each column, the one whose unit it shares."""
+"""For each column, the key of its unit in `Units`."""
 # What NetCDF leaves where no floating-point value was written.
 FILL_VALUE = 9.969209968386869e36
 # What instruments and archives put in place of a missing value, without saying so in the file.
@@ -33,22 +33,26 @@ _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -32767.0, -32
 
 
 class Observations(eqx.Module):
-    """Densities at any points (t, x), with optional standard deviations `sigma`.
-
-    With `bin_width`, each density is the mean over a bin of that width, centred on its x.
+    """Measured densities at any points (t, x), to which `fit` compares a solution.
 
     Plain arrays broadcast against each other, and are stored flat. For an (nt, nx) table pass
     `Observations(t[:, None], x, density)`. Labelled arrays are matched by their dimensions, and a
     DataArray, Dataset or DataFrame that names t and x can be the only argument.
 
-    In more dimensions give `y` and `z` too or, to have them read from the one table, `ndim`.
+    Points whose density is masked, is NetCDF's fill value, or is NaN in labelled data, are left out
+    with a warning. The attribute `skipped` is their number.
 
-    `units` has the units of t, x and the density, which `fit` converts to the problem's. They come
-    from quantities of astropy or pint, time spans, a `units` attribute or a name such as "t [min]".
-    The argument `units` names those of plain numbers.
-
-    Points whose density is masked, is NetCDF's fill value, or is NaN in labelled data, are left
-    out with a warning. `skipped` is their number.
+    Args:
+        t, x: the time and the position of each measurement.
+        density: the measured values.
+        sigma: their standard deviations, if those are known.
+        bin_width: if it is given, each density is the mean over a bin of this width, centred on
+            its x. It is for one dimension only.
+        y, z: the further coordinates in two or three dimensions.
+        ndim: the number of dimensions, if y and z are to be read from the one table.
+        units: the units of plain numbers, as in {"t": "min", "x": "m"}. Other values bring their
+            own: quantities of astropy or pint, time spans, and arrays with a `units` attribute or
+            a name such as "t [min]". `fit` converts them all to the problem's units.
     """
 
     t: Float[np.ndarray, " n"]
@@ -82,7 +86,7 @@ class Observations(eqx.Module):
         }
         ndim = max(count("ndim", ndim, least=1), 2 * (y is not None), 3 * (z is not None))
         if any(is_labelled(z) and not isinstance(z, dict) for z in given.values()):
-            from .labelled import by_names  # Only such data need wait for xarray.
+            from .labelled import by_names  # It imports xarray, which is slow to load.
 
             given = by_names(given, ndim)
         elif x is None or density is None:
@@ -91,7 +95,10 @@ class Observations(eqx.Module):
                 f"{brief(t)}. For a file use read_observations."
             )
         if ndim > len(AXES) or not given.keys() >= set(AXES[:ndim]):
-            raise ValueError(f"ndim = {ndim}, but that needs x and y, or x, y and z.")
+            raise ValueError(
+                f"ndim = {ndim} does not match the coordinates that are given. A plane (ndim = 2) "
+                "needs x and y, and space (ndim = 3) needs x, y and z."
+            )
         if ndim > 1 and "bin_width" in given:
             raise ValueError("bin_width is for one dimension only.")
         measured = {name: _numbers(name, value) for name, value in given.items()}
@@ -120,17 +127,17 @@ class Observations(eqx.Module):
         return np.stack([axis for axis in (self.x, self.y, self.z) if axis is not None])
 
     def select(self, keep: Any) -> "Observations":
-        """The points where a mask holds, as in `data.select(data.t < 600)`."""
+        """The observations where the mask `keep` is true, as in `data.select(data.t < 600)`."""
         if not self.t[keep].size:
             raise ValueError("No observation is left by this selection.")
         return _assembled({k: m._replace(values=m.values[keep]) for k, m in self._columns.items()})
 
     def at_time_zero(self) -> "Observations":
-        """These points at t = 0, which is the one time of a steady state."""
+        """A copy with every t set to 0, the time that a steady solution is given."""
         return _assembled(self._columns | {"t": Measured(np.zeros_like(self.t))})
 
     def times_in(self, unit: str) -> Float[np.ndarray, " n"]:
-        """The times in a problem's unit."""
+        """The times, converted to a problem's unit of time."""
         origin = split_origin(self.units.t)[1]
         if as_date(origin) is not None and not split_origin(unit)[1]:
             warn(
@@ -141,7 +148,11 @@ class Observations(eqx.Module):
         return in_unit("The observed t", self._columns["t"], unit, "t")
 
     def in_units(self, units: Units, up_to_a_factor: bool = False) -> "Observations":
-        """In a problem's units. With `up_to_a_factor`, an amplitude absorbs that of the density."""
+        """A copy converted to a problem's units.
+
+        With `up_to_a_factor` an amplitude is fitted, so a density that cannot be converted draws no
+        warning.
+        """
         if self.units == Units():
             return self
         columns = self._columns
@@ -155,8 +166,8 @@ class Observations(eqx.Module):
             found[name] = Measured(columns[name].values * factor, unit)
         return _assembled(found)
 
-    def _density_factor(self, units: Units, length: str, is_free: bool) -> tuple[float, str]:
-        """What the densities are multiplied by, and their unit after that."""
+    def _density_factor(self, units: Units, length: str, up_to_a_factor: bool) -> tuple[float, str]:
+        """The factor that converts the densities, and their unit after that."""
         own, ndim = self.units.density, len(self.positions)
         wanted = units.density or (length and f"1/{length}" + f"^{ndim}" * (ndim > 1))
         if own and wanted and (factor := _ratio_if_any(own, wanted)) is not None:
@@ -167,7 +178,7 @@ class Observations(eqx.Module):
             doubt = f"may be per {self.units.x}, while their positions are converted to {length}"
         else:
             return 1.0, own
-        if not is_free:
+        if not up_to_a_factor:
             warn(
                 f"The observed densities {doubt}. They are taken as they are. Name the unit of the "
                 'density in the data and in the problem, or fit with amplitude="common".',
@@ -198,7 +209,7 @@ def _ratio_if_any(source: str, target: str) -> float | None:
 def _in_common_units(
     columns: dict[str, Measured], named: Units
 ) -> tuple[Units, dict[str, np.ma.MaskedArray]]:
-    """The units of t, x and the density, and each column in the one of those that it shares."""
+    """The units of t, x and the density, and each column converted to the one that it shares."""
     units = {key: getattr(named, key) or columns[key].unit for key in ("t", "x", "density")}
     numbers = {}
     for name, column in columns.items():
@@ -263,7 +274,11 @@ def _finite(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _refuse_sentinels(density: np.ndarray) -> None:
-    """Noise can make a density negative, but not exactly −999 and ten times any other."""
+    """Refuse densities such as −999, which mark missing values.
+
+    Noise can make a density negative, so such a value is refused only if it is also ten times more
+    negative than any other.
+    """
     marked = np.isclose(density[:, None], _SENTINELS, rtol=1e-7, atol=0).any(-1)
     if marked.any() and density[~marked].min(initial=0.0) > density[marked].max() / 10:
         raise ValueError(

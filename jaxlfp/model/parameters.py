@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ..support.arguments import Scalar, as_float, brief, is_real_scalar, unrounded
 from ..support.checks import FOR_SAMPLERS, Check, Report
-from ..support.quantities import plain
+from ..support.quantities import plain, split_origin
 from ..support.tracing import is_traced
 from .units import Units
 
@@ -13,7 +13,10 @@ T = TypeVar("T")
 
 
 class Interval(NamedTuple):
-    """The finite values between two ends, with the words that a message has for them."""
+    """A range of finite values, and its description for messages.
+
+    It includes a finite upper end, and includes the lower end if `has_lower_end`.
+    """
 
     lower: float
     upper: float
@@ -21,7 +24,7 @@ class Interval(NamedTuple):
     has_lower_end: bool = True
 
     def check(self, name: str, value: Any) -> Check:
-        """The check that a number, traced or not, lies in it."""
+        """The fatal check that a number, traced or not, lies in this range."""
         if math.isinf(self.lower):
             holds = abs(value) < math.inf
         else:
@@ -45,10 +48,10 @@ class Parameter(NamedTuple):
         range: the values that it may have.
         unit: in terms of the problem's units, at ε = 1.
         is_scale: a fit searches in its logarithm.
-        is_reserved: a user's own parameter with this name gets this range and this search too.
-            The other names are common words, which imply nothing.
+        is_reserved: a user's own parameter of the same name also gets this `range` and `is_scale`.
+            The other names are common words, which a user may mean in another sense.
         is_stored: a `Solution` has it as the attribute `key`.
-        default: for a stored one, what its absence from a result means, or None.
+        default: the value to assume if a result file lacks this stored parameter, or None.
     """
 
     name: str
@@ -68,8 +71,8 @@ class Parameter(NamedTuple):
         return None if callable(problem) else problem
 
     def attributes(self, units: Units) -> dict[str, str]:
-        """Its unit as NetCDF stores it, if the problem names all that this is made of."""
-        names = {key: name.partition(" since ")[0] for key, name in vars(units).items() if name}
+        """The NetCDF attributes with its unit, or {} if the problem lacks the base units."""
+        names = {key: split_origin(name)[0] for key, name in vars(units).items() if name}
         try:
             return {"units": self.unit.format(**names)} if self.unit else {}
         except KeyError:
@@ -78,7 +81,7 @@ class Parameter(NamedTuple):
 
 _INDEX = Interval(0.0, 1.0, "in (0, 1]; the stability index of the jumps is 2s", False)
 _SCALING = POSITIVE._replace(words="positive and finite; for 0 use DiffusionLimit")
-_SHIFT = FROM_ZERO._replace(words="finite and at least 0; the paper uses 1")
+_SHIFT = FROM_ZERO._replace(words="finite and at least 0; Xu and Wang use 1")
 _SHARE = Interval(0.0, 1.0, "a share from 0 to 1")
 _SKEW = Interval(-1.0, 1.0, "in [−1, 1]")
 
@@ -105,12 +108,12 @@ PARAMETERS = (
               is_scale=True, is_stored=True),
     Parameter("Thermal's width", "right.width", "right_width", POSITIVE, "{v}",
               is_scale=True, is_stored=True),
-    # These are a detector's.
+    # Parameters of a `Detector`.
     Parameter("delay", "detector.delay", "delay", FROM_ZERO, "{t}"),
     Parameter("jitter", "detector.jitter", "jitter", FROM_ZERO, "{t}", is_scale=True),
     Parameter("stray", "detector.stray", "stray", _SHARE),
     Parameter("blur", "detector.blur", "blur", FROM_ZERO, "{x}", is_scale=True),
-    # This one is the method's.
+    # A parameter of `MicroMacro`.
     Parameter("gamma", "gamma", "gamma", _SHIFT, is_scale=True, is_reserved=True),
 )
 # fmt: on
@@ -133,9 +136,9 @@ def enforce_range(name: str, value: Scalar, result: T) -> T:
 
 
 def physical(name: str, value: Any) -> Scalar:
-    """A user's number as an array, so that a new value compiles nothing.
+    """Validate one physical number. It is returned as an array, so a new value compiles nothing.
 
-    A traced value cannot be looked at here: whoever computes with it enforces `in_range`.
+    A traced value cannot be checked here. The code that computes with it enforces `in_range`.
     """
     if not is_real_scalar(value := plain(name, value)):
         raise TypeError(

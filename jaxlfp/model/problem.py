@@ -52,10 +52,12 @@ _VARIABLES = {
 
 
 class Problem(eqx.Module):
-    """ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E ∂v f = ∂v(ν v f) − D (−Δv)^s f + ε^{2s} (S − λf).
+    """The kinetic Lévy-Fokker-Planck equation for f(t, x, v), with its initial state and boundary.
 
-    With ν = D = 1 this is the scaling of Xu and Wang. With ε = 1 it is in your own units, whatever
-    they are: dx = v dt and dv = (E − νv) dt + dL.
+    ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E ∂v f = ∂v(ν v f) − D (−Δv)^s f + ε^{2s} (S − λf).
+
+    With ν = D = 1 this is the scaling of Xu and Wang. With ε = 1 it holds in any consistent units,
+    and describes particles with dx = v dt and dv = (E − νv) dt + dL, where L is a Lévy process.
 
     Args:
         s: in (0, 1]. The jumps are stable with index 2s, and s = 1 is Brownian motion.
@@ -73,11 +75,12 @@ class Problem(eqx.Module):
         loss: the rate λ ≥ 0 at which particles are removed, or a function λ(x).
         boundary: "periodic", which is the default, or one end or a (left, right) pair of ends:
             "open", "absorbing", "specular", `Thermal` or `Inflow`. A wall stands at an end of the
-            grid. At an open end the line goes on, and the grid is a window in which the initial
-            state lies and results are given.
+            grid. At an open end the line goes on, and the grid is only a window. It must hold the
+            initial state, and results are given in it.
         units: the units of the problem's numbers, as in {"x": "m", "t": "s", "density": "1/m"}.
             They label plots and files, and times and data in other units are converted to them.
-        left, right: the two ends, as `dataclasses.replace` passes them. `boundary` overrides both.
+        left, right: the two ends, for the use of `dataclasses.replace`. Give `boundary` instead,
+            which overrides both.
     """
 
     s: Scalar
@@ -122,7 +125,7 @@ class Problem(eqx.Module):
         self.skew = 0.0 if _is_default(skew, 0) else physical("skew", skew)
         self.initial, self.force = _distribution("initial", initial), _force(force)
         self.source = None if source is None else _distribution("source", source)
-        # No loss is no leaf, so that a problem that is passed through jit is known to have none.
+        # A loss of 0 is stored as None, so that it is still known to be absent inside jit.
         self.loss = None if loss is None or _is_default(loss, 0) else _rate("loss", loss)
         is_absent = magnetic is None or _is_default(magnetic, 0)
         self.magnetic = None if is_absent else physical("magnetic", magnetic)
@@ -133,7 +136,7 @@ class Problem(eqx.Module):
 
     @property
     def boundary(self) -> Boundary | tuple[Boundary, Boundary]:
-        """One word if it holds at both ends, and otherwise the two ends."""
+        """One word if both ends are of that kind, and otherwise the (left, right) pair."""
         left, right = map(boundaries.as_given, (self.left, self.right))
         return left if isinstance(left, str) and left == right else (left, right)
 
@@ -172,14 +175,14 @@ class Problem(eqx.Module):
 
     @property
     def linear_force(self) -> Scalar | Harmonic | None:
-        """The force, if it is one that keeps the motion linear."""
+        """The force if it keeps the motion linear (uniform or `Harmonic`), or else None."""
         is_linear = isinstance(self.force, Harmonic | tuple) or arguments.is_real_scalar(self.force)
         return self.force if is_linear else None  # type: ignore[return-value]
 
     @property
     def features(self) -> frozenset[Feature]:
-        """What this problem is known to ask of a method."""
-        # A traced number counts as its default here. `Method.input_checks` looks at it later.
+        """The features that a method must take to solve this problem, as far as they are known."""
+        # A traced number counts as its default here. The method checks it at run time.
         concrete = {
             name: float(value)
             for name in ("friction", "noise", "skew")
@@ -187,14 +190,15 @@ class Problem(eqx.Module):
         }
         numbers = Medium(self.s, self.eps, **concrete)  # type: ignore[arg-type]
         initial, force = self.initial, self.force
-        is_trap, is_general = isinstance(force, Harmonic), self.linear_force is None
+        is_trap, is_linear = isinstance(force, Harmonic), self.linear_force is not None
+        is_general = force is not None and not is_linear
         uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
-            Feature.UNIFORM: not (is_general or is_trap),
+            Feature.UNIFORM: is_linear and not is_trap,
             Feature.MAGNETIC: self.magnetic is not None,
             Feature.TRAP: is_trap and "open" in self.ends,
             Feature.PERIODIC_TRAP: is_trap and "periodic" in self.ends,
-            Feature.FORCE: force is not None and is_general,
-            Feature.CHANGING: force is not None and is_general and changes_in_time(force),
+            Feature.FORCE: is_general,
+            Feature.CHANGING: is_general and changes_in_time(force),
             Feature.POISSON: isinstance(force, Poisson),
             Feature.POINT: self.has_point,
             Feature.OPEN: "open" in self.ends,
@@ -208,11 +212,11 @@ class Problem(eqx.Module):
         return frozenset(feature for feature, is_used in uses.items() if is_used)
 
     def features_on(self, grid: Grid) -> frozenset[Feature]:
-        """Its `features`, with those that this grid adds."""
+        """The `features`, with `Feature.SPACE` if the grid has two or three dimensions."""
         return self.features | ({Feature.SPACE} if grid.ndim > 1 else set())
 
     def saved_times(self, times: Any) -> tuple[float, ...]:
-        """These times as plain numbers, if the solution exists at each of them."""
+        """Validate the times to be saved, and return them as floats in the problem's unit."""
         times = arguments.saved_times(times, self.start, self.units.t)
         if times[0] == 0 and self.has_point:
             raise ValueError(
@@ -243,8 +247,8 @@ def _distribution(name: str, given: Any) -> Any:
         return arguments.real_array(name, given)
     if isinstance(given, Point):
         raise TypeError(
-            f"{name} is a Point, which says nothing of v. For a release at rest, write "
-            "Gaussian(Point(...), width=0)."
+            f"{name} is a Point, which gives a position but no velocities. For a release at rest, "
+            "write Gaussian(Point(...), width=0)."
         )
     if isinstance(given, Solution):
         given.require_more_than_counts(f"a state to continue from, as {name}")
@@ -273,20 +277,26 @@ def validate(problem: Problem, grid: Grid, takes_space: bool = False) -> None:
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, initial=...)")
     arguments.instance("grid", grid, Grid, "Grid(nx=64, nv=128, lx=5.0)")
     if grid.ndim > 1 and not takes_space:
-        raise ValueError("Only solve, fit and sweep take two or three dimensions.")
+        raise ValueError(
+            f"The grid has {grid.ndim} dimensions, but this needs one. Only solve, fit and sweep "
+            "take two or three dimensions."
+        )
     if grid.ndim == 1 and problem.magnetic is not None:
         raise ValueError(
             "magnetic turns a velocity in the xy plane, but the grid has one dimension. Use a "
             "grid such as Grid((64, 64)), or leave magnetic out."
         )
     if grid.ndim > 1 and Feature.SKEW in problem.features:
-        raise ValueError(f"skew is for one dimension only. In {grid.ndim} the jumps are isotropic.")
-    for name, value in _directed(problem, grid.ndim):
+        raise ValueError(
+            f"skew is for one dimension only. In {grid.ndim} dimensions the jumps are isotropic, "
+            "so leave skew out."
+        )
+    for name, value in _vector_quantities(problem, grid.ndim):
         require_dimension(name, value, grid.ndim)
 
 
-def _directed(problem: Problem, ndim: int) -> Iterator[tuple[str, Any]]:
-    """The numbers of a problem that are vectors in more dimensions than one, with their names."""
+def _vector_quantities(problem: Problem, ndim: int) -> Iterator[tuple[str, Any]]:
+    """The name and value of each quantity that must be a vector in two or three dimensions."""
     force = getattr(problem.force, "external", problem.linear_force)
     if isinstance(force, Harmonic):
         yield "centre", force.centre
@@ -327,7 +337,10 @@ class Equation(Medium):
         return jnp.zeros(grid.nx) if self.field is None else self.field(t, density, grid)
 
     def exact_force_fields(self, grid: Grid, times: int) -> Fields:
-        """What a run with a force reports, from a method that solves it without steps."""
+        """The fields E, time_error and steps of a solution, for a method that takes no time steps.
+
+        It is empty if there is no force. `times` is the number of saved times.
+        """
         if self.field is None:
             return {}
         force = on_host(applied_force(self.field, known(0.0), grid.as_data()))

@@ -24,7 +24,7 @@ class Point(eqx.Module):
 
     Args:
         at: the position, which is a vector in two or three dimensions.
-        mass: how much is released.
+        mass: the mass that is released.
     """
 
     at: Any
@@ -39,7 +39,10 @@ Density = Callable[[Array], ArrayLike] | Array | np.ndarray | Point
 
 
 class Term(NamedTuple):
-    """share·density(x)·M((v − drift)/width)/width, where M is the equilibrium for `s`."""
+    """One term of a profile: share·density(x)·M((v − drift)/width)/width.
+
+    M is the equilibrium for this term's `s` with thermal speed 1, which is a Gaussian at s = 1.
+    """
 
     density: Density
     share: float
@@ -65,7 +68,7 @@ class Profile(eqx.Module):
         """The terms of this profile in a problem with this `s`."""
 
     def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
-        """The terms of this profile on a grid with so many dimensions."""
+        """The terms of this profile on a grid with `ndim` dimensions."""
         return self.terms(s)
 
     def __add__(self, other: "Profile") -> "Profile":
@@ -73,7 +76,7 @@ class Profile(eqx.Module):
 
 
 class Sum(Profile):
-    """first + second."""
+    """The sum of two profiles."""
 
     first: Profile
     second: Profile
@@ -108,10 +111,14 @@ class Gaussian(Profile):
 
 
 class LocalEquilibrium(Profile):
-    """density(x)·M(v − drift), where M is the `equilibrium` for the problem's own numbers.
+    """A local equilibrium: density(x)·M(v − drift), where M is the problem's own `equilibrium`.
 
-    M has a fat tail, and follows s, the friction, the noise and the skew in a fit or a sweep.
-    `density` and `drift` are as for `Gaussian`.
+    For s < 1, M has power-law tails. In a fit or a sweep it changes with s, the friction, the noise
+    and the skew.
+
+    Args:
+        density: a number, a function of x, an array on the grid, or a `Point`.
+        drift: the velocity by which M is shifted, which is a vector in two or three dimensions.
     """
 
     density: Density
@@ -126,11 +133,12 @@ class LocalEquilibrium(Profile):
 
 
 class Beams(Profile):
-    """Several Gaussians in v, which share density(x) equally.
+    """Several Gaussian beams in v, which share density(x) equally.
 
     Args:
-        density, width: as for `Gaussian`.
-        drifts: the velocity of each beam. In more dimensions, a row for each component.
+        density: a number, a function of x, an array on the grid, or a `Point`.
+        drifts: the mean velocity of each beam. In more dimensions, its shape is (ndim, beams).
+        width: the standard deviation in v of each beam. 0 gives cold beams.
     """
 
     density: Density

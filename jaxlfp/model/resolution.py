@@ -1,4 +1,8 @@
-"""Whether the samples of an initial state are finite, resolved, and within the window."""
+"""Checks that the samples of an initial state are finite, resolved, and within the window.
+
+Resolution in x is judged by comparing the Fourier interpolant of the samples at the cell centres
+with further samples between them.
+"""
 
 import functools
 from typing import Any
@@ -13,52 +17,62 @@ from ..support.special import max_abs, relative
 from .grid import Grid
 from .sampling import OFFSET, Columns, Samples, parts_of_a_cell
 
-# The share of its peak that a state may have at an open edge: without a warning, and at all.
-_FADED, _CUT_OFF = 1e-7, 1e-4
+# A state that exceeds these fractions of its peak at an open edge draws a warning, or an error.
+_EDGE_WARNING, _EDGE_ERROR = 1e-7, 1e-4
 _SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
 _POINT_TOLERANCE = 1e-7
-_FEWEST_FOR_TWO = 8  # With fewer cells, the last mode but one is part of any solution.
+# With fewer cells than this, even a well-resolved solution has the last mode but one.
+_CELLS_FOR_TWO_MODES = 8
 
 
 def finite(values: Array) -> Check:
-    """Whether every sample of the initial state is a number."""
+    """The check that every sample of the initial state is finite."""
     message = "initial is NaN or infinite somewhere. It must be finite for every x and v."
     return Check(jnp.isfinite(values.sum()), 0, message, fatal=True)
 
 
 def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check]:
-    """Whether something that is sampled only in the window has faded at an open end of it."""
-    share = at_the_edge / (highest + (highest == 0))
+    """The checks that a function has decayed at an open end, beyond which it is not sampled.
+
+    `at_the_edge` is its size there, and `highest` its peak. A small ratio draws a warning, and a
+    larger one an error.
+    """
+    share = relative(at_the_edge, highest)
     cause = f"The {name} is still {{value:.1e}} of its peak at the edge of the window, ±{grid.lx:g}"
     return [
         Check(
-            ~(share > _CUT_OFF),
+            ~(share > _EDGE_ERROR),
             share,
             f"{cause}. On the open line it must have decayed there. Raise lx, and nx with it.",
             fatal=True,
         ),
-        Check(~(share > _FADED), share, f"{cause}, and is taken as 0 beyond. Raise lx."),
+        Check(~(share > _EDGE_WARNING), share, f"{cause}, and is taken as 0 beyond. Raise lx."),
     ]
 
 
 def resolved_in_x(
     terms: list[Samples], chosen: Columns, grid: Grid, tolerance: float
 ) -> list[Check]:
-    """Whether nx resolves each term of the initial state, relative to the largest of them."""
+    """The checks that nx resolves each term of the initial state, and that not all samples are 0.
+
+    The error is relative to the largest term.
+    """
     terms = jax.lax.stop_gradient(terms)
-    miss = functools.reduce(jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms))
-    size = functools.reduce(
-        jnp.maximum, (max_abs(t.at_centres[:, chosen.between]) for t in terms), miss
+    largest_error = functools.reduce(
+        jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms)
     )
-    error = relative(miss, size)
-    unseen = (
+    size = functools.reduce(
+        jnp.maximum, (max_abs(t.at_centres[:, chosen.between]) for t in terms), largest_error
+    )
+    error = relative(largest_error, size)
+    all_zero = (
         "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
         "narrow for the grid, or lies outside it: change nx, lx or lv."
     )
-    is_given = all(term.fine is None for term in terms)
+    is_tabulated = all(term.fine is None for term in terms)
     return [
         start_is_resolved(error, tolerance, grid),
-        Check(is_given | (size != 0), 0, unseen, in_v=True),
+        Check(is_tabulated | (size != 0), 0, all_zero, in_v=True),
     ]
 
 
@@ -81,24 +95,32 @@ def point_is_resolved(error: Array, grid: Grid) -> Check:
 
 
 def last_modes(cells: int) -> int:
-    """How many of the shortest waves to judge a grid by. Symmetry can empty every second mode."""
-    return 2 if cells >= _FEWEST_FOR_TWO else 1
+    """The number of highest modes by which to judge resolution.
+
+    It is 2 unless the grid is very coarse, since symmetry can make every second mode vanish.
+    """
+    return 2 if cells >= _CELLS_FOR_TWO_MODES else 1
 
 
 def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array:
-    """Measured at the further samples, or else estimated from the last modes."""
+    """The largest error of Fourier interpolation in x.
+
+    It is measured at the samples between the centres or, without those, estimated from the last
+    modes.
+    """
     at_centres, between, fine = samples
     if grid.nx == 1:
         return jnp.zeros(())
     if between is None or fine is None:
         return max_abs(grid.to_modes(at_centres)[-last_modes(grid.nx) :])
     modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(OFFSET)[:, None]
-    beside = _miss(grid.from_modes(modes), between)
+    beside = _max_difference(grid.from_modes(modes), between)
     return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))
 
 
 def _error_on_fine_points(coarse: Array, fine: Array, grid: Grid) -> Array:
-    # One uneven average stands for all the columns, in which no symmetry in v can cancel.
+    """The largest error of Fourier interpolation from the centres to the fine points."""
+    # Test one average of the columns. Its weights are unequal, so that odd parts in v don't cancel.
     weights = np.linspace(1, 2, fine.shape[1])
     weights /= weights.sum()
     # A column in the far tail may have overflowed, and then counts as 0.
@@ -109,13 +131,14 @@ def _error_on_fine_points(coarse: Array, fine: Array, grid: Grid) -> Array:
     # On the fine points the Nyquist cosine is two waves, of half the size each.
     halves = np.where(2 * np.arange(len(grid.wavenumbers)) == grid.nx, 0.5, 1.0)
     modes = grid.to_modes(coarse) * (grid.shift(-0.5) * halves)
-    error = _miss(jnp.fft.irfft(modes, len(fine), norm="forward"), fine)
-    # A function that normalises itself over the points that it is given is another one there.
+    error = _max_difference(jnp.fft.irfft(modes, len(fine), norm="forward"), fine)
+    # A function that normalises itself over the points that it is given takes other values on the
+    # fine points, even at the centres. The comparison then means nothing.
     parts = parts_of_a_cell(grid)
-    is_same = _miss(coarse, fine[parts // 2 :: parts]) <= _SAME * max_abs(coarse)
+    is_same = _max_difference(coarse, fine[parts // 2 :: parts]) <= _SAME * max_abs(coarse)
     return jnp.where(is_same, error, 0.0)
 
 
-def _miss(interpolated: Array, sampled: Array) -> Array:
+def _max_difference(interpolated: Array, sampled: Array) -> Array:
     # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
     return max_abs(jnp.where(jnp.isfinite(sampled), interpolated - sampled, 0.0))

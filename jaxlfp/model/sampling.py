@@ -1,4 +1,4 @@
-"""Calling users' functions on a grid, and at further points by which to judge the samples."""
+"""Sampling of users' functions on a grid, and between its points to test their resolution."""
 
 import contextlib
 import math
@@ -19,13 +19,13 @@ from ..support.special import max_abs
 from ..support.tracing import is_staging, is_traced
 from .grid import Grid, centres
 
-# A function of x is looked at on at least this many points, however few cells there are.
+# A function of x is sampled at no fewer than this many points, however few cells there are.
 FINE_POINTS = 2**13
-# Samples this far from the cell centres, in cells, expose waves that any even grid aliases.
+# Samples this far from the cell centres, in cells, expose waves that any uniform grid aliases.
 OFFSET = 0.381966
 # The fine samples are taken near these multiples of lv: closely enough to meet a beam that the
 # methods resolve, and in the tails.
-_PROBES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
+_FINE_VELOCITIES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
 # Past this many lv, a formula such as cosh(v)·exp(−v²) may overflow although its value is 0.
 _FAR = 8.0
 # A tail below this share of the peak has decayed.
@@ -33,11 +33,12 @@ _DECAYED = 1e-30
 
 
 class Samples(NamedTuple):
-    """A function of x in columns, one for each velocity or term, and more samples to judge it by.
+    """Samples of functions of x, with a column for each velocity or term.
 
     Attributes:
-        between: at `positions(grid).between`, for the columns `columns.between`.
-        fine: at `positions(grid).fine`, for the columns `columns.fine`.
+        at_centres: the values at the cell centres.
+        between, fine: the values at those `Positions`, for the chosen `Columns` only. They serve
+            to test the resolution, and are None for a table of values and for nx = 1.
     """
 
     at_centres: Float[Array, "nx n"]
@@ -46,7 +47,13 @@ class Samples(NamedTuple):
 
 
 class Positions(NamedTuple):
-    """The cell centres, one point beside each, and many points in each cell, its centre too."""
+    """The positions at which a function of x is sampled.
+
+    Attributes:
+        centres: the cell centres.
+        between: one point in each cell, `OFFSET` cells to the right of its centre.
+        fine: equally spaced points, `parts_of_a_cell` in each cell, which include the centres.
+    """
 
     centres: np.ndarray
     between: np.ndarray
@@ -54,7 +61,7 @@ class Positions(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The indices of the columns for which `Samples` holds more than the centres."""
+    """The indices of the columns that are also sampled at the `between` and `fine` positions."""
 
     between: Any = slice(None)
     fine: Any = slice(None)
@@ -73,8 +80,8 @@ def parts_of_a_cell(grid: Grid) -> int:
 
 
 def columns(v_over_lv: np.ndarray, stride: int) -> Columns:
-    """Every `stride`-th velocity between the centres, and a few on the fine points."""
-    distances = np.abs(v_over_lv - np.concatenate([-_PROBES, _PROBES])[:, None])
+    """Select every `stride`-th velocity for the `between` positions, and a few for the `fine`."""
+    distances = np.abs(v_over_lv - np.concatenate([-_FINE_VELOCITIES, _FINE_VELOCITIES])[:, None])
     return Columns(slice(None, None, stride), np.unique(distances.argmin(-1)))
 
 
@@ -96,9 +103,9 @@ def evaluate(
     *points: np.ndarray,
     shape: tuple[int, ...] | None = None,
 ) -> Array:
-    """A user's function at points that broadcast. It may be written with NumPy.
+    """A user's function, evaluated at points that broadcast. It may be written with NumPy.
 
-    `shape` is that of the result, where the points are vectors.
+    If the points are vectors, `shape` must give the shape of the result.
     """
     shape = shape or np.broadcast_shapes(*(axis.shape for axis in points))
     arrays = tuple(map(as_float, points))
@@ -128,7 +135,7 @@ _replayed = compiled(Program.__call__)
 
 
 def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> Samples:
-    """The density of a profile, as one column."""
+    """The samples of a profile's density, as one column."""
     if not callable(density):
         return Samples(on_host(broadcast("density", density, (grid.nx,)))[:, None])
     where = positions(grid)
@@ -144,7 +151,7 @@ def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> S
 def sample_state(
     function: Callable[..., Any], v: np.ndarray, chosen: Columns, grid: Grid
 ) -> Samples:
-    """function(x, v) for a column x and a row v."""
+    """The samples of an initial function(x, v), with a column for each of the velocities v."""
     where = positions(grid)
 
     def at(x: np.ndarray, v: np.ndarray) -> Array:
@@ -166,6 +173,7 @@ def sample_state(
 def _with_more_samples(
     at_centres: Array, between: Callable[[], Array], fine: Callable[[], Array], grid: Grid
 ) -> Samples:
+    """The samples at the centres, with those at the other positions if the function gives them."""
     if grid.nx == 1:
         return Samples(at_centres)
     try:
@@ -192,9 +200,9 @@ def _safe_to_differentiate(
         slopes = jax.jvp(at, (row,), (jnp.ones_like(row),))[1]
     except Exception:  # It gave these values, so it uses NumPy or a callback, and has no slope.
         return values
-    broken = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, grid.nx // 3)]))).any(0)
-    broken &= np.abs(v) > _FAR * grid.lv
-    return jnp.where(broken, jnp.nan, at(jnp.where(broken, grid.lv, row)))
+    overflows = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, grid.nx // 3)]))).any(0)
+    overflows &= np.abs(v) > _FAR * grid.lv
+    return jnp.where(overflows, jnp.nan, at(jnp.where(overflows, grid.lv, row)))
 
 
 def without_overflow(values: Float[Array, "nx n"], v: Any, grid: Grid) -> Float[Array, "nx n"]:
@@ -209,8 +217,8 @@ def _repaired(values: Array, speed: Array, lv: ArrayLike) -> Array:
     def repaired(values: Array) -> Array:
         finite = jnp.isfinite(values)
         sizes = max_abs(jnp.where(finite, values, 0.0), axis=0)
-        alive = jnp.where(sizes > _DECAYED * sizes.max(), speed, 0.0).max()
-        dead = jnp.where(finite.all(0) & (speed > alive), speed, jnp.inf).min()
-        return jnp.where(finite | (speed <= jnp.maximum(dead, _FAR * lv)), values, 0.0)
+        last_significant = jnp.where(sizes > _DECAYED * sizes.max(), speed, 0.0).max()
+        first_decayed = jnp.where(finite.all(0) & (speed > last_significant), speed, jnp.inf).min()
+        return jnp.where(finite | (speed <= jnp.maximum(first_decayed, _FAR * lv)), values, 0.0)
 
     return jax.lax.cond(jnp.isfinite(values.sum()), lambda values: values, repaired, values)

@@ -34,6 +34,7 @@ class Scan(NamedTuple):
     """A midpoint rule that resolves a function, with its nodes in ascending order.
 
     Attributes:
+        x, weights, values: the nodes in units of lx, their weights, and the function there.
         is_thin: the node is in a block that had to be subdivided.
         jumps: where the function is discontinuous or singular.
     """
@@ -53,7 +54,10 @@ class Scan(NamedTuple):
 
 
 def scan(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
-    """Resolve a function on [−lx, lx]. Around `breakpoints`, no feature is too thin."""
+    """Sample a function adaptively on [−lx, lx], and return the rule that resolves it.
+
+    Around `breakpoints` it is subdivided to the finest level, so no feature there is missed.
+    """
     named, width = np.array(breakpoints) / lx, 2 / FINE_POINTS
     dense, stride = _finite(function(lx * _dense_points())), SCAN_INTERVALS // FINE_POINTS
     rows = sliding_window_view(dense, stride + 1)[::stride]
@@ -62,18 +66,18 @@ def scan(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
 
     is_rough = _is_rough(rows, floor)
     is_rough &= is_rough.sum() <= _MOST_ROUGH
-    is_open = is_rough | _contains(starts, width, named)
+    to_subdivide = is_rough | _contains(starts, width, named)
     blocks = Scan.of_samples(rows[:, stride // 2])
-    nodes = [[column[~is_open] for column in blocks[:4]]]
+    nodes = [[column[~to_subdivide] for column in blocks[:4]]]
     for level in range(1, _LEVELS + 1):
         width /= _PARTS
-        starts = (starts[is_open, None] + width * np.arange(_PARTS)).ravel()
+        starts = (starts[to_subdivide, None] + width * np.arange(_PARTS)).ravel()
         x = starts[:, None] + width * np.linspace(0, 1, _SUBSAMPLES + 1)
         rows = _in_batches(function, lx * x)
         is_rough = _is_rough(rows, floor)
         is_rough &= is_rough.sum() <= _MOST_ROUGH
-        is_open = (is_rough | _contains(starts, width, named)) & (level < _LEVELS)
-        kept = ~is_open, slice(_SUBSAMPLES // _KEPT // 2, None, _SUBSAMPLES // _KEPT)
+        to_subdivide = (is_rough | _contains(starts, width, named)) & (level < _LEVELS)
+        kept = ~to_subdivide, slice(_SUBSAMPLES // _KEPT // 2, None, _SUBSAMPLES // _KEPT)
         x = x[kept].ravel()
         nodes.append(
             [x, np.full(x.shape, width / _KEPT), rows[kept].ravel(), np.ones(x.shape, bool)]
@@ -84,7 +88,11 @@ def scan(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
 
 
 def share_in_spikes(function: OfX, lx: float) -> float:
-    """The share of ∫|function| above twice the largest value that `FINE_POINTS` are sure to see."""
+    """The fraction of ∫|function| in spikes that sampling at `FINE_POINTS` points may miss.
+
+    The dense samples are split into interleaved grids of that many points. A sample is in a spike
+    if it exceeds twice the smallest of those grids' maxima.
+    """
     sizes = abs(_finite(function(lx * _dense_points())))[1:].reshape(FINE_POINTS, -1)
     peaks = sizes.max(0)
     if not peaks.max() > 2 * peaks.min():
@@ -93,7 +101,7 @@ def share_in_spikes(function: OfX, lx: float) -> float:
 
 
 def distinct(places: Column) -> Column:
-    """These places in order, without those that only round-off sets apart.
+    """The places in ascending order, with those that differ only by round-off merged.
 
     They are rounded too, so that a jump at a place such as 1/2 is exactly there.
     """
@@ -107,7 +115,10 @@ def _dense_points() -> Column:
 
 
 def _finite(values: ArrayLike) -> np.ndarray:
-    """A formula such as sin(x)/x may be undefined at single points, which are interpolated."""
+    """The values, with NaN and infinity replaced by linear interpolation.
+
+    A formula such as sin(x)/x may be undefined at single points.
+    """
     values = np.asarray(values)
     if (is_finite := np.isfinite(values)).all():
         return values

@@ -66,15 +66,17 @@ class Solution(eqx.Module):
     """The solution at the saved times.
 
     Attributes:
-        grid, times, method: those of the run. The method is given by its name.
+        grid, times, method: the grid, the saved times and the name of the method.
         density: ρ = ∫f dv, of shape (nt, nx), or (nt, *grid.shape) in more dimensions.
         f: the distribution, (nt, nx, nv), or None with `save="density"`.
         eta: from `MicroMacro`, η in f = ηM + g, (nt, nx, nv).
-        equilibrium: M at `v`, with mass 1 under `weights`. Present with f, friction and noise.
-        weights: the tail-aware quadrature in v. Present with f.
-        E: the whole force, (nt, nx), from the methods that take one.
-        time_error, steps: from those methods, an estimate of the relative error that the time
-            step causes at each time, and the number of steps.
+        equilibrium: M at `v`, with mass 1 under `weights`. It is present if f is saved and the
+            problem has friction and noise.
+        weights: the quadrature weights in v, which account for the power-law tails. They are
+            present if f is saved.
+        E: the total force, external and self-consistent, (nt, nx), from methods that take one.
+        time_error, steps: from methods that take a force, an estimate of the relative error that
+            the time step causes at each time, and the number of steps.
         error: for each time, an estimate of the error in the density, relative to its largest
             value. It is None where the method is exact, and from `Particles`.
         flux, flux_error: from `DiscreteOrdinates`, ε^{1−2s}∫vf dv, (nt, nx), and an estimate of
@@ -86,14 +88,14 @@ class Solution(eqx.Module):
         density_error, f_error, mass_error, escaped_error, lost_error: from `Particles`, the
             standard errors. Its density and f are means over the cells.
         report: its `.errors` and `.warnings` list what the checks on this run found.
-        state: the last time in the method's own form, from which a later run goes on.
-        frames: for each time, what `state.at_frame` needs to give that time.
-        s, eps, skew, magnetic, units: the problem's.
-        friction, noise, loss: the problem's, or None where they are functions.
+        state: f at the last time in the method's own form, from which a later run can continue.
+        frames: the part of `state` that changes, at each saved time. `f_at` and the like use it.
+        s, eps, skew, magnetic, units: as in the problem.
+        friction, noise, loss: as in the problem, or None where they are functions.
         force: the problem's force, if that is a number, a vector or a `Harmonic`.
-        left_width, right_width: those of `Thermal` walls.
-        moments: from `VelocityFourier`, what the current and the total energy are made from.
-        is_steady: it is from `steady`, and its one time is given as 0.
+        left_width, right_width: the widths of any `Thermal` walls.
+        moments: from `VelocityFourier`, the moments in v that give the flux and the total energy.
+        is_steady: whether it is from `steady`. Its one saved time is then given as 0.
     """
 
     grid: Grid
@@ -138,14 +140,14 @@ class Solution(eqx.Module):
 
     @property
     def paths(self) -> Paths | None:
-        """From `Particles(..., paths=count)`, the `t`, `x` and `v` of so many particles."""
+        """The `t`, `x` and `v` of the paths kept by `Particles(..., paths=count)`, or None."""
         if (paths := self.state.sample_paths()) is None or self.grid.is_centred:
             return paths
         return dataclasses.replace(paths, x=(paths.x.T + np.asarray(self.grid.middle)).T)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The numbers in the equation, by the names that they have in files."""
+        """The numbers in the equation, as a dict with the names that they have in files."""
         names = ("s", "eps", *(each.key for each in STORED))
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         if isinstance(self.force, Harmonic):
@@ -158,7 +160,7 @@ class Solution(eqx.Module):
 
     @property
     def boundary(self) -> str | Names:
-        """The kind of both ends, such as "periodic" or "absorbing", or else that of each."""
+        """The kind of the boundary, such as "periodic", or a (left, right) pair if they differ."""
         return one_or_pair(self.ends)
 
     @property
@@ -168,7 +170,7 @@ class Solution(eqx.Module):
 
     @property
     def densities(self) -> interpolation.Densities:
-        """What gives the density at any point and each saved time."""
+        """The parts of this solution from which the density follows at any x and saved time."""
         return interpolation.Densities.of(self.grid, self.state, self.frames, self.density)
 
     def describe(self, digits: int = 6) -> str:
@@ -195,7 +197,7 @@ class Solution(eqx.Module):
 
     @property
     def g(self) -> Float[Array, "nt nx nv"] | None:
-        """From `MicroMacro`, the micro part g = f − ηM."""
+        """The micro part g = f − ηM of a `MicroMacro` solution that has f, and otherwise None."""
         if self.f is None or self.eta is None or self.equilibrium is None:
             return None
         return self.f - self.eta * self.equilibrium[..., None, None, :]
@@ -206,18 +208,26 @@ class Solution(eqx.Module):
     def density_at(
         self, x: ArrayLike, bin_width: ArrayLike | None = None
     ) -> Float[Array, "nt ..."]:
-        """ρ at any positions, or its means over bins of this width there, for each saved time.
+        """The density ρ at any positions, for each saved time.
 
-        On a periodic domain that is Fourier interpolation. On the open line it is exact, inside
-        the window and far outside it. From `DiscreteOrdinates` it has that method's error, and
-        is 0 behind a wall. In more dimensions, the first axis of `x` holds the components.
+        On a periodic domain it is the Fourier interpolant. On the open line it is exact, inside the
+        window and far outside it. From `DiscreteOrdinates` it has that method's error, and is 0
+        behind a wall.
+
+        Args:
+            x: the positions. In two or three dimensions, the first axis holds their components.
+            bin_width: if it is given, the result is the mean over a bin of this width, centred on
+                each x.
+
+        Returns:
+            An array whose first axis is the saved time, and whose others are those of the points.
         """
         self.require_more_than_counts("density_at")
         x, bin_width = self._in_units("x", x), self._in_units("x", bin_width, "bin_width")
         return interpolation.density_at(self.densities, x, bin_width)
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
-        """∫f dx at any velocities, for each saved time.
+        """The density of the velocity, ∫f dx, at any velocities, for each saved time.
 
         In more dimensions, the first axis of `v` holds the components.
         """
@@ -248,12 +258,12 @@ class Solution(eqx.Module):
         return in_unit(name or key, value, getattr(self.units, key), key)
 
     def rounded(self) -> Self:
-        """In float32, but for the parts from which other values are computed."""
+        """A copy in float32, except for the parts from which other values are computed."""
         kept = {name: getattr(self, name) for name in ("state", "frames", "moments")}
         return dataclasses.replace(to_float32(self), **kept)
 
     def require_more_than_counts(self, name: str) -> None:
-        """Refuse what has this name, if the solution is from `Particles`."""
+        """Refuse the operation `name` for a `Particles` solution, which has only cell means."""
         if self.state.is_counted:
             raise ValueError(
                 f"A Particles solution does not give {name}. It has the means of the density and "
@@ -261,14 +271,18 @@ class Solution(eqx.Module):
             )
 
     def require_domain(self, name: str, grid: Grid, ends: Names) -> None:
-        """Refuse to go on, as what has this name, on a domain that would lose some of the mass."""
+        """Refuse to continue from this solution on a domain that would lose some of its mass.
+
+        `name` is the term of the new problem that it is given as: initial or source.
+        """
         if self.grid.lx != grid.lx:
             raise ValueError(
                 f"{name} is a solution with lx = {self.grid.lx:g}, but the grid has lx = "
                 f"{grid.lx:g}. To continue from it, use the same lx."
             )
-        closes = any(before == "open" != now for before, now in zip(self.ends, ends, strict=True))
-        if closes and self.state.has_own_grids:
+        pairs = zip(self.ends, ends, strict=True)
+        closes_an_end = any(before == "open" and now != "open" for before, now in pairs)
+        if closes_an_end and self.state.has_own_grids:
             raise ValueError(
                 f"{name} is a solution with an open end, where it has mass outside the window. "
                 "That end must stay open."
@@ -280,8 +294,8 @@ class Solution(eqx.Module):
 
 
 def _as_dataset(solution: Solution) -> "xarray.Dataset":
-    """`Solution.to_xarray`."""
-    import xarray  # A solve need not wait for it to load.
+    """The solution as an xarray Dataset."""
+    import xarray  # It is slow to import, and a solve does not need it.
 
     def labels(name: str, description: str) -> dict[str, str]:
         unit = solution.units.attributes(name.removesuffix("_error"))
@@ -290,10 +304,8 @@ def _as_dataset(solution: Solution) -> "xarray.Dataset":
     def dims(axes: tuple[str, ...]) -> list[str]:
         return [name for axis in axes for name in (positions if axis == "x" else [axis])]
 
-    grid, has_walls = (
-        solution.grid,
-        solution.escape_rate is not None or solution.escaped is not None,
-    )
+    grid = solution.grid
+    has_walls = solution.escape_rate is not None or solution.escaped is not None
     positions = {
         name: (name, axis.cell_centres, labels("x", "position"))
         for name, axis in zip(AXES, grid.axes, strict=False)
@@ -326,17 +338,21 @@ def _as_dataset(solution: Solution) -> "xarray.Dataset":
 
 
 def _as_text(solution: Solution) -> str:
-    """Its method, times and grid and, unless it is traced or one of a batch, its main numbers."""
+    """The repr: the method, times and grid, and the main numbers unless it is traced or batched."""
     s = solution.s
     has_numbers = eqx.is_array(s) and not is_traced(solution) and s.ndim == 0
     heading = f"Solution by {solution.method}"
     if not has_numbers:
-        return "\n  ".join([heading, *_layout(solution)])
-    lines = [f"{heading} for {solution.describe()}", *_layout(solution), *_numbers(solution)]
+        return "\n  ".join([heading, *_lines_on_the_grid(solution)])
+    lines = [
+        f"{heading} for {solution.describe()}",
+        *_lines_on_the_grid(solution),
+        *_lines_on_the_results(solution),
+    ]
     return "\n  ".join(lines)
 
 
-def _layout(solution: Solution) -> Iterator[str]:
+def _lines_on_the_grid(solution: Solution) -> Iterator[str]:
     grid, times, units = solution.grid, solution.times, solution.units
     span = f"{len(times)} times from {times[0]:g} to " if len(times) > 1 else ""
     last = _with_unit(f"{times[-1]:g}", units.t)
@@ -356,7 +372,7 @@ def _layout(solution: Solution) -> Iterator[str]:
     yield "holds: " + ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a is not None)
 
 
-def _numbers(solution: Solution) -> Iterator[str]:
+def _lines_on_the_results(solution: Solution) -> Iterator[str]:
     if solution.time_error is not None and solution.steps:
         error = np.asarray(solution.time_error).max()
         yield f"steps: {solution.steps}, with an error below {error:.1e}"

@@ -1,4 +1,4 @@
-"""What a run starts from and what it ends with."""
+"""The state of a run at one time, and the outcome that a method returns."""
 
 import dataclasses
 from typing import Any, ClassVar, Self
@@ -17,7 +17,8 @@ Fields = dict[str, Any]
 
 COLD = (
     "A cold beam (width = 0) or a Point has no f until the noise has spread it. Use Exact() or "
-    'DiffusionLimit(), with save="density", or with noise and only later times.'
+    'DiffusionLimit(). With those, either pass save="density", or have noise > 0 and save only '
+    "times after the start."
 )
 
 
@@ -72,29 +73,31 @@ class State(eqx.Module):
     keeps_accounts: ClassVar[bool] = False
 
     def at_frame(self, frame: PyTree) -> Self:
-        """This run at another saved time, given that time's frame."""
+        """The state at another saved time of the same run, given that time's frame."""
         return dataclasses.replace(self, **{self.changing: frame})
 
     def modes_at(
         self, grid: Grid, v: Float[Array, " m"]
     ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        """The Fourier modes in x at any velocities, and whether they are resolved."""
-        raise ValueError("This distribution is not a Fourier series, and has no modes.")
+        """The Fourier modes in x at any velocities, and the checks on their resolution."""
+        raise ValueError(
+            "This solution is not a Fourier series in x, since its domain is not a periodic line."
+        )
 
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
-        """f at points that broadcast, and whether it is resolved."""
+        """f at positions and velocities that broadcast, and the checks on its resolution."""
         modes, checks = self.modes_at(grid, v.ravel())
         return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
 
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
-        """The density at x, or its means over bins there, and whether it is resolved."""
+        """The density at x, or its means over bins there, and the checks on its resolution."""
         raise NotImplementedError
 
     def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
-        """∫f dx at these velocities, and whether it is resolved."""
+        """∫f dx at these velocities, and the checks on its resolution."""
         if not self.is_series:
             raise ValueError(
-                "The limit between walls does not give the density of v alone. Use "
+                "DiffusionLimit() between walls does not give the density of the velocity. Use "
                 "DiscreteOrdinates()."
             )
         modes, checks = self.modes_at(grid, v.ravel())
@@ -106,7 +109,10 @@ class State(eqx.Module):
         return False
 
     def stable_density(self, frames: Any, x: Any, in_logarithm: bool = False) -> Array:
-        """The density for frames and positions that broadcast, at the same cost for each pair."""
+        """The density, or its logarithm, at frames and positions that broadcast.
+
+        The cost is the same for each pair, however many distinct times there are.
+        """
         raise NotImplementedError
 
     def mass(self) -> Scalar:
@@ -126,11 +132,11 @@ class State(eqx.Module):
         return None
 
     def centre_and_width(self) -> tuple[Scalar, Scalar]:
-        """About where most of the mass is, and how far it is spread."""
+        """Estimates of the centre and the width in x of the bulk of the density."""
         raise NotImplementedError
 
     def kinds_of_ends(self) -> Names:
-        """What bounds its domain on the left and on the right."""
+        """The kinds of the left and the right end of its domain."""
         return "periodic", "periodic"
 
     def width(self) -> Scalar | None:
@@ -142,7 +148,7 @@ class State(eqx.Module):
         return None
 
     def stored_grid(self) -> Grid | None:
-        """The user's grid, if it keeps that. A state in more dimensions than one must."""
+        """The user's grid, if the state stores it, as one in two or three dimensions must."""
         return None
 
     def particle_count(self) -> int | None:
@@ -155,12 +161,13 @@ class State(eqx.Module):
 
 
 class ParticleState(State):
-    """What is kept of a run of particles, beside their counts on the grid.
+    """The state of a run of particles: what is kept beside their counts on the grid.
 
     Attributes:
         left, right: the kinds of the ends.
-        masses: in the whole domain, at each saved time.
-        first_mass: that at t = 0, or None if more has been added since.
+        particles: their number.
+        masses: the mass in the whole domain, at each saved time.
+        first_mass: the mass at t = 0, or None if more has been added since.
     """
 
     grid: Grid
@@ -193,12 +200,12 @@ class ParticleState(State):
 
 
 class Outcome(eqx.Module):
-    """What a method hands back.
+    """What a method's `solve` returns.
 
     Attributes:
         fields: the density and any others, with time as their first axis.
-        state: that at the last time, from which a later run can go on.
-        checks: on the run. Those that fail become the errors and warnings of `solve`.
+        state: the state at the last time, from which a later run can continue.
+        checks: the checks on the run. Those that fail become the errors and warnings of `solve`.
         report: None, unless the method has applied the shared postprocessing itself, as a compiled
             one does. It then holds every check, in place of `checks`.
     """
@@ -210,5 +217,5 @@ class Outcome(eqx.Module):
 
     @property
     def final_report(self) -> Report:
-        """Its report, or else one of its checks."""
+        """The `report` if there is one, and otherwise a report made from the `checks`."""
         return Report(self.checks) if self.report is None else self.report

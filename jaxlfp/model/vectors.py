@@ -27,7 +27,7 @@ def is_vector(value: Any) -> bool:
 
 
 def number_or_vector(name: str, value: Any) -> Any:
-    """`arguments.physical`, for one number or for each component.
+    """Validate one number, or each component of a vector, with `parameters.physical`.
 
     The components are kept as a tuple, so that a sweep can name each, as in "force.0".
     """
@@ -41,14 +41,15 @@ def require_dimension(name: str, value: Any, ndim: int) -> None:
     if isinstance(value, tuple) and len(value) != ndim:
         raise ValueError(
             f"{name} has {len(value)} components, but the grid has {ndim} "
-            f"dimension{'s' * (ndim > 1)}. For more, give a cell count for each: Grid((64, 64))."
+            f"dimension{'s' * (ndim > 1)}. Give one component for each axis of the grid. A grid in "
+            "two dimensions is written Grid((64, 64))."
         )
     if ndim > 1 and not isinstance(value, tuple) and not is_traced(value):
         _has_no_direction(name, float(value), ndim).require()
 
 
 def as_vector(name: str, value: Any, ndim: int) -> tuple[Float[Array, " d"], list[Check]]:
-    """All the components in one array, and the checks on any that are traced."""
+    """The components in one array, and the checks on them. A single number must be 0."""
     if not isinstance(value, tuple):
         return arguments.as_float(np.zeros(ndim)), [_has_no_direction(name, value, ndim)]
     vector = jnp.stack(value) if is_traced(value) else arguments.as_float(value)
@@ -56,18 +57,19 @@ def as_vector(name: str, value: Any, ndim: int) -> tuple[Float[Array, " d"], lis
 
 
 def components(name: str, value: Any) -> dict[str, Any]:
-    """A number by its name, or each component by a name such as force_x."""
+    """{name: value} for a number, and for a vector its components under names such as force_x."""
     if not isinstance(value, tuple | list):
         return {name: value}
     return {f"{name}_{axis}": part for axis, part in zip(AXES, value, strict=False)}
 
 
 def gathered(name: str, numbers: Mapping[str, Any]) -> Any:
-    """The inverse of `components`, or None if these numbers have no such name."""
+    """The number or vector that `components` has stored under this name, or else None."""
     parts = tuple(numbers[key] for axis in AXES if (key := f"{name}_{axis}") in numbers)
     return parts or numbers.get(name)
 
 
 def _has_no_direction(name: str, value: Any, ndim: int) -> Check:
+    """The check that a single number in place of a vector is 0."""
     message = f"{name} = {{value:g}}, but in {ndim} dimensions it needs {ndim} components."
     return Check(value == 0, value, message, fatal=True)
