@@ -1,4 +1,4 @@
-"""What lies between a particle and its record."""
+"""`Detector`: delays, errors of measurement and outliers in the records of particles."""
 
 import equinox as eqx
 from jaxtyping import ArrayLike
@@ -13,7 +13,7 @@ _NAMES = ("delay", "jitter", "stray", "blur")
 
 
 class Detector(eqx.Module):
-    """The imperfections of a record, in the problem's units. The defaults are those of none.
+    """The imperfections of a record, in the problem's units. By default it has none.
 
     Args:
         delay: the mean time by which an exit is recorded late.

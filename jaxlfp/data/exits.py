@@ -30,7 +30,7 @@ from .matching import Guess, Scales, rate
 from .records import Columns, Experiment, Records, Terms, first_row
 
 TABLE_MARGIN = 1.25
-"""A law is tabled up to this many times the last record."""
+"""The law of the exits is tabulated up to this multiple of the last recorded time."""
 
 _NOISE = 1e-10  # Of a density, in units of the survival over the last time.
 _UNKNOWN_TERM = 0.5  # A term that differs by this much on coarser grids is noise.
@@ -232,7 +232,7 @@ def require_a_way_out(experiment: Experiment) -> None:
 def _terms(
     law: ExitLaw, t: Any, outcomes: Any, detector: Detector, start: Any, walls: int
 ) -> tuple[Any, Any]:
-    """The logarithms, and where the floor under the solver's noise makes up much of one."""
+    """Each record's term, and the mask of those that are near the floor of the solver's noise."""
     xp, last, is_censored = numpy_for(law, t, detector), t.max(), outcomes == NEITHER
     since = t - start - detector.delay
     mean = law.mean(outcomes, since, detector.jitter) + is_censored * law.never

@@ -24,11 +24,11 @@ Guess = dict[str, Any]
 
 
 class Scales(NamedTuple):
-    """What makes the steps of a search alike in any units.
+    """Scales from the data, which make the steps of a search the same in any units.
 
     Attributes:
         speed: a speed w at which noise/w^{2s} is well known, whatever s is.
-        time: that after which the data show the position of the bulk, or None if they do not.
+        time: the time at which the data show the position of the bulk, or None if they do not.
     """
 
     speed: float = 1.0
@@ -36,7 +36,7 @@ class Scales(NamedTuple):
 
     @staticmethod
     def of_a_cloud(problem: Problem, time: float, width: float) -> "Scales":
-        """For particles that have spread so far in this time."""
+        """The scales of particles that have spread to this width in this time."""
         friction = 0.0 if callable(problem.friction) else float(problem.friction)
         return Scales(width * max(friction, 1 / time) or 1.0, time)
 
@@ -52,7 +52,7 @@ class Response(NamedTuple):
     def of_position(
         problem: Problem, method: Method | None, time: float, in_equilibrium: bool = False
     ) -> "Response":
-        """After a time, for a particle that starts at rest or else with a thermal velocity."""
+        """The response of x after a time, from rest or else from a thermal velocity."""
         index, friction = 2 * float(problem.s), rate(problem.friction)
         if method is not None and not method.propagator.has_inertia:
             return Response(time / friction, time / friction**index)
@@ -68,7 +68,7 @@ class Response(NamedTuple):
 
     @staticmethod
     def of_velocity(problem: Problem, time: float) -> "Response":
-        """After a time."""
+        """The response of v after a time."""
         index, eps = 2 * float(problem.s), float(problem.eps)
         decay: Any = np.asarray(rate(problem.friction) * time / eps**index)
         return Response(
@@ -81,8 +81,8 @@ class Response(NamedTuple):
         s, noise = float(problem.s), rate(problem.noise)
         if "noise" in free:
             noise = np.float64(scale) ** (2 * s) / self.to_noise
-        lean = float(problem.skew) * math.tan(math.pi * s) * (noise * self.to_noise) ** (0.5 / s)
-        return {"noise": noise, "force": (shift - lean) / self.to_force}
+        by_skew = float(problem.skew) * math.tan(math.pi * s) * (noise * self.to_noise) ** (0.5 / s)
+        return {"noise": noise, "force": (shift - by_skew) / self.to_force}
 
 
 def rate(value: Any) -> float:
@@ -121,10 +121,8 @@ def for_a_cloud(
     (time, position, scale), first = cloud, release(problem, grid)
     if first is None or not (time > problem.start and 0 < scale < np.inf):
         return []
-    response, shift = (
-        Response.of_position(problem, method, time - problem.start),
-        position - first[0],
-    )
+    response = Response.of_position(problem, method, time - problem.start)
+    shift = position - first[0]
     gained = max(scale - first[1], scale / 4)
     found = [response.matching(problem, shift, factor * gained, free) for factor in (1, 3, 1 / 3)]
     if "force" not in free and "at" in free:
@@ -134,5 +132,6 @@ def for_a_cloud(
             each | {"at": first[0] + (each["force"] - own) * response.to_force} for each in found
         ]
     # The noise alone may have carried the particles there.
-    distance = float(np.linalg.norm(shift))
-    return found + [response.matching(problem, 0 * shift, distance, free)] * (distance > gained)
+    if (distance := float(np.linalg.norm(shift))) > gained:
+        found.append(response.matching(problem, 0 * shift, distance, free))
+    return found

@@ -34,7 +34,7 @@ class ParticleColumns(NamedTuple):
     """One row for each point. Except on a line, x and v have a column for each axis.
 
     Attributes:
-        quantities: those of t, x and v whose unit was part of their value.
+        quantities: the names among t, x and v that were given as quantities, with their unit.
     """
 
     t: np.ndarray
@@ -46,7 +46,7 @@ class ParticleColumns(NamedTuple):
 
 
 def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleColumns:
-    """From the arguments t, x, v and any track of a kind of record. Missing rows are left out."""
+    """Read the arguments t, x, v and any track. Rows with a missing value are left out."""
     if is_traced(given):
         raise TypeError(f"{kind} cannot be made from traced arrays. Make them outside.")
     takes_labels, given = "track" in given, {k: z for k, z in given.items() if z is not None}
@@ -101,7 +101,7 @@ def _by_their_names(given: dict[str, Any], takes_labels: bool) -> dict[str, Any]
 
 
 def without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
-    """A tracker writes a column z of zeros for a flat image."""
+    """Drop a constant z, and then a constant y. A tracker writes z = 0 for a flat image."""
     for name in ("z", "y"):
         if name in columns and not ("z" in columns and name == "y"):
             values = _numbers(name, columns[name]).values
@@ -126,7 +126,7 @@ def _numbers(name: str, given: Any) -> Measured:
 
 
 def _components(name: str, given: Mapping[str, Any], shape: tuple[int, ...]) -> list[Measured]:
-    """From columns of their own, or from the one axis that the array has more than t."""
+    """The components of x or v: from columns of their own, or along the array's extra axis."""
     first, *others = COMPONENTS[name]
     if others[1] in given and others[0] not in given:
         raise ValueError(f"There is a column {others[1]}, but no {others[0]}.")
@@ -145,7 +145,7 @@ def _components(name: str, given: Mapping[str, Any], shape: tuple[int, ...]) -> 
 
 
 def _labels(given: Any) -> np.ma.MaskedArray:
-    """Numbers or texts, masked where there is none."""
+    """The labels as integers or else as text, masked where they are missing."""
     labels: Any = np.ma.asarray(given if isinstance(given, np.ndarray) else np.asarray(given))
     if labels.dtype.kind in "iub":
         return labels.astype(int)

@@ -17,7 +17,7 @@ from .records import Records
 
 
 class PointRecords(Records):
-    """x and v have a row for each point and, except on a line, a column for each axis."""
+    """Records whose x and v have a row for each point and, in 2D or 3D, a column for each axis."""
 
     t: Float[np.ndarray, " n"]
     x: Float[np.ndarray, "n *d"] | None
@@ -32,7 +32,7 @@ class PointRecords(Records):
 
     @property
     def variable(self) -> str:
-        """x, or else v if there are only velocities."""
+        """The name "x", or "v" if there are only velocities."""
         return "v" if self.x is None else "x"
 
     @property
@@ -59,13 +59,13 @@ class PointRecords(Records):
         return self._with(found | {"units": Units(**names)})
 
     def _scales(self, problem: Problem, time: float, width: float) -> Scales:
-        """For records that have spread to this width in this time."""
+        """The scales of records that have spread to this width in this time."""
         if self.x is None:
             return Scales(width or 1.0, time)
         return Scales.of_a_cloud(problem, time, width)
 
     def _stand_in_grid(self) -> Grid:
-        """For a problem whose grid says only how many dimensions there are."""
+        """A grid for a problem that needs one only for its number of dimensions."""
         return Grid([4] * self.ndim, nv=16)
 
     def _require_dimensions_of(self, grid: Grid) -> None:
@@ -82,7 +82,7 @@ class PointRecords(Records):
 
 
 def median_and_width(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """The median of each column, and about the scale of a stable law that has such rows."""
+    """The median of each column, and the median absolute deviation, which is about a scale."""
     median = np.median(values, axis=0)
     distances = abs(values - median)
     return median, float(np.median(distances) or distances.mean())

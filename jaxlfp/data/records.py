@@ -22,7 +22,7 @@ Columns = dict[str, np.ndarray]
 
 
 class Experiment(NamedTuple):
-    """All that gives records their probability."""
+    """Everything on which the probability of a record depends."""
 
     problem: Problem
     grid: Grid
@@ -57,11 +57,11 @@ class Records(eqx.Module):
 
     @abc.abstractmethod
     def in_units(self, units: Units) -> Self:
-        """In a problem's units."""
+        """These records, converted to a problem's units."""
 
     @abc.abstractmethod
     def request(self, problem: Problem) -> Request:
-        """What a method is asked for."""
+        """What a method must compute for the likelihood of these records."""
 
     def grid_for(self, problem: Problem, grid: Grid | None) -> Grid:
         """The user's grid, or a stand-in where there is none and it plays no part."""
@@ -74,38 +74,38 @@ class Records(eqx.Module):
 
     @abc.abstractmethod
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
-        """The log-likelihood. Without errors, only what makes it meaningless is checked."""
+        """The terms of the log-likelihood. `with_errors` also estimates the solver's error."""
 
     def is_composite(self, experiment: Experiment) -> bool:
         """Whether the terms depend on each other, so that their sum is no true log-likelihood."""
         return False
 
     def clusters(self, experiment: Experiment) -> np.ndarray:
-        """A number for each term. Terms with different numbers are independent."""
+        """A label for each term. Terms with different labels are independent."""
         return np.arange(len(self))
 
     def padded(self) -> Self:
-        """With more terms after its own, up to a `padded_size`."""
+        """A copy whose terms are followed by repeats, up to a `padded_size`."""
         return self.select(np.resize(np.arange(len(self)), padded_size(len(self))))
 
     @abc.abstractmethod
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
-        """Sets of rough values for these free numbers, and maybe for others."""
+        """Candidate starting values for these free parameters. Others may be included."""
 
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
-        """The ranges of some of those numbers, outside which the records have no likelihood."""
+        """Bounds on some of the free parameters, outside which the likelihood is not defined."""
         return {}
 
     @abc.abstractmethod
     def scales(self, experiment: Experiment) -> Scales:
-        """Those of the motion that the records show."""
+        """The typical speed and time of the motion that the records show."""
 
     @abc.abstractmethod
     def prediction(self, experiment: Experiment) -> Columns:
-        """What a plot needs of the model, and a saved fit keeps."""
+        """The model's curves for a plot of the fit. A saved fit keeps them."""
 
     def further_starts(self, experiment: Experiment, free: set[str]) -> list[Guess]:
-        """Changes to some of these free numbers, after which a search may find another maximum."""
+        """Changes to the best parameters, from which a search may find another maximum."""
         return []
 
     def select(self, keep: Any) -> Self:
@@ -115,11 +115,11 @@ class Records(eqx.Module):
         return self._with({name: column[keep] for name, column in self.as_columns().items()})
 
     def as_columns(self) -> Columns:
-        """The arrays that it has, by name."""
+        """The columns that are not None, by name."""
         return {name: z for name in self.columns if (z := getattr(self, name)) is not None}
 
     def _with(self, fields: dict[str, Any]) -> Self:
-        """A copy with some fields changed, past the checks of its constructor."""
+        """A copy with some fields changed. The constructor's checks are not repeated."""
         other = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(other, name, value)

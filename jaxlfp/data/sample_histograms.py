@@ -12,7 +12,7 @@ from .points import median_and_width
 from .records import Columns
 
 Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""The model's, at times and at points with a column for each component."""
+"""The model's density, at times and at points that have a column for each component."""
 
 _MOST_GROUPS, _TIMES_IN_A_GROUP = 4, 6
 _BINS = {1: (160,), 2: (40, 24), 3: (24, 10, 10)}

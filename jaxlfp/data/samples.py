@@ -90,11 +90,11 @@ class Samples(PointRecords):
         xp, is_outside = numpy_for(logarithms, detector), self._is_behind_a_wall(problem, grid)
         values = xp.where(is_outside, -np.inf, logarithms)
         # Without strays the logarithms stand, also where the density underflows.
-        stray, is_plain = on_host(detector.stray), detach(detector.stray) == 0
+        stray = on_host(detector.stray)
         mixed = (1 - stray) * xp.exp(values) + stray / (self._volume or 1.0)
         is_tiny = mixed < 1e-150
         values = xp.where(is_tiny, values, xp.log(xp.where(is_tiny, 1.0, mixed)))
-        is_noise = is_noise & is_plain
+        is_noise = is_noise & (detach(detector.stray) == 0)
         remedy = "Correct it, or allow for stray records with Detector(stray=0.01)."
         checks = [
             *detector.checks("Samples", self.parameters),
@@ -149,7 +149,7 @@ class Samples(PointRecords):
     def _log_densities(
         self, outcome: Outcome, grid: Grid, rows: np.ndarray
     ) -> tuple[Any, Any, Report]:
-        """Those of each record, where one is lost in the solver's noise, and any checks."""
+        """Each record's log-density, the mask of those below the solver's noise, and the checks."""
         state = outcome.state
         fields: Any = on_host(outcome.fields)
         frames, density = fields.get("frames"), fields.get("density")
@@ -182,7 +182,7 @@ class Samples(PointRecords):
 
     @property
     def _volume(self) -> float:
-        """That of the box around the records."""
+        """The volume of the smallest box that holds the records."""
         columns = [z.reshape(len(self), -1) for z in (self.x, self.v) if z is not None]
         return float(np.ptp(np.hstack(columns), axis=0).prod())
 
@@ -207,7 +207,7 @@ def _with_velocities(
 
 
 def _is_a_point_in_open_space(problem: Problem, ndim: int) -> bool:
-    """Whether it has the closed form in which the grid is only a window."""
+    """Whether the problem has a closed form that does not depend on the grid."""
     initial = problem.initial
     if not isinstance(initial, Profile) or problem.features & (MEDIA | {Feature.FORCE}):
         return False

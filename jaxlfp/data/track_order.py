@@ -10,7 +10,7 @@ from .particle_columns import ParticleColumns
 
 
 class Increments(NamedTuple):
-    """The rows at which each begins and ends."""
+    """The rows at which each increment begins and ends."""
 
     first: np.ndarray
     second: np.ndarray
@@ -24,7 +24,7 @@ def increments(track: np.ndarray, lags: Sequence[int]) -> Increments:
 
 
 def in_order(columns: ParticleColumns) -> ParticleColumns:
-    """Sorted by track and time, without repeated rows and without tracks of one point."""
+    """The points sorted by track and time, without repeated rows or tracks of one point."""
     t, has_labels = columns.t, columns.track is not None
     track: Any = columns.track if has_labels else np.zeros(len(t), int)
     if np.isinf(t).any():
@@ -40,7 +40,7 @@ def in_order(columns: ParticleColumns) -> ParticleColumns:
             f"t = {t[first[at]]:g} comes twice{where}, with different values. If these are "
             f"different particles, {remedy}."
         )
-    _judge_the_order(t, track, has_labels, (second < first) & ~is_repeat, first)
+    _check_the_order(t, track, has_labels, (second < first) & ~is_repeat, first)
     if is_repeat.any():
         warn(f"Skipped {is_repeat.sum()} points, which repeat another exactly.", UserWarning)
     order = order[~np.isin(order, second[is_repeat])]
@@ -57,7 +57,7 @@ def in_order(columns: ParticleColumns) -> ParticleColumns:
     return columns._replace(t=t[rows], x=x, v=v, track=track[rows])
 
 
-def _judge_the_order(
+def _check_the_order(
     t: np.ndarray, track: np.ndarray, has_labels: bool, is_backward: np.ndarray, rows: np.ndarray
 ) -> None:
     """Labelled rows may come in any order. Without labels, a step back is probably a new track."""

@@ -41,7 +41,8 @@ LAGS: tuple[int, ...] = (1, 2, 4, 8)
 
 _NOT_LINEAR = MEDIA | {Feature.FORCE, Feature.PERIODIC_TRAP}
 _NO_SKEW = "Tracks take skew only in one dimension, and without a Detector's blur."
-_CLUSTERS, _LAGS_IN_A_BLOCK = 40, 4  # A track is cut into blocks of 1/40 of the data, or longer.
+_CLUSTERS = 40  # For sandwich errors, a long track is cut into blocks of 1/40 of all the data,
+_LAGS_IN_A_BLOCK = 4  # and of at least so many of the longest lag.
 _DECAYS = (0.003, 0.05, 0.5, 3.0)  # The guesses for a rate, times the time between two points.
 
 
@@ -145,7 +146,8 @@ class Tracks(PointRecords):
         time, first, second = self._typical_steps()
         delta = float(problem.eps) ** (2 * float(problem.s))
         frictions = [rate(problem.friction)]
-        frictions += [decay * delta / time for decay in _DECAYS] * ("friction" in free)
+        if "friction" in free:
+            frictions += [decay * delta / time for decay in _DECAYS]
         found = []
         for friction in frictions:
             tried = dataclasses.replace(problem, friction=friction)
@@ -194,10 +196,9 @@ class Tracks(PointRecords):
     def _transition(self, model: LinearModel, pairs: Increments, is_composite: bool) -> Transition:
         """The law of the second point of each pair."""
         times = self.t[pairs.second] - self.t[pairs.first]
-        law = transitions.next_velocity if self.x is None else transitions.next_position
-        return (transitions.displaced if is_composite else law)(
-            model, times, self.vectors[pairs.first]
-        )
+        exact = transitions.next_velocity if self.x is None else transitions.next_position
+        law = transitions.displaced if is_composite else exact
+        return law(model, times, self.vectors[pairs.first])
 
     def _typical_steps(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The median time between neighbours, and both ends of the steps that take about that."""
@@ -212,7 +213,7 @@ class Tracks(PointRecords):
         return ZeroIncrements.of(self.vectors[second] - self.vectors[first], self.variable)
 
     def _model(self, experiment: Experiment) -> tuple[LinearModel, list[Check]]:
-        """What moves the particles, and the checks on it. Whatever is not linear is refused."""
+        """The linear equation of motion, and the checks on it. Any other term is refused."""
         problem, grid, method, detector = experiment
         validate(problem, grid, takes_space=True)
         self._refuse_other_terms(problem)

@@ -27,8 +27,8 @@ from ..support.precision import compiled, matmul
 from ..support.special import abs_power, mean_decay, quotient
 
 _FOREVER = 1e100
-_MOST_DURATIONS = 96  # For more, the law is interpolated in ln t, with so many nodes in 2 octaves:
-_ORDER = 14
+_MOST_DURATIONS = 96  # For more distinct durations, the law is interpolated in ln t.
+_ORDER = 14  # The nodes of that interpolation in each two octaves.
 _DURATIONS_AT_ONCE = 256
 
 Times = Float[np.ndarray, " n"]
@@ -44,7 +44,7 @@ class Transition(NamedTuple):
 
 
 class _Durations(NamedTuple):
-    """The time that each increment takes, and a few at which a costly function of that is needed.
+    """The duration of each increment, and the few nodes at which a costly function is evaluated.
 
     Attributes:
         rows: for each increment, its node, or else its panel of nodes.
@@ -58,7 +58,7 @@ class _Durations(NamedTuple):
 
     @staticmethod
     def of(each: np.ndarray, is_smooth: bool) -> "_Durations":
-        """Only a function that `is_smooth` in ln t is interpolated."""
+        """Choose the nodes. Only a function that `is_smooth` in ln t is interpolated."""
         logarithms = np.log(each)
         # Differences of evenly spaced times differ in their last digits.
         _, first, rows = np.unique(logarithms.round(9), return_index=True, return_inverse=True)
@@ -95,7 +95,7 @@ class LinearModel(eqx.Module):
     def of(
         problem: Problem, kind: type[Propagator], ndim: int
     ) -> tuple["LinearModel", list[Check]]:
-        """From a problem whose force is linear, with the checks on that force."""
+        """The model of a problem whose force is linear, with the checks on that force."""
         force: Any = problem.linear_force
         trap = force if isinstance(force, Harmonic) else None
         name, given = (
@@ -106,7 +106,7 @@ class LinearModel(eqx.Module):
         return LinearModel(problem.medium, push, stiffness, problem.magnetic, kind), checks
 
     def propagator(self, elapsed: Any) -> Propagator:
-        """For one component, under a unit push."""
+        """The propagator of one component, under a unit push."""
         stiffness = jnp.zeros(()) if self.stiffness is None else self.stiffness
         return self.kind(
             **self.medium.numbers, push=jnp.ones(()), stiffness=stiffness, elapsed=elapsed
@@ -114,13 +114,13 @@ class LinearModel(eqx.Module):
 
     @property
     def skew(self) -> Any:
-        """The medium's, as a number."""
+        """The medium's skew, which is 0 if it has none."""
         return 0.0 if self.medium.skew is None else self.medium.skew
 
 
 @compiled
 def next_velocity(model: LinearModel, times: Times, v: Float[Array, "n d"]) -> Transition:
-    """Given the last velocity, which decays and turns, under a uniform force."""
+    """The law of the next velocity given the last, under a uniform force and a magnetic field."""
     medium, tau = model.medium, model.medium.tau(times)[:, None]
 
     def moved(first: Array, push: Array, drag: Array) -> Array:
@@ -137,7 +137,7 @@ def next_velocity(model: LinearModel, times: Times, v: Float[Array, "n d"]) -> T
 
 @compiled
 def next_position(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> Transition:
-    """Given the last position, without inertia."""
+    """The law of the next position given the last, without inertia."""
     limit: Any = model.propagator(times[:, None])
     moved = limit.centre(0.0)
     centre = limit.centre(x) - moved + moved * model.push
@@ -145,7 +145,7 @@ def next_position(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> T
 
 
 def displaced(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> Transition:
-    """The last position plus a displacement whose law is that in the stationary state."""
+    """The law of the last position plus a displacement in the stationary state."""
     return _displaced(model, _Durations.of(times, is_smooth=model.stiffness is None), x)
 
 
@@ -177,7 +177,7 @@ def _displaced(model: LinearModel, durations: _Durations, x: Float[Array, "n d"]
 
 @compiled
 def changed_velocity(model: LinearModel, times: Times, v: Float[Array, "n d"]) -> Transition:
-    """`displaced`, for the velocity."""
+    """The law of the last velocity plus a change of velocity in the stationary state."""
     medium, index = model.medium, 2 * model.medium.s
     tau, since = medium.tau(times), medium.spread(times) ** index
     turn = 0.0 if model.magnetic is None else 1j * model.magnetic

@@ -12,10 +12,11 @@ _MANY, _MOST = 0.1, 0.5  # As shares of the increments.
 
 
 class ZeroIncrements(NamedTuple):
-    """Those of the component that has most of them.
+    """The zero increments of the component that has most of them.
 
     Attributes:
-        step: that to which the values are rounded, or 0 if rounding does not explain the zeros.
+        name, share: that component, and the share of its increments that are 0.
+        step: the step to which the values are rounded, or 0 if rounding does not explain the zeros.
     """
 
     name: str
@@ -24,7 +25,7 @@ class ZeroIncrements(NamedTuple):
 
     @staticmethod
     def of(increments: np.ndarray, variable: str) -> "ZeroIncrements":
-        """For increments of x or of v, with a column for each component."""
+        """Count them in increments of x or of v, which have a column for each component."""
         axis = int((increments == 0).sum(0).argmax())
         name, sizes = COMPONENTS[variable][axis], abs(increments[:, axis])
         if not sizes.any():
@@ -40,7 +41,7 @@ class ZeroIncrements(NamedTuple):
         return self.step / math.sqrt(12)
 
     def checks(self, blur: Any) -> list[Check]:
-        """Whether they are few, or else a detector's blur accounts for them."""
+        """Check that the zeros are few, or else that a detector's blur accounts for them."""
         found = f"{self.share:.0%} of the increments of {self.name} are 0"
         thinned = "Use every second or fourth point"
         if not self.step:

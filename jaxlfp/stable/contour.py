@@ -51,19 +51,19 @@ def counts_from_s0(s: Array) -> Array:
 
 def density(x: Array, s: Array, skew: Array) -> Array:
     """The density. The arguments broadcast, and `counts_from_s0` says from where x counts."""
-    law, _ = _Law.facing(x, s, skew)
+    law, _ = _Law.mirrored_for(x, s, skew)
     return _integral(law, of_density=True).value()
 
 
 def log_density(x: Array, s: Array, skew: Array) -> Array:
     """The logarithm of `density`, which holds where that underflows too."""
-    law, _ = _Law.facing(x, s, skew)
+    law, _ = _Law.mirrored_for(x, s, skew)
     return _integral(law, of_density=True).logarithm()
 
 
 def log_odds(x: Array, s: Array, skew: Array) -> Array:
     """ln(cdf/sf), from which both follow with their relative accuracy."""
-    law, sign = _Law.facing(x, s, skew)
+    law, sign = _Law.mirrored_for(x, s, skew)
     log_tail = _integral(law, of_density=False).logarithm()
     return sign * (jnp.log1p(-jnp.exp(log_tail)) - log_tail)
 
@@ -79,18 +79,18 @@ class _Law(NamedTuple):
     skew: Array
 
     @staticmethod
-    def facing(x: Array, s: Array, skew: Array) -> tuple["_Law", Array]:
+    def mirrored_for(x: Array, s: Array, skew: Array) -> tuple["_Law", Array]:
         """The law, mirrored if need be so that x lies to the right of its bulk, and −1 if so."""
         sign = jnp.where(x < jnp.where(counts_from_s0(s), 0.0, shift(s, skew)), -1.0, 1.0)
         return _Law(sign * x, s, sign * skew), sign
 
     @property
     def excess(self) -> Array:
-        """ε."""
+        """ε = 2s − 1, the excess of the stability index over 1."""
         return 2 * self.s - 1
 
     @property
-    def pull(self) -> Array:
+    def skew_factor(self) -> Array:
         """β·ε/sin(πε/2), which is smooth."""
         return self.skew * (2 / math.pi) / sinc(math.pi / 2 * self.excess)
 
@@ -102,9 +102,9 @@ class _Law(NamedTuple):
         # These are the real parts of p^ε/ε and of (p^ε − 1)/ε.
         whole = (1 - excess * versine) * size / jnp.where(is_near, 1.0, excess)
         less_one = radius * _relative_rise(power) - size * versine
-        lean = self.skew * jnp.tan(math.pi / 4 * excess)
-        real = self.x + size * real + self.pull * jnp.where(is_near, less_one, whole)
-        real, imaginary = real + jnp.where(is_near, lean, 0.0), size * imaginary
+        skew_term = self.skew * jnp.tan(math.pi / 4 * excess)
+        real = self.x + size * real + self.skew_factor * jnp.where(is_near, less_one, whole)
+        real, imaginary = real + jnp.where(is_near, skew_term, 0.0), size * imaginary
         cos, sin = cos_and_sin(angle)
         return real * cos - imaginary * sin, real * sin + imaginary * cos
 
@@ -130,13 +130,15 @@ class _Law(NamedTuple):
     def saddle(self) -> tuple[Array, Array]:
         """ln|p| and ln|E| at the saddle point. The second is −∞ where the path meets none."""
         excess, is_near = self.excess, counts_from_s0(self.s)
-        lean = self.pull * sin_pi(self.s)  # This is −ε·β·tan πs.
-        slope = excess * self.x - jnp.where(is_near, lean, 0.0)  # ε times x from the S1 location.
+        skew_term = self.skew_factor * sin_pi(self.s)  # This is −ε·β·tan πs.
+        slope = excess * self.x - jnp.where(
+            is_near, skew_term, 0.0
+        )  # ε times x from the S1 location.
         exists = slope > 0
         slope = jnp.where(exists, slope, 1.0)
-        norm = jnp.where(exists, excess**2 + lean**2, 1.0)
+        norm = jnp.where(exists, excess**2 + skew_term**2, 1.0)
         # |p|^ε = slope/(2s·√norm). Near s = ½ its square exceeds 1/(2s)² by a multiple of ε.
-        rise = jnp.where(exists & is_near, (slope - lean) * self.x - excess, 0.0) / norm
+        rise = jnp.where(exists & is_near, (slope - skew_term) * self.x - excess, 0.0) / norm
         near = rise * _relative_log(excess * rise) / 2 - _relative_log(excess)
         far = jnp.log(slope / (2 * self.s * jnp.sqrt(norm))) / jnp.where(is_near, 1.0, excess)
         radius = jnp.where(is_near, near, far)
@@ -150,7 +152,7 @@ class _Law(NamedTuple):
         along, across = ((1 + self.skew) * sin_pi(z) for z in (0.5 - self.s, self.s))
         return (
             along * cos + across * self.excess * sin,
-            (along * self.excess + self.pull) * sin - across * cos,
+            (along * self.excess + self.skew_factor) * sin - across * cos,
             self.excess * chord**2 / 2,
         )
 

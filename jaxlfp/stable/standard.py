@@ -59,7 +59,7 @@ def _power_law(x: Array, s: Array) -> Array:
 
 
 def _padded(function: Function, x: Any, s: Any, skew: Any, is_s0: bool) -> Array:
-    """Known points are padded to one of a few sizes, so a new number of them seldom compiles."""
+    """Evaluate a function. Concrete points are padded to a few sizes, and so seldom compile."""
     form = np.asarray(float(is_s0))  # As an array, it needs no program of its own.
     if np.ndim(skew) or not is_concrete((x, s, skew)):
         x, s, skew = (jnp.asarray(each, float) for each in (x, s, skew))

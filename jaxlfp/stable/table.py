@@ -25,11 +25,11 @@ from ..support.precision import matmul, standard_rules
 from .contour import counts_from_s0, shift
 
 Function = Callable[[Array, Array, Array], Array]
-"""Of x, s and the skew, point by point. It may put more axes before that of x."""
+"""A pointwise function of x, s and the skew. It may put more axes before the axis of x."""
 
 _PANELS, _ORDER = 48, 14
 FEW_POINTS = _PANELS * _ORDER
-"""So many points cost as much directly as the table does."""
+"""The size of the table. Up to this many points are cheaper to compute directly."""
 
 _TOLERANCE = 3e-10  # For the last two coefficients, which overstate the error severalfold.
 _MIDDLE = 3.0  # Half the panels lie where |asinh| of the scaled position is below this.
@@ -66,7 +66,7 @@ def _(function: Function, floor: float, primals: tuple, tangents: tuple) -> tupl
 
 
 def _unit(argument: int, x: Array) -> Array | float:
-    """The change for which a slope is tabled. In x it grows, so that slopes keep their size."""
+    """The unit of a tabulated slope. That of x grows with |x|, so that slopes keep their size."""
     return jnp.hypot(1.0, x) if argument == 0 else 1.0
 
 
@@ -101,8 +101,9 @@ def _from_a_table(function: Function, floor: float, x: Array, s: Array, skew: Ar
         values, is_resolved = _looked_up(table, floor, (x - centre) / width)
         return values, jnp.nonzero(~is_resolved, size=len(x) + FEW_POINTS, fill_value=len(x))[0]
 
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The first turn makes the table, and later ones fill in. So the function compiles once.
+    def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The first pass makes the table, and later ones compute the unresolved points. In one loop,
+        # the function is compiled only once.
         done, values, pending = state
         own = jax.lax.dynamic_slice_in_dim(pending, jnp.maximum(done, 0), FEW_POINTS)
         found = function(jnp.where(done < 0, nodes, x.at[own].get(mode="clip")), s, skew)
@@ -120,7 +121,7 @@ def _from_a_table(function: Function, floor: float, x: Array, s: Array, skew: Ar
         jnp.zeros((*rows, len(x))),
         jnp.full(len(x) + FEW_POINTS, len(x)),
     )
-    return jax.lax.while_loop(goes_on, turn, first)[1]
+    return jax.lax.while_loop(goes_on, one_pass, first)[1]
 
 
 def _centre_and_width(s: Array, skew: Array) -> tuple[Array, Array]:

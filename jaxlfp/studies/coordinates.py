@@ -95,12 +95,12 @@ class Coordinates:
         return tuple(name for name, flags in self.named(mask).items() if flags.any())
 
     def among(self, *kinds: str) -> Mask:
-        """Where the parameter is one of these."""
+        """The mask of the parameters of these kinds."""
         return self.flat({name: kind in kinds for name, kind in self.kinds.items()})
 
     @property
     def is_index(self) -> Mask:
-        """Where the problem's own s is."""
+        """The mask of s, which is half the stability index."""
         return self.flat({name: without_label(name) == "s" for name in self.shapes})
 
     def require_inside(self, point: Vector) -> None:
@@ -110,8 +110,11 @@ class Coordinates:
             raise ValueError(f"{name} starts at {value}, outside its bounds [{low}, {high}].")
 
     def moved(self, point: Vector, step: Vector, is_plain: bool = False) -> Vector:
-        """The point after a step, in or out of bounds. In a plain one, nothing follows another."""
-        step = step if is_plain else self._shear @ step
+        """The point after a step, which may be out of bounds.
+
+        Unless the step `is_plain`, the noise follows s, and a force keeps the bulk in its place.
+        """
+        step = step if is_plain else self._coupling @ step
         found = np.where(self.is_scale, point * np.exp(step * self.is_scale), point + step)
         for bulk in [] if is_plain else self.followed_bulks:
             found[bulk.force] += bulk.shift(point)[0] - bulk.shift(found)[0]
@@ -119,14 +122,14 @@ class Coordinates:
 
     def tangents(self, point: Vector) -> Float[np.ndarray, "p p"]:
         """The derivative of `moved` in its step."""
-        found = np.where(self.is_scale, point, 1.0)[:, None] * self._shear
+        found = np.where(self.is_scale, point, 1.0)[:, None] * self._coupling
         for bulk in self.followed_bulks:
             found[bulk.force] -= bulk.shift(point)[1] @ found
         return found
 
     @property
     def followed_bulks(self) -> list[Bulk]:
-        """Those whose force has no bounds. The bounds of a step would otherwise not be a box."""
+        """The `bulks` whose force has no bounds. Otherwise a step's bounds would not be a box."""
         is_unbounded = np.isinf(self.lower) & np.isinf(self.upper)
         return [bulk for bulk in self.bulks if is_unbounded[bulk.force]]
 
@@ -152,10 +155,10 @@ class Coordinates:
         self.upper = np.where(is_own, np.clip(upper, self.lower, self.upper), self.upper)
         self.start = np.clip(self.start, self.lower, self.upper)
 
-    def on_its_side(self, point: Vector) -> "Coordinates":
+    def on_one_side_of_a_half(self, point: Vector) -> "Coordinates":
         """These parameters, with s held on the side of ½ where this point has it.
 
-        A search that follows the bulk has no need of that.
+        A search that keeps the bulk in its place can cross ½, and is not held.
         """
         if self.followed_bulks:
             return self
@@ -195,15 +198,15 @@ class Coordinates:
         return np.select([self.among("s"), is_relative], [0.5, 1.0], np.maximum(abs(point), unit))
 
     def at_bound(self, point: Vector) -> Mask:
-        """Where a parameter has run up against an end of its range."""
+        """The mask of the parameters that have reached an end of their range."""
         size = np.where(
             self.among("s", "skew"), 1.0, np.minimum(abs(point), self.upper - self.lower)
         )
         return np.minimum(point - self.lower, self.upper - point) <= _NEAR_A_BOUND * size
 
     @property
-    def _shear(self) -> Float[np.ndarray, "p p"]:
-        """The noise follows s, unless it has bounds of its own."""
+    def _coupling(self) -> Float[np.ndarray, "p p"]:
+        """The matrix that makes the noise follow a step in s, unless the noise has bounds."""
         is_free = self.among("noise") & (self.lower == 0) & np.isinf(self.upper)
         # A data set's own s moves only its own noise.
         labels = self.flat({name: name.removeprefix(without_label(name)) for name in self.shapes})

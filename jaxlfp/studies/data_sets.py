@@ -17,9 +17,9 @@ class DataSet(NamedTuple):
     """One data set. The only one of a fit has no `label`.
 
     Attributes:
-        names: for each name by which the model knows a free parameter, that which the fit has.
-        roles: by the fit's names, what those are that go unchanged into the problem.
-        interpolation: for densities at many times, how a search gets by with fewer.
+        names: from the model's name for each free parameter to the fit's, such as "force[a]".
+        roles: which of the problem's numbers each free parameter is, by the fit's names.
+        interpolation: for densities at many times, the interpolation from fewer times.
     """
 
     label: str | None
@@ -31,20 +31,20 @@ class DataSet(NamedTuple):
 
     @property
     def free(self) -> set[str]:
-        """The problem's own numbers that are free, by their names in the table of those."""
+        """The problem's own numbers that are free, by their names in `PARAMETERS`."""
         return {role.kind for role in self.roles.values()}
 
     def values(self, coordinates: Coordinates, point: Vector) -> dict[str, Any]:
-        """What the model takes, at a point of the whole fit."""
+        """The model's parameters by name, at a point of the whole fit."""
         named = coordinates.named(point)
         return {name: named[full] for name, full in self.names.items()}
 
     def experiment(self, coordinates: Coordinates, point: Vector) -> Experiment:
-        """The problem and all else that gives the data, at a point of the whole fit."""
+        """The problem, grid, method and detector, at a point of the whole fit."""
         return self.model.experiment(self.values(coordinates, point))
 
     def named(self, coordinates: Coordinates, own: Any) -> dict[str, Any]:
-        """What the model takes, from the elements of a point at the `indices`."""
+        """The model's parameters by name, from the elements of a point at the `indices`."""
         return unflattened(
             {name: coordinates.shapes[full] for name, full in self.names.items()}, own
         )
@@ -93,7 +93,7 @@ class FreeNames(NamedTuple):
 
     @staticmethod
     def of(labels: list[Any], separate: Any) -> "FreeNames":
-        """From a user's `separate`."""
+        """Check and take the option `separate` of `fit`."""
         names = frozenset([separate] if isinstance(separate, str) else separate or ())
         if names and labels == [None]:
             raise ValueError(

@@ -136,7 +136,7 @@ def _refuse_options(kind: str, **options: Any) -> None:
 def _starting_values(
     model: Model, free: Any, names: FreeNames, has_amplitude: bool
 ) -> dict[str, Array]:
-    """By the names that the fit has."""
+    """The starting value of each free parameter, by the fit's names."""
     if not isinstance(free, Mapping):
         free = model.current(free)
     if not free:
@@ -156,7 +156,7 @@ def _data_set(
     values: dict[str, Array],
     amplitude: Amplitude,
 ) -> DataSet:
-    """With its data in the problem's units, and a model for their times."""
+    """One data set, converted to the problem's units, with a model for its times."""
     own = {name: names.in_the_fit(name, label) for name in map(names.in_the_model, values)}
     first = {name: values[full] for name, full in own.items()}
     units, roles = model.units(first), {own[n]: role for n, role in model.roles(first)[0].items()}
@@ -176,7 +176,7 @@ def _data_set(
 
 
 def _example(model: Model, values: dict[str, Array]) -> Experiment:
-    """At the starting values, but for s = ½, where skew is refused and the starts will not be."""
+    """The experiment at the starting values, with s moved off ½, where skew would be refused."""
     is_at_a_half = "s" in values and np.all(np.asarray(values["s"]) == 0.5)
     return model.experiment(values | ({"s": arguments.as_float(0.6)} if is_at_a_half else {}))
 
@@ -219,7 +219,7 @@ def _coordinates(
 def _with_a_start_above_zero(
     data_set: DataSet, values: dict[str, Array], experiment: Experiment
 ) -> dict[str, Array]:
-    """A detector's widths move by factors, and are 0 by default. They then start at a guess."""
+    """Start a free jitter or blur of 0 at a guess, since the search is in its logarithm."""
     records, changed = data_set.data, {}
     for name in data_set.names.values():
         owner, _, kind = without_label(name).partition(".")
@@ -233,7 +233,7 @@ def _with_a_start_above_zero(
 def _follow_the_bulk(
     data_set: DataSet, coordinates: Coordinates, problem: Problem, time: float
 ) -> None:
-    """If its force is free, let that make up for the skew. A shared force does so only once."""
+    """Let a free force cancel the shift of the bulk by skew. A shared force gets one `Bulk`."""
     indices = {
         role.kind: int(coordinates.index(name))
         for name, role in data_set.roles.items()

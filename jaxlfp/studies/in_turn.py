@@ -38,7 +38,7 @@ def first_solution(results: Results) -> tuple[Solution, Results]:
 
 
 def collected(results: Results, total: int, outline: Solution) -> Swept:
-    """So many results in arrays. `outline` has the shapes of one solution."""
+    """All `total` results, stacked in arrays. `outline` has the shapes of one solution."""
     shapes = {name: field.shape for name in FIELDS if (field := getattr(outline, name)) is not None}
     fields = {name: np.full((total, *shape), np.nan) for name, shape in shapes.items()}
     parameters = {name: np.full(total, np.nan) for name in outline.parameters}

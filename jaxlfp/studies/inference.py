@@ -18,14 +18,14 @@ def estimates(
 ) -> dict[str, Any]:
     """The attributes of a `Fit` that describe its parameters.
 
-    The judgement is made on the steps of a search, which do not depend on the units. In those the
-    information is slopesᵀ·slopes/deviation², and `sizes` are those of `Coordinates.sizes`.
+    Identifiability is judged in the coordinates of the search, which do not depend on the units. In
+    those the information is slopesᵀ·slopes/deviation². `sizes` comes from `Coordinates.sizes`.
     """
     covariance, large = _covariance(slopes, deviation), sizes / 2
-    vague = np.sqrt(np.diag(covariance)) > large
+    is_undetermined = np.sqrt(np.diag(covariance)) > large
     # Each of these would be known if only the others were.
-    entangled = vague & (deviation < large * np.linalg.norm(slopes, axis=0) / 2)
-    groups = map(coordinates.names, _confounded(covariance, entangled))
+    is_collinear = is_undetermined & (deviation < large * np.linalg.norm(slopes, axis=0) / 2)
+    groups = map(coordinates.names, _confounded(covariance, is_collinear))
     if np.isfinite(covariance).all():
         tangents = coordinates.tangents(point)
         covariance = tangents @ covariance @ tangents.T
@@ -33,13 +33,13 @@ def estimates(
         "values": _plain(coordinates.named(point)),
         "errors": _plain(coordinates.named(np.sqrt(np.diag(covariance)))),
         "covariance": covariance,
-        "undetermined": coordinates.names(vague),
+        "undetermined": coordinates.names(is_undetermined),
         "confounded": tuple(dict.fromkeys(group for group in groups if len(group) > 1)),
         "at_bound": coordinates.names(coordinates.at_bound(point)),
     }
 
 
-def announce(result: Fit, is_cut_short: bool, cause: str = "") -> None:
+def warn_of_doubts(result: Fit, is_cut_short: bool, cause: str = "") -> None:
     """Warn of parameters that are not determined, and of a search that did not converge."""
     if result.undetermined:
         message = (
@@ -84,16 +84,16 @@ def _covariance(jacobian: np.ndarray, sigma: float) -> np.ndarray:
     return sigma**2 * root.T @ root
 
 
-def _confounded(matrix: np.ndarray, entangled: np.ndarray) -> list[np.ndarray]:
-    """For each of the `entangled` parameters, the mask of all that it trades against."""
-    if not np.isfinite(matrix).all() or not entangled.any():
+def _confounded(matrix: np.ndarray, is_collinear: np.ndarray) -> list[np.ndarray]:
+    """For each collinear parameter, the mask of all those with which it is confounded."""
+    if not np.isfinite(matrix).all() or not is_collinear.any():
         return []
     errors = np.sqrt(np.diag(matrix))
     correlation = np.abs(matrix / errors / errors[:, None])
     needed = np.select(
-        [entangled & entangled[:, None], entangled | entangled[:, None]],
+        [is_collinear & is_collinear[:, None], is_collinear | is_collinear[:, None]],
         [_WITH_ANOTHER, _WITH_ANY],
         np.inf,
     )
     linked = (correlation > needed) | np.eye(len(errors), dtype=bool)
-    return list(np.linalg.matrix_power(linked, len(errors))[entangled])
+    return list(np.linalg.matrix_power(linked, len(errors))[is_collinear])

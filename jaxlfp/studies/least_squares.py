@@ -25,7 +25,7 @@ from ..support.host import on_device
 from ..support.precision import standard_rules
 from .coordinates import Coordinates, Vector, unflattened, with_label
 from .data_sets import DataSet, by_label
-from .inference import announce, estimates
+from .inference import estimates, warn_of_doubts
 from .misfit import Misfit, loss
 from .model import Model
 from .peaks import are_time_series
@@ -41,7 +41,8 @@ _SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect count
 # Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
 _FEW_PARAMETERS = 32
 _FEW_TIMES = 12
-# The error of an interpolation in time: at first of the peak, and at last of the residuals.
+# The error of an interpolation in time, relative to the peak at the start of a search, and to the
+# residuals at its end.
 _FIRST_INTERPOLATION, _INTERPOLATION = 1e-5, 0.01
 _CLEARLY_BETTER = 0.999
 _ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
@@ -60,7 +61,7 @@ class Amplitudes(NamedTuple):
 
     @staticmethod
     def of(data_sets: Sequence[DataSet], amplitude: Amplitude, is_separate: bool) -> "Amplitudes":
-        """With "each", every data set has its own."""
+        """The factors that the option asks for. With "each", every data set has its own."""
         counts = [len(each.model.times) for each in data_sets]
         if amplitude is None:
             return Amplitudes({}, [])
@@ -113,7 +114,10 @@ class LeastSquares(Estimator):
         amplitudes: Amplitudes,
         optimizer: Any,
     ) -> "LeastSquares":
-        """For the user's start, where the model must have a meaning, and any guesses after it."""
+        """The estimator with grids adapted to the first point, where the model must be defined.
+
+        That is the user's start. Any further points are guesses from the data.
+        """
         _require_enough_data(data_sets, coordinates, amplitudes)
         adapted = []
         for each in data_sets:
@@ -153,7 +157,7 @@ class LeastSquares(Estimator):
     def is_perfect(self, loss: float) -> bool:
         return loss < (self.floor / 100) ** 2
 
-    def suited(self, point: Vector) -> list[DataSet]:
+    def readapted(self, point: Vector) -> list[DataSet]:
         return [self._with_nodes(self._with_grids(each, point), point) for each in self.data_sets]
 
     def _with_grids(self, data_set: DataSet, point: Vector) -> DataSet:
@@ -195,12 +199,12 @@ class LeastSquares(Estimator):
         )
         sizes = coordinates.sizes(point, influence, data_sets[0].model.grid)
         found = estimates(coordinates, point, slopes, deviation, sizes)
-        # A vague parameter has no minimum to reach, unless the search was still gaining along it.
-        vague = coordinates.flat(
+        # An undetermined parameter need not settle, unless the search was still gaining.
+        is_undetermined = coordinates.flat(
             {name: name in found["undetermined"] for name in coordinates.shapes}
         )
         was_gaining = best.is_cut_short and self.searcher is trust_region
-        must_settle = ~coordinates.at_bound(point) & (~vague | was_gaining)
+        must_settle = ~coordinates.at_bound(point) & (~is_undetermined | was_gaining)
         at_times = [factors[own] for own in self.amplitudes.at_times]
         is_useless = self._is_no_better_than_a_constant(residuals, len(point))
         result = Fit(
@@ -213,7 +217,7 @@ class LeastSquares(Estimator):
             amplitudes=by_label(data_sets, at_times) if at_times else None,
         )
         cause = ": it explains no more of the data than a constant does" * is_useless
-        announce(result, best.is_cut_short, cause)
+        warn_of_doubts(result, best.is_cut_short, cause)
         # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
         misfit = np.mean(residuals**2)
         if result.converged and has_sigma and misfit > 2 + 5 * np.sqrt(2 / residuals.size):
@@ -224,7 +228,7 @@ class LeastSquares(Estimator):
         return result
 
     def _is_no_better_than_a_constant(self, residuals: np.ndarray, parameters: int) -> bool:
-        """By Akaike's criterion. A fit that leaves no residual is good, whatever the data."""
+        """Whether a constant has the lower AIC. A fit that leaves no residual is always good."""
         data, weights = self.misfit.data, self.misfit.noise**-2.0
         of_a_constant = weights @ (data - np.average(data, weights=weights)) ** 2
         penalised = math.exp(2 * (parameters - 1) / len(data)) * residuals @ residuals
@@ -232,7 +236,7 @@ class LeastSquares(Estimator):
 
 
 def _at_a_few_times(model: Model) -> Model:
-    """For the checks on a long series. Any other model stays as it is."""
+    """The model of a long series at a few of its times, for checks. Others stay as they are."""
     if len(times := model.times) <= MANY_TIMES:
         return model
     ranks = [space(1, len(times), _FEW_TIMES) for space in (np.linspace, np.geomspace)]
@@ -247,7 +251,7 @@ def _without_interpolation(data_set: DataSet, values: dict[str, Any]) -> np.ndar
 
 
 def _solutions(data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector) -> Any:
-    """Those at the observed times. Long series are checked now, and solved when that is asked."""
+    """The solutions at the observed times. A long series is checked now, and solved on demand."""
 
     def solved(each: DataSet, model: Model) -> Solution:
         return model(each.values(coordinates, point), throw=True)

@@ -11,7 +11,7 @@ from .profiles import Profiler
 
 
 class LikelihoodRatio(NamedTuple):
-    """Twice the gain in the log-likelihood over s = 1, and the chance of so much if s is 1."""
+    """A test against s = 1: twice the gain in the log-likelihood, and its p-value."""
 
     statistic: float
     p_value: float
@@ -25,7 +25,7 @@ class Likelihood:
         predictions: for the plot of each data set, by its label if there are several.
         effective_parameters: for a composite likelihood, the trace of H⁻¹J. Otherwise None.
         profiler: None in a fit that was loaded, since a file does not hold the problem.
-        intervals, tests: those that have been computed, which a file holds.
+        intervals, tests: the results so far, which a saved fit keeps.
     """
 
     value: float
@@ -47,8 +47,8 @@ class Likelihood:
         if (name, level) not in self.intervals:
             quantile, profiler = NormalDist().inv_cdf((1 + level) / 2), self._profiler()
             self.intervals[name, level] = (
-                profiler.end(name, -1, quantile),
-                profiler.end(name, 1, quantile),
+                profiler.interval_end(name, -1, quantile),
+                profiler.interval_end(name, 1, quantile),
             )
         return self.intervals[name, level]
 
@@ -72,7 +72,7 @@ class Likelihood:
                 raise ValueError(
                     "Skew has no effect at s = 1, so the test does not hold if it is free."
                 )
-            statistic = float(profiler.drop(name, 1.0)[0])
+            statistic = float(profiler.deviance(name, 1.0)[0])
             p_value = math.erfc(math.sqrt(statistic / 2)) / 2 if statistic > 1e-3 else 1.0
             self.tests[name] = LikelihoodRatio(statistic, p_value)
         return self.tests[name]

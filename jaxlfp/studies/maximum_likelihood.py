@@ -19,22 +19,22 @@ from ..support.precision import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet, by_label
-from .inference import announce, estimates
+from .inference import estimates, warn_of_doubts
 from .likelihood import Likelihood
 from .profiles import Profiler
-from .quasi_newton import Evaluation, Scaled, climb, quasi_newton
+from .quasi_newton import Evaluation, ScaledObjective, bfgs_steps, quasi_newton
 from .result import Fit
 from .sandwich import sandwich, square_root
 from .search import Estimator, Minimum, Record, searched
 from .starts import with_guesses
 
-_CLEAR_GAIN = 0.01
-_AT_THE_TOP = 0.005  # A step of a tenth of a standard error gains this.
+_CLEAR_GAIN = 0.01  # Two maxima that differ by less count as equally high.
+_CONVERGED_GAIN = 0.005  # A step of a tenth of a standard error gains this.
 _STEP_OF_THE_HESSIAN = 0.25  # In standard errors, were all other parameters known.
 _KEPT_POINTS = 16
-_MOST_HOPS = 4
+_MOST_RESTARTS = 4
 _SAME_MAXIMUM = 0.3  # In standard errors.
-_HOPE = 0.1  # A climb may gain this much more than twice what it expects.
+_GAIN_MARGIN = 0.1  # A restart is given up if twice its expected gain and this would not win.
 _STEPS_OF_A_PROFILE = 200
 
 
@@ -73,14 +73,14 @@ class _Terms:
         return np.asarray(values)[: self._count], np.asarray(slope)
 
 
-class _Top(NamedTuple):
+class _Maximum(NamedTuple):
     """A maximum, with the observed information in the scaled steps from it.
 
     Attributes:
         gain: what a step of Newton's method would still gain.
     """
 
-    scaled: Scaled
+    scaled: ScaledObjective
     value: float
     information: np.ndarray
     gain: float
@@ -100,7 +100,7 @@ class MaximumLikelihood(Estimator):
     def starting_at(
         data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector
     ) -> "MaximumLikelihood":
-        """With the grids that suit this point, where the model must have a meaning."""
+        """The estimator with grids adapted to the user's start, where the model must be defined."""
         for each in data_sets:
             if errors := _report(each, coordinates, point, with_errors=False).errors:
                 raise ValueError(each.about(f"At the starting values: {errors[0]}"))
@@ -129,26 +129,28 @@ class MaximumLikelihood(Estimator):
         quasi_newton(self, region, start, record)
 
     def improved(self, best: Minimum) -> Minimum:
-        """Climb from each neighbouring maximum that the records suggest, while it may be higher."""
-        for _ in range(_MOST_HOPS * np.isfinite(best.loss)):
+        """Restart from the records' `further_starts`, while that finds a higher maximum."""
+        for _ in range(_MOST_RESTARTS * np.isfinite(best.loss)):
             if not (starts := _further_starts(self.data_sets, best.coordinates, best.point)):
                 break
-            scaled, top = Scaled.at(self, best.coordinates, best.point), (best.point, -best.loss)
+            scaled = ScaledObjective.at(self, best.coordinates, best.point)
+            point, highest = best.point, -best.loss
             for start in starts:
-                for step, value, expected in climb(scaled, scaled.step(start)):
-                    top = (scaled.point(step), value) if value > top[1] else top
+                for step, value, expected in bfgs_steps(scaled, scaled.step(start)):
+                    if value > highest:
+                        point, highest = scaled.point(step), value
                     has_returned = np.linalg.norm(scaled.scores @ step) < _SAME_MAXIMUM
-                    if has_returned or value + 2 * expected + _HOPE < top[1]:
+                    if has_returned or value + 2 * expected + _GAIN_MARGIN < highest:
                         break
-            if not self.is_clearly_lower(-top[1], best.loss):
+            if not self.is_clearly_lower(-highest, best.loss):
                 break
-            best = dataclasses.replace(best, point=top[0], losses=np.append(best.losses, -top[1]))
+            best = dataclasses.replace(best, point=point, losses=np.append(best.losses, -highest))
         return best
 
     def is_clearly_lower(self, loss: float, best: float) -> bool:
         return loss < best - _CLEAR_GAIN
 
-    def suited(self, point: Vector) -> list[DataSet]:
+    def readapted(self, point: Vector) -> list[DataSet]:
         reports = self._reports(point.tobytes())
         if any(each.errors for each in reports) or not any(each.warnings for each in reports):
             return list(self.data_sets)
@@ -159,24 +161,24 @@ class MaximumLikelihood(Estimator):
         self._require_possible(point, "At the best values: ")
         for each, report in zip(self.data_sets, self._reports(point.tobytes()), strict=True):
             report.reworded(each.about).enforce(None)
-        top = self._top(coordinates, point)
+        maximum = self._maximum(coordinates, point)
         experiments = [each.experiment(coordinates, point) for each in self.data_sets]
         pairs = list(zip((each.data for each in self.data_sets), experiments, strict=True))
         is_composite = any(data.is_composite(experiment) for data, experiment in pairs)
-        plain = square_root(top.information)
-        root, effective = plain, None
+        hessian_root = square_root(maximum.information)
+        root, effective = hessian_root, None
         if is_composite:
             clusters = [data.clusters(experiment) for data, experiment in pairs]
-            root, effective = sandwich(top.information, top.scaled.scores, clusters)
+            root, effective = sandwich(maximum.information, maximum.scaled.scores, clusters)
         count = len(self(point).terms)
         # A position, a force or a delay that is near 0 is not therefore unknown.
-        influence = np.sqrt(count) * top.scaled.units
+        influence = np.sqrt(count) * maximum.scaled.units
         is_offset = coordinates.among("force", "at", "centre", "delay", "jitter", "stray", "blur")
         sizes = coordinates.sizes(point, influence, self.data_sets[0].model.grid)
         sizes = np.where(is_offset, np.maximum(sizes, influence), sizes)
         found, naive = (
-            estimates(coordinates, point, each / top.scaled.units, 1.0, sizes)
-            for each in (root, plain)
+            estimates(coordinates, point, each / maximum.scaled.units, 1.0, sizes)
+            for each in (root, hessian_root)
         )
 
         def refitted(region: Coordinates, start: Vector) -> Minimum:
@@ -185,26 +187,30 @@ class MaximumLikelihood(Estimator):
         covariance = found["covariance"]
         with np.errstate(all="ignore"):
             inflation = np.nan_to_num(np.diag(covariance) / np.diag(naive["covariance"]), nan=1.0)
-        profiler = Profiler(refitted, coordinates, point, top.value, covariance, inflation)
+        profiler = Profiler(refitted, coordinates, point, maximum.value, covariance, inflation)
         with standard_rules():
             predictions = by_label(self.data_sets, [data.prediction(each) for data, each in pairs])
         # A composite log-likelihood overstates every difference, by the mean of the inflations.
-        allowed = 2 * _AT_THE_TOP * (1.0 if effective is None else effective / len(point))
+        allowed = 2 * _CONVERGED_GAIN * (1.0 if effective is None else effective / len(point))
         result = Fit(
             **found,
             losses=best.losses,
-            converged=top.gain <= allowed and not best.is_cut_short,
+            converged=maximum.gain <= allowed and not best.is_cut_short,
             solution=None,
             observations=by_label(self.data_sets, [each.data for each in self.data_sets]),
-            likelihood=Likelihood(top.value, predictions, effective, profiler),
+            likelihood=Likelihood(maximum.value, predictions, effective, profiler),
         )
-        announce(result, best.is_cut_short)
+        warn_of_doubts(result, best.is_cut_short)
         return result
 
-    def _top(self, coordinates: Coordinates, point: Vector) -> _Top:
-        """The Hessian is from differences of the gradient, which smooth over the kinks that jitter
-        gives to the likelihood. Where it is not definite, as on a bound, the scores stand in."""
-        scaled = Scaled.at(self, coordinates, point)
+    def _maximum(self, coordinates: Coordinates, point: Vector) -> _Maximum:
+        """The observed information at a point, and the gain that is left there.
+
+        The Hessian is from differences of the gradient, which smooth over the kinks that jitter
+        gives to the likelihood. Where it is not definite, as on a bound, the outer product of the
+        scores replaces it.
+        """
+        scaled = ScaledObjective.at(self, coordinates, point)
         lower, upper = scaled.box
         rows = []
         for unit in np.eye(len(point)):
@@ -220,10 +226,10 @@ class MaximumLikelihood(Estimator):
         moves = ~coordinates.at_bound(point)
         step = np.zeros(len(point))
         step[moves] = np.linalg.lstsq(information[np.ix_(moves, moves)], slope[moves], 1e-8)[0]
-        shares = [1.0, 0.3] if step @ slope / 2 > _AT_THE_TOP else []
+        shares = [1.0, 0.3] if step @ slope / 2 > _CONVERGED_GAIN else []
         gains = [scaled(np.clip(share * step, lower, upper))[0] - value for share in shares]
         gain = max(gains, default=0.0) if np.isfinite(slope).all() else np.inf
-        return _Top(scaled, value, information, float(gain))
+        return _Maximum(scaled, value, information, float(gain))
 
     def _checked(self, point: bytes) -> list[Report]:
         return [_report(z, self.coordinates, np.frombuffer(point), True) for z in self.data_sets]

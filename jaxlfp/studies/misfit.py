@@ -23,6 +23,7 @@ class Misfit(eqx.Module):
     """(amplitude·model − data)/noise at each observation, as a function of the flat parameters.
 
     The amplitudes are linear, so they are solved for at each point and take no part in a search.
+    This is the method of variable projection.
 
     Attributes:
         predictions, indices: for each data set, its model, and the parameters which that takes.
@@ -66,7 +67,7 @@ class Misfit(eqx.Module):
         return residuals, rest * matters, np.sqrt(squares)
 
     def with_amplitudes(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residuals, their Jacobian in the parameters and then the amplitudes, and those."""
+        """The residuals, their Jacobian in the parameters and amplitudes, and the amplitudes."""
         rows, values = [], []
         for predict, own in zip(self.predictions, self.indices, strict=True):
             jacobian, density = _linearise(predict, point[own])

@@ -111,7 +111,7 @@ class Model(eqx.Module):
         return driver.densities(problem, self.grid, method, self.request)
 
     def experiment(self, values: Mapping[str, Any]) -> Experiment:
-        """What gives records their likelihood, with these values in place."""
+        """The problem, grid, method and detector, with these values in place."""
         problem, method, detector = self._replaced(values)
         # Made anew, a detector knows that a free blur is not 0.
         detector = detector["detector"]
@@ -187,7 +187,7 @@ class Model(eqx.Module):
         return problem, method, detector
 
     def roles(self, values: Mapping[str, Array]) -> tuple[dict[str, Role], bool]:
-        """The names that go unchanged into a number of the problem, and whether there is skew."""
+        """Which of the problem's numbers each value becomes, if any, and whether there is skew."""
         found: list[Any] = []
 
         def look(values: Mapping[str, Array]) -> None:

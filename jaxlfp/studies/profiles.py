@@ -16,7 +16,7 @@ from .coordinates import Coordinates, Vector
 _MOST_FITS = 16
 _CLOSE = 0.005  # In standard errors.
 _FURTHEST = 1e4  # In standard errors. An interval that goes further is taken to have no end.
-_FOUND_HIGHER = 0.05
+_FOUND_HIGHER = 0.05  # A profile that gains this much shows that the fit had a local maximum.
 
 
 class Profiler(NamedTuple):
@@ -34,8 +34,8 @@ class Profiler(NamedTuple):
     covariance: np.ndarray
     inflation: Vector
 
-    def drop(self, name: str, at: float, start: Vector | None = None) -> tuple[float, Vector]:
-        """Twice the fall of the log-likelihood with a parameter held there, and the best point."""
+    def deviance(self, name: str, at: float, start: Vector | None = None) -> tuple[float, Vector]:
+        """Twice the fall of the log-likelihood with a parameter held `at` a value, and that fit."""
         coordinates, index = self.coordinates, self._index(name)
         start = self.point if start is None else start
         is_scale = coordinates.is_scale
@@ -62,8 +62,8 @@ class Profiler(NamedTuple):
             )
         return max(2 * (self.value + best.loss) / self.inflation[index], 0.0), best.point
 
-    def end(self, name: str, sign: int, quantile: float) -> float:
-        """Where the root of the `drop` reaches a quantile of the normal law, or else the bound.
+    def interval_end(self, name: str, sign: int, quantile: float) -> float:
+        """The value at which √deviance reaches a quantile of the normal law, or else the bound.
 
         That root is nearly linear in the parameter, so the secant method finds it in a few fits.
         """
@@ -84,8 +84,8 @@ class Profiler(NamedTuple):
         for _ in range(_MOST_FITS):
             if inside[0] >= min(room, _FURTHEST * error):
                 return float(bound)
-            drop, point = self.drop(name, value(distance), start)
-            if abs((root := math.sqrt(drop)) - quantile) < _CLOSE:
+            deviance, point = self.deviance(name, value(distance), start)
+            if abs((root := math.sqrt(deviance)) - quantile) < _CLOSE:
                 break
             if root < quantile:
                 inside, start = (distance, root), point
@@ -99,7 +99,7 @@ class Profiler(NamedTuple):
         return float(value(distance))
 
     def _index(self, name: str) -> int:
-        places = self.coordinates.named(np.arange(len(self.point)))
+        places = {name: self.coordinates.index(name) for name in self.coordinates.shapes}
         if name not in places or places[name].size > 1:
             names = ", ".join(key for key, each in places.items() if each.size == 1)
             raise ValueError(

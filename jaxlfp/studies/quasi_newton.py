@@ -18,9 +18,9 @@ from .coordinates import Coordinates, Vector
 from .search import Record
 
 _NO_GAIN = 5e-4  # A step of a thirtieth of a standard error gains this.
-_DAMPING = 0.01
+_DAMPING = 0.01  # The least that is added to the diagonal of the first curvature.
 _TRIES = 12  # Of one line search.
-_FAR = 8.0  # After a search has gained this much, it starts again with new scores.
+_RESCALING_GAIN = 8.0  # A search that has gained this much restarts, with new scores.
 _RELATIVE_STEP = 1e-6  # Of the differences that give the scores.
 _LONGEST_UNIT = 0.5  # For s, skew and the logarithm of a scale.
 
@@ -33,7 +33,7 @@ class Evaluation(NamedTuple):
 
     @property
     def value(self) -> float:
-        """The sum, or −∞ if it or its gradient is no number."""
+        """The log-likelihood, or −∞ if it or its gradient is not finite."""
         total = float(self.terms.sum())
         return total if np.isfinite(total) and np.isfinite(self.slope).all() else -np.inf
 
@@ -41,8 +41,8 @@ class Evaluation(NamedTuple):
 Objective = Callable[[Vector], Evaluation]
 
 
-class Scaled(NamedTuple):
-    """A log-likelihood as a function of the step from a point, in about its standard errors.
+class ScaledObjective(NamedTuple):
+    """A log-likelihood as a function of the step from `origin`, in units of rough standard errors.
 
     Attributes:
         units: the step of `Coordinates.moved` that counts as 1.
@@ -56,12 +56,12 @@ class Scaled(NamedTuple):
     scores: np.ndarray
 
     @staticmethod
-    def at(objective: Objective, coordinates: Coordinates, origin: Vector) -> "Scaled":
-        """The scores are from differences of the terms, which need no second program."""
-        plain = Scaled(objective, coordinates, origin, np.ones(len(origin)), np.zeros(0))
+    def at(objective: Objective, coordinates: Coordinates, origin: Vector) -> "ScaledObjective":
+        """Scale it at a point. The scores are finite differences, and so compile nothing more."""
+        plain = ScaledObjective(objective, coordinates, origin, np.ones(len(origin)), np.zeros(0))
         (lower, upper), terms = plain.box, objective(origin).terms
-        is_pure = plain.is_pure
-        sizes = np.where(is_pure, 1.0, np.maximum(abs(origin), abs(coordinates.start)))
+        is_dimensionless = plain.is_dimensionless
+        sizes = np.where(is_dimensionless, 1.0, np.maximum(abs(origin), abs(coordinates.start)))
         sizes = np.where(sizes > 0, sizes, np.minimum(upper - lower, 1.0))
         steps = _RELATIVE_STEP * sizes * np.where(upper > _RELATIVE_STEP * sizes, 1, -1)
         scores = np.zeros((len(terms), len(origin)))
@@ -73,13 +73,14 @@ class Scaled(NamedTuple):
         norms = np.maximum(np.linalg.norm(scores - scores.mean(0), axis=0), abs(scores.mean(0)))
         units = np.where(norms > 0, 1 / np.where(norms > 0, norms, 1.0), sizes)
         units = np.minimum(
-            units, np.where(is_pure, _LONGEST_UNIT, np.where(upper > lower, upper - lower, 1.0))
+            units,
+            np.where(is_dimensionless, _LONGEST_UNIT, np.where(upper > lower, upper - lower, 1.0)),
         )
         return plain._replace(units=units, scores=scores * units)
 
     @property
-    def is_pure(self) -> np.ndarray:
-        """Where a step is a pure number."""
+    def is_dimensionless(self) -> np.ndarray:
+        """The mask of the parameters whose steps have no unit."""
         return self.coordinates.is_scale | self.coordinates.among("s", "skew")
 
     @property
@@ -89,13 +90,13 @@ class Scaled(NamedTuple):
         return lower / self.units, upper / self.units
 
     def point(self, step: Vector) -> Vector:
-        """Where a step leads."""
+        """The parameters after a step."""
         with np.errstate(over="ignore", invalid="ignore"):
             moved = self.coordinates.moved(self.origin, step * self.units)
         return np.clip(moved, self.coordinates.lower, self.coordinates.upper)
 
     def step(self, point: Vector) -> Vector:
-        """The inverse of `point`, for one with the same s."""
+        """The inverse of `point`, for a point that has the same s as the origin."""
         is_scale = self.coordinates.is_scale
         ratio = np.where(is_scale, point, 1.0) / np.where(is_scale, self.origin, 1.0)
         return np.where(is_scale, np.log(ratio), point - self.origin) / self.units
@@ -114,14 +115,14 @@ def quasi_newton(
     point, value = start, objective(start).value
     record(point, -value)
     while np.isfinite(before := value):
-        scaled = Scaled.at(objective, coordinates, point)
-        for step, value, _ in climb(scaled, np.zeros(len(point))):
+        scaled = ScaledObjective.at(objective, coordinates, point)
+        for step, value, _ in bfgs_steps(scaled, np.zeros(len(point))):
             record(point := scaled.point(step), -value)
-        if value - before < _FAR:
+        if value - before < _RESCALING_GAIN:
             return
 
 
-def climb(scaled: Scaled, step: Vector) -> Iterator[tuple[Vector, float, float]]:
+def bfgs_steps(scaled: ScaledObjective, step: Vector) -> Iterator[tuple[Vector, float, float]]:
     """Each step that BFGS reaches, its value, and the gain that it still expects there."""
     scores, (lower, upper) = scaled.scores - scaled.scores.mean(0), scaled.box
     curvature = scores.T @ scores
@@ -133,7 +134,7 @@ def climb(scaled: Scaled, step: Vector) -> Iterator[tuple[Vector, float, float]]
         if expected < _NO_GAIN or stalls > 1:
             return
         # A step of a whole unit in a logarithm, or in s, is far enough.
-        move /= max(abs(move * scaled.units)[scaled.is_pure].max(initial=0.0), 1.0)
+        move /= max(abs(move * scaled.units)[scaled.is_dimensionless].max(initial=0.0), 1.0)
         if (found := _line_search(scaled, step, value, slope, move)) is None:
             return
         move, change = found[0] - step, slope - found[2]
@@ -146,20 +147,23 @@ def climb(scaled: Scaled, step: Vector) -> Iterator[tuple[Vector, float, float]]
 
 
 def _newton_move(curvature: np.ndarray, slope: Vector, lower: Vector, upper: Vector) -> Vector:
-    """The top of the quadratic model within the bounds."""
+    """The move to the maximum of the quadratic model within the bounds."""
     moves, move = upper > lower, np.zeros(len(slope))
     if moves.any():
-        strengths, directions = np.linalg.eigh(curvature[np.ix_(moves, moves)])
-        roots = np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1]))
+        eigenvalues, directions = np.linalg.eigh(curvature[np.ix_(moves, moves)])
+        roots = np.sqrt(np.maximum(eigenvalues, 1e-12 * eigenvalues[-1]))
         matrix, target = roots[:, None] * directions.T, slope[moves] @ directions / roots
         move[moves] = lsq_linear(matrix, target, (lower[moves], upper[moves]), "bvls").x
     return move
 
 
 def _line_search(
-    scaled: Scaled, step: Vector, value: float, slope: Vector, move: Vector
+    scaled: ScaledObjective, step: Vector, value: float, slope: Vector, move: Vector
 ) -> tuple[Vector, float, Vector] | None:
-    """A higher point along a move, at which the slope has eased if such a one is found."""
+    """A step along a move that meets the weak Wolfe conditions, with its value and its slope.
+
+    Failing that, it is one that only gains enough, and failing that None.
+    """
     rise, best, share, long = slope @ move, None, 1.0, np.inf
     for _ in range(_TRIES):
         tried = np.clip(step + share * move, *scaled.box)

@@ -54,9 +54,9 @@ class Fit:
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
         amplitudes: the factor on the solution at each of its times, if one was fitted.
-        likelihood: what else a fit to records knows.
+        likelihood: for a fit to records, the maximum with its intervals, tests and plotted curves.
 
-    With several data sets, `solution`, `observations` and `amplitudes` map their labels to those.
+    With several data sets, `solution`, `observations` and `amplitudes` are mappings by label.
     """
 
     values: dict[str, Any]
@@ -77,7 +77,7 @@ class Fit:
 
     @property
     def parts(self) -> list["Part"]:
-        """What belongs to each data set."""
+        """Each data set, with its part of the result."""
         predictions = None if self.likelihood is None else self.likelihood.predictions
         columns = self.observations, self.solution, self.amplitudes, predictions
         if not isinstance(self.observations, dict):
@@ -99,7 +99,10 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """Its maximum. For densities the noise is Gaussian, of the size sigma or the best."""
+        """The maximum of the log-likelihood.
+
+        For densities it assumes Gaussian noise, whose size is sigma or else is estimated.
+        """
         if self.likelihood is not None:
             return self.likelihood.value
         sigmas, count = [data.sigma for data in self._data_sets], self._count
@@ -123,7 +126,7 @@ class Fit:
 
     @property
     def likelihood_kind(self) -> Literal["exact", "composite"]:
-        """With a composite likelihood, the errors are sandwich errors."""
+        """Which likelihood was maximised. A composite one has sandwich errors."""
         is_exact = self.likelihood is None or self.likelihood.effective_parameters is None
         return "exact" if is_exact else "composite"
 
@@ -145,7 +148,7 @@ class Fit:
         return fitted(self.parts, title)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The estimates and the losses and, for one set of densities, those and the solution."""
+        """The estimates and the losses. For one set of densities, the data and the solution too."""
         import xarray
 
         labels = {

@@ -20,8 +20,8 @@ _LEAST_INFLATION = 0.5
 
 def square_root(information: np.ndarray) -> np.ndarray:
     """R, with RᵀR equal to this matrix."""
-    strengths, directions = np.linalg.eigh(information)
-    return (directions * np.sqrt(np.maximum(strengths, 0.0))).T
+    eigenvalues, directions = np.linalg.eigh(information)
+    return (directions * np.sqrt(np.maximum(eigenvalues, 0.0))).T
 
 
 def sandwich(

@@ -47,7 +47,7 @@ class Estimator(abc.ABC):
 
     @abc.abstractmethod
     def loss(self, point: Vector) -> float:
-        """Its value, which is infinite or NaN where the model has no meaning."""
+        """The loss at a point. It is infinite or NaN where the model is not defined."""
 
     @abc.abstractmethod
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
@@ -55,22 +55,22 @@ class Estimator(abc.ABC):
 
     @abc.abstractmethod
     def is_clearly_lower(self, loss: float, best: float) -> bool:
-        """Whether a loss is lower than the best by more than two searches of one valley differ."""
+        """Whether a loss is below the best by more than the tolerance of a search."""
 
     @abc.abstractmethod
-    def suited(self, point: Vector) -> list[DataSet]:
-        """Its data sets, with other grids for any whose grids do not suit this point."""
+    def readapted(self, point: Vector) -> list[DataSet]:
+        """The data sets, with new grids for any whose grids are too coarse at this point."""
 
     @abc.abstractmethod
     def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
-        """This estimator for those."""
+        """A copy of this estimator, for other data sets."""
 
     @abc.abstractmethod
     def result(self, best: Minimum) -> Fit:
         """The fit at this minimum. It warns of whatever is in doubt."""
 
     def best_of(self, points: Sequence[Vector]) -> Vector:
-        """The first of those that have the lowest loss."""
+        """The point with the lowest loss, or the first of several."""
         losses = [self.loss(point) for point in points] if len(points) > 1 else [0.0]
         return points[int(np.argmin(np.nan_to_num(losses, nan=np.inf, posinf=np.inf)))]
 
@@ -115,10 +115,10 @@ def best_fit(
     max_steps: int,
     progress: bool | None,
 ) -> Fit:
-    """Search from these starts, and from those that the best point suggests."""
+    """Search from each start and from the `mirrored` best point, and return the best fit."""
 
     def search(start: Vector) -> Minimum:
-        region = coordinates.on_its_side(start) if is_skewed else coordinates
+        region = coordinates.on_one_side_of_a_half(start) if is_skewed else coordinates
         found = searched(estimator, region, start, max_steps, progress)
         return found if found.is_cut_short else estimator.improved(found)
 
@@ -132,9 +132,9 @@ def best_fit(
     best = better(best, mirrored(coordinates, best.point))
     # Grids that were chosen at the start may not suit the best point. The search then goes on.
     for _ in range(_MOST_ADAPTATIONS):
-        suited = estimator.suited(best.point)
-        if all(map(operator.is_, suited, estimator.data_sets)):
+        readapted = estimator.readapted(best.point)
+        if all(map(operator.is_, readapted, estimator.data_sets)):
             break
-        estimator = estimator.with_data_sets(suited)
+        estimator = estimator.with_data_sets(readapted)
         best = search(best.point)
     return estimator.result(best)

@@ -19,7 +19,7 @@ Starts = int | Sequence[Mapping[str, Any]]
 # A start on the other side of s = ½ is between these distances from it.
 _NEAREST, _FURTHEST = 0.1, 0.25
 _SCATTER = 5.0  # A drawn start has its scales within this factor of the given ones.
-_INNER = 0.8  # It is in this middle share of a range that has two ends.
+_INNER = 0.8  # A drawn start stays in this middle share of a bounded range.
 
 
 def guesses(data_sets: Sequence[DataSet], coordinates: Coordinates, start: Vector) -> list[Vector]:
@@ -58,7 +58,7 @@ def _suggested(data_set: DataSet, coordinates: Coordinates, start: Vector) -> li
 
 
 def scales(data: Observations | Records, experiment: Experiment) -> Scales:
-    """Those of the motion that the data show."""
+    """The typical speed and time of the motion that the data show."""
     if isinstance(data, Records):
         return data.scales(experiment)
     first = release(experiment.problem, experiment.grid)
@@ -122,7 +122,7 @@ def _changed(coordinates: Coordinates, first: Vector, changes: Any) -> Vector:
 def _drawn(
     coordinates: Coordinates, first: Vector, rng: np.random.Generator, number: int
 ) -> Vector:
-    """A start at random, on the side of s = ½ that the one before it was not on."""
+    """A random start. Successive ones alternate between the sides of s = ½."""
     lower, upper, index = coordinates.lower, coordinates.upper, coordinates.is_index
     shares = rng.uniform(-1, 1, len(lower))
     point = coordinates.moved(first, coordinates.is_scale * math.log(_SCATTER) * shares)

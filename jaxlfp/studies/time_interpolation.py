@@ -19,7 +19,7 @@ from ..model.observations import Observations
 
 _ORDER = 12
 _CHECKED_TIMES, _FEWEST_PIECES = 1024, 3
-_MOST_GAIN = 10.0  # A polynomial may magnify the errors at its nodes by no more than this.
+_MOST_GAIN = 10.0  # The largest Lebesgue constant: how far errors at the nodes are magnified.
 
 
 def checked_rows(data: Observations) -> np.ndarray:
@@ -42,7 +42,10 @@ class TimeInterpolation(NamedTuple):
     def resolving(
         data: Observations, model: np.ndarray, error: float
     ) -> "TimeInterpolation | None":
-        """One that has this error, if it saves half the times. `model` is at the `checked_rows`."""
+        """An interpolation within this error, or None if it would not save half the times.
+
+        `model` has the true values at the `checked_rows`.
+        """
         known = np.full(len(data.t), np.nan)
         known[checked_rows(data)] = model
         places = [*data.positions, *([] if data.bin_width is None else [data.bin_width])]
@@ -62,7 +65,7 @@ class TimeInterpolation(NamedTuple):
         return (at_nodes[self.columns] * self.weights).sum(1)
 
     def error(self, data: Observations, model: np.ndarray) -> float:
-        """The largest at the `checked_rows`, where a model has these values."""
+        """The largest error at the `checked_rows`, where `model` has the true values."""
         known, checked = np.zeros(len(data.t)), checked_rows(data)
         known[checked] = model
         return float(np.abs(self(known[self.rows])[checked] - model).max())

@@ -17,11 +17,11 @@ from .search import Record
 # An amplitude hides that the density has left the data, and would end by scaling up round-off. So a
 # step must leave this share of the density there.
 _MOST_FADING = 0.1
-_INSIDE = 1e-9
+_MARGIN = 1e-9
 
 
 class _Linearisation(NamedTuple):
-    """The misfit after a `step` from the start. `sizes` are those of `Misfit.linearised`."""
+    """The misfit after a `step` from the start. The last three are `Misfit.linearised`."""
 
     step: Vector
     point: Vector
@@ -68,7 +68,7 @@ def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record
     with np.errstate(divide="ignore", invalid="ignore"):
         down, up = coordinates.box(start)
         # SciPy would move a start off its bound, and take that tiny move as the first trust region.
-        box = np.minimum(down / units, -_INSIDE), np.maximum(up / units, _INSIDE)
+        box = np.minimum(down / units, -_MARGIN), np.maximum(up / units, _MARGIN)
         options = {"x_scale": "jac", "ftol": 1e-11, "xtol": 1e-13, "gtol": None, "max_nfev": 10**6}
         least_squares(residuals, accepted.step, jacobian, box, **options)
 

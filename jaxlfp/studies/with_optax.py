@@ -25,7 +25,7 @@ LBFGS = optax.chain(
     optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"),
 )
 # On a bound the map below is flat, so a start there moves inside by this share of the range.
-_INSIDE = 0.01
+_MARGIN = 0.01
 # Two steps in a row that change the loss by less than this share, or this amount, end the search.
 _NO_GAIN, _ROUND_OFF = 1e-10, 1e-24
 
@@ -54,9 +54,9 @@ class _Unbounded(eqx.Module):
     def inverse(self, point: Vector) -> Vector:
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         with np.errstate(invalid="ignore"):
-            share = np.clip((point - self.lower) / (self.upper - self.lower), _INSIDE, 1 - _INSIDE)
+            share = np.clip((point - self.lower) / (self.upper - self.lower), _MARGIN, 1 - _MARGIN)
             distance = np.minimum(point - self.lower, self.upper - point)
-        distance = np.where(distance > 0, distance, _INSIDE * self.unit)
+        distance = np.where(distance > 0, distance, _MARGIN * self.unit)
         return np.select(
             [has_lower & has_upper, has_lower | has_upper],
             [np.log(share / (1 - share)), np.log(distance)],
