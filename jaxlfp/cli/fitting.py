@@ -58,7 +58,9 @@ def fitted(setup: Setup, data: Any) -> Fit:
     An interval for s comes with the likelihood-ratio test against s = 1, where that test is valid.
     """
     config, section = setup.config, setup.config.fit
-    options = section.model_dump(include={"bounds", "amplitude", "starts", "max_steps", "separate"})
+    options = section.model_dump(
+        include={"bounds", "amplitude", "background", "starts", "max_steps", "separate"}
+    )
     detector = None if config.detector is None else Detector(**config.detector.model_dump())
     free = setup.varied_parameters("fit", section.free)
     for name in section.intervals:

@@ -179,6 +179,7 @@ class FitSection(Section):
     free: _Names = pydantic.Field(default=["s", "eps"])
     bounds: dict[str, Pair] = pydantic.Field(default_factory=dict)
     amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(lower)] = None
+    background: Flag = False
     bin_width: Number | None = None
     between: Pair | None = None
     lags: list[Whole] | None = pydantic.Field(default=None, min_length=1)

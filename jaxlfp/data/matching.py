@@ -12,6 +12,7 @@ import numpy as np
 
 from ..integrals.rules import tanh_sinh
 from ..methods.interface import Method
+from ..model.features import MEDIA, Feature
 from ..model.grid import Grid, velocities
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile
@@ -88,6 +89,15 @@ class Response(NamedTuple):
 def rate(value: Any) -> float:
     """A friction or a noise as a number. One that varies counts as 1."""
     return np.float64(1.0 if callable(value) else value)
+
+
+def is_a_point_in_open_space(problem: Problem, ndim: int) -> bool:
+    """Whether the problem has a closed form that does not depend on the grid."""
+    initial = problem.initial
+    if not isinstance(initial, Profile) or problem.features & (MEDIA | {Feature.FORCE}):
+        return False
+    densities = (term.density for term in initial.terms_in(problem.s, ndim))
+    return problem.ends == ("open", "open") and all(isinstance(each, Point) for each in densities)
 
 
 def release(problem: Problem, grid: Grid) -> tuple[np.ndarray, float] | None:

@@ -9,18 +9,16 @@ from jaxtyping import Array
 from ..methods import driver
 from ..methods.interface import Request
 from ..methods.scope import Analysis
-from ..model.features import MEDIA, Feature
 from ..model.grid import Grid
 from ..model.interpolation import Densities, at_pairs, density_in_a_frame
 from ..model.problem import Problem, validate
-from ..model.profiles import Point, Profile
 from ..model.state import Outcome, State
 from ..model.units import Units
 from ..support.checks import Check, Report
 from ..support.host import detach, numpy_for, on_host
 from ..support.special import max_abs
 from .detector import Detector
-from .matching import Guess, Response, Scales, for_a_cloud
+from .matching import Guess, Response, Scales, for_a_cloud, is_a_point_in_open_space
 from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
 from .records import Columns, Experiment, Terms, first_row
@@ -78,7 +76,7 @@ class Samples(PointRecords):
         return Request(times=problem.saved_times(np.unique(t)), with_f=with_f)
 
     def grid_for(self, problem: Problem, grid: Grid | None) -> Grid:
-        if grid is None and _is_a_point_in_open_space(problem, self.ndim):
+        if grid is None and is_a_point_in_open_space(problem, self.ndim):
             return self._stand_in_grid()
         return super().grid_for(problem, grid)
 
@@ -204,12 +202,3 @@ def _with_velocities(
 ) -> tuple[Array, list[Check]]:
     state = state.at_frame(frame)
     return state.velocity_density_at(grid, v) if x is None else state.f_at(grid, x, v)
-
-
-def _is_a_point_in_open_space(problem: Problem, ndim: int) -> bool:
-    """Whether the problem has a closed form that does not depend on the grid."""
-    initial = problem.initial
-    if not isinstance(initial, Profile) or problem.features & (MEDIA | {Feature.FORCE}):
-        return False
-    densities = (term.density for term in initial.terms_in(problem.s, ndim))
-    return problem.ends == ("open", "open") and all(isinstance(each, Point) for each in densities)

@@ -109,6 +109,7 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
         at_bound=marked("at_bound", True),
         amplitudes=by_label("amplitudes"),
+        background=by_label("background"),
         likelihood=_likelihood(root.attrs, by_label("prediction")),
     )
 
@@ -121,13 +122,13 @@ def _part(label: str | None, dataset: xarray.Dataset, state: xarray.Dataset | No
         prediction = {name.removeprefix(_PREDICTED): dataset[name].values for name in names}
         options = json.loads(dataset.attrs.get("options", "{}"))
         records = kind(**columns, **options, units=json.loads(dataset.attrs["units"]))
-        return Part(label, records, None, None, prediction)
+        return Part(label, records, None, None, None, prediction)
     stored = {name: f"observed_{name}" for name in COLUMNS}
     observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
     amplitudes = dataset["amplitude"].values if "amplitude" in dataset else None
-    return Part(
-        label, Observations(**observed), solutions.unpacked(dataset, state), amplitudes, None
-    )
+    background = float(dataset["background"]) if "background" in dataset else None
+    solution = solutions.unpacked(dataset, state)
+    return Part(label, Observations(**observed), solution, amplitudes, background, None)
 
 
 def _likelihood(attrs: dict[str, Any], predictions: Any) -> Likelihood | None:

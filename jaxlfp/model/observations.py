@@ -126,6 +126,11 @@ class Observations(eqx.Module):
         """x, and any y and z, along the first axis."""
         return np.stack([axis for axis in (self.x, self.y, self.z) if axis is not None])
 
+    @property
+    def are_time_series(self) -> bool:
+        """Whether there are more distinct times than positions, as in a breakthrough curve."""
+        return len(np.unique(self.t)) > np.unique(self.positions, axis=1).shape[1]
+
     def select(self, keep: Any) -> "Observations":
         """The observations where the mask `keep` is true, as in `data.select(data.t < 600)`."""
         if not self.t[keep].size:

@@ -88,19 +88,18 @@ def tracks(figure: Any, records: Tracks, prediction: dict[str, np.ndarray]) -> N
     """Draw both tails of the increments with the fitted law and, below, their spread by lag."""
     above, below = figure.subplots(2)
     residuals, sizes, name = prediction["residuals"], prediction["sizes"], records.variable
-    for key, sign, colour in (("upper", 1, "C0"), ("lower", -1, "C1")):
+    for key, sign, colour, line in (("upper", 1, "C0", "-"), ("lower", -1, "C1", "--")):
         beyond = -np.sort(-sign * residuals[sign * residuals > sizes[0]])
         ranks = np.unique(np.geomspace(1, max(len(beyond), 1), _MOST_MARKERS).astype(int))
         ranks = ranks[ranks <= len(beyond)]
-        above.plot(
-            beyond[ranks - 1], (ranks - 0.5) / len(residuals), ".", color=colour, markersize=4
-        )
-        above.plot(sizes, prediction[key], color=colour, label=f"{key} tail")
+        points = beyond[ranks - 1], (ranks - 0.5) / len(residuals)
+        above.plot(*points, ".", color=colour, markersize=4, label=f"{key} tail, data")
+        above.plot(sizes, prediction[key], line, color=colour, label=f"{key} tail, model")
     unit = getattr(records.units, name)
     above.set(xscale="log", yscale="log", ylim=(0.2 / len(residuals), 1))
-    above.set(
-        xlabel=labelled(f"increment of {name}, from the bulk", unit), ylabel="share beyond it"
-    )
+    what = f"size of a step in {name} between successive points"
+    what += ", along any axis" if records.ndim > 1 else ""
+    above.set(xlabel=labelled(what, unit), ylabel="share of steps that are larger")
     below.loglog(prediction["lags"], prediction["measured_spread"], "o", color="C0", label="data")
     below.loglog(prediction["lags"], prediction["spread"], color="k", label="model")
     below.set_xlabel(labelled("lag", records.units.t))

@@ -1,5 +1,6 @@
 """Figures of a sweep and of a fit."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -38,6 +39,7 @@ _OF_RECORDS: dict[type, Any] = {
 }
 _MOST_DATA_SETS = 9
 _POINTS_IN_A_CURVE = 300
+_GAP = 5  # A gap in a time series is this many times as long as the steps on both sides.
 _BELOW_THE_DATA = 3  # A logarithmic axis ends this many times below the smallest datum.
 
 
@@ -70,16 +72,18 @@ def comparison(
     observations: Observations,
     title: str = "",
     amplitudes: np.ndarray | None = None,
+    background: float | None = None,
 ) -> Figure:
     """The solution's density against observations at its times, above the residuals.
 
     Data at more times than positions are drawn against time. On the open line a logarithmic panel
-    shows the tails. `amplitudes` has a factor on the solution for each of its times. In more
-    dimensions, the data and the residuals are drawn against the model's values.
+    shows the tails. `amplitudes` has a factor on the solution for each of its times, and
+    `background` is then added. In more dimensions, the data and the residuals are drawn against
+    the model's values.
     """
     figure = plt.figure(figsize=(7, _height(solution, observations)), layout="constrained")
     try:
-        return _draw_comparison(figure, solution, observations, title, amplitudes)
+        return _draw_comparison(figure, solution, observations, title, amplitudes, background)
     except ValueError:
         plt.close(figure)
         raise
@@ -89,7 +93,7 @@ def fitted(parts: Sequence[Any], title: str = "") -> Figure:
     """Each data set of a fit against its model, side by side."""
     first = parts[0]
     if first.label is None and first.solution is not None:
-        return comparison(first.solution, first.data, title, first.amplitudes)
+        return comparison(first.solution, first.data, title, first.amplitudes, first.background)
     parts = [parts[index] for index in spread(len(parts), _MOST_DATA_SETS)]
     columns = min(len(parts), 3)
     rows = math.ceil(len(parts) / columns)
@@ -100,7 +104,9 @@ def fitted(parts: Sequence[Any], title: str = "") -> Figure:
             _OF_RECORDS[type(part.data)](own, part.data, part.prediction)
             head(own, part.label or "")
         else:
-            _draw_comparison(own, part.solution, part.data, part.label, part.amplitudes)
+            _draw_comparison(
+                own, part.solution, part.data, part.label, part.amplitudes, part.background
+            )
     return head(figure, title)
 
 
@@ -114,31 +120,39 @@ def _height(solution: Solution, observations: Observations) -> float:
 
 
 def _draw_comparison(
-    figure: Any, solution: Solution, observations: Observations, title: str, amplitudes: Any
+    figure: Any,
+    solution: Solution,
+    observations: Observations,
+    title: str,
+    amplitudes: Any,
+    background: float | None,
 ) -> Figure:
     observations = observations.in_units(solution.units, up_to_a_factor=amplitudes is not None)
     if not (is_saved := np.isin(observations.t, solution.times)).any():
         raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
     data = observations.select(is_saved)
+    predicted = functools.partial(_predicted, solution, amplitudes, background)
     if solution.grid.ndim > 1:
-        return caption(_draw_parity_plot(figure, solution, data, amplitudes), solution, title)
+        return caption(_draw_parity_plot(figure, solution, data, predicted(data)), solution, title)
     units, with_tails = solution.units, _has_tails(solution, data)
     heights = [3] * (1 + with_tails) + [1]
     *panels, below = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    is_time_series = np.unique(data.t).size > np.unique(data.x).size
+    is_time_series = data.are_time_series
     fixed, along = ("x", "t") if is_time_series else ("t", "x")
     places = np.unique(getattr(data, fixed))
     shown = [(places[index], colour) for index, colour in few_curves(len(places))]
     curves = data if is_time_series else _curve_points(data, [place for place, _ in shown])
-    model, at_points = (_predicted(solution, points, amplitudes) for points in (curves, data))
+    model, at_points = predicted(curves), predicted(data)
     residuals = _residuals(data, at_points, below)
     for place, colour in shown:
         here, on_curve = (np.flatnonzero(getattr(z, fixed) == place) for z in (data, curves))
         on_curve = on_curve[np.argsort(getattr(curves, along)[on_curve])]
+        curve = getattr(curves, along)[on_curve], model[on_curve]
+        curve = _broken_at_gaps(*curve) if is_time_series else curve
         where, sigma = getattr(data, along)[here], None if data.sigma is None else data.sigma[here]
         label = STEADY_LABEL if solution.is_steady else valued(fixed, place, getattr(units, fixed))
         for ax in panels:
-            ax.plot(getattr(curves, along)[on_curve], model[on_curve], color=colour, label=label)
+            ax.plot(*curve, color=colour, label=label)
             ax.errorbar(where, data.density[here], sigma, fmt=".", color=colour, elinewidth=0.7)
         below.plot(where, residuals[here], ".", color=colour)
     for ax in panels:
@@ -154,9 +168,11 @@ def _draw_comparison(
     return caption(figure, solution, title)
 
 
-def _draw_parity_plot(figure: Any, solution: Solution, data: Observations, amplitudes: Any) -> Any:
+def _draw_parity_plot(
+    figure: Any, solution: Solution, data: Observations, model: np.ndarray
+) -> Any:
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    model, times, units = _predicted(solution, data, amplitudes), np.unique(data.t), solution.units
+    times, units = np.unique(data.t), solution.units
     residuals = _residuals(data, model, below)
     for index, colour in few_curves(len(times)):
         here, label = data.t == times[index], valued("t", times[index], units.t)
@@ -194,7 +210,21 @@ def _curve_points(data: Observations, times: list[float]) -> Observations:
     return Observations(np.array(times)[:, None], x, np.zeros((len(times), len(x))), None, width)
 
 
-def _predicted(solution: Solution, points: Observations, amplitudes: Any) -> np.ndarray:
+def _broken_at_gaps(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The model is known only at the observed times, so no line is drawn across a gap in them."""
+    t, first = np.unique(t, return_index=True)
+    steps, values = np.diff(t), values[first]
+    padded = np.pad(steps, 1, constant_values=np.inf)
+    is_gap = steps > _GAP * np.maximum(padded[:-2], padded[2:])
+    # A line that hardly rises or falls cannot mislead.
+    after = 1 + np.flatnonzero(is_gap & (abs(np.diff(values)) > 0.05 * np.ptp(values)))
+    return np.insert(t, after, np.nan), np.insert(values, after, np.nan)
+
+
+def _predicted(
+    solution: Solution, amplitudes: Any, background: float | None, points: Observations
+) -> np.ndarray:
     density = density_at_pairs(solution.densities, solution.times, points)
     rows = np.searchsorted(solution.times, points.t)
-    return np.asarray(density) * (1.0 if amplitudes is None else np.asarray(amplitudes)[rows])
+    factors = 1.0 if amplitudes is None else np.asarray(amplitudes)[rows]
+    return factors * np.asarray(density) + (background or 0.0)

@@ -1,6 +1,7 @@
 """Named parameters as one flat vector, with the range of each."""
 
 import copy
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -36,7 +37,7 @@ def without_label(name: str) -> str:
 
 def unflattened(shapes: Mapping[str, tuple[int, ...]], vector: Any) -> dict[str, Any]:
     """The elements of a vector, as arrays with these names and shapes."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    ends = itertools.accumulate(map(math.prod, shapes.values()))
     return {
         name: vector[end - math.prod(shape) : end].reshape(shape)
         for (name, shape), end in zip(shapes.items(), ends, strict=True)

@@ -19,6 +19,7 @@ class DataSet(NamedTuple):
     Attributes:
         names: from the model's name for each free parameter to the fit's, such as "force[a]".
         roles: which of the problem's numbers each free parameter is, by the fit's names.
+        has_background: the fit adds an unknown constant to the densities.
         interpolation: for densities at many times, the interpolation from fewer times.
     """
 
@@ -27,6 +28,7 @@ class DataSet(NamedTuple):
     model: Model
     names: dict[str, str]
     roles: dict[str, Role]
+    has_background: bool = False
     interpolation: TimeInterpolation | None = None
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..data.detector import Detector
-from ..data.matching import rate
+from ..data.matching import is_a_point_in_open_space, rate
 from ..data.records import Experiment, Records, a_detector
 from ..methods.interface import Method, Request
 from ..methods.scope import Analysis
@@ -22,7 +22,8 @@ from ..support.checks import warn
 from . import bulk
 from .coordinates import Bounds, Coordinates, without_label
 from .data_sets import DataSet, FreeNames, labelled
-from .least_squares import AMPLITUDE, Amplitude, Amplitudes, LeastSquares, without_empty_times
+from .least_squares import LeastSquares, without_empty_times
+from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .maximum_likelihood import MaximumLikelihood
 from .model import Model
 from .result import Fit
@@ -46,6 +47,7 @@ def fit(
     separate: Sequence[str] = (),
     bounds: Bounds | None = None,
     amplitude: Amplitude = None,
+    background: bool = False,
     starts: Starts = 1,
     steady: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -54,8 +56,8 @@ def fit(
 ) -> Fit:
     """Estimate the `free` parameters from one data set or from several.
 
-    For `Observations` it minimises Σ((amplitude·ρ(t, x) − density)/sigma)². For `Exits`,
-    `Samples` and `Tracks` it maximises the sum of `log_likelihood`.
+    For `Observations` it minimises Σ((amplitude·ρ(t, x) + background − density)/sigma)². For
+    `Exits`, `Samples` and `Tracks` it maximises the sum of `log_likelihood`.
 
     It starts from values that match the position and the width of the data, or from yours if those
     fit better.
@@ -67,7 +69,8 @@ def fit(
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
-        grid, method: as for `solve`. For some records the grid may be None: see `log_likelihood`.
+        grid, method: as for `solve`. The grid may be None for `Tracks`, and for a `Point` in open
+            space under a uniform force or a trap.
         observations: the data, or a labelled array or table that `Observations` takes. Data
             that name their units are converted to the problem's. Several data sets are a mapping
             from their labels.
@@ -80,6 +83,7 @@ def fit(
             "force[a]" and "force[b]". Such a name may have its own start and bounds too.
         bounds: a lower and an upper value for some of those names. Either may be None.
         amplitude: an unknown factor on the density: "common" to all times, or one for "each".
+        background: also estimate a constant that is added to the density, such as a baseline.
         starts: how many searches to make, from seeded points around the first; or, for each
             further search, the starting values that it changes. The best is returned.
         steady: compare the data with the steady state. Their times are then of no account.
@@ -93,7 +97,13 @@ def fit(
     given = labelled(observations)
     has_likelihood = any(isinstance(data, Records) for data in given.values())
     if has_likelihood:
-        _refuse_options("records", amplitude=amplitude, steady=steady, optimizer=optimizer)
+        _refuse_options(
+            "records",
+            amplitude=amplitude,
+            background=background,
+            steady=steady,
+            optimizer=optimizer,
+        )
         detector = a_detector(detector)
     else:
         _refuse_options("Observations", detector=detector)
@@ -108,8 +118,13 @@ def fit(
     if not isinstance(free, Mapping):
         free = [free] if isinstance(free, str) else list(free)
     model = model.varying([without_label(str(name)) for name in free])
-    values = _starting_values(model, free, names, has_amplitude=amplitude is not None)
-    data_sets = [_data_set(*each, model, names, values, amplitude) for each in given.items()]
+    linear: dict[str, Amplitude] = {AMPLITUDE: amplitude}
+    linear[BACKGROUND] = "common" if arguments.flag("background", background) else None
+    values = _starting_values(model, free, names, {name for name in linear if linear[name]})
+    data_sets = [
+        _data_set(*each, model, names, values, amplitude)._replace(has_background=background)
+        for each in given.items()
+    ]
     coordinates, is_skewed = _coordinates(data_sets, values, names.expanded(bounds or {}))
     if isinstance(starts, Sequence):
         starts = [names.expanded(each) if isinstance(each, Mapping) else each for each in starts]
@@ -119,9 +134,11 @@ def fit(
     if has_likelihood:
         estimator = MaximumLikelihood.starting_at(data_sets, coordinates, first)
     else:
-        amplitudes = Amplitudes.of(data_sets, amplitude, AMPLITUDE in names.separate)
+        amplitudes, backgrounds = (
+            LinearTerms.of(*each, data_sets, names.separate) for each in linear.items()
+        )
         estimator = LeastSquares.starting_at(
-            data_sets, coordinates, candidates, amplitudes, optimizer
+            data_sets, coordinates, candidates, amplitudes, backgrounds, optimizer
         )
     points = starting_points(coordinates, estimator.best_of(candidates), starts, is_skewed)
     return best_fit(estimator, coordinates, points, is_skewed, max_steps, progress)
@@ -134,7 +151,7 @@ def _refuse_options(kind: str, **options: Any) -> None:
 
 
 def _starting_values(
-    model: Model, free: Any, names: FreeNames, has_amplitude: bool
+    model: Model, free: Any, names: FreeNames, linear: set[str]
 ) -> dict[str, Array]:
     """The starting value of each free parameter, by the fit's names."""
     if not isinstance(free, Mapping):
@@ -142,7 +159,7 @@ def _starting_values(
     if not free:
         raise ValueError('free is empty, but it must name a parameter, such as ["s"].')
     values = names.expanded(free)
-    for name in sorted(names.separate - ({AMPLITUDE} if has_amplitude else set())):
+    for name in sorted(names.separate - linear):
         if any(names.in_the_fit(name, label) not in values for label in names.labels):
             raise ValueError(f"separate names {name}, which is not free for every data set.")
     return {name: arguments.real_array(name, value) for name, value in values.items()}
@@ -172,6 +189,9 @@ def _data_set(
         warn("Skipped the observations at t = 0, where a Point has no density.", UserWarning)
         data = data.select(data.t != 0)
     data = without_empty_times(data, amplitude)
+    if model.grid is None and is_a_point_in_open_space(problem, ndim := len(data.positions)):
+        window = 1.25 * float(abs(data.positions).max()) or 1.0
+        model = dataclasses.replace(model, grid=Grid([100 if ndim == 1 else 32] * ndim, lx=window))
     return DataSet(label, data, model.at_times(tuple(np.unique(data.t).tolist())), own, roles)
 
 
@@ -201,7 +221,7 @@ def _coordinates(
         values = _with_a_start_above_zero(each, values, example)
     coordinates = Coordinates(values, bounds, built_in)
     for each, example in reversed(list(zip(data_sets, examples, strict=True))):
-        coordinates.speed, time = scales(each.data, example)
+        coordinates.speed, time = scales(each, example)
         if is_skewed and time is not None:
             _follow_the_bulk(each, coordinates, example.problem, time)
         if isinstance(each.data, Records):

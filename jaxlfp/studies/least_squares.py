@@ -11,7 +11,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,19 +23,16 @@ from ..support import arguments
 from ..support.checks import warn
 from ..support.host import on_device
 from ..support.precision import standard_rules
-from .coordinates import Coordinates, Vector, unflattened, with_label
+from .coordinates import Coordinates, Vector, unflattened
 from .data_sets import DataSet, by_label
 from .inference import estimates, warn_of_doubts
+from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .misfit import Misfit, loss
 from .model import Model
-from .peaks import are_time_series
 from .result import Deferred, Fit
 from .search import Estimator, Minimum, Record
 from .time_interpolation import TimeInterpolation, checked_rows
 from .trust_region import trust_region
-
-Amplitude = Literal["common", "each"] | None
-AMPLITUDE = "amplitude"
 
 _SOLVER_ERROR = 1e-7  # Relative to the largest density. No smaller effect counts as measured.
 # Past this many, a Jacobian at every step costs more than the further steps of L-BFGS.
@@ -45,49 +42,8 @@ _FEW_TIMES = 12
 # residuals at its end.
 _FIRST_INTERPOLATION, _INTERPOLATION = 1e-5, 0.01
 _CLEARLY_BETTER = 0.999
+_LEAST_BACKGROUND = 1e-3  # Of the largest density. A smaller one may be the solver's error.
 _ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
-
-
-class Amplitudes(NamedTuple):
-    """The unknown factors on the density.
-
-    Attributes:
-        shapes: by the names that they have in a fit.
-        at_times: for each data set, which factor each of its times has.
-    """
-
-    shapes: dict[str, tuple[int, ...]]
-    at_times: list[np.ndarray]
-
-    @staticmethod
-    def of(data_sets: Sequence[DataSet], amplitude: Amplitude, is_separate: bool) -> "Amplitudes":
-        """The factors that the option asks for. With "each", every data set has its own."""
-        counts = [len(each.model.times) for each in data_sets]
-        if amplitude is None:
-            return Amplitudes({}, [])
-        if amplitude == "common" and not is_separate:
-            return Amplitudes({AMPLITUDE: ()}, [np.zeros(count, int) for count in counts])
-        names = [
-            AMPLITUDE if z.label is None else with_label(AMPLITUDE, z.label) for z in data_sets
-        ]
-        if amplitude == "common":
-            at_times = [np.full(count, index) for index, count in enumerate(counts)]
-            return Amplitudes(dict.fromkeys(names, ()), at_times)
-        shapes: Any = {name: (count,) for name, count in zip(names, counts, strict=True)}
-        return Amplitudes(shapes, np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1]))
-
-    @property
-    def size(self) -> int:
-        """The number of factors."""
-        return int(self.at_times[-1].max()) + 1 if self.at_times else 0
-
-    def groups(self, data_sets: Sequence[DataSet]) -> np.ndarray:
-        """1 where an observation has that factor, and 0 elsewhere."""
-        if not self.size:
-            return np.zeros((sum(each.data.t.size for each in data_sets), 0))
-        pairs = zip(self.at_times, data_sets, strict=True)
-        own = [factors[np.searchsorted(each.model.times, each.data.t)] for factors, each in pairs]
-        return (np.concatenate(own)[:, None] == np.arange(self.size)).astype(float)
 
 
 class LeastSquares(Estimator):
@@ -97,12 +53,14 @@ class LeastSquares(Estimator):
         self,
         data_sets: Sequence[DataSet],
         coordinates: Coordinates,
-        amplitudes: Amplitudes,
+        amplitudes: LinearTerms,
+        backgrounds: LinearTerms,
         optimizer: Any,
     ) -> None:
         self.data_sets, self.coordinates = data_sets, coordinates
-        self.amplitudes, self.optimizer = amplitudes, optimizer
-        self.misfit = Misfit(data_sets, coordinates, amplitudes.groups(data_sets))
+        self.amplitudes, self.backgrounds, self.optimizer = amplitudes, backgrounds, optimizer
+        groups = amplitudes.groups(data_sets), backgrounds.groups(data_sets)
+        self.misfit = Misfit(data_sets, coordinates, *groups)
         self.searcher = _searcher(optimizer, coordinates.start.size)
         self.floor = _SOLVER_ERROR * np.abs(self.misfit.data / self.misfit.noise).max()
 
@@ -111,14 +69,17 @@ class LeastSquares(Estimator):
         data_sets: Sequence[DataSet],
         coordinates: Coordinates,
         points: Sequence[Vector],
-        amplitudes: Amplitudes,
+        amplitudes: LinearTerms,
+        backgrounds: LinearTerms,
         optimizer: Any,
     ) -> "LeastSquares":
         """The estimator with grids adapted to the first point, where the model must be defined.
 
         That is the user's start. Any further points are guesses from the data.
         """
-        _require_enough_data(data_sets, coordinates, amplitudes)
+        _require_enough_data(
+            data_sets, coordinates, {AMPLITUDE: amplitudes, BACKGROUND: backgrounds}
+        )
         adapted = []
         for each in data_sets:
             values, brief = each.values(coordinates, points[0]), _at_a_few_times(each.model)
@@ -136,15 +97,17 @@ class LeastSquares(Estimator):
                     interpolation=TimeInterpolation.resolving(each.data, model, error)
                 )
             adapted.append(each)
-        return LeastSquares(adapted, coordinates, amplitudes, optimizer)
+        return LeastSquares(adapted, coordinates, amplitudes, backgrounds, optimizer)
 
     def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
-        return type(self)(data_sets, self.coordinates, self.amplitudes, self.optimizer)
+        return type(self)(
+            data_sets, self.coordinates, self.amplitudes, self.backgrounds, self.optimizer
+        )
 
     def loss(self, point: Vector) -> float:
         with np.errstate(all="ignore"):
             if self.searcher is trust_region:  # Its program for the Jacobian is compiled anyway.
-                return float(loss(self.misfit.with_amplitudes(point)[0]))
+                return float(loss(self.misfit.with_linear_terms(point)[0]))
             with standard_rules():
                 return float(loss(self.misfit(point)))
 
@@ -186,11 +149,11 @@ class LeastSquares(Estimator):
     def result(self, best: Minimum) -> Fit:
         coordinates, point, data_sets = best.coordinates, best.point, self.data_sets
         solution = _solutions(data_sets, coordinates, point)
-        residuals, jacobian, factors = self.misfit.with_amplitudes(point)
-        if self.amplitudes.size:
-            for name, value in unflattened(self.amplitudes.shapes, factors).items():
+        residuals, jacobian, factors, levels = self.misfit.with_linear_terms(point)
+        for terms, values in ((self.amplitudes, factors), (self.backgrounds, levels)):
+            for name, value in unflattened(terms.shapes, values).items():
                 coordinates = coordinates.including(name, value)
-            point = np.append(point, factors)
+        point = np.concatenate([point, factors, levels])
         has_sigma, slopes = self.misfit.has_sigma, jacobian @ coordinates.tangents(point)
         deviation = _residual_deviation(residuals, len(point), has_sigma, self.floor)
         norms = np.linalg.norm(slopes, axis=0)
@@ -198,6 +161,8 @@ class LeastSquares(Estimator):
             norms > 0, norms, np.inf
         )
         sizes = coordinates.sizes(point, influence, data_sets[0].model.grid)
+        # A background that is near 0 is not therefore unknown.
+        sizes = np.where(coordinates.among(*self.backgrounds.shapes), influence, sizes)
         found = estimates(coordinates, point, slopes, deviation, sizes)
         # An undetermined parameter need not settle, unless the search was still gaining.
         is_undetermined = coordinates.flat(
@@ -206,6 +171,7 @@ class LeastSquares(Estimator):
         was_gaining = best.is_cut_short and self.searcher is trust_region
         must_settle = ~coordinates.at_bound(point) & (~is_undetermined | was_gaining)
         at_times = [factors[own] for own in self.amplitudes.at_times]
+        backgrounds = [float(levels[own[0]]) for own in self.backgrounds.at_times]
         is_useless = self._is_no_better_than_a_constant(residuals, len(point))
         result = Fit(
             **found,
@@ -215,6 +181,7 @@ class LeastSquares(Estimator):
             solution=solution,
             observations=by_label(data_sets, [each.data for each in data_sets]),
             amplitudes=by_label(data_sets, at_times) if at_times else None,
+            background=by_label(data_sets, backgrounds) if backgrounds else None,
         )
         cause = ": it explains no more of the data than a constant does" * is_useless
         warn_of_doubts(result, best.is_cut_short, cause)
@@ -225,7 +192,28 @@ class LeastSquares(Estimator):
                 f"The residuals are {np.sqrt(misfit):.3g} times sigma, so the standard errors do "
                 "not hold. The model or sigma is wrong, or this is a local minimum."
             )
+        if result.converged and not backgrounds:
+            self._warn_of_a_background(residuals, slopes[:, must_settle], deviation)
         return result
+
+    def _warn_of_a_background(
+        self, residuals: np.ndarray, slopes: np.ndarray, deviation: float
+    ) -> None:
+        """A constant in the data passes for a heavy tail, so test for one by Rao's score test."""
+        basis, constant = np.linalg.qr(slopes)[0], 1 / self.misfit.noise
+        explained = basis.T @ constant
+        rest = constant - basis @ explained
+        if not (norm := np.linalg.norm(rest)) > _SOLVER_ERROR * np.linalg.norm(constant):
+            return
+        level = -(residuals @ rest) / norm**2
+        deviation = max(deviation, float(np.std(residuals + level * rest)))
+        # Both are in standard errors: the level itself, and the shift that it gives the estimates.
+        score, shift = abs(level) * np.array([norm, np.linalg.norm(explained)]) / deviation
+        if score > 4 and shift > 2 and level > _LEAST_BACKGROUND * self.misfit.data.max():
+            warn(
+                f"The data seem to have a constant background of about {level:.2g}, which the fit "
+                "takes for a heavy tail. Fit with background=True, or subtract it first."
+            )
 
     def _is_no_better_than_a_constant(self, residuals: np.ndarray, parameters: int) -> bool:
         """Whether a constant has the lower AIC. A fit that leaves no residual is always good."""
@@ -263,15 +251,16 @@ def _solutions(data_sets: Sequence[DataSet], coordinates: Coordinates, point: Ve
 
 
 def _require_enough_data(
-    data_sets: Sequence[DataSet], coordinates: Coordinates, amplitudes: Amplitudes
+    data_sets: Sequence[DataSet], coordinates: Coordinates, linear: dict[str, LinearTerms]
 ) -> None:
-    if amplitudes.size and AMPLITUDE in data_sets[0].names:
-        raise ValueError(f"free names {AMPLITUDE}, and so does the option {AMPLITUDE}. Rename it.")
+    sizes = {name: terms.size for name, terms in linear.items() if terms.size}
+    for name in sizes.keys() & data_sets[0].names.keys():
+        raise ValueError(f"free names {name}, and so does the option {name}. Rename it.")
     if len({each.data.sigma is None for each in data_sets}) > 1:
         raise ValueError("Only some of the data sets have sigma. Give it to all, or to none.")
     size = sum(each.data.t.size for each in data_sets)
-    if (count := coordinates.start.size + amplitudes.size) > size:
-        what = "free and amplitude have" if amplitudes.size else "free has"
+    if (count := coordinates.start.size + sum(sizes.values())) > size:
+        what = " and ".join(["free", *sizes]) + (" have" if sizes else " has")
         raise ValueError(f"{what} {count} numbers, but there are only {size} observations.")
 
 
@@ -287,7 +276,7 @@ def without_empty_times(observations: Observations, amplitude: Amplitude) -> Obs
         return observations
     times = arguments.brief(np.unique(t[is_empty]).tolist())
     if amplitude == "common":
-        if not are_time_series(observations):
+        if not observations.are_time_series:
             warn(
                 f"Every density at t = {times} is 0. If nothing was measured then, leave that out."
             )

@@ -10,24 +10,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..model.interpolation import density_at_pairs
+from ..support.host import numpy_for
 from ..support.precision import compiled
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
 
-# A slope of which the amplitudes absorb all but this share is round-off.
+# A slope of which the linear terms absorb all but this share is round-off.
 _ABSORBED = 1e-10
+_RIDGE = 1e-14
 
 
 class Misfit(eqx.Module):
-    """(amplitude·model − data)/noise at each observation, as a function of the flat parameters.
+    """(amplitude·model + background − data)/noise, as a function of the flat parameters.
 
-    The amplitudes are linear, so they are solved for at each point and take no part in a search.
-    This is the method of variable projection.
+    The amplitudes and the backgrounds are linear, so they are solved for at each point and take no
+    part in a search. This is the method of variable projection.
 
     Attributes:
         predictions, indices: for each data set, its model, and the parameters which that takes.
         groups: 1 where an observation has that amplitude, and 0 elsewhere.
+        constants: 1/noise where an observation has that background, and 0 elsewhere.
     """
 
     predictions: list[Program]
@@ -35,10 +38,15 @@ class Misfit(eqx.Module):
     data: Float[np.ndarray, " n"]
     noise: Float[np.ndarray, " n"]
     groups: Float[np.ndarray, "n amplitudes"]
+    constants: Float[np.ndarray, "n backgrounds"]
     has_sigma: bool = eqx.field(static=True)
 
     def __init__(
-        self, data_sets: Sequence[DataSet], coordinates: Coordinates, groups: np.ndarray
+        self,
+        data_sets: Sequence[DataSet],
+        coordinates: Coordinates,
+        groups: np.ndarray,
+        backgrounds: np.ndarray,
     ) -> None:
         self.predictions = [_prediction(each, coordinates) for each in data_sets]
         self.indices = [each.indices(coordinates) for each in data_sets]
@@ -49,25 +57,30 @@ class Misfit(eqx.Module):
             self.noise = np.full_like(self.data, np.abs(self.data).max() or 1.0)
         else:
             self.noise = np.concatenate([each.data.sigma for each in data_sets])
+        self.constants = backgrounds / self.noise[:, None]
 
     def __call__(self, point: Array | Vector) -> Float[Array, " n"]:
         parts = zip(self.predictions, self.indices, strict=True)
         return self._scaled(jnp.concatenate([f(point[own]) for f, own in parts]) / self.noise)[0]
 
     def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residuals, and the part of their Jacobian that the amplitudes cannot absorb.
+        """The residuals, and the part of their Jacobian that the linear terms cannot absorb.
 
         The last array has the size of the model on the data of each amplitude.
         """
-        residuals, jacobian, _ = self.with_amplitudes(point)
-        own, shapes = np.split(jacobian, [len(point)], axis=1)
-        squares = (shapes**2).sum(0)
-        rest = own - shapes @ (shapes.T @ own / (squares + (squares == 0))[:, None])
+        residuals, jacobian, amplitudes, _ = self.with_linear_terms(point)
+        own, shapes, constants = np.split(jacobian, len(point) + np.array([0, len(amplitudes)]), 1)
+        rest = _orthogonal_to(shapes, own - constants @ self._best_levels(shapes, own))
         matters = ~(np.linalg.norm(rest, axis=0) < _ABSORBED * np.linalg.norm(own, axis=0))
-        return residuals, rest * matters, np.sqrt(squares)
+        return residuals, rest * matters, np.linalg.norm(shapes, axis=0)
 
-    def with_amplitudes(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residuals, their Jacobian in the parameters and amplitudes, and the amplitudes."""
+    def with_linear_terms(
+        self, point: Vector
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The residuals, their Jacobian, and the best amplitudes and backgrounds.
+
+        The Jacobian is in the parameters, then the amplitudes, and then the backgrounds.
+        """
         rows, values = [], []
         for predict, own in zip(self.predictions, self.indices, strict=True):
             jacobian, density = _linearise(predict, point[own])
@@ -75,20 +88,35 @@ class Misfit(eqx.Module):
             rows[-1][own] = np.asarray(jacobian).T
             values.append(density)
         slopes, model = np.hstack(rows) / self.noise, np.concatenate(values) / self.noise
-        residuals, factors, amplitudes = self._scaled(model)
-        return (
-            residuals,
-            np.hstack([(factors * slopes).T, self.groups * model[:, None]]),
-            amplitudes,
-        )
+        residuals, factors, amplitudes, levels = self._scaled(model)
+        columns = (factors * slopes).T, self.groups * model[:, None], self.constants
+        return residuals, np.hstack(columns), amplitudes, levels
 
-    def _scaled(self, model: Any) -> tuple[Any, Any, Any]:
-        """The residuals, each one's factor and the best amplitudes, in NumPy or in JAX."""
+    def _scaled(self, model: Any) -> tuple[Any, Any, Any, Any]:
+        """The residuals, the factor on each, and the best amplitudes and backgrounds."""
         data = self.data / self.noise
+        unexplained = data if self.groups.size else data - model
+        levels = self._best_levels(self.groups * model[:, None], unexplained)
+        data = data - self.constants @ levels
         squares = model**2 @ self.groups
         amplitudes = (model * data) @ self.groups / (squares + (squares == 0))
         factors = self.groups @ amplitudes if self.groups.size else 1.0
-        return factors * model - data, factors, amplitudes
+        return factors * model - data, factors, amplitudes, levels
+
+    def _best_levels(self, shapes: Any, values: Any) -> Any:
+        """The backgrounds that fit these values best, beside any multiples of the `shapes`."""
+        if not self.constants.size:
+            return np.zeros((0, *values.shape[1:]))
+        rest = _orthogonal_to(shapes, self.constants)
+        # A flat model cannot be told from a background, and the ridge keeps that case finite.
+        ridge = _RIDGE * self.constants.T @ self.constants
+        return numpy_for(rest, values).linalg.solve(rest.T @ rest + ridge, rest.T @ values)
+
+
+def _orthogonal_to(shapes: Any, columns: Any) -> Any:
+    """The columns without their parts along the `shapes`, which are orthogonal to each other."""
+    squares = (shapes**2).sum(0)
+    return columns - shapes @ (shapes.T @ columns / (squares + (squares == 0))[:, None])
 
 
 def _prediction(data_set: DataSet, coordinates: Coordinates) -> Program:

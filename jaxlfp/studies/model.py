@@ -77,7 +77,7 @@ class Model(eqx.Module):
         problem = self.problem
         if callable(problem) or problem.force is not None or "force" not in names:
             return self
-        return dataclasses.replace(self, problem=dataclasses.replace(problem, force=0.0))
+        return dataclasses.replace(self, problem=dataclasses.replace(problem, force=jnp.zeros(())))
 
     def current(self, names: Iterable[str]) -> dict[str, Array]:
         """The values that the problem and the method now have for these names."""
@@ -91,6 +91,8 @@ class Model(eqx.Module):
                 raise ValueError(f"{name} belongs to records such as Exits, and not to densities.")
             if callable(self.problem) and not name.startswith(_DETECTOR):
                 raise ValueError(f"{name} has no value to start from. Pass {{{name!r}: value}}.")
+            if name in ("amplitude", "background"):
+                raise ValueError(f"{name} is an option of fit, and no parameter of the problem.")
             near = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(known)}."
             raise ValueError(

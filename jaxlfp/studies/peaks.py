@@ -19,17 +19,15 @@ class Peak(NamedTuple):
     scale: float
 
 
-def are_time_series(data: Observations) -> bool:
-    """Whether there are more distinct times than positions, as in a breakthrough curve."""
-    return len(np.unique(data.t)) > np.unique(data.positions, axis=1).shape[1]
-
-
-def peak(data: Observations, origin: np.ndarray) -> Peak | None:
+def peak(data: Observations, origin: np.ndarray, has_background: bool) -> Peak | None:
     """The peak of one typical profile or time series, for a release at `origin`."""
-    if not (is_later := data.t > 0).any() or not (data.density[is_later] > 0).any():
+    if not (is_later := data.t > 0).any():
         return None
     data = data.select(is_later)
-    t, x, density, is_series = data.t, data.positions.T, data.density, are_time_series(data)
+    t, x, is_series = data.t, data.positions.T, data.are_time_series
+    density = data.density - (np.quantile(data.density, 0.1) if has_background else 0.0)
+    if not (density > 0).any():
+        return None
     groups = np.unique(x if is_series else t, axis=0, return_inverse=True)[1].ravel()
     own = _typical(groups, density)
     if own is not None and is_series:

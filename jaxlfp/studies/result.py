@@ -41,22 +41,26 @@ class Fit:
     """What `fit` found.
 
     Attributes:
-        values, errors: each parameter's estimate and standard error, and those of any amplitude.
+        values, errors: each parameter's estimate and standard error, and those of any amplitude
+            or background.
         covariance: of the flattened parameters, in the order of `values`.
         losses: half the mean squared residual, or minus the log-likelihood, at the start and
             after each step of the best search.
         converged: whether the estimates are at a minimum, to well within their errors. A fit to
             densities must also explain more of them than a constant does.
         undetermined: the parameters that the data say next to nothing about.
-        solution: the density for `values`, at the observed times, without any amplitude. For over
-            500 times it is computed when it is first read. A fit to records has None.
+        solution: the density for `values`, at the observed times, without any amplitude or
+            background. For over 500 times it is computed when it is first read. A fit to records
+            has None.
         observations: the data that were fitted, in the problem's units.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
         amplitudes: the factor on the solution at each of its times, if one was fitted.
         likelihood: for a fit to records, the maximum with its intervals, tests and plotted curves.
+        background: the constant that is added to the density, if one was fitted.
 
-    With several data sets, `solution`, `observations` and `amplitudes` are mappings by label.
+    With several data sets, `solution`, `observations`, `amplitudes` and `background` are mappings
+    by label.
     """
 
     values: dict[str, Any]
@@ -71,6 +75,7 @@ class Fit:
     at_bound: tuple[str, ...] = ()
     amplitudes: Any = None
     likelihood: Likelihood | None = None
+    background: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"solution": self.solution}
@@ -79,7 +84,7 @@ class Fit:
     def parts(self) -> list["Part"]:
         """Each data set, with its part of the result."""
         predictions = None if self.likelihood is None else self.likelihood.predictions
-        columns = self.observations, self.solution, self.amplitudes, predictions
+        columns = self.observations, self.solution, self.amplitudes, self.background, predictions
         if not isinstance(self.observations, dict):
             return [Part(None, *columns)]
         return [
@@ -204,6 +209,8 @@ class Fit:
             note += " (at a bound)" * (name in self.at_bound)
             lines.append(f"  {name} = {_show(value, 8)} ± {_show(self.errors[name], 2)}{note}")
         lines += [f"  the data cannot tell apart: {', '.join(group)}" for group in self.confounded]
+        if units := {name: z for name, z in vars(self._data_sets[0].units).items() if z}:
+            lines.append("  with " + ", ".join(f"{name} in {z}" for name, z in units.items()))
         if self.likelihood is None:
             return "\n".join([*lines, f"  sum of squares: {self.sum_of_squares:.6g}"])
         for (name, level), (low, high) in self.likelihood.intervals.items():
@@ -227,6 +234,7 @@ class Part(NamedTuple):
     data: Any
     solution: Any
     amplitudes: np.ndarray | None
+    background: float | None
     prediction: dict[str, np.ndarray] | None
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -234,6 +242,8 @@ class Part(NamedTuple):
         dataset = self.solution.to_xarray()
         if self.amplitudes is not None:
             dataset["amplitude"] = "t", self.amplitudes
+        if self.background is not None:
+            dataset["background"] = (), self.background, self.data.units.attributes("density")
         for name in COLUMNS:
             if (column := getattr(self.data, name)) is not None:
                 unit = self.data.units.attributes(UNIT_OF[name])

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..data.matching import Guess, Scales, for_a_cloud, release
 from ..data.records import Experiment, Records
-from ..model.observations import Observations
 from ..support import arguments
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
@@ -52,17 +51,19 @@ def _suggested(data_set: DataSet, coordinates: Coordinates, start: Vector) -> li
     if not data_set.free & {"noise", "force", "at"}:
         return []
     problem, grid, method, _ = experiment
-    if (first := release(problem, grid)) is None or not (found := peak(data_set.data, first[0])):
+    if (first := release(problem, grid)) is None:
         return []
-    return for_a_cloud(problem, grid, method, found, data_set.free)
+    found = peak(data_set.data, first[0], data_set.has_background)
+    return for_a_cloud(problem, grid, method, found, data_set.free) if found else []
 
 
-def scales(data: Observations | Records, experiment: Experiment) -> Scales:
+def scales(data_set: DataSet, experiment: Experiment) -> Scales:
     """The typical speed and time of the motion that the data show."""
-    if isinstance(data, Records):
+    if isinstance(data := data_set.data, Records):
         return data.scales(experiment)
     first = release(experiment.problem, experiment.grid)
-    found = peak(data, np.zeros(len(data.positions)) if first is None else first[0])
+    origin = np.zeros(len(data.positions)) if first is None else first[0]
+    found = peak(data, origin, data_set.has_background)
     return Scales.of_a_cloud(experiment.problem, found.time, found.scale) if found else Scales()
 
 

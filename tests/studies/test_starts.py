@@ -7,6 +7,7 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
@@ -20,6 +21,7 @@ from jaxlfp.studies.coordinates import Coordinates
 from jaxlfp.studies.least_squares import without_empty_times
 from jaxlfp.studies.model import Model
 from jaxlfp.studies.time_interpolation import TimeInterpolation, checked_rows
+from jaxlfp.studies.with_optax import LBFGS
 from tests.common import cases, thorough
 
 GRID, LIMIT, FREE = lfp.Grid(20), lfp.DiffusionLimit(), ["s", "skew", "force", "noise"]
@@ -102,6 +104,46 @@ def test_zeros_are_suspect_in_a_profile_but_not_before_an_arrival():
     profiles = lfp.Observations(x[:, None], t, np.outer([0, 1], t))
     with pytest.warns(lfp.AccuracyWarning, match=r"Every density at t = \[3.0\] is 0"):
         without_empty_times(profiles, "common")
+
+
+@pytest.mark.parametrize("level", cases([0.03], [0.0, 50.0]))
+def test_a_background_is_fitted_saved_and_drawn(level, tmp_path):
+    (t, x, density), truth = simulated.breakthrough(0)
+    truth |= {"amplitude": 7.0, "background": 7 * level * density.max()}
+    data = lfp.Observations(t, x, 7 * density + truth["background"])
+    result = lfp.fit(DEFAULTS, None, data, FREE, LIMIT, amplitude="common", background=True)
+    assert is_found(result, truth)
+    lfp.save(result, tmp_path / "a.nc")
+    loaded = lfp.load_fit(tmp_path / "a.nc")
+    assert loaded.background == result.values["background"]
+    residuals = loaded.plot().axes[-1].lines[-1].get_ydata()
+    assert residuals @ residuals == pytest.approx(result.sum_of_squares)
+    plt.close("all")
+
+
+def test_a_background_that_is_not_fitted_draws_a_warning():
+    (t, x, density), _ = simulated.breakthrough(0)
+    data = lfp.Observations(t, x, density + 0.05 * density.max())
+    with pytest.warns(lfp.AccuracyWarning, match="constant background of about") as caught:
+        lfp.fit(DEFAULTS, None, data, FREE, LIMIT, amplitude="common")
+    level = float(re.search(r"about (\S+),", str(caught[0].message))[1])
+    assert level == pytest.approx(0.05 * density.max(), rel=0.3)
+
+
+@thorough
+@pytest.mark.parametrize("amplitude", [None, "common"])
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["trust region", "optax"])
+def test_each_station_may_have_its_own_background(amplitude, optimizer):
+    t, levels = np.linspace(1, 30, 40), {"near": 0.02, "far": -0.01}
+    data = {
+        label: lfp.Observations(t, x, stats.norm.pdf(x, 2 * t, np.sqrt(0.6 * t)) + levels[label])
+        for label, x in (("near", 15.0), ("far", 40.0))
+    }
+    options = {"amplitude": amplitude, "separate": ["background"], "optimizer": optimizer}
+    problem = dataclasses.replace(DEFAULTS, s=1.0)
+    result = lfp.fit(problem, GRID, data, ["force", "noise"], LIMIT, background=True, **options)
+    assert result.background == pytest.approx(levels, rel=1e-6)
+    assert [result.values[name] for name in ("force", "noise")] == pytest.approx([2, 0.3], rel=1e-6)
 
 
 def test_a_number_that_is_used_twice_keeps_the_role_of_its_name():
