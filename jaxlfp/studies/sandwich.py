@@ -15,7 +15,8 @@ from ..support.checks import warn
 _FEWEST_CLUSTERS = 15
 # Where a likelihood flattens out toward an infinite value, J falls faster than H, and the sandwich
 # would give a small error. So no variance is taken as less than this share of the plain one.
-_LEAST_INFLATION = 0.5
+# True shares go down to about 0.3, since contrasts between lags cancel much of their noise.
+_LEAST_INFLATION = 0.1
 
 
 def square_root(information: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pytest
 import jaxlfp as lfp
 from benchmarks import simulated
 from benchmarks.records import DEFAULTS, KINDS
+from jaxlfp.studies.sandwich import sandwich
 from tests.common import cases, thorough
 
 
@@ -88,6 +89,21 @@ def test_a_short_track_has_no_sound_sandwich():
     x, _ = simulated.paths(np.random.default_rng(0), 0.7, 2.0, 0.5, 0.25, 150, 1)
     with pytest.warns(lfp.AccuracyWarning, match="rest on only 5 independent tracks or blocks"):
         lfp.fit(DEFAULTS, None, lfp.Tracks(0.25 * np.arange(150), x.ravel()), ["s", "noise"])
+
+
+def test_a_sandwich_may_shrink_a_variance():
+    """Two terms with the correlation −0.75 have a quarter of the variance of independent ones."""
+    scores = np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.75], [-0.75, 1]], 4000)
+    _, inflation = sandwich(np.array([[8000.0]]), scores.reshape(-1, 1), [np.arange(8000) // 2])
+    assert inflation == pytest.approx(0.25, rel=0.05)
+
+
+@thorough
+def test_tracks_without_inertia_leave_the_friction_undetermined():
+    x = np.cumsum(simulated.jumps(np.random.default_rng(1), 0.7, 0.0, (50, 100))[..., 0], 0)
+    tracks = lfp.Tracks(np.arange(50)[:, None], x, track=range(100))
+    with pytest.warns(lfp.AccuracyWarning, match="do not determine friction"):
+        assert_near(lfp.fit(DEFAULTS, None, tracks, ["s", "friction", "noise"]), {"s": 0.7})
 
 
 @thorough
