@@ -7,6 +7,7 @@ from ..model.parameters import in_range, physical
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import detach
+from ..support.printing import with_values
 from ..support.tracing import known_equal
 
 _NAMES = ("delay", "jitter", "stray", "blur")
@@ -41,6 +42,9 @@ class Detector(eqx.Module):
         self.delay, self.jitter = physical("delay", delay), physical("jitter", jitter)
         self.stray, self.blur = physical("stray", stray), physical("blur", blur)
         self.has_blur = not known_equal(blur, 0.0)
+
+    def __repr__(self) -> str:
+        return with_values(self)
 
     def checks(self, kind: str, used: tuple[str, ...]) -> list[Check]:
         """Whether the numbers that a kind of record uses are in range, and the others are 0."""

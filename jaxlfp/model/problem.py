@@ -13,6 +13,7 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import known, numpy_for, on_host
+from ..support.printing import with_values
 from ..support.quantities import plain
 from ..support.tracing import is_traced
 from . import boundaries
@@ -133,6 +134,9 @@ class Problem(eqx.Module):
         self.units = Units.named(units)
         for name, variables in _VARIABLES.items():
             check_arguments(name, getattr(self, name), *variables)
+
+    def __repr__(self) -> str:
+        return with_values(self)
 
     @property
     def boundary(self) -> Boundary | tuple[Boundary, Boundary]:

@@ -15,6 +15,7 @@ from ..support.arguments import Scalar
 from ..support.checks import all_hold
 from ..support.host import numpy_for, on_device, on_host
 from ..support.precision import compiled, in_float64, standard_rules
+from ..support.printing import with_values
 from ..support.tracing import is_traced
 from . import contour, standard, variates
 
@@ -66,6 +67,9 @@ class Stable(eqx.Module):
             if not is_traced(values := on_host(getattr(self, name))) and values.size:
                 for extreme in (values.min(), values.max()):
                     allowed.check(name, extreme).require()
+
+    def __repr__(self) -> str:
+        return with_values(self)
 
     @in_float64
     @standard_rules()

@@ -54,3 +54,10 @@ def test_a_sweep_labels_its_axes():
     problem = lfp.Problem(0.6, 1.0, lfp.Gaussian(), units={"t": "ms"})
     swept = lfp.sweep(problem, lfp.Grid(4), [1.0], {"friction": [1.0, 2.0]}, lfp.DiffusionLimit())
     assert swept.friction.attrs == {"units": "1/ms"}
+
+
+def test_a_printed_problem_shows_its_numbers():
+    problem = lfp.Problem(0.625, initial=lfp.Gaussian(lfp.Point(-2.5)), friction=55.0)
+    assert all(part in repr(problem) for part in ("s=0.625", "at=-2.5", "friction=55.0"))
+    assert "delay=0.25" in repr(lfp.Detector(delay=0.25))
+    assert "scale=f64[100]" in repr(lfp.Stable(0.7, scale=[1.0] * 100))
