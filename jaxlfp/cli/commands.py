@@ -70,7 +70,7 @@ def run(job: Job) -> int:
     setup = job.setup()
     problem, save = setup.problem(), setup.config.output.save or default_save(setup.grid)
     request = Request.of(problem, setup.times(), save)
-    driver.admitted(setup.method, problem, setup.grid, request)
+    driver.checked_method(setup.method, problem, setup.grid, request)
     record = setup.record(save)
     with job.journal(record) as journal:
         if journal.finished:

@@ -71,7 +71,7 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
 
 def warn_of_unread_columns(names: list[Any]) -> None:
     """Warn if a table may have the sides or the censoring under a name that is not read."""
-    from ..model.labelled import plain, recognise
+    from ..model.labelled import bare_name, recognise
 
     found = recognise(names, SPELLINGS)
     others = [name for index, name in enumerate(names) if index not in found.values()]
@@ -82,7 +82,7 @@ def warn_of_unread_columns(names: list[Any]) -> None:
             UserWarning,
         )
     for name in others:
-        if plain(name) in ("event", "status", "observed") and "censored" not in found:
+        if bare_name(name) in ("event", "status", "observed") and "censored" not in found:
             warn(
                 f"The column {name} is not read. If it marks censoring, add a column censored.",
                 UserWarning,

@@ -191,7 +191,7 @@ class Exits(Records):
 
     def _laws(self, experiment: Experiment, with_errors: bool) -> tuple[list[ExitLaw], Report]:
         problem, grid, method, _ = experiment
-        request = self.request(problem)._replace(in_full=with_errors)
+        request = self.request(problem)._replace(with_errors=with_errors)
         return driver.exit_laws(problem, grid, method, request)
 
     def _outcomes(self) -> Any:

@@ -134,15 +134,15 @@ class Samples(PointRecords):
 
     def _outcome(self, experiment: Experiment, with_errors: bool) -> Outcome:
         problem, grid, method, _ = experiment
-        request = self.request(problem)._replace(in_full=with_errors)
+        request = self.request(problem)._replace(with_errors=with_errors)
         validate(problem, grid, takes_space=request.analysis is Analysis.TRANSIENT)
         self._require_dimensions_of(grid)
-        if (method := driver.admitted(method, problem, grid, request)).scope.is_random:
+        if (method := driver.checked_method(method, problem, grid, request)).scope.is_random:
             raise ValueError(
                 f"{type(method).__name__} cannot take Samples: it only counts particles in cells, "
                 "and has no density at a point. Leave the method out."
             )
-        return driver.unchecked(problem, grid, method, request)
+        return driver.raw_outcome(problem, grid, method, request)
 
     def _log_densities(
         self, outcome: Outcome, grid: Grid, rows: np.ndarray

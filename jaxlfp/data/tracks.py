@@ -217,7 +217,7 @@ class Tracks(PointRecords):
         problem, grid, method, detector = experiment
         validate(problem, grid, takes_space=True)
         self._refuse_other_terms(problem)
-        method = driver.admitted(method, problem, grid, self.request(problem))
+        method = driver.checked_method(method, problem, grid, self.request(problem))
         if self.x is None and not method.propagator.has_inertia:
             raise ValueError(
                 f"{type(method).__name__} cannot take tracks of v, since in the limit a particle "
@@ -249,7 +249,7 @@ class Tracks(PointRecords):
                 Feature.MAGNETIC: "Tracks of v can.",
                 Feature.TRAP: "Tracks of x can.",
             }.get(feature, "Samples can, if you take one point from each track.")
-            raise ValueError(f"Tracks of {self.variable} cannot take {feature.in_full}. {advice}")
+            raise ValueError(f"Tracks of {self.variable} cannot take {feature.long_name}. {advice}")
 
 
 @compiled

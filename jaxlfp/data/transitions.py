@@ -141,7 +141,7 @@ def next_position(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> T
     limit: Any = model.propagator(times[:, None])
     moved = limit.centre(0.0)
     centre = limit.centre(x) - moved + moved * model.push
-    return Transition(centre, limit.gathered[:, 0] ** (0.5 / limit.s), model.skew)
+    return Transition(centre, limit.scale_power[:, 0] ** (0.5 / limit.s), model.skew)
 
 
 def displaced(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> Transition:

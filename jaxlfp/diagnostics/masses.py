@@ -41,7 +41,7 @@ def exit_time_distribution(solution: Solution) -> Float[Array, " nt"]:
 
     Without a loss it is the rate at which the survival falls. `escape_rate` has each wall's part.
     """
-    solution.require_more_than_counts("exit_time_distribution")
+    solution.refuse_particle_counts("exit_time_distribution")
     if solution.escape_rate is None:
         raise ValueError(
             "This solution has no wall through which a particle could leave. Give the Problem "

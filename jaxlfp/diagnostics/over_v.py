@@ -103,7 +103,7 @@ def _weights(solution: Solution) -> Float[Array, " nv"]:
 
 def require_bounded(solution: Solution) -> None:
     """Refuse a solution that only counts particles, has an open end, or is not in one dimension."""
-    solution.require_more_than_counts("this diagnostic")
+    solution.refuse_particle_counts("this diagnostic")
     if solution.grid.ndim > 1:
         raise ValueError(
             "This diagnostic is for one dimension only. In two or three, use diagnostics.mass."

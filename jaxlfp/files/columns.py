@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import xarray
 
-from ..model.labelled import Spellings, plain, recognise
+from ..model.labelled import Spellings, bare_name, recognise
 from ..support.quantities import unit_in_brackets
 from . import numerals
 from .cells import DELIMITERS, fault, is_comment, require_width, split, unit_in_a_cell
@@ -175,7 +175,9 @@ def _header(
         best = (0, 0)
         for delimiter in DELIMITERS:
             cells = split(line.lstrip("# "), delimiter)
-            named = {key for cell in cells for key, names in known.items() if plain(cell) in names}
+            named = {
+                key for cell in cells for key, names in known.items() if bare_name(cell) in names
+            }
             rank = len(named), len(cells) * (delimiter != " ")
             if named.issuperset(required) and rank > best:
                 found, best = (index, delimiter, cells), rank
@@ -190,5 +192,5 @@ def _is_data(
     if sum(any(map(str.isdigit, cell)) for cell in cells) >= enough:
         return True
     needed = {name for key in required for name in known[key]}
-    own = [cell for cell, name in zip(cells, header, strict=False) if plain(name) in needed]
+    own = [cell for cell, name in zip(cells, header, strict=False) if bare_name(name) in needed]
     return len(cells) == len(header) and all(map(numerals.is_number, own))

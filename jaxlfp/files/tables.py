@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from ..model.labelled import REQUIRED, SPELLINGS, by_names, plain, required, spellings_in
+from ..model.labelled import REQUIRED, SPELLINGS, bare_name, by_names, required, spellings_in
 from ..model.observations import OPTIONAL, Observations
 from ..support.arguments import brief
 from ..support.quantities import Measured
@@ -45,7 +45,7 @@ def read_observations(path: PathLike, bin_width: Any = None, *, ndim: int = 1) -
 
 def _from_netcdf(stored: xarray.Dataset, dataset: xarray.Dataset, ndim: int) -> dict[str, Measured]:
     for name in dataset.data_vars:
-        if plain(name) in SPELLINGS["density"] + SPELLINGS["sigma"]:
+        if bare_name(name) in SPELLINGS["density"] + SPELLINGS["sigma"]:
             variable = dataset[name].variable
             dataset[name] = variable.copy(data=variable.where(_is_valid(stored[name])).values)
     columns = by_names({"t": dataset, "x": None, "density": None}, ndim)
@@ -81,7 +81,7 @@ def _from_table(text: str, ndim: int) -> dict[str, Measured]:
     if absent := [name for name in required(ndim) if name not in table.units]:
         raise ValueError(f"There is no column {absent[0]}, which {ndim} dimensions need.")
     for name in table.header:
-        misspelt = difflib.get_close_matches(plain(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
+        misspelt = difflib.get_close_matches(bare_name(name), SPELLINGS["sigma"], n=1, cutoff=0.7)
         if misspelt and "sigma" not in table.units:
             raise ValueError(
                 f"Is the column {brief(name)} meant as sigma, the standard error? If so, name it "

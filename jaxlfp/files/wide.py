@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..model.labelled import SPELLINGS, plain
+from ..model.labelled import SPELLINGS, bare_name
 from ..support.arguments import brief
 from ..support.quantities import Measured, unit_in_brackets
 from . import numerals
@@ -77,7 +77,7 @@ def _units(corner: str, headings: list[re.Match[str]], row: list[str]) -> tuple[
 
 
 def _unit_in_a_name(name: str) -> str:
-    return "day" if plain(name) == "day" else unit_in_brackets(name)
+    return "day" if bare_name(name) == "day" else unit_in_brackets(name)
 
 
 def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | None:
@@ -109,12 +109,12 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
 
 def _names(corner: str) -> list[str]:
     r"""The one name in the corner, or the two in "x\t", without their units."""
-    return [plain(name) for name in re.split(r"[\\/]", re.sub(r"\[.*?\]|\(.*?\)", "", corner))]
+    return [bare_name(name) for name in re.split(r"[\\/]", re.sub(r"\[.*?\]|\(.*?\)", "", corner))]
 
 
 def _has_t_down(corner: str, heading: str | None) -> bool:
     down, *others = _names(corner)
-    across = plain(heading or (others or [""])[0])
+    across = bare_name(heading or (others or [""])[0])
     if across in _POSITIONS and down not in _POSITIONS:
         return True
     if (down in _TIMES and across not in _TIMES) or across in _POSITIONS:

@@ -73,7 +73,7 @@ def table() -> str:
         for scope in scopes
     ]
     takes = [["It takes", *(f"`{kind.__name__}`" for kind in METHODS)]] + [
-        [feature.in_full, *(_taken(feature, scope) for scope in scopes)] for feature in Feature
+        [feature.long_name, *(_taken(feature, scope) for scope in scopes)] for feature in Feature
     ]
     return "\n".join(map(_markdown, (uses, takes)))
 

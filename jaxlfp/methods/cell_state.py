@@ -13,6 +13,17 @@ from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import Numbers, numpy_for
 
+COMPARED_POINTS = 128
+"""Two runs are compared at this many points across the window, among others."""
+NEARLY_EMPTY = 0.01
+"""Once less than this share of the mass is left, errors count against that share."""
+
+
+def has_mass_for_an_exit_time(mass: Numbers | float) -> Check:
+    """The check that the initial mass is above 0."""
+    message = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
+    return Check(mass > 0, mass, message, fatal=True)
+
 
 class NodalMass(eqx.Module):
     """A distribution at the nodes of the cells, and the mass that has left them.

@@ -32,7 +32,7 @@ class ClosedFormMethod(CompiledMethod):
             return postprocess_in_space(
                 solve_in_space(problem, grid, request.times, is_limit, self.refine)
             )
-        if problem.boundary == "open" and not request.in_full:
+        if problem.boundary == "open" and not request.with_errors:
             equation, start = Equation.of(problem, grid), self.start(problem, grid)
             return _state_without_fields(self, equation, start, as_float(request.times))
         return super().solve(problem, grid, request)

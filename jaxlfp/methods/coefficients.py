@@ -13,7 +13,7 @@ from ..integrals.rules import nearest_weights
 from ..model.grid import Grid, centres
 from ..model.problem import Problem
 from ..model.sampling import FINE_POINTS, broadcast, evaluate
-from ..model.scan import SCAN_INTERVALS, OfX, Scan, scan
+from ..model.scan import SCAN_INTERVALS, OfX, Scan, scan_function
 from ..support.arguments import as_float
 from ..support.checks import Check
 from ..support.host import Numbers, detach, numpy_for, on_host
@@ -50,6 +50,16 @@ def force_at(problem: Problem, x: Any) -> Any:
     return _of_x(
         "force(t, x)", (lambda x: given(as_float(0.0), x)) if callable(given) else given, x
     )
+
+
+def coefficients_of_x(problem: Problem, speed: Any) -> dict[str, OfX]:
+    """The four coefficients as functions of x, with the friction taken at this speed."""
+    return {
+        "friction": lambda x: friction_at(problem, x, speed[None])[..., 0],
+        "force": functools.partial(force_at, problem),
+        "noise": functools.partial(noise_at, problem),
+        "loss": functools.partial(loss_at, problem),
+    }
 
 
 def _of_x(name: str, given: Any, x: Any) -> Any:
@@ -109,7 +119,7 @@ class Variation(NamedTuple):
             found = (
                 Scan.of_samples(np.asarray(samples))
                 if is_table
-                else scan(function, lx, breakpoints)
+                else scan_function(function, lx, breakpoints)
             )
         return Variation(name, function, samples, found, is_table)
 

@@ -27,7 +27,7 @@ from ..support.forward import forward_if_one_varies
 from ..support.precision import compiled, compiled_quickly, in_numpy_if_known
 from ..support.special import max_abs, relative, unit_phase
 from ..transforms.characteristics import trace_characteristic
-from ..velocity.collision import Measure, collision_matrix
+from ..velocity.collision import VelocityQuadrature, collision_matrix
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
 from ..velocity.quadrature import weights
 from .initial import Start, nodal_start
@@ -106,7 +106,7 @@ class CollocationScheme(Scheme):
         unit: the state holds f/unit, which keeps it within the range of float32 in any units.
     """
 
-    measure: eqx.AbstractVar[Measure]
+    measure: eqx.AbstractVar[VelocityQuadrature]
     unit: eqx.AbstractVar[Scalar]
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
@@ -138,9 +138,9 @@ def unit_of(f: Array, dtype: str) -> Scalar:
     return jnp.ldexp(1.0, jnp.frexp(max_abs(f))[1]) if dtype == "float32" else jnp.ones(())
 
 
-def operators(equation: Equation, grid: Grid) -> tuple[Measure, Float[Array, "nv nv"]]:
+def operators(equation: Equation, grid: Grid) -> tuple[VelocityQuadrature, Float[Array, "nv nv"]]:
     """The quadrature in v and the collision matrix, whose programs depend only on nv."""
-    measure = Measure.of(equation, grid)
+    measure = VelocityQuadrature.of(equation, grid)
     return measure, collision_matrix(Medium(**equation.numbers), grid.in_v(), measure)
 
 

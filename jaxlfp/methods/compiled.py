@@ -15,7 +15,7 @@ from ..model.problem import Equation, Problem
 from ..model.solution import FIELDS
 from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
-from ..stepping.schedule import Clock
+from ..stepping.schedule import SavedTimes
 from ..support.checks import Check, Report, refuse_early
 from ..support.host import detach, known
 from ..support.precision import compiled, in_numpy_if_known
@@ -101,12 +101,12 @@ class CompiledMethod(Method):
 
     def plan(
         self, start: float, times: tuple[float, ...], traced: bool
-    ) -> tuple["CompiledMethod", Clock]:
+    ) -> tuple["CompiledMethod", SavedTimes]:
         """Do, before compilation, whatever needs the times as concrete numbers.
 
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
-        return self, Clock(known(times))
+        return self, SavedTimes(known(times))
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # The samples of the initial state, their series in v, and the modes of those.
@@ -152,7 +152,12 @@ class CompiledMethod(Method):
 
 
 def _solved(
-    method: CompiledMethod, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+    method: CompiledMethod,
+    equation: Equation,
+    grid: Grid,
+    start: Start,
+    clock: SavedTimes,
+    with_f: bool,
 ) -> Outcome:
     outcome = method.run(equation, grid, start, clock, with_f)
     return postprocessed(outcome, method, equation, grid, start, clock)
@@ -167,7 +172,7 @@ def postprocessed(
     equation: Equation,
     grid: Grid,
     start: Start,
-    clock: Clock,
+    clock: SavedTimes,
 ) -> Outcome:
     """Add the checks on the input to the outcome of a run, and postprocess it."""
     checks = [*_input_checks(*detach((method, equation, start))), *outcome.checks]

@@ -97,7 +97,7 @@ class ControlledMethod(SteppingMethod):
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         variation, finite = self._force_in_time(detach(equation), grid, detach((start.time, end)))
         inputs = inputs.joined(Report([finite]))
-        runner.expect(inputs)
+        runner.check_inputs(inputs)
         first, lag, stable_step = _initial_properties(detach(scheme), with_f)
         task = Integration(
             scheme, plan, variation, ~inputs.failed, start.time, first, lag, stable_step, with_f
@@ -161,7 +161,7 @@ class FinishedRun(NamedTuple):
     @property
     def is_valid(self) -> bool:
         """Whether the input passed its checks and the steps were stable."""
-        return bool(self.task.sound) and self.error < DIVERGED
+        return bool(self.task.input_is_valid) and self.error < DIVERGED
 
     @property
     def is_accurate(self) -> bool:

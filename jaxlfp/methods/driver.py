@@ -25,7 +25,7 @@ from .scope import Analysis
 _EXIT_TIME = Request(Analysis.EXIT_TIME)
 
 
-def admitted(method: Method | None, problem: Problem, grid: Grid, request: Request) -> Method:
+def checked_method(method: Method | None, problem: Problem, grid: Grid, request: Request) -> Method:
     """The given method or else the default. It raises if the scope or the memory falls short."""
     features = problem.features_on(grid)
     if method is None:
@@ -51,7 +51,7 @@ def solution(
     problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
 ) -> Solution:
     """The solution at the times of a request, or the steady state."""
-    method = admitted(method, problem, grid, request)
+    method = checked_method(method, problem, grid, request)
     outcome = _outcome(method, problem, grid, request, throw)
     report = outcome.final_report
     fields, state = report.enforce(
@@ -77,7 +77,7 @@ def solution(
 @in_float64
 def exit_time(problem: Problem, grid: Grid, method: Method | None, throw: bool) -> Scalar:
     """The mean exit time."""
-    method = admitted(method, problem, grid, _EXIT_TIME)
+    method = checked_method(method, problem, grid, _EXIT_TIME)
     outcome = _outcome(method, problem, grid, _EXIT_TIME, throw)
     mean = outcome.fields["exit_time"]
     return outcome.final_report.enforce(mean, throw=throw, advice=FOR_SAMPLERS)
@@ -87,7 +87,7 @@ def solution_and_exit_time(
     problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
 ) -> Solution:
     """A solution that holds the mean exit time too, and the checks on both."""
-    exit_method = admitted(method, problem, grid, _EXIT_TIME)
+    exit_method = checked_method(method, problem, grid, _EXIT_TIME)
     first = solution(problem, grid, method, request, throw)
     outcome = _outcome(exit_method, problem, grid, _EXIT_TIME, throw)
     mean = outcome.final_report.enforce(outcome.fields["exit_time"], throw=throw)
@@ -103,7 +103,7 @@ def exit_laws(
 
     The caller enforces the report.
     """
-    outcome = unchecked(problem, grid, method, request)
+    outcome = raw_outcome(problem, grid, method, request)
     laws = [outcome.fields[name] for name in ("law", "coarse_law") if name in outcome.fields]
     return laws, outcome.final_report
 
@@ -114,14 +114,14 @@ def densities(problem: Problem, grid: Grid, method: Method | None, request: Requ
     After a failed check it gives NaN. The method may skip checks, so this is for a study that has
     already seen a `solution` of the problem succeed.
     """
-    outcome = unchecked(problem, grid, method, request._replace(in_full=False))
+    outcome = raw_outcome(problem, grid, method, request._replace(with_errors=False))
     fields = outcome.final_report.enforce(outcome.fields, throw=False)
     return Densities.of(grid, outcome.state, fields.get("frames"), fields.get("density"))
 
 
-def unchecked(problem: Problem, grid: Grid, method: Method | None, request: Request) -> Outcome:
+def raw_outcome(problem: Problem, grid: Grid, method: Method | None, request: Request) -> Outcome:
     """The outcome of a request, whose checks the caller enforces."""
-    return _outcome(admitted(method, problem, grid, request), problem, grid, request, False)
+    return _outcome(checked_method(method, problem, grid, request), problem, grid, request, False)
 
 
 def _outcome(

@@ -14,7 +14,7 @@ from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import Fields, Outcome
-from ..stepping.schedule import Clock
+from ..stepping.schedule import SavedTimes
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
@@ -83,7 +83,7 @@ class Exact(ClosedFormMethod):
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
     def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Clock, with_f: bool
+        self, equation: Equation, grid: Grid, start: Start, clock: SavedTimes, with_f: bool
     ) -> Outcome:
         elapsed = clock.times - on_host(start.time)
         if isinstance(start.state, OpenLineState):

@@ -20,7 +20,7 @@ from ..support.checks import Check
 from ..support.precision import compiled_quickly, matmul
 from ..support.special import max_abs
 from ..velocity import parity
-from ..velocity.collision import Measure, resolvent
+from ..velocity.collision import VelocityQuadrature, resolvent
 from ..velocity.nodal import Nodal
 from .collocation import CollocationMethod, CollocationScheme, operators, precision, unit_of
 from .initial import Start
@@ -76,7 +76,12 @@ class IMEX(CollocationMethod):
 
 @compiled_quickly
 def _set_up(
-    method: IMEX, equation: Equation, grid: Grid, f: Array, measure: Measure, collision: Array
+    method: IMEX,
+    equation: Equation,
+    grid: Grid,
+    f: Array,
+    measure: VelocityQuadrature,
+    collision: Array,
 ) -> "_Scheme":
     repair = _TailRepair(equation.s, grid.v / equation.thermal_speed, measure.weights)
     unit = unit_of(f, method.dtype)
@@ -124,7 +129,7 @@ class _Step(eqx.Module):
 
 class _Scheme(CollocationScheme):
     initial: parity.Folded
-    measure: Measure
+    measure: VelocityQuadrature
     unit: Scalar
     equation: Equation
     grid: Grid

@@ -17,7 +17,7 @@ from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.resolution import finite, resolved_in_x
-from ..model.sampling import Columns, Samples, columns, sample_density, sample_state
+from ..model.sampling import Columns, GridSamples, columns, sample_density, sample_state
 from ..model.solution import Solution
 from ..model.state import State
 from ..support.arguments import Scalar, as_float
@@ -64,7 +64,7 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
     if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Nodal):
         state, checks = last, []
     elif isinstance(initial, Solution) and initial.f is not None:
-        state, checks = _from_nodes(Samples(initial.f[-1]), problem.s, data, tolerance)
+        state, checks = _from_nodes(GridSamples(initial.f[-1]), problem.s, data, tolerance)
     elif isinstance(initial, Solution | Profile):
         start = spectral_start(problem, grid, tolerance, refine=1)
         state, checks = _from_spectrum(start.state, problem.s, data, tolerance)
@@ -74,7 +74,7 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
         state, checks = _from_nodes(samples, problem.s, data, tolerance)
     else:
         grid.require_table("initial", initial.shape)
-        state, checks = _from_nodes(Samples(initial), problem.s, data, tolerance)
+        state, checks = _from_nodes(GridSamples(initial), problem.s, data, tolerance)
     return Start(state, as_float(problem.start), checks)
 
 
@@ -108,7 +108,7 @@ def spectral_start(
 
 
 def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:
-    """The terms of a profile, each with `Samples` in place of any density but a `Point`."""
+    """The terms of a profile, each with `GridSamples` in place of any density but a `Point`."""
 
     def sampled(density: Any) -> Any:
         return density if isinstance(density, Point) else sample_density(density, grid)
@@ -145,7 +145,7 @@ def reaches_far_enough(spectrum: Spectrum, partial_will_do: ArrayLike) -> Check:
 
 @compiled_quickly
 def _from_nodes(
-    samples: Samples, s: Scalar, grid: Grid, tolerance: float
+    samples: GridSamples, s: Scalar, grid: Grid, tolerance: float
 ) -> tuple[Nodal, list[Check]]:
     state, chosen = Nodal(samples.at_centres, s), _nodal_columns(grid)
     in_x = resolved_in_x([samples], chosen, grid, tolerance)
@@ -174,14 +174,14 @@ def _from_terms(
     densities = jnp.stack([term.share * modes(term.density) for term in terms], axis=1)
     shapes, checks = shapes_in_v(terms, medium)
     given: list[Any] = [term.density for term in terms]
-    if samples := [density for density in given if isinstance(density, Samples)]:
+    if samples := [density for density in given if isinstance(density, GridSamples)]:
         checks += resolved_in_x(samples, Columns(), grid, tolerance)
     return Mixture(densities, *shapes), [finite(densities), *checks]
 
 
 @compiled_quickly
 def _from_function(
-    samples: Samples, grid: Grid, refine: int, tolerance: float
+    samples: GridSamples, grid: Grid, refine: int, tolerance: float
 ) -> tuple[Spectrum, list[Check]]:
     spectrum, checks = from_samples(samples.at_centres, grid, refine, tolerance)
     chosen = columns(sample_velocities(refine), _STRIDE)

@@ -32,7 +32,7 @@ class Request(NamedTuple):
         with_f: f is wanted on the grid, beside the density.
         progress: as for `solve`.
         checkpoints: where a long run may save its work, and find it again after an interruption.
-        in_full: False if the problem has been solved and checked before, and only the state or
+        with_errors: False if the problem has been solved and checked before, and only the state or
             the law of exits is wanted. A method may then skip the fields on the grid and its
             estimate of the error.
         until: for `Analysis.EXITS`, the longest time since the start at which the law of exits is
@@ -46,7 +46,7 @@ class Request(NamedTuple):
     with_f: bool = False
     progress: bool | None = None
     checkpoints: Checkpoints | None = None
-    in_full: bool = True
+    with_errors: bool = True
     until: Any = None
     octaves: int = 0
 

@@ -23,7 +23,7 @@ from ..support.host import numpy_for
 from ..support.precision import compiled_quickly, matmul, real_product
 from ..support.special import abs_power
 from ..velocity import parity
-from ..velocity.collision import Measure, resolvent
+from ..velocity.collision import VelocityQuadrature, resolvent
 from ..velocity.nodal import Nodal
 from .collocation import CollocationMethod, CollocationScheme, operators, precision, unit_of
 from .initial import Start
@@ -160,7 +160,7 @@ class _Scheme(CollocationScheme):
     method: MicroMacro
     equation: Equation
     grid: Grid
-    measure: Measure
+    measure: VelocityQuadrature
     collision: Float[Array, "nv nv"]
     shift: Complex[Array, "nk nv"]
     unit: Scalar
@@ -172,7 +172,7 @@ class _Scheme(CollocationScheme):
         equation: Equation,
         grid: Grid,
         first: Nodal,
-        measure: Measure,
+        measure: VelocityQuadrature,
         collision: Array,
     ) -> None:
         self.method, self.equation, self.grid = method, equation, grid

@@ -17,7 +17,7 @@ from ..support.host import detach, known, numpy_for, on_device, on_host
 from ..support.precision import compiled_quickly, in_numpy_if_known
 from ..support.special import max_abs, relative
 from ..support.tracing import is_traced
-from ..velocity.collision import Measure
+from ..velocity.collision import VelocityQuadrature
 from ..velocity.equilibrium import has_equilibrium
 from ..velocity.quadrature import POOR, integrable, weights
 from ..velocity.scale import lv_check
@@ -86,7 +86,7 @@ _weights = compiled_quickly(weights)
 
 
 def _equilibrium_and_weights(medium: Medium, grid: Grid) -> Fields:
-    measure, detached = on_host(Measure.of(medium, grid)), detach(medium)
+    measure, detached = on_host(VelocityQuadrature.of(medium, grid)), detach(medium)
     # Where a traced friction or noise turns out to be 0, the array cannot be left out.
     exists, equilibrium = has_equilibrium(detached).holds, measure.equilibrium
     if is_traced(exists) or not exists:

@@ -84,7 +84,7 @@ class Scope:
             unknown -= {Feature.NOT_ABSORBING} if Feature.WALL in unknown else set()
             return " or ".join(feature.value for feature in Feature if feature in unknown)
         pairs = (pair for pair in self.not_together if features.issuperset(pair))
-        return " together with ".join(feature.in_full for feature in next(pairs, ()))
+        return " together with ".join(feature.long_name for feature in next(pairs, ()))
 
 
 BUILT_IN: list[Scope] = []
@@ -142,5 +142,5 @@ def smallest_conflict(
     )
     conflict = next(subset for subset in subsets if not is_taken(subset))
     implied = {Feature.FORCE} if UNSTEADY & set(conflict) else set()
-    names = (feature.in_full for feature in conflict if feature not in implied)
+    names = (feature.long_name for feature in conflict if feature not in implied)
     return " together with ".join(names)

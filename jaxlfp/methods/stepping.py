@@ -103,7 +103,7 @@ class SteppingMethod(CompiledMethod):
         equation, grid, start, plan, with_f = planned
         scheme = self.scheme(equation, grid, start, plan.times[-1], with_f)
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
-        runner.expect(inputs)
+        runner.check_inputs(inputs)
         run = self.march(runner, scheme, planned)
         detached = detach((equation, grid, start, plan, run))
         if (error := self.density_error(*detached)) is not None:

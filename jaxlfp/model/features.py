@@ -33,7 +33,7 @@ class Feature(enum.Enum):
     RESUMED = "a DiscreteOrdinates solution as initial, or a limit between walls"
 
     @property
-    def in_full(self) -> str:
+    def long_name(self) -> str:
         """Its name in a list of features, where "a force" alone would be ambiguous."""
         return "a force from a function" if self is Feature.FORCE else self.value
 

@@ -25,7 +25,7 @@ SPELLINGS: Spellings = {
 REQUIRED = ("t", "x", "density")
 
 
-def plain(name: Any) -> str:
+def bare_name(name: Any) -> str:
     """A column's name in lower case, without any unit in brackets."""
     return re.sub(r"[(\[].*", "", str(name)).strip().lower()
 
@@ -44,7 +44,7 @@ def recognise(names: Iterable[Any], known: Spellings = SPELLINGS) -> dict[str, i
     """For each known column that is among `names`, its index there."""
     names, found = list(names), {}
     for key, spellings in known.items():
-        indices = [index for index, name in enumerate(names) if plain(name) in spellings]
+        indices = [index for index, name in enumerate(names) if bare_name(name) in spellings]
         if len(indices) > 1:
             first, second = (brief(names[index]) for index in indices[:2])
             raise ValueError(f"Both {first} and {second} could be {key}. Rename one.")
@@ -107,7 +107,7 @@ def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
     """
     if not isinstance(table, pandas.DataFrame):
         return table
-    for name in (name for name in table.columns if plain(name) in times):
+    for name in (name for name in table.columns if bare_name(name) in times):
         if table[name].dtype.kind == "O":
             is_number = pandas.to_numeric(table[name][:5], errors="coerce").notna().to_numpy()
             if first := is_number.argmax():
@@ -184,7 +184,7 @@ def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
         table = table.to_dataset(name=_as_density(table.name))
     names, found = column_names(table), _known_columns(table, spellings_in(ndim))
     if missing := [key for key in required(ndim) if key not in found]:
-        hint = " For exit times, pass Exits(table)." * ("side" in map(plain, names))
+        hint = " For exit times, pass Exits(table)." * ("side" in map(bare_name, names))
         if missing == ["density"]:
             hint = " For single particles, pass Samples(table) or Tracks(table)."
         raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.{hint}")
@@ -224,7 +224,7 @@ def _along(density: xarray.DataArray, name: str, value: Any) -> Any:
         return value
     values = np.asanyarray(value)
     fitting = [dim for dim in density.dims if density.sizes[dim] == len(values)]
-    named = [dim for dim in fitting if plain(dim) in SPELLINGS.get(name, (name,))]
+    named = [dim for dim in fitting if bare_name(dim) in SPELLINGS.get(name, (name,))]
     equal = [dim for dim in fitting if np.array_equal(density[dim], values)]
     for found in (named, equal, fitting):
         if len(found) == 1:

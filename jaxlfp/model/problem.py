@@ -255,7 +255,7 @@ def _distribution(name: str, given: Any) -> Any:
             "write Gaussian(Point(...), width=0)."
         )
     if isinstance(given, Solution):
-        given.require_more_than_counts(f"a state to continue from, as {name}")
+        given.refuse_particle_counts(f"a state to continue from, as {name}")
     if not (callable(given) or isinstance(given, Profile | Solution)):
         raise TypeError(
             f"{name} = {arguments.brief(given)}, but it must be a function of (x, v), "

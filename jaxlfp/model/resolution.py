@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..support.checks import Check
 from ..support.special import max_abs, relative
 from .grid import Grid
-from .sampling import OFFSET, Columns, Samples, parts_of_a_cell
+from .sampling import OFFSET, Columns, GridSamples, parts_of_a_cell
 
 # A state that exceeds these fractions of its peak at an open edge draws a warning, or an error.
 _EDGE_WARNING, _EDGE_ERROR = 1e-7, 1e-4
@@ -51,7 +51,7 @@ def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check
 
 
 def resolved_in_x(
-    terms: list[Samples], chosen: Columns, grid: Grid, tolerance: float
+    terms: list[GridSamples], chosen: Columns, grid: Grid, tolerance: float
 ) -> list[Check]:
     """The checks that nx resolves each term of the initial state, and that not all samples are 0.
 
@@ -102,7 +102,7 @@ def last_modes(cells: int) -> int:
     return 2 if cells >= _CELLS_FOR_TWO_MODES else 1
 
 
-def _interpolation_error(samples: Samples, chosen: Columns, grid: Grid) -> Array:
+def _interpolation_error(samples: GridSamples, chosen: Columns, grid: Grid) -> Array:
     """The largest error of Fourier interpolation in x.
 
     It is measured at the samples between the centres or, without those, estimated from the last

@@ -32,7 +32,7 @@ _FAR = 8.0
 _DECAYED = 1e-30
 
 
-class Samples(NamedTuple):
+class GridSamples(NamedTuple):
     """Samples of functions of x, with a column for each velocity or term.
 
     Attributes:
@@ -134,10 +134,10 @@ def evaluate(
 _replayed = compiled(Program.__call__)
 
 
-def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> Samples:
+def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> GridSamples:
     """The samples of a profile's density, as one column."""
     if not callable(density):
-        return Samples(on_host(broadcast("density", density, (grid.nx,)))[:, None])
+        return GridSamples(on_host(broadcast("density", density, (grid.nx,)))[:, None])
     where = positions(grid)
 
     def at(x: np.ndarray) -> Array:
@@ -150,7 +150,7 @@ def sample_density(density: Callable[[Array], Any] | ArrayLike, grid: Grid) -> S
 
 def sample_state(
     function: Callable[..., Any], v: np.ndarray, chosen: Columns, grid: Grid
-) -> Samples:
+) -> GridSamples:
     """The samples of an initial function(x, v), with a column for each of the velocities v."""
     where = positions(grid)
 
@@ -172,15 +172,15 @@ def sample_state(
 
 def _with_more_samples(
     at_centres: Array, between: Callable[[], Array], fine: Callable[[], Array], grid: Grid
-) -> Samples:
+) -> GridSamples:
     """The samples at the centres, with those at the other positions if the function gives them."""
     if grid.nx == 1:
-        return Samples(at_centres)
+        return GridSamples(at_centres)
     try:
-        return Samples(at_centres, between(), fine())
+        return GridSamples(at_centres, between(), fine())
     except (LookupError, TypeError, ValueError):
         # It works on the grid and fails on the shape of these points, so it holds a table.
-        return Samples(at_centres)
+        return GridSamples(at_centres)
 
 
 def _safe_to_differentiate(

@@ -53,7 +53,7 @@ class Scan(NamedTuple):
         return Scan(centres(count, 1.0), weights, values, none, np.zeros(0))
 
 
-def scan(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
+def scan_function(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
     """Sample a function adaptively on [−lx, lx], and return the rule that resolves it.
 
     Around `breakpoints` it is subdivided to the finest level, so no feature there is missed.

@@ -222,7 +222,7 @@ class Solution(eqx.Module):
         Returns:
             An array whose first axis is the saved time, and whose others are those of the points.
         """
-        self.require_more_than_counts("density_at")
+        self.refuse_particle_counts("density_at")
         x, bin_width = self._in_units("x", x), self._in_units("x", bin_width, "bin_width")
         return interpolation.density_at(self.densities, x, bin_width)
 
@@ -231,7 +231,7 @@ class Solution(eqx.Module):
 
         In more dimensions, the first axis of `v` holds the components.
         """
-        self.require_more_than_counts("velocity_density_at")
+        self.refuse_particle_counts("velocity_density_at")
         if self.grid.ndim == 1:
             self._require_frames_of_f()
         v = self._in_units("v", v)
@@ -243,7 +243,7 @@ class Solution(eqx.Module):
         It has the accuracy of the method, and from `Exact` it holds far out in the tail. The cost
         grows with the size of `v`, so pass a column and a row rather than a full mesh.
         """
-        self.require_more_than_counts("f_at")
+        self.refuse_particle_counts("f_at")
         if self.grid.ndim > 1:
             raise ValueError(NO_F_IN_SPACE)
         self._require_frames_of_f()
@@ -262,7 +262,7 @@ class Solution(eqx.Module):
         kept = {name: getattr(self, name) for name in ("state", "frames", "moments")}
         return dataclasses.replace(to_float32(self), **kept)
 
-    def require_more_than_counts(self, name: str) -> None:
+    def refuse_particle_counts(self, name: str) -> None:
         """Refuse the operation `name` for a `Particles` solution, which has only cell means."""
         if self.state.is_counted:
             raise ValueError(

@@ -49,7 +49,7 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     `DiscreteOrdinates` it goes as far as lx.
     """
     require_a_line(solution)
-    solution.require_more_than_counts("the plot density_tails")
+    solution.refuse_particle_counts("the plot density_tails")
     if solution.escape_rate is not None:
         raise ValueError("Beside a wall the density has no tail to draw. Use the plot density.")
     ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)

@@ -93,7 +93,7 @@ class ChunkedRunner(Runner):
     ) -> None:
         self.budget, self.progress, self.store = budget, progress, store or NoStore()
 
-    def expect(self, report: Report) -> None:
+    def check_inputs(self, report: Report) -> None:
         refuse_early(report.failures)
 
     def march(self, scheme: Scheme, plan: Schedule, with_f: bool) -> Run:

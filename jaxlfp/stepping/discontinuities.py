@@ -28,7 +28,7 @@ from ..support.host import numpy_for
 from ..support.precision import matmul, opaque
 from ..support.special import abs_power, max_abs, relative
 from .schedule import Schedule
-from .scheme import wave_height
+from .scheme import perturbation_amplitude
 
 MOST_JUMPS = 32
 _BISECTIONS = 52  # They take the spacing of the samples down to the last bit of the time.
@@ -149,7 +149,7 @@ class ForceVariation(eqx.Module):
         self.decay_rate = medium.noise * abs_power(self.wavenumber / friction, 2 * medium.s)
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
-        """The error from missed impulses at each saved time, relative to `wave_height`."""
+        """The error from missed impulses at each time, relative to `perturbation_amplitude`."""
         xp = numpy_for(self, plan, density)
         sizes = xp.where(plan.counts > 0, plan.sizes, 0.0)
         impulses = self._missed_impulses(plan.times - plan.spans, plan.times, sizes)
@@ -157,7 +157,7 @@ class ForceVariation(eqx.Module):
         since_end = plan.saved_times[:, None] - self.edges[1:]
         # Diffusion sets in only after about two collision times.
         decay = xp.exp(-self.decay_rate * xp.maximum(since_end - 2 * self.inertia, 0.0))
-        contrast = relative(max_abs(density), wave_height(density))
+        contrast = relative(max_abs(density), perturbation_amplitude(density))
         return (phase_error * xp.maximum(contrast * decay, _UNDAMPED_SHARE)).sum(-1)
 
     def missed_near(self, t: Scalar, dt: Scalar) -> Scalar:

@@ -48,7 +48,7 @@ class Runner:
 
     is_on_host = False
 
-    def expect(self, report: Report) -> None:
+    def check_inputs(self, report: Report) -> None:
         """Take the checks on the input, so that a runner on the host can refuse it before any step.
 
         Compiled code reports all its checks at its end, so here this does nothing.

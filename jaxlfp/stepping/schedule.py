@@ -20,7 +20,7 @@ SLACK = 1e-7
 _INSIDE = 1e-11
 
 
-class Clock(eqx.Module):
+class SavedTimes(eqx.Module):
     """The saved times. They are an array, so that new values compile nothing."""
 
     times: Float[Array, " nt"]
@@ -44,7 +44,7 @@ class StepBounds(NamedTuple):
     may_differ: bool = False
 
 
-class Schedule(Clock):
+class Schedule(SavedTimes):
     """Equal steps in each interval that ends at one of `times`, so that the time is met exactly.
 
     Attributes:

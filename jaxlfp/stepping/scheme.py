@@ -16,7 +16,7 @@ from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .schedule import Schedule
 
-# The floor of `wave_height`, as a share of the largest density.
+# The floor of `perturbation_amplitude`, as a share of the largest density.
 _SMALLEST_WAVES = 1e-3
 
 
@@ -58,9 +58,9 @@ class ControlledScheme(Scheme):
     """A scheme whose runs can be compared with each other."""
 
     def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
-        """The difference between two runs at each saved time, relative to `wave_height`."""
+        """The difference of two runs at each saved time, relative to `perturbation_amplitude`."""
         change = max_abs(one["density"] - other["density"], axis=-1)
-        return relative(change, wave_height(one["density"]))
+        return relative(change, perturbation_amplitude(one["density"]))
 
     def lag(self) -> Scalar | None:
         """The step size above which f responds to the force one step late, or None."""
@@ -107,7 +107,7 @@ class SymmetricScheme(AdaptiveScheme):
     linear_records: eqx.AbstractClassVar[frozenset[str]]
 
 
-def wave_height(density: Float[Array, "nt nx"]) -> Scalar:
+def perturbation_amplitude(density: Float[Array, "nt nx"]) -> Scalar:
     """The largest departure of the density from its mean, against which errors are measured.
 
     The mean is exact, and relative to it a small perturbation could be all error.

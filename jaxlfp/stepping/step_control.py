@@ -52,7 +52,7 @@ class Integration(eqx.Module):
     Attributes:
         plan: the schedule of steps to begin with.
         variation: how the force changes in time, if it does.
-        sound: the input passed its checks. Otherwise no number of steps would help.
+        input_is_valid: the input passed its checks. Otherwise no number of steps would help.
         first: what the scheme observes of its initial state.
         lag, stable_step: the scheme's `lag` and `longest_step`.
     """
@@ -60,7 +60,7 @@ class Integration(eqx.Module):
     scheme: ControlledScheme
     plan: Schedule
     variation: ForceVariation | None
-    sound: Bool[Array, ""]
+    input_is_valid: Bool[Array, ""]
     start: Scalar
     first: Fields
     lag: Scalar | None
@@ -416,7 +416,7 @@ def _decided(limits: _Limits, task: Integration, search: _Search) -> _Search:
     stable_steps = plan.spans.sum() / task.stable_step
     # Accuracy takes about eight times the steps that stability does.
     within_reach = 8 * stable_steps < limits.max_steps
-    is_worthwhile = within_reach & task.sound & ~(error <= limits.enough)
+    is_worthwhile = within_reach & task.input_is_valid & ~(error <= limits.enough)
     continues = affordable & xp.where(search.estimate.steps > 0, is_worthwhile, is_early)
 
     # Keep halving a uniform step while error/tolerance < 4. Beyond that, adaptive steps are

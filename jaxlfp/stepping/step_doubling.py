@@ -23,7 +23,7 @@ from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .discontinuities import ForceVariation
 from .schedule import SLACK, Schedule
-from .scheme import AdaptiveScheme, SymmetricScheme, tree_where, wave_height
+from .scheme import AdaptiveScheme, SymmetricScheme, perturbation_amplitude, tree_where
 
 # A profile is an array with room for this many changes of step size, beside those at jumps.
 MOST_SIZE_CHANGES = 64
@@ -77,7 +77,7 @@ class ControllerState(NamedTuple):
         wait: the streak after which a longer step may be tried. It doubles whenever a longer step
             is rejected, so that a limit of stability is not probed again and again.
         has_grown: the last change of size was an increase.
-        height: the largest `wave_height` so far, against which errors are measured.
+        height: the largest `perturbation_amplitude` so far, against which errors are measured.
         has_moved: some step since the last jump has changed the state appreciably. If none has,
             the state counts as stationary only once a longer step has been rejected, because its
             derivative in a parameter may still be changing.
@@ -196,7 +196,7 @@ def advance_at_one_size(
         current, taken, _ = now
         t, reached = current.state.t, jnp.where(taken + 1 == count, stop, begin + (taken + 1) * dt)
         pair = _whole_and_halves(scheme, steps, current.state, reached)
-        height = jnp.fmax(current.height, wave_height(scheme.density(pair[1])[None]))
+        height = jnp.fmax(current.height, perturbation_amplitude(scheme.density(pair[1])[None]))
         # A step that has blown up must not be measured against its own amplitude.
         height = jnp.minimum(height, max_abs(scheme.density(current.state)))
         error = controller.local_error(t, dt, pair, height)

@@ -48,6 +48,12 @@ def detach(tree: T) -> T:
     return jax.tree.map(detached, tree)
 
 
+def finite_or(value: Any, otherwise: Any) -> Any:
+    """The value without derivatives, or `otherwise` if it is traced or not finite."""
+    value = detach(value)
+    return otherwise if is_traced(value) or not np.isfinite(value).all() else value
+
+
 def _fetched(leaf: Any) -> Any:
     is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
     return np.asarray(leaf) if is_known else leaf

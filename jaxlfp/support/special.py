@@ -18,7 +18,7 @@ from .tracing import is_traced
 
 # For z below _SMALL the closed forms of φ₁ and φ₂ cancel, and _TERMS of their series are used.
 _SMALL, _TERMS = 0.05, 8
-NEARLY_CRITICAL = 0.1
+HYPERBOLIC_SERIES_LIMIT = 0.1
 """The largest |z²| for which `hyperbolic_series` is accurate to round-off."""
 
 
@@ -71,7 +71,7 @@ def _exponential_series(z: Array, first: int) -> Array:
 
 
 def hyperbolic_series(square: Array) -> tuple[Array, Array]:
-    """sinh(z)/z and cosh z by their Taylor series in z², for |z²| ≤ `NEARLY_CRITICAL`.
+    """sinh(z)/z and cosh z by their Taylor series in z², for |z²| ≤ `HYPERBOLIC_SERIES_LIMIT`.
 
     Both are smooth in z² at 0, where z itself is not.
     """

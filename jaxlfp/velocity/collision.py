@@ -39,7 +39,7 @@ class CollisionOperator(VelocityOperator):
         self.matrix, (self.equilibrium, self.weights) = _checked(physical("s", s), grid)
 
 
-class Measure(eqx.Module):
+class VelocityQuadrature(eqx.Module):
     """The quadrature in v, and the equilibrium scaled to have mass 1 under it."""
 
     equilibrium: Float[Array, " nv"]
@@ -56,8 +56,8 @@ class Measure(eqx.Module):
         self.mass_error = jnp.abs(mass - 1)
 
     @staticmethod
-    def of(medium: Medium, grid: Grid) -> "Measure":
-        """`Measure(medium, grid)`, from a compiled program that serves every grid with this nv."""
+    def of(medium: Medium, grid: Grid) -> "VelocityQuadrature":
+        """The quadrature, from a compiled program that serves every grid with this nv."""
         return _measure(Medium(**medium.numbers), grid.in_v())
 
     def checks(self, grid: Grid) -> list[Check]:
@@ -86,12 +86,14 @@ class Measure(eqx.Module):
 
 
 @compiled
-def _measure(medium: Medium, grid: Grid) -> Measure:
-    return Measure(medium, grid)
+def _measure(medium: Medium, grid: Grid) -> VelocityQuadrature:
+    return VelocityQuadrature(medium, grid)
 
 
 @compiled_quickly
-def collision_matrix(medium: Medium, grid: Grid, measure: Measure) -> Float[Array, "nv nv"]:
+def collision_matrix(
+    medium: Medium, grid: Grid, measure: VelocityQuadrature
+) -> Float[Array, "nv nv"]:
     """The matrix P of ∂v(v f) − (D/ν)(−Δ)^s f: the collisions, in units of the friction."""
     s, nv = medium.s, grid.nv
     cos, sin = velocities(nv, 1.0) * sines(nv), sines(nv)
@@ -108,7 +110,7 @@ def collision_matrix(medium: Medium, grid: Grid, measure: Measure) -> Float[Arra
     return matrix - jnp.outer(matmul(matrix, equilibrium), weights)
 
 
-def resolvent(matrix: Float[Array, "nv nv"], shift: Scalar, measure: Measure) -> Array:
+def resolvent(matrix: Float[Array, "nv nv"], shift: Scalar, measure: VelocityQuadrature) -> Array:
     """shift·(shift − P)^{−1}, which keeps the mass exactly, however small the shift is."""
     projector = jnp.outer(measure.equilibrium, measure.weights)
     # Adding the projector moves the eigenvalue 0 out of the way and changes no other.
@@ -127,6 +129,6 @@ def _checked(s: Scalar, grid: Grid) -> tuple[Array, tuple[Array, Array]]:
 @compiled
 def _assemble(s: Scalar, grid: Grid) -> tuple[tuple[Array, tuple[Array, Array]], Report]:
     medium = Medium(s, jnp.ones(()))
-    measure = Measure(medium, grid)
+    measure = VelocityQuadrature(medium, grid)
     result = collision_matrix(medium, grid, measure), (measure.equilibrium, measure.weights)
     return result, Report([in_range("s", s), *measure.checks(grid)])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxlfp as lfp
-from jaxlfp.model.scan import scan
+from jaxlfp.model.scan import scan_function
 from tests.common import cases, thorough
 
 SLAB = lfp.Grid(50, lx=1.0)
@@ -25,13 +25,15 @@ def box(at, width, inside, outside=0.0):
 @given(st.floats(-0.99, 0.98), st.floats(-5.69, -2), st.sampled_from([1e-9, 1.0, 3e4]))
 def test_a_scan_finds_both_ends_of_a_box(at, exponent, lx):
     width = 10**exponent
-    found = scan(lambda x: np.cos(x / lx) + ((x / lx > at) & (x / lx < at + width)) / width, lx)
+    found = scan_function(
+        lambda x: np.cos(x / lx) + ((x / lx > at) & (x / lx < at + width)) / width, lx
+    )
     assert found.jumps == pytest.approx([at, at + width], abs=3e-13)
     assert found.values @ found.weights == pytest.approx(2 * np.sin(1) + 1, rel=1e-6)
 
 
 def test_a_scan_resolves_a_smooth_peak_and_finds_no_jump_in_it():
-    found = scan(lambda x: np.exp(-(((x - 0.123) / 1e-6) ** 2)) / 1e-6, 1.0)
+    found = scan_function(lambda x: np.exp(-(((x - 0.123) / 1e-6) ** 2)) / 1e-6, 1.0)
     assert found.values @ found.weights == pytest.approx(np.sqrt(np.pi), rel=1e-5)
     assert not found.jumps.size
 
@@ -39,7 +41,7 @@ def test_a_scan_resolves_a_smooth_peak_and_finds_no_jump_in_it():
 @pytest.mark.parametrize("function", [lambda x: np.sin(40 * x) / x, np.exp, np.zeros_like])
 def test_a_scan_leaves_a_smooth_function_alone(function):
     with np.errstate(invalid="ignore"):
-        assert not scan(function, 1.0).jumps.size
+        assert not scan_function(function, 1.0).jumps.size
 
 
 def membrane(at, width, strength=1.0):

@@ -37,13 +37,11 @@ from ...velocity.quadrature import weights
 from ..cell_state import CellState
 from ..coefficients import (
     Variation,
+    coefficients_of_x,
     density_function,
     finite,
-    force_at,
     friction_at,
     interpolated_in_x,
-    loss_at,
-    noise_at,
 )
 from .chain import Chain
 from .lattice import Lattice, position
@@ -176,12 +174,7 @@ class LimitProblem:
         self.releases = [
             IntegratedSource.of(k, v, problem, grid) for k, v in given.items() if v is not None
         ]
-        self._terms: dict[str, OfX] = {
-            "friction": lambda x: friction_at(problem, x, np.zeros(1))[..., 0],
-            "noise": functools.partial(noise_at, problem),
-            "force": functools.partial(force_at, problem),
-            "loss": functools.partial(loss_at, problem),
-        }
+        self._terms = coefficients_of_x(problem, np.zeros(()))
         functions = [(k, term) for k, term in self._terms.items() if callable(getattr(problem, k))]
         for release in self.releases:
             functions += _functions_of_x(release, getattr(problem, release.name))

@@ -10,8 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...support.host import detach
-from ...support.tracing import is_traced
+from ...support.host import finite_or
 from .lattice import Resolution
 from .sampling import LimitProblem
 
@@ -33,9 +32,9 @@ def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> 
     """
     ends, peaks, clearance = sampled.problem.ends, [], 1.0
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        elapsed, s = _known(elapsed, np.ones(1)), float(_known(sampled.medium.s, 0.5))
+        elapsed, s = finite_or(elapsed, np.ones(1)), float(finite_or(sampled.medium.s, 0.5))
         later = elapsed[elapsed > 0] if elapsed.any() else np.zeros(1)
-        jumps = _known(sampled.z(sampled.grid.lx * sampled.jumps), sampled.jumps)
+        jumps = finite_or(sampled.z(sampled.grid.lx * sampled.jumps), sampled.jumps)
         if len(jumps) <= _MOST_JUMPS:
             peaks += [(at, _AT_A_JUMP) for at in jumps]
         furthest = 2.0
@@ -70,13 +69,16 @@ def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> 
 def _concentrations(sampled: LimitProblem, index: int) -> list[tuple[float, float]]:
     """The position and the width in z of each `Point` of a release, and of its density."""
     places = (
-        _known(sampled.z(point.at), None) for point in sampled.points(sampled.releases[index])
+        finite_or(sampled.z(point.at), None) for point in sampled.points(sampled.releases[index])
     )
     found = [(float(at), 0.0) for at in places if at is not None]
     samples = sampled.samples
     if samples.densities[index] is None:
         return found
-    heights, z = _known(abs(samples.densities[index]), None), _known(sampled.z(samples.x), None)
+    heights, z = (
+        finite_or(abs(samples.densities[index]), None),
+        finite_or(sampled.z(samples.x), None),
+    )
     if heights is None or z is None or not heights.any():
         return found
     width = heights @ samples.dx / heights.max() / math.sqrt(2 * math.pi) / sampled.grid.lx
@@ -87,20 +89,20 @@ def _spread(sampled: LimitProblem, at: float, times: np.ndarray) -> np.ndarray:
     """The scale in z of the jumps from a point in these times, or NaN if that is not known."""
     noise = sampled.term("noise", sampled.x(np.array([at])))
     spread = (noise * times) ** (0.5 / sampled.medium.s) / sampled.samples.half
-    return _known(spread, np.full(len(times), np.nan))
+    return finite_or(spread, np.full(len(times), np.nan))
 
 
 def _path(sampled: LimitProblem, at: float, times: np.ndarray) -> np.ndarray:
     """Roughly where the force and the skew take the peak of a release in these times."""
     samples, medium = sampled.samples, sampled.medium
-    speed = _known(samples.force / samples.half, np.zeros(()))
+    speed = finite_or(samples.force / samples.half, np.zeros(()))
     skew_shift = (
         0.0
         if medium.skew is None
-        else _known(medium.skew * np.tan(np.pi * _known(medium.s, 1.0)), 0.0)
+        else finite_or(medium.skew * np.tan(np.pi * finite_or(medium.s, 1.0)), 0.0)
     )
     shift = skew_shift * np.nan_to_num(_spread(sampled, at, times))
-    z = _known(sampled.z(samples.x), None) if np.ndim(speed) else None
+    z = finite_or(sampled.z(samples.x), None) if np.ndim(speed) else None
     if z is None:
         return at + np.mean(speed) * times + shift
     steps = np.append(
@@ -136,12 +138,3 @@ def _far_out(distance: float, ends: tuple[str, str]) -> tuple[float, float]:
 def _rounded(size: float, parts: float = 1.0) -> float:
     """The nearest power of 2^(1/parts)."""
     return 2.0 ** (round(parts * math.log2(size)) / parts)
-
-
-def _known(value: Any, otherwise: Any) -> Any:
-    """The value without derivatives, or `otherwise` if it is traced or not finite.
-
-    The checks on a run report values that are not finite.
-    """
-    value = detach(value)
-    return otherwise if is_traced(value) or not np.isfinite(value).all() else np.asarray(value)

@@ -20,7 +20,7 @@ from ...support.host import Numbers, detach, numpy_for, on_device, on_host
 from ...support.special import max_abs, relative
 from ...support.tracing import is_concrete, is_traced, is_transformed
 from ...velocity.equilibrium import stable_density
-from ..cell_state import NodalMass
+from ..cell_state import COMPARED_POINTS, NEARLY_EMPTY, NodalMass, has_mass_for_an_exit_time
 from ..exit_law import ExitLaw
 from ..interface import Request
 from ..scope import Analysis
@@ -35,8 +35,6 @@ DENSITY_ALLOWANCE = 100
 """A density, in x or in the time of an exit, may have this many times the tolerance."""
 
 _ORDER = 6  # Of the polynomial between two nodes, in which a solution keeps the density.
-_COMPARED = 128  # Densities are compared at this many points across the window, among others.
-_NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
 _SMALLEST_ESTIMATE = 1e-7  # Below this, the error does not fall steadily from level to level.
 _OCTAVES_IN_A_GROUP = 6
 _FIXED_GRID = (
@@ -141,12 +139,14 @@ class DensityAnalysis(LimitAnalysis):
         singular = xp.concatenate([walls, lx * sampled.jumps, xp.array(sources, float)])
         # A narrow peak may fall between the points of the grid, so the nodes are compared too.
         own = (state.cells.edges[1:] + state.cells.edges[:-1]) / 2
-        x = xp.concatenate([centres(self.grid.nx, lx), centres(_COMPARED, lx), own])
-        is_clear = (abs(x[:, None] - singular) >= 0.99 * lx / _COMPARED).all(-1) & (abs(x) < lx)
+        x = xp.concatenate([centres(self.grid.nx, lx), centres(COMPARED_POINTS, lx), own])
+        is_clear = (abs(x[:, None] - singular) >= 0.99 * lx / COMPARED_POINTS).all(-1) & (
+            abs(x) < lx
+        )
         is_judged = is_clear | (np.arange(len(x)) < self.grid.nx)
         density, other = (each.state.density_at(x)[0] * is_judged for each in (fine, coarse))
         gone, inside = abs(state.content.gone).sum(-1), abs(state.mass())
-        floor = _NEARLY_EMPTY * (gone + inside) / (2 * lx) * (state.first_mass is not None)
+        floor = NEARLY_EMPTY * (gone + inside) / (2 * lx) * (state.first_mass is not None)
         size = xp.maximum(max_abs(density, axis=-1), floor)
         changes = state.escaped - coarse.state.escaped, state.mass() - coarse.state.mass()
         in_masses = xp.maximum(max_abs(changes[0], axis=-1), abs(changes[1]))
@@ -155,7 +155,7 @@ class DensityAnalysis(LimitAnalysis):
 
     def output_fields(self, sampled: LimitProblem, fine: Result, coarse: Result | None) -> Fields:
         fields, state = fine.fields | {"frames": fine.state.content}, fine.state
-        if not self.request.in_full:
+        if not self.request.with_errors:
             return fields
         x, medium = centres(self.grid.nx, self.grid.lx), sampled.medium
         density, force = state.density_at(x)[0], sampled.term("force", x)
@@ -292,8 +292,7 @@ def _has_mass(sampled: LimitProblem) -> list[Check]:
     mass = sum(point.mass for point in points) + (
         0.0 if density is None else density @ sampled.samples.dx
     )
-    message = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
-    return [Check(mass > 0, mass, message, fatal=True)]
+    return [has_mass_for_an_exit_time(mass)]
 
 
 _ANALYSES: dict[Analysis, type[LimitAnalysis]] = {
@@ -326,7 +325,7 @@ def solve_between_walls(
             resolution = resolution.finer(analysis.traced_level)
         if not can_refine or known is not sampled:
             fine = analysis.result(sampled, resolution, is_coarse=False)
-        if not can_refine and request.in_full:
+        if not can_refine and request.with_errors:
             coarse = detach(analysis.result(known, resolution.finer(-1), is_coarse=True))
             errors = analysis.errors(known, detach(fine), coarse)
             checks += _checks_of_fixed_nodes(known, resolution)

@@ -21,7 +21,7 @@ from ...support.checks import Check, refuse_early
 from ...support.host import Numbers, detach, numpy_for, on_host
 from ...support.special import max_abs, relative
 from ...support.tracing import is_staging, is_traced, is_transformed
-from ..cell_state import NodalMass
+from ..cell_state import NodalMass, has_mass_for_an_exit_time
 from ..coefficients import finite
 from ..exit_law import ExitLaw
 from .grids import Layout, Ordinates
@@ -243,10 +243,9 @@ class ExitTimeAnalysis(DiscreteAnalysis):
 
     def _solvability_checks(self, terms: NodalTerms, mass: Numbers) -> list[Check]:
         no_exit = 'There is no exit. Make an end "absorbing", or add a loss.'
-        empty = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
         return [
             Check(_has_an_exit(self.sampled, terms), 0, no_exit, fatal=True),
-            Check(mass > 0, mass, empty, fatal=True),
+            has_mass_for_an_exit_time(mass),
         ]
 
     def _run(self, terms: NodalTerms, initial: Any, mass: Any, layout: Layout) -> _Run:

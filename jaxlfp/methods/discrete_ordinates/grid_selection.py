@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 from ...integrals.cells import Cells
 from ...model.boundaries import STOPS, Names
 from ...model.scan import Scan
-from ...support.host import detach, numpy_for
+from ...support.host import finite_or, numpy_for
 from ...support.tracing import is_traced
 from .barriers import HIGHEST_BARRIER, Barrier
 from .grids import Batches, Layout, Ordinates
@@ -102,7 +102,7 @@ def _edges(
 ) -> np.ndarray:
     """The mesh: graded at walls, jumps and Points, and fine enough for every function of x."""
     level, grid = refinement.level, sampled.grid
-    free_path = _known(scales.free_path, _TRACED_FREE_PATH)
+    free_path = finite_or(scales.free_path, _TRACED_FREE_PATH)
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
     edges = first_mesh(
@@ -121,11 +121,11 @@ def _edges(
     edges = np.union1d(edges, refinement.edges)
     for release in sampled.releases:
         if release.earlier is not None:
-            earlier = _known(release.earlier.cells.edges, np.zeros(1))
+            earlier = finite_or(release.earlier.cells.edges, np.zeros(1))
             edges = np.union1d(edges, in_units_of_lx(earlier, grid.lx))
     for at, width in scales.points:
         if not is_traced(at):
-            least = max(_known(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK)
+            least = max(finite_or(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK)
             edges = graded_around(edges, at, least, 2 if sampled.is_uniform else 1)
     for profile in scales.profiles:
         if profile.scan is not None:
@@ -143,7 +143,7 @@ def _cut_off(sampled: SampledProblem, scales: ProblemScales, refinement: Refinem
     the error is taken as R^{−3s}.
     """
     numbers = sampled.medium.s, scales.extent, scales.is_trapped
-    s, extent, is_trapped = _known(numbers, (None, None, None))
+    s, extent, is_trapped = finite_or(numbers, (None, None, None))
     if s is None:
         return _TRACED_FURTHEST * refinement.further
     exponent = math.log2(10**refinement.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
@@ -153,10 +153,10 @@ def _cut_off(sampled: SampledProblem, scales: ProblemScales, refinement: Refinem
 
 def _outer_edges(scales: ProblemScales, furthest: float) -> list[np.ndarray]:
     """The edges beyond the window on each side. A steep trap needs them less far out."""
-    released = max((abs(_known(at, 0.0)) for at, _ in scales.points), default=0.0)
+    released = max((abs(finite_or(at, 0.0)) for at, _ in scales.points), default=0.0)
     return [
         beyond_the_window(max(furthest ** (2 / (power + 1)), _PAST_A_POINT * released), power)
-        for power in map(float, _known(scales.powers, (1, 1)))
+        for power in map(float, finite_or(scales.powers, (1, 1)))
     ]
 
 
@@ -201,16 +201,9 @@ def _over_barriers(
 
 def _with_node_count(two: Ordinates, level: float) -> Ordinates:
     """Give a two-node grid as many nodes as this level needs. Its `step` is the range of u."""
-    nodes = _known(two.step / _STEP, _TRACED_NODES) / _FINER_STEP**level
+    nodes = finite_or(two.step / _STEP, _TRACED_NODES) / _FINER_STEP**level
     count = _NODES_MULTIPLE * max(math.ceil(nodes / _NODES_MULTIPLE), 1)
     return dataclasses.replace(two, count=count)
-
-
-def _known(value: Any, otherwise: Any) -> Any:
-    """The value without derivatives, or `otherwise` if it is traced or not finite."""
-    value = detach(value)
-    is_valid = not is_traced(value) and np.isfinite(value).all()
-    return value if is_valid else otherwise
 
 
 _FIRST_CELLS = 8

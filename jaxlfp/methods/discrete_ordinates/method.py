@@ -119,7 +119,7 @@ class DiscreteOrdinates(Method):
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         if request.analysis is Analysis.EXITS:
             return self._exit_laws(problem, grid, request)
-        if not request.in_full and self.layout is not None:
+        if not request.with_errors and self.layout is not None:
             solution = self._analysis(problem, grid, request).solution(self.layout)
             frames: Fields = {"frames": solution.state.content}
             return Outcome(frames, solution.state, report=Report(solution.checks))
@@ -136,7 +136,7 @@ class DiscreteOrdinates(Method):
 
     def _exit_laws(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         analysis = cast(ExitsAnalysis, self._analysis(problem, grid, request))
-        if not request.in_full and self.layout is not None:
+        if not request.with_errors and self.layout is not None:
             solution = analysis.solution(self.layout)
             return Outcome({"law": analysis.law(solution)}, State(), report=Report(solution.checks))
         attempt, checks = refine(analysis, self.tolerance, self.max_refinements, self.layout)

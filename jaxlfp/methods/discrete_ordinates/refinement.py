@@ -16,6 +16,7 @@ from ...support.checks import Check
 from ...support.host import Numbers, detach, numpy_for
 from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
+from ..cell_state import COMPARED_POINTS, NEARLY_EMPTY
 from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
 from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
@@ -26,9 +27,6 @@ from .state import MeshState
 
 F_ALLOWANCE = 2
 """f may have this many times the error of the density."""
-
-_COMPARED = 128  # Runs are compared at this many points across the window, and on the user's grid.
-_NEARLY_EMPTY = 0.01  # Once less than this share of the mass is left, errors count against that.
 
 
 class ErrorEstimate(NamedTuple):
@@ -119,17 +117,17 @@ class _Comparison:
 
     def __init__(self, state: MeshState, grid: Grid, with_f: bool, singular: np.ndarray) -> None:
         self.state, self.grid, xp = state, grid, numpy_for(state)
-        self.x = np.append(centres(grid.nx, grid.lx), centres(_COMPARED, grid.lx))
+        self.x = np.append(centres(grid.nx, grid.lx), centres(COMPARED_POINTS, grid.lx))
         self.v = velocities(grid.nv, grid.lv)
         self.density = state.density_at(self.x)[0]
         # A narrow peak may fall between the points, and then shows only in the mean.
         seen = xp.maximum(max_abs(self.density, axis=-1), self._mean(state.nodal_density))
         self.gone = abs(state.escaped).sum(-1) + abs(state.content.gone[:, 2])
-        floor = _NEARLY_EMPTY * self.gone / (2 * grid.lx) * (state.first_mass is not None)
+        floor = NEARLY_EMPTY * self.gone / (2 * grid.lx) * (state.first_mass is not None)
         self.size, self.f, self.f_size = xp.maximum(seen, floor), None, None
         # The solution's own nodes do see such a peak. Those next to a singularity are left out.
         nodes = state.cells.x
-        is_clear = (abs(nodes[..., None] - singular) > grid.lx / _COMPARED).all(-1)
+        is_clear = (abs(nodes[..., None] - singular) > grid.lx / COMPARED_POINTS).all(-1)
         self.is_judged = is_clear & (abs(nodes) < grid.lx)
         self.nodal_size = xp.maximum(self.size, max_abs(state.nodal_density, axis=(-2, -1)))
         if with_f:
@@ -171,7 +169,7 @@ class _Comparison:
             in_f = max_abs(highest @ state.ordinates.to_density(self.v).T, axis=-1)
             indicators = xp.maximum(indicators, relative(in_f, F_ALLOWANCE * self.f_size[:, None]))
         # A singularity, as at a wall, is never smooth. It counts for less as its cell shrinks.
-        between_points = 2 * self.grid.lx / max(_COMPARED, self.grid.nx)
+        between_points = 2 * self.grid.lx / max(COMPARED_POINTS, self.grid.nx)
         indicators = indicators * xp.minimum(state.cells.widths / between_points, 1.0)
         at_nodes = relative(abs(highest.sum(-1)), self.nodal_size[:, None]) * self.is_judged.any(-1)
         return max_abs(xp.maximum(indicators, at_nodes), axis=0)

@@ -15,12 +15,12 @@ from ...model.boundaries import STOPS, Thermal
 from ...model.grid import centres
 from ...model.profiles import Point, ThermalTerm
 from ...model.resolution import decayed
-from ...model.scan import OfX, distinct
+from ...model.scan import distinct
 from ...support.checks import Check
 from ...support.host import Numbers, detach, numpy_for
 from ...support.special import max_abs
 from ...support.tracing import is_traced
-from ..coefficients import Variation, force_at, friction_at, loss_at, noise_at
+from ..coefficients import Variation, coefficients_of_x, force_at, friction_at, loss_at, noise_at
 from .analyses import DiscreteAnalysis
 from .barriers import Barrier, barriers
 from .sampling import FAR_OUT, SampledProblem, SampledSource
@@ -414,15 +414,9 @@ def _extent(
 def _varying_coefficients(sampled: SampledProblem, speed: Numbers) -> list[Variation]:
     """The coefficients that are functions, with the friction taken at this speed."""
     problem = sampled.problem
-    terms: dict[str, OfX] = {
-        "friction": lambda x: friction_at(problem, x, speed[None])[:, 0],
-        "force": functools.partial(force_at, problem),
-        "noise": functools.partial(noise_at, problem),
-        "loss": functools.partial(loss_at, problem),
-    }
     return [
         Variation.of(name, term, sampled.grid.lx, sampled.breakpoints)
-        for name, term in terms.items()
+        for name, term in coefficients_of_x(problem, speed).items()
         if callable(getattr(problem, name))
     ]
 

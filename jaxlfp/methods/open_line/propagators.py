@@ -24,7 +24,13 @@ from ...integrals.rules import tanh_sinh
 from ...model.medium import Medium, stable_exponent
 from ...support.arguments import Scalar
 from ...support.host import numpy_for
-from ...support.special import NEARLY_CRITICAL, abs_power, hyperbolic_series, mean_decay, quotient
+from ...support.special import (
+    HYPERBOLIC_SERIES_LIMIT,
+    abs_power,
+    hyperbolic_series,
+    mean_decay,
+    quotient,
+)
 
 _SHORT = 2.0  # Up to this many radians or decay times, a Gauss rule integrates G to round-off.
 _NEGLIGIBLE_DECAY = 50.0  # An integrand that has fallen by exp(−50) is left out.
@@ -40,7 +46,7 @@ class Oscillator(eqx.Module):
     def factored_response(self, u: Array) -> tuple[Array, Array, Array]:
         """A rate, and G and G' without their common factor exp(−rate·u), which may underflow."""
         half, z = self.friction / 2, self._discriminant * u**2
-        near, oscillates = jnp.abs(z) < NEARLY_CRITICAL, self._discriminant < 0
+        near, oscillates = jnp.abs(z) < HYPERBOLIC_SERIES_LIMIT, self._discriminant < 0
         sinh_over_z, cosh = hyperbolic_series(jnp.where(near, z, 0.0))
         gap = jnp.where(self._gap == 0, 1.0, self._gap)
 
@@ -242,7 +248,7 @@ class DiffusionPropagator(Propagator):
 
     def powers(self, k: Array, xi: Array) -> tuple[Array, Array]:
         index, k = 2 * self.s, k - self.mobility * self.stiffness * xi
-        in_x = self.gathered * abs_power(k, index)
+        in_x = self.scale_power * abs_power(k, index)
         in_v = self.noise / (index * self.friction) * abs_power(xi, index)
         return in_x + in_v, in_x * jnp.sign(k) + in_v * jnp.sign(xi)
 
@@ -252,7 +258,7 @@ class DiffusionPropagator(Propagator):
         return numpy_for(self).exp(-self._relaxed) * start + moved
 
     @property
-    def gathered(self) -> Array:
+    def scale_power(self) -> Array:
         """c^{2s}, where c is the scale of the stable law that the jumps add to x."""
         return self.diffusivity * self.elapsed * mean_decay(2 * self.s * self._relaxed)
 

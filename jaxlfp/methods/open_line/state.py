@@ -66,7 +66,7 @@ class OpenLineState(State):
     def stable_density(self, frames: Any, x: Any, in_logarithm: bool = False) -> Array:
         state: Any = on_host(self.at_frame(frames))
         (limit,), (points,) = state.flows, (each.sources for each in state.releases)
-        xp, scale = numpy_for(state, x), limit.gathered ** (0.5 / limit.s)
+        xp, scale = numpy_for(state, x), limit.scale_power ** (0.5 / limit.s)
         starts, masses = (z.reshape(-1, *[1] * np.ndim(x)) for z in (points.centre, points.mass))
         scaled = (x - limit.centre(starts)) / scale
         law = scaled, limit.s, 0.0 if limit.skew is None else limit.skew

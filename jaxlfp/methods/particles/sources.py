@@ -23,7 +23,7 @@ from ...model.problem import Problem
 from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ...model.resolution import decayed
 from ...model.sampling import broadcast, evaluate, without_overflow
-from ...model.scan import OfX, scan
+from ...model.scan import OfX, scan_function
 from ...stable.variates import open_uniform, stable
 from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
@@ -406,7 +406,7 @@ class SamplerBuilder:
 
     def _mass_check(self, name: str, density: OfX, mass: float) -> Check:
         """Whether a table on a line has missed a peak between its cells."""
-        found = scan(density, self.grid.lx)
+        found = scan_function(density, self.grid.lx)
         total = self.grid.lx * abs(found.values) @ found.weights
         error = abs(mass - total) / (total or 1.0)
         message = (

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ...model.grid import Grid
 from ...model.problem import Problem
 from ...model.sampling import FINE_POINTS, evaluate
-from ...model.scan import OfX, Scan, scan
+from ...model.scan import OfX, Scan, scan_function
 from ...support.arguments import Scalar, as_float
 from .free_flight import Box, Vectors
 
@@ -75,7 +75,7 @@ def thin_features(
     for name in ("force", "friction", "noise", "loss"):
         for axis in range(grid.ndim) if callable(getattr(problem, name)) else ():
             lx = grid.axes[axis].lx
-            found = scan(_along_an_axis(problem, grid, name, axis, time), lx)
+            found = scan_function(_along_an_axis(problem, grid, name, axis, time), lx)
             slabs = [ThinFeature(name, axis, *(lx * ends)) for ends in _narrow_intervals(found)]
             if name == "loss" and grid.ndim == 1 and (slabs or found.jumps.size):
                 integral = LossIntegral.of(found, lx)

@@ -28,7 +28,7 @@ from ...model.medium import Medium
 from ...support.arguments import Scalar
 from ...support.precision import matmul, opaque
 from ...support.special import (
-    NEARLY_CRITICAL,
+    HYPERBOLIC_SERIES_LIMIT,
     abs_power,
     hyperbolic_series,
     mean_decay,
@@ -222,7 +222,7 @@ class LinearMotion(Medium):
         """
         half = self._gamma / 2
         square = (half**2 - self.delta * self._stiffness) * u**2
-        near = jnp.abs(square) < NEARLY_CRITICAL
+        near = jnp.abs(square) < HYPERBOLIC_SERIES_LIMIT
         sinh_over_z, cosh = hyperbolic_series(jnp.where(near, square, 0.0))
         decay = jnp.exp(-half * jnp.where(near, u, 0.0))
         return near, decay * (cosh + half * u * sinh_over_z), decay * u * sinh_over_z

@@ -19,7 +19,7 @@ from ...integrals.panels import Panels
 from ...model.state import Fields
 from ...stepping.loop import Runner
 from ...stepping.resolution import NX_TOLERANCE
-from ...stepping.scheme import wave_height
+from ...stepping.scheme import perturbation_amplitude
 from ...stepping.step_control import ControlledRun
 from ...support.arguments import Scalar
 from ...support.checks import Check
@@ -304,7 +304,7 @@ def _difference(
     with a saved f taken in. The second is relative to the largest density.
     """
     change = max_abs(records["density"] - changed["density"])
-    error = relative(change, wave_height(records["density"]))
+    error = relative(change, perturbation_amplitude(records["density"]))
     if scheme.with_f:
         f = scheme.on_grid(records["frames"])
         in_f = relative(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
