@@ -13,7 +13,7 @@ import lazy_loader
 
 from . import _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The public names are listed in __init__.pyi. Each loads on first use, so that `jaxlfp --help`
 # does not wait for JAX, and a solve does not wait for the plotting and file libraries.
