@@ -13,10 +13,11 @@ import numpy as np
 from ..support.checks import warn
 
 _FEWEST_CLUSTERS = 15
-# Where a likelihood flattens out toward an infinite value, J falls faster than H, and the sandwich
-# would give a small error. So no variance is taken as less than this share of the plain one.
-# True shares go down to about 0.3, since contrasts between lags cancel much of their noise.
-_LEAST_INFLATION = 0.1
+# An inflation is a sandwich variance over the plain one, from H alone. True ones go down to about
+# 0.3, since contrasts between lags cancel much of their noise. But where a likelihood flattens out,
+# toward an infinite friction or a blur of 0, J vanishes faster than H, and the sandwich would give
+# a tiny error. So an inflation that falls toward 0 is reflected, and rises to this value instead.
+_DEGENERATE_INFLATION = 0.5
 
 
 def square_root(information: np.ndarray) -> np.ndarray:
@@ -44,5 +45,5 @@ def sandwich(
     root = square_root(information)
     scaled = np.linalg.pinv(root, 1e-8).T @ sums
     inflations, directions = np.linalg.eigh(scaled @ scaled.T * count / max(count - 1, 1))
-    inflations = np.maximum(inflations, _LEAST_INFLATION)
+    inflations = np.maximum(inflations, _DEGENERATE_INFLATION - inflations)
     return (directions / np.sqrt(inflations)).T @ root, float(inflations.sum())

@@ -91,18 +91,20 @@ def test_a_short_track_has_no_sound_sandwich():
         lfp.fit(DEFAULTS, None, lfp.Tracks(0.25 * np.arange(150), x.ravel()), ["s", "noise"])
 
 
-def test_a_sandwich_may_shrink_a_variance():
-    """Two terms with the correlation −0.75 have a quarter of the variance of independent ones."""
-    scores = np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.75], [-0.75, 1]], 4000)
+@pytest.mark.parametrize(("correlation", "expected"), [(0.8, 1.8), (-0.65, 0.35), (-1, 0.5)])
+def test_a_sandwich_may_shrink_a_variance_but_not_to_zero(correlation, expected):
+    """The sum of two correlated terms has 1 + correlation times the variance of others."""
+    covariance = [[1, correlation], [correlation, 1]]
+    scores = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 4000)
     _, inflation = sandwich(np.array([[8000.0]]), scores.reshape(-1, 1), [np.arange(8000) // 2])
-    assert inflation == pytest.approx(0.25, rel=0.05)
+    assert inflation == pytest.approx(expected, rel=0.05)
 
 
 @thorough
 def test_tracks_without_inertia_leave_the_friction_undetermined():
     x = np.cumsum(simulated.jumps(np.random.default_rng(1), 0.7, 0.0, (50, 100))[..., 0], 0)
     tracks = lfp.Tracks(np.arange(50)[:, None], x, track=range(100))
-    with pytest.warns(lfp.AccuracyWarning, match="do not determine friction"):
+    with pytest.warns(lfp.AccuracyWarning, match="cannot tell friction and noise apart"):
         assert_near(lfp.fit(DEFAULTS, None, tracks, ["s", "friction", "noise"]), {"s": 0.7})
 
 
