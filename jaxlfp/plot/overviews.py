@@ -27,6 +27,8 @@ def overview(solution: Solution, index: int = -1, title: str = "") -> Figure:
         panels = _with_mass_balance(solution, index)
     else:
         panels = _without_walls(solution, index)
+    if len(solution.times) == 1:  # Neither has anything to show without a span of time.
+        panels = [panel for panel in panels if panel not in (density_map, diagnostics)]
     figure, axes = new_panels(len(panels))
     for panel, ax in zip(panels, axes, strict=True):
         panel(solution, ax=ax)

@@ -39,7 +39,8 @@ _OF_RECORDS: dict[type, Any] = {
 }
 _MOST_DATA_SETS = 9
 _POINTS_IN_A_CURVE = 300
-_GAP = 5  # A gap in a time series is this many times as long as the steps on both sides.
+_MANY_POINTS = 100
+_GAP = 3  # A gap in a time series is this many times as long as the steps on both sides.
 _BELOW_THE_DATA = 3  # A logarithmic axis ends this many times below the smallest datum.
 
 
@@ -135,8 +136,8 @@ def _draw_comparison(
     if solution.grid.ndim > 1:
         return caption(_draw_parity_plot(figure, solution, data, predicted(data)), solution, title)
     units, with_tails = solution.units, _has_tails(solution, data)
-    heights = [3] * (1 + with_tails) + [1]
-    *panels, below = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    ratios = [3] * (1 + with_tails) + [1]
+    *panels, below = figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
     is_time_series = data.are_time_series
     fixed, along = ("x", "t") if is_time_series else ("t", "x")
     places = np.unique(getattr(data, fixed))
@@ -144,6 +145,7 @@ def _draw_comparison(
     curves = data if is_time_series else _curve_points(data, [place for place, _ in shown])
     model, at_points = predicted(curves), predicted(data)
     residuals = _residuals(data, at_points, below)
+    levels = 0.0, background or 0.0  # The logarithmic panel shows the tails above the background.
     for place, colour in shown:
         here, on_curve = (np.flatnonzero(getattr(z, fixed) == place) for z in (data, curves))
         on_curve = on_curve[np.argsort(getattr(curves, along)[on_curve])]
@@ -151,17 +153,20 @@ def _draw_comparison(
         curve = _broken_at_gaps(*curve) if is_time_series else curve
         where, sigma = getattr(data, along)[here], None if data.sigma is None else data.sigma[here]
         label = STEADY_LABEL if solution.is_steady else valued(fixed, place, getattr(units, fixed))
-        for ax in panels:
-            ax.plot(*curve, color=colour, label=label)
-            ax.errorbar(where, data.density[here], sigma, fmt=".", color=colour, elinewidth=0.7)
+        # Many points would hide the model's line.
+        dots = {"color": colour, "alpha": min(1.0, max(_MANY_POINTS / len(here), 0.15))}
+        for ax, level in zip(panels, levels, strict=False):
+            ax.plot(curve[0], curve[1] - level, color=colour, label=label)
+            ax.errorbar(where, data.density[here] - level, sigma, fmt=".", elinewidth=0.7, **dots)
         below.plot(where, residuals[here], ".", color=colour)
-    for ax in panels:
-        ax.set_ylabel(
-            labelled("ρ" if data.bin_width is None else "mean of ρ in a bin", units.density)
-        )
+    name = "ρ" if data.bin_width is None else "mean of ρ in a bin"
+    unit = data.units.density or units.density
+    for ax, level in zip(panels, levels, strict=False):
+        ax.set_ylabel(labelled(name + " − background" * bool(level), unit))
     if with_tails:
         panels[1].set_yscale("log", nonpositive="mask")
-        panels[1].set_ylim(bottom=data.density[data.density > 0].min() / _BELOW_THE_DATA)
+        heights = data.density[data.density > levels[1]] - levels[1]
+        panels[1].set_ylim(bottom=heights.min() / _BELOW_THE_DATA if heights.size else None)
         thin_ticks(panels[1].yaxis)
     below.set_xlabel(labelled(along, getattr(units, along)))
     add_legend(panels[0])

@@ -185,14 +185,27 @@ def _data_set(
         return DataSet(label, data, model, own, roles)
     is_steady = model.request.analysis is Analysis.STEADY
     data = (data.at_time_zero() if is_steady else data).in_units(units, amplitude is not None)
-    if problem.has_point and data.t.any() and not data.t.all():
-        warn("Skipped the observations at t = 0, where a Point has no density.", UserWarning)
-        data = data.select(data.t != 0)
+    data = data if is_steady else _after_the_release(data, problem)
     data = without_empty_times(data, amplitude)
     if model.grid is None and is_a_point_in_open_space(problem, ndim := len(data.positions)):
         window = 1.25 * float(abs(data.positions).max()) or 1.0
         model = dataclasses.replace(model, grid=Grid([100 if ndim == 1 else 32] * ndim, lx=window))
     return DataSet(label, data, model.at_times(tuple(np.unique(data.t).tolist())), own, roles)
+
+
+def _after_the_release(data: Observations, problem: Problem) -> Observations:
+    """The observations at which the problem has a density. A logger may have started earlier."""
+    if problem.has_point and data.t.min() <= 0 < data.t.max():
+        before = "" if data.t.min() == 0 else f" and the {(data.t < 0).sum()} before it"
+        message = f"Skipped the observations at t = 0{before}, where a Point has no density."
+        warn(message, UserWarning)
+        return data.select(data.t > 0)
+    if data.t.min() < problem.start:
+        raise ValueError(
+            f"The observed t = {data.t.min():g} is before the initial state, at t = "
+            f"{problem.start:g}. Count time from the release, and select the later observations."
+        )
+    return data
 
 
 def _example(model: Model, values: dict[str, Array]) -> Experiment:

@@ -29,6 +29,7 @@ from .inference import estimates, warn_of_doubts
 from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .misfit import Misfit, loss
 from .model import Model
+from .residuals import check_residuals
 from .result import Deferred, Fit
 from .search import Estimator, Minimum, Record
 from .time_interpolation import TimeInterpolation, checked_rows
@@ -42,7 +43,6 @@ _FEW_TIMES = 12
 # residuals at its end.
 _FIRST_INTERPOLATION, _INTERPOLATION = 1e-5, 0.01
 _CLEARLY_BETTER = 0.999
-_LEAST_BACKGROUND = 1e-3  # Of the largest density. A smaller one may be the solver's error.
 _ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
 
 
@@ -185,35 +185,10 @@ class LeastSquares(Estimator):
         )
         cause = ": it explains no more of the data than a constant does" * is_useless
         warn_of_doubts(result, best.is_cut_short, cause)
-        # With the right model and sigma this is 1 ± √(2/n). Twice that and 5 deviations is not.
-        misfit = np.mean(residuals**2)
-        if result.converged and has_sigma and misfit > 2 + 5 * np.sqrt(2 / residuals.size):
-            warn(
-                f"The residuals are {np.sqrt(misfit):.3g} times sigma, so the standard errors do "
-                "not hold. The model or sigma is wrong, or this is a local minimum."
-            )
-        if result.converged and not backgrounds:
-            self._warn_of_a_background(residuals, slopes[:, must_settle], deviation)
+        if result.converged:
+            observations = [each.data for each in data_sets]
+            check_residuals(self.misfit, observations, residuals, slopes[:, must_settle])
         return result
-
-    def _warn_of_a_background(
-        self, residuals: np.ndarray, slopes: np.ndarray, deviation: float
-    ) -> None:
-        """A constant in the data passes for a heavy tail, so test for one by Rao's score test."""
-        basis, constant = np.linalg.qr(slopes)[0], 1 / self.misfit.noise
-        explained = basis.T @ constant
-        rest = constant - basis @ explained
-        if not (norm := np.linalg.norm(rest)) > _SOLVER_ERROR * np.linalg.norm(constant):
-            return
-        level = -(residuals @ rest) / norm**2
-        deviation = max(deviation, float(np.std(residuals + level * rest)))
-        # Both are in standard errors: the level itself, and the shift that it gives the estimates.
-        score, shift = abs(level) * np.array([norm, np.linalg.norm(explained)]) / deviation
-        if score > 4 and shift > 2 and level > _LEAST_BACKGROUND * self.misfit.data.max():
-            warn(
-                f"The data seem to have a constant background of about {level:.2g}, which the fit "
-                "takes for a heavy tail. Fit with background=True, or subtract it first."
-            )
 
     def _is_no_better_than_a_constant(self, residuals: np.ndarray, parameters: int) -> bool:
         """Whether a constant has the lower AIC. A fit that leaves no residual is always good."""

@@ -210,7 +210,9 @@ class Fit:
             lines.append(f"  {name} = {_show(value, 8)} ± {_show(self.errors[name], 2)}{note}")
         lines += [f"  the data cannot tell apart: {', '.join(group)}" for group in self.confounded]
         if units := {name: z for name, z in vars(self._data_sets[0].units).items() if z}:
-            lines.append("  with " + ", ".join(f"{name} in {z}" for name, z in units.items()))
+            lines.append(
+                "  the data have " + ", ".join(f"{name} in {z}" for name, z in units.items())
+            )
         if self.likelihood is None:
             return "\n".join([*lines, f"  sum of squares: {self.sum_of_squares:.6g}"])
         for (name, level), (low, high) in self.likelihood.intervals.items():

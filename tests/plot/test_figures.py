@@ -77,3 +77,12 @@ def test_an_exit_time_is_shown_with_its_unit(solution):
     leaving = dataclasses.replace(solution, **more)
     assert lfp.plot.escape(leaving).get_title().endswith("11.7 ms")
     assert all(text in repr(leaving) for text in ("time: 11.7 ms", "to 0.5 ms", ") cm"))
+
+
+def test_an_overview_of_one_time_has_no_panel_against_time():
+    problem = lfp.Problem(0.7, initial=lfp.Gaussian(lfp.Point(), width=0.0), boundary="open")
+    solution = lfp.solve(problem, lfp.Grid(20), [1.0], lfp.DiffusionLimit(), "density")
+    figure = lfp.plot.overview(solution)
+    assert len(figure.axes) == 2
+    assert not any(ax.get_xlabel() == "t" or ax.get_ylabel() == "t" for ax in figure.axes)
+    plt.close(figure)

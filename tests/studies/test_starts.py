@@ -84,11 +84,24 @@ def test_the_guesses_the_search_and_the_errors_share_one_program(kind, caplog):
     assert len(compiled) == 1
 
 
-def test_a_series_may_begin_at_the_release():
+@pytest.mark.parametrize(
+    ("first", "words"), [([0], "t = 0, "), ([-2, -1, 0], "t = 0 and the 2 bef")]
+)
+def test_a_series_may_begin_at_the_release_or_before(first, words):
     (t, x, density), truth = simulated.breakthrough(0)
-    data = lfp.Observations(np.append(0, t), x, np.append(0, density))
-    with pytest.warns(UserWarning, match="Skipped the observations at t = 0"):
+    data = lfp.Observations(np.append(first, t), x, np.pad(density, (len(first), 0)))
+    with pytest.warns(UserWarning, match=f"Skipped the observations at {words}"):
         assert is_found(lfp.fit(DEFAULTS, GRID, data, FREE, LIMIT), truth)
+    with pytest.raises(ValueError, match="observed t = -1 is before the initial state"):
+        lfp.fit(DEFAULTS, GRID, lfp.Observations([-1, 0], x, [0, 1]), ["s"], LIMIT)
+
+
+def test_a_drifting_baseline_draws_a_warning():
+    t, errors = np.linspace(5, 40, 60), 1e-4 * np.random.default_rng(0).normal(size=60)
+    density = lfp.Stable(0.7, -0.5, (0.3 * t) ** (1 / 1.4), 2 * t).pdf(40.0)
+    data = lfp.Observations(t, 40.0, density + 1e-4 * t + errors)
+    with pytest.warns(lfp.AccuracyWarning, match="Successive residuals have the same sign"):
+        lfp.fit(DEFAULTS, None, data, FREE, LIMIT, amplitude="common", background=True)
 
 
 def test_a_free_force_starts_at_zero_if_the_problem_has_none():
@@ -118,6 +131,15 @@ def test_a_background_is_fitted_saved_and_drawn(level, tmp_path):
     assert loaded.background == result.values["background"]
     residuals = loaded.plot().axes[-1].lines[-1].get_ydata()
     assert residuals @ residuals == pytest.approx(result.sum_of_squares)
+    plt.close("all")
+
+
+def test_no_line_is_drawn_across_a_gap_in_a_series():
+    t = np.r_[1:3:0.1, 4.9:9:0.1]
+    solution = lfp.solve(dataclasses.replace(DEFAULTS, force=2.0), GRID, t, LIMIT, "density")
+    figure = lfp.plot.comparison(solution, lfp.Observations(t, 10.0, np.ones(len(t))))
+    drawn = figure.axes[0].lines[0].get_xdata()
+    np.testing.assert_array_equal(drawn, np.insert(t, 20, np.nan))
     plt.close("all")
 
 
