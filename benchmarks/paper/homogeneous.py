@@ -61,7 +61,7 @@ def reproduce() -> None:
                 [s, error, slope, np.log(decay[50] / decay[60]), published, final.times[0], change]
             )
     header = ["s", "Error in M", "Tail slope", "Entropy rate", "Published stop", "Our stop"]
-    table("Relaxation", [*header, "Our change in a step at the published stop"], rows)
+    table("Relaxation", [*header, "Change in f per step, when the paper stops"], rows)
 
     with figure("paper/mass", 1, 3) as axes:
         for ax, s in zip(axes, (0.4, 0.6, 0.8), strict=True):
