@@ -11,6 +11,7 @@ from ..studies.coordinates import without_label
 from ..studies.fit import Fit, fit
 from ..support.quantities import Measured
 from . import measured
+from .schema import StandInGrid
 from .setup import Setup
 
 Paths = dict[str | None, Path]
@@ -69,7 +70,7 @@ def fitted(setup: Setup, data: Any) -> Fit:
     steady = config.output.steady
     result = fit(
         setup.problem,
-        setup.grid,
+        None if isinstance(config.grid, StandInGrid) else setup.grid,
         data,
         free,
         setup.method,

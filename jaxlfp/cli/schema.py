@@ -147,6 +147,10 @@ class GridSection(Section):
         return {"lx": None} | given if has_bounds else given
 
 
+class StandInGrid(GridSection):
+    """The grid of a file that needs none. It gives only the number of dimensions."""
+
+
 class OutputSection(Section):
     times: Values | None = None
     save: Annotated[Literal["f", "density"] | None, pydantic.BeforeValidator(lower)] = None
@@ -226,21 +230,34 @@ class RunFile(Section):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _tracks_need_no_start(cls, given: Any) -> Any:
-        """A file that only fits tracks may leave out the initial state and the grid."""
-        if not isinstance(given, dict) or "output" in given:
+    def _complete_a_fit(cls, given: Any) -> Any:
+        """A file that only fits may leave out what `fit` does not need.
+
+        That is the initial state for tracks, the grid for tracks or a point release in open space,
+        and the starting value of a free force.
+        """
+        if not isinstance(given, dict) or given.keys() & {"output", "sweep"}:
             return given
         fit, problem = given.get("fit"), given.get("problem")
-        is_for_tracks = isinstance(fit, dict) and lower(fit.get("kind")) == "tracks"
-        if not (is_for_tracks and isinstance(problem, dict)):
+        if not (isinstance(fit, dict) and isinstance(problem, dict)):
             return given
-        vectors = [z for key in ("force", "centre") if isinstance(z := problem.get(key), list)]
-        ndim = len(vectors[0]) if vectors else 1 + ("magnetic" in problem)
-        return (
-            {"grid": {"nx": [4] * ndim if ndim > 1 else 4}}
-            | given
-            | {"problem": {"initial": {}} | problem}
-        )
+        if is_for_tracks := lower(fit.get("kind")) == "tracks":
+            problem = {"initial": {}} | problem
+        is_free = isinstance(free := fit.get("free"), list) and "force" in free
+        if is_free and not problem.keys() & {"stiffness", "poisson"}:
+            problem = {"force": 0.0} | problem
+        given = given | {"problem": problem}
+        initial: Any = problem.get("initial")
+        is_a_point = isinstance(initial, dict) and "density" not in initial
+        if not (is_for_tracks or (is_a_point and lower(problem.get("boundary")) == "open")):
+            return given
+        values: list[Any] = [
+            problem.get("force"),
+            problem.get("centre"),
+            is_a_point and initial.get("at"),
+        ]
+        ndim = next((len(z) for z in values if isinstance(z, list)), 1 + ("magnetic" in problem))
+        return {"grid": StandInGrid(nx=[4] * ndim if ndim > 1 else 4)} | given
 
     @pydantic.field_validator("parameters")
     @classmethod

@@ -387,3 +387,20 @@ def test_tracks_and_samples_are_fitted_from_run_files(command):
 def test_a_run_file_for_tracks_needs_no_start_and_no_grid(force, ndim, in_tmp):
     Path("a.toml").write_text(f'[problem]\ns = 0.7\n{force}\n[fit]\nkind = "Tracks"\n')
     assert Setup(runfile.read(Path("a.toml")), in_tmp).grid.ndim == ndim
+
+
+def test_a_breakthrough_curve_needs_no_grid_and_no_force(command):
+    t = np.linspace(5, 40, 60)
+    density = 0.01 + 3 * np.exp(-((40 - 2 * t) ** 2) / (1.2 * t)) / np.sqrt(1.2 * np.pi * t)
+    np.savetxt("a.csv", np.c_[t, 40 + 0 * t, density], header="t x density", comments="")
+    Path("a.toml").write_text(
+        '[problem]\ns = 1\nboundary = "open"\ninitial = { at = 0 }\n'
+        '[method]\nname = "DiffusionLimit"\n'
+        '[fit]\nfree = ["force", "noise"]\namplitude = "common"\nbackground = true\n'
+    )
+    assert command("fit", "a.toml", "a.csv")[0] == 0
+    result = lfp.load_fit("a-fit.nc")
+    assert list(result.values.values()) == pytest.approx([2, 0.3, 3, 0.01], rel=1e-6)
+    assert result.solution.grid.lx > 40
+    settings = "--set", "grid.nx=8", "--set", "output.times=[1]", "--overwrite"
+    assert "add force = 0.0" in command("fit", "a.toml", "a.csv", *settings)[2]
