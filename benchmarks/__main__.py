@@ -7,6 +7,7 @@ import sys
 from .measure import hardware
 
 NAMES = (
+    "comparisons",
     "micro_macro",
     "exact",
     "open_line",

@@ -20,6 +20,7 @@ from .measure import Ratio, compare, peak_bytes, seconds
 
 S, ERROR = 0.75, 1e-3
 GRID = lfp.Grid(20, lx=1.0)
+FINE = lfp.DiscreteOrdinates(3e-5)
 LANES, EACH = 4096, 64
 POINT = jnp.array([S, 0.3, 0.2])
 
@@ -34,12 +35,13 @@ def cloud(s, eps, force=None):
     return lfp.Problem(s, eps, start, force, boundary="absorbing")
 
 
-def particle_seconds(eps: float, exact: float) -> float:
+def particle_seconds(eps: float) -> float:
     """The time in which particles would bring their standard error down to `ERROR`.
 
     This favours them. The step is the first whose bias is not clearly above `ERROR` in a sample a
     third that large, and only the steps of particles that are still inside are charged.
     """
+    exact = float(our_exit_time(eps, FINE)())
     run = partial(exit_times, jax.random.key(0), S, eps, lanes=LANES)
     jax.block_until_ready(run(1.0, each=1))
     for dt in (0.25 / 2**n for n in itertools.count()):
@@ -52,14 +54,18 @@ def particle_seconds(eps: float, exact: float) -> float:
             return (spread / ERROR) ** 2 * exact / dt * for_a_step
 
 
-def beside_particles(eps: float, **target: float) -> Ratio:
-    """Ours is the whole call, with its choice of grids and its estimate of the error."""
-    ours = partial(lfp.exit_time, release(S, eps), GRID)
-    exact = float(ours(lfp.DiscreteOrdinates(3e-5)))
-    methods = map(lfp.DiscreteOrdinates, (0.1, 1e-2, 1e-3))
-    method = next(method for method in methods if abs(ours(method) / exact - 1) < ERROR)
-    name = f"Particles / mean exit time, at an error of 1e-3, ε = {eps:g}"
-    return compare(name, particle_seconds(eps, exact), *seconds(partial(ours, method)), **target)
+def our_exit_time(eps: float, method=None):
+    """The whole call, with its choice of grids and its estimate of the error."""
+    return partial(lfp.exit_time, release(S, eps), GRID, method)
+
+
+def beside_particles() -> Iterator[Ratio]:
+    """`comparisons` has the times at ε = 0.01."""
+    for eps in (0.01, 1.0):
+        error = abs(float(our_exit_time(eps)() / our_exit_time(eps, FINE)()) - 1)
+        yield Ratio(f"Error of the default mean exit time, ε = {eps:g}", error, at_most=ERROR)
+    name = "Particles / mean exit time, at an error of 1e-3, ε = 1"
+    yield compare(name, particle_seconds(1.0), *seconds(our_exit_time(1.0)))
 
 
 def mean_exit_time(point, method):
@@ -100,8 +106,7 @@ def on_fixed_grids(name: str, function, times) -> Iterator[Ratio]:
 
 
 def run() -> Iterator[Ratio]:
-    yield beside_particles(0.01, at_least=100)
-    yield beside_particles(1.0)
+    yield from beside_particles()
     calls = {
         "Exit time": lambda eps: lfp.exit_time(cloud(S, eps), GRID),
         "Density": lambda eps: lfp.solve(cloud(S, eps), GRID, [0.8], save="density"),

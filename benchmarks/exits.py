@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -36,29 +36,44 @@ def drawn(point, count, stray=0.0, seed=0):
     return lfp.draw_exits(flight(*point[:4]), GRID, count, LIMIT, **options)
 
 
-def beside_pyddm() -> Iterator[Ratio]:
-    """PyDDM has its default steps, its solver in C, and a start on one of its nodes."""
-    logging.getLogger("pyddm").setLevel(logging.ERROR)
-    exits = drawn(BROWNIAN, 500)
-    exits = exits.select(np.flatnonzero(~exits.censored)[:400])
+@cache
+def brownian_exits() -> lfp.Exits:
+    """400 of them, from the classical series on a fine grid of times."""
     _, noise, force, at, *_ = BROWNIAN.tolist()
+    t, side = (z.ravel() for z in np.meshgrid(np.linspace(1e-3, WATCH, 7919), [-1, 1]))
+    density = exit_density(t, side, at, force, noise)
+    rows = np.random.default_rng(0).choice(len(t), 400, p=density / density.sum())
+    return lfp.Exits(t[rows], side[rows])
+
+
+def our_likelihood(transform=lambda function: function):
+    return partial(jax.jit(transform(partial(log_likelihood, exits=brownian_exits()))), BROWNIAN)
+
+
+def pyddms_likelihood(solver: str):
+    """PyDDM has its default steps, and a start on one of its nodes."""
+    logging.getLogger("pyddm").setLevel(logging.ERROR)
+    exits, (_, noise, force, at, *_) = brownian_exits(), BROWNIAN.tolist()
     model = pyddm.gddm(
         force, (2 * noise) ** 0.5, 1, starting_position=at, mixture_coef=0, T_dur=WATCH
     )
 
-    def theirs(solve):
-        solution, t = solve(), model.t_domain()
+    def total():
+        solution, t = getattr(model, solver)(), model.t_domain()
         left, right = (np.interp(exits.t, t, solution.pdf(each)) for each in ("error", "correct"))
         return np.log(np.where(exits.side < 0, left, right)).sum()
 
-    ours = partial(log_likelihood, exits=exits)
-    jobs = [partial(jax.jit(each), BROWNIAN) for each in (ours, jax.value_and_grad(ours))]
-    others = [partial(theirs, each) for each in (model.solve_numerical_c, model.solve_analytical)]
+    return total
+
+
+def beside_pyddm() -> Iterator[Ratio]:
+    jobs = [our_likelihood(), our_likelihood(jax.value_and_grad)]
+    others = [pyddms_likelihood(each) for each in ("solve_numerical_c", "solve_analytical")]
     value, both = seconds(*jobs, rounds=101)
     numerical, closed_form = (numpy_seconds(job, rounds=51) for job in others)
-    yield compare("400 exits / PyDDM's numerical solver", value, numerical, at_most=1)
-    yield compare("  With the gradient", both, numerical, at_most=3)
+    yield compare("400 exits with the gradient / PyDDM's solver", both, numerical, at_most=3)
     yield compare("400 exits / PyDDM's closed form", value, closed_form)
+    exits, (_, noise, force, at, *_) = brownian_exits(), BROWNIAN.tolist()
     exact = np.log(exit_density(exits.t, exits.side, at, force, noise)).sum()
     names = "ours", "PyDDM's numerical solver", "its closed form, interpolated"
     for name, job in zip(names, [jobs[0], *others], strict=True):

@@ -1,8 +1,7 @@
-"""The open line: its speed beside SciPy's stable law, a first fit, and the fit's intervals."""
+"""The open line: its error beside SciPy's stable law, a first fit, and the fit's intervals."""
 
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,12 +10,13 @@ from scipy.stats import levy_stable
 import jaxlfp as lfp
 
 from .linear import Case
-from .measure import Ratio, compare, seconds
+from .measure import Ratio, compare
 
 TRUTH = {"s": 0.7, "friction": 0.02, "noise": 0.05, "skew": 0.6, "mass": 3.0}
 FREE = ["s", "friction", "noise", "skew", "initial.density.mass"]
 GRID = lfp.Grid(8, lx=900.0)
 TIMES, X = np.array([20.0, 80.0, 500.0]), 60 * np.sinh(np.linspace(-3, 3, 25))
+FINE, MANY_TIMES = lfp.Grid(1000, lx=900.0), np.linspace(50, 500, 10)
 FIRST_CALL = """
 import time, numpy as np, jaxlfp as lfp, benchmarks
 from benchmarks.open_line import GRID, TIMES, TRUTH, X, release
@@ -52,26 +52,25 @@ def scores(trials: int) -> np.ndarray:
     return np.array(found)
 
 
-def beside_scipy() -> Iterator[Ratio]:
-    """A cold release is a stable law. SciPy is given its scale for nothing."""
-    grid, times = lfp.Grid(1000, lx=900.0), np.linspace(50, 500, 10)
-    problem, x = release(**TRUTH | {"mass": 1.0}), np.asarray(grid.x)
-    cases = [Case(t, 0.7, 0.02, 0.05, 0.6) for t in times]
-    scales = np.array([[case.scale()] for case in cases])
+def our_densities():
+    return lfp.solve(release(**TRUTH | {"mass": 1.0}), FINE, MANY_TIMES, save="density").density
 
-    def ours():
-        return lfp.solve(problem, grid, times, save="density").density
 
-    begin = time.perf_counter()
-    theirs = levy_stable.pdf(x, 1.4, 0.6, scale=scales)
-    slow = time.perf_counter() - begin
-    yield compare(
-        "SciPy's levy_stable / open density, 1,000 × 10", slow, *seconds(ours), at_least=100
-    )
+def references() -> list[Case]:
+    return [Case(t, 0.7, 0.02, 0.05, 0.6) for t in MANY_TIMES]
 
+
+def scipys_densities():
+    """A cold release is a stable law, whose scale is a cheap integral."""
+    scales = np.array([[case.scale()] for case in references()])
+    return levy_stable.pdf(np.asarray(FINE.x), 1.4, 0.6, scale=scales)
+
+
+def errors_beside_scipy() -> Iterator[Ratio]:
     some = np.r_[0:1000:37, 497:503]
-    exact = np.array([case.projection(x[some]) for case in cases])
-    errors = [(abs(np.asarray(z)[:, some] - exact).max(1) / exact.max(1)) for z in (ours(), theirs)]
+    exact = np.array([case.projection(np.asarray(FINE.x)[some]) for case in references()])
+    found = (np.asarray(each())[:, some] for each in (our_densities, scipys_densities))
+    errors = [abs(each - exact).max(1) / exact.max(1) for each in found]
     for name, pick in (("worst", np.max), ("best", np.min)):
         mine, scipys = errors[0].max(), pick(errors[1])
         target = {"at_most": 1} if name == "worst" else {}
@@ -87,7 +86,7 @@ def first_call(call: str) -> float:
 
 
 def run() -> Iterator[Ratio]:
-    yield from beside_scipy()
+    yield from errors_beside_scipy()
     density = first_call(
         "lfp.solve(problem, GRID, TIMES, save='density').density.block_until_ready()"
     )

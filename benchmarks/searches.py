@@ -24,7 +24,7 @@ TWO_STREAMS = """(
 DRIFTING = """(
     lfp.Problem({}, 1e-6, lfp.Gaussian(lfp.Point({})), {}, boundary="absorbing"),
     lfp.Grid(100, lx=1.0), [0.05, 0.3, 1.0])"""
-# For s, the start and the force: what has left by each wall at t = 1, from the limit equation.
+# For s, the start and the force: the escaped mass at each wall at t = 1, from the limit equation.
 ESCAPED = {
     (0.35, 0.3, 0.5): (0.198904, 0.498444),
     (0.5, 0.0, 1.0): (0.185261, 0.590968),
@@ -47,4 +47,4 @@ def run() -> Iterator[Ratio]:
         old, new = (
             max(abs(a - b) for a, b in zip(z[1:], expected, strict=True)) for z in (before, now)
         )
-        yield Ratio("  Its error in what has left", new, at_most=6e-5, detail=f"release {old:.1e}")
+        yield Ratio("  Its error in `escaped`", new, at_most=6e-5, detail=f"release {old:.1e}")

@@ -9,9 +9,9 @@ FOLDER = Path(__file__).parents[2] / "docs" / "figures"
 
 
 @contextlib.contextmanager
-def figure(name: str, rows: int, columns: int):
+def figure(name: str, rows: int, columns: int, height: float = 3.5):
     """Yield the axes of a figure, and then save it."""
-    size = (3.7 * columns, 3.5 * rows)
+    size = (3.7 * columns, height * rows)
     drawn, axes = plt.subplots(rows, columns, figsize=size, layout="constrained")
     yield axes
     for ax in drawn.axes:
