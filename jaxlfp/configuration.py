@@ -3,6 +3,8 @@
 import os
 import sys
 
+_LOG_LEVEL, _JAX_DEFAULT, _FATAL = "TF_CPP_MIN_LOG_LEVEL", 1, 3
+
 
 def configure(cache: bool = True) -> None:
     """Turn on float64, and keep compiled programs on disk. Call it once, before making any array.
@@ -14,10 +16,8 @@ def configure(cache: bool = True) -> None:
             it again. The folder, which the command line uses too, is $JAXLFP_CACHE_DIR or else
             `jaxlfp` in your cache folder. If you have already given JAX a folder, that is kept.
     """
-    if cache is True and "jax" not in sys.modules:
-        # On some processors XLA logs a false alarm for every program that it reads from the cache
-        # (jax-ml/jax#38445). Its level of logging can be set only before it loads.
-        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if cache is True:
+        _silence_xla()
     import jax
 
     from .support import arguments
@@ -25,3 +25,19 @@ def configure(cache: bool = True) -> None:
 
     keep_programs(arguments.flag("cache", cache))
     jax.config.update("jax_enable_x64", True)
+
+
+def _silence_xla() -> None:
+    """Let XLA log only fatal errors, unless the user has chosen a level.
+
+    On some processors it logs a false alarm for every program that it reads from the cache
+    (jax-ml/jax#38445).
+    """
+    if "jax" not in sys.modules:
+        os.environ.setdefault(_LOG_LEVEL, str(_FATAL))
+    elif os.environ.get(_LOG_LEVEL) == str(_JAX_DEFAULT):
+        from jaxlib import utils
+
+        # XLA has read the variable already. JAX's own option would silence its Python logs too.
+        if hasattr(utils, "absl_set_min_log_level"):
+            utils.absl_set_min_log_level(_FATAL)

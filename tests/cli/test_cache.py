@@ -7,6 +7,7 @@ import sys
 import pytest
 import xarray
 
+import jaxlfp as lfp
 from jaxlfp.support import cache
 from tests.common import thorough
 
@@ -117,3 +118,14 @@ def test_xla_s_false_alarms_are_off_unless_the_user_has_set_a_level(given, level
     script = "import jaxlfp, os; jaxlfp.configure(); print(os.environ['TF_CPP_MIN_LOG_LEVEL'])"
     printed = subprocess.check_output([sys.executable, "-c", script], env=others | given, text=True)
     assert printed.strip() == level
+
+
+@pytest.mark.parametrize(("given", "levels"), [("1", [3]), ("0", [])])
+def test_they_are_off_too_if_jax_was_imported_first(given, levels, monkeypatch):
+    """Importing JAX sets the variable to 1, if the user has not set it."""
+    asked = []
+    monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", given)
+    monkeypatch.setattr("jaxlib.utils.absl_set_min_log_level", asked.append)
+    monkeypatch.setattr("jaxlfp.support.cache.keep_programs", lambda cache: None)
+    lfp.configure()
+    assert asked == levels
