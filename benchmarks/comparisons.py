@@ -89,7 +89,7 @@ def with_a_unit(duration: float) -> str:
 
 
 def draw(times: list[tuple[float, float, float]]) -> None:
-    with figure("comparisons", 2, 2, height=1.5) as axes:
+    with figure("comparisons", 2, 2, height=1.7) as axes:
         for ax, task, row in zip(axes.flat, TASKS, times, strict=True):
             labels = [task.tool[0].upper() + task.tool[1:], "jaxlfp, cold", "jaxlfp, compiled"]
             bars = ax.barh(labels, row, color=["0.6", "#9ecae1", "C0"])
