@@ -68,16 +68,18 @@ def test_shared_and_separate_parameters_are_found_from_the_defaults(joint):
 
 
 def test_a_second_fit_compiles_nothing_and_units_drop_out(joint, caplog):
-    in_ms = {k: lfp.Exits(1e3 * z.t, z.side, z.censored) for k, z in joint.observations.items()}
+    """These records have one clear maximum. Those of `joint` have several, within 0.002."""
+    data = two_sets(5, (350, 333))
+    in_ms = {k: lfp.Exits(1e3 * z.t, z.side, z.censored) for k, z in data.items()}
     with jax.log_compiles():
-        other, scaled = jointly(two_sets(5, (350, 333))), jointly(in_ms)
+        other, scaled = jointly(data), jointly(in_ms)
     assert other.converged
     assert "Compiling" not in caplog.text
     for name, factor in {"s": 1, "noise": 1e3, "force[1]": 1e3, "detector.jitter": 1e-3}.items():
         assert factor * scaled.values[name] == pytest.approx(
-            joint.values[name], abs=joint.errors[name] / 10
+            other.values[name], abs=other.errors[name] / 30
         )
-        assert factor * scaled.errors[name] == pytest.approx(joint.errors[name], rel=0.2)
+        assert factor * scaled.errors[name] == pytest.approx(other.errors[name], rel=0.1)
 
 
 def test_a_saved_fit_keeps_its_records_intervals_and_picture(joint, tmp_path):
