@@ -51,7 +51,7 @@ class Exact(ClosedFormMethod):
         analyses=IN_CLOSED_FORM,
         call="Exact()",
         error_in_time="none",
-        use="Everything that it takes",
+        use="No force, a uniform force, or a harmonic trap in open space",
     )
 
     compiles_in_parts = True

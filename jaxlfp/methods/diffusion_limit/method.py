@@ -75,7 +75,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
             (Feature.PERIODIC_TRAP, Feature.POINT),
         ),
         call="DiffusionLimit()",
-        only_for="the limit of small eps",
+        only_for="the limit of small ε",
         error_in_time="none, or controlled",
         use="The limit equation",
         analyses=IN_CLOSED_FORM,
