@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Float
 
 from .host import Numbers
@@ -21,9 +20,11 @@ def invert(matrix: Numbers) -> Any:
     """The inverse of one matrix. If the matrix is singular, the result is not finite."""
     if not (isinstance(matrix, np.ndarray) and is_concrete(matrix)):
         return _invert(matrix)
-    factorise, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [matrix])
-    identity = np.eye(len(matrix), dtype=matrix.dtype, order="F")
-    return substitute(*factorise(matrix)[:2], identity, overwrite_b=True)[0]
+    # Not SciPy's: it has its own BLAS, whose idle threads would compete with those of NumPy's.
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
 
 
 @jax.custom_jvp

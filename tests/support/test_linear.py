@@ -40,3 +40,8 @@ def test_lapack_is_never_given_a_batch():
     calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
     assert calls
     assert not any("5x3x3" in line for line in calls)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_singular_matrix_has_no_finite_inverse(xp):
+    assert not np.isfinite(linear.invert(xp.ones((3, 3)))).all()
