@@ -1,4 +1,7 @@
-"""Run the speed and memory benchmarks: `python -m benchmarks [NAME ...]`."""
+"""Run the speed and memory benchmarks: `python -m benchmarks [NAME ...]`.
+
+`python -m benchmarks gpu` checks and times an accelerator, and has options of its own.
+"""
 
 import argparse
 import importlib
@@ -27,6 +30,11 @@ NAMES = (
     "commands",
     "accuracy",
 )
+
+COMMANDS = {"gpu": "gpu.command"}
+
+if module := COMMANDS.get("".join(sys.argv[1:2])):
+    sys.exit(importlib.import_module(f"benchmarks.{module}").main(sys.argv[2:]))
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")

@@ -30,6 +30,12 @@ class Ratio:
         has_target = np.isfinite([self.at_least, self.at_most]).any()
         return not has_target or self.at_least <= self.value <= self.at_most
 
+    def as_json(self) -> dict[str, Any]:
+        """Its fields and `met`, without the numbers that are not finite, which JSON lacks."""
+        numbers = {"value": self.value, "at_least": self.at_least, "at_most": self.at_most}
+        finite = {key: float(each) for key, each in numbers.items() if np.isfinite(each)}
+        return {"name": self.name.strip(), **finite, "met": bool(self.met), "detail": self.detail}
+
     def __str__(self) -> str:
         bounds = [("≥", self.at_least), ("≤", self.at_most)]
         target = " ".join(f"{sign} {bound:g}" for sign, bound in bounds if np.isfinite(bound))
