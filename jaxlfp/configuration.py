@@ -1,5 +1,6 @@
 """`configure`: the settings of JAX that suit jaxlfp."""
 
+import importlib.util
 import os
 import sys
 
@@ -16,7 +17,7 @@ def configure(cache: bool = True) -> None:
             it again. The folder, which the command line uses too, is $JAXLFP_CACHE_DIR or else
             `jaxlfp` in your cache folder. If you have already given JAX a folder, that is kept.
     """
-    if cache is True:
+    if cache is True and not _may_use_an_accelerator():
         _silence_xla()
     import jax
 
@@ -25,6 +26,15 @@ def configure(cache: bool = True) -> None:
 
     keep_programs(arguments.flag("cache", cache))
     jax.config.update("jax_enable_x64", True)
+    if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms.split(","):
+        # Errors and warnings leave a compiled program through a CPU device.
+        jax.config.update("jax_platforms", f"{platforms},cpu")
+
+
+def _may_use_an_accelerator() -> bool:
+    """Whether JAX has a plugin for one, and may use it. XLA's log is then the record of faults."""
+    has_a_plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    return has_a_plugin and os.environ.get("JAX_PLATFORMS") != "cpu"
 
 
 def _silence_xla() -> None:

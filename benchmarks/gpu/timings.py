@@ -16,14 +16,16 @@ import numpy as np
 
 import jaxlfp as lfp
 from jaxlfp.methods.velocity_fourier.xi_grid import XiGrid
+from jaxlfp.support import loops
 
 from ..cases import gaussian
-from ..measure import Ratio, compare, repeat, seconds
+from ..measure import Ratio, compare, seconds
 from . import with_cupy
 from .floors import Ceilings, operations_in_products
 
 Measurement = Callable[[Ceilings], Iterator[Ratio]]
 DT, FLOAT = 5e-4, 8
+_repeat = jax.jit(loops.repeat, static_argnums=(2, 3))  # The time loop of `solve`.
 
 
 class Job(NamedTuple):
@@ -98,7 +100,7 @@ def stepping(stepper: Any) -> Callable[[int], Callable[[], Any]]:
     def build(steps: int) -> Callable[[], Any]:
         arrays, rest = eqx.partition(stepper, eqx.is_array)
         own = eqx.combine(jax.tree.map(jnp.array, jax.device_get(arrays)), rest)
-        return functools.partial(repeat, own, own.initial, steps)
+        return functools.partial(_repeat, own, own.initial, steps, own.scheme.unroll)
 
     return build
 

@@ -108,6 +108,7 @@ class CollocationScheme(Scheme):
 
     measure: eqx.AbstractVar[VelocityQuadrature]
     unit: eqx.AbstractVar[Scalar]
+    unroll = 8
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         if "f" not in records:

@@ -120,7 +120,7 @@ class _Step(eqx.Module):
     repair: _TailRepair | None
 
     def __call__(self, state: parity.Folded) -> parity.Folded:
-        state = parity.apply(self.collide, parity.multiply(self.transport, state))
+        state = parity.apply(self.collide, parity.total(parity.multiply(self.transport, state)))
         if self.repair is None:
             return state
         f = parity.unfold(state, self.repair.v.size)[0].real
@@ -139,7 +139,7 @@ class _Scheme(CollocationScheme):
     def step(self, dt: Scalar) -> _Step:
         equation, k, v = self.equation, self.grid.wavenumbers[:, None], self.grid.v
         a, phase = equation.collision_time / dt, equation.eps * dt / equation.delta * k * v
-        transport = parity.factor(jnp.exp(-1j * phase)).astype(self.initial.dtype)
+        transport = parity.factor(jnp.exp(-1j * phase), self.initial.dtype)
         collide = parity.blocks(resolvent(self.collision, a, self.measure))
         return _Step(transport, collide.astype(self.initial.dtype), self.repair)
 

@@ -97,47 +97,44 @@ class Parts(NamedTuple):
 
 
 class CollisionStep(eqx.Module):
-    """Step 1: g* = (a + γ − P)^{−1} (a g − I(η, M)).
+    """Step 1: g* = (a + γ − P)^{−1} a g, to which `Interaction` adds its share."""
 
-    I(η, M) is a fixed array times h in each mode, so its share of g* is solved for in advance.
-    """
+    blocks: parity.Blocks
 
-    from_g: parity.Blocks
-    from_h: parity.Factor
-
-    def __init__(self, scheme: "_Scheme", a: Scalar) -> None:
-        shift, dtype = a + scheme.method.gamma, scheme.method.dtype
-        inverse = resolvent(scheme.collision, shift, scheme.measure) / shift
-        self.from_g = parity.blocks(a * inverse).astype(dtype)
-        self.from_h = parity.factor(real_product(-scheme.interaction, inverse.T)).astype(dtype)
-
-    def __call__(self, g: parity.Folded, h: Complex[Array, " nk"]) -> parity.Folded:
-        return parity.apply(self.from_g, g) + parity.scaled(self.from_h, h)
+    def __call__(self, g: parity.Folded) -> parity.Folded:
+        return parity.apply(self.blocks, g)
 
 
 class TransportStep(eqx.Module):
-    """Step 2: g' = a g*/(d + iεkv)."""
+    """Step 2: g' = a g*/(d + iεkv).
+
+    A step is bound by memory, so the factor is stored as real·(1 + i·slope·v).
+    """
+
+    real: Float[Array, "nk half"]
+    slope: Float[Array, "nk 1"]
+    v: Float[Array, " half"]
+
+    def __call__(self, g_star: parity.Folded) -> parity.Planes:
+        return parity.multiply(parity.Factor(self.real, self.real * self.slope * self.v), g_star)
+
+
+class Interaction(eqx.Module):
+    """The share of g' that comes from −I(η, M).
+
+    That is a fixed array times h in each mode, so it is taken through steps 1 and 2 in advance.
+    """
 
     factor: parity.Factor
 
-    def __init__(self, scheme: "_Scheme", a: Scalar) -> None:
-        gamma, streaming = scheme.method.gamma, scheme.streaming
-        published, stabilized = a - gamma, a**2 / (a + gamma) + gamma**3 / (a + gamma) ** 2
-        d = stabilized if scheme.method.stabilize else published
-        factor = a * (d - 1j * streaming) / (d**2 + streaming**2)
-        self.factor = parity.factor(factor).astype(scheme.method.dtype)
-
-    def __call__(self, g_star: parity.Folded) -> parity.Folded:
-        return parity.multiply(self.factor, g_star)
+    def __call__(self, h: Complex[Array, " nk"]) -> parity.Planes:
+        return parity.scaled(self.factor, h)
 
 
 class DiffusionStep(eqx.Module):
     """Step 3: h' = h/(1 + dt |k|^{2s})."""
 
     factor: Float[Array, " nk"]
-
-    def __init__(self, scheme: "_Scheme", dt: Scalar) -> None:
-        self.factor = 1 / (1 + dt * scheme.diffusion_rates)
 
     def __call__(self, h: Complex[Array, " nk"]) -> Complex[Array, " nk"]:
         return self.factor * h
@@ -146,12 +143,13 @@ class DiffusionStep(eqx.Module):
 class _Step(eqx.Module):
     collide: CollisionStep
     transport: TransportStep
+    interact: Interaction
     diffuse: DiffusionStep
 
     def __call__(self, state: Parts) -> Parts:
         h, g = state
-        g_star = self.collide(g, h)  # Step 1
-        g = self.transport(g_star)  # Step 2
+        g_star = self.collide(g)  # Step 1
+        g = parity.total(self.transport(g_star), self.interact(h))  # Step 2
         h = self.diffuse(h)  # Step 3
         return Parts(h, g)
 
@@ -187,8 +185,11 @@ class _Scheme(CollocationScheme):
     @property
     def streaming(self) -> Float[Array, "nk nv"]:
         """εkv/ν."""
-        k, v = self.grid.wavenumbers[:, None], self.grid.v
-        return self.equation.eps / self.equation.friction * k * v
+        return self._eps_k * self.grid.v
+
+    @property
+    def _eps_k(self) -> Float[Array, "nk 1"]:
+        return self.equation.eps / self.equation.friction * self.grid.wavenumbers[:, None]
 
     @property
     def _eta_times_m(self) -> Complex[Array, "nk nv"]:
@@ -213,8 +214,18 @@ class _Scheme(CollocationScheme):
         return -residual * (self.grid.wavenumbers[:, None] > 0)
 
     def step(self, dt: Scalar) -> _Step:
-        a = self.equation.collision_time / dt
-        return _Step(CollisionStep(self, a), TransportStep(self, a), DiffusionStep(self, dt))
+        a, gamma, dtype = self.equation.collision_time / dt, self.method.gamma, self.method.dtype
+        inverse = resolvent(self.collision, a + gamma, self.measure) / (a + gamma)
+        published, stabilized = a - gamma, a**2 / (a + gamma) + gamma**3 / (a + gamma) ** 2
+        d = stabilized if self.method.stabilize else published
+        factor, half = a * (d - 1j * self.streaming) / (d**2 + self.streaming**2), self.grid.nv // 2
+        transport = factor.real[:, half:], -self._eps_k / d, self.grid.v[half:]
+        return _Step(
+            CollisionStep(parity.blocks(a * inverse).astype(dtype)),
+            TransportStep(*(jnp.asarray(each, dtype) for each in transport)),
+            Interaction(parity.factor(factor * real_product(-self.interaction, inverse.T), dtype)),
+            DiffusionStep(1 / (1 + dt * self.diffusion_rates)),
+        )
 
     def observe(self, state: Parts, with_f: bool) -> Fields:
         macro, micro = self.unit * state.macro[:, None], self.unit * state.micro.astype(float)

@@ -78,7 +78,8 @@ def _error_and_report(
 
 def postprocess_in_space(outcome: Outcome) -> Outcome:
     """Postprocess a density in two or three dimensions, which may be too large to copy."""
-    report = _report_in_space(*detach((outcome.fields["density"], outcome.checks)))
+    # A sum is one pass, needs no second array of this size, and leaves little to fetch.
+    report = _report_in_space(*detach((outcome.fields["density"].sum(-1), outcome.checks)))
     return Outcome(*on_device((outcome.fields, outcome.state)), report=report)
 
 
@@ -147,6 +148,5 @@ def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
 
 
 @in_numpy_if_known
-def _report_in_space(density: Array, checks: list[Check]) -> Report:
-    # A sum is one pass, and needs no second array of this size.
-    return Report([*checks, _finite_check({"density": density.sum(-1)})])
+def _report_in_space(sums: Array, checks: list[Check]) -> Report:
+    return Report([*checks, _finite_check({"density": sums})])

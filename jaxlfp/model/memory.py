@@ -7,9 +7,9 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-import jax
-
+from ..support import device
 from .grid import Grid
 
 FLOAT_BYTES = 8
@@ -35,7 +35,7 @@ def for_reverse_mode() -> float:
     On an accelerator that is a quarter of its memory. On a CPU it is 32 MB: a larger array gets
     fresh pages from the system at each call, which takes longer than recomputing the steps.
     """
-    return 2**25 if (limit := _on_the_device()) is None else limit / 4
+    return 2**25 if (limit := on_the_device()) is None else limit / 4
 
 
 def require(size: float, what: str, on_the_host: bool = False) -> None:
@@ -52,12 +52,17 @@ def require(size: float, what: str, on_the_host: bool = False) -> None:
 
 
 def _for_a_run() -> float:
-    return min(_installed(), _on_the_device() or math.inf)
+    return min(_installed(), on_the_device() or math.inf)
 
 
-def _on_the_device() -> float | None:
+def on_the_device() -> float | None:
     """The memory of the accelerator that JAX computes on, or None for a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return _limit_of(device.default_device())
+
+
+@functools.cache
+def _limit_of(one: Any) -> float | None:
+    return (one.memory_stats() or {}).get("bytes_limit")
 
 
 @functools.cache

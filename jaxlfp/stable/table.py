@@ -99,13 +99,13 @@ def _from_a_table(function: Function, floor: float, x: Array, s: Array, skew: Ar
 
     def interpolated(table: Array, _: Array, __: Array) -> tuple[Array, Array]:
         values, is_resolved = _looked_up(table, floor, (x - centre) / width)
-        return values, jnp.nonzero(~is_resolved, size=len(x) + FEW_POINTS, fill_value=len(x))[0]
+        return values, jnp.cumsum(~is_resolved, dtype=np.int32)
 
     def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # The first pass makes the table, and later ones compute the unresolved points. In one loop,
-        # the function is compiled only once.
+        # the function is compiled only once. `pending` counts those points, up to each x.
         done, values, pending = state
-        own = jax.lax.dynamic_slice_in_dim(pending, jnp.maximum(done, 0), FEW_POINTS)
+        own = jnp.searchsorted(pending, jnp.maximum(done, 0) + np.arange(FEW_POINTS), side="right")
         found = function(jnp.where(done < 0, nodes, x.at[own].get(mode="clip")), s, skew)
         values, pending = jax.lax.cond(
             done < 0, interpolated, lambda _, *same: same, found, values, pending
@@ -114,13 +114,9 @@ def _from_a_table(function: Function, floor: float, x: Array, s: Array, skew: Ar
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
         done, _, pending = state
-        return (done < 0) | (pending[jnp.maximum(done, 0)] < len(x))
+        return done < pending[-1]
 
-    first = (
-        jnp.asarray(-FEW_POINTS),
-        jnp.zeros((*rows, len(x))),
-        jnp.full(len(x) + FEW_POINTS, len(x)),
-    )
+    first = jnp.asarray(-FEW_POINTS), jnp.zeros((*rows, len(x))), jnp.zeros(len(x), np.int32)
     return jax.lax.while_loop(goes_on, one_pass, first)[1]
 
 

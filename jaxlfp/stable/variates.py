@@ -13,8 +13,6 @@ from jaxtyping import Array, Float
 from ..support.arguments import Scalar
 from ..support.series import cos_pi, log, sin_pi
 
-GENERATOR, WORDS_IN_A_KEY = "rbg", 4  # XLA's own. On a CPU it is twice as fast as JAX's default.
-
 # For s near 0 a jump can pass the largest float. One of e^400 is as far away for every purpose.
 _LARGEST_LOGARITHM = 400.0
 _TINY = 2.0**-53

@@ -3,7 +3,6 @@
 Source for the checkpoints: Griewank and Walther, Evaluating Derivatives, chapter 12.
 """
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -15,16 +14,15 @@ from jaxtyping import Array, PyTree
 
 from ..model import memory
 from ..model.state import Fields
+from ..support import device, loops
 from ..support.checks import Report
 from ..support.precision import compiled
 from .schedule import SAME_SIZE, Schedule, StepBounds
-from .scheme import Scheme, tree_where
+from .scheme import Scheme
 from .step_doubling import ControllerState
 
 T = TypeVar("T")
 
-# An accelerator takes this many steps between two synchronisations with the host.
-STEPS_IN_A_BLOCK = 16
 FEWEST_KEPT_STEPS = 128
 """Reverse mode keeps every step of a run up to this long, whatever their size."""
 _STATES_FOR_A_STEP = 3  # For each step, reverse mode stores about this many copies of the state.
@@ -80,7 +78,7 @@ class Runner:
 
     def when(self, condition: Array, change: Callable[[T], T], value: T) -> T:
         """`change(value)` if the condition holds, and otherwise `value`."""
-        return jax.lax.cond(largest_in_batch(condition), change, lambda value: value, value)
+        return jax.lax.cond(loops.largest_in_batch(condition), change, lambda value: value, value)
 
 
 def cross_interval(
@@ -88,7 +86,8 @@ def cross_interval(
 ) -> tuple[PyTree, Fields]:
     """Take the steps of an interval, given as its end and their number, and observe the state."""
     end, count = interval
-    state = scheme.arrived(repeat(step, state, count), end)
+    state = loops.fori_loop(0, count, lambda _, state: step(state), state, scheme.unroll)
+    state = scheme.arrived(state, end)
     return state, scheme.observe(state, with_f)
 
 
@@ -131,28 +130,6 @@ def blank_records(scheme: Scheme, times: int, with_f: bool) -> Fields:
     return {name: jnp.full((times, *row.shape), jnp.nan, row.dtype) for name, row in shapes.items()}
 
 
-def repeat(step: Callable[[T], T], state: T, count: Array) -> T:
-    """Take a traced number of steps."""
-    traced_once = jax.jit(lambda state: step(state))
-
-    def one_by_one(state: T, count: Array) -> T:
-        return jax.lax.fori_loop(0, count, lambda _, state: traced_once(state), state)
-
-    # Blocks would gain nothing on a CPU, and their program holds the step twice.
-    in_blocks = functools.partial(repeat_in_blocks, traced_once)
-    return jax.lax.platform_dependent(state, count, cpu=one_by_one, default=in_blocks)
-
-
-def repeat_in_blocks(step: Callable[[T], T], state: T, count: Array) -> T:
-    """Take a traced number of steps, nearly all of them in an inner loop with a static count.
-
-    In a loop with a traced count, a GPU waits for the host after every turn.
-    """
-    blocks, rest = jnp.divmod(count, STEPS_IN_A_BLOCK)
-    state = jax.lax.fori_loop(0, blocks, lambda _, y: _scan(step, y, STEPS_IN_A_BLOCK), state)
-    return jax.lax.fori_loop(0, rest, lambda _, y: step(y), state)
-
-
 @compiled
 def _march_with_scans(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
     """Run through a plan in scans, since while loops have no reverse-mode derivative."""
@@ -170,12 +147,12 @@ def _march_with_scans(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
                 return scheme.step(size)
             if not bounds.may_differ:
                 return shared
-            differs = largest_in_batch(jnp.abs(size - sizes[0]) > SAME_SIZE * size)
+            differs = loops.largest_in_batch(jnp.abs(size - sizes[0]) > SAME_SIZE * size)
             return jax.lax.cond(differs, lambda: scheme.step(size), lambda: shared)
 
         def crossed(state: PyTree, size: Array, count: Array) -> Any:
             if bounds.same_count:
-                return _repeat_exactly(step_of(size), state, bounds.most, kept)
+                return _repeat_exactly(step_of(size), state, bounds.most, kept, scheme.unroll)
             return _repeat_up_to(step_of(size), state, count, bounds.most)
 
         def interval(state: PyTree, steps: tuple[Array, Array, Array]) -> tuple[Any, Fields]:
@@ -183,7 +160,7 @@ def _march_with_scans(scheme: Scheme, plan: Schedule, with_f: bool) -> Run:
             if bounds.same_count:
                 state = crossed(state, size, count)
             else:
-                is_taken = largest_in_batch(count) > 0
+                is_taken = loops.largest_in_batch(count) > 0
                 state = jax.lax.cond(is_taken, crossed, lambda state, *_: state, state, size, count)
             state = scheme.arrived(state, time)
             return state, scheme.observe(state, with_f)
@@ -202,51 +179,36 @@ def _kept_steps(state: PyTree) -> int:
     return max(int(memory.for_reverse_mode() / (_STATES_FOR_A_STEP * size)), FEWEST_KEPT_STEPS)
 
 
-def _repeat_exactly(step: Callable[[T], T], state: T, count: int, kept: int) -> T:
+def _repeat_exactly(step: Callable[[T], T], state: T, count: int, kept: int, unroll: int) -> T:
     """Take a static number of steps. Past `kept`, reverse mode needs memory for 2√count of them."""
     if count <= kept:
-        return _scan(step, state, count)
-    size = math.isqrt(count)
+        return loops.repeat(step, state, count, unroll)
+    size = unroll * math.ceil(math.isqrt(count) / unroll)
     blocks, rest = divmod(count, size)
-    state = _scan(_recomputed(lambda state: _scan(step, state, size)), state, blocks)
-    return _scan(step, state, rest) if rest else state
+    block = _recomputed(lambda state: loops.repeat(step, state, size, unroll))
+    state = loops.repeat(block, state, blocks)
+    return loops.repeat(step, state, rest) if rest else state
 
 
 def _repeat_up_to(step: Callable[[T], T], state: T, count: Array, most: int) -> T:
     """Take a traced number of steps, by skipping what is left of `most`."""
-    size, longest = math.isqrt(most - 1) + 1, largest_in_batch(count)
+    size, longest = math.isqrt(most - 1) + 1, loops.largest_in_batch(count)
 
-    def run(body: Callable[[T, Array], T], state: T, indices: Array) -> T:
-        def guarded(state: T, index: Array) -> tuple[T, None]:
-            return jax.lax.cond(index < longest, body, lambda state, _: state, state, index), None
+    def guarded(is_needed: Any, body: Callable[[T], T], state: T) -> tuple[T, None]:
+        return jax.lax.cond(is_needed, body, lambda state: state, state), None
 
-        return jax.lax.scan(_recomputed(guarded), state, indices)[0]
+    @_recomputed
+    def single(state: T, index: Array) -> tuple[T, None]:
+        # A branch makes an accelerator wait for the host, so there only whole blocks are skipped.
+        is_needed = device.by_platform(lambda: index < longest, lambda: True)
+        return guarded(is_needed, lambda y: loops.tree_where(index < count, step(y), y), state)
 
-    def single(state: T, index: Array) -> T:
-        return tree_where(index < count, step(state), state)
+    @_recomputed
+    def block(state: T, first: Array) -> tuple[T, None]:
+        indices = first + jnp.arange(size)
+        return guarded(first < longest, lambda y: jax.lax.scan(single, y, indices)[0], state)
 
-    def block(state: T, first: Array) -> T:
-        return run(single, state, first + jnp.arange(size))
-
-    return run(block, state, jnp.arange(0, most, size))
-
-
-def _scan(step: Callable[[T], T], state: T, count: int) -> T:
-    return jax.lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
-
-
-@jax.custom_batching.custom_vmap
-def largest_in_batch(count: Array) -> Array:
-    """`count` itself or, under `vmap`, its maximum over the batch.
-
-    A `cond` on it stays a true branch, whereas one on a batched value would run both sides.
-    """
-    return count
-
-
-@largest_in_batch.def_vmap
-def _reduce_batch(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
-    return largest_in_batch(count.max(0)), False
+    return jax.lax.scan(block, state, jnp.arange(0, most, size))[0]
 
 
 def _recomputed(function: Callable[..., T]) -> Callable[..., T]:

@@ -2,9 +2,9 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -21,9 +21,15 @@ _SMALLEST_WAVES = 1e-3
 
 
 class Scheme(eqx.Module):
-    """A problem discretised in x and v: everything that does not depend on the step size."""
+    """A problem discretised in x and v: everything that does not depend on the step size.
+
+    Attributes:
+        unroll: the steps in one turn of a loop on an accelerator. A turn costs as much as a few
+            kernels, which matters only if a step has few.
+    """
 
     initial: eqx.AbstractVar[PyTree]
+    unroll: ClassVar[int] = 1
 
     @abc.abstractmethod
     def step(self, dt: Scalar) -> Callable[[PyTree], PyTree]:
@@ -114,12 +120,6 @@ def perturbation_amplitude(density: Float[Array, "nt nx"]) -> Scalar:
     """
     waves = max_abs(density - density.mean(-1, keepdims=True))
     return numpy_for(density).maximum(waves, _SMALLEST_WAVES * max_abs(density))
-
-
-def tree_where(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    """`where` for two PyTrees of the same structure, leaf by leaf."""
-    xp = numpy_for(condition, chosen, otherwise)
-    return jax.tree.map(lambda *leaves: xp.where(condition, *leaves), chosen, otherwise)
 
 
 class Stepper(eqx.Module):

@@ -27,12 +27,13 @@ from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import detach, known, numpy_for, on_host
+from ..support.loops import tree_where
 from ..support.precision import in_numpy_if_known
 from ..support.special import max_abs
 from .discontinuities import ForceVariation
 from .loop import Run, Runner
 from .schedule import Schedule, StepBounds, schedule
-from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme, tree_where
+from .scheme import AdaptiveScheme, ControlledScheme, SymmetricScheme
 from .step_doubling import (
     ControllerState,
     StepDoublingController,

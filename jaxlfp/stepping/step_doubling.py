@@ -19,11 +19,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..support.arguments import Scalar
 from ..support.host import numpy_for
+from ..support.loops import tree_where, while_loop
 from ..support.precision import compiled
 from ..support.special import max_abs, relative
 from .discontinuities import ForceVariation
 from .schedule import SLACK, Schedule
-from .scheme import AdaptiveScheme, SymmetricScheme, perturbation_amplitude, tree_where
+from .scheme import AdaptiveScheme, SymmetricScheme, perturbation_amplitude
 
 # A profile is an array with room for this many changes of step size, beside those at jumps.
 MOST_SIZE_CHANGES = 64
@@ -60,6 +61,7 @@ class StepSizeProfile(NamedTuple):
 
 
 _STEPS_AT_ONCE = 256  # The compiled loop returns this often, so that progress can be shown.
+_TRIALS_IN_A_BLOCK = 4  # At each change of size, an accelerator wastes the rest of a block.
 # The local error may exceed the tolerance by this factor, since later runs refine the profile.
 _LOCAL_TOLERANCE_FACTOR = 30
 _LARGEST_ERROR = 3e-3  # Above this, the error of a step no longer scales with its size.
@@ -223,7 +225,7 @@ def advance_at_one_size(
 
     nothing_yet = _StepResult(jnp.zeros(()), jnp.asarray(False), jnp.asarray(False))
     first = current, jnp.zeros((), int), nothing_yet
-    current, taken, result = jax.lax.while_loop(keeps_the_size, attempt, first)
+    current, taken, result = while_loop(keeps_the_size, attempt, first, _TRIALS_IN_A_BLOCK)
     # Only the half steps are known to be stable, so the profile gets their size.
     current = _with_extended_profile(
         current, taken > 0, dt / 2, is_new=(controller.jumps == begin).any()

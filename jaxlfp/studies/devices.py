@@ -11,6 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..support.device import all_devices
+from ..support.meshes import on_each_device
 from ..support.program import Program
 from ..support.progress import progress_bar
 from ..support.store import stored_jit
@@ -34,7 +36,7 @@ def map_over_devices(
 ) -> Any:
     """The function of each member, stacked in NumPy arrays. A device takes `chunk` at a time."""
     users_mesh = jax.sharding.get_mesh()
-    mesh = Mesh(np.array(jax.devices()), ("members",)) if users_mesh.empty else users_mesh
+    mesh = Mesh(np.array(all_devices()), ("members",)) if users_mesh.empty else users_mesh
     total = len(next(iter(members.values())))
     # Equal rounds share one compilation. The last is filled up with copies of its last member.
     chunk = min(chunk, math.ceil(total / mesh.size))
@@ -63,20 +65,14 @@ def _sharded(column: np.ndarray, mesh: Mesh) -> Array:
 
 @stored_jit
 def _round(program: Program, values: dict[str, Array], mesh: Mesh, chunk: int) -> Any:
-    def on_one_device(program: Program, values: dict[str, Array]) -> Any:
+    def on_one_device(values: dict[str, Array]) -> Any:
         return jax.lax.map(lambda member: program(member), values, batch_size=chunk)
 
     if jax.sharding.get_abstract_mesh().empty:
-        split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-        options: dict[str, Any] = {
-            "in_specs": (whole, split),
-            "out_specs": split,
-            "check_vma": False,
-        }
-        return jax.shard_map(on_one_device, mesh=mesh, **options)(program, values)
+        return on_each_device(on_one_device, values, mesh, PartitionSpec(mesh.axis_names))
     # What was traced under the user's mesh cannot be replayed in a shard_map.
     rows = jax.tree.map(lambda flat: flat.reshape(mesh.size, -1), values)
-    results = jax.vmap(on_one_device, in_axes=(None, 0))(program, rows)
+    results = jax.vmap(on_one_device)(rows)
     return jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), results)
 
 

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,7 +12,7 @@ from ..model.grid import Grid, sines
 from ..model.problem import Equation, Problem, validate
 from ..model.solution import Solution
 from ..solver import solve
-from ..support import arguments
+from ..support import arguments, loops
 from ..support.precision import compiled, in_float64
 from ..support.tracing import is_traced
 from ..velocity.parity import unfold
@@ -65,7 +64,7 @@ def _count_steps(
         after = step(before)
         return after, steps + 1, (jnp.abs(unfold(after - before, grid.nv)) * midpoint).sum()
 
-    return jax.lax.while_loop(
+    return loops.while_loop(
         lambda carry: (carry[2] > tolerance) & (carry[1] < _MOST_STEPS),
         advance,
         (scheme.initial, jnp.asarray(0), jnp.asarray(jnp.inf)),

@@ -29,9 +29,6 @@ from .model import Model
 if TYPE_CHECKING:
     import xarray
 
-_CHUNK_BYTES = 2**28
-_LARGEST_CHUNK = 8  # Larger ones fall out of the cache.
-
 
 def sweep(
     problem: Problem | Callable[..., Problem],
@@ -47,11 +44,11 @@ def sweep(
 ) -> "xarray.Dataset":
     """Solve for every combination of the values in `over`.
 
-    The members are spread over all of `jax.devices()`. After `jax.distributed.initialize`, every
-    process makes the same call and gets the whole result. `DiscreteOrdinates` chooses grids for
-    each member, and so takes them one at a time on one device. So does `VelocityFourier`, if the
-    collisions are weak at a corner of the sweep and it has not been `adapted`. `Particles` takes
-    them in turn on all devices, with the same seed for each.
+    The members are spread over all of `jax.devices()`, or those of `jax.default_device`. After
+    `jax.distributed.initialize`, every process makes the same call and gets the whole result.
+    `DiscreteOrdinates` chooses grids for each member, and so takes them one at a time on one
+    device. So does `VelocityFourier`, if the collisions are weak at a corner of the sweep and it
+    has not been `adapted`. `Particles` takes them in turn on all devices, with one seed for all.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
@@ -59,7 +56,8 @@ def sweep(
         over: the values of each parameter. With a `Problem` a name is a path in it, such as "s" or
             "initial.drift". With a function it is a keyword. "gamma" is the method's.
         exit_time: give each member's mean exit time too.
-        chunk: how many members a device solves at once. The default is 8, or what fits in 256 MB.
+        chunk: how many members a device solves at once. The default on a CPU is 8, or what fits in
+            256 MB. On an accelerator it is 1,024, or what fits in a sixteenth of its memory.
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
 
     Returns:
@@ -97,8 +95,7 @@ def sweep(
     _require_free(axes, dataset.variables)
     used = model.method_for(first)
     if chunk is None:
-        each = used.working_bytes(grid, save == "f") + saved_bytes
-        chunk = min(max(_CHUNK_BYTES // each, 1), _LARGEST_CHUNK)
+        chunk = _default_chunk(used.working_bytes(grid, save == "f") + saved_bytes)
     chunk = arguments.count("chunk", chunk, least=1)
     corners = itertools.product(*({values.min(), values.max()} for values in axes.values()))
     if any(model.needs_concrete_values(dict(zip(axes, corner, strict=True))) for corner in corners):
@@ -127,6 +124,13 @@ def sweep(
         if which.any():
             warn(f"{which.sum()} of {which.size} members {what}. The first: {messages[which][0]}")
     return dataset
+
+
+def _default_chunk(bytes_for_each: int) -> int:
+    """The members for one device. On a CPU, more than 8 would fall out of the cache."""
+    if (on_an_accelerator := memory.on_the_device()) is None:
+        return min(max(2**28 // bytes_for_each, 1), 8)
+    return min(max(int(on_an_accelerator / 16 / bytes_for_each), 1), 1024)
 
 
 def _at_once(model: Model, members: Members, chunk: int, progress: bool | None) -> Swept:

@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .errors import AccuracyWarning
 from .host import numpy_for, on_host
+from .loops import largest_in_batch
 from .meshes import sharded_automatically
 from .special import max_abs
 from .tracing import is_traced
@@ -197,8 +198,13 @@ class Report(eqx.Module):
         # The callback's thread may not share this one's float64 setting.
         verdicts = self.verdicts.astype(jnp.float32)
         one = jax.ShapeDtypeStruct((), jnp.float32)
-        gate = jax.pure_callback(issue_warnings, one, verdicts, vmap_method="expand_dims")
         fatal = np.array(self.fatal, bool)
+        # A callback stalls an accelerator and needs a CPU device, so it runs only if it must.
+        gate = jax.lax.cond(
+            largest_in_batch((verdicts[~fatal, 0] == 0).any()),
+            lambda: jax.pure_callback(issue_warnings, one, verdicts, vmap_method="expand_dims"),
+            lambda: jnp.ones((), jnp.float32),
+        )
         if fatal.any():
             failures = verdicts[fatal, 0] == 0
             messages = itertools.compress(self.messages, fatal)

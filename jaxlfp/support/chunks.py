@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from . import device
 from .checks import Check, worst
 from .forward import forward_if_one_varies
-from .host import known, on_host
+from .host import Numbers, known, on_host
 from .precision import compiled, compiled_quickly
 from .tracing import is_concrete, is_staging
 
@@ -28,6 +29,7 @@ Carry = TypeVar("Carry")
 # recomputes them.
 _KEPT_TIMES = 4
 _BYTES_IN_A_BLOCK, _MOST_ROWS = 2**20, 128
+_BYTES_THAT_STAY = 2**25
 _ALIGNMENT = 64  # JAX takes over an array that starts at a multiple of this, without a copy.
 
 
@@ -81,16 +83,16 @@ def scan_in_blocks(
 ) -> Iterator[tuple[slice, Carry, T]]:
     """Scan function(carry, row, *shared) over concrete rows.
 
-    For each block this yields which rows it had, the carry after them, and their results in NumPy.
+    For each block this yields which rows it had, the carry after them, and their results.
     """
-    rows, program = on_host(rows), _QUICK_BLOCK if quickly else _BLOCK
+    rows, program = _mostly_on_host(rows, _count(rows)), _QUICK_BLOCK if quickly else _BLOCK
     begin, count, width = 0, _count(rows), _block_size(jax.tree.map(operator.itemgetter(0), rows))
     while begin < count:
         padded = np.minimum(np.arange(begin, begin + width), count - 1)
         block = jax.tree.map(operator.itemgetter(padded), rows)
         carry, found = program(function, carry, block, known(count - begin), shared)
         done = min(_count(found), count - begin)
-        found = jax.tree.map(operator.itemgetter(slice(done)), on_host(found))
+        found = jax.tree.map(operator.itemgetter(slice(done)), _mostly_on_host(found, count))
         yield slice(begin, begin + done), carry, found
         begin += done
 
@@ -130,14 +132,40 @@ _BLOCK, _QUICK_BLOCK = compiled(_scan_a_block), compiled_quickly(_scan_a_block)
 
 def stacked(blocks: Iterable[T], count: int) -> T:
     """Concatenate one or more blocks, which have `count` rows in all, without holding them all."""
+
+    def blank(rows: Numbers) -> Numbers:
+        empty = _aligned if isinstance(rows, np.ndarray) else jnp.empty
+        return empty((count, *rows.shape[1:]), rows.dtype)
+
+    def with_rows(whole: Numbers, rows: Numbers) -> Numbers:
+        if not isinstance(whole, np.ndarray):
+            return _written(whole, rows, begin, 0)
+        whole[begin : begin + len(rows)] = rows
+        return whole
+
     whole, begin = None, 0
     for block in blocks:
-        if whole is None:
-            whole = jax.tree.map(lambda rows: _aligned((count, *rows.shape[1:]), rows.dtype), block)
-        for target, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(block), strict=True):
-            target[begin : begin + len(rows)] = rows
+        whole = jax.tree.map(
+            with_rows, jax.tree.map(blank, block) if whole is None else whole, block
+        )
         begin += _count(block)
     return cast(T, whole)
+
+
+_written = jax.jit(jax.lax.dynamic_update_slice_in_dim, donate_argnums=0, static_argnums=3)
+
+
+def _mostly_on_host(rows: T, count: int) -> T:
+    """These rows in NumPy, which compiles nothing for their number.
+
+    On an accelerator an array stays there if `count` of its rows would take long to transfer.
+    """
+
+    def placed(leaf: Numbers) -> Numbers:
+        is_large = count * leaf.nbytes >= _BYTES_THAT_STAY * len(leaf)
+        return leaf if is_large and not device.is_a_cpu() else on_host(leaf)
+
+    return jax.tree.map(placed, rows)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -162,9 +190,9 @@ def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Arra
     """function(*arrays), evaluated on at most `size` entries of their first axis at a time.
 
     The arrays must broadcast. The chunks have equal sizes, so the function compiles once. Reverse
-    mode recomputes each.
+    mode recomputes each. `size` is for a CPU's cache, and an accelerator takes 32 times as many.
     """
-    count = max(map(len, arrays))
+    count, size = max(map(len, arrays)), size if device.is_a_cpu() else 32 * size
     if count <= size:
         return function(*arrays)
     chunks = math.ceil(count / size)

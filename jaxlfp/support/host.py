@@ -4,7 +4,6 @@ JAX compiles each operation for each new shape. For work that is done once on a 
 far longer than the work.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from .tracing import is_concrete, is_traced
+from .tracing import is_traced
 
 T = TypeVar("T")
 
@@ -73,24 +72,6 @@ def running_max(values: Numbers) -> Numbers:
     return (
         jax.lax.cummax(jnp.asarray(values)) if is_traced(values) else np.maximum.accumulate(values)
     )
-
-
-def scan(
-    function: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any, reverse: bool = False
-) -> tuple[Any, Any]:
-    """`jax.lax.scan` under a transformation, and otherwise a loop over NumPy arrays.
-
-    `rows` is an array or a tuple of arrays, with at least one row.
-    """
-    if not is_concrete((carry, rows)):
-        return jax.lax.scan(function, carry, rows, reverse=reverse)
-    order = slice(None, None, -1 if reverse else 1)
-    each = list(zip(*rows, strict=True) if isinstance(rows, tuple) else rows)
-    results = []
-    for row in each[order]:
-        carry, result = function(carry, row)
-        results.append(result)
-    return carry, jax.tree.map(lambda *parts: np.array(parts), *results[order])
 
 
 def segment_sum(values: Numbers, segments: Numbers, count: int) -> Numbers:

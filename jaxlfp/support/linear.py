@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from . import device
 from .host import Numbers
 from .precision import matmul
 from .tracing import is_concrete
 
-# Two batched LAPACK calls that run at once, as on two CPU devices, can each wait for the other's
-# thread for ever. So `vmap` takes one matrix at a time, and LAPACK never gets a batch.
-_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.inv(matrix))
-
 
 def invert(matrix: Numbers) -> Any:
-    """The inverse of one matrix. If the matrix is singular, the result is not finite."""
+    """The inverse of a matrix, or of each in a stack. A singular one gives NaN or infinities."""
     if not (isinstance(matrix, np.ndarray) and is_concrete(matrix)):
         return _invert(matrix)
     # Not SciPy's: it has its own BLAS, whose idle threads would compete with those of NumPy's.
@@ -28,8 +25,19 @@ def invert(matrix: Numbers) -> Any:
 
 
 @jax.custom_jvp
-def _invert(matrix: Numbers) -> Float[Array, "n n"]:
-    return _one_at_a_time(matrix)
+def _invert(matrix: Numbers) -> Float[Array, "... n n"]:
+    return device.by_platform(_one_at_a_time, jnp.linalg.inv, matrix)
+
+
+def _one_at_a_time(matrix: Array) -> Array:
+    """The inverse, without giving LAPACK a batch, even under `vmap`.
+
+    Two batched calls that run at once, as on two CPU devices, can each wait for the other's thread
+    for ever.
+    """
+    if matrix.ndim > 2:
+        return jax.lax.map(_one_at_a_time, matrix)
+    return jax.custom_batching.sequential_vmap(lambda one: jnp.linalg.inv(one))(matrix)
 
 
 @_invert.defjvp
@@ -40,13 +48,23 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 @jax.custom_jvp
 def invert_many(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
-    """The inverses of many small matrices, by Gauss-Jordan elimination with partial pivoting.
+    """The inverses of many small matrices."""
+
+    def batched(matrices: Array) -> Array:
+        inverses = jnp.linalg.inv(jnp.moveaxis(matrices, (0, 1), (-2, -1)))
+        return jnp.moveaxis(inverses, (-2, -1), (0, 1))
+
+    return device.by_platform(_gauss_jordan, batched, matrices)
+
+
+def _gauss_jordan(matrices: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
+    """Gauss-Jordan elimination with partial pivoting, for a CPU.
 
     The last axis is the inner loop, which vectorises. Any others are taken in turn, so that the
     work stays in a processor's cache.
     """
     if matrices.ndim > 3:
-        return jnp.moveaxis(jax.lax.map(invert_many, jnp.moveaxis(matrices, 2, 0)), 0, 2)
+        return jnp.moveaxis(jax.lax.map(_gauss_jordan, jnp.moveaxis(matrices, 2, 0)), 0, 2)
     n, ones = len(matrices), (1,) * (matrices.ndim - 2)
     rows = np.arange(n).reshape(n, *ones)
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 T = TypeVar("T")
 
@@ -25,6 +25,22 @@ def off_any_mesh() -> contextlib.AbstractContextManager:
     """Leave the user's mesh, for work that spreads itself over the devices."""
     return (
         contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
+
+
+def on_each_device(function: Callable[[Any], T], own: Any, mesh: Mesh, spec: PartitionSpec) -> T:
+    """function(own) by `jax.shard_map`, with `spec` for its argument and for its result."""
+
+    def on_one_device(own: Any) -> T:
+        # XLA 0.11.2 crashes on an empty input, and every constant is an input. So each device makes
+        # its own empty arrays.
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(own)
+        constants = [z if z.size else jax.numpy.zeros(z.shape, z.dtype) for z in traced.consts]
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(own))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return jax.shard_map(on_one_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(
+        own
     )
 
 

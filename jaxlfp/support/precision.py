@@ -92,20 +92,6 @@ def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def in_numpy_on_a_cpu(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate heavy work as `in_numpy_if_known` does, but compile it if JAX has an accelerator.
-
-    It suits dense linear algebra of ever new sizes, which XLA would hand to the same libraries.
-    """
-    for_cpu, for_accelerator = in_numpy_if_known(function), compiled(function)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (for_cpu if jax.default_backend() == "cpu" else for_accelerator)(*args, **kwargs)
-
-    return call
-
-
 @runtime_checkable
 class PartlyRounded(Protocol):
     """A result that later computations start from, and so keeps some of its parts in float64."""

@@ -66,7 +66,12 @@ class Program(eqx.Module):
         """
         steps = self.code.jaxpr.eqns
         names = (step.params.get("name", step.primitive.name) for step in steps)
-        return any(name in _CONTROL_FLOW for name in names) or not _calls_back(self.code.jaxpr)
+        return any(name in _CONTROL_FLOW for name in names) or not self.calls_back
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether the function calls Python from compiled code."""
+        return _calls_back(self.code.jaxpr)
 
     def uses(self, index: int) -> bool:
         """Whether the function reads the leaf of its arguments that has this index."""

@@ -1,7 +1,8 @@
 """Sines, cosines and logarithms by Taylor series, accurate to round-off.
 
 On a CPU, XLA does not vectorise its own float64 versions, nor any loop that they are fused into.
-These polynomials do vectorise.
+These polynomials do vectorise. On an H100 too the sines are faster than XLA's, and the logarithm is
+as fast. So every device computes them alike.
 """
 
 import math

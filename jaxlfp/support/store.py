@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from . import device
 from .tracing import is_concrete
 
 P = ParamSpec("P")
@@ -51,14 +52,14 @@ class _Static(eqx.Module):
 def stored_jit(function: Callable[P, T], options: Options = ()) -> Callable[P, T]:
     """Compile a function of PyTrees. Its arrays are traced, and all other leaves are static.
 
-    JAX takes compiler `options` only for a call that no transformation sees.
+    The compiler `options` are for a CPU, and only for a call that no transformation sees.
     """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         arrays, rest = _split((args, kwargs))
-        is_plain = is_concrete(arrays)
-        used = _supported(options) if options and is_plain else ()
+        is_plain_on_a_cpu = is_concrete(arrays) and device.is_a_cpu()
+        used = _supported(options) if options and is_plain_on_a_cpu else ()
         key = function, rest, tuple((array.shape, array.dtype) for array in arrays), used
         with _lock:
             if (program := _programs.get(key)) is None:
@@ -66,9 +67,9 @@ def stored_jit(function: Callable[P, T], options: Options = ()) -> Callable[P, T
                 program = _programs[key] = _jitted(function, rest, used)
             _programs.move_to_end(key)
         results, other = program(arrays)
-        if is_plain and results:
+        if is_plain_on_a_cpu and results:
             # Raise any failure, such as a lack of memory, now. If it first showed in a conversion
-            # to NumPy, it would abort the process.
+            # to NumPy, it would abort the process. An accelerator is left to work ahead.
             jax.block_until_ready(results[0])
         return _joined(results, other.value)
 
@@ -88,8 +89,6 @@ def _jitted(function: Callable[..., Any], rest: Hashable, options: Options) -> A
 @functools.cache
 def _supported(options: Options) -> Options:
     """The options that this version of XLA accepts. Leaving one out costs only time."""
-    if jax.default_backend() != "cpu":
-        return ()
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except Exception:  # Options come and go between versions, and so does the type of this error.

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..model.grid import Grid, velocities
 from ..model.parameters import enforce_range, physical
+from ..support import loops
 from ..support.arguments import Scalar
 from ..support.precision import compiled, in_float64, matmul
 from ..support.special import gamma
@@ -73,7 +74,8 @@ def laplacian_matrix(s: Scalar, grid: Grid) -> Float[Array, "nv nv"]:
 
     # The odd and the even m form two chains, which advance side by side.
     start = jnp.stack([first.conj(), jnp.zeros_like(first)]), jnp.stack([first, second])
-    _, images = jax.lax.scan(advance, start, jnp.arange(1.0, nv // 2 * 2 + 1).reshape(-1, 2))
+    orders = jnp.arange(1.0, nv // 2 * 2 + 1).reshape(-1, 2)
+    _, images = loops.scan(advance, start, orders, nv // 2, unroll=8)
     rows = matmul(images.reshape(-1, u.size)[: nv - 1].T, cosine_transform(nv)[1:])
     return jnp.concatenate([rows, rows[: nv // 2][::-1, ::-1]]) / grid.lv ** (2 * s)
 

@@ -5,16 +5,20 @@ in one real batched product of half the size. Every other factor in a step has F
 an even real part and an odd imaginary part.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, DTypeLike, Float
 
 from ..support.precision import matmul
 
 Folded = Float[Array, "parity=2 part=2 nk half"]
 """Even and odd, real and imaginary, at the velocities v ≥ 0."""
-Factor = Float[Array, "parity=2 nk half"]
+Planes = tuple[Array, Array, Array, Array]
+"""The same four parts apart. A product and its reverse derivative are then both elementwise."""
 Blocks = Float[Array, "parity=2 half half"]
 
 
@@ -32,31 +36,43 @@ def unfold(folded: Folded, nv: int) -> Complex[Array, "nk nv"]:
     return jnp.concatenate([(even - odd)[:, ::-1][:, : nv // 2], even + odd], axis=1)
 
 
-def scaled(factor: Factor, modes: Complex[Array, " nk"]) -> Folded:
-    """The product of a factor and modes that do not depend on v."""
-    real, imaginary = modes.real.astype(factor.dtype), modes.imag.astype(factor.dtype)
-    # The odd part of F is imaginary, so it meets i times the modes.
-    return factor[:, None] * jnp.array([[real, imaginary], [-imaginary, real]])[..., None]
+class Factor(NamedTuple):
+    """A function with F(−v) = conj F(v), at the velocities v ≥ 0."""
+
+    real: Float[Array, "nk half"]
+    imaginary: Float[Array, "nk half"]
 
 
-def factor(values: Complex[Array, "nk nv"]) -> Factor:
+def factor(values: Complex[Array, "nk nv"], dtype: DTypeLike) -> Factor:
     """Fold a function with F(−v) = conj F(v)."""
     right = values[:, values.shape[-1] // 2 :]
-    return jnp.stack([right.real, right.imag])
+    return Factor(right.real.astype(dtype), right.imag.astype(dtype))
 
 
-def multiply(factor: Factor, folded: Folded) -> Folded:
+def scaled(factor: Factor, modes: Complex[Array, " nk"]) -> Planes:
+    """The product of a factor and modes that do not depend on v."""
+    a, b = factor
+    real, imaginary = (part.astype(a.dtype)[:, None] for part in (modes.real, modes.imag))
+    return a * real, a * imaginary, -b * imaginary, b * real
+
+
+def multiply(factor: Factor, folded: Folded) -> Planes:
     """The product at each velocity. The imaginary, odd part of F swaps both parity and part."""
-    # Written plane by plane, the reverse derivative is elementwise too, and not a slow reduction.
-    a, b = jnp.unstack(factor)
-    even_re, even_im, odd_re, odd_im = jnp.unstack(folded.reshape(4, *folded.shape[2:]))
-    planes = [
+    a, b = factor
+    even_re, even_im, odd_re, odd_im = jnp.unstack(folded.reshape(4, *a.shape))
+    return (
         a * even_re - b * odd_im,
         a * even_im + b * odd_re,
         a * odd_re - b * even_im,
         a * odd_im + b * even_re,
-    ]
-    return jnp.stack(planes).reshape(2, 2, *a.shape)
+    )
+
+
+def total(*terms: Planes) -> Folded:
+    """The sum of these products, which XLA computes in one pass together with them."""
+    # Under `vmap`, `jnp.stack` would put its axis before the members, and then transpose.
+    planes = [functools.reduce(jnp.add, each) for each in zip(*terms, strict=True)]
+    return jnp.concatenate([plane[None] for plane in planes]).reshape(2, 2, *planes[0].shape)
 
 
 def blocks(matrix: Float[Array, "nv nv"]) -> Blocks:

@@ -116,8 +116,21 @@ def test_configure_keeps_programs_even_if_the_process_is_killed(in_tmp):
 def test_xla_s_false_alarms_are_off_unless_the_user_has_set_a_level(given, level, in_tmp):
     others = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
     script = "import jaxlfp, os; jaxlfp.configure(); print(os.environ['TF_CPP_MIN_LOG_LEVEL'])"
-    printed = subprocess.check_output([sys.executable, "-c", script], env=others | given, text=True)
+    environment = others | given | {"JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert printed.strip() == level
+
+
+def test_with_a_gpu_xla_keeps_its_log_and_the_checks_get_a_cpu_device(in_tmp):
+    (in_tmp / "jax_plugins").mkdir()
+    others = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    script = (
+        "import jaxlfp, os; jaxlfp.configure(); import jax; "
+        "print(os.environ['TF_CPP_MIN_LOG_LEVEL'], jax.config.jax_platforms)"
+    )
+    environment = others | {"JAX_PLATFORMS": "cuda"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert printed.split() == ["1", "cuda,cpu"]
 
 
 @pytest.mark.parametrize(("given", "levels"), [("1", [3]), ("0", [])])
@@ -125,6 +138,7 @@ def test_they_are_off_too_if_jax_was_imported_first(given, levels, monkeypatch):
     """Importing JAX sets the variable to 1, if the user has not set it."""
     asked = []
     monkeypatch.setenv("TF_CPP_MIN_LOG_LEVEL", given)
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     monkeypatch.setattr("jaxlib.utils.absl_set_min_log_level", asked.append)
     monkeypatch.setattr("jaxlfp.support.cache.keep_programs", lambda cache: None)
     lfp.configure()

@@ -204,7 +204,8 @@ def test_reverse_mode_keeps_the_states_that_fit_on_the_device(monkeypatch):
 
         return "prevent_cse" in str(jax.make_jaxpr(jax.grad(value))((0.6, 0.8)))
 
+    monkeypatch.setattr(memory, "on_the_device", lambda: None)
     assert not recomputes(1000)
     assert recomputes(100_000)
-    monkeypatch.setattr(memory, "_on_the_device", lambda: 16e9)
+    monkeypatch.setattr(memory, "on_the_device", lambda: 16e9)
     assert not recomputes(100_001)

@@ -4,6 +4,7 @@ import ctypes
 import os
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -64,8 +65,8 @@ def test_the_memory_limit_is_that_of_the_job(tmp_path, monkeypatch, listed, fold
 
 
 def test_a_run_must_fit_on_an_accelerator_too(monkeypatch):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**6})
-    monkeypatch.setattr(memory.jax, "local_devices", lambda: [device])
+    card = Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 10**6})
+    monkeypatch.setattr(memory.device, "default_device", lambda: card)
     with pytest.raises(ValueError, match=r"and the machine has 0\.001 GB"):
         lfp.solve(lfp.Problem(0.6, 1.0, lfp.Gaussian()), lfp.Grid(64), [1.0])
     memory.require(10**7, "sweep", on_the_host=True)

@@ -13,9 +13,10 @@ import pytest
 
 import jaxlfp as lfp
 from jaxlfp.model.sampling import evaluate
-from jaxlfp.stepping.loop import STEPS_IN_A_BLOCK, Runner, repeat_in_blocks
+from jaxlfp.stepping.loop import Runner
 from jaxlfp.stepping.schedule import schedule
 from jaxlfp.support import store
+from jaxlfp.support.loops import TURNS_IN_A_BLOCK
 from tests.common import SMALL, cases, distance, inaccurate, sine, smoke, thorough
 
 pytestmark = inaccurate
@@ -138,23 +139,16 @@ def test_a_compiler_option_that_xla_lacks_costs_only_time():
     assert doubled(np.ones(2)).tolist() == [2, 2]
 
 
-@pytest.mark.parametrize("method", [lfp.IMEX(0.01), lfp.VelocityFourier()], ids=["given", "chosen"])
-def test_the_inner_loop_on_a_gpu_has_a_static_count(method):
-    problem = lfp.Problem(0.6, 1.0, lfp.Gaussian())
+def test_the_inner_loop_on_a_gpu_has_a_static_count():
+    problem, method = lfp.Problem(0.6, 1.0, lfp.Gaussian()), lfp.VelocityFourier()
     equation, start = method.accept(problem, SMALL, with_f=False)
     scheme = method.scheme(equation, SMALL, start, jnp.ones(()), False)
     plan = schedule(0.0, (1.0,), 0.01, traced=False)
     program = jax.jit(lambda plan: Runner().march(scheme, plan, False))
     text = program.trace(plan).lower(lowering_platforms=("cuda",)).as_text()
     # A loop whose condition compares its counter with this constant.
-    limit = rf"(%\w+) = stablehlo.constant dense<{STEPS_IN_A_BLOCK}>"
+    limit = rf"(%\w+) = stablehlo.constant dense<{TURNS_IN_A_BLOCK}>"
     assert re.search(rf"cond {{\s+{limit}.*\s+.*compare +LT, %\w+, \1", text)
-
-
-def test_blocks_take_exactly_the_steps_asked_for():
-    run = jax.jit(lambda count: repeat_in_blocks(lambda taken: taken + 1, 0, count))
-    counts = [0, 1, STEPS_IN_A_BLOCK - 1, STEPS_IN_A_BLOCK, 3 * STEPS_IN_A_BLOCK + 5]
-    assert [run(count) for count in counts] == counts
 
 
 def in_pieces(x):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxlfp as lfp
+from jaxlfp.support.checks import Check, Report
 from tests.common import SMALL, cases, sine, smoke, thorough
 
 METHODS = {
@@ -81,6 +82,41 @@ def test_errors_and_warnings_reach_the_processor_of_a_gpu_host(gpu_host):
             jax.block_until_ready(jax.jit(lambda s: lfp.equilibrium(1.0, s))(1.5))
         with pytest.warns(lfp.AccuracyWarning, match="grid misses"):
             jax.block_until_ready(jax.jit(lambda s: lfp.CollisionOperator(s, 16).matrix)(0.3))
+
+
+def test_checks_that_hold_do_not_call_python(monkeypatch):
+    calls = []
+    monkeypatch.setattr(Report, "_warn", lambda *_: calls.append(1))
+
+    def gated(values):
+        return Report([Check(values < 1, values, "{value} is large.")]).enforce(values)
+
+    run = jax.jit(jax.vmap(gated))
+    assert run(np.array([0.1, 0.2])).tolist() == [0.1, 0.2]
+    assert not calls
+    assert run(np.array([0.1, 2.0])).tolist() == [0.1, 2.0]
+    assert calls == [1]
+
+
+DEFAULT_DEVICE = """
+import jax, jaxlfp as lfp
+from jaxlfp.support import device
+second = jax.devices()[1]
+assert len(device.all_devices()) == 2
+with jax.default_device("cpu"):
+    assert device.all_devices() == jax.devices()
+with jax.default_device(second):
+    assert device.all_devices() == [device.default_device()] == [second]
+    problem = lfp.Problem(0.7, 1.0, lfp.Gaussian())
+    for method in (lfp.Exact(), lfp.Particles(100, 0.1)):
+        assert lfp.solve(problem, lfp.Grid(8), [0.2], method, throw=False).f.devices() == {second}
+"""
+
+
+@thorough
+def test_the_default_device_is_respected():
+    environment = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    subprocess.run([sys.executable, "-c", DEFAULT_DEVICE], env=os.environ | environment, check=True)
 
 
 @thorough

@@ -36,7 +36,8 @@ for _ in range(5):
 
 
 def test_lapack_is_never_given_a_batch():
-    text = jax.jit(jax.vmap(linear.invert)).lower(np.ones((5, 3, 3))).as_text()
+    traced = jax.jit(jax.vmap(linear.invert)).trace(np.ones((5, 3, 3)))
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
     calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
     assert calls
     assert not any("5x3x3" in line for line in calls)

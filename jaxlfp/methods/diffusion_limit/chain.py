@@ -17,9 +17,10 @@ from scipy.special import comb
 from ...integrals.octaves import OctaveGrid
 from ...integrals.rates import NEIGHBOURS, jump_rates, jump_strength
 from ...support.arguments import Scalar
-from ...support.host import Numbers, detach, numpy_for, scan
+from ...support.host import Numbers, detach, numpy_for
 from ...support.linear import invert
-from ...support.precision import in_numpy_on_a_cpu
+from ...support.precision import in_numpy_if_known
+from ...support.scans import scan
 from .lattice import Stencils
 
 EXTRA_STATES = 4
@@ -112,7 +113,7 @@ def _trajectory(generator: Any, first: Any, grid: OctaveGrid, end: Any) -> Any:
     return xp.concatenate([first[None], block, *octaves])
 
 
-@in_numpy_on_a_cpu
+@in_numpy_if_known
 def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> tuple[Any, Any]:
     """The row of masses at some times, and the rates at which mass leaves by the two ends.
 
@@ -131,7 +132,7 @@ def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> t
     return rows, (rows @ generator)[GONE][:, :2]
 
 
-@in_numpy_on_a_cpu
+@in_numpy_if_known
 def residence(chain: Chain, masses: Numbers) -> tuple[Any, Any]:
     """The steady masses at the nodes for this source, and the rates at which they leave.
 
@@ -142,7 +143,7 @@ def residence(chain: Chain, masses: Numbers) -> tuple[Any, Any]:
     return nodes, nodes @ rates[:, -3:-1] + row[GONE][:2]
 
 
-@in_numpy_on_a_cpu
+@in_numpy_if_known
 def exit_table(chain: Chain, grid: OctaveGrid, end: Any) -> tuple[Any, Any]:
     """For each time and absorbing state, the mass still to be absorbed there, and the rate.
 

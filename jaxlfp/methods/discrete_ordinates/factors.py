@@ -3,7 +3,8 @@
 A cell meets its neighbours only through the particles that cross its edges. So each cell's block is
 inverted alone (static condensation), which gives how it reflects and transmits them. The adding
 method then joins the cells from left to right, as if both ends absorbed. What the walls return is
-one more small system. Cells with the same block share its inverse.
+one more small system. Cells with the same block share its inverse. Joining is associative, so an
+accelerator needs a number of turns that grows only as the logarithm of the number of cells.
 
 Particles at an edge are counted by their flux, in which the slow and the fast are on one scale. A
 vector of them has those that move left first.
@@ -18,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...support.host import Numbers, detach, numpy_for, scan
+from ...support.host import Numbers, detach, numpy_for
 from ...support.linear import invert
+from ...support.scans import associative_scan, map_rows
 from ...support.tracing import is_concrete
 from .system import NodalValues, System
 
@@ -65,14 +67,14 @@ def factorise(system: System) -> Factors:
     system = detach(system)
     xp, nv, unit_inflows = numpy_for(system), len(system.speeds), _unit_inflows(system)
 
-    def condense(_: None, cell: tuple) -> tuple[None, tuple[Numbers, Numbers, Numbers]]:
+    def condense(cell: tuple) -> tuple[Any, Any, Any]:
         inverse = _transposed_inverse(_cell_matrix(system, *cell), nv)
         responses = unit_inflows.T @ inverse
-        return None, (inverse, responses, _outgoing_flux(system, responses.reshape(nv, -1, nv)).T)
+        return inverse, responses, _outgoing_flux(system, responses.reshape(nv, -1, nv)).T
 
     cells = system.cells.weights, system.rate, system.pin, xp.stack(system.factors, axis=1)
     firsts = tuple(xp.asarray(each)[system.batches.cells[:, 0]] for each in cells)
-    _, (inverses, responses, scattering) = scan(condense, None, firsts)
+    inverses, responses, scattering = map_rows(condense, firsts)
     stack = _add_cells(scattering[system.batches.batch])
     if system.walls.returned is None:
         return Factors(inverses, responses, stack, None)
@@ -136,8 +138,15 @@ def _add_cells(scattering: Float[Array, "cells nv nv"]) -> Stack:
         each = reflection, onward, back, cell[leftward, leftward] + back @ returning
         return cell[rightward, leftward] + onward @ returning, each
 
-    total_reflection, (reflection, onward, back, through) = scan(
-        add, np.zeros((half, half)), scattering
+    def joined(left: Array, right: Array) -> Array:
+        """The scattering matrix of two layers side by side, which is Redheffer's star product."""
+        reflection, (_, onward, back, through) = add(left[rightward, leftward], right)
+        entered, passes_out = left[rightward, rightward], left[leftward, leftward]
+        returned = left[leftward, rightward] + passes_out @ back @ entered
+        return jnp.block([[passes_out @ through, returned], [reflection, onward @ entered]])
+
+    total_reflection, (reflection, onward, back, through) = associative_scan(
+        add, joined, np.zeros((half, half)), scattering
     )
     return Stack(reflection, onward, back, through, total_reflection)
 
@@ -165,7 +174,14 @@ def _recurrence(
     matrices: HalfMatrices, offsets: Numbers, first: Numbers, reverse: bool = False
 ) -> tuple[Numbers, Numbers]:
     """Run y → matrix @ y + offset through the cells. Returns the last y, and each cell's input."""
-    return scan(lambda y, cell: (cell[0] @ y + cell[1], y), first, (matrices, offsets), reverse)
+
+    def apply(y: Numbers, cell: tuple) -> tuple[Numbers, Numbers]:
+        return cell[0] @ y + cell[1], y
+
+    def composed(earlier: tuple, later: tuple) -> tuple:
+        return later[0] @ earlier[0], apply(earlier[1], later)[0]
+
+    return associative_scan(apply, composed, first, (matrices, offsets), reverse)
 
 
 def _outgoing_flux(system: System, g: Float[Array, "... order nv"]) -> Float[Array, "... nv"]:

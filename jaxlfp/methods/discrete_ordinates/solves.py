@@ -21,8 +21,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
-from ...support.host import numpy_for, scan
-from ...support.precision import in_numpy_on_a_cpu
+from ...support.host import numpy_for
+from ...support.precision import in_numpy_if_known
+from ...support.scans import scan
 from ...support.special import relative
 from ..cell_state import NodalMass
 from .factors import factorise, solve
@@ -108,7 +109,7 @@ class Equilibrium(NamedTuple):
     applies: Bool[Array, ""]
 
 
-@in_numpy_on_a_cpu
+@in_numpy_if_known
 def solve_transient(
     terms: NodalTerms, start: NodalMass, series: WeeksSeries, with_f: bool, imbalance: float
 ) -> Frames:
@@ -160,7 +161,7 @@ def _group_frames(
     )
 
 
-@in_numpy_on_a_cpu
+@in_numpy_if_known
 def solve_steady(terms: NodalTerms, with_f: bool) -> Frames:
     """The state in which what is added leaves again."""
     system = System.of(terms)
@@ -168,7 +169,7 @@ def solve_steady(terms: NodalTerms, with_f: bool) -> Frames:
     return _steady_frames(system, g, g, with_f)
 
 
-@in_numpy_on_a_cpu
+@in_numpy_if_known
 def solve_closed(
     terms: NodalTerms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None
 ) -> Frames:

@@ -144,6 +144,13 @@ class Dynamics(eqx.Module):
         """The shape of the positions of a batch."""
         return len(self.box.lx), BATCH_SIZE
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether a user's function calls Python back, and so may have no rule for `vmap`."""
+        terms = self.friction, self.noise, self.force, self.loss
+        given = (each.given for each in terms if each is not None)
+        return any(isinstance(each, Program) and each.calls_back for each in given)
+
     def tau(self, dt: Array) -> Array:
         """A time in units of ε^{2s}."""
         return dt / self.eps ** (2 * self.s)

@@ -18,7 +18,7 @@ from ...model.grid import Grid
 from ...model.parameters import PARAMETERS, in_range
 from ...model.problem import Problem
 from ...model.state import Outcome, ParticleState, Paths
-from ...stable.variates import WORDS_IN_A_KEY
+from ...stable.philox import WORDS_IN_A_KEY
 from ...support import arguments
 from ...support.checks import Check, Report, refuse_early
 from ...support.meshes import off_any_mesh
@@ -47,7 +47,7 @@ class Particles(Method):
     Args:
         n: the number of particles. Memory does not grow with it.
         dt: the longest step. Shorter ones are taken before each saved time.
-        seed: the same seed gives the same result, on any number of devices.
+        seed: the same seed gives the same result, on any kind and number of devices.
         paths: how many of the particles to keep the paths of, in `Solution.paths`.
     """
 
@@ -83,7 +83,7 @@ class Particles(Method):
         tally = Tally(grid.as_data(), with_f)
         memory.require(len(times) * _bytes_for_a_time(tally), "run")
         with off_any_mesh():
-            prepared = self._prepared(jax.device_get(problem), grid, times, with_f)
+            prepared = self.prepared(jax.device_get(problem), grid, times, with_f)
             simulation, mass, thin, checks = prepared
             counts = simulation.run(tally, self.n, request.progress)
             paths = self._paths(simulation)
@@ -98,7 +98,7 @@ class Particles(Method):
         fields["steps"] = np.asarray(2 * simulation.schedule.pairs)
         return Outcome(jax.device_put(fields), state, report=Report(checks))
 
-    def _prepared(
+    def prepared(
         self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
     ) -> tuple[Simulation, float, list[ThinFeature], list[Check]]:
         """The simulation, the total mass of its particles, any thin features, and checks."""

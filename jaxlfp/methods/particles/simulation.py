@@ -8,7 +8,9 @@ import collections
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,12 +19,18 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ...stable.variates import GENERATOR, stable
+from ...stable.philox import PHILOX
+from ...stable.variates import stable
+from ...support import device, loops
+from ...support.meshes import on_each_device
 from ...support.progress import progress_bar
+from ...support.scans import map_rows
 from ...support.store import stored_jit
 from .dynamics import BATCH_SIZE, Dynamics, Ensemble, Fate
 from .sources import NewParticles, SourceSampler
 from .statistics import BinCounts, Monitor, MonitorCounts, Tally
+
+T = TypeVar("T")
 
 _MOST_STEPS = 10**7
 _COARSEST = 0.5  # The last steps are never longer than this, in units of 1/|γ|.
@@ -126,6 +134,9 @@ class StepPlanner(NamedTuple):
 
 _PAIRS_IN_A_ROUND = 2000  # Per device, between updates of the progress bar: a few seconds.
 _PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
+_MOST_BATCHES_IN_A_ROUND = 2**30 // BATCH_SIZE  # The counts of a round have 32 bits.
+BATCHES_ON_AN_ACCELERATOR = 128
+"""It follows this many side by side, in about the time that a CPU takes for one."""
 
 
 class CoupledEnsembles(NamedTuple):
@@ -153,18 +164,23 @@ class Simulation(eqx.Module):
 
     def run(self, tally: Tally, n: int, progress: bool | None) -> BinCounts:
         """The counts of n particles, from all devices, in NumPy arrays."""
-        mesh, batches = Mesh(np.array(jax.devices()), ("batches",)), math.ceil(n / BATCH_SIZE)
+        mesh, batches = (
+            Mesh(np.array(device.all_devices()), ("batches",)),
+            math.ceil(n / BATCH_SIZE),
+        )
         stops = np.asarray(self.schedule.stops)
         work, times = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(stops), len(stops)
         padding = 0, tally.rows_for(times) - times
         padded = eqx.tree_at(lambda each: each.schedule.stops, self, np.pad(stops, padding, "edge"))
-        size = mesh.size * max(_PAIRS_IN_A_ROUND // work, 1)
+        abreast = 1 if device.is_a_cpu() or self.dynamics.calls_back else BATCHES_ON_AN_ACCELERATOR
+        size = mesh.size * abreast * max(_PAIRS_IN_A_ROUND // work, 1)
+        size = min(size, _MOST_BATCHES_IN_A_ROUND)
         totals: dict[str, Any] = collections.defaultdict(int)
         with progress_bar(n, "particles", progress) as bar:
             for begin in range(0, batches, size):
                 end = min(begin + size, batches)
-                extent = np.array([begin, end, n, times])
-                for name, counts in _run_batches(padded, tally, extent, mesh).items():
+                extent = np.array([begin, end, min(end * BATCH_SIZE, n), times])
+                for name, counts in _run_batches(padded, tally, extent, mesh, abreast).items():
                     rows = slice(times if name in tally.sizes() else None)
                     totals[name] += np.asarray(counts)[rows].astype(np.int64)
                 bar.update(min(end * BATCH_SIZE, n) - bar.n)
@@ -177,25 +193,31 @@ class Simulation(eqx.Module):
             return counts
         return counts | self.monitor.sums(self.monitor.zeros(0), jnp.zeros(0, int))
 
-    def with_batch(
-        self, counts: BinCounts, tally: Tally, batch: Array, n: Array, times: Array
+    def with_batches(
+        self, counts: BinCounts, tally: Tally, batches: Int[Array, " abreast"], n: Any, times: Any
     ) -> BinCounts:
-        """These counts, with one batch of particles added at each of the first `times` stops."""
-        new, key = self._drawn(batch)
-        sign = jnp.where(batch * BATCH_SIZE + jnp.arange(BATCH_SIZE) < n, new.sign, 0)
-        longest = self.dynamics.tau(self.schedule.steps.max())
+        """These counts, with the batches' particles below n added at the first `times` stops."""
+        new, keys = _for_each(self._drawn, batches)
+        numbers = batches[:, None] * BATCH_SIZE + jnp.arange(BATCH_SIZE)
+        sign = jnp.where(numbers < n, new.sign, 0)
+        is_stiff = functools.partial(
+            self.dynamics.is_stiff, tau=self.dynamics.tau(self.schedule.steps.max())
+        )
+
+        def pair(index: Array, before: CoupledEnsembles) -> CoupledEnsembles:
+            return _for_each(functools.partial(self._pair, index), before, new, keys)
 
         def to_stop(stop: Array, carried: Any) -> Any:
             before, counts = carried
-            ensemble, coarse, _ = after = self._to_stop(stop, before, new, key)
+            ensemble, coarse, _ = after = self._to_stop(stop, pair, before)
             present = jnp.where(self._have_entered(new, stop), sign, 0)
-            is_stiff = self.dynamics.is_stiff(ensemble, longest)
-            return after, tally.added(counts, stop, ensemble, coarse, present, is_stiff)
+            counted = _in_one_batch((ensemble, coarse, present, _for_each(is_stiff, ensemble)))
+            return after, tally.added(counts, stop, *counted)
 
-        record = None if self.monitor is None else self.monitor.zeros()
+        record = _for_each(lambda _: self.monitor.zeros() if self.monitor else None, batches)
         start = CoupledEnsembles(new.ensemble, new.ensemble, record), counts
         last, counts = jax.lax.fori_loop(0, times, to_stop, start)
-        sums = {} if last.record is None else Monitor.sums(last.record, sign)
+        sums = {} if last.record is None else Monitor.sums(*_in_one_batch((last.record, sign)))
         return counts | {name: counts[name] + more for name, more in sums.items()}
 
     def paths(self, count: int) -> tuple[Array, Array]:
@@ -203,9 +225,8 @@ class Simulation(eqx.Module):
         new, key = self._drawn(jnp.zeros((), int))
 
         def to_stop(before: Ensemble, stop: Array) -> tuple[Ensemble, Any]:
-            ensemble = self._to_stop(
-                stop, CoupledEnsembles(before, before, None), new, key
-            ).ensemble
+            pair = functools.partial(self._pair, new=new, key=key)
+            ensemble = self._to_stop(stop, pair, CoupledEnsembles(before, before, None)).ensemble
             # A particle that has just left is still shown, where it did.
             is_there = self._have_entered(new, stop) & (before.fate == Fate.ALIVE)
             return ensemble, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in ensemble[:2])
@@ -214,7 +235,7 @@ class Simulation(eqx.Module):
 
     def _drawn(self, batch: Array) -> tuple[NewParticles, Array]:
         """The particles of this batch as they enter, and the key for their steps."""
-        key = jax.random.wrap_key_data(self.key, impl=GENERATOR)
+        key = jax.random.wrap_key_data(self.key, impl=PHILOX)
         first, second = jax.random.split(jax.random.fold_in(key, batch))
         return self.sampler.draw(first, self.dynamics), second
 
@@ -223,22 +244,19 @@ class Simulation(eqx.Module):
         now = jnp.where(pairs > 0, self.schedule.ends[pairs - 1], 0.0)
         return True if new.time is None else new.time <= now
 
-    def _to_stop(
-        self, stop: Array, batch: CoupledEnsembles, new: NewParticles, key: Array
-    ) -> CoupledEnsembles:
+    def _to_stop(self, stop: Array, pair: Callable[[Array, T], T], before: T) -> T:
         stops = self.schedule.stops
-        pair = functools.partial(self._pair, new, key)
-        return jax.lax.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, batch)
+        return loops.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, before)
 
     def _pair(
-        self, new: NewParticles, key: Array, index: Array, batch: CoupledEnsembles
+        self, index: Array, batch: CoupledEnsembles, new: NewParticles, key: Array
     ) -> CoupledEnsembles:
         """Two steps of the particles, and one of their coarse copies."""
         dynamics, (before, coarse, record) = self.dynamics, batch
         end, step = self.schedule.ends[index], self.schedule.steps[index]
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
-        # Loops, even of two turns, keep XLA from drawing a jump anew for each of its uses.
-        jumps = jax.lax.map(
+        # Loops, even of two turns, keep a CPU from drawing a jump anew for each of its uses.
+        jumps = map_rows(
             lambda key: stable(key, dynamics.s, dynamics.skew, dynamics.shape), keys[:2]
         )
         ends = jnp.stack([end - step, end])
@@ -258,24 +276,42 @@ class Simulation(eqx.Module):
         return CoupledEnsembles(ensemble, coarse, record)
 
 
-@stored_jit  # XLA's default code is a third faster here than that of `compiled`.
-def _run_batches(simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh) -> BinCounts:
-    """The counts of some batches, which the devices take in turn.
+def _for_each(function: Callable[..., T], *batches: Any) -> T:
+    """The function of each batch. A lone one needs no `vmap`."""
+    if len(jax.tree.leaves(batches)[0]) > 1:
+        return jax.vmap(function)(*batches)
+    found = function(*jax.tree.map(operator.itemgetter(0), batches))
+    return jax.tree.map(operator.itemgetter(None), found)
 
-    `extent` holds the first batch, the one after the last, the number of all particles, and the
+
+def _in_one_batch(batches: T) -> T:
+    """Join the first axis of each array, which has the batches, to the last."""
+
+    def joined(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], len(leaf) * BATCH_SIZE)
+
+    return jax.tree.map(joined, batches)
+
+
+@stored_jit  # XLA's default code is a third faster here than that of `compiled`.
+def _run_batches(
+    simulation: Simulation, tally: Tally, extent: Any, mesh: Mesh, abreast: int
+) -> BinCounts:
+    """The counts of some batches, which the devices take in turn, `abreast` at a time.
+
+    `extent` holds the first batch, the one after the last, the particles up to there, and the
     number of stops without their padding.
     """
 
-    def on_one_device(simulation: Simulation, extent: Array) -> BinCounts:
+    def on_one_device(extent: Array) -> BinCounts:
         begin, end, n, times = extent
-        first = begin + jax.lax.axis_index("batches")
+        first, stride = begin + abreast * jax.lax.axis_index("batches"), abreast * mesh.size
 
         def add(turn: Array, counts: BinCounts) -> BinCounts:
-            return simulation.with_batch(counts, tally, first + turn * mesh.size, n, times)
+            batches = first + turn * stride + jnp.arange(abreast)
+            return simulation.with_batches(counts, tally, batches, n, times)
 
-        turns, zeros = -((first - end) // mesh.size), simulation.zeros(tally)
+        turns, zeros = -((first - end) // stride), simulation.zeros(tally)
         return jax.lax.psum(jax.lax.fori_loop(0, turns, add, zeros), "batches")
 
-    whole = PartitionSpec()
-    options: dict[str, Any] = {"in_specs": whole, "out_specs": whole, "check_vma": False}
-    return jax.shard_map(on_one_device, mesh=mesh, **options)(simulation, extent)
+    return on_each_device(on_one_device, extent, mesh, PartitionSpec())

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...model.grid import Grid
 from ...model.vectors import AXES
+from ...support import device
 from ...support.arguments import as_float
 from ...support.checks import Check
 from .dynamics import BATCH_SIZE, Ensemble, Fate
@@ -27,6 +28,7 @@ from .thin_features import ThinFeature
 
 _BLOCKS = {1: 8, 2: 4, 3: 3}  # Along each axis. A bias that no cell shows may show in these.
 _SECTORS = 8  # Coarse bins in v, for the same purpose.
+_FEW_BINS = 128
 # The times are padded until the arrays hold this many counts, or this many times if that is fewer.
 _COUNTS_AT_LEAST, _MOST_PADDED = 2**20, 128
 
@@ -126,7 +128,12 @@ def _bin(place: Array, shape: tuple[int, ...], is_seen: Bool[Array, " lanes"]) -
 
 def _add(counts: Array, time: Array, bins: Array, rows: list[Array], first: int = 0) -> Array:
     for row, values in enumerate(rows, first):
-        counts = counts.at[time, row, bins].add(values, mode="drop")
+        # In a scatter, the threads of an accelerator queue up at a crowded bin.
+        if counts.shape[-1] <= _FEW_BINS and not device.is_a_cpu():
+            each = jnp.where(bins == np.arange(counts.shape[-1])[:, None], values, 0)
+            counts = counts.at[time, row].add(each.sum(-1, dtype=counts.dtype))
+        else:
+            counts = counts.at[time, row, bins].add(values, mode="drop")
     return counts
 
 

@@ -13,6 +13,7 @@ from jaxlfp.methods.discrete_ordinates.factors import _substitute, factorise
 from jaxlfp.methods.discrete_ordinates.grids import Batches, Layout, Ordinates
 from jaxlfp.methods.discrete_ordinates.sampling import SampledProblem
 from jaxlfp.methods.discrete_ordinates.system import System
+from jaxlfp.support import device
 
 EDGES = np.array([-1, -0.875, -0.75, -0.25, 0.25, 0.75, 1])
 
@@ -44,12 +45,14 @@ def test_one_substitution_is_the_dense_solve(boundary, force):
     assert abs(found - expected).max() < 1e-11 * abs(expected).max()
 
 
-def test_the_compiled_solver_is_the_same_as_the_one_in_numpy():
+@pytest.mark.parametrize("branch", [0, 1], ids=["cpu", "accelerator"])
+def test_the_compiled_solver_is_the_same_as_the_one_in_numpy(branch, monkeypatch):
+    monkeypatch.setattr(device, "by_platform", lambda *args: args[branch](*args[2:]))
     system = small_system(("specular", lfp.Thermal(1.5)), 0.8)
     right_side = np.random.default_rng(2).normal(size=system.acceleration.shape)
     apart = dataclasses.replace(system, batches=Batches.apart(6))
     expected = without_refinement(apart, right_side)
-    found = jax.jit(without_refinement)(system, right_side)
+    found = jax.jit(lambda *args: without_refinement(*args))(system, right_side)
     assert abs(found - expected).max() < 1e-11 * abs(expected).max()
 
 
