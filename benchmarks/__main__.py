@@ -1,6 +1,7 @@
 """Run the speed and memory benchmarks: `python -m benchmarks [NAME ...]`.
 
-`python -m benchmarks gpu` checks and times an accelerator, and has options of its own.
+`python -m benchmarks gpu` checks and times an accelerator, and `python -m benchmarks kernels`
+counts the kernels of the programs for one. Both have arguments of their own.
 """
 
 import argparse
@@ -31,7 +32,7 @@ NAMES = (
     "accuracy",
 )
 
-COMMANDS = {"gpu": "gpu.command"}
+COMMANDS = {"gpu": "gpu.command", "kernels": "kernels"}
 
 if module := COMMANDS.get("".join(sys.argv[1:2])):
     sys.exit(importlib.import_module(f"benchmarks.{module}").main(sys.argv[2:]))

@@ -1,11 +1,14 @@
-"""The command that checks and times an accelerator, at the sizes that suit a CPU."""
+"""The commands that check, time and count for an accelerator, as far as a CPU can run them."""
 
 import json
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxlfp as lfp
+from benchmarks import kernels
 from benchmarks.gpu import with_cupy
 from benchmarks.gpu.command import PARTS
 from benchmarks.measure import repeat
@@ -45,3 +48,15 @@ def test_the_steps_for_cupy_are_the_methods_own(dtype, tolerance):
     stepper = lfp.MicroMacro(0.01, dtype=dtype).stepper(lfp.Problem(0.6, 1.0, sine), SMALL)
     ours = with_cupy.micro_part(repeat(stepper, stepper.initial, 20), SMALL)
     assert distance(with_cupy.three_steps(stepper, np)(20), ours) < tolerance
+
+
+def test_kernels_count_for_each_turn_of_a_static_loop_and_other_loops_wait():
+    def counted(function):
+        return kernels.count(jax.jit(function).lower(np.eye(64), 3).compile().as_text())
+
+    def loop(turns):
+        return lambda y, n: jax.lax.fori_loop(0, turns or n, lambda _, y: jnp.sin(y @ y), y)
+
+    ten, twenty, traced = (counted(loop(turns)) for turns in (10, 20, None))
+    assert twenty.kernels - ten.kernels == 10 * 3  # The product, the sine and the counter.
+    assert (ten.waits, traced.waits) == (0, 1)
