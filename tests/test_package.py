@@ -6,7 +6,6 @@ import graphlib
 import importlib
 import importlib.util
 import inspect
-import operator
 import re
 
 import equinox as eqx
@@ -16,7 +15,7 @@ import pytest
 
 import jaxlfp as lfp
 from jaxlfp.methods import catalogue
-from tests.common import ROOT, SMALL, smoke
+from tests.common import ROOT, smoke
 
 LAYERS = [
     "support",
@@ -36,47 +35,6 @@ LAYERS = [
     "files",
     "cli",
 ]
-# The modules of release 0.1 that defined a public name or that its manual imported, with one name.
-RELEASED = {
-    "cli": "main",
-    "diagnostics": "summary",
-    "errors": "AccuracyWarning",
-    "files.results": "load",
-    "files.tables": "read_observations",
-    "forces": "Poisson",
-    "grid": "Grid",
-    "initial": "nodal_start",
-    "methods.base": "Outcome",
-    "methods.diffusion_limit": "DiffusionLimit",
-    "methods.exact": "Exact",
-    "methods.imex": "IMEX",
-    "methods.micro_macro": "MicroMacro",
-    "methods.velocity_fourier": "VelocityFourier",
-    "observations": "Observations",
-    "plot": "comparison",
-    "problem": "Problem",
-    "profiles": "Gaussian",
-    "relaxation": "relax",
-    "solution": "Solution",
-    "solver": "solve",
-    "studies.fit": "Fit",
-    "studies.sweep": "sweep",
-    "velocity.collision": "CollisionOperator",
-    "velocity.equilibrium": "equilibrium",
-    "velocity.laplacian": "FractionalLaplacian",
-    "velocity.quadrature": "weights",
-}
-# Those of release 0.2 that have moved or been split since.
-RELEASED |= {
-    "methods.catalogue": "METHODS",
-    "methods.control": "ControlledMethod",
-    "methods.discrete_ordinates": "DiscreteOrdinates",
-    "methods.particles": "Particles",
-    "methods.stepping": "SteppingMethod",
-    "stationary": "steady",
-    "stepping.scheme": "AdaptiveScheme",
-    "stepping.stepper": "Stepper",
-}
 
 
 def test_every_module_is_in_a_layer():
@@ -117,14 +75,6 @@ def test_no_imports_run_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
 
 
-@smoke
-@pytest.mark.parametrize(("path", "name"), RELEASED.items())
-def test_released_modules_stay_importable(path, name):
-    thing = getattr(importlib.import_module(f"jaxlfp.{path}"), name)
-    assert thing is getattr(lfp, name, thing)
-    assert thing is operator.attrgetter(f"{path}.{name}")(lfp)
-
-
 ENDS = ["periodic", "open", ("specular", lfp.Thermal(2.0)), lfp.Inflow(lfp.Gaussian())]
 
 
@@ -136,7 +86,7 @@ def test_a_replaced_problem_keeps_all_else(boundary):
     replaced = dataclasses.replace(problem, s=0.8)
     assert eqx.tree_equal(replaced, lfp.Problem(0.8, boundary=boundary, **rest))
     replaced = dataclasses.replace(problem, boundary="periodic")
-    assert eqx.tree_equal(replaced, lfp.Problem(0.6, **rest))
+    assert eqx.tree_equal(replaced, lfp.Problem(0.6, boundary="periodic", **rest))
     with pytest.raises(TypeError, match="Only one of left and right"):
         lfp.Problem(0.6, boundary=boundary, left="absorbing", **rest)
 
@@ -160,14 +110,6 @@ def test_the_manuals_table_of_methods_is_the_declared_one():
     assert all(getattr(lfp, kind.__name__) is kind for kind in catalogue.METHODS)
 
 
-def test_a_method_that_declares_takes_force_is_given_one():
-    class Mine(lfp.Exact):
-        takes_force = True
-
-    equation, _ = Mine().accept(lfp.Problem(0.5, 1.0, lfp.Gaussian(), lfp.Poisson()), SMALL, False)
-    assert equation.field.strength == 1
-
-
 class Undocumented(eqx.Module):
     value: float
 
@@ -189,13 +131,11 @@ def test_every_public_name_has_a_docstring_and_a_test(name):
     assert f"lfp.{name}" in tests
 
 
-def test_the_home_made_method_of_the_released_manuals_runs():
-    from jaxlfp.initial import nodal_start
-    from jaxlfp.methods.base import Method, Outcome
+def test_a_home_made_compiled_method_runs():
+    from jaxlfp.methods import Outcome, nodal_start, weights
+    from jaxlfp.methods.compiled import CompiledMethod
 
-    from jaxlfp.velocity.quadrature import weights
-
-    class Frozen(Method):
+    class Frozen(CompiledMethod):
         def start(self, problem, grid):
             return nodal_start(problem, grid, tolerance=1e-3)
 

@@ -3,12 +3,11 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..model.features import FORCES, Feature
 from ..model.grid import Grid
 from ..model.memory import FLOAT_BYTES
 from ..model.problem import Equation, Problem
@@ -26,7 +25,6 @@ from ..velocity.quadrature import weights_bytes
 from .initial import Start
 from .interface import Method, Request
 from .postprocess import postprocess_on_a_line
-from .scope import Scope
 
 
 class PreparedRun(NamedTuple):
@@ -46,26 +44,13 @@ class PreparedRun(NamedTuple):
 class CompiledMethod(Method):
     """A method whose `run` is compiled, and so has derivatives and can be batched.
 
-    A subclass implements `start` and `run`.
-
-    Attributes:
-        compiles_in_parts: `run` calls compiled functions of its own, so outside `jit` it is
-            called from Python. If False, `run` is compiled as one program. Each subclass must
-            set this for itself.
-        takes_force: whether the scope takes a force.
+    A subclass implements `start` and `run`. In a plain call Python calls `run`, which compiles its
+    own parts. Under `jit` it is one program.
     """
 
-    compiles_in_parts: ClassVar[bool] = False
-    takes_force: ClassVar[bool] = False
-
     def __init_subclass__(cls, **options: Any) -> None:
-        # A method written for release 0.1 declares `takes_force` in place of a scope.
         super().__init_subclass__(**options)
-        if "scope" not in vars(cls) and vars(cls).get("takes_force"):
-            cls.scope = Scope(cls.scope.takes | FORCES)
         cls.scope = dataclasses.replace(cls.scope, has_derivatives=True, batches=True)
-        cls.compiles_in_parts = vars(cls).get("compiles_in_parts", False)
-        cls.takes_force = Feature.FORCE in cls.scope.takes
 
     @abc.abstractmethod
     def start(self, problem: Problem, grid: Grid) -> Start:
@@ -116,7 +101,7 @@ class CompiledMethod(Method):
     def _at_all_times(self, prepared: PreparedRun) -> Outcome:
         equation, grid, start, begin, request = prepared
         method, clock = self.plan(begin, request.times, is_traced((self, equation, start)))
-        run = _solved if self.compiles_in_parts and not is_staging() else _solved_in_one_program
+        run = _solved_in_one_program if is_staging() else _solved
         return run(method, equation, grid, start, clock, request.with_f)
 
     def _in_groups_of_times(self, prepared: PreparedRun, checkpoints: Checkpoints) -> Outcome:

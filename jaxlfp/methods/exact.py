@@ -54,8 +54,6 @@ class Exact(ClosedFormMethod):
         use="No force, a uniform force, or a harmonic trap in open space",
     )
 
-    compiles_in_parts = True
-
     refine: int = eqx.field(static=True)
 
     def __init__(self, refine: int = 1) -> None:

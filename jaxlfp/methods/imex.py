@@ -51,8 +51,6 @@ class IMEX(CollocationMethod):
         use="A kinetic reference; `nx=1`",
     )
 
-    compiles_in_parts = True
-
     dt: float = eqx.field(static=True)
     repair_tails: bool = eqx.field(static=True)
     dtype: str = eqx.field(static=True)

@@ -64,8 +64,6 @@ class MicroMacro(CollocationMethod):
         use="The scheme of Xu and Wang",
     )
 
-    compiles_in_parts = True
-
     dt: float = eqx.field(static=True)
     gamma: Scalar
     stabilize: bool = eqx.field(static=True)

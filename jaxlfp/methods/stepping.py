@@ -68,15 +68,15 @@ class SteppingMethod(CompiledMethod):
 
     def execute(self, prepared: PreparedRun) -> Outcome:
         equation, grid, start, begin, request = prepared
-        is_plain = is_concrete((self, equation, start)) and self.takes_steps(equation)
-        if not (is_plain and (runner := self._host_runner(prepared))):
+        if not (is_concrete((self, equation, start)) and self.takes_steps(equation)):
             return super().execute(prepared)
+        runner = self._host_runner(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
         outcome = method.run_with(runner, PlannedRun(equation, grid, start, plan, request.with_f))
         return postprocessed(outcome, method, equation, grid, start, plan)
 
-    def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner | None:
-        """A runner that drives the steps from Python, or None if the run is compiled whole."""
+    def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner:
+        """A runner that drives the steps from Python."""
         request = prepared.request
         memory = self.working_bytes(prepared.grid, request.with_f)
         if (checkpoints := request.checkpoints) is not None:
@@ -85,9 +85,8 @@ class SteppingMethod(CompiledMethod):
             )
         budget = steps_per_chunk(4 * memory)  # A bar moves four times as often as work is saved.
         is_long = self.dt is None or request.times[-1] - prepared.begin > budget * self.dt
-        if is_shown(request.progress) and is_long:
-            return ChunkedRunner(budget, request.progress)
-        return ChunkedRunner(MOST_STEPS, request.progress) if self.compiles_in_parts else None
+        shows_a_bar = is_shown(request.progress) and is_long
+        return ChunkedRunner(budget if shows_a_bar else MOST_STEPS, request.progress)
 
     def takes_steps(self, equation: Equation) -> bool:
         """Whether each saved time is reached from the one before, and not from the start."""

@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import jaxlfp as lfp
+from jaxlfp.methods import Feature
 from jaxlfp.model.sampling import evaluate
 from jaxlfp.stepping.loop import Runner
 from jaxlfp.stepping.schedule import schedule
@@ -55,7 +56,9 @@ def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
     def run(step):
         number = 1 + step / 20
         method = METHODS[name](number)
-        force = (lambda t, x: -number * jnp.sin(x) / 2) if method.takes_force else None
+        force = (
+            (lambda t, x: -number * jnp.sin(x) / 2) if Feature.FORCE in method.scope.takes else None
+        )
         problem = lfp.Problem(number / 2, 1 / number, lambda x, v: number * sine(x, v), force)
         solution = lfp.solve(problem, GRID, TIMES[step % 5], method, "density")
         assert force is None or distance(solution.E[-1], -number * np.sin(GRID.x) / 2) < 1e-14

@@ -90,7 +90,6 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     )
 
     propagator = DiffusionPropagator
-    compiles_in_parts = True
 
     refine: int = eqx.field(static=True)
     # A `_Default` equals the same plain number, so JAX needs this to tell the two methods apart.

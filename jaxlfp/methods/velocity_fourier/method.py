@@ -90,8 +90,6 @@ class VelocityFourier(ControlledMethod):
         adapts=True,
     )
 
-    compiles_in_parts = True
-
     panels: int | None = eqx.field(static=True)
     xi_max: float | None = eqx.field(static=True)
     refine: int = eqx.field(static=True)
