@@ -87,7 +87,7 @@ def _opened() -> Path | None:
         place.mkdir(mode=0o700, parents=True, exist_ok=True)
         # An entry is machine code, so a folder that others can write to is not to be trusted.
         status = place.stat()
-        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002):
+        if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             return None
         for entry in place.glob(_ENTRIES):
             stored = _checksum_file(entry)

@@ -83,8 +83,9 @@ def test_the_folder_is_the_users_own(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXLFP_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert cache._opened().stat().st_mode & 0o777 == 0o700
-    (tmp_path / "jaxlfp").chmod(0o777)
-    assert cache._opened() is None
+    for mode, is_used in ((0o707, False), (0o770, False), (0o755, True)):
+        (tmp_path / "jaxlfp").chmod(mode)
+        assert (cache._opened() is not None) == is_used
 
 
 KILLED_NOTEBOOK = """
