@@ -16,6 +16,7 @@ from scipy.special import comb
 
 from ...integrals.octaves import OctaveGrid
 from ...integrals.rates import NEIGHBOURS, jump_rates, jump_strength
+from ...support import blas
 from ...support.arguments import Scalar
 from ...support.host import Numbers, detach, numpy_for
 from ...support.linear import invert
@@ -113,6 +114,7 @@ def _trajectory(generator: Any, first: Any, grid: OctaveGrid, end: Any) -> Any:
     return xp.concatenate([first[None], block, *octaves])
 
 
+@blas.one_thread()
 @in_numpy_if_known
 def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> tuple[Any, Any]:
     """The row of masses at some times, and the rates at which mass leaves by the two ends.
@@ -132,6 +134,7 @@ def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> t
     return rows, (rows @ generator)[GONE][:, :2]
 
 
+@blas.one_thread()
 @in_numpy_if_known
 def residence(chain: Chain, masses: Numbers) -> tuple[Any, Any]:
     """The steady masses at the nodes for this source, and the rates at which they leave.
@@ -143,6 +146,7 @@ def residence(chain: Chain, masses: Numbers) -> tuple[Any, Any]:
     return nodes, nodes @ rates[:, -3:-1] + row[GONE][:2]
 
 
+@blas.one_thread()
 @in_numpy_if_known
 def exit_table(chain: Chain, grid: OctaveGrid, end: Any) -> tuple[Any, Any]:
     """For each time and absorbing state, the mass still to be absorbed there, and the rate.

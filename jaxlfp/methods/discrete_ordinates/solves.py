@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
+from ...support import blas
 from ...support.host import numpy_for
 from ...support.precision import in_numpy_if_known
 from ...support.scans import scan
@@ -109,6 +110,7 @@ class Equilibrium(NamedTuple):
     applies: Bool[Array, ""]
 
 
+@blas.one_thread()
 @in_numpy_if_known
 def solve_transient(
     terms: NodalTerms, start: NodalMass, series: WeeksSeries, with_f: bool, imbalance: float
@@ -161,6 +163,7 @@ def _group_frames(
     )
 
 
+@blas.one_thread()
 @in_numpy_if_known
 def solve_steady(terms: NodalTerms, with_f: bool) -> Frames:
     """The state in which what is added leaves again."""
@@ -169,6 +172,7 @@ def solve_steady(terms: NodalTerms, with_f: bool) -> Frames:
     return _steady_frames(system, g, g, with_f)
 
 
+@blas.one_thread()
 @in_numpy_if_known
 def solve_closed(
     terms: NodalTerms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None
