@@ -23,7 +23,8 @@ def problem(s):
 
 
 def relaxed(s, nv=128):
-    return lfp.relax(problem(s), lfp.Grid(1, nv, lx=0.5), DT)
+    """The paper's tolerance of 1e-6 is absolute."""
+    return lfp.relax(problem(s), lfp.Grid(1, nv, lx=0.5), DT, 1e-6 / MASS)
 
 
 def history(s, times):

@@ -84,7 +84,7 @@ class ProblemBuilder:
             source=None if source is None else self._release(source, _SOURCE_PREFIX),
             magnetic=self.own.get("magnetic"),
             loss=self._rate("loss"),
-            boundary=(left, right),
+            boundary=(left, right) if "boundary" in section.model_fields_set else None,
             units=units,
             **self.numbers,
         )

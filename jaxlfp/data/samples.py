@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..methods import driver
 from ..methods.interface import Request
 from ..methods.scope import Analysis
+from ..model.boundaries import not_wrapped
 from ..model.grid import Grid
 from ..model.interpolation import Densities, at_pairs, density_in_a_frame
 from ..model.problem import Problem, validate
@@ -137,6 +138,8 @@ class Samples(PointRecords):
         request = self.request(problem)._replace(with_errors=with_errors)
         validate(problem, grid, takes_space=request.analysis is Analysis.TRANSIENT)
         self._require_dimensions_of(grid)
+        if problem.is_periodic_by_default and self.x is not None:
+            not_wrapped("A sample", grid.from_the_middle(self.x.T), grid).require()
         if (method := driver.checked_method(method, problem, grid, request)).scope.is_random:
             raise ValueError(
                 f"{type(method).__name__} cannot take Samples: it only counts particles in cells, "

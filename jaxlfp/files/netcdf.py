@@ -4,7 +4,7 @@ import contextlib
 import io
 import json
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,8 @@ def write(groups: Groups, path: Path, overwrite: bool) -> None:
             is_root = name == "/"
             encoding = _encoding(dataset, {} if is_root else {"zlib": True, "complevel": 1})
             mode, group = ("w", None) if is_root else ("a", name)
-            dataset.to_netcdf(image, mode, group=group, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+            stored: Any = _relabelled(dataset, _as_stored)
+            stored.to_netcdf(image, mode, group=group, engine="h5netcdf", encoding=encoding)
         scratch.write_bytes(image.getbuffer())
 
 
@@ -47,9 +48,8 @@ def read(path: Path) -> Groups:
             names = ["/", *contents.groups]
         # A unit such as "days since release" is only a label, but xarray would read it as dates.
         options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-        groups = {
-            n: xarray.load_dataset(file, engine="h5netcdf", group=n, **options) for n in names
-        }
+        stored = (xarray.load_dataset(file, engine="h5netcdf", group=n, **options) for n in names)
+        groups = {n: _relabelled(each, _as_given) for n, each in zip(names, stored, strict=True)}
         if _CHECKSUM_GROUP in groups:
             expected = json.loads(groups.pop(_CHECKSUM_GROUP).attrs["crc32"])
             if not expected.items() <= _checksums(groups).items():
@@ -83,6 +83,33 @@ def get(dataset: xarray.Dataset, name: str, is_complex: bool) -> np.ndarray:
     """The array that `put` stored under this name."""
     array = dataset[name].values
     return array[0] + 1j * array[1] if is_complex else array
+
+
+def _relabelled(dataset: xarray.Dataset, change: Callable[[dict], dict]) -> xarray.Dataset:
+    copy = dataset.copy()
+    for variable in copy.variables.values():
+        variable.attrs = change(variable.attrs)
+    return copy
+
+
+def _as_stored(attrs: dict) -> dict:
+    """xarray takes any unit with "since" for dates, and refuses a file if it is none."""
+    if "since" not in (unit := str(attrs.get("units", ""))) or _gives_dates(unit):
+        return attrs
+    return attrs | {"units": unit.replace("since", "after"), "units_as_given": unit}
+
+
+def _as_given(attrs: dict) -> dict:
+    unit = attrs.pop("units_as_given", None)
+    return attrs if unit is None else attrs | {"units": unit}
+
+
+def _gives_dates(unit: str) -> bool:
+    try:
+        xarray.decode_cf(xarray.Dataset({"t": ((), 0.0, {"units": unit})}))
+    except ValueError:
+        return False
+    return True
 
 
 def _encoding(dataset: xarray.Dataset, options: Mapping[str, Any]) -> dict[Any, dict[str, Any]]:

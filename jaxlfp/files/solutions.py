@@ -50,6 +50,7 @@ def unpacked(dataset: xarray.Dataset, state: xarray.Dataset) -> Solution:
         **parts,
         force=_linear_force(attrs),
         is_steady="steady" in attrs,
+        is_periodic_by_default="periodic_by_default" in attrs,
         units=Units(**units),
     )
 

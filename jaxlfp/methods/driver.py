@@ -13,7 +13,8 @@ from ..model.solution import NO_F_IN_SPACE, Solution
 from ..model.state import Outcome
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import FOR_SAMPLERS, Report, throwing
+from ..support.checks import FOR_SAMPLERS, Report, refuse_early, throwing
+from ..support.host import detach
 from ..support.precision import in_float64, standard_rules
 from ..support.tracing import is_staging, is_traced, known_equal
 from .catalogue import default_method
@@ -69,6 +70,7 @@ def solution(
         problem.eps,
         force=problem.linear_force,
         units=problem.units,
+        is_periodic_by_default=problem.is_periodic_by_default,
         is_steady=request.analysis is Analysis.STEADY,
         **parts,
     )
@@ -127,12 +129,21 @@ def raw_outcome(problem: Problem, grid: Grid, method: Method | None, request: Re
 def _outcome(
     method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
 ) -> Outcome:
+    with throwing(throw), standard_rules():
+        refuse_early(checks := detach(problem.release_checks(grid)))
+        outcome = _outcome_on_any_grid(method, problem, grid, request)
+        if not checks:
+            return outcome
+        return dataclasses.replace(outcome, report=Report(checks).joined(outcome.final_report))
+
+
+def _outcome_on_any_grid(method: Method, problem: Problem, grid: Grid, request: Request) -> Outcome:
     """Solve on the centred grid, and put the positions in any message back on the user's grid."""
     moved = centred(problem, grid)
     if grid.is_centred:
-        return _centred_outcome(method, *moved, request, throw)
+        return _centred_outcome(method, *moved, request)
     try:
-        outcome = _centred_outcome(method.centred_on(grid), *moved, request, throw)
+        outcome = _centred_outcome(method.centred_on(grid), *moved, request)
     except ValueError as error:
         error.args = (in_users_terms(str(error), grid),)
         raise
@@ -140,11 +151,8 @@ def _outcome(
     return dataclasses.replace(outcome, report=report)
 
 
-def _centred_outcome(
-    method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
-) -> Outcome:
-    with throwing(throw), standard_rules():
-        outcome = method.solve(problem, grid, request)
+def _centred_outcome(method: Method, problem: Problem, grid: Grid, request: Request) -> Outcome:
+    outcome = method.solve(problem, grid, request)
     if outcome.report is not None:
         return outcome
     # A fit or a sweep sets parameters without the problem's constructor, so they are checked here.

@@ -9,12 +9,18 @@ from jaxtyping import ArrayLike
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.host import numpy_for
+from ..support.special import max_abs
+from .grid import Grid
 from .parameters import physical
 from .profiles import Point, Profile
 from .signatures import check_arguments, is_of_v_alone
 
 Names = tuple[str, str]
 """The kinds of the left and the right end."""
+
+ROUNDED = 1e-3
+"""A position may lie this share of lx past an end, which a table may print as 3.142."""
 
 SIDES = ("left", "right")
 EXITS = ("absorbing", "inflow")
@@ -31,9 +37,15 @@ class End(eqx.Module):
 
 
 class Periodic(End):
-    """A particle comes back in at the other end."""
+    """A particle comes back in at the other end.
+
+    Attributes:
+        is_default: the user named no boundary, and so has not said that positions repeat.
+    """
 
     name = "periodic"
+
+    is_default: bool = eqx.field(static=True, default=False)
 
 
 class Open(End):
@@ -146,3 +158,20 @@ def point_is_inside(name: str, at: Any, lx: float, kinds: Names) -> Check:
         f"at ±lx = ±{lx:g}."
     )
     return Check((left | (at >= -lx)) & (right | (at <= lx)), at, message, fatal=True)
+
+
+def not_wrapped(name: str, offsets: Any, grid: Grid) -> Check:
+    """The check that positions lie in a domain that is periodic only by default.
+
+    They count from the middle of the grid. For vectors, the first axis holds the components.
+    """
+    parts = [offsets] if grid.ndim == 1 else offsets
+    reach = [max_abs(part) / axis.lx for part, axis in zip(parts, grid.axes, strict=False)]
+    furthest = max_abs(numpy_for(reach).array(reach))
+    domain = " × ".join("[{:g}, {:g}]".format(*axis.bounds) for axis in grid.axes)
+    message = (
+        f"{name} lies outside the domain {domain}, at {{value:.3g}} times its half-length from the "
+        "middle. No boundary is given, so the domain is periodic and would wrap it. Use "
+        'boundary="open" or a larger grid, or confirm boundary="periodic".'
+    )
+    return Check(~(furthest > 1 + ROUNDED), furthest, message, fatal=True)

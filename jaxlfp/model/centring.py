@@ -40,7 +40,7 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
     middle, moved = np.asarray(grid.middle), copy.copy(problem)
     terms = {name: _moved_term(getattr(problem, name), middle) for name in _TERMS_OF_X}
     ends = {side: _moved_end(getattr(problem, side), middle) for side in ("left", "right")}
-    # Bypass the constructor, which would repeat its warnings and refuse values set by a study.
+    # Bypass the constructor, which would refuse values set by a study.
     for name, value in (terms | ends | {"force": _moved_force(problem.force, middle)}).items():
         object.__setattr__(moved, name, value)
     return moved, grid.centred()

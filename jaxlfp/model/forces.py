@@ -1,5 +1,6 @@
 """Forces: an external field, a trap, and the self-consistent one."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -166,15 +167,27 @@ def _over_k(grid: Grid) -> Numbers:
 
 
 def changes_in_time(force: Any) -> bool:
-    """Whether a force is known to depend on t.
+    """Whether a force reads t, however it is written.
 
-    It is False for a function that cannot be traced on two points, such as a table on the grid.
+    It is False for a function that fails on two points, such as a table on the grid.
     """
     external: Any = force.external if isinstance(force, Poisson) else force
-    try:
-        return external is not None and _trace(external, 2).uses(0)
-    except Exception:  # The method that takes it reports any fault.
+    if external is None:
         return False
+
+    def at(t: Any) -> Any:
+        # With x concrete, only what is computed from t is traced.
+        with jax.ensure_compile_time_eval():
+            return external(t, jnp.array([0.25, 0.5]))
+
+    with contextlib.suppress(Exception):  # The method that takes it reports any fault.
+        return _trace(external, 2).uses(0)
+    with contextlib.suppress(Exception):
+        return Program(at, jax.ShapeDtypeStruct((), jnp.float64)).uses(0)
+    with contextlib.suppress(Exception):
+        at(np.array(_ANY_TIME))
+        return True  # It needs a concrete t, so it hands t to NumPy, math or an if.
+    return False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,7 @@ grid".
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
 from ..support.host import known, numpy_for
+from ..support.precision import float64_is_on
 from ..support.quantities import plain
 from ..support.tracing import is_staging
 
@@ -153,11 +154,20 @@ class Grid(eqx.Module):
 
     @property
     def x(self) -> Float[Array, "..."]:
-        """The cell centres, of shape (nx,). In more dimensions the shape is (ndim, *shape)."""
-        if self.ndim > 1:
-            each = [axis.cell_centres for axis in self.axes]
-            return arguments.as_float(numpy_for(each).meshgrid(*each, indexing="ij"))
-        return arguments.as_float(self.cell_centres)
+        """The cell centres, of shape (nx,). In more dimensions the shape is (ndim, *shape).
+
+        While JAX is in float32, a NumPy array keeps the digits of a grid that lies far from 0.
+        """
+        each = [axis.cell_centres for axis in self.axes]
+        xp = numpy_for(each)
+        x = each[0] if self.ndim == 1 else xp.array(xp.meshgrid(*each, indexing="ij"))
+        is_held = float64_is_on() or all(axis._is_held_by_float32 for axis in self.axes)
+        return arguments.as_float(x) if is_held else cast(Array, x)
+
+    @property
+    def _is_held_by_float32(self) -> bool:
+        """Whether rounding moves the centres of a line by under a thousandth of a cell."""
+        return self.is_centred or max(map(abs, self.bounds)) * 2.0**-24 < 1e-3 * self.dx
 
     @property
     def cell_centres(self) -> Float[np.ndarray, " nx"]:

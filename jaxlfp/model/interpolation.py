@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..support.arguments import real_array
 from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
-from ..support.host import on_host
+from ..support.host import detach, on_host
 from ..support.precision import compiled, in_float64
 from ..support.special import max_abs
+from .boundaries import not_wrapped
 from .grid import Grid
 from .observations import Observations
 from .parameters import POSITIVE, in_range
@@ -50,24 +51,32 @@ class Densities(NamedTuple):
 
 
 @in_float64
-def density_at(densities: Densities, x: ArrayLike, bin_width: ArrayLike | None) -> Array:
-    """The density at x, or its means over bins there, for each saved time."""
+def density_at(
+    densities: Densities, x: ArrayLike, bin_width: ArrayLike | None, only_inside: bool = False
+) -> Array:
+    """The density at x, or its means over bins there, for each saved time.
+
+    With `only_inside`, a position outside the domain is an error.
+    """
     x = real_array("x", x)
     widths = None if bin_width is None else real_array("bin_width", bin_width)
     if widths is not None:
         _require_broadcast(x=x, bin_width=widths)
-    values, report = _density_at_each_time(
-        densities.centred(), densities.grid.from_the_middle(x), widths
-    )
+    offsets = _offsets(x, densities.grid, only_inside)
+    values, report = _density_at_each_time(densities.centred(), offsets, widths)
     return report.enforce(values)
 
 
 @in_float64
-def f_at(grid: Grid, state: State, frames: PyTree, x: ArrayLike, v: ArrayLike) -> Array:
+def f_at(
+    grid: Grid, state: State, frames: PyTree, x: ArrayLike, v: ArrayLike, only_inside: bool
+) -> Array:
     """f at positions and velocities that broadcast, for each saved time."""
     x, v = real_array("x", x), real_array("v", v)
     _require_broadcast(x=x, v=v)
-    values, report = _f_at_each_time(grid.centred(), state, frames, grid.from_the_middle(x), v)
+    values, report = _f_at_each_time(
+        grid.centred(), state, frames, _offsets(x, grid, only_inside), v
+    )
     return report.enforce(values)
 
 
@@ -127,6 +136,14 @@ def at_pairs(
     tabled = jax.tree.map(lambda z: np.moveaxis(z[..., table.reshape(-1, width)], -2, 0), points)
     frames = np.repeat(np.arange(len(counts)), lines)
     return _from_a_table(function, densities.centred(), frames, tabled, places)
+
+
+def _offsets(x: Array, grid: Grid, only_inside: bool) -> Array:
+    """x counted from the middle of the grid."""
+    offsets = grid.from_the_middle(x)
+    if not only_inside or (grid.ndim > 1 and x.shape[:1] != (grid.ndim,)):
+        return offsets
+    return Report([not_wrapped("A position", detach(offsets), grid)]).enforce(offsets)
 
 
 def _require_broadcast(**arrays: PyTree) -> None:

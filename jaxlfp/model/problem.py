@@ -74,10 +74,10 @@ class Problem(eqx.Module):
             It needs two or three dimensions, where a uniform force is a vector.
         source: S, which is added to f in each unit of time. It takes any form that `initial` does.
         loss: the rate λ ≥ 0 at which particles are removed, or a function λ(x).
-        boundary: "periodic", which is the default, or one end or a (left, right) pair of ends:
-            "open", "absorbing", "specular", `Thermal` or `Inflow`. A wall stands at an end of the
-            grid. At an open end the line goes on, and the grid is only a window. It must hold the
-            initial state, and results are given in it.
+        boundary: "periodic", or one end or a (left, right) pair of ends: "open", "absorbing",
+            "specular", `Thermal` or `Inflow`. A wall stands at an end of the grid. At an open end
+            the line goes on, and the grid is only a window. It must hold the initial state, and
+            results are given in it. The default is periodic, but refuses positions outside.
         units: the units of the problem's numbers, as in {"x": "m", "t": "s", "density": "1/m"}.
             They label plots and files, and times and data in other units are converted to them.
         left, right: the two ends, for the use of `dataclasses.replace`. Give `boundary` instead,
@@ -148,6 +148,24 @@ class Problem(eqx.Module):
     def ends(self) -> boundaries.Names:
         """The kinds of the left and the right end."""
         return self.left.name, self.right.name
+
+    @property
+    def is_periodic_by_default(self) -> bool:
+        """Whether no boundary was given. A position outside the domain is then an error."""
+        return isinstance(self.left, boundaries.Periodic) and self.left.is_default
+
+    def release_checks(self, grid: Grid) -> list[Check]:
+        """Whether each `Point` lies inside a domain that is periodic only by default."""
+        given = {"initial": self.initial, "source": self.source}
+        return [
+            boundaries.not_wrapped(
+                f"The Point of {name}", grid.from_the_middle(_position(term.density, grid)), grid
+            )
+            for name, profile in given.items()
+            if self.is_periodic_by_default and isinstance(profile, Profile)
+            for term in profile.terms_in(self.s, grid.ndim)
+            if isinstance(term.density, Point)
+        ]
 
     @property
     def is_fed(self) -> bool:
@@ -230,6 +248,11 @@ class Problem(eqx.Module):
         return times
 
 
+def _position(point: Point, grid: Grid) -> Any:
+    at = on_host(point.at)
+    return numpy_for(at).array(at) + np.zeros(np.shape(grid.middle))
+
+
 def _is_default(value: Any, default: float) -> bool:
     return type(value) in (int, float) and value == default
 
@@ -239,7 +262,7 @@ def _boundary(boundary: Any, left: Boundary | None, right: Boundary | None) -> A
         raise TypeError("Only one of left and right is given. Write boundary=(left, right).")
     if boundary is not None:
         return boundary
-    return "periodic" if left is None else (left, right)
+    return boundaries.Periodic(is_default=True) if left is None else (left, right)
 
 
 def _rate(name: str, rate: Any) -> Any:

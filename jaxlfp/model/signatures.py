@@ -4,8 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from ..support.checks import warn
-
 _MEANINGS = {
     **dict.fromkeys(["t", "time"], "t"),
     **dict.fromkeys(["x", "pos", "position"], "x"),
@@ -15,7 +13,7 @@ _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_O
 
 
 def check_arguments(name: str, function: Any, *passed: str) -> None:
-    """Refuse a function that cannot take the variables `passed`, and warn if it names others.
+    """Refuse a function that cannot take the variables `passed`, or that names others.
 
     A value that is not callable, or has no signature, is accepted.
     """
@@ -34,12 +32,10 @@ def check_arguments(name: str, function: Any, *passed: str) -> None:
         # A further argument with a default, as in `lambda x, width=1.0`, is no variable.
         is_an_option = parameter is not own[0] and parameter.default is not parameter.empty
         if (_meaning(parameter) or ("an option" if is_an_option else variable)) != variable:
-            warn(
-                f"{call}, {written} So {parameter.name} gets the values of {variable}.{advice} "
-                "Correct the arguments or, if that is what you mean, rename them.",
-                UserWarning,
+            raise TypeError(
+                f"{call}, {written} So {parameter.name} would get the values of {variable}."
+                f"{advice} Correct the arguments or, if that is what you mean, rename them."
             )
-            return
 
 
 def _takes(function: Callable[..., Any], count: int) -> bool:

@@ -96,6 +96,7 @@ class Solution(eqx.Module):
         left_width, right_width: the widths of any `Thermal` walls.
         moments: from `VelocityFourier`, the moments in v that give the flux and the total energy.
         is_steady: whether it is from `steady`. Its one saved time is then given as 0.
+        is_periodic_by_default: the problem named no boundary, so positions outside are refused.
     """
 
     grid: Grid
@@ -137,6 +138,7 @@ class Solution(eqx.Module):
     escaped_error: Float[Array, "nt 2"] | None = None
     lost_error: Float[Array, " nt"] | None = None
     flux_error: Float[Array, " nt"] | None = None
+    is_periodic_by_default: bool = eqx.field(static=True, default=False)
 
     @property
     def paths(self) -> Paths | None:
@@ -224,7 +226,7 @@ class Solution(eqx.Module):
         """
         self.refuse_particle_counts("density_at")
         x, bin_width = self._in_units("x", x), self._in_units("x", bin_width, "bin_width")
-        return interpolation.density_at(self.densities, x, bin_width)
+        return interpolation.density_at(self.densities, x, bin_width, self.is_periodic_by_default)
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
         """The density of the velocity, ∫f dx, at any velocities, for each saved time.
@@ -248,7 +250,9 @@ class Solution(eqx.Module):
             raise ValueError(NO_F_IN_SPACE)
         self._require_frames_of_f()
         x, v = self._in_units("x", x), self._in_units("v", v)
-        return interpolation.f_at(self.grid, self.state, self.frames, x, v)
+        return interpolation.f_at(
+            self.grid, self.state, self.frames, x, v, self.is_periodic_by_default
+        )
 
     def _require_frames_of_f(self) -> None:
         if self.frames is None or (self.state.has_own_grids and self.f is None):
@@ -327,6 +331,7 @@ def _as_dataset(solution: Solution) -> "xarray.Dataset":
             **{name: float(value) for name, value in solution.parameters.items()},
             **{name: VARIES for name in DEFAULTS if getattr(solution, name) is None},
             **({"steady": 1} if solution.is_steady else {}),
+            **({"periodic_by_default": 1} if solution.is_periodic_by_default else {}),
             "boundary": ", ".join(dict.fromkeys(solution.ends)),
             "lx": grid.lx,
             **({} if grid.is_centred else {"bounds": np.ravel(grid.bounds)}),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..model import interpolation
 from ..model.solution import Solution
 from ..model.state import State
 from ..support.precision import compiled, in_float64
@@ -62,7 +63,8 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     else:
         centre = float(np.asarray(grid.x)[np.asarray(solution.density)[index].argmax()])
         distance = np.geomspace(grid.dx / 2, grid.lx, _POINTS_IN_A_TAIL)
-    sides = np.asarray(solution.density_at(centre + np.array([distance, -distance])))[index]
+    either_side = centre + np.array([distance, -distance])
+    sides = np.asarray(interpolation.density_at(solution.densities, either_side, None))[index]
     visible = sides > _ROUND_OFF * sides.max()
     for side, style, label in ((0, "-", "right"), (1, "--", "left")):
         ax.loglog(distance[visible[side]], sides[side, visible[side]], style, label=label)

@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..model.grid import Grid
+from ..model.boundaries import ROUNDED, not_wrapped
 from ..model.interpolation import MANY_TIMES, density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
@@ -43,7 +43,6 @@ _FEW_TIMES = 12
 # residuals at its end.
 _FIRST_INTERPOLATION, _INTERPOLATION = 1e-5, 0.01
 _CLEARLY_BETTER = 0.999
-_ROUNDED = 1e-3  # A table may print the end of the domain as 3.142.
 
 
 class LeastSquares(Estimator):
@@ -86,7 +85,7 @@ class LeastSquares(Estimator):
             first = brief(values)
             if errors := first.report.errors:
                 raise ValueError(each.about(f"At the starting values: {errors[0]}"))
-            _warn_of_points_outside(each.data, first)
+            _refuse_points_outside(each.data, first)
             is_cheap = first.state.is_stable and each.data.bin_width is None
             needs_nodes = brief is not each.model and not is_cheap
             each = each._replace(model=brief.adapted(values).at_times(each.model.times))
@@ -287,23 +286,18 @@ def _is_at_minimum(residuals: np.ndarray, jacobian: np.ndarray, floor: float) ->
     return bool(gain @ gain <= max(0.01 * np.mean(residuals**2), floor**2))
 
 
-def _warn_of_points_outside(observations: Observations, solution: Solution) -> None:
-    for x, grid in zip(observations.positions, solution.grid.axes, strict=False):
-        _warn_along_an_axis(x, grid, solution)
-
-
-def _warn_along_an_axis(x: np.ndarray, grid: Grid, solution: Solution) -> None:
-    is_bounded = np.array(solution.ends) != "open"
-    offsets, domain = grid.from_the_middle(x), "[{:g}, {:g}]".format(*grid.bounds)
-    outside = (np.abs(offsets) > grid.lx * (1 + _ROUNDED)) & is_bounded[(offsets > 0).astype(int)]
-    if outside.any() and solution.boundary != "periodic":
+def _refuse_points_outside(observations: Observations, solution: Solution) -> None:
+    """Refuse data that would be wrapped unasked, and warn of any behind a wall."""
+    positions, grid = observations.positions, solution.grid
+    if solution.is_periodic_by_default and len(positions) == grid.ndim:
+        offsets = grid.from_the_middle(positions)
+        not_wrapped("An observation", offsets[0] if grid.ndim == 1 else offsets, grid).require()
+    is_a_wall = ~np.isin(solution.ends, ("open", "periodic"))
+    offsets = grid.axes[0].from_the_middle(positions[0])
+    behind = (abs(offsets) > grid.axes[0].lx * (1 + ROUNDED)) & is_a_wall[(offsets > 0).astype(int)]
+    if behind.any():
         warn(
-            f"{outside.sum()} of {outside.size} observations lie behind a wall, where the density "
-            f"is 0. The walls stand at the ends of {domain}: set them with Grid(bounds=...)."
-        )
-    elif outside.any():
-        warn(
-            f"{outside.sum()} of {outside.size} observations lie outside the periodic domain "
-            f"{domain}, out to |x| = {abs(x[np.abs(offsets).argmax()]):g}, and are wrapped into "
-            'it. Unless the data have that period, raise lx or use boundary="open".'
+            f"{behind.sum()} of {behind.size} observations lie behind a wall, where the density "
+            "is 0. The walls stand at the ends of [{:g}, {:g}]: set them with "
+            "Grid(bounds=...).".format(*grid.bounds)
         )

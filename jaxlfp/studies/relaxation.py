@@ -14,6 +14,7 @@ from ..model.solution import Solution
 from ..solver import solve
 from ..support import arguments, loops
 from ..support.precision import compiled, in_float64
+from ..support.special import relative
 from ..support.tracing import is_traced
 from ..velocity.parity import unfold
 
@@ -28,7 +29,10 @@ def relax(
     tolerance: float = 1e-6,
     repair_tails: bool = False,
 ) -> Solution:
-    """Step with backward Euler until Σ_j |f_j' − f_j|·lv·Δq/sin²(q_j) ≤ `tolerance`.
+    """Step with backward Euler until a step changes f by at most `tolerance`, relative to ∫|f| dv.
+
+    Both integrals are by the midpoint rule. A step that is shorter than a hundredth of the
+    collision time must change f less, in proportion, so that short steps do not stop it early.
 
     The result has one time, that of the step which met the rule. `grid` needs `nx=1`, and
     `repair_tails` is the option of `IMEX`. The time depends on the values, so `relax` cannot be
@@ -45,7 +49,7 @@ def relax(
         raise TypeError("relax cannot be traced. Use solve with IMEX(dt) and a fixed time.")
     if change > tolerance:  # NaN passes here, and `solve` then names its cause.
         raise ValueError(
-            f"A step still changes f by {change:.1e} after {_MOST_STEPS:,} steps, and "
+            f"A step still changes f by {change:.1e} of itself after {_MOST_STEPS:,} steps, and "
             f"tolerance = {tolerance:g}. Raise tolerance or dt."
         )
     return solve(problem, grid, [problem.start + int(steps) * method.dt], method)
@@ -59,10 +63,15 @@ def _count_steps(
     step = scheme.step(jnp.asarray(method.dt))
     midpoint = grid.lv * math.pi / grid.nv / sines(grid.nv) ** 2
 
+    def norm(folded: Array) -> Array:
+        return (jnp.abs(unfold(folded, grid.nv)) * midpoint).sum()
+
+    unit = norm(scheme.initial) * jnp.minimum(100 * method.dt / equation.collision_time, 1)
+
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         before, steps, _ = carry
         after = step(before)
-        return after, steps + 1, (jnp.abs(unfold(after - before, grid.nv)) * midpoint).sum()
+        return after, steps + 1, relative(norm(after - before), unit)
 
     return loops.while_loop(
         lambda carry: (carry[2] > tolerance) & (carry[1] < _MOST_STEPS),

@@ -192,7 +192,7 @@ def ratio(source: str, target: str) -> float | None:
 
 def split_origin(unit: str) -> tuple[str, str]:
     """The unit and the origin in a text such as "days since release". The origin may be ""."""
-    name, _, origin = unit.partition(" since ")
+    name, _, origin = unit.replace(" after ", " since ", 1).partition(" since ")
     return name.strip(), origin.strip()
 
 

@@ -13,6 +13,7 @@ from PIL import Image
 import jaxlfp as lfp
 from jaxlfp import cli
 from jaxlfp.cli import runfile
+from jaxlfp.cli.journal import Journal
 from jaxlfp.cli.setup import Setup
 from tests.common import (
     AMPLITUDES,
@@ -174,7 +175,7 @@ def test_a_killed_run_resumes_to_the_same_result(command):
     chance, parts = random.Random(0), Path("a.nc.parts")
 
     def progress():
-        return max((int(part.stem) for part in parts.glob("[0-9]*.nc")), default=-1)
+        return max((int(part.name[:6]) for part in parts.glob("[0-9]*.nc")), default=-1)
 
     for _ in range(2):
         target = progress() + chance.randint(1, 6)
@@ -194,6 +195,34 @@ def test_a_killed_run_resumes_to_the_same_result(command):
         *map(xarray.load_dataset, ("a.nc", "whole.nc")), rtol=0, atol=1e-14
     )
     assert not parts.exists()
+
+
+def test_a_second_job_with_the_same_output_is_refused(command):
+    with Journal(Path("a.nc"), [], "first", overwrite=False) as first:
+        first.save(0, [np.ones(2)])
+        for options in ([], ["--overwrite"]):
+            code, _, err = command("run", "a.toml", *options)
+            assert code == 3
+            assert "Another job is writing a.nc" in err
+        assert first.saved(range(3)) == {0}
+    assert names() == ["a.toml"]
+
+
+def test_a_part_of_another_job_is_never_taken():
+    with Journal(Path("a.nc"), [], "first", False) as first:
+        with Journal(Path("b.nc"), [], "second", False) as second:
+            second.save(0, [np.ones(2)])
+            second.part(0).rename(first.folder / second.part(0).name)
+        assert not first.saved(range(3))
+        assert not first.part(0).exists()
+
+
+def test_a_run_file_without_a_boundary_wraps_no_release(command):
+    point = ["--set", "problem.initial={at=4.0}", "--set", "output.times=[9.0]"]
+    code, _, err = command("run", "a.toml", *point)
+    assert code == 2
+    assert "No boundary is given" in err
+    assert command("run", "a.toml", *point, "--set", "problem.boundary=periodic")[0] == 0
 
 
 @smoke

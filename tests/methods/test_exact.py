@@ -130,7 +130,8 @@ def test_reference_values_of_f_off_the_grid():
 
 
 def test_density_off_the_grid():
-    solution = lfp.solve(lfp.Problem(0.5, 1.0, sine), SMALL, [1.0], save="density")
+    problem = lfp.Problem(0.5, 1.0, sine, boundary="periodic")
+    solution = lfp.solve(problem, SMALL, [1.0], save="density")
     x = np.array([[0.1, 2.0], [-7.0, 40.0]])
     assert distance(solution.density_at(x)[0], 1 + AMPLITUDES[0.5, 1.0] * np.sin(x)) < 1e-13
 

@@ -323,7 +323,10 @@ POINT = lfp.Gaussian(lfp.Point((0.0, 3.0)))
         (lambda: _solve(lfp.Gaussian(), boundary="open"), "must have decayed"),
         (lambda: _solve(lfp.LocalEquilibrium(), friction=0), "needs friction above 0"),
         (lambda: _solve(POINT, PLANE, boundary="absorbing"), "Point behind a wall"),
-        (lambda: _solve(POINT, PLANE, force=lambda t, x: -x[0]), "must return 2 components"),
+        (
+            lambda: _solve(lfp.Gaussian(), PLANE, force=lambda t, x: -x[0]),
+            "must return 2 components",
+        ),
         (lambda: _solve(POINT, PLANE, boundary=lfp.Inflow(jnp.exp)), "an Inflow in two or three"),
         (lambda: _solve(boundary=lfp.Inflow(lambda v: 1 / (1 + v**2))), "too fat a tail"),
         (lambda: _solve(method=lfp.Particles(100, 1e-8)), "over 10,000,000 steps"),

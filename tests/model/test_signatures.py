@@ -19,24 +19,23 @@ def a_problem(**terms):
     ("build", "message"),
     [
         (lambda: a_problem(source=lambda t, x: x), r"source is read as a function of \(x, v\)"),
-        (lambda: a_problem(initial=lambda v, x: x), "So v gets the values of x"),
-        (lambda: a_problem(initial=lambda x, width=1.0: x), "So width gets the values of v"),
+        (lambda: a_problem(initial=lambda v, x: x), "So v would get the values of x"),
+        (lambda: a_problem(initial=lambda x, width=1.0: x), "So width would get the values of v"),
         (lambda: a_problem(force=lambda x, time: x), r"function of \(t, x\)"),
-        (lambda: a_problem(force=jax.jit(lambda x, v: x)), "So x gets the values of t"),
+        (lambda: a_problem(force=jax.jit(lambda x, v: x)), "So x would get the values of t"),
         (lambda: a_problem(friction=lambda _t, x: x), "only the force can depend on t"),
-        (lambda: a_problem(noise=lambda v: v), "So v gets the values of x"),
-        (lambda: a_problem(loss=lambda t: t), "So t gets the values of x"),
+        (lambda: a_problem(noise=lambda v: v), "So v would get the values of x"),
+        (lambda: a_problem(loss=lambda t: t), "So t would get the values of x"),
         (lambda: lfp.Gaussian(lambda v: v), r"density is read as a function of \(x\)"),
-        (lambda: lfp.Inflow(lambda t, v: v), "So t gets the values of x"),
-        (lambda: lfp.Inflow(lambda t: t), "So t gets the values of v"),
+        (lambda: lfp.Inflow(lambda t, v: v), "So t would get the values of x"),
+        (lambda: lfp.Inflow(lambda t: t), "So t would get the values of v"),
         (lambda: lfp.Poisson(1.0, lambda x, t: x), "external is read as"),
     ],
     ids=range(12),
 )
 def test_the_names_of_arguments_show_a_mix_up(build, message):
-    with pytest.warns(UserWarning, match=message) as caught:
+    with pytest.raises(TypeError, match=message):
         build()
-    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -133,10 +135,10 @@ def test_masked_points_do_not_move_the_fit():
     assert lfp.fit(START, GRID, data).values == pytest.approx({"s": 0.7, "eps": 0.3}, rel=1e-8)
 
 
-def test_positions_outside_the_periodic_domain_draw_a_warning():
-    clean = observe(0.7, 0.3)
-    with pytest.warns(lfp.AccuracyWarning, match=r"63 of 63 .* outside .*\[-5, 5\].*raise lx"):
-        lfp.fit(START, GRID, lfp.Observations(clean.t, clean.x + 10, clean.density))
+def test_positions_are_wrapped_into_a_domain_that_is_said_to_be_periodic():
+    clean, start = observe(0.7, 0.3), dataclasses.replace(START, boundary="periodic")
+    found = lfp.fit(start, GRID, lfp.Observations(clean.t, clean.x + 10, clean.density))
+    assert found.values["s"] == pytest.approx(0.7, rel=1e-6)
 
 
 @thorough

@@ -65,7 +65,7 @@ def test_relaxes_to_the_fat_tailed_equilibrium(s):
     end = solution.times[0]
     last = lfp.solve(problem, GRID, [end - 0.02, end - 0.01, end], lfp.IMEX(0.01)).f[:, 0]
     changes = np.abs(np.diff(last, axis=0)) @ (np.pi / 128 * (3 + v**2 / 3))
-    assert changes[0] > 1e-6 >= changes[1]
+    assert changes[0] > 1e-6 * np.sqrt(np.pi) >= changes[1]
 
 
 @thorough

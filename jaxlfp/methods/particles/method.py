@@ -31,6 +31,7 @@ from .sources import CELLS, SamplerBuilder, concrete
 from .statistics import MOST_FEATURES, Estimates, Monitor, Tally
 from .thin_features import ThinFeature, thin_features
 
+_MOST_WORK = 1e14
 _POINTS_OF_A_PATH = 2048
 _SCAN_TIME = 0.618  # A force is scanned for thin features at this arbitrary share of the run.
 _COPIES_OF_A_TABLE = 8  # The points, the samples, and the sums and differences of those.
@@ -107,13 +108,19 @@ class Particles(Method):
         sampler, mass, checks = SamplerBuilder(problem, grid, dynamics, self.n).until(times[-1])
         refuse_early(checks)
         planner = StepPlanner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
+        schedule = planner.schedule(times)
+        if (work := self.n * max(2 * schedule.pairs, 1)) > _MOST_WORK:
+            raise ValueError(
+                f"{self.n:.3g} particles would take {work:.3g} steps in all, and the limit is "
+                f"{_MOST_WORK:g}, which takes weeks on a CPU. Lower n, or raise dt."
+            )
         key: Any = np.random.SeedSequence(self.seed).generate_state(WORDS_IN_A_KEY)
         thin, loss_integral = thin_features(problem, grid, _SCAN_TIME * times[-1])
         thin = thin[:MOST_FEATURES]
         dynamics = dataclasses.replace(dynamics, loss_integral=loss_integral)
         varies = any(map(callable, (problem.force, problem.friction, problem.noise, problem.loss)))
         monitor = Monitor.of(dynamics.box.lx, thin) if varies else None
-        simulation = Simulation(dynamics, sampler, planner.schedule(times), key, monitor)
+        simulation = Simulation(dynamics, sampler, schedule, key, monitor)
         return simulation, mass, thin, checks
 
     def _paths(self, simulation: Simulation) -> Paths | None:
