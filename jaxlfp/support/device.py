@@ -21,7 +21,7 @@ def default_device() -> Any:
 
 
 def is_a_cpu() -> bool:
-    """Whether plain calls run on a CPU. Traced code asks `by_platform` instead."""
+    """Whether the default device is a CPU. A trace may yet be compiled for another."""
     return default_device().platform == "cpu"
 
 

@@ -12,9 +12,13 @@ from .host import Numbers
 from .precision import matmul
 from .tracing import is_concrete
 
+# Two batched LAPACK calls that run at once, as on two CPU devices, can each wait for the other's
+# thread for ever. So on a CPU `vmap` takes one matrix at a time, and LAPACK never gets a batch.
+_one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.inv(matrix))
+
 
 def invert(matrix: Numbers) -> Any:
-    """The inverse of a matrix, or of each in a stack. A singular one gives NaN or infinities."""
+    """The inverse of one matrix. If the matrix is singular, the result is not finite."""
     if not (isinstance(matrix, np.ndarray) and is_concrete(matrix)):
         return _invert(matrix)
     # Not SciPy's: it has its own BLAS, whose idle threads would compete with those of NumPy's.
@@ -25,19 +29,8 @@ def invert(matrix: Numbers) -> Any:
 
 
 @jax.custom_jvp
-def _invert(matrix: Numbers) -> Float[Array, "... n n"]:
+def _invert(matrix: Numbers) -> Float[Array, "n n"]:
     return device.by_platform(_one_at_a_time, jnp.linalg.inv, matrix)
-
-
-def _one_at_a_time(matrix: Array) -> Array:
-    """The inverse, without giving LAPACK a batch, even under `vmap`.
-
-    Two batched calls that run at once, as on two CPU devices, can each wait for the other's thread
-    for ever.
-    """
-    if matrix.ndim > 2:
-        return jax.lax.map(_one_at_a_time, matrix)
-    return jax.custom_batching.sequential_vmap(lambda one: jnp.linalg.inv(one))(matrix)
 
 
 @_invert.defjvp

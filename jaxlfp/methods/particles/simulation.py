@@ -136,7 +136,7 @@ _PAIRS_IN_A_ROUND = 2000  # Per device, between updates of the progress bar: a f
 _PAIRS_FOR_A_STOP = 2  # Counting a batch costs about as much as this.
 _MOST_BATCHES_IN_A_ROUND = 2**30 // BATCH_SIZE  # The counts of a round have 32 bits.
 BATCHES_ON_AN_ACCELERATOR = 128
-"""It follows this many side by side, in about the time that a CPU takes for one."""
+"""It follows this many side by side, so that its kernels have a million particles each."""
 
 
 class CoupledEnsembles(NamedTuple):
@@ -164,11 +164,8 @@ class Simulation(eqx.Module):
 
     def run(self, tally: Tally, n: int, progress: bool | None) -> BinCounts:
         """The counts of n particles, from all devices, in NumPy arrays."""
-        mesh, batches = (
-            Mesh(np.array(device.all_devices()), ("batches",)),
-            math.ceil(n / BATCH_SIZE),
-        )
-        stops = np.asarray(self.schedule.stops)
+        mesh = Mesh(np.array(device.all_devices()), ("batches",))
+        batches, stops = math.ceil(n / BATCH_SIZE), np.asarray(self.schedule.stops)
         work, times = self.schedule.pairs + _PAIRS_FOR_A_STOP * len(stops), len(stops)
         padding = 0, tally.rows_for(times) - times
         padded = eqx.tree_at(lambda each: each.schedule.stops, self, np.pad(stops, padding, "edge"))
