@@ -79,7 +79,7 @@ def evolved(point, method):
 
 def with_more_cells(method, factor: int):
     """No cells share their factors, as in a medium that varies."""
-    layout, edges = method.layout, method.layout.cells.edges
+    layout, edges = method.level.layout, method.level.layout.cells.edges
     cut = np.interp(np.arange((len(edges) - 1) * factor + 1) / factor, np.arange(len(edges)), edges)
     finer = copy.copy(method)
     cells, batches = Cells(cut, layout.cells.order), Batches.apart(len(cut) - 1)

@@ -41,6 +41,7 @@ from .studies.fit import fit as fit
 from .studies.relaxation import relax as relax
 from .studies.result import Fit as Fit
 from .studies.sweep import sweep as sweep
+from .support.errors import AccuracyError as AccuracyError
 from .support.errors import AccuracyWarning as AccuracyWarning
 from .velocity.collision import CollisionOperator as CollisionOperator
 from .velocity.equilibrium import equilibrium as equilibrium

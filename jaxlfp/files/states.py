@@ -92,14 +92,16 @@ def packed(solution: Solution) -> xarray.Dataset:
     structure = [pack(solution.state, "state"), pack(frames, "frames")]
     if solution.moments is not None:
         structure.append(pack(solution.moments, "moments"))
-    checks = [[c.holds, c.value, c.message, c.fatal] for c in solution.report.failures]
+    checks = [[c.holds, c.value, c.message, c.fatal, c.warns] for c in solution.report.failures]
     return group.assign_attrs(structure=json.dumps(structure), checks=json.dumps(checks))
 
 
 def unpacked(group: xarray.Dataset) -> dict[str, Any]:
     """The state, frames, moments and report in this group, as arguments of `Solution`."""
     state, frames, *moments = _unpack(json.loads(group.attrs["structure"]), group)
-    report = Report([Check(*row) for row in json.loads(group.attrs["checks"])])
+    # A row without its last entry, `warns`, is from a release in which every miss only warned.
+    rows: list[Any] = [[*row, True][:5] for row in json.loads(group.attrs["checks"])]
+    report = Report([Check(*row) for row in rows])
     return {
         "state": state,
         "frames": frames,

@@ -1,8 +1,11 @@
 """What `Exact` and `DiffusionLimit` share: linear motion in open space and in 2D and 3D."""
 
+from typing import Any, Self
+
 import equinox as eqx
 from jaxtyping import Array
 
+from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import Outcome
@@ -11,13 +14,13 @@ from ..support.checks import Report
 from ..support.precision import compiled_quickly
 from .compiled import CompiledMethod
 from .initial import Start
-from .interface import Request
+from .interface import RefiningMethod, Request
 from .open_line.solve import in_the_window, propagated
-from .postprocess import postprocess_in_space
-from .space.solve import bytes_in_space, solve_in_space
+from .refinement import Refinement
+from .space.solve import SpaceRefinement, bytes_in_space
 
 
-class ClosedFormMethod(CompiledMethod):
+class ClosedFormMethod(RefiningMethod, CompiledMethod):
     """A method that knows the transform of f for linear motion.
 
     Attributes:
@@ -26,16 +29,24 @@ class ClosedFormMethod(CompiledMethod):
 
     refine: eqx.AbstractVar[int]
 
+    max_refinements = 8
+
+    def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
+        is_limit = not self.propagator.has_inertia
+        return SpaceRefinement(problem, grid, request, is_limit, self.refine)
+
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
-        if grid.ndim > 1:
-            is_limit = not self.propagator.has_inertia
-            return postprocess_in_space(
-                solve_in_space(problem, grid, request.times, is_limit, self.refine)
-            )
+        if grid.ndim > 1 or Feature.WALL in problem.features:
+            return super().solve(problem, grid, request)
         if problem.boundary == "open" and not request.with_errors:
             equation, start = Equation.of(problem, grid), self.start(problem, grid)
             return _state_without_fields(self, equation, start, as_float(request.times))
-        return super().solve(problem, grid, request)
+        return CompiledMethod.solve(self, problem, grid, request)
+
+    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
+        if grid.ndim > 1 or Feature.WALL in problem.features:
+            return super().adapted(problem, grid, times, save)
+        return self
 
     def on_the_open_line(
         self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool

@@ -128,7 +128,7 @@ class Variation(NamedTuple):
         """The best samples that there are, from the left end of the window to the right."""
         return self.samples if self.scan is None else self.scan.values
 
-    def is_resolved(self, cells: Cells, lx: float, tolerance: float, advice: str) -> Check:
+    def is_resolved(self, cells: Cells, lx: float, tolerance: float) -> Check:
         """Whether the nodes of these cells give ∫|term| over the window."""
         x = cells.x.ravel()
         at_nodes = abs(self.function(numpy_for(x).clip(x, -lx, lx))) * (abs(x) < lx)
@@ -136,7 +136,7 @@ class Variation(NamedTuple):
         error = abs(at_nodes @ cells.weights.ravel() / lx - integral)
         message = (
             f"{self.name} has a jump or a thin feature that the method's cells do not "
-            f"resolve: they miss {{value:.1e}} of its integral. {advice}"
+            f"resolve: they miss {{value:.1e}} of its integral."
         )
         return Check(
             ~(error > uncertainty + tolerance * integral), relative(error, integral), message

@@ -13,7 +13,8 @@ from ..model.solution import NO_F_IN_SPACE, Solution
 from ..model.state import Outcome
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.checks import FOR_SAMPLERS, Report, refuse_early, throwing
+from ..support.checks import FOR_SAMPLERS, Report, Severity, refuse_early, throwing
+from ..support.errors import AccuracyError
 from ..support.host import detach
 from ..support.precision import in_float64, standard_rules
 from ..support.tracing import is_staging, is_traced, known_equal
@@ -24,6 +25,10 @@ from .postprocess import postprocess
 from .scope import Analysis
 
 _EXIT_TIME = Request(Analysis.EXIT_TIME)
+_CANNOT_REFINE = (
+    " The method cannot refine under jit or vmap, or once it is adapted. Outside them, call "
+    "method.adapted(problem, grid, times) with parameters near these, and use what it returns."
+)
 
 
 def checked_method(method: Method | None, problem: Problem, grid: Grid, request: Request) -> Method:
@@ -54,11 +59,19 @@ def solution(
     """The solution at the times of a request, or the steady state."""
     method = checked_method(method, problem, grid, request)
     outcome = _outcome(method, problem, grid, request, throw)
-    report = outcome.final_report
-    fields, state = report.enforce(
-        (outcome.fields, outcome.state), throw=throw, advice=FOR_SAMPLERS
-    )
-    parts: dict[str, Any] = {"report": report, "state": state, **fields}
+    result = outcome.fields, outcome.state
+    try:
+        result = outcome.final_report.enforce(result, throw=throw, advice=FOR_SAMPLERS)
+    except AccuracyError as error:
+        error.solution = _solution(problem, grid, method, request, outcome)
+        raise
+    return _solution(problem, grid, method, request, Outcome(*result, report=outcome.report))
+
+
+def _solution(
+    problem: Problem, grid: Grid, method: Method, request: Request, outcome: Outcome
+) -> Solution:
+    parts: dict[str, Any] = {"report": outcome.report, "state": outcome.state, **outcome.fields}
     parts |= {each.key: each.value_in(problem) for each in STORED}
     if any(known_equal(rate, 0) for rate in (problem.friction, problem.noise)):
         parts["equilibrium"] = None
@@ -132,9 +145,12 @@ def _outcome(
     with throwing(throw), standard_rules():
         refuse_early(checks := detach(problem.release_checks(grid)))
         outcome = _outcome_on_any_grid(method, problem, grid, request)
-        if not checks:
-            return outcome
-        return dataclasses.replace(outcome, report=Report(checks).joined(outcome.final_report))
+        report = Report(checks).joined(outcome.final_report) if checks else outcome.final_report
+    if method.scope.adapts and (method.is_adapted or is_traced(report)):
+        report = report.reworded(lambda message: message + _CANNOT_REFINE, only=Severity.MISS)
+    return dataclasses.replace(
+        outcome, report=report.lenient() if method.fixes_resolution else report
+    )
 
 
 def _outcome_on_any_grid(method: Method, problem: Problem, grid: Grid, request: Request) -> Outcome:

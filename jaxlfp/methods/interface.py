@@ -5,17 +5,22 @@ import copy
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import equinox as eqx
+import jax
 
+from ..model.centring import centred
 from ..model.features import BY_VALUE, Feature
 from ..model.grid import Grid
 from ..model.medium import Medium
-from ..model.problem import Problem
+from ..model.problem import Problem, validate
 from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..support import arguments
-from ..support.checks import Check
+from ..support.checks import Check, refuse_early
 from ..support.host import numpy_for
+from ..support.precision import standard_rules
+from ..support.tracing import is_traced
 from .open_line.propagators import KineticPropagator, Propagator
+from .refinement import Refinement
 from .scope import Analysis, Scope, refusal
 
 NOT_CONCRETE = (
@@ -98,8 +103,28 @@ class Method(eqx.Module):
         """About how much memory a run takes, apart from its result."""
         return 0
 
+    @property
+    def fixes_resolution(self) -> bool:
+        """Whether the user has fixed its resolution. A large error then warns, and is returned."""
+        return False
+
+    @property
+    def is_adapted(self) -> bool:
+        """Whether `adapted` has fixed its grids."""
+        return False
+
     def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
-        """A copy that keeps the grids which this method would choose for the problem."""
+        """This method with the resolution that it would choose for a problem, fixed.
+
+        Under `jit` and `vmap` the resolution cannot follow the numbers. Adapt the method outside,
+        for typical values, and use it inside. It still estimates its error, and raises if that is
+        too large.
+
+        Args:
+            problem, grid, save: as for `solve`.
+            times: as for `solve`, or "steady" or "exit_time" for those functions, or the `Exits`
+                for `log_likelihood`.
+        """
         return self
 
     def centred_on(self, grid: Grid) -> Self:
@@ -139,3 +164,43 @@ class Method(eqx.Module):
         method = copy.copy(self)
         object.__setattr__(method, name, value)
         return method
+
+
+class RefiningMethod(Method):
+    """A method that chooses its own resolution. A subclass implements `refinement`.
+
+    Attributes:
+        level: the resolution that `adapted` has fixed, or None.
+    """
+
+    level: Any = eqx.field(default=None, init=False, repr=False)
+    max_refinements: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
+        """Its levels of resolution for a request. The arguments are as for `solve`."""
+
+    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+        refinement = self.refinement(problem, grid, request)
+        return refinement.outcome(refinement.best(self.level, self.max_refinements))
+
+    @property
+    def fixes_resolution(self) -> bool:
+        return self.max_refinements == 0 or super().fixes_resolution
+
+    @property
+    def is_adapted(self) -> bool:
+        return self.level is not None
+
+    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
+        validate(problem, grid, takes_space=True)
+        request = Request.of(problem, times, save if grid.ndim == 1 else "density")
+        self.require(problem.features_on(grid), request.analysis)
+        free = self.replacing("level", None).centred_on(grid)
+        with jax.enable_x64(True), standard_rules():
+            refinement = free.refinement(*centred(problem, grid), request)
+            best = refinement.best(None, self.max_refinements)
+            if is_traced(best.excess):
+                raise TypeError(NOT_CONCRETE)
+            refuse_early(refinement.outcome(best).final_report.checks)
+        return self.replacing("level", best.level)

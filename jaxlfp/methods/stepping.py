@@ -56,6 +56,10 @@ class SteppingMethod(CompiledMethod):
     ) -> Scheme:
         """Discretise the problem in x and v, for a run until the time `end`."""
 
+    @property
+    def fixes_resolution(self) -> bool:
+        return self.dt is not None or super().fixes_resolution
+
     def plan(self, start: float, times: tuple[float, ...], traced: bool) -> tuple[Self, Schedule]:
         return self.with_unit_step(), schedule(start, times, self._required_dt(), traced)
 
@@ -152,7 +156,7 @@ class SteppingMethod(CompiledMethod):
             if equation.field is not None:
                 density = detach(stepper.density(scheme.initial)) * np.ones((2, 1))
                 report = report.joined(Report(force_checks(equation.field, grid, times, density)))
-        return report.enforce(on_device(stepper))
+        return report.lenient().enforce(on_device(stepper))
 
     def _required_dt(self) -> float:
         if self.dt is None:

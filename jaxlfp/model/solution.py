@@ -141,6 +141,11 @@ class Solution(eqx.Module):
     is_periodic_by_default: bool = eqx.field(static=True, default=False)
 
     @property
+    def ok(self) -> Array:
+        """Whether every check on the run holds. It is an array, so it works under `jit`."""
+        return jnp.asarray(self.report.ok)
+
+    @property
     def paths(self) -> Paths | None:
         """The `t`, `x` and `v` of the paths kept by `Particles(..., paths=count)`, or None."""
         if (paths := self.state.sample_paths()) is None or self.grid.is_centred:

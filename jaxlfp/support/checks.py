@@ -4,8 +4,8 @@ import contextlib
 import contextvars
 import copy
 import dataclasses
+import enum
 import functools
-import itertools
 import os
 import sys
 import warnings
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .errors import AccuracyWarning
+from .errors import AccuracyError, AccuracyWarning
 from .host import numpy_for, on_host
 from .loops import largest_in_batch
 from .meshes import sharded_automatically
@@ -30,10 +30,18 @@ T = TypeVar("T")
 
 FOR_SAMPLERS = (
     " A sampler or an optimiser that must survive a bad proposal should call solve with "
-    "throw=False, which gives NaN in place of this error."
+    "throw=False, which gives NaN for invalid input, and solution.ok for a missed tolerance."
 )
 _STATIC = {"static": True}
 _THROWING = contextvars.ContextVar("throwing", default=True)
+
+
+class Severity(enum.Enum):
+    """What the failure of a check means."""
+
+    INVALID = "a ValueError, or NaN"
+    MISS = "an AccuracyError, or the best attempt"
+    WARNING = "an AccuracyWarning"
 
 
 # A dataclass, because a solve makes dozens of checks and an equinox module is far slower to make.
@@ -42,9 +50,13 @@ _THROWING = contextvars.ContextVar("throwing", default=True)
 class Check:
     """A condition that must hold, with the number that its message quotes as `{value}`.
 
+    By default a failure is a missed tolerance, which raises an `AccuracyError`.
+
     Attributes:
         holds: whether the condition is met. It may be traced.
-        fatal: a failure is an error, and not a warning.
+        fatal: a failure means that the input is invalid, so there is no result at all.
+        warns: a failure is only a warning. That is for a resolution that the user has fixed, and
+            for a remark on the user's data.
         in_v: it judges the resolution in v, so other checks in v may take its failure into account.
         is_estimate: its value estimates a relative error in the density, for `Solution.error`.
     """
@@ -53,8 +65,14 @@ class Check:
     value: ArrayLike
     message: str = dataclasses.field(metadata=_STATIC)
     fatal: bool = dataclasses.field(default=False, metadata=_STATIC)
+    warns: bool = dataclasses.field(default=False, metadata=_STATIC)
     in_v: bool = dataclasses.field(default=False, metadata=_STATIC)
     is_estimate: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    @property
+    def severity(self) -> Severity:
+        """What a failure means."""
+        return Severity.INVALID if self.fatal else Severity.WARNING if self.warns else Severity.MISS
 
     def require(self) -> None:
         """Raise a ValueError with the message if this check fails. Its numbers must be concrete."""
@@ -91,12 +109,12 @@ class Report(eqx.Module):
     Attributes:
         verdicts: for each check, 1 if it holds or else 0, and the value that its message quotes.
         messages: for each check, its message, in which `{value}` is still to be filled in.
-        fatal: for each check, whether a failure is an error and not a warning.
+        severities: for each check, what a failure means.
     """
 
     verdicts: Float[Array, "*batch checks 2"]
     messages: tuple[str, ...] = eqx.field(static=True)
-    fatal: tuple[bool, ...] = eqx.field(static=True)
+    severities: tuple[Severity, ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check]) -> None:
         if is_traced(checks):
@@ -106,28 +124,41 @@ class Report(eqx.Module):
             known = np.array([[float(c.holds), float(c.value)] for c in checks])  # type: ignore[arg-type]
             self.verdicts = jax.device_put(known.reshape(-1, 2))
         self.messages = tuple(check.message for check in checks)
-        self.fatal = tuple(check.fatal for check in checks)
+        self.severities = tuple(check.severity for check in checks)
+
+    @property
+    def ok(self) -> Array:
+        """Whether every check holds."""
+        return (on_host(self.verdicts)[..., 0] != 0).all(-1)
 
     @property
     def failed(self) -> Array:
-        """Whether a fatal check failed."""
-        return ((on_host(self.verdicts)[..., 0] == 0) & np.array(self.fatal, bool)).any(-1)
+        """Whether the input is invalid, so that there is no result."""
+        return self._fails(Severity.INVALID)
+
+    @property
+    def missed(self) -> Array:
+        """Whether a tolerance is missed."""
+        return self._fails(Severity.MISS)
 
     @property
     def errors(self) -> list[str]:
-        """The messages of the fatal checks that failed."""
-        return self._read(np.asarray(self.verdicts), fatal=True)
+        """The messages on invalid input, and then those on missed tolerances."""
+        return self._errors(np.asarray(self.verdicts))
 
     @property
     def warnings(self) -> list[str]:
-        """The messages of the non-fatal checks that failed."""
-        return self._read(np.asarray(self.verdicts), fatal=False)
+        """The messages of the failed checks that only warn."""
+        return self._read(np.asarray(self.verdicts), Severity.WARNING)
 
     @property
     def checks(self) -> list[Check]:
-        """Every check, with plain numbers."""
-        rows = zip(np.asarray(self.verdicts).tolist(), self.messages, self.fatal, strict=True)
-        return [Check(bool(holds), value, text, fatal) for (holds, value), text, fatal in rows]
+        """Every check. Its numbers are plain ones unless they are traced."""
+        rows = self.verdicts if is_traced(self.verdicts) else np.asarray(self.verdicts).tolist()
+        return [
+            Check(holds != 0, value, text, kind is Severity.INVALID, kind is Severity.WARNING)
+            for (holds, value), text, kind in zip(rows, self.messages, self.severities, strict=True)
+        ]
 
     @property
     def failures(self) -> list[Check]:
@@ -136,47 +167,61 @@ class Report(eqx.Module):
 
     def joined(self, other: "Report") -> "Report":
         """One report with the checks of this one and of `other`."""
-        return Report(
-            [
-                Check(holds, value, text, fatal)
-                for report in (self, other)
-                for (holds, value), text, fatal in zip(
-                    on_host(report.verdicts), report.messages, report.fatal, strict=True
-                )
-            ]
-        )
+        return Report([*self.checks, *other.checks])
 
-    def reworded(self, change: Callable[[str], str]) -> "Report":
-        """A copy of this report, with `change` applied to each message."""
-        report = copy.copy(self)
-        object.__setattr__(report, "messages", tuple(map(change, self.messages)))
-        return report
+    def reworded(self, change: Callable[[str], str], only: Severity | None = None) -> "Report":
+        """A copy with `change` applied to each message, or `only` to those of one severity."""
+        pairs = zip(self.messages, self.severities, strict=True)
+        changed = (change(text) if only in (None, kind) else text for text, kind in pairs)
+        return self._with("messages", tuple(changed))
+
+    def lenient(self) -> "Report":
+        """A copy in which a missed tolerance only warns."""
+        kinds = (Severity.WARNING if kind is Severity.MISS else kind for kind in self.severities)
+        return self._with("severities", tuple(kinds))
 
     def summaries(self) -> list[str]:
         """For each member of a batch, its first error or else all its warnings."""
         return [
             ""
             if row[:, 0].all()
-            else " ".join(self._read(row, fatal=True)[:1] or self._read(row, fatal=False))
+            else " ".join(self._errors(row)[:1] or self._read(row, Severity.WARNING))
             for row in np.asarray(self.verdicts)
         ]
 
     def enforce(self, result: T, *, throw: bool = True, advice: str = "") -> T:
         """Return `result` after raising the first error or issuing every warning.
 
-        With `throw=False` nothing is raised or issued, and an error turns `result` into NaN.
+        With `throw=False` nothing is raised or issued, and invalid input turns `result` into NaN.
         `advice` is added to an error that is raised under a transformation.
         """
         throw = throw and _THROWING.get()
-        if throw and not is_traced(self.verdicts):
-            if errors := self.errors:
-                raise ValueError(errors[0] + advice * is_traced(result))
-            self._warn(np.asarray(self.verdicts))
-            return result
-        return _gated(self, result, _platforms_here() if throw else (), advice)
+        if not throw or is_traced(self.verdicts):
+            return _gated(self, result, _platforms_here() if throw else (), advice)
+        if errors := self.errors:
+            message = errors[0] + advice * is_traced(result)
+            if self.failed.any():
+                raise ValueError(message)
+            error = AccuracyError(message)
+            error.solution = result
+            raise error
+        for message in self.warnings:
+            warn(message)
+        return result
+
+    def _with(self, name: str, value: object) -> "Report":
+        report = copy.copy(self)
+        object.__setattr__(report, name, value)
+        return report
+
+    def _are(self, severity: Severity) -> np.ndarray:
+        return np.array([kind is severity for kind in self.severities], bool)
+
+    def _fails(self, severity: Severity) -> Array:
+        return ((on_host(self.verdicts)[..., 0] == 0) & self._are(severity)).any(-1)
 
     def _gate(self, platforms: tuple[str, ...], advice: str) -> Array:
-        """A factor that is 1, or NaN if a fatal check failed.
+        """A factor that is 1, or NaN if the input is invalid.
 
         On `platforms`, computing it also raises the error or issues the warnings.
         """
@@ -191,40 +236,41 @@ class Report(eqx.Module):
 
         def issue_warnings(verdicts: Any) -> np.ndarray:
             verdicts = np.asarray(verdicts)
-            if not self._read(verdicts, fatal=True):
-                self._warn(verdicts)
+            for message in () if self._errors(verdicts) else self._read(verdicts, Severity.WARNING):
+                warn(message)
             return np.ones(verdicts.shape[:-2], np.float32)
 
         # The callback's thread may not share this one's float64 setting.
-        verdicts = self.verdicts.astype(jnp.float32)
-        one = jax.ShapeDtypeStruct((), jnp.float32)
-        fatal = np.array(self.fatal, bool)
-        # A callback stalls an accelerator and needs a CPU device, so it runs only if it must.
-        gate = jax.lax.cond(
-            largest_in_batch((verdicts[~fatal, 0] == 0).any()),
-            lambda: jax.pure_callback(issue_warnings, one, verdicts, vmap_method="expand_dims"),
-            lambda: jnp.ones((), jnp.float32),
-        )
-        if fatal.any():
-            failures = verdicts[fatal, 0] == 0
-            messages = itertools.compress(self.messages, fatal)
-            texts = [message.format(value=_TracedValue()) + advice for message in messages]
+        verdicts, gate = self.verdicts.astype(jnp.float32), jnp.ones((), jnp.float32)
+        if Severity.WARNING in self.severities:
+            one = jax.ShapeDtypeStruct((), jnp.float32)
+            # A callback stalls an accelerator and needs a CPU device, so it runs only if it must.
+            gate = jax.lax.cond(
+                largest_in_batch(self._fails(Severity.WARNING)),
+                lambda: jax.pure_callback(issue_warnings, one, verdicts, vmap_method="expand_dims"),
+                lambda: gate,
+            )
+        raising = np.concatenate([np.flatnonzero(self._are(kind)) for kind in _RAISING])
+        if raising.size:
+            failures = verdicts[raising, 0] == 0
+            texts = [self.messages[at].format(value=_TracedValue()) + advice for at in raising]
             gate = eqx.branched_error_if(gate, failures.any(), jnp.argmax(failures), texts)
         return gate.astype(self.verdicts.dtype)
 
-    def _read(self, verdicts: np.ndarray, *, fatal: bool) -> list[str]:
-        """The messages of the failed checks, fatal or not, each with its first failing value."""
-        members = verdicts.reshape(-1, len(self.messages), 2) if self.messages else verdicts
-        found = []
-        for index, message in enumerate(self.messages):
-            holds, values = members[:, index].T
-            if self.fatal[index] == fatal and not holds.all():
-                found.append(message.format(value=float(values[holds == 0][0])))
-        return found
+    def _errors(self, verdicts: np.ndarray) -> list[str]:
+        return [message for kind in _RAISING for message in self._read(verdicts, kind)]
 
-    def _warn(self, verdicts: np.ndarray) -> None:
-        for message in self._read(verdicts, fatal=False):
-            warn(message)
+    def _read(self, verdicts: np.ndarray, severity: Severity) -> list[str]:
+        """The messages of the failed checks of a severity, each with its first failing value."""
+        members = verdicts.reshape(-1, len(self.messages), 2) if self.messages else verdicts
+        failing = (members[..., 0] == 0).any(0) if self.messages else False
+        return [
+            self.messages[at].format(value=float(members[members[:, at, 0] == 0, at, 1][0]))
+            for at in np.flatnonzero(failing & self._are(severity))
+        ]
+
+
+_RAISING = Severity.INVALID, Severity.MISS
 
 
 @eqx.filter_jit

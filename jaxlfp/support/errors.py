@@ -1,10 +1,20 @@
-"""The warning that users can filter on, and a helper for the text of messages."""
+"""The error and the warning of a missed tolerance, and a helper for the text of messages."""
 
 from typing import Any
 
 
+class AccuracyError(ValueError):
+    """A result cannot meet its tolerance. The message has the cause, the error and the remedy.
+
+    Attributes:
+        solution: the best attempt, in the form that the call would have returned.
+    """
+
+    solution: Any = None
+
+
 class AccuracyWarning(UserWarning):
-    """A result was computed, but a setting that the message names limits its accuracy."""
+    """A result was computed, but a resolution that you have fixed limits its accuracy."""
 
 
 def brief(value: Any) -> str:

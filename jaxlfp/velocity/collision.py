@@ -123,7 +123,7 @@ def resolvent(matrix: Float[Array, "nv nv"], shift: Scalar, measure: VelocityQua
 @in_float64
 def _checked(s: Scalar, grid: Grid) -> tuple[Array, tuple[Array, Array]]:
     result, report = _assemble(s, grid)
-    return report.enforce(result)
+    return report.lenient().enforce(result)
 
 
 @compiled

@@ -27,4 +27,5 @@ def lv_check(
         f"lv = {grid.lv:g} is far from the thermal speed of this problem, and the grid in v "
         "cannot resolve f. Use lv = {value:.3g}.",
         fatal,
+        warns=True,
     )

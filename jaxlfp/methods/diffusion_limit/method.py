@@ -4,31 +4,28 @@ Source for the limit: Cesbron, Mellet and Trivisa, Appl. Math. Lett. 25, 2344 (2
 Derivations: "DiffusionLimit".
 """
 
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
-import jax
 
-from ...model.centring import centred
 from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, ONLY_ON_A_LINE, Feature
 from ...model.grid import Grid
-from ...model.problem import Equation, Problem, validate
+from ...model.problem import Equation, Problem
 from ...model.state import Outcome
 from ...stepping.schedule import Schedule
 from ...support import arguments
 from ...support.arguments import Scalar
 from ...support.host import known, on_host
-from ...support.precision import standard_rules
 from ...transforms.spectrum import Spectrum
 from ..closed_form import ClosedFormMethod
 from ..control import ControlledMethod
 from ..initial import Start, spectral_start
-from ..interface import NOT_CONCRETE, Request
+from ..interface import Request
 from ..open_line.propagators import DiffusionPropagator
 from ..open_line.solve import line_start
 from ..open_line.state import OpenLineState
+from ..refinement import Refinement
 from ..scope import IN_CLOSED_FORM, WITH_WALLS, Analysis, Scope
-from .lattice import Resolution
 from .spectral import (
     DensityModes,
     SpectralScheme,
@@ -36,7 +33,7 @@ from .spectral import (
     density_modes,
     under_a_uniform_force,
 )
-from .walls import DEFAULT_TOLERANCE, solve_between_walls
+from .walls import DEFAULT_TOLERANCE, LimitRefinement
 
 _INITIAL_TOLERANCE = 1e-5  # An initial state resolved worse than this draws a warning.
 
@@ -94,7 +91,6 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     refine: int = eqx.field(static=True)
     # A `_Default` equals the same plain number, so JAX needs this to tell the two methods apart.
     has_default_tolerance: bool = eqx.field(static=True, init=False, repr=False)
-    resolution: Resolution | None = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -106,7 +102,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         jumps: Any = (),
     ) -> None:
         ControlledMethod.__init__(self, dt, tolerance, max_steps, jumps)
-        self.has_default_tolerance, self.resolution = isinstance(tolerance, _Default), None
+        self.has_default_tolerance = isinstance(tolerance, _Default)
         if self.has_default_tolerance:  # So `dataclasses.replace` passes it on as the default.
             self.tolerance = tolerance
         self.refine = arguments.count("refine", refine, least=1)
@@ -116,35 +112,13 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         """The tolerance where there is a wall."""
         return DEFAULT_TOLERANCE if self.has_default_tolerance else self.tolerance
 
-    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
-        """This method with the nodes that it would choose between walls, fixed.
-
-        The arguments are as for `DiscreteOrdinates.adapted`. Without a wall nothing changes.
-        """
-        if Feature.WALL not in problem.features:
-            return self
-        validate(problem, grid)
-        request = Request.of(problem, times, save)._replace(with_f=False)
-        self.require(problem.features, request.analysis)
-        with jax.enable_x64(True), standard_rules():
-            moved = centred(problem, grid)
-            resolution = solve_between_walls(*moved, request, self.wall_tolerance, None)[1]
-        if resolution is None:
-            raise TypeError(NOT_CONCRETE)
-        return self.replacing("resolution", resolution)
-
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
-        return Feature.WALL in problem.features and self.resolution is None
+        return Feature.WALL in problem.features and not self.is_adapted
 
-    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
+    def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
         if Feature.WALL not in problem.features:
-            return super().solve(problem, grid, request)
-        if self.resolution is not None and self.resolution.ends != problem.ends:
-            raise ValueError(
-                f"The method was adapted to the ends {self.resolution.ends}, but this problem has "
-                f"{problem.ends}. Adapt it again."
-            )
-        return solve_between_walls(problem, grid, request, self.wall_tolerance, self.resolution)[0]
+            return super().refinement(problem, grid, request)
+        return LimitRefinement(problem, grid, request, self.wall_tolerance, self.level)
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":

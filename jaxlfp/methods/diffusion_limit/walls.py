@@ -8,6 +8,7 @@ import abc
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from ...integrals.cells import Cells
@@ -23,6 +24,7 @@ from ...velocity.equilibrium import stable_density
 from ..cell_state import COMPARED_POINTS, NEARLY_EMPTY, NodalMass, has_mass_for_an_exit_time
 from ..exit_law import ExitLaw
 from ..interface import Request
+from ..refinement import Attempt, Refinement
 from ..scope import Analysis
 from .chain import GONE, NODES, Chain, evolve, exit_table, residence
 from .lattice import Lattice, Resolution, lattice, position
@@ -37,11 +39,6 @@ DENSITY_ALLOWANCE = 100
 _ORDER = 6  # Of the polynomial between two nodes, in which a solution keeps the density.
 _SMALLEST_ESTIMATE = 1e-7  # Below this, the error does not fall steadily from level to level.
 _OCTAVES_IN_A_GROUP = 6
-_FIXED_GRID = (
-    "It cannot refine its grid under jit or vmap, or once it is adapted. Use "
-    "DiffusionLimit(tolerance=...).adapted(problem, grid, times), with a problem whose "
-    "parameters are near these."
-)
 _TOO_SHARP = (
     "The solution is too sharp for the method's grid. The usual causes are a time very soon "
     "after the release from a Point, a strong force where s is near 1/2 or below, skew near s = "
@@ -303,63 +300,87 @@ _ANALYSES: dict[Analysis, type[LimitAnalysis]] = {
 }
 
 
-def solve_between_walls(
-    problem: Problem, grid: Grid, request: Request, tolerance: float, given: Resolution | None
-) -> tuple[Outcome, Resolution | None]:
-    """The outcome, and the lattice that refinement found, if it could refine."""
-    analysis = _ANALYSES[request.analysis](problem, grid, request)
-    sampled = LimitProblem(problem, grid, () if given is None else given.breaks)
-    known = sampled.detached() if is_transformed() else sampled
-    checks = [*known.medium.checks(), *known.samples.checks, *analysis.checks(known)]
-    refuse_early(checks)
-    resolution = given or first_resolution(known, analysis.elapsed, analysis.has_density)
-    is_known = is_concrete((known.medium, known.samples, analysis.elapsed)) and not any(
-        is_traced(known.points(release)) for release in known.releases
-    )
-    can_refine = given is None and is_known and bool(all_hold(c for c in checks if c.fatal))
-    coarse = errors = None
-    with np.errstate(all="ignore"):
-        if can_refine:
-            resolution, fine, coarse, errors = _refined(analysis, known, resolution, tolerance)
-        elif given is None:
-            resolution = resolution.finer(analysis.traced_level)
-        if not can_refine or known is not sampled:
+class Level(eqx.Module):
+    """The lattice of a run."""
+
+    resolution: Resolution = eqx.field(static=True)
+
+
+class Comparison(NamedTuple):
+    """The results on a lattice and on the next coarser one, and their difference."""
+
+    fine: Result
+    coarse: Result | None
+    errors: Errors | None
+
+
+class LimitRefinement(Refinement[Level, Comparison]):
+    """Refines the lattice until it agrees with the next coarser one."""
+
+    def __init__(
+        self, problem: Problem, grid: Grid, request: Request, tolerance: float, level: Level | None
+    ) -> None:
+        if level is not None and level.resolution.ends != problem.ends:
+            raise ValueError(
+                f"The method was adapted to the ends {level.resolution.ends}, but this problem has "
+                f"{problem.ends}. Adapt it again."
+            )
+        self.analysis = analysis = _ANALYSES[request.analysis](problem, grid, request)
+        self.tolerance = tolerance
+        self.sampled = LimitProblem(problem, grid, () if level is None else level.resolution.breaks)
+        self.known = known = self.sampled.detached() if is_transformed() else self.sampled
+        self.checks = [*known.medium.checks(), *known.samples.checks, *analysis.checks(known)]
+        refuse_early(self.checks)
+        self.can_refine = (
+            level is None
+            and is_concrete((known.medium, known.samples, analysis.elapsed))
+            and not any(is_traced(known.points(release)) for release in known.releases)
+            and bool(all_hold(check for check in self.checks if check.fatal))
+        )
+
+    def first_level(self) -> Level:
+        analysis = self.analysis
+        first = first_resolution(self.known, analysis.elapsed, analysis.has_density)
+        return Level(first.finer(1 if self.can_refine else analysis.traced_level))
+
+    def attempt(self, level: Level) -> Attempt[Level, Comparison]:
+        analysis, resolution, known = self.analysis, level.resolution, self.known
+        with np.errstate(all="ignore"):
+            sampled = known if self.can_refine else self.sampled
             fine = analysis.result(sampled, resolution, is_coarse=False)
-        if not can_refine and request.with_errors:
+            if not (self.can_refine or analysis.request.with_errors):
+                return Attempt(level, Comparison(fine, None, None), 0.0)
             coarse = detach(analysis.result(known, resolution.finer(-1), is_coarse=True))
             errors = analysis.errors(known, detach(fine), coarse)
-            checks += _checks_of_fixed_nodes(known, resolution)
-        fields = analysis.output_fields(sampled, fine, coarse)
-    if errors is not None:
-        checks += _accuracy_checks(analysis, errors, tolerance, can_refine)
-    found = resolution if can_refine else None
-    if not analysis.has_density:
-        return Outcome(on_device(fields), State(), report=Report(checks)), found
-    if errors is not None:
-        # Two lattices may agree by chance to less than the error that they share near a wall.
-        xp, shared = numpy_for(errors), max(resolution.gap / 4, _SMALLEST_ESTIMATE)
-        fields["error"] = xp.maximum(xp.maximum(*errors), shared)
-    last = NodalMass(fine.state.content.values[-1], fine.state.content.gone[-1])
-    return Outcome(fields, on_device(fine.state.at_frame(last)), checks), found
+        return Attempt(level, Comparison(fine, coarse, errors), errors.worst / self.tolerance)
 
-
-def _refined(
-    analysis: LimitAnalysis, sampled: LimitProblem, first: Resolution, tolerance: float
-) -> tuple[Resolution, Result, Result, Errors]:
-    """The first lattice that meets the tolerance or else the finest, with its results."""
-    resolution, tighter = first.finer(), max(DEFAULT_TOLERANCE / tolerance, 1.0)
-    most_nodes = min(analysis.most_nodes * tighter**0.3, LimitAnalysis.most_nodes)
-    while True:
-        coarse = analysis.result(sampled, resolution.finer(-1), is_coarse=True)
-        fine = analysis.result(sampled, resolution, is_coarse=False)
-        errors = analysis.errors(sampled, fine, coarse)
-        excess = errors.worst / tolerance
+    def next_level(self, attempts: list[Attempt[Level, Comparison]]) -> Level | None:
+        (level, _, excess), tighter = attempts[-1], max(DEFAULT_TOLERANCE / self.tolerance, 1.0)
+        most_nodes = min(self.analysis.most_nodes * tighter**0.3, LimitAnalysis.most_nodes)
         # A level lowers the error by 30 times at most, so one that must fail is passed over.
-        candidates = [resolution.finer(levels) for levels in range(1, 2 + (excess > 100))]
+        candidates = [level.resolution.finer(by) for by in range(1, 2 + (excess > 100))]
         candidates = [each for each in candidates if lattice(each).count <= most_nodes]
-        if not excess > 1 or not candidates:
-            return resolution, fine, coarse, errors
-        resolution = candidates[-1]
+        return Level(candidates[-1]) if self.can_refine and excess > 1 and candidates else None
+
+    def outcome(self, attempt: Attempt[Level, Comparison]) -> Outcome:
+        (fine, coarse, errors), resolution = attempt.result, attempt.level.resolution
+        analysis, checks = self.analysis, list(self.checks)
+        with np.errstate(all="ignore"):
+            if self.can_refine and self.known is not self.sampled:
+                fine = analysis.result(self.sampled, resolution, is_coarse=False)
+            if not self.can_refine and errors is not None:
+                checks += _checks_of_fixed_nodes(self.known, resolution)
+            fields = analysis.output_fields(self.sampled, fine, coarse)
+        if errors is not None:
+            checks += _accuracy_checks(analysis, errors, self.tolerance)
+        if not analysis.has_density:
+            return Outcome(on_device(fields), State(), report=Report(checks))
+        if errors is not None:
+            # Two lattices may agree by chance to less than the error that they share near a wall.
+            xp, shared = numpy_for(errors), max(resolution.gap / 4, _SMALLEST_ESTIMATE)
+            fields["error"] = xp.maximum(xp.maximum(*errors), shared)
+        last = NodalMass(fine.state.content.values[-1], fine.state.content.gone[-1])
+        return Outcome(fields, on_device(fine.state.at_frame(last)), checks)
 
 
 def _checks_of_fixed_nodes(sampled: LimitProblem, resolution: Resolution) -> list[Check]:
@@ -367,22 +388,20 @@ def _checks_of_fixed_nodes(sampled: LimitProblem, resolution: Resolution) -> lis
     lx, nodes = sampled.grid.lx, lattice(resolution.finer(-1)).z
     left, right = np.where(np.array(resolution.ends) == "open", [-np.inf, np.inf], nodes[[4, -5]])
     places = [sampled.z(point.at) for each in sampled.releases for point in sampled.points(each)]
-    message = f"A Point is nearer to a wall than DiffusionLimit resolves. {_FIXED_GRID}"
+    message = "A Point is nearer to a wall than DiffusionLimit resolves."
     checks = [Check((left <= z) & (z <= right), 0, message) for z in places]
     unscanned = (each for each in sampled.variations if each.scan is None)
-    return checks + [each.is_resolved(sampled.cells, lx, 1e-3, _FIXED_GRID) for each in unscanned]
+    return checks + [each.is_resolved(sampled.cells, lx, 1e-3) for each in unscanned]
 
 
-def _accuracy_checks(
-    analysis: LimitAnalysis, errors: Errors, tolerance: float, could_refine: bool
-) -> list[Check]:
+def _accuracy_checks(analysis: LimitAnalysis, errors: Errors, tolerance: float) -> list[Check]:
     goals = tolerance, DENSITY_ALLOWANCE * tolerance
     return [
         Check(
             max_abs(error) <= goal,
             max_abs(error),
             f"DiffusionLimit resolves {name} only to {{value:.1e}}, and misses its tolerance of "
-            f"{goal:g}. {_TOO_SHARP if could_refine else _FIXED_GRID}",
+            f"{goal:g}. {_TOO_SHARP}",
         )
         for name, error, goal in zip(analysis.names, errors, goals, strict=False)
     ]

@@ -7,6 +7,7 @@ refined where the estimate points, until it meets the tolerance. Derivations: "D
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from ...integrals.cells import Cells
@@ -17,6 +18,7 @@ from ...support.host import Numbers, detach, numpy_for
 from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
 from ..cell_state import COMPARED_POINTS, NEARLY_EMPTY
+from ..refinement import Attempt, Refinement
 from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
 from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
@@ -212,14 +214,9 @@ _USUAL_LEAK, _LEAST_LEAK = 1e-5, 1e-10
 _LARGEST_SPILL = (
     0.02  # With this share of the mass in the last cells, the particles are not confined.
 )
-_FIXED_GRIDS = (
-    "It cannot refine its grids under jit or vmap, or once it is adapted. Use "
-    "DiscreteOrdinates(tolerance).adapted(problem, grid, times), with a problem whose parameters "
-    "are near these."
-)
 
 
-class Attempt(NamedTuple):
+class Comparison(NamedTuple):
     """The fine and the coarse solution for one layout, with the estimated errors.
 
     Attributes:
@@ -233,61 +230,76 @@ class Attempt(NamedTuple):
     barriers: tuple[int, ...]
 
 
-def refine(
-    analysis: DiscreteAnalysis, tolerance: float, most_refinements: int, given: Layout | None
-) -> tuple[Attempt, list[Check]]:
-    """The first attempt that meets the tolerance or else the best, and the checks on it.
+class Level(eqx.Module):
+    """The grids of a run, and the settings from which they were chosen."""
 
-    With a `given` layout, or with traced numbers, there is only one attempt.
-    """
-    sampled = analysis.sampled
-    scales = estimate_scales(analysis)
-    refinement = RefinementLevel(
-        level=min(math.log10(DEFAULT_TOLERANCE / tolerance), _HIGHEST_FIRST_LEVEL)
-    )
-    if given is not None:  # It was adapted, and so has been refined for any barrier that matters.
-        refinement = refinement._replace(barriers=tuple(range(len(scales.barriers))))
-    grids = given or choose_layout(sampled, scales, refinement)
-    memory.require(grids.working_bytes, "run")
-    # Derivatives compile anew for each mesh, so they are taken only on the final one.
-    defers_derivatives = given is None and analysis.is_only_differentiated(grids)
-    attempts = [_attempt(analysis, scales, refinement, grids, not defers_derivatives)]
-    can_refine = given is None and not is_traced(attempts[0].estimate)
-    while can_refine and len(attempts) <= most_refinements:
-        checks = detach(scales.checks + attempts[-1].solution.checks)
+    layout: Layout
+    settings: RefinementLevel = eqx.field(static=True)
+
+
+class GridRefinement(Refinement[Level, Comparison]):
+    """Refines the grids of an analysis where the comparison with coarser ones points."""
+
+    def __init__(self, analysis: DiscreteAnalysis, tolerance: float, is_adapted: bool) -> None:
+        self.analysis, self.tolerance, self.is_adapted = analysis, tolerance, is_adapted
+        self.scales, self.defers_derivatives = estimate_scales(analysis), False
+
+    def first_level(self) -> Level:
+        digits = min(math.log10(DEFAULT_TOLERANCE / self.tolerance), _HIGHEST_FIRST_LEVEL)
+        level = self._level(RefinementLevel(digits))
+        memory.require(level.layout.working_bytes, "run")
+        # Derivatives compile anew for each mesh, so they are taken only on the final one.
+        self.defers_derivatives = self.analysis.is_only_differentiated(level.layout)
+        return level
+
+    def attempt(self, level: Level) -> Attempt[Level, Comparison]:
+        settings = level.settings
+        if self.is_adapted:  # It has been refined for any barrier that matters.
+            settings = settings._replace(barriers=tuple(range(len(self.scales.barriers))))
+        differentiable = not self.defers_derivatives
+        found = _attempt(self.analysis, self.scales, settings, level.layout, differentiable)
+        return Attempt(level, found, _worst_error(found, self.analysis) / self.tolerance)
+
+    def next_level(self, attempts: list[Attempt[Level, Comparison]]) -> Level | None:
+        results, settings = [each.result for each in attempts], attempts[-1].level.settings
+        checks = detach(self.scales.checks + results[-1].solution.checks)
         if any(check.fatal and not check.holds for check in checks):
-            break
-        if (more := _next_level(refinement, attempts, analysis, scales, tolerance)) == refinement:
-            break
-        is_fresh_start = more.barriers != refinement.barriers
-        refinement, grids = more, choose_layout(sampled, scales, more)
-        if grids.working_bytes > _MOST_BYTES:
-            break
-        if is_fresh_start:  # Errors from before a barrier was resolved are not comparable.
-            attempts.clear()
-        attempts.append(_attempt(analysis, scales, refinement, grids, not defers_derivatives))
-    best = attempts[-1]
-    if can_refine and _worst_error(best, analysis) > tolerance:
-        best = min(attempts, key=lambda attempt: _worst_error(attempt, analysis))
-    if defers_derivatives:
-        best = best._replace(solution=analysis.solution(best.layout))
-    crossed = [scales.barriers[index] for index in best.barriers]
-    accuracy = _accuracy_checks(best.estimate, analysis, tolerance, can_refine, crossed)
-    if not can_refine:
-        cells, lx = best.layout.cells, sampled.grid.lx
-        accuracy += [
-            each.is_resolved(cells, lx, tolerance, _FIXED_GRIDS) for each in scales.profiles
-        ]
-    return best, [*scales.checks, *best.solution.checks, *accuracy]
+            return None
+        more = _next_level(settings, results, self.analysis, self.scales, self.tolerance)
+        if more == settings:
+            return None
+        level = self._level(more)
+        return level if level.layout.working_bytes <= _MOST_BYTES else None
+
+    def comparable(
+        self, attempts: list[Attempt[Level, Comparison]]
+    ) -> list[Attempt[Level, Comparison]]:
+        resolved = attempts[-1].level.settings.barriers
+        return [each for each in attempts if each.level.settings.barriers == resolved]
+
+    def checked(self, attempt: Attempt[Level, Comparison]) -> tuple[Comparison, list[Check]]:
+        """The result of an attempt with its derivatives, and the checks on it."""
+        best, scales, analysis = attempt.result, self.scales, self.analysis
+        if self.defers_derivatives:
+            best = best._replace(solution=analysis.solution(best.layout))
+        crossed = [scales.barriers[index] for index in best.barriers]
+        accuracy = _accuracy_checks(best.estimate, analysis, self.tolerance, crossed)
+        if self.is_adapted or is_traced(attempt.excess):
+            cells, lx = best.layout.cells, analysis.sampled.grid.lx
+            accuracy += [each.is_resolved(cells, lx, self.tolerance) for each in scales.profiles]
+        return best, [*scales.checks, *best.solution.checks, *accuracy]
+
+    def _level(self, settings: RefinementLevel) -> Level:
+        return Level(choose_layout(self.analysis.sampled, self.scales, settings), settings)
 
 
-def _worst_error(attempt: Attempt, analysis: DiscreteAnalysis) -> float:
+def _worst_error(attempt: Comparison, analysis: DiscreteAnalysis) -> Any:
     """The error by which attempts are ranked.
 
     The last need not be the best, for cells that go very far out can fill with round-off.
     """
     spill = attempt.estimate.spill if analysis.spreading_error else 0.0
-    return float(np.nan_to_num(np.maximum(max_abs(attempt.estimate.total), spill), nan=np.inf))
+    return numpy_for(attempt.estimate).maximum(max_abs(attempt.estimate.total), spill)
 
 
 def _attempt(
@@ -296,7 +308,7 @@ def _attempt(
     refinement: RefinementLevel,
     grids: Layout,
     differentiable: bool,
-) -> Attempt:
+) -> Comparison:
     solution = analysis.solution(grids, differentiable)
     fine, coarse = detach((solution, analysis.solution(grids.coarser(), differentiable=False)))
     grid = analysis.sampled.grid
@@ -317,12 +329,12 @@ def _attempt(
             estimate = estimate._replace(barrier=np.maximum(estimate.barrier, error))
             if importance.max() > _SMALL_PART * DEFAULT_TOLERANCE:
                 crossed.append(index)
-    return Attempt(solution, coarse, grids, estimate, tuple(crossed))
+    return Comparison(solution, coarse, grids, estimate, tuple(crossed))
 
 
 def _next_level(
     refinement: RefinementLevel,
-    attempts: list[Attempt],
+    attempts: list[Comparison],
     analysis: DiscreteAnalysis,
     scales: ProblemScales,
     tolerance: float,
@@ -357,7 +369,7 @@ def _next_level(
     return refinement._replace(edges=_refined_edges(attempts[-1], tolerance))
 
 
-def _refined_edges(attempt: Attempt, tolerance: float) -> tuple[float, ...]:
+def _refined_edges(attempt: Comparison, tolerance: float) -> tuple[float, ...]:
     """The edges, after each rough cell has been halved up to three times."""
     edges = in_units_of_lx(np.asarray(attempt.layout.cells.edges), attempt.layout.lx)
     indicators = attempt.estimate.cells
@@ -374,7 +386,6 @@ def _accuracy_checks(
     estimate: ErrorEstimate,
     analysis: DiscreteAnalysis,
     tolerance: float,
-    could_refine: bool,
     barriers: list[Barrier],
 ) -> list[Check]:
     what = "the mean exit time" if analysis.is_integral else "the density"
@@ -396,8 +407,6 @@ def _accuracy_checks(
     }
     if analysis.last == np.inf and "open" in analysis.sampled.problem.ends:
         causes[what] += " With an open end, a steady state or a mean exit time may also not exist."
-    if not could_refine:
-        causes = dict.fromkeys(causes, _FIXED_GRIDS)
     if barriers:
         highest = max(barriers, key=lambda barrier: barrier.height)
         over_a_barrier = (
@@ -407,8 +416,7 @@ def _accuracy_checks(
             "error near 1, the result may be wrong by any factor. Solve for lower barriers and "
             "extrapolate by Arrhenius' law, or raise a small eps."
         )
-        cause = over_a_barrier if could_refine else f"{over_a_barrier} {_FIXED_GRIDS}"
-        causes = dict.fromkeys(causes, cause)
+        causes = dict.fromkeys(causes, over_a_barrier)
     in_density = numpy_for(estimate).maximum(estimate.density, estimate.barrier)
     errors = map(max_abs, (in_density, estimate.f, estimate.in_time))
     checks = [

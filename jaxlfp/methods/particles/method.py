@@ -75,6 +75,10 @@ class Particles(Method):
         if self.paths > (most := min(self.n, BATCH_SIZE)):
             raise ValueError(f"paths = {paths}, but it must be at most {most}.")
 
+    @property
+    def fixes_resolution(self) -> bool:
+        return True
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         tables = _COPIES_OF_A_TABLE * max(map(math.prod, CELLS.values()))
         return memory.FLOAT_BYTES * tables + _bytes_for_a_time(Tally(grid, with_f))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,9 @@ from ...support.chunks import over_times
 from ...support.host import on_host
 from ...support.precision import compiled
 from ...support.special import max_abs, relative
+from ..interface import Request
+from ..postprocess import postprocess_in_space
+from ..refinement import Attempt, Refinement
 from .inversion import (
     ORDER,
     box_from_modes,
@@ -46,16 +50,39 @@ def bytes_in_space(grid: Grid, refine: int) -> int:
     return FLOAT_BYTES * (_ARRAYS * math.prod(grid.shape) + 3 * 2 * ORDER * math.prod(nodes))
 
 
-def solve_in_space(
-    problem: Problem, grid: Grid, times: tuple[float, ...], is_limit: bool, refine: int
-) -> Outcome:
+class SpaceLevel(eqx.Module):
+    """The resolution of a run: every panel of its quadratures is cut into `refine`."""
+
+    refine: int = eqx.field(static=True)
+
+
+class SpaceRefinement(Refinement[SpaceLevel, Outcome]):
     """The density on the grid at each time, with every check."""
-    first, checks = _initial_state(problem, grid, is_limit, refine)
-    refuse_early(checks)
-    elapsed = np.array(times)
-    density, more = over_times(_density, elapsed, dataclasses.replace(first, grid=grid.as_data()))
-    fields = {"density": density, "frames": elapsed}
-    return Outcome(fields, first.at_frame(elapsed[-1]), [*checks, *more])
+
+    def __init__(
+        self, problem: Problem, grid: Grid, request: Request, is_limit: bool, refine: int
+    ) -> None:
+        self.problem, self.grid, self.elapsed = problem, grid, np.array(request.times)
+        self.is_limit, self.refine = is_limit, refine
+
+    def first_level(self) -> SpaceLevel:
+        return SpaceLevel(self.refine)
+
+    def attempt(self, level: SpaceLevel) -> Attempt[SpaceLevel, Outcome]:
+        grid, elapsed = self.grid, self.elapsed
+        first, checks = _initial_state(self.problem, grid, self.is_limit, level.refine)
+        refuse_early(checks)
+        as_data = dataclasses.replace(first, grid=grid.as_data())
+        density, more = over_times(_density, elapsed, as_data)
+        fields = {"density": density, "frames": elapsed}
+        outcome = postprocess_in_space(Outcome(fields, first.at_frame(elapsed[-1]), checks + more))
+        return Attempt(level, outcome, 2.0 * outcome.final_report.missed)
+
+    def next_level(self, attempts: list[Attempt[SpaceLevel, Outcome]]) -> SpaceLevel | None:
+        return None
+
+    def outcome(self, attempt: Attempt[SpaceLevel, Outcome]) -> Outcome:
+        return attempt.result
 
 
 def _density(elapsed: Array, first: SpaceState) -> tuple[Array, list[Check]]:
