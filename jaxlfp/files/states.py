@@ -12,9 +12,9 @@ from ..integrals.bandlimited import BandLimited
 from ..integrals.cells import Cells
 from ..integrals.panels import Panels
 from ..methods.cell_state import NodalMass
-from ..methods.diffusion_limit.state import LimitState
+from ..methods.diffusion_limit.local_equilibrium import LimitState
+from ..methods.discrete_ordinates.distribution import MeshState
 from ..methods.discrete_ordinates.grids import Ordinates
-from ..methods.discrete_ordinates.state import MeshState
 from ..methods.open_line.propagators import (
     DiffusionPropagator,
     InitialVelocities,

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import comb
 
+from ...integrals.lattice_laplacian import NEIGHBOURS, jump_rates, jump_strength
 from ...integrals.octaves import OctaveGrid
-from ...integrals.rates import NEIGHBOURS, jump_rates, jump_strength
 from ...support import blas
 from ...support.arguments import Scalar
 from ...support.host import Numbers, detach, numpy_for

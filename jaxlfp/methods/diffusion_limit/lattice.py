@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ...integrals.rates import NEIGHBOURS, Table, drift_rates, log_distances
+from ...integrals.lattice_laplacian import NEIGHBOURS, Table, drift_rates, log_distances
 from ...integrals.rules import nearest_weights
 from ...model.boundaries import Names
 from ...support.host import Numbers, numpy_for, segment_sum

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...support.host import finite_or
 from .lattice import Resolution
-from .sampling import LimitProblem
+from .stretching import LimitProblem
 
 _BROAD = 0.25  # A feature this wide, in z, needs no nodes of its own.
 _AT_A_JUMP, _AT_A_SOURCE = 2.0**-12, 2.0**-7  # The widths in z of the clusters of nodes there.

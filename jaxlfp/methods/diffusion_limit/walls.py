@@ -28,9 +28,9 @@ from ..refinement import Attempt, Refinement
 from ..scope import Analysis
 from .chain import GONE, NODES, Chain, evolve, exit_table, residence
 from .lattice import Lattice, Resolution, lattice, position
-from .sampling import LimitProblem
+from .local_equilibrium import LimitState
 from .scales import first_resolution
-from .state import LimitState
+from .stretching import LimitProblem
 
 DEFAULT_TOLERANCE = 1e-5
 DENSITY_ALLOWANCE = 100

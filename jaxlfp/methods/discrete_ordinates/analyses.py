@@ -24,10 +24,10 @@ from ...support.tracing import is_staging, is_traced, is_transformed
 from ..cell_state import NodalMass, has_mass_for_an_exit_time
 from ..coefficients import finite
 from ..exit_law import ExitLaw
+from .distribution import MeshState
 from .grids import Layout, Ordinates
-from .sampling import SampledProblem
+from .projection import SampledProblem
 from .solves import Equilibrium, Frames, solve_closed, solve_steady, solve_transient, weeks_series
-from .state import MeshState
 from .system import NodalTerms
 
 _NEGLIGIBLE_SHARE = 1e-12  # A share of the particles that is round-off.

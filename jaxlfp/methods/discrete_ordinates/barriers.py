@@ -18,8 +18,8 @@ from ...model.scan import Column, Scan
 from ...support.host import detach
 from ...support.tracing import is_traced
 from ..coefficients import Variation
-from .sampling import SampledProblem
-from .state import MeshState
+from .distribution import MeshState
+from .projection import SampledProblem
 
 HIGHEST_BARRIER = 30.0
 """In kT. The flux over a higher barrier is lost in round-off."""

@@ -20,7 +20,7 @@ from ...support.host import finite_or, numpy_for
 from ...support.tracing import is_traced
 from .barriers import HIGHEST_BARRIER, Barrier
 from .grids import Batches, Layout, Ordinates
-from .sampling import SampledProblem
+from .projection import SampledProblem
 from .scales import ProblemScales
 from .solves import FEWEST_TERMS
 

@@ -29,8 +29,8 @@ from .analyses import (
     SteadyAnalysis,
     TransientAnalysis,
 )
+from .projection import SampledProblem
 from .refinement import DEFAULT_TOLERANCE, Comparison, GridRefinement, Level, flux_at
-from .sampling import SampledProblem
 
 _LARGEST_TOLERANCE = 0.1
 _WEIGHTS_FOR_A_POINT = 4096  # For a mesh of 128 cells.

@@ -21,11 +21,11 @@ from ..cell_state import COMPARED_POINTS, NEARLY_EMPTY
 from ..refinement import Attempt, Refinement
 from .analyses import DiscreteAnalysis, DiscreteSolution
 from .barriers import Barrier
+from .distribution import MeshState
 from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
 from .grids import Layout
 from .scales import ProblemScales, estimate_scales
 from .solves import MOST_TERMS
-from .state import MeshState
 
 F_ALLOWANCE = 2
 """f may have this many times the error of the density."""

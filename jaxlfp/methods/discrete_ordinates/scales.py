@@ -23,7 +23,7 @@ from ...support.tracing import is_traced
 from ..coefficients import Variation, coefficients_of_x, force_at, friction_at, loss_at, noise_at
 from .analyses import DiscreteAnalysis
 from .barriers import Barrier, barriers
-from .sampling import FAR_OUT, SampledProblem, SampledSource
+from .projection import FAR_OUT, SampledProblem, SampledSource
 
 _POSITIONS = 32  # The medium is sampled at this many positions, and at each of `_SPEEDS`.
 _SPEEDS = 2 ** (np.arange(-200, 200) / 2 + 0.25)

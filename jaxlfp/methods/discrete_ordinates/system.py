@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...integrals.cells import Cells
-from ...integrals.rates import NEIGHBOURS, drift_rates, jump_rates, log_distances
+from ...integrals.lattice_laplacian import NEIGHBOURS, drift_rates, jump_rates, log_distances
 from ...support.arguments import Scalar
 from ...support.host import numpy_for
 from ...support.special import abs_power

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxlfp.integrals.cells import Cells
-from jaxlfp.integrals.rates import NEIGHBOURS
+from jaxlfp.integrals.lattice_laplacian import NEIGHBOURS
 from jaxlfp.methods.discrete_ordinates.grid_selection import (
     beyond_the_window,
     filled_up,

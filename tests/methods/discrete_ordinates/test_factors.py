@@ -11,7 +11,7 @@ import jaxlfp as lfp
 from jaxlfp.integrals.cells import Cells
 from jaxlfp.methods.discrete_ordinates.factors import _substitute, factorise
 from jaxlfp.methods.discrete_ordinates.grids import Batches, Layout, Ordinates
-from jaxlfp.methods.discrete_ordinates.sampling import SampledProblem
+from jaxlfp.methods.discrete_ordinates.projection import SampledProblem
 from jaxlfp.methods.discrete_ordinates.system import System
 from jaxlfp.support import device
 

@@ -1,4 +1,4 @@
-"""Lévy jumps and a drift on a smoothly stretched lattice, as rates between its nodes.
+"""The fractional Laplacian and a drift on a stretched lattice, as rates between its nodes.
 
 Entry (j, i) of a matrix is the rate at which mass moves from node j to node i. The nodes i go on
 for `NEIGHBOURS` more at each end, and the caller says what becomes of the mass that lands there.

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from numpy.polynomial import hermite_e
 
 from ...integrals.cells import Cells
-from ...integrals.rates import NEIGHBOURS
+from ...integrals.lattice_laplacian import NEIGHBOURS
 from ...model.boundaries import EXITS, End, Inflow, Thermal, of_x_and_v, point_is_inside
 from ...model.grid import Grid
 from ...model.parameters import in_range
@@ -31,8 +31,8 @@ from ..coefficients import (
     loss_at,
     noise_at,
 )
+from .distribution import MeshState
 from .grids import Batches, Layout, Ordinates
-from .state import MeshState
 from .system import NodalTerms, Walls, with_the_tails
 
 _PARTS = 4  # A function is sampled this many times more finely than the nodes, in x and in v.

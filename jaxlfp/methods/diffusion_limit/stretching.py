@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 from ...integrals.cells import Cells, element
+from ...integrals.lattice_laplacian import NEIGHBOURS
 from ...integrals.panels import Panels, rule
-from ...integrals.rates import NEIGHBOURS
 from ...model.grid import Grid
 from ...model.parameters import POSITIVE, in_range
 from ...model.problem import Problem
