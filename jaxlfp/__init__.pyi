@@ -7,13 +7,13 @@ from .data.exits import Exits as Exits
 from .data.records import log_likelihood as log_likelihood
 from .data.samples import Samples as Samples
 from .data.tracks import Tracks as Tracks
-from .files.records import read_exits as read_exits
-from .files.records import read_samples as read_samples
-from .files.records import read_tracks as read_tracks
 from .files.results import load as load
 from .files.results import load_fit as load_fit
 from .files.results import save as save
+from .files.tables import read_exits as read_exits
 from .files.tables import read_observations as read_observations
+from .files.tables import read_samples as read_samples
+from .files.tables import read_tracks as read_tracks
 from .methods.diffusion_limit import DiffusionLimit as DiffusionLimit
 from .methods.discrete_ordinates.method import DiscreteOrdinates as DiscreteOrdinates
 from .methods.exact import Exact as Exact

@@ -5,8 +5,7 @@ from typing import Any
 
 from ..data.detector import Detector
 from ..data.tracks import LAGS
-from ..files.records import read_exits, read_samples, read_tracks
-from ..files.tables import read_observations
+from ..files.tables import read_exits, read_observations, read_samples, read_tracks
 from ..studies.coordinates import without_label
 from ..studies.fit import Fit, fit
 from ..support.quantities import Measured

@@ -11,7 +11,7 @@ from ..model.problem import Problem
 from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
 from ..model.vectors import AXES, components, gathered, require_dimension
 from ..support.arguments import as_float
-from ..support.tracing import is_traced
+from ..support.checks import refuse_early
 from ..velocity.equilibrium import has_equilibrium
 from .formula import Formula
 from .schema import ProblemSection, Release, Wall
@@ -113,8 +113,8 @@ class ProblemBuilder:
                 "M(v) needs a constant friction and noise. For the equilibrium at each x, write a "
                 'table such as { density = "1", shape = "equilibrium" }.'
             )
-        if found.uses_equilibrium and not is_traced(self.medium):
-            has_equilibrium(self.medium).require()
+        if found.uses_equilibrium:
+            refuse_early([has_equilibrium(self.medium)])
         return found
 
     def _release(self, given: str | Release, prefix: str) -> Formula | Profile:

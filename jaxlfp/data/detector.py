@@ -6,7 +6,6 @@ from jaxtyping import ArrayLike
 from ..model.parameters import in_range, physical
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.host import detach
 from ..support.printing import with_values
 from ..support.tracing import known_equal
 
@@ -48,7 +47,7 @@ class Detector(eqx.Module):
 
     def checks(self, kind: str, used: tuple[str, ...]) -> list[Check]:
         """Whether the numbers that a kind of record uses are in range, and the others are 0."""
-        values = detach({name: getattr(self, name) for name in _NAMES})
+        values = {name: getattr(self, name) for name in _NAMES}
         message, names = "{} cannot take a Detector's {}. They take {}.", ", ".join(used) or "none"
         return [
             in_range(name, value)

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arguments import brief
+from ..support.arguments import brief, require_concrete
 from ..support.checks import warn
-from ..support.quantities import Measured, is_instance, is_labelled, separate
-from ..support.tracing import is_traced
+from ..support.quantities import Measured, is_labelled, real_numbers
 
 SPELLINGS = {
     "t": ("t", "time", "exit_time", "exit time"),
@@ -20,40 +19,33 @@ _FLAGS = dict.fromkeys(("1", "true", "yes"), 1.0) | dict.fromkeys(("0", "false",
 
 def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray, np.ndarray]:
     """The times, the sides as −1, 1 or NaN, and where the record is censored."""
-    if is_traced((t, side, censored)):
-        raise TypeError(
-            "Exits cannot be made from traced arrays. Make them outside, and pass them in."
-        )
+    require_concrete("An array of Exits", (t, side, censored), "make them outside")
     given = {"t": t, "side": side, "censored": censored}
     has_labels = any(map(is_labelled, given.values()))
     if has_labels:
-        from ..model.labelled import (  # Only such data need wait for xarray.
-            is_table,
-            matched_columns,
-        )
+        from ..model import labelled  # Only such data need wait for xarray.
 
-        if side is None and is_table(t):
+        if side is None and labelled.is_table(t):
             warn_of_unread_columns(
                 [*getattr(t, "variables", t), *["censored"] * (censored is not None)]
             )
-        given = matched_columns(given, SPELLINGS)
-    measured = separate("t", given["t"])
-    times = _times(measured.values, has_labels)
+        given = labelled.matched_columns(given, SPELLINGS)
+    measured = real_numbers("t", given["t"])
+    if not (times := np.ma.atleast_1d(measured.values)).size:
+        raise ValueError("There are no exits: t is empty.")
+    if times.ndim > 1:
+        raise TypeError(f"t = {brief(given['t'])}, but it must be a flat list of times.")
+    times = np.ma.masked_where(np.isnan(times.data) & has_labels, times)
     sides = _coded("side", given["side"], _SIDES, times, '"left" or −1, "right" or 1, or None')
     flags = _coded("censored", given["censored"], _FLAGS, times, "True or False") == 1
     if (missing := np.ma.getmaskarray(times)).all():
         raise ValueError(f"All {missing.size} times are masked or missing.")
-    for row in np.flatnonzero(~missing & ~((times.data >= 0) & (times.data < np.inf)))[:1]:
+    for row in np.flatnonzero(~missing & ~((times.data > 0) & (times.data < np.inf)))[:1]:
         raise ValueError(
             f"t = {times.data[row]:g} in row {row} (from 0), but the time since the release must "
-            "be finite and at least 0. If its sign is the side, pass abs(t) and sign(t). For a "
+            "be finite and above 0. If its sign is the side, pass abs(t) and sign(t). For a "
             "particle that never left, give the time at which the observation ended, with "
             "censored=True."
-        )
-    for row in np.flatnonzero(~missing & (times.data == 0))[:1]:
-        raise ValueError(
-            f"t = 0 in row {row} (from 0), but no particle leaves at its release. If 0 marks one "
-            "that never left, give the time at which the observation ended, with censored=True."
         )
     if missing.any():
         warn(
@@ -61,12 +53,8 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
             "count the rows without them.",
             UserWarning,
         )
-    kept = ~missing
-    return (
-        measured._replace(values=times.data[kept]),
-        np.where(flags, np.nan, sides)[kept],
-        flags[kept],
-    )
+    sides, kept = np.where(flags, np.nan, sides), ~missing
+    return measured._replace(values=times.data[kept]), sides[kept], flags[kept]
 
 
 def warn_of_unread_columns(names: list[Any]) -> None:
@@ -87,18 +75,6 @@ def warn_of_unread_columns(names: list[Any]) -> None:
                 f"The column {name} is not read. If it marks censoring, add a column censored.",
                 UserWarning,
             )
-
-
-def _times(values: Any, has_labels: bool) -> np.ma.MaskedArray:
-    if is_instance(values, "pandas", "Series") and values.dtype.kind in "fiu":
-        values = values.to_numpy(float, na_value=np.nan)
-    array: Any = np.ma.atleast_1d(values if isinstance(values, np.ndarray) else np.asarray(values))
-    if not array.size:
-        raise ValueError("There are no exits: t is empty.")
-    if array.dtype.kind not in "fiu" or array.ndim > 1:
-        raise TypeError(f"t = {brief(values)}, but it must be a flat list of times.")
-    array = np.ma.asarray(array).astype(float)
-    return np.ma.masked_where(np.isnan(array.data) & has_labels, array)
 
 
 def _coded(name: str, given: Any, codes: dict[str, float], times: Any, allowed: str) -> np.ndarray:

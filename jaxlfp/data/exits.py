@@ -5,7 +5,7 @@ Derivations: "The likelihood of exits".
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,11 +22,11 @@ from ..model.units import Units
 from ..support.checks import Check, Report
 from ..support.host import detach, numpy_for, on_host
 from ..support.precision import in_numpy_if_known
-from ..support.quantities import Measured, in_unit
+from ..support.quantities import in_unit
 from ..support.tracing import is_traced
 from .detector import Detector
 from .exit_columns import exit_columns
-from .matching import Guess, Scales, rate
+from .initial_guesses import Guess, Scales, rate
 from .records import Columns, Experiment, Records, Terms, first_row
 
 TABLE_MARGIN = 1.25
@@ -59,7 +59,7 @@ class Exits(Records):
     side: Float[np.ndarray, " n"]
     censored: Bool[np.ndarray, " n"]
     units: Units = eqx.field(static=True)
-    is_quantity: bool = eqx.field(static=True, init=False, repr=False)
+    quantities: frozenset[str] = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Exits(Records):
         times, self.side, self.censored = exit_columns(t, side, censored)
         unit = Units.named(units).t or times.unit
         self.t, self.units = in_unit("t", times, unit), Units(t=unit)
-        self.is_quantity = times.is_quantity
+        self.quantities = frozenset({"t"} if times.is_quantity else ())
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -81,12 +81,6 @@ class Exits(Records):
         kinds = zip(counts, ("left", "right", "of unknown side", "censored"), strict=True)
         span = f"t from {self.t.min():g} to {self.t.max():g} {self.units.t}".rstrip()
         return f"Exits: {', '.join(f'{n} {kind}' for n, kind in kinds if n)}; {span}"
-
-    def in_units(self, units: Units) -> Self:
-        t = in_unit(
-            "The t of the exits", Measured(self.t, self.units.t, self.is_quantity), units.t, "t"
-        )
-        return self._with({"t": t, "units": Units(t=units.t or self.units.t)})
 
     def request(self, problem: Problem) -> Request:
         t = self.in_units(problem.units).t - problem.start
@@ -100,7 +94,7 @@ class Exits(Records):
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
         checks = [
             *self._side_checks(experiment),
-            *experiment.detector.checks("Exits", self.parameters),
+            *detach(experiment.detector).checks("Exits", self.parameters),
         ]
         laws, report = self._laws(experiment, with_errors)
         walls = experiment.problem.ends.count("absorbing")

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..model.units import Units
 from ..model.vectors import AXES
-from ..support.arguments import brief
+from ..support.arguments import require_concrete
 from ..support.checks import warn
-from ..support.quantities import Measured, in_unit, is_labelled, separate
-from ..support.tracing import is_traced
+from ..support.quantities import Measured, in_unit, is_labelled, real_numbers
 
 COMPONENTS = {"x": AXES, "v": ("v", "vy", "vz")}
 SPELLINGS = {
@@ -47,8 +46,7 @@ class ParticleColumns(NamedTuple):
 
 def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleColumns:
     """Read the arguments t, x, v and any track. Rows with a missing value are left out."""
-    if is_traced(given):
-        raise TypeError(f"{kind} cannot be made from traced arrays. Make them outside.")
+    require_concrete(f"An array of {kind}", given, "make them outside")
     takes_labels, given = "track" in given, {k: z for k, z in given.items() if z is not None}
     if any(map(is_labelled, given.values())):
         given = _by_their_names(given, takes_labels)
@@ -97,10 +95,10 @@ def _by_their_names(given: dict[str, Any], takes_labels: bool) -> dict[str, Any]
     if not takes_labels:
         del known["track"]
     found = labelled.matched_columns(given | {"t": table}, known)
-    return without_constant_axes(labelled.broadcast_by_dimension(found))
+    return _without_constant_axes(labelled.broadcast_by_dimension(found))
 
 
-def without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
+def _without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
     """Drop a constant z, and then a constant y. A tracker writes z = 0 for a flat image."""
     for name in ("z", "y"):
         if name in columns and not ("z" in columns and name == "y"):
@@ -112,17 +110,8 @@ def without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
 
 def _numbers(name: str, given: Any) -> Measured:
     """An array of floats, with NaN where a value is missing."""
-    measured = separate(name, given)
-    values = measured.values
-    try:
-        if hasattr(values, "to_numpy") and hasattr(values, "iloc"):
-            values = values.to_numpy(float, na_value=np.nan)
-        array: Any = np.ma.asarray(values if isinstance(values, np.ndarray) else np.asarray(values))
-        if array.dtype.kind not in "fiuO":
-            raise TypeError
-        return measured._replace(values=array.astype(float).filled(np.nan))
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} = {brief(values)}, but it must hold real numbers.") from None
+    measured = real_numbers(name, given)
+    return measured._replace(values=measured.values.filled(np.nan))
 
 
 def _components(name: str, given: Mapping[str, Any], shape: tuple[int, ...]) -> list[Measured]:

@@ -1,6 +1,6 @@
 """What `Samples` and `Tracks` share: particles' positions or velocities at known times."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -9,9 +9,8 @@ from jaxtyping import Float
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.units import Units
-from ..support.quantities import Measured, in_unit
-from ..support.tracing import is_traced
-from .matching import Scales
+from ..support.arguments import require_concrete
+from .initial_guesses import Scales
 from .particle_columns import ParticleColumns
 from .records import Records
 
@@ -46,17 +45,8 @@ class PointRecords(Records):
         return self.vectors.shape[1]
 
     def in_units(self, units: Units) -> Self:
-        if is_traced(self):
-            raise TypeError(
-                f"{type(self).__name__} cannot be an argument of jit or vmap, since their times "
-                "must be known before compilation. Let the function use them from outside."
-            )
-        found: dict[str, Any] = {}
-        for name in self.as_columns().keys() & {"t", "x", "v"}:
-            own = Measured(getattr(self, name), getattr(self.units, name), name in self.quantities)
-            found[name] = in_unit(f"The recorded {name}", own, getattr(units, name), name)
-        names = {name: getattr(units, name) or getattr(self.units, name) for name in found}
-        return self._with(found | {"units": Units(**names)})
+        require_concrete(type(self).__name__, self, "let the function use them from outside")
+        return super().in_units(units)
 
     def _scales(self, problem: Problem, time: float, width: float) -> Scales:
         """The scales of records that have spread to this width in this time."""

@@ -15,8 +15,9 @@ from ..support import arguments
 from ..support.checks import FOR_SAMPLERS, Check, Report
 from ..support.host import on_device
 from ..support.precision import in_float64, standard_rules
+from ..support.quantities import Measured, in_unit
 from .detector import Detector
-from .matching import Guess, Scales
+from .initial_guesses import Guess, Scales
 
 Columns = dict[str, np.ndarray]
 
@@ -44,6 +45,7 @@ class Records(eqx.Module):
         columns: the names of those arrays, which are the arguments of the constructor too.
         options: the names of its other arguments, which a file keeps.
         parameters: the numbers of a `Detector` that bear on them.
+        quantities: the columns that were given as quantities, and not just labelled with a unit.
     """
 
     columns: ClassVar[tuple[str, ...]]
@@ -51,13 +53,19 @@ class Records(eqx.Module):
     parameters: ClassVar[tuple[str, ...]]
     t: eqx.AbstractVar[np.ndarray]
     units: eqx.AbstractVar[Units]
+    quantities: eqx.AbstractVar[frozenset[str]]
 
     def __len__(self) -> int:
         return len(self.t)
 
-    @abc.abstractmethod
     def in_units(self, units: Units) -> Self:
         """These records, converted to a problem's units."""
+        found: dict[str, Any] = {}
+        for name in self.as_columns().keys() & {"t", "x", "v"}:
+            own = Measured(getattr(self, name), getattr(self.units, name), name in self.quantities)
+            found[name] = in_unit(f"The recorded {name}", own, getattr(units, name), name)
+        names = {name: getattr(units, name) or getattr(self.units, name) for name in found}
+        return self._with(found | {"units": Units(**names)})
 
     @abc.abstractmethod
     def request(self, problem: Problem) -> Request:

@@ -19,7 +19,7 @@ from ..support.checks import Check, Report
 from ..support.host import detach, numpy_for, on_host
 from ..support.special import max_abs
 from .detector import Detector
-from .matching import Guess, Response, Scales, for_a_cloud, is_a_point_in_open_space
+from .initial_guesses import Guess, Response, Scales, for_a_cloud, is_a_point_in_open_space
 from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
 from .records import Columns, Experiment, Terms, first_row
@@ -96,7 +96,7 @@ class Samples(PointRecords):
         is_noise = is_noise & (detach(detector.stray) == 0)
         remedy = "Correct it, or allow for stray records with Detector(stray=0.01)."
         checks = [
-            *detector.checks("Samples", self.parameters),
+            *detach(detector).checks("Samples", self.parameters),
             first_row(
                 detach(values) == -np.inf, f"is impossible: no particle gets there. {remedy}"
             ),

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import expit
 
 from ..stable import contour, standard
-from ..support.host import on_host
 from .records import Columns
 from .track_order import increments
 from .transitions import LinearModel, Transition
@@ -30,7 +29,7 @@ def tails(points: np.ndarray, law: Transition, s: Any, blur: float) -> Columns:
     centre, scale, skew = map(np.asarray, law)
     skew, width = np.broadcast_to(skew, scale.shape), np.hypot(scale, blur / 2**0.5)
     typical = np.argsort(scale)[len(scale) // 2]
-    bulk = centre + (scale * on_host(contour.shift(s, jnp.asarray(skew))))[:, None]
+    bulk = centre + (scale * np.asarray(contour.shift(s, jnp.asarray(skew))))[:, None]
     residuals = ((points - bulk) * (width[typical] / width)[:, None]).ravel()
     sizes = np.geomspace(
         width[typical] / 10, 1.5 * max(abs(residuals).max(), width[typical]), _POINTS_IN_A_TAIL
@@ -64,7 +63,7 @@ def spreads(
             )
     times, measured = np.transpose(rows)
     law = stationary(model, np.resize(times, _LAGS), np.zeros((_LAGS, vectors.shape[1])))
-    _, scales, skews = on_host(law)
+    _, scales, skews = map(np.asarray, law)
     expected = []
     for scale, skew in zip(scales[: len(times)], np.broadcast_to(skews, _LAGS), strict=False):
         sizes = (scale + blur) * np.sinh(np.linspace(-6, 6, _POINTS_FOR_QUARTILES))

@@ -29,7 +29,7 @@ from ..support.host import detach, on_host
 from ..support.precision import compiled
 from ..support.special import max_abs
 from . import track_curves, transitions
-from .matching import Guess, Response, Scales, rate
+from .initial_guesses import Guess, Response, Scales, rate
 from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
 from .records import Columns, Experiment, Terms, padded_size
@@ -228,7 +228,7 @@ class Tracks(PointRecords):
         checks += [*medium.checks(), in_range("force", max_abs(push))]
         checks += [] if stiffness is None else [in_range("stiffness", stiffness)]
         kind, used = f"Tracks of {self.variable}", () if self.x is None else self.parameters
-        checks += detector.checks(kind, used)
+        checks += detach(detector).checks(kind, used)
         if not detector.has_blur:
             message = "The blur was put into a Detector that has none. Make a new Detector with it."
             checks.append(Check(detach(detector.blur) == 0, 0, message, fatal=True))

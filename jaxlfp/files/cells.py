@@ -3,8 +3,6 @@
 import csv
 import re
 
-from ..support.arguments import brief
-
 DELIMITERS = "\t;,| "
 # It protects the spaces in a unit while a line is split. `read_text` leaves none in the text.
 _PROTECTED_SPACE = "\N{NO-BREAK SPACE}"
@@ -36,11 +34,6 @@ def require_width(number: int, cells: list[str], width: int, delimiter: str) -> 
         raise ValueError(
             f"Line {number} has {len(cells)} columns, but the header has {width}.{hint}"
         )
-
-
-def fault(cell: str) -> str:
-    """What is wrong with a cell that should be a number."""
-    return f"is {brief(cell)}, not a number" if cell else "is empty"
 
 
 def unit_in_a_cell(cell: str) -> str:

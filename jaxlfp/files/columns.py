@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -11,9 +12,9 @@ import numpy as np
 import xarray
 
 from ..model.labelled import Spellings, bare_name, recognise
-from ..support.quantities import unit_in_brackets
+from ..support.quantities import Measured, unit_in_brackets
 from . import numerals
-from .cells import DELIMITERS, fault, is_comment, require_width, split, unit_in_a_cell
+from .cells import DELIMITERS, MISSING, is_comment, require_width, split, unit_in_a_cell
 from .results import PathLike
 from .text import read_text, require_file
 
@@ -92,16 +93,21 @@ class Table(NamedTuple):
             header, delimiter, rows, {k: _unit(at, header, units) for k, at in columns.items()}
         )
 
-    def numbers(self, rows: list[Row], names: Sequence[str]) -> np.ndarray:
-        """These columns of these rows, in which every cell must be a number."""
+    def has(self, *names: str) -> list[bool]:
+        """For each row, whether it has a value in all of these columns."""
+        return [not any(MISSING.fullmatch(row[name]) for name in names) for _, row in self.rows]
+
+    def numbers(self, names: Sequence[str], kept: list[bool]) -> dict[str, Measured]:
+        """These columns, which must hold numbers in the `kept` rows, and are masked in the rest."""
+        rows = itertools.compress(self.rows, kept)
         cells = [(number, name, row[name]) for number, row in rows for name in names]
-        for number, name, cell in cells:
-            if not numerals.is_number(cell):
-                raise ValueError(
-                    f"Line {number}: {name} {fault(cell)}. Correct it, or remove the row."
-                )
-        mark = numerals.decimal_mark([(number, cell) for number, _, cell in cells], self.delimiter)
-        return np.reshape([numerals.value(cell, mark) for *_, cell in cells], (-1, len(names)))
+        values = np.ma.masked_all((len(self.rows), len(names)))
+        values[kept] = numerals.values(cells, self.delimiter).reshape(-1, len(names))
+        return {name: Measured(values[:, n], self.units[name]) for n, name in enumerate(names)}
+
+    def words(self, name: str) -> list[str | None]:
+        """The cells of a column, with None for a missing value."""
+        return [None if MISSING.fullmatch(row[name]) else row[name] for _, row in self.rows]
 
     @contextlib.contextmanager
     def naming_lines(self) -> Iterator[None]:

@@ -91,12 +91,6 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         chosen = names[root[variable].values == value] if variable in root else names[:0]
         return tuple(dict.fromkeys(chosen.tolist()))
 
-    def by_label(field: str) -> Any:
-        first = getattr(parts[0], field)
-        if parts[0].label is None or first is None:
-            return first
-        return {part.label: getattr(part, field) for part in parts}
-
     return Fit(
         values=by_name("estimate"),
         errors=by_name("standard_error"),
@@ -104,13 +98,10 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         losses=np.asarray(root.loss),
         converged=bool(root.attrs["converged"]),
         undetermined=marked("determined", False),
-        solution=by_label("solution"),
-        observations=by_label("data"),
+        parts=parts,
         confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
         at_bound=marked("at_bound", True),
-        amplitudes=by_label("amplitudes"),
-        background=by_label("background"),
-        likelihood=_likelihood(root.attrs, by_label("prediction")),
+        likelihood=_likelihood(root.attrs),
     )
 
 
@@ -122,16 +113,16 @@ def _part(label: str | None, dataset: xarray.Dataset, state: xarray.Dataset | No
         prediction = {name.removeprefix(_PREDICTED): dataset[name].values for name in names}
         options = json.loads(dataset.attrs.get("options", "{}"))
         records = kind(**columns, **options, units=json.loads(dataset.attrs["units"]))
-        return Part(label, records, None, None, None, prediction)
+        return Part(label, records, prediction=prediction)
     stored = {name: f"observed_{name}" for name in COLUMNS}
     observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
     amplitudes = dataset["amplitude"].values if "amplitude" in dataset else None
     background = float(dataset["background"]) if "background" in dataset else None
     solution = solutions.unpacked(dataset, state)
-    return Part(label, Observations(**observed), solution, amplitudes, background, None)
+    return Part(label, Observations(**observed), solution, amplitudes, background)
 
 
-def _likelihood(attrs: dict[str, Any], predictions: Any) -> Likelihood | None:
+def _likelihood(attrs: dict[str, Any]) -> Likelihood | None:
     if "log_likelihood" not in attrs:
         return None
     intervals = {
@@ -139,6 +130,4 @@ def _likelihood(attrs: dict[str, Any], predictions: Any) -> Likelihood | None:
     }
     tests = {name: LikelihoodRatio(*test) for name, test in json.loads(attrs["tests"]).items()}
     effective = json.loads(attrs.get("effective_parameters", "null"))
-    return Likelihood(
-        float(attrs["log_likelihood"]), predictions, effective, None, intervals, tests
-    )
+    return Likelihood(float(attrs["log_likelihood"]), effective, None, intervals, tests)

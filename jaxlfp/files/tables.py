@@ -1,19 +1,27 @@
-"""Observations from a CSV or TSV table, or from NetCDF."""
+"""Densities and records of single particles, from a CSV or TSV table or from NetCDF."""
 
 import difflib
-from typing import Any
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray
 
+from ..data import exit_columns, particle_columns
+from ..data.exits import Exits
+from ..data.samples import Samples
+from ..data.tracks import LAGS, Tracks
 from ..model.labelled import REQUIRED, SPELLINGS, bare_name, by_names, required, spellings_in
 from ..model.observations import OPTIONAL, Observations
 from ..support.arguments import brief
 from ..support.quantities import Measured
-from .cells import MISSING
 from .columns import Table, from_a_file, lines_of
 from .results import PathLike
 from .wide import from_wide
+
+P = TypeVar("P", Samples, Tracks)
 
 # What NetCDF leaves where no integer was written, by the size of the type in bytes.
 _INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
@@ -41,6 +49,30 @@ def read_observations(path: PathLike, bin_width: Any = None, *, ndim: int = 1) -
         lambda text: observations(_from_table(text, ndim)),
         lambda stored, decoded: observations(_from_netcdf(stored, decoded, ndim)),
     )
+
+
+def read_exits(path: PathLike) -> Exits:
+    """Read t and, if present, side and censored from a CSV, TSV or NetCDF file.
+
+    A table may have all the forms of a long one for `read_observations`. A side is left or −1,
+    right or 1, or empty. Rows without a time are skipped, with a warning that counts them.
+    """
+    return from_a_file(path, _exits_in_a_table, lambda stored, dataset: Exits(dataset))
+
+
+def read_samples(path: PathLike) -> Samples:
+    """Read t and any of x, y, z and v, vy, vz from a file, as `read_exits` does."""
+    of_text = functools.partial(_particles_in_a_table, Samples)
+    return from_a_file(path, of_text, lambda stored, dataset: Samples(dataset))
+
+
+def read_tracks(path: PathLike, *, lags: Sequence[int] = LAGS) -> Tracks:
+    """Read t, track, and x, y, z or else v, vy, vz from a file, as `read_exits` does.
+
+    The tables of trackpy and TrackMate's tables of spots are read as they are.
+    """
+    of_text = functools.partial(_particles_in_a_table, Tracks, lags=lags)
+    return from_a_file(path, of_text, lambda stored, dataset: Tracks(dataset, lags=lags))
 
 
 def _from_netcdf(stored: xarray.Dataset, dataset: xarray.Dataset, ndim: int) -> dict[str, Measured]:
@@ -87,13 +119,32 @@ def _from_table(text: str, ndim: int) -> dict[str, Measured]:
                 f"Is the column {brief(name)} meant as sigma, the standard error? If so, name it "
                 "sigma. If not, give it a name that is less like that."
             )
-    measured = [row for row in table.rows if not MISSING.fullmatch(row[1]["density"])]
-    names = list(required(ndim))
-    for name in OPTIONAL:
-        if any(not MISSING.fullmatch(cells.get(name, "")) for _, cells in measured):
-            names.append(name)
-    # The rows without a density go last, as masked points for `Observations` to count.
-    values = np.ma.masked_all((len(table.rows), len(names)))
-    values[: len(measured)] = table.numbers(measured or table.rows, names)
-    columns = zip(names, values.T, strict=True)
-    return {name: Measured(column, table.units[name]) for name, column in columns}
+    optional = [
+        name for name in OPTIONAL if name in table.units and any(table.has(name, "density"))
+    ]
+    if not any(kept := table.has("density")):
+        kept[0] = True  # The error then names that row.
+    return table.numbers([*required(ndim), *optional], kept)
+
+
+def _exits_in_a_table(text: str) -> Exits:
+    if (table := Table.found_in(lines_of(text), exit_columns.SPELLINGS, ("t",))) is None:
+        raise ValueError("No line names the column t. Add a header, such as t,side,censored.")
+    exit_columns.warn_of_unread_columns(table.header)
+    words: Any = {name: table.words(name) for name in table.units.keys() - {"t"}}
+    with table.naming_lines():
+        return Exits(table.numbers(["t"], table.has("t"))["t"], **words)
+
+
+def _particles_in_a_table(kind: type[P], text: str, **options: Any) -> P:
+    lines, pairs = lines_of(text), itertools.product(("t", "frame"), particle_columns.COMPONENTS)
+    tables = (Table.found_in(lines, particle_columns.SPELLINGS, pair) for pair in pairs)
+    if (table := next(filter(None, tables), None)) is None:
+        raise ValueError("No line names the columns t and x, or t and v. Add such a header.")
+    unused = {"track", "frame"} if "t" in table.units else {"track"}
+    names = [name for name in table.units if name not in unused]
+    columns: dict[str, Any] = table.numbers(names, table.has(*names))
+    if "track" in table.units:
+        columns["track"] = table.words("track")
+    with table.naming_lines():
+        return kind(columns, **options)

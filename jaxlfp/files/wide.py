@@ -1,5 +1,6 @@
 """Observations from a wide table: x down its first column, and t along its first row."""
 
+import itertools
 import re
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..model.labelled import SPELLINGS, bare_name
 from ..support.arguments import brief
 from ..support.quantities import Measured, unit_in_brackets
 from . import numerals
-from .cells import DELIMITERS, MISSING, fault, is_comment, require_width, split, unit_in_a_cell
+from .cells import DELIMITERS, MISSING, is_comment, require_width, split, unit_in_a_cell
 
 # A heading is a number, which may have a name before it and a unit after it: "t = 49 d".
 _HEADING = re.compile(
@@ -20,8 +21,6 @@ _TIMES = (*SPELLINGS["t"], "day")
 _FEWEST_WITHOUT_A_NAME = 4
 _MOST_LINES_ABOVE, _LONGEST_HEADING = 1000, 200
 
-_Row = tuple[int, list[str]]
-
 
 def from_wide(lines: list[str]) -> dict[str, Measured] | None:
     """t, x and density, which broadcast, or None if these lines are not a wide table."""
@@ -30,21 +29,16 @@ def from_wide(lines: list[str]) -> dict[str, Measured] | None:
     first, delimiter, corner, headings = found
     rows = [(n, split(line, delimiter)) for n, line in enumerate(lines[first:], first + 1)]
     units = next((cells for _, cells in rows[:1] if _is_units(cells)), [])
-    rows = [
-        _checked_row(n, cells, 1 + len(headings), delimiter) for n, cells in rows if _is_data(cells)
-    ]
-    if not rows:
+    if not (rows := [(number, cells) for number, cells in rows if _is_data(cells)]):
         return None
-    numbers = [(first, heading[2]) for heading in headings]
-    numbers += [(n, cell) for n, cells in rows for cell in cells if not MISSING.fullmatch(cell)]
-    mark = numerals.decimal_mark(numbers, delimiter)
-
-    def value(cell: str) -> float:
-        return np.nan if MISSING.fullmatch(cell) else numerals.value(cell, mark)
-
-    across = np.array([value(heading[2]) for heading in headings])
-    table = np.array([list(map(value, cells)) for _, cells in rows])
-    down, density = table[:, :1], np.ma.masked_invalid(table[:, 1:])
+    for number, row in rows:
+        require_width(number, row, 1 + len(headings), delimiter)
+    rows = [(first, ["0", *(heading[2] for heading in headings)]), *rows]
+    cells = [(n, f"column {k + 1}", row[k]) for n, row in rows for k in range(1 + len(headings))]
+    is_given = [name == "column 1" or not MISSING.fullmatch(text) for _, name, text in cells]
+    table = np.full((len(rows), 1 + len(headings)), np.nan)
+    table.ravel()[is_given] = numerals.values(list(itertools.compress(cells, is_given)), delimiter)
+    across, down, density = table[0, 1:], table[1:, :1], np.ma.masked_invalid(table[1:, 1:])
     if numerals.is_number(corner) and not (
         (np.diff(across) > 0).all() and _is_monotonic(down[:, 0])
     ):
@@ -131,14 +125,6 @@ def _is_units(cells: list[str]) -> bool:
 
 def _is_data(cells: list[str]) -> bool:
     return any(map(numerals.is_number, cells)) and not is_comment(cells)
-
-
-def _checked_row(number: int, cells: list[str], width: int, delimiter: str) -> _Row:
-    require_width(number, cells, width, delimiter)
-    for column, cell in enumerate(cells[:width]):
-        if not (numerals.is_number(cell) or (column and MISSING.fullmatch(cell))):
-            raise ValueError(f"Line {number}: column {column + 1} {fault(cell)}. Correct it.")
-    return number, cells[:width]
 
 
 def _is_monotonic(values: np.ndarray) -> bool:

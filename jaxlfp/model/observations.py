@@ -16,7 +16,7 @@ from ..support.quantities import (
     in_unit,
     is_labelled,
     ratio,
-    separate,
+    real_numbers,
     split_origin,
 )
 from .units import Units
@@ -135,11 +135,12 @@ class Observations(eqx.Module):
         """The observations where the mask `keep` is true, as in `data.select(data.t < 600)`."""
         if not self.t[keep].size:
             raise ValueError("No observation is left by this selection.")
-        return _assembled({k: m._replace(values=m.values[keep]) for k, m in self._columns.items()})
+        kept: Any = {name: z._replace(values=z.values[keep]) for name, z in self._columns.items()}
+        return Observations(**kept)
 
     def at_time_zero(self) -> "Observations":
         """A copy with every t set to 0, the time that a steady solution is given."""
-        return _assembled(self._columns | {"t": Measured(np.zeros_like(self.t))})
+        return Observations(**self._columns | {"t": np.zeros_like(self.t)})
 
     def times_in(self, unit: str) -> Float[np.ndarray, " n"]:
         """The times, converted to a problem's unit of time."""
@@ -161,7 +162,7 @@ class Observations(eqx.Module):
         if self.units == Units():
             return self
         columns = self._columns
-        found = {"t": Measured(self.times_in(units.t), units.t or self.units.t)}
+        found: dict[str, Any] = {"t": Measured(self.times_in(units.t), units.t or self.units.t)}
         for name in (*AXES, "bin_width"):
             if name in columns:
                 values = in_unit(f"The observed {name}", columns[name], units.x, "x")
@@ -169,7 +170,7 @@ class Observations(eqx.Module):
         factor, unit = self._density_factor(units, found["x"].unit, up_to_a_factor)
         for name in columns.keys() & {"density", "sigma"}:
             found[name] = Measured(columns[name].values * factor, unit)
-        return _assembled(found)
+        return Observations(**found)
 
     def _density_factor(self, units: Units, length: str, up_to_a_factor: bool) -> tuple[float, str]:
         """The factor that converts the densities, and their unit after that."""
@@ -192,16 +193,12 @@ class Observations(eqx.Module):
         return 1.0, own
 
     @property
-    def _columns(self) -> dict[str, Measured]:
+    def _columns(self) -> dict[str, Any]:
         return {
             name: Measured(values, getattr(self.units, key), key in self._quantities)
             for name, key in UNIT_OF.items()
             if (values := getattr(self, name)) is not None
         }
-
-
-def _assembled(columns: dict[str, Any]) -> Observations:
-    return Observations(**columns)
 
 
 def _ratio_if_any(source: str, target: str) -> float | None:
@@ -228,20 +225,11 @@ def _in_common_units(
 
 
 def _numbers(name: str, given: Any) -> Measured:
-    """A column as a masked array of floats."""
-    measured = separate(name, given)
-    value = measured.values
-    array = np.ma.asarray(
-        value if isinstance(value, np.ndarray | list | tuple) else np.asarray(value)
-    )
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"{name} = {brief(value)}, but it must hold real numbers.")
-    numbers = np.asarray(array.data, float)
+    """A column as a masked array of floats, with NetCDF's fill value masked too."""
+    array = (measured := real_numbers(name, given)).values
     # The margin covers single precision, and a table that prints it to three digits.
-    unwritten = np.isclose(numbers, FILL_VALUE, rtol=1e-4, atol=0)
-    return measured._replace(
-        values=np.ma.array(numbers, mask=np.ma.getmaskarray(array) | unwritten)
-    )
+    unwritten = np.isclose(array.data, FILL_VALUE, rtol=1e-4, atol=0)
+    return measured._replace(values=np.ma.masked_where(unwritten, array))
 
 
 def _flat(arrays: dict[str, np.ma.MaskedArray]) -> dict[str, np.ma.MaskedArray]:

@@ -1,6 +1,7 @@
 """What all figures share: new axes, headings, and the choice of a few curves."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -54,9 +55,10 @@ def new_panels(count: int) -> tuple[Figure, list[Axes]]:
     return figure, list(np.ravel(axes))
 
 
-def add_legend(ax: Axes, **options: Any) -> None:
+def add_legend(ax: Axes, **options: Any) -> Axes:
     """Add a legend, in the style that all figures share."""
     ax.legend(frameon=False, fontsize="small", **options)
+    return ax
 
 
 def include_heights(ax: Axes, low: float, high: float) -> None:
@@ -96,6 +98,29 @@ def labelled(symbol: str, unit: str) -> str:
     return f"{symbol} [{unit}]".replace("$", r"\$") if unit else symbol
 
 
+def label_axes(ax: Axes, solution: Solution, across: str, up: str, title: str = "") -> Axes:
+    """Label both axes. A symbol such as "x" or "ρ" gets its unit, and other text stays as it is."""
+    units = solution.units
+    known = dict.fromkeys(AXES, units.x) | {"t": units.t, "v": units.v, "ρ": units.density}
+    xlabel, ylabel = (labelled(text, known.get(text, "")) for text in (across, up))
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title)
+    return ax
+
+
+def draw_over_time(ax: Axes, solution: Solution, curves: Mapping[str, Any]) -> None:
+    """Draw labelled curves against the saved times, with markers if those are few."""
+    marker = "o" if len(solution.times) <= _MOST_MARKERS else ""
+    for label, values in curves.items():
+        ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
+
+
+def draw_map(ax: Axes, edges: Any, values: np.ndarray, label: str, **scale: Any) -> Any:
+    """Draw values in cells with these two lists of edges, beside a labelled colour bar."""
+    mesh = ax.pcolormesh(*edges, values, cmap="magma", **scale)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return mesh
+
+
 def valued(symbol: str, value: float, unit: str) -> str:
     """A legend's entry, such as "t = 49 day"."""
     return f"{symbol} = {value:.4g} {unit}".rstrip().replace("$", r"\$")
@@ -131,11 +156,6 @@ def time_label(solution: Solution, index: int) -> str:
     return (
         STEADY_LABEL if solution.is_steady else valued("t", solution.times[index], solution.units.t)
     )
-
-
-def time_marker(solution: Solution) -> str:
-    """The marker for a curve over the saved times, if they are few."""
-    return "o" if len(solution.times) <= _MOST_MARKERS else ""
 
 
 def axes_of(plane: str, solution: Solution) -> list[int]:

@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..model.solution import Solution
-from .canvas import axes_of, given_or_new, keep_shapes, labelled
+from .canvas import axes_of, given_or_new, keep_shapes, label_axes
 
 
 def paths(solution: Solution, ax: Axes | None = None, plane: str = "xy") -> Axes:
     """The paths that `Particles` has kept: x against t or, in more dimensions, in a `plane`."""
     if solution.paths is None:
         raise ValueError("This solution has no paths. Solve with Particles(n, dt, paths=10).")
-    grid, units = solution.grid, solution.units
+    grid = solution.grid
     shown = [0] if grid.ndim == 1 else axes_of(plane, solution)
     x = np.array(solution.paths.x, ndmin=3)[shown]
     lx = [grid.axes[n].lx for n in shown]
@@ -23,11 +23,10 @@ def paths(solution: Solution, ax: Axes | None = None, plane: str = "xy") -> Axes
     ax = given_or_new(ax)
     if grid.ndim == 1:
         ax.plot(np.asarray(solution.paths.t), x[0], linewidth=0.8)
-        ax.set(xlabel=labelled("t", units.t), ylabel=labelled("x", units.x))
     else:
         ax.plot(*x, linewidth=0.8)
-        ax.set(xlabel=labelled(plane[0], units.x), ylabel=labelled(plane[1], units.x))
         ax.set(xlim=grid.axes[shown[0]].bounds)
         keep_shapes(ax, grid.axes[shown[0]], grid.axes[shown[1]])
-    ax.set(ylim=grid.axes[shown[-1]].bounds, title="Paths")
-    return ax
+    ax.set(ylim=grid.axes[shown[-1]].bounds)
+    across, up = ("t", "x") if grid.ndim == 1 else tuple(plane)
+    return label_axes(ax, solution, across, up, "Paths")

@@ -13,6 +13,7 @@ from .canvas import (
     add_legend,
     distribution_of,
     given_or_new,
+    label_axes,
     labelled,
     require_a_line,
     thin_ticks,
@@ -27,20 +28,15 @@ _PEAK_WITHIN = 4  # Skew moves the peak off the centre, so it is sought within t
 
 def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
     """The mean of f over x on log axes, beside the predicted slope −1 − 2s."""
-    f, v, s = distribution_of(solution)[index].mean(0), np.asarray(solution.v), float(solution.s)
+    f, v = distribution_of(solution)[index].mean(0), np.asarray(solution.v)
     ax = given_or_new(ax)
     visible = f > _ROUND_OFF * f.max()
     for side, style, label in ((v > 0, "-", "v > 0"), (v < 0, "--", "v < 0")):
         ax.loglog(np.abs(v[side & visible]), f[side & visible], style, label=label)
     far = np.flatnonzero(visible & (v > solution.grid.lv))
-    if s < 1 and far.size:
-        _draw_slope(ax, v[far], f[far[-1]], s)
-    thin_ticks(ax.xaxis)
-    thin_ticks(ax.yaxis)
-    ax.set(xlabel=labelled("|v|", solution.units.v), ylabel="mean of f over x")
-    ax.set_title(f"Tails at {time_label(solution, index)}")
-    add_legend(ax)
-    return ax
+    _draw_slope(ax, v[far], f[far], float(solution.s))
+    across, title = labelled("|v|", solution.units.v), f"Tails at {time_label(solution, index)}"
+    return label_axes(ax, solution, across, "mean of f over x", title)
 
 
 def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
@@ -69,20 +65,20 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     for side, style, label in ((0, "-", "right"), (1, "--", "left")):
         ax.loglog(distance[visible[side]], sides[side, visible[side]], style, label=label)
     far = np.flatnonzero(visible.any(0))[_POINTS_IN_A_TAIL // 2 :]
-    if s < 1 and far.size:
-        _draw_slope(ax, distance[far], sides[:, far[-1]].max(), s)
+    _draw_slope(ax, distance[far], sides[:, far].max(0), s)
+    across = labelled(f"distance from x = {centre:.4g}", solution.units.x)
+    title = f"Tails of the density at {time_label(solution, index)}"
+    return label_axes(ax, solution, across, "ρ", title)
+
+
+def _draw_slope(ax: Axes, distance: np.ndarray, tail: np.ndarray, s: float) -> None:
+    """Finish a plot of tails, with the predicted slope above the end of this one."""
+    if s < 1 and tail.size:
+        line = _ABOVE_THE_TAIL * tail[-1] * (distance / distance[-1]) ** (-1 - 2 * s)
+        ax.loglog(distance, line, "k:", label=f"slope {-1 - 2 * s:.3g}")
     thin_ticks(ax.xaxis)
     thin_ticks(ax.yaxis)
-    ax.set_xlabel(labelled(f"distance from x = {centre:.4g}", solution.units.x))
-    ax.set_ylabel(labelled("ρ", solution.units.density))
-    ax.set_title(f"Tails of the density at {time_label(solution, index)}")
     add_legend(ax)
-    return ax
-
-
-def _draw_slope(ax: Axes, distance: np.ndarray, last: float, s: float) -> None:
-    line = _ABOVE_THE_TAIL * last * (distance / distance[-1]) ** (-1 - 2 * s)
-    ax.loglog(distance, line, "k:", label=f"slope {-1 - 2 * s:.3g}")
 
 
 @in_float64

@@ -15,16 +15,18 @@ from .canvas import (
     caption,
     cell_edges,
     distribution_of,
+    draw_map,
+    draw_over_time,
     few_curves,
     given_or_new,
     include_heights,
+    label_axes,
     labelled,
     log_colours,
     require_a_line,
     spread,
     thin_ticks,
     time_label,
-    time_marker,
 )
 
 _MOST_FRAMES = 120
@@ -44,13 +46,7 @@ def density(solution: Solution, ax: Axes | None = None) -> Axes:
         if solution.density_error is not None:
             error = 2 * np.asarray(solution.density_error[index])
             ax.fill_between(x, rho[index] - error, rho[index] + error, color=colour, alpha=0.25)
-    ax.set(
-        xlabel=labelled("x", solution.units.x),
-        ylabel=labelled("ρ", solution.units.density),
-        title="Density",
-    )
-    add_legend(ax)
-    return ax
+    return add_legend(label_axes(ax, solution, "x", "ρ", "Density"))
 
 
 def phase_space(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
@@ -65,16 +61,12 @@ def phase_space(solution: Solution, index: int = -1, ax: Axes | None = None) -> 
 def diagnostics(solution: Solution, ax: Axes | None = None) -> Axes:
     """The mass, the entropy and the energies against time."""
     ax = given_or_new(ax)
-    marker = time_marker(solution)
-    for name, values in summary(solution).items():
-        label = name.replace("_", " ")
-        ax.plot(solution.times, values, marker=marker, markersize=3, label=label)
+    draw_over_time(ax, solution, {k.replace("_", " "): z for k, z in summary(solution).items()})
     if solution.state.is_series:  # Any other has only masses.
         ax.set_yscale("log", nonpositive="mask")
         thin_ticks(ax.yaxis)
-    ax.set(xlabel=labelled("t", solution.units.t), title="Diagnostics")
-    add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
-    return ax
+    label_axes(ax, solution, "t", "", "Diagnostics")
+    return add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
 
 
 def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -84,14 +76,8 @@ def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
     if values.max() > _FADED * values.max(1).min():
         values, norm = log_colours(values)
     edges = cell_edges(solution.grid), _edges(np.array(solution.times))
-    mesh = ax.pcolormesh(*edges, values, cmap="magma", norm=norm)
-    ax.set(
-        xlabel=labelled("x", solution.units.x),
-        ylabel=labelled("t", solution.units.t),
-        title="Density over time",
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=labelled("ρ", solution.units.density))
-    return ax
+    draw_map(ax, edges, values, labelled("ρ", solution.units.density), norm=norm)
+    return label_axes(ax, solution, "x", "t", "Density over time")
 
 
 def animation(solution: Solution, title: str = "") -> FuncAnimation:
@@ -107,7 +93,7 @@ def animation(solution: Solution, title: str = "") -> FuncAnimation:
     ax.plot(solution.x, rho[0], color="0.8")
     (line,) = ax.plot(solution.x, rho[0], marker="o" * (solution.grid.nx == 1))
     include_heights(ax, rho.min(), rho.max())
-    ax.set(xlabel=labelled("x", solution.units.x), ylabel=labelled("ρ", solution.units.density))
+    label_axes(ax, solution, "x", "ρ")
     mesh = None if f is None else _draw_phase_space(solution, f, axes[0, 1])
     caption(figure, solution, title)
 
@@ -125,18 +111,10 @@ def animation(solution: Solution, title: str = "") -> FuncAnimation:
 def _draw_phase_space(solution: Solution, frames: np.ndarray, ax: Axes) -> Any:
     """Draw the first frame, on scales that show every frame down to 1% of the peak."""
     v, height = np.asarray(solution.v), np.abs(frames).max((0, 1))
-    mesh = ax.pcolormesh(
-        cell_edges(solution.grid), _edges(v), frames[0].T, cmap="magma", vmin=0, vmax=height.max()
-    )
-    reach = max(
-        np.abs(v[height >= _VISIBLE * height.max()]).max(), np.abs(v).min() + solution.grid.lv / 30
-    )
-    ax.set(
-        xlabel=labelled("x", solution.units.x),
-        ylabel=labelled("v", solution.units.v),
-        ylim=(-reach, reach),
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="f")
+    edges, seen = (cell_edges(solution.grid), _edges(v)), v[height >= _VISIBLE * height.max()]
+    mesh = draw_map(ax, edges, frames[0].T, "f", vmin=0, vmax=height.max())
+    reach = max(np.abs(seen).max(), np.abs(v).min() + solution.grid.lv / 30)
+    label_axes(ax, solution, "x", "v").set_ylim(-reach, reach)
     return mesh
 
 

@@ -9,9 +9,11 @@ from .canvas import (
     add_legend,
     axes_of,
     cell_edges,
+    draw_map,
     few_curves,
     given_or_new,
     keep_shapes,
+    label_axes,
     labelled,
     log_colours,
     thin_ticks,
@@ -29,22 +31,16 @@ def section(solution: Solution, index: int = -1, ax: Axes | None = None, plane: 
     values, norm = log_colours(values)
 
     ax, units = given_or_new(ax), solution.units
-    mesh = ax.pcolormesh(
-        *edges, values.T if shown[0] < shown[1] else values, cmap="magma", norm=norm
-    )
+    values = values.T if shown[0] < shown[1] else values
+    draw_map(ax, edges, values, labelled("ρ", units.density), norm=norm)
     where = [
         valued(AXES[n], axes[n].cell_centres[at], units.x)
         for n, at in enumerate(peak)
         if n not in shown
     ]
-    ax.set(
-        xlabel=labelled(plane[0], units.x),
-        ylabel=labelled(plane[1], units.x),
-        title=", ".join([f"Density at {time_label(solution, index)}", *where]),
-    )
     keep_shapes(ax, axes[shown[0]], axes[shown[1]])
-    ax.figure.colorbar(mesh, ax=ax, label=labelled("ρ", units.density))
-    return ax
+    title = ", ".join([f"Density at {time_label(solution, index)}", *where])
+    return label_axes(ax, solution, plane[0], plane[1], title)
 
 
 def slices(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -53,7 +49,7 @@ def slices(solution: Solution, ax: Axes | None = None) -> Axes:
     for index, colour in few_curves(len(densities)):
         line = densities[index][:, *_peak(densities[index])[1:]]
         ax.plot(axis.cell_centres, line, color=colour, label=time_label(solution, index))
-    return _label_axes(ax, solution, "x", "Along x, through the peak")
+    return add_legend(label_axes(ax, solution, "x", "ρ", "Along x, through the peak"))
 
 
 def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -70,7 +66,8 @@ def radial_profile(solution: Solution, ax: Axes | None = None) -> Axes:
         r, mean = (np.bincount(rings, z)[counts > 0] / counts[counts > 0] for z in (radii, plane))
         ax.semilogy(r, mean, color=colour, label=time_label(solution, index))
     thin_ticks(ax.yaxis)
-    return _label_axes(ax, solution, "distance from the peak", "Mean over rings in x and y")
+    across = labelled("distance from the peak", solution.units.x)
+    return add_legend(label_axes(ax, solution, across, "ρ", "Mean over rings in x and y"))
 
 
 def _densities(solution: Solution) -> np.ndarray:
@@ -81,10 +78,3 @@ def _densities(solution: Solution) -> np.ndarray:
 
 def _peak(density: np.ndarray) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(density.argmax(), density.shape)))
-
-
-def _label_axes(ax: Axes, solution: Solution, abscissa: str, title: str) -> Axes:
-    units = solution.units
-    ax.set(xlabel=labelled(abscissa, units.x), ylabel=labelled("ρ", units.density), title=title)
-    add_legend(ax)
-    return ax

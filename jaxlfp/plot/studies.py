@@ -10,13 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..data.exits import Exits
-from ..data.samples import Samples
-from ..data.tracks import Tracks
 from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
-from . import records
+from . import fitted_laws
 from .canvas import (
     STEADY_LABEL,
     add_legend,
@@ -32,11 +29,6 @@ from .canvas import (
 if TYPE_CHECKING:
     import xarray
 
-_OF_RECORDS: dict[type, Any] = {
-    Exits: records.exits,
-    Samples: records.samples,
-    Tracks: records.tracks,
-}
 _MOST_DATA_SETS = 9
 _POINTS_IN_A_CURVE = 300
 _MANY_POINTS = 100
@@ -102,7 +94,7 @@ def fitted(parts: Sequence[Any], title: str = "") -> Figure:
     figure = plt.figure(figsize=(max(7, 5 * columns), height * rows), layout="constrained")
     for part, own in zip(parts, figure.subfigures(rows, columns, squeeze=False).flat, strict=False):
         if part.solution is None:
-            _OF_RECORDS[type(part.data)](own, part.data, part.prediction)
+            fitted_laws.BY_KIND[type(part.data)](own, part.data, part.prediction)
             head(own, part.label or "")
         else:
             _draw_comparison(
@@ -182,15 +174,8 @@ def _draw_parity_plot(
     for index, colour in few_curves(len(times)):
         here, label = data.t == times[index], valued("t", times[index], units.t)
         sigma = None if data.sigma is None else data.sigma[here]
-        above.errorbar(
-            model[here],
-            data.density[here],
-            sigma,
-            fmt=".",
-            color=colour,
-            elinewidth=0.7,
-            label=label,
-        )
+        dots = {"fmt": ".", "color": colour, "elinewidth": 0.7}
+        above.errorbar(model[here], data.density[here], sigma, label=label, **dots)
         below.plot(model[here], residuals[here], ".", color=colour)
     above.plot(*[[model.min(), model.max()]] * 2, color="k", linewidth=0.7)
     above.set_ylabel(labelled("measured ρ", units.density))

@@ -8,12 +8,13 @@ from ..model.boundaries import EXITS, SIDES
 from ..model.solution import Solution
 from .canvas import (
     add_legend,
+    draw_over_time,
     few_curves,
     given_or_new,
     include_heights,
+    label_axes,
     labelled,
     time_label,
-    time_marker,
     valued,
 )
 
@@ -32,9 +33,7 @@ def flux(solution: Solution, ax: Axes | None = None) -> Axes:
     include_heights(ax, -least, least)
     ax.autoscale_view()
     unit = f"{units.density} · {units.v}" if units.density and units.v else ""
-    ax.set(xlabel=labelled("x", units.x), ylabel=labelled("flux", unit), title="Flux")
-    add_legend(ax)
-    return ax
+    return add_legend(label_axes(ax, solution, "x", labelled("flux", unit), "Flux"))
 
 
 def escape(solution: Solution, ax: Axes | None = None) -> Axes:
@@ -47,13 +46,9 @@ def escape(solution: Solution, ax: Axes | None = None) -> Axes:
             curves[f"out on the {side}"] = solution.escaped[:, index]
     if solution.lost is not None:
         curves["lost"] = solution.lost
-    ax = given_or_new(ax)
-    for label, values in curves.items():
-        ax.plot(solution.times, values, marker=time_marker(solution), markersize=3, label=label)
+    draw_over_time(ax := given_or_new(ax), solution, curves)
     ax.set_ylim(bottom=0)
-    ax.set(xlabel=labelled("t", solution.units.t), ylabel="mass", title="Escape")
+    title = "Escape"
     if solution.exit_time is not None:
-        mean = valued("mean t", float(solution.exit_time), solution.units.t)
-        ax.set_title(f"Escape, with {mean}")
-    add_legend(ax)
-    return ax
+        title += f", with {valued('mean t', float(solution.exit_time), solution.units.t)}"
+    return add_legend(label_axes(ax, solution, "t", "mass", title))

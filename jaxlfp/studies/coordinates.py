@@ -13,7 +13,7 @@ from ..model.grid import Grid
 from ..model.parameters import BY_NAME, FINITE, PARAMETERS, physical
 from ..support import arguments
 from ..support.quantities import plain
-from .bulk import Bulk
+from .s0_location import Bulk
 
 Vector = Float[np.ndarray, " p"]
 Mask = Bool[np.ndarray, " p"]

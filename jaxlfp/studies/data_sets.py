@@ -1,6 +1,6 @@
 """The data sets of a fit, each with its model and its share of the free parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,13 +78,6 @@ def labelled(given: Any) -> dict[str | None, Observations | Records]:
             "fitted by least squares, and the others by their likelihood."
         )
     return found
-
-
-def by_label(data_sets: Sequence[DataSet], values: Sequence[Any]) -> Any:
-    """One value for each data set, in the form in which the user gave the data."""
-    if data_sets[0].label is None:
-        return values[0]
-    return {each.label: value for each, value in zip(data_sets, values, strict=True)}
 
 
 class FreeNames(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..data.detector import Detector
-from ..data.matching import is_a_point_in_open_space, rate
+from ..data.initial_guesses import is_a_point_in_open_space, rate
 from ..data.records import Experiment, Records, a_detector
 from ..methods.interface import Method, Request
 from ..methods.scope import Analysis
@@ -19,7 +19,6 @@ from ..model.parameters import BY_NAME
 from ..model.problem import Problem, validate
 from ..support import arguments
 from ..support.checks import warn
-from . import bulk
 from .coordinates import Bounds, Coordinates, without_label
 from .data_sets import DataSet, FreeNames, labelled
 from .least_squares import LeastSquares, without_empty_times
@@ -27,6 +26,7 @@ from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .maximum_likelihood import MaximumLikelihood
 from .model import Model
 from .result import Fit
+from .s0_location import SHIFTING, Bulk
 from .search import Estimator, best_fit
 from .starts import Starts, guesses, scales, starting_points
 
@@ -273,7 +273,7 @@ def _follow_the_bulk(
         if role.axis is None
     }
     if (force := indices.get("force")) is not None:
-        free = {name: indices[name] for name in bulk.NAMES if name in indices}
-        fixed = {name: rate(getattr(problem, name)) for name in bulk.NAMES if name not in indices}
+        free = {name: indices[name] for name in SHIFTING if name in indices}
+        fixed = {name: rate(getattr(problem, name)) for name in SHIFTING if name not in indices}
         others = [each for each in coordinates.bulks if each.force != force]
-        coordinates.bulks = [*others, bulk.Bulk(force, time, free, fixed)]
+        coordinates.bulks = [*others, Bulk(force, time, free, fixed)]

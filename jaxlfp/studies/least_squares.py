@@ -24,13 +24,13 @@ from ..support.checks import warn
 from ..support.host import on_device
 from ..support.precision import standard_rules
 from .coordinates import Coordinates, Vector, unflattened
-from .data_sets import DataSet, by_label
+from .data_sets import DataSet
 from .inference import estimates, warn_of_doubts
 from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .misfit import Misfit, loss
 from .model import Model
 from .residuals import check_residuals
-from .result import Deferred, Fit
+from .result import Fit, Part
 from .search import Estimator, Minimum, Record
 from .time_interpolation import TimeInterpolation, checked_rows
 from .trust_region import trust_region
@@ -147,8 +147,17 @@ class LeastSquares(Estimator):
 
     def result(self, best: Minimum) -> Fit:
         coordinates, point, data_sets = best.coordinates, best.point, self.data_sets
-        solution = _solutions(data_sets, coordinates, point)
         residuals, jacobian, factors, levels = self.misfit.with_linear_terms(point)
+        parts = [
+            Part(
+                each.label,
+                each.data,
+                _solved(each, each.values(coordinates, point)),
+                factors[self.amplitudes.at_times[n]] if factors.size else None,
+                float(levels[self.backgrounds.at_times[n][0]]) if levels.size else None,
+            )
+            for n, each in enumerate(data_sets)
+        ]
         for terms, values in ((self.amplitudes, factors), (self.backgrounds, levels)):
             for name, value in unflattened(terms.shapes, values).items():
                 coordinates = coordinates.including(name, value)
@@ -169,18 +178,13 @@ class LeastSquares(Estimator):
         )
         was_gaining = best.is_cut_short and self.searcher is trust_region
         must_settle = ~coordinates.at_bound(point) & (~is_undetermined | was_gaining)
-        at_times = [factors[own] for own in self.amplitudes.at_times]
-        backgrounds = [float(levels[own[0]]) for own in self.backgrounds.at_times]
         is_useless = self._is_no_better_than_a_constant(residuals, len(point))
         result = Fit(
             **found,
             losses=best.losses,
             converged=not is_useless
             and _is_at_minimum(residuals, slopes[:, must_settle], self.floor),
-            solution=solution,
-            observations=by_label(data_sets, [each.data for each in data_sets]),
-            amplitudes=by_label(data_sets, at_times) if at_times else None,
-            background=by_label(data_sets, backgrounds) if backgrounds else None,
+            parts=parts,
         )
         cause = ": it explains no more of the data than a constant does" * is_useless
         warn_of_doubts(result, best.is_cut_short, cause)
@@ -212,16 +216,10 @@ def _without_interpolation(data_set: DataSet, values: dict[str, Any]) -> np.ndar
     return np.asarray(density_at_pairs(model.densities(on_device(values)), model.times, points))
 
 
-def _solutions(data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector) -> Any:
-    """The solutions at the observed times. A long series is checked now, and solved on demand."""
-
-    def solved(each: DataSet, model: Model) -> Solution:
-        return model(each.values(coordinates, point), throw=True)
-
-    found = [solved(each, _at_a_few_times(each.model)) for each in data_sets]
-    if all(len(each.model.times) <= MANY_TIMES for each in data_sets):
-        return by_label(data_sets, found)
-    return Deferred(lambda: by_label(data_sets, [solved(each, each.model) for each in data_sets]))
+def _solved(data_set: DataSet, values: dict[str, Any]) -> Any:
+    """The solution at the observed times. A long series is checked now, and solved on demand."""
+    found = (brief := _at_a_few_times(data_set.model))(values, throw=True)
+    return found if brief is data_set.model else lambda: data_set.model(values, throw=True)
 
 
 def _require_enough_data(

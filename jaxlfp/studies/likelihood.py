@@ -22,14 +22,12 @@ class Likelihood:
     """The maximum of a log-likelihood.
 
     Attributes:
-        predictions: for the plot of each data set, by its label if there are several.
         effective_parameters: for a composite likelihood, the trace of H⁻¹J. Otherwise None.
         profiler: None in a fit that was loaded, since a file does not hold the problem.
         intervals, tests: the results so far, which a saved fit keeps.
     """
 
     value: float
-    predictions: Any
     effective_parameters: float | None = None
     profiler: Profiler | None = dataclasses.field(default=None, repr=False, compare=False)
     intervals: dict[tuple[str, float], tuple[float, float]] = dataclasses.field(

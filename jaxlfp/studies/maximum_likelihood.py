@@ -18,12 +18,12 @@ from ..support.host import on_device
 from ..support.precision import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
-from .data_sets import DataSet, by_label
+from .data_sets import DataSet
 from .inference import estimates, warn_of_doubts
 from .likelihood import Likelihood
 from .profiles import Profiler
 from .quasi_newton import Evaluation, ScaledObjective, bfgs_steps, quasi_newton
-from .result import Fit
+from .result import Fit, Part
 from .sandwich import sandwich, square_root
 from .search import Estimator, Minimum, Record, searched
 from .starts import with_guesses
@@ -162,13 +162,11 @@ class MaximumLikelihood(Estimator):
         for each, report in zip(self.data_sets, self._reports(point.tobytes()), strict=True):
             report.reworded(each.about).enforce(None)
         maximum = self._maximum(coordinates, point)
-        experiments = [each.experiment(coordinates, point) for each in self.data_sets]
-        pairs = list(zip((each.data for each in self.data_sets), experiments, strict=True))
-        is_composite = any(data.is_composite(experiment) for data, experiment in pairs)
+        pairs = [(each, each.experiment(coordinates, point)) for each in self.data_sets]
         hessian_root = square_root(maximum.information)
         root, effective = hessian_root, None
-        if is_composite:
-            clusters = [data.clusters(experiment) for data, experiment in pairs]
+        if any(each.data.is_composite(experiment) for each, experiment in pairs):
+            clusters = [each.data.clusters(experiment) for each, experiment in pairs]
             root, effective = sandwich(maximum.information, maximum.scaled.scores, clusters)
         count = len(self(point).terms)
         # A position, a force or a delay that is near 0 is not therefore unknown.
@@ -189,16 +187,18 @@ class MaximumLikelihood(Estimator):
             inflation = np.nan_to_num(np.diag(covariance) / np.diag(naive["covariance"]), nan=1.0)
         profiler = Profiler(refitted, coordinates, point, maximum.value, covariance, inflation)
         with standard_rules():
-            predictions = by_label(self.data_sets, [data.prediction(each) for data, each in pairs])
+            parts = [
+                Part(each.label, each.data, prediction=each.data.prediction(experiment))
+                for each, experiment in pairs
+            ]
         # A composite log-likelihood overstates every difference, by the mean of the inflations.
         allowed = 2 * _CONVERGED_GAIN * (1.0 if effective is None else effective / len(point))
         result = Fit(
             **found,
             losses=best.losses,
             converged=maximum.gain <= allowed and not best.is_cut_short,
-            solution=None,
-            observations=by_label(self.data_sets, [each.data for each in self.data_sets]),
-            likelihood=Likelihood(maximum.value, predictions, effective, profiler),
+            parts=parts,
+            likelihood=Likelihood(maximum.value, effective, profiler),
         )
         warn_of_doubts(result, best.is_cut_short)
         return result

@@ -15,7 +15,6 @@ from ..solver import solve
 from ..support import arguments, loops
 from ..support.precision import compiled, in_float64
 from ..support.special import relative
-from ..support.tracing import is_traced
 from ..velocity.parity import unfold
 
 _MOST_STEPS = 10**6
@@ -45,8 +44,7 @@ def relax(
     if grid.nx != 1:
         raise ValueError(f"nx = {grid.nx}, but relax solves the homogeneous problem: use nx=1.")
     steps, change = _count_steps(method, equation, grid.centred(), start, jnp.asarray(tolerance))
-    if is_traced(steps):
-        raise TypeError("relax cannot be traced. Use solve with IMEX(dt) and a fixed time.")
+    arguments.require_concrete("The time of relax", steps, "use solve with IMEX and a fixed time")
     if change > tolerance:  # NaN passes here, and `solve` then names its cause.
         raise ValueError(
             f"A step still changes f by {change:.1e} of itself after {_MOST_STEPS:,} steps, and "

@@ -1,8 +1,8 @@
 """What `fit` returns."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+import functools
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -13,27 +13,42 @@ if TYPE_CHECKING:
     import xarray
 
 
-class Deferred(NamedTuple):
-    """A value that is costly, and so is computed when it is first read."""
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One data set of a fit, with what the model gives for it.
 
-    compute: Callable[[], Any]
+    Attributes:
+        solved: for densities, the solution or, if that is costly, a function that computes it.
+        prediction: for records, the curves of their plot.
+    """
 
+    label: str | None
+    data: Any
+    solved: Any = None
+    amplitudes: np.ndarray | None = None
+    background: float | None = None
+    prediction: dict[str, np.ndarray] | None = None
 
-class _MayBeDeferred:
-    """A field of a dataclass that takes a value or a `Deferred` one."""
+    @functools.cached_property
+    def solution(self) -> Any:
+        """The solution, which is computed at most once."""
+        return self.solved() if callable(self.solved) else self.solved
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"solved": self.solution}
 
-    def __get__(self, instance: Any, owner: type) -> Any:
-        if instance is None:
-            return self
-        if isinstance(value := vars(instance)[self._name], Deferred):
-            vars(instance)[self._name] = value = value.compute()
-        return value
-
-    def __set__(self, instance: Any, value: Any) -> None:
-        vars(instance)[self._name] = value
+    def to_xarray(self) -> "xarray.Dataset":
+        """For densities, the solution's dataset with the amplitudes and the observations."""
+        dataset = self.solution.to_xarray()
+        if self.amplitudes is not None:
+            dataset["amplitude"] = "t", self.amplitudes
+        if self.background is not None:
+            dataset["background"] = (), self.background, self.data.units.attributes("density")
+        for name in COLUMNS:
+            if (column := getattr(self.data, name)) is not None:
+                unit = self.data.units.attributes(UNIT_OF[name])
+                dataset[f"observed_{name}"] = "observation", column, unit
+        return dataset
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -49,15 +64,10 @@ class Fit:
         converged: whether the estimates are at a minimum, to well within their errors. A fit to
             densities must also explain more of them than a constant does.
         undetermined: the parameters that the data say next to nothing about.
-        solution: the density for `values`, at the observed times, without any amplitude or
-            background. For over 500 times it is computed when it is first read. A fit to records
-            has None.
-        observations: the data that were fitted, in the problem's units.
+        parts: each data set, with its part of the result.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
-        amplitudes: the factor on the solution at each of its times, if one was fitted.
-        likelihood: for a fit to records, the maximum with its intervals, tests and plotted curves.
-        background: the constant that is added to the density, if one was fitted.
+        likelihood: for a fit to records, the maximum with its intervals and tests.
 
     With several data sets, `solution`, `observations`, `amplitudes` and `background` are mappings
     by label.
@@ -69,35 +79,40 @@ class Fit:
     losses: np.ndarray
     converged: bool
     undetermined: tuple[str, ...]
-    solution: Any
-    observations: Any
+    parts: list[Part]
     confounded: tuple[tuple[str, ...], ...] = ()
     at_bound: tuple[str, ...] = ()
-    amplitudes: Any = None
     likelihood: Likelihood | None = None
-    background: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"solution": self.solution}
 
     @property
-    def parts(self) -> list["Part"]:
-        """Each data set, with its part of the result."""
-        predictions = None if self.likelihood is None else self.likelihood.predictions
-        columns = self.observations, self.solution, self.amplitudes, self.background, predictions
-        if not isinstance(self.observations, dict):
-            return [Part(None, *columns)]
-        return [
-            Part(label, *(None if column is None else column[label] for column in columns))
-            for label in self.observations
-        ]
+    def solution(self) -> Any:
+        """The density for `values` at the observed times, without any amplitude or background.
+
+        For over 500 times it is computed when it is first read. A fit to records has None.
+        """
+        return self._by_label("solution")
+
+    @property
+    def observations(self) -> Any:
+        """The data that were fitted, in the problem's units."""
+        return self._by_label("data")
+
+    @property
+    def amplitudes(self) -> Any:
+        """The factor on the solution at each of its times, if one was fitted."""
+        return self._by_label("amplitudes")
+
+    @property
+    def background(self) -> Any:
+        """The constant that is added to the density, if one was fitted."""
+        return self._by_label("background")
 
     @property
     def sum_of_squares(self) -> float:
         """Σ(model − density)², with each term over sigma² if that was given."""
         if self.likelihood is not None:
             raise ValueError("A fit to records has no sum of squares. Use log_likelihood.")
-        density = np.concatenate([data.density for data in self._data_sets])
+        density = np.concatenate([part.data.density for part in self.parts])
         # The losses are in units of sigma, or else of the largest density.
         unit = 1.0 if self._has_sigma else np.abs(density).max() or 1.0
         return float(2 * density.size * np.fmin.reduce(self.losses) * unit**2)
@@ -110,7 +125,7 @@ class Fit:
         """
         if self.likelihood is not None:
             return self.likelihood.value
-        sigmas, count = [data.sigma for data in self._data_sets], self._count
+        sigmas, count = [part.data.sigma for part in self.parts], self._count
         if not self._has_sigma:
             with np.errstate(divide="ignore"):
                 return float(-count / 2 * (np.log(2 * np.pi * self.sum_of_squares / count) + 1))
@@ -179,18 +194,19 @@ class Fit:
         numbers = {"log_likelihood": self.log_likelihood, "aic": self.aic}
         return dataset.assign_attrs(numbers, likelihood_kind=self.likelihood_kind)
 
-    @property
-    def _count(self) -> int:
-        return sum(data.t.size for data in self._data_sets)
+    def _by_label(self, name: str) -> Any:
+        """An attribute of each part, in the form in which the user gave the data."""
+        found = {part.label: getattr(part, name) for part in self.parts}
+        first = found[self.parts[0].label]
+        return first if None in found or first is None else found
 
     @property
-    def _data_sets(self) -> list[Any]:
-        given = self.observations
-        return list(given.values()) if isinstance(given, dict) else [given]
+    def _count(self) -> int:
+        return sum(part.data.t.size for part in self.parts)
 
     @property
     def _has_sigma(self) -> bool:
-        return self._data_sets[0].sigma is not None
+        return self.parts[0].data.sigma is not None
 
     def _of_records(self, name: str) -> Likelihood:
         if self.likelihood is None:
@@ -202,14 +218,14 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "did not converge"
         what = "points" if self.likelihood is None else "records"
-        what += f" in {len(self._data_sets)} data sets" * (len(self._data_sets) > 1)
+        what += f" in {len(self.parts)} data sets" * (len(self.parts) > 1)
         lines = [f"Fit to {self._count} {what} {state} in {len(self.losses) - 1} steps"]
         for name, value in self.values.items():
             note = " (not determined by the data)" * (name in self.undetermined)
             note += " (at a bound)" * (name in self.at_bound)
             lines.append(f"  {name} = {_show(value, 8)} ± {_show(self.errors[name], 2)}{note}")
         lines += [f"  the data cannot tell apart: {', '.join(group)}" for group in self.confounded]
-        if units := {name: z for name, z in vars(self._data_sets[0].units).items() if z}:
+        if units := {name: z for name, z in vars(self.parts[0].data.units).items() if z}:
             lines.append(
                 "  the data have " + ", ".join(f"{name} in {z}" for name, z in units.items())
             )
@@ -224,33 +240,6 @@ class Fit:
         kind = self.likelihood_kind
         last = f"  {kind} log-likelihood: {self.log_likelihood:.2f}, AIC: {self.aic:.2f}"
         return "\n".join([*lines, last + ", with sandwich errors" * (kind == "composite")])
-
-
-Fit.solution = _MayBeDeferred("solution")
-
-
-class Part(NamedTuple):
-    """One data set of a fit, with what the model gives for it."""
-
-    label: str | None
-    data: Any
-    solution: Any
-    amplitudes: np.ndarray | None
-    background: float | None
-    prediction: dict[str, np.ndarray] | None
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """For densities, the solution's dataset with the amplitudes and the observations."""
-        dataset = self.solution.to_xarray()
-        if self.amplitudes is not None:
-            dataset["amplitude"] = "t", self.amplitudes
-        if self.background is not None:
-            dataset["background"] = (), self.background, self.data.units.attributes("density")
-        for name in COLUMNS:
-            if (column := getattr(self.data, name)) is not None:
-                unit = self.data.units.attributes(UNIT_OF[name])
-                dataset[f"observed_{name}"] = "observation", column, unit
-        return dataset
 
 
 def _show(value: Any, digits: int) -> str:

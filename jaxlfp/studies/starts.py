@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.matching import Guess, Scales, for_a_cloud, release
+from ..data.initial_guesses import Guess, Scales, for_a_cloud, release
 from ..data.records import Experiment, Records
 from ..support import arguments
 from .coordinates import Coordinates, Vector

@@ -8,12 +8,12 @@ import contextlib
 import fnmatch
 import functools
 import os
-import sys
 import warnings
 import zlib
 from pathlib import Path
 
 import jax
+import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 128 * 2**20
@@ -25,9 +25,7 @@ def folder() -> Path:
     """The cache folder: $JAXLFP_CACHE_DIR, or else jaxlfp in this system's folder for caches."""
     if named := os.environ.get("JAXLFP_CACHE_DIR"):
         return Path(named).expanduser()
-    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
-    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
-    return Path(os.environ.get(variable) or usual).expanduser() / "jaxlfp"
+    return platformdirs.user_cache_path("jaxlfp", appauthor=False, opinion=False)
 
 
 _in_use: list[Path] = []  # The folder that this module has given JAX, if any.

@@ -61,6 +61,21 @@ def separate(name: str, value: Any) -> Measured:
     return _of_an_array(name, value)
 
 
+def real_numbers(name: str, given: Any) -> Measured:
+    """A column of data as a masked array of floats, with its unit. A gap may also be NaN."""
+    values = (measured := separate(name, given)).values
+    try:
+        if is_instance(values, "pandas", "Series", "DataFrame"):
+            values = values.to_numpy(float, na_value=np.nan)
+        is_plain = isinstance(values, np.ndarray | list | tuple)  # These may hold masks.
+        array = np.ma.asarray(values if is_plain else np.asarray(values))
+        if array.dtype.kind not in "fiuO":
+            raise TypeError
+        return measured._replace(values=array.astype(float))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} = {brief(values)}, but it must hold real numbers.") from None
+
+
 def _of_an_array(name: str, value: Any) -> Measured:
     if type(value) in (int, float) or is_instance(value, "pandas", "DataFrame"):
         return Measured(value)

@@ -154,7 +154,7 @@ def test_a_record_that_is_impossible_or_lost_in_noise_is_named():
         (([0.3, 0.4], [1, 1, 1]), r"side has the shape \(3,\), but there are 2 times"),
         (([0.3, 0.4], 1, [0, 2]), "censored = '2' in row 1"),
         (([[0.3], [0.4]],), "flat list of times"),
-        ((["a"],), "flat list of times"),
+        ((["a"],), "must hold real numbers"),
         (({"when": [0.3]},), "no column t"),
     ],
 )

@@ -142,7 +142,7 @@ def test_a_table_and_a_file(tmp_path):
         ),
         (
             lambda: jax.jit(lambda z: lfp.log_likelihood(release(), None, z))(lfp.Samples(1, X)),
-            "cannot be an argument of jit",
+            "Samples is traced.*from outside",
         ),
     ],
 )

@@ -34,7 +34,7 @@ def test_each_kind_is_fitted_from_the_defaults_saved_and_drawn(kind, tmp_path):
     assert repr(loaded.observations) == repr(result.observations)
     assert len(loaded.plot().axes) == 2
     plt.close("all")
-    curves = loaded.likelihood.predictions
+    curves = loaded.parts[0].prediction
     if kind == "samples":
         assert abs(np.cumsum(curves["measured"] - curves["expected"], 1) * 2).max() < 0.1
     else:
@@ -134,7 +134,7 @@ def test_samples_in_a_plane_far_from_the_release():
     start = dataclasses.replace(DEFAULTS, force=(0.0, 0.0))
     result = lfp.fit(start, None, lfp.Samples(t, x), list(truth), lfp.DiffusionLimit())
     assert_near(result, truth)
-    curves = result.likelihood.predictions
+    curves = result.parts[0].prediction
     assert abs(np.cumsum(curves["measured"] - curves["expected"], 1)).max() < 0.12
 
 

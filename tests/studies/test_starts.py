@@ -16,10 +16,10 @@ import jaxlfp as lfp
 from benchmarks import simulated
 from benchmarks.records import DEFAULTS, is_found
 from jaxlfp.methods import Request
-from jaxlfp.studies.bulk import Bulk
 from jaxlfp.studies.coordinates import Coordinates
 from jaxlfp.studies.least_squares import without_empty_times
 from jaxlfp.studies.model import Model
+from jaxlfp.studies.s0_location import Bulk
 from jaxlfp.studies.time_interpolation import TimeInterpolation, checked_rows
 from jaxlfp.studies.with_optax import LBFGS
 from tests.common import cases, thorough

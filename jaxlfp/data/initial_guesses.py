@@ -17,7 +17,6 @@ from ..model.grid import Grid, velocities
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile
 from ..model.sampling import evaluate
-from ..support.host import on_host
 from ..support.special import mean_decay
 
 Guess = dict[str, Any]
@@ -105,7 +104,7 @@ def release(problem: Problem, grid: Grid) -> tuple[np.ndarray, float] | None:
     function: Any = problem.initial
     is_open, is_profile = "open" in problem.ends, isinstance(function, Profile)
     if is_profile:
-        function = on_host(function.terms_in(problem.s, grid.ndim)[0].density)
+        function = function.terms_in(problem.s, grid.ndim)[0].density
     if isinstance(function, Point):
         return np.broadcast_to(np.asarray(function.at, float), grid.ndim), 0.0
     if grid.ndim > 1 or not callable(function):

@@ -110,3 +110,7 @@ def tracks(figure: Any, records: Tracks, prediction: dict[str, np.ndarray]) -> N
         axis.set_minor_formatter("")
     for ax in (above, below):
         add_legend(ax)
+
+
+BY_KIND: dict[type, Any] = {Exits: exits, Samples: samples, Tracks: tracks}
+"""The figure for each kind of record."""

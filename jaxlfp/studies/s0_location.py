@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-NAMES = ("s", "skew", "noise")
+SHIFTING = ("s", "skew", "noise")
 
 
 class Bulk(NamedTuple):
@@ -21,7 +21,7 @@ class Bulk(NamedTuple):
     Attributes:
         force: its index in a point of the fit.
         time: that at which the data show the bulk.
-        indices, fixed: of the `NAMES`, the index of each that is free and the value of each other.
+        indices, fixed: of `SHIFTING`, the index of each that is free and the value of each other.
     """
 
     force: int
@@ -32,7 +32,7 @@ class Bulk(NamedTuple):
     def shift(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The force that would move the bulk as the skew does, and its gradient."""
         numbers = self.fixed | {name: point[index] for name, index in self.indices.items()}
-        (s, skew, noise), gradient = map(numbers.__getitem__, NAMES), np.zeros(len(point))
+        (s, skew, noise), gradient = map(numbers.__getitem__, SHIFTING), np.zeros(len(point))
         if s == 0.5 or not noise > 0:
             return 0.0, gradient
         tan, logarithm = math.tan(math.pi * s), np.log(noise * self.time)
