@@ -21,7 +21,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit codes: 0 done; 1 written, but a fit did not converge or sweep members failed; "
-    "2 bad input or a refused run; 3 the output exists or cannot be written; 130 interrupted.",
+    "2 bad input, a refused run or a missed tolerance; 3 the output exists or cannot be written; "
+    "130 interrupted.",
 )
 
 File = Annotated[Path, typer.Argument(help="A TOML run file. `jaxlfp init` writes one.")]

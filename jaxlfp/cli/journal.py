@@ -13,11 +13,12 @@ import xarray
 from jaxtyping import PyTree
 
 from ..files import atomic, netcdf, results
+from ..support.errors import AccuracyError
 
 T = TypeVar("T")
 
 # Parts are a method's working arrays. Raise this when they change, and an older job starts again.
-_PARTS_VERSION = "5"
+_PARTS_VERSION = "6"
 _LABEL, _LOCK = "configuration.json", "lock"
 
 
@@ -118,7 +119,8 @@ class Journal:
 
     def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
         try:
-            if failure is None or not any(self._parts()):
+            # To resume a job that has missed its tolerance would only miss it again.
+            if failure in (None, AccuracyError) or not any(self._parts()):
                 for path in self._outputs:
                     atomic.remove_scratch(path)
                 # The label goes last, so that a kill here leaves a journal that is recognised.

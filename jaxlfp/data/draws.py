@@ -5,12 +5,12 @@ import numpy as np
 
 from ..methods import driver
 from ..methods.exit_law import EITHER, LEFT, RIGHT, ExitLaw
-from ..methods.interface import Method, Request
-from ..methods.scope import Analysis
+from ..methods.interface import Method
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..support import arguments
 from ..support.checks import Check, Report
+from ..support.errors import AccuracyError
 from ..support.host import on_host
 from ..support.quantities import in_unit
 from ..support.tracing import is_concrete
@@ -73,23 +73,37 @@ def draw_exits(
 def _law(experiment: Experiment, until: float | None) -> ExitLaw:
     problem, grid, method, detector = experiment
     if until is not None:
-        ends = [TABLE_MARGIN * (until - problem.start + float(detector.jitter) / 2)]
-    elif "open" in problem.ends or problem.loss is not None:
+        return _table(experiment, until - problem.start + float(detector.jitter) / 2, _OCTAVES)
+    if "open" in problem.ends or problem.loss is not None:
         raise ValueError(
             "With an open end or a loss, a particle may never leave by a wall. Give until, the "
             "time at which the observation ends."
         )
-    else:
-        mean = float(driver.exit_time(problem, grid, method, throw=True))
-        ends = [factor * mean for factor in _IN_MEAN_TIMES]
-    for number, end in enumerate(ends):
-        request = Request(Analysis.EXITS, until=np.float64(end), octaves=_OCTAVES + 4 * number)
-        (law, coarse), report = driver.exit_laws(problem, grid, method, request)
-        if abs(law.remaining(np.array(EITHER), np.asarray(end))) < _LEFT_OVER:
-            break
-    error = law.distance(coarse)
+    try:
+        mean = driver.exit_time(problem, grid, method, throw=True)
+    except AccuracyError as error:  # A rough mean will do: the mass that is left is checked.
+        mean = error.solution
+    for number, factor in enumerate(_IN_MEAN_TIMES):
+        law = _table(experiment, factor * float(mean) / TABLE_MARGIN, _OCTAVES + 4 * number)
+        if (left := abs(law.remaining(np.array(EITHER), np.asarray(law.end)))) < _LEFT_OVER:
+            return law
+    raise AccuracyError(
+        f"The method cannot resolve the latest exits: {left:.1e} of the particles outlast its "
+        "longest table. Give until, the time at which the observation ends."
+    )
+
+
+def _table(experiment: Experiment, last: float, octaves: int) -> ExitLaw:
+    """The law over so many octaves, up to this time since the start."""
+    span = Exits(experiment.problem.start + last * np.array([2.0**-octaves, 1.0]))
     message = "The law of the exits is resolved only to {value:.1e}. Lower the method's tolerance."
-    return report.joined(Report([Check(error < _POOR, error, message)])).enforce(law)
+
+    def enforced(experiment: Experiment) -> ExitLaw:
+        (law, coarse), report = span.laws(experiment, with_errors=True)
+        error = law.distance(coarse)
+        return report.joined(experiment.report([Check(error < _POOR, error, message)])).enforce(law)
+
+    return experiment.refining(enforced, span)
 
 
 def _drawn(

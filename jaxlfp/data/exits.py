@@ -96,7 +96,7 @@ class Exits(Records):
             *self._side_checks(experiment),
             *detach(experiment.detector).checks("Exits", self.parameters),
         ]
-        laws, report = self._laws(experiment, with_errors)
+        laws, report = self.laws(experiment, with_errors)
         walls = experiment.problem.ends.count("absorbing")
         given = (
             self.t,
@@ -110,7 +110,7 @@ class Exits(Records):
             checks += _accuracy_checks(
                 *detach((values, _terms(*detach((laws[1], *given)))[0], is_at_the_floor))
             )
-        return Terms(values, report.joined(Report(checks)))
+        return Terms(values, report.joined(experiment.report(checks)))
 
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         problem, grid, _, detector = on_host(experiment)
@@ -165,7 +165,7 @@ class Exits(Records):
 
     def prediction(self, experiment: Experiment) -> Columns:
         """The density of a record at each wall, and the probability of one by each time."""
-        (law, *_), _ = on_host(self._laws(experiment, with_errors=False))
+        (law, *_), _ = on_host(self.laws(experiment, with_errors=False))
         detector, last, sides = on_host(experiment.detector), self.t.max(), np.array([LEFT, RIGHT])
         even = np.linspace(0, last, _POINTS_IN_A_CURVE)
         t = np.union1d(even, np.quantile(self.t, np.linspace(0, 1, _POINTS_IN_A_CURVE)))
@@ -183,7 +183,8 @@ class Exits(Records):
             + strays * t[:, None],
         }
 
-    def _laws(self, experiment: Experiment, with_errors: bool) -> tuple[list[ExitLaw], Report]:
+    def laws(self, experiment: Experiment, with_errors: bool) -> tuple[list[ExitLaw], Report]:
+        """The law over the span of these records, as `driver.exit_laws` gives it."""
         problem, grid, method, _ = experiment
         request = self.request(problem)._replace(with_errors=with_errors)
         return driver.exit_laws(problem, grid, method, request)
@@ -249,17 +250,16 @@ def _accuracy_checks(values: Any, coarse: Any, is_at_the_floor: Any) -> list[Che
         "for stray records with Detector(stray=0.01)."
     )
     noise = (
-        "has a probability that is below the solver's noise (its numerical error), so its term "
-        "is not to be trusted. Allow for stray records with Detector(stray=0.01), or lower the "
-        "method's tolerance."
+        "has a probability that is below the solver's noise, so the method cannot resolve its "
+        "term. Allow for stray records with Detector(stray=0.01), or lower the method's tolerance."
     )
     size = xp.sqrt((xp.where(is_noise, 0.0, errors) ** 2).sum())
     too_many = (
-        "The solver's error may move an estimate by up to {value:.1g} of its "
+        "For so many records, the solver's error may move an estimate by up to {value:.1g} of its "
         "standard errors. Lower the method's tolerance."
     )
     return [
-        first_row(is_impossible, impossible),
+        first_row(is_impossible, impossible, warns=True),
         first_row(is_noise, noise),
         Check(~(size > _SHIFT), size, too_many),
     ]

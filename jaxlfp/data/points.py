@@ -6,8 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ..model.boundaries import Names, not_wrapped, point_is_inside
 from ..model.grid import Grid
 from ..model.problem import Problem
+from ..model.solution import Solution
 from ..model.units import Units
 from ..support.arguments import require_concrete
 from .initial_guesses import Scales
@@ -69,6 +71,20 @@ class PointRecords(Records):
         what = " and ".join(name for name in "xv" if getattr(self, name) is not None)
         times = f"t from {self.t.min():g} to {self.t.max():g} {self.units.t}".rstrip()
         return f"{what} in {self.ndim}D; {times}"
+
+
+def refuse_wrapping(name: str, x: np.ndarray, grid: Grid, model: Problem | Solution) -> None:
+    """Refuse positions that the domain would wrap unasked. `x` has a row for each axis."""
+    if model.is_periodic_by_default and len(x) == grid.ndim:
+        offsets = grid.from_the_middle(x)
+        not_wrapped(name, offsets[0] if grid.ndim == 1 else offsets, grid).require()
+
+
+def behind_a_wall(x: np.ndarray, grid: Grid, ends: Names, slack: float = 0.0) -> np.ndarray:
+    """The mask of the positions that lie behind a wall, by more than the share `slack` of lx."""
+    axis = grid.axes[0]
+    inside = point_is_inside("", axis.from_the_middle(x[0]), axis.lx * (1 + slack), ends)
+    return np.logical_not(inside.holds)
 
 
 def median_and_width(values: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,25 +1,34 @@
 """The one interface between a kind of record and the rest of jaxlfp."""
 
 import abc
+import contextlib
 import copy
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 
+from ..methods import driver
 from ..methods.interface import Method, Request
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.units import Units
 from ..support import arguments
-from ..support.checks import FOR_SAMPLERS, Check, Report
+from ..support.checks import Check, Report
+from ..support.errors import AccuracyError
 from ..support.host import on_device
 from ..support.precision import in_float64, standard_rules
 from ..support.quantities import Measured, in_unit
+from ..support.tracing import known_equal
 from .detector import Detector
 from .initial_guesses import Guess, Scales
 
 Columns = dict[str, np.ndarray]
+
+_FOR_SAMPLERS = " A sampler that must survive a bad proposal should pass throw=False."
+_FINER_LEVELS, _LEAST_TOLERANCE = 2, 1e-10  # How far records may refine a method.
 
 
 class Experiment(NamedTuple):
@@ -29,6 +38,42 @@ class Experiment(NamedTuple):
     grid: Grid
     method: Method | None
     detector: Detector
+
+    def report(self, checks: list[Check]) -> Report:
+        """A report in which a miss only warns, if the user has fixed the method's resolution."""
+        is_fixed = self.method is not None and self.method.fixes_resolution
+        return Report(checks).lenient() if is_fixed else Report(checks)
+
+    def finer(self, records: "Records") -> Iterator["Experiment"]:
+        """This experiment with its method adapted to tighter tolerances, if it is free to refine.
+
+        A record in a tail, or very many records, need more accuracy than the density does. Each
+        method that is yielded is still judged by its own tolerance.
+        """
+        problem, grid = self.problem, self.grid
+        method: Any = driver.checked_method(self.method, problem, grid, records.request(problem))
+        tolerance = getattr(method, "wall_tolerance", getattr(method, "tolerance", None))
+        if method.is_adapted or method.fixes_resolution or tolerance is None:
+            return
+        levels: list[Any] = []
+        while len(levels) <= _FINER_LEVELS and tolerance > _LEAST_TOLERANCE:
+            tighter = dataclasses.replace(method, tolerance=float(tolerance))
+            if not (tighter := tighter.adapted(problem, grid, records)).is_adapted:
+                return
+            if levels and not known_equal(tighter.level, levels[-1]):
+                yield self._replace(method=method.replacing("level", tighter.level))
+                levels.append(tighter.level)
+            levels, tolerance = levels or [tighter.level], tolerance / 10
+
+    def refining(self, run: Callable[["Experiment"], Any], records: "Records") -> Any:
+        """The result of `run`. If that misses its tolerance, it tries the `finer` experiments."""
+        try:
+            return run(self)
+        except AccuracyError:
+            for finer in self.finer(records):
+                with contextlib.suppress(AccuracyError):
+                    return run(finer)
+            raise
 
 
 class Terms(NamedTuple):
@@ -155,8 +200,9 @@ def log_likelihood(
 
     For `Tracks` there is a term for each increment, and their sum may be a composite likelihood.
 
-    It works inside `jax.jit`, `vmap` and `grad`. A record that the model makes impossible gets −∞.
-    That, and one whose probability is below the solver's noise, draws a warning with its row.
+    It works inside `jax.jit`, `vmap` and `grad`. A record that the model makes impossible gets −∞,
+    and draws a warning with its row. A plain call refines the method as far as the records need. If
+    their terms are still not accurate enough for a fit, it raises an `AccuracyError`.
 
     Args:
         problem, grid, method: as for `solve`. For `Exits` only the bounds of the grid matter. It
@@ -175,10 +221,13 @@ def log_likelihood(
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, initial=...)")
     records, throw = records.in_units(problem.units), arguments.flag("throw", throw)
     experiment = Experiment(problem, records.grid_for(problem, grid), method, a_detector(detector))
-    with standard_rules():
-        values, report = records.terms(experiment, with_errors=throw)
-    advice = FOR_SAMPLERS.replace("solve", "it")
-    return report.enforce(on_device(values), throw=throw, advice=advice)
+
+    def enforced(experiment: Experiment) -> Any:
+        with standard_rules():
+            values, report = records.terms(experiment, with_errors=throw)
+        return report.enforce(on_device(values), throw=throw, advice=_FOR_SAMPLERS)
+
+    return experiment.refining(enforced, records)
 
 
 def a_detector(detector: Any) -> Detector:
@@ -189,7 +238,7 @@ def a_detector(detector: Any) -> Detector:
     return detector
 
 
-def first_row(fails: Any, what: str, fatal: bool = False) -> Check:
+def first_row(fails: Any, what: str, **severity: bool) -> Check:
     """The check that no record fails, whose message names the first that does."""
     message = f"The record in row {{value:.0f}} (from 0) {what}"
-    return Check(~fails.any(), fails.argmax(), message, fatal)
+    return Check(~fails.any(), fails.argmax(), message, **severity)

@@ -9,7 +9,6 @@ from jaxtyping import Array
 from ..methods import driver
 from ..methods.interface import Request
 from ..methods.scope import Analysis
-from ..model.boundaries import not_wrapped
 from ..model.grid import Grid
 from ..model.interpolation import Densities, at_pairs, density_in_a_frame
 from ..model.problem import Problem, validate
@@ -21,7 +20,7 @@ from ..support.special import max_abs
 from .detector import Detector
 from .initial_guesses import Guess, Response, Scales, for_a_cloud, is_a_point_in_open_space
 from .particle_columns import particle_columns
-from .points import PointRecords, median_and_width
+from .points import PointRecords, behind_a_wall, median_and_width, refuse_wrapping
 from .records import Columns, Experiment, Terms, first_row
 from .sample_histograms import histograms
 
@@ -84,9 +83,12 @@ class Samples(PointRecords):
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
         problem, grid, _, detector = experiment
         outcome = self._outcome(experiment, with_errors)
+        is_outside = np.zeros(len(self), bool)
+        if self.x is not None:
+            is_outside = behind_a_wall(self.vectors.T, grid, problem.ends)
         rows = np.unique(self.t, return_inverse=True)[1]
         logarithms, is_noise, report = self._log_densities(outcome, grid, rows)
-        xp, is_outside = numpy_for(logarithms, detector), self._is_behind_a_wall(problem, grid)
+        xp = numpy_for(logarithms, detector)
         values = xp.where(is_outside, -np.inf, logarithms)
         # Without strays the logarithms stand, also where the density underflows.
         stray = on_host(detector.stray)
@@ -95,18 +97,18 @@ class Samples(PointRecords):
         values = xp.where(is_tiny, values, xp.log(xp.where(is_tiny, 1.0, mixed)))
         is_noise = is_noise & (detach(detector.stray) == 0)
         remedy = "Correct it, or allow for stray records with Detector(stray=0.01)."
+        impossible = f"is impossible: no particle gets there. {remedy}"
+        noise = (
+            "has a probability that is below the solver's noise, so the method cannot resolve its "
+            f"term. {remedy}"
+        )
         checks = [
             *detach(detector).checks("Samples", self.parameters),
-            first_row(
-                detach(values) == -np.inf, f"is impossible: no particle gets there. {remedy}"
-            ),
-            first_row(
-                detach(is_noise) & ~is_outside,
-                "has a probability that is below the solver's noise (its numerical error), so "
-                f"its term is not to be trusted. {remedy}",
-            ),
+            *report.checks,
+            first_row(detach(values) == -np.inf, impossible, warns=True),
+            first_row(detach(is_noise) & ~is_outside, noise),
         ]
-        return Terms(values, outcome.final_report.joined(report).joined(Report(checks)))
+        return Terms(values, outcome.final_report.joined(experiment.report(checks)))
 
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         problem, grid, method, _ = on_host(experiment)
@@ -138,8 +140,8 @@ class Samples(PointRecords):
         request = self.request(problem)._replace(with_errors=with_errors)
         validate(problem, grid, takes_space=request.analysis is Analysis.TRANSIENT)
         self._require_dimensions_of(grid)
-        if problem.is_periodic_by_default and self.x is not None:
-            not_wrapped("A sample", grid.from_the_middle(self.x.T), grid).require()
+        if self.x is not None:
+            refuse_wrapping("A sample", self.vectors.T, grid, problem)
         if (method := driver.checked_method(method, problem, grid, request)).scope.is_random:
             raise ValueError(
                 f"{type(method).__name__} cannot take Samples: it only counts particles in cells, "
@@ -174,12 +176,6 @@ class Samples(PointRecords):
             errors = detach(fields["error"]) * max_abs(detach(density), axis=-1)
             is_noise |= sizes < errors[rows] / 100
         return xp.log(xp.hypot(values, floor) / masses), is_noise, report
-
-    def _is_behind_a_wall(self, problem: Problem, grid: Grid) -> np.ndarray:
-        if self.x is None or self.ndim > 1:
-            return np.zeros(len(self), bool)
-        is_wall = ~np.isin(problem.ends, ("open", "periodic"))
-        return is_wall[0] & (self.x < grid.bounds[0]) | is_wall[1] & (self.x > grid.bounds[1])
 
     @property
     def _volume(self) -> float:

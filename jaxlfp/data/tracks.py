@@ -139,7 +139,8 @@ class Tracks(PointRecords):
             "way. Keep the skew inside its range."
         )
         count = (detach(values) == -np.inf).sum()
-        return Terms(values, Report([*checks, *more, Check(count == 0, count, impossible)]))
+        checks += [*more, Check(count == 0, count, impossible, warns=True)]
+        return Terms(values, Report(checks))
 
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         problem = on_host(experiment.problem)

@@ -49,7 +49,7 @@ class ZeroIncrements(NamedTuple):
                 f"{found}, which makes s come out too small. Leave out stuck particles and "
                 "repeated frames, or an axis that is known only to the nearest slice."
             )
-            return [Check(self.share <= _MANY, 0, message, fatal=self.share > _MOST)]
+            return [Check(self.share <= _MANY, 0, message, fatal=self.share > _MOST, warns=True)]
         blurred = f"Give Detector(blur={self.blur:.3g}), or free the blur"
         rounded = (
             f"{found}: it is rounded to steps of {self.step:.3g}, which would make s come out far "
@@ -58,5 +58,5 @@ class ZeroIncrements(NamedTuple):
         too_coarse = f"{found}, which is more than a blur can account for. {thinned}."
         return [
             Check(blur > 0.99 * self.blur, 0, rounded, fatal=True),
-            Check(self.share <= _MOST, 0, too_coarse),
+            Check(self.share <= _MOST, 0, too_coarse, warns=True),
         ]

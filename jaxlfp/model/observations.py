@@ -140,7 +140,8 @@ class Observations(eqx.Module):
 
     def at_time_zero(self) -> "Observations":
         """A copy with every t set to 0, the time that a steady solution is given."""
-        return Observations(**self._columns | {"t": np.zeros_like(self.t)})
+        columns: Any = self._columns | {"t": np.zeros_like(self.t)}
+        return Observations(**columns)
 
     def times_in(self, unit: str) -> Float[np.ndarray, " n"]:
         """The times, converted to a problem's unit of time."""

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..data.points import refuse_wrapping
 from ..model.interpolation import density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
@@ -124,6 +125,7 @@ def _draw_comparison(
     if not (is_saved := np.isin(observations.t, solution.times)).any():
         raise ValueError("No observation is at a saved time of the solution. Solve at their times.")
     data = observations.select(is_saved)
+    refuse_wrapping("An observation", data.positions, solution.grid, solution)
     predicted = functools.partial(_predicted, solution, amplitudes, background)
     if solution.grid.ndim > 1:
         return caption(_draw_parity_plot(figure, solution, data, predicted(data)), solution, title)

@@ -1,5 +1,6 @@
 """The data sets of a fit, each with its model and its share of the free parameters."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..data.records import Experiment, Records
 from ..model.observations import Observations
 from ..support import arguments
+from ..support.checks import Report
 from .coordinates import Coordinates, Vector, unflattened, with_label
 from .model import Model, Role
 from .time_interpolation import TimeInterpolation
@@ -54,6 +56,17 @@ class DataSet(NamedTuple):
     def indices(self, coordinates: Coordinates) -> np.ndarray:
         """Where its parameters stand in a point of the whole fit."""
         return np.concatenate([coordinates.index(full).ravel() for full in self.names.values()])
+
+    def require_valid(self, report: Report) -> None:
+        """Refuse starting values for which the report finds the input invalid."""
+        if report.failed:
+            raise ValueError(self.about(f"At the starting values: {report.errors[0]}"))
+
+    def with_model(self, model: Model) -> "DataSet":
+        """This data set with the method of a model. It is the same object if that is no change."""
+        if model.method is self.model.method:
+            return self
+        return self._replace(model=dataclasses.replace(self.model, method=model.method))
 
     def about(self, message: str) -> str:
         """A message, with the data set that it concerns."""

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +20,6 @@ from ..support.store import stored_jit
 _CHUNKS_IN_A_ROUND = 32
 
 Members = dict[str, np.ndarray]
-
-
-class Swept(NamedTuple):
-    """The results of a sweep, each with the members along its first axis."""
-
-    parameters: Members
-    fields: Members
-    failed: np.ndarray
-    messages: np.ndarray
 
 
 def map_over_devices(

@@ -67,6 +67,9 @@ def fit(
     is a second one. With skew it starts on the other side of s = ½. With both s and eps free it
     starts from (1 − s, 1/eps), which has the same speed of transport.
 
+    The method is adapted to the start, and again to the best values if they need that. If the model
+    still misses its tolerance there, it raises an `AccuracyError`, whose `solution` is the `Fit`.
+
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
         grid, method: as for `solve`. The grid may be None for `Tracks`, and for a `Point` in open

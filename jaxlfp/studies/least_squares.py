@@ -9,18 +9,18 @@ Source: Seber and Wild, Nonlinear Regression (1989), chapter 2.
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from ..model.boundaries import ROUNDED, not_wrapped
+from ..data.points import behind_a_wall, refuse_wrapping
+from ..model.boundaries import ROUNDED
 from ..model.interpolation import MANY_TIMES, density_at_pairs
 from ..model.observations import Observations
 from ..model.solution import Solution
 from ..support import arguments
-from ..support.checks import warn
+from ..support.checks import Report, warn
 from ..support.host import on_device
 from ..support.precision import standard_rules
 from .coordinates import Coordinates, Vector, unflattened
@@ -82,13 +82,11 @@ class LeastSquares(Estimator):
         adapted = []
         for each in data_sets:
             values, brief = each.values(coordinates, points[0]), _at_a_few_times(each.model)
-            first = brief(values)
-            if errors := first.report.errors:
-                raise ValueError(each.about(f"At the starting values: {errors[0]}"))
+            each.require_valid((first := brief(values)).report)
             _refuse_points_outside(each.data, first)
             is_cheap = first.state.is_stable and each.data.bin_width is None
             needs_nodes = brief is not each.model and not is_cheap
-            each = each._replace(model=brief.adapted(values).at_times(each.model.times))
+            each = each.with_model(brief.adapted(values))
             if needs_nodes:
                 model = _without_interpolation(each, each.values(coordinates, points[:2][-1]))
                 error = _FIRST_INTERPOLATION * np.abs(model).max()
@@ -119,17 +117,16 @@ class LeastSquares(Estimator):
     def is_perfect(self, loss: float) -> bool:
         return loss < (self.floor / 100) ** 2
 
-    def readapted(self, point: Vector) -> list[DataSet]:
-        return [self._with_nodes(self._with_grids(each, point), point) for each in self.data_sets]
+    def report(self, data_set: DataSet, point: Vector) -> Report:
+        return _at_a_few_times(data_set.model)(data_set.values(self.coordinates, point)).report
 
-    def _with_grids(self, data_set: DataSet, point: Vector) -> DataSet:
-        brief, values = _at_a_few_times(data_set.model), data_set.values(self.coordinates, point)
-        if brief.method is None or not brief.method.scope.adapts:
-            return data_set
-        report = brief(values).report
-        if report.errors or not report.warnings or (adapted := brief.adapted(values)) is brief:
-            return data_set
-        return data_set._replace(model=adapted.at_times(data_set.model.times))
+    def readapted(self, data_set: DataSet, point: Vector) -> DataSet:
+        # A method that is not adapted refines in a plain call, but did not in the search.
+        report = self.report(data_set, point) if data_set.model.is_adapted else None
+        if report is None or not (report.ok or report.failed):
+            values = data_set.values(self.coordinates, point)
+            data_set = data_set.with_model(_at_a_few_times(data_set.model).adapted(values))
+        return self._with_nodes(data_set, point)
 
     def _with_nodes(self, data_set: DataSet, point: Vector) -> DataSet:
         if data_set.interpolation is None:
@@ -147,12 +144,15 @@ class LeastSquares(Estimator):
 
     def result(self, best: Minimum) -> Fit:
         coordinates, point, data_sets = best.coordinates, best.point, self.data_sets
+        reports, solved = zip(
+            *(_solved(z, z.values(coordinates, point)) for z in data_sets), strict=True
+        )
         residuals, jacobian, factors, levels = self.misfit.with_linear_terms(point)
         parts = [
             Part(
                 each.label,
                 each.data,
-                _solved(each, each.values(coordinates, point)),
+                solved[n],
                 factors[self.amplitudes.at_times[n]] if factors.size else None,
                 float(levels[self.backgrounds.at_times[n][0]]) if levels.size else None,
             )
@@ -188,6 +188,7 @@ class LeastSquares(Estimator):
         )
         cause = ": it explains no more of the data than a constant does" * is_useless
         warn_of_doubts(result, best.is_cut_short, cause)
+        self.enforce(reports, best.point, "At the best values: ", result)
         if result.converged:
             observations = [each.data for each in data_sets]
             check_residuals(self.misfit, observations, residuals, slopes[:, must_settle])
@@ -216,10 +217,10 @@ def _without_interpolation(data_set: DataSet, values: dict[str, Any]) -> np.ndar
     return np.asarray(density_at_pairs(model.densities(on_device(values)), model.times, points))
 
 
-def _solved(data_set: DataSet, values: dict[str, Any]) -> Any:
-    """The solution at the observed times. A long series is checked now, and solved on demand."""
-    found = (brief := _at_a_few_times(data_set.model))(values, throw=True)
-    return found if brief is data_set.model else lambda: data_set.model(values, throw=True)
+def _solved(data_set: DataSet, values: dict[str, Any]) -> tuple[Report, Any]:
+    """The checks and the solution. A long series is checked in brief, and solved on demand."""
+    found = (brief := _at_a_few_times(model := data_set.model))(values)
+    return found.report, found if brief is model else lambda: model.unadapted()(values, throw=True)
 
 
 def _require_enough_data(
@@ -253,7 +254,7 @@ def without_empty_times(observations: Observations, amplitude: Amplitude) -> Obs
                 f"Every density at t = {times} is 0. If nothing was measured then, leave that out."
             )
         return observations
-    warnings.warn(f"Skipped t = {times}, where every density is 0.", stacklevel=4)
+    warn(f"Skipped t = {times}, where every density is 0.", UserWarning)
     return observations.select(~is_empty)
 
 
@@ -287,13 +288,8 @@ def _is_at_minimum(residuals: np.ndarray, jacobian: np.ndarray, floor: float) ->
 def _refuse_points_outside(observations: Observations, solution: Solution) -> None:
     """Refuse data that would be wrapped unasked, and warn of any behind a wall."""
     positions, grid = observations.positions, solution.grid
-    if solution.is_periodic_by_default and len(positions) == grid.ndim:
-        offsets = grid.from_the_middle(positions)
-        not_wrapped("An observation", offsets[0] if grid.ndim == 1 else offsets, grid).require()
-    is_a_wall = ~np.isin(solution.ends, ("open", "periodic"))
-    offsets = grid.axes[0].from_the_middle(positions[0])
-    behind = (abs(offsets) > grid.axes[0].lx * (1 + ROUNDED)) & is_a_wall[(offsets > 0).astype(int)]
-    if behind.any():
+    refuse_wrapping("An observation", positions, grid, solution)
+    if (behind := behind_a_wall(positions, grid, solution.ends, ROUNDED)).any():
         warn(
             f"{behind.sum()} of {behind.size} observations lie behind a wall, where the density "
             "is 0. The walls stand at the ends of [{:g}, {:g}]: set them with "

@@ -6,13 +6,14 @@ Source: Pawitan, In All Likelihood (2001).
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ..data.records import Experiment, Records
 from ..support.checks import Report
 from ..support.host import on_device
 from ..support.precision import compiled, standard_rules
@@ -101,10 +102,12 @@ class MaximumLikelihood(Estimator):
         data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector
     ) -> "MaximumLikelihood":
         """The estimator with grids adapted to the user's start, where the model must be defined."""
+        adapted = []
         for each in data_sets:
-            if errors := _report(each, coordinates, point, with_errors=False).errors:
-                raise ValueError(each.about(f"At the starting values: {errors[0]}"))
-        return MaximumLikelihood(_adapted(data_sets, coordinates, point), coordinates, point)
+            each.require_valid(_report(each.data, each.experiment(coordinates, point), False))
+            model = each.model.adapted(each.values(coordinates, point), each.data)
+            adapted.append(each.with_model(model))
+        return MaximumLikelihood(adapted, coordinates, point)
 
     def __call__(self, point: Vector) -> Evaluation:
         slope, terms = np.zeros(len(point)), []
@@ -150,17 +153,27 @@ class MaximumLikelihood(Estimator):
     def is_clearly_lower(self, loss: float, best: float) -> bool:
         return loss < best - _CLEAR_GAIN
 
-    def readapted(self, point: Vector) -> list[DataSet]:
-        reports = self._reports(point.tobytes())
-        if any(each.errors for each in reports) or not any(each.warnings for each in reports):
-            return list(self.data_sets)
-        return _adapted(self.data_sets, self.coordinates, point)
+    def report(self, data_set: DataSet, point: Vector) -> Report:
+        return _report(data_set.data, data_set.experiment(self.coordinates, point))
+
+    def readapted(self, data_set: DataSet, point: Vector) -> DataSet:
+        report = self._reports(point.tobytes())[data_set.label]
+        # A method that is not adapted refines in a plain call, but did not in the search.
+        if report.failed or (report.ok and data_set.model.is_adapted):
+            return data_set
+        values, records = data_set.values(self.coordinates, point), data_set.data
+        adapted = data_set.with_model(data_set.model.adapted(values, records))
+        if report.missed and self.report(adapted, point).missed:
+            for finer in data_set.model.unadapted().experiment(values).finer(records):
+                if not _report(records, finer).missed:
+                    return data_set.with_model(
+                        dataclasses.replace(data_set.model, method=finer.method)
+                    )
+        return adapted
 
     def result(self, best: Minimum) -> Fit:
         coordinates, point = best.coordinates, best.point
         self._require_possible(point, "At the best values: ")
-        for each, report in zip(self.data_sets, self._reports(point.tobytes()), strict=True):
-            report.reworded(each.about).enforce(None)
         maximum = self._maximum(coordinates, point)
         pairs = [(each, each.experiment(coordinates, point)) for each in self.data_sets]
         hessian_root = square_root(maximum.information)
@@ -178,14 +191,10 @@ class MaximumLikelihood(Estimator):
             estimates(coordinates, point, each / maximum.scaled.units, 1.0, sizes)
             for each in (root, hessian_root)
         )
-
-        def refitted(region: Coordinates, start: Vector) -> Minimum:
-            return searched(self, region, start, _STEPS_OF_A_PROFILE, False)
-
         covariance = found["covariance"]
         with np.errstate(all="ignore"):
             inflation = np.nan_to_num(np.diag(covariance) / np.diag(naive["covariance"]), nan=1.0)
-        profiler = Profiler(refitted, coordinates, point, maximum.value, covariance, inflation)
+        profiler = Profiler(self, coordinates, point, maximum.value, covariance, inflation)
         with standard_rules():
             parts = [
                 Part(each.label, each.data, prediction=each.data.prediction(experiment))
@@ -201,7 +210,20 @@ class MaximumLikelihood(Estimator):
             likelihood=Likelihood(maximum.value, effective, profiler),
         )
         warn_of_doubts(result, best.is_cut_short)
+        self.require_accuracy(point, "At the best values: ", result)
         return result
+
+    def refitted(self, region: Coordinates, start: Vector) -> Minimum:
+        """A further search, for a profile."""
+        return searched(self, region, start, _STEPS_OF_A_PROFILE, False)
+
+    def misses_at(self, point: Vector) -> bool:
+        """Whether the likelihood of any data set misses its tolerance at a point."""
+        return any(report.missed for report in self._reports(point.tobytes()).values())
+
+    def require_accuracy(self, point: Vector, where: str, result: Any) -> None:
+        """Enforce the checks at a point. An `AccuracyError` carries the `result`."""
+        self.enforce(list(self._reports(point.tobytes()).values()), point, where, result)
 
     def _maximum(self, coordinates: Coordinates, point: Vector) -> _Maximum:
         """The observed information at a point, and the gain that is left there.
@@ -231,30 +253,21 @@ class MaximumLikelihood(Estimator):
         gain = max(gains, default=0.0) if np.isfinite(slope).all() else np.inf
         return _Maximum(scaled, value, information, float(gain))
 
-    def _checked(self, point: bytes) -> list[Report]:
-        return [_report(z, self.coordinates, np.frombuffer(point), True) for z in self.data_sets]
+    def _checked(self, point: bytes) -> dict[str | None, Report]:
+        return {each.label: self.report(each, np.frombuffer(point)) for each in self.data_sets}
 
     def _require_possible(self, point: Vector, where: str) -> None:
-        reports = self._reports(point.tobytes())
-        for each, terms, report in zip(self.data_sets, self._terms, reports, strict=True):
+        for each, terms in zip(self.data_sets, self._terms, strict=True):
             if not np.isfinite(terms(point)[0]).all():
-                causes = [*report.errors, *(m for m in report.warnings if "impossible" in m)]
+                report = self.report(each, point)
+                impossible = [message for message in report.warnings if "impossible" in message]
+                causes = report.errors if report.failed else [*impossible, *report.errors]
                 raise ValueError(each.about(where + (causes or ["the likelihood is NaN."])[0]))
 
 
 @standard_rules()
-def _report(
-    data_set: DataSet, coordinates: Coordinates, point: Vector, with_errors: bool
-) -> Report:
-    return data_set.data.terms(data_set.experiment(coordinates, point), with_errors).report
-
-
-def _adapted(
-    data_sets: Sequence[DataSet], coordinates: Coordinates, point: Vector
-) -> list[DataSet]:
-    models = [each.model.adapted(each.values(coordinates, point), each.data) for each in data_sets]
-    pairs = zip(data_sets, models, strict=True)
-    return [each if model is each.model else each._replace(model=model) for each, model in pairs]
+def _report(records: Records, experiment: Experiment, with_errors: bool = True) -> Report:
+    return records.terms(experiment, with_errors).report
 
 
 def _further_starts(

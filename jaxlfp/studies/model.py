@@ -131,12 +131,24 @@ class Model(eqx.Module):
 
     def adapted(self, values: Mapping[str, Any], records: Records | None = None) -> "Model":
         """This model, with any grids that its method chooses fixed as they suit these values."""
-        if not (method := self.method_for(values)).scope.adapts:
-            return self
+        method = self.method_for(values)
         analysis, save = self.request.analysis, "f" if self.request.with_f else "density"
         times = self.times if analysis is Analysis.TRANSIENT else analysis.value
+        if analysis is Analysis.TRACKS:  # Their law has a closed form.
+            return self
         adapted = method.adapted(self._problem_for(values), self.grid, records or times, save)
         return self if known_equal(adapted, method) else dataclasses.replace(self, method=adapted)
+
+    @property
+    def is_adapted(self) -> bool:
+        """Whether its method keeps one resolution, whatever the values."""
+        return self.method is not None and self.method.is_adapted
+
+    def unadapted(self) -> "Model":
+        """This model, with a method that is free to refine in a plain call."""
+        if self.method is None or not self.is_adapted:
+            return self
+        return dataclasses.replace(self, method=self.method.replacing("level", None))
 
     def needs_concrete_values(self, values: Mapping[str, Any]) -> bool:
         """Whether its method would solve for these values much better outside `vmap`."""

@@ -5,7 +5,6 @@ Sources: Venzon and Moolgavkar, Appl. Stat. 37, 87 (1988); Pace, Salvan and Sart
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +22,12 @@ class Profiler(NamedTuple):
     """A maximum, with a way to search again within other bounds.
 
     Attributes:
+        estimator: the `MaximumLikelihood` that found it.
         inflation: for a composite likelihood, each sandwich variance over the plain one. A fall of
             the log-likelihood is divided by that, and then has the usual χ² distribution.
     """
 
-    search: Callable[[Coordinates, Vector], Any]
+    estimator: Any
     coordinates: Coordinates
     point: Vector
     value: float
@@ -51,9 +51,9 @@ class Profiler(NamedTuple):
                 np.clip(coordinates.moved(start, step, is_plain), region.lower, region.upper)
                 for step, is_plain in zip(steps, (False, True), strict=True)
             ]
-        best = self.search(region, starts[1])
+        best = self.estimator.refitted(region, starts[1])
         if not best.loss < -self.value + 10 * self.inflation[index]:
-            best = min(best, self.search(region, starts[0]), key=lambda each: each.loss)
+            best = min(best, self.estimator.refitted(region, starts[0]), key=lambda each: each.loss)
         if (gain := -best.loss - self.value) > _FOUND_HIGHER * self.inflation[index]:
             warn(
                 f"With {name} = {at:.4g} the log-likelihood is higher than the fit's, by "
@@ -65,8 +65,20 @@ class Profiler(NamedTuple):
     def interval_end(self, name: str, sign: int, quantile: float) -> float:
         """The value at which √deviance reaches a quantile of the normal law, or else the bound.
 
-        That root is nearly linear in the parameter, so the secant method finds it in a few fits.
+        If the likelihood misses its tolerance there, the maximum and the end are found again at a
+        resolution that suits the end.
         """
+        estimator, (end, point) = self.estimator, self._end(name, sign, quantile)
+        if estimator.misses_at(point):
+            if (finer := estimator.refined_at(point)) is not None:
+                best = finer.refitted(self.coordinates, self.point)
+                again = self._replace(estimator=finer, point=best.point, value=-best.loss)
+                estimator, end = finer, again._end(name, sign, quantile)[0]
+            estimator.require_accuracy(point, f"At an end of the interval of {name}: ", end)
+        return end
+
+    def _end(self, name: str, sign: int, quantile: float) -> tuple[float, Vector]:
+        """The end and the last fit. The root is nearly linear, so the secant method suits it."""
         coordinates, index = self.coordinates, self._index(name)
         best, is_scale = self.point[index], coordinates.is_scale[index]
         bound = (coordinates.lower if sign < 0 else coordinates.upper)[index]
@@ -83,7 +95,7 @@ class Profiler(NamedTuple):
         distance = min(quantile * error, room)
         for _ in range(_MOST_FITS):
             if inside[0] >= min(room, _FURTHEST * error):
-                return float(bound)
+                return float(bound), start
             deviance, point = self.deviance(name, value(distance), start)
             if abs((root := math.sqrt(deviance)) - quantile) < _CLOSE:
                 break
@@ -96,7 +108,7 @@ class Profiler(NamedTuple):
             else:
                 share = (quantile - inside[1]) / (outside[1] - inside[1])
                 distance = inside[0] + (outside[0] - inside[0]) * min(max(share, 0.02), 0.98)
-        return float(value(distance))
+        return float(value(distance)), point
 
     def _index(self, name: str) -> int:
         places = {name: self.coordinates.index(name) for name in self.coordinates.shapes}

@@ -13,6 +13,7 @@ from ..model.problem import Equation, Problem, validate
 from ..model.solution import Solution
 from ..solver import solve
 from ..support import arguments, loops
+from ..support.errors import AccuracyError
 from ..support.precision import compiled, in_float64
 from ..support.special import relative
 from ..velocity.parity import unfold
@@ -46,7 +47,7 @@ def relax(
     steps, change = _count_steps(method, equation, grid.centred(), start, jnp.asarray(tolerance))
     arguments.require_concrete("The time of relax", steps, "use solve with IMEX and a fixed time")
     if change > tolerance:  # NaN passes here, and `solve` then names its cause.
-        raise ValueError(
+        raise AccuracyError(
             f"A step still changes f by {change:.1e} of itself after {_MOST_STEPS:,} steps, and "
             f"tolerance = {tolerance:g}. Raise tolerance or dt."
         )

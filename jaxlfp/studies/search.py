@@ -6,10 +6,11 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from ..support.checks import Report, Severity
 from ..support.progress import progress_bar
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
@@ -19,7 +20,7 @@ from .starts import mirrored
 Record = Callable[[Vector, float], None]
 """Takes each point that a search accepts, with its loss. It raises to end the search early."""
 
-_MOST_ADAPTATIONS = 2
+_MOST_ADAPTATIONS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +59,12 @@ class Estimator(abc.ABC):
         """Whether a loss is below the best by more than the tolerance of a search."""
 
     @abc.abstractmethod
-    def readapted(self, point: Vector) -> list[DataSet]:
-        """The data sets, with new grids for any whose grids are too coarse at this point."""
+    def readapted(self, data_set: DataSet, point: Vector) -> DataSet:
+        """The data set itself or, if its resolution is too coarse at this point, a finer copy."""
+
+    @abc.abstractmethod
+    def report(self, data_set: DataSet, point: Vector) -> Report:
+        """The checks on the model of a data set at a point, from a plain call."""
 
     @abc.abstractmethod
     def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
@@ -67,7 +72,22 @@ class Estimator(abc.ABC):
 
     @abc.abstractmethod
     def result(self, best: Minimum) -> Fit:
-        """The fit at this minimum. It warns of whatever is in doubt."""
+        """The fit at this minimum. It raises if the model misses its tolerance there."""
+
+    def refined_at(self, point: Vector) -> Self | None:
+        """A copy whose resolution suits this point, or None if no other would be better."""
+        found = [self.readapted(each, point) for each in self.data_sets]
+        return None if all(map(operator.is_, found, self.data_sets)) else self.with_data_sets(found)
+
+    def enforce(self, reports: Sequence[Report], point: Vector, where: str, result: Any) -> None:
+        """Enforce each data set's report at a point. An `AccuracyError` carries the `result`."""
+        for each, report in zip(self.data_sets, reports, strict=True):
+            if report.missed and each.model.is_adapted:
+                # A method that is free to refine names the true obstacle.
+                plain = self.report(each._replace(model=each.model.unadapted()), point)
+                report = plain if plain.missed else report
+            report = report.reworded(lambda message: where + message, only=Severity.MISS)
+            report.reworded(each.about).enforce(result)
 
     def best_of(self, points: Sequence[Vector]) -> Vector:
         """The point with the lowest loss, or the first of several."""
@@ -132,9 +152,8 @@ def best_fit(
     best = better(best, mirrored(coordinates, best.point))
     # Grids that were chosen at the start may not suit the best point. The search then goes on.
     for _ in range(_MOST_ADAPTATIONS):
-        readapted = estimator.readapted(best.point)
-        if all(map(operator.is_, readapted, estimator.data_sets)):
+        if (finer := estimator.refined_at(best.point)) is None:
             break
-        estimator = estimator.with_data_sets(readapted)
+        estimator = finer
         best = search(best.point)
     return estimator.result(best)

@@ -1,6 +1,6 @@
 """A grid of parameter values, solved in chunks across all devices."""
 
-import functools
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from ..methods.interface import Method, Request
 from ..methods.scope import Analysis
@@ -16,14 +15,12 @@ from ..model import memory
 from ..model.grid import Grid
 from ..model.parameters import BY_PATH, Parameter
 from ..model.problem import Problem
-from ..model.solution import FIELDS
 from ..model.vectors import AXES
 from ..solver import Save
 from ..support import arguments
-from ..support.checks import Report, warn
+from ..support.checks import warn
 from ..support.quantities import separate
-from .devices import Members, Swept, map_over_devices
-from .in_turn import collected, first_solution, solve_in_turn
+from .members import Swept, first_solution
 from .model import Model
 
 if TYPE_CHECKING:
@@ -50,6 +47,9 @@ def sweep(
     device. So does `VelocityFourier`, if the collisions are weak at a corner of the sweep and it
     has not been `adapted`. `Particles` takes them in turn on all devices, with one seed for all.
 
+    A member that misses its tolerance among the others is solved again alone, where the method can
+    refine. All members share one axis in v.
+
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
         grid, times, method, save: as for `solve`. With `times="steady"` they are as for `steady`.
@@ -61,8 +61,9 @@ def sweep(
         progress: show a progress bar. The default shows it on a terminal or in a notebook.
 
     Returns:
-        A dataset with one dimension for each parameter. A member that fails is NaN, is marked in
-        `failed`, and has its reason in `message`, where the others have their warnings.
+        A dataset with one dimension for each parameter. A member whose input is invalid, or that
+        cannot meet its tolerance, is NaN, is marked in `failed`, and has its reason in `message`,
+        where the others have their warnings.
     """
     axes = _axes(over)
     is_steady = isinstance(times, str) and times == Analysis.STEADY.value
@@ -79,11 +80,11 @@ def sweep(
     memory.require(math.prod(shape) * saved_bytes, "sweep", on_the_host=True)
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     members = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
-    in_turn = solve_in_turn(model, members, progress)
     if method is None or method.scope.has_derivatives:
-        outline = jax.eval_shape(model, first)  # It raises for bad arguments, not for bad values.
+        # It raises for bad arguments, not for bad values.
+        solved, outline = None, jax.eval_shape(model, first)
     else:
-        outline, in_turn = first_solution(in_turn)
+        solved, outline = first_solution(model, members)
     if outline.paths is not None:
         raise ValueError(
             f"sweep keeps no paths. Leave paths out of {outline.method}, or use solve."
@@ -98,24 +99,34 @@ def sweep(
         chunk = _default_chunk(used.working_bytes(grid, save == "f") + saved_bytes)
     chunk = arguments.count("chunk", chunk, least=1)
     corners = itertools.product(*({values.min(), values.max()} for values in axes.values()))
-    if any(model.needs_concrete_values(dict(zip(axes, corner, strict=True))) for corner in corners):
-        parameters, fields, failed, messages = collected(in_turn, math.prod(shape), outline)
+    in_turn = any(model.needs_concrete_values(dict(zip(axes, z, strict=True))) for z in corners)
+    if outline.f is not None:  # A plain call must not choose velocities of its own.
+        shared = Grid(grid.nx, outline.grid.nv, lv=outline.grid.lv, bounds=grid.bounds)
+        model = dataclasses.replace(model, grid=shared)
+    found = Swept(members, outline)
+    if solved is not None:
+        found.keep(solved, outline)
+    if in_turn:
+        found.solve_alone(model, [n for n in range(math.prod(shape)) if n != solved], progress)
     else:
-        parameters, fields, failed, messages = _at_once(model, members, chunk, progress)
+        found.solve_together(model, chunk, progress)
+    if model.is_adapted or not in_turn:
+        found.solve_alone(model.unadapted(), np.flatnonzero(found.missed), progress)
 
+    failed, messages = found.failed, found.messages.astype(str)
     dataset = dataset.assign_coords(axes)
     swept = set(axes)
     for path in () if callable(problem) else axes:
         key, parameter = _in_the_table(path)
         swept.add(key)
         dataset[path].attrs |= parameter.attributes(outline.units) if parameter else {}
-    for name, values in parameters.items():
+    for name, values in found.parameters.items():
         del dataset.attrs[name]
         if name not in swept and (values == values[0]).all():
             dataset.attrs[name] = float(values[0])
         elif name not in swept:
             dataset[name] = tuple(axes), values.reshape(shape)
-    for name, values in fields.items():
+    for name, values in found.fields.items():
         dims = (*axes, *dataset[name].dims)
         dataset[name] = dims, values.reshape(*shape, *values.shape[1:]), dataset[name].attrs
     dataset["failed"] = tuple(axes), failed.reshape(shape)
@@ -131,12 +142,6 @@ def _default_chunk(bytes_for_each: int) -> int:
     if (on_an_accelerator := memory.on_the_device()) is None:
         return min(max(2**28 // bytes_for_each, 1), 8)
     return min(max(int(on_an_accelerator / 16 / bytes_for_each), 1), 1024)
-
-
-def _at_once(model: Model, members: Members, chunk: int, progress: bool | None) -> Swept:
-    member = functools.partial(_member, model)
-    parameters, fields, report = map_over_devices(member, members, chunk, progress)
-    return Swept(parameters, fields, np.asarray(report.failed), np.array(report.summaries()))
 
 
 def _axes(over: Any) -> dict[str, np.ndarray]:
@@ -162,9 +167,3 @@ def _in_the_table(path: str) -> tuple[str, Parameter | None]:
 def _require_free(names: Iterable[str], results: Iterable[Any]) -> None:
     if taken := set(names).intersection(results):
         raise ValueError(f"The parameter {taken.pop()} has the name of a result. Rename it.")
-
-
-def _member(model: Model, values: dict[str, Array]) -> tuple[dict, dict[str, Array], Report]:
-    solution = model(values)
-    fields = {name: field for name in FIELDS if (field := getattr(solution, name)) is not None}
-    return jax.tree.map(arguments.as_float, solution.parameters), fields, solution.report

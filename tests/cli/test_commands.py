@@ -433,3 +433,11 @@ def test_a_breakthrough_curve_needs_no_grid_and_no_force(command):
     assert result.solution.grid.lx > 40
     settings = "--set", "grid.nx=8", "--set", "output.times=[1]", "--overwrite"
     assert "add force = 0.0" in command("fit", "a.toml", "a.csv", *settings)[2]
+
+
+def test_a_missed_tolerance_is_one_line_and_leaves_no_file(command):
+    settings = "problem.force=-0.1*sin(x)", "method.name=DiffusionLimit", "method.tolerance=1e-13"
+    settings += "method.max_steps=16", "output.checkpoint_steps=3"
+    code, out, err = command("run", "a.toml", *(z for each in settings for z in ("--set", each)))
+    assert (code, out, err.count("\n"), names()) == (2, "", 1, ["a.toml"])
+    assert "Raise max_steps" in err

@@ -1,7 +1,5 @@
 """`Exits`, their likelihood, and draws of them."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,8 +131,8 @@ def test_under_jit_a_bad_record_is_still_named():
 def test_a_record_that_is_impossible_or_lost_in_noise_is_named():
     with pytest.warns(lfp.AccuracyWarning, match=r"row 2 \(from 0\) is impossible.*stray=0.01"):
         assert terms(lfp.Exits([0.6, 0.9, 0.2], 1), delay=0.3)[2] == -np.inf
-    for early in (1e-3, 0.01):
-        with pytest.warns(lfp.AccuracyWarning, match="row 1 .* below the solver's noise.*stray"):
+    for early in (1e-3, 5e-3):
+        with pytest.raises(lfp.AccuracyError, match="row 1 .* below the solver's noise.*stray"):
             terms(lfp.Exits([0.6, early], -1))
     assert terms(lfp.Exits([0.6, 1e-3], -1), stray=0.01)[1] == pytest.approx(
         np.log(0.005 / 0.6), abs=1e-3
@@ -233,9 +231,15 @@ def test_draws_through_a_detector_are_censored_at_the_end_of_the_watch():
 
 
 @pytest.mark.parametrize("force", [0.0, 6.0])
-def test_an_early_record_is_right_or_named(force):
-    for t in np.geomspace(0.002, 0.1, 15):
-        with warnings.catch_warnings(record=True, action="always") as named:
+def test_an_early_record_is_right_or_refused(force):
+    def error(t):
+        try:
             found = terms(lfp.Exits([t, 1.0], -1), flight(force=force))[0]
-        assert named or abs(found - np.log(exit_density(t, -1, 0.2, force, 0.8))) < 0.1
-        assert not named or t < 0.05
+        except lfp.AccuracyError:
+            return np.nan
+        return abs(found - np.log(exit_density(t, -1, 0.2, force, 0.8)))
+
+    times = np.geomspace(0.002, 0.1, 8)
+    errors = np.array([error(t) for t in times])
+    assert np.nanmax(errors) < 0.1
+    assert np.isfinite(errors[times > 0.03]).all()

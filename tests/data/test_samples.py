@@ -105,8 +105,8 @@ def test_the_steady_state_and_its_gradient():
 
 @thorough
 def test_a_record_below_the_noise_is_named():
-    with pytest.warns(
-        lfp.AccuracyWarning, match=r"row 2 \(from 0\) has a probability that is below"
+    with pytest.raises(
+        lfp.AccuracyError, match=r"row 2 \(from 0\) has a probability that is below"
     ):
         lfp.log_likelihood(release(), None, lfp.Samples(T, [0.1, 0.2, 40.0, 0.0]))
 
