@@ -46,7 +46,7 @@ def moments(
 
     kept = jnp.ones_like(edges, bool)
     if smooth_beyond is not None:
-        kept = (edges < smooth_beyond) | (jnp.abs(frequency) * _narrower(halves) < _MANY_TURNS)
+        kept = (edges < smooth_beyond) | (jnp.abs(frequency) * _beside(halves)[0] < _MANY_TURNS)
     cos, sin = (z[..., None] for z in _wave(frequency * edges, kept))
     r = 1 / jnp.where(slow, 1.0, omega)[..., None]
     p, q = horner(real_part, r**2) * r**2, horner(imaginary_part, r**2) * r
@@ -78,9 +78,9 @@ def real_integral(
     sign = np.where(odd, -1.0, 1.0)
     # The panels go first, so that the frequencies are the inner loop.
     parts = jnp.moveaxis(jnp.stack([coefficients.real, coefficients.imag]), -2, 1)
-    edges, halves, narrower = (
+    edges, halves, narrower, wider = (
         z.reshape(-1, *[1] * frequency.ndim)
-        for z in (panels.edges, panels.halves, _narrower(panels.halves))
+        for z in (panels.edges, panels.halves, *_beside(panels.halves))
     )
     omega = frequency * halves
     slow = jnp.abs(omega) < _SWITCH
@@ -89,34 +89,34 @@ def real_integral(
         """Re[wave·(a + ib)], where each of the three is a real and an imaginary part."""
         return wave[0] * (a[0] - b[1]) - wave[1] * (a[1] + b[0])
 
+    tables = [series * ~odd, series * odd]
+    tables += [real_part, imaginary_part, sign * real_part, -sign * imaginary_part]
+    places = np.cumsum([table.shape[1] for table in tables[:-1]])
+    of_even, of_odd, *of_edges = jnp.split(matmul(parts, np.hstack(tables)), places, axis=-1)
+
     small = jnp.where(slow, omega, 0.0)
     near = summed(
         _wave(frequency * (edges[:-1] + halves), slow),
-        horner(matmul(parts, series * ~odd), small**2),
-        horner(matmul(parts, series * odd), small**2) * small,
+        horner(of_even, small**2),
+        horner(of_odd, small**2) * small,
     )
 
     r = 1 / jnp.where(slow, 1.0, omega)
-    needed = ~jnp.concatenate([slow[:1], slow]) | ~jnp.concatenate([slow, slow[-1:]])
+    needed = jnp.abs(frequency) * wider > _SWITCH / 2
     kept = (edges == edges[0]) | (jnp.abs(frequency) * narrower < _MANY_TURNS)
     cos, sin = _wave(frequency * edges, needed & kept)
     far = sum(
-        summed(
-            (cos[edge], sin[edge]),
-            horner(matmul(parts, p), r**2) * r**2,
-            horner(matmul(parts, q), r**2) * r,
-        )
-        for edge, p, q in (
-            (np.s_[1:], real_part, imaginary_part),
-            (np.s_[:-1], sign * real_part, -sign * imaginary_part),
-        )
+        summed((cos[edge], sin[edge]), horner(p, r**2) * r**2, horner(q, r**2) * r)
+        for edge, (p, q) in ((np.s_[1:], of_edges[:2]), (np.s_[:-1], of_edges[2:]))
     )
     return (jnp.where(slow, near, far) * halves).sum(0)
 
 
-def _narrower(halves: Float[Array, " panels"]) -> Float[Array, " panels+1"]:
-    """At each edge, the half width of the narrower of its panels."""
-    return jnp.minimum(jnp.append(halves, halves[-1]), jnp.append(halves[0], halves))
+def _beside(halves: Float[Array, " panels"]) -> tuple[Array, Array]:
+    """At each edge, the half widths of the narrower and of the wider of its panels."""
+    edge = np.arange(len(halves) + 1)
+    below, above = halves[np.maximum(edge - 1, 0)], halves[np.minimum(edge, len(halves) - 1)]
+    return jnp.minimum(below, above), jnp.maximum(below, above)
 
 
 def _wave(phase: Array, wanted: Array) -> tuple[Array, Array]:

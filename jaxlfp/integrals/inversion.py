@@ -1,7 +1,8 @@
 """Fourier inversion on the whole line, by Filon quadrature on a graded mesh.
 
 The transform has a cusp at k = 0, which is what makes the tail. Panels that shrink toward it
-resolve it, so a point in the far tail costs no more than one at the peak.
+resolve it, so a point in the tail costs no more than one at the peak. Its error is round-off of
+about 1e-15/|x|, and `tails` takes over long before that matters.
 
 Derivations: "The open line".
 """
@@ -9,12 +10,13 @@ Derivations: "The open line".
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..support.arguments import Scalar
-from ..support.chunks import in_chunks
+from ..support.precision import matmul
 from ..support.special import max_abs, relative
 from .filon import real_integral
 from .panels import Panels
@@ -28,7 +30,6 @@ EVEN_PANELS = 12  # They resolve a Gaussian, the steepest transform of a stable 
 _HALVED, _DEEP = 8, 28
 _STEEPENING = 1.3  # The deep panels shrink ever faster, as they hold ever less of the integral.
 _FIRST_PANEL = 1e-11  # In inverse widths. The tail is a power law out to the inverse of this.
-_TERMS_AT_ONCE = 2**16  # Points times panels. Their work stays in a processor's cache.
 # An error in one small panel shows only in the far tail, and gets this weight.
 _TAIL_WEIGHT = 1e-2
 
@@ -41,10 +42,12 @@ def wavenumber_panels(reach: Scalar, s: Scalar, even: int, refine: int) -> Panel
     """
     upper = np.arange(1, even * refine + 1) / (even * refine)
     halved = upper[0] * 2.0 ** (np.arange(-_HALVED * refine, 0) / refine)
-    descent = math.log(_FIRST_PANEL / halved[0]) - math.log(DECAY) / (2 * s)
-    depths = np.linspace(1, 0, _DEEP * refine, endpoint=False) ** _STEEPENING
-    deep = halved[0] * jnp.exp(descent * depths)
-    return Panels(reach * jnp.concatenate([np.zeros(1), deep, halved, upper]))
+    descent = math.log(_FIRST_PANEL / halved[0]) - math.log(DECAY) / 2 / s
+    deep = np.linspace(1, 0, _DEEP * refine, endpoint=False) ** _STEEPENING
+    # One formula for all the edges compiles faster than their concatenation.
+    tops = np.concatenate([[0], np.full(len(deep), halved[0]), halved, upper])
+    depths = np.pad(deep, (1, len(halved) + len(upper)))
+    return Panels(reach * tops * jnp.exp(descent * depths))
 
 
 class Inverse(eqx.Module):
@@ -55,13 +58,8 @@ class Inverse(eqx.Module):
     centre: Scalar
 
     def __call__(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        coefficients = self.panels.coefficients(self.values)[None]
-        integrals = in_chunks(
-            lambda x: real_integral(self.panels, coefficients, x - self.centre),
-            x.ravel(),
-            size=max(1, _TERMS_AT_ONCE // len(self.values)),
-        )
-        return integrals.reshape(x.shape) / math.pi
+        coefficients = self.panels.coefficients(self.values)[(None,) * x.ndim]
+        return real_integral(self.panels, coefficients, x - self.centre) / math.pi
 
     def mean_over(self, x: Float[Array, "..."], width: Float[Array, "..."]) -> Float[Array, "..."]:
         """The means over bins around x, from the antiderivative, so a bin may have any width."""
@@ -73,9 +71,22 @@ class Inverse(eqx.Module):
         lower, upper = Inverse(self.panels, rest, self.centre)(ends) + cauchy
         return (upper - lower) / width
 
-    def error(self) -> Scalar:
-        """An estimate of the error, relative to the peak."""
-        coefficients = self.panels.coefficients(self.values)
-        in_one_panel = relative(max_abs(coefficients[1:, -2:]), max_abs(self.values))
-        at_the_peak = self.panels.roughness(coefficients[None])
-        return jnp.maximum(at_the_peak, _TAIL_WEIGHT * in_one_panel)
+    def bound_and_error(self) -> tuple[Scalar, Scalar]:
+        """About (1/π) ∫|F| dk, which no value exceeds, and an estimate of the error relative to it.
+
+        The estimate is from the last two Legendre coefficients in each panel.
+        """
+        fixed = jax.lax.stop_gradient(self)
+        coefficients = fixed.panels.coefficients(fixed.values)
+        sizes = jnp.abs(coefficients.real) + jnp.abs(coefficients.imag)
+        pairs = jnp.stack([sizes[:, 0] + sizes[:, 1], sizes[:, -1] + sizes[:, -2]])
+        whole, rough = matmul(pairs, fixed.panels.halves)
+        largest, roughest = max_abs(pairs[:, 1:], axis=1)
+        error = jnp.maximum(relative(rough, whole), _TAIL_WEIGHT * relative(roughest, largest))
+        return 2 * whole / math.pi, error
+
+
+def without_negative_noise(values: Array, noise: Array) -> Array:
+    """The values, with 0 for those that are negative by less than `noise`. Derivatives are kept."""
+    is_noise = (values < 0) & (values > -noise)
+    return jnp.where(is_noise, values - jax.lax.stop_gradient(values), values)

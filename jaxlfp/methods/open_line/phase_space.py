@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ...integrals.filon import moments, real_integral
+from ...integrals.inversion import without_negative_noise
 from ...integrals.panels import Panels, graded, look_up, subdivide
 from ...model.state import COLD
 from ...support.arguments import Scalar
@@ -69,7 +70,8 @@ def distribution(
     total = jax.lax.map(lambda sector: _integral(sector, panels, 0, x, v), on_k).sum(0)
     total += _integral(on_xi, panels, 1, v, x)
     error = _roughness(jax.lax.stop_gradient(sectors.coefficients), panels)
-    return total / (2 * math.pi**2), [
+    noise = _TOLERANCE * _bound(sectors.coefficients, panels) * propagated.source.is_positive()
+    return without_negative_noise(total, noise) / (2 * math.pi**2), [
         Check(is_smooth.all(), 0, COLD, fatal=True),
         Check(
             error < _TOLERANCE,
@@ -164,6 +166,12 @@ def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Arra
     size = min(max(1, _POINTS_AT_ONCE * own.size // other.size), _MOST_ROWS)
     values = in_chunks(rows, own.ravel(), other.reshape(own.size, -1), size=size)
     return values.reshape(other.shape).transpose(np.argsort(order).tolist())
+
+
+def _bound(coefficients: Complex[Array, "3 panels order panels order"], panels: Panels) -> Scalar:
+    """About the integral of the transform's size, which no value of f exceeds."""
+    means = jnp.abs(jax.lax.stop_gradient(coefficients[:, :, 0, :, 0]))
+    return 4 * (means * panels.halves[:, None] * panels.halves).sum()
 
 
 def _roughness(

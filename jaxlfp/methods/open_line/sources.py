@@ -1,4 +1,4 @@
-"""The transforms of initial states on the open line, and the density once they are propagated.
+"""The transforms of initial states on the open line, and those transforms once propagated.
 
 Derivations: "The open line".
 """
@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ...integrals.bandlimited import BandLimited
-from ...integrals.inversion import DECAY, EVEN_PANELS, Inverse, wavenumber_panels
+from ...integrals.inversion import DECAY
 from ...integrals.panels import Panels, horner
 from ...model.grid import Grid
 from ...support.arguments import Scalar
-from ...support.checks import Check
 from ...support.precision import real_product
 from ...support.special import abs_power, max_abs, relative
 from .propagators import InitialVelocities, Propagator
@@ -43,6 +42,10 @@ class Source(eqx.Module):
     def cutoffs(self) -> tuple[Scalar, Scalar]:
         """The |k| and the |ξ| past which it is 0. Either may be infinite."""
 
+    @abc.abstractmethod
+    def is_positive(self) -> Array:
+        """Whether the user's data is nowhere negative, so that a negative result is an error."""
+
     @property
     def oscillations(self) -> int:
         """How many oscillations it is expected to have, at most, along a ray."""
@@ -60,21 +63,28 @@ class PointSource(Source):
     def cutoffs(self) -> tuple[Scalar, Scalar]:
         return jnp.asarray(jnp.inf), jnp.asarray(jnp.inf)
 
+    def is_positive(self) -> Array:
+        return self.mass >= 0
+
 
 class DensitySource(Source):
-    """A density at rest, given by its samples in the window."""
+    """A density at rest, given by its samples in the window.
+
+    Attributes:
+        lowest: the least sample over the largest size of one, or None if it was not recorded.
+    """
 
     transform: BandLimited
     largest_k: Scalar
     cells: int = eqx.field(static=True)
+    lowest: Scalar | None = eqx.field(default=None, kw_only=True)
 
     @staticmethod
     def of(density: Float[Array, " nx"], grid: Grid) -> "DensitySource":
         """The source for a density with these values at the cell centres."""
         centre, largest_k = _centre_and_cutoff(density[:, None], grid)
-        return DensitySource(
-            centre, BandLimited.of(density[:, None, None], grid.dx), largest_k, grid.nx
-        )
+        transform = BandLimited.of(density[:, None, None], grid.dx)
+        return DensitySource(centre, transform, largest_k, grid.nx, lowest=_lowest(density))
 
     def __call__(self, k: Array, xi: Array) -> Array:
         parts = self.transform(k)[..., 0]
@@ -82,6 +92,13 @@ class DensitySource(Source):
 
     def cutoffs(self) -> tuple[Scalar, Scalar]:
         return self.largest_k, jnp.asarray(jnp.inf)
+
+    def extents(self) -> tuple[Scalar, Scalar | float]:
+        """How far it reaches from its centre in x, and from 0 in v, apart from any tail in v."""
+        return math.pi / (2 * self.transform.spacing) + jnp.abs(self.centre), 0.0
+
+    def is_positive(self) -> Array:
+        return jnp.asarray(self.lowest is None or self.lowest > -1e-7)
 
     @property
     def oscillations(self) -> int:
@@ -93,6 +110,7 @@ class PhaseSpaceSource(DensitySource):
 
     panels: Panels
     largest_xi: Scalar
+    lv: Scalar | None = None
 
     @staticmethod
     def on(
@@ -104,7 +122,9 @@ class PhaseSpaceSource(DensitySource):
         centre, largest_k = _centre_and_cutoff(values[:, :, 0], grid)
         powers = real_product(panels.coefficients(values), panels.rule.legendre_to_powers)
         transform = BandLimited.of(powers, grid.dx)
-        return PhaseSpaceSource(centre, transform, largest_k, grid.nx, panels, largest_xi.max())
+        in_v = panels, largest_xi.max(), jnp.asarray(grid.lv, float)
+        lowest = _lowest(values[:, 0, 0].real)
+        return PhaseSpaceSource(centre, transform, largest_k, grid.nx, *in_v, lowest=lowest)
 
     def __call__(self, k: Array, xi: Array) -> Array:
         # f is real, so its transform at (k, ξ) is the conjugate of that at (−k, −ξ).
@@ -115,6 +135,9 @@ class PhaseSpaceSource(DensitySource):
 
     def cutoffs(self) -> tuple[Scalar, Scalar]:
         return self.largest_k, self.largest_xi
+
+    def extents(self) -> tuple[Scalar, Scalar]:
+        return super().extents()[0], 200 / self.largest_xi if self.lv is None else 4 * self.lv
 
     @property
     def oscillations(self) -> int:
@@ -131,7 +154,8 @@ def _centre_and_cutoff(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
     return relative((heights * grid.x).sum(), heights.sum()), jnp.minimum(last, math.pi / grid.dx)
 
 
-_TOLERANCE = 1e-7  # A density that is inverted worse than this draws a warning.
+def _lowest(density: Array) -> Scalar:
+    return jax.lax.stop_gradient(relative(density.min(), max_abs(density)))
 
 
 class RayTransform(eqx.Module):
@@ -191,36 +215,3 @@ class PropagatedSource(eqx.Module):
         return centre, RayTransform(
             self.source, rays, jumps, [2 * propagator.s for propagator in propagators]
         )
-
-    def density(self, refine: int, in_v: bool = False) -> tuple[Inverse, list[Check]]:
-        """The density in x, from the ray ξ = 0, or with `in_v` the density in v, from k = 0."""
-        centres, on_rays = self.centre_and_transform(jnp.eye(2)[:, int(in_v), None])
-        centre, cutoff = centres[int(in_v)], on_rays.cutoff()
-        is_spread = ~jnp.isinf(cutoff[0])
-        cutoff = jnp.where(is_spread, cutoff, 1.0)
-        s = jax.lax.stop_gradient(self.propagators[-1].s)
-        panels = wavenumber_panels(cutoff[0], s, EVEN_PANELS + self.source.oscillations, refine)
-        k, shift = panels.nodes, on_rays.skew_shift(cutoff)[0]
-        # The rule is built around a constant, so derivatives of the centre pass through the values.
-        fixed = jax.lax.stop_gradient(centre)
-        values = self.source(*(on_rays.origins[..., None] * k))
-        values *= jnp.exp(1j * k * (shift + (fixed - centre)) - on_rays.exponent(k))
-        density = Inverse(panels, values, fixed + shift)
-        error = density.error()
-        return density, [
-            Check(
-                is_spread,
-                0,
-                "There is no density: nothing has spread the Point, so all its mass is in one "
-                "place. Give it noise or a width in v, and save only later times.",
-                fatal=True,
-            ),
-            Check(
-                error < _TOLERANCE,
-                error,
-                "The inverse Fourier transform to the density is resolved only to {value:.1e}: "
-                "the initial state has narrow parts far from each other, or s is very small. "
-                "Raise the method's refine, as in Exact(refine=2), or give each part as a profile "
-                "of its own.",
-            ),
-        ]

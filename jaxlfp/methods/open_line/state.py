@@ -20,6 +20,7 @@ from ...support.checks import Check, worst
 from ...support.host import numpy_for, on_host
 from ...support.special import max_abs
 from ...velocity.equilibrium import thermal_density
+from .marginal import Marginal
 from .phase_space import distribution
 from .propagators import DiffusionPropagator, InitialVelocities, KineticPropagator, Propagator
 from .sources import PhaseSpaceSource, PointSource, PropagatedSource, Source
@@ -52,11 +53,7 @@ class OpenLineState(State):
         return dataclasses.replace(self, flows=[*self.flows[:-1], last])
 
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
-        def one(source: PropagatedSource) -> tuple[Array, list[Check]]:
-            density, checks = source.density(self.refine)
-            return density(x) if bin_width is None else density.mean_over(x, bin_width), checks
-
-        return self._summed(one)
+        return self._summed(lambda source: Marginal(source, self.refine).at(x, bin_width))
 
     @property
     def is_stable(self) -> bool:
@@ -75,11 +72,7 @@ class OpenLineState(State):
         return logsumexp(standard.log_density(*law), 0, masses) - xp.log(scale)
 
     def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
-        def one(source: PropagatedSource) -> tuple[Array, list[Check]]:
-            density, checks = source.density(self.refine, in_v=True)
-            return density(v), checks
-
-        return self._summed(one)
+        return self._summed(lambda source: Marginal(source, self.refine, in_v=True).at(v))
 
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
         last: Any = self.flows[-1]
@@ -96,14 +89,12 @@ class OpenLineState(State):
 
     def centre_and_width(self) -> tuple[Scalar, Scalar]:
         def one(source: PropagatedSource) -> Array:
-            density, _ = source.density(1)
-            peak = (
-                jnp.abs(density.values)
-                * density.panels.halves[:, None]
-                * density.panels.rule.weights
-            )
+            density = Marginal(source, 1).inverse
+            peak = jnp.abs(density.values) * density.panels.halves[:, None]
             mass = jnp.abs(density.values[0, 0])
-            return jnp.array([mass, density.centre, mass / peak.sum()])
+            return jnp.array(
+                [mass, density.centre, mass / (peak * density.panels.rule.weights).sum()]
+            )
 
         mass, centres, widths = self._stacked(one).T
         shares = mass / mass.sum()
