@@ -15,15 +15,15 @@ from ..methods.cell_state import NodalMass
 from ..methods.diffusion_limit.local_equilibrium import LimitState
 from ..methods.discrete_ordinates.distribution import MeshState
 from ..methods.discrete_ordinates.grids import Ordinates
+from ..methods.higher_dimensions.density import InitialTerm, SpaceState
+from ..methods.higher_dimensions.propagator import LinearMotion
 from ..methods.open_line.propagators import (
     DiffusionPropagator,
     InitialVelocities,
     KineticPropagator,
 )
 from ..methods.open_line.sources import DensitySource, PhaseSpaceSource, PointSource
-from ..methods.open_line.state import OpenLineState, SourceGroup
-from ..methods.space.propagator import LinearMotion
-from ..methods.space.state import InitialTerm, SpaceState
+from ..methods.open_line.superposition import OpenLineState, SourceGroup
 from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.state import Moments, ParticleState, Paths

@@ -13,11 +13,11 @@ from ..support.arguments import as_float
 from ..support.checks import Report
 from ..support.precision import compiled_quickly
 from .compiled import CompiledMethod
+from .higher_dimensions.solve import SpaceRefinement, bytes_in_space
 from .initial import Start
 from .interface import RefiningMethod, Request
 from .open_line.solve import in_the_window, propagated
 from .refinement import Refinement
-from .space.solve import SpaceRefinement, bytes_in_space
 
 
 class ClosedFormMethod(RefiningMethod, CompiledMethod):

@@ -29,7 +29,7 @@ from .closed_form import ClosedFormMethod
 from .initial import Start, spectral_start
 from .open_line.propagators import KineticPropagator
 from .open_line.solve import line_start
-from .open_line.state import OpenLineState
+from .open_line.superposition import OpenLineState
 from .scope import IN_CLOSED_FORM, Scope
 
 _TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.

@@ -23,7 +23,7 @@ from ..initial import Start, spectral_start
 from ..interface import Request
 from ..open_line.propagators import DiffusionPropagator
 from ..open_line.solve import line_start
-from ..open_line.state import OpenLineState
+from ..open_line.superposition import OpenLineState
 from ..refinement import Refinement
 from ..scope import IN_CLOSED_FORM, WITH_WALLS, Analysis, Scope
 from .spectral import (

@@ -29,7 +29,7 @@ from ...transforms.spectrum import Spectrum, frequency_panels
 from ..initial import Start, sampled_terms, shapes_in_v, spectral_start
 from .propagators import InitialVelocities, Propagator
 from .sources import DensitySource, PhaseSpaceSource, PointSource, Source
-from .state import OpenLineState, SourceGroup
+from .superposition import OpenLineState, SourceGroup
 
 _TABLE_TOLERANCE = 1e-6  # An initial transform in v that is resolved worse draws a warning.
 

@@ -29,6 +29,7 @@ from ...support.special import max_abs, relative
 from ..interface import Request
 from ..postprocess import postprocess_in_space
 from ..refinement import Attempt, Refinement
+from .density import InitialTerm, SpaceState
 from .inversion import (
     ORDER,
     box_from_modes,
@@ -38,7 +39,6 @@ from .inversion import (
     size_of_last_modes,
 )
 from .propagator import LinearMotion
-from .state import InitialTerm, SpaceState
 
 # The positions, two sets of samples, the modes, and the copies of those in a transform.
 _ARRAYS = 10
