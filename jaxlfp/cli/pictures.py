@@ -12,22 +12,7 @@ from ..files import atomic
 from ..files.results import Savable
 from ..model.solution import Solution
 
-_AT_A_TIME = {
-    "phase-space": plot.phase_space,
-    "tails": plot.tails,
-    "section": plot.section,
-    "density-tails": plot.density_tails,
-}
-_OVER_TIME = {
-    "density": plot.density,
-    "density-map": plot.density_map,
-    "diagnostics": plot.diagnostics,
-    "escape": plot.escape,
-    "flux": plot.flux,
-    "slices": plot.slices,
-    "radial-profile": plot.radial_profile,
-    "paths": plot.paths,
-}
+_AT_A_TIME = ("phase-space", "tails", "section", "density-tails")
 
 
 def draw(
@@ -66,7 +51,8 @@ def _picture(result: Savable, kind: str, time: float | None, title: str) -> Any:
         return plot.overview(result, index, title)
     if kind == "animation":
         return plot.animation(result, title)
-    ax = _AT_A_TIME[kind](result, index) if kind in _AT_A_TIME else _OVER_TIME[kind](result)
+    drawn = getattr(plot, kind.replace("-", "_"))
+    ax = drawn(result, index) if kind in _AT_A_TIME else drawn(result)
     return plot.caption(ax.figure, result, title)
 
 

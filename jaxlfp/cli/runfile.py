@@ -22,9 +22,8 @@ _STRING_OR_COMMENT = re.compile(
 )
 # The sections whose keys are the user's own names, and so keep their letter case.
 _USERS_NAMES = ("parameters", "sweep", "bounds")
-# Pydantic puts the tag of a union's member into the location of an error. These tags are tables.
-_INNER_TABLES: dict[str, type[Section]] = {"range:": Range, "release:": Release, "wall:": Wall}
-_OTHER_TAGS = ("", "formula:", "pair:", "vector:")
+# The tables within a section, by the tags that `either` puts into the location of an error.
+_INNER_TABLES: dict[str, type[Section]] = {"range::": Range, "release::": Release, "wall::": Wall}
 _HINTS = [
     (r"[“”‘’]", "Use plain quotes."),
     (r"=\s*[-+]?[0-9]+,[0-9]", "Write decimals with a point."),
@@ -106,22 +105,20 @@ def _key(key: str, section: str) -> str:
     return key if is_users else key.lower()
 
 
-def _normalised(table: dict[str, Any], section: str = "") -> dict[str, Any]:
-    result = {}
-    for spelling, value in table.items():
-        key = _key(spelling, section)
-        if key in result:
+def _normalised(given: Any, section: str = "") -> Any:
+    """A value, with the keys of all its tables as `_key` spells them."""
+    if isinstance(given, str) and UNDECODABLE in given:
+        raise ValueError(f"{section} has letters in an unknown encoding. Save the file as UTF-8.")
+    if isinstance(given, list):
+        return [_normalised(item, section) for item in given]
+    if not isinstance(given, dict):
+        return given
+    table = {}
+    for spelling, value in given.items():
+        if (key := _key(spelling, section)) in table:
             raise ValueError(f"{brief(spelling)} is given twice, in different letter case.")
-        if isinstance(value, str) and UNDECODABLE in value:
-            raise ValueError(f"{key} has letters in an unknown encoding. Save the file as UTF-8.")
-        result[key] = _normalised_value(value, key)
-    return result
-
-
-def _normalised_value(value: Any, key: str) -> Any:
-    if isinstance(value, list):
-        return [_normalised_value(item, key) for item in value]
-    return _normalised(value, key) if isinstance(value, dict) else value
+        table[key] = _normalised(value, key)
+    return table
 
 
 def _override(document: dict[str, Any], override: str) -> None:
@@ -151,7 +148,7 @@ def _override(document: dict[str, Any], override: str) -> None:
 def _explain(error: Any) -> str:
     """One of Pydantic's errors as a sentence about the run file."""
     parts = [str(part) for part in error["loc"]]
-    name = ".".join(part for part in parts if part not in (*_OTHER_TAGS, *_INNER_TABLES))
+    name = ".".join(part for part in parts if part not in (":", "::", *_INNER_TABLES))
     if error["type"] == "missing":
         return f"{name} is missing."
     if error["type"] == "value_error":

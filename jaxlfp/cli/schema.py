@@ -20,8 +20,10 @@ from .values import (
     Values,
     VectorValue,
     Whole,
+    either,
     listed,
     lower,
+    one_or_several,
     printable,
 )
 
@@ -60,10 +62,7 @@ class Release(Section):
         }
 
 
-Initial = Annotated[
-    Annotated[Text, pydantic.Tag("")] | Annotated[Release, pydantic.Tag("release:")],
-    pydantic.Discriminator(lambda value: "release:" if isinstance(value, dict | Release) else ""),
-]
+Initial: Any = either(Text, Release, dict, Release, tag="release")
 
 
 class Wall(Section):
@@ -82,15 +81,8 @@ class Wall(Section):
 Word = Annotated[
     Literal["periodic", "open", "absorbing", "specular"], pydantic.BeforeValidator(lower)
 ]
-EndValue = Annotated[
-    Annotated[Word, pydantic.Tag("")] | Annotated[Wall, pydantic.Tag("wall:")],
-    pydantic.Discriminator(lambda value: "wall:" if isinstance(value, dict | Wall) else ""),
-]
-BoundaryValue = Annotated[
-    Annotated[EndValue, pydantic.Tag("")]
-    | Annotated[list[EndValue], pydantic.Field(min_length=2, max_length=2), pydantic.Tag("pair:")],
-    pydantic.Discriminator(lambda value: "pair:" if isinstance(value, list) else ""),
-]
+EndValue: Any = either(Word, Wall, dict, Wall, tag="wall")
+BoundaryValue: Any = one_or_several(EndValue, EndValue, most=2)
 
 
 class ProblemSection(Section):

@@ -61,6 +61,21 @@ def lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
+def either(usual: Any, other: Any, *kinds: type, tag: str = "") -> Any:
+    """The type of a value that is read as `other` if it is of these kinds, and else as `usual`.
+
+    Pydantic then reports the fault in that one reading. It puts `tag` into the fault's location.
+    """
+    tags = pydantic.Tag(":"), pydantic.Tag(f"{tag}::")
+    choice = pydantic.Discriminator(lambda value: tags[isinstance(value, kinds)].tag)
+    return Annotated[Annotated[usual, tags[0]] | Annotated[other, tags[1]], choice]
+
+
+def one_or_several(one: Any, each: Any, most: int = 3) -> Any:
+    """The type of a single value, or of a list with one for each axis or each end."""
+    return either(one, Annotated[list[each], pydantic.Field(min_length=2, max_length=most)], list)
+
+
 Number = Annotated[float, pydantic.BeforeValidator(_number), pydantic.Field(allow_inf_nan=False)]
 Pair = Annotated[
     list[Annotated[float, pydantic.BeforeValidator(_bound)]],
@@ -69,26 +84,10 @@ Pair = Annotated[
 Whole = Annotated[int, pydantic.BeforeValidator(unquoted)]
 Flag = Annotated[bool, pydantic.BeforeValidator(unquoted)]
 Text = Annotated[str, pydantic.BeforeValidator(_formula)]
-Rate = Annotated[
-    Annotated[Number, pydantic.Tag("")] | Annotated[str, pydantic.Tag("formula:")],
-    pydantic.Discriminator(lambda value: "formula:" if isinstance(value, str) else ""),
-    pydantic.BeforeValidator(_number_or_formula),
-]
-# In two and three dimensions these have a number for each axis.
-_FOR_EACH_AXIS = pydantic.Field(min_length=2, max_length=3)
-_ONE_OR_MORE = pydantic.Discriminator(lambda value: "vector:" if isinstance(value, list) else "")
-_Components = Annotated[list[Number], _FOR_EACH_AXIS, pydantic.Tag("vector:")]
-VectorValue = Annotated[Annotated[Number, pydantic.Tag("")] | _Components, _ONE_OR_MORE]
-Force = Annotated[
-    Annotated[Text, pydantic.Tag("")]
-    | Annotated[list[Rate], _FOR_EACH_AXIS, pydantic.Tag("vector:")],
-    _ONE_OR_MORE,
-]
-Counts = Annotated[
-    Annotated[Whole, pydantic.Tag("")]
-    | Annotated[list[Whole], _FOR_EACH_AXIS, pydantic.Tag("vector:")],
-    _ONE_OR_MORE,
-]
+Rate: Any = Annotated[either(Number, str, str), pydantic.BeforeValidator(_number_or_formula)]
+VectorValue: Any = one_or_several(Number, Number)
+Force: Any = one_or_several(Text, Rate)
+Counts: Any = one_or_several(Whole, Whole)
 Label = Annotated[Text, pydantic.Field(max_length=40), pydantic.AfterValidator(printable)]
 
 
@@ -107,10 +106,8 @@ class Range(Section):
     log: Flag = False
 
 
-Values = Annotated[
-    Annotated[list[Number], pydantic.Tag("")] | Annotated[Range, pydantic.Tag("range:")],
-    pydantic.Discriminator(lambda value: "" if isinstance(value, list) else "range:"),
-    pydantic.BeforeValidator(listed),
+Values: Any = Annotated[
+    either(list[Number], Range, dict, Range, tag="range"), pydantic.BeforeValidator(listed)
 ]
 
 

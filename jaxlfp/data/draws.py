@@ -11,9 +11,7 @@ from ..model.problem import Problem
 from ..support import arguments
 from ..support.checks import Check, Report
 from ..support.errors import AccuracyError
-from ..support.host import on_host
 from ..support.quantities import in_unit
-from ..support.tracing import is_concrete
 from .detector import Detector
 from .exits import TABLE_MARGIN, Exits, require_a_way_out
 from .records import Experiment, a_detector
@@ -47,19 +45,17 @@ def draw_exits(
     require_a_way_out(experiment)
     count = arguments.count("count", count, 1)
     rng = np.random.default_rng(arguments.count("seed", seed, 0))
-    if not is_concrete(experiment):
-        raise TypeError(
-            "draw_exits cannot run on traced numbers. Call it outside jit, vmap and grad."
-        )
-    detector = on_host(experiment.detector)
+    arguments.require_concrete("An argument of draw_exits", experiment, "call it outside")
+    detector = experiment.detector
     Report(detector.checks("Exits", Exits.parameters)).enforce(None)
+    delay, jitter, stray = float(detector.delay), float(detector.jitter), float(detector.stray)
     if until is not None:
         until = arguments.positive("until", in_unit("until", until, problem.units.t, "t"))
     with jax.enable_x64(True):
-        law = on_host(_law(experiment, until))
+        law = _law(experiment, until)
     t, side = _drawn(law, rng, count, may_stay=until is not None)
-    t += problem.start + detector.delay + detector.jitter * (rng.random(count) - 0.5)
-    is_stray, last = rng.random(count) < detector.stray, until or t.max()
+    t += problem.start + delay + jitter * (rng.random(count) - 0.5)
+    is_stray, last = rng.random(count) < stray, until or t.max()
     walls = np.array([-1.0, 1.0])[np.array(problem.ends) == "absorbing"]
     t = np.where(is_stray, last * (1 - rng.random(count)), t)
     side = np.where(is_stray, rng.choice(walls, count), side)

@@ -165,7 +165,7 @@ class Exits(Records):
 
     def prediction(self, experiment: Experiment) -> Columns:
         """The density of a record at each wall, and the probability of one by each time."""
-        (law, *_), _ = on_host(self.laws(experiment, with_errors=False))
+        (law, *_), _ = self.laws(experiment, with_errors=False)
         detector, last, sides = on_host(experiment.detector), self.t.max(), np.array([LEFT, RIGHT])
         even = np.linspace(0, last, _POINTS_IN_A_CURVE)
         t = np.union1d(even, np.quantile(self.t, np.linspace(0, 1, _POINTS_IN_A_CURVE)))
@@ -187,7 +187,7 @@ class Exits(Records):
         """The law over the span of these records, as `driver.exit_laws` gives it."""
         problem, grid, method, _ = experiment
         request = self.request(problem)._replace(with_errors=with_errors)
-        return driver.exit_laws(problem, grid, method, request)
+        return on_host(driver.exit_laws(problem, grid, method, request))
 
     def _outcomes(self) -> Any:
         xp = numpy_for(self)

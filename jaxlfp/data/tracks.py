@@ -25,7 +25,6 @@ from ..model.units import Units
 from ..stable import isotropic, standard
 from ..support import arguments
 from ..support.checks import Check, Report
-from ..support.host import detach, on_host
 from ..support.precision import compiled
 from ..support.special import max_abs
 from . import track_curves, transitions
@@ -132,18 +131,12 @@ class Tracks(PointRecords):
         padded = Increments(*(np.resize(rows, padded_size(len(rows))) for rows in pairs))
         law = self._transition(model, padded, self.is_composite(experiment))
         blur = experiment.detector.blur if experiment.detector.has_blur else None
-        values, more = _log_densities(self.vectors[padded.second], law, model.medium.s, blur)
-        values = on_host(values) if self.is_padded else on_host(values)[: len(pairs.first)]
-        impossible = (
-            "{value:.0f} increments are impossible: with skew = ±1 and s < 1/2, all jumps go one "
-            "way. Keep the skew inside its range."
-        )
-        count = (detach(values) == -np.inf).sum()
-        checks += [*more, Check(count == 0, count, impossible, warns=True)]
-        return Terms(values, Report(checks))
+        points, count = self.vectors[padded.second], np.array(len(pairs.first))
+        values, more = _log_densities(points, law, model.medium.s, blur, count)
+        return Terms(values if self.is_padded else values[:count], Report(checks + more))
 
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
-        problem = on_host(experiment.problem)
+        problem = experiment.problem
         time, first, second = self._typical_steps()
         delta = float(problem.eps) ** (2 * float(problem.s))
         frictions = [rate(problem.friction)]
@@ -225,21 +218,21 @@ class Tracks(PointRecords):
                 "has no inertia. Use Exact()."
             )
         model, checks = LinearModel.of(problem, method.propagator, self.ndim)
-        medium, push, stiffness = detach((model.medium, model.push, model.stiffness))
+        medium, push, stiffness = model.medium, model.push, model.stiffness
         checks += [*medium.checks(), in_range("force", max_abs(push))]
         checks += [] if stiffness is None else [in_range("stiffness", stiffness)]
         kind, used = f"Tracks of {self.variable}", () if self.x is None else self.parameters
-        checks += detach(detector).checks(kind, used)
+        checks += detector.checks(kind, used)
         if not detector.has_blur:
             message = "The blur was put into a Detector that has none. Make a new Detector with it."
-            checks.append(Check(detach(detector.blur) == 0, 0, message, fatal=True))
+            checks.append(Check(detector.blur == 0, 0, message, fatal=True))
         checks.append(Check(medium.noise != 0, 0, "Tracks need noise above 0.", fatal=True))
         if self.x is not None:
             message = "Tracks of x need friction above 0, or the velocity has no equilibrium."
             checks.append(Check(medium.friction != 0, 0, message, fatal=True))
         if medium.skew is not None and (self.ndim > 1 or experiment.detector.has_blur):
             checks.append(Check(medium.skew == 0, 0, _NO_SKEW, fatal=True))
-        return model, checks + self._zeros().checks(detach(detector.blur))
+        return model, checks + self._zeros().checks(detector.blur)
 
     def _refuse_other_terms(self, problem: Problem) -> None:
         unknown = {Feature.MAGNETIC} if self.x is not None else {Feature.TRAP}
@@ -255,12 +248,20 @@ class Tracks(PointRecords):
 
 @compiled
 def _log_densities(
-    points: Array, law: Transition, s: Array, blur: Array | None
+    points: Array, law: Transition, s: Array, blur: Array | None, count: Any
 ) -> tuple[Array, list[Check]]:
+    """The terms, of which all but the first `count` are padding, and the checks on them."""
     residuals = points - law.centre
     if blur is None and points.shape[1] == 1:
         values = standard.log_density(residuals[:, 0] / law.scale, s, law.skew)
-        return values - jnp.log(law.scale), []
+        impossible = ((values == -jnp.inf) & (jnp.arange(len(values)) < count)).sum()
+        message = (
+            "{value:.0f} increments are impossible: with skew = ±1 and s < 1/2, all jumps go one "
+            "way. Keep the skew inside its range."
+        )
+        return values - jnp.log(law.scale), [
+            Check(impossible == 0, impossible, message, warns=True)
+        ]
     variance = 0.0 if blur is None else 2 * blur**2  # Both ends of an increment have an error.
     square = (residuals**2).sum(1)
     values, check = isotropic.log_density(square, points.shape[1], s, law.scale, variance)
