@@ -154,7 +154,8 @@ class Samples(PointRecords):
     ) -> tuple[Any, Any, Report]:
         """Each record's log-density, the mask of those below the solver's noise, and the checks."""
         state = outcome.state
-        fields: Any = on_host(outcome.fields)
+        fields: Any
+        grid, fields = on_host(outcome.resolved(grid))
         frames, density = fields.get("frames"), fields.get("density")
         x = None if self.x is None else grid.from_the_middle(self.x.T)
         masses = on_host(state.mass_at_each_time(frames, density, grid))[rows]

@@ -11,7 +11,8 @@ from ..support.precision import compiled, in_float64
 @in_float64
 def mass(solution: Solution) -> Float[Array, " nt"]:
     """∫ρ dx, over the whole domain, which at an open end goes beyond the window."""
-    return _compiled_mass(solution.state, solution.frames, solution.density, solution.grid)
+    own = solution.resolved
+    return _compiled_mass(own.state, own.frames, own.density, own.grid)
 
 
 @compiled

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.state import Moments
 from ..support.checks import Check, Report
@@ -10,8 +11,7 @@ from ..support.precision import compiled, in_float64
 from ..support.special import max_abs, quotient, relative
 from .over_v import require_bounded
 
-# A moment draws a warning above the first relative error, and is refused above the second.
-_POOR, _UNKNOWN = 1e-3, 0.1
+_TOLERANCE = 1e-3  # For the relative error of a moment.
 _SMALLEST_FLUX = 1e-3
 
 
@@ -23,7 +23,8 @@ def flux(solution: Solution) -> Float[Array, "nt nx"]:
     """
     if solution.flux is not None:
         return solution.flux
-    result, report = _flux(solution, _moments(solution, "flux"))
+    own = solution.resolved
+    result, report = _flux(own, _moments(own, "flux"), solution.grid)
     return report.enforce(result)
 
 
@@ -39,7 +40,7 @@ def total_energy(solution: Solution) -> Float[Array, " nt"]:
     It is finite at s = 1 or without noise. Only collisions change it, and a force that changes in
     time or has a mean. With `Poisson` the potential energy is ∫E²dx/(2·strength).
     """
-    result, report = energy_and_checks(solution, _moments(solution, "total energy"))
+    result, report = energy_and_checks(solution, _moments(solution.resolved, "total energy"))
     return report.enforce(result)
 
 
@@ -54,13 +55,16 @@ def _moments(solution: Solution, name: str) -> Moments:
 
 
 @compiled
-def _flux(solution: Solution, moments: Moments) -> tuple[Array, Report]:
+def _flux(solution: Solution, moments: Moments, grid: Grid) -> tuple[Array, Report]:
     # A flux that would take the whole run to move the density by a thousandth counts as none.
     duration = solution.times[-1]
     least = quotient(_SMALLEST_FLUX * max_abs(solution.density) * solution.grid.lx, duration)
     error = relative(max_abs(moments.flux_error), jnp.maximum(max_abs(moments.flux), least))
     cause = "s or eps is too small, or skew gives the velocity too fat a tail"
-    return moments.flux, _known_to(error, "flux", cause)
+    values = (
+        moments.flux if grid == solution.grid else solution.grid.resampled(moments.flux.T, grid).T
+    )
+    return values, Report([_known_to(error, "flux", cause)])
 
 
 @compiled
@@ -76,13 +80,12 @@ def energy_and_checks(solution: Solution, moments: Moments) -> tuple[Array, Repo
     )
     error = relative(max_abs(moments.mean_square_error), max_abs(moments.mean_square))
     cause = 'f has a fat tail, or eps is so small that this needs save="f"'
-    return energy, Report([is_finite]).joined(_known_to(error, "kinetic energy", cause))
+    return energy, Report([is_finite, _known_to(error, "kinetic energy", cause)])
 
 
-def _known_to(error: Array, name: str, cause: str) -> Report:
-    message = f"The {name} is known only to {{value:.1e}}: {cause}."
-    return Report(
-        [Check(error < _UNKNOWN, error, message, fatal=True), Check(error < _POOR, error, message)]
+def _known_to(error: Array, name: str, cause: str) -> Check:
+    return Check(
+        error < _TOLERANCE, error, f"The {name} is resolved only to {{value:.1e}}: {cause}."
     )
 
 
@@ -93,4 +96,5 @@ def field_energy(solution: Solution) -> Float[Array, " nt"]:
     require_bounded(solution)
     if solution.E is None:
         raise ValueError("This solution has no field. Give the Problem a force.")
-    return (solution.E**2).sum(-1) * solution.grid.dx / 2
+    own = solution.resolved
+    return jnp.square(jnp.asarray(own.E)).sum(-1) * own.grid.dx / 2

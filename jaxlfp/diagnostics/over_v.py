@@ -1,5 +1,6 @@
 """Integrals of f against the equilibrium, with the grid's quadrature in v."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
@@ -11,6 +12,7 @@ from ..model.medium import Medium
 from ..model.solution import Solution
 from ..support.checks import Check, Report
 from ..support.precision import compiled, in_float64
+from ..support.special import max_abs, relative
 from ..velocity.quadrature import integrable
 
 T = TypeVar("T")
@@ -18,6 +20,7 @@ T = TypeVar("T")
 # Near s = 1 the equilibrium falls below the round-off in f, and f/M means nothing there. So M is
 # cut off at this floor, in units of the inverse thermal speed.
 _FLOOR = 1e-12
+_POOR_IN_X = 3e-3  # The density is singular at a wall, so a sum over cells converges slowly.
 
 
 class Energies(NamedTuple):
@@ -29,16 +32,16 @@ class Energies(NamedTuple):
 
 
 def _over_v(diagnostic: Callable[[Solution], T]) -> Callable[[Solution], T]:
-    """Compile an integral over v, and warn when the grid's quadrature misses part of f."""
+    """Compile an integral over v, and raise when the grid's quadrature misses part of f."""
 
     @compiled
     def checked(solution: Solution) -> tuple[T, Report]:
-        return diagnostic(solution), Report([quadrature_check(solution)])
+        return diagnostic(solution), Report(quadrature_checks(solution))
 
     @in_float64
     @functools.wraps(diagnostic)
     def wrapper(solution: Solution) -> T:
-        result, report = checked(solution)
+        result, report = checked(solution.resolved)
         return report.enforce(result)
 
     return wrapper
@@ -78,9 +81,18 @@ def distance_to_equilibrium(solution: Solution) -> Float[Array, " nt"]:
     return _integrate(solution, jnp.abs(f - _summed_density(solution)[..., None] * equilibrium))
 
 
-def quadrature_check(solution: Solution) -> Check:
-    """The check that the quadrature in v recovers the density from this f."""
-    return integrable(_distribution(solution)[0], solution.density, _weights(solution))
+def quadrature_checks(solution: Solution) -> list[Check]:
+    """The checks that sums over the grid recover the density from f, and the mass from that."""
+    in_v = integrable(_distribution(solution)[0], solution.density, _weights(solution))
+    if solution.state.is_series:
+        return [dataclasses.replace(in_v, warns=False)]
+    masses = solution.state.mass_at_each_time(solution.frames, solution.density, solution.grid)
+    error = max_abs(relative(solution.density.sum(-1) * solution.grid.dx - masses, masses))
+    message = (
+        "The cells of the grid resolve the mass only to {value:.1e}, and this diagnostic is a sum "
+        "over them. Raise nx."
+    )
+    return [dataclasses.replace(in_v, warns=False), Check(error < _POOR_IN_X, error, message)]
 
 
 def _summed_density(solution: Solution) -> Float[Array, "nt nx"]:

@@ -26,9 +26,10 @@ from ..methods.open_line.sources import DensitySource, PhaseSpaceSource, PointSo
 from ..methods.open_line.superposition import OpenLineState, SourceGroup
 from ..model.grid import Grid
 from ..model.solution import Solution
-from ..model.state import Moments, ParticleState, Paths
+from ..model.state import Moments, OwnGrid, ParticleState, Paths
 from ..support.checks import Check, Report
 from ..transforms.characteristics import EvolvedSpectrum
+from ..transforms.drifting import DriftingEquilibrium
 from ..transforms.sampled import SampledSpectrum
 from ..transforms.spectrum import Mixture, SpectrumTable
 from ..velocity.nodal import Nodal
@@ -40,6 +41,7 @@ TAGS: dict[type[eqx.Module], str] = {
     ParticleState: "Census",
     NodalMass: "Content",
     DiffusionPropagator: "Diffusion",
+    DriftingEquilibrium: "Drifting",
     EvolvedSpectrum: "Evolved",
     KineticPropagator: "Flight",
     Grid: "Grid",
@@ -51,6 +53,7 @@ TAGS: dict[type[eqx.Module], str] = {
     LinearMotion: "Motion",
     Nodal: "Nodal",
     Ordinates: "Ordinates",
+    OwnGrid: "OwnGrid",
     Panels: "Panels",
     Paths: "Paths",
     InitialTerm: "Puff",
@@ -89,25 +92,27 @@ def packed(solution: Solution) -> xarray.Dataset:
         return {"array": name, "complex": netcdf.put(group, name, value)}
 
     frames = None if solution.state.is_f_on_the_grid else solution.frames
-    structure = [pack(solution.state, "state"), pack(frames, "frames")]
-    if solution.moments is not None:
-        structure.append(pack(solution.moments, "moments"))
+    parts = {
+        "state": solution.state,
+        "frames": frames,
+        "moments": solution.moments,
+        "own": solution.own,
+    }
+    structure = [pack(part, name) for name, part in parts.items()]
+    while len(structure) > 2 and structure[-1] is None:
+        structure.pop()
     checks = [[c.holds, c.value, c.message, c.fatal, c.warns] for c in solution.report.failures]
     return group.assign_attrs(structure=json.dumps(structure), checks=json.dumps(checks))
 
 
 def unpacked(group: xarray.Dataset) -> dict[str, Any]:
-    """The state, frames, moments and report in this group, as arguments of `Solution`."""
-    state, frames, *moments = _unpack(json.loads(group.attrs["structure"]), group)
+    """The state and all else in this group, as arguments of `Solution`."""
+    # The last two parts may be absent.
+    structure = _unpack(json.loads(group.attrs["structure"]), group)
+    parts = dict(zip(("state", "frames", "moments", "own"), structure, strict=False))
     # A row without its last entry, `warns`, is from a release in which every miss only warned.
     rows: list[Any] = [[*row, True][:5] for row in json.loads(group.attrs["checks"])]
-    report = Report([Check(*row) for row in rows])
-    return {
-        "state": state,
-        "frames": frames,
-        "moments": next(iter(moments), None),
-        "report": report,
-    }
+    return parts | {"report": Report([Check(*row) for row in rows])}
 
 
 def _unpack(node: Any, group: xarray.Dataset) -> Any:

@@ -1,52 +1,39 @@
 """What `Exact` and `DiffusionLimit` share: linear motion in open space and in 2D and 3D."""
 
-from typing import Any, Self
-
-import equinox as eqx
 from jaxtyping import Array
 
-from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import Outcome
 from ..support.arguments import as_float
 from ..support.checks import Report
 from ..support.precision import compiled_quickly
-from .compiled import CompiledMethod
+from .compiled import PreparedRun
 from .higher_dimensions.solve import SpaceRefinement, bytes_in_space
 from .initial import Start
-from .interface import RefiningMethod, Request
+from .interface import Request
+from .on_a_line.refinement import FourierMethod
 from .open_line.solve import in_the_window, propagated
+from .open_line.superposition import OpenLineState
 from .refinement import Refinement
 
 
-class ClosedFormMethod(RefiningMethod, CompiledMethod):
-    """A method that knows the transform of f for linear motion.
+class ClosedFormMethod(FourierMethod):
+    """A method that knows the transform of f for linear motion."""
 
-    Attributes:
-        refine: every panel of its quadratures is cut into this many.
-    """
-
-    refine: eqx.AbstractVar[int]
-
-    max_refinements = 8
+    max_refinements = 12
 
     def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
+        if grid.ndim == 1:
+            return super().refinement(problem, grid, request)
         is_limit = not self.propagator.has_inertia
         return SpaceRefinement(problem, grid, request, is_limit, self.refine)
 
-    def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
-        if grid.ndim > 1 or Feature.WALL in problem.features:
-            return super().solve(problem, grid, request)
-        if problem.boundary == "open" and not request.with_errors:
-            equation, start = Equation.of(problem, grid), self.start(problem, grid)
+    def execute(self, prepared: PreparedRun) -> Outcome:
+        equation, _, start, _, request = prepared
+        if isinstance(start.state, OpenLineState) and not request.with_errors:
             return _state_without_fields(self, equation, start, as_float(request.times))
-        return CompiledMethod.solve(self, problem, grid, request)
-
-    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
-        if grid.ndim > 1 or Feature.WALL in problem.features:
-            return super().adapted(problem, grid, times, save)
-        return self
+        return super().execute(prepared)
 
     def on_the_open_line(
         self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool

@@ -78,7 +78,7 @@ class CollocationMethod(SteppingMethod):
     def scheme_checks(self, scheme: Scheme, grid: Grid, plan: Schedule) -> list[Check]:
         return [*cast(CollocationScheme, scheme).measure.checks(grid), *scheme.checks(plan)]
 
-    def review(
+    def run_checks(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> list[Check]:
         error = max_abs(run.records["error"])

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..model.grid import Grid
+from ..model.medium import Medium
 from ..model.memory import FLOAT_BYTES
 from ..model.problem import Equation, Problem
 from ..model.solution import FIELDS
@@ -24,7 +25,7 @@ from ..transforms.sampled import sample_velocities
 from ..velocity.quadrature import weights_bytes
 from .initial import Start
 from .interface import Method, Request
-from .postprocess import postprocess_on_a_line
+from .postprocess import postprocess
 
 
 class PreparedRun(NamedTuple):
@@ -145,24 +146,19 @@ def _solved(
     with_f: bool,
 ) -> Outcome:
     outcome = method.run(equation, grid, start, clock, with_f)
-    return postprocessed(outcome, method, equation, grid, start, clock)
+    return postprocessed(outcome, method, equation, grid, start)
 
 
 _solved_in_one_program = compiled(_solved)
 
 
 def postprocessed(
-    outcome: Outcome,
-    method: CompiledMethod,
-    equation: Equation,
-    grid: Grid,
-    start: Start,
-    clock: SavedTimes,
+    outcome: Outcome, method: CompiledMethod, equation: Equation, grid: Grid, start: Start
 ) -> Outcome:
     """Add the checks on the input to the outcome of a run, and postprocess it."""
     checks = [*_input_checks(*detach((method, equation, start))), *outcome.checks]
     checked = Outcome(outcome.fields, outcome.state, checks)
-    return postprocess_on_a_line(checked, equation, grid, start, clock.times[-1])
+    return postprocess(checked, Medium(**equation.numbers), grid)
 
 
 @in_numpy_if_known

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..model.features import FORCES
 from ..model.forces import ForceField, applied_force
@@ -16,9 +17,9 @@ from ..model.problem import Equation
 from ..model.state import Fields, Outcome
 from ..stepping.discontinuities import ForceVariation
 from ..stepping.loop import Runner
-from ..stepping.resolution import force_checks
+from ..stepping.resolution import error_in_last_modes, errors_from_a_force
 from ..stepping.schedule import Schedule
-from ..stepping.scheme import ControlledScheme
+from ..stepping.scheme import SMALLEST_WAVES, ControlledScheme, Stepper
 from ..stepping.step_control import (
     DIVERGED,
     FIRST_STEPS,
@@ -33,12 +34,14 @@ from ..support.arguments import Scalar
 from ..support.checks import Check, Report
 from ..support.host import detach, known, numpy_for, on_device, on_host
 from ..support.precision import compiled, compiled_quickly
+from ..support.special import max_abs
 from .initial import Start
+from .on_a_line.refinement import FourierMethod
 from .scope import Scope
 from .stepping import PlannedRun, SteppingMethod, checks_before_a_run, final_state
 
 
-class ControlledMethod(SteppingMethod):
+class ControlledMethod(FourierMethod, SteppingMethod):
     """A method with steps of at most `dt` or, with `dt=None`, steps that meet `tolerance`."""
 
     dt: float | None = eqx.field(static=True)
@@ -66,6 +69,10 @@ class ControlledMethod(SteppingMethod):
         if self.dt is None:
             return AdaptiveStep(self.tolerance, self.max_steps)
         return FixedStep(self.dt, self.jumps)
+
+    @property
+    def tolerance_in_x(self) -> float:
+        return self.control.limit
 
     def inertia(self, equation: Equation) -> Scalar:
         """The time over which a change of velocity turns into a displacement."""
@@ -104,6 +111,15 @@ class ControlledMethod(SteppingMethod):
         )
         controlled = control.run(task, runner)
         return FinishedRun(control, grid, equation.field, task, [*checks, finite], controlled)
+
+    def stepper_checks(
+        self, stepper: Stepper, equation: Equation, grid: Grid, times: Array
+    ) -> list[Check]:
+        if equation.field is None or grid.nx == 1:
+            return []
+        density = detach(stepper.density(stepper.initial)) * np.ones((2, 1))
+        errors = errors_from_a_force(equation.field, grid, times, density)
+        return checks_in_x(list(errors), grid.nx, _WARNED_IN_X)
 
     def _force_in_time(
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
@@ -176,15 +192,57 @@ class FinishedRun(NamedTuple):
         controlled = control.resumed(self.task, runner, self.controlled)
         return self._replace(control=control, controlled=controlled)
 
-    def outcome(self, more: list[Check]) -> Outcome:
-        """The outcome of the run, with the checks in `more` after its own."""
+    @property
+    def error_in_the_waves(self) -> Scalar:
+        """The error from the short waves that the grid lacks. Only a force makes new ones."""
+        task, records = detach((self.task, self.controlled.run.records))
+        xp, is_later = numpy_for(task, records), task.plan.saved_times[:, None] > task.start
+        sizes = abs(xp.fft.rfft(records["density"])) * is_later
+        in_density = error_in_last_modes(sizes, self.grid.nx, SMALLEST_WAVES)
+        error = xp.maximum(in_density, task.scheme.error_in_f(records, is_later))
+        return error if self.field is not None else 0 * in_density
+
+    def outcome(self, more: list[Check], from_filaments: float = 0.0) -> Outcome:
+        """The outcome of the run, with the checks in `more` after its own.
+
+        `from_filaments` is an error in x that the method has measured itself.
+        """
         task, run, estimate = self.task, self.controlled.run, detach(self.controlled.estimate)
         fields, resolution = task.scheme.conclude(on_device(run.records))
-        checks = [*self.checks, *self.control.checks(estimate), *resolution]
-        if self.field is not None:
+        errors = [known(0.0), known(0.0), self.error_in_the_waves, known(from_filaments)]
+        if self.field is not None and self.grid.nx > 1:
             begin, first, later = detach((task.start, task.first["density"], fields["density"]))
             xp = numpy_for(begin, first, later, task.plan)
             times, density = xp.append(begin, task.plan.saved_times), xp.vstack([first, later])
-            checks += force_checks(self.field, self.grid, times, density)
+            errors[:2] = errors_from_a_force(self.field, self.grid, times, density)
+        in_x = checks_in_x(errors, self.grid.nx, self.control.limit)
+        checks = [*self.checks, *in_x, *self.control.checks(estimate), *resolution, *more]
+        xp = numpy_for(errors, task.input_is_valid)
         fields |= {"error": estimate.error, "time_error": estimate.error, "steps": estimate.steps}
-        return Outcome(fields, final_state(task.scheme, run.state), [*checks, *more])
+        fields["error_in_x"] = xp.where(task.input_is_valid, max_abs(xp.stack(errors)), 0.0)
+        return Outcome(fields, final_state(task.scheme, run.state), checks)
+
+
+_CAUSES = (
+    "the force only to {value:.1e}: it has a jump, a spike or finer structure, or is not periodic "
+    "where there are particles. Smooth it, or use DiscreteOrdinates(), which puts cells there.",
+    "the flux E·ρ only to {value:.1e}: the force makes harmonics that the grid cannot hold.",
+    "the solution only to {value:.1e}: the force steepens it. If s ≤ 1/2 and eps is small, f has a "
+    'large drift in v, and save="density" avoids that.',
+    "the density only to {value:.1e}: filaments reach the shortest waves on the grid, and come "
+    "back as false echoes (numerical recurrence).",
+)
+_WARNED_IN_X = 1e-4  # With a step that the user gave, a larger error in x draws a warning.
+
+
+def checks_in_x(errors: list[Any], nx: int, limit: float) -> list[Check]:
+    """The checks on the errors in the force, the flux, the solution and its filaments, in order."""
+    return [
+        Check(
+            ~(error > min(limit, _WARNED_IN_X)),
+            error,
+            f"nx = {nx} resolves {cause} Raise nx, or accept a larger tolerance.",
+            is_estimate=True,
+        )
+        for error, cause in zip(errors, _CAUSES, strict=False)
+    ]

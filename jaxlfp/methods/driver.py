@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from ..model import memory
 from ..model.centring import centred, in_users_terms
 from ..model.grid import Grid
@@ -10,6 +12,7 @@ from ..model.interpolation import Densities
 from ..model.parameters import STORED
 from ..model.problem import Problem
 from ..model.solution import NO_F_IN_SPACE, Solution
+from ..model.speeds import with_suitable_velocities
 from ..model.state import Outcome
 from ..support import arguments
 from ..support.arguments import Scalar
@@ -18,7 +21,8 @@ from ..support.errors import AccuracyError
 from ..support.host import detach
 from ..support.precision import in_float64, standard_rules
 from ..support.tracing import is_staging, is_traced, known_equal
-from .catalogue import default_method
+from .catalogue import default_method, defaults
+from .control import ControlledMethod
 from .exit_law import ExitLaw
 from .interface import Method, Request
 from .postprocess import postprocess
@@ -57,8 +61,10 @@ def solution(
     problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
 ) -> Solution:
     """The solution at the times of a request, or the steady state."""
-    method = checked_method(method, problem, grid, request)
-    outcome = _outcome(method, problem, grid, request, throw)
+    if request.with_f and grid.ndim == 1:
+        end = np.inf if request.analysis is Analysis.STEADY else request.times[-1]
+        grid = with_suitable_velocities(problem, grid, end)
+    method, outcome = _by_a_method_that_succeeds(method, problem, grid, request, throw)
     result = outcome.fields, outcome.state
     try:
         result = outcome.final_report.enforce(result, throw=throw, advice=FOR_SAMPLERS)
@@ -66,6 +72,25 @@ def solution(
         error.solution = _solution(problem, grid, method, request, outcome)
         raise
     return _solution(problem, grid, method, request, Outcome(*result, report=outcome.report))
+
+
+def _by_a_method_that_succeeds(
+    given: Method | None, problem: Problem, grid: Grid, request: Request, throw: bool
+) -> tuple[Method, Outcome]:
+    """The given or the default method, and its outcome.
+
+    Fourier modes cannot resolve a force with a jump, and explicit steps no slow escape. So if the
+    user has named no method, another that takes such a force gets its turn after a miss.
+    """
+    method = checked_method(given, problem, grid, request)
+    outcome = _outcome(method, problem, grid, request, throw)
+    report, is_stepped = outcome.final_report, isinstance(method, ControlledMethod)
+    if given is None and is_stepped and not is_traced(report) and report.missed:
+        for kind in defaults(problem.features_on(grid), request.analysis)[1:]:
+            other = _outcome(kind(), problem, grid, request, False)
+            if not other.final_report.errors:
+                return kind(), other
+    return method, outcome
 
 
 def _solution(
@@ -131,6 +156,7 @@ def densities(problem: Problem, grid: Grid, method: Method | None, request: Requ
     """
     outcome = raw_outcome(problem, grid, method, request._replace(with_errors=False))
     fields = outcome.final_report.enforce(outcome.fields, throw=False)
+    grid, fields = Outcome(fields, outcome.state).resolved(grid)
     return Densities.of(grid, outcome.state, fields.get("frames"), fields.get("density"))
 
 

@@ -32,8 +32,6 @@ from .open_line.solve import line_start
 from .open_line.superposition import OpenLineState
 from .scope import IN_CLOSED_FORM, Scope
 
-_TOLERANCE = 1e-7  # An initial state that is resolved worse than this draws a warning.
-
 
 class Exact(ClosedFormMethod):
     """Solve along the characteristics of the equation for the transform f̂(k, ξ).
@@ -42,7 +40,8 @@ class Exact(ClosedFormMethod):
     A force must be uniform or, on the open line, a `Harmonic`.
 
     Args:
-        refine: cut every panel of those quadratures into this many, when a warning asks for it.
+        refine: cut every panel of those quadratures into at least this many. It raises that itself
+            when a check asks for it.
     """
 
     scope = Scope(
@@ -52,6 +51,7 @@ class Exact(ClosedFormMethod):
         call="Exact()",
         error_in_time="none",
         use="No force, a uniform force, or a harmonic trap in open space",
+        adapts=True,
     )
 
     refine: int = eqx.field(static=True)
@@ -69,8 +69,8 @@ class Exact(ClosedFormMethod):
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
-            return line_start(problem, grid, KineticPropagator, _TOLERANCE, self.refine)
-        start = spectral_start(problem, grid, _TOLERANCE, self.refine)
+            return line_start(problem, grid, KineticPropagator, self.tolerance_in_x, self.refine)
+        start = spectral_start(problem, grid, self.tolerance_in_x, self.refine)
         earlier = start.state
         if not isinstance(earlier, EvolvedSpectrum):
             return start

@@ -4,6 +4,8 @@ A function is called here, outside the compiled solver. So a new function compil
 that reads a global variable sees its present value.
 """
 
+import dataclasses
+import functools
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,7 +19,15 @@ from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ..model.resolution import finite, resolved_in_x
-from ..model.sampling import Columns, GridSamples, columns, sample_density, sample_state
+from ..model.sampling import (
+    Columns,
+    GridSamples,
+    columns,
+    evaluate,
+    sample_density,
+    sample_state,
+    state_at,
+)
 from ..model.solution import Solution
 from ..model.state import State
 from ..support.arguments import Scalar, as_float
@@ -27,6 +37,7 @@ from ..support.special import max_abs
 from ..transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
 from ..transforms.spectrum import Mixture, Spectrum, SpectrumTable
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
+from .on_a_line.projection import Projected
 
 S = TypeVar("S", bound=State)
 
@@ -35,17 +46,11 @@ _STRIDE = NODES_IN_A_PANEL
 
 
 class Start(eqx.Module, Generic[S]):
-    """An initial state, its time, and the checks that it is finite and resolved.
-
-    Attributes:
-        has_point: it includes a `Point`, which no grid resolves until it has spread. Its resolution
-            is then checked at the saved times.
-    """
+    """An initial state, its time, and the checks that it is finite and resolved."""
 
     state: S
     time: Scalar
     checks: list[Check]
-    has_point: bool = eqx.field(static=True, default=False)
 
 
 class Shapes(NamedTuple):
@@ -63,7 +68,7 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
     checks: list[Check]
     if isinstance(initial, Solution) and isinstance(last := _last_state(initial, grid), Nodal):
         state, checks = last, []
-    elif isinstance(initial, Solution) and initial.f is not None:
+    elif isinstance(initial, Solution) and initial.f is not None and initial.grid == grid:
         state, checks = _from_nodes(GridSamples(initial.f[-1]), problem.s, data, tolerance)
     elif isinstance(initial, Solution | Profile):
         start = spectral_start(problem, grid, tolerance, refine=1)
@@ -98,19 +103,27 @@ def spectral_start(
         state, checks = _from_terms(terms, problem.medium, data, tolerance)
     elif callable(initial):
         v = sample_velocities(refine)
-        samples = sample_state(initial, v * grid.lv, columns(v, _STRIDE), grid)
+        if isinstance(initial, Projected):
+            sample = functools.partial(state_at, initial.function, v=v * grid.lv, grid=grid)
+            samples = GridSamples(initial.projection.on(sample, grid), is_projected=True)
+        else:
+            samples = sample_state(initial, v * grid.lv, columns(v, _STRIDE), grid)
         state, checks = _from_function(samples, data, refine, tolerance)
     else:
         start = nodal_start(problem, grid, tolerance)
         state, checks = _interpolated(start.state, data, refine)
-        checks = start.checks + checks
-    return Start(state, as_float(problem.start), checks, problem.has_point)
+        # The user has fixed the resolution of a table.
+        checks = [dataclasses.replace(check, warns=True) for check in start.checks + checks]
+    return Start(state, as_float(problem.start), checks)
 
 
 def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:
     """The terms of a profile, each with `GridSamples` in place of any density but a `Point`."""
 
     def sampled(density: Any) -> Any:
+        if isinstance(density, Projected):
+            values = density.projection.on(lambda x: evaluate("density", density, x)[:, None], grid)
+            return GridSamples(values, is_projected=True)
         return density if isinstance(density, Point) else sample_density(density, grid)
 
     return [term._replace(density=sampled(term.density)) for term in profile.terms(s)]
@@ -205,9 +218,10 @@ def _last_state(solution: Solution, grid: Grid) -> State:
             "initial is a solution on the open line, and can be continued only with "
             'boundary="open".'
         )
-    if solution.grid != grid:
+    earlier, is_nodal = solution.grid, solution.state.is_f_on_the_grid
+    if earlier.lx != grid.lx or (is_nodal and (earlier.nv, earlier.lv) != (grid.nv, grid.lv)):
         raise ValueError(
-            f"initial is a solution on {solution.grid}, but grid = {grid}. To continue from it, "
-            "use its .grid."
+            f"initial is a solution on {earlier}, but grid = {grid}. To continue from it, use its "
+            ".grid."
         )
-    return solution.state
+    return solution.state if earlier.nx == grid.nx else solution.state.regridded(earlier, grid)

@@ -23,7 +23,7 @@ from .open_line.propagators import KineticPropagator, Propagator
 from .refinement import Refinement
 from .scope import Analysis, Scope, refusal
 
-NOT_CONCRETE = (
+_NOT_CONCRETE = (
     "adapted cannot run on traced numbers. Call it outside jit and vmap, with typical values of "
     "the parameters, and use the method that it returns inside."
 )
@@ -201,6 +201,6 @@ class RefiningMethod(Method):
             refinement = free.refinement(*centred(problem, grid), request)
             best = refinement.best(None, self.max_refinements)
             if is_traced(best.excess):
-                raise TypeError(NOT_CONCRETE)
+                raise TypeError(_NOT_CONCRETE)
             refuse_early(refinement.outcome(best).final_report.checks)
-        return self.replacing("level", best.level)
+        return self.replacing("level", None if refinement.is_default(best.level) else best.level)

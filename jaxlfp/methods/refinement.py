@@ -50,6 +50,10 @@ class Refinement(abc.ABC, Generic[Level, Result]):
     def outcome(self, attempt: Attempt[Level, Result]) -> Outcome:
         """The chosen attempt on the user's grid, with its checks."""
 
+    def is_default(self, level: Level) -> bool:
+        """Whether a run under `jit` would take this level anyway, so that it need not be kept."""
+        return False
+
     def comparable(self, attempts: list[Attempt[Level, Result]]) -> list[Attempt[Level, Result]]:
         """The last attempts whose errors can be compared. Only they count as refinements."""
         return attempts

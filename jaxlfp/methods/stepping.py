@@ -13,7 +13,6 @@ from ..model.problem import Equation, Problem, validate
 from ..model.state import Outcome, State
 from ..stepping.chunked import ChunkedRunner, step_of_size, steps_per_chunk
 from ..stepping.loop import Run, Runner
-from ..stepping.resolution import force_checks
 from ..stepping.schedule import MOST_STEPS, Schedule, schedule
 from ..stepping.scheme import Scheme, Stepper
 from ..support.arguments import Scalar
@@ -74,12 +73,12 @@ class SteppingMethod(CompiledMethod):
         equation, grid, start, begin, request = prepared
         if not (is_concrete((self, equation, start)) and self.takes_steps(equation)):
             return super().execute(prepared)
-        runner = self._host_runner(prepared)
+        runner = self.host_runner(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
         outcome = method.run_with(runner, PlannedRun(equation, grid, start, plan, request.with_f))
-        return postprocessed(outcome, method, equation, grid, start, plan)
+        return postprocessed(outcome, method, equation, grid, start)
 
-    def _host_runner(self, prepared: PreparedRun) -> ChunkedRunner:
+    def host_runner(self, prepared: PreparedRun) -> ChunkedRunner:
         """A runner that drives the steps from Python."""
         request = prepared.request
         memory = self.working_bytes(prepared.grid, request.with_f)
@@ -112,7 +111,7 @@ class SteppingMethod(CompiledMethod):
         if (error := self.density_error(*detached)) is not None:
             run = run._replace(records=run.records | {"error": error})
         fields, more = scheme.conclude(on_device(run.records))
-        checks += [*more, *self.review(equation, grid, start, plan, run)]
+        checks += [*more, *self.run_checks(equation, grid, start, plan, run)]
         return Outcome(fields, final_state(scheme, run.state), checks)
 
     def march(self, runner: Runner, scheme: Scheme, planned: PlannedRun) -> Run:
@@ -128,11 +127,11 @@ class SteppingMethod(CompiledMethod):
     ) -> Float[Array, " nt"] | None:
         """The error of the density at each saved time, if known.
 
-        It becomes `Solution.error`, and `review` finds it in `run.records["error"]`.
+        It becomes `Solution.error`, and `run_checks` finds it in `run.records["error"]`.
         """
         return None
 
-    def review(
+    def run_checks(
         self, equation: Equation, grid: Grid, start: Start, plan: Schedule, run: Run
     ) -> list[Check]:
         """Checks on a finished run that need the whole problem."""
@@ -153,10 +152,14 @@ class SteppingMethod(CompiledMethod):
             scheme = self.scheme(equation, grid, start, times[-1], True)
             _, report = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
             stepper = Stepper(scheme, step_of_size(scheme, plan.sizes[0]))
-            if equation.field is not None:
-                density = detach(stepper.density(scheme.initial)) * np.ones((2, 1))
-                report = report.joined(Report(force_checks(equation.field, grid, times, density)))
+            report = report.joined(Report(self.stepper_checks(stepper, equation, grid, times)))
         return report.lenient().enforce(on_device(stepper))
+
+    def stepper_checks(
+        self, stepper: Stepper, equation: Equation, grid: Grid, times: Array
+    ) -> list[Check]:
+        """Further checks on a stepper that is to run between these two times."""
+        return []
 
     def _required_dt(self) -> float:
         if self.dt is None:

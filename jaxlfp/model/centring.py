@@ -6,6 +6,7 @@ those coordinates, and a `Solution` translates positions back.
 
 import copy
 import dataclasses
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -14,20 +15,23 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..support.arguments import Scalar
 from ..support.host import on_host
 from ..support.tracing import is_traced
 from .boundaries import End, Inflow
 from .forces import Harmonic, Poisson
 from .grid import Grid
 from .problem import Problem
-from .profiles import Point, Profile, Term
+from .profiles import MappedProfile, Point, Profile
 from .signatures import is_of_v_alone
 from .solution import Solution
 
 
 def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
-    """The problem and the grid, with x counted from the middle of the grid."""
+    """The problem and the grid, with x counted from the middle of the grid.
+
+    An earlier solution in the problem is taken on the grid of its own method.
+    """
+    problem = copy.copy(problem)
     for name in ("initial", "source"):
         earlier = getattr(problem, name)
         if isinstance(earlier, Solution) and not np.array_equal(earlier.grid.middle, grid.middle):
@@ -35,6 +39,8 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
                 f"{name} is a solution on the bounds {earlier.grid.bounds}, but the grid has "
                 f"{grid.bounds}. To continue from it, use bounds that have the same middle."
             )
+        if isinstance(earlier, Solution):
+            object.__setattr__(problem, name, earlier.resolved)
     if grid.is_centred:
         return problem, grid
     middle, moved = np.asarray(grid.middle), copy.copy(problem)
@@ -73,27 +79,11 @@ class _Moved(eqx.Module):
         return self.function(*before, x + middle, *after)
 
 
-class _MovedProfile(Profile):
-    """A profile whose densities take x counted from `middle`."""
-
-    profile: Profile
-    middle: np.ndarray
-
-    def terms(self, s: Scalar) -> list[Term]:
-        return self._moved(self.profile.terms(s))
-
-    def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
-        return self._moved(self.profile.terms_in(s, ndim))
-
-    def _moved(self, terms: list[Term]) -> list[Term]:
-        return [term._replace(density=_moved_term(term.density, self.middle)) for term in terms]
-
-
 def _moved_term(given: Any, middle: np.ndarray) -> Any:
     if isinstance(given, Solution):
         return dataclasses.replace(given, grid=given.grid.centred())
     if isinstance(given, Profile):
-        return _MovedProfile(given, middle)
+        return MappedProfile(given, functools.partial(_moved_term, middle=middle))
     if isinstance(given, Point):
         return eqx.tree_at(lambda point: point.at, given, _moved_position(given.at, middle))
     return _Moved(given, middle) if callable(given) else given

@@ -15,20 +15,22 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.host import Numbers, known, on_host
-from ..support.precision import compiled_quickly, opaque
+from ..support.host import Numbers, detach, known, on_host
+from ..support.precision import compiled, compiled_quickly, opaque
 from ..support.program import Program, users_program
-from ..support.tracing import is_staging, is_traced
-from .grid import Grid
+from ..support.special import max_abs, relative
+from ..support.tracing import is_traced
+from .grid import Grid, centres
 from .parameters import physical
-from .sampling import broadcast, evaluate
-from .scan import share_in_spikes
+from .sampling import FINE_POINTS, broadcast
+from .scan import SCAN_INTERVALS
 from .signatures import check_arguments
 from .vectors import number_or_vector
 
 External = Callable[[Array, Array], ArrayLike]
 
 _POINTS_AT_ONCE = 256
+_STAND_INS = 0.618, 0.618e-5  # Typical of a height or a place, and of the width of a spike.
 _ANY_TIME = 0.618  # At this time, a force that changes is unlikely to be 0 by chance.
 
 
@@ -95,8 +97,8 @@ class ForceField(eqx.Module):
     Attributes:
         strength: the strength of a `Poisson` force, or None.
         external: the applied force E(t, x), or None.
-        hidden_share: the fraction of ∫|E| dx in spikes so narrow that the checks on the grid may
-            miss them. It is 0 if there are none, and if the force is traced.
+        hidden_share: above 0 if the force has spikes so narrow that the checks on the grid may miss
+            them. It is the share of their height that stands out from twice the rest.
         is_pointwise: the applied force is a formula in x, and not a table of values on the grid.
     """
 
@@ -112,12 +114,8 @@ class ForceField(eqx.Module):
         self.external = None if external is None else _trace(external, grid.nx)
         self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
         is_users_function = callable(given) and not isinstance(given, Harmonic)
-        is_known = is_users_function and not is_traced(self.external) and not is_staging()
-        self.hidden_share = arguments.as_float(
-            _in_spikes(_KeyedForce(self.external.key, external), grid.lx)  # type: ignore[union-attr]
-            if is_known and self.is_pointwise and grid.nx > 1
-            else 0.0
-        )
+        is_sought = is_users_function and self.is_pointwise and grid.nx > 1
+        self.hidden_share = arguments.as_float(_hidden(external, grid.lx) if is_sought else 0.0)
 
     def __call__(
         self, t: Scalar, density: Complex[Array, " nk"], grid: Grid
@@ -190,24 +188,52 @@ def changes_in_time(force: Any) -> bool:
     return False
 
 
+def _hidden(function: External, lx: float) -> Scalar | float:
+    """`ForceField.hidden_share`.
+
+    The search takes two million samples. A traced force pays for that in every call, and so is
+    searched only if it has spikes with some stand-in for its traced numbers.
+    """
+    program = _trace(function, FINE_POINTS)
+    with jax.ensure_compile_time_eval():
+        known_program = detach(program)
+        if not is_traced(known_program):
+            return _known_spikes(_KeyedProgram(known_program.key, known_program), lx)
+        stand_ins = (_with_stand_ins(known_program, value) for value in _STAND_INS)
+        is_suspect = any(_known_spikes(_KeyedProgram(each.key, each), lx) for each in stand_ins)
+    return _spikes(known_program, known(lx)) if is_suspect else 0.0
+
+
+def _with_stand_ins(program: Program, value: float) -> Program:
+    return jax.tree.map(
+        lambda leaf: np.full(leaf.shape, value, leaf.dtype) if is_traced(leaf) else leaf, program
+    )
+
+
 @dataclasses.dataclass(frozen=True)
-class _KeyedForce:
-    """A force that is compared by what it computes."""
+class _KeyedProgram:
+    """A program that is compared by what it computes."""
 
     key: Hashable
-    function: External = dataclasses.field(compare=False)
+    program: Program = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=16)
-def _in_spikes(force: _KeyedForce, lx: float) -> float:
-    """The fraction of ∫|E| dx that lies in very narrow spikes, at one arbitrary time."""
+def _known_spikes(force: _KeyedProgram, lx: float) -> float:
+    return float(_spikes(force.program, known(lx)))
 
-    def at(x: np.ndarray) -> Array:
-        return evaluate(
-            "force(t, x)", lambda x: force.function(arguments.as_float(_ANY_TIME), x), x
-        )
 
-    return share_in_spikes(at, lx)
+@compiled
+def _spikes(force: Program, lx: Any) -> Scalar:
+    """Compares the largest |E| on many interleaved grids, at one arbitrary time."""
+
+    def peak(offset: Scalar) -> Scalar:
+        values = force(jnp.asarray(_ANY_TIME), lx * (centres(FINE_POINTS, 1.0) + offset))
+        return max_abs(jnp.where(jnp.isfinite(values), values, 0.0))
+
+    offsets = centres(SCAN_INTERVALS // FINE_POINTS, 1 / FINE_POINTS)
+    peaks = jax.lax.map(peak, opaque(offsets))
+    return relative(jnp.maximum(peaks.max() - 2 * peaks.min(), 0.0), peaks.max())
 
 
 def _trace(function: External, nx: int) -> Program:

@@ -21,12 +21,28 @@ from ..support.quantities import plain
 from ..support.tracing import is_staging
 
 
+class Unset:
+    """Marks a default that the user has not given. It is an ordinary number in all else."""
+
+
+class _UnsetCount(Unset, int):
+    pass
+
+
+class UnsetNumber(Unset, float):
+    """A float that is `Unset`."""
+
+
+_DEFAULT_NV, _DEFAULT_LV = _UnsetCount(128), UnsetNumber(3.0)
+
+
 class Grid(eqx.Module):
     """A uniform grid in x, and a mapped Chebyshev grid over the whole line in v.
 
     The points are the cell centres x_i = −lx + (i + ½)·2 lx/nx, and v_j = −lv·cot(π (j + ½)/nv).
     The domain is [−lx, lx) if the problem is periodic, and any wall stands at one of its ends. On
-    the open line it is only the window in which results are reported.
+    the open line it is only the window in which results are reported. Only `MicroMacro` and `IMEX`
+    solve on these points. The other methods choose their own, and report here.
 
     Args:
         nx: the number of cells in x, or a tuple with a number for each of two or three axes.
@@ -34,7 +50,8 @@ class Grid(eqx.Module):
         nv: the number of velocities.
         lx: half the length of the domain, for all axes or for each. It is π by default.
         lv: the scale of the velocities. Half of them lie in [−lv, lv], and the largest is about
-            0.64·lv·nv.
+            0.64·lv·nv. If lv and nv are left out and their defaults are far from the speeds of a
+            problem, its solution has others: see `Solution.v`.
         bounds: in place of `lx`, the ends (left, right) of a domain that need not be centred on 0,
             for all axes or for each. The attribute `lx` is then (right − left)/2.
 
@@ -51,9 +68,9 @@ class Grid(eqx.Module):
     def __init__(
         self,
         nx: int | Sequence[int],
-        nv: int = 128,
+        nv: int = _DEFAULT_NV,
         lx: float | Sequence[float] | None = None,
-        lv: float = 3.0,
+        lv: float = _DEFAULT_LV,
         *,
         bounds: Any = None,
         _bounds: Any = None,  # `dataclasses.replace` passes it on, beside lx.
@@ -77,8 +94,8 @@ class Grid(eqx.Module):
         widths *= len(counts) // len(widths)
         self.nx, self.lx = _one_or_all(counts), _one_or_all(widths)
         self._bounds = _one_or_all(pairs) if any(a + b for a, b in pairs) else None
-        self.nv = arguments.count("nv", nv, least=4)
-        self.lv = arguments.positive("lv", lv)
+        self.nv = nv if isinstance(nv, Unset) else arguments.count("nv", nv, least=4)
+        self.lv = lv if isinstance(lv, Unset) else arguments.positive("lv", lv)
 
     def __repr__(self) -> str:
         domain = f"lx={self.lx}" if self.is_centred else f"bounds={self.bounds}"
@@ -205,6 +222,27 @@ class Grid(eqx.Module):
         """
         return jnp.fft.irfft(modes, self.nx, axis=0, norm="forward")
 
+    def resampled(self, values: Float[Array, "nx ..."], other: "Grid") -> Float[Array, "mx ..."]:
+        """The Fourier series of these values, at the cell centres of a grid on the same domain."""
+        modes = (self.to_modes(values).T * self._gains(other)).T
+        # On the other grid, modes that differ by a multiple of its nx are one and the same.
+        padding = [(0, -len(modes) % other.nx)] + [(0, 0)] * (modes.ndim - 1)
+        folded = jnp.pad(modes, padding).reshape(-1, other.nx, *modes.shape[1:]).sum(0)
+        return jnp.fft.ifft(folded, axis=0, norm="forward").real
+
+    def regridded(self, modes: Complex[Array, "nk ..."], other: "Grid") -> Complex[Array, "mk ..."]:
+        """These modes as those of a grid on the same domain: cut short, or filled up with 0."""
+        count = len(other.wavenumbers)
+        gains = self._gains(other) / np.where(self.wavenumbers > 0, 2, 1)
+        padding = [(0, max(count - len(modes), 0))] + [(0, 0)] * (modes.ndim - 1)
+        return jnp.pad((modes.T * gains).T, padding)[:count]
+
+    def _gains(self, other: "Grid") -> np.ndarray:
+        """Factors that count each mode with its mirror image, from the other grid's first point."""
+        index = np.arange(self.nx // 2 + 1)
+        both_signs = np.where((index == 0) | (2 * index == self.nx), 1.0, 2.0)
+        return both_signs * np.exp(1j * math.pi * index * (1 / other.nx - 1 / self.nx))
+
     def shift(self, cells: Any) -> Any:
         """The phase factors exp(ik·cells·dx), with which modes give the values at x + cells·dx."""
         phase = cells * self.dx * self.wavenumbers
@@ -216,8 +254,7 @@ class Grid(eqx.Module):
         With `bin_width`, that sum is the mean over a bin of this width, centred on x.
         """
         index = np.arange(self.nx // 2 + 1)
-        both_signs = np.where((index == 0) | (2 * index == self.nx), 1.0, 2.0)
-        waves = jnp.exp(1j * self.wavenumbers * (x[..., None] - self.x[0])) * both_signs
+        waves = jnp.exp(1j * self.wavenumbers * (x[..., None] - self.x[0])) * self._gains(self).real
         if bin_width is None:
             return waves
         return waves * jnp.sinc(index * bin_width[..., None] / (2 * self.lx))

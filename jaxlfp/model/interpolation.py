@@ -14,7 +14,7 @@ from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
 from ..support.host import detach, on_host
 from ..support.precision import compiled, in_float64
-from ..support.special import max_abs
+from ..support.special import at_least_zero, max_abs
 from .boundaries import not_wrapped
 from .grid import Grid
 from .observations import Observations
@@ -164,7 +164,13 @@ def density_in_a_frame(
         x, bin_width = jnp.broadcast_arrays(x, bin_width)
     if state is not None:
         return state.at_frame(frame).density_at(x, bin_width)
-    return (grid.waves(x, bin_width) * grid.to_modes(frame)).real.sum(-1), []
+    values = (grid.waves(x, bin_width) * grid.to_modes(frame)).real.sum(-1)
+    return _without_negative_noise(values, frame), []
+
+
+def _without_negative_noise(values: Array, density: Array) -> Array:
+    """The values of a density's series, with no negative ones unless it truly has both signs."""
+    return jnp.where(density.min() > -1e-6 * density.max(), at_least_zero(values), values)
 
 
 @compiled
@@ -176,6 +182,7 @@ def _density_at_each_time(
     if state is None:  # The same waves serve every time.
         waves = grid.waves(x, bin_width)
         values = jnp.einsum("...k,kt->t...", waves, grid.to_modes(frames.T)).real
+        values = _without_negative_noise(values, frames)
     else:
         values, checks = over_times(
             lambda t: density_in_a_frame(grid, state, t, x, bin_width), frames

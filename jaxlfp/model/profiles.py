@@ -88,6 +88,22 @@ class Sum(Profile):
         return self.first.terms_in(s, ndim) + self.second.terms_in(s, ndim)
 
 
+class MappedProfile(Profile):
+    """A profile with `change` applied to each of its densities."""
+
+    profile: Profile
+    change: Callable[[Any], Any]
+
+    def terms(self, s: Scalar) -> list[Term]:
+        return self._changed(self.profile.terms(s))
+
+    def terms_in(self, s: Scalar, ndim: int) -> list[Term]:
+        return self._changed(self.profile.terms_in(s, ndim))
+
+    def _changed(self, terms: list[Term]) -> list[Term]:
+        return [term._replace(density=self.change(term.density)) for term in terms]
+
+
 class Gaussian(Profile):
     """A Maxwellian: density(x)·exp(−(v − drift)²/(2 width²))/(√(2π) width).
 

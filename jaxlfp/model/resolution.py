@@ -4,6 +4,7 @@ Resolution in x is judged by comparing the Fourier interpolant of the samples at
 with further samples between them.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -17,8 +18,8 @@ from ..support.special import max_abs, relative
 from .grid import Grid
 from .sampling import OFFSET, Columns, GridSamples, parts_of_a_cell
 
-# A state that exceeds these fractions of its peak at an open edge draws a warning, or an error.
-_EDGE_WARNING, _EDGE_ERROR = 1e-7, 1e-4
+# Above these fractions of its peak at an open edge, a state misses the tolerance, or is invalid.
+_EDGE_MISS, _EDGE_ERROR = 1e-7, 1e-4
 _SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
 _POINT_TOLERANCE = 1e-7
 # With fewer cells than this, even a well-resolved solution has the last mode but one.
@@ -34,8 +35,8 @@ def finite(values: Array) -> Check:
 def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check]:
     """The checks that a function has decayed at an open end, beyond which it is not sampled.
 
-    `at_the_edge` is its size there, and `highest` its peak. A small ratio draws a warning, and a
-    larger one an error.
+    `at_the_edge` is its size there, and `highest` its peak. A small ratio misses the tolerance,
+    and a larger one is invalid.
     """
     share = relative(at_the_edge, highest)
     cause = f"The {name} is still {{value:.1e}} of its peak at the edge of the window, ±{grid.lx:g}"
@@ -46,7 +47,11 @@ def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check
             f"{cause}. On the open line it must have decayed there. Raise lx, and nx with it.",
             fatal=True,
         ),
-        Check(~(share > _EDGE_WARNING), share, f"{cause}, and is taken as 0 beyond. Raise lx."),
+        Check(
+            ~(share > _EDGE_MISS),
+            share,
+            f"{cause}, so the window does not resolve its tail. Raise lx.",
+        ),
     ]
 
 
@@ -57,7 +62,7 @@ def resolved_in_x(
 
     The error is relative to the largest term.
     """
-    terms = jax.lax.stop_gradient(terms)
+    terms = [GridSamples(*jax.lax.stop_gradient(term[:3]), term.is_projected) for term in terms]
     largest_error = functools.reduce(
         jnp.maximum, (_interpolation_error(t, chosen, grid) for t in terms)
     )
@@ -67,12 +72,13 @@ def resolved_in_x(
     error = relative(largest_error, size)
     all_zero = (
         "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
-        "narrow for the grid, or lies outside it: change nx, lx or lv."
+        "narrow to be resolved, or lies outside the domain. Use a Point, or change lx or lv."
     )
-    is_tabulated = all(term.fine is None for term in terms)
+    is_tabulated = all(term.fine is None and not term.is_projected for term in terms)
+    # The user has fixed the resolution of a table.
     return [
-        start_is_resolved(error, tolerance, grid),
-        Check(is_tabulated | (size != 0), 0, all_zero, in_v=True),
+        dataclasses.replace(start_is_resolved(error, tolerance, grid), warns=is_tabulated),
+        Check(is_tabulated | (size != 0), 0, all_zero),
     ]
 
 
@@ -108,8 +114,8 @@ def _interpolation_error(samples: GridSamples, chosen: Columns, grid: Grid) -> A
     It is measured at the samples between the centres or, without those, estimated from the last
     modes.
     """
-    at_centres, between, fine = samples
-    if grid.nx == 1:
+    at_centres, between, fine, is_projected = samples
+    if grid.nx == 1 or is_projected:
         return jnp.zeros(())
     if between is None or fine is None:
         return max_abs(grid.to_modes(at_centres)[-last_modes(grid.nx) :])

@@ -25,7 +25,7 @@ FINE_POINTS = 2**13
 OFFSET = 0.381966
 # The fine samples are taken near these multiples of lv: closely enough to meet a beam that the
 # methods resolve, and in the tails.
-_FINE_VELOCITIES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
+FINE_VELOCITIES = np.array([0.1, 0.6, 1.2, 1.9, 2.7, 3.5, 8.0, 100.0])
 # Past this many lv, a formula such as cosh(v)·exp(−v²) may overflow although its value is 0.
 _FAR = 8.0
 # A tail below this share of the peak has decayed.
@@ -39,11 +39,14 @@ class GridSamples(NamedTuple):
         at_centres: the values at the cell centres.
         between, fine: the values at those `Positions`, for the chosen `Columns` only. They serve
             to test the resolution, and are None for a table of values and for nx = 1.
+        is_projected: they are of a projection onto the grid's modes, whose resolution is judged by
+            the waves that it leaves out.
     """
 
     at_centres: Float[Array, "nx n"]
     between: Float[Array, "nx some"] | None = None
     fine: Float[Array, "fine few"] | None = None
+    is_projected: bool = False
 
 
 class Positions(NamedTuple):
@@ -81,7 +84,7 @@ def parts_of_a_cell(grid: Grid) -> int:
 
 def columns(v_over_lv: np.ndarray, stride: int) -> Columns:
     """Select every `stride`-th velocity for the `between` positions, and a few for the `fine`."""
-    distances = np.abs(v_over_lv - np.concatenate([-_FINE_VELOCITIES, _FINE_VELOCITIES])[:, None])
+    distances = np.abs(v_over_lv - np.concatenate([-FINE_VELOCITIES, FINE_VELOCITIES])[:, None])
     return Columns(slice(None, None, stride), np.unique(distances.argmin(-1)))
 
 
@@ -157,17 +160,21 @@ def sample_state(
     def at(x: np.ndarray, v: np.ndarray) -> Array:
         return evaluate("initial(x, v)", function, x[:, None], v[None])
 
-    values = at(where.centres, v)
-    if is_traced(values):
-        with on_mesh_of(values):
-            values = _safe_to_differentiate(function, values, v, grid)
-    values = without_overflow(values, v, grid)
     return _with_more_samples(
-        values,
+        state_at(function, where.centres, v, grid),
         lambda: at(where.between, v[chosen.between]),
         lambda: at(where.fine, v[chosen.fine]),
         grid,
     )
+
+
+def state_at(function: Callable[..., Any], x: np.ndarray, v: np.ndarray, grid: Grid) -> Array:
+    """An initial function(x, v) at every pair of these points, with 0 where its tail overflows."""
+    values = evaluate("initial(x, v)", function, x[:, None], v[None])
+    if is_traced(values):
+        with on_mesh_of(values):
+            values = _safe_to_differentiate(function, values, x, v, grid)
+    return without_overflow(values, v, grid)
 
 
 def _with_more_samples(
@@ -184,23 +191,23 @@ def _with_more_samples(
 
 
 def _safe_to_differentiate(
-    function: Callable[..., Any], values: Array, v: np.ndarray, grid: Grid
+    function: Callable[..., Any], values: Array, x: np.ndarray, v: np.ndarray, grid: Grid
 ) -> Array:
     """These samples, but NaN at the velocities where a derivative would overflow.
 
     An overflow in the far tail, as in 1/cosh(v), would turn every gradient into NaN. It shows in
     the slope in v, and those velocities are then left out. A few x are enough to find them.
     """
-    x, row = jnp.asarray(centres(grid.nx, grid.lx)[:, None]), jnp.asarray(v[None])
+    column, row = jnp.asarray(x[:, None]), jnp.asarray(v[None])
 
     def at(row: Array) -> Array:
-        return broadcast("initial(x, v)", function(x, row), values.shape)
+        return broadcast("initial(x, v)", function(column, row), values.shape)
 
     try:
         slopes = jax.jvp(at, (row,), (jnp.ones_like(row),))[1]
     except Exception:  # It gave these values, so it uses NumPy or a callback, and has no slope.
         return values
-    overflows = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, grid.nx // 3)]))).any(0)
+    overflows = (~jnp.isfinite(jax.lax.stop_gradient(slopes[:: max(1, len(x) // 3)]))).any(0)
     overflows &= np.abs(v) > _FAR * grid.lv
     return jnp.where(overflows, jnp.nan, at(jnp.where(overflows, grid.lv, row)))
 

@@ -20,6 +20,10 @@ from .sampling import FINE_POINTS
 SCAN_INTERVALS = 2**21
 """A feature that covers 1e-6 of the window holds two of the first samples."""
 
+FURTHEST = 2.0**12
+"""On the open line a function is sought out to this many times lx."""
+
+_NEGLIGIBLE = 1e-9  # As a share of a function's peak.
 _PARTS, _LEVELS = 16, 8  # The last subintervals are 6e-14 wide.
 _SUBSAMPLES, _KEPT = 32, 8  # A subinterval has 33 samples. Once it is smooth, 8 of them are kept.
 _SMOOTH = 1e-6  # A cubic fits to this share of the local size. Noise from float32 is below it.
@@ -87,17 +91,22 @@ def scan_function(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -
     return Scan(x[order], weights[order], values[order], is_thin[order], jumps[abs(jumps) < 1])
 
 
-def share_in_spikes(function: OfX, lx: float) -> float:
-    """The fraction of ∫|function| in spikes that sampling at `FINE_POINTS` points may miss.
+def breaks_of(scans: Sequence[Scan]) -> Column:
+    """The edges that a quadrature rule needs at the jumps and thin features of these functions."""
+    thin = (each.x[each.is_thin][::_KEPT] for each in scans)
+    return np.unique(np.concatenate([[], *(each.jumps for each in scans), *thin]))
 
-    The dense samples are split into interleaved grids of that many points. A sample is in a spike
-    if it exceeds twice the smallest of those grids' maxima.
+
+def support_on_the_line(function: OfX, lx: float) -> float:
+    """The distance from 0 beyond which a function is negligible.
+
+    It is sampled evenly near the window ±lx, and ever more sparsely out to `FURTHEST` times that.
+    The result is infinite if it has not decayed there, and 0 if it is 0 everywhere.
     """
-    sizes = abs(_finite(function(lx * _dense_points())))[1:].reshape(FINE_POINTS, -1)
-    peaks = sizes.max(0)
-    if not peaks.max() > 2 * peaks.min():
-        return 0.0
-    return sizes[sizes > 2 * peaks.min()].sum() / sizes.sum()
+    x = lx * np.sinh(np.arcsinh(FURTHEST) * _dense_points())
+    sizes = abs(np.nan_to_num(np.asarray(function(x)), posinf=0.0, neginf=0.0))
+    reach = abs(x[sizes > _NEGLIGIBLE * sizes.max()]).max(initial=0.0)
+    return float(reach) if reach < 0.99 * x[-1] else np.inf
 
 
 def distinct(places: Column) -> Column:

@@ -11,16 +11,17 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import __version__
 from ..support.arguments import Scalar
-from ..support.checks import Report
+from ..support.checks import Check, Report
 from ..support.precision import to_float32
 from ..support.quantities import in_unit
+from ..support.special import max_abs
 from ..support.tracing import is_traced
 from . import interpolation
 from .boundaries import SIDES, Names, one_or_pair
 from .forces import Harmonic
 from .grid import Grid, velocities
 from .parameters import STORED
-from .state import Moments, Paths, State
+from .state import Moments, OwnGrid, Paths, State
 from .units import Units
 from .vectors import AXES, components
 
@@ -57,6 +58,7 @@ FIELDS = {
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
+_TRUNCATED = 1e-3  # No method that truncates its initial state lets a larger error pass.
 DEFAULTS = {each.key: each.default for each in STORED if each.default is not None}
 VARIES = "a function"
 """What a file has in place of a number that the problem gave as a function."""
@@ -97,6 +99,7 @@ class Solution(eqx.Module):
         moments: from `VelocityFourier`, the moments in v that give the flux and the total energy.
         is_steady: whether it is from `steady`. Its one saved time is then given as 0.
         is_periodic_by_default: the problem named no boundary, so positions outside are refused.
+        own: what it keeps of the grid that a Fourier method has chosen: see `resolved`.
     """
 
     grid: Grid
@@ -139,6 +142,16 @@ class Solution(eqx.Module):
     lost_error: Float[Array, " nt"] | None = None
     flux_error: Float[Array, " nt"] | None = None
     is_periodic_by_default: bool = eqx.field(static=True, default=False)
+    own: OwnGrid | None = None
+
+    @property
+    def resolved(self) -> Self:
+        """This solution on the grid of its method, if a Fourier method has chosen another."""
+        if self.own is None or self.own.grid is None:
+            return self
+        grid, fields = self.own.resolved(self.grid)
+        rest = OwnGrid(truncation=self.own.truncation)
+        return dataclasses.replace(self, grid=grid, own=rest, **fields)
 
     @property
     def ok(self) -> Array:
@@ -178,7 +191,8 @@ class Solution(eqx.Module):
     @property
     def densities(self) -> interpolation.Densities:
         """The parts of this solution from which the density follows at any x and saved time."""
-        return interpolation.Densities.of(self.grid, self.state, self.frames, self.density)
+        own = self.resolved
+        return interpolation.Densities.of(own.grid, own.state, own.frames, own.density)
 
     def describe(self, digits: int = 6) -> str:
         """The parameters as text, without those that have their default."""
@@ -231,7 +245,8 @@ class Solution(eqx.Module):
         """
         self.refuse_particle_counts("density_at")
         x, bin_width = self._in_units("x", x), self._in_units("x", bin_width, "bin_width")
-        return interpolation.density_at(self.densities, x, bin_width, self.is_periodic_by_default)
+        values = interpolation.density_at(self.densities, x, bin_width, self.is_periodic_by_default)
+        return self._if_not_truncated(values, 0) if bin_width is None else values
 
     def velocity_density_at(self, v: ArrayLike) -> Float[Array, "nt ..."]:
         """The density of the velocity, ∫f dx, at any velocities, for each saved time.
@@ -242,7 +257,7 @@ class Solution(eqx.Module):
         if self.grid.ndim == 1:
             self._require_frames_of_f()
         v = self._in_units("v", v)
-        return interpolation.velocity_density_at(self.grid, self.state, self.frames, v)
+        return interpolation.velocity_density_at(self.resolved.grid, self.state, self.frames, v)
 
     def f_at(self, x: ArrayLike, v: ArrayLike) -> Float[Array, "nt ..."]:
         """f at any positions and velocities, which broadcast, for each saved time.
@@ -255,9 +270,22 @@ class Solution(eqx.Module):
             raise ValueError(NO_F_IN_SPACE)
         self._require_frames_of_f()
         x, v = self._in_units("x", x), self._in_units("v", v)
-        return interpolation.f_at(
-            self.grid, self.state, self.frames, x, v, self.is_periodic_by_default
+        own, only_inside = self.resolved.grid, self.is_periodic_by_default
+        values = interpolation.f_at(own, self.state, self.frames, x, v, only_inside)
+        return self._if_not_truncated(values, 1)
+
+    def _if_not_truncated(self, values: Array, column: int) -> Array:
+        """These values of the density (column 0) or of f (1), if the modes resolve them."""
+        if self.own is None or self.own.truncation is None:
+            return values
+        error = max_abs(self.own.truncation[..., column])
+        message = (
+            "Between the points of the grid this solution is resolved only to {value:.1e}: a Point "
+            "or a jump of the initial state has not spread at every saved time. Leave the initial "
+            'time out of the saved ones, and for f solve with save="f".'
         )
+        check = Check(error < _TRUNCATED, error, message)
+        return Report([check]).enforce(values)
 
     def _require_frames_of_f(self) -> None:
         if self.frames is None or (self.state.has_own_grids and self.f is None):
@@ -268,7 +296,7 @@ class Solution(eqx.Module):
 
     def rounded(self) -> Self:
         """A copy in float32, except for the parts from which other values are computed."""
-        kept = {name: getattr(self, name) for name in ("state", "frames", "moments")}
+        kept = {name: getattr(self, name) for name in ("state", "frames", "moments", "own")}
         return dataclasses.replace(to_float32(self), **kept)
 
     def refuse_particle_counts(self, name: str) -> None:
@@ -340,7 +368,7 @@ def _as_dataset(solution: Solution) -> "xarray.Dataset":
             "boundary": ", ".join(dict.fromkeys(solution.ends)),
             "lx": grid.lx,
             **({} if grid.is_centred else {"bounds": np.ravel(grid.bounds)}),
-            "lv": grid.lv,
+            "lv": float(grid.lv),
             "method": solution.method,
             "jaxlfp_version": __version__,
         },

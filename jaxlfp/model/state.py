@@ -54,6 +54,7 @@ class State(eqx.Module):
     Attributes:
         changing: the name of the field that changes with time. Its value at a saved time is that
             time's frame.
+        modal: the names of the fields whose first axis is the Fourier mode.
         is_series: it is a Fourier series on a periodic line, so sums over the grid are integrals.
         is_pointwise: it has `density_at` and `mass`, and the grid shows only samples of it.
         is_counted: it is from a count of particles, and has only means over the cells.
@@ -64,6 +65,7 @@ class State(eqx.Module):
     """
 
     changing: ClassVar[str] = "values"
+    modal: ClassVar[tuple[str, ...]] = ()
     is_series: ClassVar[bool] = True
     is_pointwise: ClassVar[bool] = False
     is_counted: ClassVar[bool] = False
@@ -88,6 +90,15 @@ class State(eqx.Module):
         """f at positions and velocities that broadcast, and the checks on its resolution."""
         modes, checks = self.modes_at(grid, v.ravel())
         return (grid.waves(x) * modes.T.reshape(*v.shape, -1)).real.sum(-1), checks
+
+    def f_on_a_grid(self, own: Grid, grid: Grid) -> Float[Array, "nx nv"]:
+        """f at every point of a grid, for a Fourier series with the modes of the grid `own`."""
+        return own.resampled(own.from_modes(self.modes_at(own, grid.v)[0]), grid)
+
+    def regridded(self, own: Grid, grid: Grid) -> Self:
+        """This Fourier series, which has the modes of the grid `own`, with those of another."""
+        changed = {name: own.regridded(getattr(self, name), grid) for name in self.modal}
+        return dataclasses.replace(self, **changed)
 
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
         """The density at x, or its means over bins there, and the checks on its resolution."""
@@ -199,6 +210,40 @@ class ParticleState(State):
         return self.paths
 
 
+class OwnGrid(eqx.Module):
+    """What a solution keeps of the grid that a Fourier method has chosen for itself.
+
+    Attributes:
+        grid: that grid, or None if the solution's own fields are all that there is. The state and
+            its frames then have its modes, and the next five arrays lie on it.
+        truncation: for each time, the relative error in the density and in f from the short waves
+            of the initial state that are left out, or None if there are none.
+    """
+
+    grid: Grid | None = None
+    density: Float[Array, "nt nx"] | None = None
+    f: Float[Array, "nt nx nv"] | None = None
+    E: Float[Array, "nt nx"] | None = None
+    equilibrium: Float[Array, " nv"] | None = None
+    weights: Float[Array, " nv"] | None = None
+    truncation: Float[Array, "nt 2"] | None = None
+
+    arrays: ClassVar[tuple[str, ...]] = ("density", "f", "E", "equilibrium", "weights")
+
+    @staticmethod
+    def of(grid: Grid, fields: Fields, truncation: Any) -> "OwnGrid":
+        """Keep the fields of a run on this grid."""
+        kept: Fields = {name: fields.get(name) for name in OwnGrid.arrays}
+        return OwnGrid(grid, **kept, truncation=truncation)
+
+    def resolved(self, grid: Grid) -> tuple[Grid, Fields]:
+        """The method's grid with the bounds of the user's, and the fields that lie on it."""
+        if (own := self.grid) is None:
+            return grid, {}
+        fields = {name: z for name in self.arrays if (z := getattr(self, name)) is not None}
+        return dataclasses.replace(grid, nx=own.nx, lv=own.lv), fields
+
+
 class Outcome(eqx.Module):
     """What a method's `solve` returns.
 
@@ -219,3 +264,8 @@ class Outcome(eqx.Module):
     def final_report(self) -> Report:
         """The `report` if there is one, and otherwise a report made from the `checks`."""
         return Report(self.checks) if self.report is None else self.report
+
+    def resolved(self, grid: Grid) -> tuple[Grid, Fields]:
+        """The grid whose modes the state has, and the fields on that, given the user's grid."""
+        grid, fields = self.fields.get("own", OwnGrid()).resolved(grid)
+        return grid, self.fields | fields

@@ -1,92 +1,94 @@
-"""Checks that the grid in x resolves a force, the flux E·ρ and the solution that they steepen."""
+"""The errors from the grid in x: in a force, in the flux E·ρ, and in the solution's short waves.
+
+Derivations: "Error control".
+"""
+
+import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..integrals.rules import lagrange
 from ..model.forces import ForceField
 from ..model.grid import Grid
 from ..model.resolution import last_modes
-from ..model.sampling import parts_of_a_cell
+from ..model.sampling import FINE_POINTS, parts_of_a_cell
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.host import detach, known, numpy_for, on_host
+from ..support.host import detach, finite_or, known, numpy_for, on_host
 from ..support.precision import compiled, compiled_quickly
 from ..support.special import max_abs, relative
-
-NX_TOLERANCE = 1e-4
-"""The grid in x is the user's choice, and draws a warning only above this relative error."""
 
 _TIMES = 1024  # A time-dependent force is sampled this often, each time at other points.
 _STENCIL = np.arange(-4, 5)
 _STRIDE = 633  # Odd, and near _TIMES over the golden ratio: it spreads the offsets evenly over t.
+_PLANNED_TIMES = np.array([0.0, 0.13, 0.38, 0.62, 0.87, 1.0])  # As fractions of the run.
 
 
-def resolved_by_nx(sizes: Float[Array, "nt nk"], grid: Grid, dropped: ArrayLike = 0.0) -> Check:
-    """The check that the highest modes are still small: a force moves content to ever larger k.
+def error_in_last_modes(sizes: Float[Array, "nt nk"], nx: int, floor: float) -> Scalar:
+    """The relative size of the modes past the grid's, extrapolated from the amplitudes of its own.
 
-    `sizes` holds the amplitude of each mode. `dropped` is a further error that is known already.
+    It is relative to the departure from the mean, or to `floor` times the mean if that is larger.
     """
-    last_paired = (grid.nx - 1) // 2
-    last = max_abs(sizes[:, max(1, last_paired + 1 - last_modes(grid.nx)) :], axis=-1)
-    error = numpy_for(sizes, dropped).maximum(
-        max_abs(relative(last, max_abs(sizes, axis=-1))), dropped
+    xp, last, count = numpy_for(sizes), (nx - 1) // 2, last_modes(nx)
+    top, middle = (
+        max_abs(sizes[:, max(1, end + 1 - count) : end + 1], axis=-1) for end in (last, last // 2)
     )
-    return Check(
-        error < NX_TOLERANCE,
-        error,
-        f"nx = {grid.nx} resolves the solution only to {{value:.1e}}; a force steepens it. "
-        "Raise nx.",
-        is_estimate=True,
-    )
+    # The modes that follow are summed as a geometric series, which for a power law has many terms.
+    ratio = relative(top, middle + top) ** (2 / max(last, 1))
+    terms = xp.where(middle > 0, xp.maximum(ratio / (1 - ratio + 1 / nx), 1.0), 1.0)
+    size = xp.maximum(sizes[:, 1:].sum(-1), floor * sizes[:, 0])
+    return max_abs(relative(top * terms, max_abs(size)))
 
 
-def force_checks(
+def errors_from_a_force(
     field: ForceField, grid: Grid, times: Float[Array, " n"], density: Float[Array, "n nx"]
-) -> list[Check]:
-    """The checks that nx resolves a force and E·ρ, given ρ from the first time to the last."""
-    if grid.nx == 1:
-        return []
+) -> tuple[Scalar, Scalar]:
+    """The errors in the force and in the flux E·ρ, given ρ from the first time to the last."""
     field, times, density = detach((field, times, density))
     data, in_force = grid.as_data(), known(0.0)
     if field.is_pointwise:
         # A time-dependent force takes many more samples, which repay an optimised program.
         judge = _error_in_changing_force if field.changes else _error_in_constant_force
         in_force = on_host(judge(field, data, times[0], times[-1], max_abs(density, axis=0)))
-    sizes = over_times(_aliased_flux, (times, density), field, data, quickly=True)[0]
-    in_flux = relative(*max_abs(sizes, axis=0))
-    return [
-        Check(
-            ~(in_force >= NX_TOLERANCE),
-            in_force,
-            f"nx = {grid.nx} resolves the force only to {{value:.1e}}: it has structure finer than "
-            "a cell, or is not periodic where there are particles. Raise nx, or smooth the force.",
-            is_estimate=True,
-        ),
-        Check(
-            ~(field.hidden_share > 0),
-            field.hidden_share,
-            f"nx = {grid.nx} does not resolve the force: it has a spike, as from a step in its "
-            "potential, that is thinner than 1/8,192 of the domain. Use DiscreteOrdinates(), "
-            "which puts cells there, or widen the spike.",
-            is_estimate=True,
-        ),
-        Check(
-            ~(in_flux >= NX_TOLERANCE) | (in_force >= NX_TOLERANCE),
-            in_flux,
-            f"nx = {grid.nx} resolves the flux E·ρ only to {{value:.1e}}: the force makes "
-            "harmonics that the grid cannot hold. Raise nx.",
-            is_estimate=True,
-        ),
-    ]
+    sizes = over_times(_aliased_flux, (times[1:], density[1:]), field, data, quickly=True)[0]
+    xp, is_later = numpy_for(sizes, times, field), times[1:, None] > times[0]
+    in_flux = relative(*max_abs(sizes * is_later, axis=0))
+    return xp.maximum(in_force, on_host(field.hidden_share)), in_flux
+
+
+def cells_for_a_force(force: Any, grid: Grid, span: tuple[float, float], tolerance: float) -> float:
+    """The fewest cells that resolve a force, or 1 if it is traced.
+
+    That is infinite if it is not smooth. It is 0 if more cells are of no use, for a table of
+    values on the grid and for a force with hidden spikes.
+    """
+    field = ForceField(force, grid)
+    if field.external is None:
+        return 1
+    if not field.is_pointwise or finite_or(field.hidden_share, 0.0) > 0:
+        return 0
+    fine = Grid(FINE_POINTS, lx=grid.lx)
+    field = ForceField(force, fine)
+    times = span[0] + (span[1] - span[0]) * _PLANNED_TIMES
+    values = finite_or(_at_times(detach(field), times, fine.as_data()), np.zeros((1, 2)))
+    sizes = max_abs(np.fft.rfft(values), axis=0)
+    highest = np.flatnonzero(np.cumsum(sizes[::-1])[::-1] > tolerance * sizes.sum()).max(initial=0)
+    return math.inf if highest > FINE_POINTS / 4 else 2 * highest + 1
+
+
+@compiled_quickly
+def _at_times(field: ForceField, times: Array, grid: Grid) -> Array:
+    return field.for_each(lambda t: field.applied(t, grid), times)
 
 
 def _error_in_force(
     field: ForceField, grid: Grid, first: Scalar, last: Scalar, density: Float[Array, " nx"]
 ) -> Scalar:
-    """The relative error of the force between cell centres, when it is interpolated from those.
+    """The error in the potential, when the force is interpolated between the cell centres.
 
     Either of two interpolants may show it to be resolved. The Fourier series is exact for a wave.
     A local polynomial confines the jump of a force such as −x to the ends of the domain, where it
@@ -109,11 +111,13 @@ def _error_in_force(
         polynomial = (neighbours * weights).sum(-1)
         rows = jnp.stack([between - series, importance * (between - polynomial), between])
         # A formula such as sin(x)/x may be undefined at a point that the solver never uses.
-        return max_abs(jnp.where(jnp.isfinite(between), rows, 0.0), axis=-1)
+        rows = jnp.abs(jnp.where(jnp.isfinite(between), rows, 0.0))
+        return jnp.append(rows[:2].mean(-1), max_abs(rows[2]))
 
     found = field.for_each(interpolation_errors, (instants, offsets, lagrange(_STENCIL, offsets)))
-    from_series, from_polynomial, size = max_abs(found, axis=0)
-    return relative(jnp.minimum(from_series, from_polynomial), size)
+    # A force that changes may be large only briefly, so there the worst moment counts.
+    errors = max_abs(found[:, :2], axis=0) if field.changes else found[:, :2].mean(0)
+    return relative(math.pi * errors.min(), max_abs(found[:, 2]))
 
 
 _error_in_changing_force = compiled(_error_in_force)

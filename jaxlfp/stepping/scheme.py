@@ -17,7 +17,7 @@ from ..support.special import max_abs, relative
 from .schedule import Schedule
 
 # The floor of `perturbation_amplitude`, as a share of the largest density.
-_SMALLEST_WAVES = 1e-3
+SMALLEST_WAVES = 1e-3
 
 
 class Scheme(eqx.Module):
@@ -67,6 +67,10 @@ class ControlledScheme(Scheme):
         """The difference of two runs at each saved time, relative to `perturbation_amplitude`."""
         change = max_abs(one["density"] - other["density"], axis=-1)
         return relative(change, perturbation_amplitude(one["density"]))
+
+    def error_in_f(self, records: Fields, is_later: Array) -> Scalar | float:
+        """The error in a saved f from the grid in x, on the scale of that in the density."""
+        return 0.0
 
     def lag(self) -> Scalar | None:
         """The step size above which f responds to the force one step late, or None."""
@@ -119,7 +123,7 @@ def perturbation_amplitude(density: Float[Array, "nt nx"]) -> Scalar:
     The mean is exact, and relative to it a small perturbation could be all error.
     """
     waves = max_abs(density - density.mean(-1, keepdims=True))
-    return numpy_for(density).maximum(waves, _SMALLEST_WAVES * max_abs(density))
+    return numpy_for(density).maximum(waves, SMALLEST_WAVES * max_abs(density))
 
 
 class Stepper(eqx.Module):

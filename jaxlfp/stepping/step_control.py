@@ -43,6 +43,11 @@ from .step_doubling import (
 
 # Two runs that differ by this much say nothing of the solution.
 DIVERGED = 0.1
+DIVERGES = (
+    "The steps are too long to resolve the force: runs at two step sizes differ by {value:.1e}. "
+    'Lower any dt, or raise max_steps. If s ≤ 1/2 and eps is small, save="density" avoids the '
+    "cause: the force then makes a large drift in v, which f must resolve and the density need not."
+)
 # A step that the user gave draws a warning above this error.
 _POOR = 1e-3
 
@@ -130,7 +135,7 @@ class StepControl(eqx.Module):
     @property
     @abc.abstractmethod
     def limit(self) -> float:
-        """The largest error that draws no warning."""
+        """The largest error that passes the checks."""
 
     def checks(self, estimate: TimeError) -> list[Check]:
         """The checks that the run is stable, and that its error is within `limit`."""
@@ -138,25 +143,18 @@ class StepControl(eqx.Module):
         difference, missed = max_abs(estimate.difference), max_abs(estimate.missed)
         error = max_abs(estimate.error)
         return [
-            Check(
-                difference < DIVERGED,
-                difference,
-                "The step is too long for the force: runs at two step sizes differ by {value:.1e}. "
-                f'{remedy}. If s ≤ 1/2 and eps is small, save="density" avoids the cause: the '
-                "force then makes a large drift in v, which f must resolve and the density need "
-                "not.",
-                fatal=True,
-            ),
+            Check(difference < DIVERGED, difference, DIVERGES, fatal=isinstance(self, FixedStep)),
             Check(
                 (difference <= limit) | (missed > limit),
                 error,
-                f"The error from the time step is about {{value:.1e}}. {remedy}.",
+                f"The error from the time step is about {{value:.1e}}, above the tolerance. "
+                f"{remedy}.",
             ),
             Check(
                 missed <= limit,
                 error,
                 "The error from the time step is about {value:.1e}: the force has a pulse, a "
-                f"switch or an oscillation that the steps do not follow. {remedy}, name the times "
+                f"switch or an oscillation that the steps do not resolve. {remedy}, name the times "
                 "of its jumps in the method's `jumps`, or smooth the force in t.",
             ),
         ]
@@ -297,7 +295,7 @@ class AdaptiveStep(StepControl):
     max_steps: int
     pause_at: float = 0.0
 
-    seeks_jumps, remedy = True, "Raise max_steps"
+    seeks_jumps, remedy = True, "Raise max_steps or tolerance"
 
     def schedule(self, start: float, times: tuple[float, ...], traced: bool) -> Schedule:
         plan = schedule(start, times, (times[-1] - start) / FIRST_STEPS or 1.0, traced)
@@ -315,7 +313,7 @@ class AdaptiveStep(StepControl):
 
     def resumed(self, task: Integration, runner: Runner, paused: ControlledRun) -> ControlledRun:
         """Refine a paused run until it meets this tolerance. The runner must be on the host."""
-        search = _decided(self._limits, task, cast(_Search, paused.search))
+        search = _with_stopping_rule(self._limits, task, cast(_Search, paused.search))
         return self._search_from(search, task, task, runner) if search.continues else paused
 
     @property
@@ -339,7 +337,7 @@ class AdaptiveStep(StepControl):
             if isinstance(task.scheme, AdaptiveScheme):
                 search = runner.when(search.wants_profile, with_adapted_steps, search)
             run = runner.march(detached.scheme, _refined(detached, search.plan), task.with_f)
-            return _decided(limits, detached, _after_a_run(detached, search, run))
+            return _with_stopping_rule(limits, detached, _after_a_run(detached, search, run))
 
         last = runner.while_loop(lambda search: search.continues, refine, first)
         run, plans = _result_and_plans(detached, last)
@@ -409,7 +407,7 @@ def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
 
 
 @in_numpy_if_known
-def _decided(limits: _Limits, task: Integration, search: _Search) -> _Search:
+def _with_stopping_rule(limits: _Limits, task: Integration, search: _Search) -> _Search:
     """Decide whether another run is to follow, and whether step doubling is to come first."""
     xp, scheme, plan = numpy_for(task), task.scheme, search.plan
     error, is_early = max_abs(search.estimate.error), search.made < len(search.runs)
@@ -429,10 +427,10 @@ def _decided(limits: _Limits, task: Integration, search: _Search) -> _Search:
     if isinstance(scheme, AdaptiveScheme):
         # A short run keeps its uniform step, unless even `short_run` steps would be too few.
         gain = xp.minimum(2 * search.estimate.steps / scheme.short_run, 1.0) ** scheme.order
-        is_hopeless = (
+        needs_many_steps = (
             (error * gain > 4 * limits.tolerance) & (error < DIVERGED) & (not is_symmetric)
         )
-        wants_profile &= is_hopeless | (plan.counts.sum() > scheme.short_run)
+        wants_profile &= needs_many_steps | (plan.counts.sum() > scheme.short_run)
     return search._replace(wants_profile=wants_profile, continues=continues)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike
 
-from .host import numpy_for
+from .host import detach, numpy_for
 from .series import cos_and_sin
 from .tracing import is_traced
 
@@ -36,6 +36,11 @@ def gamma(x: ArrayLike) -> Array:
 def relative(difference: ArrayLike, size: ArrayLike) -> Array:
     """difference/size, or just the difference where size is 0."""
     return difference / numpy_for(size).where(size == 0, 1.0, size)
+
+
+def at_least_zero(values: Any) -> Array:
+    """The values, with 0 for the negative ones. The derivatives are those of the values."""
+    return values - numpy_for(values).minimum(detach(values), 0.0)
 
 
 def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> Array:

@@ -151,6 +151,10 @@ class EvolvedSpectrum(Medium, Spectrum):
         distance, velocity = self._displacement(self.push)
         return values * jnp.exp(-1j * (self.wavenumbers[:, None] * distance + xi * velocity))
 
+    def regridded(self, own: Grid, grid: Grid) -> "EvolvedSpectrum":
+        origin = self.origin.regridded(own, grid)
+        return dataclasses.replace(self, origin=origin, wavenumbers=jnp.asarray(grid.wavenumbers))
+
     def cusp(self) -> Array:
         tau = jnp.minimum(self.tau(self.elapsed), quotient(_CUSP_HAS_LEFT, self.friction))
         travel = self.eps * self.wavenumbers * tau * mean_decay(self.friction * tau)

@@ -51,6 +51,8 @@ class SampledSpectrum(Spectrum):
     beyond: Complex[Array, " nk"]
     core: Scalar
 
+    modal = ("coefficients", "beyond")
+
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         cos, sin = _moments(self.panels, xi, self.core)
         right, left = self.coefficients[:, None, 0], self.coefficients[:, None, 1]

@@ -82,6 +82,8 @@ class SpectrumTable(Spectrum):
     values: Complex[Array, "nk 2 panels order"]
     partial: bool = eqx.field(static=True, default=False)
 
+    modal = ("values",)
+
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         panels = self.panels
         powers = real_product(panels.coefficients(self.values), panels.rule.legendre_to_powers)
@@ -196,6 +198,7 @@ class Mixture(Spectrum):
     skews: Float[Array, " terms"] | None = None
 
     changing: ClassVar[str] = "densities"
+    modal = ("densities",)
 
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         xi = xi[..., None]

@@ -18,7 +18,6 @@ from ..support.precision import compiled, compiled_quickly, in_float64, matmul
 from . import quadrature
 from .equilibrium import thermal_density
 from .laplacian import VelocityOperator, laplacian_matrix
-from .scale import lv_check
 
 # When the weights miss this share of the equilibrium, the collision matrix can have a growing mode.
 _UNSTABLE = 0.1
@@ -64,9 +63,16 @@ class VelocityQuadrature(eqx.Module):
         """Whether the grid holds the equilibrium's tail."""
         error = self.mass_error
         cause = "The velocity grid misses {value:.1e} of the equilibrium's mass"
-        speed = self.thermal_speed
+        best = 3 * self.thermal_speed
+        is_near = (best < 10 * grid.lv) & (grid.lv < 10 * best)
         return [
-            lv_check(grid, speed, speed, ~(error < _UNSTABLE), fatal=True),
+            Check(
+                is_near | (error < _UNSTABLE),
+                best,
+                f"lv = {grid.lv:g} is far from the thermal speed of this problem, and the grid in "
+                "v cannot resolve f. Use lv = {value:.3g}.",
+                fatal=True,
+            ),
             Check(
                 error < _UNSTABLE,
                 error,

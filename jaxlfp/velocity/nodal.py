@@ -37,6 +37,9 @@ class Nodal(State):
         basis = cosines * jnp.hypot(1, v / grid.lv) ** (-1 - 2 * self.s)
         return matmul(self._coefficients(), basis)
 
+    def regridded(self, own: Grid, grid: Grid) -> "Nodal":
+        return Nodal(own.resampled(self.values, grid), self.s)
+
     def resolved(self, tolerance: float) -> Check:
         """Whether the cosine series has converged to `tolerance`."""
         coefficients = self._coefficients()

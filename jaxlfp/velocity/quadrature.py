@@ -70,8 +70,8 @@ def integrable(
     return Check(
         ~(error > tolerance),
         error,
-        "The velocity grid misses {value:.1e} of the mass of f. f and the density are right, but "
-        "sums with `weights` are only that good, and so are the entropy, the energies and the "
+        "The velocity grid misses {value:.1e} of the mass of f. f and the density are resolved, "
+        "but sums with `weights` are only that good, and so are the entropy, the energies and the "
         "distance to equilibrium. Raise nv, and lv too when s is small.",
         warns=True,
         in_v=True,

@@ -22,7 +22,11 @@ def structure(path):
 
 def test_the_files_hold_every_tag_of_that_release():
     texts = "".join(structure(FOLDER / f"{name}.nc") for name in SOLUTIONS)
-    assert set(re.findall(r'"form": "(\w+)"', texts)) == set(states.TAGS.values()) - {"Limit"}
+    assert set(re.findall(r'"form": "(\w+)"', texts)) == set(states.TAGS.values()) - {
+        "Limit",
+        "Drifting",
+        "OwnGrid",
+    }
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)

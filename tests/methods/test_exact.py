@@ -225,18 +225,19 @@ def test_particles_converge_to_it(s):
 
 
 @thorough
-def test_warns_of_a_narrow_beam_and_the_remedy_works():
+def test_a_narrow_beam_gets_finer_panels():
     problem = lfp.Problem(0.6, 1.0, lambda x, v: jnp.exp(-(((v - 3.1) / 0.04) ** 2)))
-    with pytest.warns(lfp.AccuracyWarning, match="quadrature in v.*refine"):
-        lfp.solve(problem, lfp.Grid(1), [1.0], save="density")
-    solution = lfp.solve(problem, lfp.Grid(1), [1.0], lfp.Exact(refine=4), save="density")
-    assert solution.density[0, 0] == pytest.approx(0.04 * np.sqrt(np.pi), rel=1e-13)
+    solution = lfp.solve(problem, lfp.Grid(1), [1.0], save="density")
+    assert solution.density[0, 0] == pytest.approx(0.04 * np.sqrt(np.pi), rel=1e-9)
 
 
 @thorough
-def test_warns_when_f_is_not_resolved():
-    with pytest.warns(lfp.AccuracyWarning, match="inverse Fourier transform to f"):
-        lfp.solve(lfp.Problem(0.6, 1.0, lfp.Beams(drifts=[-40.0, 40.0])), lfp.Grid(1, 8), [0.5])
+@inaccurate
+def test_beams_far_outside_the_grid_get_velocities_of_their_own():
+    problem = lfp.Problem(1.0, 1.0, lfp.Beams(drifts=[-40.0, 40.0]))
+    solution = lfp.solve(problem, lfp.Grid(1, 8, lv=3.0), [0.5])
+    centre, width = 40 * np.exp(-0.5), np.sqrt(1 - 0.75 / np.e)
+    assert solution.f_at(0.0, centre)[0] == pytest.approx(normal(0.0, width) / 2, rel=1e-7)
 
 
 def test_a_state_of_infinite_mass_is_refused():
@@ -272,5 +273,5 @@ def test_a_grid_method_that_is_plausibly_wrong_says_so():
 def test_diagnostics_say_when_the_grid_cannot_hold_f():
     problem = lfp.Problem(0.1, 1.0, lfp.LocalEquilibrium())
     solution = lfp.solve(problem, lfp.Grid(1, 8), [0.5], throw=False)
-    with pytest.warns(lfp.AccuracyWarning, match="grid misses"):
+    with pytest.raises(lfp.AccuracyError, match="grid misses"):
         lfp.diagnostics.relative_entropy(solution)

@@ -454,11 +454,6 @@ def test_a_sweep_marks_the_members_that_have_no_law():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        pytest.param(
-            lambda: solve(Case(1.0, 0.7, size=3.0)),
-            "still 1.2e-02 of its peak at the edge",
-            marks=thorough,
-        ),
         (lambda: solve(Case(1.0, 0.7, noise=0.0)), "nothing has spread the Point"),
         (lambda: solve(Case(0.0, 0.7)), "Point has no density at t = 0"),
         pytest.param(
@@ -486,7 +481,7 @@ def test_bad_input(call, message):
 
 
 @thorough
-def test_a_state_that_has_barely_decayed_draws_a_warning():
-    with pytest.warns(lfp.AccuracyWarning) as caught:
-        solve(Case(1.0, 0.7, size=1.8))
-    assert "taken as 0 beyond" in str(caught[0].message)
+def test_a_state_that_does_not_decay_is_refused():
+    problem = lfp.Problem(0.7, initial=lfp.Gaussian(lambda x: 1 + jnp.cos(x)), boundary="open")
+    with pytest.raises(ValueError, match="edge of the window|outside the window"):
+        lfp.solve(problem, lfp.Grid(512), [1.0], save="density")

@@ -166,13 +166,12 @@ def test_with_a_profile_the_density_does_not_depend_on_lv(method):
 
 @thorough
 @pytest.mark.parametrize(("length", "profile"), [(NANOMETRE, False), (LIGHT_YEAR, True)])
-def test_an_lv_in_the_wrong_units_gets_the_value_to_use(length, profile):
+def test_an_lv_in_the_wrong_units_matters_only_to_the_papers_schemes(length, profile):
     problem, grid = in_units(length, 1.0, profile=profile)
+    right = lfp.solve(problem, grid, [0.5])
     wrong = lfp.solve(problem, dataclasses.replace(grid, lv=3.0), [0.5], throw=False)
-    advice = wrong.report.warnings[-1]
-    assert "far from the thermal speed" in advice
-    lv = float(advice.rpartition("= ")[2].rstrip("."))
-    assert 0.5 < lv / grid.lv < 2
+    assert not wrong.report.errors
+    assert distance(wrong.f_at(0.0, right.v), right.f_at(0.0, right.v)) < 1e-7
     with pytest.raises(ValueError, match="far from the thermal speed.*Use lv"):
         lfp.solve(problem, dataclasses.replace(grid, lv=3.0), [0.5], lfp.IMEX(0.01))
 
@@ -187,8 +186,6 @@ def test_a_point_on_the_periodic_domain_is_the_sum_of_its_images():
     )
     found = lfp.solve(problem, grid, [2.0], save="density").density[0]
     assert distance(found, 3 * (1 + 2 * waves.real) / (2 * np.pi)) < 1e-13
-    with pytest.warns(lfp.AccuracyWarning, match="Point only to.*Raise nx"):
-        lfp.solve(problem, grid, [0.1], save="density")
 
 
 @pytest.mark.parametrize("s", [0.2, 0.4, 0.49, 0.51, 0.75, 1.0])

@@ -145,13 +145,14 @@ def test_breakpoints_must_be_numbers():
 
 
 @pytest.mark.parametrize("method", cases([lfp.DiffusionLimit()], [lfp.VelocityFourier()]))
-def test_the_methods_on_an_even_grid_warn_of_a_step_in_the_potential(method):
+def test_the_methods_on_an_even_grid_refuse_a_step_in_the_potential(method):
     def force(t, x):
         return box(-0.3, 1e-5, 1e5)(x) - box(0.3, 1e-5, 1e5)(x) - jnp.sin(x)
 
     problem = lfp.Problem(1.0, 0.1, lfp.Gaussian(), force)
-    with pytest.warns(lfp.AccuracyWarning, match="has a spike.*Use DiscreteOrdinates"):
-        assert lfp.solve(problem, lfp.Grid(48), [1.0], method, "density").error[0] > 0.3
+    with pytest.raises(lfp.AccuracyError, match="a spike.*DiscreteOrdinates") as caught:
+        lfp.solve(problem, lfp.Grid(48), [1.0], method, "density")
+    assert caught.value.solution.error[0] > 0.3
 
 
 def beam(boundary="absorbing", at=0.0, drift=1.0, **terms):

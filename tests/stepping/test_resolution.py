@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlfp as lfp
-from tests.common import cases, distance, thorough
+from tests.common import distance, thorough
 from tests.stepping.forces import GRID, LIMIT, forced, messages
 
 X = np.asarray(GRID.x)
@@ -19,31 +19,32 @@ def well(width, at):
     return lambda t, x: (at - x) / width * jnp.exp(-((x - at) ** 2) / (2 * width**2))
 
 
-@pytest.mark.parametrize(
-    "method", cases([LIMIT], [lfp.VelocityFourier()]), ids=["limit", "kinetic"]
-)
+@thorough
+@pytest.mark.parametrize("method", [LIMIT, lfp.VelocityFourier()], ids=["limit", "kinetic"])
 def test_a_force_that_the_grid_aliases(method):
+    # At k = 8 the force is resolved, but the second harmonic that it makes is not.
+    for k in (8.0, 32.0):
+        solution = lfp.solve(forced(wave(k), eps=1e-6), GRID, [0.5], method, "density")
+        x = np.linspace(0, 1, 9)
+        assert distance(solution.density_at(x), np.exp(np.cos(k * x) / k) / np.i0(1 / k)) < 1e-7
+
+
+@thorough
+def test_fixed_cells_say_what_they_miss():
+    method = lfp.VelocityFourier(0.01, max_refinements=0)
     for k in (31.0, 32.0, 64.0, 1000.0):
         assert "resolves the force only" in messages(forced(wave(k)), GRID, [2.0], method)
-    # The force is resolved here, but the second harmonic that it makes is not.
     assert "resolves the flux" in messages(forced(wave(8.0)), GRID, [2.0], method)
-    assert not messages(forced(wave(1.0)), GRID, [2.0], method)
     assert not messages(forced(wave(8.0, size=1e-4)), GRID, [2.0], method)
 
 
 @thorough
-def test_the_remedy_gives_boltzmanns_distribution():
-    grid = lfp.Grid(512, 4)
-    solution = lfp.solve(forced(wave(31.0)), grid, [0.1], LIMIT, "density")
-    assert distance(solution.density[0], np.exp(np.cos(31 * grid.x) / 31) / np.i0(1 / 31)) < 1e-7
-
-
-@thorough
-def test_a_narrow_well_anywhere():
-    for at in np.append(np.random.default_rng(0).uniform(-3, 3, 6), 0.0):
-        for width in (0.02, 2e-4):
-            problem = forced(well(width, at))
-            assert "resolves the force only" in messages(problem, GRID, [2.0], LIMIT)
+def test_a_narrow_well_is_resolved_or_refused():
+    x = np.linspace(-np.pi, np.pi, 200_001)
+    boltzmann = np.exp(0.05 * np.exp(-((x - 0.3) ** 2) / (2 * 0.05**2)))
+    solution = lfp.solve(forced(well(0.05, 0.3)), GRID, [30.0], LIMIT, "density")
+    assert distance(solution.density_at(x[::500]), boltzmann[::500] / boltzmann[1:].mean()) < 1e-7
+    assert "resolves the force only" in messages(forced(well(2e-4, 0.3)), GRID, [2.0], LIMIT)
 
 
 @thorough

@@ -149,11 +149,17 @@ def test_the_estimate_is_never_below_a_third_of_the_error(seed):
 
 @thorough
 @inaccurate
-def test_a_strong_force_that_the_grid_cannot_hold_still_gives_a_result_with_a_warning():
+def test_a_strong_force_that_fixed_cells_cannot_hold_gives_a_result_with_a_warning():
     s, eps = 0.39, 20.0
     ripple = lfp.Gaussian(lambda x: 1 + jnp.cos(x) / 2)
     force = lfp.Poisson(100.0, lambda t, x: -150 * jnp.sin(x))
-    solution = lfp.solve(lfp.Problem(s, eps, ripple, force), GRID, [3.0], save="density")
+    solution = lfp.solve(
+        lfp.Problem(s, eps, ripple, force),
+        GRID,
+        [3.0],
+        lfp.VelocityFourier(max_refinements=0),
+        "density",
+    )
     assert 1e-6 < solution.time_error[0] < solution.error[0] / 2  # Shorter steps would not help.
     assert any("Raise nx" in message for message in solution.report.warnings)
 

@@ -89,6 +89,6 @@ def test_throw_false_marks_the_failure():
     assert "would blow up" in solution.report.errors[0]
 
 
-def test_a_wave_that_the_grid_aliases_is_noticed():
+def test_a_wave_that_a_fixed_grid_aliases_is_noticed():
     with pytest.warns(lfp.AccuracyWarning, match="nx = 8 resolves.*Raise nx"):
         solve(lambda x, v: sine(8 * x + 1, v))

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 
 from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, ONLY_ON_A_LINE, Feature
-from ...model.grid import Grid
+from ...model.grid import Grid, Unset, UnsetNumber
 from ...model.problem import Equation, Problem
 from ...model.state import Outcome
 from ...stepping.schedule import Schedule
@@ -35,14 +35,7 @@ from .spectral import (
 )
 from .walls import DEFAULT_TOLERANCE, LimitRefinement
 
-_INITIAL_TOLERANCE = 1e-5  # An initial state resolved worse than this draws a warning.
-
-
-class _Default(float):
-    """A number that the user has not given."""
-
-
-_DEFAULT_FOR_STEPS = _Default(1e-7)
+_DEFAULT_FOR_STEPS = UnsetNumber(1e-7)
 
 
 class DiffusionLimit(ClosedFormMethod, ControlledMethod):
@@ -53,8 +46,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
 
     For a uniform force or none, and on the open line, it is exact, and only `refine` has an effect,
     as for `Exact`. Otherwise it takes third-order steps, and `dt`, `tolerance`, `max_steps` and
-    `jumps` are as for `VelocityFourier`. `Solution.f_at`, and a run that goes on from the result,
-    then take f as ρM.
+    `jumps` are as for `VelocityFourier`.
 
     With an absorbing wall it chooses its own nodes, and refines them until the probabilities meet
     `tolerance`, and the density 100 times that. There it takes varying media, sources and loss too.
@@ -89,7 +81,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     propagator = DiffusionPropagator
 
     refine: int = eqx.field(static=True)
-    # A `_Default` equals the same plain number, so JAX needs this to tell the two methods apart.
+    # An `Unset` number equals the plain one, so JAX needs this to tell the two methods apart.
     has_default_tolerance: bool = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
@@ -102,7 +94,7 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         jumps: Any = (),
     ) -> None:
         ControlledMethod.__init__(self, dt, tolerance, max_steps, jumps)
-        self.has_default_tolerance = isinstance(tolerance, _Default)
+        self.has_default_tolerance = isinstance(tolerance, Unset)
         if self.has_default_tolerance:  # So `dataclasses.replace` passes it on as the default.
             self.tolerance = tolerance
         self.refine = arguments.count("refine", refine, least=1)
@@ -122,8 +114,8 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
 
     def start(self, problem: Problem, grid: Grid) -> Start[Any]:
         if problem.boundary == "open":
-            return line_start(problem, grid, DiffusionPropagator, _INITIAL_TOLERANCE, self.refine)
-        return spectral_start(problem, grid, _INITIAL_TOLERANCE, self.refine, takes_partial=True)
+            return line_start(problem, grid, DiffusionPropagator, self.tolerance_in_x, self.refine)
+        return spectral_start(problem, grid, self.tolerance_in_x, self.refine, takes_partial=True)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool

@@ -17,14 +17,14 @@ from ...model.grid import Grid
 from ...model.problem import Equation
 from ...model.state import Fields
 from ...stepping import runge_kutta
-from ...stepping.resolution import resolved_by_nx
 from ...stepping.scheme import AdaptiveScheme
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.chunks import over_times
-from ...support.host import detach, numpy_for
+from ...support.host import numpy_for
 from ...support.precision import compiled_quickly, in_numpy_if_known
 from ...support.special import abs_power
+from ...transforms.drifting import DriftingEquilibrium
 from ...transforms.spectrum import Mixture, Spectrum
 from ...velocity.equilibrium import thermal_density
 
@@ -38,7 +38,7 @@ def density_modes(spectrum: Spectrum) -> Complex[Array, " nk"]:
 @compiled_quickly
 def under_a_uniform_force(scheme: "SpectralScheme") -> tuple[Mixture, Array, Array | None]:
     """The initial state in local equilibrium, each mode's decay rate, and M if f is saved."""
-    equation, first = scheme.equation, scheme.final(scheme.initial)
+    equation, first = scheme.equation, scheme.in_equilibrium(scheme.initial)
     push = push_and_stiffness(equation.linear)[0]
     return (
         dataclasses.replace(first, drifts=first.drifts + scheme.velocity(push)),
@@ -115,23 +115,30 @@ class SpectralScheme(AdaptiveScheme):
         return self.grid.from_modes(state.values)
 
     def observe(self, state: DensityModes, with_f: bool) -> Fields:
+        density, force = self.density(state), self.equation.force(state.t, state.values, self.grid)
         return {
-            "density": self.density(state),
-            "E": self.equation.force(state.t, state.values, self.grid),
-            "frames": state.values[:, None],
+            "density": density,
+            "E": force,
+            "frames": jnp.stack([density, self.velocity(force)], 1),
         }
 
     def distribution(self, state: DensityModes) -> Float[Array, "nx nv"]:
         return _local_equilibrium(self.observe(state, True), self)[0]["f"]
 
-    def final(self, state: DensityModes) -> Mixture:
+    def final(self, state: DensityModes) -> DriftingEquilibrium:
+        medium = self.equation
+        frame = self.observe(state, False)["frames"]
+        return DriftingEquilibrium(frame, medium.thermal_speed, medium.s, medium.skew)
+
+    def in_equilibrium(self, state: DensityModes) -> Mixture:
+        """This density, with the velocities of the equilibrium without a force."""
         medium = self.equation
         shape = jnp.zeros(()), medium.thermal_speed, medium.s, medium.skew
         return Mixture(state.values[:, None], *jax.tree.map(jnp.atleast_1d, shape))
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         f = over_times(_local_equilibrium, records, self)[0] if self.with_f else {}
-        return records | f, [resolved_by_nx(abs(detach(records["frames"])[..., 0]), self.grid)]
+        return records | f, []
 
 
 def _local_equilibrium(record: Fields, scheme: SpectralScheme) -> tuple[Fields, list[Check]]:

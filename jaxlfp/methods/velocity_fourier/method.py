@@ -5,10 +5,9 @@ Derivations: "VelocityFourier".
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ...integrals.panels import Panels
@@ -17,21 +16,21 @@ from ...model.centring import centred
 from ...model.features import FORCES, NUMBERS
 from ...model.grid import Grid
 from ...model.memory import FLOAT_BYTES
-from ...model.problem import Equation, Problem, validate
+from ...model.problem import Equation, Problem
 from ...model.state import Outcome
-from ...stepping.chunked import ChunkedRunner
 from ...stepping.loop import Runner
-from ...stepping.schedule import MOST_STEPS, Schedule
 from ...support import arguments
 from ...support.arguments import Scalar, as_float
-from ...support.host import detach, on_host
-from ...support.tracing import is_staging, is_traced
+from ...support.host import detach, on_device, on_host
+from ...support.tracing import is_staging, is_traced, known_equal
 from ...transforms.sampled import tabulation_bytes
 from ...transforms.spectrum import Spectrum
-from ..compiled import PreparedRun
+from ..compiled import postprocessed
 from ..control import ControlledMethod, FinishedRun
 from ..initial import Start, spectral_start
-from ..interface import NOT_CONCRETE, Request
+from ..interface import Request
+from ..on_a_line.refinement import LineLevel, LineRefinement
+from ..refinement import Attempt
 from ..scope import Scope
 from ..stepping import PlannedRun
 from .refinement import (
@@ -46,7 +45,7 @@ from .refinement import (
 from .scheme import SHARE_OF_F, FourierScheme
 from .xi_grid import USUAL_PANELS, ForcedProblem, XiGrid
 
-_START_TOLERANCE = 1e-6  # An initial state that is resolved worse than this draws a warning.
+_MOST_WORK = 40_000  # No refinement in x goes past this many cells times panels.
 # A test with long steps can overstate the error of a grid by a few times. So a grid is taken to
 # miss the tolerance only if its error is this many times larger.
 _CLEAR_MISS = 10
@@ -76,8 +75,8 @@ class VelocityFourier(ControlledMethod):
             estimated from the problem and, unless `panels` is given, raised to meet `tolerance`.
         refine: as for `Exact`, for the quadrature of the initial state.
         max_steps: the most steps that the choice of step may try.
-        max_refinements: the most times that the grid in ξ may be refined. With `max_steps`, it caps
-            the effort of a run, which then warns of the error that is left.
+        max_refinements: the most times that the grids in x and ξ may be refined. With `max_steps`,
+            it caps the effort of a run. With 0 it solves on the user's cells, and only warns.
         jumps: times at which the force jumps, and the steps must stop. With `dt=None`, up to 32
             more are found.
     """
@@ -94,7 +93,7 @@ class VelocityFourier(ControlledMethod):
     xi_max: float | None = eqx.field(static=True)
     refine: int = eqx.field(static=True)
     max_refinements: int = eqx.field(static=True)
-    xi_grid: XiGrid | None = eqx.field(init=False, repr=False)
+    chosen: XiGrid | None = eqx.field(default=None, init=False, repr=False)
 
     def __init__(
         self,
@@ -113,184 +112,48 @@ class VelocityFourier(ControlledMethod):
         self.xi_max = None if xi_max is None else arguments.positive("xi_max", xi_max)
         self.refine = arguments.count("refine", refine, least=1)
         self.max_refinements = arguments.count("max_refinements", max_refinements, least=0)
-        self.xi_grid = None
 
-    def adapted(self, problem: Problem, grid: Grid, times: Any, save: str = "f") -> Self:
-        """This method with the panels and the kind of step that it would choose, fixed.
+    @property
+    def fixes_resolution(self) -> bool:
+        return super().fixes_resolution or self.panels is not None or self.xi_max is not None
 
-        Under `jit` and `vmap` they cannot follow the numbers. Adapt the method outside, for typical
-        values, and use it inside. It still chooses its steps, and warns if the panels fall short.
-        The arguments are as for `solve`.
-        """
-        validate(problem, grid)
-        times, with_f = problem.saved_times(times), arguments.saves_f(save)
-        with jax.enable_x64(True):
-            problem, grid = centred(problem, grid)
-            equation, start = detach(self.accept(problem, grid, with_f))
-            if is_traced((equation, start)) or is_staging():
-                raise TypeError(NOT_CONCRETE)
-            return self._adapted(equation, grid, start, times, with_f)
+    @property
+    def xi_grid(self) -> XiGrid:
+        """The grid that refinement has `chosen`, or else the default grid of the implicit step."""
+        return self.chosen or XiGrid(self.panels or USUAL_PANELS)
 
-    def execute(self, prepared: PreparedRun) -> Outcome:
-        # Under `grad` alone the numbers are still known, so the kind of step can follow them.
-        grid, request, inputs = prepared.grid, prepared.request, (prepared.equation, prepared.start)
-        if self.xi_grid is None and not is_staging() and is_traced(inputs):
-            equation, start = detach(inputs)
-            if not is_traced((equation, start)) and self._splits(equation, grid, start, request):
-                method = self._adapted(equation, grid, start, request.times, request.with_f)
-                return method.execute(prepared)
-        return super().execute(prepared)
+    def refinement(self, problem: Problem, grid: Grid, request: Request) -> "FourierRefinement":
+        return FourierRefinement(self, problem, grid, request)
 
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
-        if self.xi_grid is not None:
+        if self.is_adapted:
             return False
-        problem, grid = centred(problem, grid)
-        equation, start = self.accept(problem, grid, with_f=False)
-        return self._splits(equation, grid, start, request)
-
-    def _splits(self, equation: Equation, grid: Grid, start: Start, request: Request) -> bool:
-        """Whether it would begin with the step for weak collisions. The numbers must be known."""
-        end = as_float(request.times[-1])
-        forced = self._forced(equation, grid, start, end, request.with_f)
-        return self._initial_xi_grid(forced).splits
+        refinement = self.refinement(*centred(problem, grid), request._replace(with_f=False))
+        return refinement.first_level().in_xi.splits
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        nodes = self._xi_grid.panels * Panels.order
+        nodes = self.xi_grid.panels * Panels.order
         sampling = self.refine * super().working_bytes(grid, with_f)
         # Inverting a panel's matrix holds it beside the identity, in about four copies.
         factors = FLOAT_BYTES * 8 * grid.nx * nodes * Panels.order
         return sampling + tabulation_bytes(self.refine, nodes) + factors
 
     def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
-        return spectral_start(problem, grid, _START_TOLERANCE, self.refine, takes_partial=True)
+        return spectral_start(
+            problem, grid, min(self.tolerance_in_x, 1e-4), self.refine, takes_partial=True
+        )
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> FourierScheme:
-        return self._forced(equation, grid, start, end, with_f).scheme(self._xi_grid)
+        return self._forced(equation, grid, start, end, with_f).scheme(self.xi_grid)
 
     def run_with(self, runner: Runner, planned: PlannedRun) -> Outcome:
         equation, grid, start, plan, with_f = planned
         forced = self._forced(equation, grid, start, as_float(on_host(plan.times)[-1]), with_f)
-        if runner.is_on_host:
-            attempt, _, sensitivity = self._search(runner, forced, plan)
-            checks = [] if sensitivity is None else tested_checks(sensitivity, _scheme(attempt))
-        else:
-            attempt = self.attempt(runner, planned)
-            records = attempt.controlled.run.records
-            checks = untested_checks(forced, self._xi_grid, _scheme(attempt), records)
-        return attempt.outcome(checks)
-
-    def _search(self, runner: Runner, forced: ForcedProblem, plan: Schedule) -> "_TestedRun":
-        """The most accurate run found by refining the grid in ξ and the steps."""
-        if self.xi_grid is not None:
-            return self._tested(runner, forced, plan, self.xi_grid, pause_at=0.0)
-        tested = self._refined(runner, forced, plan, self._initial_xi_grid(forced))
-        if not tested.xi_grid.splits or tested.attempt.is_accurate:
-            return tested
-        # Implicit steps can be long where split ones cannot, as in a slow relaxation.
-        other = self._refined(runner, forced, plan, self._xi_grid)
-        return other if other.attempt.error < tested.attempt.error else tested
-
-    def _refined(
-        self, runner: Runner, forced: ForcedProblem, plan: Schedule, first: XiGrid
-    ) -> "_TestedRun":
-        """Refine the grid in ξ with long steps, which are cheap, and then the steps on that grid.
-
-        If the grids fall short, the steps are refined only until the grids make most of the error.
-        """
-        coarse = _coarse_tolerance(forced.with_f)
-        tested = self._tested(runner, forced, plan, first, coarse)
-        left = 0 if self.panels is not None else self.max_refinements
-        while (sensitivity := tested.sensitivity) is not None:
-            if left and (finer := self._finer_xi_grid(tested, forced, plan)) is not None:
-                better = self._tested(runner, forced, plan, finer, coarse)
-                tested, left = (better, left - 1) if better.is_reliable else (tested, 0)
-                continue
-            attempt = tested.attempt.to_tolerance(self._step_tolerance(sensitivity), runner)
-            if attempt.controlled is tested.attempt.controlled:
-                return tested._replace(attempt=attempt)
-            tested = self._with_sensitivity(runner, forced, attempt, tested.xi_grid)
-        return tested
-
-    def _step_tolerance(self, sensitivity: GridSensitivity) -> float:
-        """The tolerance for the steps. It is looser if the grids clearly miss theirs."""
-        is_clear = sensitivity.shortfall > _CLEAR_MISS * self.tolerance
-        return _SHARE_OF_THE_STEPS * sensitivity.shortfall if is_clear else self.tolerance
-
-    def _finer_xi_grid(
-        self, tested: "_TestedRun", forced: ForcedProblem, plan: Schedule
-    ) -> XiGrid | None:
-        """The next grid in ξ to try, or None if no finer one is needed, would help, or fits."""
-        if tested.sensitivity is None or not tested.is_reliable:
-            return None
-        if (
-            self._step_tolerance(tested.sensitivity) == self.tolerance
-            and not tested.attempt.is_accurate
-        ):
-            return None
-        finer = refined_xi_grid(
-            tested.xi_grid, tested.sensitivity, may_lengthen=self.xi_max is None
-        )
-        return (
-            finer
-            if finer is not None and self._with_xi_grid(finer)._fits_in_memory(forced, plan)
-            else None
-        )
-
-    def _tested(
-        self,
-        runner: Runner,
-        forced: ForcedProblem,
-        plan: Schedule,
-        xi_grid: XiGrid,
-        pause_at: float,
-    ) -> "_TestedRun":
-        planned = PlannedRun(forced.equation, forced.grid, forced.start, plan, forced.with_f)
-        attempt = self._with_xi_grid(xi_grid).attempt(runner, planned, pause_at)
-        return self._with_sensitivity(runner, forced, attempt, xi_grid)
-
-    def _with_sensitivity(
-        self, runner: Runner, forced: ForcedProblem, attempt: FinishedRun, xi_grid: XiGrid
-    ) -> "_TestedRun":
-        if not attempt.is_valid:
-            return _TestedRun(attempt, xi_grid, None)
-        run = _scheme(attempt), attempt.controlled, self.tolerance
-        return _TestedRun(attempt, xi_grid, grid_sensitivity(runner, forced, xi_grid, *run))
-
-    def _adapted(
-        self, equation: Equation, grid: Grid, start: Start, times: tuple[float, ...], with_f: bool
-    ) -> Self:
-        method, plan = self._with_xi_grid(None).plan(float(start.time), times, traced=False)
-        forced = self._forced(equation, grid, start, as_float(times[-1]), with_f)
-        attempt, xi_grid, sensitivity = method._search(
-            ChunkedRunner(MOST_STEPS, False), forced, plan
-        )
-        if sensitivity is None:
-            return self._with_xi_grid(xi_grid)
-        found = error_indicators(forced, _scheme(attempt), attempt.controlled.run.records)
-        passed = [not sensitivity.exceeds("panels"), not sensitivity.exceeds("range")]
-        harmless = np.where(passed, [found.roughness, found.cut_off], 0.0)
-        return self._with_xi_grid(dataclasses.replace(xi_grid, harmless=harmless))
-
-    @property
-    def _xi_grid(self) -> XiGrid:
-        """The grid that `adapted` has fixed, or else the default grid of the implicit step."""
-        return self.xi_grid or XiGrid(self.panels or USUAL_PANELS)
-
-    def _initial_xi_grid(self, forced: ForcedProblem) -> XiGrid:
-        return initial_xi_grid(forced, self.panels, may_split=self.dt is None)
-
-    def _with_xi_grid(self, xi_grid: XiGrid | None) -> Self:
-        return self.replacing("xi_grid", xi_grid)
-
-    def _fits_in_memory(self, forced: ForcedProblem, plan: Schedule) -> bool:
-        # The search holds the frames of four runs, each of them complex.
-        nodes = forced.grid.nx * self._xi_grid.panels * Panels.order
-        frames = 4 * len(plan.times) * nodes * forced.with_f
-        return memory.fits(
-            self.working_bytes(forced.grid, forced.with_f) + 2 * FLOAT_BYTES * frames
-        )
+        attempt = self.attempt(runner, planned)
+        records = attempt.controlled.run.records
+        return attempt.outcome(untested_checks(forced, self.xi_grid, _scheme(attempt), records))
 
     def _forced(
         self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
@@ -298,12 +161,176 @@ class VelocityFourier(ControlledMethod):
         return ForcedProblem(equation, grid.as_data(), start, end, self.xi_max, with_f)
 
 
+class FourierRefinement(LineRefinement):
+    """Refines the grids in x and ξ with long steps, which are cheap, and then the steps.
+
+    If the grids fall short, the steps are refined only until the grids make most of the error.
+    Where Python drives a run, its result is a `_TestedRun`, and otherwise an `Outcome`.
+    """
+
+    method: VelocityFourier
+
+    def first_level(self) -> LineLevel:
+        level, method = super().first_level(), self.method
+        if is_staging() or is_traced(forced := self._forced(level)):
+            return dataclasses.replace(level, in_xi=method.xi_grid)
+        in_xi = initial_xi_grid(forced, method.panels, may_split=method.dt is None)
+        return dataclasses.replace(level, in_xi=in_xi)
+
+    def method_at(self, level: LineLevel) -> VelocityFourier:
+        return super().method_at(level).replacing("chosen", level.in_xi)
+
+    def attempt(self, level: LineLevel) -> Attempt[LineLevel, Any]:
+        if is_staging() or is_traced(self._forced(level)):
+            return super().attempt(level)
+        # Under `grad` alone the numbers are known, but the default grid seldom needs a test.
+        is_default = self.method.is_adapted or known_equal(level.in_xi, self.method.xi_grid)
+        untested = super().attempt(level) if is_default and self._has_derivatives(level) else None
+        if untested is not None and untested.excess == 0:
+            return untested
+        is_last = self.method.is_adapted or not self.method.max_refinements
+        pause_at = 0.0 if self.method.is_adapted else _coarse_tolerance(self.request.with_f)
+        method, planned = self._planned(level)
+        tested = self._tested(level, method.attempt(self._runner(level), planned, pause_at))
+        return self._judged(level, self._finished(level, tested, is_last))
+
+    def next_level(self, attempts: list[Attempt[LineLevel, Any]]) -> LineLevel | None:
+        (level, tested, excess), method = attempts[-1], self.method
+        if excess <= 1 or not tested.attempt.task.input_is_valid:
+            return None
+        if (finer := self._finer_in_xi(level, tested)) is not None:
+            return finer
+        errors = [
+            each.result.error_in_x for each in attempts if isinstance(each.result, _TestedRun)
+        ]
+        in_time = tested.attempt.error if tested.attempt.is_valid else 0.0
+        if method.panels is None and (finer := self.finer_in_x(level, errors, in_time)):
+            return finer
+        # Implicit steps can be long where split ones cannot, as in a slow relaxation.
+        if level.in_xi.splits and not tested.attempt.is_accurate:
+            return dataclasses.replace(level, in_xi=method.xi_grid)
+        return None
+
+    def outcome(self, attempt: Attempt[LineLevel, Any]) -> Outcome:
+        level, tested, _ = attempt
+        if not isinstance(tested, _TestedRun):
+            return super().outcome(attempt)
+        if tested.outcome is None:
+            tested = self._finished(level, tested, is_last=True)
+        outcome = cast(Outcome, tested.outcome)
+        if self._has_derivatives(level):
+            again = super().attempt(level).result
+            fields = again.fields | {"error": outcome.fields["error"]}
+            outcome = Outcome(fields, again.state, report=outcome.report)
+        return super().outcome(attempt._replace(result=outcome))
+
+    def fits(self, level: LineLevel) -> bool:
+        # The search holds the frames of four runs, each of them complex.
+        own, with_f, panels = (
+            self.own_grid(level),
+            self.request.with_f,
+            self.method_at(level).xi_grid.panels,
+        )
+        frames = 8 * len(self.request.times) * level.nx * panels * Panels.order * with_f
+        size = self.method_at(level).working_bytes(own, with_f) + FLOAT_BYTES * frames
+        return memory.fits(size) and (level.nx <= self.grid.nx or level.nx * panels <= _MOST_WORK)
+
+    def _finished(self, level: LineLevel, tested: "_TestedRun", is_last: bool) -> "_TestedRun":
+        """The run with its steps refined and its outcome, unless a finer grid in ξ is to follow."""
+        while (sensitivity := tested.sensitivity) is not None:
+            if not is_last and self._finer_in_xi(level, tested) is not None:
+                return tested
+            run = tested.attempt.to_tolerance(
+                self._step_tolerance(sensitivity), self._runner(level)
+            )
+            if run.controlled is tested.attempt.controlled:
+                tested = tested._replace(attempt=run)
+                break
+            tested = self._tested(level, run)
+        run, (method, (equation, grid, start, *_)) = tested.attempt, self._planned(level)
+        found = tested.sensitivity
+        checks = [] if found is None else tested_checks(found, _scheme(run))
+        outcome = run.outcome(checks, 0.0 if found is None else found.errors.modes)
+        return tested._replace(outcome=postprocessed(outcome, method, equation, grid, start))
+
+    def _judged(self, level: LineLevel, tested: "_TestedRun") -> Attempt[LineLevel, Any]:
+        """The attempt. Its level has the indicators that the tests have shown to be harmless."""
+        run, found, outcome = tested
+        if found is not None:
+            sizes = error_indicators(self._forced(level), _scheme(run), run.controlled.run.records)
+            passed = [not found.exceeds("panels"), not found.exceeds("range")]
+            harmless = np.where(passed, [sizes.roughness, sizes.cut_off], 0.0)
+            level = dataclasses.replace(
+                level, in_xi=dataclasses.replace(level.in_xi, harmless=harmless)
+            )
+        if outcome is not None:
+            return Attempt(level, tested, self.judged(level, outcome).excess)
+        return Attempt(level, tested, 2 + cast(GridSensitivity, found).shortfall / self.tolerance)
+
+    def _step_tolerance(self, sensitivity: GridSensitivity) -> float:
+        """The tolerance for the steps. It is looser if the grids clearly miss theirs."""
+        tolerance = self.method.tolerance
+        is_clear = sensitivity.shortfall > _CLEAR_MISS * tolerance
+        return _SHARE_OF_THE_STEPS * sensitivity.shortfall if is_clear else tolerance
+
+    def _finer_in_xi(self, level: LineLevel, tested: "_TestedRun") -> LineLevel | None:
+        """The next grid in ξ to try, or None if no finer one is needed, would help, or fits."""
+        (run, sensitivity, _), method = tested, self.method
+        if sensitivity is None or not tested.is_reliable or method.panels is not None:
+            return None
+        if self._step_tolerance(sensitivity) == method.tolerance and not run.is_accurate:
+            return None
+        in_xi = refined_xi_grid(level.in_xi, sensitivity, may_lengthen=method.xi_max is None)
+        finer = dataclasses.replace(level, in_xi=in_xi)
+        return finer if in_xi is not None and self.fits(finer) else None
+
+    def _tested(self, level: LineLevel, run: FinishedRun) -> "_TestedRun":
+        if not run.is_valid:
+            return _TestedRun(run, None)
+        parts = self._runner(level), self._forced(level), level.in_xi, run, self.method.tolerance
+        return _TestedRun(run, grid_sensitivity(*parts))
+
+    def _has_derivatives(self, level: LineLevel) -> bool:
+        return is_traced(self.prepared(level)[:3])
+
+    def _forced(self, level: LineLevel) -> ForcedProblem:
+        """The problem at this level, without derivatives."""
+        (equation, grid, start), request = self._inputs(level), self.request
+        return self.method._forced(
+            equation, grid, start, as_float(request.times[-1]), request.with_f
+        )
+
+    def _inputs(self, level: LineLevel) -> tuple[Equation, Grid, Start]:
+        inputs = self.prepared(level)[:3]
+        return on_device(detach(inputs)) if is_traced(inputs) else inputs
+
+    def _planned(self, level: LineLevel) -> tuple[VelocityFourier, PlannedRun]:
+        method, plan = self.method_at(level).plan(
+            self.problem.start, self.request.times, traced=False
+        )
+        return method, PlannedRun(*self._inputs(level), plan, self.request.with_f)
+
+    def _runner(self, level: LineLevel) -> Runner:
+        return self.method_at(level).host_runner(self.prepared(level))
+
+
 class _TestedRun(NamedTuple):
-    """A run on a grid in ξ, and its sensitivity to that grid unless the run has diverged."""
+    """A run, its sensitivity to the grids unless it has diverged, and any final outcome."""
 
     attempt: FinishedRun
-    xi_grid: XiGrid
     sensitivity: GridSensitivity | None
+    outcome: Outcome | None = None
+
+    @property
+    def error_in_x(self) -> float:
+        """The error from the grid in x, which is NaN if the run has diverged."""
+        if self.sensitivity is None:
+            return np.nan
+        return (
+            self.sensitivity.in_x
+            if self.outcome is None
+            else float(self.outcome.fields["error_in_x"])
+        )
 
     @property
     def is_reliable(self) -> bool:

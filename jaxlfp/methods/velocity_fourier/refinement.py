@@ -8,7 +8,7 @@ Derivations: "Error control".
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,14 @@ from jaxtyping import Array, ArrayLike, Bool
 from ...integrals.panels import Panels
 from ...model.state import Fields
 from ...stepping.loop import Runner
-from ...stepping.resolution import NX_TOLERANCE
 from ...stepping.scheme import perturbation_amplitude
-from ...stepping.step_control import ControlledRun
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.host import known, on_host
 from ...support.precision import compiled, in_numpy_if_known
 from ...support.special import max_abs, quotient, relative
 from ...transforms.spectrum import SpectrumTable
+from ..control import FinishedRun
 from .scheme import SHARE_OF_F, FourierScheme
 from .xi_grid import USUAL_PANELS, ForcedProblem, GridPerturbation, XiGrid
 
@@ -145,7 +144,7 @@ class GridSensitivity(NamedTuple):
 
     @property
     def shortfall(self) -> float:
-        """The largest of the errors that will draw a warning, or 0."""
+        """The largest of the errors that miss the tolerance, or 0."""
         names = filter(self.exceeds, ("panels", "range", "start"))
         return float(np.nan_to_num(max([self.in_x, *(getattr(self.errors, n) for n in names)])))
 
@@ -171,11 +170,11 @@ def grid_sensitivity(
     runner: Runner,
     forced: ForcedProblem,
     xi_grid: XiGrid,
-    scheme: FourierScheme,
-    run: ControlledRun,
+    finished: FinishedRun,
     tolerance: float,
 ) -> GridSensitivity:
     """Measure the effect of each indicator that is not harmless, by a run on a worse grid."""
+    scheme, run = cast(FourierScheme, finished.task.scheme), finished.controlled
     found = jax.device_get(error_indicators(forced, scheme, run.run.records))
     most_roughness, most_cut_off = np.minimum(_HARMLESS * tolerance, _ALWAYS_IN_DOUBT)
 
@@ -190,23 +189,24 @@ def grid_sensitivity(
     in_start = effect(found.cut_before > most_cut_off, start_share=_NARROWER)[0]
 
     # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
-    could_matter = tolerance if in_range > tolerance else NX_TOLERANCE
+    limit = min(finished.control.limit, _ALWAYS_IN_DOUBT[0])
+    could_matter = tolerance if in_range > tolerance else min(100 * limit, _ALWAYS_IN_DOUBT[0])
     has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
     is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
     in_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
-    in_x = float(np.maximum(in_modes, scheme.resolved_in_x(run.run.records).value))
+    in_x = float(np.maximum(in_modes, finished.error_in_the_waves))
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
     goal = max(tolerance, float(in_waves))
     in_panels = effect(found.roughness > most_roughness and in_range <= goal, scale=_WIDER)[0]
     errors = GridErrors(*map(float, (in_panels, in_range, in_modes, in_start)))
-    in_x = 0.0 if in_x < NX_TOLERANCE else in_x * (SHARE_OF_F if forced.with_f else 1.0)
+    in_x = 0.0 if in_x <= limit else in_x
     return GridSensitivity(errors, goal, in_x, has_recurrence=goal > tolerance)
 
 
 def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[Check]:
     """The checks on the grids, from the errors that `grid_sensitivity` has measured."""
-    errors, nx = sensitivity.errors, scheme.grid.nx
+    errors = sensitivity.errors
     # A message is part of a compiled program, so it holds a number only when it is shown.
     amount = f"by about {errors.range:.0e}" if sensitivity.exceeds("range") else ""
     return [
@@ -217,21 +217,13 @@ def tested_checks(sensitivity: GridSensitivity, scheme: FourierScheme) -> list[C
             not sensitivity.exceeds("range"),
             amount,
         ),
-        Check(
-            errors.modes < NX_TOLERANCE,
-            np.asarray(errors.modes),
-            f"nx = {nx} resolves the density only to {{value:.1e}}: filaments reach the shortest "
-            f"waves on the grid, and come back as false echoes (numerical recurrence). Raise nx to "
-            f"{2 * nx}.",
-            is_estimate=True,
-        ),
         _estimate(np.asarray(errors.range)),
         Check(
             not sensitivity.exceeds("start"),
             np.asarray(errors.start),
             "The run from which this one continues dropped fine filaments in v, which now change "
-            "the result by about {value:.0e}. Solve from the first time, or give that run a "
-            "larger xi_max.",
+            "the result by about {value:.0e}, above the tolerance. Solve from the first time, or "
+            "give that run a larger xi_max.",
             is_estimate=True,
         ),
     ]
@@ -244,21 +236,15 @@ def untested_checks(
     """The checks on the grids from the indicators alone, for a run under a JAX transformation."""
     found = error_indicators(forced, scheme, records)
     most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, _HEADROOM * jnp.asarray(xi_grid.harmless))
-    advice = (
-        " This may be harmless, but that cannot be tested under jit or vmap. Call "
-        "method.adapted(problem, grid, times) outside them, and use the method that it returns."
-    )
     is_smooth, is_whole = found.roughness < most_rough, found.cut_off < most_cut
-    checks = _checks_in_xi(
-        scheme, is_smooth, found.roughness, is_whole, "by an unknown amount", advice
-    )
+    checks = _checks_in_xi(scheme, is_smooth, found.roughness, is_whole, "by an unknown amount")
     return [*checks, _estimate(jnp.where(is_whole, 0.0, found.cut_off))]
 
 
 def _estimate(error: np.ndarray | Array) -> Check:
     """A check that always holds, and only enters this error in `Solution.error`.
 
-    The warning comes from another check, whose value is the xi_max to try and not the error.
+    A miss is told by another check, whose value is the xi_max to try and not the error.
     """
     return Check(np.True_, error, "", is_estimate=True)
 
@@ -269,7 +255,6 @@ def _checks_in_xi(
     roughness: ArrayLike,
     is_whole: bool | Array,
     amount: str,
-    advice: str = "",
 ) -> list[Check]:
     twice, extent = 2 * (len(scheme.panels.edges) - 1), _extent(scheme)
     return [
@@ -277,15 +262,15 @@ def _checks_in_xi(
             is_smooth,
             roughness,
             "The panels in ξ resolve the solution only to {value:.1e}: it has structure at large "
-            f"|v|. Try VelocityFourier(panels={twice}).{advice}",
+            f"|v|. Try VelocityFourier(panels={twice}).",
             in_v=True,
             is_estimate=True,
         ),
         Check(
             is_whole,
             2 * extent,
-            f"The range in ξ is too narrow for this run: finer structure in v changes the result "
-            f"{amount}. Try VelocityFourier(xi_max={{value:.3g}}, panels={twice}).{advice}",
+            f"The range in ξ is too narrow to resolve this run: finer structure in v changes "
+            f"the result {amount}. Try VelocityFourier(xi_max={{value:.3g}}, panels={twice}).",
             in_v=True,
         ),
     ]

@@ -8,24 +8,23 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from ...integrals.panels import Panels, look_up
 from ...model.grid import Grid
 from ...model.problem import Equation
 from ...model.state import Fields, Moments
-from ...stepping.resolution import resolved_by_nx
+from ...stepping.resolution import error_in_last_modes
 from ...stepping.schedule import Schedule
 from ...stepping.scheme import AdaptiveScheme
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.chunks import over_times
 from ...support.host import detach, numpy_for
-from ...support.precision import in_numpy_if_known, matmul
+from ...support.precision import matmul
 from ...support.special import max_abs, relative
 from ...transforms.moments import moments_at_one_time, slopes
 from ...transforms.spectrum import SpectrumTable
-from ...velocity.equilibrium import has_equilibrium
 from . import layout
 from .layout import SplitModes
 
@@ -36,8 +35,6 @@ Where dt ≫ ε^{2s} the drift in f lags by a step, an error of first order that
 share.
 """
 
-# With a drift of this many thermal speeds, an f that is resolved this badly is refused.
-_RUNAWAY_DRIFT, _RUNAWAY_ERROR = 1.5, 1e-3
 # About this share of an error within the density's range of ξ reaches the density.
 _SHARE_THAT_ARRIVES = 0.03
 
@@ -133,9 +130,10 @@ class FourierScheme(AdaptiveScheme):
             "roughness": panels.roughness(panels.coefficients(values)),
             "cut_off": relative(cut_off, size),
             "in_last_mode": relative(truncation.in_last_mode, size),
-            "mode_sizes": self._norms(values) if with_f else jnp.abs(values[:, 0, 0, 0]),
         }
-        return records | ({"frames": table.values} if with_f else {})
+        return records | (
+            {"frames": table.values, "mode_sizes": self._norms(values)} if with_f else {}
+        )
 
     def distribution(self, state: FourierState) -> Float[Array, "nx nv"]:
         return _on_grid(self.final(state).values, self.panels, self.grid)[0]
@@ -158,11 +156,11 @@ class FourierScheme(AdaptiveScheme):
     def checks(self, plan: Schedule) -> list[Check]:
         return self.start_checks
 
-    def resolved_in_x(self, records: Fields) -> Check:
-        """Whether the highest modes in x are small, in the density or, if it is saved, in f."""
-        forced = self.equation.field is not None
-        sizes, dropped = detach((records["mode_sizes"], self.dropped))
-        return resolved_by_nx(sizes * forced, self.grid, dropped)
+    def error_in_f(self, records: Fields, is_later: Array) -> Scalar | float:
+        if not self.with_f:
+            return self.dropped
+        error = error_in_last_modes(records["mode_sizes"] * is_later, self.grid.nx, 1.0)
+        return numpy_for(error, self.dropped).maximum(SHARE_OF_F * error, self.dropped)
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         fields: dict[str, Any] = {name: records[name] for name in ("density", "E")}
@@ -171,9 +169,7 @@ class FourierScheme(AdaptiveScheme):
         fields["moments"] = over_times(_moments, of_moments, *shared, quickly=True)[0]
         if self.with_f:
             fields |= {"frames": records["frames"], "f": self.on_grid(records["frames"])}
-        in_x = self.resolved_in_x(records)
-        judged = detach((self.equation, records["E"], records["roughness"], in_x.value))
-        return fields, [_runaway_check(*judged, self.with_f), in_x]
+        return fields, []
 
     def on_grid(self, frames: Complex[Array, "nt nk 2 panels order"]) -> Float[Array, "nt nx nv"]:
         """f on the grid, from the values of a `SpectrumTable` at each time."""
@@ -199,20 +195,3 @@ def _moments(
         return look_up(powers, *panels.locate(xi))
 
     return moments_at_one_time(slope, at, panels.edges[-1], energy, equation, grid), []
-
-
-@in_numpy_if_known
-def _runaway_check(
-    equation: Equation, force: Array, roughness: Array, error_in_x: ArrayLike, with_f: bool
-) -> Check:
-    """Whether f is resolved, in a run with s < ½ whose drift exceeds the thermal speed."""
-    xp, drift = numpy_for(equation, force), max_abs(force) * equation.mobility
-    drift = xp.where(has_equilibrium(equation).holds, drift / equation.thermal_speed, 0.0)
-    runaway = with_f & (equation.s < 0.5) & (drift > _RUNAWAY_DRIFT)
-    error = xp.maximum(error_in_x, max_abs(roughness))
-    message = (
-        "For s < 1/2 the drift eps^(2s−1)·E grows as eps shrinks. Here it is {value:.3g} "
-        'thermal speeds, and the grid cannot resolve the f that it makes. Use save="density", '
-        "which does not depend on it, or raise nx and VelocityFourier(panels=...)."
-    )
-    return Check(~runaway | (error < _RUNAWAY_ERROR), drift, message, fatal=True)

@@ -216,7 +216,7 @@ def test_f_is_refused_when_the_force_outgrows_the_collisions(eps):
 
 @thorough
 def test_a_step_that_is_too_long():
-    with pytest.raises(ValueError, match=r"too long for the force.*Lower dt"):
+    with pytest.raises(ValueError, match=r"too long to resolve the force.*Lower any dt"):
         trapped(0.5, 1.0, lfp.VelocityFourier(0.1), force=lambda t, x: -30 * jnp.sin(x))
     with pytest.warns(lfp.AccuracyWarning, match=r"time step is about.*Lower dt"):
         trapped(0.75, 1.0, lfp.VelocityFourier(0.25))
@@ -228,7 +228,7 @@ def test_a_step_that_is_too_long():
     [
         (lfp.VelocityFourier(1 / 40, xi_max=2.0), trap, "too narrow.*xi_max"),
         (lfp.VelocityFourier(panels=8), lambda t, x: 25.0, "panels"),
-        (lfp.DiffusionLimit(), lambda t, x: -20 * jnp.sin(x), "force steepens it. Raise nx"),
+        (lfp.VelocityFourier(max_refinements=0), lambda t, x: -9 * jnp.sin(x), "force steepens it"),
     ],
 )
 def test_resolution_warnings(method, force, message):
@@ -273,8 +273,9 @@ def test_steps_counts_those_that_refine_the_end():
         return trapped(0.75, 1e-4, lfp.VelocityFourier(**options), save="f")
 
     # Where dt ≫ ε^{2s}, the last step is cut into as many as came before it.
-    with pytest.warns(lfp.AccuracyWarning, match="Raise max_steps"):
-        assert run(max_steps=48).steps == 16 + 16
+    with pytest.raises(lfp.AccuracyError, match="Raise max_steps") as caught:
+        run(max_steps=48)
+    assert caught.value.solution.steps == 16 + 16
 
 
 @inaccurate
@@ -282,7 +283,7 @@ def test_steps_counts_those_that_refine_the_end():
 def test_the_reported_error_covers_the_step_and_the_grid(method):
     problem = lfp.Problem(1.0, 0.1, lfp.Gaussian(), lambda t, x: -2 * jnp.sin(x))
     best = lfp.solve(problem, lfp.Grid(48), [1.0], method(), "density")
-    for nx, dt in ((48, 0.05), (8, None)):
+    for nx, dt in ((48, 0.05), (12, 0.005)):
         found = lfp.solve(problem, lfp.Grid(nx), [1.0], method(dt), "density")
         error = distance(found.density, best.density_at(found.x))
         assert error < found.error[0] < 100 * error

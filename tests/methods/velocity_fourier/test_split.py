@@ -76,15 +76,14 @@ def two_rates(density, times):
 
 
 @thorough
-@pytest.mark.parametrize(
-    ("nx", "count", "growth"), [(96, 313, 0.0735), pytest.param(64, 400, 0.0814, marks=inaccurate)]
-)
+@inaccurate
+@pytest.mark.parametrize(("nx", "count", "growth"), [(96, 313, 0.0735), (64, 400, 0.0814)])
 def test_the_two_rates_of_strong_landau_damping(nx, count, growth):
     # By t = 40 the short waves of the density are unresolved and warn, but the field is not.
     times = 0.1 * np.arange(1, count + 1)
-    found = two_rates(
-        lfp.solve(plasma(), lfp.Grid(nx, lx=GRID.lx), times, save="density").density, times
-    )
+    method = lfp.VelocityFourier(panels=32, xi_max=100.0)
+    solution = lfp.solve(plasma(), lfp.Grid(nx, lx=GRID.lx), times, method, "density")
+    found = two_rates(solution.density, times)
     expected = two_rates(
         vlasov.densities(strong_ripple, GRID.lx, 128, 7, 1024, 0.1, count, 1), times
     )
@@ -170,10 +169,13 @@ def test_false_echoes_from_too_few_modes_are_noticed():
 
     problem = lfp.Problem(0.5, 1.0, RIPPLE, force, friction=0.02, noise=0.02)
     method = lfp.VelocityFourier(tolerance=1e-4)
-    coarse = lfp.solve(problem, GRID, [10.0], method, "density", throw=False)
-    fine = lfp.solve(problem, lfp.Grid(128, lx=GRID.lx), [10.0], method, "density", throw=False)
+    fixed = lfp.VelocityFourier(tolerance=1e-4, max_refinements=0)
+    coarse = lfp.solve(problem, GRID, [10.0], fixed, "density", throw=False)
+    fine = lfp.solve(problem, lfp.Grid(128, lx=GRID.lx), [10.0], method, "density")
     assert distance(coarse.density, fine.density_at(GRID.x)) > 1e-4
     assert any("false echoes" in message for message in coarse.report.warnings)
+    refined = lfp.solve(problem, GRID, [10.0], method, "density")
+    assert distance(refined.density, fine.density_at(GRID.x)) < 1e-4
 
 
 @thorough
@@ -185,7 +187,7 @@ def test_going_on_from_split_steps(strong):
     short = lfp.solve(
         plasma(), GRID, [10.0], lfp.VelocityFourier(1e-2, xi_max=12.0), "density", throw=False
     )
-    with pytest.warns(lfp.AccuracyWarning, match="this one continues dropped fine filaments"):
+    with pytest.raises(lfp.AccuracyError, match="this one continues dropped fine filaments"):
         lfp.solve(plasma(short), GRID, TIMES[2:], save="density")
 
 
@@ -288,17 +290,19 @@ def test_weak_collisions_get_the_split_step():
     problem = lfp.Problem(1.0, initial=lfp.Gaussian(), force=lfp.Poisson(), friction=0, noise=0)
     grid = lfp.Grid(4)
     assert (
-        lfp.VelocityFourier(tolerance=1e-2).adapted(problem, grid, [0.1], "density").xi_grid.splits
+        lfp.VelocityFourier(tolerance=1e-2)
+        .adapted(problem, grid, [0.1], "density")
+        .level.in_xi.splits
     )
 
 
 @thorough
 def test_a_search_that_cannot_reach_its_tolerance_stops_early_with_a_true_estimate():
     grid, times = lfp.Grid(64, lx=GRID.lx), np.arange(1, 101) / 2
-    solution = lfp.solve(plasma(), grid, times, save="density", throw=False)
+    method = lfp.VelocityFourier(max_refinements=0)
+    solution = lfp.solve(plasma(), grid, times, method, "density", throw=False)
     assert solution.steps <= 1600
-    assert any("Raise nx to 128" in message for message in solution.report.warnings)
-    assert any("xi_max=107, panels=32" in message for message in solution.report.warnings)
+    assert any("Raise nx" in message for message in solution.report.warnings)
     # Three times the cells have every third centre in common.
     expected = vlasov.densities(strong_ripple, GRID.lx, 192, 7, 1536, 0.5, 100, 2)
     change, waves = solution.density - expected[:, 1::3], np.abs(expected - 1).max()

@@ -1,0 +1,1 @@
+"""How the Fourier methods on a line choose their own grid, and report on the user's."""
