@@ -8,6 +8,7 @@ Source: Zolotarev, One-Dimensional Stable Distributions (1986), section 2.5.
 Derivations: "The open line".
 """
 
+import functools
 import math
 
 import equinox as eqx
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
+from scipy import special
 
 from ..support.series import cos_pi, sin_pi
 from ..support.special import abs_power, mean_decay
@@ -24,7 +26,9 @@ from .panels import horner
 _T = np.linspace(-5.25, 3.5, 36)
 _LOG_U = _T - np.exp(-_T)
 _WEIGHTS = 0.25 * (1 + np.exp(-_T)) * np.exp(_LOG_U - np.exp(_LOG_U))
-_LAST_U = np.exp(_LOG_U[-1])
+_U = np.exp(_LOG_U)
+# An isotropic law in a plane has u·K₀(u)/π in place of exp(−u), and in space u·exp(−u)/2π.
+_RULES = {1: _WEIGHTS, 2: _WEIGHTS * _U * special.k0e(_U) / math.pi, 3: _WEIGHTS * _U / 2 / math.pi}
 
 SMALL = 8.0
 """An exponent of this size at the last node leaves out exp(−24) of the integral."""
@@ -36,18 +40,19 @@ class Tails(eqx.Module):
     """The tails for these c_j, which hold for k > 0, and these α_j.
 
     A point is a `side`, which is ±1, and a `distance` from 0 toward that side. With a `width`, a
-    result is the mean over a bin that reaches so much further.
+    result is the mean over a bin that reaches so much further. With `ndim`, `heavy` is that of
+    the isotropic law in so many dimensions.
     """
 
     coefficients: list[Inexact[Array, ""]]
     indices: list[Float[Array, ""]]
+    ndim: int = eqx.field(static=True, default=1)
 
     def begin(self) -> Float[Array, ""]:
         """A distance from which `heavy` holds for each term alone."""
         pairs = zip(*jax.lax.stop_gradient((self.coefficients, self.indices)), strict=True)
-        return (
-            _LAST_U * jnp.stack([abs_power(abs(c) / SMALL, 1 / alpha) for c, alpha in pairs]).max()
-        )
+        scales = (abs_power(abs(c) / SMALL, 1 / alpha) for c, alpha in pairs)
+        return _U[-1] * functools.reduce(jnp.maximum, scales)
 
     def heavy(
         self, side: Points, distance: Points, width: Points | None, series: Array, unit: Array
@@ -63,8 +68,9 @@ class Tails(eqx.Module):
             powers = [jnp.exp(jnp.minimum(alpha * log_p, 200.0)) for alpha in self.indices]
             decay, phase = (_dot(parts, powers) for parts in rotated)
             sizes = [abs(c.real) + abs(c.imag) for c in self.coefficients]
-            p = (1 / distance) * np.exp(_LOG_U)[:, None]
-            weights = _WEIGHTS[:, None] / math.pi * (1 / distance) * horner(series, side * unit * p)
+            p = (1 / distance) * _U[:, None]
+            weights = _RULES[self.ndim][:, None] / math.pi * (1 / distance) ** self.ndim
+            weights *= horner(series, side * unit * p)
             values = weights * jnp.exp(-jnp.maximum(decay, -50.0)) * jnp.sin(phase)
             return p, values, _dot(sizes, [power[-1] for power in powers])
 

@@ -20,6 +20,11 @@ def structure(path):
     return netcdf.read(path)["state"].attrs["structure"]
 
 
+def without_defaults(fields):
+    """A field that was added later is None or False in an older file."""
+    return {key: value for key, value in fields.items() if value is not None and value is not False}
+
+
 def test_the_files_hold_every_tag_of_that_release():
     texts = "".join(structure(FOLDER / f"{name}.nc") for name in SOLUTIONS)
     assert set(re.findall(r'"form": "(\w+)"', texts)) == set(states.TAGS.values()) - {
@@ -35,7 +40,11 @@ def test_a_solution_opens_whole_and_its_state_is_stored_as_it_was(name):
     for variable, values in solution.to_xarray().variables.items():
         xarray.testing.assert_equal(values, stored["/"][variable].variable)
     again = states.packed(solution)
-    assert json.loads(again.attrs["structure"]) == json.loads(stored["state"].attrs["structure"])
+    now, then = (
+        json.loads(each.attrs["structure"], object_hook=without_defaults)
+        for each in (again, stored["state"])
+    )
+    assert now == then
     xarray.testing.assert_equal(again, stored["state"])
 
 

@@ -213,8 +213,6 @@ def test_a_periodic_point_is_the_sum_of_its_images():
     unbounded = lfp.Problem(1.0, 1.0, release(), magnetic=1.0, boundary="open")
     expected = lfp.solve(unbounded, WINDOW, [1.0]).density_at(shifts + 0.5).sum()
     assert distance(lfp.solve(problem, grid, [1.0]).density_at([0.5, 0.5])[0], expected) < 1e-9
-    with pytest.warns(lfp.AccuracyWarning, match="still too narrow"):
-        lfp.solve(problem, grid, [0.05])
 
 
 @thorough

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ...integrals.inversion import without_negative_noise
 from ...model.boundaries import Names
 from ...model.grid import Grid, centres
-from ...model.resolution import point_is_resolved
 from ...model.state import State
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.special import max_abs
+from .far_field import FarField
 from .inversion import (
     Convolution,
+    PeriodicKernel,
     box_from_modes,
     fourier_interpolated,
     kernel_at_modes,
@@ -29,6 +31,51 @@ from .propagator import Displacement, Kernel, LinearMotion, StableExponent, abs_
 
 _NOT_SPREAD = "A Point or a cold beam has no density until it has spread. Give it noise or a width."
 _TOLERANCE = 1e-5  # The last coefficients of a panel overstate the error by about 100.
+_MODES_TOLERANCE = 1e-7
+
+
+class Shortfalls(NamedTuple):
+    """What decides whether a density is resolved.
+
+    Attributes:
+        roughness: the error of a kernel's polynomials on the panels.
+        oscillations: how often a source's transform may oscillate in a panel.
+        last_modes: the size of a point's highest modes on the grid of a box.
+        cutoff: the largest k, which is infinite if nothing has spread a point.
+    """
+
+    roughness: Any = 0.0
+    oscillations: Any = 0.0
+    last_modes: Any = 0.0
+    cutoff: Any = 0.0
+
+    @staticmethod
+    def of(convolution: Convolution) -> "Shortfalls":
+        """Those of a quadrature."""
+        fixed = jax.lax.stop_gradient(convolution)
+        cutoff = functools.reduce(jnp.maximum, [panels.edges[-1] for panels in fixed.panels])
+        return Shortfalls(fixed.error(), fixed.oscillations, 0.0, cutoff)
+
+    def checks(self) -> list[Check]:
+        """A check for each of the four, in their order."""
+        rough = (
+            "The inverse Fourier transform is resolved only to {value:.1e}, because s is very "
+            "small. Raise the method's refine, as in Exact(refine=2)."
+        )
+        fast = (
+            "The inverse Fourier transform needs {value:.1f} times as many panels to resolve the "
+            "initial density. Save only later times, or give each part as a profile of its own."
+        )
+        narrow = (
+            "The grid resolves the release from a Point only to {value:.1e}: it is still too "
+            'narrow. Raise nx, save later times, or use boundary="open".'
+        )
+        return [
+            Check(self.roughness < _TOLERANCE, self.roughness, rough),
+            Check(self.oscillations < 1.15, self.oscillations, fast),
+            Check(self.last_modes < _MODES_TOLERANCE, self.last_modes, narrow),
+            Check(self.cutoff < np.inf, 0, _NOT_SPREAD, fatal=True),
+        ]
 
 
 class InitialTerm(eqx.Module):
@@ -37,6 +84,9 @@ class InitialTerm(eqx.Module):
     Attributes:
         source: the mass of a point at `at`. For any other density, the masses of the cells in open
             space, and the modes in a periodic box.
+        reach: the half-widths of its own window around `at`, or None if it lies on the user's grid.
+            In a box, its own cells are even in number.
+        lowest: its least sample over the largest size of one, or None if that was not recorded.
     """
 
     source: Inexact[Array, "..."]
@@ -44,14 +94,28 @@ class InitialTerm(eqx.Module):
     drift: Float[Array, " d"]
     width: Scalar
     s: Scalar
+    reach: Float[Array, " d"] | None = None
+    lowest: Scalar | None = None
 
     @property
     def is_point(self) -> bool:
         return self.source.ndim == 0
 
+    def without_negative_noise(self, values: Array, noise: Scalar | float) -> Array:
+        """Its density, with 0 for negative values of up to this size, unless it was negative."""
+        lowest = (
+            self.source if self.is_point else 0.0 if self.lowest is None else self.lowest + 1e-7
+        )
+        return without_negative_noise(values, jnp.where(lowest >= 0, noise, 0.0))
+
 
 class SpaceState(State):
-    """The terms of the initial state, in `puffs`, after a time."""
+    """The terms of the initial state, in `puffs`, after a time.
+
+    Attributes:
+        most_even: a limit on the even panels of an axis, or None if they follow the source's cells.
+        is_narrow: in a box, a point is too narrow for the modes of the grid.
+    """
 
     puffs: list[InitialTerm]
     motion: LinearMotion
@@ -59,6 +123,8 @@ class SpaceState(State):
     grid: Grid
     is_open: bool = eqx.field(static=True)
     refine: int = eqx.field(static=True)
+    most_even: int | None = eqx.field(static=True, default=None)
+    is_narrow: bool = eqx.field(static=True, default=False)
 
     changing: ClassVar[str] = "elapsed"
     is_series, is_pointwise = False, True
@@ -74,17 +140,12 @@ class SpaceState(State):
 
     def on_the_grid(self) -> tuple[Float[Array, "*cells"], list[Check]]:
         """The density at the cell centres, and whether it is resolved."""
-        return self._in_open_space(None) if self.is_open else self._in_the_box()
+        return self._density(None)
 
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
         if bin_width is not None:
             raise ValueError("bin_width is for one dimension only.")
-        points = self._flat("x", x)
-        if self.is_open:
-            values, checks = self._in_open_space(points)
-        else:
-            density, checks = self._in_the_box()
-            values = fourier_interpolated(density, self.grid, points)
+        values, checks = self._density(self._flat("x", x))
         return values.reshape(x.shape[1:]), checks
 
     def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
@@ -96,57 +157,80 @@ class SpaceState(State):
             )
         decay = jnp.exp(-motion.friction * motion.tau(self.elapsed))
         jumps = StableExponent.of_width(jnp.full(2, motion.spread(self.elapsed) ** 2), motion.s)
-        values, checks = [], []
+        parts, at_rest = [], jnp.zeros(self.grid.ndim)
         for term in self.puffs:
-            kernel = Kernel(
-                jumps, StableExponent.of_width(jnp.full(2, (decay * term.width) ** 2), term.s)
-            )
-            convolution = Convolution(
-                kernel, self._mass(term), self.grid, jnp.ones(()), self.refine
-            )
-            values.append(
-                convolution.at(points - motion.velocity(term.drift, self.elapsed)[:, None])
-            )
-            checks += _checks(convolution)
-        return _total(values).reshape(v.shape[1:]), checks
+            start = StableExponent.of_width(jnp.full(2, (decay * term.width) ** 2), term.s)
+            spread = Kernel(jumps, start), self._mass(term), at_rest
+            convolution = Convolution(*spread, self.refine)
+            offsets = points - motion.velocity(term.drift, self.elapsed)[:, None]
+            values = FarField(*spread).at(offsets, convolution.at)
+            parts.append((term.without_negative_noise(values, jnp.inf), Shortfalls.of(convolution)))
+        values, checks = _total(parts)
+        return values.reshape(v.shape[1:]), checks
 
-    def _in_the_box(self) -> tuple[Array, list[Check]]:
-        grid, motion = self.grid, self.motion.displacement(self.elapsed)
-        corner = jnp.array([axis.dx / 2 - axis.lx for axis in grid.axes])
-        modes, sharpest = [], jnp.zeros(())
-        for term, kernel in zip(self.puffs, self._kernels(motion), strict=True):
-            source, centre = term.source, _centre(term, motion)
-            damping = kernel_at_modes(grid, kernel)
-            if term.is_point:
-                source, centre = source / grid.volume, centre - corner
-                sharpest = jnp.maximum(sharpest, size_of_last_modes(damping, grid))
-            modes.append(source * damping * shift_factors(grid, centre))
-        return box_from_modes(_total(modes), grid), [point_is_resolved(sharpest, grid)]
-
-    def _in_open_space(self, x: Float[Array, "d n"] | None) -> tuple[Array, list[Check]]:
+    def _density(self, x: Float[Array, "d n"] | None) -> tuple[Array, list[Check]]:
         """The density at the points x, or on the grid if x is None, and whether it is resolved."""
-        grid, motion = self.grid, self.motion.displacement(self.elapsed)
-        values, checks = [], []
-        for term, kernel in zip(self.puffs, self._kernels(motion), strict=True):
-            centre, from_x = _centre(term, motion), motion.from_x[0]
-            rotates = self.motion.rotates and not term.is_point
-            # The flow scales the source by |from_x| and rotates it by the phase of from_x. The
-            # kernel is isotropic in the plane, so the points can be rotated back instead.
-            size = jnp.abs(jnp.where(from_x == 0, 1.0, from_x))
-            scale, back = (
-                (size * (from_x != 0), from_x.conj() / size) if rotates else (from_x.real, 1)
+        motion = self.motion.displacement(self.elapsed)
+        of_a_term = self._in_open_space if self.is_open else self._in_the_box
+        pairs = zip(self.puffs, self._kernels(motion), strict=True)
+        return _total([of_a_term(term, kernel, motion, x) for term, kernel in pairs])
+
+    def _in_the_box(
+        self, term: InitialTerm, kernel: Kernel, motion: Displacement, x: Array | None
+    ) -> tuple[Array, Shortfalls]:
+        grid, source, centre = self.grid, term.source, _centre(term, motion)
+        if term.is_point and self.is_narrow:
+            periodic = PeriodicKernel(kernel, source, jnp.array(grid.lx), self.refine)
+            values = (
+                periodic.on_a_grid(self._axes(centre))
+                if x is None
+                else periodic.at(x - centre[:, None])
             )
-            back = jnp.where(from_x == 0, 1.0, back) * np.array([1, 0]) + np.array([0, 1])
-            convolution = Convolution(kernel, term.source, grid, scale, self.refine)
-            if x is None and not rotates:
-                axes = [centres(axis.nx, axis.lx) - centre[n] for n, axis in enumerate(grid.axes)]
-                values.append(convolution.on_a_grid(axes))
-            else:
-                points = grid.x.reshape(grid.ndim, -1) if x is None else x
-                found = convolution.at(multiply(back, points - centre[:, None]))
-                values.append(found.reshape(grid.shape) if x is None else found)
-            checks += _checks(convolution)
-        return _total(values), checks
+            return term.without_negative_noise(values, jnp.inf), Shortfalls.of(periodic)
+        if term.reach is not None:
+            cells = *source.shape[:-1], 2 * source.shape[-1] - 2
+            grid = type(grid)(cells, grid.nv, grid.lx, grid.lv)
+        damping, shortfalls = kernel_at_modes(grid, kernel), Shortfalls()
+        if term.is_point:
+            corner = jnp.array([axis.dx / 2 - axis.lx for axis in grid.axes])
+            source, centre = source / grid.volume, centre - corner
+            shortfalls = Shortfalls(last_modes=size_of_last_modes(damping, grid))
+        values = box_from_modes(source * damping * shift_factors(grid, centre), grid)
+        noise = 10 * _MODES_TOLERANCE * max_abs(values)
+        if x is not None or term.reach is not None:
+            places = self._axes(0 * centre) if x is None else list(x)
+            values = fourier_interpolated(values, grid, places, on_a_grid=x is None)
+        return term.without_negative_noise(values, noise), shortfalls
+
+    def _in_open_space(
+        self, term: InitialTerm, kernel: Kernel, motion: Displacement, x: Array | None
+    ) -> tuple[Array, Shortfalls]:
+        centre, from_x = _centre(term, motion), motion.from_x[0]
+        rotates = self.motion.rotates and not term.is_point
+        # The flow scales the source by |from_x| and rotates it by the phase of from_x. The
+        # kernel is isotropic in the plane, so the points can be rotated back instead.
+        size = jnp.abs(jnp.where(from_x == 0, 1.0, from_x))
+        scale = size * (from_x != 0) if rotates else from_x.real
+        reach = scale * (jnp.array(self.grid.lx) if term.reach is None else term.reach)
+        spread = kernel, term.source, 0 * centre if term.is_point else reach
+        convolution, axes = Convolution(*spread, self.refine, self.most_even), self._axes(centre)
+        if x is None:
+            offsets = jnp.stack(jnp.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+        else:
+            offsets = x - centre[:, None]
+        if rotates:
+            back = jnp.where(from_x == 0, 1.0, from_x.conj() / size)
+            offsets = multiply(back * np.array([1, 0]) + np.array([0, 1]), offsets)
+        if x is None and not rotates:
+            values = FarField(*spread).replaced(convolution.on_a_grid(axes).ravel(), offsets)
+        else:
+            values = FarField(*spread).at(offsets, convolution.at)
+        values = term.without_negative_noise(values, jnp.inf)
+        return values.reshape(self.grid.shape) if x is None else values, Shortfalls.of(convolution)
+
+    def _axes(self, centre: Array) -> list[Array]:
+        """The cell centres along each axis, counted from a point."""
+        return [centres(axis.nx, axis.lx) - centre[n] for n, axis in enumerate(self.grid.axes)]
 
     def _kernels(self, motion: Displacement) -> list[Kernel]:
         own = self.motion
@@ -176,18 +260,10 @@ def _centre(term: InitialTerm, motion: Displacement) -> Float[Array, " d"]:
     return multiply(motion.from_x, term.at) + multiply(motion.from_v, term.drift) + motion.shift
 
 
-def _total(parts: list[Array]) -> Array:
-    return functools.reduce(operator.add, parts)
-
-
-def _checks(convolution: Convolution) -> list[Check]:
-    cutoff = max_abs(jnp.stack([panels.edges[-1] for panels in convolution.panels]))
-    error = jax.lax.stop_gradient(convolution).error()
-    message = (
-        "The inverse Fourier transform is resolved only to {value:.1e}. Raise the "
-        "method's refine, as in Exact(refine=2)."
+def _total(parts: list[tuple[Array, Shortfalls]]) -> tuple[Array, list[Check]]:
+    """The sum of the terms' densities, and the checks on the worst of them."""
+    values, shortfalls = zip(*parts, strict=True)
+    worst = (
+        functools.reduce(jnp.maximum, each, jnp.zeros(())) for each in zip(*shortfalls, strict=True)
     )
-    return [
-        Check(jnp.isfinite(cutoff), 0, _NOT_SPREAD, fatal=True),
-        Check(error < _TOLERANCE, error, message),
-    ]
+    return functools.reduce(operator.add, values), Shortfalls(*worst).checks()

@@ -2,6 +2,7 @@
 
 The kernel is even along each axis, and is not smooth where a wavenumber is 0. So in open space each
 axis gets panels that shrink toward 0 and a Filon rule, which holds however far away a point is.
+A narrow kernel in a box takes that rule too, with Ewald's split between a sum and an integral.
 
 Source: Iserles and Nørsett, Proc. R. Soc. A 461, 1383 (2005).
 Derivations: "Two and three dimensions".
@@ -17,11 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
+from scipy import special
 
 from ...integrals.filon import moments
 from ...integrals.panels import Panels
 from ...model.grid import Grid, centres
-from ...model.resolution import last_modes
 from ...support.arguments import Scalar
 from ...support.chunks import in_chunks
 from ...support.precision import matmul
@@ -29,7 +30,7 @@ from ...support.special import max_abs, quotient
 from .propagator import Kernel
 
 
-def _apply_on_a_grid(values: Array, matrices: Sequence[Float[Array, "new old"]]) -> Array:
+def apply_on_a_grid(values: Array, matrices: Sequence[Float[Array, "new old"]]) -> Array:
     """Apply each matrix along its own axis."""
     for axis, matrix in enumerate(matrices):
         values = jnp.moveaxis(jnp.tensordot(values, matrix, (axis, 1)), -1, axis)
@@ -45,57 +46,70 @@ def _apply_at_points(values: Array, matrices: Sequence[Float[Array, "points old"
 
 
 ORDER = 12
-_FEWEST_EVEN, _GRADED = 8, 12  # The panels of equal width, and those that shrink toward k = 0.
-_CELLS_FOR_A_PANEL = 4  # A source's transform then oscillates once in each even panel.
-_FIRST_PANEL = 1e-4  # In inverse widths. The tail is right out to about the inverse of this.
+FEWEST_EVEN, _GRADED = 8, 12  # The panels of equal width, and those that shrink toward k = 0.
+CELLS_FOR_A_PANEL = 4  # A source's transform then oscillates once in each even panel.
+_FIRST_PANEL = (
+    1e-4  # In inverse widths. The rule is right out to about 1/30 of the inverse of this.
+)
 # The kernel is cut off where its exponent is 25 + 3·d/2s. The second term allows for the volume in
 # k, which grows as the power d/2s of the exponent.
 _DECAY, _FOR_EACH_POWER = 25.0, 3.0
 _POINTS_AT_ONCE = 1024
+# In a box so many modes are summed. Across them the integral takes over, by a step of this width.
+_SUMMED, _STEP_WIDTH, _PANELS_IN_THE_STEP = 3 * ORDER, 2.5, 6
 
 
-def panel_count(cells: int, refine: int) -> int:
-    """The panels along an axis, for a source with so many cells."""
-    return refine * (_GRADED + max(_FEWEST_EVEN, cells // _CELLS_FOR_A_PANEL))
+def node_count(even: int, refine: int) -> int:
+    """The nodes along an axis that has so many even panels."""
+    return ORDER * refine * (_GRADED + even)
 
 
 class Convolution(eqx.Module):
-    """A source, spread by a kernel.
+    """A source in open space, spread by a kernel.
 
     Attributes:
         source: the mass in each cell, or that of a point at 0.
         waves: for each axis, the cosines and the sines at its nodes of the source's positions. A
             point has only cosines.
+        oscillations: how often the source's transform may oscillate in an even panel.
     """
 
     kernel: Kernel
     source: Array
     panels: list[Panels]
     waves: list[Float[Array, "parts nodes cells"]]
+    oscillations: Scalar
 
     def __init__(
-        self, kernel: Kernel, source: Array, grid: Grid, scale: Scalar, refine: int
+        self, kernel: Kernel, source: Array, reach: Array, refine: int, most_even: int | None = None
     ) -> None:
-        """The source is one number, or lies on the grid with its positions times `scale`."""
-        ndim, is_point = grid.ndim, source.ndim == 0
+        """The source is one number, or lies in equal cells from −reach to reach along each axis."""
+        ndim, is_point = len(reach), source.ndim == 0
         decay = _DECAY + _FOR_EACH_POWER * ndim / (2 * kernel.jumps.s)
         cutoffs, inverse_widths = (kernel.cutoffs(by, ndim) for by in (decay, 1.0))
-        self.kernel, self.panels, self.waves = kernel, [], []
+        self.kernel, self.panels, self.waves, turns = kernel, [], [], [jnp.zeros(())]
         self.source = source.reshape((1,) * ndim) if is_point else source
-        for index, axis in enumerate(grid.axes):
-            finest = jnp.inf if is_point else quotient(math.pi / axis.dx, jnp.abs(scale))
-            cutoff = jax.lax.stop_gradient(jnp.minimum(cutoffs[index], finest))
-            count = panel_count(0 if is_point else axis.nx, refine)
-            panels = _graded(cutoff, jnp.minimum(inverse_widths[index], cutoff), count, refine)
-            phases = panels.nodes.reshape(-1, 1) * (
-                0.0 if is_point else scale * centres(axis.nx, axis.lx)
-            )
+        for axis, cells in enumerate(self.source.shape):
+            extent = jax.lax.stop_gradient(jnp.abs(reach[axis]))
+            even = max(FEWEST_EVEN, min(cells // CELLS_FOR_A_PANEL, most_even or cells))
+            cutoff = cutoffs[axis]
+            if not is_point:
+                cutoff = jnp.minimum(cutoff, quotient(math.pi * cells / 2, extent))
+                turns.append(cutoff * extent / (2 * math.pi * even * refine))
+            panels = self._panels(axis, cutoff, inverse_widths[axis], even * refine, refine)
+            k = self._nodes(axis, panels).reshape(-1, 1)
+            phases = k * (centres(cells, 1.0) * reach[axis])
             self.panels.append(panels)
-            self.waves.append(jnp.stack([jnp.cos(phases), jnp.sin(phases)][: 2 - is_point]))
+            self.waves.append(
+                jnp.ones((1, *k.shape))
+                if is_point
+                else jnp.stack([jnp.cos(phases), jnp.sin(phases)])
+            )
+        self.oscillations = functools.reduce(jnp.maximum, turns)
 
     def on_a_grid(self, positions: Sequence[Float[Array, " n"]]) -> Array:
         """The density for every combination of these positions along the axes."""
-        return self._inverted(positions, _apply_on_a_grid)
+        return self._inverted(positions, apply_on_a_grid)
 
     def at(self, x: Float[Array, "d n"]) -> Float[Array, " n"]:
         """The density at any points."""
@@ -105,18 +119,22 @@ class Convolution(eqx.Module):
         """An estimate of the error relative to the peak, from the kernel along each axis."""
         errors = []
         for index, panels in enumerate(self.panels):
+            if index == 1 and type(self) is Convolution and self.source.size == 1:
+                continue  # For a point, the two axes across the field are alike.
             k = panels.nodes
             line = [k.ravel() if n == index else jnp.zeros(1) for n in range(len(self.panels))]
-            values = self.kernel(line).reshape(k.shape) * (k / k[-1, -1]) ** (len(line) - 1)
-            errors.append(panels.roughness(panels.coefficients(values)[None]))
+            values = self.kernel(line).reshape(k.shape)
+            coefficients = panels.coefficients(values * (k / k[-1, -1]) ** (len(line) - 1))
+            errors.append(values[0, 0] * panels.roughness(coefficients[None]))
         return jnp.stack(errors).max()
 
     def _inverted(self, positions: Sequence[Array], summed: Callable[..., Array]) -> Array:
         parts = len(self.waves[0])
-        weights = [_filon(*pair)[:, :parts] for pair in zip(self.panels, positions, strict=True)]
+        weights = [self._weights(axis, x)[:, :parts] for axis, x in enumerate(positions)]
+        first_nodes, *later = (self._nodes(*pair) for pair in enumerate(self.panels))
         others = [
-            (panels.nodes.ravel(), waves.reshape(-1, waves.shape[-1]), w.reshape(len(w), -1))
-            for panels, waves, w in zip(self.panels[1:], self.waves[1:], weights[1:], strict=True)
+            (k.ravel(), waves.reshape(-1, waves.shape[-1]), w.reshape(len(w), -1))
+            for k, waves, w in zip(later, self.waves[1:], weights[1:], strict=True)
         ]
         nodes, waves, rules = zip(*others, strict=True)
 
@@ -124,14 +142,14 @@ class Convolution(eqx.Module):
         @jax.checkpoint
         def from_a_panel(panel: tuple[Array, Array, Array]) -> Array:
             k, own_waves, own_rule = panel
-            transform = _apply_on_a_grid(self.source, [own_waves, *waves])
+            transform = apply_on_a_grid(self.source, [own_waves, *waves])
             kernel = jnp.tile(self.kernel([k, *nodes]), (parts,) * len(self.panels))
             return summed(transform * kernel, [own_rule, *rules])
 
-        count = len(self.panels[0].halves)
+        count = len(first_nodes)
         first_waves = self.waves[0].reshape(parts, count, ORDER, -1).swapaxes(0, 1)
         panels = (
-            self.panels[0].nodes,
+            first_nodes,
             first_waves.reshape(count, parts * ORDER, -1),
             jnp.moveaxis(weights[0], 2, 0).reshape(count, len(weights[0]), -1),
         )
@@ -141,19 +159,67 @@ class Convolution(eqx.Module):
             lambda total, panel: (total + from_a_panel(panel), None), total, panels
         )[0]
 
+    def _panels(
+        self, axis: int, cutoff: Scalar, inverse_width: Scalar, even: int, refine: int
+    ) -> Panels:
+        first = _FIRST_PANEL * jnp.minimum(inverse_width, cutoff)
+        return Panels(jnp.hstack([0.0, _graded(first, 0.0, cutoff, even, refine)]), ORDER, False)
 
-def _graded(cutoff: Scalar, inverse_width: Scalar, count: int, refine: int) -> Panels:
-    graded = refine * _GRADED
-    even = cutoff * np.arange(1, count - graded + 1) / (count - graded)
-    shrinking = (_FIRST_PANEL * inverse_width / even[0]) ** np.linspace(
-        1, 0, graded, endpoint=False
-    )
-    return Panels(jnp.hstack([0.0, even[0] * shrinking, even]), ORDER, closed=False)
+    def _nodes(self, axis: int, panels: Panels) -> Float[Array, "panels order"]:
+        return panels.nodes
+
+    def _weights(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n 2 panels order"]:
+        """Filon weights for (1/π)∫F(k) cos kx dk and (1/π)∫F(k) sin kx dk, from F at the nodes."""
+        panels = self.panels[axis]
+        parts = jnp.stack(moments(panels, x, panels.edges[1] / 2), axis=1)
+        return matmul(parts, panels.rule.to_legendre.T) / math.pi
 
 
-def _filon(panels: Panels, x: Float[Array, " n"]) -> Float[Array, "n 2 panels order"]:
-    """Filon weights for (1/π)∫F(k) cos kx dk and (1/π)∫F(k) sin kx dk, from F at the nodes."""
-    return matmul(jnp.stack(moments(panels, x), axis=1), panels.rule.to_legendre.T) / math.pi
+class PeriodicKernel(Convolution):
+    """A point in a periodic box, spread by a kernel of any width.
+
+    Along each axis the lowest modes are summed. Past them the kernel is smooth, so that by
+    Poisson's formula the sum is an integral, which sees only the nearest image.
+    """
+
+    lx: Float[Array, " d"]
+
+    def __init__(self, kernel: Kernel, mass: Scalar, lx: Array, refine: int) -> None:
+        self.lx = lx
+        super().__init__(kernel, mass, 0 * lx, refine)
+
+    def _panels(
+        self, axis: int, cutoff: Scalar, inverse_width: Scalar, even: int, refine: int
+    ) -> Panels:
+        last = _SUMMED * math.pi / self.lx[axis]
+        step = last * np.arange(_PANELS_IN_THE_STEP) / _PANELS_IN_THE_STEP
+        later = _graded(last, last, jnp.maximum(cutoff, 2 * last), even, refine)
+        return Panels(jnp.hstack([step, later]), ORDER, False)
+
+    def _nodes(self, axis: int, panels: Panels) -> Float[Array, "panels order"]:
+        modes = np.arange(_SUMMED).reshape(-1, ORDER) * math.pi / self.lx[axis]
+        return jnp.vstack([modes, panels.nodes])
+
+    def _weights(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n 1 panels order"]:
+        lx, panels = self.lx[axis], self.panels[axis]
+        x = x - 2 * lx * jnp.round(x / (2 * lx))
+        n = np.arange(_SUMMED).reshape(-1, ORDER)
+        in_the_sum = special.ndtr((_SUMMED / 2 - n) / _STEP_WIDTH) * np.where(n == 0, 0.5, 1.0)
+        summed = jnp.cos(x[:, None, None, None] * (n * math.pi / lx)) * in_the_sum / lx
+        share = jax.scipy.special.ndtr((panels.nodes * lx / math.pi - _SUMMED / 2) / _STEP_WIDTH)
+        return jnp.concatenate([summed, super()._weights(axis, x)[:, :1] * share], axis=2)
+
+    def error(self) -> Scalar:
+        # The first panels hold the cusp at k = 0, but the integral has no weight there.
+        later = [Panels(each.edges[2:], ORDER, False) for each in self.panels]
+        return Convolution.error(eqx.tree_at(lambda rule: rule.panels, self, later))
+
+
+def _graded(first: Scalar, base: Scalar | float, cutoff: Scalar, even: int, refine: int) -> Array:
+    """Edges that grow geometrically from `first`, and then cut [base, cutoff] into even parts."""
+    upper = base + (cutoff - base) * np.arange(1, even + 1) / even
+    shrinking = (first / upper[0]) ** np.linspace(1, 0, refine * _GRADED, endpoint=False)
+    return jnp.hstack([upper[0] * shrinking, upper])
 
 
 def box_to_modes(values: Float[Array, "*cells"]) -> Complex[Array, "*modes"]:
@@ -190,24 +256,24 @@ def size_of_last_modes(modes: Complex[Array, "*modes"], grid: Grid) -> Scalar:
     """The largest amplitude among the highest modes of the axes with more than one cell."""
     sizes = [jnp.zeros(())]
     for index, (numbers, count) in enumerate(zip(_mode_numbers(grid), grid.shape, strict=True)):
-        (last,) = np.nonzero(np.abs(numbers) >= max(count // 2 + 1 - last_modes(count), 1))
+        # Symmetry can make every second mode vanish, so all but the coarsest grids look at two.
+        (last,) = np.nonzero(np.abs(numbers) >= max(count // 2 - (count >= 8), 1))
         sizes.append(max_abs(jnp.take(modes, last, axis=index)))
     return max_abs(jnp.stack(sizes))
 
 
 def fourier_interpolated(
-    values: Float[Array, "*cells"], grid: Grid, x: Float[Array, "d n"]
+    values: Float[Array, "*cells"], grid: Grid, x: Sequence[Array], on_a_grid: bool
 ) -> Array:
-    """The Fourier series of these values at any points."""
+    """The Fourier series of these values at points, or at every combination along the axes."""
 
-    def at(*x: Array) -> Array:
+    def weights(*x: Array) -> list[Array]:
         pairs = zip(grid.axes, x, strict=True)
-        weights = [
-            matmul(axis.waves(at), axis.to_modes(jnp.eye(axis.nx))).real for axis, at in pairs
-        ]
-        return _apply_at_points(values, weights)
+        return [matmul(axis.waves(at), axis.to_modes(jnp.eye(axis.nx))).real for axis, at in pairs]
 
-    return in_chunks(at, *x, size=_POINTS_AT_ONCE)
+    if on_a_grid:
+        return apply_on_a_grid(values, weights(*x))
+    return in_chunks(lambda *x: _apply_at_points(values, weights(*x)), *x, size=_POINTS_AT_ONCE)
 
 
 def _mode_numbers(grid: Grid) -> list[np.ndarray]:

@@ -330,10 +330,11 @@ class Kernel(eqx.Module):
         parts = squares[0] + squares[1], squares[2] if len(squares) == 3 else jnp.zeros(())
         return jnp.exp(-self.jumps(*parts) - self.start(*parts))
 
-    def cutoffs(self, exponent: Scalar | float, ndim: int) -> Float[Array, " d"]:
+    def cutoffs(self, exponent: Scalar | float, ndim: int) -> list[Scalar]:
         """Along each axis, a k at which it has fallen by at least exp(−exponent), or infinity."""
         pair = jnp.minimum(self.jumps.wavenumbers(exponent), self.start.wavenumbers(exponent))
-        return jax.lax.stop_gradient(pair)[np.array([0, 0, 1])[:ndim]]
+        across, along = jax.lax.stop_gradient(pair)
+        return [across, across, along][:ndim]
 
 
 def _logarithm(value: Array) -> Array:

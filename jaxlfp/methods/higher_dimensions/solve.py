@@ -6,54 +6,67 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...model import memory
 from ...model.forces import Harmonic
-from ...model.grid import Grid, centres
-from ...model.memory import FLOAT_BYTES
+from ...model.grid import Grid
 from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
-from ...model.resolution import decayed, finite, start_is_resolved
-from ...model.sampling import OFFSET, broadcast, evaluate
+from ...model.resolution import finite
+from ...model.sampling import broadcast
 from ...model.state import Outcome
 from ...model.vectors import as_vector
 from ...support.arguments import as_float
 from ...support.checks import Check, refuse_early
 from ...support.chunks import over_times
-from ...support.host import on_host
+from ...support.host import detach
 from ...support.precision import compiled
 from ...support.special import max_abs, relative
+from ...support.tracing import is_concrete
 from ..interface import Request
 from ..postprocess import postprocess_in_space
 from ..refinement import Attempt, Refinement
 from .density import InitialTerm, SpaceState
 from .inversion import (
+    CELLS_FOR_A_PANEL,
+    FEWEST_EVEN,
     ORDER,
-    box_from_modes,
     box_to_modes,
-    panel_count,
-    shift_factors,
+    node_count,
     size_of_last_modes,
 )
 from .propagator import LinearMotion
+from .windows import ARRAYS, TOLERANCE, DensitySampler, Window, cell_volume, on_the_faces, window_of
 
-# The positions, two sets of samples, the modes, and the copies of those in a transform.
-_ARRAYS = 10
+_FIRST_MOST_EVEN = 16  # A spread-out source needs few panels, however many cells it has.
+_MOST_NODES = 2**32  # In all dimensions together. They take minutes for each saved time.
 
 
 def bytes_in_space(grid: Grid, refine: int) -> int:
-    """About how much memory a run takes, apart from its result."""
-    nodes = [2 * ORDER * panel_count(cells, refine) for cells in grid.shape[1:]]
-    return FLOAT_BYTES * (_ARRAYS * math.prod(grid.shape) + 3 * 2 * ORDER * math.prod(nodes))
+    """About how much memory a run takes at its first level, apart from its result."""
+    return memory.FLOAT_BYTES * ARRAYS * math.prod(grid.shape) + _bytes_for_nodes(
+        2 * node_count(_FIRST_MOST_EVEN, refine), grid.ndim
+    )
+
+
+def _bytes_for_nodes(nodes: int, ndim: int) -> int:
+    return memory.FLOAT_BYTES * 3 * 2 * ORDER * nodes ** (ndim - 1)
 
 
 class SpaceLevel(eqx.Module):
-    """The resolution of a run: every panel of its quadratures is cut into `refine`."""
+    """The resolution of a run. See `SpaceState`.
 
+    Attributes:
+        windows: where each term of the initial state is sampled, or None for a point or an array.
+    """
+
+    windows: tuple[Window | None, ...] = eqx.field(static=True)
     refine: int = eqx.field(static=True)
+    most_even: int | None = eqx.field(static=True)
+    is_narrow: bool = eqx.field(static=True, default=False)
 
 
 class SpaceRefinement(Refinement[SpaceLevel, Outcome]):
@@ -62,52 +75,108 @@ class SpaceRefinement(Refinement[SpaceLevel, Outcome]):
     def __init__(
         self, problem: Problem, grid: Grid, request: Request, is_limit: bool, refine: int
     ) -> None:
+        if not isinstance(problem.initial, Profile):
+            raise ValueError(
+                f"In {grid.ndim} dimensions f is not kept, so initial must be a built-in profile, "
+                "such as Gaussian(density, drift, width). It cannot be a function, an array or a "
+                "solution."
+            )
         self.problem, self.grid, self.elapsed = problem, grid, np.array(request.times)
-        self.is_limit, self.refine = is_limit, refine
+        self.is_limit, self.refine, self.is_open = is_limit, refine, "open" in problem.ends
+        self.terms = problem.initial.terms_in(problem.s, grid.ndim)
+        self.samplers = [
+            DensitySampler(term.density, grid, self.is_open) if callable(term.density) else None
+            for term in self.terms
+        ]
 
     def first_level(self) -> SpaceLevel:
-        return SpaceLevel(self.refine)
+        windows = tuple(each.planned() if each else None for each in self.samplers)
+        can_refine = is_concrete(detach(self.problem))
+        return SpaceLevel(windows, self.refine, _FIRST_MOST_EVEN if can_refine else None)
 
     def attempt(self, level: SpaceLevel) -> Attempt[SpaceLevel, Outcome]:
-        grid, elapsed = self.grid, self.elapsed
-        first, checks = _initial_state(self.problem, grid, self.is_limit, level.refine)
+        first, checks = self._initial_state(level)
         refuse_early(checks)
-        as_data = dataclasses.replace(first, grid=grid.as_data())
-        density, more = over_times(_density, elapsed, as_data)
-        fields = {"density": density, "frames": elapsed}
-        outcome = postprocess_in_space(Outcome(fields, first.at_frame(elapsed[-1]), checks + more))
+        as_data = dataclasses.replace(first, grid=self.grid.as_data())
+        density, more = over_times(_density, self.elapsed, as_data)
+        fields, last = (
+            {"density": density, "frames": self.elapsed},
+            first.at_frame(self.elapsed[-1]),
+        )
+        outcome = postprocess_in_space(Outcome(fields, last, more + checks))
         return Attempt(level, outcome, 2.0 * outcome.final_report.missed)
 
     def next_level(self, attempts: list[Attempt[SpaceLevel, Outcome]]) -> SpaceLevel | None:
-        return None
+        level, report = attempts[-1].level, attempts[-1].result.final_report
+        roughness, oscillations, last_modes = report.checks[:3]  # They are from `Shortfalls`.
+        if report.failed or (roughness.holds and oscillations.holds and last_modes.holds):
+            return None
+        if not last_modes.holds:
+            return dataclasses.replace(level, is_narrow=True)
+        even, refine = level.most_even or _FIRST_MOST_EVEN, level.refine
+        if oscillations.holds:
+            refine *= 2
+        else:
+            even *= 2 ** math.ceil(math.log2(np.asarray(oscillations.value)))
+        cells = max(axis.cells for each in level.windows for axis in each or window_of(self.grid))
+        nodes = node_count(min(even, max(FEWEST_EVEN, cells // CELLS_FOR_A_PANEL)), refine)
+        size = _bytes_for_nodes(2 * nodes, self.grid.ndim) + memory.FLOAT_BYTES * 4 * nodes * cells
+        if refine > 8 * self.refine or nodes**self.grid.ndim > _MOST_NODES or not memory.fits(size):
+            return None
+        return dataclasses.replace(level, refine=refine, most_even=even)
 
     def outcome(self, attempt: Attempt[SpaceLevel, Outcome]) -> Outcome:
         return attempt.result
 
+    def _initial_state(self, level: SpaceLevel) -> tuple[SpaceState, list[Check]]:
+        """The state at t = 0, and whether its numbers are valid and its densities resolved."""
+        motion, checks = _motion(self.problem, self.grid.ndim, self.is_limit)
+        terms = []
+        for term, sampler, window in zip(self.terms, self.samplers, level.windows, strict=True):
+            sampled, more = self._initial_term(term, motion, sampler, window)
+            terms.append(sampled)
+            checks += more
+        options = self.is_open, level.refine, level.most_even, level.is_narrow
+        return SpaceState(terms, motion, as_float(0.0), self.grid, *options), checks
+
+    def _initial_term(
+        self,
+        term: Term,
+        motion: LinearMotion,
+        sampler: DensitySampler | None,
+        window: Window | None,
+    ) -> tuple[InitialTerm, list[Check]]:
+        grid, given = self.grid, window_of(self.grid)
+        drift, checks = as_vector("drift", term.drift, grid.ndim)
+        width = as_float(term.width)
+        checks.append(in_range("width", width))
+        if isinstance(term, ThermalTerm):
+            checks.append(has_local_equilibrium(motion.friction != 0))
+            width = motion.thermal_speed
+        in_v = drift, width, as_float(term.s)
+        if isinstance(term.density, Point):
+            at, more = as_vector("at", term.density.at, grid.ndim)
+            mass = term.share * term.density.mass
+            return InitialTerm(mass, at, *in_v), [*checks, *more, in_range("mass", mass)]
+        is_array, window = window is None, window or given
+        values = (
+            sampler.samples(window) if sampler else broadcast("density", term.density, grid.shape)
+        )
+        cell = cell_volume(window) if self.is_open else 1.0
+        options = grid.as_data() if is_array else None, self.is_open
+        source, lowest, more = _source(values, np.asarray(term.share * cell), *options)
+        more += sampler.checks(window) if sampler and not is_array else []
+        middle, reach = (
+            as_float([each.middle for each in window]),
+            as_float([each.reach for each in window]),
+        )
+        return InitialTerm(
+            source, middle, *in_v, None if window == given else reach, lowest
+        ), checks + more
+
 
 def _density(elapsed: Array, first: SpaceState) -> tuple[Array, list[Check]]:
     return first.at_frame(elapsed).on_the_grid()
-
-
-_TOLERANCE = 1e-7  # An initial density that is resolved worse than this draws a warning.
-
-
-def _initial_state(
-    problem: Problem, grid: Grid, is_limit: bool, refine: int
-) -> tuple[SpaceState, list[Check]]:
-    """The state at t = 0, and whether its numbers are valid and its densities resolved."""
-    if not isinstance(problem.initial, Profile):
-        raise ValueError(
-            f"In {grid.ndim} dimensions f is not kept, so initial must be a built-in profile, such "
-            "as Gaussian(density, drift, width). It cannot be a function, an array or a solution."
-        )
-    motion, checks = _motion(problem, grid.ndim, is_limit)
-    is_open, terms = "open" in problem.ends, []
-    for term in problem.initial.terms_in(problem.s, grid.ndim):
-        sampled, more = _initial_term(term, motion, grid, is_open)
-        terms.append(sampled)
-        checks += more
-    return SpaceState(terms, motion, as_float(0.0), grid, is_open, refine), checks
 
 
 def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[LinearMotion, list[Check]]:
@@ -131,63 +200,28 @@ def _motion(problem: Problem, ndim: int, is_limit: bool) -> tuple[LinearMotion, 
     return LinearMotion(**own, push=push, centre=centre, is_limit=is_limit), checks
 
 
-def _initial_term(
-    term: Term, motion: LinearMotion, grid: Grid, is_open: bool
-) -> tuple[InitialTerm, list[Check]]:
-    drift, checks = as_vector("drift", term.drift, grid.ndim)
-    width = as_float(term.width)
-    checks.append(in_range("width", width))
-    if isinstance(term, ThermalTerm):
-        checks.append(has_local_equilibrium(motion.friction != 0))
-        width = motion.thermal_speed
-    if isinstance(term.density, Point):
-        at, more = as_vector("at", term.density.at, grid.ndim)
-        source = term.share * term.density.mass
-        more.append(in_range("mass", source))
-    else:
-        at, samples = as_float(np.zeros(grid.ndim)), _samples(term.density, grid)
-        source, more, (size, *faces) = _source(*samples, term.share, grid.as_data(), is_open)
-        for at_the_face, axis in zip(faces, grid.axes, strict=False):
-            more += decayed("initial density", *on_host((at_the_face, size)), axis)
-    return InitialTerm(source, at, drift, width, as_float(term.s)), checks + more
-
-
-def _samples(density: Any, grid: Grid) -> tuple[Array, Array | None]:
-    """The density at the cell centres and, if it is a function, at points `OFFSET` cells away."""
-    if not callable(density):
-        return broadcast("density", density, grid.shape), None
-
-    def at(offset: float) -> Array:
-        axes = np.ix_(*(centres(axis.nx, axis.lx) + offset * axis.dx for axis in grid.axes))
-        return evaluate("density", lambda *x: density(jnp.stack(jnp.broadcast_arrays(*x))), *axes)
-
-    return at(0.0), at(OFFSET)
-
-
 @compiled
 def _source(
-    values: Array, beside: Array | None, share: float, grid: Grid, is_open: bool
-) -> tuple[Array, list[Check], list[Array]]:
-    """The `source` of an `InitialTerm`, the checks on it, and a list of sizes.
+    values: Array, factor: Any, grid: Grid | None, is_open: bool
+) -> tuple[Array, Array, list[Check]]:
+    """The `source` and the `lowest` of an `InitialTerm`, and the checks on it.
 
-    The sizes are the peak of the density and, in open space, its largest value on each pair of
-    opposite faces of the window.
+    For an array, `grid` is the user's, who has then fixed the resolution.
     """
-    modes, size = box_to_modes(values), max_abs(values)
-    if beside is None:
+    modes, size, checks = box_to_modes(values), max_abs(values), [finite(values)]
+    if grid is not None:
         error = relative(size_of_last_modes(modes, grid), size)
-    else:
-        back = shift_factors(grid, jnp.array([-OFFSET * axis.dx for axis in grid.axes]))
-        miss = box_from_modes(jax.lax.stop_gradient(modes) * back, grid) - beside
-        error = max_abs(jnp.where(jnp.isfinite(beside), miss, 0.0))
-        error = relative(error, jnp.maximum(size, error))
-    unseen = "The initial density is 0 wherever it was sampled. It may be too narrow for the grid."
-    checks = [
-        finite(values),
-        start_is_resolved(error, _TOLERANCE, grid),
-        Check((size != 0) | (beside is None), 0, unseen),
-    ]
-    if not is_open:
-        return share * modes, checks, [size]
-    faces = (jnp.take(values, np.array([0, n - 1]), axis) for axis, n in enumerate(grid.shape))
-    return share * values * (grid.volume / values.size), checks, [size, *map(max_abs, faces)]
+        message = (
+            f"nx = {grid.nx} resolves the initial density only to {{value:.1e}}: the array has "
+            "structure finer than a cell. Raise nx, or give the density as a function."
+        )
+        checks.append(Check(~(error > TOLERANCE), error, message, warns=True))
+    if grid is not None and is_open:
+        share = relative(on_the_faces(values), size)
+        cause = "The initial array is still {value:.1e} of its peak at the edge of the window"
+        checks += [
+            Check(~(share > 1e-4), share, f"{cause}, where it must have decayed.", fatal=True),
+            Check(~(share > TOLERANCE), share, f"{cause}, and is taken as 0 beyond.", warns=True),
+        ]
+    lowest = jax.lax.stop_gradient(relative(values.min(), size))
+    return factor * (values if is_open else modes), lowest, checks
