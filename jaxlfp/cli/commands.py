@@ -90,7 +90,7 @@ def _solved(setup: Setup, problem: Problem, request: Request, journal: Journal) 
     request = request._replace(checkpoints=Checkpoints(journal, output.checkpoint_steps))
     solve = driver.solution_and_exit_time if output.exit_time else driver.solution
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return solve(problem, setup.grid, setup.method, request, True)
+        return solve(problem, setup.grid, setup.given_method, request, True)
 
 
 def sweep(job: Job) -> int:

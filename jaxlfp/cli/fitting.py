@@ -72,7 +72,7 @@ def fitted(setup: Setup, data: Any) -> Fit:
         None if isinstance(config.grid, StandInGrid) else setup.grid,
         data,
         free,
-        setup.method,
+        setup.given_method,
         detector=detector,
         steady=steady,
         **options,

@@ -127,9 +127,9 @@ class UnitsSection(Section):
 
 class GridSection(Section):
     nx: Counts
-    nv: Whole = 128
+    nv: Whole | None = None
     lx: VectorValue | None = np.pi
-    lv: Number = 3.0
+    lv: Number | None = None
     bounds: Pair | list[Pair] | None = None
 
     @pydantic.model_validator(mode="before")

@@ -13,6 +13,7 @@ import numpy as np
 from ..files import results
 from ..files.text import require_file
 from ..methods import catalogue
+from ..methods.control import ControlledMethod
 from ..methods.interface import Method
 from ..methods.scope import Analysis
 from ..model import memory
@@ -37,7 +38,7 @@ class Setup:
 
     def __init__(self, config: RunFile, folder: Path) -> None:
         self.config, self.folder, problem = config, folder, config.problem
-        self.grid = Grid(**config.grid.model_dump())
+        self.grid = Grid(**config.grid.model_dump(exclude_none=True))
         self._built_in = numbers_in(problem)
         self.values = self._built_in | config.parameters
         is_file = isinstance(problem.initial, str) and problem.initial.lower().endswith(
@@ -52,6 +53,12 @@ class Setup:
         if self.grid.ndim > 1:
             self.method.require(first.features_on(self.grid))
         memory.require(self.method.working_bytes(self.grid, False), "grid")
+
+    @property
+    def given_method(self) -> Method | None:
+        """The method, or None if it is a default that may hand over to another after a miss."""
+        is_open = not (self.config.method or self.config.output.exit_time)
+        return None if is_open and isinstance(self.method, ControlledMethod) else self.method
 
     def path(self, name: str) -> Path:
         """A file that the run file names, also if it was written on Windows."""

@@ -1,7 +1,9 @@
 """A long sweep in slabs along its first parameter, each saved before the next begins."""
 
+import dataclasses
 import math
 import warnings
+from typing import Any
 
 import xarray
 
@@ -30,26 +32,20 @@ def sweep_in_slabs(
     size = _MEMBERS_IN_A_SLAB if setup.method.scope.batches else _MEMBERS_IN_AN_UNBATCHED_SLAB
     rows = math.ceil(size * len(values) / total)
     slabs = [over | {name: values[begin : begin + rows]} for begin in range(0, len(values), rows)]
-    parts = []
+    parts, grid = [], setup.grid
+    options: dict[str, Any] = {"exit_time": output.exit_time}
     with (
         warnings.catch_warnings(action="ignore", category=AccuracyWarning),
         progress_bar(len(slabs), "parts", None if len(slabs) > 1 else False) as bar,
     ):
         for index, slab in enumerate(slabs):
             if journal.part(index).exists():
-                parts.append(results.read(journal.part(index)))
+                part = results.read(journal.part(index))
             else:
-                parts.append(
-                    sweep(
-                        setup.problem,
-                        setup.grid,
-                        times,
-                        slab,
-                        setup.method,
-                        save,
-                        exit_time=output.exit_time,
-                    )
-                )
-                results.write(parts[-1], journal.part(index), overwrite=True)
+                part = sweep(setup.problem, grid, times, slab, setup.given_method, save, **options)
+                results.write(part, journal.part(index), overwrite=True)
+            if "f" in part:  # The first slab's velocities serve for all.
+                grid = dataclasses.replace(grid, nv=part.sizes["v"], lv=float(part.lv))
+            parts.append(part)
             bar.update()
     return xarray.concat(parts, name, data_vars="all").drop_encoding()

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..methods import driver
 from ..methods.interface import Method, Request
+from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.units import Units
@@ -52,18 +53,19 @@ class Experiment(NamedTuple):
         """
         problem, grid = self.problem, self.grid
         method: Any = driver.checked_method(self.method, problem, grid, records.request(problem))
-        tolerance = getattr(method, "wall_tolerance", getattr(method, "tolerance", None))
+        tolerance = getattr(method, "tolerance", None)
+        if Feature.WALL in problem.features:
+            tolerance = getattr(method, "wall_tolerance", tolerance)
         if method.is_adapted or method.fixes_resolution or tolerance is None:
             return
         levels: list[Any] = []
         while len(levels) <= _FINER_LEVELS and tolerance > _LEAST_TOLERANCE:
             tighter = dataclasses.replace(method, tolerance=float(tolerance))
-            if not (tighter := tighter.adapted(problem, grid, records)).is_adapted:
-                return
-            if levels and not known_equal(tighter.level, levels[-1]):
-                yield self._replace(method=method.replacing("level", tighter.level))
-                levels.append(tighter.level)
-            levels, tolerance = levels or [tighter.level], tolerance / 10
+            level, tolerance = tighter.adapted(problem, grid, records).level, tolerance / 10
+            if not levels or not known_equal(level, levels[-1]):
+                levels.append(level)
+                if len(levels) > 1:  # The first is the method's own.
+                    yield self._replace(method=method.replacing("level", level))
 
     def refining(self, run: Callable[["Experiment"], Any], records: "Records") -> Any:
         """The result of `run`. If that misses its tolerance, it tries the `finer` experiments."""

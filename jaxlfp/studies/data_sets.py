@@ -1,6 +1,5 @@
 """The data sets of a fit, each with its model and its share of the free parameters."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -63,10 +62,10 @@ class DataSet(NamedTuple):
             raise ValueError(self.about(f"At the starting values: {report.errors[0]}"))
 
     def with_model(self, model: Model) -> "DataSet":
-        """This data set with the method of a model. It is the same object if that is no change."""
+        """This data set with a model for its times. It is the same object if the method is."""
         if model.method is self.model.method:
             return self
-        return self._replace(model=dataclasses.replace(self.model, method=model.method))
+        return self._replace(model=model.at_times(self.model.times))
 
     def about(self, message: str) -> str:
         """A message, with the data set that it concerns."""

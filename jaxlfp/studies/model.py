@@ -1,5 +1,6 @@
 """A solve as a function of named parameters."""
 
+import contextlib
 import dataclasses
 import difflib
 import itertools
@@ -15,7 +16,8 @@ from jaxtyping import Array
 from ..data.detector import Detector
 from ..data.records import Experiment, Records
 from ..methods import driver
-from ..methods.catalogue import default_method
+from ..methods.catalogue import BY_NAME, default_method
+from ..methods.control import ControlledMethod
 from ..methods.interface import Method, Request
 from ..methods.scope import IN_CLOSED_FORM, Analysis
 from ..model.forces import Harmonic
@@ -24,6 +26,7 @@ from ..model.interpolation import Densities
 from ..model.parameters import PARAMETERS
 from ..model.problem import Problem, validate
 from ..model.solution import Solution
+from ..model.speeds import with_suitable_velocities
 from ..model.units import Units
 from ..support import arguments
 from ..support.checks import throwing
@@ -54,6 +57,7 @@ class Model(eqx.Module):
     request: Request = eqx.field(static=True)
     has_exit_time: bool = eqx.field(static=True, default=False)
     detector: Detector | None = None
+    has_default_method: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if not float64_is_on():
@@ -130,14 +134,18 @@ class Model(eqx.Module):
         return self.method or eqx.filter_eval_shape(default, jax.tree.map(np.asarray, dict(values)))
 
     def adapted(self, values: Mapping[str, Any], records: Records | None = None) -> "Model":
-        """This model, with any grids that its method chooses fixed as they suit these values."""
-        method = self.method_for(values)
+        """This model, with the method and the resolution of a plain call for these values."""
         analysis, save = self.request.analysis, "f" if self.request.with_f else "density"
-        times = self.times if analysis is Analysis.TRANSIENT else analysis.value
         if analysis is Analysis.TRACKS:  # Their law has a closed form.
             return self
+        method = (free := self.unadapted()).method_for(values)
+        if free.method is None and records is None and isinstance(method, ControlledMethod):
+            method = BY_NAME[free(values).method]()  # After a miss, another default takes over.
+        times = self.times if analysis is Analysis.TRANSIENT else analysis.value
         adapted = method.adapted(self._problem_for(values), self.grid, records or times, save)
-        return self if known_equal(adapted, method) else dataclasses.replace(self, method=adapted)
+        if known_equal(adapted, self.method_for(values)):
+            return self
+        return dataclasses.replace(self, method=adapted, has_default_method=free.method is None)
 
     @property
     def is_adapted(self) -> bool:
@@ -148,7 +156,21 @@ class Model(eqx.Module):
         """This model, with a method that is free to refine in a plain call."""
         if self.method is None or not self.is_adapted:
             return self
-        return dataclasses.replace(self, method=self.method.replacing("level", None))
+        free = None if self.has_default_method else self.method.replacing("level", None)
+        return dataclasses.replace(self, method=free)
+
+    def with_fixed_velocities(self, values: Mapping[str, Any]) -> "Model":
+        """This model with the lv and nv that suit these values, which then serve for all others."""
+        grid, end = (
+            self.grid,
+            np.inf if self.request.analysis is Analysis.STEADY else self.times[-1],
+        )
+        if not (self.request.with_f and grid.ndim == 1):
+            return self
+        with contextlib.suppress(ValueError):  # Invalid values say nothing of the speeds.
+            grid = with_suitable_velocities(self._problem_for(values), grid, end)
+        fixed = dataclasses.replace(grid, nv=int(grid.nv), lv=float(grid.lv))
+        return dataclasses.replace(self, grid=fixed)
 
     def needs_concrete_values(self, values: Mapping[str, Any]) -> bool:
         """Whether its method would solve for these values much better outside `vmap`."""

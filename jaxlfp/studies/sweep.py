@@ -1,6 +1,5 @@
 """A grid of parameter values, solved in chunks across all devices."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -48,7 +47,7 @@ def sweep(
     has not been `adapted`. `Particles` takes them in turn on all devices, with one seed for all.
 
     A member that misses its tolerance among the others is solved again alone, where the method can
-    refine. All members share one axis in v.
+    refine. All share one axis in v: if the grid leaves it open, that of the first member.
 
     Args:
         problem: a `Problem`, or a function of keyword arguments that returns one.
@@ -75,6 +74,7 @@ def sweep(
     if not is_steady:
         unit = model.units(first).t if separate("times", times).unit else ""
         model = model.at_times(arguments.saved_times(times, -math.inf, unit))
+    grid = (model := model.with_fixed_velocities(first)).grid
     shape = tuple(len(values) for values in axes.values())
     saved_bytes = memory.saved(grid, len(model.times), save == "f")
     memory.require(math.prod(shape) * saved_bytes, "sweep", on_the_host=True)
@@ -100,9 +100,6 @@ def sweep(
     chunk = arguments.count("chunk", chunk, least=1)
     corners = itertools.product(*({values.min(), values.max()} for values in axes.values()))
     in_turn = any(model.needs_concrete_values(dict(zip(axes, z, strict=True))) for z in corners)
-    if outline.f is not None:  # A plain call must not choose velocities of its own.
-        shared = Grid(grid.nx, outline.grid.nv, lv=outline.grid.lv, bounds=grid.bounds)
-        model = dataclasses.replace(model, grid=shared)
     found = Swept(members, outline)
     if solved is not None:
         found.keep(solved, outline)

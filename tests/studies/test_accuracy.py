@@ -83,6 +83,32 @@ def test_a_fit_adapts_again_for_its_best_values():
     assert result.values["noise"] == pytest.approx(0.005, rel=1e-3)
 
 
+@thorough
+def test_the_members_share_the_velocities_that_suit_the_first():
+    def puff(width):
+        start = lfp.Gaussian(lfp.Point(), width=width)
+        return lfp.Problem(1.0, initial=start, noise=width**2, boundary="open")
+
+    swept = lfp.sweep(puff, GRID, [1.0], {"width": [1e3, 2e4]}, save="f")
+    first = lfp.solve(puff(1e3), GRID, [1.0])
+    assert swept.lv == first.grid.lv > 1e3
+    second = lfp.solve(puff(2e4), first.grid, [1.0])
+    assert distance(swept.f[0], first.f) < 1e-10
+    assert distance(swept.f[1], second.f) < 1e-10
+
+
+@thorough
+def test_a_fit_resolves_a_best_cloud_that_is_narrower_than_a_cell():
+    def cloud(size):
+        density = lfp.Gaussian(lambda x: jnp.exp(-((x / size) ** 2) / 2) / size, width=0.0)
+        return lfp.Problem(1.0, initial=density, noise=0.001)
+
+    x, variance = np.linspace(-0.6, 0.6, 25), 0.1**2 + 2 * 0.001
+    data = lfp.Observations(1.0, x, np.exp(-(x**2) / (2 * variance)) / variance**0.5)
+    result = lfp.fit(cloud, lfp.Grid(24), data, {"size": 0.45}, LIMIT)
+    assert abs(result.values["size"]) == pytest.approx(0.1, rel=1e-5)
+
+
 EARLY = lfp.Exits([0.018, 1.0], -1)
 
 

@@ -67,12 +67,15 @@ def test_better_values_are_kept_and_a_useless_fit_says_so():
     assert first == pytest.approx(0.01**2 / 2, rel=0.5)
 
     noise = lfp.Observations(data.t, data.x, 1 + 0.1 * np.random.default_rng(0).normal(size=60))
-    with pytest.warns(lfp.AccuracyWarning) as caught:
+
+    def fit():
         try:
-            result = lfp.fit(DEFAULTS, GRID, noise, FREE, LIMIT)
+            return lfp.fit(DEFAULTS, GRID, noise, FREE, LIMIT)
         except lfp.AccuracyError as error:  # The search may end at an s too small to resolve.
-            result = error.solution
-    assert not result.converged
+            return error.solution
+
+    with pytest.warns(lfp.AccuracyWarning) as caught:
+        assert not fit().converged
     assert "explains no more of the data than a constant" in str(caught[-1].message)
 
 
