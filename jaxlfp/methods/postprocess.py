@@ -76,9 +76,10 @@ def without_negative_noise(fields: Fields) -> Fields:
 
     The equation is linear, so a user may solve for a difference that has both signs.
     """
-    if "density" not in fields:
+    density = fields.get("density")
+    if density is None or (not is_traced(density) and np.min(known(density)) >= 0):
         return fields
-    density = _clipped(fields["density"], detach(fields.get("error", np.zeros(()))))
+    density = _clipped(density, detach(fields.get("error", np.zeros(()))))
     return fields | {"density": on_device(density)}
 
 

@@ -31,7 +31,7 @@ class Attempt(NamedTuple, Generic[Level, Result]):
 class Refinement(abc.ABC, Generic[Level, Result]):
     """One request to one method, ready to be run at any level of resolution.
 
-    A level fixes every size of a run. It is an equinox module, so `adapted` can keep it.
+    A level fixes every size of a run. It is a PyTree in which those are static.
     """
 
     @abc.abstractmethod

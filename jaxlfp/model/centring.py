@@ -31,7 +31,6 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
 
     An earlier solution in the problem is taken on the grid of its own method.
     """
-    problem = copy.copy(problem)
     for name in ("initial", "source"):
         earlier = getattr(problem, name)
         if isinstance(earlier, Solution) and not np.array_equal(earlier.grid.middle, grid.middle):
@@ -40,6 +39,7 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
                 f"{grid.bounds}. To continue from it, use bounds that have the same middle."
             )
         if isinstance(earlier, Solution):
+            problem = copy.copy(problem)
             object.__setattr__(problem, name, earlier.resolved)
     if grid.is_centred:
         return problem, grid

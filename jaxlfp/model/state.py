@@ -100,6 +100,10 @@ class State(eqx.Module):
         changed = {name: own.regridded(getattr(self, name), grid) for name in self.modal}
         return dataclasses.replace(self, **changed)
 
+    def further_cells(self) -> Scalar | float:
+        """How many more cells than it has would hold all the Fourier modes of its f."""
+        return 0.0
+
     def density_at(self, x: Array, bin_width: Array | None = None) -> tuple[Array, list[Check]]:
         """The density at x, or its means over bins there, and the checks on its resolution."""
         raise NotImplementedError

@@ -142,6 +142,11 @@ class Report(eqx.Module):
         return self._fails(Severity.MISS)
 
     @property
+    def raises(self) -> Array:
+        """Whether the input is invalid or a tolerance is missed."""
+        return self._fails(*_RAISING)
+
+    @property
     def errors(self) -> list[str]:
         """The messages on invalid input, and then those on missed tolerances."""
         return self._errors(np.asarray(self.verdicts))
@@ -198,6 +203,8 @@ class Report(eqx.Module):
         throw = throw and _THROWING.get()
         if not throw or is_traced(self.verdicts):
             return _gated(self, result, _platforms_here() if throw else (), advice)
+        if self.ok.all():
+            return result
         if errors := self.errors:
             message = errors[0] + advice * is_traced(result)
             if self.failed.any():
@@ -214,11 +221,11 @@ class Report(eqx.Module):
         object.__setattr__(report, name, value)
         return report
 
-    def _are(self, severity: Severity) -> np.ndarray:
-        return np.array([kind is severity for kind in self.severities], bool)
+    def _are(self, *severities: Severity) -> np.ndarray:
+        return np.array([kind in severities for kind in self.severities], bool)
 
-    def _fails(self, severity: Severity) -> Array:
-        return ((on_host(self.verdicts)[..., 0] == 0) & self._are(severity)).any(-1)
+    def _fails(self, *severities: Severity) -> Array:
+        return ((on_host(self.verdicts)[..., 0] == 0) & self._are(*severities)).any(-1)
 
     def _gate(self, platforms: tuple[str, ...], advice: str) -> Array:
         """A factor that is 1, or NaN if the input is invalid.

@@ -44,6 +44,16 @@ class DriftingEquilibrium(Spectrum):
     def width(self) -> Scalar:
         return self.speed
 
+    def further_cells(self) -> Scalar:
+        # exp(−iξu) has the local wavenumber ξ·u′, up to the ξ at which M̂ has fallen by exp(−16).
+        reach = (32 * self.s) ** (0.5 / self.s) / self.speed
+        return (
+            reach
+            * abs(self.values[1:, 1] - self.values[:-1, 1]).max(initial=0)
+            * len(self.values)
+            / math.pi
+        )
+
     def for_many_points(self, grid: Grid, refine: int) -> SpectrumTable:
         return self.tabulated(frequency_panels(grid, refine, LEVELS_AT_THE_CUSP))
 

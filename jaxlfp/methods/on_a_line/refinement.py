@@ -7,7 +7,7 @@ Derivations: "A method's own grid".
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +24,7 @@ from ...model.speeds import suitable_lv
 from ...model.state import Outcome, OwnGrid
 from ...stepping.resolution import cells_for_a_force
 from ...support.checks import Check, Report, Severity, all_hold
-from ...support.host import detach, numpy_for, on_device
+from ...support.host import detach, finite_or, numpy_for, on_device
 from ...support.special import max_abs, relative
 from ...support.tracing import is_staging, is_traced
 from ..compiled import CompiledMethod, PreparedRun
@@ -40,13 +40,16 @@ from .truncation import Damping
 _FEWEST_WHEN_TAPERED = 512
 _MOST_BYTES = 2**31  # No refinement goes past this.
 _MOST_REFINE = 8
+_STATIC = {"static": True}
 _MOST_CELLS, _MOST_WITH_STEPS = 2**18, 2**12  # Explicit steps must shorten with the cells.
 _ALGEBRAIC = 0.02  # Below this error, the rate of convergence can be told from two runs.
 _FAR_OFF = 100  # Above this error/tolerance the cells are doubled, and below it raised by less.
 
 
-class LineLevel(eqx.Module):
-    """The resolution of a run on a line.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LineLevel:
+    """The resolution of a run on a line. Two levels are equal if they differ only in `in_xi`.
 
     Attributes:
         nx, lv: those of the method's own grid.
@@ -54,11 +57,11 @@ class LineLevel(eqx.Module):
         in_xi: the grid in ξ, for a method that has one.
     """
 
-    nx: int = eqx.field(static=True)
-    lv: float = eqx.field(static=True)
-    refine: int = eqx.field(static=True)
-    sampling: Sampling = eqx.field(static=True, default=Sampling())
-    in_xi: Any = None
+    nx: int = dataclasses.field(metadata=_STATIC)
+    lv: float = dataclasses.field(metadata=_STATIC)
+    refine: int = dataclasses.field(metadata=_STATIC)
+    sampling: Sampling = dataclasses.field(default=Sampling(), metadata=_STATIC)
+    in_xi: Any = dataclasses.field(default=None, compare=False)
 
 
 class FourierMethod(RefiningMethod, CompiledMethod):
@@ -84,20 +87,26 @@ class LineRefinement(Refinement[LineLevel, Any]):
         self.method, self.problem, self.grid, self.request = method, problem, grid, request
         self.functions = InitialFunctions(problem, grid)
         self.is_open, self.tolerance = "open" in problem.ends, method.tolerance_in_x
-        self._prepared: dict[tuple, PreparedRun] = {}
+        self._prepared: dict[LineLevel, PreparedRun] = {}
+        self._truncations: dict[LineLevel, tuple[Any, list[Check]]] = {}
 
     def first_level(self) -> LineLevel:
         grid, earlier = self.grid, self.problem.initial
         level = LineLevel(grid.nx, grid.lv, self.method.refine)
         if isinstance(earlier, Solution) and earlier.state.is_series:
+            more = finite_or(detach(earlier.state).further_cells(), 0.0)
+            cells = earlier.grid.nx + more * self.method.propagator.has_inertia
             level = dataclasses.replace(level, nx=max(grid.nx, earlier.grid.nx))
+            level = _first(level, self._with_more_cells(level), lambda each: each.nx < cells)
         if not self.method.max_refinements:
             return level
         is_staged = is_staging()
         with jax.ensure_compile_time_eval():
             if grid.nx > 1 or self.is_open:
                 level = self._planned_in_x(level, is_staged)
-        return level if is_staged else self._planned_in_v(level)
+        if is_staged:
+            return level
+        return _first(level, self._with_finer_velocities(level), self._is_coarse_in_v)
 
     def _planned_in_x(self, level: LineLevel, is_staged: bool) -> LineLevel:
         """The fewest cells that hold the initial state and, under `jit`, the force."""
@@ -105,31 +114,26 @@ class LineRefinement(Refinement[LineLevel, Any]):
             sampling = self.functions.sampling(self.tolerance)
             nx = _FEWEST_WHEN_TAPERED if sampling.lx else level.nx
             level = dataclasses.replace(level, nx=nx, sampling=sampling)
-        for finer in self._with_more_cells(level):
-            if not _fails(self._truncation(level)[1][:1]) or not self._cells_for_the_force():
-                break
-            level = finer
+        level = _first(level, self._with_more_cells(level), self._is_truncated)
         if is_staged and level.nx < (cells := self._cells_for_the_force()) < np.inf:
             return next((each for each in self._with_more_cells(level) if each.nx >= cells), level)
         return level
 
-    def _planned_in_v(self, level: LineLevel) -> LineLevel:
-        """The first velocities at which the initial state is resolved."""
-        for finer in self._with_finer_velocities(level):
-            checks = self.prepared(level).start.checks
-            if not _fails(c for c in checks if c.in_v and c.severity is Severity.MISS):
-                break
-            level = finer
-        return level
+    def _is_truncated(self, level: LineLevel) -> bool:
+        errors, checks = self._truncation(level)
+        return errors is not None and _fails(checks[:1]) and self._cells_for_the_force() > 0
+
+    def _is_coarse_in_v(self, level: LineLevel) -> bool:
+        checks = self.prepared(level).start.checks
+        return _fails(check for check in checks if check.in_v and check.severity is Severity.MISS)
 
     def attempt(self, level: LineLevel) -> Attempt[LineLevel, Any]:
         return self.judged(level, self.method_at(level).execute(self.prepared(level)))
 
     def judged(self, level: LineLevel, outcome: Outcome) -> Attempt[LineLevel, Outcome]:
         """The attempt with this outcome. Only an estimate in `error` can rank those that miss."""
-        report, error = outcome.final_report, detach(outcome.fields.get("error", 0.0))
-        misses = report.missed | report.failed
-        return Attempt(level, outcome, misses * (2 + max_abs(error) / self.tolerance))
+        error = max_abs(outcome.fields.get("error", 0.0))
+        return Attempt(level, outcome, outcome.final_report.raises * (2 + error / self.tolerance))
 
     def next_level(self, attempts: list[Attempt[LineLevel, Any]]) -> LineLevel | None:
         level, outcome, excess = attempts[-1]
@@ -166,40 +170,43 @@ class LineRefinement(Refinement[LineLevel, Any]):
         truncation, checks = self._truncation(level)
         if checks:
             report = Report(checks).joined(report)
-        own = OwnGrid(truncation=truncation)
-        if prepared.grid != self.grid:
+        own = None if truncation is None else OwnGrid(truncation=truncation)
+        if prepared.grid is not self.grid:
             own = OwnGrid.of(prepared.grid, fields, truncation)
             fields = on_the_users_grid(outcome.state, fields, self.problem, prepared, self.grid)
         if self._starts_rough(level) and "density" in fields:
             fields = with_the_exact_start(fields, self.method, self.problem, self.grid)
-        if own.grid is not None or truncation is not None:
+        if own is not None:
             fields["own"] = on_device(own)
         return Outcome(without_negative_noise(fields), outcome.state, report=report)
 
     def is_default(self, level: LineLevel) -> bool:
         plain = LineLevel(self.grid.nx, self.grid.lv, self.method.refine)
-        return level.in_xi is None and bool(level == plain)
+        return level.in_xi is None and level == plain
 
     def method_at(self, level: LineLevel) -> Any:
         """The method with this level's settings. The level itself would cause new compilations."""
+        if not self.method.is_adapted and level.refine == self.method.refine:
+            return self.method
         return self.method.replacing("level", None).replacing("refine", level.refine)
 
     def own_grid(self, level: LineLevel) -> Grid:
         """The grid on which the initial state is sampled and, if it is periodic, solved."""
-        return Grid(level.nx, self.grid.nv, level.sampling.lx or self.grid.lx, level.lv)
+        grid = self.grid
+        own = level.nx, grid.nv, level.sampling.lx or grid.lx, level.lv
+        return grid if own == (grid.nx, grid.nv, grid.lx, grid.lv) else Grid(*own)
 
     def prepared(self, level: LineLevel) -> PreparedRun:
         """The equation and the initial state at this level."""
-        key = level.nx, level.lv, level.refine, level.sampling
-        if key not in self._prepared:
-            self._prepared.clear()
+        if level not in self._prepared:
             problem, own = self.problem, self.own_grid(level)
             start = self.method_at(level).start(self.functions.moved_to(own, level.sampling), own)
-            checks = [*self.functions.window_checks(level.sampling), *start.checks]
+            if checks := self.functions.window_checks(level.sampling):
+                start = Start(start.state, start.time, checks + start.checks)
             grid = self.grid if self.is_open else own
-            parts = Equation.of(problem, grid), grid, Start(start.state, start.time, checks)
-            self._prepared[key] = PreparedRun(*parts, problem.start, self.request)
-        return self._prepared[key]
+            parts = Equation.of(problem, grid), grid, start, problem.start, self.request
+            self._prepared = {level: PreparedRun(*parts)}
+        return self._prepared[level]
 
     def fits(self, level: LineLevel) -> bool:
         """Whether a run at this level is within the limits of refinement."""
@@ -237,7 +244,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
 
     @functools.cached_property
     def _damping(self) -> Damping:
-        return Damping.of(self.method.propagator, self.problem, self.request.times)
+        return Damping.of(self.problem, self.request.times, self.method.propagator.has_inertia)
 
     def _starts_rough(self, level: LineLevel) -> bool:
         """Whether the initial state is saved, though no series can give it."""
@@ -245,6 +252,11 @@ class LineRefinement(Refinement[LineLevel, Any]):
 
     def _truncation(self, level: LineLevel) -> tuple[Any, list[Check]]:
         """`OwnGrid.truncation`, and the checks on it and on the quadrature of a projection."""
+        if level not in self._truncations:
+            self._truncations[level] = self._estimated_truncation(level)
+        return self._truncations[level]
+
+    def _estimated_truncation(self, level: LineLevel) -> tuple[Any, list[Check]]:
         own, projection = self.own_grid(level), level.sampling.projection
         errors: list[Any] = []
         checks: list[Check] = []
@@ -266,7 +278,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
             )
             checks.append(Check(in_mass <= 10 * self.tolerance, in_mass, message))
         if not errors:
-            return None, []
+            return None, self._checks_on_an_earlier_run()
         each = functools.reduce(numpy_for(errors).maximum, errors)
         error = max_abs(each[int(self._starts_rough(level)) :, : 1 + self.request.with_f])
         message = (
@@ -277,6 +289,30 @@ class LineRefinement(Refinement[LineLevel, Any]):
             + "."
         )
         return each, [Check(error <= self.tolerance, error, message), *checks]
+
+    def _checks_on_an_earlier_run(self) -> list[Check]:
+        """Whether the waves that an earlier run has left out, and now would show, have decayed."""
+        earlier = self.problem.initial
+        if not isinstance(earlier, Solution) or earlier.own is None or self.is_open:
+            return []
+        if (before := detach(earlier.own.truncation)) is None:
+            return []
+        left = self._damping.error(np.ones(1), (earlier.grid.nx + 1) // 2, self.grid.lx)
+        error = before[-1, 1] * max_abs(left[:, : 1 + self.request.with_f])
+        message = (
+            "The run from which this one continues has resolved f only to {value:.1e}. Solve that "
+            'one with save="f", or solve from the first time.'
+        )
+        return [Check(error <= self.tolerance, error, message)]
+
+
+def _first(
+    level: LineLevel, finer: Iterator[LineLevel], falls_short: Callable[[LineLevel], bool]
+) -> LineLevel:
+    """The first of these levels that does not fall short, or else the last."""
+    while falls_short(level) and (following := next(finer, None)):
+        level = following
+    return level
 
 
 def _takes_steps(problem: Problem) -> bool:

@@ -4,26 +4,22 @@ Without a force each wave decays at a known rate, so the error is a sum over the
 Derivations: "A method's own grid".
 """
 
-import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...model.forces import push_and_stiffness
+from ...model.forces import Harmonic
 from ...model.problem import Problem
 from ...model.profiles import Profile, ThermalTerm
-from ...support.arguments import Scalar, as_float
-from ...support.checks import Check
-from ...support.chunks import over_times
+from ...support.arguments import Scalar
 from ...support.host import detach, numpy_for
-from ...support.special import abs_power, quotient, relative
-from ..open_line.propagators import Propagator
+from ...support.special import abs_power, mean_decay, quotient, relative
 
 _NOISE = 1e-10  # A mode below this share of the largest is the error of its quadrature.
-_BANDS_IN_AN_OCTAVE, _MOST_MODES = 8, 2**26
+_AGES = (np.arange(32) + 0.5) / 32  # The midpoint rule, in the cube root of a jump's age.
 
 
 class Damping(NamedTuple):
@@ -37,27 +33,31 @@ class Damping(NamedTuple):
 
     s: Scalar
     jumps: Float[Array, " nt"]
-    spread: Float[Array, " nt"]
-    s_of_the_start: Scalar
+    spread: Any
+    s_of_the_start: Any
     share_in_f: Any
 
     @staticmethod
-    def of(kind: type[Propagator], problem: Problem, times: tuple[float, ...]) -> "Damping":
-        """The damping in a problem, by the propagator of its equation."""
-        medium, width, index = detach(problem.medium), as_float(0.0), as_float(1.0)
-        if isinstance(problem.initial, Profile) and len(terms := problem.initial.terms(medium.s)):
-            widths = [
-                medium.thermal_speed if isinstance(t, ThermalTerm) else t.width for t in terms
-            ]
-            width = numpy_for(detach(widths)).array(detach(widths), float).min()
-            index = medium.s if any(isinstance(t, ThermalTerm) for t in terms) else index
-        trap = problem.linear_force if "open" in problem.ends else None
-        push, stiffness = detach(push_and_stiffness(trap))
-        first = kind(**medium.numbers, push=push, stiffness=stiffness, elapsed=as_float(0.0))
-        elapsed = np.array(times) - problem.start
-        (jumps, travel), _ = detach(over_times(_per_wave, elapsed, first, quickly=True))
-        share = 0.25**medium.s if kind.has_inertia else 1.0
-        return Damping(medium.s, jumps, travel * width, detach(index), share)
+    def of(problem: Problem, times: tuple[float, ...], has_inertia: bool) -> "Damping":
+        """The damping in a problem, or a little less."""
+        medium, elapsed = detach(problem.medium), np.array(times) - problem.start
+        if not has_inertia:
+            return Damping(medium.s, medium.diffusivity * elapsed, 0 * elapsed, 1.0, 1.0)
+        terms = problem.initial.terms(medium.s) if isinstance(problem.initial, Profile) else []
+        is_thermal = [isinstance(term, ThermalTerm) for term in terms]
+        widths = [medium.thermal_speed if isinstance(t, ThermalTerm) else t.width for t in terms]
+        trap = problem.force if isinstance(problem.force, Harmonic) else None
+        widths, stiffness = detach((widths or [0.0], 0.0 if trap is None else trap.stiffness))
+        xp = numpy_for(medium, widths, stiffness)
+        # How far a unit velocity takes a particle by these times. A trap turns it back.
+        tau = medium.tau(elapsed)[:, None]
+        ages = tau * _AGES**3
+        travel = medium.eps * ages * mean_decay(medium.friction * ages)
+        travel = xp.minimum(travel, quotient(medium.eps / 2, xp.sqrt(medium.delta * stiffness)))
+        jumps = medium.noise * (abs_power(travel, 2 * medium.s) * 3 * tau * _AGES**2).mean(-1)
+        spread = travel[:, -1] * xp.array(widths, float).min() * (stiffness == 0)
+        index = medium.s if any(is_thermal) else 1.0
+        return Damping(medium.s, jumps, spread, index, 0.25**medium.s)
 
     def error(self, sizes: Any, kept: int, lx: float) -> Float[Array, "nt 2"]:
         """The error in the density and in f, over their peaks, if only `kept` modes are.
@@ -66,13 +66,11 @@ class Damping(NamedTuple):
         the last of those.
         """
         xp = numpy_for(self, sizes)
-        octaves = (
-            np.arange(-_BANDS_IN_AN_OCTAVE * 26, _BANDS_IN_AN_OCTAVE * 26) / _BANDS_IN_AN_OCTAVE
-        )
-        edges = np.unique(np.minimum(np.round(kept * 2**octaves), _MOST_MODES).astype(int))
+        edges = _bands(kept)
         known, last = np.minimum(edges, len(sizes)), sizes[3 * len(sizes) // 4 :].max()
         sizes = sizes * (sizes > _NOISE * sizes.max())
-        bands = xp.diff(xp.append(0.0, xp.cumsum(sizes[::-1]))[len(sizes) - known]) * -1
+        # The sums start from the small end, which keeps its digits.
+        bands = -xp.diff(xp.append(0.0, xp.cumsum(sizes[::-1]))[len(sizes) - known])
         bands += np.diff(edges - known) * last * (last > _NOISE * sizes.max())
         k, index = edges[:-1] * (math.pi / lx), 2 * self.s_of_the_start
         jumps = self.jumps[:, None] * abs_power(k, 2 * self.s)
@@ -81,10 +79,7 @@ class Damping(NamedTuple):
         return relative((parts * (edges[:-1] >= kept)).sum(-1), parts.sum(-1))
 
 
-def _per_wave(elapsed: Scalar, first: Propagator) -> tuple[tuple[Scalar, Scalar], list[Check]]:
-    """`Damping.jumps`, and the distance that a unit velocity adds, for one time."""
-    propagator = dataclasses.replace(first, elapsed=elapsed)
-    # A trap narrows a cloud, so an initial wave becomes a shorter one.
-    kept, travel = jnp.abs(propagator.motion()[0][0])
-    jumps = propagator.powers(jnp.ones(1), jnp.zeros(1))[0][0]
-    return (quotient(jumps, abs_power(kept, 2 * first.s), 1e100), quotient(travel, kept, 1e100)), []
+@functools.cache
+def _bands(kept: int) -> np.ndarray:
+    """The edges of bands of modes, eight in an octave, one of which is `kept`."""
+    return np.unique(np.minimum(np.round(kept * 2 ** np.arange(-26, 26, 1 / 8)), 2**26).astype(int))
