@@ -199,7 +199,7 @@ class FinishedRun(NamedTuple):
         xp, is_later = numpy_for(task, records), task.plan.saved_times[:, None] > task.start
         sizes = abs(xp.fft.rfft(records["density"])) * is_later
         in_density = error_in_last_modes(sizes, self.grid.nx, SMALLEST_WAVES)
-        error = xp.maximum(in_density, task.scheme.error_in_f(records, is_later))
+        error = xp.maximum(in_density, task.scheme.error_beside_the_density(records, is_later))
         return error if self.field is not None else 0 * in_density
 
     def outcome(self, more: list[Check], from_filaments: float = 0.0) -> Outcome:

@@ -61,7 +61,8 @@ def solution(
     problem: Problem, grid: Grid, method: Method | None, request: Request, throw: bool
 ) -> Solution:
     """The solution at the times of a request, or the steady state."""
-    if request.with_f and grid.ndim == 1:
+    needs_velocities = request.with_f or (isinstance(method, Method) and not method.scope.adapts)
+    if needs_velocities and grid.ndim == 1:
         end = np.inf if request.analysis is Analysis.STEADY else request.times[-1]
         grid = with_suitable_velocities(problem, grid, end)
     method, outcome = _by_a_method_that_succeeds(method, problem, grid, request, throw)

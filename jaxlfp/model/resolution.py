@@ -4,8 +4,8 @@ Resolution in x is judged by comparing the Fourier interpolant of the samples at
 with further samples between them.
 """
 
-import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -14,14 +14,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ..support.checks import Check
+from ..support.precision import matmul
 from ..support.special import max_abs, relative
 from .grid import Grid
 from .sampling import OFFSET, Columns, GridSamples, parts_of_a_cell
 
 # Above these fractions of its peak at an open edge, a state misses the tolerance, or is invalid.
 _EDGE_MISS, _EDGE_ERROR = 1e-7, 1e-4
+_SUMS = 8
 _SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
-_POINT_TOLERANCE = 1e-7
 # With fewer cells than this, even a well-resolved solution has the last mode but one.
 _CELLS_FOR_TWO_MODES = 8
 
@@ -75,29 +76,15 @@ def resolved_in_x(
         "narrow to be resolved, or lies outside the domain. Use a Point, or change lx or lv."
     )
     is_tabulated = all(term.fine is None and not term.is_projected for term in terms)
-    # The user has fixed the resolution of a table.
-    return [
-        dataclasses.replace(start_is_resolved(error, tolerance, grid), warns=is_tabulated),
-        Check(is_tabulated | (size != 0), 0, all_zero),
-    ]
-
-
-def start_is_resolved(error: Array, tolerance: float, grid: Grid) -> Check:
-    """The check on the relative error with which the grid in x holds an initial state."""
-    message = (
+    too_fine = (
         f"nx = {grid.nx} resolves the initial state only to {{value:.1e}}: it has structure finer "
         "than a cell. Raise nx, or raise lx if the state has not decayed at the ends of the grid."
     )
-    return Check(~(error > tolerance), error, message, is_estimate=True)
-
-
-def point_is_resolved(error: Array, grid: Grid) -> Check:
-    """The check on the relative size of the last modes that a `Point` has on a periodic grid."""
-    message = (
-        f"nx = {grid.nx} resolves the release from a Point only to {{value:.1e}}: it is still too "
-        'narrow. Raise nx, save later times, or use boundary="open", where nx does not matter.'
-    )
-    return Check(error < _POINT_TOLERANCE, error, message)
+    return [
+        # The user has fixed the resolution of a table.
+        Check(~(error > tolerance), error, too_fine, warns=is_tabulated, is_estimate=True),
+        Check(is_tabulated | (size != 0), 0, all_zero),
+    ]
 
 
 def last_modes(cells: int) -> int:
@@ -119,7 +106,14 @@ def _interpolation_error(samples: GridSamples, chosen: Columns, grid: Grid) -> A
         return jnp.zeros(())
     if between is None or fine is None:
         return max_abs(grid.to_modes(at_centres)[-last_modes(grid.nx) :])
-    modes = grid.to_modes(at_centres[:, chosen.between]) * grid.shift(OFFSET)[:, None]
+    # A few sums stand for the columns. XLA can deadlock on a CPU if two large FFTs run at once.
+    groups = np.arange(count := between.shape[1])[:, None] % _SUMS == np.arange(_SUMS)
+    weights = groups * np.linspace(1, 2, count)[:, None] / math.sqrt(-(-count // _SUMS))
+    coarse = at_centres[:, chosen.between]
+    # A column that is undefined at any point between the centres is left out.
+    is_defined = jnp.isfinite(between).all(0)
+    coarse, between = (matmul(jnp.where(is_defined, z, 0.0), weights) for z in (coarse, between))
+    modes = grid.to_modes(coarse) * grid.shift(OFFSET)[:, None]
     beside = _max_difference(grid.from_modes(modes), between)
     return jnp.maximum(beside, _error_on_fine_points(at_centres[:, chosen.fine], fine, grid))
 

@@ -58,7 +58,6 @@ FIELDS = {
     "equilibrium": (("v",), "equilibrium, with mass 1 under the weights"),
     "weights": (("v",), "quadrature weights in v"),
 }
-_TRUNCATED = 1e-3  # No method that truncates its initial state lets a larger error pass.
 DEFAULTS = {each.key: each.default for each in STORED if each.default is not None}
 VARIES = "a function"
 """What a file has in place of a number that the problem gave as a function."""
@@ -278,14 +277,16 @@ class Solution(eqx.Module):
         """These values of the density (column 0) or of f (1), if the modes resolve them."""
         if self.own is None or self.own.truncation is None:
             return values
-        error = max_abs(self.own.truncation[..., column])
+        # f is held to 100 times the tolerance. A miss of the run itself has been reported.
+        excess = max_abs(self.own.truncation[..., column]) / 100**column
         message = (
-            "Between the points of the grid this solution is resolved only to {value:.1e}: a Point "
-            "or a jump of the initial state has not spread at every saved time. Leave the initial "
-            'time out of the saved ones, and for f solve with save="f".'
+            "Between the points of the grid this solution misses its tolerance by a factor of "
+            "{value:.0e}: a Point or a jump of the initial state has not spread at every saved "
+            'time. Leave the initial time out of the saved ones, and for f solve with save="f".'
         )
-        check = Check(error < _TRUNCATED, error, message)
-        return Report([check]).enforce(values)
+        return Report([Check((excess <= 1) | ~self.report.ok.all(), excess, message)]).enforce(
+            values
+        )
 
     def _require_frames_of_f(self) -> None:
         if self.frames is None or (self.state.has_own_grids and self.f is None):

@@ -220,8 +220,8 @@ class OwnGrid(eqx.Module):
     Attributes:
         grid: that grid, or None if the solution's own fields are all that there is. The state and
             its frames then have its modes, and the next five arrays lie on it.
-        truncation: for each time, the relative error in the density and in f from the short waves
-            of the initial state that are left out, or None if there are none.
+        truncation: for each time, the error in the density and in f from the short waves of the
+            initial state that are left out, over the tolerance; or None if there are none.
     """
 
     grid: Grid | None = None

@@ -68,8 +68,8 @@ class ControlledScheme(Scheme):
         change = max_abs(one["density"] - other["density"], axis=-1)
         return relative(change, perturbation_amplitude(one["density"]))
 
-    def error_in_f(self, records: Fields, is_later: Array) -> Scalar | float:
-        """The error in a saved f from the grid in x, on the scale of that in the density."""
+    def error_beside_the_density(self, records: Fields, is_later: Array) -> Scalar | float:
+        """An error from the grid in x that the saved densities do not show, on their scale."""
         return 0.0
 
     def lag(self) -> Scalar | None:

@@ -137,6 +137,19 @@ def test_an_array_keeps_its_velocities():
     assert lfp.solve(problem, grid, [1.0], throw=False).grid == grid
 
 
+@thorough
+@pytest.mark.parametrize("method", [LIMIT, lfp.VelocityFourier(tolerance=1e-4)], ids=["limit", "f"])
+def test_a_well_that_is_gone_by_the_saved_time(method):
+    def force(t, x):
+        return jnp.where(t < 2, -20 * jnp.sin(x), 0.0)
+
+    problem = lfp.Problem(1.0, 1e-4, lfp.Gaussian(), force)
+    found = lfp.solve(problem, COARSE, [4.0], method, "density")
+    k = np.arange(1.0, 9.0)[:, None]
+    waves = special.ive(k, 20.0) / special.i0e(20.0) * np.exp(-2 * k**2) * np.cos(k * found.x)
+    assert distance(found.density[0] - 1, 2 * waves.sum(0)) < method.tolerance
+
+
 def test_a_miss_raises_with_the_best_attempt():
     method = lfp.DiffusionLimit(max_steps=64)
     problem = lfp.Problem(1.0, initial=lfp.Gaussian(), force=lambda t, x: -jnp.sin(x))

@@ -121,7 +121,9 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
     ) -> "SpectralScheme":
         modes = density_modes(start.state)
-        return SpectralScheme(DensityModes(start.time, modes), equation, grid.as_data(), with_f)
+        return SpectralScheme(
+            DensityModes(start.time, modes, known(0.0)), equation, grid.as_data(), with_f
+        )
 
     def inertia(self, equation: Equation) -> Scalar:
         return known(0.0)

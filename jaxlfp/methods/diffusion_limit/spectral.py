@@ -23,7 +23,7 @@ from ...support.checks import Check
 from ...support.chunks import over_times
 from ...support.host import numpy_for
 from ...support.precision import compiled_quickly, in_numpy_if_known
-from ...support.special import abs_power
+from ...support.special import abs_power, max_abs, relative
 from ...transforms.drifting import DriftingEquilibrium
 from ...transforms.spectrum import Mixture, Spectrum
 from ...velocity.equilibrium import thermal_density
@@ -61,10 +61,15 @@ def decayed_modes(
 
 
 class DensityModes(NamedTuple):
-    """The Fourier modes of the density at time `t`."""
+    """The Fourier modes of the density at time `t`.
+
+    Attributes:
+        in_last_modes: the largest amplitude so far that the force has given the highest modes.
+    """
 
     t: Scalar
     values: Complex[Array, " nk"]
+    in_last_modes: Scalar
 
 
 class _Step(eqx.Module):
@@ -75,7 +80,8 @@ class _Step(eqx.Module):
         scheme, dt = self.scheme, self.dt
         decay = 1 / (1 + runge_kutta.DIAGONAL * dt * scheme.rates)
         modes = runge_kutta.advance(state.values, state.t, dt, scheme.drift, lambda y: decay * y)
-        return DensityModes(state.t + dt, modes)
+        grown = jnp.maximum(state.in_last_modes, scheme.made_by_the_force(state))
+        return DensityModes(state.t + dt, modes, grown)
 
 
 class SpectralScheme(AdaptiveScheme):
@@ -108,6 +114,18 @@ class SpectralScheme(AdaptiveScheme):
         flux = grid.to_modes(speed * grid.from_modes(modes))
         return flux * (-1j * grid.wavenumbers * (2 * np.arange(len(modes)) != grid.nx))
 
+    def made_by_the_force(self, state: DensityModes) -> Scalar:
+        """The amplitude of the highest modes, above what may be left of the initial state's."""
+        scheme, state = jax.lax.stop_gradient((self, state))
+        first, last = scheme.initial, (self.grid.nx - 1) // 2
+        decay = jnp.exp(-scheme.rates.real[last // 2] * (state.t - first.t))
+        left = 3 * max_abs(first.values[last // 2 + 1 :]) * decay
+        return max_abs(state.values[max(last - 1, 2) : last + 1]) - left
+
+    def error_beside_the_density(self, records: Fields, is_later: Array) -> Scalar:
+        # A force may sharpen the density for a while between two saved times.
+        return relative(max_abs(records["in_last_modes"]), max_abs(records["density"]))
+
     def step(self, dt: Scalar) -> _Step:
         return _Step(self, dt)
 
@@ -119,6 +137,7 @@ class SpectralScheme(AdaptiveScheme):
         return {
             "density": density,
             "E": force,
+            "in_last_modes": state.in_last_modes,
             "frames": jnp.stack([density, self.velocity(force)], 1),
         }
 
@@ -138,7 +157,7 @@ class SpectralScheme(AdaptiveScheme):
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         f = over_times(_local_equilibrium, records, self)[0] if self.with_f else {}
-        return records | f, []
+        return {name: records[name] for name in ("density", "E", "frames")} | f, []
 
 
 def _local_equilibrium(record: Fields, scheme: SpectralScheme) -> tuple[Fields, list[Check]]:

@@ -288,7 +288,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
             + ', or use boundary="open"' * (self.problem.has_point and not self.is_open)
             + "."
         )
-        return each, [Check(error <= self.tolerance, error, message), *checks]
+        return each / self.tolerance, [Check(error <= self.tolerance, error, message), *checks]
 
     def _checks_on_an_earlier_run(self) -> list[Check]:
         """Whether the waves that an earlier run has left out, and now would show, have decayed."""
@@ -298,7 +298,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
         if (before := detach(earlier.own.truncation)) is None:
             return []
         left = self._damping.error(np.ones(1), (earlier.grid.nx + 1) // 2, self.grid.lx)
-        error = before[-1, 1] * max_abs(left[:, : 1 + self.request.with_f])
+        error = self.tolerance * before[-1, 1] * max_abs(left[:, : 1 + self.request.with_f])
         message = (
             "The run from which this one continues has resolved f only to {value:.1e}. Solve that "
             'one with save="f", or solve from the first time.'

@@ -258,8 +258,8 @@ class FourierRefinement(LineRefinement):
         run, found, outcome = tested
         if found is not None:
             sizes = error_indicators(self._forced(level), _scheme(run), run.controlled.run.records)
-            passed = [not found.exceeds("panels"), not found.exceeds("range")]
-            harmless = np.where(passed, [sizes.roughness, sizes.cut_off], 0.0)
+            passed = [not found.exceeds("panels"), not found.exceeds("range"), found.nx_suffices]
+            harmless = np.where(passed, sizes[:3], 0.0)
             level = dataclasses.replace(
                 level, in_xi=dataclasses.replace(level.in_xi, harmless=harmless)
             )

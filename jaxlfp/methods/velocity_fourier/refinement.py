@@ -91,6 +91,7 @@ def _first_estimate(forced: ForcedProblem) -> FirstEstimate:
 # The indicators `roughness` and `cut_off` need no test below these multiples of the tolerance.
 _HARMLESS = np.array([100.0, 1.0])
 _ALWAYS_IN_DOUBT = np.array([1e-4, 1e-5])  # Above these they are suspect at any tolerance.
+_LAST_MODES_IN_DOUBT = 1e-3  # The same for `in_last_mode`, which overstates its effect far more.
 _NARROWER = 0.85  # A test of the range shortens it by this factor.
 _WIDER = 1.2  # A test of the panels widens them by this factor.
 _FEWER_MODES = 2  # A test of nx leaves out this many of the highest |k|.
@@ -188,12 +189,15 @@ def grid_sensitivity(
     in_range = effect(found.cut_off > most_cut_off, scale=_NARROWER)[0]
     in_start = effect(found.cut_before > most_cut_off, start_share=_NARROWER)[0]
 
-    # The last modes of f are judged at every ξ, but those of the density only at ξ = 0.
+    # The last modes may have been large at any ξ, and between the saved times.
     limit = min(finished.control.limit, _ALWAYS_IN_DOUBT[0])
     could_matter = tolerance if in_range > tolerance else min(100 * limit, _ALWAYS_IN_DOUBT[0])
-    has_modes_to_spare = forced.grid.nx >= _FEWEST_POINTS and forced.equation.field is not None
-    is_in_doubt = has_modes_to_spare and not forced.with_f and found.in_last_mode > could_matter
-    in_waves, in_modes = effect(is_in_doubt, fewer_modes=_FEWER_MODES)
+    is_in_doubt = forced.equation.field is not None and found.in_last_mode > could_matter
+    in_waves, in_modes = (
+        effect(is_in_doubt, fewer_modes=_FEWER_MODES)
+        if forced.grid.nx >= _FEWEST_POINTS
+        else np.full(2, is_in_doubt * found.in_last_mode * (forced.grid.nx > 1))
+    )
     in_x = float(np.maximum(in_modes, finished.error_in_the_waves))
 
     # Wider panels make the range longer too, so their test has meaning only if the range will do.
@@ -235,10 +239,17 @@ def untested_checks(
 ) -> list[Check]:
     """The checks on the grids from the indicators alone, for a run under a JAX transformation."""
     found = error_indicators(forced, scheme, records)
-    most_rough, most_cut = jnp.maximum(_ALWAYS_IN_DOUBT, _HEADROOM * jnp.asarray(xi_grid.harmless))
+    in_doubt = np.append(_ALWAYS_IN_DOUBT, _LAST_MODES_IN_DOUBT)
+    most_rough, most_cut, most = jnp.maximum(in_doubt, _HEADROOM * jnp.asarray(xi_grid.harmless))
     is_smooth, is_whole = found.roughness < most_rough, found.cut_off < most_cut
     checks = _checks_in_xi(scheme, is_smooth, found.roughness, is_whole, "by an unknown amount")
-    return [*checks, _estimate(jnp.where(is_whole, 0.0, found.cut_off))]
+    has_no_force = forced.equation.field is None or forced.grid.nx == 1
+    in_x = Check(
+        has_no_force | (found.in_last_mode < most),
+        found.in_last_mode,
+        f"nx = {forced.grid.nx} may not resolve f: its shortest waves in x reach {{value:.1e}}.",
+    )
+    return [*checks, in_x, _estimate(jnp.where(is_whole, 0.0, found.cut_off))]
 
 
 def _estimate(error: np.ndarray | Array) -> Check:

@@ -156,7 +156,7 @@ class FourierScheme(AdaptiveScheme):
     def checks(self, plan: Schedule) -> list[Check]:
         return self.start_checks
 
-    def error_in_f(self, records: Fields, is_later: Array) -> Scalar | float:
+    def error_beside_the_density(self, records: Fields, is_later: Array) -> Scalar | float:
         if not self.with_f:
             return self.dropped
         error = error_in_last_modes(records["mode_sizes"] * is_later, self.grid.nx, 1.0)

@@ -41,8 +41,8 @@ class XiGrid(eqx.Module):
         stretch: the factor by which the given or estimated range in ξ is lengthened.
         graded: with the split step, how many of the panels shrink toward ξ = 0.
         filter_nyquist: the split step filters the Nyquist mode, against numerical recurrence.
-        harmless: values of the error indicators `roughness` and `cut_off` that a sensitivity test
-            has shown not to affect the result, or 0.
+        harmless: values of the error indicators `roughness`, `cut_off` and `in_last_mode` that a
+            sensitivity test has shown not to affect the result, or 0.
     """
 
     panels: int = eqx.field(static=True, default=USUAL_PANELS)
@@ -50,7 +50,7 @@ class XiGrid(eqx.Module):
     stretch: ArrayLike = eqx.field(default=1.0, converter=np.asarray)
     graded: ArrayLike = eqx.field(default=0, converter=np.asarray)
     filter_nyquist: ArrayLike = eqx.field(default=True, converter=np.asarray)
-    harmless: ArrayLike = eqx.field(default=(0.0, 0.0), converter=np.asarray)
+    harmless: ArrayLike = eqx.field(default=(0.0, 0.0, 0.0), converter=np.asarray)
 
 
 class GridPerturbation(NamedTuple):
