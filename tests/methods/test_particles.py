@@ -400,3 +400,98 @@ def test_a_bias_from_varying_noise_is_seen_after_the_shadows_have_drifted_away()
     with pytest.warns(lfp.AccuracyWarning, match="steps of Particles are too long"):
         assert reduced_chi_square(0.005) > 2.5
     assert reduced_chi_square(0.001) < 1.7
+
+
+def _pulse(t, begin, length):
+    return jnp.where((t > begin) & (t < begin + length), 1 / length, 0.0)
+
+
+KICKS = {  # Each has an impulse of 1, and the mean of exp(t) over it.
+    "box": (lambda t, x: _pulse(t, 0.512, 1e-3) + 0 * x, np.exp(0.5125)),
+    "briefest": (lambda t, x: _pulse(t, 0.512, 2e-6), np.exp(0.512)),
+    "bell": (lambda t, x: jax.scipy.stats.norm.pdf(t, 0.512, 1e-5), np.exp(0.512)),
+    "local": (lambda t, x: _pulse(t, 0.512, 1e-3) * (abs(x) < 0.2), np.exp(0.5125)),
+    "at the start": (lambda t, x: _pulse(t, -1e-3, 2e-3) * 2, np.exp(5e-4)),
+    "on and off": (lambda t, x: _pulse(t, 0.13, 0.5), 2 * (np.exp(0.63) - np.exp(0.13))),
+    "train": (
+        lambda t, x: _pulse(t % 1e-3, 0.0, 1e-4) / 2000,
+        (np.exp(2) - 1) / 2 / np.exp(4.5e-4),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", cases([], KICKS))
+def test_a_pulse_between_the_steps_gives_its_impulse(name):
+    force, growth = KICKS[name]
+    start = lfp.Gaussian(lfp.Point(0.0), width=0.0)
+    problem = lfp.Problem(1.0, initial=start, force=force, noise=0.0, boundary="open")
+    method = lfp.Particles(10, 0.05, paths=1)
+    paths = lfp.solve(problem, LINE, [1.0, 2.0], method, "density", throw=False).paths
+    tolerance = {"bell": 1e-3, "train": 1e-2}.get(name, 1e-5)
+    assert paths.v[-1, 0] == pytest.approx(growth * np.exp(-2), rel=tolerance)
+    assert paths.x[-1, 0] + paths.v[-1, 0] == pytest.approx(1, rel=tolerance)
+
+
+@thorough
+def test_a_pulse_in_a_plane_and_in_the_limit():
+    start = lfp.Gaussian(lfp.Point((0.0, 0.0)))
+    pulsed, even = (
+        lfp.Problem(0.5, 1e-8, start, force, noise=0.3, boundary="open")
+        for force in (lambda t, x: (0.0, _pulse(t, 0.3, 1e-4)), (0.0, 1.0))
+    )
+    solution = lfp.solve(pulsed, PLANE, [1.0], lfp.Particles(100_000, 0.1))
+    assert_agrees(solution, cell_means(lfp.solve(even, PLANE, [1.0]), PLANE))
+
+
+@thorough
+def test_a_smooth_force_keeps_the_users_steps():
+    def steps(force):
+        problem = lfp.Problem(0.7, 1.0, BLOB, force)
+        return lfp.solve(problem, LINE, [1.0], lfp.Particles(100, 0.02), "density").steps
+
+    assert steps(lambda t, x: jnp.sin(x - 5 * t)) == steps(lambda t, x: jnp.sin(x))
+
+
+def _peak(x, at, width):
+    return jax.scipy.stats.norm.pdf(x, at, width)
+
+
+PEAKS = {  # Each has a mass of 1 in a broad cloud at −0.5, and as much in a peak at 0.3.
+    "line": lfp.Gaussian(lambda x: _peak(x, -0.5, 0.1) + _peak(x, 0.3, 2e-7)),
+    "x and v": lambda x, v: (
+        _peak(x, -0.5, 0.1) * _peak(v, 0, 1) + _peak(x, 0.3, 1e-4) * _peak(v, 1, 0.02)
+    ),
+    "cold beam": lambda x, v: (
+        _peak(x, -0.5, 0.1) * _peak(v, 0, 1) + _peak(x, 0.3, 0.02) * _peak(v, 1, 3e-3)
+    ),
+    "plane": lfp.Gaussian(lambda x: _peak(x, -0.5, 0.1).prod(0) + _peak(x, 0.3, 1e-4).prod(0)),
+    "space": lfp.Gaussian(lambda x: _peak(x, -0.5, 0.1).prod(0) + _peak(x, 0.3, 1e-3).prod(0)),
+}
+
+
+@pytest.mark.parametrize("name", cases([], PEAKS))
+def test_a_peak_between_the_first_cells_of_a_table_is_found(name):
+    grid = lfp.Grid((2,) * {"plane": 2, "space": 3}.get(name, 1), lx=1.0)
+    problem = lfp.Problem(0.7, initial=PEAKS[name])
+    solution = lfp.solve(problem, grid, [0.0], lfp.Particles(100_000, 0.1), "density")
+    assert diagnostics.mass(solution)[0] == pytest.approx(2, rel=1e-3)
+    assert_agrees(solution, np.ones(grid.shape))
+
+
+@thorough
+def test_a_cloud_outside_an_open_window_comes_into_it():
+    def start(x):
+        return _peak(x, 2.5, 0.5) + _peak(x, -40.0, 0.3)
+
+    problem = lfp.Problem(1.0, 1.0, lfp.Gaussian(start), noise=100.0, boundary="open")
+    solution = lfp.solve(problem, LINE, [6.0], lfp.Particles(MANY, 0.1), "density")
+    exact = lfp.solve(problem, lfp.Grid(400, lx=45.0), [6.0], save="density")
+    assert diagnostics.mass(solution)[0] == pytest.approx(2, rel=1e-4)
+    assert_agrees(solution, cell_means(exact, LINE))
+
+
+@thorough
+def test_what_no_table_resolves_is_refused():
+    comb = lfp.Gaussian(lambda x: jnp.sin(300 * x.sum(0) + 200 * x[0] ** 2) ** 20)
+    with pytest.raises(lfp.AccuracyError, match="resolves it only to"):
+        _solve(comb, lfp.Grid((2, 2, 2)), lfp.Particles(100_000, 1.0))

@@ -19,16 +19,18 @@ from ...model.parameters import PARAMETERS, in_range
 from ...model.problem import Problem
 from ...model.state import Outcome, ParticleState, Paths
 from ...stable.philox import WORDS_IN_A_KEY
-from ...support import arguments
+from ...support import arguments, blas
 from ...support.checks import Check, Report, refuse_early
 from ...support.meshes import off_any_mesh
 from ...support.precision import compiled
 from ..interface import Method, Request
 from ..scope import Scope
 from .dynamics import BATCH_SIZE, Dynamics
+from .pulses import Pulses
 from .simulation import Rates, Simulation, StepPlanner
-from .sources import CELLS, SamplerBuilder, concrete
+from .sources import SamplerBuilder, concrete
 from .statistics import MOST_FEATURES, Estimates, Monitor, Tally
+from .tables import FIRST_CELLS
 from .thin_features import ThinFeature, thin_features
 
 _MOST_WORK = 1e14
@@ -75,12 +77,8 @@ class Particles(Method):
         if self.paths > (most := min(self.n, BATCH_SIZE)):
             raise ValueError(f"paths = {paths}, but it must be at most {most}.")
 
-    @property
-    def fixes_resolution(self) -> bool:
-        return True
-
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        tables = _COPIES_OF_A_TABLE * max(map(math.prod, CELLS.values()))
+        tables = _COPIES_OF_A_TABLE * FIRST_CELLS
         return memory.FLOAT_BYTES * tables + _bytes_for_a_time(Tally(grid, with_f))
 
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
@@ -103,6 +101,7 @@ class Particles(Method):
         fields["steps"] = np.asarray(2 * simulation.schedule.pairs)
         return Outcome(jax.device_put(fields), state, report=Report(checks))
 
+    @blas.one_thread()
     def prepared(
         self, problem: Problem, grid: Grid, times: tuple[float, ...], with_f: bool
     ) -> tuple[Simulation, float, list[ThinFeature], list[Check]]:
@@ -112,7 +111,7 @@ class Particles(Method):
         sampler, mass, checks = SamplerBuilder(problem, grid, dynamics, self.n).until(times[-1])
         refuse_early(checks)
         planner = StepPlanner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
-        schedule = planner.schedule(times)
+        schedule = planner.schedule(times, Pulses.of(problem, grid, times[-1]))
         if (work := self.n * max(2 * schedule.pairs, 1)) > _MOST_WORK:
             raise ValueError(
                 f"{self.n:.3g} particles would take {work:.3g} steps in all, and the limit is "

@@ -27,6 +27,7 @@ from ...support.progress import progress_bar
 from ...support.scans import map_rows
 from ...support.store import stored_jit
 from .dynamics import BATCH_SIZE, Dynamics, Ensemble, Fate
+from .pulses import Pulses
 from .sources import NewParticles, SourceSampler
 from .statistics import BinCounts, Monitor, MonitorCounts, Tally
 
@@ -86,18 +87,25 @@ class StepPlanner(NamedTuple):
     rates: Rates | None
     with_f: bool
 
-    def schedule(self, times: tuple[float, ...]) -> PairSchedule:
+    def schedule(self, times: tuple[float, ...], pulses: Pulses | None = None) -> PairSchedule:
         """The steps from t = 0 through these saved times."""
-        ends, steps, total = [], [], 0
+        parts: list[tuple[np.ndarray, np.ndarray]] = []
+        stops = [0]
         for begin, end in itertools.pairwise((0.0, *times)):
-            backward = self._backward(end - begin, end, _MOST_STEPS // 2 - total)
-            ends.append((end - 2 * (backward.cumsum() - backward))[::-1])
-            steps.append(backward[::-1])
-            total += len(backward)
-        padding = np.zeros(max(2**10, 2 ** total.bit_length()) - total)
-        stops = np.cumsum([len(each) for each in steps])
-        columns = (np.concatenate([*each, padding]) for each in (ends, steps))
-        return PairSchedule(*jax.device_put((*columns, stops)))
+            backward = self._backward(end - begin, end, _MOST_STEPS // 2 - stops[-1])
+            parts.append(((end - 2 * (backward.cumsum() - backward))[::-1], backward[::-1]))
+            stops.append(stops[-1] + len(backward))
+        ends, steps = map(np.concatenate, zip(*parts, strict=True))
+        pairs = ends, steps, np.array(stops[1:])
+        if pulses is not None:
+            pairs = _cut(*pairs, np.setdiff1d(pulses.beside_jumps, ends))
+        if pulses is not None and pulses.are_missed(*pairs[:2]):
+            tolerance = min(_NEGLIGIBLE_ERROR / math.sqrt(self.n), 1e-3)
+            while (coarse := pulses.to_halve(*pairs[:2], tolerance)).any():
+                pairs = _cut(*pairs, (pairs[0] - pairs[1])[coarse])
+        total = len(pairs[0])
+        padding = 0, max(2**10, 2 ** total.bit_length()) - total
+        return PairSchedule(*jax.device_put((*(np.pad(z, padding) for z in pairs[:2]), pairs[2])))
 
     def _backward(self, span: float, elapsed: float, most: int) -> np.ndarray:
         """The step of each pair in an interval, from its end to its start."""
@@ -130,6 +138,16 @@ class StepPlanner(NamedTuple):
         if not self.with_f and error < _NEGLIGIBLE_ERROR / math.sqrt(self.n):
             return self.dt
         return min(self.dt, min(2 * self.n**-0.25 * math.sqrt(collisions), _COARSEST) / change)
+
+
+def _cut(ends: np.ndarray, steps: np.ndarray, stops: np.ndarray, times: np.ndarray) -> Any:
+    """The arrays of a `PairSchedule`, once its pairs are cut at these ascending times."""
+    owners = np.searchsorted(ends, times)
+    ends, steps = np.insert(ends, owners, times), np.insert(steps, owners, 0.0)
+    new = owners + np.arange(len(times))
+    changed = np.union1d(new, new + 1)
+    steps[changed] = np.diff(ends, prepend=0.0)[changed] / 2
+    return ends, steps, stops + np.searchsorted(owners, stops)
 
 
 _PAIRS_IN_A_ROUND = 2000  # Per device, between updates of the progress bar: a few seconds.

@@ -1,12 +1,7 @@
-"""Drawing particles from the initial state, a source and inflows.
-
-A user's function is tabulated as constant in each of many small cells, and sampled by inverting its
-cumulative sum.
-"""
+"""Drawing particles from the initial state, a source and inflows."""
 
 import abc
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,9 +16,7 @@ from ...model.grid import Grid
 from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
-from ...model.resolution import decayed
-from ...model.sampling import broadcast, evaluate, without_overflow
-from ...model.scan import OfX, scan_function
+from ...model.sampling import broadcast, evaluate
 from ...stable.variates import open_uniform, stable
 from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
@@ -31,88 +24,7 @@ from ...support.tracing import is_traced
 from ...velocity.equilibrium import equilibrium
 from .dynamics import BATCH_SIZE, Dynamics, Ensemble, column
 from .free_flight import Vectors
-
-CELLS = {1: (2**16,), 2: (2**10, 2**11), 3: (2**7,) * 3}
-"""The cells along each axis, for each number of axes."""
-
-_NEGLIGIBLE = 1e-12  # Below this share of the peak, a function is left out.
-_MOST_ZOOMS = 3
-
-
-class CellTable(eqx.Module):
-    """Equal cells from the corner `low`, with the running sum of their shares and their signs."""
-
-    cumulative: Float[Array, " cells"]
-    signs: Int[Array, " cells"]
-    low: Float[Array, "axes 1"]
-    spacing: Float[Array, "axes 1"]
-    shape: tuple[int, ...] = eqx.field(static=True)
-
-    def draw(self, key: Array, count: int) -> tuple[Float[Array, "axes count"], Array]:
-        """Points, and the sign of the function at each."""
-        chances = jax.random.uniform(key, (1 + len(self.shape), count))
-        cell = jnp.searchsorted(self.cumulative, chances[0], side="right")
-        corner = jnp.stack(jnp.unravel_index(cell, self.shape))
-        return self.low + self.spacing * (corner + chances[1:]), self.signs[cell]
-
-
-class Tabulated(NamedTuple):
-    """A table, and what its samples say of the function.
-
-    Attributes:
-        mass: the integral of its absolute value.
-        roughness: the share of that mass which constant cells put in the wrong place.
-        at_the_edges: its largest size at the low and the high end of each axis, over its peak.
-    """
-
-    table: CellTable
-    mass: float
-    roughness: float
-    at_the_edges: Float[np.ndarray, "axes 2"]
-
-
-def tabulate(function: Callable[..., np.ndarray], bounds: Sequence[Sequence[float]]) -> Tabulated:
-    """A function of coordinates that broadcast, on the part of a box where it is not negligible."""
-    shape, box = CELLS[len(bounds)], np.array(bounds, float)
-    values = _at_cell_centres(function, box, shape)
-    peak = np.abs(values).max() or 1.0
-    edges = [[np.abs(values.take(end, n)).max() for end in (0, -1)] for n in range(len(shape))]
-    for _ in range(_MOST_ZOOMS):
-        support = _support(values, box)
-        if np.prod(np.diff(support) / np.diff(box)) > 0.5:
-            break
-        box, values = support, _at_cell_centres(function, support, shape)
-    spacing, sums = np.diff(box) / np.array(shape)[:, None], np.abs(values).cumsum()
-    total = sums[-1] or 1.0
-    signs = jax.device_put(np.sign(np.nan_to_num(values)).ravel().astype(np.int8))
-    # The mean over a cell differs from the value at its centre by 1/24 of the second difference.
-    bends = sum(np.abs(np.diff(values, 2, axis)).sum() for axis in range(len(shape)))
-    return Tabulated(
-        CellTable(as_float(sums / total), signs, as_float(box[:, :1]), as_float(spacing), shape),
-        sums[-1] * math.prod(spacing.ravel()),
-        bends / (24 * total),
-        np.array(edges) / peak,
-    )
-
-
-def _at_cell_centres(
-    function: Callable[..., np.ndarray], box: np.ndarray, shape: tuple
-) -> np.ndarray:
-    rows = zip(box, shape, strict=True)
-    axes = (np.linspace(low, high, 2 * count + 1)[1::2] for (low, high), count in rows)
-    return np.broadcast_to(function(*np.ix_(*axes)), shape)
-
-
-def _support(values: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """The smallest box that holds the samples that matter, with a cell to spare."""
-    matters = np.abs(values) > _NEGLIGIBLE * np.abs(values).max()
-    if not matters.any():
-        return box
-    shares = []
-    for axis, count in enumerate(values.shape):
-        found = np.flatnonzero(np.moveaxis(matters, axis, 0).reshape(count, -1).any(1))
-        shares.append([max(found[0] - 1, 0) / count, min(found[-1] + 2, count) / count])
-    return box[:, :1] + np.diff(box) * shares
+from .tables import BEYOND, CellTable, Tabulated, tabulate
 
 
 class Drawn(NamedTuple):
@@ -246,8 +158,8 @@ class SamplerBuilder:
     """Builds the `SourceSampler` of a problem, for a run of n particles."""
 
     def __init__(self, problem: Problem, grid: Grid, dynamics: Dynamics, n: int) -> None:
-        self.problem, self.grid, self.dynamics, self.n = problem, grid, dynamics, n
-        self.scale = _SLOWEST * grid.lv
+        self.problem, self.grid, self.dynamics = problem, grid, dynamics
+        self.scale, self.tolerance = _SLOWEST * grid.lv, 1 / np.sqrt(n)
 
     def until(self, end: float) -> tuple[SourceSampler, float, list[Check]]:
         """The sampler up to a time, the mass that its particles stand for, and checks on it."""
@@ -273,16 +185,9 @@ class SamplerBuilder:
             terms = given.terms_in(self.problem.s, self.grid.ndim)
             yield from (self._profile_component(name, term) for term in terms)
         elif callable(given) and self.grid.ndim == 1:
-            lx = self.grid.lx
-            found = tabulate(self._in_u(name, given), [(-lx, lx), (-_REACH, _REACH)])
-            checks = [
-                *self._table_checks(name, found),
-                *self._decay_checks(name, found),
-                _tail_check(name, found),
-            ]
-            yield WeightedComponent(
-                TabulatedComponent(found.table, as_float(self.scale), None), found.mass, checks
-            )
+            found, checks = self._tabulated(name, self._in_u(name, given), (-_REACH, _REACH))
+            component = TabulatedComponent(found.table, as_float(self.scale), None)
+            yield WeightedComponent(component, found.mass, [*checks, _tail_check(name, found)])
         else:
             raise ValueError(
                 f"Particles cannot take this {name}. It must be a built-in profile, such as "
@@ -296,11 +201,10 @@ class SamplerBuilder:
             mass, pairs = float(place.mass), zip(np.ravel(where), self.grid.axes, strict=True)
             checks = [point_is_inside(name, at, axis.lx, self.problem.ends) for at, axis in pairs]
         else:
-            found = tabulate(self._density(place), [(-axis.lx, axis.lx) for axis in self.grid.axes])
+            found, checks = self._tabulated(
+                name, self._density(place), is_array=not callable(place)
+            )
             where, mass = found.table, found.mass
-            checks = [*self._table_checks(name, found), *self._decay_checks(name, found)]
-            if callable(place) and self.grid.ndim == 1:
-                checks.append(self._mass_check(name, self._density(place), mass))
         width = None if isinstance(term, ThermalTerm) else as_float(term.width)
         if width is None:
             self._require_an_equilibrium()
@@ -324,7 +228,7 @@ class SamplerBuilder:
         def flux(u: np.ndarray) -> np.ndarray:
             return rate * np.abs(np.sinh(u)) * f(np.array([[wall]]), u[None])[0]
 
-        found = tabulate(flux, [sorted((0.0, inward * _REACH))])
+        found = tabulate(flux, [sorted((0.0, inward * _REACH))], [_REACH], self.tolerance, True)
         component = TabulatedComponent(found.table, as_float(self.scale), as_float(wall))
         checks = [
             *self._table_checks("Inflow", found),
@@ -363,9 +267,10 @@ class SamplerBuilder:
         def at(x: np.ndarray, u: np.ndarray) -> np.ndarray:
             v = self.scale * np.sinh(u)
             with np.errstate(all="ignore"):
-                values: Any = concrete(evaluate(f"{name}(x, v)", function, x, v))
-            values = without_overflow(values, v[0], self.grid)
-            return np.asarray(values) * (self.scale * np.cosh(u))
+                values = np.asarray(concrete(evaluate(f"{name}(x, v)", function, x, v)))
+            # A formula such as cosh(v)·exp(−v²) overflows where its value is 0.
+            is_kept = np.isfinite(values) | (abs(v) < 8 * self.grid.lv)
+            return np.where(is_kept, values, 0.0) * (self.scale * np.cosh(u))
 
         return at
 
@@ -401,30 +306,35 @@ class SamplerBuilder:
         )
         return [
             Check(np.isfinite(found.mass), 0, f"{name} is NaN or infinite somewhere.", fatal=True),
-            Check(not found.roughness > _ROUGHEST / np.sqrt(self.n), found.roughness, rough),
+            Check(not found.roughness > _ROUGHEST * self.tolerance, found.roughness, rough),
         ]
 
-    def _mass_check(self, name: str, density: OfX, mass: float) -> Check:
-        """Whether a table on a line has missed a peak between its cells."""
-        found = scan_function(density, self.grid.lx)
-        total = self.grid.lx * abs(found.values) @ found.weights
-        error = abs(mass - total) / (total or 1.0)
-        message = (
-            f"Particles draws from a table of {name}, which misses {{value:.1e}} of its mass. "
-            "Use a Point for a narrow peak."
-        )
-        return Check(not error > 1 / np.sqrt(self.n), error, message)
+    def _tabulated(
+        self, name: str, function: Callable[..., np.ndarray], *in_u: Any, is_array: bool = False
+    ) -> tuple[Tabulated, list[Check]]:
+        """A table of a function of x, and of u between any such bounds, and the checks on it.
 
-    def _decay_checks(self, name: str, found: Tabulated) -> list[Check]:
-        """Whether it has decayed at each open end. A source simply stops there."""
-        is_open = np.array([end == "open" for end in self.problem.ends])
-        if name != "initial" or not is_open.any():
-            return []
-        pairs = zip(found.at_the_edges, self.grid.axes, strict=False)
-        return [
-            check
-            for sizes, axis in pairs
-            for check in decayed("initial density", sizes[is_open].max(), 1.0, axis)
+        Past an open end an initial function goes on, and a source stops.
+        """
+        is_open = np.array([end == "open" and name == "initial" for end in self.problem.ends])
+        widths = [axis.lx for axis in self.grid.axes]
+        sides = np.array([-1, 1]) * (1 + BEYOND * is_open * (not is_array))
+
+        def defined(*axes: np.ndarray) -> np.ndarray:
+            """A formula may be undefined outside the window."""
+            if np.isfinite(values := function(*axes)).all():
+                return np.broadcast_to(values, np.broadcast_shapes(*(x.shape for x in axes)))
+            is_outside = sum(abs(x) > lx for x, lx in zip(axes, widths, strict=False))
+            return np.where(np.isfinite(values) | (is_outside == 0), values, 0.0)
+
+        bounds, knees = [*(lx * sides for lx in widths), *in_u], widths + [_REACH] * len(in_u)
+        found = tabulate(defined, bounds, knees, self.tolerance, is_array)
+        edge = found.at_the_edges[: len(widths), is_open].max(initial=0.0)
+        where = "at the edge of the window" if is_array else "far outside the window"
+        message = f"initial is still {{value:.1e}} of its peak {where}. It must have decayed there."
+        return found, [
+            *self._table_checks(name, found),
+            Check(not edge > 1e-4, edge, message, fatal=True),
         ]
 
 

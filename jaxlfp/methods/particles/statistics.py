@@ -281,8 +281,8 @@ class Estimates(NamedTuple):
         )
         return [
             Check(broken == 0, broken, not_finite, fatal=True),
-            Check(stiff <= _MOST_STIFF, stiff, too_stiff),
-            Check(bias <= 1, _MARGIN * step * max(bias, 1) ** (-1 / order), too_long),
+            Check(stiff <= _MOST_STIFF, stiff, too_stiff, warns=True),
+            Check(bias <= 1, _MARGIN * step * max(bias, 1) ** (-1 / order), too_long, warns=True),
         ]
 
     def thin_feature_checks(self, features: list[ThinFeature], step: float) -> list[Check]:
@@ -296,7 +296,9 @@ class Estimates(NamedTuple):
                 "or lower dt to {value:.1g} or less."
             )
             is_felt = leaps <= _LEAPS_FOR_A_LANDING * landings + 0.1 * math.sqrt(self.n)
-            checks.append(Check(is_felt, step * max(landings, 1) / max(leaps, 1), message))
+            checks.append(
+                Check(is_felt, step * max(landings, 1) / max(leaps, 1), message, warns=True)
+            )
         return checks
 
     def _deviation(self, histogram: str) -> np.ndarray:
