@@ -219,12 +219,11 @@ class Simulation(eqx.Module):
             self.dynamics.is_stiff, tau=self.dynamics.tau(self.schedule.steps.max())
         )
 
-        def pair(index: Array, before: CoupledEnsembles) -> CoupledEnsembles:
-            return _for_each(functools.partial(self._pair, index), before, new, keys)
-
         def to_stop(stop: Array, carried: Any) -> Any:
             before, counts = carried
-            ensemble, coarse, _ = after = self._to_stop(stop, pair, before)
+            ensemble, coarse, _ = after = _for_each(
+                functools.partial(self._to_stop, stop), before, new, keys
+            )
             present = jnp.where(self._have_entered(new, stop), sign, 0)
             counted = _in_one_batch((ensemble, coarse, present, _for_each(is_stiff, ensemble)))
             return after, tally.added(counts, stop, *counted)
@@ -240,8 +239,7 @@ class Simulation(eqx.Module):
         new, key = self._drawn(jnp.zeros((), int))
 
         def to_stop(before: Ensemble, stop: Array) -> tuple[Ensemble, Any]:
-            pair = functools.partial(self._pair, new=new, key=key)
-            ensemble = self._to_stop(stop, pair, CoupledEnsembles(before, before, None)).ensemble
+            ensemble = self._to_stop(stop, CoupledEnsembles(before, before, None), new, key)[0]
             # A particle that has just left is still shown, where it did.
             is_there = self._have_entered(new, stop) & (before.fate == Fate.ALIVE)
             return ensemble, tuple(jnp.where(is_there, z, jnp.nan)[:, :count] for z in ensemble[:2])
@@ -259,9 +257,11 @@ class Simulation(eqx.Module):
         now = jnp.where(pairs > 0, self.schedule.ends[pairs - 1], 0.0)
         return True if new.time is None else new.time <= now
 
-    def _to_stop(self, stop: Array, pair: Callable[[Array, T], T], before: T) -> T:
-        stops = self.schedule.stops
-        return loops.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, before)
+    def _to_stop(
+        self, stop: Array, batch: CoupledEnsembles, new: NewParticles, key: Array
+    ) -> CoupledEnsembles:
+        stops, pair = self.schedule.stops, functools.partial(self._pair, new=new, key=key)
+        return loops.fori_loop(jnp.where(stop > 0, stops[stop - 1], 0), stops[stop], pair, batch)
 
     def _pair(
         self, index: Array, batch: CoupledEnsembles, new: NewParticles, key: Array
