@@ -1,6 +1,5 @@
 """`DiscreteOrdinates`: beside particles, against ε and the number of cells, and its gradients."""
 
-import copy
 import dataclasses
 import itertools
 import time
@@ -81,10 +80,9 @@ def with_more_cells(method, factor: int):
     """No cells share their factors, as in a medium that varies."""
     layout, edges = method.level.layout, method.level.layout.cells.edges
     cut = np.interp(np.arange((len(edges) - 1) * factor + 1) / factor, np.arange(len(edges)), edges)
-    finer = copy.copy(method)
     cells, batches = Cells(cut, layout.cells.order), Batches.apart(len(cut) - 1)
-    object.__setattr__(finer, "layout", dataclasses.replace(layout, cells=cells, batches=batches))
-    return finer
+    finer = dataclasses.replace(layout, cells=cells, batches=batches)
+    return method.replacing("level", dataclasses.replace(method.level, layout=finer))
 
 
 def on_fixed_grids(name: str, function, times) -> Iterator[Ratio]:
@@ -105,8 +103,19 @@ def on_fixed_grids(name: str, function, times) -> Iterator[Ratio]:
     yield Ratio(f"{name}: gradient against differences", error, at_most=1e-5)
 
 
+def from_a_point() -> Ratio:
+    """A warm beam from a `Point`, at 30 times from t = 0.1, against a broad cloud."""
+    point = lfp.Problem(S, initial=lfp.Gaussian(lfp.Point(0.0)), boundary="absorbing")
+    grid, times = lfp.Grid(100, lx=1.0), np.linspace(0.1, 3, 30)
+    jobs = (
+        partial(lfp.solve, each, grid, times, save="density") for each in (point, cloud(S, 1.0))
+    )
+    return compare("30 times from t = 0.1: a Point / a cloud", *seconds(*jobs, rounds=2), at_most=6)
+
+
 def run() -> Iterator[Ratio]:
     yield from beside_particles()
+    yield from_a_point()
     calls = {
         "Exit time": lambda eps: lfp.exit_time(cloud(S, eps), GRID),
         "Density": lambda eps: lfp.solve(cloud(S, eps), GRID, [0.8], save="density"),

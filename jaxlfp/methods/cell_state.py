@@ -13,17 +13,6 @@ from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import Numbers, numpy_for
 
-COMPARED_POINTS = 128
-"""Two runs are compared at this many points across the window, among others."""
-NEARLY_EMPTY = 0.01
-"""Once less than this share of the mass is left, errors count against that share."""
-
-
-def has_mass_for_an_exit_time(mass: Numbers | float) -> Check:
-    """The check that the initial mass is above 0."""
-    message = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
-    return Check(mass > 0, mass, message, fatal=True)
-
 
 class NodalMass(eqx.Module):
     """A distribution at the nodes of the cells, and the mass that has left them.
@@ -44,6 +33,11 @@ class CellState(State):
 
     Attributes:
         first_mass: the mass at t = 0, or None if more has been added since.
+        is_positive: whether no release was negative. A value below 0 is then an error of the
+            method, and is given as 0.
+        unresolved: for each cell, whether it is left out of the tolerance and misses it. Such cells
+            lie outside the window, or next to a point source.
+        compared_nodes: the nodes of a cell at which two runs are compared.
     """
 
     cells: Cells
@@ -51,8 +45,11 @@ class CellState(State):
     first_mass: Scalar | None
     left: str = eqx.field(static=True)
     right: str = eqx.field(static=True)
+    is_positive: Any = eqx.field(default=False, kw_only=True)
+    unresolved: Numbers | None = eqx.field(default=None, kw_only=True)
 
     changing: ClassVar[str] = "content"
+    compared_nodes: ClassVar[slice] = slice(None)
     is_series, is_pointwise, has_own_grids, keeps_accounts = False, True, True, True
 
     def kinds_of_ends(self) -> Names:
@@ -76,18 +73,40 @@ class CellState(State):
         """For each end, whether it is a wall."""
         return np.array([end not in ("open", "periodic") for end in self.kinds_of_ends()])
 
+    @property
+    def beyond(self) -> Any:
+        """The mass that has passed the last cell at an open end, and is still on the line."""
+        return (self.content.gone[..., :2] * ~self.is_wall).sum(-1)
+
     def mass(self) -> Scalar:
-        # What has passed the last cell at an open end is still on the line.
-        beyond = (self.content.gone[..., :2] * ~self.is_wall).sum(-1)
-        return (self.cells.weights * self.nodal_density).sum((-2, -1)) + beyond
+        return self.clipped((self.cells.weights * self.nodal_density).sum((-2, -1)) + self.beyond)
 
     def density_at(self, x: Numbers, bin_width: Numbers | None = None) -> tuple[Any, list[Check]]:
-        if bin_width is None:
-            return self.cells.evaluate(self.nodal_density, self._wrapped(x)[1]), []
-        weights = self._up_to(x + bin_width / 2) - self._up_to(x - bin_width / 2)
-        weights = weights / bin_width[..., None, None]
         density = self.nodal_density
-        return numpy_for(weights, density).tensordot(density, weights, ((-2, -1), (-2, -1))), []
+        if bin_width is None:
+            within = self._wrapped(x)[1]
+            return self.clipped(self.cells.evaluate(density, within)), self._resolves(within)
+        weights = self._up_to(x + bin_width / 2) - self._up_to(x - bin_width / 2)
+        masses = numpy_for(weights, density).tensordot(density, weights, ((-2, -1), (-2, -1)))
+        return self.clipped(masses / bin_width), []
+
+    def clipped(self, values: Any) -> Any:
+        """These values of a density, a mass or a rate, with none below 0 if it `is_positive`."""
+        xp = numpy_for(values, self.is_positive)
+        return xp.where((values < 0) & self.is_positive, 0.0, values)
+
+    def _resolves(self, x: Numbers) -> list[Check]:
+        """The check that no position lies in an `unresolved` cell."""
+        if self.unresolved is None:
+            return []
+        xp = numpy_for(self, x)
+        fails = xp.asarray(self.unresolved)[xp.searchsorted(self.cells.edges[1:-1], x)]
+        message = (
+            "The solution does not resolve {value:.0f} of these positions to its tolerance. They "
+            "lie at a point source, where the density is singular, or outside the window. Give a "
+            "bin_width there, or widen the window."
+        )
+        return [Check(~fails.any(), fails.sum(), message, fatal=True)]
 
     def _wrapped(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """The number of whole periods by which x is right of the domain, and x moved into it."""

@@ -1,15 +1,16 @@
 """A problem's terms as functions of x, for the methods that choose their own points."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..integrals.cells import Cells
 from ..integrals.rules import nearest_weights
+from ..model.boundaries import Names
 from ..model.grid import Grid, centres
 from ..model.problem import Problem
 from ..model.sampling import FINE_POINTS, broadcast, evaluate
@@ -90,67 +91,119 @@ def finite(name: str, values: Numbers) -> Check:
     return Check(max_abs(values) < np.inf, 0, message, fatal=True)
 
 
+FARTHEST = 2.0**20
+"""At an open end, a function is scanned out to this many times lx."""
+
+
+def beyond_the_window(u: np.ndarray, ends: Names) -> np.ndarray:
+    """Positions past the open ends, in units of lx, whose logarithms are even in u on [−1, 1]."""
+    if ends[0] == ends[1] == "open":
+        return np.copysign(np.exp(np.log(FARTHEST) * abs(u)), u)
+    sign = 1 if ends[1] == "open" else -1
+    return sign * np.exp(np.log(FARTHEST) * (1 + sign * u) / 2) if "open" in ends else u[:0]
+
+
+def _scan_outside(
+    function: OfX, lx: float, ends: Names, breakpoints: Sequence[float], size: Any
+) -> Scan:
+    """A scan past the open ends, which is adaptive only where a first look finds fine structure."""
+
+    def mapped(u: np.ndarray) -> Any:
+        values = function(lx * beyond_the_window(u, ends))
+        return numpy_for(values).nan_to_num(values, posinf=0.0, neginf=0.0)
+
+    scan, sides = Scan.of_samples(mapped(centres(FINE_POINTS, 1.0))), ends.count("open")
+    if not is_traced(scan):
+        u = centres(8 * sides * FINE_POINTS, 1.0)
+        rows = np.array([mapped(part) for part in u.reshape(-1, FINE_POINTS)]).reshape(sides, -1)
+        named = [at / lx for at in breakpoints if abs(at) > lx]
+        if named or (abs(np.diff(rows, 4)) > 1e-11 * (abs(rows[:, 2:-2]) + size)).any():
+            u = np.linspace(-1, 1, SCAN_INTERVALS)
+            scan = scan_function(
+                mapped, 1.0, np.interp(named, beyond_the_window(u, ends), u).tolist()
+            )
+    x, jumps = (beyond_the_window(u, ends) for u in (scan.x, scan.jumps[scan.jumps != 0]))
+    weights = scan.weights * abs(x) * np.log(FARTHEST) * sides / 2
+    return scan._replace(x=x, weights=weights, jumps=jumps)
+
+
 class Variation(NamedTuple):
-    """One term as a function of x on [−lx, lx], without derivatives.
+    """One term as a function of x, without derivatives.
 
     Attributes:
-        samples: its values at `FINE_POINTS` even points across the window.
-        scan: a quadrature rule that resolves it, with its values, or None if it is traced.
+        scan: a quadrature rule that resolves it, with its values. Past an open end it has only the
+            thin features of a coefficient. For traced values it is just the midpoint rule.
         is_table: it is interpolated from an array, and so has no structure between its samples.
+        is_release: it is the profile of a release, which is integrated past an open end too.
     """
 
     name: str
     function: OfX
-    samples: np.ndarray | Array
-    scan: Scan | None
+    scan: Scan
     is_table: bool
+    is_release: bool
 
     @staticmethod
     def of(
-        name: str, term: OfX, lx: float, breakpoints: Sequence[float], is_table: bool = False
+        name: str,
+        term: OfX,
+        lx: float,
+        ends: Names,
+        breakpoints: Sequence[float],
+        is_table: bool = False,
+        is_release: bool = False,
     ) -> "Variation":
         """Sample a term, which may be traced."""
 
-        def function(x: np.ndarray) -> np.ndarray | Array:
+        def function(x: np.ndarray) -> Any:
             return detach(term(x))
 
-        samples, found = function(centres(FINE_POINTS, lx)), None
-        if not is_traced(samples):
-            found = (
-                Scan.of_samples(np.asarray(samples))
-                if is_table
-                else scan_function(function, lx, breakpoints)
-            )
-        return Variation(name, function, samples, found, is_table)
+        scan = Scan.of_samples(function(centres(FINE_POINTS, lx)))
+        if not (is_table or is_traced(scan)):
+            scan = scan_function(function, lx, breakpoints)
+        if "open" in ends and not is_table:
+            outer = _scan_outside(function, lx, ends, breakpoints, max_abs(scan.values))
+            kept, xp = outer.is_thin | is_release, numpy_for(scan, outer)
+            order = np.argsort(np.append(scan.x, outer.x[kept]))
+            x, weights, is_thin = (np.append(scan[k], outer[k][kept])[order] for k in (0, 1, 3))
+            values = xp.append(scan.values, outer.values[kept])[order]
+            scan = Scan(x, weights, values, is_thin, np.append(scan.jumps, outer.jumps))
+        return Variation(name, function, scan, is_table, is_release)
 
     @property
-    def values(self) -> np.ndarray | Array:
-        """The best samples that there are, from the left end of the window to the right."""
-        return self.samples if self.scan is None else self.scan.values
+    def is_scanned(self) -> bool:
+        """Whether its values were known, so that its jumps and thin features have been found."""
+        return not is_traced(self.scan.values)
 
     def is_resolved(self, cells: Cells, lx: float, tolerance: float) -> Check:
-        """Whether the nodes of these cells give ∫|term| over the window."""
-        x = cells.x.ravel()
-        at_nodes = abs(self.function(numpy_for(x).clip(x, -lx, lx))) * (abs(x) < lx)
-        integral, uncertainty = self._integral(lx)
+        """Whether the nodes of these cells give ∫|term|."""
+        x, (places, weights, values, *_) = cells.x.ravel(), self.scan
+        reach = FARTHEST if self.is_release and not self.is_table else 1.0
+        xp, at_nodes = (
+            numpy_for(x, values),
+            self.function(numpy_for(x).clip(x, -reach * lx, reach * lx)),
+        )
+        at_nodes = numpy_for(at_nodes).nan_to_num(abs(at_nodes), posinf=0.0) * (abs(x) < reach * lx)
+        sizes = abs(values) * weights * (abs(places) < reach)
+        # Jumps between the samples of a traced term leave its integral uncertain.
+        integral, uncertainty = (
+            sizes.sum(),
+            0.0 if self.is_scanned else abs(xp.diff(sizes)).sum() / 2,
+        )
+        if not (self.is_scanned or self.is_table):
+            # A function that needs a NumPy x is left out, for that is too large to compile in.
+            with contextlib.suppress(TypeError):
+                dense = lx * (
+                    (2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1
+                )
+                dense, outside = jnp.abs(self.function(dense)), sizes * (abs(places) > 1)
+                integral = 2 * dense.mean() + outside.sum()
+                uncertainty = abs(jnp.diff(dense)).mean() + outside.max()
         error = abs(at_nodes @ cells.weights.ravel() / lx - integral)
         message = (
             f"{self.name} has a jump or a thin feature that the method's cells do not "
-            f"resolve: they miss {{value:.1e}} of its integral."
+            "resolve: they miss {value:.1e} of its integral."
         )
         return Check(
             ~(error > uncertainty + tolerance * integral), relative(error, integral), message
         )
-
-    def _integral(self, lx: float) -> tuple[float | Array, float | Array]:
-        """∫|term| dx/lx, and a bound on the error of that from jumps between the samples."""
-        if self.scan is not None:
-            return abs(self.scan.values) @ self.scan.weights, 0.0
-        sizes = jnp.abs(self.samples)
-        if not self.is_table:
-            try:
-                x = lx * ((2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1)
-                sizes = jnp.abs(self.function(x))
-            except TypeError:  # The function needs a NumPy x, which is too large to compile in.
-                pass
-        return 2 * sizes.mean(), abs(jnp.diff(sizes)).mean()

@@ -127,12 +127,12 @@ def test_fixed_grids_say_what_they_miss():
     def mean(strength, at=0.3, method=None):
         return lfp.exit_time(membrane(at, 1e-4, strength)[0], SLAB, method)
 
-    with pytest.warns(lfp.AccuracyWarning, match="has a jump or a thin feature"):
+    with pytest.raises(Exception, match="has a jump or a thin feature"):
         jax.jit(mean)(1.0).block_until_ready()
     method = lfp.DiscreteOrdinates().adapted(membrane(0.3, 1e-4)[0], SLAB, "exit_time")
     found = jax.jit(lambda strength: mean(strength, method=method))(1.2)
     assert found == pytest.approx(membrane(0.3, 1e-4, 1.2)[1], rel=1e-4)
-    with pytest.warns(lfp.AccuracyWarning, match="has a jump or a thin feature"):
+    with pytest.raises(lfp.AccuracyError, match="has a jump or a thin feature"):
         mean(1.0, 0.4, method)
     assert jax.grad(mean)(1.0) == pytest.approx(1.3 * 1.3001 / 2, rel=1e-4)
 

@@ -16,12 +16,14 @@ from scipy.special import comb
 
 from ...integrals.lattice_laplacian import NEIGHBOURS, jump_rates, jump_strength
 from ...integrals.octaves import OctaveGrid
+from ...model.boundaries import Names
 from ...support import blas
 from ...support.arguments import Scalar
 from ...support.host import Numbers, detach, numpy_for
 from ...support.linear import invert
 from ...support.precision import in_numpy_if_known
 from ...support.scans import scan
+from ...support.special import relative
 from .lattice import Stencils
 
 EXTRA_STATES = 4
@@ -46,6 +48,12 @@ class Chain(NamedTuple):
     loss: Numbers
     start: Numbers
     source: Numbers
+    ends: Names
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """For each end, whether it is open."""
+        return np.array(self.ends) == "open"
 
     def generator(self) -> Any:
         """L, without the row and the column of the reservoir."""
@@ -114,6 +122,16 @@ def _trajectory(generator: Any, first: Any, grid: OctaveGrid, end: Any) -> Any:
     return xp.concatenate([first[None], block, *octaves])
 
 
+def _beyond(chain: Chain) -> Any:
+    """The rows of the absorbing states. Past an open end, mass is still lost or drifts back."""
+    xp, states, last = numpy_for(chain), np.eye(len(chain.noise) + EXTRA_STATES), np.array([0, -1])
+    distances = chain.stencils.to_the_ends[last, np.array([1, 0])]
+    returning = xp.maximum(chain.force[last] * np.array([1, -1]), 0.0) / distances
+    own, nearest, lost = states[-4:-2], states[:-EXTRA_STATES][last], states[-2]
+    rows = returning[:, None] * (nearest - own) + chain.loss[last, None] * (lost - own)
+    return xp.pad(chain.is_open[:, None] * rows, ((0, 1), (0, 0)))
+
+
 @blas.one_thread()
 @in_numpy_if_known
 def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> tuple[Any, Any]:
@@ -122,13 +140,19 @@ def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> t
     Each group of times has a grid with its own end, and `weights` that interpolate from that.
     """
     xp, rates, first = numpy_for(chain), chain.generator(), chain.row(chain.start, 1.0)
-    absorbing = np.zeros((EXTRA_STATES - 1, len(first)))
     generator = xp.vstack(
-        [xp.pad(rates, ((0, 0), (0, 1))), absorbing, chain.row(chain.source, 0.0)]
+        [xp.pad(rates, ((0, 0), (0, 1))), _beyond(chain), chain.row(chain.source, 0.0)]
     )
+    is_alive = np.concatenate([np.ones(len(rates), bool), chain.is_open, [False, False]])
 
     def add(so_far: Any, group: tuple[Any, Any]) -> tuple[Any, None]:
-        return so_far + group[1] @ _trajectory(generator, first, grid, group[0]), None
+        end, weights = group
+        rows = _trajectory(generator, first, grid, end)
+        # A mass that decays is interpolated in its logarithm, and so keeps its relative accuracy.
+        masses = abs(detach(rows)) @ is_alive
+        logarithms = xp.where(chain.source.any(), 0.0, xp.log(relative(masses, masses[0]) + 1e-280))
+        alive = xp.exp(weights @ logarithms)[:, None] * (weights * xp.exp(-logarithms) @ rows)
+        return so_far + xp.where(is_alive, alive, weights @ rows), None
 
     rows = scan(add, xp.zeros((weights.shape[1], len(first))), (ends, weights))[0]
     return rows, (rows @ generator)[GONE][:, :2]

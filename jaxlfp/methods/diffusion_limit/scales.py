@@ -15,7 +15,7 @@ from .lattice import Resolution
 from .stretching import LimitProblem
 
 _BROAD = 0.25  # A feature this wide, in z, needs no nodes of its own.
-_AT_A_JUMP, _AT_A_SOURCE = 2.0**-12, 2.0**-7  # The widths in z of the clusters of nodes there.
+_AT_A_JUMP, AT_A_SOURCE = 2.0**-12, 2.0**-22  # The widths in z of the clusters of nodes there.
 _MOST_JUMPS = 4  # With more jumps than this, none gets a cluster.
 _UNKNOWN_WIDTH = 2.0**-5  # The width assumed for a peak whose own is traced.
 _NARROWEST = 2.0**-24
@@ -37,7 +37,7 @@ def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> 
         jumps = finite_or(sampled.z(sampled.grid.lx * sampled.jumps), sampled.jumps)
         if len(jumps) <= _MOST_JUMPS:
             peaks += [(at, _AT_A_JUMP) for at in jumps]
-        furthest = 2.0
+        furthest = sampled.averaged
         for index, release in enumerate(sampled.releases):
             for at, width in _concentrations(sampled, index):
                 walls = (at + 1, ends[0]), (1 - at, ends[1])
@@ -46,7 +46,7 @@ def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> 
                 path, spread = _path(sampled, at, later), _spread(sampled, at, later)
                 furthest = max(furthest, *(abs(path) + np.nan_to_num(spread)))
                 if for_density and release.name == "source":
-                    peaks.append((at, width or _AT_A_SOURCE))
+                    peaks.append((at, width or AT_A_SOURCE))
                 elif for_density:
                     # Below s = ½ the tip of a stable law is much narrower than its scale.
                     tips = np.nan_to_num(spread * min(2 * s, 1) ** 2, nan=_UNKNOWN_WIDTH)
@@ -68,9 +68,7 @@ def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> 
 
 def _concentrations(sampled: LimitProblem, index: int) -> list[tuple[float, float]]:
     """The position and the width in z of each `Point` of a release, and of its density."""
-    places = (
-        finite_or(sampled.z(point.at), None) for point in sampled.points(sampled.releases[index])
-    )
+    places = (finite_or(sampled.z(at), None) for at, _ in sampled.points(sampled.releases[index]))
     found = [(float(at), 0.0) for at in places if at is not None]
     samples = sampled.samples
     if samples.densities[index] is None:

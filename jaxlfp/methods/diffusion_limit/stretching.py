@@ -10,11 +10,9 @@ Derivations: "The limit between walls".
 import copy
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from ...integrals.cells import Cells, element
@@ -23,117 +21,17 @@ from ...integrals.panels import Panels, rule
 from ...model.grid import Grid
 from ...model.parameters import POSITIVE, in_range
 from ...model.problem import Problem
-from ...model.profiles import Point, Profile
-from ...model.resolution import decayed
-from ...model.sampling import evaluate, without_overflow
-from ...model.scan import OfX
-from ...model.solution import Solution
 from ...support.checks import Check
-from ...support.host import Numbers, detach, known, numpy_for, on_host
-from ...support.precision import compiled_quickly, in_numpy_if_known
+from ...support.host import Numbers, detach, numpy_for, on_host
+from ...support.precision import in_numpy_if_known
 from ...support.special import max_abs, relative
 from ...transforms.sampled import NODES_IN_A_PANEL, sample_edges, sample_velocities
-from ...velocity.quadrature import weights
-from ..cell_state import CellState
-from ..coefficients import (
-    Variation,
-    coefficients_of_x,
-    density_function,
-    finite,
-    friction_at,
-    interpolated_in_x,
-)
+from ..coefficients import coefficients_of_x, finite, friction_at
+from ..releases import Release, SampledProblem
 from .chain import Chain
 from .lattice import Lattice, position
 
 _EVEN_CELLS, _ORDER = 1024, 4  # The fine rule's cells across the window, and its nodes in each.
-_AVERAGED = 2.0  # At an open end, the nodes out to this z get means, and the others point values.
-_TOLERANCE_IN_V = 1e-5  # A larger relative error in the integral over v draws a warning.
-
-
-class IntegratedSource(NamedTuple):
-    """The initial state or the source, integrated over v.
-
-    Attributes:
-        densities: functions of x, which add up.
-        earlier: a state on cells, which has mass outside the window too.
-    """
-
-    name: str
-    points: list[Point]
-    densities: list[OfX]
-    checks: list[Check]
-    earlier: CellState | None = None
-
-    @staticmethod
-    def of(name: str, given: Any, problem: Problem, grid: Grid) -> "IntegratedSource":
-        """Integrate over v a built-in profile, a solution, a function of (x, v) or an array."""
-        if isinstance(given, Profile):
-            terms = on_host(given.terms(problem.s))
-            points = [
-                _scaled(term.density, term.share)
-                for term in terms
-                if isinstance(term.density, Point)
-            ]
-            densities: list[OfX] = [
-                functools.partial(_times, term.share, density_function(term.density, grid))
-                for term in terms
-                if not isinstance(term.density, Point)
-            ]
-            return IntegratedSource(name, points, densities, [])
-        if isinstance(given, Solution):
-            return _of_a_solution(name, given, problem, grid)
-        if callable(given):
-            return _of_a_function(name, given, grid)
-        grid.require_table(name, given.shape)
-        table = on_host(given) @ on_host(_weights(problem.s, grid.nv, known(grid.lv)))
-        return IntegratedSource(name, [], [functools.partial(interpolated_in_x, table, grid)], [])
-
-
-_weights = compiled_quickly(weights)
-
-
-def _scaled(point: Point, share: float) -> Point:
-    """The point with this share of its mass. It bypasses the constructor's checks."""
-    return jax.tree.unflatten(jax.tree.structure(point), [point.at, share * point.mass])
-
-
-def _times(share: float, density: OfX, x: Numbers) -> Numbers:
-    return share * density(x)
-
-
-def _of_a_solution(name: str, solution: Solution, problem: Problem, grid: Grid) -> IntegratedSource:
-    solution.require_domain(name, grid, problem.ends)
-    if isinstance(state := on_host(solution.state), CellState):
-        return IntegratedSource(name, [], [], [], state)
-    table = on_host(solution.density)[-1]
-    return IntegratedSource(
-        name, [], [functools.partial(interpolated_in_x, table, solution.grid)], []
-    )
-
-
-def _of_a_function(name: str, function: Callable[..., Any], grid: Grid) -> IntegratedSource:
-    """The integral over v, by Gauss's rule on panels that reach far into the tail."""
-    gauss, v = rule(NODES_IN_A_PANEL, closed=False), sample_velocities(1) * grid.lv
-    halves = Panels(sample_edges(1) * grid.lv).halves[:, None]
-
-    def in_panels(x: Any) -> Numbers:
-        values = evaluate(f"{name}(x, v)", function, x[:, None], v[None])
-        return on_host(without_overflow(values, v, grid)).reshape(len(x), 2, -1, len(gauss.nodes))
-
-    def density(x: Numbers) -> Numbers:
-        return ((in_panels(x) * halves) @ gauss.weights).sum((-2, -1))
-
-    series = abs(detach(in_panels(grid.lx * np.linspace(-1, 1, 65))) @ gauss.to_legendre) * halves
-    size = series[..., 0].sum()
-    error = relative(series[..., -1].sum() / 100 + series[:, :, -1, 0].sum(), size)
-    message = (
-        f"The quadrature in v resolves {name} only to {{value:.1e}}. Set lv near a quarter of the "
-        "largest |v| with structure, or give the density to a built-in profile, such as Gaussian."
-    )
-    return IntegratedSource(
-        name, [], [density], [Check(~(error > _TOLERANCE_IN_V), error, message)]
-    )
 
 
 class FineSamples(NamedTuple):
@@ -158,40 +56,34 @@ class FineSamples(NamedTuple):
     checks: list[Check]
 
 
-class LimitProblem:
+class LimitProblem(SampledProblem):
     """A problem between walls, ready to be turned into a `Chain` on any lattice.
 
     Attributes:
-        variations: its functions of x, each with a scan unless it is traced.
-        jumps: where those functions jump, in units of lx.
-        breaks: the fine rule's extra edges, at jumps and thin features, in units of lx.
+        breaks: the fine rule's extra edges, in units of lx: at jumps, at thin features, and in any
+            release outside the window.
+        averaged: at an open end, the nodes out to this z get means, and the others point values.
+        prepare: fetches numbers to the host, and in a `detached` problem drops their derivatives.
     """
 
     def __init__(self, problem: Problem, grid: Grid, breaks: tuple[float, ...] = ()) -> None:
-        self.problem, self.grid = problem, grid
-        self._prepare: Callable[[Any], Any] = on_host
-        given = {"initial": problem.initial, "source": problem.source}
-        self.releases = [
-            IntegratedSource.of(k, v, problem, grid) for k, v in given.items() if v is not None
-        ]
-        self._terms = coefficients_of_x(problem, np.zeros(()))
-        functions = [(k, term) for k, term in self._terms.items() if callable(getattr(problem, k))]
-        for release in self.releases:
-            functions += _functions_of_x(release, getattr(problem, release.name))
-        with jax.ensure_compile_time_eval():
-            self.variations = [Variation.of(*each, grid.lx, ()) for each in functions]
-        scans = [each.scan for each in self.variations if each.scan is not None]
-        thin = [each.x[each.is_thin][::8] for each in scans]
-        self.jumps = np.unique(np.concatenate([[], *(each.jumps for each in scans)]))
-        self.breaks = np.unique(np.concatenate([breaks, self.jumps, *thin]))
-        self._needs_no_samples = not functions and all(
-            not each.densities and each.earlier is None for each in self.releases
+        super().__init__(problem, grid)
+        self.prepare: Callable[[Any], Any] = on_host
+        self._terms, found = (
+            coefficients_of_x(problem, np.zeros(())),
+            [np.append(breaks, self.jumps)],
         )
+        for x, _, values, is_thin, _ in (each.scan for each in self.variations if each.is_scanned):
+            is_outside = (abs(x) > 1) & (abs(values) > 1e-7 * max_abs(values))
+            found.append(x[is_thin | is_outside][::8])
+        self.breaks = np.unique(np.concatenate(found))
+        self.averaged = 2 * float(abs(self.breaks).max(initial=1.0))
+        self._needs_no_samples = not self.variations and not any(r.earlier for r in self.releases)
 
     def detached(self) -> Self:
         """This problem without derivatives. Under `grad` alone, its numbers are then known."""
         other = copy.copy(self)
-        other._prepare = detach
+        other.prepare = detach
         vars(other).pop("samples", None)
         return other
 
@@ -215,7 +107,7 @@ class LimitProblem:
             if self._needs_no_samples
             else (self.cells.x.ravel(), self.cells.weights.ravel())
         )
-        near = None if x is None else np.clip(x, -2 * _AVERAGED * lx, 2 * _AVERAGED * lx)
+        near = None if x is None else np.clip(x, -2 * self.averaged * lx, 2 * self.averaged * lx)
         found = {name: self.term(name, near) for name in self._terms}
         friction, table, checks = found["friction"], None, self._checks(found)
         half = friction * lx
@@ -224,25 +116,35 @@ class LimitProblem:
             integral = xp.append(0.0, xp.cumsum(friction * dx))
             half = integral[-1] / 2
             table = np.append(0.0, np.cumsum(dx)) - lx, integral / half - 1
-        densities = [self._density(release, x) for release in self.releases]
-        for release, each in zip(self.releases, densities, strict=True):
-            checks += self._release_checks(release, each)
+        densities = [self._density(release, x, checks) for release in self.releases]
         return FineSamples(x, dx, table, half, **found, densities=densities, checks=checks)
 
     @property
     def medium(self) -> Any:
         """The problem's numbers."""
-        return self._prepare(self.problem.medium)
+        return self.prepare(self.problem.medium)
 
-    def points(self, release: IntegratedSource) -> list[Point]:
-        """The `Point`s of a release, without derivatives if this problem is detached."""
-        return self._prepare(release.points)
+    @property
+    def initial_mass(self) -> Any:
+        """The mass of the initial state."""
+        density, mass = self.samples.densities[0], sum(m for _, m in self.points(self.initial))
+        return mass if density is None else mass + density @ self.samples.dx
+
+    def equilibrium(self, x: Numbers) -> tuple[Any, Any]:
+        """The thermal speed and the drift of the local equilibrium at these positions."""
+        medium, friction = self.medium, self.term("friction", x)
+        speed = (self.term("noise", x) / friction) ** (0.5 / medium.s)
+        return speed, medium.delta / medium.eps * self.term("force", x) / friction
+
+    def points(self, release: Release) -> list[tuple[Any, Any]]:
+        """The position and the mass of each `Point` of a release."""
+        return self.prepare(release.points)
 
     def term(self, name: str, x: Any) -> Any:
         """A coefficient at these positions, or its one value."""
         if callable(given := getattr(self.problem, name)):
-            return self._prepare(self._terms[name](x))
-        return np.zeros(()) if given is None else self._prepare(given) * np.ones(())
+            return self.prepare(self._terms[name](x))
+        return np.zeros(()) if given is None else self.prepare(given) * np.ones(())
 
     def z(self, x: Numbers) -> Any:
         """z(x)."""
@@ -259,14 +161,14 @@ class LimitProblem:
         samples, medium = self.samples, self.medium
         fine = None if samples.x is None else self._between_the_nodes(lattice)
         at_nodes = [self.term(name, self.x(lattice.z)) for name in ("noise", "force", "loss")]
-        noise, force, loss = _means(lattice, fine, at_nodes)
+        noise, force, loss = _means(lattice, fine, at_nodes, np.asarray(self.averaged))
         start, *source = (
-            _deposited(lattice, fine, index, [(self.z(p.at), p.mass) for p in self.points(release)])
+            _deposited(lattice, fine, index, [(self.z(x), m) for x, m in self.points(release)])
             for index, release in enumerate(self.releases)
         )
         rates = noise / samples.half ** (2 * medium.s), force / samples.half, loss
         fed = source[0] if source else np.zeros(len(lattice.g))
-        return Chain(lattice.stencils(), medium.s, medium.skew, *rates, start, fed)
+        return Chain(lattice.stencils(), medium.s, medium.skew, *rates, start, fed, lattice.ends)
 
     def density(self, lattice: Lattice, chain: Chain, masses: Numbers, x: Numbers) -> Any:
         """ρ at these positions, from the masses at the nodes. D·ρ/ν is smooth where D is not."""
@@ -285,14 +187,27 @@ class LimitProblem:
         x = self.x(position(g, lattice.ends))
         return _resampled(lattice, self.cells, g, dg, x, samples._replace(table=None, checks=[]))
 
-    def _density(self, release: IntegratedSource, x: Any) -> Any:
+    def _density(self, release: Release, x: Any, checks: list[Check]) -> Any:
+        """A release on the fine rule, or None if it has only points. It adds to `checks`."""
+        lx = self.grid.lx
+        for at, _ in detach(release.points):
+            left, right = (end == "open" for end in self.problem.ends)
+            message = (
+                f"{release.name} has a Point at {{value:g}}, but it must lie strictly inside the "
+                f"walls, which stand at ±lx = ±{lx:g}."
+            )
+            checks.append(Check((left | (at > -lx)) & (right | (at < lx)), at, message, fatal=True))
         if release.earlier is not None:
-            return self._prepare(release.earlier).density_at(x)[0]
-        if not release.densities:
+            earlier = self.prepare(release.earlier)
+            return earlier.cells.evaluate(earlier.nodal_density, x)
+        densities = release.densities
+        if release.function is not None:
+            densities = [_integrated_over_v(release, checks)]
+        if not densities:
             return None
-        inside = np.flatnonzero(abs(x) < self.grid.lx)
-        values = sum(self._prepare(density(x[inside])) for density in release.densities)
-        return numpy_for(values).pad(values, (inside[0], len(x) - 1 - inside[-1]))
+        values: Any = sum(self.prepare(release.sampled(density, x)) for density in densities)
+        checks.append(finite(release.name, values))
+        return values
 
     def _checks(self, found: dict[str, Any]) -> list[Check]:
         checks = [finite(name, values) for name, values in found.items()]
@@ -310,46 +225,32 @@ class LimitProblem:
             checks.append(Check(max_abs(friction - friction[:, :1]) == 0, 0, message, fatal=True))
         return checks
 
-    def _release_checks(self, release: IntegratedSource, samples: Any) -> list[Check]:
-        lx, ends, checks = self.grid.lx, self.problem.ends, list(release.checks)
-        message = (
-            f"{release.name} has a Point at {{value:g}}, but it must lie strictly inside the "
-            f"walls, which stand at ±lx = ±{lx:g}."
-        )
-        for point in detach(release.points):
-            is_inside = ((ends[0] == "open") | (point.at > -lx)) & (
-                (ends[1] == "open") | (point.at < lx)
-            )
-            checks += [
-                Check(is_inside, point.at, message, fatal=True),
-                in_range("mass", point.mass),
-            ]
-        if samples is None:
-            return checks
-        checks.append(finite(release.name, samples))
-        if release.densities and "open" in ends:
-            edge = np.array([lx if ends[1] == "open" else -lx])
-            at_the_edge = max_abs(sum(detach(density(edge)) for density in release.densities))
-            name = "initial state" if release.name == "initial" else release.name
-            checks += decayed(name, at_the_edge, max_abs(detach(samples)), self.grid)
-        return checks
 
+def _integrated_over_v(release: Release, checks: list[Check]) -> Callable[[Numbers], Numbers]:
+    """The density of a function of (x, v), by Gauss's rule on panels that reach far into the tail.
 
-def _functions_of_x(release: IntegratedSource, given: Any) -> list[tuple[str, OfX]]:
-    """The functions of x in a release. One of (x, v) is summed over three velocities near 0."""
-    if isinstance(given, Profile):
-        densities = (term.density for term in given.terms(known(1.0)))
-        is_function = [callable(each) for each in densities if not isinstance(each, Point)]
-        return [(release.name, each) for each in itertools.compress(release.densities, is_function)]
-    if not callable(given):
-        return []
+    The check on that rule is added to `checks`.
+    """
+    function: Any = release.function
+    beam: Any = release.beam
+    lv = numpy_for(beam).where(beam.width > 0, 3 * beam.width + beam.drift, release.grid.lv)
+    gauss, v = rule(NODES_IN_A_PANEL, closed=False), sample_velocities(1) * lv
+    halves = Panels(sample_edges(1) * lv).halves[:, None]
 
-    def across(x: Any) -> Any:
-        label = f"{release.name}(x, v)"
-        rows = (evaluate(label, given, x[:, None], np.array([[v]])) for v in (-0.7, 0.1, 1.1))
-        return sum(on_host(row)[:, 0] for row in rows)
+    def in_panels(x: Any) -> Numbers:
+        return function(x[:, None], v[None]).reshape(len(x), 2, -1, len(gauss.nodes)) * halves
 
-    return [(release.name, across)]
+    lower, upper = release.bounds
+    series = abs(
+        detach(in_panels(lower + (upper - lower) * np.linspace(0, 1, 65))) @ gauss.to_legendre
+    )
+    error = relative(series[..., -1].sum() / 100 + series[:, :, -1, 0].sum(), series[..., 0].sum())
+    message = (
+        f"The quadrature in v resolves {release.name} only to {{value:.1e}}. Give the density to a "
+        "built-in profile, such as Gaussian."
+    )
+    checks.append(Check(~(error > 1e-5), error, message))
+    return lambda x: (in_panels(x) @ gauss.weights).sum((-2, -1))
 
 
 class _Resampled(NamedTuple):
@@ -391,7 +292,7 @@ def _deposited(
 
 
 @in_numpy_if_known
-def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any]) -> list[Any]:
+def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any], reach: Any) -> list[Any]:
     """The noise, the force and the loss at the nodes.
 
     The averages are of 1/noise, force/noise and loss/noise. These are the coefficients once the
@@ -406,7 +307,7 @@ def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any]) -> li
     def mean(values: Any, own: Any) -> Any:
         sums, weights = (lattice.deposit(fine.g, fine.du * z) for z in (values / fine_noise, 1))
         return xp.where(
-            xp.abs(lattice.z) < _AVERAGED, (sums / weights)[NEIGHBOURS:-NEIGHBOURS], own / noise
+            xp.abs(lattice.z) < reach, (sums / weights)[NEIGHBOURS:-NEIGHBOURS], own / noise
         )
 
     # The weights have both signs, and may overshoot at a jump.

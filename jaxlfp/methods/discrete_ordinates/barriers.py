@@ -7,19 +7,22 @@ compared at the top of each barrier, against the size that it should have there.
 Source: Hänggi, Talkner and Borkovec, Rev. Mod. Phys. 62, 251 (1990). Derivations: "High barriers".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...model.boundaries import EXITS
 from ...model.grid import centres
 from ...model.sampling import FINE_POINTS
 from ...model.scan import Column, Scan
+from ...support.checks import Check
 from ...support.host import detach
 from ...support.tracing import is_traced
-from ..coefficients import Variation
+from ..coefficients import coefficients_of_x
 from .distribution import MeshState
-from .projection import SampledProblem
+from .projection import KineticProblem
 
 HIGHEST_BARRIER = 30.0
 """In kT. The flux over a higher barrier is lost in round-off."""
@@ -51,11 +54,12 @@ class Barrier(NamedTuple):
     crossing_speed: float
     falling_speed: float
 
-    def importance(self, durations: Column, leak: float) -> Column:
+    def importance(self, durations: Column, is_resolved: bool) -> Column:
         """The share of a well's mass that can cross in each of these durations.
 
-        `leak` is the share that discretisation errors carry over in one settling time.
+        In one settling time, errors carry about 1e-5 of it over, or 1e-10 on grids made for it.
         """
+        leak = 1e-10 if is_resolved else 1e-5
         return np.minimum(durations / self.settling_time * max(np.exp(-self.height), leak), 1.0)
 
     def error(self, fine: MeshState, coarse: MeshState, lx: float) -> np.ndarray:
@@ -66,24 +70,35 @@ class Barrier(NamedTuple):
         difference = np.nan_to_num(abs(ours - other) / np.maximum(abs(ours), expected))
         return np.clip(difference, self.round_off, 1.0)
 
+    def cause(self, lx: float) -> str:
+        """Why a result that depends on this barrier misses its tolerance, and the remedy."""
+        return (
+            f"The result depends on the flux over a barrier of {self.height:.0f} kT at x = "
+            f"{round(self.top, 3) * lx + 0:.3g}, which is so small that round-off alone changes it "
+            f"by about {self.round_off:.0e} of itself. With an error near 1, the result may be "
+            "wrong by any factor. Solve for lower barriers and extrapolate by Arrhenius' law, or "
+            "raise a small eps."
+        )
 
-def barriers(sampled: SampledProblem, terms: dict[str, Variation]) -> list[Barrier]:
+
+def barriers(sampled: KineticProblem) -> list[Barrier]:
     """The highest barrier on the way to the deepest well, and that on the way to an exit.
 
-    `terms` holds the coefficients that are functions. The list is empty if any number is traced.
+    The list is empty if any number is traced.
     """
-    problem, lx = sampled.problem, sampled.grid.lx
+    problem, lx, terms = sampled.problem, sampled.grid.lx, sampled.coefficients
     names = ("force", "friction", "noise", "loss")
     constants = {name: detach(getattr(problem, name)) for name in names if name not in terms}
     s, eps = detach((sampled.medium.s, sampled.medium.eps))
-    if is_traced((s, eps, constants)) or any(term.scan is None for term in terms.values()):
+    if is_traced((s, eps, constants)) or not all(term.is_scanned for term in terms.values()):
         return []
     if problem.force is None or s < _NEARLY_BROWNIAN:
         return []
-    scans = {name: term.scan for name, term in terms.items() if term.scan is not None}
+    scans = {name: term.scan for name, term in terms.items()}
     for name, value in constants.items():
         scans[name] = Scan.of_samples(np.full(FINE_POINTS, 0.0 if value is None else value))
     x = np.unique(np.concatenate([centres(FINE_POINTS, 1.0), *(each.x for each in scans.values())]))
+    x = x[abs(x) < 1]
     force, friction, noise, loss = (np.interp(x, scans[n].x, scans[n].values) for n in names)
     if not (friction > 0).all() or not (noise > 0).all():
         return []
@@ -128,6 +143,24 @@ def barriers(sampled: SampledProblem, terms: dict[str, Variation]) -> list[Barri
             )
         )
     return found
+
+
+def has_one_well(sampled: KineticProblem, crossings: Any) -> Check:
+    """For traced numbers, the check that no high barrier parts two wells for a long time.
+
+    `crossings` is that time, in units of the time that a free particle needs to cross the window.
+    """
+    problem, lx = sampled.problem, sampled.grid.lx
+    x, terms = centres(FINE_POINTS, lx), coefficients_of_x(problem, np.zeros(()))
+    force, friction, noise = (detach(terms[name](x)) for name in ("force", "friction", "noise"))
+    potential = jnp.cumsum(jnp.where(noise > 0, -force * friction / noise, 0.0)) * 2 * lx / len(x)
+    wells = jnp.maximum(jax.lax.cummin(potential), jax.lax.cummin(potential, reverse=True))
+    height = (potential - wells).max()
+    matters = (
+        (height > _LOWEST) & (sampled.medium.s >= _NEARLY_BROWNIAN) & (crossings * height > 10)
+    )
+    message = "DiscreteOrdinates has not resolved the flux over a barrier of {value:.0f} kT."
+    return Check(~matters, height, message)
 
 
 def _hardest_escape(potential: Column, is_goal: np.ndarray) -> tuple[int, int]:

@@ -17,14 +17,16 @@ class MeshState(CellState):
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
         xp = numpy_for(self, x, v)
         at_x = xp.tensordot(self.cells.at(self._wrapped(x)[1]), self.content.values, 2)
-        return xp.einsum("...j,...j->...", at_x, self.ordinates.to_density(v)), []
+        f = xp.einsum("...j,...j->...", at_x, self.ordinates.to_density(v))
+        return self.clipped(f), self._resolves(self._wrapped(x)[1])
 
     def velocity_density_at(self, grid: Grid, v: Array) -> tuple[Array, list[Check]]:
         masses = (self.cells.weights[..., None] * self.content.values).sum((0, 1))
-        return self.ordinates.to_density(v) @ masses, []
+        return self.clipped(self.ordinates.to_density(v) @ masses), []
 
     def f_on(self, x: Numbers, v: Numbers) -> Numbers:
         """f for every pair of these positions and velocities."""
         xp = numpy_for(self, x, v)
         at_v = self.content.values @ self.ordinates.to_density(v).T
-        return xp.moveaxis(xp.tensordot(self.cells.at(x), at_v, ((1, 2), (-3, -2))), 0, -2)
+        f = xp.tensordot(self.cells.at(x), at_v, ((1, 2), (-3, -2)))
+        return self.clipped(xp.moveaxis(f, 0, -2))

@@ -54,33 +54,48 @@ class Factors(NamedTuple):
         responses: the g in a cell of each batch, for each unit flux that enters it.
         closure: maps the flux that would leave between absorbing walls to the flux that the real
             walls send back. It is None if both walls absorb.
+        keeps: False for each cell that has been given the width 0, or None if there is none.
     """
 
     inverses: Float[Array, "batches n n"]
     responses: Float[Array, "batches nv n"]
     stack: Stack
     closure: Float[Array, "nv nv"] | None
+    keeps: Any
 
 
 def factorise(system: System) -> Factors:
     """Factorise a system. No derivative passes through the factors."""
+    return join(system, condense(system))
+
+
+def condense(system: System) -> tuple[Any, Any, Any]:
+    """For each batch of cells: its inverse, its responses, and its matrix of scattering."""
     system = detach(system)
     xp, nv, unit_inflows = numpy_for(system), len(system.speeds), _unit_inflows(system)
 
-    def condense(cell: tuple) -> tuple[Any, Any, Any]:
+    def condensed(cell: tuple) -> tuple[Any, Any, Any]:
         inverse = _transposed_inverse(_cell_matrix(system, *cell), nv)
         responses = unit_inflows.T @ inverse
         return inverse, responses, _outgoing_flux(system, responses.reshape(nv, -1, nv)).T
 
-    cells = system.cells.weights, system.rate, system.pin, xp.stack(system.factors, axis=1)
+    cells = system.weights, system.rate, system.pin, xp.stack(system.factors, axis=1)
     firsts = tuple(xp.asarray(each)[system.batches.cells[:, 0]] for each in cells)
-    inverses, responses, scattering = map_rows(condense, firsts)
-    stack = _add_cells(scattering[system.batches.batch])
-    if system.walls.returned is None:
-        return Factors(inverses, responses, stack, None)
-    returned = system.walls.returned * abs(system.speeds[:, None] / system.speeds)
-    _, crossing = _sweep(stack, xp.zeros((len(system.rate), nv, nv)), xp.eye(nv))
-    return Factors(inverses, responses, stack, invert(xp.eye(nv) - returned @ crossing) @ returned)
+    return map_rows(condensed, firsts)
+
+
+def join(system: System, condensed: tuple[Any, Any, Any], keeps: Any = None) -> Factors:
+    """The factors, from the `condense`d cells. Particles pass through any that it does not keep."""
+    (inverses, responses, scattering), system = condensed, detach(system)
+    xp, nv = numpy_for(system, scattering, keeps), len(system.speeds)
+    scattering = scattering[system.batches.batch]
+    stack = _add_cells(scattering if keeps is None else xp.where(keeps, scattering, np.eye(nv)))
+    closure = None
+    if system.walls.returned is not None:
+        returned = system.walls.returned * abs(system.speeds[:, None] / system.speeds)
+        _, crossing = _sweep(stack, xp.zeros((len(system.rate), nv, nv)), xp.eye(nv))
+        closure = invert(xp.eye(nv) - returned @ crossing) @ returned
+    return Factors(inverses, responses, stack, closure, keeps)
 
 
 def solve(
@@ -112,18 +127,24 @@ def solve(
     def transposed(_: object, right_side: NodalValues) -> NodalValues:
         return jax.vjp(lambda b: refined(None, b), jnp.zeros_like(right_side))[1](right_side)[0]
 
-    return jax.lax.custom_linear_solve(system, right_side, refined, transposed)
+    return jax.lax.custom_linear_solve(system.__call__, right_side, refined, transposed)
 
 
 def _substitute(system: System, factors: Factors, right_side: NodalValues) -> NodalValues:
     """One solve: each cell alone, then the flux through the edges, then its effect in the cells."""
     cells, _, nv = shape = right_side.shape
     alone = system.batches.times(right_side.reshape(cells, -1), factors.inverses).reshape(shape)
+    alone = alone if factors.keeps is None else alone * factors.keeps
     emitted = _outgoing_flux(system, alone)[..., None]
     entering, outgoing = _sweep(factors.stack, emitted, np.zeros((nv, 1)))
     if factors.closure is not None:
         entering, _ = _sweep(factors.stack, emitted, factors.closure @ outgoing)
-    return alone + system.batches.times(entering[..., 0], factors.responses).reshape(shape)
+    g = alone + system.batches.times(entering[..., 0], factors.responses).reshape(shape)
+    if factors.keeps is None:
+        return g
+    return numpy_for(g, factors.keeps).where(
+        factors.keeps, g, entering.swapaxes(1, 2) / abs(system.speeds)
+    )
 
 
 def _add_cells(scattering: Float[Array, "cells nv nv"]) -> Stack:
@@ -186,7 +207,7 @@ def _recurrence(
 
 def _outgoing_flux(system: System, g: Float[Array, "... order nv"]) -> Float[Array, "... nv"]:
     """The flux out of a cell with these values."""
-    element, xp = system.cells.element, numpy_for(system.speeds, g)
+    element, xp = system.element, numpy_for(system.speeds, g)
     return abs(system.speeds) * xp.where(system.moves_right, element.right @ g, element.left @ g)
 
 
@@ -209,7 +230,7 @@ def _with_balance(system: System, diagonal: Any) -> Any:
 
 def _unit_inflows(system: System) -> np.ndarray:
     """The right sides, of shape (n, nv), for a unit flux of each velocity into a cell."""
-    element, nv = system.cells.element, len(system.speeds)
+    element, nv = system.element, len(system.speeds)
     at_the_edge = np.where(system.moves_right, element.left[:, None], element.right[:, None])
     return (at_the_edge[:, None] * _with_balance(system, np.ones(nv))).reshape(-1, nv)
 
@@ -218,7 +239,7 @@ def _cell_matrix(
     system: System, weights: Numbers, rate: Numbers, pin: Numbers, factors: Numbers
 ) -> Numbers:
     """The block of one cell, with no particles entering it."""
-    xp, element, nv = numpy_for(system, weights), system.cells.element, len(system.speeds)
+    xp, element, nv = numpy_for(system, weights), system.element, len(system.speeds)
     rightward = np.outer(element.right, element.right) - element.slopes
     leftward = -np.outer(element.left, element.left) - element.slopes
     streaming = np.where(system.moves_right, rightward[..., None], leftward[..., None])

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -20,9 +20,10 @@ from ...support.host import finite_or, numpy_for
 from ...support.tracing import is_traced
 from .barriers import HIGHEST_BARRIER, Barrier
 from .grids import Batches, Layout, Ordinates
-from .projection import SampledProblem
+from .projection import KineticProblem
 from .scales import ProblemScales
 from .solves import FEWEST_TERMS
+from .steady_states import return_exponent
 
 ORDER = 4
 """The number of nodes in a cell. The coarser run has one less."""
@@ -35,21 +36,25 @@ _GRAZING, _AT_A_PEAK = 32, 8
 _LONG_FREE_PATH = 0.2  # In units of lx. With a longer free path, f forms filaments.
 _FILAMENT_SPAN = 3  # The range in v of those filaments, in widths of the broadest beam.
 _REACH = 2**10  # The largest velocity, in units of `ProblemScales.flight`.
-_MOST_CROWDING = 8.0
+_MOST_CROWDING = 10.0
 _WALL_CELL = 2.0**-10  # The widest that the cell at a wall may be, in units of lx.
 _IN_A_FREE_PATH = 2.0**-6  # The smallest cell of a boundary layer, as a share of its width.
 _THINNEST_LAYER = 2.0**-11  # In units of lx. A thinner layer has too little effect to resolve.
-_AT_A_SOURCE, _NARROWEST_PEAK = 2.0**-6, 2.0**-30  # Cells at a Point, in units of lx.
+_AT_A_POINT = (
+    2.0**-6
+)  # In units of lx, the cell at a Point whose width is traced or does not count.
 _AT_A_JUMP, _MOST_GRADED = 2.0**-7, 8  # Cells shrink to this at each of up to so many jumps.
 _MISFIT = 2e-5  # The share of a function's integral that the polynomial of one cell may miss.
 _IN_A_CELL = 0.8  # On a barrier, the potential changes by at most so many kT across a cell.
 _CROSSING_CROWDING = 0.4  # Times the square of the speed of crossing, in thermal speeds.
 _NEGLECTED = 1e-4  # The share of the mass that cutting off the mesh at an open end may affect.
 _NEAREST, _FURTHEST = 2.0**8, 2.0**44  # Bounds on that cut-off, in units of the extent and of lx.
-_PAST_A_POINT = 4.0  # The mesh goes at least this many times as far as any Point.
+_PAST_A_RELEASE = 4.0  # The mesh goes at least this many times as far as any release.
+_LARGEST_EXTRAPOLATED = 0.7  # An error that falls faster than L to minus this is cut off far out.
 _NODES_MULTIPLE = 32  # Few sizes, so that runs share their compilations.
 # Where the numbers are traced, these stand in for what depends on them.
 _TRACED_NODES, _TRACED_FREE_PATH, _TRACED_FURTHEST = 128, 2.0**-6, 2.0**16
+_TRACED_EXPONENT = 0.3
 
 
 class RefinementLevel(NamedTuple):
@@ -61,6 +66,7 @@ class RefinementLevel(NamedTuple):
         terms: the number of terms of Weeks' series in time.
         edges: edges that the mesh must have, in units of lx.
         barriers: the indices of the barriers whose crossing the grids must resolve.
+        is_late: as for a `Layout`.
     """
 
     level: float
@@ -68,22 +74,41 @@ class RefinementLevel(NamedTuple):
     terms: int = FEWEST_TERMS
     edges: tuple[float, ...] = ()
     barriers: tuple[int, ...] = ()
+    is_late: bool = False
 
 
 def choose_layout(
-    sampled: SampledProblem, scales: ProblemScales, refinement: RefinementLevel
+    sampled: KineticProblem, scales: ProblemScales, refinement: RefinementLevel
 ) -> Layout:
     """The grids for this level of refinement."""
     ends, lx = sampled.problem.ends, sampled.grid.lx
-    furthest = _cut_off(sampled, scales, refinement) if "open" in ends else 1.0
-    edges = _edges(sampled, scales, refinement, furthest)
+    cut_offs = _cut_offs(sampled, scales, refinement) if "open" in ends else np.ones(1)
+    # The error of the kernel goes as the eighth power of its width.
+    blur = flight = None
+    if scales.peak is not None:
+        blur, flight = (
+            lx * z / 10 ** (refinement.level / 8)
+            for z in (scales.peak.blur, 0.2 * scales.peak.flight)
+        )
+    edges = _edges(sampled, scales, refinement, furthest := cut_offs[0], blur)
     ordinates = _ordinates(scales, refinement.level, ends, max(furthest, abs(edges).max()))
     if refinement.barriers:
         crossed = [scales.barriers[index] for index in refinement.barriers]
         is_brownian = not is_traced(sampled.medium.s) and bool(sampled.medium.s == 1)
         ordinates = _over_barriers(ordinates, crossed, scales, refinement.level, is_brownian)
-    cells = Cells(lx * edges, ORDER)
-    return Layout(cells, _batches_by_width(edges, ends), ordinates, refinement.terms, ends, lx)
+    return Layout(
+        Cells(lx * edges, ORDER),
+        _batches_by_width(edges, ends) if sampled.is_uniform else Batches.apart(len(edges) - 1),
+        ordinates,
+        refinement.terms,
+        ends,
+        lx,
+        blur,
+        flight,
+        lx * cut_offs if len(cut_offs) > 1 else None,
+        scales.power,
+        refinement.is_late,
+    )
 
 
 def _batches_by_width(edges: np.ndarray, ends: Names) -> Batches:
@@ -98,7 +123,11 @@ def _batches_by_width(edges: np.ndarray, ends: Names) -> Batches:
 
 
 def _edges(
-    sampled: SampledProblem, scales: ProblemScales, refinement: RefinementLevel, furthest: float
+    sampled: KineticProblem,
+    scales: ProblemScales,
+    refinement: RefinementLevel,
+    furthest: float,
+    blur: Any,
 ) -> np.ndarray:
     """The mesh: graded at walls, jumps and Points, and fine enough for every function of x."""
     level, grid = refinement.level, sampled.grid
@@ -106,11 +135,9 @@ def _edges(
     thinnest = _THINNEST_LAYER / 10**level
     smallest = min(_WALL_CELL, _IN_A_FREE_PATH * max(free_path, thinnest)) / 4**level
     edges = first_mesh(
-        sampled.problem.ends, smallest, _outer_edges(scales, furthest), sampled.is_uniform
+        sampled.problem.ends, smallest, _outer_edges(sampled, scales, furthest), sampled.is_uniform
     )
-    breakpoints = scales.breakpoints[
-        (edges[0] < scales.breakpoints) & (scales.breakpoints < edges[-1])
-    ]
+    breakpoints = sampled.jumps[(edges[0] < sampled.jumps) & (sampled.jumps < edges[-1])]
     for wall, end in zip((-1, 1), sampled.problem.ends, strict=True):
         if end in STOPS and free_path > thinnest:
             edges = _across_a_layer(edges, wall, free_path)
@@ -123,46 +150,78 @@ def _edges(
         if release.earlier is not None:
             earlier = finite_or(release.earlier.cells.edges, np.zeros(1))
             edges = np.union1d(edges, in_units_of_lx(earlier, grid.lx))
-    for at, width in scales.points:
-        if not is_traced(at):
-            least = max(finite_or(width, 0.0) or _AT_A_SOURCE, _NARROWEST_PEAK)
-            edges = graded_around(edges, at, least, 2 if sampled.is_uniform else 1)
-    for profile in scales.profiles:
-        if profile.scan is not None:
-            edges = _resolving(edges, profile.scan, ORDER, _MISFIT / 10**level)
+    per_octave = 2 if sampled.is_uniform else 1
+    for at in finite_or([at for at, _ in sampled.initial.points], []):
+        least, in_flight = _AT_A_POINT, 0.0
+        if scales.peak is not None and not is_traced(scales.peak):
+            in_flight, width = scales.peak.in_flight, max(sampled.blur_at(at, blur), blur / 8)
+            least = width / grid.lx / (1 + 1.5 * in_flight)
+        edges = graded_around(edges, at / grid.lx, least, per_octave + 2 * (in_flight > 0.5))
+    for at in finite_or(sampled.point_sources, []):
+        edges = graded_around(edges, at / grid.lx, scales.clearance / 4, per_octave)
+    for scan in (each.scan for each in sampled.variations if each.is_scanned):
+        edges = _resolving(edges, scan, ORDER, _MISFIT / 10**level)
     for barrier in (scales.barriers[index] for index in refinement.barriers):
         step = _IN_A_CELL * max(np.ptp(barrier.potential) / HIGHEST_BARRIER, 1) / 2 ** (level / 2)
         edges = _resolving_a_potential(edges, barrier.x, barrier.potential, step)
     return filled_up(edges)
 
 
-def _cut_off(sampled: SampledProblem, scales: ProblemScales, refinement: RefinementLevel) -> float:
-    """The distance, in units of lx, at which the mesh is cut off at an open end.
+def _cut_offs(
+    sampled: KineticProblem, scales: ProblemScales, refinement: RefinementLevel
+) -> np.ndarray:
+    """The distance, in units of lx, at which the mesh ends; then any nearer ones to extrapolate.
 
-    A share R^{−2s} of the particles passes R. Without a trap only some of them would return, so
-    the error is taken as R^{−3s}.
+    A share L^{−2s} of the particles passes L. Without a trap only some of them would return, so
+    the error is taken as L^{−3s}. In an endless time it may fall far more slowly.
     """
-    numbers = sampled.medium.s, scales.extent, scales.is_trapped
-    s, extent, is_trapped = finite_or(numbers, (None, None, None))
-    if s is None:
-        return _TRACED_FURTHEST * refinement.further
-    exponent = math.log2(10**refinement.level / _NEGLECTED) / (2 * s if is_trapped else 3 * s)
-    distance = max(2 ** min(exponent, math.log2(_FURTHEST)), _NEAREST)
-    return min(distance * extent * refinement.further, _FURTHEST)
+    numbers = sampled.medium.s, scales.extent, scales.is_trapped, scales.crossover
+    s, extent, is_trapped, crossover = finite_or(numbers, (None, 1.0, True, 1.0))
+    power, bits = finite_or(scales.power, 0.0), math.log2(10**refinement.level / _NEGLECTED)
+    comes_back = scales.comes_back and power < 1
+    if s is None and not comes_back:
+        return np.array([_TRACED_FURTHEST])
+    exponent = _TRACED_EXPONENT if s is None else 2 * s if is_trapped else 3 * s
+    slowest = exponent
+    if comes_back and s is not None:
+        slowest = max(float(return_exponent(sampled.problem, s, power)), 0.01)
+        extent = max(extent, crossover if power == 0 else 1.0)
+    extent *= refinement.further
+    if not comes_back or slowest > _LARGEST_EXTRAPOLATED:
+        # Near s = 1 few particles jump far, and only diffusion brings any back against a drift.
+        bits += math.log2(max(math.sin(math.pi * s), 0.01)) if comes_back and power == 0 else 0
+        distance = max(2 ** (bits / min(exponent, slowest)), _NEAREST)
+        return np.array([min(distance * extent, _FURTHEST)])
+    # The error of the coarser extrapolation is about the product of its four values of L^{−γ}.
+    apart = min(max(round(0.3 / slowest), 1), 3)
+    nearest = max((bits / slowest - 12 * apart) / 8, 5) + math.log(extent, _RATIO)
+    furthest = min(math.ceil(nearest) + 4 * apart, round(math.log(_FURTHEST, _RATIO)))
+    return float(_RATIO) ** (furthest - apart * np.arange(5))
 
 
-def _outer_edges(scales: ProblemScales, furthest: float) -> list[np.ndarray]:
+def _outer_edges(
+    sampled: KineticProblem, scales: ProblemScales, furthest: float
+) -> list[np.ndarray]:
     """The edges beyond the window on each side. A steep trap needs them less far out."""
-    released = max((abs(finite_or(at, 0.0)) for at, _ in scales.points), default=0.0)
-    return [
-        beyond_the_window(max(furthest ** (2 / (power + 1)), _PAST_A_POINT * released), power)
+    places = (
+        at for each in sampled.releases for at in (*each.bounds, *(p[0] for p in each.points))
+    )
+    released = max(abs(finite_or(at, 0.0)) for at in places) / sampled.grid.lx
+    edges = [
+        beyond_the_window(max(furthest ** (2 / (power + 1)), _PAST_A_RELEASE * released), power)
         for power in map(float, finite_or(scales.powers, (1, 1)))
     ]
+    if not finite_or(scales.is_trapped & (scales.power < 1), scales.comes_back):
+        return edges
+    # Against a weak force, any error in a cell goes on outward as a wave that hardly decays.
+    reach = np.inf if scales.comes_back else 64 * finite_or(scales.crossover, 1.0)
+    finer = np.outer(2.0 ** np.arange(math.log2(_FURTHEST)), [1.5, 2]).ravel()
+    return [np.union1d(each, finer[finer < min(reach, each[-1])]) for each in edges]
 
 
 def _ordinates(scales: ProblemScales, level: float, ends: Names, furthest: float) -> Ordinates:
     """The grid in v, for a mesh that reaches `furthest` times lx."""
-    xp, (width, drift) = numpy_for(scales.narrowest, scales.extent), scales.off_centre
+    xp, (width, drift) = numpy_for(scales.narrowest, scales.extent, scales.peak), scales.off_centre
     core = scales.narrowest / (_GRAZING * 2**level if set(ends) & set(STOPS) else _AT_A_PEAK)
     crossing = xp.maximum(_REACH * 4**level * scales.extent, 4 * furthest)
     reach = xp.maximum(scales.flight * crossing, scales.tail * 4**level)
@@ -170,6 +229,10 @@ def _ordinates(scales: ProblemScales, level: float, ends: Names, furthest: float
     has_filaments = scales.free_path > _LONG_FREE_PATH
     span = xp.maximum(2 * drift, has_filaments * _FILAMENT_SPAN * scales.broadest)
     crowding = xp.maximum(drift / width - 1, has_filaments * (0.5 + 1.5 * max(level, 0)))
+    if (peak := scales.peak) is not None:  # The rays from a Point must overlap.
+        has_rays = (peak.rays > 1) * (1 + peak.has_fat_tail)
+        span = xp.maximum(span, has_rays * _FILAMENT_SPAN * scales.broadest)
+        crowding = xp.maximum(crowding, has_rays * 1.6 * peak.rays)
     crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
     numbers = core, scales.flight * scales.extent, span, crowding, reach, scales.narrowest
     return _with_node_count(Ordinates(*numbers, count=2), level)
@@ -256,11 +319,13 @@ def halved(edges: np.ndarray, marked: np.ndarray) -> np.ndarray:
 
 
 def graded_around(edges: np.ndarray, at: float, width: float, per_octave: int = 1) -> np.ndarray:
-    """The mesh graded toward a peak of this width. Cells halve in size every `per_octave`."""
+    """The mesh graded toward a peak of this width. Nearby, cells halve every `per_octave`."""
 
     def too_wide(edges: np.ndarray) -> np.ndarray:
         distance = np.maximum(edges[:-1] - at, at - edges[1:])
-        return np.diff(edges) > np.maximum(width, distance / per_octave)
+        return (np.diff(edges) > np.maximum(width, distance / per_octave)) & (
+            distance < 8 * max(abs(at), 1)
+        )
 
     return _halve_marked(too_wide, edges)
 

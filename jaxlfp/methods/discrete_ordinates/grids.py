@@ -4,7 +4,7 @@ Derivations: "The velocities and the jumps" and "Cells and walls".
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -18,7 +18,7 @@ from ...support.host import Numbers, numpy_for
 _MOST_IN_A_BATCH = 16
 
 
-class Batches(eqx.Module):
+class Batches(NamedTuple):
     """Cells in batches of one size, such that all in a batch have the same matrix.
 
     Attributes:
@@ -135,6 +135,11 @@ class Layout(eqx.Module):
 
     Attributes:
         terms: the number of terms of Weeks' series in time.
+        blur, flight: the kernel that stands for an initial `Point` has the width `blur`. In
+            a fat tail it widens by `flight` for each unit of speed, so that the rays overlap.
+        cut_offs: the distances at which the cells are cut off in turn, to extrapolate to none.
+        power: of x, as which the force goes far out. It sets the exponent of that extrapolation.
+        is_late: so much mass leaves that the series in time must follow its slowest decay.
         imbalance: a solve that conserves mass to this relative error skips iterative refinement.
     """
 
@@ -144,6 +149,11 @@ class Layout(eqx.Module):
     terms: int = eqx.field(static=True)
     ends: Names = eqx.field(static=True)
     lx: float = eqx.field(static=True)
+    blur: Any = None
+    flight: Any = None
+    cut_offs: Any = None
+    power: Any = None
+    is_late: bool = eqx.field(static=True, default=False)
     imbalance: float = eqx.field(static=True, default=1e-13)
 
     def require_domain(self, ends: Names, lx: float) -> None:
@@ -155,21 +165,29 @@ class Layout(eqx.Module):
             )
 
     def coarser(self) -> "Layout":
-        """The layout for the error estimate: one order less in x, fewer velocities, less range."""
+        """The layout for the error estimate, which is cruder in x, v, its reach and its blur."""
         edges, xp = self.cells.edges, numpy_for(self.cells)
         left, right = (
-            (edges[last] + edges[inner]) / 2 if end == "open" else edges[last]
+            (edges[last] + 7 * edges[inner]) / 8 if end == "open" else edges[last]
             for end, last, inner in zip(self.ends, (0, -1), (1, -2), strict=True)
         )
         ordinates = dataclasses.replace(
             self.ordinates, reach=self.ordinates.reach / 2, count=self.ordinates.count * 3 // 4
         )
-        cells = Cells(xp.hstack([left, edges[1:-1], right]), self.cells.order - 1)
-        return dataclasses.replace(self, cells=cells, ordinates=ordinates, imbalance=1e-9)
+        return dataclasses.replace(
+            self,
+            cells=Cells(xp.hstack([left, edges[1:-1], right]), self.cells.order - 1),
+            ordinates=ordinates,
+            blur=None if self.blur is None else 1.1 * self.blur,
+            flight=None if self.blur is None else 1.1 * self.flight,
+            cut_offs=None if self.cut_offs is None else self.cut_offs[1:],
+            imbalance=1e-9,
+        )
 
     @property
     def working_bytes(self) -> int:
-        """About how much memory a run takes if no cells are alike. It also stands for the cost."""
-        cells, size = len(self.cells.edges) - 1, self.cells.order * self.ordinates.count
-        # Each cell has its inverse, its responses and scattering, and its part of every solve.
-        return FLOAT_BYTES * cells * size * (size + 3 * self.ordinates.count + 3 * self.terms)
+        """About how much memory a run takes. It also stands for the cost."""
+        cells, nv = len(self.cells.edges) - 1, self.ordinates.count
+        size, inverses = self.cells.order * nv, max(len(self.batches.cells), cells // 4)
+        # Each cell has its responses and scattering, and its part of every solve.
+        return FLOAT_BYTES * size * (inverses * (size + 2 * nv) + cells * (nv + 3 * self.terms))

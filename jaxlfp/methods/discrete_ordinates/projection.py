@@ -1,36 +1,25 @@
-"""A problem's coefficients, initial state, source and inflows, sampled on the grids."""
+"""A problem's coefficients, initial state, source and inflows, projected onto the grids."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 from numpy.polynomial import hermite_e
 
-from ...integrals.cells import Cells
+from ...integrals.cells import Cells, element
 from ...integrals.lattice_laplacian import NEIGHBOURS
-from ...model.boundaries import EXITS, End, Inflow, Thermal, of_x_and_v, point_is_inside
+from ...model.boundaries import EXITS, End, Inflow, Thermal
 from ...model.grid import Grid
 from ...model.parameters import in_range
 from ...model.problem import Problem
-from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
-from ...model.sampling import evaluate, without_overflow
-from ...model.solution import Solution
+from ...model.profiles import Point, Term, ThermalTerm, has_local_equilibrium
 from ...support.checks import Check
-from ...support.host import Numbers, numpy_for, on_host
+from ...support.host import Numbers, detach, numpy_for, on_host
 from ...support.precision import compiled
 from ...support.special import max_abs
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
-from ..coefficients import (
-    density_function,
-    finite,
-    force_at,
-    friction_at,
-    interpolated_in_x,
-    loss_at,
-    noise_at,
-)
+from ..coefficients import finite, force_at, friction_at, interpolated_in_x, loss_at, noise_at
+from ..releases import Release, SampledProblem
 from .distribution import MeshState
 from .grids import Batches, Layout, Ordinates
 from .system import NodalTerms, Walls, with_the_tails
@@ -39,139 +28,43 @@ _PARTS = 4  # A function is sampled this many times more finely than the nodes, 
 _TAIL = 64  # It is also sampled this many nodes past the last in v, which gets that mass.
 _HERMITE = hermite_e.hermegauss(12)
 
+KERNEL_REACH = 6.5
+"""The kernel that stands for a `Point` ends at this many times its width."""
+FAR_OUT = 8
+"""A force traps if it points inward everywhere beyond this many lx."""
 
-class SampledSource:
-    """An initial state, a source or an inflow. One of `terms`, `function` and `earlier` is set.
 
-    Attributes:
-        terms: the terms of a built-in profile, with each density a `Point` or a function.
-        function: f of a column x and a row v, for x in the window.
-        earlier: the state of an earlier solution, which is already on cells.
-        tables: the functions above that only interpolate an array or a number.
-        wall: the position of the wall, if this is an inflow.
+def _kernel_masses(cells: Cells, at: Any, widths: Any) -> Any:
+    """The shares of a unit mass at the nodes, for a kernel of each of these widths.
+
+    A delta function would fly on as one spike for each ordinate. The kernel is a Gaussian times the
+    polynomial that makes its moments up to the seventh vanish.
     """
+    xp, gauss, widths = numpy_for(cells, at, widths), element(24), widths[:, None, None]
+    ends = xp.clip((cells.edges[:, None] - at) / widths, -KERNEL_REACH, KERNEL_REACH)
+    z = ends[:, :-1] + xp.diff(ends, axis=1) * gauss.nodes
+    kernel = xp.exp(-z * z / 2) * xp.polyval(np.array([-1.0, 21.0, -105.0, 105.0]), z * z)
+    masses = xp.diff(ends, axis=1) * gauss.weights * kernel
+    y = xp.clip((at + widths * z - cells.edges[:-1, None]) / cells.widths[:, None], 0, 1)
+    moments = xp.stack([(masses * y**power).sum(-1) for power in range(cells.order)], axis=-1)
+    shares = moments @ np.linalg.inv(np.vander(cells.element.nodes, increasing=True))
+    return xp.moveaxis(shares / masses.sum((1, 2), keepdims=True), 0, -1)
 
-    def __init__(
-        self, name: str, given: Any, problem: Problem, grid: Grid, wall: float | None = None
-    ) -> None:
-        self.name, self.problem, self.grid, self.wall = name, problem, grid, wall
-        self.terms: list[Term] = []
-        self.function: Callable[[Numbers, Numbers], Numbers] | None = None
-        self.tables: list[Callable[..., Any]] = []
-        self.earlier: MeshState | None = None
-        self.checks: list[Check] = []
-        if isinstance(given, Profile):
-            self.terms = [self._with_a_function(term) for term in given.terms(problem.s)]
-        elif isinstance(given, Solution):
-            self._take_solution(given)
-        elif callable(given):
-            self.function = self._sampler(given if wall is None else of_x_and_v(given))
-        else:
-            self._take_table(given, problem.s, grid)
 
-    def on(self, cells: Cells, ordinates: Ordinates) -> tuple[Any, list[Check]]:
-        """The masses, of shape (cells, order, nv), and whether they are valid."""
-        finer = Cells(cells.edges, _PARTS * cells.order)
-        x, lx = finer.x, self.grid.lx
-        in_window, x_in_window = abs(x) < lx, numpy_for(x).clip(x, -lx, lx)
-
-        def projected(samples: Numbers) -> Numbers:
-            return cells.projection(finer) @ (samples.reshape(*x.shape, -1) * in_window[..., None])
-
-        if self.earlier is not None:
-            return cells.projection(finer) @ _remapped(self.earlier, x, ordinates), self.checks
-        if self.function is not None:
-            return projected(self._deposited(x_in_window.ravel(), ordinates)), self.checks
-        total, checks = 0.0, list(self.checks)
-        for term in self.terms:
-            density: Any = term.density
-            if isinstance(density, Point):
-                in_x = (density.mass * cells.at(self.position(density)) / cells.weights)[..., None]
-                checks.append(point_is_inside(self.name, density.at, lx, self.problem.ends))
-            else:
-                in_x = projected(density(x_in_window.ravel()))
-            in_v, more = self._shape(term, cells.x, ordinates)
-            total, checks = total + term.share * in_x * in_v, checks + more
-        return total, checks
-
-    def at_the_wall(self, ordinates: Ordinates) -> tuple[Any, list[Check]]:
-        """The masses of an inflow, of shape (nv,), and whether they are valid."""
-        where = np.array([self.wall])
-        if self.function is not None:
-            return self._deposited(where, ordinates)[0], self.checks
-        total, checks = 0.0, list(self.checks)
-        for term in self.terms:
-            density: Any = term.density
-            in_v, more = self._shape(term, where, ordinates)
-            total, checks = total + term.share * density(where) * in_v.ravel(), checks + more
-        return total, checks
-
-    def _with_a_function(self, term: Term) -> Term:
-        term, given = on_host(term), on_host(term.density)
-        if isinstance(given, Point):
-            return term
-        density = density_function(given, self.grid)
-        self.tables += [] if callable(given) else [density]
-        return term._replace(density=density)
-
-    def _sampler(self, function: Callable[..., Any]) -> Callable[[Numbers, Numbers], Numbers]:
-        def at(x: Any, v: Any) -> Any:
-            values = evaluate(f"{self.name}(x, v)", function, x, v)
-            return on_host(without_overflow(values, v[0], self.grid))
-
-        return at
-
-    def _take_solution(self, solution: Solution) -> None:
-        solution.require_domain(self.name, self.grid, self.problem.ends)
-        if not isinstance(solution.state, MeshState):
-            if solution.f is None:
-                raise ValueError(
-                    f"{self.name} is a {solution.method} solution without f, from which "
-                    'DiscreteOrdinates cannot continue. Solve it with save="f".'
-                )
-            return self._take_table(solution.f[-1], solution.s, solution.grid)
-        self.earlier = on_host(solution.state)
-
-    def _take_table(self, values: Array, s: Array, grid: Grid) -> None:
-        grid.require_table(self.name, values.shape)
-        table = Nodal(values, s)
-        self.checks = [compiled(Nodal.resolved)(table, NODAL_TOLERANCE)]
-        self.function = lambda x, v: interpolated_in_x(
-            on_host(_interpolate(table, grid, v[0])), grid, x[:, 0]
-        )
-        self.tables.append(self.function)
-
-    def _deposited(self, x: Numbers, ordinates: Ordinates) -> Numbers:
-        v, shares = _fine_quadrature(ordinates)
-        function: Any = self.function
+def _at_the_ordinates(release: Release, x: Numbers, ordinates: Ordinates) -> Any:
+    """The masses at these positions of a release that is a function or a table."""
+    v, shares = _fine_quadrature(ordinates)
+    if release.table is None:
+        function: Any = release.function
         return function(x[:, None], v[None]) @ shares
-
-    def position(self, point: Point) -> Numbers:
-        """Where a point lies, once it is wrapped into a periodic domain."""
-        if "periodic" not in self.problem.ends:
-            return point.at
-        return (point.at + self.grid.lx) % (2 * self.grid.lx) - self.grid.lx
-
-    def _shape(self, term: Term, x: Numbers, ordinates: Ordinates) -> tuple[Numbers, list[Check]]:
-        """How a term's unit mass is shared among the ordinates, at each x if that matters."""
-        checks = [in_range("drift", term.drift), in_range("width", term.width)]
-        if not isinstance(term, ThermalTerm):
-            return _gaussian_masses(term.drift, term.width, ordinates), checks
-        problem = self.problem
-        x = x if callable(problem.friction) or callable(problem.noise) else x.ravel()[:1]
-        friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
-        noise, at_rest = noise_at(problem, x), friction[..., 0]
-        exists = (at_rest > 0).all() & (max_abs(friction - at_rest[..., None]) == 0)
-        xp = numpy_for(friction, noise, term)
-        width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
-        shares = _stable_masses(term, width[..., None], problem.medium.skew, ordinates)
-        return shares, [*checks, has_local_equilibrium(exists)]
+    f, s, grid = release.table
+    return interpolated_in_x(on_host(_interpolate(Nodal(f, s), grid, v)), grid, x) @ shares
 
 
 _interpolate = compiled(Nodal.interpolate)
 
 
-def _fine_quadrature(ordinates: Ordinates) -> tuple[Numbers, Numbers]:
+def _fine_quadrature(ordinates: Ordinates) -> tuple[Any, Any]:
     """Velocities, and the matrix from a function there to its masses at the nodes."""
     v = ordinates.velocities(_PARTS, _TAIL)
     return v, (ordinates.spacing(v) / _PARTS)[:, None] * ordinates.shares(v)
@@ -208,35 +101,22 @@ def _remapped(earlier: MeshState, x: Numbers, ordinates: Ordinates) -> Numbers:
     return numpy_for(values, x).tensordot(earlier.cells.at(x), values, 2)
 
 
-FAR_OUT = 8
-"""A force traps if it points inward everywhere beyond this many lx."""
+class KineticProblem(SampledProblem):
+    """A problem, ready to be projected onto any layout."""
 
-
-class SampledProblem:
-    """A problem, with its initial state, source and inflows ready to be sampled on any layout.
-
-    Attributes:
-        breakpoints: the positions at which the user has said that a term is not smooth.
-    """
+    continues = MeshState
 
     def __init__(self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...]) -> None:
-        self.breakpoints = breakpoints
-        self.problem, self.grid, self.medium = problem, grid, on_host(problem.medium)
+        super().__init__(problem, grid, breakpoints)
+        self.medium = on_host(problem.medium)
         self.ends: tuple[End, End] = on_host((problem.left, problem.right))
-        self.initial = SampledSource("initial", problem.initial, problem, grid)
-        self.source = None
-        if problem.source is not None:
-            self.source = SampledSource("source", problem.source, problem, grid)
-        self.inflows = {
-            side: SampledSource("Inflow", end.f, problem, grid, wall=(2 * side - 1) * grid.lx)
-            for side, end in enumerate(self.ends)
-            if isinstance(end, Inflow)
-        }
-
-    @property
-    def releases(self) -> list[SampledSource]:
-        """The initial state, and any source and inflows."""
-        return [self.initial, *filter(None, [self.source]), *self.inflows.values()]
+        for name, (f, s, _) in ((r.name, r.table) for r in self.releases if r.table is not None):
+            if f is None:
+                raise ValueError(
+                    f"{name} is another method's solution without f, from which DiscreteOrdinates "
+                    'cannot continue. Solve it with save="f".'
+                )
+            self.checks.append(compiled(Nodal.resolved)(Nodal(f, s), NODAL_TOLERANCE))
 
     @property
     def is_uniform(self) -> bool:
@@ -245,6 +125,75 @@ class SampledProblem:
         return not any(
             map(callable, (problem.friction, problem.noise, problem.force, problem.loss))
         )
+
+    def masses(self, release: Release, layout: Layout) -> tuple[Any, list[Check]]:
+        """The initial state or the source at the nodes, and whether it is valid."""
+        cells, ordinates = layout.cells, layout.ordinates
+        finer = Cells(cells.edges, _PARTS * cells.order)
+
+        def projected(function: Any) -> Any:
+            samples = release.sampled(function, finer.x.ravel())
+            return cells.projection(finer) @ samples.reshape(*finer.x.shape, -1)
+
+        if release.earlier is not None:
+            return cells.projection(finer) @ _remapped(release.earlier, finer.x, ordinates), []
+        if not release.terms:
+            total = projected(lambda x: _at_the_ordinates(release, x, ordinates))
+            return total, [finite(release.name, total)]
+        total, points = 0.0, iter(release.points)
+        checks: list[Check] = []
+        for term in release.terms:
+            if isinstance(term.density, Point):
+                at, mass = next(points)
+                shares = cells.at(at)[..., None]
+                if release is self.initial and layout.blur is not None:
+                    # A power-law tail in v flies into one in x, which is smooth on its own scale.
+                    in_the_tail = (
+                        abs(ordinates.velocities() - detach(term.drift)) - ordinates.typical
+                    )
+                    apart = (detach(term.s) != 1) * layout.flight * in_the_tail
+                    blurs = self.blur_at(at, numpy_for(layout, apart).maximum(layout.blur, apart))
+                    shares = _kernel_masses(cells, at, blurs)
+                in_x = mass * shares / cells.weights[..., None]
+            else:
+                in_x = term.share * projected(term.density)
+            in_v, more = self._shape(term, cells.x, ordinates)
+            total, checks = total + in_x * in_v, checks + more
+        return total, [*checks, finite(release.name, total)]
+
+    def blur_at(self, at: Any, blur: Any) -> Any:
+        """This width of a kernel, or a smaller one that keeps it clear of ends and jumps."""
+        xp, lx = numpy_for(at, blur), self.grid.lx
+        ends = np.array([-1.0, 1.0])[np.array(self.problem.ends) != "open"]
+        clear = abs(detach(at) - lx * np.concatenate([ends, self.jumps, [np.inf]])).min()
+        return xp.clip(clear / KERNEL_REACH, 1e-6 * blur, blur)
+
+    def _inflow(self, release: Release, ordinates: Ordinates) -> tuple[Any, list[Check]]:
+        """The masses of an inflow, of shape (nv,), and whether they are valid."""
+        where = np.array([release.wall])
+        if not release.terms:
+            return _at_the_ordinates(release, where, ordinates)[0], []
+        total = 0.0
+        checks: list[Check] = []
+        for term, density in zip(release.terms, release.densities, strict=True):
+            in_v, more = self._shape(term, where, ordinates)
+            total, checks = total + density(where) * in_v.ravel(), checks + more
+        return total, checks
+
+    def _shape(self, term: Term, x: Numbers, ordinates: Ordinates) -> tuple[Numbers, list[Check]]:
+        """How a term's unit mass is shared among the ordinates, at each x if that matters."""
+        checks = [in_range("drift", term.drift), in_range("width", term.width)]
+        if not isinstance(term, ThermalTerm):
+            return _gaussian_masses(term.drift, term.width, ordinates), checks
+        problem = self.problem
+        x = x if callable(problem.friction) or callable(problem.noise) else x.ravel()[:1]
+        friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
+        noise, at_rest = noise_at(problem, x), friction[..., 0]
+        exists = (at_rest > 0).all() & (max_abs(friction - at_rest[..., None]) == 0)
+        xp = numpy_for(friction, noise, term)
+        width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
+        shares = _stable_masses(term, width[..., None], problem.medium.skew, ordinates)
+        return shares, [*checks, has_local_equilibrium(exists)]
 
     def terms(self, layout: Layout) -> tuple[NodalTerms, list[Check]]:
         """The terms at the nodes, and whether they are valid."""
@@ -255,11 +204,10 @@ class SampledProblem:
         friction, force = friction_at(problem, x, v), force_at(problem, x)
         noise, loss = noise_at(problem, x), loss_at(problem, x)
         source: Any = np.zeros(friction.shape)
-        checks = medium.checks()
+        checks: list[Check] = []
         if self.source is not None:
-            source, more = self.source.on(cells, ordinates)
-            checks += [*more, finite("source", source)]
-        walls, more = self.walls(self.ends, cells, ordinates, force)
+            source, checks = self.masses(self.source, layout)
+        walls, more = self.walls(self.ends, cells, ordinates, force, loss)
         checks += [finite("friction", friction), finite("force", force), *more]
         for name, values in (("noise", noise), ("loss", loss)):
             checks += [finite(name, values), in_range(name, values.min())]
@@ -270,9 +218,9 @@ class SampledProblem:
         return NodalTerms(cells, batches, *in_v, *numbers, *at_nodes, walls), checks
 
     def walls(
-        self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Numbers
+        self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Any, loss: Any
     ) -> tuple[Walls, list[Check]]:
-        """What these ends return and inject, given the force at the nodes."""
+        """What these ends return and inject, given the force and the loss at the nodes."""
         count, v = ordinates.count, ordinates.velocities()
         is_held = _points_inward(force, cells.x / self.grid.lx)
         returned: Any = np.zeros((count, count))
@@ -288,13 +236,13 @@ class SampledProblem:
                 returned = returned + _diffuse_reflection(end.width, enters, v, ordinates)
                 checks.append(in_range("Thermal's width", end.width))
             elif isinstance(end, Inflow):
-                masses, more = self.inflows[side].at_the_wall(ordinates)
+                masses, more = self._inflow(self.inflows[side], ordinates)
                 injected = injected + enters * masses
                 checks += [*more, finite("Inflow", masses)]
             elif end.name == "open":
-                # The cells end far out. A trap would bring a particle back from beyond, so there it
-                # is stopped. Otherwise it is gone for good.
-                sends_back = is_held[side]
+                # The cells end far out. Beyond them a trap would bring a particle back, and a loss
+                # would remove it, so with those it is stopped. Otherwise it is gone for good.
+                sends_back = is_held[side] | (loss[-side, -side] > 0)
                 stopped = _diffuse_reflection(ordinates.typical, enters, v, ordinates)
                 returned = returned + sends_back * stopped
             reflects.append(sends_back)

@@ -5,25 +5,21 @@ and differences of solutions agree with their gradients.
 """
 
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ...model.boundaries import STOPS, Thermal
+from ...model.boundaries import EXITS, STOPS, Thermal
 from ...model.grid import centres
 from ...model.profiles import Point, ThermalTerm
-from ...model.resolution import decayed
-from ...model.scan import distinct
-from ...support.checks import Check
-from ...support.host import Numbers, detach, numpy_for
+from ...support.host import Numbers, detach, finite_or, numpy_for
 from ...support.special import max_abs
-from ...support.tracing import is_traced
-from ..coefficients import Variation, coefficients_of_x, force_at, friction_at, loss_at, noise_at
-from .analyses import DiscreteAnalysis
+from ..coefficients import force_at, friction_at, loss_at, noise_at
+from ..releases import Beam, Release
+from ..scope import Analysis
 from .barriers import Barrier, barriers
-from .projection import FAR_OUT, SampledProblem, SampledSource
+from .projection import FAR_OUT, KineticProblem
 
 _POSITIONS = 32  # The medium is sampled at this many positions, and at each of `_SPEEDS`.
 _SPEEDS = 2 ** (np.arange(-200, 200) / 2 + 0.25)
@@ -43,18 +39,18 @@ class MediumScales:
         force: a typical size of the force.
     """
 
-    def __init__(self, sampled: SampledProblem) -> None:
+    def __init__(self, sampled: KineticProblem) -> None:
         problem, self.lx, self.medium = sampled.problem, sampled.grid.lx, detach(sampled.medium)
         x = centres(_POSITIONS, self.lx)
         self.friction = detach(friction_at(problem, x, _SPEEDS))
-        self.noise, force, loss = (
+        self.noise, force, self.loss = (
             detach(term(problem, x)) for term in (noise_at, force_at, loss_at)
         )
-        self.xp = xp = numpy_for(self.friction, self.noise, force, loss, self.medium)
+        self.xp = xp = numpy_for(self.friction, self.noise, force, self.loss, self.medium)
         # A particle may be lost or meet a wall before its speed has settled.
         is_stopped = any(end in STOPS for end in problem.ends)
         crossing = is_stopped * self.medium.eps * _SPEEDS / (2 * self.lx)
-        self.removal = crossing + self.medium.delta * loss.mean()
+        self.removal = crossing + self.medium.delta * self.loss.mean()
         self.thermal, self.force = self.spread(np.inf), xp.median(abs(force))
         self.rate = abs(xp.asarray(self.friction)[:, xp.argmax(self.thermal <= _SPEEDS)]).mean()
 
@@ -100,7 +96,7 @@ class MediumScales:
         slowed = self.xp.exp(self.xp.minimum(2 * self.rate * self._tau(elapsed), _LONGEST_TAIL))
         return self.thermal * self.xp.minimum(_IN_THE_TAIL ** (-0.5 / self.medium.s), slowed)
 
-    def flight_distance(self, speed: Numbers, elapsed: float) -> Numbers:
+    def flight_distance(self, speed: Numbers | float, elapsed: float) -> Numbers:
         """How far a particle with this speed flies in a time, in units of lx."""
         return self.medium.eps * speed * self._correlation_time(elapsed) / self.lx
 
@@ -113,130 +109,55 @@ class MediumScales:
         """How far the force takes a particle in a time, in units of lx."""
         return self.force * elapsed * self._correlation_time(elapsed) / self.lx
 
+    @property
+    def crossing_rate(self) -> Numbers:
+        """About the rate at which the noise alone would empty the window."""
+        medium, xp = self.medium, self.xp
+        diffusing = (2 * self.lx * self.rate / np.pi) ** (2 * medium.s) / self.noise.mean()
+        flying = 1.8 * self.lx * medium.delta / (medium.eps * self.thermal)
+        return xp.nan_to_num(1 / (diffusing + flying))
+
+    @property
+    def crossover(self) -> Numbers:
+        """The distance, in units of lx, over which the force and the jumps are equally fast."""
+        index, xp = 2 * self.medium.s - 1, self.xp
+        distance = (self.noise.mean() / self.force) ** (1 / index) / (self.rate * self.lx)
+        return xp.clip(xp.nan_to_num(distance, posinf=0.0), 1.0, 2.0**20)
+
+    def in_flight(self, elapsed: float) -> Numbers:
+        """The share of this time for which a particle keeps a velocity."""
+        return 1 / (1 + self.rate * self._tau(elapsed))
+
     def _tau(self, elapsed: float) -> Numbers:
         return self.xp.minimum(elapsed / self.medium.delta, _LONGEST)
 
     def _correlation_time(self, elapsed: float) -> Numbers:
         """For how long, in units of ε^{2s}, a particle keeps a velocity within this time."""
-        tau = self._tau(elapsed)
-        return tau / (1 + self.rate * tau)
-
-
-# A function of (x, v) is scanned at so many positions, and at these multiples of ±lv.
-_SCAN_POSITIONS = 512
-_SCAN_SPEEDS = 2 ** np.linspace(-20, 20, 321)
-_VISIBLE = 0.02  # A beam below this share of the peak does not shape the grid.
-_ACROSS_A_BEAM = np.array([-0.7, 0.1, 1.1])  # In widths, and uneven, so that nothing cancels.
-
-
-class Beam(NamedTuple):
-    """A part of f that is this wide in v, and this far from v = 0."""
-
-    width: Any
-    drift: Any
-
-
-class SourceScales(NamedTuple):
-    """The beams in v, the profiles in x and the Points of an initial state, source or inflow."""
-
-    beams: list[Beam]
-    profiles: list[Variation]
-    points: list[Any]
-
-
-def _source_scales(
-    release: SampledSource, thermal_speed: Numbers, breakpoints: Sequence[float]
-) -> SourceScales:
-    """What the grids need to know of a release, without derivatives."""
-    if release.earlier is not None:
-        state = detach(release.earlier)
-        v = state.ordinates.velocities()
-        masses = (state.cells.weights[..., None] * state.content.values).sum((0, 1))
-        spacing = state.ordinates.spacing(v)
-        return SourceScales([_fitted_beam(abs(masses) / spacing, v, spacing)], [], [])
-    if release.function is not None:
-        return _function_scales(release, release.function, breakpoints)
-    beams = [
-        Beam(thermal_speed if isinstance(term, ThermalTerm) else term.width, abs(term.drift))
-        for term in release.terms
-    ]
-    densities: list[Any] = [term.density for term in release.terms if release.wall is None]
-    profiles = [
-        Variation.of(release.name, density, release.grid.lx, breakpoints, density in release.tables)
-        for density in densities
-        if not isinstance(density, Point)
-    ]
-    points = [release.position(density) for density in densities if isinstance(density, Point)]
-    return SourceScales(detach(beams), profiles, detach(points))
-
-
-def _visibility_checks(release: SampledSource, found: SourceScales) -> list[Check]:
-    """Whether a release was found at all, and has faded at each open edge of the window."""
-    if not found.profiles:
-        return []
-    xp = numpy_for([profile.values for profile in found.profiles])
-    samples = xp.stack([profile.samples for profile in found.profiles], axis=-1)
-    highest = xp.stack([max_abs(profile.values) for profile in found.profiles]).max()
-    name = "initial state" if release.name == "initial" else release.name
-    edges = [at for at, end in zip((0, -1), release.problem.ends, strict=True) if end == "open"]
-    checks = (
-        decayed(name, max_abs(samples[np.array(edges)]), highest, release.grid) if edges else []
-    )
-    # An empty domain is where a source or an inflow starts from.
-    if release.function is None or (release.name == "initial" and release.problem.is_fed):
-        return checks
-    unseen = (
-        f"{release.name} is 0 at every point where it was sampled. If it is not meant to be, it is "
-        "too narrow or lies outside the window: change lx or lv, or use a built-in profile."
-    )
-    return [*checks, Check(highest != 0, 0, unseen)]
-
-
-def _function_scales(
-    release: SampledSource, function: Callable[..., Any], breakpoints: Sequence[float]
-) -> SourceScales:
-    """The scales of a function of (x, v), from samples over a wide range of speeds."""
-    grid = release.grid
-    v = grid.lv * np.concatenate([-_SCAN_SPEEDS[::-1], _SCAN_SPEEDS])
-
-    def marginal_over(x: np.ndarray) -> Numbers:
-        return abs(detach(function(x[:, None], v[None]))).sum(0)
-
-    def profile_at(speeds: Numbers) -> Variation:
-        def summed(x: np.ndarray) -> Any:
-            return sum(function(x[:, None], speed[None, None])[:, 0] for speed in speeds)
-
-        return Variation.of(release.name, summed, grid.lx, breakpoints, function in release.tables)
-
-    if release.wall is not None:
-        return SourceScales(
-            [_fitted_beam(marginal_over(np.array([release.wall])), v, np.gradient(v))], [], []
-        )
-    marginal = marginal_over(centres(_SCAN_POSITIONS, grid.lx))
-    if not is_traced(marginal) and not marginal.any():  # It may lie between those positions.
-        thin: Any = profile_at(grid.lv * _ACROSS_A_BEAM / 10).scan
-        marginal = marginal_over(
-            np.full(_SCAN_POSITIONS, grid.lx * thin.x[abs(thin.values).argmax()])
-        )
-    beam, xp = _fitted_beam(marginal, v, np.gradient(v)), numpy_for(marginal)
-    across = xp.asarray(v)[xp.argmax(marginal)] + beam.width * _ACROSS_A_BEAM
-    return SourceScales([beam], [profile_at(across)], [])
-
-
-def _fitted_beam(marginal: Numbers, v: Numbers, spacing: Numbers) -> Beam:
-    """The width of a Gaussian with this mass and height, and the speed of the outermost peak."""
-    xp = numpy_for(marginal, v)
-    marginal = xp.nan_to_num(marginal, posinf=0.0)
-    height, inner = marginal.max(), marginal[1:-1]
-    width = (marginal * spacing).sum() / xp.where(height > 0, height, 1.0) / np.sqrt(2 * np.pi)
-    is_peak = (inner > marginal[:-2]) & (inner >= marginal[2:]) & (inner > _VISIBLE * height)
-    return Beam(width, xp.where(is_peak, abs(v[1:-1]), 0.0).max())
+        return self._tau(elapsed) * self.in_flight(elapsed)
 
 
 _WIDEST_RANGE = 2.0**10  # Of the widths in v that are resolved together.
 _BULK = 8  # In widths. Most of a beam lies within this.
-_FAR_POSITIONS = FAR_OUT * 4.0 ** np.arange(6)
+_FAR_POSITIONS = FAR_OUT * 4.0 ** np.arange(9)
 _STEEPEST = 9.0  # As a power of x.
+
+
+class Peak(NamedTuple):
+    """How to release the `Point`s of the initial state. Lengths are in units of lx.
+
+    Attributes:
+        blur: the width of a kernel that cannot be told from a point at the first saved time.
+        rays: the width of the beam, over the spread in v that flies as far as the blur by then.
+        in_flight: the share of the time until then for which a particle keeps its velocity.
+        flight: how far each unit of velocity has taken it, or 0 if f is wanted.
+        has_fat_tail: whether its velocities have a power-law tail.
+    """
+
+    blur: Any
+    rays: Any
+    in_flight: Any
+    flight: Any
+    has_fat_tail: Any
 
 
 class ProblemScales(NamedTuple):
@@ -249,12 +170,16 @@ class ProblemScales(NamedTuple):
         tail: a speed that the grid must reach for the sake of f, or 0.
         free_path: how far a particle flies at a typical speed.
         extent: how far from 0 most of the mass may get through an open end.
+        crossover: the distance beyond which a force decides whether particles come back.
         is_trapped: whether the force points inward far beyond an open end.
         powers: at each end, the power of x at which such a force grows, and at least 1.
-        points: the position of each `Point`, and its width when first seen, or 0 for a source.
-        profiles: every function of x in the problem.
-        breakpoints: where the profiles jump, and the places that the user has named.
-        singular: the breakpoints, the walls, and the places of point sources.
+        power: the least power of x as which the force goes at an open end.
+        comes_back: whether particles may return from any distance: in an endless time, if no loss
+            acts there.
+        peak: None without a `Point` that is released at a finite time before the results.
+        clearance: the density is resolved to within this distance of a point source.
+        crossing_rate: about the rate at which the noise would empty the window.
+        empties: whether it is plain that nearly all the mass will have left.
         barriers: any high ones in the potential.
     """
 
@@ -265,107 +190,103 @@ class ProblemScales(NamedTuple):
     tail: Numbers
     free_path: Numbers
     extent: Numbers
+    crossover: Numbers
     is_trapped: Numbers
     powers: list[Numbers]
-    points: list[tuple[Any, Any]]
-    profiles: list[Variation]
-    breakpoints: np.ndarray
-    singular: np.ndarray
+    power: Any
+    comes_back: bool
+    peak: Peak | None
+    clearance: float
+    crossing_rate: Numbers
+    empties: bool
     barriers: list[Barrier]
-    checks: list[Check]
 
 
-def estimate_scales(analysis: DiscreteAnalysis) -> ProblemScales:
-    """The scales that this analysis must resolve."""
-    sampled, first, last = analysis.sampled, analysis.first, analysis.last
+def estimate_scales(
+    sampled: KineticProblem, analysis: Analysis, elapsed: np.ndarray, with_f: bool
+) -> ProblemScales:
+    """The scales that an analysis must resolve, at these times since the start."""
+    problem, lx = sampled.problem, sampled.grid.lx
+    first, last = elapsed[elapsed > 0][[0, -1]] if elapsed.any() else (1.0, 1.0)
+    if analysis is Analysis.EXITS:  # The earlier exits need no fine cells at the release.
+        first = last / 16
     # Even under jit, evaluate now whatever does not depend on a traced number.
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        medium_scales, lx = MediumScales(sampled), sampled.grid.lx
-        source_scales = {
-            each: _source_scales(each, medium_scales.thermal, sampled.breakpoints)
-            for each in sampled.releases
-        }
-        if analysis.ignores_initial_shape:
-            source_scales[sampled.initial] = source_scales[sampled.initial]._replace(
-                beams=[Beam(0.0, 0.0)], points=[]
-            )
-        widths, drifts = _beams(analysis, medium_scales, source_scales)
-        xp = numpy_for(widths, drifts, medium_scales.rate)
+        medium = MediumScales(sampled)
+        beams = {release: _released_beams(release, medium.thermal) for release in sampled.releases}
+        if analysis is Analysis.STEADY:  # It depends on the initial state only through its mass.
+            beams[sampled.initial] = [Beam(0.0, 0.0)]
+        seen_at_once = with_f and not elapsed[0]
+        widths, drifts = _beams(
+            sampled, medium, beams, 0.0 if seen_at_once else first, last, with_f
+        )
+        xp = numpy_for(widths, drifts, medium.rate)
         narrowest, fastest = widths.min(), xp.maximum(widths.max(), drifts.max())
-        furthest, (is_trapped, powers) = xp.argmax(drifts / widths), _traps(sampled)
+        furthest, (is_trapped, powers, power) = xp.argmax(drifts / widths), _far_force(sampled)
         # A skewed law has one flank that is up to twice as steep as its width suggests.
-        flank = widths[furthest] / (1 + analysis.with_f * xp.minimum(medium_scales.skewed, 1.0))
-        peak_width = 0.0
-        if 0 < first < np.inf:
-            peak_width = xp.maximum(
-                medium_scales.flight_distance(narrowest, first),
-                medium_scales.diffusion_distance(first),
-            )
-            # A drift carries the error made at the release away with the peak, so refinement would
-            # not find its origin. Start with finer cells there.
-            peak_width /= xp.where(medium_scales.drift_distance(first) > peak_width / 4, 4, 1)
-        points = [
-            (at / lx, peak_width * (release is sampled.initial))
-            for release, found in source_scales.items()
-            for at in found.points
-        ]
-        medium = _varying_coefficients(sampled, narrowest)
-        profiles = medium + [
-            profile for each in source_scales.values() for profile in each.profiles
-        ]
-        jumps = [profile.scan.jumps for profile in profiles if profile.scan is not None]
-        breakpoints = distinct(np.concatenate([np.array(sampled.breakpoints) / lx, *jumps]))
-        walls = np.array([-1.0, 1.0])[~np.isin(sampled.problem.ends, ["open", "periodic"])]
-        fed = [] if sampled.source is None else source_scales[sampled.source].points
-        sources = [at / lx for at in fed if not is_traced(at)]
+        flank = widths[furthest] / (1 + with_f * xp.minimum(medium.skewed, 1.0))
+        free_path = _rounded(xp.minimum(medium.flight_distance(narrowest, last), 1.0))
+        has_walls = set(problem.ends) <= set(EXITS) and not callable(problem.force)
+        decay = medium.loss.min() + has_walls * medium.crossing_rate
+        may_empty = analysis is Analysis.TRANSIENT and not problem.is_fed
         return ProblemScales(
             _rounded(narrowest),
             _rounded(widths.max()),
             Beam(*map(_rounded, (flank, xp.maximum(drifts, widths)[furthest]))),
-            _rounded(
-                xp.maximum(lx * medium_scales.rate / medium_scales.medium.eps, _BULK * fastest)
-            ),
-            _rounded(medium_scales.tail(last)) * analysis.with_f * (medium_scales.thermal > 0),
-            _rounded(xp.minimum(medium_scales.flight_distance(narrowest, last), 1.0)),
-            _rounded(_extent(sampled, medium_scales, fastest, last, is_trapped, points)),
+            _rounded(xp.maximum(lx * medium.rate / medium.medium.eps, _BULK * fastest)),
+            _rounded(medium.tail(last)) * with_f * (medium.thermal > 0),
+            free_path,
+            _rounded(_extent(sampled, medium, fastest, last, is_trapped & (power >= 1))),
+            _rounded(medium.crossover),
             is_trapped,
             powers,
-            points,
-            profiles,
-            breakpoints,
-            np.concatenate([breakpoints, walls, sources]),
-            barriers(sampled, {term.name: term for term in medium}),
-            [
-                check
-                for release, found in source_scales.items()
-                for check in _visibility_checks(release, found)
-            ],
+            power,
+            bool(last == np.inf) and _is_lossless_far_out(sampled),
+            _peak(sampled, medium, first, with_f, analysis is Analysis.EXITS),
+            float(np.clip(finite_or(free_path, 1.0) / 8, 2.0**-16, 2.0**-8)),
+            medium.crossing_rate,
+            may_empty and bool(finite_or(decay, 0.0) * last > 5),
+            barriers(sampled),
         )
 
 
+def _released_beams(release: Release, thermal_speed: Numbers) -> list[Beam]:
+    """The beams of an initial state, a source or an inflow, without derivatives."""
+    if release.earlier is not None:
+        state = detach(release.earlier)
+        v = state.ordinates.velocities()
+        masses = (state.cells.weights[..., None] * state.content.values).sum((0, 1))
+        return [Beam.fitted(abs(masses) / state.ordinates.spacing(v), v)]
+    beams = [
+        Beam(thermal_speed if isinstance(term, ThermalTerm) else term.width, abs(term.drift))
+        for term in release.terms
+    ]
+    return detach(beams) if release.beam is None else [release.beam]
+
+
 def _beams(
-    analysis: DiscreteAnalysis,
-    medium_scales: MediumScales,
-    source_scales: dict[SampledSource, SourceScales],
+    sampled: KineticProblem,
+    medium: MediumScales,
+    released: dict[Release, list[Beam]],
+    first: float,
+    last: float,
+    with_f: bool,
 ) -> tuple[Numbers, Numbers]:
     """The widths and the drifts of all the beams that will be seen."""
-    sampled, first, last = analysis.sampled, analysis.first, analysis.last
-    xp = numpy_for(
-        [found.beams for found in source_scales.values()], medium_scales.rate, sampled.ends
-    )
-    settled, beams = medium_scales.spread(last), []
-    for release, found in source_scales.items():
-        for width, drift in found.beams:
+    xp = numpy_for(list(released.values()), medium.rate, sampled.ends)
+    settled, beams = medium.spread(last), []
+    for release, found in released.items():
+        for width, drift in found:
             if release is sampled.initial and last < np.inf:
-                beams.append(Beam(medium_scales.width(width, first), drift))
-                beams.append(Beam(medium_scales.width(width, last), 0.0))
+                beams.append(Beam(medium.width(width, first), drift))
+                beams.append(Beam(medium.width(width, last), 0.0))
             else:  # Particles enter at all times, so their initial width is seen too.
                 beams += [Beam(xp.maximum(width, settled), drift), Beam(settled, 0.0)]
     beams += [Beam(detach(end.width), 0.0) for end in sampled.ends if isinstance(end, Thermal)]
     widths, drifts = (xp.array(column, float) for column in zip(*beams, strict=True))
     bulk = xp.where(settled > 0, settled, widths.max())
     widths = xp.append(widths, xp.maximum(bulk, xp.where(widths > 0, widths, widths.max()).min()))
-    drifts = xp.append(drifts, medium_scales.drift(bulk, last, analysis.with_f))
+    drifts = xp.append(drifts, medium.drift(bulk, last, with_f))
     fastest = xp.maximum(widths.max(), drifts.max())
     fastest = xp.where(fastest > 0, fastest, sampled.grid.lv)
     # A drift alone does not call for a finer core than the widths do.
@@ -373,52 +294,85 @@ def _beams(
     return xp.where(widths > 0, xp.maximum(widths, least), fastest), drifts
 
 
-def _traps(sampled: SampledProblem) -> tuple[Any, list[Any]]:
-    """Whether the force traps at either open end, and the power of x at which it grows at each."""
+def _peak(
+    sampled: KineticProblem, medium: MediumScales, first: float, with_f: bool, is_integral: bool
+) -> Peak | None:
+    """The blur that changes the solution by about 1e-4 at the first time.
+
+    By then the transform in x has fallen to that size at some wavenumber, from the width of the
+    beam or from the noise. The kernel leaves those below 1.3 over its width as they are.
+    """
+    terms = detach([term for term in sampled.initial.terms if isinstance(term.density, Point)])
+    if not terms or first == np.inf:
+        return None
+    xp, index = numpy_for(terms, medium.rate), 2 * medium.medium.s
+    flight, tip = medium.flight_distance(1.0, first), 9 ** (-1 / index)
+    # For a stable law the tip is much narrower than the scale.
+    widths = [medium.thermal * tip if isinstance(t, ThermalTerm) else t.width / 4.3 for t in terms]
+    in_flight = medium.in_flight(first)
+    by_noise = medium.diffusion_distance(first) * tip * (1 + index * in_flight) ** (-1 / index)
+    by_flight = flight * xp.array(widths).min()
+    # At each velocity f is narrower than the density, for which all those spread apart.
+    blur = 1.3 * (by_noise / (1 + in_flight) if with_f else xp.maximum(by_noise, by_flight))
+    blur = _rounded(xp.maximum(blur * (1 + is_integral), 2.0**-30))
+    is_fat = any(isinstance(term, ThermalTerm) for term in terms) & (index < 2)
+    return Peak(
+        blur,
+        in_flight * 4.3 * by_flight / blur,
+        in_flight,
+        _rounded(in_flight * flight) * (not with_f),
+        is_fat,
+    )
+
+
+def _far_force(sampled: KineticProblem) -> tuple[Any, list[Any], Any]:
+    """`is_trapped`, `powers` and `power` of the `ProblemScales`."""
+    problem, powers = sampled.problem, [1.0, 1.0]
     is_trapped: Any = False
-    powers = [1.0, 1.0]
+    least: Any = _STEEPEST
     for side, sign in enumerate((-1, 1)):
-        if sampled.problem.ends[side] == "open":
-            force = detach(force_at(sampled.problem, sign * sampled.grid.lx * _FAR_POSITIONS))
-            xp, holds = numpy_for(force), (sign * force < 0).all()
-            power = xp.nan_to_num(xp.log(force[2] / force[1]) / np.log(4), nan=_STEEPEST)
-            powers[side] = xp.where(holds, xp.clip(xp.round(power), 1, _STEEPEST), 1.0)
+        if problem.ends[side] == "open":
+            force = sign * detach(force_at(problem, sign * sampled.grid.lx * _FAR_POSITIONS))
+            xp, holds = numpy_for(force, least), (force[:6] < 0).all()
+            slopes = xp.nan_to_num(xp.log(force[1:] / force[:-1]) / np.log(4), nan=_STEEPEST)
+            powers[side] = xp.where(holds, xp.clip(xp.round(slopes[1]), 1, _STEEPEST), 1.0)
+            # A force that is no power of x counts as a constant.
+            power = xp.where(abs(slopes[-1] - slopes[-2]) < 0.05, xp.round(slopes[-1], 3), 0.0)
+            power = xp.where(holds & (slopes[1] > 1.5), powers[side], power)
+            # What an outward force carries off cannot come back from behind an absorbing wall.
+            counts = holds | ((force[4:] > 0).all() & (not set(problem.ends) & set(EXITS)))
+            least = xp.minimum(least, xp.where(counts, power, -_STEEPEST))
             is_trapped = is_trapped | holds
-    return is_trapped, powers
+    return is_trapped, powers, least
+
+
+def _is_lossless_far_out(sampled: KineticProblem) -> bool:
+    """Whether there is an open end at which no loss is known to act."""
+    ends = np.array([-1.0, 1.0])[np.array(sampled.problem.ends) == "open"]
+    far = ends * sampled.grid.lx * _FAR_POSITIONS[-1]
+    return bool(ends.size) and not finite_or(loss_at(sampled.problem, far), np.zeros(1)).all()
 
 
 def _extent(
-    sampled: SampledProblem,
-    medium_scales: MediumScales,
-    fastest: Numbers,
-    last: float,
-    is_trapped: Numbers,
-    points: list,
+    sampled: KineticProblem, medium: MediumScales, fastest: Numbers, last: float, is_held: Numbers
 ) -> Any:
     """How far from 0, in units of lx, most of the mass may get through an open end."""
     if "open" not in sampled.problem.ends:
         return 1.0
-    xp, spreads = numpy_for(medium_scales.rate, fastest, is_trapped, points), [1.0]
+    spreads = [abs(detach(at)) / medium.lx for each in sampled.releases for at, _ in each.points]
+    for x, _, values, *_ in (p.scan for each in sampled.releases for p in each.profiles):
+        spreads.append(max_abs(x * (abs(values) > 1e-3 * max_abs(values))))
+    xp = numpy_for(medium.rate, fastest, is_held, spreads)
     if last < np.inf:
         moved = (
-            medium_scales.flight_distance(fastest, last),
-            medium_scales.diffusion_distance(last),
-            medium_scales.drift_distance(last),
+            medium.flight_distance(fastest, last),
+            medium.diffusion_distance(last),
+            medium.drift_distance(last),
         )
         # A trap on one side says nothing of the other.
-        is_held = is_trapped & (sampled.problem.ends.count("open") == 1)
+        is_held = is_held & (sampled.problem.ends.count("open") == 1)
         spreads += [xp.where(is_held, 1.0, distance) for distance in moved]
-    return functools.reduce(xp.maximum, [*spreads, *(abs(at) for at, _ in points)])
-
-
-def _varying_coefficients(sampled: SampledProblem, speed: Numbers) -> list[Variation]:
-    """The coefficients that are functions, with the friction taken at this speed."""
-    problem = sampled.problem
-    return [
-        Variation.of(name, term, sampled.grid.lx, sampled.breakpoints)
-        for name, term in coefficients_of_x(problem, speed).items()
-        if callable(getattr(problem, name))
-    ]
+    return functools.reduce(xp.maximum, spreads, 1.0)
 
 
 def _rounded(size: Numbers) -> Numbers:

@@ -11,7 +11,6 @@ serve a whole range of times.
 Source: Weeks, J. ACM 13, 419 (1966). Derivations: "Time" and "Steady states and exit times".
 """
 
-import dataclasses
 import math
 import operator
 from typing import Any, NamedTuple
@@ -22,12 +21,11 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
 from ...support import blas
-from ...support.host import numpy_for
+from ...support.host import detach, numpy_for
 from ...support.precision import in_numpy_if_known
 from ...support.scans import scan
 from ...support.special import relative
-from ..cell_state import NodalMass
-from .factors import factorise, solve
+from .factors import condense, factorise, join, solve
 from .system import NodalTerms, NodalValues, System
 
 FEWEST_TERMS, MOST_TERMS = 64, 1024
@@ -41,11 +39,12 @@ class WeeksSeries(NamedTuple):
     """One shift σ for each group of times, and the weights of its solves in each time.
 
     The first weight is that of the initial state. A time has weights of 0 in the other groups.
+    The weights of the full series are followed by those of a shorter one.
     """
 
     shifts: Float[np.ndarray, " groups"]
-    weights: Float[np.ndarray, "groups nt 1+terms"]
-    shorter: Float[np.ndarray, "groups nt 1+terms"]
+    weights: Float[np.ndarray, "groups 2 nt 1+terms"]
+    elapsed: Float[np.ndarray, "groups nt"]
 
 
 def weeks_series(elapsed: np.ndarray, terms: int) -> WeeksSeries:
@@ -63,7 +62,7 @@ def weeks_series(elapsed: np.ndarray, terms: int) -> WeeksSeries:
         belongs * np.hstack([~is_later, is_later * _weights(scaled, terms, share * terms)])
         for share in (1, _SHORTER_SHARE)
     )
-    return WeeksSeries(shifts, full, shorter)
+    return WeeksSeries(shifts, np.stack([full, shorter], axis=1), belongs[..., 0] * elapsed)
 
 
 def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
@@ -82,21 +81,24 @@ def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
     return weights + misses @ np.linalg.solve(bumps @ moments.T, bumps)
 
 
-class Frames(NamedTuple):
-    """What a run gives at each of its times.
+class Saved(NamedTuple):
+    """What a run gives at each of its times: from the full series, and from any shorter one.
 
     Attributes:
-        content: the masses at the nodes. They are summed over v, unless f was asked for.
-        shortened, shortened_flux: the content and the flux from the shorter series in time.
-        last: the content at the last time, with every velocity.
+        values, gone: as in a `NodalMass`. The values are summed over v, unless f was asked for.
     """
 
-    content: NodalMass
-    shortened: NodalMass
-    flux: Float[Array, "nt cells order+1"]
-    shortened_flux: Float[Array, "nt cells order+1"]
-    escape_rate: Float[Array, "nt 2"]
-    last: NodalMass
+    values: Float[Array, "series nt cells order nv"]
+    gone: Float[Array, "series nt 3"]
+    flux: Float[Array, "series nt cells order+1"]
+    escape_rate: Float[Array, "series nt 2"]
+
+
+class Extrapolation(NamedTuple):
+    """The cells that lie within each of several cut-offs, and the weight of each solution."""
+
+    keeps: Bool[Array, "n cells 1 1"]
+    weights: Float[Array, " n"]
 
 
 class Equilibrium(NamedTuple):
@@ -113,108 +115,144 @@ class Equilibrium(NamedTuple):
 @blas.one_thread()
 @in_numpy_if_known
 def solve_transient(
-    terms: NodalTerms, start: NodalMass, series: WeeksSeries, with_f: bool, imbalance: float
-) -> Frames:
-    """The solution at the times of a series."""
-    system = System.of(terms)
-
-    def add(so_far: Frames, group: tuple) -> tuple[Frames, None]:
-        more = _group_frames(system, terms.source, start, WeeksSeries(*group), with_f, imbalance)
-        return jax.tree.map(operator.add, so_far, more), None
-
-    return scan(add, _zero_frames(start, series.weights.shape[1], with_f), series)[0]
-
-
-def _group_frames(
-    system: System,
-    source: NodalValues,
-    start: NodalMass,
-    group: WeeksSeries,
+    terms: NodalTerms,
+    start: NodalValues,
+    gone: Array,
+    series: WeeksSeries,
     with_f: bool,
     imbalance: float,
-) -> Frames:
-    """The contribution to every saved time from the solves with one shift."""
-    (shift, weights, shorter), xp = group, numpy_for(system)
-    shifted = dataclasses.replace(system, rate=system.rate + shift)
-    factors, added = factorise(shifted), system.load(source) + system.inflow()
+    is_late: bool,
+) -> tuple[Saved, NodalValues]:
+    """The solution at the times of a series, and its values at the last with every velocity.
 
-    def step(before: tuple, _: object) -> tuple[tuple, tuple]:
-        values, gone = before
-        g = solve(shifted, factors, system.load(shift * values) + added, imbalance)
-        leaving = _removal_rates(system, g) / shift
-        return (2 * g - values, gone + 2 * leaving), (g, gone + leaving)
+    If it `is_late`, the series is for exp(t(A + λ)), with λ the slowest rate of decay, and so keeps
+    its relative accuracy. It then acts on the time that the particles have yet to spend at each
+    node, G = −A⁻¹g. That gives both g and the mass that has yet to leave.
+    """
+    xp, system = numpy_for(terms, start, gone), System.of(terms)
+    added = system.load(terms.source) + system.inflow()
+    to_spend, slowest = _slowest_decay(system, start) if is_late else (start, 0.0)
+    in_the_end = gone + _removal_rates(system, to_spend)
 
-    first = start.values, start.gone
-    later = scan(step, first, np.arange(weights.shape[-1] - 1))[1]
-    states = NodalMass(*(xp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True)))
-    # The flux is not linear in g where a wall injects, but each time's weights sum to 1.
-    kept, fluxes = _saved(states, with_f), system.flux(states.values)
+    def add(so_far: tuple, group: tuple) -> tuple[tuple, None]:
+        shift, weights, elapsed = group
+        # Past this rate the solution underflows at every time of the group.
+        decay = xp.minimum(slowest, 5000 / xp.maximum(elapsed.max(), 1e-300))
+        decays = decay * elapsed.max() > 1
 
-    def total(weights: Any, tree: Any) -> Any:
-        return jax.tree.map(lambda each: xp.tensordot(weights, each, axes=1), tree)
+        def either(late: Any, usual: Any) -> Any:
+            return xp.where(decays, late(), usual) if is_late else usual
 
-    return Frames(
-        total(weights, kept),
-        total(shorter, kept),
-        total(weights, fluxes),
-        total(shorter, fluxes),
-        total(weights, system.escape_rate(states.values)),
-        total(weights[-1], states),
-    )
+        decay = either(lambda: decay, 0.0)
+        shifted = system._replace(rate=system.rate + (shift - decay))
+        factors = factorise(shifted)
+
+        def step(before: tuple, _: object) -> tuple[tuple, tuple]:
+            values, gone = before
+            g = solve(shifted, factors, system.load(shift * values) + added, imbalance)
+            leaving = _removal_rates(system, g)
+            result = (
+                either(lambda: shift * (values - g) + decay * g, g),
+                either(lambda: -leaving, gone + leaving / shift),
+            )
+            return (2 * g - values, gone + 2 * leaving / shift), result
+
+        first = either(lambda: to_spend, start), gone
+        later = scan(step, first, np.arange(weights.shape[-1] - 1))[1]
+        values, left = (
+            xp.concatenate([a[None], b]) for a, b in zip((start, gone), later, strict=True)
+        )
+        offset = either(lambda: weights[..., 1:].sum(-1, keepdims=True) * in_the_end, 0.0)
+        weights = weights * xp.exp(-decay * elapsed)[:, None]
+        # The flux is not linear in g where a wall injects, but there each time's weights sum to 1.
+        each = _saved(system, values, left, values, with_f)
+        saved = Saved(*(xp.tensordot(weights, part, axes=1) for part in each))
+        more = saved._replace(gone=saved.gone + offset), xp.tensordot(weights[0, -1], values, 1)
+        return jax.tree.map(operator.add, so_far, more), None
+
+    blank = _saved(system, start, gone, start, with_f)
+    zeros = Saved(*(xp.zeros((*series.weights.shape[1:3], *part.shape)) for part in blank))
+    return scan(add, (zeros, xp.zeros_like(start)), series)[0]
+
+
+def _slowest_decay(system: System, start: NodalValues) -> tuple[NodalValues, Any]:
+    """−A⁻¹ times the start, and the slowest rate of decay, by inverse iteration."""
+    factors, fixed = factorise(system), detach(system)
+    to_spend = solve(system, factors, system.load(start))
+
+    def iterate(g: NodalValues, _: object) -> tuple[NodalValues, Any]:
+        g = solve(fixed, factors, fixed.load(g), 1e-6)
+        time = (fixed.weights * abs(g.sum(-1))).sum()
+        return g / time, 1 / time
+
+    rate = scan(iterate, abs(detach(to_spend)), np.arange(16))[1][-1]
+    return to_spend, numpy_for(rate).nan_to_num(rate, posinf=0.0)
 
 
 @blas.one_thread()
 @in_numpy_if_known
-def solve_steady(terms: NodalTerms, with_f: bool) -> Frames:
-    """The state in which what is added leaves again."""
+def solve_steady(
+    terms: NodalTerms, with_f: bool, far: Extrapolation | None
+) -> tuple[Saved, NodalValues]:
+    """The state in which what is added leaves again, and its values with every velocity."""
     system = System.of(terms)
-    g = solve(system, factorise(system), system.load(terms.source) + system.inflow())
-    return _steady_frames(system, g, g, with_f)
+    g = _on_the_whole_line(system, system.load(terms.source) + system.inflow(), far)
+    return _saved(system, g[None, None], np.zeros((1, 1, 3)), g[None, None], with_f), g
 
 
 @blas.one_thread()
 @in_numpy_if_known
 def solve_closed(
-    terms: NodalTerms, mass: Array, pin: Any, with_f: bool, known: Equilibrium | None
-) -> Frames:
+    terms: NodalTerms,
+    mass: Array,
+    pin: Any,
+    with_f: bool,
+    known: Equilibrium | None,
+    far: Extrapolation | None,
+) -> tuple[Saved, NodalValues]:
     """The steady state of a closed system, with this mass.
 
     Mass is both added and removed at the one node where `pin` is not 0, which changes nothing.
     Where an equilibrium is `known`, the solve is for the departure from it, and keeps its mass.
     """
     xp, system = numpy_for(terms), System.of(terms)
-    pinned, right_side = system.pinned(pin), pin[..., None] * system.balance
+    right_side = pin[..., None] * system.balance
     base = xp.zeros_like(right_side)
     if known is not None:
         base = xp.where(known.applies, known.values, base)
         defect = xp.where(system.balance, 0.0, System.of(known.balanced)(base) - system(base))
         right_side = xp.where(known.applies, defect, right_side)
-    solved = solve(pinned, factorise(pinned), right_side)
-    scale = relative(mass, (system.cells.weights * (base + solved).sum(-1)).sum())
-    # The equilibrium has no flux.
-    return _steady_frames(system, (base + solved) * scale, solved * scale, with_f)
+    solved = _on_the_whole_line(system.pinned(pin), right_side, far)
+    scale = relative(mass, (system.weights * (base + solved).sum(-1)).sum())
+    g, flowing = (base + solved) * scale, solved * scale  # The equilibrium has no flux.
+    return _saved(system, g[None, None], np.zeros((1, 1, 3)), flowing[None, None], with_f), g
 
 
-def _steady_frames(system: System, g: NodalValues, flowing: NodalValues, with_f: bool) -> Frames:
-    content, flux = _saved(NodalMass(g[None], np.zeros((1, 3))), with_f), system.flux(flowing[None])
-    last = NodalMass(g, np.zeros(3))
-    return Frames(content, content, flux, flux, system.escape_rate(g[None]), last)
+def _on_the_whole_line(system: System, right_side: NodalValues, far: Extrapolation | None) -> Any:
+    """The solution, extrapolated from several cut-offs if the cells do not go far enough.
 
+    The cells past a cut-off get the width 0, so all the solves share the inverses of the others.
+    """
+    if far is None:
+        return solve(system, factorise(system), right_side)
+    xp, condensed = numpy_for(system, right_side, far), condense(system)
 
-def _zero_frames(start: NodalMass, times: int, with_f: bool) -> Frames:
-    """Frames of zeros, to which the groups are added."""
-    xp, (cells, order, _) = numpy_for(start), start.values.shape
-    kept = jax.tree.map(lambda each: xp.zeros((times, *each.shape)), _saved(start, with_f))
-    flux, last = xp.zeros((times, cells, order + 1)), jax.tree.map(xp.zeros_like, start)
-    return Frames(kept, kept, flux, flux, xp.zeros((times, 2)), last)
+    def add(total: NodalValues, row: tuple) -> tuple[NodalValues, None]:
+        keeps, weight = row
+        shorter = system._replace(weights=system.weights * keeps[..., 0])
+        g = solve(shorter, join(shorter, condensed, keeps), right_side * keeps)
+        return total + weight * g * keeps, None
+
+    return scan(add, xp.zeros_like(right_side), far)[0]
 
 
 def _removal_rates(system: System, g: NodalValues) -> Float[Array, " 3"]:
     """The rates at which mass leaves: to the left, to the right, and by loss."""
-    lost = (system.cells.weights * system.rate * g.sum(-1)).sum()
+    lost = (system.weights * system.rate * g.sum(-1)).sum()
     return numpy_for(g).append(system.escape_rate(g), lost)
 
 
-def _saved(content: NodalMass, with_f: bool) -> NodalMass:
-    """The content as it is saved: summed over v, unless f was asked for."""
-    return content if with_f else NodalMass(content.values.sum(-1, keepdims=True), content.gone)
+def _saved(system: System, g: Any, gone: Any, flowing: Any, with_f: bool) -> Saved:
+    """What is saved of these values, which may have leading axes."""
+    values = g if with_f else g.sum(-1, keepdims=True)
+    return Saved(values, gone, system.flux(flowing), system.escape_rate(g))

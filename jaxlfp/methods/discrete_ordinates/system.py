@@ -11,14 +11,13 @@ Source: Reed and Hill, Los Alamos report LA-UR-73-479 (1973).
 Derivations: "The velocities and the jumps" and "Cells and walls".
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...integrals.cells import Cells
+from ...integrals.cells import Cells, Element, element
 from ...integrals.lattice_laplacian import NEIGHBOURS, drift_rates, jump_rates, log_distances
 from ...support.arguments import Scalar
 from ...support.host import numpy_for
@@ -90,20 +89,22 @@ class NodalTerms(eqx.Module):
     walls: Walls
 
 
-class System(eqx.Module):
+# A named tuple, for each solve reads many attributes, and those of an equinox module are slow.
+class System(NamedTuple):
     """The operator ε^{2s}·rate + ε v ∂x − collisions, in weak form.
 
     As ε → 0 the round-off in the collisions would swamp ε^{2s}. So at each node one equation, the
     `balance`, is replaced by the sum of all, from which the collisions drop out exactly.
 
     Attributes:
+        weights: of the quadrature in x.
         speeds: εv.
         acceleration, upwinding: ε^{2s−1}E − νv, and its size.
         rate: of removal at each node.
         pin: a further removal that enters only the balance. It makes a closed system invertible.
     """
 
-    cells: Cells
+    weights: AtNodes
     batches: Batches
     delta: Scalar
     speeds: Float[Array, " nv"]
@@ -123,7 +124,7 @@ class System(eqx.Module):
         acceleration = pushed - terms.friction * v
         rounding = (terms.friction * terms.typical_speed) ** 2 + (_ROUNDED_SHARE * pushed) ** 2
         return System(
-            terms.cells,
+            terms.cells.weights,
             terms.batches,
             delta,
             terms.eps * v,
@@ -135,6 +136,11 @@ class System(eqx.Module):
             numpy_for(terms.loss).zeros_like(terms.loss),
             terms.walls,
         )
+
+    @property
+    def element(self) -> Element:
+        """The polynomials on one cell."""
+        return element(self.weights.shape[1])
 
     @property
     def moves_right(self) -> np.ndarray:
@@ -154,27 +160,27 @@ class System(eqx.Module):
 
     def pinned(self, pin: AtNodes) -> "System":
         """This system with a `pin`, which makes one cell unlike the others."""
-        return dataclasses.replace(self, pin=pin, batches=Batches.apart(len(pin)))
+        return self._replace(pin=pin, batches=Batches.apart(len(pin)))
 
     def __call__(self, g: NodalValues) -> NodalValues:
         xp, moves = numpy_for(self, g), zip(self.factors, self.matrices, strict=True)
         collided = sum(xp.tensordot(factor * g, matrix, 1) for factor, matrix in moves)
         each = self._divergence(self.speeds * g, self.speeds * self.at_edges(g))
-        each += self.cells.weights[..., None] * (self.delta * self.rate[..., None] * g - collided)
+        each += self.weights[..., None] * (self.delta * self.rate[..., None] * g - collided)
         return xp.where(self.balance, self.mass_balance(g)[..., None], each)
 
     def mass_balance(self, g: NodalValues) -> AtNodes:
         """The sum over v of the operator. Fluxes are summed first, so that they cancel exactly."""
         carried = self._divergence((g @ self.speeds)[..., None], self.net_flux(g)[:, None])[..., 0]
-        return carried + (self.cells.weights * self.delta * self.rate + self.pin) * g.sum(-1)
+        return carried + (self.weights * self.delta * self.rate + self.pin) * g.sum(-1)
 
     def load(self, source: NodalValues) -> NodalValues:
         """The right side for a source, without what the walls inject."""
-        return self._with_sums(self.delta * self.cells.weights[..., None] * source)
+        return self._with_sums(self.delta * self.weights[..., None] * source)
 
     def inflow(self) -> NodalValues:
         """The right side for what the walls inject."""
-        element, injected = self.cells.element, self.speeds * self.walls.injected
+        element, injected = self.element, self.speeds * self.walls.injected
         is_first = np.arange(len(self.rate))[:, None, None] == 0
         at_left = is_first * (element.left[:, None] * (injected * self.moves_right))
         at_right = is_first[::-1] * (element.right[:, None] * (injected * ~self.moves_right))
@@ -182,7 +188,7 @@ class System(eqx.Module):
 
     def at_edges(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells+1 nv"]:
         """g at each edge, from the side that the particles come from."""
-        xp, element = numpy_for(self, g), self.cells.element
+        xp, element = numpy_for(self, g), self.element
         at_left, at_right = element.left @ g, element.right @ g
         outgoing = xp.where(self.moves_right, at_right[..., -1:, :], at_left[..., :1, :])
         returned = self.walls.returned
@@ -211,8 +217,8 @@ class System(eqx.Module):
         injected = self._at_the_ends((is_injected * self.speeds * self.walls.injected).sum(-1))
         at_edges = (self.net_flux(g) + injected)[..., None]
         slopes = self._divergence((g @ self.speeds)[..., None], at_edges)[..., 0]
-        unit, richer = Cells(np.array([0.0, 1.0]), self.cells.order), self.cells.richer.element
-        integrals = unit.up_to(richer.nodes)[:, 0] / self.cells.element.weights
+        unit = Cells(np.array([0.0, 1.0]), self.weights.shape[1])
+        integrals = unit.up_to(unit.richer.element.nodes)[:, 0] / self.element.weights
         return (at_edges[..., :-1, :] + slopes @ integrals.T) / self.delta
 
     def _with_sums(self, each: NodalValues) -> NodalValues:
@@ -227,7 +233,7 @@ class System(eqx.Module):
         self, inside: Float[Array, "... cells order m"], at_edges: Float[Array, "... cells+1 m"]
     ) -> Float[Array, "... cells order m"]:
         """∫ ℓ_q ∂x(flux) over each cell."""
-        element = self.cells.element
+        element = self.element
         through = element.right[:, None] * at_edges[..., 1:, None, :]
         through -= element.left[:, None] * at_edges[..., :-1, None, :]
         return through - element.slopes @ inside

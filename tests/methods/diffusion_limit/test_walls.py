@@ -93,24 +93,28 @@ def test_times_over_twelve_decades():
     assert distance(found.escaped[-9:], one_by_one) < 1e-5
 
 
-@inaccurate
 @pytest.mark.parametrize("seed", cases([3], range(4, 64)))
 def test_the_estimate_is_over_a_third_of_the_error(seed):
     rng = np.random.default_rng(seed)
     at = rng.choice(SIDES) * (1 - 10 ** rng.uniform(-3, 0))
     problem = flight(min(rng.uniform(0.3, 1.05), 1.0), at, rng.uniform(-10, 10))
     times = 10 ** rng.uniform(-1.5, -0.5) * np.array([1, 3])
-    reference = solved(problem, times, lfp.DiffusionLimit(tolerance=1e-8))
+
+    def best(tolerance):
+        method = lfp.DiffusionLimit(tolerance=tolerance)
+        return lfp.solve(problem, GRID, times, method, "density", throw=False)
+
+    reference = best(1e-8)
     for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
-        found = solved(problem, times, lfp.DiffusionLimit(tolerance=tolerance))
+        found = best(tolerance)
         assert (abs(found.escaped - reference.escaped).max(-1) <= 3 * found.error).all()
         peak = np.maximum(reference.density.max(-1), 0.005)
         error = abs(found.density - reference.density).max(-1) / peak
         assert (error <= 3 * found.error + reference.error).all()
 
 
-def test_a_peak_that_is_too_sharp_is_warned_of():
-    with pytest.warns(lfp.AccuracyWarning, match="resolves the density only to.*too sharp"):
+def test_a_peak_that_is_too_sharp_is_refused():
+    with pytest.raises(lfp.AccuracyError, match="resolves the density only to.*too sharp"):
         solved(flight(0.3, -0.5, 10.0), [0.05])
 
 
@@ -243,13 +247,12 @@ def test_derivatives_in_every_number_also_under_jit_and_vmap():
 
 
 @thorough
-def test_under_jit_it_warns_until_it_is_adapted():
+def test_under_jit_it_raises_until_it_is_adapted():
     def mean(at, method):
         return lfp.exit_time(flight(0.4, at), GRID, method)
 
-    with pytest.warns(lfp.AccuracyWarning, match="adapted") as warned:
+    with pytest.raises(Exception, match="nearer to a wall.*adapted"):
         jax.jit(mean)(1 - 1e-9, LIMIT).block_until_ready()
-    assert any("nearer to a wall" in str(each.message) for each in warned)
     method = LIMIT.adapted(flight(0.4, 1 - 1e-9), GRID, "exit_time")
     assert jax.jit(mean)(1 - 1e-9, method) == pytest.approx(
         2e-9**0.4 / special.gamma(1.8), rel=2e-5
@@ -284,3 +287,34 @@ def test_long_runs_that_have_no_answer_here_are_refused():
         lfp.steady(flight(0.7), GRID, LIMIT)
     with pytest.raises(ValueError, match="cannot take a source"):
         lfp.exit_time(flight(0.7, source=lfp.Gaussian()), GRID, LIMIT)
+
+
+def test_late_times_keep_their_relative_accuracy():
+    t, force, k = np.array([3.0, 7.3, 20.0]), 4.0, np.pi / 2
+    found = solved(flight(1.0, 0.3, force), t)
+    decay = np.sin(1.3 * k) * np.exp(-(k**2 + force**2 / 4) * t)[:, None]
+    density = decay * np.sin(k * (GRID.x + 1)) * np.exp(force * (GRID.x - 0.3) / 2)
+    np.testing.assert_allclose(found.density, density, rtol=4e-4)
+    np.testing.assert_allclose(found.escape_rate, decay * k * np.exp(2 * (SIDES - 0.3)), rtol=1e-4)
+
+
+def test_a_loss_acts_however_far_a_particle_has_jumped():
+    ends = "absorbing", "open"
+    lossy, plain = (solved(flight(0.4, loss=rate, boundary=ends), [30.0]) for rate in (1.0, None))
+    ratio = lfp.diagnostics.survival(lossy) / lfp.diagnostics.survival(plain)
+    assert np.log(ratio[0]) == pytest.approx(-30, abs=1e-4)
+
+
+def test_the_density_next_to_a_source_between_distant_walls():
+    source, x = lfp.Gaussian(lfp.Point(0.0)), np.array([-3.0, -0.1, 0.1, 50.0])
+    problem = flight(1.0, force=1.0, loss=2.0, source=source)
+    found = lfp.steady(problem, lfp.Grid(50, lx=1e4), LIMIT, "density")
+    np.testing.assert_allclose(found.density_at(x)[0], np.exp(x / 2 - 1.5 * abs(x)) / 3, atol=1e-4)
+
+
+@thorough
+def test_f_drifts_with_the_force_at_any_point():
+    found = lfp.solve(flight(1.0, force=lambda t, x: 1 - x, eps=0.5), GRID, [0.2], LIMIT)
+    x, v = np.array([-0.33, 0.4]), 1.2
+    shape = np.exp(-((v - 0.5 * (1 - x)) ** 2) / 2) / np.sqrt(2 * np.pi)
+    assert distance(found.f_at(x, v), found.density_at(x) * shape) < 1e-9

@@ -110,12 +110,13 @@ def test_kramers_time_over_eighteen_kt():
 
 @thorough
 def test_a_barrier_that_is_lost_in_round_off_is_named():
-    with pytest.warns(lfp.AccuracyWarning, match=r"barrier of 39 kT at x = 0.006"):
+    with pytest.raises(lfp.AccuracyError, match=r"barrier of 39 kT at x = 0.006"):
         lfp.solve(double_well(40, 0.01), GRID, [1e20], save="density")
-    with pytest.warns(lfp.AccuracyWarning, match="barrier of 38 kT.*wrong by any factor"):
-        found = lfp.steady(double_well(40, 1e-3, 0.05), GRID, save="density")
+    with pytest.raises(lfp.AccuracyError, match="barrier of 38 kT.*wrong by any factor") as caught:
+        lfp.steady(double_well(40, 1e-3, 0.05), GRID, save="density")
+    found = caught.value.solution
     assert distance(found.density[0], without_flux(40, 0.05)) < found.error[0]
-    with pytest.warns(lfp.AccuracyWarning, match="barrier of 41 kT.*wrong by any factor"):
+    with pytest.raises(lfp.AccuracyError, match="barrier of 41 kT.*wrong by any factor"):
         lfp.exit_time(kramers(40)[0], lfp.Grid(4, lx=1.2))
 
 
@@ -126,3 +127,12 @@ def test_wells_keep_their_masses_until_a_crossing_is_likely():
     )
     # The top of the barrier is at x = 1/160, and the start is even.
     assert late.sum() / (early + late).sum() == pytest.approx(0.5 - 1 / 640, abs=1e-4)
+
+
+@thorough
+def test_under_jit_a_barrier_that_matters_is_named():
+    def run(heating):
+        solution = lfp.steady(double_well(20, 1e-3, heating), GRID, save="density", throw=False)
+        return solution.report
+
+    assert any("barrier of 1" in error for error in jax.jit(run)(0.05).errors)

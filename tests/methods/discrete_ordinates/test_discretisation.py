@@ -76,7 +76,7 @@ def test_the_series_in_time_gives_the_exponential_for_every_rate(terms, bound):
     times = np.append(0, np.geomspace(1e-3, 1e3, 40))
     rates = np.append(0, np.geomspace(1e-6, 1e12, 200))[:, None]
     plan, total = weeks_series(times, terms), 0
-    for shift, weights in zip(plan.shifts, plan.weights, strict=True):
+    for shift, weights in zip(plan.shifts, plan.weights[:, 0], strict=True):
         solves = shift / (shift + rates) * ((shift - rates) / (shift + rates)) ** np.arange(terms)
         total += np.hstack([np.ones_like(rates), solves]) @ weights.T
     assert np.abs(total - np.exp(-rates * times)).max() < bound

@@ -1,7 +1,5 @@
 """The direct solver against a dense solve of the operator that it is meant to invert."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ import jaxlfp as lfp
 from jaxlfp.integrals.cells import Cells
 from jaxlfp.methods.discrete_ordinates.factors import _substitute, factorise
 from jaxlfp.methods.discrete_ordinates.grids import Batches, Layout, Ordinates
-from jaxlfp.methods.discrete_ordinates.projection import SampledProblem
+from jaxlfp.methods.discrete_ordinates.projection import KineticProblem
 from jaxlfp.methods.discrete_ordinates.system import System
 from jaxlfp.support import device
 
@@ -22,7 +20,7 @@ def small_system(boundary, force):
     problem = lfp.Problem(0.7, 0.2, lfp.Gaussian(), force, boundary=boundary, loss=0.5)
     ordinates = Ordinates(*np.array([0.5, 5.0, 1.0, 0.0, 40.0, 1.0]), count=12)
     layout = Layout(Cells(EDGES, 2), Batches.of(np.diff(EDGES)), ordinates, 8, problem.ends, 1.0)
-    return System.of(SampledProblem(problem, lfp.Grid(4, lx=1.0), ()).terms(layout)[0])
+    return System.of(KineticProblem(problem, lfp.Grid(4, lx=1.0), ()).terms(layout)[0])
 
 
 def without_refinement(system, right_side):
@@ -50,7 +48,7 @@ def test_the_compiled_solver_is_the_same_as_the_one_in_numpy(branch, monkeypatch
     monkeypatch.setattr(device, "by_platform", lambda *args: args[branch](*args[2:]))
     system = small_system(("specular", lfp.Thermal(1.5)), 0.8)
     right_side = np.random.default_rng(2).normal(size=system.acceleration.shape)
-    apart = dataclasses.replace(system, batches=Batches.apart(6))
+    apart = system._replace(batches=Batches.apart(6))
     expected = without_refinement(apart, right_side)
     found = jax.jit(lambda *args: without_refinement(*args))(system, right_side)
     assert abs(found - expected).max() < 1e-11 * abs(expected).max()

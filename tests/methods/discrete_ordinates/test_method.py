@@ -193,19 +193,19 @@ def test_the_steady_state_in_a_harmonic_trap(s, eps, save):
 
 
 @thorough
-def test_a_drift_far_above_the_thermal_speed_is_right_or_warned_of():
+def test_a_drift_far_above_the_thermal_speed_is_right_or_refused():
     problem = lfp.Problem(0.3, 1e-3, AT_REST, lfp.Harmonic(1.0), boundary="open")
     grid = lfp.Grid(40, lx=2.0)
     solution = lfp.steady(problem, grid, save="density", throw=False)
     error = distance(solution.density, exact(problem, grid, [200.0], save="density").density)
     assert error < 2e-3
-    assert error < 1e-3 or solution.report.warnings
+    assert error < 1e-3 or not solution.ok
 
 
 @thorough
-def test_round_off_at_a_tiny_eps_is_warned_of():
+def test_round_off_at_a_tiny_eps_is_refused():
     problem = lfp.Problem(1.0, 1e-12, lfp.LocalEquilibrium(lfp.Point(0.0)), boundary="absorbing")
-    with pytest.warns(lfp.AccuracyWarning, match="round-off at a tiny eps"):
+    with pytest.raises(lfp.AccuracyError, match="round-off at a tiny eps"):
         lfp.exit_time(problem, GRID)
 
 
@@ -331,3 +331,51 @@ def test_a_drifting_point_between_walls_and_a_cap_on_the_refinements():
     # From the limit equation, by a lattice in x that shares nothing with these cells.
     expected = [[0.018013, 0.013048], [0.084992, 0.177031], [0.138518, 0.790294]]
     np.testing.assert_allclose(solution.escaped, expected, atol=3e-5, rtol=0)
+
+
+@pytest.mark.parametrize("times", cases([[60.0]], [([0.0, 0.1, 4.0, 60.0, 1e4],)]))
+def test_a_late_survival_keeps_its_relative_accuracy(times):
+    # The walls act as if they stood further out by Milne's length.
+    eps, t = 1e-3, np.array(times)
+    k = np.pi / 2 / (1 + 1.4603545 * eps)
+    problem = lfp.Problem(1.0, eps, lfp.Gaussian(lambda x: jnp.cos(k * x)), boundary="absorbing")
+    solution = lfp.solve(problem, GRID, t, save="density")
+    decay = np.exp(-(k**2) * t)
+    assert solution.density / np.cos(k * GRID.x) == pytest.approx(
+        np.outer(decay, np.ones(20)), rel=6e-3, abs=0
+    )
+    assert diagnostics.survival(solution) == pytest.approx(decay, rel=6e-3, abs=0)
+    rates = diagnostics.exit_time_distribution(solution)
+    assert rates[t > 0] == pytest.approx(k**2 * decay[t > 0], rel=6e-3, abs=0)
+    assert_mass_is_kept(solution)
+
+
+@thorough
+def test_a_loss_acts_however_far_a_particle_has_jumped():
+    problem = lfp.Problem(0.4, 0.5, NARROW, loss=1.0, boundary="open")
+    solution = lfp.solve(problem, GRID, [30.0], save="density")
+    assert np.log(diagnostics.survival(solution)[0]) == pytest.approx(-30, abs=1e-4)
+
+
+@thorough
+@pytest.mark.parametrize(("start", "error"), [(lfp.Gaussian, 3e-4), (lfp.LocalEquilibrium, 1e-3)])
+def test_a_warm_point_soon_after_its_release_against_exact(start, error):
+    problem = lfp.Problem(0.75, initial=start(lfp.Point(0.03)), boundary="open")
+    arguments, x = (problem, GRID, [0.1, 0.2, 0.5]), np.linspace(-1, 1, 401)
+    found = lfp.solve(*arguments, lfp.DiscreteOrdinates(max_refinements=1), "density")
+    expected = lfp.solve(*arguments, save="density")
+    assert max(map(distance, found.density_at(x), expected.density_at(x))) < error
+
+
+def test_nothing_is_negative_unless_a_release_is():
+    def solved(density):
+        problem = lfp.Problem(1.0, 0.01, lfp.Gaussian(density), boundary="absorbing")
+        return lfp.solve(problem, GRID, [0.003], lfp.DiscreteOrdinates(0.02), "density")
+
+    x = np.linspace(-1, 1, 501)
+    found, opposite = (solved(lambda x, a=a: a * jnp.exp(-50 * x**2)) for a in (1, -1))
+    assert opposite.density_at(x).max() > 0  # So there is an error to remove.
+    assert found.density_at(x).min() == 0
+    assert min(found.escaped.min(), found.escape_rate.min()) >= 0
+    assert distance(found.density, -opposite.density) < 1e-4
+    assert_mass_is_kept(found)
