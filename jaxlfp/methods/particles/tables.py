@@ -19,11 +19,10 @@ from jaxtyping import Array, Float, Int
 from ...support.arguments import as_float
 
 FIRST_CELLS = 2**21
-MOST_CELLS = 3 * FIRST_CELLS
 # For each number of axes: the cells along a side of a tile, and the first tiles along each axis.
 _LAYOUTS = {1: (2**10, (2**11,)), 2: (2**5, (2**5, 2**6)), 3: (2**3, (2**4,) * 3)}
-_PARTS = 5  # It is odd, so that the finer cells keep every sample of the coarser.
-_MOST_CUTS = 300
+_PARTS = 3  # It is odd, so that the finer cells keep every sample of the coarser.
+_CELLS_FOR_A_CUT = 2**13  # A call of the function costs about as much as so many cells.
 _GROWTH = 40.0
 BEYOND = 0.25
 """A table that reaches this many knees past a knee holds the function out to 275 of them."""
@@ -109,7 +108,7 @@ def tabulate(
     A function of one variable that `is_smooth` begins with fewer cells.
     """
 
-    def sampled(low: np.ndarray, size: np.ndarray, tiles: Sequence[int]) -> np.ndarray:
+    def sampled(low: np.ndarray, size: np.ndarray, tiles: Sequence[int] | np.ndarray) -> np.ndarray:
         rows = zip(low, size, side * np.array(tiles), knees, strict=True)
         axes = [_stretched(np.arange(0.5, n) * (b / n) + a, knee) for a, b, n, knee in rows]
         points, slopes = (np.ix_(*each) for each in zip(*axes, strict=True))
@@ -119,17 +118,18 @@ def tabulate(
         """The tiles to cut, with spikes first, and otherwise in the order of their bends."""
         spikes, bends = block.spikes.max(1), block.bends.sum(1) / total
         urgency = np.where(spikes > least_spike, 1 + spikes / (spikes + peak), bends)
-        for row in np.flatnonzero(urgency > tolerance / _MOST_CUTS):
-            yield -urgency[row], len(blocks) - 1, row
+        for row in np.flatnonzero(urgency > tolerance * _CELLS_FOR_A_CUT / most):
+            yield -urgency[row], len(blocks) - 1, int(row)
 
     (side, first), (low, high) = _LAYOUTS[len(bounds)], np.array(bounds, float).T
+    most = np.clip(20 / tolerance**2, 2 * FIRST_CELLS, 8 * FIRST_CELLS)  # A long run affords more.
     first = (2**6,) if is_smooth and len(first) == 1 else first
     values = sampled(low, high - low, first)
     blocks, cells = [_tiled(values, low, high - low, side)], values.size
     peak, total = abs(values).max() or 1.0, abs(blocks[0].masses).sum() or 1.0
     edges = [[abs(values.take(end, n)).max() for end in (0, -1)] for n in range(len(first))]
     queue, misplaced = sorted(queued(blocks[0], 0.0)), blocks[0].bends.sum()
-    while queue and len(blocks) <= _MOST_CUTS and cells < MOST_CELLS - FIRST_CELLS // 16:
+    while queue and max(cells, len(blocks) * _CELLS_FOR_A_CUT) < most:
         urgency, index, row = heapq.heappop(queue)
         if urgency > -1 and misplaced <= tolerance * total:
             break
