@@ -172,9 +172,8 @@ class Model(eqx.Module):
         fixed = dataclasses.replace(grid, nv=int(grid.nv), lv=float(grid.lv))
         return dataclasses.replace(self, grid=fixed)
 
-    def needs_concrete_values(self, values: Mapping[str, Any]) -> bool:
-        """Whether its method would solve for these values much better outside `vmap`."""
-        method = self.method_for(values)
+    def needs_concrete_values(self, method: Method, values: Mapping[str, Any]) -> bool:
+        """Whether this method would solve for these values much better outside `vmap`."""
         if not (method.scope.batches and method.scope.adapts):
             return not method.scope.batches
         try:

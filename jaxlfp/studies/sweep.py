@@ -99,7 +99,8 @@ def sweep(
         chunk = _default_chunk(used.working_bytes(grid, save == "f") + saved_bytes)
     chunk = arguments.count("chunk", chunk, least=1)
     corners = itertools.product(*({values.min(), values.max()} for values in axes.values()))
-    in_turn = any(model.needs_concrete_values(dict(zip(axes, z, strict=True))) for z in corners)
+    at_corners = (dict(zip(axes, corner, strict=True)) for corner in corners)
+    in_turn = any(model.needs_concrete_values(used, values) for values in at_corners)
     found = Swept(members, outline)
     if solved is not None:
         found.keep(solved, outline)
