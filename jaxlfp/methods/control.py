@@ -119,7 +119,7 @@ class ControlledMethod(FourierMethod, SteppingMethod):
             return []
         density = detach(stepper.density(stepper.initial)) * np.ones((2, 1))
         errors = errors_from_a_force(equation.field, grid, times, density)
-        return checks_in_x(list(errors), grid.nx, _WARNED_IN_X)
+        return checks_in_x(list(errors), grid.nx, self.control.limit)
 
     def _force_in_time(
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
@@ -232,14 +232,13 @@ _CAUSES = (
     "the density only to {value:.1e}: filaments reach the shortest waves on the grid, and come "
     "back as false echoes (numerical recurrence).",
 )
-_WARNED_IN_X = 1e-4  # With a step that the user gave, a larger error in x draws a warning.
 
 
 def checks_in_x(errors: list[Any], nx: int, limit: float) -> list[Check]:
     """The checks on the errors in the force, the flux, the solution and its filaments, in order."""
     return [
         Check(
-            ~(error > min(limit, _WARNED_IN_X)),
+            ~(error > limit),
             error,
             f"nx = {nx} resolves {cause} Raise nx, or accept a larger tolerance.",
             is_estimate=True,

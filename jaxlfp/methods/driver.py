@@ -173,11 +173,12 @@ def _outcome(
         refuse_early(checks := detach(problem.release_checks(grid)))
         outcome = _outcome_on_any_grid(method, problem, grid, request)
         report = Report(checks).joined(outcome.final_report) if checks else outcome.final_report
-    if method.scope.adapts and (method.is_adapted or is_traced(report)):
+    is_unplanned = method.scope.adapts and is_traced(report) and not method.is_adapted
+    if is_unplanned or method.is_adapted:
         report = report.reworded(lambda message: message + _CANNOT_REFINE, only=Severity.MISS)
-    return dataclasses.replace(
-        outcome, report=report.lenient() if method.fixes_resolution else report
-    )
+    # A plain call would refine what the user has not fixed, so a miss in that still counts.
+    only_warns = method.fixes_grids if is_unplanned else method.fixes_resolution
+    return dataclasses.replace(outcome, report=report.lenient() if only_warns else report)
 
 
 def _outcome_on_any_grid(method: Method, problem: Problem, grid: Grid, request: Request) -> Outcome:

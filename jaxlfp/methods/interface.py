@@ -109,6 +109,11 @@ class Method(eqx.Module):
         return False
 
     @property
+    def fixes_grids(self) -> bool:
+        """Whether that includes its grids, so that even a plain call would not refine them."""
+        return self.fixes_resolution
+
+    @property
     def is_adapted(self) -> bool:
         """Whether `adapted` has fixed its grids."""
         return False
@@ -186,7 +191,11 @@ class RefiningMethod(Method):
 
     @property
     def fixes_resolution(self) -> bool:
-        return self.max_refinements == 0 or super().fixes_resolution
+        return self.fixes_grids or super().fixes_resolution
+
+    @property
+    def fixes_grids(self) -> bool:
+        return self.max_refinements == 0
 
     @property
     def is_adapted(self) -> bool:

@@ -26,7 +26,7 @@ _UNKNOWN = np.nan, np.nan
 def with_suitable_velocities(problem: Problem, grid: Grid, end: float) -> Grid:
     """The grid, with an lv and an nv that follow the problem if the user has left them out.
 
-    The defaults stay while they are within a factor of 4, and wherever an array has been sampled
+    The defaults stay while they are within a factor of 10, and wherever an array has been sampled
     on them. A run that continues from a solution keeps the velocities of that.
     """
     given = problem.initial, problem.source
@@ -37,7 +37,7 @@ def with_suitable_velocities(problem: Problem, grid: Grid, end: float) -> Grid:
         nv = earlier.nv if isinstance(grid.nv, Unset) else grid.nv
         return dataclasses.replace(grid, nv=nv, lv=earlier.lv)
     width, drift = _width_and_drift(problem, grid, end)
-    nv, lv = grid.nv, _lv(grid, width, drift, slack=4)
+    nv, lv = grid.nv, _lv(grid, width, drift, slack=10)
     if isinstance(nv, Unset) and (needed := _NODES_FOR_A_WIDTH * drift / (width or np.inf)) > nv:
         nv = min(2 ** math.ceil(math.log2(needed)), _MOST_NODES)
     return grid if (nv, lv) == (grid.nv, grid.lv) else dataclasses.replace(grid, nv=nv, lv=lv)

@@ -139,16 +139,17 @@ class StepControl(eqx.Module):
 
     def checks(self, estimate: TimeError) -> list[Check]:
         """The checks that the run is stable, and that its error is within `limit`."""
-        limit, remedy = self.limit, self.remedy
+        limit, remedy, is_fixed = self.limit, self.remedy, isinstance(self, FixedStep)
         difference, missed = max_abs(estimate.difference), max_abs(estimate.missed)
         error = max_abs(estimate.error)
         return [
-            Check(difference < DIVERGED, difference, DIVERGES, fatal=isinstance(self, FixedStep)),
+            Check(difference < DIVERGED, difference, DIVERGES, fatal=is_fixed),
             Check(
                 (difference <= limit) | (missed > limit),
                 error,
                 f"The error from the time step is about {{value:.1e}}, above the tolerance. "
                 f"{remedy}.",
+                warns=is_fixed,
             ),
             Check(
                 missed <= limit,
@@ -156,6 +157,7 @@ class StepControl(eqx.Module):
                 "The error from the time step is about {value:.1e}: the force has a pulse, a "
                 f"switch or an oscillation that the steps do not resolve. {remedy}, name the times "
                 "of its jumps in the method's `jumps`, or smooth the force in t.",
+                warns=is_fixed,
             ),
         ]
 

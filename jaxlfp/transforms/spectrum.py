@@ -149,7 +149,8 @@ def invert(
         rays += (at_meeting * (cos + 1j * _DIRECTIONS[:, None] * sin)).sum(-1)
         return (rays * jnp.exp(1j * origins * v)).sum(-1) / (2 * math.pi)
 
-    error = panels.roughness(shared)
+    cut_off = relative(max_abs(shared[:, :, -1, 0]), max_abs(shared[..., 0]))
+    error = jnp.maximum(panels.roughness(shared), cut_off)
     resolved = Check(
         error < _TOLERANCE,
         error,

@@ -237,7 +237,7 @@ def test_beams_far_outside_the_grid_get_velocities_of_their_own():
     problem = lfp.Problem(1.0, 1.0, lfp.Beams(drifts=[-40.0, 40.0]))
     solution = lfp.solve(problem, lfp.Grid(1, 8, lv=3.0), [0.5])
     centre, width = 40 * np.exp(-0.5), np.sqrt(1 - 0.75 / np.e)
-    assert solution.f_at(0.0, centre)[0] == pytest.approx(normal(0.0, width) / 2, rel=1e-7)
+    assert solution.f_at(0.0, centre)[0] == pytest.approx((8 * np.pi) ** -0.5 / width, rel=1e-7)
 
 
 def test_a_state_of_infinite_mass_is_refused():

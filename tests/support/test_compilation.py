@@ -102,11 +102,14 @@ PULLED = {"force": lambda t, x: -jnp.sin(x) * jnp.cos(t)}
     ids=lambda value: type(value).__name__,
 )
 def test_more_saved_times_and_a_new_lx_or_lv_compile_nothing(method, terms, save):
-    problem = lfp.Problem(0.6, 0.5, **{"initial": sine} | terms)
     nx = (10, 10) if terms is PLANE else 10
 
-    def run(times, **sizes):
-        lfp.solve(problem, lfp.Grid(nx, 32, **sizes), times, method, save)
+    def run(times, lx=np.pi, lv=3.0):
+        # The waves fit the domain, or the method would need more cells.
+        given = {"initial": lambda x, v: sine(x * (np.pi / lx), v)} | terms
+        if terms is PULLED:
+            given["force"] = lambda t, x: terms["force"](t, x * (np.pi / lx))
+        lfp.solve(lfp.Problem(0.6, 0.5, **given), lfp.Grid(nx, 32, lx, lv), times, method, save)
 
     run([0.1, 0.3])
     with compilations() as later:

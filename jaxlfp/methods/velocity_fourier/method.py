@@ -114,8 +114,8 @@ class VelocityFourier(ControlledMethod):
         self.max_refinements = arguments.count("max_refinements", max_refinements, least=0)
 
     @property
-    def fixes_resolution(self) -> bool:
-        return super().fixes_resolution or self.panels is not None or self.xi_max is not None
+    def fixes_grids(self) -> bool:
+        return super().fixes_grids or self.panels is not None or self.xi_max is not None
 
     @property
     def xi_grid(self) -> XiGrid:
@@ -139,9 +139,7 @@ class VelocityFourier(ControlledMethod):
         return sampling + tabulation_bytes(self.refine, nodes) + factors
 
     def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
-        return spectral_start(
-            problem, grid, min(self.tolerance_in_x, 1e-4), self.refine, takes_partial=True
-        )
+        return spectral_start(problem, grid, self.tolerance_in_x, self.refine, takes_partial=True)
 
     def scheme(
         self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
@@ -153,7 +151,8 @@ class VelocityFourier(ControlledMethod):
         forced = self._forced(equation, grid, start, as_float(on_host(plan.times)[-1]), with_f)
         attempt = self.attempt(runner, planned)
         records = attempt.controlled.run.records
-        return attempt.outcome(untested_checks(forced, self.xi_grid, _scheme(attempt), records))
+        checks = untested_checks(forced, self.xi_grid, _scheme(attempt), records)
+        return attempt.outcome([dataclasses.replace(c, warns=self.dt is not None) for c in checks])
 
     def _forced(
         self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool

@@ -190,8 +190,10 @@ def grid_sensitivity(
     in_start = effect(found.cut_before > most_cut_off, start_share=_NARROWER)[0]
 
     # The last modes may have been large at any ξ, and between the saved times.
-    limit = min(finished.control.limit, _ALWAYS_IN_DOUBT[0])
-    could_matter = tolerance if in_range > tolerance else min(100 * limit, _ALWAYS_IN_DOUBT[0])
+    limit = finished.control.limit
+    could_matter = (
+        tolerance if in_range > tolerance else np.clip(_ALWAYS_IN_DOUBT[0], limit, 100 * limit)
+    )
     is_in_doubt = forced.equation.field is not None and found.in_last_mode > could_matter
     in_waves, in_modes = (
         effect(is_in_doubt, fewer_modes=_FEWER_MODES)

@@ -129,7 +129,7 @@ def test_diffusion_limit_reaches_boltzmanns_distribution_at_s_one():
 def test_f_in_the_limit_is_the_drifting_equilibrium():
     limit = trapped(0.5, 1e-8, lfp.DiffusionLimit(), "f")
     cauchy = 1 / (np.pi * (1 + (GRID.v + np.sin(X)[:, None]) ** 2))
-    assert distance(limit.f[0], limit.density[0, :, None] * cauchy) < 1e-12
+    assert distance(limit.f[0], limit.density[0, :, None] * cauchy) < 1e-9
     assert distance(trapped(0.5, 1e-8, save="f").f, limit.f) < 1e-4
 
 
