@@ -21,7 +21,7 @@ from ...integrals.tails import SMALL, Points, Tails
 from ...support.checks import Check
 from ...support.chunks import in_chunks
 from ...support.precision import matmul
-from ...support.special import mean_decay
+from ...support.special import max_abs, mean_decay
 from .sources import DensitySource, PhaseSpaceSource, PointSource, PropagatedSource
 
 _TOLERANCE = 1e-7
@@ -103,17 +103,25 @@ class Marginal:
         ]
 
     def _at(self, x: Points, width: Points | None = None) -> Points:
-        offset, fixed = x - self.centre, jax.lax.stop_gradient
+        count, fixed = len(x), jax.lax.stop_gradient
+        if isinstance(self.source, PhaseSpaceSource):
+            # The rungs on which its own tail is sought share the work, and are bins if x has them.
+            rungs = 1.001 * jnp.maximum(self.tails.begin(), _MARGIN * self.extent) * _RUNGS
+            middles = rungs * (1.0 if width is None else 1.5)
+            x = jnp.concatenate([x, self.centre - middles, self.centre + middles])
+            width = None if width is None else jnp.concatenate([width, rungs, rungs])
+        offset = x - self.centre
         side = jnp.where(offset < 0, -1.0, 1.0)
         distance = side * offset - (0.0 if width is None else width / 2)
         is_outside = distance > jnp.maximum(_MARGIN * self.extent, self.unit)
         distance = jnp.where(is_outside, distance, self.unit)
 
         near = self.inverse(x) if width is None else self.inverse.mean_over(x, width)
-        far, size = self._heavy(side, distance, width)
+        far, size = self.tails.heavy(side, distance, width, self.series, self.unit)
         is_far = size < SMALL
         if isinstance(self.source, PhaseSpaceSource):
-            own, is_known = self._own_tail(side, distance, width)
+            rest = (near - far)[count:].reshape(2, -1)
+            own, is_known = self._own_tail(rungs, rest, side, distance, width)
             far, is_far = far + own, is_far & is_known
         if self.may_be_a_point:
             light, is_light = self.tails.light(offset, width)
@@ -122,35 +130,30 @@ class Marginal:
             # A power law appears as soon as s or the skew changes, so its derivatives are kept.
             near, far = jnp.where(is_light, fixed(light) + (near - fixed(near)), near), far + light
             is_far |= is_light & (size < 1.5 * SMALL)
-        return jnp.where(is_far & is_outside, far, near)
-
-    def _heavy(self, side: Points, distance: Points, width: Points | None) -> tuple[Points, Points]:
-        return self.tails.heavy(side, distance, width, self.series, self.unit)
+        return jnp.where(is_far & is_outside, far, near)[:count]
 
     def _own_tail(
-        self, side: Points, distance: Points, width: Points | None
+        self, rungs: Array, rest: Array, side: Points, distance: Points, width: Points | None
     ) -> tuple[Points, Array]:
         """What a tail of the initial f in v adds, and where that is needed and known.
 
-        Such a tail is known only from samples. It is what Filon's rule has beyond the tail from the
-        jumps, and is continued as a power law from the last place where that is above round-off.
+        Such a tail is known only from samples. It is the `rest`, which Filon's rule has beyond the
+        tail from the jumps, and is continued as a power law from the last rung above round-off.
         """
-        begin = jnp.maximum(self.tails.begin(), _MARGIN * self.extent)
-        rungs = begin * _RUNGS
-        sides, places = jnp.repeat(np.array([-1.0, 1.0]), len(rungs)), jnp.tile(rungs, 2)
-        rest = self.inverse(self.centre + sides * places)
-        rest = (rest - self._heavy(sides, places, None)[0]).reshape(2, -1)
-        is_seen = jnp.abs(rest) * rungs > 1e-10 * jnp.abs(self.inverse.values).max()
+        is_seen = jnp.abs(rest) * rungs > 1e-10 * max_abs(self.inverse.values)
         is_seen &= rungs * self.inverse.panels.edges[1] < 1e-2
-        last = jnp.maximum(is_seen.cumprod(1).sum(1) - 1, 1)
-        before, after = rest[np.arange(2), last - 1], rest[np.arange(2), last]
-        ratio = before / jnp.where(is_seen[:, 1], after, 1.0)
-        falls = is_seen[:, 1] & (ratio > 4)
-        power = jnp.log(jnp.where(falls, ratio, 16.0)) / np.log(4)
-        row = (side > 0).astype(int)
-        anchor, power = jnp.where(is_seen[:, 0], rungs[last], begin)[row], power[row]
-        values = (after * falls)[row] * jnp.maximum(distance / anchor, 1.0) ** -power
+        last = jnp.where(is_seen, np.arange(len(_RUNGS)), 0).max(1, keepdims=True)
+        before, after = jnp.take_along_axis(rest, jnp.maximum(last + np.array([-1, 0]), 0), 1).T
+        ratio = before / jnp.where(last[:, 0] > 0, after, jnp.inf)
+
+        def on_this_side(pair: Array) -> Points:
+            return jnp.where(side > 0, pair[1], pair[0])
+
+        power = on_this_side(jnp.log(jnp.where(ratio > 4, ratio, 16.0)) / np.log(4))
+        anchor, height = on_this_side(rungs[last[:, 0]]), on_this_side(after * (ratio > 4))
+        values = height * jnp.maximum(distance / anchor, 1.0) ** -power
         if width is not None:
             span = jnp.log1p(width / distance)
-            values *= distance / width * span * mean_decay((power - 1) * span)
+            mean = distance / width * span * mean_decay((power - 1) * span)
+            values *= mean / (np.log(2) * mean_decay((power - 1) * np.log(2)))
         return values, distance > anchor
