@@ -95,7 +95,7 @@ FARTHEST = 2.0**20
 """At an open end, a function is scanned out to this many times lx."""
 
 
-def beyond_the_window(u: np.ndarray, ends: Names) -> np.ndarray:
+def past_the_ends(u: np.ndarray, ends: Names) -> np.ndarray:
     """Positions past the open ends, in units of lx, whose logarithms are even in u on [−1, 1]."""
     if ends[0] == ends[1] == "open":
         return np.copysign(np.exp(np.log(FARTHEST) * abs(u)), u)
@@ -109,20 +109,17 @@ def _scan_outside(
     """A scan past the open ends, which is adaptive only where a first look finds fine structure."""
 
     def mapped(u: np.ndarray) -> Any:
-        values = function(lx * beyond_the_window(u, ends))
+        values = function(lx * past_the_ends(u, ends))
         return numpy_for(values).nan_to_num(values, posinf=0.0, neginf=0.0)
 
     scan, sides = Scan.of_samples(mapped(centres(FINE_POINTS, 1.0))), ends.count("open")
     if not is_traced(scan):
-        u = centres(8 * sides * FINE_POINTS, 1.0)
-        rows = np.array([mapped(part) for part in u.reshape(-1, FINE_POINTS)]).reshape(sides, -1)
+        rows = mapped(centres(8 * sides * FINE_POINTS, 1.0)).reshape(sides, -1)
         named = [at / lx for at in breakpoints if abs(at) > lx]
         if named or (abs(np.diff(rows, 4)) > 1e-11 * (abs(rows[:, 2:-2]) + size)).any():
             u = np.linspace(-1, 1, SCAN_INTERVALS)
-            scan = scan_function(
-                mapped, 1.0, np.interp(named, beyond_the_window(u, ends), u).tolist()
-            )
-    x, jumps = (beyond_the_window(u, ends) for u in (scan.x, scan.jumps[scan.jumps != 0]))
+            scan = scan_function(mapped, 1.0, np.interp(named, past_the_ends(u, ends), u).tolist())
+    x, jumps = (past_the_ends(u, ends) for u in (scan.x, scan.jumps[scan.jumps != 0]))
     weights = scan.weights * abs(x) * np.log(FARTHEST) * sides / 2
     return scan._replace(x=x, weights=weights, jumps=jumps)
 

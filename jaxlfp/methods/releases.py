@@ -32,10 +32,10 @@ from .cell_state import CellState
 from .coefficients import (
     FARTHEST,
     Variation,
-    beyond_the_window,
     coefficients_of_x,
     density_function,
     interpolated_in_x,
+    past_the_ends,
 )
 
 # A function of (x, v) is scanned at so many positions, and at these multiples of ±lv.
@@ -180,7 +180,7 @@ class Release:
 
         self.function, v = function, grid.lv * np.concatenate([-_SCAN_SPEEDS[::-1], _SCAN_SPEEDS])
         x = centres(_SCAN_POSITIONS, 1.0)
-        x = np.append(x, beyond_the_window(x, self.problem.ends))
+        x = np.append(x, past_the_ends(x, self.problem.ends))
         x = x if self.wall is None else np.array([self.wall / grid.lx])
         samples = detach(function(grid.lx * x[:, None], v[None]))
         if self.wall is None and not is_traced(samples) and not samples.any():

@@ -84,7 +84,8 @@ class LimitProblem(SampledProblem):
         """This problem without derivatives. Under `grad` alone, its numbers are then known."""
         other = copy.copy(self)
         other.prepare = detach
-        vars(other).pop("samples", None)
+        for name in ("samples", "medium"):
+            vars(other).pop(name, None)
         return other
 
     @functools.cached_property
@@ -119,7 +120,7 @@ class LimitProblem(SampledProblem):
         densities = [self._density(release, x, checks) for release in self.releases]
         return FineSamples(x, dx, table, half, **found, densities=densities, checks=checks)
 
-    @property
+    @functools.cached_property
     def medium(self) -> Any:
         """The problem's numbers."""
         return self.prepare(self.problem.medium)

@@ -27,6 +27,8 @@ from .steady_states import return_exponent
 
 ORDER = 4
 """The number of nodes in a cell. The coarser run has one less."""
+MANY_RAYS = 10
+"""With more `Peak.rays` than this, f is a thin ridge that needs more cells and terms."""
 
 # All that follows is for level 0. Each level aims at a tenth of the error.
 _STEP, _FINER_STEP = 0.24, 0.75  # The spacing of the `Ordinates` in u, and its factor per level.
@@ -36,13 +38,11 @@ _GRAZING, _AT_A_PEAK = 32, 8
 _LONG_FREE_PATH = 0.2  # In units of lx. With a longer free path, f forms filaments.
 _FILAMENT_SPAN = 3  # The range in v of those filaments, in widths of the broadest beam.
 _REACH = 2**10  # The largest velocity, in units of `ProblemScales.flight`.
-_MOST_CROWDING = 10.0
+_MOST_CROWDING = 8.0
 _WALL_CELL = 2.0**-10  # The widest that the cell at a wall may be, in units of lx.
 _IN_A_FREE_PATH = 2.0**-6  # The smallest cell of a boundary layer, as a share of its width.
 _THINNEST_LAYER = 2.0**-11  # In units of lx. A thinner layer has too little effect to resolve.
-_AT_A_POINT = (
-    2.0**-6
-)  # In units of lx, the cell at a Point whose width is traced or does not count.
+_AT_A_POINT = 2.0**-6  # In units of lx, the cell at a Point whose width is not known.
 _AT_A_JUMP, _MOST_GRADED = 2.0**-7, 8  # Cells shrink to this at each of up to so many jumps.
 _MISFIT = 2e-5  # The share of a function's integral that the polynomial of one cell may miss.
 _IN_A_CELL = 0.8  # On a barrier, the potential changes by at most so many kT across a cell.
@@ -83,13 +83,10 @@ def choose_layout(
     """The grids for this level of refinement."""
     ends, lx = sampled.problem.ends, sampled.grid.lx
     cut_offs = _cut_offs(sampled, scales, refinement) if "open" in ends else np.ones(1)
-    # The error of the kernel goes as the eighth power of its width.
     blur = flight = None
-    if scales.peak is not None:
-        blur, flight = (
-            lx * z / 10 ** (refinement.level / 8)
-            for z in (scales.peak.blur, 0.2 * scales.peak.flight)
-        )
+    if scales.peak is not None:  # The error of the kernel goes as the eighth power of its width.
+        unit = lx / 10 ** (refinement.level / 8)
+        blur, flight = unit * scales.peak.blur, 0.2 * unit * scales.peak.flight
     edges = _edges(sampled, scales, refinement, furthest := cut_offs[0], blur)
     ordinates = _ordinates(scales, refinement.level, ends, max(furthest, abs(edges).max()))
     if refinement.barriers:
@@ -152,11 +149,12 @@ def _edges(
             edges = np.union1d(edges, in_units_of_lx(earlier, grid.lx))
     per_octave = 2 if sampled.is_uniform else 1
     for at in finite_or([at for at, _ in sampled.initial.points], []):
-        least, in_flight = _AT_A_POINT, 0.0
-        if scales.peak is not None and not is_traced(scales.peak):
-            in_flight, width = scales.peak.in_flight, max(sampled.blur_at(at, blur), blur / 8)
-            least = width / grid.lx / (1 + 1.5 * in_flight)
-        edges = graded_around(edges, at / grid.lx, least, per_octave + 2 * (in_flight > 0.5))
+        least, more = _AT_A_POINT, 0
+        if (peak := scales.peak) is not None and not is_traced(peak):
+            width = max(sampled.blur_at(at, blur), blur / 8)
+            least = width / grid.lx / (1 + 1.5 * peak.in_flight)
+            more = 2 * (peak.in_flight > 0.5) + 8 * (peak.rays > MANY_RAYS)
+        edges = graded_around(edges, at / grid.lx, least, per_octave + more)
     for at in finite_or(sampled.point_sources, []):
         edges = graded_around(edges, at / grid.lx, scales.clearance / 4, per_octave)
     for scan in (each.scan for each in sampled.variations if each.is_scanned):
@@ -229,11 +227,11 @@ def _ordinates(scales: ProblemScales, level: float, ends: Names, furthest: float
     has_filaments = scales.free_path > _LONG_FREE_PATH
     span = xp.maximum(2 * drift, has_filaments * _FILAMENT_SPAN * scales.broadest)
     crowding = xp.maximum(drift / width - 1, has_filaments * (0.5 + 1.5 * max(level, 0)))
+    crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
     if (peak := scales.peak) is not None:  # The rays from a Point must overlap.
         has_rays = (peak.rays > 1) * (1 + peak.has_fat_tail)
         span = xp.maximum(span, has_rays * _FILAMENT_SPAN * scales.broadest)
-        crowding = xp.maximum(crowding, has_rays * 1.6 * peak.rays)
-    crowding = xp.clip(crowding, 0.0, _MOST_CROWDING * 2**level)
+        crowding = xp.maximum(crowding, xp.minimum(has_rays * 1.6 * peak.rays, 13.0))
     numbers = core, scales.flight * scales.extent, span, crowding, reach, scales.narrowest
     return _with_node_count(Ordinates(*numbers, count=2), level)
 

@@ -40,7 +40,7 @@ from ..wall_analyses import Trial, WallRefinement
 from . import steady_states
 from .barriers import Barrier, has_one_well
 from .distribution import MeshState
-from .grid_selection import RefinementLevel, choose_layout, halved, in_units_of_lx
+from .grid_selection import MANY_RAYS, RefinementLevel, choose_layout, halved, in_units_of_lx
 from .grids import Layout
 from .projection import KineticProblem
 from .scales import estimate_scales
@@ -261,9 +261,11 @@ class GridRefinement(WallRefinement[Level]):
 
     def first_level(self) -> Level:
         digits = min(math.log10(DEFAULT_TOLERANCE / self.tolerance), 2.0)
-        # The waves that make up a Point oscillate until friction has stopped the particles.
-        flies = self.scales.peak is not None and finite_or(self.scales.peak.in_flight, 0.0) > 0.5
-        terms = FEWEST_TERMS * 3 // 2 if flies and self.has_density else FEWEST_TERMS
+        # The waves that make up a Point oscillate until friction has stopped the particles. The
+        # short ones cancel in the density, but not in f.
+        terms, peak = FEWEST_TERMS, self.scales.peak
+        if self.has_density and peak is not None and finite_or(peak.in_flight, 0.0) > 0.5:
+            terms += 32 * (1 + 2 * self.with_f + bool(finite_or(peak.rays, 0.0) > MANY_RAYS))
         level = self._level(RefinementLevel(digits, terms=terms, is_late=self.scales.empties))
         memory.require(level.layout.working_bytes, "run")
         return level

@@ -316,13 +316,9 @@ def _peak(
     blur = 1.3 * (by_noise / (1 + in_flight) if with_f else xp.maximum(by_noise, by_flight))
     blur = _rounded(xp.maximum(blur * (1 + is_integral), 2.0**-30))
     is_fat = any(isinstance(term, ThermalTerm) for term in terms) & (index < 2)
-    return Peak(
-        blur,
-        in_flight * 4.3 * by_flight / blur,
-        in_flight,
-        _rounded(in_flight * flight) * (not with_f),
-        is_fat,
-    )
+    # The noise draws even a cold beam out into a ridge in x and v.
+    rays = in_flight * xp.maximum(4.3 * by_flight / blur, 2.5 * with_f)
+    return Peak(blur, rays, in_flight, _rounded(in_flight * flight) * (not with_f), is_fat)
 
 
 def _far_force(sampled: KineticProblem) -> tuple[Any, list[Any], Any]:
