@@ -23,7 +23,7 @@ SCAN_INTERVALS = 2**21
 FURTHEST = 2.0**12
 """On the open line a function is sought out to this many times lx."""
 
-_NEGLIGIBLE = 1e-9  # As a share of a function's peak.
+_NEGLIGIBLE = 3e-8  # As a share of a function's peak.
 _PARTS, _LEVELS = 16, 8  # The last subintervals are 6e-14 wide.
 _SUBSAMPLES, _KEPT = 32, 8  # A subinterval has 33 samples. Once it is smooth, 8 of them are kept.
 _SMOOTH = 1e-6  # A cubic fits to this share of the local size. Noise from float32 is below it.

@@ -113,6 +113,16 @@ def test_a_jump_in_a_function_of_x_and_v_under_jit():
     assert slope == pytest.approx((expected(0.7001) - expected(0.6999)) / 2e-4, rel=1e-5)
 
 
+@thorough
+def test_a_waterbag():
+    def bag(x, v):
+        return (1 + jnp.cos(x)) * jnp.where(abs(v) < 0.77, 1 / 1.54, 0.0)
+
+    problem = lfp.Problem(1.0, initial=bag, friction=0.0, noise=0.0)
+    found = lfp.solve(problem, COARSE, [3.0], save="density")
+    assert distance(found.density[0], 1 + np.sinc(2.31 / np.pi) * np.cos(found.x)) < 1e-10
+
+
 def test_a_wave_that_the_grid_would_alias():
     problem = lfp.Problem(1.0, initial=lfp.Gaussian(lambda x: 1 + jnp.cos(64 * x)))
     found = lfp.solve(problem, COARSE, [1e-4], LIMIT, "density")

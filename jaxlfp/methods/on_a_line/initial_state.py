@@ -19,6 +19,7 @@ from ...support.checks import Check
 from ...support.host import detach, numpy_for
 from ...support.special import max_abs, relative
 from ...support.tracing import is_traced
+from ...transforms.sampled import sample_edges
 from .projection import Projected, Projection
 
 _SAME = 1e-9  # Two evaluations at one point differ by no more than this share of the peak.
@@ -117,6 +118,28 @@ class InitialFunctions:
         if differs or not is_finite.any():
             return None
         return np.interp(index, index[is_finite], fine[is_finite])
+
+    def lv_at_its_jumps(self, lv: float) -> float:
+        """An lv near this one for which each jump in v, as of a waterbag, is an edge of a panel."""
+        function: Any = self.problem.initial
+        if not callable(function):
+            return lv
+        x, edges = centres(7, self.grid.lx)[:, None], sample_edges(1)
+
+        def summed(v: Any) -> Any:
+            return detach(evaluate("initial(x, v)", lambda v: function(x, v[None]).sum(0), v))
+
+        try:
+            if is_traced(summed(edges)):
+                return lv
+        except (LookupError, TypeError, ValueError):  # It is a table.
+            return lv
+        jumps = abs(4 * lv * scan_function(summed, 4 * lv).jumps)
+        if not (jumps := jumps[jumps > 0]).size:
+            return lv
+        trials = jumps.max() / edges[(edges > 0.1) & (edges <= 4)]
+        misses = abs(jumps[:, None, None] / trials[:, None] - edges).min(-1).max(0)
+        return float(min(trials[misses < _SAME], key=lambda z: abs(np.log(z / lv)), default=lv))
 
     def window_checks(self, sampling: Sampling) -> list[Check]:
         """On the open line, whether any function has mass outside the window that is sampled."""

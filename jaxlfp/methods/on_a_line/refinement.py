@@ -228,7 +228,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
         is_free = not (self.functions.has_arrays and not isinstance(self.problem.initial, Profile))
         if level.refine == self.method.refine and level.lv == self.grid.lv and is_free:
             lv = suitable_lv(self.problem, self.grid, self.request.times[-1], slack=2)
-            if lv != level.lv:
+            if (lv := self.functions.lv_at_its_jumps(lv)) != level.lv:
                 yield (level := dataclasses.replace(level, lv=lv))
         while level.refine < _MOST_REFINE and self.fits(
             level := dataclasses.replace(level, refine=2 * level.refine)
