@@ -180,6 +180,11 @@ class GridRefinement(WallRefinement[Level]):
 
     def compared(self, fine: Snapshots) -> Comparison:
         clearance, rate = self.scales.clearance * self.grid.lx, self.scales.crossing_rate
+        if set(self.problem.ends) <= {"specular", "periodic"}:
+            # The fastest particles cross again and again. Their fluxes cancel only slowly, and the
+            # error in that is judged by the mass that it would have moved.
+            in_the_time = 10 * (detach(self.sampled.medium.s) < 1) / (self.elapsed + 1e-300)
+            rate = numpy_for(rate, in_the_time).maximum(rate, in_the_time)
         return Comparison(fine, self.sampled, self.elapsed, clearance, self.with_f, rate)
 
     def differences(self, fine: Snapshots, other: Snapshots, comparison: Any) -> Errors:
@@ -319,7 +324,10 @@ class GridRefinement(WallRefinement[Level]):
             max_abs(self.worst({k: v for k, v in each.result.errors.items() if k != _IN_TIME}))
             for each in attempts
         ]
-        is_stuck = len(past) > 2 and past[-1] > max(past[-3:-1]) / 1.5
+        # Only two whole levels without progress show that nothing helps.
+        levels = np.array([each.level.settings.level for each in attempts])
+        earlier = np.array(past)[levels < settings.level - 1.5]
+        is_stuck = earlier.size and past[-1] > earlier[-1] / 1.5
         if is_stuck or not past[-1] > tolerance:
             return settings
         # Halving cells does not help if they are smooth, or if it has just failed to.
