@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxlfp as lfp
-from jaxlfp.support.precision import standard_rules
+from jaxlfp.support.compilation import standard_rules
 from jaxlfp.velocity import parity
 
 

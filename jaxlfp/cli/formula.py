@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ..model.medium import Medium
 from ..support.arguments import as_float
-from ..support.precision import compiled
+from ..support.compilation import compiled
 from ..support.tracing import is_traced
 from ..velocity.equilibrium import has_equilibrium, thermal_density
 from .parser import EQUILIBRIUM, Instruction, Parser

@@ -20,8 +20,8 @@ from ..model.boundaries import SIDES
 from ..model.problem import Problem, validate
 from ..model.units import Units
 from ..support.checks import Check, Report
+from ..support.compilation import in_numpy_if_known
 from ..support.host import detach, numpy_for, on_host
-from ..support.precision import in_numpy_if_known
 from ..support.quantities import in_unit
 from ..support.tracing import is_traced
 from .detector import Detector

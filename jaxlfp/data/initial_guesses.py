@@ -17,7 +17,7 @@ from ..model.grid import Grid, velocities
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile
 from ..model.sampling import evaluate
-from ..support.special import mean_decay
+from ..support.special import phi1
 
 Guess = dict[str, Any]
 """Rough values by their names in the table of a problem's numbers. A vector is an array."""
@@ -59,7 +59,7 @@ class Response(NamedTuple):
         eps = float(problem.eps)
         tau, (nodes, weights) = time / eps**index, tanh_sinh(1 / 8, 24)
         ages = tau * np.append(nodes, 1.0)
-        reach = ages * mean_decay(friction * ages)
+        reach = ages * phi1(-friction * ages)
         to_noise = time * reach[:-1] ** index @ weights
         if in_equilibrium and friction:
             thermal = (eps * reach[-1]) ** index / (index * friction)
@@ -71,9 +71,7 @@ class Response(NamedTuple):
         """The response of v after a time."""
         index, eps = 2 * float(problem.s), float(problem.eps)
         decay: Any = np.asarray(rate(problem.friction) * time / eps**index)
-        return Response(
-            time / eps * mean_decay(decay), time / eps**index * mean_decay(index * decay)
-        )
+        return Response(time / eps * phi1(-decay), time / eps**index * phi1(-index * decay))
 
     @np.errstate(all="ignore")  # A fit drops a guess that is no number.
     def matching(self, problem: Problem, shift: Any, scale: float, free: Collection[str]) -> Guess:

@@ -18,9 +18,10 @@ from ..model.problem import Problem
 from ..model.units import Units
 from ..support import arguments
 from ..support.checks import Check, Report
+from ..support.compilation import standard_rules
 from ..support.errors import AccuracyError
 from ..support.host import on_device
-from ..support.precision import in_float64, standard_rules
+from ..support.precision import in_float64
 from ..support.quantities import Measured, in_unit
 from ..support.tracing import known_equal
 from .detector import Detector

@@ -25,7 +25,7 @@ from ..model.units import Units
 from ..stable import isotropic, standard
 from ..support import arguments
 from ..support.checks import Check, Report
-from ..support.precision import compiled
+from ..support.compilation import compiled
 from ..support.special import max_abs
 from . import track_curves, transitions
 from .initial_guesses import Guess, Response, Scales, rate

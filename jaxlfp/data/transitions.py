@@ -23,8 +23,9 @@ from ..model.vectors import as_vector
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import in_chunks
-from ..support.precision import compiled, matmul
-from ..support.special import abs_power, mean_decay, quotient
+from ..support.compilation import compiled
+from ..support.precision import matmul
+from ..support.special import abs_power, phi1, quotient
 
 _FOREVER = 1e100
 _MOST_DURATIONS = 96  # For more distinct durations, the law is interpolated in ln t.
@@ -124,7 +125,7 @@ def next_velocity(model: LinearModel, times: Times, v: Float[Array, "n d"]) -> T
     medium, tau = model.medium, model.medium.tau(times)[:, None]
 
     def moved(first: Array, push: Array, drag: Array) -> Array:
-        gain = times[:, None] / medium.eps * mean_decay(drag * tau)
+        gain = times[:, None] / medium.eps * phi1(-drag * tau)
         return jnp.exp(-drag * tau) * first + gain * push
 
     centre = moved(v, model.push, medium.friction)

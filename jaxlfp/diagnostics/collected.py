@@ -6,7 +6,8 @@ from jaxtyping import Array, Float
 
 from ..model.solution import Solution
 from ..support.checks import Report
-from ..support.precision import compiled, in_float64
+from ..support.compilation import compiled
+from ..support.precision import in_float64
 from ..support.tracing import is_traced
 from .masses import exit_time_distribution, mass, mass_in_window, survival
 from .moments import energy_and_checks, field_energy

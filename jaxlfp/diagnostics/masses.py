@@ -5,7 +5,8 @@ from jaxtyping import Array, Float, PyTree
 from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.state import State
-from ..support.precision import compiled, in_float64
+from ..support.compilation import compiled
+from ..support.precision import in_float64
 
 
 @in_float64

@@ -7,8 +7,9 @@ from ..model.grid import Grid
 from ..model.solution import Solution
 from ..model.state import Moments
 from ..support.checks import Check, Report
-from ..support.precision import compiled, in_float64
-from ..support.special import max_abs, quotient, relative
+from ..support.compilation import compiled
+from ..support.precision import in_float64
+from ..support.special import max_abs, quotient, safe_divide
 from .over_v import require_bounded
 
 _TOLERANCE = 1e-3  # For the relative error of a moment.
@@ -59,7 +60,7 @@ def _flux(solution: Solution, moments: Moments, grid: Grid) -> tuple[Array, Repo
     # A flux that would take the whole run to move the density by a thousandth counts as none.
     duration = solution.times[-1]
     least = quotient(_SMALLEST_FLUX * max_abs(solution.density) * solution.grid.lx, duration)
-    error = relative(max_abs(moments.flux_error), jnp.maximum(max_abs(moments.flux), least))
+    error = safe_divide(max_abs(moments.flux_error), jnp.maximum(max_abs(moments.flux), least))
     cause = "s or eps is too small, or skew gives the velocity too fat a tail"
     values = (
         moments.flux if grid == solution.grid else solution.grid.resampled(moments.flux.T, grid).T
@@ -78,7 +79,7 @@ def energy_and_checks(solution: Solution, moments: Moments) -> tuple[Array, Repo
         "Lévy jumps give an infinite kinetic energy. total_energy needs s = 1 or noise = 0.",
         fatal=True,
     )
-    error = relative(max_abs(moments.mean_square_error), max_abs(moments.mean_square))
+    error = safe_divide(max_abs(moments.mean_square_error), max_abs(moments.mean_square))
     cause = 'f has a fat tail, or eps is so small that this needs save="f"'
     return energy, Report([is_finite, _known_to(error, "kinetic energy", cause)])
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 from ..model.medium import Medium
 from ..model.solution import Solution
 from ..support.checks import Check, Report
-from ..support.precision import compiled, in_float64
-from ..support.special import max_abs, relative
+from ..support.compilation import compiled
+from ..support.precision import in_float64
+from ..support.special import max_abs, safe_divide
 from ..velocity.quadrature import integrable
 
 T = TypeVar("T")
@@ -87,7 +88,7 @@ def quadrature_checks(solution: Solution) -> list[Check]:
     if solution.state.is_series:
         return [dataclasses.replace(in_v, warns=False)]
     masses = solution.state.mass_at_each_time(solution.frames, solution.density, solution.grid)
-    error = max_abs(relative(solution.density.sum(-1) * solution.grid.dx - masses, masses))
+    error = max_abs(safe_divide(solution.density.sum(-1) * solution.grid.dx - masses, masses))
     message = (
         "The cells of the grid resolve the mass only to {value:.1e}, and this diagnostic is a sum "
         "over them. Raise nx."

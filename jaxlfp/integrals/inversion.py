@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..support.arguments import Scalar
 from ..support.precision import matmul
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .filon import real_integral
 from .panels import Panels
 
@@ -82,7 +82,9 @@ class Inverse(eqx.Module):
         pairs = jnp.stack([sizes[:, 0] + sizes[:, 1], sizes[:, -1] + sizes[:, -2]])
         whole, rough = matmul(pairs, fixed.panels.halves)
         largest, roughest = max_abs(pairs[:, 1:], axis=1)
-        error = jnp.maximum(relative(rough, whole), _TAIL_WEIGHT * relative(roughest, largest))
+        error = jnp.maximum(
+            safe_divide(rough, whole), _TAIL_WEIGHT * safe_divide(roughest, largest)
+        )
         return 2 * whole / math.pi, error
 
 

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from ..support.arguments import Scalar
 from ..support.precision import real_product
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 
 _JUST_OUTSIDE = 1.001  # A limit of exactly 1 would halve the derivative at an edge.
 
@@ -88,7 +88,7 @@ class Panels(eqx.Module):
             sizes = (jnp.abs(part.real) + jnp.abs(part.imag)).sum(-1) * self.halves
             return max_abs(sizes.reshape(len(sizes), -1).sum(-1))
 
-        return relative(integral(coefficients[..., -2:]), integral(coefficients[..., :2]))
+        return safe_divide(integral(coefficients[..., -2:]), integral(coefficients[..., :2]))
 
 
 def subdivide(edges: np.ndarray, parts: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from scipy import special
 
 from ..support.series import cos_pi, sin_pi
-from ..support.special import abs_power, mean_decay
+from ..support.special import abs_power, phi1
 from .panels import horner
 
 # The trapezoid rule in t, where ln u = t − exp(−t), for integrals of u^{α−1}·exp(−u).
@@ -82,7 +82,7 @@ class Tails(eqx.Module):
         wide = jnp.where(is_wide, width, distance)
         further, far, _ = terms(distance + wide)
         difference = (near / p - far / further) / wide
-        return jnp.where(is_wide, difference, near * mean_decay(p * width)).sum(0), size
+        return jnp.where(is_wide, difference, near * phi1(-p * width)).sum(0), size
 
     def light(self, x: Points, width: Points | None) -> tuple[Points, Bool[Array, " n"]]:
         """The density for S = 1 at x, or in bins around x, and where that is in a light tail."""
@@ -146,7 +146,7 @@ class Tails(eqx.Module):
         y = step * np.arange(0.5, 48)[:, None]
         p, logarithm = saddle * (1 + 1j * y), log_p + jnp.log(1 + y**2) / 2 + 1j * jnp.arctan(y)
         exponent = _dot(rates, [jnp.exp(n * logarithm) for n in self.indices]) - p * distance
-        values = jnp.exp(exponent) * (1.0 if width is None else mean_decay(p * width))
+        values = jnp.exp(exponent) * (1.0 if width is None else phi1(-p * width))
         return values.real.sum(0) * step * saddle / math.pi, height > 16
 
 

@@ -7,7 +7,7 @@ from ..model.problem import Equation, Problem
 from ..model.state import Outcome
 from ..support.arguments import as_float
 from ..support.checks import Report
-from ..support.precision import compiled_quickly
+from ..support.compilation import compiled_quickly
 from .compiled import PreparedRun
 from .higher_dimensions.solve import SpaceRefinement, bytes_in_space
 from .initial import Start

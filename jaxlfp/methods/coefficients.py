@@ -18,7 +18,7 @@ from ..model.scan import SCAN_INTERVALS, OfX, Scan, scan_function
 from ..support.arguments import as_float
 from ..support.checks import Check
 from ..support.host import Numbers, detach, numpy_for, on_host
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced
 
 
@@ -202,5 +202,5 @@ class Variation(NamedTuple):
             "resolve: they miss {value:.1e} of its integral."
         )
         return Check(
-            ~(error > uncertainty + tolerance * integral), relative(error, integral), message
+            ~(error > uncertainty + tolerance * integral), safe_divide(error, integral), message
         )

@@ -23,9 +23,9 @@ from ..stepping.scheme import Scheme
 from ..support.arguments import Scalar, brief
 from ..support.checks import Check
 from ..support.chunks import over_times
+from ..support.compilation import compiled, compiled_quickly, in_numpy_if_known
 from ..support.forward import forward_if_one_varies
-from ..support.precision import compiled, compiled_quickly, in_numpy_if_known
-from ..support.special import max_abs, relative, unit_phase
+from ..support.special import max_abs, safe_divide, unit_phase
 from ..transforms.characteristics import trace_characteristic
 from ..velocity.collision import VelocityQuadrature, collision_matrix
 from ..velocity.nodal import NODAL_TOLERANCE, Nodal
@@ -167,4 +167,4 @@ def _along_characteristics(
 
 @in_numpy_if_known
 def _relative_difference(density: Array, expected: Array) -> Float[Array, " nt"]:
-    return relative(max_abs(density - expected, -1), max_abs(expected, -1))
+    return safe_divide(max_abs(density - expected, -1), max_abs(expected, -1))

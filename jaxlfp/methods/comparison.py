@@ -8,7 +8,7 @@ import numpy as np
 from ..model.grid import centres, velocities
 from ..support.checks import Check
 from ..support.host import Numbers, numpy_for
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .releases import SampledProblem
 
 MASSES, DENSITY, F, FLUX = "the escaped mass", "the density", "f", "the flux"
@@ -112,7 +112,7 @@ class Comparison:
         )
         # Where all the mass is next to a singularity, its geometric mean stands for the peak.
         masses = sizes * self.weights
-        typical = relative((masses * xp.log(sizes + 1e-300)).sum(-1), masses.sum(-1))
+        typical = safe_divide((masses * xp.log(sizes + 1e-300)).sum(-1), masses.sum(-1))
         typical = xp.where(masses.any(-1), xp.exp(typical), 0.0)
         least = xp.where(abs(x) > lx, overall[:, None], typical[:, None])
         self.scale = xp.maximum(xp.maximum(self.size[:, None], least), sizes)
@@ -122,7 +122,7 @@ class Comparison:
             self.v = xp.append(velocities(grid.nv, grid.lv), state.ordinates.velocities())
             self.f = state.f_on(self.even, self.v)
             at_the_points = max_abs(self.density[:, : len(self.even)], axis=-1)
-            at_the_peak = xp.maximum(relative(self.size, at_the_points), 1.0)
+            at_the_peak = xp.maximum(safe_divide(self.size, at_the_points), 1.0)
             self.f_size = xp.maximum(max_abs(self.f, axis=(-2, -1)) * at_the_peak, self.least)
 
     @property
@@ -136,37 +136,39 @@ class Comparison:
         run, state, xp = self.run, self.run.state, numpy_for(self.run, other)
         change = self._change(other)
         density = xp.maximum(
-            max_abs(relative(change * self.is_judged, self.scale), axis=-1),
-            relative(change @ self.weights, self.size),
+            max_abs(safe_divide(change * self.is_judged, self.scale), axis=-1),
+            safe_divide(change @ self.weights, self.size),
         )
-        masses = relative(max_abs(state.escaped - other.state.escaped, axis=-1), self.total)
+        masses = safe_divide(max_abs(state.escaped - other.state.escaped, axis=-1), self.total)
         if np.isfinite(self.elapsed).all() or state.is_wall.all():  # Otherwise it may be infinite.
             in_the_mass = abs(state.mass() - other.state.mass())
-            masses = xp.maximum(masses, relative(in_the_mass, self.total))
-            density = xp.maximum(density, relative(in_the_mass, self.inside + self.least))
+            masses = xp.maximum(masses, safe_divide(in_the_mass, self.total))
+            density = xp.maximum(density, safe_divide(in_the_mass, self.inside + self.least))
         if state.first_mass is not None:  # Very long times lose some mass to round-off.
             held = state.mass() + state.escaped.sum(-1) + state.content.gone[:, 2]
-            masses = xp.maximum(masses, relative(abs(held - state.first_mass), self.total))
+            masses = xp.maximum(masses, safe_divide(abs(held - state.first_mass), self.total))
 
         # What leaves in the time so far counts against itself, or against the mass that is left.
         t = np.nan_to_num(self.elapsed, posinf=0.0)[:, None] * state.is_wall
         leaving = xp.maximum(abs(t * run.escape_rate).sum(-1), self.inside + self.least)
-        flux = relative(max_abs(t * (run.escape_rate - other.escape_rate), axis=-1), leaving)
+        flux = safe_divide(max_abs(t * (run.escape_rate - other.escape_rate), axis=-1), leaving)
         if run.flux is not None:
             ours, theirs = (each.flux_at(self.x) * self.is_judged for each in (run, other))
             negligible = 0.1 * self.size * self.lx * self.crossing_rate
             size = xp.maximum(max_abs(ours, axis=-1), negligible)
-            flux = xp.maximum(flux, relative(max_abs(ours - theirs, axis=-1), size))
+            flux = xp.maximum(flux, safe_divide(max_abs(ours - theirs, axis=-1), size))
         errors = {MASSES: masses, DENSITY: density / self.leeway, FLUX: flux / self.leeway}
         if self.f_size is not None:
             in_f = max_abs(self.f - other.state.f_on(self.even, self.v), axis=-1)
             in_f = max_abs(in_f * self.is_judged[: len(self.even)], axis=-1)
-            errors[F] = relative(in_f, self.f_size) / self.leeway
+            errors[F] = safe_divide(in_f, self.f_size) / self.leeway
         return errors
 
     def unresolved(self, other: Snapshots, allowed: float) -> Any:
         """Which cells are exempt from the tolerance, and differ from another run by this much."""
-        errors = max_abs(relative(self._change(other), self.scale * self.leeway[:, None]), axis=0)
+        errors = max_abs(
+            safe_divide(self._change(other), self.scale * self.leeway[:, None]), axis=0
+        )
         return self.by_cell(self.is_exempt & (errors > allowed)).any(-1)
 
     def by_cell(self, values: Any) -> Any:

@@ -32,8 +32,8 @@ from ..stepping.step_control import (
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
-from ..support.host import detach, known, numpy_for, on_device, on_host
-from ..support.precision import compiled, compiled_quickly
+from ..support.compilation import compiled, compiled_quickly
+from ..support.host import as_numpy, detach, numpy_for, on_device, on_host
 from ..support.special import max_abs
 from .initial import Start
 from .on_a_line.refinement import FourierMethod
@@ -125,12 +125,12 @@ class ControlledMethod(FourierMethod, SteppingMethod):
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
     ) -> tuple[ForceVariation | None, Check]:
         """How the force changes in time, if it does, and the check that it is finite."""
-        field, variation, is_finite = equation.field, None, known(True)
+        field, variation, is_finite = equation.field, None, as_numpy(True)
         if field is not None:
             force = on_host(applied_force(field, span[0], grid.as_data()))
             is_finite = numpy_for(force).isfinite(force).all()
         if field is not None and field.changes:
-            jumps = known(self.jumps), self.control.seeks_jumps
+            jumps = as_numpy(self.jumps), self.control.seeks_jumps
             medium, inertia = Medium(**equation.numbers), self.inertia(equation)
             variation = _variation(field, grid.as_data(), span, medium, inertia, *jumps)
             is_finite = is_finite & on_host(variation.finite)
@@ -209,7 +209,7 @@ class FinishedRun(NamedTuple):
         """
         task, run, estimate = self.task, self.controlled.run, detach(self.controlled.estimate)
         fields, resolution = task.scheme.conclude(on_device(run.records))
-        errors = [known(0.0), known(0.0), self.error_in_the_waves, known(from_filaments)]
+        errors = [as_numpy(0.0), as_numpy(0.0), self.error_in_the_waves, as_numpy(from_filaments)]
         if self.field is not None and self.grid.nx > 1:
             begin, first, later = detach((task.start, task.first["density"], fields["density"]))
             xp = numpy_for(begin, first, later, task.plan)

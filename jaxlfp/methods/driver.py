@@ -17,9 +17,10 @@ from ..model.state import Outcome
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import FOR_SAMPLERS, Report, Severity, refuse_early, throwing
+from ..support.compilation import standard_rules
 from ..support.errors import AccuracyError
 from ..support.host import detach
-from ..support.precision import in_float64, standard_rules
+from ..support.precision import in_float64
 from ..support.tracing import is_staging, is_traced, known_equal
 from .catalogue import default_method, defaults
 from .control import ControlledMethod

@@ -19,8 +19,8 @@ from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.host import known, on_host
-from ..support.precision import compiled
+from ..support.compilation import compiled
+from ..support.host import as_numpy, on_host
 from ..support.tracing import known_equal
 from ..transforms.characteristics import EvolvedSpectrum
 from ..transforms.sampled import tabulation_bytes
@@ -89,7 +89,7 @@ class Exact(ClosedFormMethod):
         last = EvolvedSpectrum(
             **equation.numbers,
             origin=start.state,
-            wavenumbers=known(grid.wavenumbers),
+            wavenumbers=as_numpy(grid.wavenumbers),
             elapsed=elapsed[-1],
             refine=self.refine,
             push=None if equation.linear is None else push_and_stiffness(equation.linear)[0],

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..integrals.octaves import OctaveGrid
 from ..integrals.panels import rule
+from ..support.compilation import in_numpy_if_known
 from ..support.host import Numbers, detach, numpy_for
-from ..support.precision import in_numpy_if_known
 from ..support.special import max_abs
 
 LEFT, RIGHT, EITHER, NEITHER = range(4)

@@ -17,7 +17,8 @@ from ..stepping.scheme import Scheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.precision import compiled_quickly, matmul
+from ..support.compilation import compiled_quickly
+from ..support.precision import matmul
 from ..support.special import max_abs
 from ..velocity import parity
 from ..velocity.collision import VelocityQuadrature, resolvent

@@ -32,7 +32,7 @@ from ..model.solution import Solution
 from ..model.state import State
 from ..support.arguments import Scalar, as_float
 from ..support.checks import Check
-from ..support.precision import compiled, compiled_quickly
+from ..support.compilation import compiled, compiled_quickly
 from ..support.special import max_abs
 from ..transforms.sampled import NODES_IN_A_PANEL, from_samples, sample_velocities
 from ..transforms.spectrum import Mixture, Spectrum, SpectrumTable

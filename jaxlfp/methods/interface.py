@@ -16,8 +16,8 @@ from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..support import arguments
 from ..support.checks import Check, refuse_early
+from ..support.compilation import standard_rules
 from ..support.host import numpy_for
-from ..support.precision import standard_rules
 from ..support.tracing import is_traced
 from .open_line.propagators import KineticPropagator, Propagator
 from .refinement import Refinement

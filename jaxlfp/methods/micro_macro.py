@@ -19,8 +19,9 @@ from ..stepping.scheme import Scheme
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.compilation import compiled_quickly
 from ..support.host import numpy_for
-from ..support.precision import compiled_quickly, matmul, real_product
+from ..support.precision import matmul, real_product
 from ..support.special import abs_power
 from ..velocity import parity
 from ..velocity.collision import VelocityQuadrature, resolvent

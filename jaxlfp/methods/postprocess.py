@@ -12,8 +12,8 @@ from ..model.state import Fields, Outcome
 from ..stepping.step_control import DIVERGES
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report, all_hold
-from ..support.host import detach, known, numpy_for, on_device, on_host
-from ..support.precision import compiled_quickly, in_numpy_if_known
+from ..support.compilation import compiled_quickly, in_numpy_if_known
+from ..support.host import as_numpy, detach, numpy_for, on_device, on_host
 from ..support.special import at_least_zero, max_abs
 from ..support.tracing import is_traced
 from ..velocity.collision import VelocityQuadrature
@@ -62,7 +62,7 @@ _weights = compiled_quickly(weights)
 def equilibrium_and_weights(medium: Medium, grid: Grid) -> Fields:
     """The fields "equilibrium" and "weights", on the velocities of this grid."""
     if medium.friction is None or medium.noise is None:
-        return {"weights": _weights(medium.s, grid.nv, known(grid.lv))}
+        return {"weights": _weights(medium.s, grid.nv, as_numpy(grid.lv))}
     measure, detached = on_host(VelocityQuadrature.of(medium, grid)), detach(medium)
     # Where a traced friction or noise turns out to be 0, the array cannot be left out.
     exists, equilibrium = has_equilibrium(detached).holds, measure.equilibrium
@@ -77,7 +77,7 @@ def without_negative_noise(fields: Fields) -> Fields:
     The equation is linear, so a user may solve for a difference that has both signs.
     """
     density = fields.get("density")
-    if density is None or (not is_traced(density) and np.min(known(density)) >= 0):
+    if density is None or (not is_traced(density) and np.min(as_numpy(density)) >= 0):
         return fields
     density = _clipped(density, detach(fields.get("error", np.zeros(()))))
     return fields | {"density": on_device(density)}

@@ -23,8 +23,8 @@ from ..model.sampling import evaluate, without_overflow
 from ..model.scan import OfX, distinct
 from ..model.solution import Solution
 from ..support.checks import Check
-from ..support.host import Numbers, detach, known, numpy_for, on_host
-from ..support.precision import compiled_quickly
+from ..support.compilation import compiled_quickly
+from ..support.host import Numbers, as_numpy, detach, numpy_for, on_host
 from ..support.special import max_abs
 from ..support.tracing import is_concrete, is_traced
 from ..velocity.quadrature import weights
@@ -118,7 +118,7 @@ class Release:
             self._take_function(given if wall is None else of_x_and_v(given))
         else:
             self.grid.require_table(name, given.shape)
-            in_v = on_host(_weights(self.problem.s, self.grid.nv, known(self.grid.lv)))
+            in_v = on_host(_weights(self.problem.s, self.grid.nv, as_numpy(self.grid.lv)))
             self._take_table(Table(given, self.problem.s, self.grid), on_host(given) @ in_v)
         for profile in self.profiles if "open" in self.problem.ends else ():
             self._extend_to(profile.scan.x, profile.scan.values)

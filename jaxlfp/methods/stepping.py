@@ -17,14 +17,9 @@ from ..stepping.schedule import MOST_STEPS, Schedule, schedule
 from ..stepping.scheme import Scheme, Stepper
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
+from ..support.compilation import compiled_quickly, in_numpy_if_known, standard_rules
 from ..support.host import detach, on_device, on_host
-from ..support.precision import (
-    HOW_TO_ENABLE,
-    compiled_quickly,
-    float64_is_on,
-    in_numpy_if_known,
-    standard_rules,
-)
+from ..support.precision import HOW_TO_ENABLE, float64_is_on
 from ..support.progress import is_shown
 from ..support.tracing import is_concrete
 from .compiled import CompiledMethod, PreparedRun, postprocessed

@@ -15,7 +15,7 @@ from ..model.grid import centres
 from ..model.state import Fields, Outcome, State
 from ..support.checks import Check, Report, all_hold, refuse_early
 from ..support.host import detach, numpy_for, on_device
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced, is_transformed
 from .cell_state import NodalMass
 from .coefficients import force_at
@@ -115,7 +115,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         # The shares that leave by each wall are compared too, since two means may agree by chance.
         is_wall = np.array(self.problem.ends) != "open"
         shares = max_abs((fine.escape_rate - other.escape_rate) * is_wall, axis=-1)
-        in_the_mean = relative(abs(fine.value - other.value), abs(fine.value))
+        in_the_mean = safe_divide(abs(fine.value - other.value), abs(fine.value))
         return {MASSES: numpy_for(shares).maximum(shares, in_the_mean)}
 
     def estimate(self, level: Level, fine: Snapshots, coarse: Snapshots, comparison: Any) -> Errors:
@@ -175,7 +175,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         kept = numpy_for(state).where(is_reported, state.clipped(gone), gone)
         # What that adds is taken from all the rest, so the total stays the same.
         total = (state.cells.weights * state.nodal_density).sum((-2, -1)) + kept.sum(-1)
-        factor = 1 - relative((kept - gone).sum(-1), total)
+        factor = 1 - safe_divide((kept - gone).sum(-1), total)
         content = NodalMass(values * factor[:, None, None, None], kept * factor[:, None])
         final = NodalMass((values[-1] if last is None else last) * factor[-1], content.gone[-1])
         return state.at_frame(content), state.at_frame(final)

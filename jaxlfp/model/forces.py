@@ -15,10 +15,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
-from ..support.host import Numbers, detach, known, on_host
-from ..support.precision import compiled, compiled_quickly, opaque
+from ..support.compilation import compiled, compiled_quickly
+from ..support.host import Numbers, as_numpy, detach, on_host
+from ..support.precision import opaque
 from ..support.program import Program, users_program
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced
 from .grid import Grid, centres
 from .parameters import physical
@@ -63,7 +64,7 @@ def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar
     if isinstance(linear, Harmonic):
         stiffness, centre = on_host((linear.stiffness, linear.centre))
         return stiffness * centre, stiffness
-    zero = known(0.0)
+    zero = as_numpy(0.0)
     return zero if linear is None else on_host(arguments.as_float(linear)), zero
 
 
@@ -201,7 +202,7 @@ def _hidden(function: External, lx: float) -> Scalar | float:
             return _known_spikes(_KeyedProgram(known_program.key, known_program), lx)
         stand_ins = (_with_stand_ins(known_program, value) for value in _STAND_INS)
         is_suspect = any(_known_spikes(_KeyedProgram(each.key, each), lx) for each in stand_ins)
-    return _spikes(known_program, known(lx)) if is_suspect else 0.0
+    return _spikes(known_program, as_numpy(lx)) if is_suspect else 0.0
 
 
 def _with_stand_ins(program: Program, value: float) -> Program:
@@ -220,7 +221,7 @@ class _KeyedProgram:
 
 @functools.lru_cache(maxsize=16)
 def _known_spikes(force: _KeyedProgram, lx: float) -> float:
-    return float(_spikes(force.program, known(lx)))
+    return float(_spikes(force.program, as_numpy(lx)))
 
 
 @compiled
@@ -233,7 +234,7 @@ def _spikes(force: Program, lx: Any) -> Scalar:
 
     offsets = centres(SCAN_INTERVALS // FINE_POINTS, 1 / FINE_POINTS)
     peaks = jax.lax.map(peak, opaque(offsets))
-    return relative(jnp.maximum(peaks.max() - 2 * peaks.min(), 0.0), peaks.max())
+    return safe_divide(jnp.maximum(peaks.max() - 2 * peaks.min(), 0.0), peaks.max())
 
 
 def _trace(function: External, nx: int) -> Program:

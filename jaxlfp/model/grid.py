@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
-from ..support.host import known, numpy_for
+from ..support.host import as_numpy, numpy_for
 from ..support.precision import float64_is_on
 from ..support.quantities import plain
 from ..support.tracing import is_staging
@@ -157,7 +157,7 @@ class Grid(eqx.Module):
 
     def in_v(self) -> "Grid":
         """The velocities with a single cell, so that one program serves every nx, lx and lv."""
-        return type(self)(1, self.nv, known(math.pi), self.lv).as_data()
+        return type(self)(1, self.nv, as_numpy(math.pi), self.lv).as_data()
 
     @property
     def volume(self) -> float:

@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..support.arguments import real_array
 from ..support.checks import Check, Report, all_hold
 from ..support.chunks import over_times
+from ..support.compilation import compiled
 from ..support.host import detach, on_host
-from ..support.precision import compiled, in_float64
+from ..support.precision import in_float64
 from ..support.special import at_least_zero, max_abs
 from .boundaries import not_wrapped
 from .grid import Grid

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import numpy_for
-from ..support.special import abs_power, mean_decay, quotient
+from ..support.special import abs_power, phi1, quotient
 from ..support.tracing import is_traced
 from .parameters import in_range, physical
 
@@ -86,7 +86,7 @@ class Medium(eqx.Module):
     def spread(self, elapsed: Any) -> Scalar:
         """The width in v that a cold beam gains in this time. It tends to the thermal speed."""
         index, tau = 2 * self.s, self.tau(elapsed)
-        gathered = index * tau * mean_decay(index * self.friction * tau)
+        gathered = index * tau * phi1(-index * self.friction * tau)
         return abs_power(self.noise * gathered, 1 / index)
 
     def with_skew(self, even: Any, odd: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.host import known, numpy_for, on_host
+from ..support.host import as_numpy, numpy_for, on_host
 from ..support.printing import with_values
 from ..support.quantities import plain
 from ..support.tracing import is_traced
@@ -370,7 +370,7 @@ class Equation(Medium):
         """
         if self.field is None:
             return {}
-        force = on_host(applied_force(self.field, known(0.0), grid.as_data()))
+        force = on_host(applied_force(self.field, as_numpy(0.0), grid.as_data()))
         rows = numpy_for(force).broadcast_to(force, (times, grid.nx))
         return {"E": rows, "time_error": np.zeros(times), "steps": np.zeros((), int)}
 

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from ..support.checks import Check
 from ..support.precision import matmul
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .grid import Grid
 from .sampling import OFFSET, Columns, GridSamples, parts_of_a_cell
 
@@ -39,7 +39,7 @@ def decayed(name: str, at_the_edge: Any, highest: Any, grid: Grid) -> list[Check
     `at_the_edge` is its size there, and `highest` its peak. A small ratio misses the tolerance,
     and a larger one is invalid.
     """
-    share = relative(at_the_edge, highest)
+    share = safe_divide(at_the_edge, highest)
     cause = f"The {name} is still {{value:.1e}} of its peak at the edge of the window, ±{grid.lx:g}"
     return [
         Check(
@@ -70,7 +70,7 @@ def resolved_in_x(
     size = functools.reduce(
         jnp.maximum, (max_abs(t.at_centres[:, chosen.between]) for t in terms), largest_error
     )
-    error = relative(largest_error, size)
+    error = safe_divide(largest_error, size)
     all_zero = (
         "initial is 0 at every point where it was sampled. If it is not meant to be, it is too "
         "narrow to be resolved, or lies outside the domain. Use a Point, or change lx or lv."

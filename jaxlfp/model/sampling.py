@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..support.arguments import as_float, real_array
+from ..support.compilation import compiled, compiled_quickly
 from ..support.host import on_host
 from ..support.meshes import on_mesh_of
-from ..support.precision import compiled, compiled_quickly
 from ..support.program import Program
 from ..support.special import max_abs
 from ..support.tracing import is_staging, is_traced

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from ..model import interpolation
 from ..model.solution import Solution
 from ..model.state import State
-from ..support.precision import compiled, in_float64
+from ..support.compilation import compiled
+from ..support.precision import in_float64
 from .canvas import (
     add_legend,
     distribution_of,

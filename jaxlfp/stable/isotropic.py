@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import in_chunks
-from ..support.precision import compiled, matmul
+from ..support.compilation import compiled
+from ..support.precision import matmul
 from . import standard
 
 _NODES = 160

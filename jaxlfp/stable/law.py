@@ -13,8 +13,9 @@ from ..model.parameters import FINITE, POSITIVE, in_range, physical
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import all_hold
+from ..support.compilation import compiled, standard_rules
 from ..support.host import numpy_for, on_device, on_host
-from ..support.precision import compiled, in_float64, standard_rules
+from ..support.precision import in_float64
 from ..support.printing import with_values
 from ..support.tracing import is_traced
 from . import contour, standard, variates

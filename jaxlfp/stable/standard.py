@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..support.precision import compiled
+from ..support.compilation import compiled
 from ..support.tracing import is_concrete
 from . import contour
 from .table import FEW_POINTS, Function, evaluated

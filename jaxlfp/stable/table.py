@@ -21,7 +21,8 @@ from jaxtyping import Array, Float
 from ..integrals.panels import horner, rule
 from ..support import series
 from ..support.chunks import in_chunks
-from ..support.precision import matmul, standard_rules
+from ..support.compilation import standard_rules
+from ..support.precision import matmul
 from .contour import counts_from_s0, shift
 
 Function = Callable[[Array, Array, Array], Array]

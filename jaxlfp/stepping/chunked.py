@@ -19,8 +19,8 @@ from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Report, refuse_early
 from ..support.chunks import scan_in_blocks, stacked
+from ..support.compilation import compiled, compiled_quickly
 from ..support.host import Numbers, on_host
-from ..support.precision import compiled, compiled_quickly
 from ..support.progress import progress_bar
 from .loop import Run, Runner, blank_records, cross_interval
 from .schedule import SAME_SIZE, Schedule

@@ -26,7 +26,7 @@ from ..model.medium import Medium
 from ..support.arguments import Scalar
 from ..support.host import numpy_for
 from ..support.precision import matmul, opaque
-from ..support.special import abs_power, max_abs, relative
+from ..support.special import abs_power, max_abs, safe_divide
 from .schedule import Schedule
 from .scheme import perturbation_amplitude
 
@@ -157,7 +157,7 @@ class ForceVariation(eqx.Module):
         since_end = plan.saved_times[:, None] - self.edges[1:]
         # Diffusion sets in only after about two collision times.
         decay = xp.exp(-self.decay_rate * xp.maximum(since_end - 2 * self.inertia, 0.0))
-        contrast = relative(max_abs(density), perturbation_amplitude(density))
+        contrast = safe_divide(max_abs(density), perturbation_amplitude(density))
         return (phase_error * xp.maximum(contrast * decay, _UNDAMPED_SHARE)).sum(-1)
 
     def missed_near(self, t: Scalar, dt: Scalar) -> Scalar:
@@ -171,14 +171,14 @@ class ForceVariation(eqx.Module):
 
     def constant_until(self, t: Scalar) -> Scalar:
         """The time up to which the force stays as it is at `t`, but for its jumps."""
-        place = relative(t - self.edges[0], self.edges[-1] - self.edges[0]) * SAMPLES - 0.5
+        place = safe_divide(t - self.edges[0], self.edges[-1] - self.edges[0]) * SAMPLES - 0.5
         return self.next_change[jnp.clip(place.astype(int), 0, SAMPLES - 1)]
 
     def _phase_error(self, impulses: Float[Array, " bins"], t: Array) -> Array:
         """k times the displacement that each impulse has caused by t: the lowest mode's error."""
         xp = numpy_for(self, impulses, t)
         since_start = xp.maximum(t - self.edges[:-1], 0.0)
-        moved = -xp.expm1(-relative(since_start, self.inertia))
+        moved = -xp.expm1(-safe_divide(since_start, self.inertia))
         moved = xp.where(self.inertia == 0, since_start > 0, moved)
         return self.wavenumber * impulses * self.mobility * moved
 
@@ -187,7 +187,7 @@ class ForceVariation(eqx.Module):
         xp = numpy_for(self, starts, ends, sizes)
         overlaps = (ends[:, None] > self.edges[:-1]) & (starts[:, None] < self.edges[1:])
         steps = max_abs(xp.where(overlaps, sizes[:, None], 0.0), axis=0)
-        lags = relative(steps * SAMPLES, self.edges[-1] - self.edges[0])
+        lags = safe_divide(steps * SAMPLES, self.edges[-1] - self.edges[0])
         level = xp.clip(xp.log2(lags), 0, _LEVELS - 1)
         below = xp.clip(level.astype(int), 0, _LEVELS - 2)
         lower, upper = (self.impulses[row, np.arange(_BINS)] for row in (below, below + 1))

@@ -16,7 +16,7 @@ from ..model import memory
 from ..model.state import Fields
 from ..support import device, loops
 from ..support.checks import Report
-from ..support.precision import compiled
+from ..support.compilation import compiled
 from .schedule import SAME_SIZE, Schedule, StepBounds
 from .scheme import Scheme
 from .step_doubling import ControllerState

@@ -18,9 +18,9 @@ from ..model.sampling import FINE_POINTS, parts_of_a_cell
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.chunks import over_times
-from ..support.host import detach, finite_or, known, numpy_for, on_host
-from ..support.precision import compiled, compiled_quickly
-from ..support.special import max_abs, relative
+from ..support.compilation import compiled, compiled_quickly
+from ..support.host import as_numpy, detach, finite_or, numpy_for, on_host
+from ..support.special import max_abs, safe_divide
 
 _TIMES = 1024  # A time-dependent force is sampled this often, each time at other points.
 _STENCIL = np.arange(-4, 5)
@@ -38,10 +38,10 @@ def error_in_last_modes(sizes: Float[Array, "nt nk"], nx: int, floor: float) -> 
         max_abs(sizes[:, max(1, end + 1 - count) : end + 1], axis=-1) for end in (last, last // 2)
     )
     # The modes that follow are summed as a geometric series, which for a power law has many terms.
-    ratio = relative(top, middle + top) ** (2 / max(last, 1))
+    ratio = safe_divide(top, middle + top) ** (2 / max(last, 1))
     terms = xp.where(middle > 0, xp.maximum(ratio / (1 - ratio + 1 / nx), 1.0), 1.0)
     size = xp.maximum(sizes[:, 1:].sum(-1), floor * sizes[:, 0])
-    return max_abs(relative(top * terms, max_abs(size)))
+    return max_abs(safe_divide(top * terms, max_abs(size)))
 
 
 def errors_from_a_force(
@@ -49,14 +49,14 @@ def errors_from_a_force(
 ) -> tuple[Scalar, Scalar]:
     """The errors in the force and in the flux E·ρ, given ρ from the first time to the last."""
     field, times, density = detach((field, times, density))
-    data, in_force = grid.as_data(), known(0.0)
+    data, in_force = grid.as_data(), as_numpy(0.0)
     if field.is_pointwise:
         # A time-dependent force takes many more samples, which repay an optimised program.
         judge = _error_in_changing_force if field.changes else _error_in_constant_force
         in_force = on_host(judge(field, data, times[0], times[-1], max_abs(density, axis=0)))
     sizes = over_times(_aliased_flux, (times[1:], density[1:]), field, data, quickly=True)[0]
     xp, is_later = numpy_for(sizes, times, field), times[1:, None] > times[0]
-    in_flux = relative(*max_abs(sizes * is_later, axis=0))
+    in_flux = safe_divide(*max_abs(sizes * is_later, axis=0))
     return xp.maximum(in_force, on_host(field.hidden_share)), in_flux
 
 
@@ -100,7 +100,7 @@ def _error_in_force(
     instants = first + (last - first) * (np.arange(count) + 0.5) / count
 
     at_an_end = np.minimum(np.arange(grid.nx), np.arange(grid.nx)[::-1]) < _STENCIL.max()
-    occupied = relative(max_abs(jnp.where(at_an_end, density, 0.0)), max_abs(density))
+    occupied = safe_divide(max_abs(jnp.where(at_an_end, density, 0.0)), max_abs(density))
     importance = jnp.where(at_an_end, occupied, 1.0)
 
     def interpolation_errors(point: tuple[Scalar, Scalar, Array]) -> Array:
@@ -117,7 +117,7 @@ def _error_in_force(
     found = field.for_each(interpolation_errors, (instants, offsets, lagrange(_STENCIL, offsets)))
     # A force that changes may be large only briefly, so there the worst moment counts.
     errors = max_abs(found[:, :2], axis=0) if field.changes else found[:, :2].mean(0)
-    return relative(math.pi * errors.min(), max_abs(found[:, 2]))
+    return safe_divide(math.pi * errors.min(), max_abs(found[:, 2]))
 
 
 _error_in_changing_force = compiled(_error_in_force)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..support.arguments import Scalar
-from ..support.host import known, numpy_for, running_max
+from ..support.host import as_numpy, numpy_for, running_max
 
 MOST_STEPS = 10**9
 # Steps that differ by less than this share differ only through round-off in the saved times.
@@ -118,7 +118,7 @@ def schedule(
     ends, saved = times, None
     if stops := {jump for jump in jumps if start < jump < times[-1]} - set(times):
         ends = tuple(sorted({*times, *stops}))
-        saved = known(np.searchsorted(ends, times))
+        saved = as_numpy(np.searchsorted(ends, times))
     spans = np.diff((start, *ends))
     counts = count_steps(spans, dt)
     bounds = None
@@ -131,7 +131,7 @@ def schedule(
             same_count=bool((taken == counts.max()).all()),
             same_size=bool(np.allclose(sizes, sizes[:1], rtol=SAME_SIZE, atol=0)),
         )
-    return Schedule(known(ends), known(spans), known(counts), bounds, saved)
+    return Schedule(as_numpy(ends), as_numpy(spans), as_numpy(counts), bounds, saved)
 
 
 def margin(t: Scalar, dt: Scalar) -> Scalar:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from ..model.state import Fields, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.compilation import compiled
 from ..support.host import numpy_for
-from ..support.precision import compiled
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .schedule import Schedule
 
 # The floor of `perturbation_amplitude`, as a share of the largest density.
@@ -66,7 +66,7 @@ class ControlledScheme(Scheme):
     def difference(self, one: Fields, other: Fields) -> Float[Array, " nt"]:
         """The difference of two runs at each saved time, relative to `perturbation_amplitude`."""
         change = max_abs(one["density"] - other["density"], axis=-1)
-        return relative(change, perturbation_amplitude(one["density"]))
+        return safe_divide(change, perturbation_amplitude(one["density"]))
 
     def error_beside_the_density(self, records: Fields, is_later: Array) -> Scalar | float:
         """An error from the grid in x that the saved densities do not show, on their scale."""

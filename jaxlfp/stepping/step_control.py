@@ -26,9 +26,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..model.state import Fields
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..support.host import detach, known, numpy_for, on_host
+from ..support.compilation import in_numpy_if_known
+from ..support.host import as_numpy, detach, numpy_for, on_host
 from ..support.loops import tree_where
-from ..support.precision import in_numpy_if_known
 from ..support.special import max_abs
 from .discontinuities import ForceVariation
 from .loop import Run, Runner
@@ -324,7 +324,7 @@ class AdaptiveStep(StepControl):
     @property
     def _limits(self) -> "_Limits":
         enough = max(self.tolerance, self.pause_at)
-        return _Limits(*map(known, (self.tolerance, enough, self.max_steps)))
+        return _Limits(*map(as_numpy, (self.tolerance, enough, self.max_steps)))
 
     def _search_from(
         self, first: _Search, task: Integration, detached: Integration, runner: Runner

@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..support.arguments import Scalar
+from ..support.compilation import compiled
 from ..support.host import numpy_for
 from ..support.loops import tree_where, while_loop
-from ..support.precision import compiled
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .discontinuities import ForceVariation
 from .schedule import SLACK, Schedule
 from .scheme import AdaptiveScheme, SymmetricScheme, perturbation_amplitude
@@ -162,13 +162,13 @@ class StepDoublingController(eqx.Module):
         # An error outside the density, such as an instability at large ξ, gets a small weight.
         in_state = 1e-3 * _change(*pair)
         in_density = jnp.maximum(max_abs(coarse - fine), self.scheme.latent_error(*pair))
-        error = jnp.maximum(relative(in_density, height), in_state)
+        error = jnp.maximum(safe_divide(in_density, height), in_state)
         # Extrapolation squares the error of a step.
         goal = self.tolerance ** (0.5 if isinstance(self.scheme, SymmetricScheme) else 1.0)
         error /= jnp.minimum(_LOCAL_TOLERANCE_FACTOR * goal, _LARGEST_ERROR)
         if self.variation is None:
             return error
-        missed = self.variation.missed_near(t, dt) * relative(max_abs(fine), height)
+        missed = self.variation.missed_near(t, dt) * safe_divide(max_abs(fine), height)
         return jnp.maximum(error, missed / (_LOCAL_TOLERANCE_FACTOR * self.tolerance))
 
     def best_factor(self, error: Scalar) -> Scalar:
@@ -300,4 +300,4 @@ def _constant_until(controller: StepDoublingController, t: Scalar) -> Scalar:
 
 def _change(one: PyTree, other: PyTree) -> Scalar:
     """The largest difference between two states, relative to the first."""
-    return relative(max_abs(one.values - other.values), max_abs(one.values))
+    return safe_divide(max_abs(one.values - other.values), max_abs(one.values))

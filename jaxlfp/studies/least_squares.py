@@ -21,8 +21,8 @@ from ..model.observations import Observations
 from ..model.solution import Solution
 from ..support import arguments
 from ..support.checks import Report, warn
+from ..support.compilation import standard_rules
 from ..support.host import on_device
-from ..support.precision import standard_rules
 from .coordinates import Coordinates, Vector, unflattened
 from .data_sets import DataSet
 from .inference import estimates, warn_of_doubts

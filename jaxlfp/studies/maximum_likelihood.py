@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike
 
 from ..data.records import Experiment, Records
 from ..support.checks import Report
+from ..support.compilation import compiled, standard_rules
 from ..support.host import on_device
-from ..support.precision import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..model.interpolation import density_at_pairs
+from ..support.compilation import compiled
 from ..support.host import numpy_for
-from ..support.precision import compiled
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet

@@ -13,9 +13,10 @@ from ..model.problem import Equation, Problem, validate
 from ..model.solution import Solution
 from ..solver import solve
 from ..support import arguments, loops
+from ..support.compilation import compiled
 from ..support.errors import AccuracyError
-from ..support.precision import compiled, in_float64
-from ..support.special import relative
+from ..support.precision import in_float64
+from ..support.special import safe_divide
 from ..velocity.parity import unfold
 
 _MOST_STEPS = 10**6
@@ -70,7 +71,7 @@ def _count_steps(
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         before, steps, _ = carry
         after = step(before)
-        return after, steps + 1, relative(norm(after - before), unit)
+        return after, steps + 1, safe_divide(norm(after - before), unit)
 
     return loops.while_loop(
         lambda carry: (carry[2] > tolerance) & (carry[1] < _MOST_STEPS),

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..support.precision import compiled, standard_rules
+from ..support.compilation import compiled, standard_rules
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .misfit import Misfit, loss

@@ -17,9 +17,9 @@ from jaxtyping import Array, PyTree
 
 from . import device
 from .checks import Check, worst
+from .compilation import compiled, compiled_quickly
 from .forward import forward_if_one_varies
-from .host import Numbers, known, on_host
-from .precision import compiled, compiled_quickly
+from .host import Numbers, as_numpy, on_host
 from .tracing import is_concrete, is_staging
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ def scan_in_blocks(
     while begin < count:
         padded = np.minimum(np.arange(begin, begin + width), count - 1)
         block = jax.tree.map(operator.itemgetter(padded), rows)
-        carry, found = program(function, carry, block, known(count - begin), shared)
+        carry, found = program(function, carry, block, as_numpy(count - begin), shared)
         done = min(_count(found), count - begin)
         found = jax.tree.map(operator.itemgetter(slice(done)), _mostly_on_host(found, count))
         yield slice(begin, begin + done), carry, found

@@ -18,7 +18,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .precision import compiled
+from .compilation import compiled
 from .tracing import is_traced
 
 T = TypeVar("T")

@@ -25,7 +25,7 @@ def numpy_for(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def known(values: Any) -> Any:
+def as_numpy(values: Any) -> Any:
     """Concrete numbers as a NumPy array, which may stand wherever a JAX array does."""
     return np.asarray(values)
 

@@ -1,9 +1,8 @@
 """Every computation runs in float64, whatever JAX is set to."""
 
-import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ParamSpec, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import equinox as eqx
@@ -12,10 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from .host import on_host
-from .meshes import sharded_automatically
-from .store import OPTIMISED, UNOPTIMISED, Options, stored_jit
-from .tracing import is_concrete, is_traced
+from .tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,55 +37,6 @@ def real_product(values: Inexact[Array, "... n"], matrix: ArrayLike) -> Array:
 def opaque(constant: ArrayLike) -> Array:
     """A constant behind an optimisation barrier, which spares XLA slow constant folding."""
     return jax.lax.optimization_barrier(jnp.asarray(constant))
-
-
-@contextlib.contextmanager
-def standard_rules() -> Iterator[None]:
-    """A context with JAX's default promotion of types and ranks, and full-precision products.
-
-    The formulas then stay valid if a user has made promotion strict.
-    """
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.default_matmul_precision("highest"),
-    ):
-        yield
-
-
-def compiled(function: Callable[P, T], options: Options = OPTIMISED) -> Callable[P, T]:
-    """Compile a function, under the `standard_rules`. It suits work for each step or saved time."""
-
-    @functools.wraps(function)
-    def traced(*args: P.args, **kwargs: P.kwargs) -> T:
-        with standard_rules():
-            return sharded_automatically(lambda a, k: function(*a, **k), args, kwargs)
-
-    return stored_jit(traced, options)
-
-
-def compiled_quickly(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile a function without optimising it. It suits light work that is done once in a run."""
-    return compiled(function, UNOPTIMISED)
-
-
-def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a function to run on NumPy arrays, or to be compiled if its arguments are traced.
-
-    It suits checks and decisions, which then compile nothing whatever their shapes. The function
-    takes its array module from `numpy_for`.
-    """
-    staged = compiled(function)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not is_concrete((args, kwargs)):
-            return staged(*args, **kwargs)
-        args, kwargs = on_host((args, kwargs))
-        with np.errstate(all="ignore"), standard_rules():
-            return function(*args, **kwargs)
-
-    return call
 
 
 @runtime_checkable

@@ -16,7 +16,7 @@ from .host import detach, numpy_for
 from .series import cos_and_sin
 from .tracing import is_traced
 
-# For z below _SMALL the closed forms of φ₁ and φ₂ cancel, and _TERMS of their series are used.
+# For |z| below _SMALL the closed forms of φ₁ and φ₂ cancel, and _TERMS of their series are used.
 _SMALL, _TERMS = 0.05, 8
 HYPERBOLIC_SERIES_LIMIT = 0.1
 """The largest |z²| for which `hyperbolic_series` is accurate to round-off."""
@@ -33,7 +33,7 @@ def gamma(x: ArrayLike) -> Array:
     return jnp.exp(jax.scipy.special.gammaln(x)) if is_traced(x) else scipy.special.gamma(x)
 
 
-def relative(difference: ArrayLike, size: ArrayLike) -> Array:
+def safe_divide(difference: ArrayLike, size: ArrayLike) -> Array:
     """difference/size, or just the difference where size is 0."""
     return difference / numpy_for(size).where(size == 0, 1.0, size)
 
@@ -45,33 +45,33 @@ def at_least_zero(values: Any) -> Array:
 
 def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> Array:
     """top/bottom, or else `otherwise` where bottom is 0, with derivatives of 0 there."""
-    return numpy_for(top, bottom).where(bottom == 0, otherwise, relative(top, bottom))
+    return numpy_for(top, bottom).where(bottom == 0, otherwise, safe_divide(top, bottom))
 
 
-def mean_decay(z: Array) -> Array:
-    """φ₁(−z) = (1 − exp(−z))/z, the mean of exp(−u) for u from 0 to z. It needs Re z ≥ 0."""
+def phi1(z: Array) -> Array:
+    """φ₁(z) = (exp(z) − 1)/z, the mean of exp(u) for u from 0 to z. It needs Re z ≤ 0."""
     xp = numpy_for(z)
-    large = xp.where(_is_small(z), 1.0, z)
-    return xp.where(_is_small(z), _exponential_series(z, 1), -xp.expm1(-large) / large)
+    large = xp.where(_is_small(z), -1.0, z)
+    return xp.where(_is_small(z), _exponential_series(z, 1), xp.expm1(large) / large)
 
 
-def second_mean_decay(z: Array) -> Array:
-    """φ₂(−z) = (z − 1 + exp(−z))/z², the integral of 1 − exp(−u) from 0 to z, over z²."""
-    large = jnp.where(_is_small(z), 1.0, z)
-    closed = (1 + jnp.expm1(-large) / large) / large
+def phi2(z: Array) -> Array:
+    """φ₂(z) = (exp(z) − 1 − z)/z². It needs Re z ≤ 0."""
+    large = jnp.where(_is_small(z), -1.0, z)
+    closed = (jnp.expm1(large) / large - 1) / large
     return jnp.where(_is_small(z), _exponential_series(z, 2), closed)
 
 
 def _is_small(z: Array) -> Array:
-    return (abs(z) if jnp.iscomplexobj(z) else z) < _SMALL
+    return (abs(z) if jnp.iscomplexobj(z) else -z) < _SMALL
 
 
 def _exponential_series(z: Array, first: int) -> Array:
-    """Σ (−z)ⁿ/(first + n)!, where z is small."""
+    """Σ zⁿ/(first + n)!, where z is small."""
     small = numpy_for(z).where(_is_small(z), z, 0.0)
     total: Any = 1 / math.factorial(first + _TERMS - 1)
     for n in reversed(range(_TERMS - 1)):
-        total = 1 / math.factorial(first + n) - small * total
+        total = 1 / math.factorial(first + n) + small * total
     return total
 
 

@@ -24,9 +24,10 @@ from ..model.medium import Medium
 from ..model.state import Moments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from ..support.compilation import compiled
 from ..support.host import numpy_for
-from ..support.precision import compiled, matmul
-from ..support.special import abs_power, mean_decay, quotient, second_mean_decay
+from ..support.precision import matmul
+from ..support.special import abs_power, phi1, phi2, quotient
 from ..velocity.equilibrium import skew_drift
 from .moments import moments_at_one_time, slopes
 from .spectrum import SIGNS, Spectrum, invert
@@ -65,7 +66,7 @@ def trace_characteristic(
 
 def _earlier(xi: Array, b: Array, friction: Scalar, u: Scalar) -> Array:
     """q(u): where the characteristic through ξ was a time u earlier."""
-    return xi * jnp.exp(-friction * u) + b * (u * mean_decay(friction * u))
+    return xi * jnp.exp(-friction * u) + b * (u * phi1(-friction * u))
 
 
 def _over_a_short_time(ends: Array, k: Array, medium: Medium, tau: Scalar) -> Integrals:
@@ -157,7 +158,7 @@ class EvolvedSpectrum(Medium, Spectrum):
 
     def cusp(self) -> Array:
         tau = jnp.minimum(self.tau(self.elapsed), quotient(_CUSP_HAS_LEFT, self.friction))
-        travel = self.eps * self.wavenumbers * tau * mean_decay(self.friction * tau)
+        travel = self.eps * self.wavenumbers * tau * phi1(-self.friction * tau)
         return (self.origin.cusp() - travel) * jnp.exp(self.friction * tau)
 
     def width(self) -> Scalar | None:
@@ -215,7 +216,7 @@ class EvolvedSpectrum(Medium, Spectrum):
         tau = self.tau(self.elapsed)
         impulse = push * self.delta * tau
         decay = self.friction * tau
-        return impulse * tau * second_mean_decay(decay), impulse / self.eps * mean_decay(decay)
+        return impulse * tau * phi2(-decay), impulse / self.eps * phi1(-decay)
 
     def _velocity_decay(self) -> Scalar:
         """exp(−ντ): the share of its initial velocity that a particle still has."""

@@ -19,7 +19,7 @@ from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .spectrum import SIGNS, Spectrum, SpectrumTable, frequency_nodes, frequency_panels
 
 NODES_IN_A_PANEL = 16
@@ -106,7 +106,7 @@ def from_samples(
     matters = after > _NEGLIGIBLE * total
     ratio = jnp.where(matters, after / jnp.where(matters, before, 1.0), 0.0)
     beyond = last[:, 1] * ratio / (1 - ratio)
-    share = relative(max_abs(jax.lax.stop_gradient(beyond)), total)
+    share = safe_divide(max_abs(jax.lax.stop_gradient(beyond)), total)
     error = panels.roughness(coefficients) / _OVERSTATED
     checks = [
         Check(

@@ -24,7 +24,7 @@ from ..model.state import COLD, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from ..velocity.equilibrium import skew_drift, stable_density
 
 SIGNS = np.array([1.0, -1.0])
@@ -149,7 +149,7 @@ def invert(
         rays += (at_meeting * (cos + 1j * _DIRECTIONS[:, None] * sin)).sum(-1)
         return (rays * jnp.exp(1j * origins * v)).sum(-1) / (2 * math.pi)
 
-    cut_off = relative(max_abs(shared[:, :, -1, 0]), max_abs(shared[..., 0]))
+    cut_off = safe_divide(max_abs(shared[:, :, -1, 0]), max_abs(shared[..., 0]))
     error = jnp.maximum(panels.roughness(shared), cut_off)
     resolved = Check(
         error < _TOLERANCE,
@@ -214,7 +214,7 @@ class Mixture(Spectrum):
         if self.skews is not None:
             middles += self.widths * skew_drift(self.s, self.skews)
         sizes = max_abs(self.densities, axis=0)
-        return relative((sizes * middles).sum(), sizes.sum())
+        return safe_divide((sizes * middles).sum(), sizes.sum())
 
     def is_cold(self) -> Array:
         return (self.widths == 0).any()

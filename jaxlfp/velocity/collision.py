@@ -13,8 +13,9 @@ from ..model.medium import Medium
 from ..model.parameters import in_range, physical
 from ..support.arguments import Scalar
 from ..support.checks import Check, Report
+from ..support.compilation import compiled, compiled_quickly
 from ..support.linear import invert
-from ..support.precision import compiled, compiled_quickly, in_float64, matmul
+from ..support.precision import in_float64, matmul
 from . import quadrature
 from .equilibrium import thermal_density
 from .laplacian import VelocityOperator, laplacian_matrix

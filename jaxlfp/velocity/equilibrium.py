@@ -12,7 +12,8 @@ from ..stable import standard, symmetric
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import FOR_SAMPLERS, Check, Report
-from ..support.precision import compiled, in_float64
+from ..support.compilation import compiled
+from ..support.precision import in_float64
 
 
 @in_float64

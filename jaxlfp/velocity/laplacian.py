@@ -16,7 +16,8 @@ from ..model.grid import Grid, velocities
 from ..model.parameters import enforce_range, physical
 from ..support import loops
 from ..support.arguments import Scalar
-from ..support.precision import compiled, in_float64, matmul
+from ..support.compilation import compiled
+from ..support.precision import in_float64, matmul
 from ..support.special import gamma
 from .quadrature import cosine_transform
 

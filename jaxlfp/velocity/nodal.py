@@ -12,7 +12,7 @@ from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import matmul
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 from .quadrature import cosine_transform, envelope
 
 # The typical accuracy of the grid in v. No check on a state that comes from it asks for more.
@@ -44,7 +44,7 @@ class Nodal(State):
         """Whether the cosine series has converged to `tolerance`."""
         coefficients = self._coefficients()
         nv = coefficients.shape[-1]
-        error = relative(max_abs(coefficients[:, -max(2, nv // 16) :]), max_abs(coefficients))
+        error = safe_divide(max_abs(coefficients[:, -max(2, nv // 16) :]), max_abs(coefficients))
         return Check(
             error <= tolerance,
             error,

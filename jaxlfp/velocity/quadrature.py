@@ -19,7 +19,7 @@ from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.host import detach, numpy_for
 from ..support.precision import matmul
-from ..support.special import max_abs, relative
+from ..support.special import max_abs, safe_divide
 
 POOR = 1e-3  # Weights that miss more of the mass than this draw a warning.
 _MATRICES = 8  # The weights come from a matrix of cosines, with its angles and their copies.
@@ -66,7 +66,7 @@ def integrable(
     """The check that `f @ weights` equals the density, which most methods find independently."""
     f, density, weights = detach((f, density, weights))
     miss = numpy_for(f, weights).einsum("...txv,...v->...tx", f, weights) - density
-    error = max_abs(relative(abs(miss).sum(-1), abs(density).sum(-1).max(-1, keepdims=True)))
+    error = max_abs(safe_divide(abs(miss).sum(-1), abs(density).sum(-1).max(-1, keepdims=True)))
     return Check(
         ~(error > tolerance),
         error,

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxlfp.support.compilation import compiled
 from jaxlfp.support.forward import forward_if_one_varies
-from jaxlfp.support.precision import compiled
 
 
 @compiled

@@ -19,11 +19,11 @@ from ...integrals.octaves import OctaveGrid
 from ...model.boundaries import Names
 from ...support import blas
 from ...support.arguments import Scalar
+from ...support.compilation import in_numpy_if_known
 from ...support.host import Numbers, detach, numpy_for
 from ...support.linear import invert
-from ...support.precision import in_numpy_if_known
 from ...support.scans import scan
-from ...support.special import relative
+from ...support.special import safe_divide
 from .lattice import Stencils
 
 EXTRA_STATES = 4
@@ -150,7 +150,9 @@ def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> t
         rows = _trajectory(generator, first, grid, end)
         # A mass that decays is interpolated in its logarithm, and so keeps its relative accuracy.
         masses = abs(detach(rows)) @ is_alive
-        logarithms = xp.where(chain.source.any(), 0.0, xp.log(relative(masses, masses[0]) + 1e-280))
+        logarithms = xp.where(
+            chain.source.any(), 0.0, xp.log(safe_divide(masses, masses[0]) + 1e-280)
+        )
         alive = xp.exp(weights @ logarithms)[:, None] * (weights * xp.exp(-logarithms) @ rows)
         return so_far + xp.where(is_alive, alive, weights @ rows), None
 

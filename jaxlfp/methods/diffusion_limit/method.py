@@ -15,7 +15,7 @@ from ...model.state import Outcome
 from ...stepping.schedule import Schedule
 from ...support import arguments
 from ...support.arguments import Scalar
-from ...support.host import known, on_host
+from ...support.host import as_numpy, on_host
 from ...transforms.spectrum import Spectrum
 from ..closed_form import ClosedFormMethod
 from ..control import ControlledMethod
@@ -122,11 +122,11 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     ) -> "SpectralScheme":
         modes = density_modes(start.state)
         return SpectralScheme(
-            DensityModes(start.time, modes, known(0.0)), equation, grid.as_data(), with_f
+            DensityModes(start.time, modes, as_numpy(0.0)), equation, grid.as_data(), with_f
         )
 
     def inertia(self, equation: Equation) -> Scalar:
-        return known(0.0)
+        return as_numpy(0.0)
 
     def takes_steps(self, equation: Equation) -> bool:
         return equation.field is not None and equation.linear is None

@@ -21,9 +21,9 @@ from ...stepping.scheme import AdaptiveScheme
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.chunks import over_times
+from ...support.compilation import compiled_quickly, in_numpy_if_known
 from ...support.host import numpy_for
-from ...support.precision import compiled_quickly, in_numpy_if_known
-from ...support.special import abs_power, max_abs, relative
+from ...support.special import abs_power, max_abs, safe_divide
 from ...transforms.drifting import DriftingEquilibrium
 from ...transforms.spectrum import Mixture, Spectrum
 from ...velocity.equilibrium import thermal_density
@@ -124,7 +124,7 @@ class SpectralScheme(AdaptiveScheme):
 
     def error_beside_the_density(self, records: Fields, is_later: Array) -> Scalar:
         # A force may sharpen the density for a while between two saved times.
-        return relative(max_abs(records["in_last_modes"]), max_abs(records["density"]))
+        return safe_divide(max_abs(records["in_last_modes"]), max_abs(records["density"]))
 
     def step(self, dt: Scalar) -> _Step:
         return _Step(self, dt)

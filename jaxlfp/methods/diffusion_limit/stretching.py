@@ -22,9 +22,9 @@ from ...model.grid import Grid
 from ...model.parameters import POSITIVE, in_range
 from ...model.problem import Problem
 from ...support.checks import Check
+from ...support.compilation import in_numpy_if_known
 from ...support.host import Numbers, detach, numpy_for, on_host
-from ...support.precision import in_numpy_if_known
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...transforms.sampled import NODES_IN_A_PANEL, sample_edges, sample_velocities
 from ..coefficients import coefficients_of_x, finite, friction_at
 from ..releases import Release, SampledProblem
@@ -245,7 +245,9 @@ def _integrated_over_v(release: Release, checks: list[Check]) -> Callable[[Numbe
     series = abs(
         detach(in_panels(lower + (upper - lower) * np.linspace(0, 1, 65))) @ gauss.to_legendre
     )
-    error = relative(series[..., -1].sum() / 100 + series[:, :, -1, 0].sum(), series[..., 0].sum())
+    error = safe_divide(
+        series[..., -1].sum() / 100 + series[:, :, -1, 0].sum(), series[..., 0].sum()
+    )
     message = (
         f"The quadrature in v resolves {release.name} only to {{value:.1e}}. Give the density to a "
         "built-in profile, such as Gaussian."

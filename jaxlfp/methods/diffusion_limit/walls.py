@@ -17,7 +17,7 @@ from ...model.problem import Problem
 from ...model.state import Fields
 from ...support.checks import Check
 from ...support.host import detach, numpy_for, on_host
-from ...support.special import relative
+from ...support.special import safe_divide
 from ...support.tracing import is_traced, is_transformed
 from ..cell_state import NodalMass
 from ..comparison import DENSITY, FLUX, MASSES, Comparison, Snapshots
@@ -111,7 +111,7 @@ class LimitRefinement(WallRefinement[Level]):
             masses, rates = on_host(residence(chain, chain.source))
             state = _state(sampled, nodes, chain, masses[None], None)
             return Snapshots(state, rates[None])
-        chain = chain._replace(start=relative(chain.start, chain.start.sum()))
+        chain = chain._replace(start=safe_divide(chain.start, chain.start.sum()))
         if self.analysis is Analysis.EXIT_TIME:  # It is the time spent at all the nodes.
             durations, shares = on_host(residence(chain, chain.start))
             return Snapshots(None, shares[None], value=durations.sum())
@@ -183,7 +183,7 @@ def _state(sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gon
     values = sampled.density(nodes, chain, masses, cells.x)
     defect = masses.sum(-1) - (values * cells.weights).sum((-2, -1))
     sizes = abs(detach(values))
-    values += sizes * relative(defect, (sizes * cells.weights).sum((-2, -1)))[:, None, None]
+    values += sizes * safe_divide(defect, (sizes * cells.weights).sum((-2, -1)))[:, None, None]
     before, first = sampled.prepare(sampled.initial.accounts(chain.start.sum()))
     content = NodalMass(values[..., None], np.zeros((1, 3)) if gone is None else gone + before)
     speed, drift = (each * np.ones(cells.x.shape) for each in sampled.equilibrium(cells.x))

@@ -13,8 +13,8 @@ from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Term, ThermalTerm, has_local_equilibrium
 from ...support.checks import Check
+from ...support.compilation import compiled
 from ...support.host import Numbers, detach, numpy_for, on_host
-from ...support.precision import compiled
 from ...support.special import max_abs
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal

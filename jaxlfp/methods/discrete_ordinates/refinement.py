@@ -18,7 +18,7 @@ from ...model.profiles import ThermalTerm
 from ...model.state import COLD, Fields
 from ...support.checks import Check, refuse_early
 from ...support.host import detach, finite_or, numpy_for, on_host
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ..cell_state import NodalMass
 from ..comparison import (
@@ -125,7 +125,7 @@ class GridRefinement(WallRefinement[Level]):
             saved, last, durations = steady_states.steady(sampled, terms, mass, layout, self.with_f)
             first_mass = None if self.problem.is_fed else mass
         elif self.analysis is Analysis.EXIT_TIME:
-            start = relative(initial, mass)
+            start = safe_divide(initial, mass)
             saved, durations, is_finite = steady_states.residence(sampled, terms, start, layout)
             checks, first_mass, last = [*checks, is_finite], None, None
         else:
@@ -191,7 +191,7 @@ class GridRefinement(WallRefinement[Level]):
         if self.analysis is not Analysis.EXITS:
             return super().differences(fine, other, comparison)
         change = max_abs(fine.state.content.gone - other.state.content.gone, axis=-1)
-        return {MASSES: relative(change, abs(fine.state.mass()[0]))}
+        return {MASSES: safe_divide(change, abs(fine.state.mass()[0]))}
 
     def estimate(self, level: Level, fine: Snapshots, coarse: Snapshots, comparison: Any) -> Errors:
         errors = self.differences(fine, coarse, comparison)
@@ -349,11 +349,13 @@ class GridRefinement(WallRefinement[Level]):
         if compared is None:
             # The solution is rough just after a release, but the exits are not.
             masses = highest[len(highest) // 2 :].sum(-1) * cells.widths
-            return max_abs(relative(masses, abs(state.mass()[0])), axis=0)
-        indicators: Any = relative(abs(highest.sum(-1)), compared.by_cell(compared.scale).max(-1))
+            return max_abs(safe_divide(masses, abs(state.mass()[0])), axis=0)
+        indicators: Any = safe_divide(
+            abs(highest.sum(-1)), compared.by_cell(compared.scale).max(-1)
+        )
         if self.with_f:
             in_f = max_abs(highest @ state.ordinates.to_density(compared.v).T, axis=-1)
-            in_f = relative(in_f, self.allowances[F] * compared.f_size[:, None])
+            in_f = safe_divide(in_f, self.allowances[F] * compared.f_size[:, None])
             indicators = np.maximum(indicators, in_f * self._in_proportion(cells.widths))
         # A singularity, as at a wall, is never smooth. It counts for less as its cell shrinks.
         is_judged = compared.by_cell(compared.is_judged).any(-1)
@@ -371,4 +373,4 @@ def _spill(attempt: Attempt[Level, Trial]) -> Any:
     state = detach(attempt.result.fine.state)
     masses = state.cells.weights * state.nodal_density[0]
     last = masses[np.array([0, -1])[np.array(state.kinds_of_ends()) == "open"]]
-    return relative(last.sum(), abs(masses).sum()) * (2 * last.sum() > abs(last).sum())
+    return safe_divide(last.sum(), abs(masses).sum()) * (2 * last.sum() > abs(last).sum())

@@ -21,10 +21,10 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
 from ...support import blas
+from ...support.compilation import in_numpy_if_known
 from ...support.host import detach, numpy_for
-from ...support.precision import in_numpy_if_known
 from ...support.scans import scan
-from ...support.special import relative
+from ...support.special import safe_divide
 from .factors import condense, factorise, join, solve
 from .system import NodalTerms, NodalValues, System
 
@@ -223,7 +223,7 @@ def solve_closed(
         defect = xp.where(system.balance, 0.0, System.of(known.balanced)(base) - system(base))
         right_side = xp.where(known.applies, defect, right_side)
     solved = _on_the_whole_line(system.pinned(pin), right_side, far)
-    scale = relative(mass, (system.weights * (base + solved).sum(-1)).sum())
+    scale = safe_divide(mass, (system.weights * (base + solved).sum(-1)).sum())
     g, flowing = (base + solved) * scale, solved * scale  # The equilibrium has no flux.
     return _saved(system, g[None, None], np.zeros((1, 1, 3)), flowing[None, None], with_f), g
 

@@ -16,7 +16,7 @@ from ...model.boundaries import EXITS, Thermal
 from ...model.problem import Problem
 from ...support.checks import Check
 from ...support.host import Numbers, detach, numpy_for
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ..scope import Analysis
 from ..wall_analyses import has_mass_for_an_exit_time
@@ -136,7 +136,7 @@ def _residence_time(terms: NodalTerms, saved: Saved) -> Numbers:
     terms, saved = detach((terms, saved))
     masses = terms.cells.weights * saved.values[0, 0].sum(-1)
     rate = abs(saved.escape_rate[0]).sum(-1) + abs(masses * terms.loss).sum()
-    return relative(abs(masses).sum(), rate)
+    return safe_divide(abs(masses).sum(), rate)
 
 
 def _has_an_exit(problem: Problem, terms: NodalTerms) -> Numbers:

@@ -31,9 +31,9 @@ from ...support.special import (
     HYPERBOLIC_SERIES_LIMIT,
     abs_power,
     hyperbolic_series,
-    mean_decay,
+    phi1,
+    phi2,
     quotient,
-    second_mean_decay,
 )
 
 _SUMMED = 12  # The periods that are added one by one.
@@ -152,13 +152,13 @@ class LinearMotion(Medium):
             pushed = elapsed / self._gamma
         else:
             tau, (slow, split) = self.tau(elapsed), self._rates(self.tau(elapsed))
-            response = jnp.exp(slow * tau) * tau * mean_decay(split * tau)
+            response = jnp.exp(slow * tau) * tau * phi1(-split * tau)
             from_x = jnp.exp(slow * tau) - slow * response
             if self.stiffness is not None:
                 near, to_x, to_v = self._near_critical(tau)
                 from_x, response = jnp.where(near, to_x, from_x), jnp.where(near, to_v, response)
             from_v = self.eps * response
-            pushed = self.delta * tau * (tau * second_mean_decay(self._gamma * tau))
+            pushed = self.delta * tau * (tau * phi2(-self._gamma * tau))
         return Displacement(
             from_x, from_v, multiply(1 - from_x, self.centre) + multiply(pushed, self.push)
         )
@@ -166,7 +166,7 @@ class LinearMotion(Medium):
     def velocity(self, first: Float[Array, " d"], elapsed: Scalar) -> Float[Array, " d"]:
         """The velocity without jumps, of a particle that is in no trap."""
         tau = self.tau(elapsed)
-        gained = self.delta / self.eps * tau * mean_decay(self._gamma * tau)
+        gained = self.delta / self.eps * tau * phi1(-self._gamma * tau)
         return multiply(jnp.exp(-self._gamma * tau), first) + multiply(gained, self.push)
 
     def jump_quadrature(self, elapsed: Scalar) -> JumpQuadrature:
@@ -245,7 +245,7 @@ def _squared_response(slow: Array, split: Array, nodes: AgeNodes, is_periodic: b
     z = jax.lax.complex(split.real * u, phase)
     is_first = (nodes.into_the_period == u) | (not is_periodic)
     span = jnp.where(is_first, u, z / jnp.where(is_first, 1.0, split))
-    return jnp.exp(2 * slow.real * u) * abs_squared(span * mean_decay(z))
+    return jnp.exp(2 * slow.real * u) * abs_squared(span * phi1(-z))
 
 
 def abs_squared(z: Array) -> Array:

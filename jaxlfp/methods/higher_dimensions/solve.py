@@ -22,9 +22,9 @@ from ...model.vectors import as_vector
 from ...support.arguments import as_float
 from ...support.checks import Check, refuse_early
 from ...support.chunks import over_times
+from ...support.compilation import compiled
 from ...support.host import detach
-from ...support.precision import compiled
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_concrete
 from ..interface import Request
 from ..postprocess import postprocess_in_space
@@ -210,18 +210,18 @@ def _source(
     """
     modes, size, checks = box_to_modes(values), max_abs(values), [finite(values)]
     if grid is not None:
-        error = relative(size_of_last_modes(modes, grid), size)
+        error = safe_divide(size_of_last_modes(modes, grid), size)
         message = (
             f"nx = {grid.nx} resolves the initial density only to {{value:.1e}}: the array has "
             "structure finer than a cell. Raise nx, or give the density as a function."
         )
         checks.append(Check(~(error > TOLERANCE), error, message, warns=True))
     if grid is not None and is_open:
-        share = relative(on_the_faces(values), size)
+        share = safe_divide(on_the_faces(values), size)
         cause = "The initial array is still {value:.1e} of its peak at the edge of the window"
         checks += [
             Check(~(share > 1e-4), share, f"{cause}, where it must have decayed.", fatal=True),
             Check(~(share > TOLERANCE), share, f"{cause}, and is taken as 0 beyond.", warns=True),
         ]
-    lowest = jax.lax.stop_gradient(relative(values.min(), size))
+    lowest = jax.lax.stop_gradient(safe_divide(values.min(), size))
     return factor * (values if is_open else modes), lowest, checks

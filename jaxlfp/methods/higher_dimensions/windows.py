@@ -23,7 +23,7 @@ from ...model.sampling import OFFSET, evaluate
 from ...support import blas
 from ...support.checks import Check
 from ...support.host import detach, numpy_for, on_host
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_staging, is_traced
 
 TOLERANCE = 1e-7
@@ -158,10 +158,10 @@ class DensitySampler:
             for pair in zip(window, probe, strict=True):
                 fitted = xp.tensordot(fitted, _interpolation(*pair), (0, 1))
             peak = xp.maximum(max_abs(values), max_abs(found))
-            error = relative(max_abs(fitted - found), peak)
+            error = safe_divide(max_abs(fitted - found), peak)
             if self.is_open:  # A faint but broad part outside the window counts by its mass.
                 outside = _integral(abs(found) * (fitted == 0), probe)
-                error = xp.maximum(error, relative(outside, mass + outside) / 10)
+                error = xp.maximum(error, safe_divide(outside, mass + outside) / 10)
             self._errors[window, probe] = error
         return functools.reduce(xp.maximum, (self._errors[window, each] for each in self.probes))
 
@@ -180,7 +180,7 @@ class DensitySampler:
 
     def _has_decayed(self) -> Check:
         values = self._probed(self.probes[0]) if self.is_open else np.zeros(1)
-        share = relative(on_the_faces(values), max_abs(values))
+        share = safe_divide(on_the_faces(values), max_abs(values))
         message = (
             "The initial density is still {value:.1e} of its peak far outside the window. In open "
             "space it must decay."

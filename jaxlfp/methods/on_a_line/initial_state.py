@@ -17,7 +17,7 @@ from ...model.scan import FURTHEST, OfX, breaks_of, scan_function, support_on_th
 from ...model.solution import Solution
 from ...support.checks import Check
 from ...support.host import detach, numpy_for
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ...transforms.sampled import sample_edges
 from .projection import Projected, Projection
@@ -158,7 +158,7 @@ class InitialFunctions:
                 continue
             xp = numpy_for(values)
             values = xp.where(xp.isfinite(values), values, 0.0)
-            share = relative(max_abs(values[:FINE_POINTS]), max_abs(values))
+            share = safe_divide(max_abs(values[:FINE_POINTS]), max_abs(values))
             checks.append(Check(share <= _OUTSIDE, share, message))
         return checks
 
@@ -201,4 +201,4 @@ def _beyond(samples: np.ndarray, mode: int) -> float:
     """The largest part of these even samples in the modes from this one on, over their peak."""
     modes = np.fft.rfft(samples)
     modes[: max(mode, 1)] = 0
-    return float(relative(max_abs(np.fft.irfft(modes, len(samples))), max_abs(samples)))
+    return float(safe_divide(max_abs(np.fft.irfft(modes, len(samples))), max_abs(samples)))

@@ -21,7 +21,7 @@ from scipy.special import erfc
 
 from ...integrals.cells import Cells, element
 from ...model.grid import Grid
-from ...support.precision import compiled_quickly
+from ...support.compilation import compiled_quickly
 
 ORDER = 4
 _CELLS_MULTIPLE = 256  # Few sizes, so that runs share their compilations.

@@ -25,7 +25,7 @@ from ...model.state import Outcome, OwnGrid
 from ...stepping.resolution import cells_for_a_force
 from ...support.checks import Check, Report, Severity, all_hold
 from ...support.host import detach, finite_or, numpy_for, on_device
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_staging, is_traced
 from ..compiled import CompiledMethod, PreparedRun
 from ..initial import Start
@@ -271,7 +271,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
             )
             kept = projection.exact_modes(own.nx)
             errors.append(self._damping.error(abs(modes), kept, own.lx))
-            in_mass = relative(max_abs((modes - rougher)[: min(kept, 64)]), max_abs(modes))
+            in_mass = safe_divide(max_abs((modes - rougher)[: min(kept, 64)]), max_abs(modes))
             message = (
                 "The quadrature in x resolves the initial state only to {value:.1e}: it has too "
                 "many jumps or thin features, or they have moved. Smooth it, or give an array."

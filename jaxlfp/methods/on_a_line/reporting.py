@@ -12,8 +12,8 @@ from ...model.state import Fields, State
 from ...support.arguments import Scalar
 from ...support.checks import Check
 from ...support.chunks import over_times
+from ...support.compilation import compiled
 from ...support.host import on_device
-from ...support.precision import compiled
 from ...transforms.spectrum import Spectrum
 from ...velocity.equilibrium import thermal_density
 from ..compiled import CompiledMethod, PreparedRun

@@ -16,7 +16,7 @@ from ...model.problem import Problem
 from ...model.profiles import Profile, ThermalTerm
 from ...support.arguments import Scalar
 from ...support.host import detach, numpy_for
-from ...support.special import abs_power, mean_decay, quotient, relative
+from ...support.special import abs_power, phi1, quotient, safe_divide
 
 _NOISE = 1e-10  # A mode below this share of the largest is the error of its quadrature.
 _AGES = (np.arange(32) + 0.5) / 32  # The midpoint rule, in the cube root of a jump's age.
@@ -52,7 +52,7 @@ class Damping(NamedTuple):
         # How far a unit velocity takes a particle by these times. A trap turns it back.
         tau = medium.tau(elapsed)[:, None]
         ages = tau * _AGES**3
-        travel = medium.eps * ages * mean_decay(medium.friction * ages)
+        travel = medium.eps * ages * phi1(-medium.friction * ages)
         travel = xp.minimum(travel, quotient(medium.eps / 2, xp.sqrt(medium.delta * stiffness)))
         jumps = medium.noise * (abs_power(travel, 2 * medium.s) * 3 * tau * _AGES**2).mean(-1)
         spread = travel[:, -1] * xp.array(widths, float).min() * (stiffness == 0)
@@ -76,7 +76,7 @@ class Damping(NamedTuple):
         jumps = self.jumps[:, None] * abs_power(k, 2 * self.s)
         moved = abs_power(self.spread[:, None] * k, index) / index
         parts = bands * xp.exp(-xp.stack([jumps + moved, self.share_in_f * jumps], axis=1))
-        return relative((parts * (edges[:-1] >= kept)).sum(-1), parts.sum(-1))
+        return safe_divide((parts * (edges[:-1] >= kept)).sum(-1), parts.sum(-1))
 
 
 @functools.cache

@@ -21,7 +21,7 @@ from ...integrals.tails import SMALL, Points, Tails
 from ...support.checks import Check
 from ...support.chunks import in_chunks
 from ...support.precision import matmul
-from ...support.special import max_abs, mean_decay
+from ...support.special import max_abs, phi1
 from .sources import DensitySource, PhaseSpaceSource, PointSource, PropagatedSource
 
 _TOLERANCE = 1e-7
@@ -154,6 +154,6 @@ class Marginal:
         values = height * jnp.maximum(distance / anchor, 1.0) ** -power
         if width is not None:
             span = jnp.log1p(width / distance)
-            mean = distance / width * span * mean_decay((power - 1) * span)
-            values *= mean / (np.log(2) * mean_decay((power - 1) * np.log(2)))
+            mean = distance / width * span * phi1(-(power - 1) * span)
+            values *= mean / (np.log(2) * phi1(-(power - 1) * np.log(2)))
         return values, distance > anchor

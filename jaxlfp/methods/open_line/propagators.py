@@ -28,7 +28,7 @@ from ...support.special import (
     HYPERBOLIC_SERIES_LIMIT,
     abs_power,
     hyperbolic_series,
-    mean_decay,
+    phi1,
     quotient,
 )
 
@@ -76,7 +76,7 @@ class Oscillator(eqx.Module):
         by_quadrature = time * (values[:-1] * gauss.weights).sum() / 2
         by_the_equation = quotient(1 - slope - self.friction * value, self.stiffness, 0.0)
         slow, fast = self._slow_rate, self.friction - self._slow_rate
-        by_the_rates = quotient(mean_decay(slow * time) - mean_decay(fast * time), fast - slow, 0.0)
+        by_the_rates = quotient(phi1(-slow * time) - phi1(-fast * time), fast - slow, 0.0)
         long = jnp.where(self._discriminant > self.stiffness, time * by_the_rates, by_the_equation)
         return jnp.where(self._fastest * time < _SHORT, by_quadrature, long), value, slope
 
@@ -102,7 +102,7 @@ class Oscillator(eqx.Module):
 
         decay = index * self.friction * lobe / 2
         left, sign = jnp.exp(-count * decay), 1 - 2 * (count % 2)
-        lobes = count * mean_decay(count * decay) / mean_decay(decay)
+        lobes = count * phi1(-count * decay) / phi1(-decay)
         signed_lobes = (1 - sign * left) / (1 + jnp.exp(-decay))
         return (
             even[0] + lobes * even[1] + left * even[2],
@@ -254,13 +254,13 @@ class DiffusionPropagator(Propagator):
 
     def centre(self, start: Any) -> Array:
         """Where a particle goes from this position without jumps."""
-        moved = self.push / self.friction * self.elapsed * mean_decay(self._relaxed)
+        moved = self.push / self.friction * self.elapsed * phi1(-self._relaxed)
         return numpy_for(self).exp(-self._relaxed) * start + moved
 
     @property
     def scale_power(self) -> Array:
         """c^{2s}, where c is the scale of the stable law that the jumps add to x."""
-        return self.diffusivity * self.elapsed * mean_decay(2 * self.s * self._relaxed)
+        return self.diffusivity * self.elapsed * phi1(-2 * self.s * self._relaxed)
 
     @property
     def _relaxed(self) -> Scalar:

@@ -20,9 +20,9 @@ from ...model.state import Fields, Outcome
 from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
 from ...support.chunks import over_times
+from ...support.compilation import compiled, compiled_quickly
 from ...support.host import on_host
-from ...support.precision import compiled, compiled_quickly
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import known_equal
 from ...transforms.sampled import LEVELS_AT_THE_CUSP
 from ...transforms.spectrum import Spectrum, frequency_panels
@@ -111,7 +111,7 @@ def _from_spectrum(
         PhaseSpaceSource.on(table.panels, values, grid),
         InitialVelocities(zero, zero, zero + 1, None),
     )
-    error = relative(max_abs(table.panels.coefficients(values)[..., -2:]), max_abs(values))
+    error = safe_divide(max_abs(table.panels.coefficients(values)[..., -2:]), max_abs(values))
     resolved = Check(
         error < _TABLE_TOLERANCE,
         error,

@@ -18,7 +18,7 @@ from ...integrals.panels import Panels, horner
 from ...model.grid import Grid
 from ...support.arguments import Scalar
 from ...support.precision import real_product
-from ...support.special import abs_power, max_abs, relative
+from ...support.special import abs_power, max_abs, safe_divide
 from .propagators import InitialVelocities, Propagator
 
 _NEGLIGIBLE = 1e-12  # Of its peak. A transform from samples is round-off not far below this.
@@ -151,11 +151,13 @@ def _centre_and_cutoff(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
     sizes = max_abs(jnp.fft.fft(columns, axis=0), axis=1)
     k = 2 * math.pi * jnp.abs(jnp.fft.fftfreq(grid.nx, grid.dx))
     last = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), k, 0.0).max() + math.pi / grid.lx
-    return relative((heights * grid.x).sum(), heights.sum()), jnp.minimum(last, math.pi / grid.dx)
+    return safe_divide((heights * grid.x).sum(), heights.sum()), jnp.minimum(
+        last, math.pi / grid.dx
+    )
 
 
 def _lowest(density: Array) -> Scalar:
-    return jax.lax.stop_gradient(relative(density.min(), max_abs(density)))
+    return jax.lax.stop_gradient(safe_divide(density.min(), max_abs(density)))
 
 
 class RayTransform(eqx.Module):

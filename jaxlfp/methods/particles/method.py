@@ -21,8 +21,8 @@ from ...model.state import Outcome, ParticleState, Paths
 from ...stable.philox import WORDS_IN_A_KEY
 from ...support import arguments, blas
 from ...support.checks import Check, Report, refuse_early
+from ...support.compilation import compiled
 from ...support.meshes import off_any_mesh
-from ...support.precision import compiled
 from ..interface import Method, Request
 from ..scope import Scope
 from .dynamics import BATCH_SIZE, Dynamics

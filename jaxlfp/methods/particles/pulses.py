@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from ...model.grid import Grid
 from ...model.problem import Problem
 from ...model.scan import Scan, scan_function
-from ...support.precision import compiled
+from ...support.compilation import compiled
 from .dynamics import Coefficient, force_of
 
 Times = Float[np.ndarray, " n"]

@@ -21,9 +21,9 @@ from ...stepping.loop import Runner
 from ...stepping.scheme import perturbation_amplitude
 from ...support.arguments import Scalar
 from ...support.checks import Check
-from ...support.host import known, on_host
-from ...support.precision import compiled, in_numpy_if_known
-from ...support.special import max_abs, quotient, relative
+from ...support.compilation import compiled, in_numpy_if_known
+from ...support.host import as_numpy, on_host
+from ...support.special import max_abs, quotient, safe_divide
 from ...transforms.spectrum import SpectrumTable
 from ..control import FinishedRun
 from .scheme import SHARE_OF_F, FourierScheme
@@ -63,7 +63,9 @@ def _first_estimate(forced: ForcedProblem) -> FirstEstimate:
     tried = Panels(jnp.stack([starts, starts + widths], axis=1))
     values = start.state.tabulated(tried).values[:, 0, :, 0]
     density = values[:, 0, 0]
-    tails = relative(max_abs(tried.coefficients(values)[..., -2:], axis=(0, 2)), max_abs(density))
+    tails = safe_divide(
+        max_abs(tried.coefficients(values)[..., -2:], axis=(0, 2)), max_abs(density)
+    )
     first_speed = _PHASE / jnp.where(tails[1:] > _TAIL, widths[1:], extent).min()
 
     if equation.field is None:
@@ -159,9 +161,9 @@ def error_indicators(
     forced: ForcedProblem, scheme: FourierScheme, records: Fields
 ) -> ErrorIndicators:
     """The error indicators that a run has recorded."""
-    before, spectrum = known(0.0), forced.start.state
+    before, spectrum = as_numpy(0.0), forced.start.state
     if isinstance(spectrum, SpectrumTable) and forced.equation.field is not None:
-        at_the_end = relative(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
+        at_the_end = safe_divide(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
         before = at_the_end * (spectrum.panels.edges[-1] < scheme.density_range * (1 - 1e-9))
     found = (max_abs(records[name]) for name in ("roughness", "cut_off", "in_last_mode"))
     return ErrorIndicators(*found, cut_before=before)  # type: ignore[misc]
@@ -302,12 +304,12 @@ def _difference(
     with a saved f taken in. The second is relative to the largest density.
     """
     change = max_abs(records["density"] - changed["density"])
-    error = relative(change, perturbation_amplitude(records["density"]))
+    error = safe_divide(change, perturbation_amplitude(records["density"]))
     if scheme.with_f:
         f = scheme.on_grid(records["frames"])
-        in_f = relative(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
-        error = known(np.maximum(error, SHARE_OF_F * in_f))
-    return np.array([error, relative(change, max_abs(records["density"]))])
+        in_f = safe_divide(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
+        error = as_numpy(np.maximum(error, SHARE_OF_F * in_f))
+    return np.array([error, safe_divide(change, max_abs(records["density"]))])
 
 
 # Each number of panels needs its own compilation, so only these are used.

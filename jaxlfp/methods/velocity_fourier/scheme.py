@@ -22,7 +22,7 @@ from ...support.checks import Check
 from ...support.chunks import over_times
 from ...support.host import detach, numpy_for
 from ...support.precision import matmul
-from ...support.special import max_abs, relative
+from ...support.special import max_abs, safe_divide
 from ...transforms.moments import moments_at_one_time, slopes
 from ...transforms.spectrum import SpectrumTable
 from . import layout
@@ -128,8 +128,8 @@ class FourierScheme(AdaptiveScheme):
             "mean_mode": state.values[0, :, 0],
             "t": state.t,
             "roughness": panels.roughness(panels.coefficients(values)),
-            "cut_off": relative(cut_off, size),
-            "in_last_mode": relative(truncation.in_last_mode, size),
+            "cut_off": safe_divide(cut_off, size),
+            "in_last_mode": safe_divide(truncation.in_last_mode, size),
         }
         return records | (
             {"frames": table.values, "mode_sizes": self._norms(values)} if with_f else {}
@@ -151,7 +151,7 @@ class FourierScheme(AdaptiveScheme):
         change, size = (
             self._norms(z).sum(-1) for z in (one["frames"] - other["frames"], one["frames"])
         )
-        return numpy_for(error).maximum(error, SHARE_OF_F * relative(change, size))
+        return numpy_for(error).maximum(error, SHARE_OF_F * safe_divide(change, size))
 
     def checks(self, plan: Schedule) -> list[Check]:
         return self.start_checks

@@ -21,7 +21,7 @@ from ...stepping.schedule import margin
 from ...stepping.scheme import SymmetricScheme
 from ...support.arguments import Scalar
 from ...support.precision import matmul
-from ...support.special import mean_decay, unit_phase
+from ...support.special import phi1, unit_phase
 from ...transforms.characteristics import trace_characteristic
 from ...transforms.spectrum import SIGNS
 from . import layout
@@ -53,7 +53,7 @@ class FreeFlow(eqx.Module):
         tau, end = medium.tau(elapsed), panels.edges[-1]
         # A characteristic that is at ξ now was at ξ·decay + travel.
         decay = jnp.exp(-medium.friction * tau)
-        travel = medium.eps * k[:, None] * tau * mean_decay(medium.friction * tau)
+        travel = medium.eps * k[:, None] * tau * phi1(-medium.friction * tau)
         edges = jnp.concatenate([-panels.edges[:0:-1], panels.edges])
         moved = jnp.clip((edges - travel) / decay, -end, end)
         cuts = jnp.sort(jnp.hstack([jnp.broadcast_to(edges, moved.shape), moved]))

@@ -19,8 +19,8 @@ from ...model.grid import Grid
 from ...model.medium import Medium
 from ...model.problem import Equation
 from ...support.arguments import Scalar
-from ...support.precision import compiled
-from ...support.special import abs_power, max_abs, mean_decay, quotient, relative
+from ...support.compilation import compiled
+from ...support.special import abs_power, max_abs, phi1, quotient, safe_divide
 from ...transforms.spectrum import Spectrum, SpectrumTable
 from ..initial import Start, reaches_far_enough
 from . import layout
@@ -134,7 +134,7 @@ class ForcedProblem(eqx.Module):
             panels,
             active,
             density_range,
-            dropped=relative(max_abs(table[(grid.nx + 1) // 2 :]), max_abs(table)),
+            dropped=safe_divide(max_abs(table[(grid.nx + 1) // 2 :]), max_abs(table)),
             start_checks=jax.tree.map(jnp.asarray, checks),
             with_f=self.with_f,
         )
@@ -172,9 +172,7 @@ def _estimated_range(spectrum: Spectrum, grid: Grid, medium: Medium, duration: S
     b = 2 * medium.eps * math.pi / grid.lx * (grid.nx > 1)
     damped = jnp.maximum(equilibrium, damped_beyond(b, 2 * medium.s + 1))
     tau = jnp.minimum(medium.tau(duration), quotient(_LONGEST_TIME, medium.friction))
-    carried = (initial + b * tau * mean_decay(medium.friction * tau)) * jnp.exp(
-        medium.friction * tau
-    )
+    carried = (initial + b * tau * phi1(-medium.friction * tau)) * jnp.exp(medium.friction * tau)
     # Weak collisions let filaments grow without limit, and following them would thin the panels.
     most = _MOST_GROWTH * jnp.maximum(initial, equilibrium)
     if isinstance(spectrum, SpectrumTable):
