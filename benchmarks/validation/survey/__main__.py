@@ -28,6 +28,7 @@ parser.add_argument("--count", type=int, default=15, help="the problems in each 
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
 parser.add_argument("--plain", action="store_true", help="leave out the runs under jit")
+parser.add_argument("--all", action="store_true", help="print a line for every run")
 options = parser.parse_args()
 if unknown := sorted(set(options.names) - set(FAMILIES)):
     parser.error(f"no family is named {', '.join(unknown)}")
@@ -45,7 +46,7 @@ for name in options.names or FAMILIES:
             verdict, excess, message = judged(case, mode)
             counts[mode, verdict] += 1
             worst = max(worst, excess)
-            if verdict == "wrong" or (verdict != "right" and mode != "jit"):
+            if options.all or verdict == "wrong" or (verdict != "right" and mode != "jit"):
                 print(f"  {name} {number}, {mode}: {verdict}. {message}", flush=True)
     print(
         f"{name}: at most {worst:.2g} tolerances off, in {time.process_time() - begin:.0f} s",
