@@ -311,7 +311,7 @@ def test_init_and_the_examples_are_valid(command):
 )
 def test_run_files_as_people_save_them(tmp_path, data):
     (tmp_path / "a").write_bytes(data)
-    (tmp_path / "b").write_text(RUN)
+    (tmp_path / "b").write_text(RUN.replace("nx = 8", "nx = 8\nnv = 128") if b"nv" in data else RUN)
     assert runfile.read(tmp_path / "a") == runfile.read(tmp_path / "b")
 
 

@@ -56,8 +56,9 @@ def walled(at):
 @pytest.mark.parametrize(
     ("problem", "method"),
     cases(
-        [(periodic, lambda at: lfp.IMEX(0.1)), (trapped, lambda at: lfp.DiffusionLimit())],
+        [(periodic, lambda at: lfp.IMEX(0.1)), (periodic, lambda at: lfp.DiffusionLimit())],
         [
+            (trapped, lambda at: lfp.DiffusionLimit()),
             (periodic, lambda at: lfp.Exact()),
             (periodic, lambda at: lfp.MicroMacro(0.01)),
             (trapped, lambda at: lfp.Exact()),

@@ -60,8 +60,9 @@ def test_twenty_plain_floats_and_five_lists_of_times_compile_once(name):
             (lambda t, x: -number * jnp.sin(x) / 2) if Feature.FORCE in method.scope.takes else None
         )
         problem = lfp.Problem(number / 2, 1 / number, lambda x, v: number * sine(x, v), force)
-        solution = lfp.solve(problem, GRID, TIMES[step % 5], method, "density")
-        assert force is None or distance(solution.E[-1], -number * np.sin(GRID.x) / 2) < 1e-14
+        grid = lfp.Grid(34, GRID.nv)  # Fewer cells would be refined.
+        solution = lfp.solve(problem, grid, TIMES[step % 5], method, "density")
+        assert force is None or distance(solution.E[-1], -number * np.sin(grid.x) / 2) < 1e-14
 
     with compilations() as first:
         run(0)

@@ -86,10 +86,10 @@ def test_errors_and_warnings_reach_the_processor_of_a_gpu_host(gpu_host):
 
 def test_checks_that_hold_do_not_call_python(monkeypatch):
     calls = []
-    monkeypatch.setattr(Report, "_warn", lambda *_: calls.append(1))
+    monkeypatch.setattr("jaxlfp.support.checks.warn", lambda *_: calls.append(1))
 
     def gated(values):
-        return Report([Check(values < 1, values, "{value} is large.")]).enforce(values)
+        return Report([Check(values < 1, values, "{value} is large.", warns=True)]).enforce(values)
 
     run = jax.jit(jax.vmap(gated))
     assert run(np.array([0.1, 0.2])).tolist() == [0.1, 0.2]

@@ -18,12 +18,11 @@ from ...stable import standard
 from ...support.arguments import Scalar
 from ...support.checks import Check, worst
 from ...support.host import numpy_for, on_host
-from ...support.special import max_abs
 from ...velocity.equilibrium import thermal_density
 from .marginal import Marginal
 from .phase_space import distribution
 from .propagators import DiffusionPropagator, InitialVelocities, KineticPropagator, Propagator
-from .sources import PhaseSpaceSource, PointSource, PropagatedSource, Source
+from .sources import PointSource, PropagatedSource, Source
 
 
 class SourceGroup(eqx.Module):
@@ -100,11 +99,6 @@ class OpenLineState(State):
         shares = mass / mass.sum()
         centre = (shares * centres).sum()
         return centre, (shares * (jnp.nan_to_num(widths) + jnp.abs(centres - centre))).sum()
-
-    def width(self) -> Scalar | None:
-        if self.flows or any(isinstance(r.sources, PhaseSpaceSource) for r in self.releases):
-            return None
-        return max_abs(numpy_for(self).concatenate([each.scatters.width for each in self.releases]))
 
     def _summed(
         self, function: Callable[[PropagatedSource], tuple[Array, list[Check]]]
