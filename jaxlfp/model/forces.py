@@ -20,7 +20,7 @@ from ..support.host import Numbers, as_numpy, detach, on_host
 from ..support.precision import opaque
 from ..support.program import Program, users_program
 from ..support.special import max_abs, safe_divide
-from ..support.tracing import is_traced
+from ..support.tracing import is_traced, planning
 from .grid import Grid, centres
 from .parameters import physical
 from .sampling import FINE_POINTS, broadcast
@@ -196,7 +196,7 @@ def _hidden(function: External, lx: float) -> Scalar | float:
     searched only if it has spikes with some stand-in for its traced numbers.
     """
     program = _trace(function, FINE_POINTS)
-    with jax.ensure_compile_time_eval():
+    with planning():
         known_program = detach(program)
         if not is_traced(known_program):
             return _known_spikes(_KeyedProgram(known_program.key, known_program), lx)

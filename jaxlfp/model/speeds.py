@@ -4,11 +4,11 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..support.arguments import is_real_scalar
 from ..support.host import detach, finite_or, numpy_for
+from ..support.tracing import planning
 from .boundaries import Thermal
 from .grid import Grid, Unset, centres
 from .problem import Problem
@@ -57,7 +57,7 @@ def _lv(grid: Grid, width: float, drift: float, slack: float) -> float:
 
 def _width_and_drift(problem: Problem, grid: Grid, end: float) -> tuple[float, float]:
     """The largest width in v and the largest mean speed, or 0 for both if any is not known."""
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+    with np.errstate(all="ignore"), planning():
         medium, beams = detach(problem.medium), []
         if medium.friction is not None and medium.noise is not None:
             elapsed = end - problem.start

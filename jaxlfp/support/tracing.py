@@ -1,5 +1,7 @@
 """Whether values are traced, and whether code runs under a JAX transformation."""
 
+import contextlib
+
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
@@ -22,6 +24,14 @@ def is_transformed() -> bool:
 def is_staging() -> bool:
     """Whether this code is being traced for compilation, so that even constants become tracers."""
     return is_transformed() and is_traced(jax.device_put(0.0))
+
+
+def planning() -> contextlib.AbstractContextManager[None]:
+    """A context in which work on concrete numbers is done at once, even under `jit`.
+
+    A plain call needs none, and in JAX's own it would compile each operation on a constant.
+    """
+    return jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext()
 
 
 def is_concrete(value: PyTree) -> bool:

@@ -26,7 +26,7 @@ from ...stepping.resolution import cells_for_a_force
 from ...support.checks import Check, Report, Severity, all_hold
 from ...support.host import detach, finite_or, numpy_for, on_device
 from ...support.special import max_abs, safe_divide
-from ...support.tracing import is_staging, is_traced
+from ...support.tracing import is_staging, is_traced, planning
 from ..compiled import CompiledMethod, PreparedRun
 from ..initial import Start
 from ..interface import RefiningMethod, Request
@@ -101,7 +101,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
         if not self.method.max_refinements:
             return level
         is_staged = is_staging()
-        with jax.ensure_compile_time_eval():
+        with planning():
             if grid.nx > 1 or self.is_open:
                 level = self._planned_in_x(level, is_staged)
         if is_staged:
