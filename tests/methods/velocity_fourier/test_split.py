@@ -152,6 +152,7 @@ def test_f_under_a_uniform_force_needs_more_panels_and_gets_them():
 
 
 @thorough
+@inaccurate
 def test_a_warning_gives_values_that_work():
     with pytest.warns(lfp.AccuracyWarning, match="range in ξ is too narrow") as caught:
         lfp.solve(plasma(), GRID, TIMES, lfp.VelocityFourier(xi_max=14.0, panels=8), "density")
@@ -299,10 +300,10 @@ def test_weak_collisions_get_the_split_step():
 @thorough
 def test_a_search_that_cannot_reach_its_tolerance_stops_early_with_a_true_estimate():
     grid, times = lfp.Grid(64, lx=GRID.lx), np.arange(1, 101) / 2
-    method = lfp.VelocityFourier(max_refinements=0)
+    method = lfp.VelocityFourier(panels=16, xi_max=53.5)
     solution = lfp.solve(plasma(), grid, times, method, "density", throw=False)
     assert solution.steps <= 1600
-    assert any("Raise nx" in message for message in solution.report.warnings)
+    assert any("xi_max=107, panels=32" in message for message in solution.report.warnings)
     # Three times the cells have every third centre in common.
     expected = vlasov.densities(strong_ripple, GRID.lx, 192, 7, 1536, 0.5, 100, 2)
     change, waves = solution.density - expected[:, 1::3], np.abs(expected - 1).max()
