@@ -187,6 +187,17 @@ def test_under_jit_a_miss_shows_in_ok_and_adapted_mends_it():
 
 
 @thorough
+def test_a_method_that_was_adapted_to_other_ends():
+    def problem(boundary):
+        return lfp.Problem(1.0, initial=lfp.Gaussian(lambda x: bell(x, 0.1)), boundary=boundary)
+
+    method = LIMIT.adapted(problem("open"), COARSE, [1.0], "density")
+    found = lfp.solve(problem("periodic"), COARSE, [1.0], method, "density", throw=False)
+    images = bell(found.x + 2 * np.pi * np.arange(-2.0, 3.0)[:, None], 2.01**0.5)
+    assert distance(found.density[0], images.sum(0)) < 1e-7
+
+
+@thorough
 def test_a_square_well_is_refused_under_jit_and_solved_by_default():
     def problem(depth):
         def force(t, x):

@@ -87,8 +87,9 @@ class InitialFunctions:
         functions = [each for index, each in enumerate(self.of_x) if index not in tables]
         reach = max(support_on_the_line(each, grid.lx) if self.is_open else 0 for each in functions)
         error = max(_beyond(each, grid.nx // 2) for each in fine)
-        is_seen = all(np.any(each) for each in fine)
-        if reach == np.inf or (error < tolerance / 2 and is_seen and reach < grid.lx):
+        # The scan may yet find a density that is 0 at all these points, but not a beam in v.
+        is_unseen = isinstance(self.problem.initial, Profile) and not all(map(np.any, fine))
+        if reach == np.inf or (error < tolerance / 2 and not is_unseen and reach < grid.lx):
             return Sampling(tables=tables)
         lx = _MARGIN * 2 ** (np.ceil(2 * np.log2(reach)) / 2) if reach else grid.lx
         scans = [scan_function(each, lx) for each in functions]

@@ -192,8 +192,12 @@ class LineRefinement(Refinement[LineLevel, Any]):
 
     def own_grid(self, level: LineLevel) -> Grid:
         """The grid on which the initial state is sampled and, if it is periodic, solved."""
-        grid = self.grid
-        own = level.nx, grid.nv, level.sampling.lx or grid.lx, level.lv
+        # An adapted level may have been chosen for another grid, or for other ends.
+        grid, lv = self.grid, self.grid.lv if self._has_its_velocities else level.lv
+        if self.is_open and level.sampling.lx and not self.functions.has_arrays:
+            own = level.nx, grid.nv, level.sampling.lx, lv
+        else:
+            own = max(level.nx, grid.nx), grid.nv, grid.lx, lv
         return grid if own == (grid.nx, grid.nv, grid.lx, grid.lv) else Grid(*own)
 
     def prepared(self, level: LineLevel) -> PreparedRun:
@@ -225,7 +229,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
 
     def _with_finer_velocities(self, level: LineLevel) -> Iterator[LineLevel]:
         """The levels with an lv that suits the problem, and then with ever more panels."""
-        is_free = not (self.functions.has_arrays and not isinstance(self.problem.initial, Profile))
+        is_free = not self._has_its_velocities
         if level.refine == self.method.refine and level.lv == self.grid.lv and is_free:
             lv = suitable_lv(self.problem, self.grid, self.request.times[-1], slack=2)
             if (lv := self.functions.lv_at_its_jumps(lv)) != level.lv:
@@ -241,6 +245,11 @@ class LineRefinement(Refinement[LineLevel, Any]):
             return 1
         span = self.problem.start, self.request.times[-1]
         return cells_for_a_force(self.problem.force, self.grid, span, self.tolerance)
+
+    @property
+    def _has_its_velocities(self) -> bool:
+        """Whether the initial state is an array or a solution, which keeps the user's lv."""
+        return self.functions.has_arrays and not isinstance(self.problem.initial, Profile)
 
     @functools.cached_property
     def _damping(self) -> Damping:
