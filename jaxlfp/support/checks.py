@@ -209,9 +209,7 @@ class Report(eqx.Module):
             message = errors[0] + advice * is_traced(result)
             if self.failed.any():
                 raise ValueError(message)
-            error = AccuracyError(message)
-            error.solution = result
-            raise error
+            raise AccuracyError(message, result)
         for message in self.warnings:
             warn(message)
         return result

@@ -10,7 +10,9 @@ class AccuracyError(ValueError):
         solution: the best attempt, in the form that the call would have returned.
     """
 
-    solution: Any = None
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
 
 
 class AccuracyWarning(UserWarning):
