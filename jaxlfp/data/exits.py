@@ -19,9 +19,10 @@ from ..methods.scope import Analysis
 from ..model.boundaries import SIDES
 from ..model.problem import Problem, validate
 from ..model.units import Units
+from ..support.arrays import xp
 from ..support.checks import Check, Report
 from ..support.compilation import in_numpy_if_known
-from ..support.host import detach, numpy_for, on_host
+from ..support.host import detach, on_host
 from ..support.quantities import in_unit
 from ..support.tracing import is_traced
 from .detector import Detector
@@ -52,8 +53,8 @@ class Exits(Records):
         units: as {"t": "ms"}, for plain numbers.
     """
 
-    columns = ("t", "side", "censored")
-    parameters = ("delay", "jitter", "stray")
+    columns = "t", "side", "censored"
+    parameters = "delay", "jitter", "stray"
 
     t: Float[np.ndarray, " n"]
     side: Float[np.ndarray, " n"]
@@ -190,7 +191,6 @@ class Exits(Records):
         return on_host(driver.exit_laws(problem, grid, method, request))
 
     def _outcomes(self) -> Any:
-        xp = numpy_for(self)
         return xp.select(
             [self.censored, self.side < 0, self.side > 0], [NEITHER, LEFT, RIGHT], EITHER
         )
@@ -228,7 +228,7 @@ def _terms(
     law: ExitLaw, t: Any, outcomes: Any, detector: Detector, start: Any, walls: int
 ) -> tuple[Any, Any]:
     """Each record's term, and the mask of those that are near the floor of the solver's noise."""
-    xp, last, is_censored = numpy_for(law, t, detector), t.max(), outcomes == NEITHER
+    last, is_censored = t.max(), outcomes == NEITHER
     since = t - start - detector.delay
     mean = law.mean(outcomes, since, detector.jitter) + is_censored * law.never
     floor = xp.maximum(_NOISE * detach(law).scale(detach(since)) / last, 1e-150)
@@ -242,7 +242,7 @@ def _terms(
 
 @in_numpy_if_known
 def _accuracy_checks(values: Any, coarse: Any, is_at_the_floor: Any) -> list[Check]:
-    xp, is_impossible = numpy_for(values, coarse), values == -np.inf
+    is_impossible = values == -np.inf
     errors = xp.where(is_impossible, 0.0, abs(values - coarse))
     is_noise = is_at_the_floor | (errors > _UNKNOWN_TERM)
     impossible = (

@@ -14,8 +14,9 @@ from ..model.interpolation import Densities, at_pairs, density_in_a_frame
 from ..model.problem import Problem, validate
 from ..model.state import Outcome, State
 from ..model.units import Units
+from ..support.arrays import xp
 from ..support.checks import Check, Report
-from ..support.host import detach, numpy_for, on_host
+from ..support.host import detach, on_host
 from ..support.special import max_abs
 from .detector import Detector
 from .initial_guesses import Guess, Response, Scales, for_a_cloud, is_a_point_in_open_space
@@ -42,7 +43,7 @@ class Samples(PointRecords):
         units: as {"x": "µm", "t": "s"}, for plain numbers.
     """
 
-    columns = ("t", "x", "v")
+    columns = "t", "x", "v"
     parameters = ("stray",)
 
     def __init__(
@@ -88,7 +89,6 @@ class Samples(PointRecords):
             is_outside = behind_a_wall(self.vectors.T, grid, problem.ends)
         rows = np.unique(self.t, return_inverse=True)[1]
         logarithms, is_noise, report = self._log_densities(outcome, grid, rows)
-        xp = numpy_for(logarithms, detector)
         values = xp.where(is_outside, -np.inf, logarithms)
         # Without strays the logarithms stand, also where the density underflows.
         stray = on_host(detector.stray)
@@ -161,7 +161,7 @@ class Samples(PointRecords):
         masses = on_host(state.mass_at_each_time(frames, density, grid))[rows]
         if self.v is None and state.is_stable:
             values = on_host(state.stable_density(frames[rows], x, in_logarithm=True))
-            return values - numpy_for(masses).log(masses), np.zeros(len(rows), bool), Report([])
+            return values - xp.log(masses), np.zeros(len(rows), bool), Report([])
         if self.v is None:
             found = at_pairs(
                 density_in_a_frame, Densities.of(grid, state, frames, density), rows, x, None
@@ -169,7 +169,7 @@ class Samples(PointRecords):
         else:
             found = at_pairs(_with_velocities, Densities(grid, state, frames), rows, x, self.v.T)
         values, report = on_host(found)
-        xp, sizes = numpy_for(values, masses), detach(values)
+        sizes = detach(values)
         floor = _NOISE * max_abs(sizes) + 1e-150
         is_noise = ~(sizes > 10 * floor)
         if "error" in fields and density is not None and self.v is None:

@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..support.host import Numbers, numpy_for
+from ..support.arrays import Numbers, gather, xp
 from .panels import rule
 from .rules import lagrange
 
@@ -82,7 +82,7 @@ class Cells(eqx.Module):
 
         On an edge that is the mean of the two sides, and outside all cells it is 0.
         """
-        xp, x = numpy_for(self, x), x[..., None]
+        x = x[..., None]
         is_inside = (self.edges[:-1] <= x) & (x <= self.edges[1:])
         shares = is_inside / xp.maximum(is_inside.sum(-1, keepdims=True), 1)
         y = xp.where(is_inside, (x - self.edges[:-1]) / self.widths, 0.0)
@@ -93,26 +93,28 @@ class Cells(eqx.Module):
 
         The result is as from the weights of `at`, but no array of all those weights is built.
         """
-        xp, total, sides = numpy_for(self, values, x), 0.0, 0
-        edges, values = xp.asarray(self.edges), xp.asarray(values)
+        total, sides = 0.0, 0
+        edges = self.edges
         for side in ("left", "right"):
             found = xp.searchsorted(edges, x, side=side) - 1
             cell = xp.clip(found, 0, len(edges) - 2)
-            y = xp.where(found == cell, (x - edges[cell]) / (edges[cell + 1] - edges[cell]), 0.0)
-            total = total + (found == cell) * (values[..., cell, :] * self.element.at(y)).sum(-1)
+            left, right = gather(edges, cell), gather(edges, cell + 1)
+            y = xp.where(found == cell, (x - left) / (right - left), 0.0)
+            own = gather(values, ..., cell, slice(None))
+            total = total + (found == cell) * (own * self.element.at(y)).sum(-1)
             sides = sides + (found == cell).astype(int)
         return total / xp.maximum(sides, 1)
 
     def up_to(self, x: Numbers) -> Numbers:
         """The weights, of shape (..., cells, order), that give the integral up to each x."""
-        part = numpy_for(self, x).clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
+        part = xp.clip((x[..., None] - self.edges[:-1]) / self.widths, 0, 1)
         own = self.element
         means = (own.weights[:, None] * own.at(part[..., None] * own.nodes)).sum(-2)
         return (part * self.widths)[..., None] * means
 
     def antiderivative(self, values: Numbers) -> Numbers:
         """At each node, the integral of these values from the edge that is nearest to 0."""
-        xp, index = numpy_for(self, values), np.arange(len(self.widths))
+        index = np.arange(len(self.widths))
         whole, middle = (self.weights * values).sum(-1), xp.argmin(abs(self.edges))
         # The sums start in the middle, or the far cells would round the near ones away.
         rightward = xp.cumsum(xp.append(0.0, whole * (index >= middle)))[:-1]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from scipy.special import bernoulli
 
 from ..support.arguments import Scalar
-from ..support.host import Numbers, numpy_for
+from ..support.arrays import Numbers, xp
 from ..support.special import gamma, quotient
 
 Table = Float[Any, "n n+2*NEIGHBOURS"]
@@ -35,18 +35,17 @@ _ZETA_START, _ZETA_CORRECTIONS = 5, 10
 
 def jump_strength(s: Scalar) -> Scalar:
     """The c for which −(−Δ)^s makes jumps by d at the rate c (1 ± β)/|d|^{1+2s}."""
-    return gamma(1 + 2 * s) * numpy_for(s).sin(math.pi * s) / math.pi
+    return gamma(1 + 2 * s) * xp.sin(math.pi * s) / math.pi
 
 
 def log_distances(separations: Table) -> Table:
     """ln|x_i − x_j|, and 0 where i is j."""
-    xp = numpy_for(separations)
     return xp.log(xp.where(_steps(separations) == 0, 1.0, abs(separations)))
 
 
 def jump_rates(s: Scalar, skew: Scalar | None, logarithms: Table, spacing: Numbers) -> Table:
     """−(−Δ)^s with its skew, from the `log_distances` and the spacing at each node i."""
-    xp, steps, strength = numpy_for(s, skew, logarithms), _steps(logarithms), jump_strength(s)
+    steps, strength = _steps(logarithms), jump_strength(s)
     n = np.arange(1.0, NEIGHBOURS + 1)
     even, odd = (each * n ** (1 + 2 * s) for each in _corrections(s, gamma(1 + 2 * s) / math.pi))
 
@@ -83,7 +82,7 @@ def _steps(table: Table) -> np.ndarray:
 
 def _corrections(s: Scalar, strength: Scalar) -> tuple[Array, Array]:
     """The even and the odd rates z_n to the neighbours, with Σ z_n n^m = −c ζ(1 + 2s − m)."""
-    xp, powers = numpy_for(s), np.arange(1, 2 * NEIGHBOURS + 1)
+    powers = np.arange(1, 2 * NEIGHBOURS + 1)
     x, sine = 1 + 2 * s - powers, xp.sin(math.pi * s)
     # At s = 1 the zero of the sine cancels the pole of ζ for m = 2, which leaves a second
     # derivative. The pole for m = 1 is at s = ½, where skew is refused.
@@ -100,6 +99,6 @@ def _regular_zeta(x: Array) -> Any:
     x, start = x[:, None], float(_ZETA_START)
     orders = 2 * np.arange(1, _ZETA_CORRECTIONS + 1)
     factors = bernoulli(orders[-1])[orders] / np.array([float(math.factorial(k)) for k in orders])
-    rising = numpy_for(x).cumprod(x + np.arange(orders[-1] - 1), axis=-1)[:, ::2]
+    rising = xp.cumprod(x + np.arange(orders[-1] - 1), axis=-1)[:, ::2]
     head = (np.arange(1.0, start) ** -x).sum(-1) + start ** -x[:, 0] / 2
     return head + (factors * rising * start ** (1 - x - orders)).sum(-1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.host import numpy_for
+from ..support.arrays import gather, xp
 from .rules import lagrange
 
 
@@ -31,9 +31,9 @@ class OctaveGrid:
 
     def locate(self, t: Any) -> tuple[Any, Any]:
         """For each t in [0, 1], the index of its interval and its coordinate y in [0, 1] there."""
-        xp, steps = numpy_for(t), t * self._last
+        steps = t * self._last
         octave = (steps[..., None] >= self.per_octave * 2.0 ** np.arange(1, self.octaves)).sum(-1)
-        place = steps * xp.asarray(0.5 ** np.arange(self.octaves))[octave]
+        place = steps * gather(0.5 ** np.arange(self.octaves), octave)
         whole = xp.clip(xp.floor(xp.nan_to_num(place)), 0, 2 * self.per_octave - 1)
         return whole.astype(int) + octave * self.per_octave, place - whole
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.host import numpy_for
+from ..support.arrays import xp
 
 
 def tanh_sinh(step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +22,7 @@ def lagrange(nodes: np.ndarray, points: Any) -> Any:
     """The Lagrange polynomial of each node at these points, along a new last axis."""
     is_own = np.eye(len(nodes), dtype=bool)
     factors = (points[..., None, None] - nodes) / (nodes[:, None] - nodes + is_own)
-    return numpy_for(points).where(is_own, 1.0, factors).prod(-1)
+    return xp.where(is_own, 1.0, factors).prod(-1)
 
 
 def nearest_weights(positions: Any, count: int) -> tuple[Any, Any]:
@@ -31,7 +31,7 @@ def nearest_weights(positions: Any, count: int) -> tuple[Any, Any]:
     The weights interpolate from those points. Their transpose deposits a mass on the points, and
     keeps its first eight moments.
     """
-    xp, size = numpy_for(positions), min(8, count)
+    size = min(8, count)
     first = xp.clip(xp.floor(xp.nan_to_num(positions)) - (size // 2 - 1), 0, count - size)
     nearest = first.astype(int)[..., None] + np.arange(size)
     return nearest, lagrange(np.arange(size), positions - first)
@@ -39,7 +39,7 @@ def nearest_weights(positions: Any, count: int) -> tuple[Any, Any]:
 
 def cardinal(positions: Any, count: int) -> Any:
     """The weights of `nearest_weights` as dense rows of shape (..., count), with 0 elsewhere."""
-    xp, (nearest, weights) = numpy_for(positions), nearest_weights(positions, count)
+    nearest, weights = nearest_weights(positions, count)
     return sum(
         xp.where(nearest[..., own, None] == np.arange(count), weights[..., own, None], 0.0)
         for own in range(nearest.shape[-1])

@@ -10,8 +10,8 @@ from ..integrals.cells import Cells
 from ..model.boundaries import Names
 from ..model.state import State
 from ..support.arguments import Scalar
+from ..support.arrays import Numbers, gather, xp
 from ..support.checks import Check
-from ..support.host import Numbers, numpy_for
 
 
 class NodalMass(eqx.Module):
@@ -87,20 +87,18 @@ class CellState(State):
             within = self._wrapped(x)[1]
             return self.clipped(self.cells.evaluate(density, within)), self._resolves(within)
         weights = self._up_to(x + bin_width / 2) - self._up_to(x - bin_width / 2)
-        masses = numpy_for(weights, density).tensordot(density, weights, ((-2, -1), (-2, -1)))
+        masses = xp.tensordot(density, weights, ((-2, -1), (-2, -1)))
         return self.clipped(masses / bin_width), []
 
     def clipped(self, values: Any) -> Any:
         """These values of a density, a mass or a rate, with none below 0 if it `is_positive`."""
-        xp = numpy_for(values, self.is_positive)
         return xp.where((values < 0) & self.is_positive, 0.0, values)
 
     def _resolves(self, x: Numbers) -> list[Check]:
         """The check that no position lies in an `unresolved` cell."""
         if self.unresolved is None:
             return []
-        xp = numpy_for(self, x)
-        fails = xp.asarray(self.unresolved)[xp.searchsorted(self.cells.edges[1:-1], x)]
+        fails = gather(self.unresolved, xp.searchsorted(self.cells.edges[1:-1], x))
         message = (
             "The solution does not resolve {value:.0f} of these positions to its tolerance. They "
             "lie at a point source, where the density is singular, or outside the window. Give a "
@@ -112,7 +110,7 @@ class CellState(State):
         """The number of whole periods by which x is right of the domain, and x moved into it."""
         if self.left != "periodic":
             return 0 * x, x
-        xp, first, last = numpy_for(self.cells, x), self.cells.edges[0], self.cells.edges[-1]
+        first, last = self.cells.edges[0], self.cells.edges[-1]
         periods = xp.floor((x - first) / (last - first))
         return periods, xp.clip(x - periods * (last - first), first, last)
 

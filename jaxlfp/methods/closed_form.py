@@ -1,19 +1,23 @@
 """What `Exact` and `DiffusionLimit` share: linear motion in open space and in 2D and 3D."""
 
+import abc
+
 from jaxtyping import Array
 
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import Outcome
+from ..stepping.schedule import SavedTimes
 from ..support.arguments import as_float
 from ..support.checks import Report
 from ..support.compilation import compiled_quickly
+from ..support.host import on_host
 from .compiled import PreparedRun
 from .higher_dimensions.solve import SpaceRefinement, bytes_in_space
 from .initial import Start
 from .interface import Request
 from .on_a_line.refinement import FourierMethod
-from .open_line.solve import in_the_window, propagated
+from .open_line.solve import in_the_window, line_start, propagated
 from .open_line.superposition import OpenLineState
 from .refinement import Refinement
 
@@ -35,12 +39,29 @@ class ClosedFormMethod(FourierMethod):
             return _state_without_fields(self, equation, start, as_float(request.times))
         return super().execute(prepared)
 
-    def on_the_open_line(
-        self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool
+    def start(self, problem: Problem, grid: Grid) -> Start:
+        if problem.boundary == "open":
+            return line_start(problem, grid, self.propagator, self.tolerance_in_x, self.refine)
+        return self.periodic_start(problem, grid)
+
+    def run(
+        self, equation: Equation, grid: Grid, start: Start, clock: SavedTimes, with_f: bool
     ) -> Outcome:
-        """The fields in the window, at these times since the start."""
+        elapsed = clock.times - on_host(start.time)
+        if not isinstance(start.state, OpenLineState):
+            return self.on_a_periodic_line(equation, grid, start, elapsed, with_f)
         line = propagated(self.propagator, equation, start, elapsed[-1], self.refine)
         return in_the_window(line, equation, grid, elapsed, with_f)
+
+    @abc.abstractmethod
+    def periodic_start(self, problem: Problem, grid: Grid) -> Start:
+        """The initial state on a periodic line."""
+
+    @abc.abstractmethod
+    def on_a_periodic_line(
+        self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool
+    ) -> Outcome:
+        """The fields on the grid, at these times since the start."""
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         if grid.ndim > 1:

@@ -16,8 +16,9 @@ from ..model.problem import Problem
 from ..model.sampling import FINE_POINTS, broadcast, evaluate
 from ..model.scan import SCAN_INTERVALS, OfX, Scan, scan_function
 from ..support.arguments import as_float
+from ..support.arrays import Numbers, gather, xp
 from ..support.checks import Check
-from ..support.host import Numbers, detach, numpy_for, on_host
+from ..support.host import detach, on_host
 from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced
 
@@ -78,8 +79,7 @@ def density_function(given: Any, grid: Grid) -> Callable[[Numbers], Numbers]:
 def interpolated_in_x(table: Numbers, grid: Grid, x: Numbers) -> Numbers:
     """Interpolate a table, which has a row for each cell of the grid, to these positions."""
     nearest, weights = nearest_weights((x + grid.lx) / grid.dx - 0.5, grid.nx)
-    xp = numpy_for(table, weights)
-    return xp.einsum("xn,xn...->x...", weights, xp.asarray(table)[nearest])
+    return xp.einsum("xn,xn...->x...", weights, gather(table, nearest))
 
 
 def finite(name: str, values: Numbers) -> Check:
@@ -110,7 +110,7 @@ def _scan_outside(
 
     def mapped(u: np.ndarray) -> Any:
         values = function(lx * past_the_ends(u, ends))
-        return numpy_for(values).nan_to_num(values, posinf=0.0, neginf=0.0)
+        return xp.nan_to_num(values, posinf=0.0, neginf=0.0)
 
     scan, sides = Scan.of_samples(mapped(centres(FINE_POINTS, 1.0))), ends.count("open")
     if not is_traced(scan):
@@ -160,7 +160,7 @@ class Variation(NamedTuple):
             scan = scan_function(function, lx, breakpoints)
         if "open" in ends and not is_table:
             outer = _scan_outside(function, lx, ends, breakpoints, max_abs(scan.values))
-            kept, xp = outer.is_thin | is_release, numpy_for(scan, outer)
+            kept = outer.is_thin | is_release
             order = np.argsort(np.append(scan.x, outer.x[kept]))
             x, weights, is_thin = (np.append(scan[k], outer[k][kept])[order] for k in (0, 1, 3))
             values = xp.append(scan.values, outer.values[kept])[order]
@@ -176,11 +176,8 @@ class Variation(NamedTuple):
         """Whether the nodes of these cells give ∫|term|."""
         x, (places, weights, values, *_) = cells.x.ravel(), self.scan
         reach = FARTHEST if self.is_release and not self.is_table else 1.0
-        xp, at_nodes = (
-            numpy_for(x, values),
-            self.function(numpy_for(x).clip(x, -reach * lx, reach * lx)),
-        )
-        at_nodes = numpy_for(at_nodes).nan_to_num(abs(at_nodes), posinf=0.0) * (abs(x) < reach * lx)
+        at_nodes = self.function(xp.clip(x, -reach * lx, reach * lx))
+        at_nodes = xp.nan_to_num(abs(at_nodes), posinf=0.0) * (abs(x) < reach * lx)
         sizes = abs(values) * weights * (abs(places) < reach)
         # Jumps between the samples of a traced term leave its integral uncertain.
         integral, uncertainty = (

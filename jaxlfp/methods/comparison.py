@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import centres, velocities
+from ..support.arrays import Numbers, xp
 from ..support.checks import Check
-from ..support.host import Numbers, numpy_for
 from ..support.special import max_abs, safe_divide
 from .releases import SampledProblem
 
@@ -74,7 +74,7 @@ class Comparison:
         with_f: bool = False,
         crossing_rate: Any = 0.0,
     ) -> None:
-        state, grid, lx, xp = run.state, sampled.grid, sampled.grid.lx, numpy_for(run, clearance)
+        state, grid, lx = run.state, sampled.grid, sampled.grid.lx
         self.run, self.elapsed, self.lx, cells = run, elapsed, lx, state.cells
         own, self.crossing_rate = state.compared_nodes, crossing_rate
         self.even = np.append(centres(grid.nx, lx), centres(COMPARED_POINTS, lx))
@@ -128,12 +128,11 @@ class Comparison:
     @property
     def leeway(self) -> Any:
         """The factor by which an error may grow late in a decay, whose rate meets the tolerance."""
-        xp = numpy_for(self.survival)
         return xp.maximum(xp.log(NEARLY_EMPTY / xp.maximum(self.survival, _UNDERFLOW)), 1.0)
 
     def differences(self, other: Snapshots) -> Errors:
         """The relative differences from another run, over the `leeway`."""
-        run, state, xp = self.run, self.run.state, numpy_for(self.run, other)
+        run, state = self.run, self.run.state
         change = self._change(other)
         density = xp.maximum(
             max_abs(safe_divide(change * self.is_judged, self.scale), axis=-1),

@@ -16,9 +16,10 @@ from ..model.solution import FIELDS
 from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..stepping.schedule import SavedTimes
+from ..support.arrays import xp
 from ..support.checks import Check, Report, refuse_early
 from ..support.compilation import compiled, in_numpy_if_known
-from ..support.host import as_numpy, detach
+from ..support.host import detach
 from ..support.progress import progress_bar
 from ..support.tracing import is_staging, is_traced
 from ..transforms.sampled import sample_velocities
@@ -92,7 +93,7 @@ class CompiledMethod(Method):
 
         Returns the method to compile and its clock. `traced` is true under a transformation.
         """
-        return self, SavedTimes(as_numpy(times))
+        return self, SavedTimes(xp.asarray(times))
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # The samples of the initial state, their series in v, and the modes of those.

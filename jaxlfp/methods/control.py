@@ -31,9 +31,10 @@ from ..stepping.step_control import (
 )
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check, Report
 from ..support.compilation import compiled, compiled_quickly
-from ..support.host import as_numpy, detach, numpy_for, on_device, on_host
+from ..support.host import detach, on_device, on_host
 from ..support.special import max_abs
 from .initial import Start
 from .on_a_line.refinement import FourierMethod
@@ -125,12 +126,12 @@ class ControlledMethod(FourierMethod, SteppingMethod):
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
     ) -> tuple[ForceVariation | None, Check]:
         """How the force changes in time, if it does, and the check that it is finite."""
-        field, variation, is_finite = equation.field, None, as_numpy(True)
+        field, variation, is_finite = equation.field, None, xp.asarray(True)
         if field is not None:
             force = on_host(applied_force(field, span[0], grid.as_data()))
-            is_finite = numpy_for(force).isfinite(force).all()
+            is_finite = xp.isfinite(force).all()
         if field is not None and field.changes:
-            jumps = as_numpy(self.jumps), self.control.seeks_jumps
+            jumps = xp.asarray(self.jumps), self.control.seeks_jumps
             medium, inertia = Medium(**equation.numbers), self.inertia(equation)
             variation = _variation(field, grid.as_data(), span, medium, inertia, *jumps)
             is_finite = is_finite & on_host(variation.finite)
@@ -196,7 +197,7 @@ class FinishedRun(NamedTuple):
     def error_in_the_waves(self) -> Scalar:
         """The error from the short waves that the grid lacks. Only a force makes new ones."""
         task, records = detach((self.task, self.controlled.run.records))
-        xp, is_later = numpy_for(task, records), task.plan.saved_times[:, None] > task.start
+        is_later = task.plan.saved_times[:, None] > task.start
         sizes = abs(xp.fft.rfft(records["density"])) * is_later
         in_density = error_in_last_modes(sizes, self.grid.nx, SMALLEST_WAVES)
         error = xp.maximum(in_density, task.scheme.error_beside_the_density(records, is_later))
@@ -209,15 +210,18 @@ class FinishedRun(NamedTuple):
         """
         task, run, estimate = self.task, self.controlled.run, detach(self.controlled.estimate)
         fields, resolution = task.scheme.conclude(on_device(run.records))
-        errors = [as_numpy(0.0), as_numpy(0.0), self.error_in_the_waves, as_numpy(from_filaments)]
+        errors = [
+            xp.asarray(0.0),
+            xp.asarray(0.0),
+            self.error_in_the_waves,
+            xp.asarray(from_filaments),
+        ]
         if self.field is not None and self.grid.nx > 1:
             begin, first, later = detach((task.start, task.first["density"], fields["density"]))
-            xp = numpy_for(begin, first, later, task.plan)
             times, density = xp.append(begin, task.plan.saved_times), xp.vstack([first, later])
             errors[:2] = errors_from_a_force(self.field, self.grid, times, density)
         in_x = checks_in_x(errors, self.grid.nx, self.control.limit)
         checks = [*self.checks, *in_x, *self.control.checks(estimate), *resolution, *more]
-        xp = numpy_for(errors, task.input_is_valid)
         fields |= {"error": estimate.error, "time_error": estimate.error, "steps": estimate.steps}
         fields["error_in_x"] = xp.where(task.input_is_valid, max_abs(xp.stack(errors)), 0.0)
         return Outcome(fields, final_state(task.scheme, run.state), checks)

@@ -8,28 +8,25 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
 from ..model.state import Fields, Outcome
-from ..stepping.schedule import SavedTimes
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.chunks import over_times
 from ..support.compilation import compiled
-from ..support.host import as_numpy, on_host
 from ..support.tracing import known_equal
 from ..transforms.characteristics import EvolvedSpectrum
 from ..transforms.sampled import tabulation_bytes
 from ..transforms.spectrum import Spectrum, inversion_bytes
 from .closed_form import ClosedFormMethod
 from .initial import Start, spectral_start
-from .open_line.propagators import KineticPropagator
-from .open_line.solve import line_start
-from .open_line.superposition import OpenLineState
 from .scope import IN_CLOSED_FORM, Scope
 
 
@@ -67,9 +64,7 @@ class Exact(ClosedFormMethod):
             tabulation_bytes(self.refine) + inversion_bytes(grid, self.refine)
         )
 
-    def start(self, problem: Problem, grid: Grid) -> Start[Any]:
-        if problem.boundary == "open":
-            return line_start(problem, grid, KineticPropagator, self.tolerance_in_x, self.refine)
+    def periodic_start(self, problem: Problem, grid: Grid) -> Start[Any]:
         start = spectral_start(problem, grid, self.tolerance_in_x, self.refine)
         earlier = start.state
         if not isinstance(earlier, EvolvedSpectrum):
@@ -80,16 +75,13 @@ class Exact(ClosedFormMethod):
         # One longer evolution is cheaper than two in a row.
         return Start(earlier.origin, start.time - earlier.elapsed, start.checks)
 
-    def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: SavedTimes, with_f: bool
+    def on_a_periodic_line(
+        self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool
     ) -> Outcome:
-        elapsed = clock.times - on_host(start.time)
-        if isinstance(start.state, OpenLineState):
-            return self.on_the_open_line(equation, grid, start, elapsed, with_f)
         last = EvolvedSpectrum(
             **equation.numbers,
             origin=start.state,
-            wavenumbers=as_numpy(grid.wavenumbers),
+            wavenumbers=xp.asarray(grid.wavenumbers),
             elapsed=elapsed[-1],
             refine=self.refine,
             push=None if equation.linear is None else push_and_stiffness(equation.linear)[0],

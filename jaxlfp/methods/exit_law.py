@@ -13,8 +13,9 @@ import numpy as np
 
 from ..integrals.octaves import OctaveGrid
 from ..integrals.panels import rule
+from ..support.arrays import Numbers, gather, xp
 from ..support.compilation import in_numpy_if_known
-from ..support.host import Numbers, detach, numpy_for
+from ..support.host import detach
 from ..support.special import max_abs
 
 LEFT, RIGHT, EITHER, NEITHER = range(4)
@@ -61,43 +62,40 @@ class ExitLaw(eqx.Module):
 
     def density(self, outcome: Any, t: Any) -> Any:
         """The density of these outcomes at these times."""
-        xp = numpy_for(self, outcome, t)
         return xp.where((t > 0) | (outcome == NEITHER), self._at(outcome, t), 0.0)
 
     def remaining(self, outcome: Any, t: Any) -> Any:
         """The integral of the density from t on."""
-        xp = numpy_for(self, outcome, t)
         before_the_start = (outcome == NEITHER) * xp.maximum(-t, 0.0) * self.powers[0, NEITHER, 0]
         return self._at(outcome + 4, t) + before_the_start
 
     def mean(self, outcome: Any, t: Any, width: Any) -> Any:
         """The mean of the density over a window around each time."""
-        xp, is_narrow = numpy_for(self, outcome, t, width), width < _NARROW * self.end
+        is_narrow = width < _NARROW * self.end
         passed = self.remaining(outcome, t - width / 2) - self.remaining(outcome, t + width / 2)
         return xp.where(is_narrow, self.density(outcome, t), passed / xp.where(is_narrow, 1, width))
 
     def scale(self, t: Any) -> Any:
         """Roughly the probability of an exit after t: its value at the start of t's interval."""
-        xp, (interval, _) = numpy_for(self, t), self.grid.locate(abs(t) / self.end)
-        return abs(xp.asarray(self.powers)[:, NEITHER, 0])[interval]
+        interval, _ = self.grid.locate(abs(t) / self.end)
+        return abs(gather(self.powers, interval, NEITHER, 0))
 
     def distance(self, other: "ExitLaw") -> Any:
         """The largest difference in a probability: of a later exit, or of one in a unit of ln t."""
         return _distance(*detach((self, other)))
 
     def _at(self, column: Any, t: Any) -> Any:
-        xp = numpy_for(self, column, t)
         interval, y = self.grid.locate(xp.maximum(t, 0.0) / self.end)
-        inside, powers = xp.minimum(y, 1.0), xp.asarray(self.powers)[interval, column]
+        inside, powers = xp.minimum(y, 1.0), gather(self.powers, interval, column)
         total = powers[..., -1]
         for power in reversed(range(self.grid.stencil - 1)):
             total = total * inside + powers[..., power]
-        return total * xp.exp(-xp.asarray(self.decay)[interval] * y)
+        return total * xp.exp(-gather(self.decay, interval) * y)
 
 
 @in_numpy_if_known
 def _fitted(grid: OctaveGrid, end: Any, remaining: Any, rates: Any, is_wall: Numbers) -> ExitLaw:
-    xp, (nearest, places, to_powers) = numpy_for(end, remaining, rates), grid.polynomials
+    nearest, places, to_powers = grid.polynomials
     never = (remaining[0] * ~is_wall).sum()
     remaining, rates = (
         (each * is_wall)[:, :2] @ np.array([[1, 0, 1], [0, 1, 1]]) for each in (remaining, rates)
@@ -127,4 +125,4 @@ def _distance(one: ExitLaw, other: ExitLaw) -> Any:
     t, sides = one.end * np.geomspace(2.0**-8, 0.8, 97), np.array([[LEFT], [RIGHT]])
     in_total = one.remaining(sides, t) - other.remaining(sides, t)
     in_density = t * (one.density(sides, t) - other.density(sides, t))
-    return numpy_for(one).maximum(max_abs(in_total), max_abs(in_density))
+    return xp.maximum(max_abs(in_total), max_abs(in_density))

@@ -15,9 +15,9 @@ from ..model.problem import Problem, validate
 from ..model.state import Outcome
 from ..stepping.chunked import Checkpoints
 from ..support import arguments
+from ..support.arrays import xp
 from ..support.checks import Check, refuse_early
 from ..support.compilation import standard_rules
-from ..support.host import numpy_for
 from ..support.tracing import is_traced
 from .open_line.propagators import KineticPropagator, Propagator
 from .refinement import Refinement
@@ -99,6 +99,11 @@ class Method(eqx.Module):
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
         """Answer a request. It gets float64, a grid centred on 0, and only what the scope takes."""
 
+    @property
+    def shown_as(self) -> str:
+        """Its name in messages."""
+        return type(self).__name__
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         """About how much memory a run takes, apart from its result."""
         return 0
@@ -144,22 +149,22 @@ class Method(eqx.Module):
         self, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT
     ) -> None:
         """Raise a ValueError that names what the scope lacks for these features and analysis."""
-        if message := refusal(type(self).__name__, self.scope, features, analysis):
+        if message := refusal(self.shown_as, self.scope, features, analysis):
             raise ValueError(message)
 
     def refusals_by_value(self, medium: Medium) -> list[Check]:
         """The checks that do the job of `require` for features that depend on traced numbers."""
         return [
-            Check(numpy_for(medium).logical_not(is_used(medium)), 0, message, fatal=True)
+            Check(xp.logical_not(is_used(medium)), 0, message, fatal=True)
             for feature, is_used in BY_VALUE.items()
-            if (message := refusal(type(self).__name__, self.scope, frozenset({feature})))
+            if (message := refusal(self.shown_as, self.scope, frozenset({feature})))
         ]
 
     def require_derivatives(self) -> None:
         """Raise a ValueError unless the method can be used in JAX transformations and fits."""
         if not self.scope.has_derivatives:
             raise ValueError(
-                f"{type(self).__name__} cannot take jit, vmap, grad or fit: its result has no "
+                f"{self.shown_as} cannot take jit, vmap, grad or fit: its result has no "
                 "derivative. Call solve outside them, or use sweep."
             )
 

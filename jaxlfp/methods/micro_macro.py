@@ -18,9 +18,9 @@ from ..stepping.schedule import Schedule
 from ..stepping.scheme import Scheme
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import compiled_quickly
-from ..support.host import numpy_for
 from ..support.precision import matmul, real_product
 from ..support.special import abs_power
 from ..velocity import parity
@@ -240,7 +240,7 @@ class _Scheme(CollocationScheme):
         return Nodal(self.distribution(state), self.equation.s, macro)
 
     def checks(self, plan: Schedule) -> list[Check]:
-        xp, idle = numpy_for(self, plan), plan.counts.sum() == 0
+        idle = plan.counts.sum() == 0
         a, gamma = self.equation.collision_time / plan.sizes, self.method.gamma
         # Of all the intervals, the one whose a/γ is nearest to 1 is the least accurate.
         ratio = (a / gamma)[xp.argmin(abs(xp.log(a / gamma)))]

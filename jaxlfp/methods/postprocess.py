@@ -11,9 +11,10 @@ from ..model.medium import Medium
 from ..model.state import Fields, Outcome
 from ..stepping.step_control import DIVERGES
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check, Report, all_hold
 from ..support.compilation import compiled_quickly, in_numpy_if_known
-from ..support.host import as_numpy, detach, numpy_for, on_device, on_host
+from ..support.host import detach, on_device, on_host
 from ..support.special import at_least_zero, max_abs
 from ..support.tracing import is_traced
 from ..velocity.collision import VelocityQuadrature
@@ -41,7 +42,7 @@ def postprocess(outcome: Outcome, medium: Medium, grid: Grid) -> Outcome:
 @in_numpy_if_known
 def _error_and_report(fields: Fields, checks: list[Check], s: Scalar) -> tuple[Fields, Report]:
     """The field "error" if there is one, raised to the checks' own estimates; and the report."""
-    xp, error = numpy_for(fields, checks), {}
+    error = {}
     checks = [*checks, _finite_check(_must_be_finite(fields), checks)]
     if "error" in fields:
         others = xp.array([check.value for check in checks if check.is_estimate], float)
@@ -62,12 +63,12 @@ _weights = compiled_quickly(weights)
 def equilibrium_and_weights(medium: Medium, grid: Grid) -> Fields:
     """The fields "equilibrium" and "weights", on the velocities of this grid."""
     if medium.friction is None or medium.noise is None:
-        return {"weights": _weights(medium.s, grid.nv, as_numpy(grid.lv))}
+        return {"weights": _weights(medium.s, grid.nv, xp.asarray(grid.lv))}
     measure, detached = on_host(VelocityQuadrature.of(medium, grid)), detach(medium)
     # Where a traced friction or noise turns out to be 0, the array cannot be left out.
     exists, equilibrium = has_equilibrium(detached).holds, measure.equilibrium
     if is_traced(exists) or not exists:
-        equilibrium = numpy_for(exists, equilibrium).where(exists, equilibrium, np.nan)
+        equilibrium = xp.where(exists, equilibrium, np.nan)
     return {"equilibrium": equilibrium, "weights": measure.weights}
 
 
@@ -77,7 +78,7 @@ def without_negative_noise(fields: Fields) -> Fields:
     The equation is linear, so a user may solve for a difference that has both signs.
     """
     density = fields.get("density")
-    if density is None or (not is_traced(density) and np.min(as_numpy(density)) >= 0):
+    if density is None or (not is_traced(density) and np.min(xp.asarray(density)) >= 0):
         return fields
     density = _clipped(density, detach(fields.get("error", np.zeros(()))))
     return fields | {"density": on_device(density)}
@@ -86,7 +87,7 @@ def without_negative_noise(fields: Fields) -> Fields:
 @in_numpy_if_known
 def _clipped(density: Array, error: Array) -> Array:
     is_noise = -density.min(-1) < (_NOISE + 3 * error) * max_abs(density, axis=-1)
-    return numpy_for(density).where(is_noise[:, None], at_least_zero(density), density)
+    return xp.where(is_noise[:, None], at_least_zero(density), density)
 
 
 def _without_duplicate_frames(fields: Fields) -> Fields:
@@ -101,7 +102,6 @@ def _must_be_finite(fields: Fields) -> Fields:
 
 def _finite_check(fields: Fields, others: list[Check]) -> Check:
     """Whether every value of a result is a number, unless another check tells why it is not."""
-    xp = numpy_for(fields)
     bad = sum(xp.count_nonzero(~xp.isfinite(field)) for field in jax.tree.leaves(fields))
     message = (
         "The solution is NaN or infinite at {value:.0f} points. Look for a parameter or an "
@@ -119,7 +119,7 @@ def _weights_check(fields: Fields, s: Scalar, others: list[Check]) -> Check:
     the error comes from the fat tail and not from the user's grid, and the tolerance is the
     stricter one of the diagnostics.
     """
-    tolerance = numpy_for(s).where(s < _LEAST_RESOLVED_S, POOR, _LOOSE_TOLERANCE)
+    tolerance = xp.where(s < _LEAST_RESOLVED_S, POOR, _LOOSE_TOLERANCE)
     check = integrable(fields["f"], fields["density"], fields["weights"], tolerance)
     in_doubt = ~all_hold(other for other in others if other.in_v or other.fatal)
     return dataclasses.replace(check, holds=check.holds | in_doubt)

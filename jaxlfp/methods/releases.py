@@ -22,9 +22,10 @@ from ..model.resolution import decayed
 from ..model.sampling import evaluate, without_overflow
 from ..model.scan import OfX, distinct
 from ..model.solution import Solution
+from ..support.arrays import Numbers, gather, xp
 from ..support.checks import Check
 from ..support.compilation import compiled_quickly
-from ..support.host import Numbers, as_numpy, detach, numpy_for, on_host
+from ..support.host import detach, on_host
 from ..support.special import max_abs
 from ..support.tracing import is_concrete, is_traced
 from ..velocity.quadrature import weights
@@ -55,7 +56,6 @@ class Beam(NamedTuple):
     @staticmethod
     def fitted(marginal: Numbers, v: Numbers) -> "Beam":
         """The width of a Gaussian with this mass and height, and the speed of the last peak."""
-        xp = numpy_for(marginal, v)
         marginal = xp.nan_to_num(marginal, posinf=0.0)
         height, inner = marginal.max(), marginal[1:-1]
         width = marginal @ xp.gradient(v) / xp.where(height > 0, height, 1.0) / np.sqrt(2 * np.pi)
@@ -118,7 +118,7 @@ class Release:
             self._take_function(given if wall is None else of_x_and_v(given))
         else:
             self.grid.require_table(name, given.shape)
-            in_v = on_host(_weights(self.problem.s, self.grid.nv, as_numpy(self.grid.lv)))
+            in_v = on_host(_weights(self.problem.s, self.grid.nv, xp.asarray(self.grid.lv)))
             self._take_table(Table(given, self.problem.s, self.grid), on_host(given) @ in_v)
         for profile in self.profiles if "open" in self.problem.ends else ():
             self._extend_to(profile.scan.x, profile.scan.values)
@@ -126,7 +126,7 @@ class Release:
 
     def sampled(self, function: OfX, x: Numbers) -> Any:
         """A function at these positions, with a row for each. It is 0 outside the `bounds`."""
-        (lower, upper), xp = self.bounds, numpy_for(x, self.bounds)
+        lower, upper = self.bounds
         return (function(xp.clip(x, lower, upper)).T * ((lower < x) & (x < upper))).T
 
     def accounts(self, mass: Any) -> tuple[Any, Any]:
@@ -187,14 +187,13 @@ class Release:
             thin = profile_at(grid.lv * _ACROSS_A_BEAM / 10).scan  # It may lie between those x.
             x = np.full(x.shape, thin.x[abs(thin.values).argmax()])
             samples = detach(function(grid.lx * x[:, None], v[None]))
-        xp = numpy_for(samples)
         samples = xp.nan_to_num(samples, posinf=0.0, neginf=0.0)
         marginal = abs(samples).sum(0)
         self.beam = Beam.fitted(marginal, v)
         self._note_signs(samples)
         if self.wall is not None:
             return
-        centre = xp.asarray(v)[xp.argmax(marginal)]
+        centre = gather(v, xp.argmax(marginal))
         self.profiles.append(profile_at(centre + self.beam.width * _ACROSS_A_BEAM))
         if "open" in self.problem.ends:
             self._extend_to(x, max_abs(samples, axis=1))
@@ -212,7 +211,7 @@ class Release:
 
     def _extend_to(self, x: np.ndarray, values: Any) -> None:
         """Widen the `bounds` past every x, in units of lx, at which these values count."""
-        xp, lx = numpy_for(values, self.bounds), self.grid.lx
+        lx = self.grid.lx
         counts = (abs(values) > _NEGLIGIBLE * max_abs(values)) & (abs(x) > 1)
         places = xp.where(counts, 1.1 * lx * x, 0.0)
         lower, upper = self.bounds

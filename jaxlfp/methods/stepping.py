@@ -66,7 +66,7 @@ class SteppingMethod(CompiledMethod):
 
     def execute(self, prepared: PreparedRun) -> Outcome:
         equation, grid, start, begin, request = prepared
-        if not (is_concrete((self, equation, start)) and self.takes_steps(equation)):
+        if not is_concrete((self, equation, start)):
             return super().execute(prepared)
         runner = self.host_runner(prepared)
         method, plan = self.plan(begin, request.times, traced=False)
@@ -85,10 +85,6 @@ class SteppingMethod(CompiledMethod):
         is_long = self.dt is None or request.times[-1] - prepared.begin > budget * self.dt
         shows_a_bar = is_shown(request.progress) and is_long
         return ChunkedRunner(budget if shows_a_bar else MOST_STEPS, request.progress)
-
-    def takes_steps(self, equation: Equation) -> bool:
-        """Whether each saved time is reached from the one before, and not from the start."""
-        return True
 
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
@@ -159,7 +155,7 @@ class SteppingMethod(CompiledMethod):
     def _required_dt(self) -> float:
         if self.dt is None:
             raise ValueError(
-                f"dt = None, but a stepper needs a fixed step. Use {type(self).__name__}(dt=...)."
+                f"dt = None, but a stepper needs a fixed step. Use {self.shown_as}(dt=...)."
             )
         return self.dt
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from ..model.grid import centres
 from ..model.state import Fields, Outcome, State
+from ..support.arrays import xp
 from ..support.checks import Check, Report, all_hold, refuse_early
-from ..support.host import detach, numpy_for, on_device
+from ..support.host import detach, on_device
 from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced, is_transformed
 from .cell_state import NodalMass
@@ -116,7 +117,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         is_wall = np.array(self.problem.ends) != "open"
         shares = max_abs((fine.escape_rate - other.escape_rate) * is_wall, axis=-1)
         in_the_mean = safe_divide(abs(fine.value - other.value), abs(fine.value))
-        return {MASSES: numpy_for(shares).maximum(shares, in_the_mean)}
+        return {MASSES: xp.maximum(shares, in_the_mean)}
 
     def estimate(self, level: Level, fine: Snapshots, coarse: Snapshots, comparison: Any) -> Errors:
         """The errors of the finer run."""
@@ -125,7 +126,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
     def worst(self, errors: Errors) -> Any:
         """For each time, the largest of these errors over its allowance."""
         scaled = (error / self.allowances[name] for name, error in errors.items())
-        return functools.reduce(numpy_for(errors).maximum, scaled)
+        return functools.reduce(xp.maximum, scaled)
 
     def attempt(self, level: Level) -> Attempt[Level, Trial]:
         with np.errstate(all="ignore"):
@@ -153,7 +154,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
                 laws = {"law": fine.value} | ({"coarse_law": coarse.value} if errors else {})
                 return Outcome(on_device(laws), State(), report=Report(checks))
             if self.analysis is Analysis.EXIT_TIME:
-                mean = numpy_for(fine.value).maximum(fine.value, 0.0)
+                mean = xp.maximum(fine.value, 0.0)
                 return Outcome(on_device({"exit_time": mean}), State(), checks)
             state, last = self._states(fine, attempt.result)
             fields: Fields = {"frames": state.content}
@@ -172,7 +173,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         )
         values, gone, last = state.content.values, state.content.gone, fine.last
         is_reported = np.append(state.is_wall, True)  # Mass crosses other ends in both directions.
-        kept = numpy_for(state).where(is_reported, state.clipped(gone), gone)
+        kept = xp.where(is_reported, state.clipped(gone), gone)
         # What that adds is taken from all the rest, so the total stays the same.
         total = (state.cells.weights * state.nodal_density).sum((-2, -1)) + kept.sum(-1)
         factor = 1 - safe_divide((kept - gone).sum(-1), total)

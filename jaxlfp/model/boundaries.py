@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike
 
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
-from ..support.host import numpy_for
 from ..support.special import max_abs
 from .grid import Grid
 from .parameters import physical
@@ -22,11 +22,11 @@ Names = tuple[str, str]
 ROUNDED = 1e-3
 """A position may lie this share of lx past an end, which a table may print as 3.142."""
 
-SIDES = ("left", "right")
-EXITS = ("absorbing", "inflow")
+SIDES = "left", "right"
+EXITS = "absorbing", "inflow"
 """The kinds of wall through which a particle leaves for good."""
 
-STOPS = (*EXITS, "thermal")
+STOPS = *EXITS, "thermal"
 """The kinds of wall at which a particle loses its velocity."""
 
 
@@ -167,7 +167,7 @@ def not_wrapped(name: str, offsets: Any, grid: Grid) -> Check:
     """
     parts = [offsets] if grid.ndim == 1 else offsets
     reach = [max_abs(part) / axis.lx for part, axis in zip(parts, grid.axes, strict=False)]
-    furthest = max_abs(numpy_for(reach).array(reach))
+    furthest = max_abs(xp.array(reach))
     domain = " × ".join("[{:g}, {:g}]".format(*axis.bounds) for axis in grid.axes)
     message = (
         f"{name} lies outside the domain {domain}, at {{value:.3g}} times its half-length from the "

@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import Numbers, xp
 from ..support.compilation import compiled, compiled_quickly
-from ..support.host import Numbers, as_numpy, detach, on_host
+from ..support.host import detach, on_host
 from ..support.precision import opaque
 from ..support.program import Program, users_program
 from ..support.special import max_abs, safe_divide
@@ -64,7 +65,7 @@ def push_and_stiffness(linear: Scalar | Harmonic | None) -> tuple[Scalar, Scalar
     if isinstance(linear, Harmonic):
         stiffness, centre = on_host((linear.stiffness, linear.centre))
         return stiffness * centre, stiffness
-    zero = as_numpy(0.0)
+    zero = xp.asarray(0.0)
     return zero if linear is None else on_host(arguments.as_float(linear)), zero
 
 
@@ -202,7 +203,7 @@ def _hidden(function: External, lx: float) -> Scalar | float:
             return _known_spikes(_KeyedProgram(known_program.key, known_program), lx)
         stand_ins = (_with_stand_ins(known_program, value) for value in _STAND_INS)
         is_suspect = any(_known_spikes(_KeyedProgram(each.key, each), lx) for each in stand_ins)
-    return _spikes(known_program, as_numpy(lx)) if is_suspect else 0.0
+    return _spikes(known_program, xp.asarray(lx)) if is_suspect else 0.0
 
 
 def _with_stand_ins(program: Program, value: float) -> Program:
@@ -221,7 +222,7 @@ class _KeyedProgram:
 
 @functools.lru_cache(maxsize=16)
 def _known_spikes(force: _KeyedProgram, lx: float) -> float:
-    return float(_spikes(force.program, as_numpy(lx)))
+    return float(_spikes(force.program, xp.asarray(lx)))
 
 
 @compiled

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
-from ..support.host import as_numpy, numpy_for
+from ..support.arrays import xp
 from ..support.precision import float64_is_on
 from ..support.quantities import plain
 from ..support.tracing import is_staging
@@ -157,7 +157,7 @@ class Grid(eqx.Module):
 
     def in_v(self) -> "Grid":
         """The velocities with a single cell, so that one program serves every nx, lx and lv."""
-        return type(self)(1, self.nv, as_numpy(math.pi), self.lv).as_data()
+        return type(self)(1, self.nv, xp.asarray(math.pi), self.lv).as_data()
 
     @property
     def volume(self) -> float:
@@ -176,7 +176,6 @@ class Grid(eqx.Module):
         While JAX is in float32, a NumPy array keeps the digits of a grid that lies far from 0.
         """
         each = [axis.cell_centres for axis in self.axes]
-        xp = numpy_for(each)
         x = each[0] if self.ndim == 1 else xp.array(xp.meshgrid(*each, indexing="ij"))
         is_held = float64_is_on() or all(axis._is_held_by_float32 for axis in self.axes)
         return arguments.as_float(x) if is_held else cast(Array, x)
@@ -246,7 +245,7 @@ class Grid(eqx.Module):
     def shift(self, cells: Any) -> Any:
         """The phase factors exp(ik·cells·dx), with which modes give the values at x + cells·dx."""
         phase = cells * self.dx * self.wavenumbers
-        return numpy_for(phase).exp(1j * phase)
+        return xp.exp(1j * phase)
 
     def waves(self, x: Array, bin_width: Array | None = None) -> Complex[Array, "... nk"]:
         """The Fourier basis at any x, with which the value there is Re Σ waves·modes.

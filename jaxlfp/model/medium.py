@@ -10,13 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
-from ..support.host import numpy_for
 from ..support.special import abs_power, phi1, quotient
 from ..support.tracing import is_traced
 from .parameters import in_range, physical
 
-MAY_VARY = ("friction", "noise")
+MAY_VARY = "friction", "noise"
 _LARGEST_TAU = 1e100  # The cap on τ. Its square is still within the range of float64.
 
 
@@ -67,7 +67,7 @@ class Medium(eqx.Module):
     def thermal_speed(self) -> Scalar:
         """(D/ν)^{1/2s}, the width of the equilibrium. Without friction it is infinite."""
         finite = abs_power(quotient(self.noise, self.friction, otherwise=0.0), 0.5 / self.s)
-        return numpy_for(finite).where(self.friction == 0, math.inf, finite)
+        return xp.where(self.friction == 0, math.inf, finite)
 
     @property
     def diffusivity(self) -> Scalar:
@@ -81,7 +81,7 @@ class Medium(eqx.Module):
 
     def tau(self, elapsed: Any) -> Scalar:
         """τ = elapsed/δ, capped so that its square does not overflow."""
-        return numpy_for(self, elapsed).minimum(elapsed / self.delta, _LARGEST_TAU)
+        return xp.minimum(elapsed / self.delta, _LARGEST_TAU)
 
     def spread(self, elapsed: Any) -> Scalar:
         """The width in v that a cold beam gains in this time. It tends to the thermal speed."""

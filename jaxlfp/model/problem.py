@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
-from ..support.host import as_numpy, numpy_for, on_host
+from ..support.host import on_host
 from ..support.printing import with_values
 from ..support.quantities import plain
 from ..support.tracing import is_traced
@@ -250,7 +251,7 @@ class Problem(eqx.Module):
 
 def _position(point: Point, grid: Grid) -> Any:
     at = on_host(point.at)
-    return numpy_for(at).array(at) + np.zeros(np.shape(grid.middle))
+    return xp.array(at) + np.zeros(np.shape(grid.middle))
 
 
 def _is_default(value: Any, default: float) -> bool:
@@ -370,8 +371,8 @@ class Equation(Medium):
         """
         if self.field is None:
             return {}
-        force = on_host(applied_force(self.field, as_numpy(0.0), grid.as_data()))
-        rows = numpy_for(force).broadcast_to(force, (times, grid.nx))
+        force = on_host(applied_force(self.field, xp.asarray(0.0), grid.as_data()))
+        rows = xp.broadcast_to(force, (times, grid.nx))
         return {"E": rows, "time_error": np.zeros(times), "steps": np.zeros((), int)}
 
     def checks(self) -> list[Check]:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..support.arguments import is_real_scalar
-from ..support.host import detach, finite_or, numpy_for
+from ..support.arrays import xp
+from ..support.host import detach, finite_or
 from ..support.tracing import planning
 from .boundaries import Thermal
 from .grid import Grid, Unset, centres
@@ -62,7 +63,7 @@ def _width_and_drift(problem: Problem, grid: Grid, end: float) -> tuple[float, f
         if medium.friction is not None and medium.noise is not None:
             elapsed = end - problem.start
             push: Any = problem.force if is_real_scalar(problem.force) else 0.0
-            gained = numpy_for(medium).minimum(elapsed / medium.eps, medium.mobility)
+            gained = xp.minimum(elapsed / medium.eps, medium.mobility)
             width = medium.thermal_speed if end == np.inf else medium.spread(elapsed)
             beams.append((width, abs(detach(push)) * gained))
         beams += [
@@ -91,9 +92,7 @@ def _beams(given: Any, problem: Problem, grid: Grid) -> list[tuple[Any, Any]]:
         values = evaluate("initial(x, v)", given, centres(64, grid.lx)[:, None], v[None])
     except (LookupError, TypeError, ValueError):  # It holds a table, or a method will refuse it.
         return [_UNKNOWN]
-    heights = finite_or(
-        numpy_for(detach(values)).nan_to_num(detach(values), posinf=0.0), 0 * v[None]
-    )
+    heights = finite_or(xp.nan_to_num(detach(values), posinf=0.0), 0 * v[None])
     masses = np.cumsum(abs(heights).sum(0) * np.gradient(v))
     if not 0 < masses[-1] < np.inf:
         return [_UNKNOWN]

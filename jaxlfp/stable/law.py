@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..model.parameters import FINITE, POSITIVE, in_range, physical
 from ..support import arguments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import all_hold
 from ..support.compilation import compiled, standard_rules
-from ..support.host import numpy_for, on_device, on_host
+from ..support.host import on_device, on_host
 from ..support.precision import in_float64
 from ..support.printing import with_values
 from ..support.tracing import is_traced
@@ -77,7 +78,7 @@ class Stable(eqx.Module):
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density. It stays finite in a light tail, where that underflows."""
         logarithm, scale = self._standard(standard.log_density, x), on_host(self.scale)
-        return on_device(logarithm - numpy_for(scale).log(scale))
+        return on_device(logarithm - xp.log(scale))
 
     @in_float64
     @standard_rules()
@@ -120,7 +121,7 @@ class Stable(eqx.Module):
         """Where the standard law's 0 lies. At s = ½ in S1, that moves with the scale."""
         if self.parameterization == "S0":
             return self.location
-        drift = 2 / math.pi * self.skew * self.scale * numpy_for(self).log(self.scale)
+        drift = 2 / math.pi * self.skew * self.scale * xp.log(self.scale)
         return self.location + (self.s == 0.5) * drift
 
     @property
@@ -131,7 +132,6 @@ class Stable(eqx.Module):
 
 
 def _probability(log_odds: Any) -> Array:
-    xp = numpy_for(log_odds)
     smaller = xp.exp(xp.where(log_odds > 0, -log_odds, log_odds))
     return on_device(xp.where(log_odds > 0, 1.0, smaller) / (1 + smaller))
 

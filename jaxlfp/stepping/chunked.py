@@ -17,10 +17,11 @@ from jaxtyping import PyTree
 
 from ..model.state import Fields
 from ..support.arguments import Scalar
+from ..support.arrays import Numbers
 from ..support.checks import Report, refuse_early
 from ..support.chunks import scan_in_blocks, stacked
 from ..support.compilation import compiled, compiled_quickly
-from ..support.host import Numbers, on_host
+from ..support.host import on_host
 from ..support.progress import progress_bar
 from .loop import Run, Runner, blank_records, cross_interval
 from .schedule import SAME_SIZE, Schedule

@@ -24,7 +24,7 @@ from ..model.forces import ForceField
 from ..model.grid import Grid
 from ..model.medium import Medium
 from ..support.arguments import Scalar
-from ..support.host import numpy_for
+from ..support.arrays import xp
 from ..support.precision import matmul, opaque
 from ..support.special import abs_power, max_abs, safe_divide
 from .schedule import Schedule
@@ -150,7 +150,6 @@ class ForceVariation(eqx.Module):
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
         """The error from missed impulses at each time, relative to `perturbation_amplitude`."""
-        xp = numpy_for(self, plan, density)
         sizes = xp.where(plan.counts > 0, plan.sizes, 0.0)
         impulses = self._missed_impulses(plan.times - plan.spans, plan.times, sizes)
         phase_error = self._phase_error(impulses, plan.saved_times[:, None])
@@ -176,7 +175,6 @@ class ForceVariation(eqx.Module):
 
     def _phase_error(self, impulses: Float[Array, " bins"], t: Array) -> Array:
         """k times the displacement that each impulse has caused by t: the lowest mode's error."""
-        xp = numpy_for(self, impulses, t)
         since_start = xp.maximum(t - self.edges[:-1], 0.0)
         moved = -xp.expm1(-safe_divide(since_start, self.inertia))
         moved = xp.where(self.inertia == 0, since_start > 0, moved)
@@ -184,7 +182,6 @@ class ForceVariation(eqx.Module):
 
     def _missed_impulses(self, starts: Array, ends: Array, sizes: Array) -> Float[Array, " bins"]:
         """The impulse that is missed in each bin by the longest step of these intervals there."""
-        xp = numpy_for(self, starts, ends, sizes)
         overlaps = (ends[:, None] > self.edges[:-1]) & (starts[:, None] < self.edges[1:])
         steps = max_abs(xp.where(overlaps, sizes[:, None], 0.0), axis=0)
         lags = safe_divide(steps * SAMPLES, self.edges[-1] - self.edges[0])

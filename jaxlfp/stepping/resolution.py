@@ -16,10 +16,11 @@ from ..model.grid import Grid
 from ..model.resolution import last_modes
 from ..model.sampling import FINE_POINTS, parts_of_a_cell
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.chunks import over_times
 from ..support.compilation import compiled, compiled_quickly
-from ..support.host import as_numpy, detach, finite_or, numpy_for, on_host
+from ..support.host import detach, finite_or, on_host
 from ..support.special import max_abs, safe_divide
 
 _TIMES = 1024  # A time-dependent force is sampled this often, each time at other points.
@@ -33,7 +34,7 @@ def error_in_last_modes(sizes: Float[Array, "nt nk"], nx: int, floor: float) -> 
 
     It is relative to the departure from the mean, or to `floor` times the mean if that is larger.
     """
-    xp, last, count = numpy_for(sizes), (nx - 1) // 2, last_modes(nx)
+    last, count = (nx - 1) // 2, last_modes(nx)
     top, middle = (
         max_abs(sizes[:, max(1, end + 1 - count) : end + 1], axis=-1) for end in (last, last // 2)
     )
@@ -49,13 +50,13 @@ def errors_from_a_force(
 ) -> tuple[Scalar, Scalar]:
     """The errors in the force and in the flux E·ρ, given ρ from the first time to the last."""
     field, times, density = detach((field, times, density))
-    data, in_force = grid.as_data(), as_numpy(0.0)
+    data, in_force = grid.as_data(), xp.asarray(0.0)
     if field.is_pointwise:
         # A time-dependent force takes many more samples, which repay an optimised program.
         judge = _error_in_changing_force if field.changes else _error_in_constant_force
         in_force = on_host(judge(field, data, times[0], times[-1], max_abs(density, axis=0)))
     sizes = over_times(_aliased_flux, (times[1:], density[1:]), field, data, quickly=True)[0]
-    xp, is_later = numpy_for(sizes, times, field), times[1:, None] > times[0]
+    is_later = times[1:, None] > times[0]
     in_flux = safe_divide(*max_abs(sizes * is_later, axis=0))
     return xp.maximum(in_force, on_host(field.hidden_share)), in_flux
 

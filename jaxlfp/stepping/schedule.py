@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..support.arguments import Scalar
-from ..support.host import as_numpy, numpy_for, running_max
+from ..support.arrays import running_max, xp
 
 MOST_STEPS = 10**9
 # Steps that differ by less than this share differ only through round-off in the saved times.
@@ -62,7 +62,7 @@ class Schedule(SavedTimes):
     @property
     def saved_intervals(self) -> Int[Array, " saved"]:
         """The index of the interval that ends at each saved time."""
-        return numpy_for(self).arange(len(self.times)) if self.saved is None else self.saved
+        return xp.arange(len(self.times)) if self.saved is None else self.saved
 
     @property
     def saved_times(self) -> Float[Array, " saved"]:
@@ -72,7 +72,7 @@ class Schedule(SavedTimes):
     @property
     def sizes(self) -> Float[Array, " nt"]:
         """The step in each interval. One without steps borrows that of a neighbour."""
-        xp, taken = numpy_for(self), self.counts > 0
+        taken = self.counts > 0
         sizes = xp.where(taken, self.spans / xp.maximum(self.counts, 1), 1.0)
         return sizes[running_max(xp.where(taken, np.arange(len(sizes)), xp.argmax(taken)))]
 
@@ -88,7 +88,6 @@ class Schedule(SavedTimes):
         That makes the error second order for twice the work. Each interval becomes two: its main
         part, and its end.
         """
-        xp = numpy_for(self, lag)
 
         def interleaved(main: Array, end: Array) -> Array:
             return xp.stack([main, end], axis=1).ravel()
@@ -118,7 +117,7 @@ def schedule(
     ends, saved = times, None
     if stops := {jump for jump in jumps if start < jump < times[-1]} - set(times):
         ends = tuple(sorted({*times, *stops}))
-        saved = as_numpy(np.searchsorted(ends, times))
+        saved = xp.asarray(np.searchsorted(ends, times))
     spans = np.diff((start, *ends))
     counts = count_steps(spans, dt)
     bounds = None
@@ -131,7 +130,7 @@ def schedule(
             same_count=bool((taken == counts.max()).all()),
             same_size=bool(np.allclose(sizes, sizes[:1], rtol=SAME_SIZE, atol=0)),
         )
-    return Schedule(as_numpy(ends), as_numpy(spans), as_numpy(counts), bounds, saved)
+    return Schedule(xp.asarray(ends), xp.asarray(spans), xp.asarray(counts), bounds, saved)
 
 
 def margin(t: Scalar, dt: Scalar) -> Scalar:

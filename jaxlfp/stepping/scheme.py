@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from ..model.state import Fields, State
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import compiled
-from ..support.host import numpy_for
 from ..support.special import max_abs, safe_divide
 from .schedule import Schedule
 
@@ -123,7 +123,7 @@ def perturbation_amplitude(density: Float[Array, "nt nx"]) -> Scalar:
     The mean is exact, and relative to it a small perturbation could be all error.
     """
     waves = max_abs(density - density.mean(-1, keepdims=True))
-    return numpy_for(density).maximum(waves, SMALLEST_WAVES * max_abs(density))
+    return xp.maximum(waves, SMALLEST_WAVES * max_abs(density))
 
 
 class Stepper(eqx.Module):

@@ -21,13 +21,15 @@ from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.state import Fields
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import in_numpy_if_known
-from ..support.host import as_numpy, detach, numpy_for, on_host
+from ..support.host import detach, on_host
 from ..support.loops import tree_where
 from ..support.special import max_abs
 from .discontinuities import ForceVariation
@@ -94,7 +96,7 @@ class TimeError(NamedTuple):
 
     @property
     def error(self) -> Float[Array, " nt"]:
-        return numpy_for(self).maximum(self.difference, self.missed)
+        return xp.maximum(self.difference, self.missed)
 
 
 class ControlledRun(NamedTuple):
@@ -196,14 +198,14 @@ class FixedStep(StepControl):
 def _companion(plan: Schedule) -> Schedule:
     """The plan of the comparison run: half the steps, or twice as many if an interval has one."""
     can_halve = (plan.counts != 1).all()
-    return plan.with_counts(numpy_for(plan).where(can_halve, plan.counts // 2, 2 * plan.counts))
+    return plan.with_counts(xp.where(can_halve, plan.counts // 2, 2 * plan.counts))
 
 
 @in_numpy_if_known
 def _compare(task: Integration, run: Run, other: Run, companion: Schedule) -> TimeError:
     steps = task.plan.counts.sum()
     # At first order, a run differs from a finer one by only half of its error.
-    factor = numpy_for(companion).where(companion.counts.sum() > steps, 2.0, 1.0)
+    factor = xp.where(companion.counts.sum() > steps, 2.0, 1.0)
     difference = factor * task.scheme.difference(run.records, other.records)
     return TimeError(steps, difference, task.missed(task.plan, run))
 
@@ -324,7 +326,7 @@ class AdaptiveStep(StepControl):
     @property
     def _limits(self) -> "_Limits":
         enough = max(self.tolerance, self.pause_at)
-        return _Limits(*map(as_numpy, (self.tolerance, enough, self.max_steps)))
+        return _Limits(*map(xp.asarray, (self.tolerance, enough, self.max_steps)))
 
     def _search_from(
         self, first: _Search, task: Integration, detached: Integration, runner: Runner
@@ -379,13 +381,12 @@ def _initial_search(task: Integration) -> _Search:
     Its earlier runs are filled with NaN. The first real runs can then be made inside the loop, and
     the step is compiled only once.
     """
-    xp = numpy_for(task)
     times, no = task.plan.times, xp.asarray(False)
     finer = _FINER_AT_FIRST if isinstance(task.scheme, SymmetricScheme) else 1
     profile = StepSizeProfile.even(_jumps(task), times[-1], _longest_step(task) / finer)
-    blank = {k: xp.full((len(times), *z.shape), xp.nan, z.dtype) for k, z in task.first.items()}
+    blank = {k: xp.full((len(times), *z.shape), np.nan, z.dtype) for k, z in task.first.items()}
     nothing = Run(task.scheme.initial, blank)
-    zero, unknown = xp.zeros((), int), xp.full_like(times, xp.nan)
+    zero, unknown = xp.zeros((), int), xp.full_like(times, np.nan)
     runs = (nothing,) * _runs_for_an_error(task.scheme)
     plan = profile.schedule(task.start, times)
     counts = (plan.counts,) * len(runs)
@@ -396,7 +397,7 @@ def _initial_search(task: Integration) -> _Search:
 def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
     """Compare a run with those before it, and plan the next."""
     scheme, runs, made = task.scheme, (run, *before.runs[:-1]), before.made + 1
-    xp, is_symmetric = numpy_for(task), isinstance(scheme, SymmetricScheme)
+    is_symmetric = isinstance(scheme, SymmetricScheme)
     # An adapted profile is nearly fine enough, so its steps are multiplied by 1.5 and not by 2,
     # unless its runs are extrapolated. The error is then 0.4 times the difference of two runs at
     # third order, 0.8 times at second and 2 times at first. It is taken as 1.25 times.
@@ -404,7 +405,7 @@ def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
     more = xp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
     following = plan.with_counts(plan.counts + more)
     steps, is_early = _refined(task, plan).counts.sum(), made < len(runs)
-    difference = xp.where(is_early, xp.nan, _error_estimate(scheme, runs))
+    difference = xp.where(is_early, np.nan, _error_estimate(scheme, runs))
     difference *= xp.where(grows_by_half, 1.25, 1.0)
     estimate = TimeError(steps, xp.where(steps == 0, 0.0, difference), task.missed(plan, run))
     counts = plan.counts, *before.counts[:-1]
@@ -414,7 +415,7 @@ def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
 @in_numpy_if_known
 def _with_stopping_rule(limits: _Limits, task: Integration, search: _Search) -> _Search:
     """Decide whether another run is to follow, and whether step doubling is to come first."""
-    xp, scheme, plan = numpy_for(task), task.scheme, search.plan
+    scheme, plan = task.scheme, search.plan
     error, is_early = max_abs(search.estimate.error), search.made < len(search.runs)
     affordable = is_early | (_refined(task, plan).counts.sum() <= limits.max_steps)
     stable_steps = plan.spans.sum() / task.stable_step
@@ -443,7 +444,7 @@ def _with_stopping_rule(limits: _Limits, task: Integration, search: _Search) -> 
 def _start_controller(
     limits: _Limits, task: Integration, search: _Search
 ) -> tuple[StepDoublingController, ControllerState]:
-    xp, scheme, end = numpy_for(task), task.scheme, task.plan.times[-1]
+    scheme, end = task.scheme, task.plan.times[-1]
     # The profile has twice the controller's steps, and each further run may double them again.
     most_steps = limits.max_steps // 2 ** len(search.runs)
     controller = StepDoublingController(
@@ -464,7 +465,7 @@ def _with_profile(
     task: Integration, search: _Search, controller: StepDoublingController, current: ControllerState
 ) -> _Search:
     """Start again with the controller's step sizes or, if it gave up, go on with equal steps."""
-    xp, found = numpy_for(task), controller.is_finished(current)
+    found = controller.is_finished(current)
     plan = current.profile.schedule(task.start, task.plan.times)
     return search._replace(
         plan=tree_where(found, plan, search.plan),
@@ -488,9 +489,9 @@ def _refined(task: Integration, plan: Schedule) -> Schedule:
 
 
 def _jumps(task: Integration) -> Array:
-    return numpy_for(task).zeros(0) if task.variation is None else task.variation.jumps
+    return xp.zeros(0) if task.variation is None else task.variation.jumps
 
 
 def _longest_step(task: Integration) -> Array:
     duration = task.plan.times[-1] - task.start
-    return numpy_for(duration).where(duration > 0, duration / FIRST_STEPS, 1.0)
+    return xp.where(duration > 0, duration / FIRST_STEPS, 1.0)

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.compilation import compiled
-from ..support.host import numpy_for
 from ..support.loops import tree_where, while_loop
 from ..support.special import max_abs, safe_divide
 from .discontinuities import ForceVariation
@@ -43,13 +43,11 @@ class StepSizeProfile(NamedTuple):
     @staticmethod
     def even(jumps: Float[Array, " jumps"], end: Scalar, step: Scalar) -> "StepSizeProfile":
         """One step throughout, with a stop at each of these ascending times."""
-        xp = numpy_for(jumps, end, step)
         ends = xp.append(jumps, xp.full(MOST_SIZE_CHANGES, end))
         return StepSizeProfile(ends, xp.full_like(ends, step))
 
     def schedule(self, start: Scalar, saved_times: Float[Array, " nt"]) -> Schedule:
         """The fewest steps that keep to this profile and meet the saved times."""
-        xp = numpy_for(self, start, saved_times)
         times = xp.sort(xp.append(saved_times, self.ends))
         spans = xp.diff(times, prepend=start)
         interval = (self.ends < (times - spans / 2)[:, None]).sum(-1)
@@ -136,7 +134,6 @@ class StepDoublingController(eqx.Module):
 
     def first_state(self, step: Scalar, wanted: Array) -> ControllerState:
         """The controller's first state. With `wanted=False` the loop takes no steps."""
-        xp = numpy_for(self, step)
         zero, no = xp.zeros((), int), xp.asarray(False)
         return ControllerState(
             state=self.scheme.initial,

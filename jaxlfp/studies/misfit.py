@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..model.interpolation import density_at_pairs
+from ..support.arrays import xp
 from ..support.compilation import compiled
-from ..support.host import numpy_for
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
@@ -110,7 +110,7 @@ class Misfit(eqx.Module):
         rest = _orthogonal_to(shapes, self.constants)
         # A flat model cannot be told from a background, and the ridge keeps that case finite.
         ridge = _RIDGE * self.constants.T @ self.constants
-        return numpy_for(rest, values).linalg.solve(rest.T @ rest + ridge, rest.T @ values)
+        return xp.linalg.solve(rest.T @ rest + ridge, rest.T @ values)
 
 
 def _orthogonal_to(shapes: Any, columns: Any) -> Any:

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .arrays import xp
 from .errors import AccuracyError, AccuracyWarning
-from .host import numpy_for, on_host
+from .host import on_host
 from .loops import largest_in_batch
 from .meshes import sharded_automatically
 from .special import max_abs
@@ -82,15 +83,13 @@ class Check:
 
 def worst(check: Check) -> Check:
     """One check from a batch, which holds if all do and quotes the largest absolute value."""
-    return dataclasses.replace(
-        check, holds=numpy_for(check).all(check.holds), value=max_abs(check.value)
-    )
+    return dataclasses.replace(check, holds=xp.all(check.holds), value=max_abs(check.value))
 
 
 def all_hold(checks: Iterable[Check]) -> Array:
     """Whether none of these checks has failed."""
     verdicts = [check.holds for check in checks]
-    return numpy_for(verdicts).array(verdicts, bool).all()
+    return xp.array(verdicts, bool).all()
 
 
 def refuse_early(checks: Iterable[Check]) -> None:

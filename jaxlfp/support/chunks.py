@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from . import device
+from .arrays import Numbers, xp
 from .checks import Check, worst
 from .compilation import compiled, compiled_quickly
 from .forward import forward_if_one_varies
-from .host import Numbers, as_numpy, on_host
+from .host import on_host
 from .tracing import is_concrete, is_staging
 
 T = TypeVar("T")
@@ -90,7 +91,7 @@ def scan_in_blocks(
     while begin < count:
         padded = np.minimum(np.arange(begin, begin + width), count - 1)
         block = jax.tree.map(operator.itemgetter(padded), rows)
-        carry, found = program(function, carry, block, as_numpy(count - begin), shared)
+        carry, found = program(function, carry, block, xp.asarray(count - begin), shared)
         done = min(_count(found), count - begin)
         found = jax.tree.map(operator.itemgetter(slice(done)), _mostly_on_host(found, count))
         yield slice(begin, begin + done), carry, found

@@ -21,12 +21,14 @@ T = TypeVar("T")
 def standard_rules() -> Iterator[None]:
     """A context with JAX's default promotion of types and ranks, and full-precision products.
 
-    The formulas then stay valid if a user has made promotion strict.
+    The formulas then stay valid if a user has made promotion strict. NumPy is as silent about
+    overflow as JAX is.
     """
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.default_matmul_precision("highest"),
+        np.errstate(all="ignore"),
     ):
         yield
 
@@ -51,7 +53,7 @@ def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
     """Decorate a function to run on NumPy arrays, or to be compiled if its arguments are traced.
 
     It suits checks and decisions, which then compile nothing whatever their shapes. The function
-    takes its array module from `numpy_for`.
+    is written with `xp`.
     """
     staged = compiled(function)
 
@@ -60,7 +62,7 @@ def in_numpy_if_known(function: Callable[P, T]) -> Callable[P, T]:
         if not is_concrete((args, kwargs)):
             return staged(*args, **kwargs)
         args, kwargs = on_host((args, kwargs))
-        with np.errstate(all="ignore"), standard_rules():
+        with standard_rules():
             return function(*args, **kwargs)
 
     return call

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import device
-from .host import Numbers
+from .arrays import Numbers
 from .precision import matmul
 from .tracing import is_concrete
 

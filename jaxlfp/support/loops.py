@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from . import device
-from .host import numpy_for
+from .arrays import xp
 
 T = TypeVar("T")
 
@@ -77,7 +77,6 @@ def scan(
 
 def tree_where(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` for two PyTrees of the same structure, leaf by leaf."""
-    xp = numpy_for(condition, chosen, otherwise)
     return jax.tree.map(lambda *leaves: xp.where(condition, *leaves), chosen, otherwise)
 
 

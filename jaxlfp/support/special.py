@@ -12,7 +12,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike
 
-from .host import detach, numpy_for
+from .arrays import xp
+from .host import detach
 from .series import cos_and_sin
 from .tracing import is_traced
 
@@ -24,7 +25,7 @@ HYPERBOLIC_SERIES_LIMIT = 0.1
 
 def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
     """|base|^exponent for a positive exponent. At base = 0 it and its derivatives are 0."""
-    xp, zero = numpy_for(base, exponent), base == 0
+    zero = base == 0
     return xp.where(zero, 0.0, xp.exp(exponent * xp.log(xp.abs(xp.where(zero, 1.0, base)))))
 
 
@@ -35,22 +36,21 @@ def gamma(x: ArrayLike) -> Array:
 
 def safe_divide(difference: ArrayLike, size: ArrayLike) -> Array:
     """difference/size, or just the difference where size is 0."""
-    return difference / numpy_for(size).where(size == 0, 1.0, size)
+    return difference / xp.where(size == 0, 1.0, size)
 
 
 def at_least_zero(values: Any) -> Array:
     """The values, with 0 for the negative ones. The derivatives are those of the values."""
-    return values - numpy_for(values).minimum(detach(values), 0.0)
+    return values - xp.minimum(detach(values), 0.0)
 
 
 def quotient(top: ArrayLike, bottom: ArrayLike, otherwise: float = math.inf) -> Array:
     """top/bottom, or else `otherwise` where bottom is 0, with derivatives of 0 there."""
-    return numpy_for(top, bottom).where(bottom == 0, otherwise, safe_divide(top, bottom))
+    return xp.where(bottom == 0, otherwise, safe_divide(top, bottom))
 
 
 def phi1(z: Array) -> Array:
     """φ₁(z) = (exp(z) − 1)/z, the mean of exp(u) for u from 0 to z. It needs Re z ≤ 0."""
-    xp = numpy_for(z)
     large = xp.where(_is_small(z), -1.0, z)
     return xp.where(_is_small(z), _exponential_series(z, 1), xp.expm1(large) / large)
 
@@ -68,7 +68,7 @@ def _is_small(z: Array) -> Array:
 
 def _exponential_series(z: Array, first: int) -> Array:
     """Σ zⁿ/(first + n)!, where z is small."""
-    small = numpy_for(z).where(_is_small(z), z, 0.0)
+    small = xp.where(_is_small(z), z, 0.0)
     total: Any = 1 / math.factorial(first + _TERMS - 1)
     for n in reversed(range(_TERMS - 1)):
         total = 1 / math.factorial(first + n) + small * total

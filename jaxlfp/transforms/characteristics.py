@@ -23,9 +23,9 @@ from ..model.grid import Grid
 from ..model.medium import Medium
 from ..model.state import Moments
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import compiled
-from ..support.host import numpy_for
 from ..support.precision import matmul
 from ..support.special import abs_power, phi1, phi2, quotient
 from ..velocity.equilibrium import skew_drift
@@ -164,7 +164,7 @@ class EvolvedSpectrum(Medium, Spectrum):
     def width(self) -> Scalar | None:
         if (first := self.origin.width()) is None:
             return None
-        return numpy_for(self).maximum(first * self._velocity_decay(), self.spread(self.elapsed))
+        return xp.maximum(first * self._velocity_decay(), self.spread(self.elapsed))
 
     def is_cold(self) -> Array:
         return self.origin.is_cold() & (self.noise * self.elapsed == 0)
@@ -220,7 +220,7 @@ class EvolvedSpectrum(Medium, Spectrum):
 
     def _velocity_decay(self) -> Scalar:
         """exp(−ντ): the share of its initial velocity that a particle still has."""
-        return numpy_for(self).exp(-self.friction * self.tau(self.elapsed))
+        return xp.exp(-self.friction * self.tau(self.elapsed))
 
 
 @compiled

@@ -16,8 +16,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..model.grid import sines
 from ..model.memory import FLOAT_BYTES
 from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
-from ..support.host import detach, numpy_for
+from ..support.host import detach
 from ..support.precision import matmul
 from ..support.special import max_abs, safe_divide
 
@@ -65,7 +66,7 @@ def integrable(
 ) -> Check:
     """The check that `f @ weights` equals the density, which most methods find independently."""
     f, density, weights = detach((f, density, weights))
-    miss = numpy_for(f, weights).einsum("...txv,...v->...tx", f, weights) - density
+    miss = xp.einsum("...txv,...v->...tx", f, weights) - density
     error = max_abs(safe_divide(abs(miss).sum(-1), abs(density).sum(-1).max(-1, keepdims=True)))
     return Check(
         ~(error > tolerance),

@@ -19,8 +19,9 @@ from ...integrals.octaves import OctaveGrid
 from ...model.boundaries import Names
 from ...support import blas
 from ...support.arguments import Scalar
+from ...support.arrays import Numbers, xp
 from ...support.compilation import in_numpy_if_known
-from ...support.host import Numbers, detach, numpy_for
+from ...support.host import detach
 from ...support.linear import invert
 from ...support.scans import scan
 from ...support.special import safe_divide
@@ -57,7 +58,7 @@ class Chain(NamedTuple):
 
     def generator(self) -> Any:
         """L, without the row and the column of the reservoir."""
-        xp, s = numpy_for(self), self.s
+        s = self.s
         logarithms, spacing, drift, dissipation, distances = self.stencils
         skew = 0.0 if self.skew is None else self.skew
         # Near s = ½ skew acts as a drift, and needs dissipation too.
@@ -77,18 +78,18 @@ class Chain(NamedTuple):
 
     def row(self, masses: Numbers, reservoir: float) -> Any:
         """Masses at all the nodes of the `Lattice`, as a row over the chain's states."""
-        return numpy_for(masses).concatenate([*_folded(masses), np.array([0.0, reservoir])])
+        return xp.concatenate([*_folded(masses), np.array([0.0, reservoir])])
 
 
 def _folded(values: Numbers) -> tuple[Any, Any]:
     """The values at the interior nodes, and the sums of those past each of the two ends."""
     ends = values[..., :NEIGHBOURS].sum(-1), values[..., -NEIGHBOURS:].sum(-1)
-    return values[..., NEIGHBOURS:-NEIGHBOURS], numpy_for(values).stack(ends, axis=-1)
+    return values[..., NEIGHBOURS:-NEIGHBOURS], xp.stack(ends, axis=-1)
 
 
 def _inverse(matrix: Any) -> Any:
     """The inverse, computed after scaling each row, since the rates at a wall are huge."""
-    scale = 1 / abs(detach(numpy_for(matrix).diagonal(matrix)))
+    scale = 1 / abs(detach(xp.diagonal(matrix)))
     return invert(scale[:, None] * matrix) * scale
 
 
@@ -102,7 +103,7 @@ def _step_weights() -> np.ndarray:
 
 def _trajectory(generator: Any, first: Any, grid: OctaveGrid, end: Any) -> Any:
     """first·exp(tL) at each time of a grid."""
-    xp, identity = numpy_for(generator, first, end), np.eye(len(generator))
+    identity = np.eye(len(generator))
     resolvent = _inverse(identity - _GAMMA * end * grid.times[1] * generator)
     *lower, highest = _step_weights()
     power = highest * resolvent
@@ -124,7 +125,7 @@ def _trajectory(generator: Any, first: Any, grid: OctaveGrid, end: Any) -> Any:
 
 def _beyond(chain: Chain) -> Any:
     """The rows of the absorbing states. Past an open end, mass is still lost or drifts back."""
-    xp, states, last = numpy_for(chain), np.eye(len(chain.noise) + EXTRA_STATES), np.array([0, -1])
+    states, last = np.eye(len(chain.noise) + EXTRA_STATES), np.array([0, -1])
     distances = chain.stencils.to_the_ends[last, np.array([1, 0])]
     returning = xp.maximum(chain.force[last] * np.array([1, -1]), 0.0) / distances
     own, nearest, lost = states[-4:-2], states[:-EXTRA_STATES][last], states[-2]
@@ -139,7 +140,7 @@ def evolve(chain: Chain, grid: OctaveGrid, ends: Numbers, weights: Numbers) -> t
 
     Each group of times has a grid with its own end, and `weights` that interpolate from that.
     """
-    xp, rates, first = numpy_for(chain), chain.generator(), chain.row(chain.start, 1.0)
+    rates, first = chain.generator(), chain.row(chain.start, 1.0)
     generator = xp.vstack(
         [xp.pad(rates, ((0, 0), (0, 1))), _beyond(chain), chain.row(chain.source, 0.0)]
     )

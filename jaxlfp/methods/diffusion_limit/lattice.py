@@ -18,7 +18,7 @@ import numpy as np
 from ...integrals.lattice_laplacian import NEIGHBOURS, Table, drift_rates, log_distances
 from ...integrals.rules import nearest_weights
 from ...model.boundaries import Names
-from ...support.host import Numbers, numpy_for, segment_sum
+from ...support.arrays import Numbers, segment_sum, xp
 
 _NODES_MULTIPLE = 8  # Few sizes, so that transformed runs share their compilations.
 # At level 0, the nodes per unit of g: everywhere; more in the middle; more per width of a peak.
@@ -93,13 +93,11 @@ class Lattice(eqx.Module):
 
     def u(self, g: Numbers) -> Numbers:
         """The coordinate in which the nodes are 1 apart."""
-        xp = numpy_for(self, g)
         peaks = xp.arcsinh((g[..., None] - self.centres) / self.widths).sum(-1)
         return self.weights[0] * g + self.weights[1] * xp.tanh(g) + self.weights[2] * peaks
 
     def du_dg(self, g: Numbers) -> Numbers:
         """The slope of `u`."""
-        xp = numpy_for(self, g)
         peaks = (1 / xp.hypot(g[..., None] - self.centres, self.widths)).sum(-1)
         return self.weights[0] + self.weights[1] / xp.cosh(g) ** 2 + self.weights[2] * peaks
 
@@ -109,7 +107,7 @@ class Lattice(eqx.Module):
 
     def coordinate(self, z: Numbers) -> Numbers:
         """The g of these positions. Whatever lies past the last node is put on it."""
-        xp, (first, last) = numpy_for(self, z), position(self.g[np.array([0, -1])], self.ends)
+        first, last = position(self.g[np.array([0, -1])], self.ends)
         return coordinate(xp.where(z < first, first, xp.where(z > last, last, z)), self.ends)
 
     def near(self, g: Numbers) -> tuple[Any, Any]:
@@ -123,14 +121,14 @@ class Lattice(eqx.Module):
 
     def density(self, masses: Numbers, z: Numbers) -> Numbers:
         """The density in z at these positions, from the masses at the interior nodes."""
-        xp, g = numpy_for(self, masses, z), self.coordinate(z)
+        g = self.coordinate(z)
         nearest, weights = self.near(g)
         padded = xp.pad(masses, [(0, 0)] * (masses.ndim - 1) + [(NEIGHBOURS, NEIGHBOURS)])
         return (padded[..., nearest] * weights).sum(-1) / self.spacing(g)
 
     def stencils(self) -> Stencils:
         """The `Stencils`. Distances are computed from g, to keep their digits near a wall."""
-        xp, g, own = numpy_for(self), self.g, self.g[NEIGHBOURS:-NEIGHBOURS, None]
+        g, own = self.g, self.g[NEIGHBOURS:-NEIGHBOURS, None]
         if "open" not in self.ends:
             separations = xp.sinh(g - own) / (xp.cosh(g) * xp.cosh(own))
             distances = 2 / (1 + xp.exp(np.array([-2.0, 2.0]) * own))
@@ -146,19 +144,16 @@ class Lattice(eqx.Module):
 
 def position(g: Numbers, ends: Names) -> Any:
     """z(g)."""
-    xp = numpy_for(g)
     return _outward(ends) * xp.expm1(2 * _outward(ends) * g) if "open" in ends else xp.tanh(g)
 
 
 def coordinate(z: Numbers, ends: Names) -> Any:
     """g(z)."""
-    xp = numpy_for(z)
     return _outward(ends) * xp.log1p(_outward(ends) * z) / 2 if "open" in ends else xp.arctanh(z)
 
 
 def _dz_dg(g: Numbers, ends: Names) -> Numbers:
     """dz/dg."""
-    xp = numpy_for(g)
     return 2 * xp.exp(2 * _outward(ends) * g) if "open" in ends else 1 / xp.cosh(g) ** 2
 
 

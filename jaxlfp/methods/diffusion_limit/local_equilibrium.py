@@ -7,8 +7,8 @@ from jaxtyping import Array
 
 from ...model.grid import Grid
 from ...support.arguments import Scalar
+from ...support.arrays import Numbers
 from ...support.checks import Check
-from ...support.host import Numbers
 from ...velocity.equilibrium import stable_density
 from ..cell_state import CellState
 

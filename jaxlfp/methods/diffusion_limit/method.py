@@ -10,35 +10,19 @@ import equinox as eqx
 
 from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, ONLY_ON_A_LINE, Feature
 from ...model.grid import Grid, Unset, UnsetNumber
-from ...model.problem import Equation, Problem
-from ...model.state import Outcome
-from ...stepping.schedule import Schedule
-from ...support import arguments
-from ...support.arguments import Scalar
-from ...support.host import as_numpy, on_host
-from ...transforms.spectrum import Spectrum
-from ..closed_form import ClosedFormMethod
-from ..control import ControlledMethod
-from ..initial import Start, spectral_start
-from ..interface import Request
+from ...model.problem import Problem
+from ...stepping.scheme import Stepper
+from ..interface import RefiningMethod, Request
 from ..open_line.propagators import DiffusionPropagator
-from ..open_line.solve import line_start
-from ..open_line.superposition import OpenLineState
 from ..refinement import Refinement
 from ..scope import IN_CLOSED_FORM, WITH_WALLS, Analysis, Scope
-from .spectral import (
-    DensityModes,
-    SpectralScheme,
-    decayed_modes,
-    density_modes,
-    under_a_uniform_force,
-)
+from .spectral import ClosedFormLimit, SteppedLimit
 from .walls import DEFAULT_TOLERANCE, LimitRefinement
 
 _DEFAULT_FOR_STEPS = UnsetNumber(1e-7)
 
 
-class DiffusionLimit(ClosedFormMethod, ControlledMethod):
+class DiffusionLimit(RefiningMethod):
     """∂t ρ + ∂x(Eρ/ν) + (D/ν^{2s}) (−Δx)^s ρ = 0, with f = ρ·M(v − ε^{2s−1}E/ν).
 
     With skew it is the fractional advection-dispersion equation. At the default friction of 1,
@@ -68,6 +52,8 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         error_in_time="none, or controlled",
         use="The limit equation",
         analyses=IN_CLOSED_FORM,
+        has_derivatives=True,
+        batches=True,
         adapts=True,
         with_a_wall=Scope(
             takes=LINEAR | MEDIA | {Feature.RATES, Feature.SKEW, Feature.FORCE, Feature.RESUMED},
@@ -79,7 +65,12 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
     )
 
     propagator = DiffusionPropagator
+    max_refinements = ClosedFormLimit.max_refinements
 
+    dt: float | None = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    jumps: tuple[float, ...] = eqx.field(static=True)
     refine: int = eqx.field(static=True)
     # An `Unset` number equals the plain one, so JAX needs this to tell the two methods apart.
     has_default_tolerance: bool = eqx.field(static=True, init=False, repr=False)
@@ -93,11 +84,16 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         refine: int = 1,
         jumps: Any = (),
     ) -> None:
-        ControlledMethod.__init__(self, dt, tolerance, max_steps, jumps)
+        checked = SteppedLimit(dt, tolerance, max_steps, refine, jumps)
+        self.dt, self.max_steps = checked.dt, checked.max_steps
+        self.refine, self.jumps = checked.refine, checked.jumps
         self.has_default_tolerance = isinstance(tolerance, Unset)
-        if self.has_default_tolerance:  # So `dataclasses.replace` passes it on as the default.
-            self.tolerance = tolerance
-        self.refine = arguments.count("refine", refine, least=1)
+        # The default stays `Unset`, so that `dataclasses.replace` passes it on as the default.
+        self.tolerance = tolerance if self.has_default_tolerance else checked.tolerance
+
+    @property
+    def fixes_resolution(self) -> bool:
+        return self.dt is not None
 
     @property
     def wall_tolerance(self) -> float:
@@ -108,39 +104,21 @@ class DiffusionLimit(ClosedFormMethod, ControlledMethod):
         return Feature.WALL in problem.features and not self.is_adapted
 
     def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
-        if Feature.WALL not in problem.features:
-            return super().refinement(problem, grid, request)
-        return LimitRefinement(problem, grid, request, self.wall_tolerance, self.level)
+        features, stepped = problem.features, self._stepped()
+        if Feature.WALL in features:
+            return LimitRefinement(problem, grid, request, self.wall_tolerance, self.level)
+        if features & {Feature.FORCE, Feature.PERIODIC_TRAP}:
+            return stepped.refinement(problem, grid, request)
+        exact = ClosedFormLimit(refine=self.refine, tolerance=stepped.tolerance_in_x)
+        return exact.refinement(problem, grid, request)
 
-    def start(self, problem: Problem, grid: Grid) -> Start[Any]:
-        if problem.boundary == "open":
-            return line_start(problem, grid, DiffusionPropagator, self.tolerance_in_x, self.refine)
-        return spectral_start(problem, grid, self.tolerance_in_x, self.refine, takes_partial=True)
+    def working_bytes(self, grid: Grid, with_f: bool) -> int:
+        exact = ClosedFormLimit(refine=self.refine, tolerance=self.tolerance)
+        return exact.working_bytes(grid, with_f)
 
-    def scheme(
-        self, equation: Equation, grid: Grid, start: Start[Spectrum], end: Scalar, with_f: bool
-    ) -> "SpectralScheme":
-        modes = density_modes(start.state)
-        return SpectralScheme(
-            DensityModes(start.time, modes, as_numpy(0.0)), equation, grid.as_data(), with_f
-        )
+    def stepper(self, problem: Problem, grid: Grid) -> Stepper:
+        """The single step of size `dt` on a periodic line. It needs JAX in float64."""
+        return self._stepped().stepper(problem, grid)
 
-    def inertia(self, equation: Equation) -> Scalar:
-        return as_numpy(0.0)
-
-    def takes_steps(self, equation: Equation) -> bool:
-        return equation.field is not None and equation.linear is None
-
-    def run(
-        self, equation: Equation, grid: Grid, start: Start, clock: Schedule, with_f: bool
-    ) -> Outcome:
-        elapsed = clock.times - on_host(start.time)
-        if isinstance(start.state, OpenLineState):
-            return self.on_the_open_line(equation, grid, start, elapsed, with_f)
-        if self.takes_steps(equation):
-            return super().run(equation, grid, start, clock, with_f)
-        scheme = self.scheme(equation, grid, start, clock.times[-1], with_f)
-        first, rates, equilibrium = under_a_uniform_force(scheme)
-        fields = decayed_modes(scheme.initial.values, rates, equilibrium, elapsed, grid.nx)
-        last = first.at_frame(fields["frames"][-1])
-        return Outcome(fields | equation.exact_force_fields(grid, len(elapsed)), last, [])
+    def _stepped(self) -> SteppedLimit:
+        return SteppedLimit(self.dt, self.tolerance, self.max_steps, self.refine, self.jumps)

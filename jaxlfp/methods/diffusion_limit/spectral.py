@@ -1,4 +1,4 @@
-"""The limit equation on a periodic line, by a Fourier spectral method.
+"""The limit equation without walls, by a Fourier spectral method.
 
 Derivations: "DiffusionLimit".
 """
@@ -12,31 +12,96 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from ...model.features import FORCES, Feature
 from ...model.forces import push_and_stiffness
 from ...model.grid import Grid
-from ...model.problem import Equation
-from ...model.state import Fields
+from ...model.problem import Equation, Problem
+from ...model.state import Fields, Outcome
 from ...stepping import runge_kutta
 from ...stepping.scheme import AdaptiveScheme
+from ...support import arguments
 from ...support.arguments import Scalar
+from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.chunks import over_times
 from ...support.compilation import compiled_quickly, in_numpy_if_known
-from ...support.host import numpy_for
 from ...support.special import abs_power, max_abs, safe_divide
 from ...transforms.drifting import DriftingEquilibrium
 from ...transforms.spectrum import Mixture, Spectrum
 from ...velocity.equilibrium import thermal_density
+from ..closed_form import ClosedFormMethod
+from ..control import ControlledMethod
+from ..initial import Start, spectral_start
+from ..open_line.propagators import DiffusionPropagator
+from ..scope import Scope
+
+_SCOPE = Scope(FORCES | {Feature.RATES, Feature.SKEW})
+
+
+class ClosedFormLimit(ClosedFormMethod):
+    """`DiffusionLimit` for linear motion, where each mode decays at its own rate."""
+
+    scope, propagator, shown_as = _SCOPE, DiffusionPropagator, "DiffusionLimit"
+
+    refine: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    @property
+    def tolerance_in_x(self) -> float:
+        return self.tolerance
+
+    def periodic_start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+        return spectral_start(problem, grid, self.tolerance, self.refine, takes_partial=True)
+
+    def on_a_periodic_line(
+        self, equation: Equation, grid: Grid, start: Start, elapsed: Array, with_f: bool
+    ) -> Outcome:
+        scheme = _scheme(equation, grid, start, with_f)
+        first, rates, equilibrium = _under_a_uniform_force(scheme)
+        fields = _decayed_modes(scheme.initial.values, rates, equilibrium, elapsed, grid.nx)
+        last = first.at_frame(fields["frames"][-1])
+        return Outcome(fields | equation.exact_force_fields(grid, len(elapsed)), last, [])
+
+
+class SteppedLimit(ControlledMethod):
+    """`DiffusionLimit` for any force on a periodic line."""
+
+    scope, propagator, shown_as = _SCOPE, DiffusionPropagator, "DiffusionLimit"
+    max_refinements = ClosedFormLimit.max_refinements
+
+    refine: int = eqx.field(static=True)
+
+    def __init__(
+        self, dt: float | None, tolerance: float, max_steps: int, refine: int, jumps: Any
+    ) -> None:
+        super().__init__(dt, tolerance, max_steps, jumps)
+        self.refine = arguments.count("refine", refine, least=1)
+
+    def start(self, problem: Problem, grid: Grid) -> Start[Spectrum]:
+        return spectral_start(problem, grid, self.tolerance_in_x, self.refine, takes_partial=True)
+
+    def scheme(
+        self, equation: Equation, grid: Grid, start: Start, end: Scalar, with_f: bool
+    ) -> "SpectralScheme":
+        return _scheme(equation, grid, start, with_f)
+
+    def inertia(self, equation: Equation) -> Scalar:
+        return xp.asarray(0.0)
+
+
+def _scheme(equation: Equation, grid: Grid, start: Start, with_f: bool) -> "SpectralScheme":
+    first = DensityModes(start.time, _density_modes(start.state), xp.asarray(0.0))
+    return SpectralScheme(first, equation, grid.as_data(), with_f)
 
 
 @compiled_quickly
-def density_modes(spectrum: Spectrum) -> Complex[Array, " nk"]:
+def _density_modes(spectrum: Spectrum) -> Complex[Array, " nk"]:
     """The modes of the density."""
     return spectrum(jnp.zeros((1, 1)))[:, 0]
 
 
 @compiled_quickly
-def under_a_uniform_force(scheme: "SpectralScheme") -> tuple[Mixture, Array, Array | None]:
+def _under_a_uniform_force(scheme: "SpectralScheme") -> tuple[Mixture, Array, Array | None]:
     """The initial state in local equilibrium, each mode's decay rate, and M if f is saved."""
     equation, first = scheme.equation, scheme.in_equilibrium(scheme.initial)
     push = push_and_stiffness(equation.linear)[0]
@@ -48,11 +113,10 @@ def under_a_uniform_force(scheme: "SpectralScheme") -> tuple[Mixture, Array, Arr
 
 
 @in_numpy_if_known
-def decayed_modes(
+def _decayed_modes(
     first: Array, rates: Array, equilibrium: Array | None, elapsed: Array, nx: int
 ) -> Fields:
     """The fields after these times, if each mode decays at its own rate."""
-    xp = numpy_for(first, rates, elapsed)
     modes = first * xp.exp(-rates * elapsed[:, None])
     fields = {"density": xp.fft.irfft(modes, nx, norm="forward"), "frames": modes[..., None]}
     if equilibrium is None:

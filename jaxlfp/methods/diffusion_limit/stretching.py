@@ -21,9 +21,10 @@ from ...integrals.panels import Panels, rule
 from ...model.grid import Grid
 from ...model.parameters import POSITIVE, in_range
 from ...model.problem import Problem
+from ...support.arrays import Numbers, xp
 from ...support.checks import Check
 from ...support.compilation import in_numpy_if_known
-from ...support.host import Numbers, detach, numpy_for, on_host
+from ...support.host import detach, on_host
 from ...support.special import max_abs, safe_divide
 from ...transforms.sampled import NODES_IN_A_PANEL, sample_edges, sample_velocities
 from ..coefficients import coefficients_of_x, finite, friction_at
@@ -113,7 +114,6 @@ class LimitProblem(SampledProblem):
         friction, table, checks = found["friction"], None, self._checks(found)
         half = friction * lx
         if callable(problem.friction):
-            xp = numpy_for(friction)
             integral = xp.append(0.0, xp.cumsum(friction * dx))
             half = integral[-1] / 2
             table = np.append(0.0, np.cumsum(dx)) - lx, integral / half - 1
@@ -150,12 +150,12 @@ class LimitProblem(SampledProblem):
     def z(self, x: Numbers) -> Any:
         """z(x)."""
         table = self.samples.table
-        return x / self.grid.lx if table is None else numpy_for(x, table).interp(x, *table)
+        return x / self.grid.lx if table is None else xp.interp(x, *table)
 
     def x(self, z: Numbers) -> Any:
         """x(z)."""
         table = self.samples.table
-        return z * self.grid.lx if table is None else numpy_for(z, table).interp(z, *table[::-1])
+        return z * self.grid.lx if table is None else xp.interp(z, *table[::-1])
 
     def chain(self, lattice: Lattice) -> Chain:
         """The equation on a lattice."""
@@ -181,7 +181,6 @@ class LimitProblem(SampledProblem):
         """The samples on a rule with an edge at each node, where the nodes' weights have kinks."""
         samples, gauss = self.samples, element(_ORDER)
         own = lattice.coordinate(self.z(self.cells.edges))
-        xp = numpy_for(own)
         edges = xp.sort(xp.concatenate([lattice.g, own]))
         widths = xp.diff(edges)[:, None]
         g, dg = (edges[:-1, None] + widths * gauss.nodes).ravel(), (widths * gauss.weights).ravel()
@@ -234,7 +233,7 @@ def _integrated_over_v(release: Release, checks: list[Check]) -> Callable[[Numbe
     """
     function: Any = release.function
     beam: Any = release.beam
-    lv = numpy_for(beam).where(beam.width > 0, 3 * beam.width + beam.drift, release.grid.lv)
+    lv = xp.where(beam.width > 0, 3 * beam.width + beam.drift, release.grid.lv)
     gauss, v = rule(NODES_IN_A_PANEL, closed=False), sample_velocities(1) * lv
     halves = Panels(sample_edges(1) * lv).halves[:, None]
 
@@ -272,7 +271,7 @@ def _resampled(
     def at_x(values: Any) -> Any:
         return cells.evaluate(values.reshape(-1, cells.order), x) if np.ndim(values) else values
 
-    du, xp = dg * lattice.du_dg(g), numpy_for(cells, x)
+    du = dg * lattice.du_dg(g)
     x = xp.clip(x, cells.edges[0], cells.edges[-1])
     dx = du * lattice.spacing(g) * samples.half / at_x(samples.friction)
     coefficients = [at_x(values) for values in (samples.noise, samples.force, samples.loss)]
@@ -287,7 +286,7 @@ def _deposited(
     """The masses of a release at all the nodes, the absorbing ones included."""
     total: Any = 0.0
     if points:
-        z, sizes = (numpy_for(points).stack(column) for column in zip(*points, strict=True))
+        z, sizes = (xp.stack(column) for column in zip(*points, strict=True))
         total = lattice.deposit(lattice.coordinate(z), sizes)
     if fine is not None and fine.masses[release] is not None:
         total = total + lattice.deposit(fine.g, fine.masses[release])
@@ -301,7 +300,6 @@ def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any], reach
     The averages are of 1/noise, force/noise and loss/noise. These are the coefficients once the
     equation is divided by that of its highest derivative, as in a harmonic mean.
     """
-    xp = numpy_for(lattice, fine, at_nodes)
     noise, force, loss = (values * np.ones(lattice.count) for values in at_nodes)
     if fine is None or not any(np.ndim(values) for values in fine.coefficients):
         return [noise, force, loss]

@@ -15,8 +15,9 @@ from ...integrals.octaves import OctaveGrid
 from ...model.grid import Grid, centres, velocities
 from ...model.problem import Problem
 from ...model.state import Fields
+from ...support.arrays import xp
 from ...support.checks import Check
-from ...support.host import detach, numpy_for, on_host
+from ...support.host import detach, on_host
 from ...support.special import safe_divide
 from ...support.tracing import is_traced, is_transformed
 from ..cell_state import NodalMass
@@ -83,7 +84,7 @@ class LimitRefinement(WallRefinement[Level]):
     def first_level(self) -> Level:
         times = np.nan_to_num(self.elapsed, posinf=0.0)
         if self.analysis is Analysis.EXITS:
-            times = numpy_for(self.request.until).reshape(self.request.until, 1)
+            times = xp.reshape(self.request.until, 1)
         first = first_resolution(self.known, times, self.has_density)
         return Level(first.finer(1 if self.can_refine else _TRACED_LEVEL[self.analysis]))
 
@@ -128,7 +129,7 @@ class LimitRefinement(WallRefinement[Level]):
     def own_fields(self, attempt: Attempt[Level, Trial], fine: Snapshots, fields: Fields) -> Fields:
         # Two lattices may agree by chance to less than the error that they share near a wall.
         shared = max(attempt.level.resolution.gap / 4, 1e-7)
-        fields["error"] = numpy_for(fields["error"]).maximum(fields["error"], shared)
+        fields["error"] = xp.maximum(fields["error"], shared)
         if self.request.with_f:
             speed, drift = self.sampled.equilibrium(centres(self.grid.nx, self.grid.lx)[:, None])
             v = velocities(self.grid.nv, self.grid.lv)
@@ -172,7 +173,7 @@ def _groups(elapsed: np.ndarray, grid: OctaveGrid) -> tuple[np.ndarray, np.ndarr
 
 def _state(sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gone: Any) -> Any:
     """The state at each time, with exactly the mass of the nodes. A steady one has no `gone`."""
-    lx, xp, medium = sampled.grid.lx, numpy_for(chain, masses), sampled.medium
+    lx, medium = sampled.grid.lx, sampled.medium
     inner = detach(sampled.x(position(nodes.g, nodes.ends)))
     walls = np.array([-lx, lx])[~chain.is_open]
     if is_traced(inner):

@@ -3,8 +3,8 @@
 from jaxtyping import Array
 
 from ...model.grid import Grid
+from ...support.arrays import Numbers, xp
 from ...support.checks import Check
-from ...support.host import Numbers, numpy_for
 from ..cell_state import CellState
 from .grids import Ordinates
 
@@ -15,7 +15,6 @@ class MeshState(CellState):
     ordinates: Ordinates
 
     def f_at(self, grid: Grid, x: Array, v: Array) -> tuple[Array, list[Check]]:
-        xp = numpy_for(self, x, v)
         at_x = xp.tensordot(self.cells.at(self._wrapped(x)[1]), self.content.values, 2)
         f = xp.einsum("...j,...j->...", at_x, self.ordinates.to_density(v))
         return self.clipped(f), self._resolves(self._wrapped(x)[1])
@@ -26,7 +25,6 @@ class MeshState(CellState):
 
     def f_on(self, x: Numbers, v: Numbers) -> Numbers:
         """f for every pair of these positions and velocities."""
-        xp = numpy_for(self, x, v)
         at_v = self.content.values @ self.ordinates.to_density(v).T
         f = xp.tensordot(self.cells.at(x), at_v, ((1, 2), (-3, -2)))
         return self.clipped(xp.moveaxis(f, 0, -2))

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...support.host import Numbers, detach, numpy_for
+from ...support.arrays import Numbers, gather, xp
+from ...support.host import detach
 from ...support.linear import invert
 from ...support.scans import associative_scan, map_rows
 from ...support.tracing import is_concrete
@@ -72,7 +73,7 @@ def factorise(system: System) -> Factors:
 def condense(system: System) -> tuple[Any, Any, Any]:
     """For each batch of cells: its inverse, its responses, and its matrix of scattering."""
     system = detach(system)
-    xp, nv, unit_inflows = numpy_for(system), len(system.speeds), _unit_inflows(system)
+    nv, unit_inflows = len(system.speeds), _unit_inflows(system)
 
     def condensed(cell: tuple) -> tuple[Any, Any, Any]:
         inverse = _transposed_inverse(_cell_matrix(system, *cell), nv)
@@ -80,14 +81,14 @@ def condense(system: System) -> tuple[Any, Any, Any]:
         return inverse, responses, _outgoing_flux(system, responses.reshape(nv, -1, nv)).T
 
     cells = system.weights, system.rate, system.pin, xp.stack(system.factors, axis=1)
-    firsts = tuple(xp.asarray(each)[system.batches.cells[:, 0]] for each in cells)
+    firsts = tuple(gather(each, system.batches.cells[:, 0]) for each in cells)
     return map_rows(condensed, firsts)
 
 
 def join(system: System, condensed: tuple[Any, Any, Any], keeps: Any = None) -> Factors:
     """The factors, from the `condense`d cells. Particles pass through any that it does not keep."""
     (inverses, responses, scattering), system = condensed, detach(system)
-    xp, nv = numpy_for(system, scattering, keeps), len(system.speeds)
+    nv = len(system.speeds)
     scattering = scattering[system.batches.batch]
     stack = _add_cells(scattering if keeps is None else xp.where(keeps, scattering, np.eye(nv)))
     closure = None
@@ -142,9 +143,7 @@ def _substitute(system: System, factors: Factors, right_side: NodalValues) -> No
     g = alone + system.batches.times(entering[..., 0], factors.responses).reshape(shape)
     if factors.keeps is None:
         return g
-    return numpy_for(g, factors.keeps).where(
-        factors.keeps, g, entering.swapaxes(1, 2) / abs(system.speeds)
-    )
+    return xp.where(factors.keeps, g, entering.swapaxes(1, 2) / abs(system.speeds))
 
 
 def _add_cells(scattering: Float[Array, "cells nv nv"]) -> Stack:
@@ -179,7 +178,7 @@ def _sweep(
 
     `emitted` would leave each cell if none entered it, and `incoming` enters at the ends.
     """
-    xp, half = numpy_for(stack, emitted, incoming), len(incoming) // 2
+    half = len(incoming) // 2
     to_left, to_right = emitted[:, :half], emitted[:, half:]
     reflected = stack.reflection @ to_left
     passed = to_right + stack.onward @ reflected
@@ -207,7 +206,7 @@ def _recurrence(
 
 def _outgoing_flux(system: System, g: Float[Array, "... order nv"]) -> Float[Array, "... nv"]:
     """The flux out of a cell with these values."""
-    element, xp = system.element, numpy_for(system.speeds, g)
+    element = system.element
     return abs(system.speeds) * xp.where(system.moves_right, element.right @ g, element.left @ g)
 
 
@@ -224,7 +223,6 @@ def _transposed_inverse(matrix: Numbers, nv: int) -> Numbers:
 
 def _with_balance(system: System, diagonal: Any) -> Any:
     """A diagonal matrix in v, after one equation has been replaced by the sum of all."""
-    xp = numpy_for(diagonal)
     return xp.where(system.balance[:, None], diagonal, xp.diag(diagonal))
 
 
@@ -239,7 +237,7 @@ def _cell_matrix(
     system: System, weights: Numbers, rate: Numbers, pin: Numbers, factors: Numbers
 ) -> Numbers:
     """The block of one cell, with no particles entering it."""
-    xp, element, nv = numpy_for(system, weights), system.element, len(system.speeds)
+    element, nv = system.element, len(system.speeds)
     rightward = np.outer(element.right, element.right) - element.slopes
     leftward = -np.outer(element.left, element.left) - element.slopes
     streaming = np.where(system.moves_right, rightward[..., None], leftward[..., None])

@@ -16,7 +16,8 @@ from numpy.polynomial import legendre
 from ...integrals.cells import Cells
 from ...model.boundaries import STOPS, Names
 from ...model.scan import Scan
-from ...support.host import finite_or, numpy_for
+from ...support.arrays import xp
+from ...support.host import finite_or
 from ...support.tracing import is_traced
 from .barriers import HIGHEST_BARRIER, Barrier
 from .grids import Batches, Layout, Ordinates
@@ -219,7 +220,7 @@ def _outer_edges(
 
 def _ordinates(scales: ProblemScales, level: float, ends: Names, furthest: float) -> Ordinates:
     """The grid in v, for a mesh that reaches `furthest` times lx."""
-    xp, (width, drift) = numpy_for(scales.narrowest, scales.extent, scales.peak), scales.off_centre
+    width, drift = scales.off_centre
     core = scales.narrowest / (_GRAZING * 2**level if set(ends) & set(STOPS) else _AT_A_PEAK)
     crossing = xp.maximum(_REACH * 4**level * scales.extent, 4 * furthest)
     reach = xp.maximum(scales.flight * crossing, scales.tail * 4**level)

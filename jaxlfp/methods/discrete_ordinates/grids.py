@@ -13,7 +13,7 @@ from ...integrals.cells import Cells
 from ...integrals.rules import cardinal
 from ...model.boundaries import Names
 from ...model.memory import FLOAT_BYTES
-from ...support.host import Numbers, numpy_for
+from ...support.arrays import Numbers, gather, xp
 
 _MOST_IN_A_BATCH = 16
 
@@ -50,7 +50,7 @@ class Batches(NamedTuple):
 
     def times(self, rows: Numbers, matrices: Numbers) -> Any:
         """Each cell's row times the matrix of its batch, which is read from memory only once."""
-        products = numpy_for(self, rows).asarray(rows)[self.cells] @ matrices
+        products = gather(rows, self.cells) @ matrices
         return products.reshape(-1, products.shape[-1])[self.places]
 
 
@@ -82,14 +82,13 @@ class Ordinates(eqx.Module):
 
     def u(self, v: Numbers) -> Numbers:
         """The coordinate in which the nodes are evenly spaced."""
-        xp = numpy_for(self, v)
         logarithmic = xp.arcsinh(v / self.core) - _THINNED * xp.arcsinh(v / self.flight)
         return logarithmic + self.crowding * v / xp.hypot(self.drift, v)
 
     @property
     def step(self) -> Numbers:
         """The spacing in u."""
-        return self.u(numpy_for(self).asarray(self.reach)) * 2 / (self.count - 1)
+        return self.u(xp.asarray(self.reach)) * 2 / (self.count - 1)
 
     def index(self, v: Numbers) -> Numbers:
         """Where a velocity lies, if the nodes are numbered from 0."""
@@ -97,14 +96,13 @@ class Ordinates(eqx.Module):
 
     def spacing(self, v: Any) -> Any:
         """dv/d(index), which at a node is its quadrature weight."""
-        xp = numpy_for(self, v)
         slope = 1 / xp.hypot(self.core, v) - _THINNED / xp.hypot(self.flight, v)
         distance = xp.hypot(self.drift, v)
         return self.step / (slope + self.crowding * (self.drift / distance) ** 2 / distance)
 
     def velocities(self, parts: int = 1, beyond: int = 0) -> Any:
         """The nodes, with each interval cut into `parts`, and `beyond` more past each end."""
-        xp, step = numpy_for(self), self.step
+        step = self.step
         target = step * (np.arange((self.count // 2 + beyond) * parts) + 0.5) / parts
         table = self.core * np.sinh(np.linspace(0, _LARGEST_LOG, _TABLE))
         v = xp.interp(target, self.u(table), table)
@@ -114,7 +112,6 @@ class Ordinates(eqx.Module):
 
     def shares(self, v: Numbers) -> Numbers:
         """How a unit mass at each v is shared among the nodes. Past an end, it all goes there."""
-        xp = numpy_for(self, v)
         return cardinal(xp.clip(self.index(v), 0, self.count - 1), self.count)
 
     def to_density(self, v: Numbers) -> Numbers:
@@ -122,7 +119,7 @@ class Ordinates(eqx.Module):
 
         The last node holds all the mass beyond it. Where it would take part, f is given as 0.
         """
-        xp, weights = numpy_for(self, v), self.shares(v)
+        weights = self.shares(v)
         margin = self.count / 2 - xp.abs(self.index(v) - (self.count - 1) / 2)
         return (
             xp.where(margin[..., None] > _CLEAR_OF_THE_END, weights, 0.0)
@@ -166,7 +163,7 @@ class Layout(eqx.Module):
 
     def coarser(self) -> "Layout":
         """The layout for the error estimate, which is cruder in x, v, its reach and its blur."""
-        edges, xp = self.cells.edges, numpy_for(self.cells)
+        edges = self.cells.edges
         left, right = (
             (edges[last] + 7 * edges[inner]) / 8 if end == "open" else edges[last]
             for end, last, inner in zip(self.ends, (0, -1), (1, -2), strict=True)

@@ -12,9 +12,10 @@ from ...model.grid import Grid
 from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Term, ThermalTerm, has_local_equilibrium
+from ...support.arrays import Numbers, xp
 from ...support.checks import Check
 from ...support.compilation import compiled
-from ...support.host import Numbers, detach, numpy_for, on_host
+from ...support.host import detach, on_host
 from ...support.special import max_abs
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
@@ -40,7 +41,7 @@ def _kernel_masses(cells: Cells, at: Any, widths: Any) -> Any:
     A delta function would fly on as one spike for each ordinate. The kernel is a Gaussian times the
     polynomial that makes its moments up to the seventh vanish.
     """
-    xp, gauss, widths = numpy_for(cells, at, widths), element(24), widths[:, None, None]
+    gauss, widths = element(24), widths[:, None, None]
     ends = xp.clip((cells.edges[:, None] - at) / widths, -KERNEL_REACH, KERNEL_REACH)
     z = ends[:, :-1] + xp.diff(ends, axis=1) * gauss.nodes
     kernel = xp.exp(-z * z / 2) * xp.polyval(np.array([-1.0, 21.0, -105.0, 105.0]), z * z)
@@ -72,7 +73,6 @@ def _fine_quadrature(ordinates: Ordinates) -> tuple[Any, Any]:
 
 def _gaussian_masses(drift: Any, width: Any, ordinates: Ordinates) -> Any:
     """The masses of a unit Gaussian beam. One narrower than the grid keeps its moments."""
-    xp = numpy_for(drift, width, ordinates)
     (v, shares), (z, weights) = _fine_quadrature(ordinates), _HERMITE
     is_wide = width > ordinates.spacing(xp.asarray(drift)) / 2
     safe = xp.where(is_wide, width, 1.0)
@@ -83,7 +83,6 @@ def _gaussian_masses(drift: Any, width: Any, ordinates: Ordinates) -> Any:
 
 def _stable_masses(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
     """The masses of a stable law in v, which sum to 1."""
-    xp = numpy_for(term, width, skew, ordinates)
     v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(term.drift))
     safe = xp.where(width > 0, width, 1.0)
     density = on_host(stable_density((v - term.drift) / safe, term.s, skew)) / safe
@@ -98,7 +97,7 @@ def _remapped(earlier: MeshState, x: Numbers, ordinates: Ordinates) -> Numbers:
     spread = earlier.ordinates.shares(v).T
     transfer = spread / spread.sum(-1, keepdims=True) @ ordinates.shares(v)
     values = earlier.content.values @ transfer
-    return numpy_for(values, x).tensordot(earlier.cells.at(x), values, 2)
+    return xp.tensordot(earlier.cells.at(x), values, 2)
 
 
 class KineticProblem(SampledProblem):
@@ -152,7 +151,7 @@ class KineticProblem(SampledProblem):
                         abs(ordinates.velocities() - detach(term.drift)) - ordinates.typical
                     )
                     apart = (detach(term.s) != 1) * layout.flight * in_the_tail
-                    blurs = self.blur_at(at, numpy_for(layout, apart).maximum(layout.blur, apart))
+                    blurs = self.blur_at(at, xp.maximum(layout.blur, apart))
                     shares = _kernel_masses(cells, at, blurs)
                 in_x = mass * shares / cells.weights[..., None]
             else:
@@ -163,7 +162,7 @@ class KineticProblem(SampledProblem):
 
     def blur_at(self, at: Any, blur: Any) -> Any:
         """This width of a kernel, or a smaller one that keeps it clear of ends and jumps."""
-        xp, lx = numpy_for(at, blur), self.grid.lx
+        lx = self.grid.lx
         ends = np.array([-1.0, 1.0])[np.array(self.problem.ends) != "open"]
         clear = abs(detach(at) - lx * np.concatenate([ends, self.jumps, [np.inf]])).min()
         return xp.clip(clear / KERNEL_REACH, 1e-6 * blur, blur)
@@ -190,7 +189,6 @@ class KineticProblem(SampledProblem):
         friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
         noise, at_rest = noise_at(problem, x), friction[..., 0]
         exists = (at_rest > 0).all() & (max_abs(friction - at_rest[..., None]) == 0)
-        xp = numpy_for(friction, noise, term)
         width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
         shares = _stable_masses(term, width[..., None], problem.medium.skew, ordinates)
         return shares, [*checks, has_local_equilibrium(exists)]
@@ -248,7 +246,7 @@ class KineticProblem(SampledProblem):
             reflects.append(sends_back)
         if all(end.name in EXITS for end in ends):
             returned = None
-        return Walls(returned, injected, numpy_for(reflects).array(reflects)), checks
+        return Walls(returned, injected, xp.array(reflects)), checks
 
 
 def _points_inward(force: Any, x: Any) -> list[Any]:
@@ -260,5 +258,5 @@ def _diffuse_reflection(
     width: Numbers, enters: np.ndarray, v: Numbers, ordinates: Ordinates
 ) -> Numbers:
     """The matrix of a wall that returns all the flux that reaches it, as a half Gaussian."""
-    emitted = enters * numpy_for(width, v).exp(-((v / width) ** 2) / 2) * ordinates.spacing(v)
+    emitted = enters * xp.exp(-((v / width) ** 2) / 2) * ordinates.spacing(v)
     return (emitted / (abs(v) * emitted).sum())[:, None] * (abs(v) * ~enters)

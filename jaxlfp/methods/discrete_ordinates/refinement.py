@@ -16,8 +16,9 @@ from ...model import memory
 from ...model.grid import centres, velocities
 from ...model.profiles import ThermalTerm
 from ...model.state import COLD, Fields
+from ...support.arrays import xp
 from ...support.checks import Check, refuse_early
-from ...support.host import detach, finite_or, numpy_for, on_host
+from ...support.host import detach, finite_or, on_host
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ..cell_state import NodalMass
@@ -169,7 +170,7 @@ class GridRefinement(WallRefinement[Level]):
     def _law(self, state: MeshState, rates: Any, stencil: int) -> ExitLaw:
         """The `ExitLaw` of a run, interpolated in time from `stencil` points."""
         mass, gone = state.mass(), state.content.gone
-        rates = numpy_for(rates).pad(rates, ((0, 0), (0, 1))) / mass[0]
+        rates = xp.pad(rates, ((0, 0), (0, 1))) / mass[0]
         is_wall = np.append(np.array(self.problem.ends) == "absorbing", False)
         # The mass still inside at the end is split evenly between the walls: only its sum is used.
         remaining = (
@@ -184,7 +185,7 @@ class GridRefinement(WallRefinement[Level]):
             # The fastest particles cross again and again. Their fluxes cancel only slowly, and the
             # error in that is judged by the mass that it would have moved.
             in_the_time = 10 * (detach(self.sampled.medium.s) < 1) / (self.elapsed + 1e-300)
-            rate = numpy_for(rate, in_the_time).maximum(rate, in_the_time)
+            rate = xp.maximum(rate, in_the_time)
         return Comparison(fine, self.sampled, self.elapsed, clearance, self.with_f, rate)
 
     def differences(self, fine: Snapshots, other: Snapshots, comparison: Any) -> Errors:

@@ -13,7 +13,8 @@ import numpy as np
 from ...model.boundaries import EXITS, STOPS, Thermal
 from ...model.grid import centres
 from ...model.profiles import Point, ThermalTerm
-from ...support.host import Numbers, detach, finite_or, numpy_for
+from ...support.arrays import Numbers, gather, xp
+from ...support.host import detach, finite_or
 from ...support.special import max_abs
 from ..coefficients import force_at, friction_at, loss_at, noise_at
 from ..releases import Beam, Release
@@ -46,34 +47,33 @@ class MediumScales:
         self.noise, force, self.loss = (
             detach(term(problem, x)) for term in (noise_at, force_at, loss_at)
         )
-        self.xp = xp = numpy_for(self.friction, self.noise, force, self.loss, self.medium)
         # A particle may be lost or meet a wall before its speed has settled.
         is_stopped = any(end in STOPS for end in problem.ends)
         crossing = is_stopped * self.medium.eps * _SPEEDS / (2 * self.lx)
         self.removal = crossing + self.medium.delta * self.loss.mean()
         self.thermal, self.force = self.spread(np.inf), xp.median(abs(force))
-        self.rate = abs(xp.asarray(self.friction)[:, xp.argmax(self.thermal <= _SPEEDS)]).mean()
+        self.rate = abs(gather(self.friction, ..., xp.argmax(self.thermal <= _SPEEDS))).mean()
 
     def spread(self, elapsed: float) -> Numbers:
         """The width in v that the noise gives a cold beam in this time, at its least over x."""
-        xp, index = self.xp, 2 * self.medium.s
+        index = 2 * self.medium.s
         if elapsed == 0:
             return xp.zeros(())
         rate = self.friction + self.removal + self.medium.delta / (index * elapsed)
         is_reached = ~(rate * _SPEEDS**index < self.noise[:, None])
-        speeds = xp.asarray(_SPEEDS)[xp.argmax(is_reached, axis=-1)] / 2**0.25
+        speeds = gather(_SPEEDS, xp.argmax(is_reached, axis=-1)) / 2**0.25
         is_noisy = (self.noise > 0) & is_reached.any(-1)
         highest = xp.where(is_noisy, speeds, 0.0).max()
         return xp.where(is_noisy, xp.maximum(speeds, highest / _FADING), highest).min()
 
     def width(self, first_width: Numbers, elapsed: float) -> Numbers:
         """The width of a beam after this time: friction narrows it, and noise widens it."""
-        narrowed = first_width * self.xp.exp(-self.rate * self._tau(elapsed))
-        return self.xp.maximum(narrowed, self.spread(elapsed))
+        narrowed = first_width * xp.exp(-self.rate * self._tau(elapsed))
+        return xp.maximum(narrowed, self.spread(elapsed))
 
     def drift(self, width: Numbers, elapsed: float, with_f: bool) -> Numbers:
         """How far from v = 0 the force and the skew put a beam of this width."""
-        xp, medium = self.xp, self.medium
+        medium = self.medium
         acceleration = medium.delta / medium.eps * self.force
         falling = xp.sqrt(2 * acceleration * self.lx / medium.eps)
         speed = xp.minimum(acceleration * self._correlation_time(elapsed), falling)
@@ -86,15 +86,15 @@ class MediumScales:
     def skewed(self) -> Any:
         """By how many widths the skew puts the jumps off centre."""
         s, skew = self.medium.s, self.medium.skew
-        return 0.0 if skew is None else abs(skew * self.xp.tan(np.pi * s))
+        return 0.0 if skew is None else abs(skew * xp.tan(np.pi * s))
 
     def tail(self, elapsed: float) -> Numbers:
         """A speed beyond which little mass lies, if friction has had time to bring any back.
 
         The last node stands for all the faster particles, and returns them too soon.
         """
-        slowed = self.xp.exp(self.xp.minimum(2 * self.rate * self._tau(elapsed), _LONGEST_TAIL))
-        return self.thermal * self.xp.minimum(_IN_THE_TAIL ** (-0.5 / self.medium.s), slowed)
+        slowed = xp.exp(xp.minimum(2 * self.rate * self._tau(elapsed), _LONGEST_TAIL))
+        return self.thermal * xp.minimum(_IN_THE_TAIL ** (-0.5 / self.medium.s), slowed)
 
     def flight_distance(self, speed: Numbers | float, elapsed: float) -> Numbers:
         """How far a particle with this speed flies in a time, in units of lx."""
@@ -112,7 +112,7 @@ class MediumScales:
     @property
     def crossing_rate(self) -> Numbers:
         """About the rate at which the noise alone would empty the window."""
-        medium, xp = self.medium, self.xp
+        medium = self.medium
         diffusing = (2 * self.lx * self.rate / np.pi) ** (2 * medium.s) / self.noise.mean()
         flying = 1.8 * self.lx * medium.delta / (medium.eps * self.thermal)
         return xp.nan_to_num(1 / (diffusing + flying))
@@ -120,7 +120,7 @@ class MediumScales:
     @property
     def crossover(self) -> Numbers:
         """The distance, in units of lx, over which the force and the jumps are equally fast."""
-        index, xp = 2 * self.medium.s - 1, self.xp
+        index = 2 * self.medium.s - 1
         distance = (self.noise.mean() / self.force) ** (1 / index) / (self.rate * self.lx)
         return xp.clip(xp.nan_to_num(distance, posinf=0.0), 1.0, 2.0**20)
 
@@ -129,7 +129,7 @@ class MediumScales:
         return 1 / (1 + self.rate * self._tau(elapsed))
 
     def _tau(self, elapsed: float) -> Numbers:
-        return self.xp.minimum(elapsed / self.medium.delta, _LONGEST)
+        return xp.minimum(elapsed / self.medium.delta, _LONGEST)
 
     def _correlation_time(self, elapsed: float) -> Numbers:
         """For how long, in units of ε^{2s}, a particle keeps a velocity within this time."""
@@ -220,11 +220,10 @@ def estimate_scales(
         widths, drifts = _beams(
             sampled, medium, beams, 0.0 if seen_at_once else first, last, with_f
         )
-        xp = numpy_for(widths, drifts, medium.rate)
         narrowest, fastest = widths.min(), xp.maximum(widths.max(), drifts.max())
         furthest, (is_trapped, powers, power) = xp.argmax(drifts / widths), _far_force(sampled)
         # A skewed law has one flank that is up to twice as steep as its width suggests.
-        flank = widths[furthest] / (1 + with_f * xp.minimum(medium.skewed, 1.0))
+        flank = gather(widths, furthest) / (1 + with_f * xp.minimum(medium.skewed, 1.0))
         free_path = _rounded(xp.minimum(medium.flight_distance(narrowest, last), 1.0))
         has_walls = set(problem.ends) <= set(EXITS) and not callable(problem.force)
         decay = medium.loss.min() + has_walls * medium.crossing_rate
@@ -273,7 +272,6 @@ def _beams(
     with_f: bool,
 ) -> tuple[Numbers, Numbers]:
     """The widths and the drifts of all the beams that will be seen."""
-    xp = numpy_for(list(released.values()), medium.rate, sampled.ends)
     settled, beams = medium.spread(last), []
     for release, found in released.items():
         for width, drift in found:
@@ -305,7 +303,7 @@ def _peak(
     terms = detach([term for term in sampled.initial.terms if isinstance(term.density, Point)])
     if not terms or first == np.inf:
         return None
-    xp, index = numpy_for(terms, medium.rate), 2 * medium.medium.s
+    index = 2 * medium.medium.s
     flight, tip = medium.flight_distance(1.0, first), 9 ** (-1 / index)
     # For a stable law the tip is much narrower than the scale.
     widths = [medium.thermal * tip if isinstance(t, ThermalTerm) else t.width / 4.3 for t in terms]
@@ -329,7 +327,7 @@ def _far_force(sampled: KineticProblem) -> tuple[Any, list[Any], Any]:
     for side, sign in enumerate((-1, 1)):
         if problem.ends[side] == "open":
             force = sign * detach(force_at(problem, sign * sampled.grid.lx * _FAR_POSITIONS))
-            xp, holds = numpy_for(force, least), (force[:6] < 0).all()
+            holds = (force[:6] < 0).all()
             slopes = xp.nan_to_num(xp.log(force[1:] / force[:-1]) / np.log(4), nan=_STEEPEST)
             powers[side] = xp.where(holds, xp.clip(xp.round(slopes[1]), 1, _STEEPEST), 1.0)
             # A force that is no power of x counts as a constant.
@@ -358,7 +356,6 @@ def _extent(
     spreads = [abs(detach(at)) / medium.lx for each in sampled.releases for at, _ in each.points]
     for x, _, values, *_ in (p.scan for each in sampled.releases for p in each.profiles):
         spreads.append(max_abs(x * (abs(values) > 1e-3 * max_abs(values))))
-    xp = numpy_for(medium.rate, fastest, is_held, spreads)
     if last < np.inf:
         moved = (
             medium.flight_distance(fastest, last),
@@ -376,5 +373,4 @@ def _rounded(size: Numbers) -> Numbers:
 
     Bad input can give such a size, and the checks on a run report it.
     """
-    xp = numpy_for(size)
     return 2 ** (xp.round(2 * xp.nan_to_num(xp.log2(size), posinf=0.0, neginf=0.0)) / 2)

@@ -21,8 +21,9 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
 from ...support import blas
+from ...support.arrays import xp
 from ...support.compilation import in_numpy_if_known
-from ...support.host import detach, numpy_for
+from ...support.host import detach
 from ...support.scans import scan
 from ...support.special import safe_divide
 from .factors import condense, factorise, join, solve
@@ -129,7 +130,7 @@ def solve_transient(
     its relative accuracy. It then acts on the time that the particles have yet to spend at each
     node, G = −A⁻¹g. That gives both g and the mass that has yet to leave.
     """
-    xp, system = numpy_for(terms, start, gone), System.of(terms)
+    system = System.of(terms)
     added = system.load(terms.source) + system.inflow()
     to_spend, slowest = _slowest_decay(system, start) if is_late else (start, 0.0)
     in_the_end = gone + _removal_rates(system, to_spend)
@@ -186,7 +187,7 @@ def _slowest_decay(system: System, start: NodalValues) -> tuple[NodalValues, Any
         return g / time, 1 / time
 
     rate = scan(iterate, abs(detach(to_spend)), np.arange(16))[1][-1]
-    return to_spend, numpy_for(rate).nan_to_num(rate, posinf=0.0)
+    return to_spend, xp.nan_to_num(rate, posinf=0.0)
 
 
 @blas.one_thread()
@@ -215,7 +216,7 @@ def solve_closed(
     Mass is both added and removed at the one node where `pin` is not 0, which changes nothing.
     Where an equilibrium is `known`, the solve is for the departure from it, and keeps its mass.
     """
-    xp, system = numpy_for(terms), System.of(terms)
+    system = System.of(terms)
     right_side = pin[..., None] * system.balance
     base = xp.zeros_like(right_side)
     if known is not None:
@@ -235,7 +236,7 @@ def _on_the_whole_line(system: System, right_side: NodalValues, far: Extrapolati
     """
     if far is None:
         return solve(system, factorise(system), right_side)
-    xp, condensed = numpy_for(system, right_side, far), condense(system)
+    condensed = condense(system)
 
     def add(total: NodalValues, row: tuple) -> tuple[NodalValues, None]:
         keeps, weight = row
@@ -249,7 +250,7 @@ def _on_the_whole_line(system: System, right_side: NodalValues, far: Extrapolati
 def _removal_rates(system: System, g: NodalValues) -> Float[Array, " 3"]:
     """The rates at which mass leaves: to the left, to the right, and by loss."""
     lost = (system.weights * system.rate * g.sum(-1)).sum()
-    return numpy_for(g).append(system.escape_rate(g), lost)
+    return xp.append(system.escape_rate(g), lost)
 
 
 def _saved(system: System, g: Any, gone: Any, flowing: Any, with_f: bool) -> Saved:

@@ -14,8 +14,9 @@ import numpy as np
 
 from ...model.boundaries import EXITS, Thermal
 from ...model.problem import Problem
+from ...support.arrays import Numbers, xp
 from ...support.checks import Check
-from ...support.host import Numbers, detach, numpy_for
+from ...support.host import detach
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ..scope import Analysis
@@ -86,7 +87,7 @@ def steady(
     known = _boltzmann_equilibrium(sampled, terms, layout.ordinates, mass)
     saved, values = solve_closed(terms, mass, _pin(detach(terms), layout), with_f, known, far)
     is_known = np.array([False]) if known is None else known.applies[None]
-    return saved, values, numpy_for(is_known).where(is_known, 0.0, np.inf)
+    return saved, values, xp.where(is_known, 0.0, np.inf)
 
 
 def residence(
@@ -115,7 +116,7 @@ def return_exponent(problem: Problem, s: Any, power: Any) -> Any:
     """
     is_free = problem.is_fed and not set(problem.ends) & set(EXITS)
     exponent = 2 * s - 1 + power
-    return numpy_for(exponent).where(exponent > 0, exponent, 1 - 2 * s if is_free else 1.0)
+    return xp.where(exponent > 0, exponent, 1 - 2 * s if is_free else 1.0)
 
 
 def _extrapolation(
@@ -124,7 +125,7 @@ def _extrapolation(
     """Richardson's extrapolation in L^(−γ), from the layout's cut-offs L to none."""
     if (cut_offs := layout.cut_offs) is None:
         return None
-    xp, is_own = numpy_for(terms.s, layout), np.eye(len(cut_offs), dtype=bool)
+    is_own = np.eye(len(cut_offs), dtype=bool)
     exponent = xp.maximum(return_exponent(sampled.problem, terms.s, layout.power), 0.01)
     q = (cut_offs / cut_offs[-1]) ** -exponent
     keeps = abs(layout.cells.x[:, :1, None]) < cut_offs[:, None, None, None]
@@ -148,7 +149,6 @@ def _pin(terms: NodalTerms, layout: Layout) -> Numbers:
 
     The node is at the bottom of the potential, where the steady state is sure to have mass.
     """
-    xp = numpy_for(terms, layout)
     distance = abs(terms.cells.x).ravel()
     index, work = np.arange(distance.size), terms.cells.antiderivative(terms.force).ravel()
     lowest = xp.argmin(xp.where(work == work.max(), distance, np.inf))
@@ -164,7 +164,7 @@ def _boltzmann_equilibrium(
     sampled: KineticProblem, terms: NodalTerms, ordinates: Ordinates, mass: float
 ) -> Equilibrium | None:
     """The steady state of the nearest system in detailed balance, or None if this is not one."""
-    xp, cells, v = numpy_for(terms, mass, sampled.ends), terms.cells, ordinates.velocities()
+    cells, v = terms.cells, ordinates.velocities()
     friction = terms.friction[..., len(v) // 2]
     has_temperature = (friction > 0).all() & (terms.noise > 0).all()
     temperatures = xp.where(has_temperature, terms.noise / xp.where(friction > 0, friction, 1), 1.0)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from ...integrals.cells import Cells, Element, element
 from ...integrals.lattice_laplacian import NEIGHBOURS, drift_rates, jump_rates, log_distances
 from ...support.arguments import Scalar
-from ...support.host import numpy_for
+from ...support.arrays import xp
 from ...support.special import abs_power
 from .grids import Batches
 
@@ -45,7 +45,7 @@ def with_the_tails(v: Any, s: Any) -> Any:
 
 def _folded(rates: Array) -> Matrix:
     """A square matrix whose rows sum to 0, with moves past an end landing on the last node."""
-    xp, count = numpy_for(rates), len(rates)
+    count = len(rates)
     lands_on = np.clip(np.arange(count + 2 * NEIGHBOURS) - NEIGHBOURS, 0, count - 1)
     between = xp.where(np.eye(count, dtype=bool), 0.0, rates @ np.eye(count)[lands_on])
     return between - xp.diag(between.sum(-1))
@@ -128,12 +128,12 @@ class System(NamedTuple):
             terms.batches,
             delta,
             terms.eps * v,
-            numpy_for(terms).stack(collision_rates(terms.s, terms.skew, terms.v, terms.spacing)),
+            xp.stack(collision_rates(terms.s, terms.skew, terms.v, terms.spacing)),
             terms.noise,
             acceleration,
             abs_power(acceleration**2 + rounding, 0.5),
             terms.loss,
-            numpy_for(terms.loss).zeros_like(terms.loss),
+            xp.zeros_like(terms.loss),
             terms.walls,
         )
 
@@ -155,7 +155,7 @@ class System(NamedTuple):
     @property
     def factors(self) -> tuple[NodalValues, NodalValues, NodalValues]:
         """The coefficient of each of the `matrices`, at the node that the mass moves from."""
-        noise = numpy_for(self.noise).broadcast_to(self.noise[..., None], self.acceleration.shape)
+        noise = xp.broadcast_to(self.noise[..., None], self.acceleration.shape)
         return noise, self.acceleration, self.upwinding
 
     def pinned(self, pin: AtNodes) -> "System":
@@ -163,7 +163,7 @@ class System(NamedTuple):
         return self._replace(pin=pin, batches=Batches.apart(len(pin)))
 
     def __call__(self, g: NodalValues) -> NodalValues:
-        xp, moves = numpy_for(self, g), zip(self.factors, self.matrices, strict=True)
+        moves = zip(self.factors, self.matrices, strict=True)
         collided = sum(xp.tensordot(factor * g, matrix, 1) for factor, matrix in moves)
         each = self._divergence(self.speeds * g, self.speeds * self.at_edges(g))
         each += self.weights[..., None] * (self.delta * self.rate[..., None] * g - collided)
@@ -188,7 +188,7 @@ class System(NamedTuple):
 
     def at_edges(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells+1 nv"]:
         """g at each edge, from the side that the particles come from."""
-        xp, element = numpy_for(self, g), self.element
+        element = self.element
         at_left, at_right = element.left @ g, element.right @ g
         outgoing = xp.where(self.moves_right, at_right[..., -1:, :], at_left[..., :1, :])
         returned = self.walls.returned
@@ -199,14 +199,14 @@ class System(NamedTuple):
     def net_flux(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells+1"]:
         """ε∫vf dv at each edge, without what the walls inject."""
         is_closed = self._at_the_ends(self.walls.reflects) > 0
-        return numpy_for(self, g).where(is_closed, 0.0, self.at_edges(g) @ self.speeds)
+        return xp.where(is_closed, 0.0, self.at_edges(g) @ self.speeds)
 
     def escape_rate(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... 2"]:
         """The mass that crosses each end outward in a unit of time."""
         ends = np.array([0, -1])
         outer = g[..., ends, :, :]
         net = self.at_edges(outer)[..., ends, :] @ self.speeds * np.array([-1, 1])
-        return numpy_for(self, g).where(self.walls.reflects, 0.0, net) / self.delta
+        return xp.where(self.walls.reflects, 0.0, net) / self.delta
 
     def flux(self, g: Float[Array, "... cells order nv"]) -> Float[Array, "... cells order+1"]:
         """The flux of mass, at the Gauss nodes of a polynomial of one degree more.
@@ -223,11 +223,11 @@ class System(NamedTuple):
 
     def _with_sums(self, each: NodalValues) -> NodalValues:
         """These equations, with the `balance` replaced by the sum of all."""
-        return numpy_for(each).where(self.balance, each.sum(-1, keepdims=True), each)
+        return xp.where(self.balance, each.sum(-1, keepdims=True), each)
 
     def _at_the_ends(self, pair: Array) -> Array:
         """A value for each edge: this pair at the two ends, and 0 between them."""
-        return numpy_for(pair).concatenate([pair[:1], np.zeros(len(self.rate) - 1), pair[1:]])
+        return xp.concatenate([pair[:1], np.zeros(len(self.rate) - 1), pair[1:]])
 
     def _divergence(
         self, inside: Float[Array, "... cells order m"], at_edges: Float[Array, "... cells+1 m"]

@@ -21,8 +21,9 @@ from ...model import memory
 from ...model.grid import Grid, centres
 from ...model.sampling import OFFSET, evaluate
 from ...support import blas
+from ...support.arrays import xp
 from ...support.checks import Check
-from ...support.host import detach, numpy_for, on_host
+from ...support.host import detach, on_host
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_staging, is_traced
 
@@ -150,7 +151,7 @@ class DensitySampler:
     def error(self, window: Window) -> Any:
         """How far the interpolant misses the probes, relative to the peak."""
         values = detach(self.samples(window))
-        xp, mass = numpy_for(values), abs(values).sum() * cell_volume(window)
+        mass = abs(values).sum() * cell_volume(window)
         for probe in self.probes:
             if (window, probe) in self._errors:
                 continue
@@ -174,8 +175,7 @@ class DensitySampler:
     def _probed(self, probe: Window) -> Any:
         """Its samples. A formula may be undefined at single points, or overflow far away."""
         values = detach(self.samples(probe))
-        xp = numpy_for(values)
-        is_whole = xp is np and np.isfinite(values.sum())
+        is_whole = not is_traced(values) and np.isfinite(values.sum())
         return values if is_whole else xp.where(xp.isfinite(values), values, 0.0)
 
     def _has_decayed(self) -> Check:
@@ -246,7 +246,7 @@ class DensitySampler:
 def on_the_faces(values: Any) -> Array:
     """The largest size on the faces of a box."""
     faces = [max_abs(values.take(np.array([0, -1]), axis)) for axis in range(values.ndim)]
-    return functools.reduce(numpy_for(values).maximum, faces)
+    return functools.reduce(xp.maximum, faces)
 
 
 def _padded(axis: Axis, held: np.ndarray, low: float, high: float) -> tuple[float, float]:
@@ -272,7 +272,7 @@ def _last_modes(values: Array, axis: int) -> float:
 def _integral(values: Any, probe: Window) -> Any:
     """The integral over the first axes."""
     for axis in probe:
-        values = numpy_for(values).tensordot(axis.weights, values, 1)
+        values = xp.tensordot(axis.weights, values, 1)
     return values
 
 

@@ -15,8 +15,9 @@ from ...model.profiles import MappedProfile, Point, Profile
 from ...model.sampling import FINE_POINTS, FINE_VELOCITIES, evaluate, parts_of_a_cell, positions
 from ...model.scan import FURTHEST, OfX, breaks_of, scan_function, support_on_the_line
 from ...model.solution import Solution
+from ...support.arrays import xp
 from ...support.checks import Check
-from ...support.host import detach, numpy_for
+from ...support.host import detach
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ...transforms.sampled import sample_edges
@@ -157,7 +158,6 @@ class InitialFunctions:
                 values = function(x) if index not in sampling.tables else np.zeros(len(x))
             except (LookupError, TypeError, ValueError):  # It is a table.
                 continue
-            xp = numpy_for(values)
             values = xp.where(xp.isfinite(values), values, 0.0)
             share = safe_divide(max_abs(values[:FINE_POINTS]), max_abs(values))
             checks.append(Check(share <= _OUTSIDE, share, message))

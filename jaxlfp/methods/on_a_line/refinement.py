@@ -23,8 +23,9 @@ from ...model.solution import Solution
 from ...model.speeds import suitable_lv
 from ...model.state import Outcome, OwnGrid
 from ...stepping.resolution import cells_for_a_force
+from ...support.arrays import xp
 from ...support.checks import Check, Report, Severity, all_hold
-from ...support.host import detach, finite_or, numpy_for, on_device
+from ...support.host import detach, finite_or, on_device
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_staging, is_traced, planning
 from ..compiled import CompiledMethod, PreparedRun
@@ -288,7 +289,7 @@ class LineRefinement(Refinement[LineLevel, Any]):
             checks.append(Check(in_mass <= 10 * self.tolerance, in_mass, message))
         if not errors:
             return None, self._checks_on_an_earlier_run()
-        each = functools.reduce(numpy_for(errors).maximum, errors)
+        each = functools.reduce(xp.maximum, errors)
         error = max_abs(each[int(self._starts_rough(level)) :, : 1 + self.request.with_f])
         message = (
             f"{own.nx} cells resolve the solution only to {{value:.1e}}: a Point, a jump or a thin "

@@ -15,7 +15,8 @@ from ...model.forces import Harmonic
 from ...model.problem import Problem
 from ...model.profiles import Profile, ThermalTerm
 from ...support.arguments import Scalar
-from ...support.host import detach, numpy_for
+from ...support.arrays import xp
+from ...support.host import detach
 from ...support.special import abs_power, phi1, quotient, safe_divide
 
 _NOISE = 1e-10  # A mode below this share of the largest is the error of its quadrature.
@@ -48,7 +49,6 @@ class Damping(NamedTuple):
         widths = [medium.thermal_speed if isinstance(t, ThermalTerm) else t.width for t in terms]
         trap = problem.force if isinstance(problem.force, Harmonic) else None
         widths, stiffness = detach((widths or [0.0], 0.0 if trap is None else trap.stiffness))
-        xp = numpy_for(medium, widths, stiffness)
         # How far a unit velocity takes a particle by these times. A trap turns it back.
         tau = medium.tau(elapsed)[:, None]
         ages = tau * _AGES**3
@@ -65,7 +65,6 @@ class Damping(NamedTuple):
         `sizes` has the amplitudes of the first modes. The later ones are taken to be as large as
         the last of those.
         """
-        xp = numpy_for(self, sizes)
         edges = _bands(kept)
         known, last = np.minimum(edges, len(sizes)), sizes[3 * len(sizes) // 4 :].max()
         sizes = sizes * (sizes > _NOISE * sizes.max())

@@ -23,7 +23,7 @@ from ...integrals.panels import horner, rule
 from ...integrals.rules import tanh_sinh
 from ...model.medium import Medium, stable_exponent
 from ...support.arguments import Scalar
-from ...support.host import numpy_for
+from ...support.arrays import xp
 from ...support.special import (
     HYPERBOLIC_SERIES_LIMIT,
     abs_power,
@@ -255,7 +255,7 @@ class DiffusionPropagator(Propagator):
     def centre(self, start: Any) -> Array:
         """Where a particle goes from this position without jumps."""
         moved = self.push / self.friction * self.elapsed * phi1(-self._relaxed)
-        return numpy_for(self).exp(-self._relaxed) * start + moved
+        return xp.exp(-self._relaxed) * start + moved
 
     @property
     def scale_power(self) -> Array:

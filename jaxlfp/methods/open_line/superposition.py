@@ -16,8 +16,9 @@ from ...model.grid import Grid
 from ...model.state import State
 from ...stable import standard
 from ...support.arguments import Scalar
+from ...support.arrays import xp
 from ...support.checks import Check, worst
-from ...support.host import numpy_for, on_host
+from ...support.host import on_host
 from ...velocity.equilibrium import thermal_density
 from .marginal import Marginal
 from .phase_space import distribution
@@ -62,7 +63,7 @@ class OpenLineState(State):
     def stable_density(self, frames: Any, x: Any, in_logarithm: bool = False) -> Array:
         state: Any = on_host(self.at_frame(frames))
         (limit,), (points,) = state.flows, (each.sources for each in state.releases)
-        xp, scale = numpy_for(state, x), limit.scale_power ** (0.5 / limit.s)
+        scale = limit.scale_power ** (0.5 / limit.s)
         starts, masses = (z.reshape(-1, *[1] * np.ndim(x)) for z in (points.centre, points.mass))
         scaled = (x - limit.centre(starts)) / scale
         law = scaled, limit.s, 0.0 if limit.skew is None else limit.skew

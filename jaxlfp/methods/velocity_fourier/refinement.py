@@ -20,9 +20,10 @@ from ...model.state import Fields
 from ...stepping.loop import Runner
 from ...stepping.scheme import perturbation_amplitude
 from ...support.arguments import Scalar
+from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.compilation import compiled, in_numpy_if_known
-from ...support.host import as_numpy, on_host
+from ...support.host import on_host
 from ...support.special import max_abs, quotient, safe_divide
 from ...transforms.spectrum import SpectrumTable
 from ..control import FinishedRun
@@ -161,7 +162,7 @@ def error_indicators(
     forced: ForcedProblem, scheme: FourierScheme, records: Fields
 ) -> ErrorIndicators:
     """The error indicators that a run has recorded."""
-    before, spectrum = as_numpy(0.0), forced.start.state
+    before, spectrum = xp.asarray(0.0), forced.start.state
     if isinstance(spectrum, SpectrumTable) and forced.equation.field is not None:
         at_the_end = safe_divide(max_abs(spectrum.values[:, :, -1]), max_abs(spectrum.values))
         before = at_the_end * (spectrum.panels.edges[-1] < scheme.density_range * (1 - 1e-9))
@@ -308,12 +309,12 @@ def _difference(
     if scheme.with_f:
         f = scheme.on_grid(records["frames"])
         in_f = safe_divide(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
-        error = as_numpy(np.maximum(error, SHARE_OF_F * in_f))
+        error = xp.asarray(np.maximum(error, SHARE_OF_F * in_f))
     return np.array([error, safe_divide(change, max_abs(records["density"]))])
 
 
 # Each number of panels needs its own compilation, so only these are used.
-_COUNTS = (8, 12, 16, USUAL_PANELS, 28, 40, 56, 80, 112, 160)
+_COUNTS = 8, 12, 16, USUAL_PANELS, 28, 40, 56, 80, 112, 160
 _GRADED = 7  # The panels that shrink toward a cusp, down to 6e-5 of an even panel.
 _FAR_OFF = 100  # Above this error/goal the grid is refined by a factor of 2, and below it by √2.
 _SLACK = 1.05  # The counts are rounded, so one that is too small by this factor will do.

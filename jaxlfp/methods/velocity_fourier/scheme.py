@@ -18,9 +18,10 @@ from ...stepping.resolution import error_in_last_modes
 from ...stepping.schedule import Schedule
 from ...stepping.scheme import AdaptiveScheme
 from ...support.arguments import Scalar
+from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.chunks import over_times
-from ...support.host import detach, numpy_for
+from ...support.host import detach
 from ...support.precision import matmul
 from ...support.special import max_abs, safe_divide
 from ...transforms.moments import moments_at_one_time, slopes
@@ -151,7 +152,7 @@ class FourierScheme(AdaptiveScheme):
         change, size = (
             self._norms(z).sum(-1) for z in (one["frames"] - other["frames"], one["frames"])
         )
-        return numpy_for(error).maximum(error, SHARE_OF_F * safe_divide(change, size))
+        return xp.maximum(error, SHARE_OF_F * safe_divide(change, size))
 
     def checks(self, plan: Schedule) -> list[Check]:
         return self.start_checks
@@ -160,7 +161,7 @@ class FourierScheme(AdaptiveScheme):
         if not self.with_f:
             return self.dropped
         error = error_in_last_modes(records["mode_sizes"] * is_later, self.grid.nx, 1.0)
-        return numpy_for(error, self.dropped).maximum(SHARE_OF_F * error, self.dropped)
+        return xp.maximum(SHARE_OF_F * error, self.dropped)
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         fields: dict[str, Any] = {name: records[name] for name in ("density", "E")}
