@@ -24,6 +24,7 @@ NAMES = (
     "stable",
     "records",
     "gradients",
+    "first_derivatives",
     "studies",
     "first_call",
     "edits",

@@ -40,6 +40,7 @@ from .stable.law import Stable as Stable
 from .studies.fit import fit as fit
 from .studies.relaxation import relax as relax
 from .studies.result import Fit as Fit
+from .studies.sensitivity import sensitivity as sensitivity
 from .studies.sweep import sweep as sweep
 from .support.errors import AccuracyError as AccuracyError
 from .support.errors import AccuracyWarning as AccuracyWarning

@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+import jax.numpy as jnp
+
 from .methods import driver
 from .methods.interface import Method, Request
 from .methods.scope import Analysis
@@ -10,6 +12,8 @@ from .model.problem import Problem, validate
 from .model.solution import Solution
 from .support import arguments
 from .support.arguments import Scalar
+from .support.host import detach
+from .support.tracing import is_traced
 
 Save = Literal["f", "density"]
 
@@ -31,7 +35,8 @@ def solve(
     Args:
         problem: the equation and its initial state.
         grid: where the solution is sampled.
-        times: concrete, increasing times. They are met exactly, whatever the step.
+        times: increasing times. They are met exactly, whatever the step. They can be
+            differentiated, but not traced by `jit` or `vmap`.
         method: how to solve it. The default is the first of `Exact()`, `VelocityFourier()` and
             `DiscreteOrdinates()` that takes the problem.
         save: "f" for the distribution and the density, "density" for the density alone. The
@@ -42,8 +47,10 @@ def solve(
             it on a terminal or in a notebook. There is none under a JAX transformation.
     """
     validate(problem, grid, takes_space=True)
+    varied = jnp.atleast_1d(jnp.asarray(times, float)) if is_traced(times) else None
     request = Request(
-        times=problem.saved_times(times),
+        times=problem.saved_times(times if varied is None else detach(varied)),
+        varied_times=varied,
         with_f=arguments.saves_f(default_save(grid) if save is None else save),
         progress=None if progress is None else arguments.flag("progress", progress),
     )

@@ -51,6 +51,15 @@ def distance(a, b):
     return np.abs(np.asarray(a) - np.asarray(b)).max() / np.abs(b).max()
 
 
+def extrapolated_slope(function, at, step, one_sided=False):
+    """A derivative by differences of fourth order, which if `one_sided` use only lower values."""
+    if one_sided:
+        weights = dict(enumerate(np.array([25, -48, 36, -16, 3]) / 12))
+    else:
+        weights = {-2: -1 / 12, -1: 8 / 12, 1: -8 / 12, 2: 1 / 12}
+    return sum(w * np.asarray(function(at - n * step)) for n, w in weights.items()) / step
+
+
 def orders(errors):
     """The orders of convergence, for errors at steps that halve."""
     errors = np.abs(errors)

@@ -47,7 +47,9 @@ def from_its_docstring(entry: re.Match[str]) -> str:
 def expand(app: Sphinx, name: str, source: list[str]) -> None:
     """Change a page as it is read."""
     if name == app.config.root_doc:
-        source[0] += navigation(source[0], sorted(Path(app.srcdir).glob("notebooks/*.ipynb")))
+        notebooks = Path(app.srcdir).glob("notebooks/*.ipynb")
+        in_order = sorted(notebooks, key=lambda path: int(path.stem.partition("-")[0]))
+        source[0] += navigation(source[0], in_order)
     elif name == "docs/gallery":
         source[0] = _RUN_FILE.sub(with_its_text, source[0])
     elif name == "docs/reference":

@@ -147,6 +147,23 @@ def sweep(
 
 
 @app.command()
+def sensitivity(
+    file: File,
+    overrides: Overrides = None,
+    output: Output = None,
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
+) -> None:
+    """Differentiate a result in the parameters in [sensitivity].
+
+    They are in that section of the run file NAME.toml. It writes NAME-sensitivity.nc and
+    NAME-sensitivity.png.
+    """
+    commands, output = _commands(no_cache), output or Path(f"{file.stem}-sensitivity.nc")
+    raise typer.Exit(commands.sensitivity(commands.Job(file, overrides or [], output, overwrite)))
+
+
+@app.command()
 def fit(
     file: File,
     data: Annotated[
@@ -170,7 +187,7 @@ def fit(
 
 @app.command()
 def plot(
-    result: Annotated[Path, typer.Argument(help="The .nc file from run, sweep or fit.")],
+    result: Annotated[Path, typer.Argument(help="The .nc file from another command.")],
     kind: Annotated[_AnyKind, typer.Option(case_sensitive=False, help="What to draw.")] = _OVERVIEW,
     time: Annotated[
         float | None, typer.Option(help="Draw the saved time nearest to this, not the last.")

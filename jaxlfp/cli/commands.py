@@ -1,4 +1,4 @@
-"""The work of the commands. `run`, `sweep` and `fit` return their exit code."""
+"""The work of the commands. Those that take a run file return their exit code."""
 
 import concurrent.futures
 import contextlib
@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ _MOST_MESSAGES = 3
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """The arguments that `run`, `sweep` and `fit` share."""
+    """The arguments that the commands for a run file share."""
 
     file: Path
     overrides: list[str]
@@ -117,6 +118,47 @@ def sweep(job: Job) -> int:
         print(f"Swept {' × '.join(over)}: {total - failed} of {total} members solved.")
         job.illustrate(dataset, setup.config.title)
     return int(failed > 0)
+
+
+def sensitivity(job: Job) -> int:
+    """Differentiate a result in the parameters that [sensitivity] names."""
+    from ..studies import sensitivity as study
+
+    setup = job.setup()
+    if (section := setup.config.sensitivity) is None or not section.parameters:
+        raise ValueError(f'{job.file} needs parameters under [sensitivity], such as ["s", "eps"].')
+    own = [
+        name for name in section.parameters if name in study.OF_THE_RUN and name not in setup.values
+    ]
+    given = setup.varied_parameters("sensitivity", [n for n in section.parameters if n not in own])
+    values = {name: given.get(name) for name in section.parameters}
+    output, of = setup.config.output, section.of
+    is_exit_time = of == "exit_time" or (of is None and output.exit_time and not output.times)
+    times, of = ("exit_time", None) if is_exit_time else (setup.times(), of)
+    record = setup.record("f" if of == "f" else "density", sensitivity=section.model_dump())
+    with job.journal(record) as journal:
+        if journal.finished:
+            found = results.read(job.output)
+        else:
+            with _preloading_matplotlib():
+                found = study.sensitivity(
+                    setup.problem, setup.grid, times, values, setup.given_method, of, section.order
+                )
+            job.write(found, record)
+        where = ", each where it is largest in size" if found.value.ndim else ""
+        print(f"The {found.value.long_name.partition(',')[0]} and its derivatives{where}:")
+        print(f"  value: {_largest(found.value)}")
+        for slope in found.gradient:
+            unit = slope.gradient_units.item()
+            print(f"  in {slope.parameter.item()}: {_largest(slope, unit)}")
+        job.illustrate(found, setup.config.title)
+    return 0
+
+
+def _largest(array: Any, unit: str = "") -> str:
+    """The element that is largest in size, with its unit."""
+    values = np.ravel(array)
+    return f"{values[abs(values).argmax()]:.6g} {unit or array.attrs.get('units', '')}".rstrip()
 
 
 def fit(job: Job, data: Path | None) -> int:

@@ -39,7 +39,9 @@ def warm_up() -> None:
 def _picture(result: Savable, kind: str, time: float | None, title: str) -> Any:
     if isinstance(result, xarray.Dataset):
         if kind != "overview":
-            raise ValueError("This result holds a sweep, which has only the overview plot.")
+            raise ValueError("A sweep or a sensitivity has only the overview plot.")
+        if "gradient" in result:
+            return plot.sensitivity(result, title)
         return plot.members(result, _nearest(result.t.values, time), title)
     if not isinstance(result, Solution):
         if kind == "overview":

@@ -196,6 +196,12 @@ class FitSection(Section):
         return self
 
 
+class SensitivitySection(Section):
+    parameters: _Names
+    of: Text | None = None
+    order: Whole = 1
+
+
 class DetectorSection(Section):
     delay: Number = 0.0
     jitter: Number = 0.0
@@ -217,6 +223,7 @@ class RunFile(Section):
     method: dict[str, Any] = pydantic.Field(default_factory=dict)
     output: OutputSection = OutputSection()
     sweep: dict[str, Values] = pydantic.Field(default_factory=dict)
+    sensitivity: SensitivitySection | None = None
     detector: DetectorSection | None = None
     fit: FitSection = FitSection()
 
@@ -228,7 +235,7 @@ class RunFile(Section):
         That is the initial state for tracks, the grid for tracks or a point release in open space,
         and the starting value of a free force.
         """
-        if not isinstance(given, dict) or given.keys() & {"output", "sweep"}:
+        if not isinstance(given, dict) or given.keys() & {"output", "sweep", "sensitivity"}:
             return given
         fit, problem = given.get("fit"), given.get("problem")
         if not (isinstance(fit, dict) and isinstance(problem, dict)):

@@ -1,4 +1,4 @@
-"""From a run file to the arguments of `solve`, `sweep` and `fit`."""
+"""From a run file to the arguments of `solve` and of the studies."""
 
 import dataclasses
 import hashlib
@@ -32,7 +32,7 @@ class Setup:
     """A run file's problem, grid and method. Paths in it are relative to `folder`.
 
     Attributes:
-        values: the numbers that formulas, sweeps and fits know by name. A user's parameter hides
+        values: the numbers that formulas and studies know by name. A user's parameter hides
             a built-in number of its name.
     """
 
@@ -83,7 +83,7 @@ class Setup:
         return expand("output.times", self.config.output.times, self.start)
 
     def varied_parameters(self, section: str, names: Iterable[str]) -> dict[str, Any]:
-        """The values of the parameters that [sweep] or [fit] names. Unused ones are refused."""
+        """The values of the parameters that a section names. Unused ones are refused."""
         values = self.values | (
             {"gamma": self.method.gamma} if hasattr(self.method, "gamma") else {}
         )
@@ -107,7 +107,7 @@ class Setup:
         """The whole configuration as JSON, with every default filled in."""
         fields = (field.name for field in dataclasses.fields(self.method) if field.repr)
         method = {name: getattr(self.method, name) for name in fields}
-        record = self.config.model_dump(mode="json") | resolved
+        record = self.config.model_dump(mode="json", exclude={"sensitivity"}) | resolved
         record["output"]["save"] = save
         record["method"] = {"name": type(self.method).__name__, **method}
         if self._file is not None:

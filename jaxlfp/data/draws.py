@@ -70,7 +70,7 @@ def _law(experiment: Experiment, until: float | None) -> ExitLaw:
     problem, grid, method, detector = experiment
     if until is not None:
         return _table(experiment, until - problem.start + float(detector.jitter) / 2, _OCTAVES)
-    if "open" in problem.ends or problem.loss is not None:
+    if "open" in problem.ends or problem.has("loss"):
         raise ValueError(
             "With an open end or a loss, a particle may never leave by a wall. Give until, the "
             "time at which the observation ends."

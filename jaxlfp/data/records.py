@@ -12,7 +12,6 @@ import numpy as np
 
 from ..methods import driver
 from ..methods.interface import Method, Request
-from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.problem import Problem
 from ..model.units import Units
@@ -54,9 +53,7 @@ class Experiment(NamedTuple):
         """
         problem, grid = self.problem, self.grid
         method: Any = driver.checked_method(self.method, problem, grid, records.request(problem))
-        tolerance = getattr(method, "tolerance", None)
-        if Feature.WALL in problem.features:
-            tolerance = getattr(method, "wall_tolerance", tolerance)
+        tolerance = method.tolerance_for(problem)
         if method.is_adapted or method.fixes_resolution or tolerance is None:
             return
         levels: list[Any] = []

@@ -1,4 +1,4 @@
-"""Solutions, fits and sweeps as NetCDF."""
+"""Solutions, fits, sweeps and sensitivities as NetCDF."""
 
 import os
 from pathlib import Path
@@ -12,12 +12,14 @@ from . import fits, netcdf, solutions
 
 FORMAT_VERSION = 1
 
+_DATASETS = {"sweep": "failed", "sensitivity": "gradient"}  # Each kind, and a variable of its own.
+
 PathLike = str | os.PathLike[str]
 Savable = Solution | Fit | xarray.Dataset
 
 
 def save(solution: Savable, path: PathLike, *, overwrite: bool = False, title: str = "") -> None:
-    """Write a solution with its diagnostics, a fit or a sweep, as NetCDF that xarray reads.
+    """Write a solution with its diagnostics, a fit, a sweep or a sensitivity, as NetCDF.
 
     The file appears whole or not at all, and replaces another only with `overwrite=True`.
     """
@@ -46,14 +48,14 @@ def load_any(path: Path) -> tuple[Savable, str]:
     dataset = groups["/"]
     kind, title = dataset.attrs["kind"], str(dataset.attrs.get("title", ""))
     if kind != "fit":
-        return dataset if kind == "sweep" else _solution(groups, path), title
+        return dataset if kind in _DATASETS else _solution(groups, path), title
     with netcdf.decoding(path):
         return fits.unpacked(groups), title
 
 
 def _solution(groups: netcdf.Groups, path: Path) -> Solution:
-    if groups["/"].attrs["kind"] == "sweep":
-        raise ValueError(f"{path} holds a sweep, not one solution. Use xarray.open_dataset.")
+    if (kind := groups["/"].attrs["kind"]) in _DATASETS:
+        raise ValueError(f"{path} holds a {kind}, not one solution. Use xarray.open_dataset.")
     if "data_sets" in groups["/"].attrs:
         raise ValueError(f"{path} holds a fit to records or to several data sets. Use load_fit.")
     with netcdf.decoding(path):
@@ -63,9 +65,11 @@ def _solution(groups: netcdf.Groups, path: Path) -> Solution:
 def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:
     """Write a result with these attributes."""
     if isinstance(result, xarray.Dataset):
-        if "failed" not in result:
-            raise ValueError("This dataset is not from sweep. Write it with its own to_netcdf.")
-        kind, groups = "sweep", {"/": result}
+        if not (kinds := [kind for kind, name in _DATASETS.items() if name in result]):
+            raise ValueError(
+                "This dataset is not from sweep or sensitivity. Write it with its own to_netcdf."
+            )
+        kind, groups = kinds[0], {"/": result}
     elif isinstance(result, Fit):
         kind, groups = "fit", fits.packed(result)
     else:
@@ -76,7 +80,7 @@ def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:
 
 
 def read(path: Path) -> xarray.Dataset:
-    """The dataset of any result, whose attribute `kind` is solution, sweep or fit."""
+    """The dataset of any result, whose attribute `kind` says which it is."""
     return _read(path)["/"]
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import gather, xp
+from ..support.arrays import Numbers, gather, xp
+from ..support.host import detach
 from .rules import lagrange
 
 
@@ -37,13 +38,15 @@ class OctaveGrid:
         whole = xp.clip(xp.floor(xp.nan_to_num(place)), 0, 2 * self.per_octave - 1)
         return whole.astype(int) + octave * self.per_octave, place - whole
 
-    def weights(self, t: np.ndarray) -> np.ndarray:
+    def weights(self, t: Numbers) -> Numbers:
         """The matrix that interpolates to these times."""
-        (interval, y), matrix = self.locate(t), np.zeros((len(t), len(self.times)))
+        times, intervals = self.times, self.locate(detach(t))[0]
+        y = (t - times[intervals]) / np.diff(times)[intervals]
         nearest, places, _ = self.polynomials
-        for row, index, at in zip(matrix, interval, y, strict=True):
-            row[nearest[index]] = lagrange(places[index], np.asarray(at))
-        return matrix
+        weights = xp.stack([lagrange(places[at], y[row]) for row, at in enumerate(intervals)])
+        return xp.einsum(
+            "ts,tsn->tn", weights, 1.0 * (nearest[intervals, :, None] == np.arange(len(times)))
+        )
 
     @property
     def polynomials(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

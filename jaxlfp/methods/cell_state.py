@@ -12,6 +12,7 @@ from ..model.state import State
 from ..support.arguments import Scalar
 from ..support.arrays import Numbers, gather, xp
 from ..support.checks import Check
+from ..support.special import at_least_zero
 
 
 class NodalMass(eqx.Module):
@@ -92,7 +93,7 @@ class CellState(State):
 
     def clipped(self, values: Any) -> Any:
         """These values of a density, a mass or a rate, with none below 0 if it `is_positive`."""
-        return xp.where((values < 0) & self.is_positive, 0.0, values)
+        return xp.where(self.is_positive, at_least_zero(values), values)
 
     def _resolves(self, x: Numbers) -> list[Check]:
         """The check that no position lies in an `unresolved` cell."""

@@ -12,6 +12,7 @@ from ..support.arguments import as_float
 from ..support.checks import Report
 from ..support.compilation import compiled_quickly
 from ..support.host import on_host
+from ..support.motion import moved
 from .compiled import PreparedRun
 from .higher_dimensions.solve import SpaceRefinement, bytes_in_space
 from .initial import Start
@@ -36,7 +37,7 @@ class ClosedFormMethod(FourierMethod):
     def execute(self, prepared: PreparedRun) -> Outcome:
         equation, _, start, _, request = prepared
         if isinstance(start.state, OpenLineState) and not request.with_errors:
-            return _state_without_fields(self, equation, start, as_float(request.times))
+            return _state_without_fields(self, equation, start, as_float(request.instants))
         return super().execute(prepared)
 
     def start(self, problem: Problem, grid: Grid) -> Start:
@@ -47,7 +48,7 @@ class ClosedFormMethod(FourierMethod):
     def run(
         self, equation: Equation, grid: Grid, start: Start, clock: SavedTimes, with_f: bool
     ) -> Outcome:
-        elapsed = clock.times - on_host(start.time)
+        elapsed = moved(clock.times, clock.motion) - on_host(start.time)
         if not isinstance(start.state, OpenLineState):
             return self.on_a_periodic_line(equation, grid, start, elapsed, with_f)
         line = propagated(self.propagator, equation, start, elapsed[-1], self.refine)

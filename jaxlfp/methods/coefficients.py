@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..support.arguments import as_float
 from ..support.arrays import Numbers, gather, xp
 from ..support.checks import Check
 from ..support.host import detach, on_host
+from ..support.program import values_only
 from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced
 
@@ -49,9 +51,7 @@ def loss_at(problem: Problem, x: Any) -> Any:
 def force_at(problem: Problem, x: Any) -> Any:
     """E at these positions."""
     given: Any = problem.force
-    return _of_x(
-        "force(t, x)", (lambda x: given(as_float(0.0), x)) if callable(given) else given, x
-    )
+    return _of_x("force(t, x)", eqx.Partial(given, as_float(0.0)) if callable(given) else given, x)
 
 
 def coefficients_of_x(problem: Problem, speed: Any) -> dict[str, OfX]:
@@ -104,7 +104,7 @@ def past_the_ends(u: np.ndarray, ends: Names) -> np.ndarray:
 
 
 def _scan_outside(
-    function: OfX, lx: float, ends: Names, breakpoints: Sequence[float], size: Any
+    function: OfX, lx: float, ends: Names, breakpoints: Sequence[float], intervals: int, size: Any
 ) -> Scan:
     """A scan past the open ends, which is adaptive only where a first look finds fine structure."""
 
@@ -118,7 +118,8 @@ def _scan_outside(
         named = [at / lx for at in breakpoints if abs(at) > lx]
         if named or (abs(np.diff(rows, 4)) > 1e-11 * (abs(rows[:, 2:-2]) + size)).any():
             u = np.linspace(-1, 1, SCAN_INTERVALS)
-            scan = scan_function(mapped, 1.0, np.interp(named, past_the_ends(u, ends), u).tolist())
+            places = np.interp(named, past_the_ends(u, ends), u).tolist()
+            scan = scan_function(mapped, 1.0, places, intervals)
     x, jumps = (past_the_ends(u, ends) for u in (scan.x, scan.jumps[scan.jumps != 0]))
     weights = scan.weights * abs(x) * np.log(FARTHEST) * sides / 2
     return scan._replace(x=x, weights=weights, jumps=jumps)
@@ -130,6 +131,7 @@ class Variation(NamedTuple):
     Attributes:
         scan: a quadrature rule that resolves it, with its values. Past an open end it has only the
             thin features of a coefficient. For traced values it is just the midpoint rule.
+        intervals: how finely it is sampled at first.
         is_table: it is interpolated from an array, and so has no structure between its samples.
         is_release: it is the profile of a release, which is integrated past an open end too.
     """
@@ -137,6 +139,7 @@ class Variation(NamedTuple):
     name: str
     function: OfX
     scan: Scan
+    intervals: int
     is_table: bool
     is_release: bool
 
@@ -147,25 +150,27 @@ class Variation(NamedTuple):
         lx: float,
         ends: Names,
         breakpoints: Sequence[float],
+        intervals: int,
         is_table: bool = False,
         is_release: bool = False,
     ) -> "Variation":
         """Sample a term, which may be traced."""
 
+        @values_only()
         def function(x: np.ndarray) -> Any:
             return detach(term(x))
 
         scan = Scan.of_samples(function(centres(FINE_POINTS, lx)))
         if not (is_table or is_traced(scan)):
-            scan = scan_function(function, lx, breakpoints)
+            scan = scan_function(function, lx, breakpoints, intervals)
         if "open" in ends and not is_table:
-            outer = _scan_outside(function, lx, ends, breakpoints, max_abs(scan.values))
+            outer = _scan_outside(function, lx, ends, breakpoints, intervals, max_abs(scan.values))
             kept = outer.is_thin | is_release
             order = np.argsort(np.append(scan.x, outer.x[kept]))
             x, weights, is_thin = (np.append(scan[k], outer[k][kept])[order] for k in (0, 1, 3))
             values = xp.append(scan.values, outer.values[kept])[order]
             scan = Scan(x, weights, values, is_thin, np.append(scan.jumps, outer.jumps))
-        return Variation(name, function, scan, is_table, is_release)
+        return Variation(name, function, scan, intervals, is_table, is_release)
 
     @property
     def is_scanned(self) -> bool:
@@ -188,7 +193,7 @@ class Variation(NamedTuple):
             # A function that needs a NumPy x is left out, for that is too large to compile in.
             with contextlib.suppress(TypeError):
                 dense = lx * (
-                    (2 * jnp.arange(SCAN_INTERVALS, dtype=float) + 1) / SCAN_INTERVALS - 1
+                    (2 * jnp.arange(self.intervals, dtype=float) + 1) / self.intervals - 1
                 )
                 dense, outside = jnp.abs(self.function(dense)), sizes * (abs(places) > 1)
                 integral = 2 * dense.mean() + outside.sum()

@@ -50,6 +50,8 @@ class CollocationMethod(SteppingMethod):
 
     dtype: eqx.AbstractVar[str]
 
+    takes_dual_numbers = True
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         matrix, state = grid.nv * grid.nv, grid.nx * grid.nv
         return FLOAT_BYTES * (_MATRICES * matrix + _STATES * state)

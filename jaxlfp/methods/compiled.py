@@ -21,7 +21,7 @@ from ..support.checks import Check, Report, refuse_early
 from ..support.compilation import compiled, in_numpy_if_known
 from ..support.host import detach
 from ..support.progress import progress_bar
-from ..support.tracing import is_staging, is_traced
+from ..support.tracing import has_tracers, is_staging
 from ..transforms.sampled import sample_velocities
 from ..velocity.quadrature import weights_bytes
 from .initial import Start
@@ -95,14 +95,20 @@ class CompiledMethod(Method):
         """
         return self, SavedTimes(xp.asarray(times))
 
+    def plan_for(self, prepared: PreparedRun, traced: bool) -> tuple[Any, Any]:
+        """The `plan` of a prepared run, whose clock follows any times that vary."""
+        method, clock = self.plan(prepared.begin, prepared.request.times, traced)
+        motion = prepared.request.motion_in_time(prepared.begin)
+        return method, clock if motion is None else dataclasses.replace(clock, motion=motion)
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # The samples of the initial state, their series in v, and the modes of those.
         sampling = 3 * grid.nx * sample_velocities(refine=1).size
         return FLOAT_BYTES * sampling + with_f * weights_bytes(grid.nv)
 
     def _at_all_times(self, prepared: PreparedRun) -> Outcome:
-        equation, grid, start, begin, request = prepared
-        method, clock = self.plan(begin, request.times, is_traced((self, equation, start)))
+        equation, grid, start, _, request = prepared
+        method, clock = self.plan_for(prepared, has_tracers((self, equation, start, request)))
         run = _solved_in_one_program if is_staging() else _solved
         return run(method, equation, grid, start, clock, request.with_f)
 

@@ -13,7 +13,7 @@ from ..model.features import FORCES
 from ..model.forces import ForceField, applied_force
 from ..model.grid import Grid
 from ..model.medium import Medium
-from ..model.problem import Equation
+from ..model.problem import Equation, Problem
 from ..model.state import Fields, Outcome
 from ..stepping.discontinuities import ForceVariation
 from ..stepping.loop import Runner
@@ -34,7 +34,9 @@ from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.checks import Check, Report
 from ..support.compilation import compiled, compiled_quickly
+from ..support.dual import differenced, level_of, nearby
 from ..support.host import detach, on_device, on_host
+from ..support.motion import Motion
 from ..support.special import max_abs
 from .initial import Start
 from .on_a_line.refinement import FourierMethod
@@ -107,9 +109,9 @@ class ControlledMethod(FourierMethod, SteppingMethod):
         inputs = inputs.joined(Report([finite]))
         runner.check_inputs(inputs)
         first, lag, stable_step = _initial_properties(detach(scheme), with_f)
-        task = Integration(
-            scheme, plan, variation, ~inputs.failed, start.time, first, lag, stable_step, with_f
-        )
+        motion = self._motion(equation, grid, plan, start.time)
+        known = plan, variation, ~inputs.failed, start.time, first, lag, stable_step
+        task = Integration(scheme, *known, motion, with_f)
         controlled = control.run(task, runner)
         return FinishedRun(control, grid, equation.field, task, [*checks, finite], controlled)
 
@@ -121,6 +123,48 @@ class ControlledMethod(FourierMethod, SteppingMethod):
         density = detach(stepper.density(stepper.initial)) * np.ones((2, 1))
         errors = errors_from_a_force(equation.field, grid, times, density)
         return checks_in_x(list(errors), grid.nx, self.control.limit)
+
+    def follows_jumps(self, problem: Problem, term: str, variable: str) -> bool:
+        return variable == "t" or super().follows_jumps(problem, term, variable)
+
+    def _motion(
+        self, equation: Equation, grid: Grid, plan: Schedule, start: Scalar
+    ) -> Motion | None:
+        """How the steps follow the saved times and the jumps of the force, where those vary."""
+        field = equation.field
+        if not (field and field.changes and level_of(field.external) and field.external.may_jump):  # type: ignore[union-attr]
+            return plan.motion
+        medium, span = detach((Medium(**equation.numbers), (start, plan.times[-1])))
+        options: Any = (
+            grid.as_data(),
+            span,
+            medium,
+            detach(self.inertia(equation)),
+            np.zeros(0),
+            True,
+        )
+        found = np.unique(_variation(detach(field), *options).jumps)[:-1]
+
+        def located(field: ForceField) -> np.ndarray:
+            jumps = np.asarray(_variation(field, *options).jumps)
+            return jumps[abs(jumps - found[:, None]).argmin(-1)]
+
+        jumps, same = Motion.of(found, differenced(located, field)), 1e-9 * (span[1] - span[0])
+        if not (moving := found[np.any(nearby(jumps.shifts), axis=0)]).size:
+            return plan.motion
+        if (abs(plan.saved_times - moving[:, None]) < same).any():
+            raise ValueError(
+                "The force jumps at a saved time, and that jump moves with a number which is being "
+                "differentiated. The solution has no derivative there: save another time."
+            )
+        if self.dt is not None and (abs(plan.times - moving[:, None]).min(-1) > same).any():
+            raise ValueError(
+                "The force has a jump in t that moves with a number which is being differentiated, "
+                "and the steps do not stop there. Leave dt out, or name the time in `jumps`."
+            )
+        saved = plan.motion or Motion.of(np.append(span[0], plan.saved_times), 0.0)
+        is_apart = abs(found[:, None] - saved.places).min(-1) >= same
+        return saved.joined(Motion(found[is_apart], jumps.shifts[is_apart]))
 
     def _force_in_time(
         self, equation: Equation, grid: Grid, span: tuple[Scalar, Scalar]
@@ -196,12 +240,14 @@ class FinishedRun(NamedTuple):
     @property
     def error_in_the_waves(self) -> Scalar:
         """The error from the short waves that the grid lacks. Only a force makes new ones."""
-        task, records = detach((self.task, self.controlled.run.records))
+        task = detach(self.task)
         is_later = task.plan.saved_times[:, None] > task.start
-        sizes = abs(xp.fft.rfft(records["density"])) * is_later
-        in_density = error_in_last_modes(sizes, self.grid.nx, SMALLEST_WAVES)
-        error = xp.maximum(in_density, task.scheme.error_beside_the_density(records, is_later))
-        return error if self.field is not None else 0 * in_density
+        errors: list[Any] = []
+        for records in detach(nearby(self.controlled.run.records)):
+            sizes = abs(xp.fft.rfft(records["density"])) * is_later
+            errors.append(error_in_last_modes(sizes, self.grid.nx, SMALLEST_WAVES))
+            errors.append(task.scheme.error_beside_the_density(records, is_later))
+        return max_abs(xp.array(errors)) if self.field is not None else 0 * errors[0]
 
     def outcome(self, more: list[Check], from_filaments: float = 0.0) -> Outcome:
         """The outcome of the run, with the checks in `more` after its own.

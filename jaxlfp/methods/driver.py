@@ -24,6 +24,7 @@ from ..support.precision import in_float64
 from ..support.tracing import is_staging, is_traced, known_equal
 from .catalogue import default_method, defaults
 from .control import ControlledMethod
+from .derivatives import differentiable
 from .exit_law import ExitLaw
 from .interface import Method, Request
 from .postprocess import postprocess
@@ -65,7 +66,8 @@ def solution(
     needs_velocities = request.with_f or (isinstance(method, Method) and not method.scope.adapts)
     if needs_velocities and grid.ndim == 1:
         end = np.inf if request.analysis is Analysis.STEADY else request.times[-1]
-        grid = with_suitable_velocities(problem, grid, end)
+        own = with_suitable_velocities(problem, grid.fixed, end)
+        grid = own if grid is grid.fixed else Grid(own.nx, own.nv, lv=own.lv, bounds=grid.bounds)
     method, outcome = _by_a_method_that_succeeds(method, problem, grid, request, throw)
     result = outcome.fields, outcome.state
     try:
@@ -99,7 +101,7 @@ def _solution(
     problem: Problem, grid: Grid, method: Method, request: Request, outcome: Outcome
 ) -> Solution:
     parts: dict[str, Any] = {"report": outcome.report, "state": outcome.state, **outcome.fields}
-    parts |= {each.key: each.value_in(problem) for each in STORED}
+    parts |= {each.key: each.value_in(problem.without_zero_terms()) for each in STORED}
     if any(known_equal(rate, 0) for rate in (problem.friction, problem.noise)):
         parts["equilibrium"] = None
     return Solution(
@@ -110,6 +112,7 @@ def _solution(
         problem.eps,
         force=problem.linear_force,
         units=problem.units,
+        delays=request.delays,
         is_periodic_by_default=problem.is_periodic_by_default,
         is_steady=request.analysis is Analysis.STEADY,
         **parts,
@@ -170,9 +173,11 @@ def raw_outcome(problem: Problem, grid: Grid, method: Method | None, request: Re
 def _outcome(
     method: Method, problem: Problem, grid: Grid, request: Request, throw: bool
 ) -> Outcome:
+    if grid is not grid.fixed:
+        grid, request = grid.fixed, request._replace(varied_bounds=grid.bounds)
     with throwing(throw), standard_rules():
         refuse_early(checks := detach(problem.release_checks(grid)))
-        outcome = _outcome_on_any_grid(method, problem, grid, request)
+        outcome = differentiable(_outcome_on_any_grid, method, problem, grid, request, throw)
         report = Report(checks).joined(outcome.final_report) if checks else outcome.final_report
     is_unplanned = method.scope.adapts and is_traced(report) and not method.is_adapted
     if is_unplanned or method.is_adapted:
@@ -202,6 +207,6 @@ def _centred_outcome(method: Method, problem: Problem, grid: Grid, request: Requ
         return outcome
     # A fit or a sweep sets parameters without the problem's constructor, so they are checked here.
     medium, known_messages = problem.medium, {check.message for check in outcome.checks}
-    inputs = [*medium.checks(), *method.refusals_by_value(medium)]
+    inputs = [*detach(medium).checks(), *method.refusals_by_value(detach(medium))]
     checks = [*(check for check in inputs if check.message not in known_messages), *outcome.checks]
     return postprocess(Outcome(outcome.fields, outcome.state, checks), medium, grid)

@@ -105,7 +105,7 @@ def spectral_start(
         v = sample_velocities(refine)
         if isinstance(initial, Projected):
             sample = functools.partial(state_at, initial.function, v=v * grid.lv, grid=grid)
-            samples = GridSamples(initial.projection.on(sample, grid), is_projected=True)
+            samples = GridSamples(initial.on(sample, grid), is_projected=True)
         else:
             samples = sample_state(initial, v * grid.lv, columns(v, _STRIDE), grid)
         state, checks = _from_function(samples, data, refine, tolerance)
@@ -122,7 +122,7 @@ def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:
 
     def sampled(density: Any) -> Any:
         if isinstance(density, Projected):
-            values = density.projection.on(lambda x: evaluate("density", density, x)[:, None], grid)
+            values = density.on(lambda x: evaluate("density", density, x)[:, None], grid)
             return GridSamples(values, is_projected=True)
         return density if isinstance(density, Point) else sample_density(density, grid)
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ..model.centring import centred
 from ..model.features import BY_VALUE, Feature
@@ -18,6 +19,7 @@ from ..support import arguments
 from ..support.arrays import xp
 from ..support.checks import Check, refuse_early
 from ..support.compilation import standard_rules
+from ..support.motion import Motion
 from ..support.tracing import is_traced
 from .open_line.propagators import KineticPropagator, Propagator
 from .refinement import Refinement
@@ -44,6 +46,9 @@ class Request(NamedTuple):
             needed. It may be traced. The outcome then has the field "law" and, if the method
             estimates its error, a less accurate "coarse_law".
         octaves: for `Analysis.EXITS`, about log₂ of `until` over the time of the earliest exit.
+        varied_times: the saved times with their derivatives, if they have any. One number stands
+            for the last time, and moves the others with it.
+        varied_bounds: the same for the two ends of the grid.
     """
 
     analysis: Analysis = Analysis.TRANSIENT
@@ -54,6 +59,26 @@ class Request(NamedTuple):
     with_errors: bool = True
     until: Any = None
     octaves: int = 0
+    varied_times: Any = None
+    varied_bounds: Any = None
+
+    @property
+    def delays(self) -> Any:
+        """For each saved time, 0 with its derivatives; or None."""
+        return (
+            None if self.varied_times is None else Motion.of(self.times, self.varied_times).shifts
+        )
+
+    @property
+    def instants(self) -> Any:
+        """The saved times as an array, with their derivatives."""
+        return np.array(self.times) + (0.0 if self.varied_times is None else self.delays)
+
+    def motion_in_time(self, start: float) -> Motion | None:
+        """How the steps of a run from this time follow the saved times."""
+        if self.varied_times is None:
+            return None
+        return Motion.of([start, *self.times], xp.append(0.0, self.delays))
 
     @staticmethod
     def of(problem: Problem, times: Any, save: str) -> "Request":
@@ -90,10 +115,12 @@ class Method(eqx.Module):
     Attributes:
         propagator: the exact propagator, under a linear force, of the equation that the method
             solves: the kinetic equation or its diffusion limit.
+        takes_dual_numbers: all that it does with a problem's numbers is `compiled` or uses `xp`.
     """
 
     scope: ClassVar[Scope] = Scope()
     propagator: ClassVar[type[Propagator]] = KineticPropagator
+    takes_dual_numbers: ClassVar[bool] = False
 
     @abc.abstractmethod
     def solve(self, problem: Problem, grid: Grid, request: Request) -> Outcome:
@@ -137,6 +164,18 @@ class Method(eqx.Module):
         """
         return self
 
+    def tolerance_for(self, problem: Problem) -> float | None:
+        """Its option `tolerance` as it applies to a problem, or None if it has no such option."""
+        return getattr(self, "tolerance", None)
+
+    def follows_jumps(self, problem: Problem, term: str, variable: str) -> bool:
+        """Whether in dual numbers its points move with the jumps of a term along a variable."""
+        return False
+
+    def moves_its_walls(self, problem: Problem) -> bool:
+        """Whether it has derivatives in the bounds of the grid."""
+        return False
+
     def centred_on(self, grid: Grid) -> Self:
         """A copy in which any option that is a position is counted from the middle of the grid."""
         return self
@@ -164,8 +203,8 @@ class Method(eqx.Module):
         """Raise a ValueError unless the method can be used in JAX transformations and fits."""
         if not self.scope.has_derivatives:
             raise ValueError(
-                f"{self.shown_as} cannot take jit, vmap, grad or fit: its result has no "
-                "derivative. Call solve outside them, or use sweep."
+                f"{self.shown_as} cannot take jit, vmap, grad or fit, nor sensitivity: its result "
+                "has no derivative. Call solve outside them, or use sweep."
             )
 
     def replacing(self, name: str, value: object) -> Self:
@@ -185,6 +224,8 @@ class RefiningMethod(Method):
 
     level: Any = eqx.field(default=None, init=False, repr=False)
     max_refinements: eqx.AbstractVar[int]
+
+    takes_dual_numbers = True
 
     @abc.abstractmethod
     def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:

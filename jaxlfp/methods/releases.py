@@ -14,18 +14,22 @@ import numpy as np
 from jaxtyping import Array
 
 from ..model.boundaries import Inflow, of_x_and_v, point_is_inside
+from ..model.closures import functions_in
 from ..model.grid import Grid, centres, velocities
+from ..model.moving_jumps import motion_of_jumps
 from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term
 from ..model.resolution import decayed
 from ..model.sampling import evaluate, without_overflow
-from ..model.scan import OfX, distinct
+from ..model.scan import SCAN_INTERVALS, OfX, distinct
 from ..model.solution import Solution
 from ..support.arrays import Numbers, gather, xp
 from ..support.checks import Check
 from ..support.compilation import compiled_quickly
 from ..support.host import detach, on_host
+from ..support.motion import Motion, moved
+from ..support.program import values_only
 from ..support.special import max_abs
 from ..support.tracing import is_concrete, is_traced
 from ..velocity.quadrature import weights
@@ -86,6 +90,7 @@ class Release:
         beam: the shape in v of a `function` or a `table`.
         bounds: the interval that holds it. At an open end that may go beyond the window.
         is_positive: whether it is nowhere negative.
+        is_on_a_grid: whether any of it is an array or a solution.
     """
 
     def __init__(
@@ -103,6 +108,7 @@ class Release:
         self.beam: Beam | None = None
         self.bounds: tuple[Any, Any] = -self.grid.lx, self.grid.lx
         self.is_positive: Any = True
+        self.is_on_a_grid = not (callable(given) or isinstance(given, Profile))
         self.checks: list[Check] = []
         if isinstance(given, Profile):
             self.terms = [self._take_term(term) for term in on_host(given.terms(self.problem.s))]
@@ -147,6 +153,7 @@ class Release:
             self.checks += [point_is_inside(self.name, at, lx, ends), in_range("mass", given.mass)]
             return term
         density = density_function(given, self.grid)
+        self.is_on_a_grid |= getattr(given, "ndim", 0) > 0
         self.densities.append(lambda x: term.share * density(x))
         if self.wall is not None:
             self._note_signs(density(np.array([self.wall])))
@@ -182,11 +189,12 @@ class Release:
         x = centres(_SCAN_POSITIONS, 1.0)
         x = np.append(x, past_the_ends(x, self.problem.ends))
         x = x if self.wall is None else np.array([self.wall / grid.lx])
-        samples = detach(function(grid.lx * x[:, None], v[None]))
+        sample = values_only()(lambda x: detach(function(grid.lx * x[:, None], v[None])))
+        samples = sample(x)
         if self.wall is None and not is_traced(samples) and not samples.any():
             thin = profile_at(grid.lv * _ACROSS_A_BEAM / 10).scan  # It may lie between those x.
             x = np.full(x.shape, thin.x[abs(thin.values).argmax()])
-            samples = detach(function(grid.lx * x[:, None], v[None]))
+            samples = sample(x)
         samples = xp.nan_to_num(samples, posinf=0.0, neginf=0.0)
         marginal = abs(samples).sum(0)
         self.beam = Beam.fitted(marginal, v)
@@ -246,12 +254,20 @@ class SampledProblem:
         variations: those, and the profiles of all releases.
         jumps: the breakpoints, and where any of the variations jumps, in units of lx.
         is_known: whether every number is known, as it is in a plain call and under `grad` alone.
+        motion: how a method's cells follow any jumps and ends that vary.
+        reported: the points of the user's grid, which follow its ends.
     """
 
     continues: ClassVar[type[CellState]] = CellState
 
-    def __init__(self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...] = ()) -> None:
+    def __init__(
+        self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...], varied_bounds: Any
+    ) -> None:
         self.problem, self.grid, self.breakpoints = problem, grid, breakpoints
+        self._intervals: dict[str, int] = {}
+        for each in functions_in(problem, 1):
+            fewest = self._intervals.get(each.term, SCAN_INTERVALS)
+            self._intervals[each.term] = min(fewest, each.scan_intervals(grid))
         # Even under jit, evaluate now whatever does not depend on a traced number.
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
             self.initial = Release("initial", problem.initial, self)
@@ -276,10 +292,29 @@ class SampledProblem:
         samples = [each.scan.values for each in self.variations]
         beams = [each.beam for each in self.releases]
         self.is_known = is_concrete(detach((problem, samples, beams)))
+        self.motion = self._motion(varied_bounds)
+        ends = None if varied_bounds is None else Motion.of([-grid.lx, grid.lx], varied_bounds)
+        self.reported = moved(centres(grid.nx, grid.lx), ends)
 
     def scan(self, name: str, term: OfX, **kind: bool) -> Variation:
         """Scan a function of x over this problem's domain."""
-        return Variation.of(name, term, self.grid.lx, self.problem.ends, self.breakpoints, **kind)
+        ends, intervals = self.problem.ends, self._intervals.get(name, SCAN_INTERVALS)
+        return Variation.of(name, term, self.grid.lx, ends, self.breakpoints, intervals, **kind)
+
+    def _motion(self, varied_bounds: Any) -> Motion | None:
+        """How the points must move, to follow the jumps and the ends that vary."""
+        scanned = (each for each in self.variations if each.is_scanned)
+        lx = self.grid.lx
+        jumps = motion_of_jumps([(z.function, np.sort(z.scan.jumps)) for z in scanned], lx)
+        if varied_bounds is None:
+            return jumps and jumps.joined(Motion.of([-lx, lx], 0.0))
+        if any(each.is_on_a_grid for each in self.releases):
+            raise TypeError(
+                "The bounds of the grid are being differentiated, so the initial state and the "
+                "source must be functions or built-in profiles, and not arrays or solutions."
+            )
+        fixed = Motion.of(lx * self.jumps[abs(self.jumps) != 1], 0.0)
+        return Motion.of([-lx, lx], varied_bounds).joined(jumps or fixed)
 
     @property
     def point_sources(self) -> list[Any]:

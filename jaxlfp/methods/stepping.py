@@ -65,11 +65,11 @@ class SteppingMethod(CompiledMethod):
         return self.replacing("dt", 1.0)
 
     def execute(self, prepared: PreparedRun) -> Outcome:
-        equation, grid, start, begin, request = prepared
-        if not is_concrete((self, equation, start)):
+        equation, grid, start, _, request = prepared
+        if not is_concrete((self, equation, start, request)):
             return super().execute(prepared)
         runner = self.host_runner(prepared)
-        method, plan = self.plan(begin, request.times, traced=False)
+        method, plan = self.plan_for(prepared, traced=False)
         outcome = method.run_with(runner, PlannedRun(equation, grid, start, plan, request.with_f))
         return postprocessed(outcome, method, equation, grid, start)
 
@@ -97,7 +97,7 @@ class SteppingMethod(CompiledMethod):
         scheme = self.scheme(equation, grid, start, plan.times[-1], with_f)
         checks, inputs = checks_before_a_run(*detach((self, scheme, equation, grid, start, plan)))
         runner.check_inputs(inputs)
-        run = self.march(runner, scheme, planned)
+        run = self.march(runner, scheme, planned._replace(plan=plan.moved(plan.motion)))
         detached = detach((equation, grid, start, plan, run))
         if (error := self.density_error(*detached)) is not None:
             run = run._replace(records=run.records | {"error": error})

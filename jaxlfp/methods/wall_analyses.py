@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Generic, NamedTuple
 
 import numpy as np
 
-from ..model.grid import centres
 from ..model.state import Fields, Outcome, State
 from ..support.arrays import xp
 from ..support.checks import Check, Report, all_hold, refuse_early
+from ..support.dual import level_of, nearby
 from ..support.host import detach, on_device
 from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced, is_transformed
@@ -83,6 +83,11 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         # Derivatives compile anew for each level, so they are taken only on the final one.
         self._defers_derivatives = self.can_refine and is_transformed()
 
+    def elapsed_in(self, differentiable: bool) -> Any:
+        """`elapsed`, with any derivatives of the times if the run is to have derivatives."""
+        delays = self.request.delays if differentiable else None
+        return self.elapsed if delays is None else self.elapsed + delays
+
     @abc.abstractmethod
     def run(self, level: Level, is_coarse: bool, differentiable: bool) -> Snapshots:
         """Solve at this level, or on the coarser grids that go with it."""
@@ -133,11 +138,17 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
             fine = self.run(level, False, not self._defers_derivatives)
             if not (self.can_refine or self.request.with_errors):
                 return Attempt(level, Trial(fine), 0.0)
-            plain, coarse = detach((fine, self.run(level, True, False)))
-            comparison = self.compared(plain) if self.has_density else None
-            errors = self.estimate(level, plain, coarse, comparison)
+            # Dual numbers cost little more than values, so their derivatives are compared too.
+            coarse = self.run(level, True, level_of(fine) > 0)
+            found = []
+            for one, other in detach(nearby((_on_fixed_cells(fine), _on_fixed_cells(coarse)))):
+                comparison = self.compared(one) if self.has_density else None
+                found.append((self.estimate(level, one, other, comparison), comparison))
+            errors, comparison = found[0]
+            for more, _ in found[1:]:
+                errors = {k: xp.maximum(z, more.get(k, 0.0)) for k, z in errors.items()}
         excess = max_abs(self.worst(errors)) / self.tolerance
-        return Attempt(level, Trial(fine, coarse, errors, comparison), excess)
+        return Attempt(level, Trial(fine, detach(coarse), errors, comparison), excess)
 
     def next_level(self, attempts: list[Attempt[Level, Trial]]) -> Level | None:
         may_help = self.can_refine and _are_valid(attempts[-1].result.fine.checks)
@@ -183,7 +194,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
 
     def _fields(self, fine: Snapshots, trial: Trial) -> Fields:
         """The fields of a `Solution` that both methods have."""
-        x, state = centres(self.grid.nx, self.grid.lx), fine.state
+        x, state = self.scanned.reported, fine.state
         # The error is stated on the scale of the density's, but no smaller one is magnified.
         stated = {
             name: error
@@ -220,6 +231,16 @@ def has_mass_for_an_exit_time(mass: Any) -> Check:
     """The check that the initial mass is above 0."""
     message = "The initial state has a mass of {value:g}, but an exit time needs one above 0."
     return Check(mass > 0, mass, message, fatal=True)
+
+
+def _on_fixed_cells(run: Snapshots) -> Snapshots:
+    """A run in the coordinate in which its cells are fixed, where derivatives can be compared."""
+    if run.state is None or not level_of(cells := run.state.cells):
+        return run
+    content, stretch = run.state.content, cells.widths / detach(cells.widths)
+    content = NodalMass(content.values * stretch[:, None, None], content.gone)
+    state = dataclasses.replace(run.state, cells=detach(cells), content=content)
+    return run._replace(state=state, shortened=run.shortened and _on_fixed_cells(run.shortened))
 
 
 def _are_valid(checks: Any) -> bool:

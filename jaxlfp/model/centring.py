@@ -31,6 +31,7 @@ def centred(problem: Problem, grid: Grid) -> tuple[Problem, Grid]:
 
     An earlier solution in the problem is taken on the grid of its own method.
     """
+    problem = problem.without_zero_terms()
     for name in ("initial", "source"):
         earlier = getattr(problem, name)
         if isinstance(earlier, Solution) and not np.array_equal(earlier.grid.middle, grid.middle):

@@ -23,10 +23,10 @@ from ..support.program import Program, users_program
 from ..support.special import max_abs, safe_divide
 from ..support.tracing import is_traced, planning
 from .grid import Grid, centres
+from .networks import checked_function
 from .parameters import physical
-from .sampling import FINE_POINTS, broadcast
-from .scan import SCAN_INTERVALS
-from .signatures import check_arguments
+from .sampling import FINE_POINTS, broadcast_call
+from .scan import intervals_for
 from .vectors import number_or_vector
 
 External = Callable[[Array, Array], ArrayLike]
@@ -89,8 +89,7 @@ class Poisson(eqx.Module):
             raise TypeError(
                 f"external = {arguments.brief(external)}, but it must be a function of (t, x)."
             )
-        check_arguments("external", external, "t", "x")
-        self.external = external
+        self.external = checked_function("external", external, "t", "x")
 
 
 class ForceField(eqx.Module):
@@ -112,7 +111,7 @@ class ForceField(eqx.Module):
     def __init__(self, force: External | Poisson | ArrayLike, grid: Grid) -> None:
         self.strength = force.strength if isinstance(force, Poisson) else None
         given = force.external if isinstance(force, Poisson) else force
-        external: Any = (lambda t, x: given) if arguments.is_real_scalar(given) else given
+        external: Any = eqx.Partial(_uniform, given) if arguments.is_real_scalar(given) else given
         self.external = None if external is None else _trace(external, grid.nx)
         self.is_pointwise = external is not None and _takes_other_points(external, grid.nx + 1)
         is_users_function = callable(given) and not isinstance(given, Harmonic)
@@ -233,23 +232,25 @@ def _spikes(force: Program, lx: Any) -> Scalar:
         values = force(jnp.asarray(_ANY_TIME), lx * (centres(FINE_POINTS, 1.0) + offset))
         return max_abs(jnp.where(jnp.isfinite(values), values, 0.0))
 
-    offsets = centres(SCAN_INTERVALS // FINE_POINTS, 1 / FINE_POINTS)
+    offsets = centres(intervals_for(force, FINE_POINTS) // FINE_POINTS, 1 / FINE_POINTS)
     peaks = jax.lax.map(peak, opaque(offsets))
     return safe_divide(jnp.maximum(peaks.max() - 2 * peaks.min(), 0.0), peaks.max())
 
 
-def _trace(function: External, nx: int) -> Program:
-    def force(t: Array, x: Array) -> Array:
-        return broadcast("force(t, x)", function(t, x), x.shape)
+def _uniform(force: Scalar, t: ArrayLike, x: ArrayLike) -> Scalar:
+    """A uniform force, as a function of (t, x)."""
+    return force
 
+
+def _trace(function: External, nx: int) -> Program:
+    force = eqx.Partial(broadcast_call, "force(t, x)", function, (nx,))
     return users_program("force(t, x)", force, (), (nx,))
 
 
 def _takes_other_points(function: External, count: int) -> bool:
     """Whether a force can be evaluated at `count` points, unlike a table of values on the grid."""
-    t, x = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((), (count,)))
     try:
-        jax.eval_shape(lambda t, x: broadcast("", function(t, x), x.shape), t, x)
+        _trace(function, count)
     except Exception:  # It works on the grid, so any error here means that it needs the grid.
         return False
     return True

@@ -6,7 +6,7 @@ grid".
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, cast, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -16,9 +16,10 @@ from jaxtyping import Array, Complex, Float
 
 from ..support import arguments
 from ..support.arrays import xp
+from ..support.host import detach
 from ..support.precision import float64_is_on
 from ..support.quantities import plain
-from ..support.tracing import is_staging
+from ..support.tracing import is_staging, is_traced
 
 
 class Unset:
@@ -36,7 +37,18 @@ class UnsetNumber(Unset, float):
 _DEFAULT_NV, _DEFAULT_LV = _UnsetCount(128), UnsetNumber(3.0)
 
 
-class Grid(eqx.Module):
+@dataclass_transform(field_specifiers=(eqx.field,))
+class _ChoosesItsClass(type(eqx.Module)):  # type: ignore[misc]
+    """Makes `Grid(...)` a `_VariedGrid` if its bounds are traced for their derivatives alone."""
+
+    def __call__(cls, *args: Any, **options: Any) -> Any:
+        given = args[2:3], options.get("lx"), options.get("bounds")
+        if cls is Grid and is_traced(given) and not is_traced(detach(given)):
+            return _VariedGrid(*args, **options)
+        return super().__call__(*args, **options)
+
+
+class Grid(eqx.Module, metaclass=_ChoosesItsClass):
     """A uniform grid in x, and a mapped Chebyshev grid over the whole line in v.
 
     The points are the cell centres x_i = −lx + (i + ½)·2 lx/nx, and v_j = −lv·cot(π (j + ½)/nv).
@@ -53,7 +65,8 @@ class Grid(eqx.Module):
             0.64·lv·nv. If lv and nv are left out and their defaults are far from the speeds of a
             problem, its solution has others: see `Solution.v`.
         bounds: in place of `lx`, the ends (left, right) of a domain that need not be centred on 0,
-            for all axes or for each. The attribute `lx` is then (right − left)/2.
+            for all axes or for each. The attribute `lx` is then (right − left)/2. On a line
+            between walls, `lx` and `bounds` can be differentiated outside `jit`.
 
     In two or three dimensions the attributes `nx` and `lx` are tuples, and `axes` has a
     one-dimensional grid for each axis.
@@ -116,6 +129,11 @@ class Grid(eqx.Module):
         """The middle of the domain, which is a tuple in more dimensions than one."""
         pairs = _pairs(self._bounds, self.ndim) or [(0.0, 0.0)] * self.ndim
         return _one_or_all([(left + right) / 2 for left, right in pairs])
+
+    @property
+    def fixed(self) -> "Grid":
+        """This grid without any derivatives of its bounds."""
+        return self
 
     def centred(self) -> "Grid":
         """This grid translated so that its middle is at 0, as methods and their states use it."""
@@ -267,6 +285,45 @@ class _GridAsData(Grid):
 
     def __init__(self, nx: Any, nv: int, lx: Any, lv: Any) -> None:
         self.nx, self.nv, self.lx, self.lv, self._bounds = nx, nv, lx, lv, None
+
+
+class _VariedGrid(Grid):
+    """A line whose bounds are traced for their derivatives. Its points move with them."""
+
+    lx: Any
+    _bounds: Any
+    _fixed: Grid = eqx.field(static=True)
+
+    def __init__(
+        self, nx: int, nv: int = _DEFAULT_NV, lx: Any = None, lv: float = _DEFAULT_LV, **more: Any
+    ) -> None:
+        self._fixed = fixed = Grid(nx, nv, detach(lx), lv, **detach(more))
+        if fixed.ndim > 1:
+            raise TypeError("lx and bounds have derivatives only on a line.")
+        left, right = self._bounds = tuple(more["bounds"]) if lx is None else (-lx, lx)
+        self.nx, self.nv, self.lx, self.lv = fixed.nx, fixed.nv, (right - left) / 2, fixed.lv
+
+    def __repr__(self) -> str:
+        return repr(self._fixed)
+
+    @property
+    def fixed(self) -> Grid:
+        return self._fixed
+
+    @property
+    def is_centred(self) -> bool:
+        return self._fixed.is_centred
+
+    @property
+    def middle(self) -> Any:
+        return self._fixed.middle
+
+    def centred(self) -> Grid:
+        return self._fixed.centred()
+
+    @property
+    def x(self) -> Float[Array, " nx"]:
+        return self._bounds[0] + (np.arange(self.nx) + 0.5) * self.dx
 
 
 def _listed(given: Any) -> list[Any]:

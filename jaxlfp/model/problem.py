@@ -1,5 +1,6 @@
 """The equation and its initial state."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..support.checks import Check
 from ..support.host import on_host
 from ..support.printing import with_values
 from ..support.quantities import plain
-from ..support.tracing import is_traced
+from ..support.tracing import is_traced, known_equal
 from . import boundaries
 from .boundaries import End
 from .features import BY_VALUE, Feature
@@ -29,11 +30,11 @@ from .forces import (
     changes_in_time,
     push_and_stiffness,
 )
-from .grid import Grid
+from .grid import Grid, Unset, UnsetNumber
 from .medium import Medium
+from .networks import checked_function
 from .parameters import in_range, physical
 from .profiles import Point, Profile
-from .signatures import check_arguments
 from .solution import Solution
 from .state import Fields
 from .units import Units
@@ -51,6 +52,8 @@ _VARIABLES = {
     "noise": ("x",),
     "loss": ("x",),
 }
+_NO_SKEW = UnsetNumber(0.0)
+_USUAL = {"friction": 1, "noise": 1, "skew": 0, "loss": 0, "magnetic": 0}
 
 
 class Problem(eqx.Module):
@@ -90,7 +93,7 @@ class Problem(eqx.Module):
     initial: Distribution
     force: External | Poisson | Scalar | None
     friction: Scalar | float | Callable[[Array, Array], ArrayLike]
-    noise: Scalar | float | Callable[[Array], ArrayLike]
+    noise: Scalar | Callable[[Array], ArrayLike]
     skew: Scalar | float
     magnetic: Scalar | None
     source: Distribution | None
@@ -108,10 +111,10 @@ class Problem(eqx.Module):
         *,
         friction: ArrayLike | Callable[[Array, Array], ArrayLike] = 1.0,
         noise: ArrayLike | Callable[[Array], ArrayLike] = 1.0,
-        skew: ArrayLike = 0.0,
-        magnetic: ArrayLike | None = 0.0,
+        skew: ArrayLike = _NO_SKEW,
+        magnetic: ArrayLike | None = None,
         source: Any = None,
-        loss: ArrayLike | Callable[[Array], ArrayLike] | None = 0.0,
+        loss: ArrayLike | Callable[[Array], ArrayLike] | None = None,
         boundary: Boundary | tuple[Boundary, Boundary] | None = None,
         units: Mapping[str, str] | Units | None = None,
         left: Boundary | None = None,
@@ -121,20 +124,17 @@ class Problem(eqx.Module):
             raise TypeError("initial is missing. Name it, as in Problem(0.7, initial=Gaussian()).")
         medium = Medium.checked(s, eps, friction, noise, skew)
         self.s, self.eps = medium.s, medium.eps
-        # A default stays a Python float, so that a filtered gradient of a problem leaves it alone.
-        self.friction = 1.0 if _is_default(friction, 1) else _rate("friction", friction)
-        self.noise = 1.0 if _is_default(noise, 1) else _rate("noise", noise)
-        self.skew = 0.0 if _is_default(skew, 0) else physical("skew", skew)
+        self.friction, self.noise = _rate("friction", friction), _rate("noise", noise)
+        # A term that is not given is no leaf, so a gradient of the whole problem does not add it.
+        self.skew = skew if isinstance(skew, Unset) else _rate("skew", skew)
+        self.loss = None if loss is None else _rate("loss", loss)
+        self.magnetic = None if magnetic is None else _rate("magnetic", magnetic)
         self.initial, self.force = _distribution("initial", initial), _force(force)
         self.source = None if source is None else _distribution("source", source)
-        # A loss of 0 is stored as None, so that it is still known to be absent inside jit.
-        self.loss = None if loss is None or _is_default(loss, 0) else _rate("loss", loss)
-        is_absent = magnetic is None or _is_default(magnetic, 0)
-        self.magnetic = None if is_absent else physical("magnetic", magnetic)
         self.left, self.right = boundaries.ends(_boundary(boundary, left, right))
         self.units = Units.named(units)
         for name, variables in _VARIABLES.items():
-            check_arguments(name, getattr(self, name), *variables)
+            setattr(self, name, checked_function(name, getattr(self, name), *variables))
 
     def __repr__(self) -> str:
         return with_values(self)
@@ -154,6 +154,18 @@ class Problem(eqx.Module):
     def is_periodic_by_default(self) -> bool:
         """Whether no boundary was given. A position outside the domain is then an error."""
         return isinstance(self.left, boundaries.Periodic) and self.left.is_default
+
+    def has(self, name: str) -> bool:
+        """Whether it has a "loss" or a "magnetic" field that is not known to be 0."""
+        return (term := getattr(self, name)) is not None and not known_equal(term, 0)
+
+    def without_zero_terms(self) -> "Problem":
+        """This problem, with None for a loss or a field that is known to be 0."""
+        problem = self
+        for name in ("loss", "magnetic"):
+            if getattr(self, name) is not None and not self.has(name):
+                object.__setattr__(problem := copy.copy(problem), name, None)
+        return problem
 
     def release_checks(self, grid: Grid) -> list[Check]:
         """Whether each `Point` lies inside a domain that is periodic only by default."""
@@ -217,7 +229,7 @@ class Problem(eqx.Module):
         is_general = force is not None and not is_linear
         uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
             Feature.UNIFORM: is_linear and not is_trap,
-            Feature.MAGNETIC: self.magnetic is not None,
+            Feature.MAGNETIC: self.has("magnetic"),
             Feature.TRAP: is_trap and "open" in self.ends,
             Feature.PERIODIC_TRAP: is_trap and "periodic" in self.ends,
             Feature.FORCE: is_general,
@@ -229,7 +241,7 @@ class Problem(eqx.Module):
             Feature.NOT_ABSORBING: bool(set(self.ends) - {"open", "periodic", "absorbing"}),
             Feature.VARYING: callable(self.friction) or callable(self.noise),
             Feature.SOURCE: self.source is not None,
-            Feature.LOSS: self.loss is not None,
+            Feature.LOSS: self.has("loss"),
             Feature.RESUMED: isinstance(initial, Solution) and initial.state.has_own_grids,
         }
         return frozenset(feature for feature, is_used in uses.items() if is_used)
@@ -254,10 +266,6 @@ def _position(point: Point, grid: Grid) -> Any:
     return xp.array(at) + np.zeros(np.shape(grid.middle))
 
 
-def _is_default(value: Any, default: float) -> bool:
-    return type(value) in (int, float) and value == default
-
-
 def _boundary(boundary: Any, left: Boundary | None, right: Boundary | None) -> Any:
     if (left is None) != (right is None):
         raise TypeError("Only one of left and right is given. Write boundary=(left, right).")
@@ -267,7 +275,14 @@ def _boundary(boundary: Any, left: Boundary | None, right: Boundary | None) -> A
 
 
 def _rate(name: str, rate: Any) -> Any:
-    return rate if callable(rate) else physical(name, rate)
+    """A function as it is, and a number as an array.
+
+    A usual value is kept in NumPy. Under `jit` it is then still known, and so is what it spares.
+    """
+    if callable(rate) and name in _VARIABLES:
+        return rate
+    is_usual = type(rate) in (int, float, np.ndarray) and known_equal(rate, _USUAL[name])
+    return np.asarray(rate, float) if is_usual else physical(name, rate)
 
 
 def _distribution(name: str, given: Any) -> Any:
@@ -309,7 +324,7 @@ def validate(problem: Problem, grid: Grid, takes_space: bool = False) -> None:
             f"The grid has {grid.ndim} dimensions, but this needs one. Only solve, fit and sweep "
             "take two or three dimensions."
         )
-    if grid.ndim == 1 and problem.magnetic is not None:
+    if grid.ndim == 1 and problem.has("magnetic"):
         raise ValueError(
             "magnetic turns a velocity in the xy plane, but the grid has one dimension. Use a "
             "grid such as Grid((64, 64)), or leave magnetic out."

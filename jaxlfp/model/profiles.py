@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.checks import Check
+from .networks import checked_function
 from .parameters import physical
-from .signatures import check_arguments
 from .vectors import number_or_vector
 
 
@@ -198,6 +198,6 @@ def has_local_equilibrium(holds: Any) -> Check:
 
 
 def _density(density: Any) -> Density:
-    check_arguments("density", density, "x")
+    density = checked_function("density", density, "x")
     is_ready = callable(density) or isinstance(density, Point)
     return density if is_ready else arguments.real_array("density", density)

@@ -1,22 +1,27 @@
 """Sampling of users' functions on a grid, and between its points to test their resolution."""
 
 import contextlib
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..support.arguments import as_float, real_array
+from ..support.arrays import xp
 from ..support.compilation import compiled, compiled_quickly
+from ..support.dual import differenced, level_of, nearby
 from ..support.host import on_host
 from ..support.meshes import on_mesh_of
-from ..support.program import Program
+from ..support.program import Program, stand_ins
 from ..support.special import max_abs
-from ..support.tracing import is_staging, is_traced
+from ..support.tracing import has_tracers, is_staging
 from .grid import Grid, centres
 
 # A function of x is sampled at no fewer than this many points, however few cells there are.
@@ -92,12 +97,17 @@ def broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     """What a user's function returned, as a real array of this shape."""
     values = real_array(name, values)
     try:
-        return jnp.broadcast_to(values, shape)
+        return (np if level_of(values) else jnp).broadcast_to(values, shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {values.shape}, but it must broadcast to {shape}. Give one value "
             "for each point of the grid."
         ) from None
+
+
+def broadcast_call(name: str, function: Callable[..., Any], shape: Any, *points: Array) -> Array:
+    """A user's function of these points, as a real array of this shape."""
+    return broadcast(name, function(*points), shape)
 
 
 def evaluate(
@@ -112,15 +122,17 @@ def evaluate(
     """
     shape = shape or np.broadcast_shapes(*(axis.shape for axis in points))
     arrays = tuple(map(as_float, points))
-
-    def sampled(*arrays: Array) -> Array:
-        return broadcast(name, function(*arrays), shape)
+    sampled = eqx.Partial(broadcast_call, name, function, shape)
 
     # A function that is written with NumPy cannot be traced, and inside a compiled study even
     # constants are traced. Any other error comes again at the last attempt.
     with contextlib.suppress(Exception):
-        if not is_staging() and (program := Program(sampled, *arrays)).is_worth_compiling:
-            return _replayed(program, *arrays)
+        if not is_staging():
+            program = Program(sampled, *arrays)
+            if program.is_worth_compiling or stand_ins():
+                return _replayed(program, *arrays)
+    if level_of(points):
+        return differenced(lambda points: evaluate(name, function, *points, shape=shape), points)
     with contextlib.suppress(Exception):
         return sampled(*arrays)
     try:
@@ -171,7 +183,7 @@ def sample_state(
 def state_at(function: Callable[..., Any], x: np.ndarray, v: np.ndarray, grid: Grid) -> Array:
     """An initial function(x, v) at every pair of these points, with 0 where its tail overflows."""
     values = evaluate("initial(x, v)", function, x[:, None], v[None])
-    if is_traced(values):
+    if has_tracers(values):
         with on_mesh_of(values):
             values = _safe_to_differentiate(function, values, x, v, grid)
     return without_overflow(values, v, grid)
@@ -214,8 +226,12 @@ def _safe_to_differentiate(
 
 def without_overflow(values: Float[Array, "nx n"], v: Any, grid: Grid) -> Float[Array, "nx n"]:
     """Set NaN and infinity to 0 in a far tail that has decayed before it reaches them."""
-    if not is_traced(values) and np.isfinite(values).all():
-        return values
+    if not has_tracers(values):
+        is_finite = functools.reduce(operator.and_, map(np.isfinite, nearby(values)))
+        if is_finite.all():
+            return values
+        # A derivative may overflow where the value does not, as for 1/cosh(v).
+        values = xp.where(is_finite, values, np.nan)
     return _repaired(values, abs(v), np.asarray(grid.lv))
 
 

@@ -6,6 +6,7 @@ Positions are in units of lx, so the window is [−1, 1].
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import legendre
 
+from ..support.program import Program
 from .grid import centres
 from .sampling import FINE_POINTS
 
@@ -28,6 +30,7 @@ _PARTS, _LEVELS = 16, 8  # The last subintervals are 6e-14 wide.
 _SUBSAMPLES, _KEPT = 32, 8  # A subinterval has 33 samples. Once it is smooth, 8 of them are kept.
 _SMOOTH = 1e-6  # A cubic fits to this share of the local size. Noise from float32 is below it.
 _MOST_ROUGH = 1024  # Past so many rough intervals at one level, a function counts as noise.
+_WIDE = 8  # A function with so many numbers for each point is taken for a network.
 _BATCH = 2**13  # Subintervals are sampled in batches of one shape, so that JAX compiles once.
 
 Column = Float[np.ndarray, " n"]
@@ -57,13 +60,26 @@ class Scan(NamedTuple):
         return Scan(centres(count, 1.0), weights, values, none, np.zeros(0))
 
 
-def scan_function(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -> Scan:
+def intervals_for(program: Program | None, points: int) -> int:
+    """The intervals of the first samples of a function, given its program for so many points.
+
+    A network takes many numbers for each point, and gets fewer points. Its memory is then bounded,
+    and its time is about that of a formula.
+    """
+    width = 1.0 if program is None else max(program.largest_array / points, 1.0)
+    fewer = 1 if width < _WIDE else 2 ** math.ceil(math.log2(2 * width))
+    return max(SCAN_INTERVALS // fewer, 4 * FINE_POINTS)
+
+
+def scan_function(
+    function: OfX, lx: float, breakpoints: Sequence[float] = (), intervals: int = SCAN_INTERVALS
+) -> Scan:
     """Sample a function adaptively on [−lx, lx], and return the rule that resolves it.
 
     Around `breakpoints` it is subdivided to the finest level, so no feature there is missed.
     """
     named, width = np.array(breakpoints) / lx, 2 / FINE_POINTS
-    dense, stride = _finite(function(lx * _dense_points())), SCAN_INTERVALS // FINE_POINTS
+    dense, stride = _finite(function(lx * _dense_points(intervals))), intervals // FINE_POINTS
     rows = sliding_window_view(dense, stride + 1)[::stride]
     starts = np.arange(FINE_POINTS) * width - 1
     floor = 1e-3 * abs(rows[:, stride // 2]).mean()  # Near a zero, the local size means nothing.
@@ -77,7 +93,7 @@ def scan_function(function: OfX, lx: float, breakpoints: Sequence[float] = ()) -
         width /= _PARTS
         starts = (starts[to_subdivide, None] + width * np.arange(_PARTS)).ravel()
         x = starts[:, None] + width * np.linspace(0, 1, _SUBSAMPLES + 1)
-        rows = _in_batches(function, lx * x)
+        rows = in_batches(function, lx * x)
         is_rough = _is_rough(rows, floor)
         is_rough &= is_rough.sum() <= _MOST_ROUGH
         to_subdivide = (is_rough | _contains(starts, width, named)) & (level < _LEVELS)
@@ -103,7 +119,7 @@ def support_on_the_line(function: OfX, lx: float) -> float:
     It is sampled evenly near the window ±lx, and ever more sparsely out to `FURTHEST` times that.
     The result is infinite if it has not decayed there, and 0 if it is 0 everywhere.
     """
-    x = lx * np.sinh(np.arcsinh(FURTHEST) * _dense_points())
+    x = lx * np.sinh(np.arcsinh(FURTHEST) * _dense_points(SCAN_INTERVALS))
     sizes = abs(np.nan_to_num(np.asarray(function(x)), posinf=0.0, neginf=0.0))
     reach = abs(x[sizes > _NEGLIGIBLE * sizes.max()]).max(initial=0.0)
     return float(reach) if reach < 0.99 * x[-1] else np.inf
@@ -119,8 +135,8 @@ def distinct(places: Column) -> Column:
 
 
 @functools.cache
-def _dense_points() -> Column:
-    return np.linspace(-1, 1, SCAN_INTERVALS + 1)
+def _dense_points(intervals: int) -> Column:
+    return np.linspace(-1, 1, intervals + 1)
 
 
 def _finite(values: ArrayLike) -> np.ndarray:
@@ -137,7 +153,8 @@ def _finite(values: ArrayLike) -> np.ndarray:
     return np.interp(index, index[is_finite], values[is_finite])
 
 
-def _in_batches(function: OfX, x: np.ndarray) -> np.ndarray:
+def in_batches(function: OfX, x: np.ndarray) -> np.ndarray:
+    """The function at any number of points, with NaN and infinity interpolated."""
     if not x.size:
         return x
     padded = np.pad(x.ravel(), (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)

@@ -99,6 +99,7 @@ class Solution(eqx.Module):
         is_steady: whether it is from `steady`. Its one saved time is then given as 0.
         is_periodic_by_default: the problem named no boundary, so positions outside are refused.
         own: what it keeps of the grid that a Fourier method has chosen: see `resolved`.
+        delays: if the times are differentiated, zeros that have their derivatives.
     """
 
     grid: Grid
@@ -142,6 +143,7 @@ class Solution(eqx.Module):
     flux_error: Float[Array, " nt"] | None = None
     is_periodic_by_default: bool = eqx.field(static=True, default=False)
     own: OwnGrid | None = None
+    delays: Any = None
 
     @property
     def resolved(self) -> Self:
@@ -203,7 +205,9 @@ class Solution(eqx.Module):
     @property
     def t(self) -> Float[Array, " nt"]:
         """The saved times."""
-        return jnp.asarray(self.times)
+        return jnp.asarray(
+            self.times if self.delays is None else np.array(self.times) + self.delays
+        )
 
     @property
     def x(self) -> Float[Array, " nx"]:

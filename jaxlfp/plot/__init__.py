@@ -3,6 +3,7 @@
 from .canvas import caption
 from .overviews import overview
 from .particles import paths
+from .sensitivities import sensitivity
 from .slopes import density_tails, tails
 from .solutions import animation, density, density_map, diagnostics, phase_space
 from .space import radial_profile, section, slices
@@ -25,6 +26,7 @@ __all__ = [
     "phase_space",
     "radial_profile",
     "section",
+    "sensitivity",
     "slices",
     "tails",
 ]

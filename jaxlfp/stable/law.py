@@ -13,15 +13,13 @@ from ..model.parameters import FINITE, POSITIVE, in_range, physical
 from ..support import arguments
 from ..support.arguments import Scalar
 from ..support.arrays import xp
-from ..support.checks import all_hold
+from ..support.checks import Check, Report, all_hold
 from ..support.compilation import compiled, standard_rules
 from ..support.host import on_device, on_host
 from ..support.precision import in_float64
 from ..support.printing import with_values
 from ..support.tracing import is_traced
 from . import contour, standard, variates
-
-_OFF_A_HALF = 1e-6  # Skewed variates are drawn no closer than this to s = ½.
 
 
 class Stable(eqx.Module):
@@ -106,7 +104,7 @@ class Stable(eqx.Module):
             raise TypeError(f"key = {arguments.brief(key)}, but it must be from jax.random.key.")
         sizes = tuple(arguments.count("shape", n, 0) for n in np.atleast_1d(shape).tolist())
         sizes = np.broadcast_shapes(sizes, self.scale.shape, self.location.shape)
-        return _sample(self, key, sizes)
+        return _sample(self, _below_one(self.s) if is_traced(self.s) else self.s, key, sizes)
 
     def _standard(self, function: Any, x: ArrayLike) -> Any:
         """A function of the standard law, at the points that correspond to x."""
@@ -136,10 +134,29 @@ def _probability(log_odds: Any) -> Array:
     return on_device(xp.where(log_odds > 0, 1.0, smaller) / (1 + smaller))
 
 
+@jax.custom_jvp
+def _below_one(s: Scalar) -> Scalar:
+    """s itself, with a derivative that raises at s = 1."""
+    return s
+
+
+@_below_one.defjvp
+def _(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, Scalar]:
+    message = (
+        "At s = 1 random numbers have no derivative in s: it would miss the long jumps, which are "
+        "rare just below 1 and absent there. Use a smaller s, or differentiate pdf."
+    )
+    factor = Report([Check(primals[0] != 1, 0, message, fatal=True)]).enforce(jnp.ones(()))
+    return _below_one(*primals), factor * tangents[0]
+
+
 @compiled
-def _sample(law: Stable, key: Array, shape: tuple[int, ...]) -> Array:
-    is_close = jnp.abs(law.s - 0.5) < _OFF_A_HALF
-    s = law.s + jax.lax.stop_gradient(jnp.where(is_close, 0.5 + _OFF_A_HALF - law.s, 0.0))
-    values = variates.stable(key, s, law.skew, (1, math.prod(shape))).reshape(shape)
-    own = contour.shift(law.s, law.skew) * (law.parameterization == "S1")
-    return (law._origin + law.scale * (values + (own - contour.shift(s, law.skew)))) * law._is_valid
+def _sample(law: Stable, s: Scalar, key: Array, shape: tuple[int, ...]) -> Array:
+    count, is_near = math.prod(shape), contour.counts_from_s0(s)
+    values = jax.lax.cond(
+        is_near,
+        lambda: variates.stable_in_s0(key, jnp.where(is_near, s, 0.5), law.skew, count),
+        lambda: variates.stable(key, jnp.where(is_near, 0.75, s), law.skew, (1, count))[0],
+    )
+    shift = contour.shift(s, law.skew) * (1.0 * is_near - (law.parameterization == "S0"))
+    return (law._origin + law.scale * (values.reshape(shape) + shift)) * law._is_valid

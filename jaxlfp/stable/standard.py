@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..support.arrays import xp
 from ..support.compilation import compiled
-from ..support.tracing import is_concrete
+from ..support.tracing import is_staging, is_traced
 from . import contour
 from .table import FEW_POINTS, Function, evaluated
 
@@ -61,8 +62,8 @@ def _power_law(x: Array, s: Array) -> Array:
 def _padded(function: Function, x: Any, s: Any, skew: Any, is_s0: bool) -> Array:
     """Evaluate a function. Concrete points are padded to a few sizes, and so seldom compile."""
     form = np.asarray(float(is_s0))  # As an array, it needs no program of its own.
-    if np.ndim(skew) or not is_concrete((x, s, skew)):
-        x, s, skew = (jnp.asarray(each, float) for each in (x, s, skew))
+    if xp.ndim(skew) or is_traced((x, s, skew)) or is_staging():
+        x, s, skew = (xp.asarray(each, float) for each in (x, s, skew))
         return _compiled(function, x, s, skew, form)
     flat = np.ravel(x)
     size = max(_FEWEST_IN_A_TABLE, 2 ** (flat.size - 1).bit_length())

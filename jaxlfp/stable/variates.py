@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..support.arguments import Scalar
-from ..support.series import cos_pi, log, sin_pi
+from ..support.series import cos_pi, log, sin_pi, sinc
+from ..support.special import phi1
 
 # For s near 0 a jump can pass the largest float. One of e^400 is as far away for every purpose.
 _LARGEST_LOGARITHM = 400.0
@@ -28,6 +29,22 @@ def stable(
     if shape[0] == 1:
         return _on_a_line(angle - 0.5, wait, s, skew)[None]
     return _radius(angle, wait, s) * normal(second, shape)
+
+
+def stable_in_s0(key: Array, s: Scalar, skew: Scalar, count: int) -> Float[Array, " count"]:
+    """The variates of `stable` less skew·tan πs, in a form that is smooth through s = ½."""
+    angle, chance = open_uniform(jax.random.split(key)[0], (2, count))
+    angle, index, rest = angle - 0.5, 2 * s, 1 - 2 * s
+    radians, cos = math.pi * angle, cos_pi(angle)
+    lean = 2 / math.pi * skew * cos_pi(rest / 2) / sinc(math.pi * rest / 2)  # skew·tan πs·rest.
+    base = cos_pi(rest * angle) + lean * radians * sinc(rest * radians)
+    logarithm = jnp.log(base / (-log(chance) * cos)) / index
+    turned = lean * radians * sinc(rest * radians / 2) * sin_pi((1 + index) * angle / 2)
+    power = jnp.exp(rest * logarithm)
+    return power * (
+        (sin_pi(index * angle) + turned) / cos
+        + lean * logarithm * _relative_growth(-rest * logarithm)
+    )
 
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
@@ -57,6 +74,11 @@ def _on_a_line(angle: Array, wait: Array, s: Scalar, skew: Scalar | None) -> Arr
         + jnp.log1p(lean**2) / 2
     )
     return sin_pi(turned) * jnp.exp(jnp.minimum(logarithm / index, _LARGEST_LOGARITHM))
+
+
+def _relative_growth(z: Array) -> Array:
+    """(exp(z) − 1)/z, for z of either sign."""
+    return jnp.where(z > 0, jnp.exp(z), 1.0) * phi1(jnp.where(z > 0, -z, z))
 
 
 def _radius(angle: Array, wait: Array, s: Scalar) -> Array:

@@ -23,6 +23,7 @@ from ..support.chunks import scan_in_blocks, stacked
 from ..support.compilation import compiled, compiled_quickly
 from ..support.host import on_host
 from ..support.progress import progress_bar
+from ..support.tracing import is_traced
 from .loop import Run, Runner, blank_records, cross_interval
 from .schedule import SAME_SIZE, Schedule
 from .scheme import Scheme
@@ -172,7 +173,8 @@ def _take_chunk(
 ) -> Run:
     """Take the steps of a plan from number `begin` up to `end`, and record the times they reach."""
     plan = on_host(plan)
-    counts, sizes, index = plan.counts, _shared_sizes(plan.sizes), np.arange(len(plan.times))
+    counts, index, varies = plan.counts, np.arange(len(plan.times)), is_traced(plan)
+    sizes = plan.sizes if varies else _shared_sizes(plan.sizes)
     after = np.cumsum(counts)
     taken = np.maximum(np.minimum(after, end) - np.maximum(after - counts, begin), 0)
     stops = plan.times - sizes * np.maximum(after - end, 0)
@@ -184,7 +186,10 @@ def _take_chunk(
 
     def recorded() -> Iterator[Fields]:
         nonlocal state
-        for stretch in np.split(entered, np.flatnonzero(np.diff(sizes[entered])) + 1):
+        # Steps of one size share their coefficients, unless the sizes have derivatives.
+        for stretch in np.split(
+            entered, np.flatnonzero((np.diff(sizes[entered]) != 0) | varies) + 1
+        ):
             step = step_of_size(scheme, sizes[stretch[0]])
             intervals = stops[stretch], taken[stretch]
             for rows, reached, found in scan_in_blocks(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..support.arguments import Scalar
 from ..support.arrays import running_max, xp
+from ..support.motion import Motion
 
 MOST_STEPS = 10**9
 # Steps that differ by less than this share differ only through round-off in the saved times.
@@ -21,9 +22,14 @@ _INSIDE = 1e-11
 
 
 class SavedTimes(eqx.Module):
-    """The saved times. They are an array, so that new values compile nothing."""
+    """The saved times. They are an array, so that new values compile nothing.
+
+    Attributes:
+        motion: how they follow the numbers that are being differentiated, if they do.
+    """
 
     times: Float[Array, " nt"]
+    motion: Motion | None = eqx.field(default=None, kw_only=True)
 
 
 class StepBounds(NamedTuple):
@@ -75,6 +81,15 @@ class Schedule(SavedTimes):
         taken = self.counts > 0
         sizes = xp.where(taken, self.spans / xp.maximum(self.counts, 1), 1.0)
         return sizes[running_max(xp.where(taken, np.arange(len(sizes)), xp.argmax(taken)))]
+
+    def moved(self, motion: Motion | None) -> "Schedule":
+        """This schedule with the derivatives that a motion gives its times and its steps."""
+        if motion is None:
+            return self
+        shifts = motion.shift(self.times)
+        spans = self.spans + xp.diff(xp.append(0.0, shifts))
+        bounds = self.bounds and self.bounds._replace(same_size=False)
+        return Schedule(self.times + shifts, spans, self.counts, bounds, self.saved)
 
     def with_counts(self, counts: Int[Array, " nt"]) -> "Schedule":
         """These intervals with other steps, for a run that is not differentiated."""

@@ -16,8 +16,8 @@ Derivations: "Error control".
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, cast
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -29,8 +29,10 @@ from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import in_numpy_if_known
+from ..support.dual import nearby
 from ..support.host import detach, on_host
 from ..support.loops import tree_where
+from ..support.motion import Motion
 from ..support.special import max_abs
 from .discontinuities import ForceVariation
 from .loop import Run, Runner
@@ -42,6 +44,8 @@ from .step_doubling import (
     StepSizeProfile,
     advance_at_one_size,
 )
+
+T = TypeVar("T")
 
 # Two runs that differ by this much say nothing of the solution.
 DIVERGED = 0.1
@@ -63,6 +67,7 @@ class Integration(eqx.Module):
         input_is_valid: the input passed its checks. Otherwise no number of steps would help.
         first: what the scheme observes of its initial state.
         lag, stable_step: the scheme's `lag` and `longest_step`.
+        motion: how the steps follow any saved times and jumps that vary.
     """
 
     scheme: ControlledScheme
@@ -73,13 +78,14 @@ class Integration(eqx.Module):
     first: Fields
     lag: Scalar | None
     stable_step: Scalar
+    motion: Motion | None
     with_f: bool = eqx.field(static=True)
 
     def missed(self, plan: Schedule, run: Run) -> Float[Array, " nt"]:
         """The error at each saved time from changes of the force that the steps do not resolve."""
         if self.variation is None:
             return 0 * plan.saved_times
-        return self.variation.missed(plan, run.records["density"])
+        return self.variation.missed(plan, detach(run.records["density"]))
 
 
 class TimeError(NamedTuple):
@@ -177,16 +183,16 @@ class FixedStep(StepControl):
 
     def run(self, task: Integration, runner: Runner) -> ControlledRun:
         detached = _detached(task, runner)
-        companion = _companion(task.plan)
-        if task.plan.bounds is None:
-            run, other = runner.march_each(task.scheme, [task.plan, companion], task.with_f)
+        plan, companion = task.plan.moved(task.motion), _companion(task.plan).moved(detached.motion)
+        if plan.bounds is None:
+            run, other = runner.march_each(task.scheme, [plan, companion], task.with_f)
         else:
-            run = runner.march(task.scheme, task.plan, task.with_f)
+            run = runner.march(task.scheme, plan, task.with_f)
             # XLA can deadlock on a CPU if two large FFTs run at once, so this run waits for that.
             wait = 0 * detach(run.records["density"]).ravel()[-1]
             later = dataclasses.replace(companion, times=companion.times + wait)
             other = runner.march(detached.scheme, later, task.with_f)
-        estimate = _compare(detached, detach(run), other, companion)
+        estimate = _compare(detached, _detached(run, runner), other, companion)
         return ControlledRun(run, estimate, companion, other.records)
 
     @property
@@ -206,13 +212,18 @@ def _compare(task: Integration, run: Run, other: Run, companion: Schedule) -> Ti
     steps = task.plan.counts.sum()
     # At first order, a run differs from a finer one by only half of its error.
     factor = xp.where(companion.counts.sum() > steps, 2.0, 1.0)
-    difference = factor * task.scheme.difference(run.records, other.records)
+    pairs = nearby((run.records, other.records))
+    difference = factor * _largest(task.scheme.difference(*pair) for pair in pairs)
     return TimeError(steps, difference, task.missed(task.plan, run))
 
 
-def _detached(task: Integration, runner: Runner) -> Integration:
-    """The task without derivatives, for the runs that only estimate the error."""
-    return task if runner.is_on_host else jax.lax.stop_gradient(task)
+def _detached(tree: T, runner: Runner) -> T:
+    """This without JAX's derivatives, for what only estimates the error. Dual numbers stay."""
+    return tree if runner.is_on_host else jax.lax.stop_gradient(tree)
+
+
+def _largest(errors: Iterable[Array]) -> Array:
+    return functools.reduce(xp.maximum, errors)
 
 
 # The error is taken as this many times Romberg's last correction, since a cusp in f̂ lowers the
@@ -334,7 +345,7 @@ class AdaptiveStep(StepControl):
         limits = self._limits
 
         def with_adapted_steps(search: _Search) -> _Search:
-            controller, current = _start_controller(limits, detached, search)
+            controller, current = _start_controller(limits, *detach((detached, search)))
             current = runner.adapt_steps(
                 functools.partial(advance_at_one_size, controller), current
             )
@@ -352,7 +363,7 @@ class AdaptiveStep(StepControl):
             # The search is a while loop, which has no reverse mode. So its last runs are repeated.
             needed = plans[: _runs_for_a_result(task.scheme)]
             bounded = [dataclasses.replace(plan, bounds=task.plan.bounds) for plan in needed]
-            again = [_refined(detached, plan) for plan in bounded]
+            again = [_refined(task, plan) for plan in bounded]
             run = _extrapolated(task.scheme, runner.march_each(task.scheme, again, task.with_f))
         coarsest = _refined(detached, plans[-1]), last.runs[-1].records
         return ControlledRun(run, last.estimate, *coarsest, last)
@@ -405,7 +416,9 @@ def _after_a_run(task: Integration, before: _Search, run: Run) -> _Search:
     more = xp.where(grows_by_half, (plan.counts + 1) // 2, plan.counts)
     following = plan.with_counts(plan.counts + more)
     steps, is_early = _refined(task, plan).counts.sum(), made < len(runs)
-    difference = xp.where(is_early, np.nan, _error_estimate(scheme, runs))
+    difference = xp.where(
+        is_early, np.nan, _largest(_error_estimate(scheme, z) for z in nearby(runs))
+    )
     difference *= xp.where(grows_by_half, 1.25, 1.0)
     estimate = TimeError(steps, xp.where(steps == 0, 0.0, difference), task.missed(plan, run))
     counts = plan.counts, *before.counts[:-1]
@@ -482,10 +495,11 @@ def _result_and_plans(task: Integration, last: _Search) -> tuple[Run, list[Sched
 
 
 def _refined(task: Integration, plan: Schedule) -> Schedule:
-    """The plan after `Schedule.with_fine_ends`, if the scheme's f lags behind the force."""
+    """The plan after `Schedule.with_fine_ends`, if f lags behind the force; and moved."""
     lag = on_host(task.lag)
     # Fine ends need new coefficients twice in each interval, which pays only for few saved times.
-    return plan if lag is None or len(task.plan.times) > 32 else plan.with_fine_ends(lag)
+    plan = plan if lag is None or len(task.plan.times) > 32 else plan.with_fine_ends(lag)
+    return plan.moved(task.motion)
 
 
 def _jumps(task: Integration) -> Array:

@@ -128,6 +128,9 @@ def fit(
         _data_set(*each, model, names, values, amplitude)._replace(has_background=background)
         for each in given.items()
     ]
+    for each in data_sets:
+        first_values = {name: values[full] for name, full in each.names.items()}
+        each.model.refuse_moving_jumps(first_values, float(np.max(each.data.t)))
     coordinates, is_skewed = _coordinates(data_sets, values, names.expanded(bounds or {}))
     if isinstance(starts, Sequence):
         starts = [names.expanded(each) if isinstance(each, Mapping) else each for each in starts]

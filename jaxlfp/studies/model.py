@@ -20,9 +20,11 @@ from ..methods.catalogue import BY_NAME, default_method
 from ..methods.control import ControlledMethod
 from ..methods.interface import Method, Request
 from ..methods.scope import IN_CLOSED_FORM, Analysis
+from ..model.closures import functions_in
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.interpolation import Densities
+from ..model.moving_jumps import guards_on_jumps
 from ..model.parameters import PARAMETERS
 from ..model.problem import Problem, validate
 from ..model.solution import Solution
@@ -61,7 +63,9 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         if not float64_is_on():
-            raise ValueError(f"JAX is in float32, but fit and sweep need float64. {HOW_TO_ENABLE}")
+            raise ValueError(
+                f"JAX is in float32, but studies such as fit need float64. {HOW_TO_ENABLE}"
+            )
         if not callable(self.problem):
             arguments.instance("problem", self.problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
         if self.method is not None:
@@ -77,11 +81,14 @@ class Model(eqx.Module):
         return dataclasses.replace(self, request=self.request._replace(times=times))
 
     def varying(self, names: Collection[str]) -> "Model":
-        """This model, with a force of 0 if the force is to vary and the problem has none."""
-        problem = self.problem
-        if callable(problem) or problem.force is not None or "force" not in names:
+        """This model, with 0 for a force or a loss that is to vary and that the problem lacks."""
+        if callable(problem := self.problem):
             return self
-        return dataclasses.replace(self, problem=dataclasses.replace(problem, force=jnp.zeros(())))
+        absent = [name for name in ("force", "loss") if getattr(problem, name) is None]
+        zeros: dict[str, Any] = {name: jnp.zeros(()) for name in absent if name in names}
+        if not zeros:
+            return self
+        return dataclasses.replace(self, problem=dataclasses.replace(problem, **zeros))
 
     def current(self, names: Iterable[str]) -> dict[str, Array]:
         """The values that the problem and the method now have for these names."""
@@ -107,13 +114,13 @@ class Model(eqx.Module):
 
     def __call__(self, values: Mapping[str, Array], *, throw: bool = False) -> Solution:
         """Solve with these values in place."""
-        problem, method = self._validated(values)
+        problem, method = self.validated(values)
         solve = driver.solution_and_exit_time if self.has_exit_time else driver.solution
         return solve(problem, self.grid, method, self.request, throw)
 
     def densities(self, values: Mapping[str, Array]) -> Densities:
         """The density at any point for these values, once a call of this model has succeeded."""
-        problem, method = self._validated(values)
+        problem, method = self.validated(values)
         return driver.densities(problem, self.grid, method, self.request)
 
     def experiment(self, values: Mapping[str, Any]) -> Experiment:
@@ -128,7 +135,7 @@ class Model(eqx.Module):
         """The method that solves it when these values are traced, as they are in a study."""
 
         def default(values: Mapping[str, Array]) -> Method:
-            features = self._validated(values)[0].features_on(self.grid)
+            features = self.validated(values)[0].features_on(self.grid)
             return default_method(features, self.request.analysis)
 
         return self.method or eqx.filter_eval_shape(default, jax.tree.map(np.asarray, dict(values)))
@@ -183,7 +190,8 @@ class Model(eqx.Module):
         except ValueError:  # A function that builds the problem checks its numbers.
             return False
 
-    def _validated(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
+    def validated(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None]:
+        """As `with_values`, once the problem is known to suit the grid and the times."""
         problem, method = self.with_values(values)
         is_transient = self.request.analysis is Analysis.TRANSIENT
         takes_space = self.request.analysis in IN_CLOSED_FORM and not self.has_exit_time
@@ -191,6 +199,19 @@ class Model(eqx.Module):
         if is_transient:
             problem.saved_times(self.times)
         return problem, method
+
+    def refuse_moving_jumps(self, values: Mapping[str, Any], end: float) -> None:
+        """Raise if these parameters move a jump, which a compiled derivative would not see."""
+        functions = functions_in(self._problem_for(values), 1) if self.grid.ndim == 1 else ()
+        if any(
+            program and program.may_jump for program in (z.program(self.grid) for z in functions)
+        ):
+            numbers = jax.tree.map(arguments.as_float, dict(values))
+            jax.jvp(
+                lambda z: guards_on_jumps(self.with_values(z)[0], self.grid, end, throw=True),
+                (numbers,),
+                (numbers,),
+            )
 
     def units(self, values: Mapping[str, Any]) -> Units:
         """The problem's units. A function is asked for them with any values of this shape."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .dual import Dual, as_array, level_of
 from .errors import brief as brief
 from .precision import float64_is_on
 from .quantities import in_unit, plain
@@ -25,6 +26,8 @@ def unrounded(value: Any) -> AbstractContextManager[None]:
 
 def as_float(value: Any) -> Array:
     """The value as a JAX array of floats. A concrete one is converted without a compilation."""
+    if level_of(value):
+        return as_array(value, float)
     if is_traced(value):
         array = jnp.asarray(value)
         return array if array.dtype == jnp.float64 and not array.weak_type else array.astype(float)
@@ -99,6 +102,8 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
 
 def real_array(name: str, value: Any) -> Array:
     """An array of real numbers, in float64 if it is concrete."""
+    if isinstance(value, Dual):
+        return as_array(value, float)
     if isinstance(value := plain(name, value), np.ma.MaskedArray):
         if masked := np.ma.count_masked(value):
             raise ValueError(f"{name} is masked at {masked} points. Give those a value.")
@@ -136,6 +141,6 @@ def saved_times(times: Any, start: float, unit: str = "") -> tuple[float, ...]:
 
 def is_real_scalar(value: Any) -> bool:
     """Whether this is one real number, traced or not."""
-    if isinstance(value, jax.Array | np.ndarray):
+    if isinstance(value, jax.Array | np.ndarray | Dual):
         return value.ndim == 0 and np.dtype(value.dtype).kind in "fiu"
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

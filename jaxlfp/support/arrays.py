@@ -1,4 +1,4 @@
-"""One namespace of array functions: NumPy's for known numbers, and JAX's for traced ones.
+"""One namespace of array functions: NumPy's for known or dual numbers, and JAX's for traced ones.
 
 JAX compiles each operation for each new shape. For work that is done once on a grid, that takes
 far longer than the work. A formula that is written with `xp` runs at once in a plain call, and is
@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from .dual import as_array
 from .tracing import is_staging
 
 Numbers = Array | np.ndarray
@@ -31,6 +32,7 @@ class _Namespace:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         on_the_host, in_jax = (getattr(module, name) for module in self._modules)
+        on_the_host = as_array if name in ("array", "asarray") else on_the_host
 
         def call(*args: Any, **options: Any) -> Any:
             if _has_tracers(args) or _has_tracers(options.values()):

@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import xp
 from .errors import AccuracyError, AccuracyWarning
-from .host import on_host
+from .host import detach, on_host
 from .loops import largest_in_batch
 from .meshes import sharded_automatically
 from .special import max_abs
@@ -98,7 +98,7 @@ def refuse_early(checks: Iterable[Check]) -> None:
     Call it before long work, which a known error would waste.
     """
     for check in checks:
-        if check.fatal and _THROWING.get() and not is_traced(check):
+        if check.fatal and _THROWING.get() and not is_traced(check := detach(check)):
             check.require()
 
 
@@ -116,7 +116,7 @@ class Report(eqx.Module):
     severities: tuple[Severity, ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check]) -> None:
-        if is_traced(checks):
+        if is_traced(checks) and is_traced(checks := detach(checks)):
             rows = [[jnp.asarray(c.holds, float), jnp.asarray(c.value, float)] for c in checks]
             self.verdicts = jax.lax.stop_gradient(jnp.array(rows).reshape(-1, 2))
         else:  # JAX would compile anew for each number of checks.
@@ -200,9 +200,9 @@ class Report(eqx.Module):
         `advice` is added to an error that is raised under a transformation.
         """
         throw = throw and _THROWING.get()
-        if not throw or is_traced(self.verdicts):
+        if is_traced(self.verdicts) or (not throw and self.failed.any()):
             return _gated(self, result, _platforms_here() if throw else (), advice)
-        if self.ok.all():
+        if not throw or self.ok.all():
             return result
         if errors := self.errors:
             message = errors[0] + advice * is_traced(result)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from . import device
+from . import device, dual
 from .arrays import Numbers, xp
 from .checks import Check, worst
 from .compilation import compiled, compiled_quickly
@@ -89,6 +89,7 @@ def scan_in_blocks(
     rows, program = _mostly_on_host(rows, _count(rows)), _QUICK_BLOCK if quickly else _BLOCK
     begin, count, width = 0, _count(rows), _block_size(jax.tree.map(operator.itemgetter(0), rows))
     while begin < count:
+        carry = carry if carry is None else _with_all_its_derivatives(carry, rows, shared)
         padded = np.minimum(np.arange(begin, begin + width), count - 1)
         block = jax.tree.map(operator.itemgetter(padded), rows)
         carry, found = program(function, carry, block, xp.asarray(count - begin), shared)
@@ -96,6 +97,18 @@ def scan_in_blocks(
         found = jax.tree.map(operator.itemgetter(slice(done)), _mostly_on_host(found, count))
         yield slice(begin, begin + done), carry, found
         begin += done
+
+
+def _with_all_its_derivatives(carry: Carry, rows: PyTree, shared: tuple) -> Carry:
+    """The carry as dual numbers from the start, so that one program serves every block.
+
+    Its single numbers, such as a clock, get derivatives only if the rows have some.
+    """
+    if not (level := dual.level_of((rows, shared))):
+        return carry
+    like = next(z for z in jax.tree.leaves((rows, shared)) if dual.level_of(z) == level)
+    fewest_axes = 0 if dual.level_of(rows) else 1
+    return jax.tree.map(lambda z: dual.promoted(z, like) if z.ndim >= fewest_axes else z, carry)
 
 
 def _scan_a_block(
@@ -135,10 +148,12 @@ def stacked(blocks: Iterable[T], count: int) -> T:
     """Concatenate one or more blocks, which have `count` rows in all, without holding them all."""
 
     def blank(rows: Numbers) -> Numbers:
-        empty = _aligned if isinstance(rows, np.ndarray) else jnp.empty
+        empty = jnp.empty if isinstance(rows, jax.Array) else _aligned
         return empty((count, *rows.shape[1:]), rows.dtype)
 
     def with_rows(whole: Numbers, rows: Numbers) -> Numbers:
+        if dual.level_of((whole, rows)):
+            return xp.concatenate([whole[:begin], rows, whole[begin + len(rows) :]])
         if not isinstance(whole, np.ndarray):
             return _written(whole, rows, begin, 0)
         whole[begin : begin + len(rows)] = rows

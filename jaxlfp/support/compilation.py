@@ -2,12 +2,16 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
+from . import dual
 from .host import on_host
 from .meshes import sharded_automatically
 from .store import OPTIMISED, UNOPTIMISED, Options, stored_jit
@@ -34,14 +38,84 @@ def standard_rules() -> Iterator[None]:
 
 
 def compiled(function: Callable[P, T], options: Options = OPTIMISED) -> Callable[P, T]:
-    """Compile a function, under the `standard_rules`. It suits work for each step or saved time."""
+    """Compile a function, under the `standard_rules`. It suits work for each step or saved time.
+
+    For dual numbers it calls a program of its own, once for each direction.
+    """
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> T:
         with standard_rules():
             return sharded_automatically(lambda a, k: function(*a, **k), args, kwargs)
 
-    return stored_jit(traced, options)
+    program = stored_jit(traced, options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not dual.level_of((args, kwargs)):
+            return program(*args, **kwargs)
+        values, slopes, level = dual.split((args, kwargs))
+        directions = zip(*(each for each in slopes if each is not None), strict=True)
+        varies = tuple(each is not None for each in slopes)
+        runs = [_differentiating(options)(traced, values, varies, each) for each in directions]
+        columns = zip(*(found for _, found in runs), strict=True)
+        return dual.joined(runs[0][0], [None if z[0] is None else z for z in columns], level)
+
+    return call
+
+
+def _with_slopes(
+    function: Callable[..., T], values: Any, varies: tuple[bool, ...], slopes: tuple[Any, ...]
+) -> tuple[T, list[Any]]:
+    """function(*args, **kwargs) and the slope of each of its leaves, in one direction.
+
+    `values` is (args, kwargs), and `slopes` are those of its leaves that vary. A result that is
+    known not to vary has None, so that no later program spends work on it.
+    """
+    leaves, structure = jax.tree.flatten(values)
+    varied = tuple(itertools.compress(leaves, varies))
+
+    others: list[Any] = []
+
+    def of_varied_leaves(*varied: Any) -> list[Any]:
+        left = iter(varied)
+        given = [
+            next(left) if is_varied else z for z, is_varied in zip(leaves, varies, strict=True)
+        ]
+        args, kwargs = jax.tree.unflatten(structure, given)
+        results, shape = jax.tree.flatten(function(*args, **kwargs))
+        arrays, rest = eqx.partition(results, eqx.is_array)
+        others[:] = shape, rest, _which_vary(arrays)
+        return arrays
+
+    typed = tuple(dz.astype(z.dtype) for z, dz in zip(varied, slopes, strict=True))
+    arrays, found = jax.jvp(of_varied_leaves, varied, typed)
+    shape, rest, do_vary = others
+    kept = [dz if is_varied else None for dz, is_varied in zip(found, do_vary, strict=True)]
+    return jax.tree.unflatten(shape, eqx.combine(arrays, rest)), kept
+
+
+def _which_vary(arrays: list[Any]) -> list[bool]:
+    """Under `jax.jvp`, whether each of these arrays has a tangent that is not known to be 0."""
+    found = [False] * len(arrays)
+
+    def rule(_: Any, tangents: Any) -> tuple[tuple, tuple]:
+        pairs = zip(arrays, tangents, strict=True)
+        found[:] = (eqx.is_inexact_array(z) and type(dz) is not SymbolicZero for z, dz in pairs)
+        return (), ()
+
+    probe = jax.custom_jvp(lambda *_: ())
+    probe.defjvp(rule, symbolic_zeros=True)
+    probe(*arrays)
+    return found
+
+
+@functools.cache
+def _differentiating(options: Options) -> Callable[..., Any]:
+    # The FFTs of a value and of its slope may run at once, and would deadlock over a CPU's threads.
+    return compiled(
+        _with_slopes, tuple((dict(options) | {"xla_cpu_multi_thread_eigen": False}).items())
+    )
 
 
 def compiled_quickly(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,8 +1,7 @@
-"""Forward mode for a gradient in one number.
+"""Forward mode for derivatives in a few numbers, whatever mode the user has asked for.
 
-Reverse mode stores or recomputes every intermediate state. If only one number varies, the
-derivative can be carried along with the value instead. Reverse mode then has only one product to
-transpose.
+Reverse mode stores or recomputes every intermediate state. If few numbers vary, their derivatives
+can be carried along with the value instead. Reverse mode then has only one product to transpose.
 
 Source: Griewank and Walther, Evaluating Derivatives, chapter 3.
 """
@@ -18,10 +17,86 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from . import dual
 from .compilation import compiled
-from .tracing import is_traced
+from .tracing import has_tracers, is_traced
 
 T = TypeVar("T")
+
+_VARIES = object()  # It marks the place of a leaf that has derivatives.
+
+
+def in_dual_numbers(function: Callable[[list[Any]], T], numbers: Sequence[Array]) -> T:
+    """function(numbers), for numbers that are traced only for their derivatives.
+
+    The function is called once, outside any transformation, with NumPy arrays or dual numbers.
+    Their slopes are the changes for the `steps_for` those numbers.
+    """
+    if not has_tracers(numbers):
+        with jax.core.eval_context():
+            return function([dual.as_array(each) for each in numbers])
+    results: list[T] = []
+
+    @jax.custom_jvp
+    def call(*numbers: Array) -> list[Array]:
+        results.append(in_dual_numbers(function, numbers))
+        return []
+
+    @functools.partial(call.defjvp, symbolic_zeros=True)
+    def _(numbers: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
+        varied = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def with_slopes(numbers: list[Any]) -> tuple[T, list[Any]]:
+            seeded, steps = _seeded(numbers, varied)
+            level, result = dual.level_of(seeded), function(seeded)
+            if dual.level_of(result) < level:
+                return result, [None] * len(jax.tree.leaves(result))
+            result, slopes, _ = dual.split(result)
+            return result, [each and _stacked(each, steps) for each in slopes]
+
+        result, slopes = in_dual_numbers(with_slopes, numbers)
+        leaves, structure = jax.tree.flatten(result)
+        places = [n for n, slope in enumerate(slopes) if slope is not None]
+        results.append(
+            jax.tree.unflatten(structure, _replaced(leaves, places, [_VARIES] * len(places)))
+        )
+        values = [
+            leaves[n] if has_tracers(leaves[n]) else jax.device_put(leaves[n]) for n in places
+        ]
+        changes = _contracted([slopes[n] for n in places], [tangents[n] for n in varied])
+        return values, changes
+
+    varying = iter(call(*numbers))
+    return jax.tree.map(lambda leaf: next(varying) if leaf is _VARIES else leaf, results[-1])
+
+
+def steps_for(numbers: np.ndarray) -> np.ndarray:
+    """For each number, the power of 2 nearest to an eighth of it, or 1/8 if it is 0."""
+    is_sized = (abs(numbers) > 1e-100) & np.isfinite(numbers)
+    return 2.0 ** np.round(np.log2(np.where(is_sized, abs(numbers), 1.0))) / 8
+
+
+def _seeded(numbers: list[Any], varied: list[int]) -> tuple[list[Any], np.ndarray]:
+    """The numbers, with a direction for each element of the `varied` ones; and its step."""
+    steps = steps_for(np.concatenate([np.ravel(dual.value_of(numbers[n])) for n in varied]))
+    ends, level = np.cumsum([numbers[n].size for n in varied]), dual.level_of(numbers) + 1
+    duals = [
+        dual.Dual(numbers[n], part.reshape(len(steps), *numbers[n].shape), level)
+        for n, part in zip(varied, np.split(np.diag(steps), ends[:-1], axis=1), strict=True)
+    ]
+    return _replaced(numbers, varied, duals), steps
+
+
+def _stacked(slopes: list[Any], steps: np.ndarray) -> Any:
+    """The derivatives along a last axis, from the slopes for these steps."""
+    return (np.stack(slopes, -1) / steps).astype(slopes[0].dtype)
+
+
+@jax.jit
+def _contracted(slopes: list[Array], changes: list[Array]) -> list[Array]:
+    """The change of each result, from its derivatives along a last axis."""
+    change = jnp.concatenate([each.ravel() for each in changes])
+    return [(slope * change.astype(slope.dtype)).sum(-1) for slope in slopes]
 
 
 def forward_if_one_varies(function: Callable[..., T], *args: Any) -> T:
@@ -79,6 +154,6 @@ def _tangent(change: Array, value: Array, slope: Array) -> Any:
     return slope * change.astype(slope.dtype)
 
 
-def _replaced(leaves: list, places: Sequence[int], values: Sequence[Array]) -> list:
+def _replaced(leaves: list, places: Sequence[int], values: Sequence[Any]) -> list:
     new = dict(zip(places, values, strict=True))
     return [new.get(place, leaf) for place, leaf in enumerate(leaves)]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from .dual import value_of
 from .tracing import is_traced
 
 T = TypeVar("T")
@@ -23,7 +24,7 @@ def detach(tree: T) -> T:
     """
 
     def detached(leaf: Any) -> Any:
-        return _fetched(jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf)
+        return _fetched(jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else value_of(leaf))
 
     return jax.tree.map(detached, tree)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from . import device
 from .arrays import Numbers
+from .dual import Dual
 from .precision import matmul
 from .tracing import is_concrete
 
@@ -19,6 +20,9 @@ _one_at_a_time = jax.custom_batching.sequential_vmap(lambda matrix: jnp.linalg.i
 
 def invert(matrix: Numbers) -> Any:
     """The inverse of one matrix. If the matrix is singular, the result is not finite."""
+    if isinstance(matrix, Dual):
+        inverse = invert(matrix.value)
+        return Dual(inverse, [-inverse @ slope @ inverse for slope in matrix.slopes], matrix.level)
     if not (isinstance(matrix, np.ndarray) and is_concrete(matrix)):
         return _invert(matrix)
     # Not SciPy's: it has its own BLAS, whose idle threads would compete with those of NumPy's.

@@ -6,6 +6,7 @@ compared by its operations.
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import sys
@@ -18,12 +19,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .dual import Dual, value_of
+from .host import detach
 from .meshes import as_traced, explicit_mesh
 
 # Custom derivative rules are compared by what they compute, up to this order.
 _DERIVATIVES = 2
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _CONTROL_FLOW = ("cond", "while", "scan", "piecewise", "_piecewise")
+_SWITCHES = ("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "lt_to", "le_to")
+_STAND_INS: contextvars.ContextVar[dict[int, Any]] = contextvars.ContextVar("stand-ins")
+_HAS_DERIVATIVES = contextvars.ContextVar("has derivatives", default=True)
+
+
+@contextlib.contextmanager
+def standing_in(numbers: dict[int, Any]) -> Iterator[None]:
+    """Make each new `Program` hold these numbers in place of the tracers that have these ids.
+
+    That is how a tracer in a user's closure becomes a dual number.
+    """
+    token = _STAND_INS.set(numbers)
+    try:
+        yield
+    finally:
+        _STAND_INS.reset(token)
+
+
+def stand_ins() -> dict[int, Any]:
+    """The numbers that are `standing_in`."""
+    return _STAND_INS.get({})
+
+
+@contextlib.contextmanager
+def values_only() -> Iterator[None]:
+    """Make each new `Program` drop the derivatives of its constants, which then cost nothing."""
+    token = _HAS_DERIVATIVES.set(False)
+    try:
+        yield
+    finally:
+        _HAS_DERIVATIVES.reset(token)
 
 
 class Program(eqx.Module):
@@ -37,10 +71,18 @@ class Program(eqx.Module):
     code: "_Code" = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        # The new lambda keeps JAX from answering with an earlier trace of the same function.
-        traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        duals, rest = eqx.partition(function, lambda leaf: isinstance(leaf, Dual))
+
+        # A new function keeps JAX from answering with an earlier trace of the same one.
+        def explicit(numbers: Any, *args: Any) -> Any:
+            return eqx.combine(numbers, rest)(*args)
+
+        trace = jax.make_jaxpr(explicit, return_shape=True)
+        traced, shapes = trace(*jax.tree.map(value_of, (duals, *examples)))
         _clear_piecewise_cache(traced.eqns)
-        jaxpr, self.constants = _with_constants_as_inputs(traced)
+        jaxpr, constants = _with_constants_as_inputs(traced)
+        constants = [stand_ins().get(id(z), z) for z in constants] + jax.tree.leaves(duals)
+        self.constants = constants if _HAS_DERIVATIVES.get() else detach(constants)
         outputs = jax.tree.structure(shapes)
         self.code = _Code(
             jaxpr, outputs, explicit_mesh(self.constants), _describe(jaxpr, _DERIVATIVES)
@@ -71,7 +113,18 @@ class Program(eqx.Module):
     @property
     def calls_back(self) -> bool:
         """Whether the function calls Python from compiled code."""
-        return _calls_back(self.code.jaxpr)
+        return any("callback" in each.primitive.name for each in _operations(self.code.jaxpr))
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the function has a comparison, or another operation that is not continuous."""
+        return any(each.primitive.name in _SWITCHES for each in _operations(self.code.jaxpr))
+
+    @property
+    def largest_array(self) -> int:
+        """The size of the largest array that it makes, which for a network is a hidden layer."""
+        made = (atom.aval for each in _operations(self.code.jaxpr) for atom in each.outvars)
+        return max((getattr(aval, "size", 1) for aval in made), default=1)
 
     def uses(self, index: int) -> bool:
         """Whether the function reads the leaf of its arguments that has this index."""
@@ -81,17 +134,13 @@ class Program(eqx.Module):
         return any(atom is variable for atoms in readers for atom in atoms)
 
 
-def _calls_back(jaxpr: core.Jaxpr) -> bool:
-    def nested(value: Any) -> Iterator[core.Jaxpr]:
-        for each in value if isinstance(value, tuple) else (value,):
+def _operations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Each operation, with those in any nested program."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for each in jax.tree.leaves(list(equation.params.values())):
             if isinstance(each, core.ClosedJaxpr | core.Jaxpr):
-                yield each if isinstance(each, core.Jaxpr) else each.jaxpr
-
-    return any(
-        "callback" in equation.primitive.name
-        or any(_calls_back(each) for value in equation.params.values() for each in nested(value))
-        for equation in jaxpr.eqns
-    )
+                yield from _operations(each if isinstance(each, core.Jaxpr) else each.jaxpr)
 
 
 def _clear_piecewise_cache(equations: list[core.JaxprEqn]) -> None:

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from . import device
+from .arrays import xp
 from .loops import tree_where
 from .tracing import is_concrete
 
@@ -33,7 +33,7 @@ def scan(function: Step, carry: Any, rows: Any, reverse: bool = False) -> tuple[
     for row in each[order]:
         carry, result = function(carry, row)
         results.append(result)
-    return carry, jax.tree.map(lambda *parts: np.array(parts), *results[order])
+    return carry, jax.tree.map(lambda *parts: xp.array(parts), *results[order])
 
 
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:

@@ -13,9 +13,10 @@ import scipy.special
 from jaxtyping import Array, ArrayLike
 
 from .arrays import xp
+from .dual import value_of
 from .host import detach
 from .series import cos_and_sin
-from .tracing import is_traced
+from .tracing import has_tracers
 
 # For |z| below _SMALL the closed forms of φ₁ and φ₂ cancel, and _TERMS of their series are used.
 _SMALL, _TERMS = 0.05, 8
@@ -31,7 +32,7 @@ def abs_power(base: ArrayLike, exponent: ArrayLike) -> Array:
 
 def gamma(x: ArrayLike) -> Array:
     """Γ(x), for x > 0."""
-    return jnp.exp(jax.scipy.special.gammaln(x)) if is_traced(x) else scipy.special.gamma(x)
+    return jnp.exp(jax.scipy.special.gammaln(x)) if has_tracers(x) else scipy.special.gamma(x)
 
 
 def safe_divide(difference: ArrayLike, size: ArrayLike) -> Array:
@@ -63,7 +64,7 @@ def phi2(z: Array) -> Array:
 
 
 def _is_small(z: Array) -> Array:
-    return (abs(z) if jnp.iscomplexobj(z) else -z) < _SMALL
+    return (abs(z) if xp.iscomplexobj(z) else -z) < _SMALL
 
 
 def _exponential_series(z: Array, first: int) -> Array:
@@ -98,8 +99,8 @@ def max_abs(values: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Arr
     Every check reduces with this. On a large array XLA's own maximum skips NaN on a CPU, and a run
     that has overflowed would pass for one without error. It has no derivative.
     """
-    if not is_traced(values):
-        return np.abs(np.asarray(values)).max(axis, initial=0.0)
+    if not has_tracers(values):
+        return np.abs(np.asarray(value_of(values))).max(axis, initial=0.0)
     # Read as integers, positive floats keep their order, and NaN comes after infinity.
     sizes = jnp.abs(jax.lax.stop_gradient(jnp.asarray(values))).astype(float)
     highest = jax.lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}").max(

@@ -7,11 +7,20 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
+from .dual import Dual
+
+_TRACED = jax.core.Tracer, Dual
+
 with jax.core.eval_context():
     _PLAIN = get_opaque_trace_state()  # Outside any transformation. Comparing with it is quick.
 
 
 def is_traced(value: PyTree) -> bool:
+    """Whether this value, or any leaf of this PyTree, is a JAX tracer or a dual number."""
+    return any(isinstance(leaf, _TRACED) for leaf in jax.tree.leaves(value))
+
+
+def has_tracers(value: PyTree) -> bool:
     """Whether this value, or any leaf of this PyTree, is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
@@ -35,8 +44,8 @@ def planning() -> contextlib.AbstractContextManager[None]:
 
 
 def is_concrete(value: PyTree) -> bool:
-    """Whether work on this PyTree runs eagerly, and gives numbers that Python can read."""
-    return not (is_traced(value) or is_staging())
+    """Whether work on this PyTree runs eagerly, in plain or in dual numbers."""
+    return not (has_tracers(value) or is_staging())
 
 
 def known_equal(one: PyTree, other: PyTree) -> bool:

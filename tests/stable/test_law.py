@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jaxlfp as lfp
 from benchmarks.references import stable_logarithms
-from tests.common import thorough
+from tests.common import cases, extrapolated_slope, thorough
 
 MANY = 5000  # So many points go through the table.
 
@@ -198,3 +198,25 @@ def test_samples_follow_the_law(s, skew, form):
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("s", cases([0.5], [0.5 + 1e-7, 0.495, 0.52]))
+def test_random_numbers_have_their_derivative_in_s_through_one_half(s):
+    def variates(s):
+        return lfp.Stable(s, 0.5, parameterization="S0").sample(jax.random.key(3), 1000)
+
+    # The differences reach far enough from 1/2 for the usual formula.
+    expected = extrapolated_slope(variates, s, 0.012)
+    errors = abs(jax.jacfwd(variates)(s) - expected) / (1 + abs(expected))
+    assert np.median(errors) < 1e-5
+    assert errors.max() < 0.01
+
+
+@thorough
+def test_gaussian_random_numbers_have_no_derivative_in_s():
+    def mean(s, scale):
+        return lfp.Stable(s, scale=scale).sample(jax.random.key(3), 1000).std()
+
+    assert jax.grad(mean, 1)(1.0, 1.0) == pytest.approx(2**0.5, rel=0.1)
+    with pytest.raises(ValueError, match="no derivative in s"):
+        jax.grad(mean)(1.0, 1.0)

@@ -95,10 +95,9 @@ class DiffusionLimit(RefiningMethod):
     def fixes_resolution(self) -> bool:
         return self.dt is not None
 
-    @property
-    def wall_tolerance(self) -> float:
-        """The tolerance where there is a wall."""
-        return DEFAULT_TOLERANCE if self.has_default_tolerance else self.tolerance
+    def tolerance_for(self, problem: Problem) -> float:
+        is_default = self.has_default_tolerance and Feature.WALL in problem.features
+        return DEFAULT_TOLERANCE if is_default else self.tolerance
 
     def needs_concrete_values(self, problem: Problem, grid: Grid, request: Request) -> bool:
         return Feature.WALL in problem.features and not self.is_adapted
@@ -106,15 +105,22 @@ class DiffusionLimit(RefiningMethod):
     def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
         features, stepped = problem.features, self._stepped()
         if Feature.WALL in features:
-            return LimitRefinement(problem, grid, request, self.wall_tolerance, self.level)
+            return LimitRefinement(problem, grid, request, self.tolerance_for(problem), self.level)
         if features & {Feature.FORCE, Feature.PERIODIC_TRAP}:
             return stepped.refinement(problem, grid, request)
-        exact = ClosedFormLimit(refine=self.refine, tolerance=stepped.tolerance_in_x)
+        exact = ClosedFormLimit(self.refine, stepped.tolerance_in_x)
         return exact.refinement(problem, grid, request)
 
+    def follows_jumps(self, problem: Problem, term: str, variable: str) -> bool:
+        if self.moves_its_walls(problem):
+            return variable == "x"
+        return self._stepped().follows_jumps(problem, term, variable)
+
+    def moves_its_walls(self, problem: Problem) -> bool:
+        return "absorbing" in problem.ends
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
-        exact = ClosedFormLimit(refine=self.refine, tolerance=self.tolerance)
-        return exact.working_bytes(grid, with_f)
+        return ClosedFormLimit(self.refine, self.tolerance).working_bytes(grid, with_f)
 
     def stepper(self, problem: Problem, grid: Grid) -> Stepper:
         """The single step of size `dt` on a periodic line. It needs JAX in float64."""

@@ -46,6 +46,9 @@ class ClosedFormLimit(ClosedFormMethod):
     refine: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
+    def __init__(self, refine: int, tolerance: float) -> None:
+        self.refine, self.tolerance = refine, tolerance
+
     @property
     def tolerance_in_x(self) -> float:
         return self.tolerance

@@ -25,6 +25,7 @@ from ...support.arrays import Numbers, xp
 from ...support.checks import Check
 from ...support.compilation import in_numpy_if_known
 from ...support.host import detach, on_host
+from ...support.motion import moved
 from ...support.special import max_abs, safe_divide
 from ...transforms.sampled import NODES_IN_A_PANEL, sample_edges, sample_velocities
 from ..coefficients import coefficients_of_x, finite, friction_at
@@ -67,8 +68,10 @@ class LimitProblem(SampledProblem):
         prepare: fetches numbers to the host, and in a `detached` problem drops their derivatives.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, breaks: tuple[float, ...] = ()) -> None:
-        super().__init__(problem, grid)
+    def __init__(
+        self, problem: Problem, grid: Grid, breaks: tuple[float, ...], varied_bounds: Any
+    ) -> None:
+        super().__init__(problem, grid, (), varied_bounds)
         self.prepare: Callable[[Any], Any] = on_host
         self._terms, found = (
             coefficients_of_x(problem, np.zeros(())),
@@ -84,8 +87,8 @@ class LimitProblem(SampledProblem):
     def detached(self) -> Self:
         """This problem without derivatives. Under `grad` alone, its numbers are then known."""
         other = copy.copy(self)
-        other.prepare = detach
-        for name in ("samples", "medium"):
+        other.prepare, other.motion = detach, None
+        for name in ("cells", "samples", "medium", "_ends"):
             vars(other).pop(name, None)
         return other
 
@@ -96,12 +99,18 @@ class LimitProblem(SampledProblem):
         left, right = (outer[end == "open"] for end in self.problem.ends)
         even = np.linspace(-1, 1, _EVEN_CELLS + 1)
         edges = np.unique(np.concatenate([-left, even, self.breaks, right]))
-        return Cells(self.grid.lx * edges, _ORDER)
+        return Cells(moved(self.grid.lx * edges, self.motion), _ORDER)
+
+    @functools.cached_property
+    def _ends(self) -> tuple[Any, Any]:
+        """The middle of the window and its half-length, with their derivatives."""
+        left, right = moved(self.grid.lx * np.array([-1.0, 1.0]), self.motion)
+        return (left + right) / 2, (right - left) / 2
 
     @functools.cached_property
     def samples(self) -> FineSamples:
         """The problem on the fine rule."""
-        problem, lx = self.problem, self.grid.lx
+        problem, lx, (middle, reach) = self.problem, self.grid.lx, self._ends
         x: Any
         dx: Any
         x, dx = (
@@ -109,14 +118,14 @@ class LimitProblem(SampledProblem):
             if self._needs_no_samples
             else (self.cells.x.ravel(), self.cells.weights.ravel())
         )
-        near = None if x is None else np.clip(x, -2 * self.averaged * lx, 2 * self.averaged * lx)
+        near = None if x is None else xp.clip(x, -2 * self.averaged * lx, 2 * self.averaged * lx)
         found = {name: self.term(name, near) for name in self._terms}
         friction, table, checks = found["friction"], None, self._checks(found)
-        half = friction * lx
+        half = friction * reach
         if callable(problem.friction):
             integral = xp.append(0.0, xp.cumsum(friction * dx))
             half = integral[-1] / 2
-            table = np.append(0.0, np.cumsum(dx)) - lx, integral / half - 1
+            table = xp.append(0.0, xp.cumsum(dx)) + middle - reach, integral / half - 1
         densities = [self._density(release, x, checks) for release in self.releases]
         return FineSamples(x, dx, table, half, **found, densities=densities, checks=checks)
 
@@ -149,13 +158,13 @@ class LimitProblem(SampledProblem):
 
     def z(self, x: Numbers) -> Any:
         """z(x)."""
-        table = self.samples.table
-        return x / self.grid.lx if table is None else xp.interp(x, *table)
+        table, (middle, reach) = self.samples.table, self._ends
+        return (x - middle) / reach if table is None else xp.interp(x, *table)
 
     def x(self, z: Numbers) -> Any:
         """x(z)."""
-        table = self.samples.table
-        return z * self.grid.lx if table is None else xp.interp(z, *table[::-1])
+        table, (middle, reach) = self.samples.table, self._ends
+        return middle + z * reach if table is None else xp.interp(z, *table[::-1])
 
     def chain(self, lattice: Lattice) -> Chain:
         """The equation on a lattice."""

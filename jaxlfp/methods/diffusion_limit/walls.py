@@ -12,12 +12,15 @@ import numpy as np
 
 from ...integrals.cells import Cells
 from ...integrals.octaves import OctaveGrid
-from ...model.grid import Grid, centres, velocities
+from ...model.grid import Grid, velocities
 from ...model.problem import Problem
 from ...model.state import Fields
-from ...support.arrays import xp
+from ...support.arrays import Numbers, xp
 from ...support.checks import Check
+from ...support.dual import level_of
 from ...support.host import detach, on_host
+from ...support.motion import moved
+from ...support.program import stand_ins
 from ...support.special import safe_divide
 from ...support.tracing import is_traced, is_transformed
 from ..cell_state import NodalMass
@@ -68,8 +71,10 @@ class LimitRefinement(WallRefinement[Level]):
                 f"The method was adapted to the ends {level.resolution.ends}, but this problem has "
                 f"{problem.ends}. Adapt it again."
             )
-        self.sampled = LimitProblem(problem, grid, () if level is None else level.resolution.breaks)
-        self.known = known = self.sampled.detached() if is_transformed() else self.sampled
+        breaks = () if level is None else level.resolution.breaks
+        self.sampled = LimitProblem(problem, grid, breaks, request.varied_bounds)
+        varies = is_transformed() or level_of((problem, request, stand_ins()))
+        self.known = known = self.sampled.detached() if varies else self.sampled
         checks = list(known.samples.checks)
         if request.analysis is Analysis.STEADY:
             message = (
@@ -106,7 +111,8 @@ class LimitRefinement(WallRefinement[Level]):
         if self.analysis is Analysis.TRANSIENT:
             # The earliest time of a group is still many steps from the start.
             times = OctaveGrid(steps, _OCTAVES_IN_A_GROUP + 2 - is_coarse, stencil)
-            rows, rates = on_host(evolve(chain, times, *_groups(self.elapsed, times)))
+            groups = _groups(self.elapsed_in(differentiable), times)
+            rows, rates = on_host(evolve(chain, times, *groups))
             return Snapshots(_state(sampled, nodes, chain, rows[NODES], rows[GONE]), rates)
         if self.analysis is Analysis.STEADY:
             masses, rates = on_host(residence(chain, chain.source))
@@ -131,7 +137,7 @@ class LimitRefinement(WallRefinement[Level]):
         shared = max(attempt.level.resolution.gap / 4, 1e-7)
         fields["error"] = xp.maximum(fields["error"], shared)
         if self.request.with_f:
-            speed, drift = self.sampled.equilibrium(centres(self.grid.nx, self.grid.lx)[:, None])
+            speed, drift = self.sampled.equilibrium(self.sampled.reported[:, None])
             v = velocities(self.grid.nv, self.grid.lv)
             shape = on_host(local_equilibrium(v, speed, drift, fine.state.s, fine.state.skew))
             fields["f"] = fields["density"][..., None] * shape
@@ -160,15 +166,15 @@ class LimitRefinement(WallRefinement[Level]):
         )
 
 
-def _groups(elapsed: np.ndarray, grid: OctaveGrid) -> tuple[np.ndarray, np.ndarray]:
+def _groups(times: Numbers, grid: OctaveGrid) -> tuple[np.ndarray, Numbers]:
     """The last time of each group of times, and the weights that give each of its times."""
-    ends, weights, is_left = [], [], np.ones(len(elapsed), bool)
+    elapsed, ends, weights, is_left = detach(times), [], [], np.ones(len(times), bool)
     while is_left.any():
         ends.append(end := elapsed[is_left][-1] or 1.0)
         belongs = is_left & ((elapsed >= end / 2**_OCTAVES_IN_A_GROUP) | (elapsed == 0))
-        weights.append(grid.weights(np.where(belongs, elapsed / end, 0.0)) * belongs[:, None])
+        weights.append(grid.weights(xp.where(belongs, times / end, 0.0)) * belongs[:, None])
         is_left &= ~belongs
-    return np.array(ends), np.array(weights)
+    return np.array(ends), xp.stack(weights)
 
 
 def _state(sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gone: Any) -> Any:
@@ -180,7 +186,7 @@ def _state(sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gon
         edges = xp.concatenate([walls[:1], inner, walls[1:]])
     else:
         edges = np.unique(np.concatenate([walls, inner, lx * sampled.jumps]))
-    cells = Cells(edges, _ORDER)
+    cells = Cells(moved(edges, sampled.motion), _ORDER)
     values = sampled.density(nodes, chain, masses, cells.x)
     defect = masses.sum(-1) - (values * cells.weights).sum((-2, -1))
     sizes = abs(detach(values))

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...support import dual
 from ...support.arrays import Numbers, gather, xp
 from ...support.host import detach
 from ...support.linear import invert
@@ -111,6 +112,17 @@ def solve(
 
     def improved(g: NodalValues, fixed: System, right_side: NodalValues) -> NodalValues:
         return g + _substitute(fixed, factors, right_side - fixed(g))
+
+    if level := dual.level_of((system, right_side)):
+        # Each derivative solves the same system, for the derivative of the residual.
+        fixed, value = dual.split((system, right_side))[0]
+        g = solve(fixed, factors, value, imbalance)
+        residual: Any = right_side - system(g)
+        if dual.level_of(residual) < level:
+            return g
+        return dual.joined(
+            g, [[solve(fixed, factors, z, imbalance) for z in residual.slopes]], level
+        )
 
     if is_concrete((system, right_side)):
         g = _substitute(system, factors, right_side)

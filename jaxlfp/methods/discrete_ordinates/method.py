@@ -73,6 +73,12 @@ class DiscreteOrdinates(RefiningMethod):
     def centred_on(self, grid: Grid) -> Self:
         return self.replacing("breakpoints", tuple(at - grid.middle for at in self.breakpoints))
 
+    def follows_jumps(self, problem: Problem, term: str, variable: str) -> bool:
+        return variable == "x"
+
+    def moves_its_walls(self, problem: Problem) -> bool:
+        return True
+
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         # Only the weights that interpolate to the user's grid. Refinement limits all the rest.
         return FLOAT_BYTES * _WEIGHTS_FOR_A_POINT * grid.nx + with_f * weights_bytes(grid.nv)
@@ -80,5 +86,5 @@ class DiscreteOrdinates(RefiningMethod):
     def refinement(self, problem: Problem, grid: Grid, request: Request) -> GridRefinement:
         if self.level is not None:
             self.level.layout.require_domain(problem.ends, grid.lx)
-        sampled = KineticProblem(problem, grid, self.breakpoints)
+        sampled = KineticProblem(problem, grid, self.breakpoints, request.varied_bounds)
         return GridRefinement(sampled, request, self.tolerance, self.is_adapted)

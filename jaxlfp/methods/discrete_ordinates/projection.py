@@ -16,6 +16,7 @@ from ...support.arrays import Numbers, xp
 from ...support.checks import Check
 from ...support.compilation import compiled
 from ...support.host import detach, on_host
+from ...support.motion import moved
 from ...support.special import max_abs
 from ...velocity.equilibrium import stable_density
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
@@ -105,8 +106,10 @@ class KineticProblem(SampledProblem):
 
     continues = MeshState
 
-    def __init__(self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...]) -> None:
-        super().__init__(problem, grid, breakpoints)
+    def __init__(
+        self, problem: Problem, grid: Grid, breakpoints: tuple[float, ...], varied_bounds: Any
+    ) -> None:
+        super().__init__(problem, grid, breakpoints, varied_bounds)
         self.medium = on_host(problem.medium)
         self.ends: tuple[End, End] = on_host((problem.left, problem.right))
         for name, (f, s, _) in ((r.name, r.table) for r in self.releases if r.table is not None):
@@ -169,7 +172,7 @@ class KineticProblem(SampledProblem):
 
     def _inflow(self, release: Release, ordinates: Ordinates) -> tuple[Any, list[Check]]:
         """The masses of an inflow, of shape (nv,), and whether they are valid."""
-        where = np.array([release.wall])
+        where = moved(np.array([release.wall]), self.motion)
         if not release.terms:
             return _at_the_ordinates(release, where, ordinates)[0], []
         total = 0.0

@@ -11,14 +11,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
+from ...integrals.cells import Cells
 from ...integrals.octaves import OctaveGrid
 from ...model import memory
-from ...model.grid import centres, velocities
+from ...model.grid import velocities
 from ...model.profiles import ThermalTerm
 from ...model.state import COLD, Fields
 from ...support.arrays import xp
 from ...support.checks import Check, refuse_early
 from ...support.host import detach, finite_or, on_host
+from ...support.motion import moved
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ..cell_state import NodalMass
@@ -114,6 +116,9 @@ class GridRefinement(WallRefinement[Level]):
 
     def run(self, level: Level, is_coarse: bool, differentiable: bool) -> Snapshots:
         sampled, layout = self.sampled, level.layout.coarser() if is_coarse else level.layout
+        if differentiable and sampled.motion is not None:
+            cells = Cells(moved(layout.cells.edges, sampled.motion), layout.cells.order)
+            layout = dataclasses.replace(layout, cells=cells)
         terms, checks = sampled.terms(layout)
         initial, more = sampled.masses(sampled.initial, layout)
         mass, checks = (layout.cells.weights[..., None] * initial).sum(), checks + more
@@ -130,7 +135,7 @@ class GridRefinement(WallRefinement[Level]):
             saved, durations, is_finite = steady_states.residence(sampled, terms, start, layout)
             checks, first_mass, last = [*checks, is_finite], None, None
         else:
-            series = weeks_series(self.elapsed, layout.terms)
+            series = weeks_series(self.elapsed_in(differentiable), layout.terms)
             options = self.with_f, layout.imbalance, layout.is_late
             (saved, last), durations = (
                 solve_transient(terms, initial, gone, series, *options),
@@ -219,9 +224,9 @@ class GridRefinement(WallRefinement[Level]):
         return {k: v for k, v in shares.items() if v.max() > _SMALL_PART * DEFAULT_TOLERANCE}
 
     def own_fields(self, attempt: Attempt[Level, Trial], fine: Snapshots, fields: Fields) -> Fields:
-        x, (plain, coarse, *_) = centres(self.grid.nx, self.grid.lx), attempt.result
+        x, (plain, coarse, *_) = self.sampled.reported, attempt.result
         fields["flux"], others = fine.flux_at(x), filter(None, (coarse, detach(plain.shortened)))
-        changes = (detach(fields["flux"]) - other.flux_at(x) for other in others)
+        changes = (detach(fields["flux"]) - other.flux_at(detach(x)) for other in others)
         fields["flux_error"] = sum(max_abs(change, axis=-1) for change in changes)
         if self.with_f:
             fields["f"] = fine.state.f_on(x, velocities(self.grid.nv, self.grid.lv))
@@ -345,7 +350,7 @@ class GridRefinement(WallRefinement[Level]):
 
     def _roughness(self, trial: Trial) -> Any:
         """For each cell, its highest Legendre coefficient relative to the solution's size."""
-        state, compared = trial.fine.state, trial.comparison
+        state, compared = detach(trial.fine.state), trial.comparison
         cells, highest = state.cells, state.cells.element.to_legendre[-1] @ state.content.values
         if compared is None:
             # The solution is rough just after a release, but the exits are not.

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import erfc
 
 from ...support import blas
-from ...support.arrays import xp
+from ...support.arrays import Numbers, xp
 from ...support.compilation import in_numpy_if_known
 from ...support.host import detach
 from ...support.scans import scan
@@ -48,8 +48,9 @@ class WeeksSeries(NamedTuple):
     elapsed: Float[np.ndarray, "groups nt"]
 
 
-def weeks_series(elapsed: np.ndarray, terms: int) -> WeeksSeries:
+def weeks_series(times: Numbers, terms: int) -> WeeksSeries:
     """The series of this many terms, for increasing times since the start."""
+    elapsed = detach(times)
     ends = [elapsed[-1] or 1.0]
     groups = np.zeros(len(elapsed), int)
     for index in reversed(np.flatnonzero(elapsed)):
@@ -57,28 +58,28 @@ def weeks_series(elapsed: np.ndarray, terms: int) -> WeeksSeries:
             ends.append(elapsed[index])
         groups[index] = len(ends) - 1
     shifts = _LATEST * terms / np.array(ends)
-    scaled = np.where(elapsed > 0, shifts[groups] * elapsed, 1.0)
+    scaled = xp.where(elapsed > 0, shifts[groups] * times, 1.0)
     belongs, is_later = (groups == np.arange(len(ends))[:, None])[..., None], elapsed[:, None] > 0
     full, shorter = (
-        belongs * np.hstack([~is_later, is_later * _weights(scaled, terms, share * terms)])
+        belongs * xp.hstack([~is_later, is_later * _weights(scaled, terms, share * terms)])
         for share in (1, _SHORTER_SHARE)
     )
-    return WeeksSeries(shifts, np.stack([full, shorter], axis=1), belongs[..., 0] * elapsed)
+    return WeeksSeries(shifts, xp.stack([full, shorter], axis=1), belongs[..., 0] * times)
 
 
-def _weights(scaled: np.ndarray, terms: int, used: float) -> np.ndarray:
+def _weights(scaled: Numbers, terms: int, used: float) -> Numbers:
     """For each σt, the weights of a series that is tapered to nothing by `used` terms."""
-    functions = [np.zeros_like(scaled), np.exp(-scaled)]
+    functions = [0 * scaled, xp.exp(-scaled)]
     for n in range(terms - 1):  # The recurrence of (−1)^n exp(−σt) L_n(2σt).
         functions.append(((2 * scaled - 2 * n - 1) * functions[-1] - n * functions[-2]) / (n + 1))
     k = np.arange(terms)
     taper = erfc((k / used - _TAPER_AT) * _TAPER_SLOPE * math.sqrt(used)) / 2
-    weights = 2 * np.stack(functions[1:], axis=-1) * taper
+    weights = 2 * xp.stack(functions[1:], axis=-1) * taper
     # Solve k is at the time (2k + 1)/σ. A small, smooth correction makes the series exact for a
     # constant and for a steady growth, and so for the total mass.
     moments = np.stack([np.ones(terms), 2.0 * k + 1])
     bumps = moments * np.exp(-((k - used / 3) ** 2) / used)
-    misses = np.stack([np.ones_like(scaled), scaled], axis=-1) - weights @ moments.T
+    misses = xp.stack([np.ones(len(scaled)), scaled], axis=-1) - weights @ moments.T
     return weights + misses @ np.linalg.solve(bumps @ moments.T, bumps)
 
 

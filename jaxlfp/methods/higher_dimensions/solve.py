@@ -81,7 +81,7 @@ class SpaceRefinement(Refinement[SpaceLevel, Outcome]):
                 "such as Gaussian(density, drift, width). It cannot be a function, an array or a "
                 "solution."
             )
-        self.problem, self.grid, self.elapsed = problem, grid, np.array(request.times)
+        self.problem, self.grid, self.elapsed = problem, grid, request.instants
         self.is_limit, self.refine, self.is_open = is_limit, refine, "open" in problem.ends
         self.terms = problem.initial.terms_in(problem.s, grid.ndim)
         self.samplers = [

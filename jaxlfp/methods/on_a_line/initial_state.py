@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...model.grid import Grid, centres
+from ...model.moving_jumps import motion_of_jumps
 from ...model.problem import Problem
 from ...model.profiles import MappedProfile, Point, Profile
 from ...model.sampling import FINE_POINTS, FINE_VELOCITIES, evaluate, parts_of_a_cell, positions
@@ -18,6 +19,8 @@ from ...model.solution import Solution
 from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.host import detach
+from ...support.motion import Motion
+from ...support.program import values_only
 from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced
 from ...transforms.sampled import sample_edges
@@ -36,12 +39,14 @@ class Sampling(NamedTuple):
         projection: the rule by which they are projected, or None if samples at the centres will do.
         tables: the indices of those that give their values only on the user's grid.
         is_rough: one of them has a jump or a kink, so no number of modes resolves it.
+        jumps: those of each function that is projected, in units of lx.
     """
 
     lx: float | None = None
     projection: Projection | None = None
     tables: tuple[int, ...] = ()
     is_rough: bool = False
+    jumps: tuple[tuple[float, ...], ...] = ()
 
 
 class InitialFunctions:
@@ -63,6 +68,7 @@ class InitialFunctions:
         self.has_arrays = not all(callable(each) or isinstance(each, Point) for each in densities)
         self.of_x = [functools.partial(self._at, each) for each in self.given]
 
+    @values_only()
     def _at(self, function: Callable[..., Any], x: np.ndarray) -> Any:
         if isinstance(self.problem.initial, Profile):
             return detach(evaluate("density", function, x))
@@ -100,7 +106,10 @@ class InitialFunctions:
         # A function of (x, v) is sampled at thousands of velocities for each x.
         cells = FINE_POINTS // (2 if isinstance(self.problem.initial, Profile) else 8)
         projection = Projection(cells, tuple(breaks.tolist()), self.is_open)
-        return Sampling(float(lx) if self.is_open else None, projection, tables, bool(is_rough))
+        jumps = tuple(tuple(each.jumps.tolist()) for each in scans)
+        return Sampling(
+            float(lx) if self.is_open else None, projection, tables, bool(is_rough), jumps
+        )
 
     def _on_fine_points(self, function: OfX) -> Any:
         """Its values on the fine points, or None if it gives them only on the grid.
@@ -170,7 +179,7 @@ class InitialFunctions:
 
         def changed(given: Any) -> Any:
             if callable(given) and _identity(given) not in tables:
-                return Projected(given, sampling.projection) if sampling.projection else given
+                return self._projected(given, own, sampling) if sampling.projection else given
             if own.nx == grid.nx or isinstance(given, Point):
                 return given
             if callable(given):
@@ -185,6 +194,18 @@ class InitialFunctions:
             initial = changed(initial)
         object.__setattr__(moved, "initial", initial)  # The constructor would repeat its checks.
         return moved
+
+    def _projected(self, given: Any, own: Grid, sampling: Sampling) -> Projected:
+        """A function, with its projection and the motion of its jumps within the window."""
+        indices = [index for index in range(len(self.given)) if index not in sampling.tables]
+        found = [
+            (self.of_x[index], np.array(jumps))
+            for index, jumps in zip(indices, sampling.jumps, strict=False)
+            if _identity(self.given[index]) == _identity(given)
+        ]
+        if (motion := motion_of_jumps(found, own.lx)) is not None:
+            motion = motion.joined(Motion.of([-own.lx, own.lx], 0.0))
+        return Projected(given, sampling.projection, motion)  # type: ignore[arg-type]
 
 
 def _identity(function: Any) -> int:

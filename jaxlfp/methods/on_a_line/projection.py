@@ -22,6 +22,7 @@ from scipy.special import erfc
 from ...integrals.cells import Cells, element
 from ...model.grid import Grid
 from ...support.compilation import compiled_quickly
+from ...support.motion import Motion
 
 ORDER = 4
 _CELLS_MULTIPLE = 256  # Few sizes, so that runs share their compilations.
@@ -47,31 +48,41 @@ class Projection(NamedTuple):
         """How many of the modes k ≥ 0 of this many cells it keeps whole."""
         return nx // 4 if self.is_tapered else (nx + 1) // 2
 
-    def modes(self, sample: Sample, grid: Grid, order: int = ORDER) -> Complex[Array, "nk columns"]:
+    def modes(
+        self, sample: Sample, grid: Grid, order: int = ORDER, motion: Motion | None = None
+    ) -> Complex[Array, "nk columns"]:
         """The coefficients of exp(ik(x + lx)), for at least twice as many modes as the grid has."""
         count = max(self.cells, 2 * grid.nx)
         edges = np.union1d(np.linspace(0, count, count + 1), (np.add(self.breaks, 1)) * (count / 2))
         cells = Cells(np.pad(edges, (0, (1 - len(edges)) % _CELLS_MULTIPLE), "edge"), order)
         whole = np.minimum(cells.edges[:-1].astype(int), count - 1)
+        if motion is not None:
+            shifts = motion.shift(grid.lx * (cells.edges * (2 / count) - 1))
+            cells = Cells(cells.edges + shifts * (count / (2 * grid.lx)), order)
         # Within an even cell a wave is a polynomial, so each part's mass moves to its nodes.
         shares = cells.weights[..., None] * cells.element.at(cells.x - whole[:, None]) / count
         values = sample(grid.lx * (cells.x.ravel() * (2 / count) - 1))
         return _transformed(values, shares, whole, count)
 
-    def on(self, sample: Sample, grid: Grid) -> Float[Array, "nx columns"]:
+    def on(self, sample: Sample, grid: Grid, motion: Motion | None) -> Float[Array, "nx columns"]:
         """The projection at the cell centres."""
         index = np.arange((grid.nx + 1) // 2)
         gain = np.exp(1j * math.pi * index / grid.nx)
         if self.is_tapered:
             gain *= erfc(18 * (2 * index / grid.nx - 0.75)) / 2
-        return _at_the_centres(self.modes(sample, grid), gain, grid.nx)
+        return _at_the_centres(self.modes(sample, grid, motion=motion), gain, grid.nx)
 
 
 class Projected(eqx.Module):
-    """A user's function, marked to be projected where it would be sampled."""
+    """A user's function, marked to be projected where it would be sampled. Its jumps may move."""
 
     function: Callable[..., Any]
     projection: Projection = eqx.field(static=True)
+    motion: Motion | None
+
+    def on(self, sample: Sample, grid: Grid) -> Float[Array, "nx columns"]:
+        """The projection of these samples of it, at the cell centres."""
+        return self.projection.on(sample, grid, self.motion)
 
     def __call__(self, *points: Any) -> Any:
         return self.function(*points)

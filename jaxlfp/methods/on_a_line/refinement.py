@@ -75,6 +75,9 @@ class FourierMethod(RefiningMethod, CompiledMethod):
         """The largest relative error that its grid in x may cause."""
         return 1e-7
 
+    def follows_jumps(self, problem: Problem, term: str, variable: str) -> bool:
+        return (term, variable) == ("initial", "x") and self.max_refinements > 0
+
     def refinement(self, problem: Problem, grid: Grid, request: Request) -> Refinement:
         return LineRefinement(self, problem, grid, request)
 

@@ -27,7 +27,7 @@ def on_the_users_grid(
     """The fields of a periodic run, at the points of this grid."""
     own, data, fields = run.grid.as_data(), grid.as_data(), dict(fields)
     rows = (
-        np.array(run.request.times),
+        run.request.instants,
         fields["density"],
         fields["frames"] if "f" in fields else None,
     )

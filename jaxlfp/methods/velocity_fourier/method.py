@@ -22,7 +22,7 @@ from ...stepping.loop import Runner
 from ...support import arguments
 from ...support.arguments import Scalar, as_float
 from ...support.host import detach, on_device, on_host
-from ...support.tracing import is_staging, is_traced, known_equal
+from ...support.tracing import has_tracers, is_staging, known_equal
 from ...transforms.sampled import tabulation_bytes
 from ...transforms.spectrum import Spectrum
 from ..compiled import postprocessed
@@ -171,16 +171,16 @@ class FourierRefinement(LineRefinement):
 
     def first_level(self) -> LineLevel:
         level, method = super().first_level(), self.method
-        if is_staging() or is_traced(forced := self._forced(level)):
+        if is_staging() or has_tracers(forced := self._forced(level)):
             return dataclasses.replace(level, in_xi=method.xi_grid)
-        in_xi = initial_xi_grid(forced, method.panels, may_split=method.dt is None)
+        in_xi = initial_xi_grid(detach(forced), method.panels, may_split=method.dt is None)
         return dataclasses.replace(level, in_xi=in_xi)
 
     def method_at(self, level: LineLevel) -> VelocityFourier:
         return super().method_at(level).replacing("chosen", level.in_xi)
 
     def attempt(self, level: LineLevel) -> Attempt[LineLevel, Any]:
-        if is_staging() or is_traced(self._forced(level)):
+        if is_staging() or has_tracers(self._forced(level)):
             return super().attempt(level)
         # Under `grad` alone the numbers are known, but the default grid seldom needs a test.
         is_default = self.method.is_adapted or known_equal(level.in_xi, self.method.xi_grid)
@@ -290,7 +290,7 @@ class FourierRefinement(LineRefinement):
         return _TestedRun(run, grid_sensitivity(*parts))
 
     def _has_derivatives(self, level: LineLevel) -> bool:
-        return is_traced(self.prepared(level)[:3])
+        return has_tracers(self.prepared(level))
 
     def _forced(self, level: LineLevel) -> ForcedProblem:
         """The problem at this level, without derivatives."""
@@ -301,12 +301,11 @@ class FourierRefinement(LineRefinement):
 
     def _inputs(self, level: LineLevel) -> tuple[Equation, Grid, Start]:
         inputs = self.prepared(level)[:3]
-        return on_device(detach(inputs)) if is_traced(inputs) else inputs
+        return on_device(detach(inputs)) if has_tracers(inputs) else inputs
 
     def _planned(self, level: LineLevel) -> tuple[VelocityFourier, PlannedRun]:
-        method, plan = self.method_at(level).plan(
-            self.problem.start, self.request.times, traced=False
-        )
+        method, plan = self.method_at(level).plan_for(self.prepared(level), traced=False)
+        plan = detach(plan) if has_tracers(plan) else plan
         return method, PlannedRun(*self._inputs(level), plan, self.request.with_f)
 
     def _runner(self, level: LineLevel) -> Runner:

@@ -8,7 +8,7 @@ Derivations: "Error control".
 
 import dataclasses
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from ...support.arguments import Scalar
 from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.compilation import compiled, in_numpy_if_known
+from ...support.dual import nearby
 from ...support.host import on_host
 from ...support.special import max_abs, quotient, safe_divide
 from ...transforms.spectrum import SpectrumTable
@@ -298,19 +299,25 @@ def _extent(scheme: FourierScheme) -> Array:
 
 def _difference(
     scheme: FourierScheme, records: Fields, other: FourierScheme, changed: Fields
-) -> np.ndarray:
+) -> Any:
     """The difference of two runs, in two measures.
 
     The first is on the scale of the tolerance: relative to the density's departure from its mean,
     with a saved f taken in. The second is relative to the largest density.
     """
-    change = max_abs(records["density"] - changed["density"])
-    error = safe_divide(change, perturbation_amplitude(records["density"]))
-    if scheme.with_f:
-        f = scheme.on_grid(records["frames"])
-        in_f = safe_divide(max_abs(f - other.on_grid(changed["frames"])), max_abs(f))
-        error = xp.asarray(np.maximum(error, SHARE_OF_F * in_f))
-    return np.array([error, safe_divide(change, max_abs(records["density"]))])
+    ours, theirs = (
+        (run["density"], own.on_grid(run["frames"]) if scheme.with_f else np.zeros(()))
+        for own, run in ((scheme, records), (other, changed))
+    )
+    found = []
+    for (density, f), (other_density, other_f) in on_host(nearby((ours, theirs))):
+        change, in_f = (
+            max_abs(density - other_density),
+            safe_divide(max_abs(f - other_f), max_abs(f)),
+        )
+        error = np.maximum(safe_divide(change, perturbation_amplitude(density)), SHARE_OF_F * in_f)
+        found.append([error, safe_divide(change, max_abs(density))])
+    return max_abs(np.array(found), axis=0)
 
 
 # Each number of panels needs its own compilation, so only these are used.

@@ -20,7 +20,7 @@ def small_system(boundary, force):
     problem = lfp.Problem(0.7, 0.2, lfp.Gaussian(), force, boundary=boundary, loss=0.5)
     ordinates = Ordinates(*np.array([0.5, 5.0, 1.0, 0.0, 40.0, 1.0]), count=12)
     layout = Layout(Cells(EDGES, 2), Batches.of(np.diff(EDGES)), ordinates, 8, problem.ends, 1.0)
-    return System.of(KineticProblem(problem, lfp.Grid(4, lx=1.0), ()).terms(layout)[0])
+    return System.of(KineticProblem(problem, lfp.Grid(4, lx=1.0), (), None).terms(layout)[0])
 
 
 def without_refinement(system, right_side):
