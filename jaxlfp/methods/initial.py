@@ -30,7 +30,8 @@ from ..model.sampling import (
 )
 from ..model.solution import Solution
 from ..model.state import State
-from ..support.arguments import Scalar, as_float
+from ..support.arguments import Scalar
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import compiled, compiled_quickly
 from ..support.special import max_abs
@@ -80,7 +81,7 @@ def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
     else:
         grid.require_table("initial", initial.shape)
         state, checks = _from_nodes(GridSamples(initial), problem.s, data, tolerance)
-    return Start(state, as_float(problem.start), checks)
+    return Start(state, xp.asarray(problem.start, float), checks)
 
 
 def spectral_start(
@@ -114,7 +115,7 @@ def spectral_start(
         state, checks = _interpolated(start.state, data, refine)
         # The user has fixed the resolution of a table.
         checks = [dataclasses.replace(check, warns=True) for check in start.checks + checks]
-    return Start(state, as_float(problem.start), checks)
+    return Start(state, xp.asarray(problem.start, float), checks)
 
 
 def sampled_terms(profile: Profile, s: Scalar, grid: Grid) -> list[Term]:

@@ -13,7 +13,7 @@ from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.special import abs_power, phi1, quotient
-from ..support.tracing import is_traced
+from ..support.tracing import is_traced, known_equal
 from .parameters import in_range, physical
 
 MAY_VARY = "friction", "noise"
@@ -42,10 +42,8 @@ class Medium(eqx.Module):
             name: None if name in MAY_VARY and callable(value) else physical(name, value)
             for name, value in given.items()
         }
-        if not is_traced(skew) and float(skew) == 0:
-            numbers["skew"] = None
-        elif not is_traced((s, skew)):
-            _skew_is_defined(float(s), float(skew)).require()
+        refuse_skew_at_a_half(numbers["s"], numbers["skew"])
+        numbers["skew"] = None if known_equal(numbers["skew"], 0) else numbers["skew"]
         return Medium(**numbers)
 
     @property
@@ -112,6 +110,12 @@ def stable_exponent(xi: Any, s: Any, skew: Any) -> Any:
     """−ln M̂(ξ), where M is the equilibrium whose thermal speed is 1."""
     size = abs_power(xi, 2 * s) / (2 * s)
     return skewed(size, size * jnp.sign(xi), s, skew)
+
+
+def refuse_skew_at_a_half(s: Any, skew: Any) -> None:
+    """Raise for skew at s = ½, if both numbers are known. Otherwise `Medium.checks` does."""
+    if known_equal(s, 0.5) and not is_traced(skew):
+        _skew_is_defined(0.5, float(skew)).require()
 
 
 def _skew_is_defined(s: Any, skew: Any) -> Check:

@@ -31,7 +31,7 @@ from .forces import (
     push_and_stiffness,
 )
 from .grid import Grid, Unset, UnsetNumber
-from .medium import Medium
+from .medium import Medium, refuse_skew_at_a_half
 from .networks import checked_function
 from .parameters import in_range, physical
 from .profiles import Point, Profile
@@ -122,11 +122,11 @@ class Problem(eqx.Module):
     ) -> None:
         if initial is None:
             raise TypeError("initial is missing. Name it, as in Problem(0.7, initial=Gaussian()).")
-        medium = Medium.checked(s, eps, friction, noise, skew)
-        self.s, self.eps = medium.s, medium.eps
+        self.s, self.eps = physical("s", s), physical("eps", eps)
         self.friction, self.noise = _rate("friction", friction), _rate("noise", noise)
         # A term that is not given is no leaf, so a gradient of the whole problem does not add it.
         self.skew = skew if isinstance(skew, Unset) else _rate("skew", skew)
+        refuse_skew_at_a_half(self.s, self.skew)
         self.loss = None if loss is None else _rate("loss", loss)
         self.magnetic = None if magnetic is None else _rate("magnetic", magnetic)
         self.initial, self.force = _distribution("initial", initial), _force(force)
@@ -199,13 +199,15 @@ class Problem(eqx.Module):
     @property
     def medium(self) -> Medium:
         """The numbers in the equation, as compiled code takes them."""
-        is_even = not is_traced(self.skew) and float(self.skew) == 0
+
+        def number(given: Any) -> Any:
+            if callable(given):
+                return None
+            return given if isinstance(given, np.ndarray) else arguments.as_float(given)
+
+        skew = None if known_equal(self.skew, 0) else number(self.skew)
         return Medium(
-            self.s,
-            self.eps,
-            friction=None if callable(self.friction) else arguments.as_float(self.friction),
-            noise=None if callable(self.noise) else arguments.as_float(self.noise),
-            skew=None if is_even else arguments.as_float(self.skew),
+            self.s, self.eps, friction=number(self.friction), noise=number(self.noise), skew=skew
         )
 
     @property

@@ -121,7 +121,7 @@ def evaluate(
     If the points are vectors, `shape` must give the shape of the result.
     """
     shape = shape or np.broadcast_shapes(*(axis.shape for axis in points))
-    arrays = tuple(map(as_float, points))
+    arrays = tuple(xp.asarray(axis, float) for axis in points)
     sampled = eqx.Partial(broadcast_call, name, function, shape)
 
     # A function that is written with NumPy cannot be traced, and inside a compiled study even
@@ -134,7 +134,7 @@ def evaluate(
     if level_of(points):
         return differenced(lambda points: evaluate(name, function, *points, shape=shape), points)
     with contextlib.suppress(Exception):
-        return sampled(*arrays)
+        return sampled(*map(as_float, arrays))
     try:
         with jax.ensure_compile_time_eval():
             values = function(*map(jnp.asarray, points))
