@@ -318,6 +318,10 @@ class _VariedGrid(Grid):
     def middle(self) -> Any:
         return self._fixed.middle
 
+    @property
+    def axes(self) -> list[Grid]:
+        return self._fixed.axes
+
     def centred(self) -> Grid:
         return self._fixed.centred()
 

@@ -27,6 +27,7 @@ from ..support.forward import steps_for
 from ..support.host import detach
 from ..support.quantities import split_origin
 from ..support.special import max_abs, safe_divide
+from ..support.tracing import is_transformed
 from .model import Model
 
 OF_THE_RUN = ("t", "lx", "bounds.0", "bounds.1")
@@ -72,6 +73,10 @@ def sensitivity(
     """
     if (order := arguments.count("order", order, least=1)) > 2:
         raise ValueError(f"order = {order}, but it must be 1 or 2.")
+    if is_transformed():
+        raise TypeError(
+            "sensitivity returns a dataset, so it cannot be transformed. Use jax.jacfwd."
+        )
     if isinstance(method, Method):
         method.require_derivatives()
     study, values = _study(problem, grid, times, parameters, method, of)

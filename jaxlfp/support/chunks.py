@@ -151,9 +151,12 @@ def stacked(blocks: Iterable[T], count: int) -> T:
         empty = jnp.empty if isinstance(rows, jax.Array) else _aligned
         return empty((count, *rows.shape[1:]), rows.dtype)
 
-    def with_rows(whole: Numbers, rows: Numbers) -> Numbers:
-        if dual.level_of((whole, rows)):
-            return xp.concatenate([whole[:begin], rows, whole[begin + len(rows) :]])
+    def with_rows(whole: Any, rows: Any) -> Any:
+        if level := dual.level_of((whole, rows)):
+            like: Any = max(whole, rows, key=dual.level_of)
+            into, new = dual.promoted(whole, like), dual.promoted(rows, like)
+            slopes = map(with_rows, into.slopes, new.slopes)
+            return dual.Dual(with_rows(into.value, new.value), slopes, level)
         if not isinstance(whole, np.ndarray):
             return _written(whole, rows, begin, 0)
         whole[begin : begin + len(rows)] = rows

@@ -74,7 +74,6 @@ def _with_slopes(
     """
     leaves, structure = jax.tree.flatten(values)
     varied = tuple(itertools.compress(leaves, varies))
-
     others: list[Any] = []
 
     def of_varied_leaves(*varied: Any) -> list[Any]:

@@ -118,7 +118,7 @@ def joined(tree: Any, slopes: Sequence[Sequence[Any] | None], level: int) -> Any
 def promoted(array: Any, like: Dual) -> Dual:
     """An array as a dual number of the same kind as another, with 0 for any new derivatives."""
     if not isinstance(array, Dual) or array.level < like.level:
-        array = Dual(array, [np.zeros(array.shape, array.dtype)] * len(like.slopes), like.level)
+        array = Dual(array, [np.zeros(array.shape, array.dtype) for _ in like.slopes], like.level)
     return array.mapped(lambda z: promoted(z, like.value)) if level_of(like.value) else array
 
 
