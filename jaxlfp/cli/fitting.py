@@ -6,6 +6,7 @@ from typing import Any
 from ..data.detector import Detector
 from ..data.tracks import LAGS
 from ..files.tables import read_exits, read_observations, read_samples, read_tracks
+from ..model.observations import UNIT_OF
 from ..studies.coordinates import without_label
 from ..studies.fit import Fit, fit
 from ..support.quantities import Measured
@@ -33,19 +34,32 @@ def paths(setup: Setup, run_file: Path, given: Path | None) -> Paths:
 
 def read(setup: Setup, files: Paths) -> Any:
     """The data in these files, as `fit` takes them."""
-    found = {label: _data_set(setup, path) for label, path in files.items()}
+    found = {label: _data_set(setup, label, path) for label, path in files.items()}
     return found.get(None, found)
 
 
-def _data_set(setup: Setup, path: Path) -> Any:
+def _fixed(setup: Setup, label: str | None) -> dict[str, Measured]:
+    """The values that [fit] gives to all rows of a data set, which are in the problem's units."""
+    found, units = {}, setup.problem().units
+    for name in ("t", "x", "y", "z", "sigma", "bin_width"):
+        value = getattr(setup.config.fit, name)
+        if isinstance(value, dict) and (value := value.get(str(label).lower())) is None:
+            raise ValueError(f"fit.{name} has no value for the data set {label}. Add one.")
+        if value is not None:
+            found[name] = Measured(value, "" if name == "sigma" else getattr(units, UNIT_OF[name]))
+    return found
+
+
+def _data_set(setup: Setup, label: str | None, path: Path) -> Any:
     measured.require_fetched(path)
     section, units = setup.config.fit, setup.problem().units
+    columns = {key: heading or None for key, heading in section.columns.items()}
+    options: dict[str, Any] = {"columns": columns, **_fixed(setup, label)}
     if section.kind == "tracks":
-        return read_tracks(path, lags=section.lags or LAGS)
+        return read_tracks(path, lags=section.lags or LAGS, **options)
     if section.kind != "densities":
-        return {"exits": read_exits, "samples": read_samples}[section.kind](path)
-    width = None if section.bin_width is None else Measured(section.bin_width, units.x)
-    observations = read_observations(path, width, ndim=setup.grid.ndim)
+        return {"exits": read_exits, "samples": read_samples}[section.kind](path, **options)
+    observations = read_observations(path, ndim=setup.grid.ndim, **options)
     if section.between is None:
         return observations
     (first, last), t = section.between, observations.times_in(units.t)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pydantic
 
-from ..files.text import UNDECODABLE, read_text
+from ..files.text import read_text
 from ..support.arguments import brief
 from .schema import BUILT_IN, FORMAT_VERSION, Release, RunFile, Wall
 from .values import Range, Section, unquoted
@@ -107,8 +107,6 @@ def _key(key: str, section: str) -> str:
 
 def _normalised(given: Any, section: str = "") -> Any:
     """A value, with the keys of all its tables as `_key` spells them."""
-    if isinstance(given, str) and UNDECODABLE in given:
-        raise ValueError(f"{section} has letters in an unknown encoding. Save the file as UTF-8.")
     if isinstance(given, list):
         return [_normalised(item, section) for item in given]
     if not isinstance(given, dict):

@@ -165,6 +165,9 @@ class OutputSection(Section):
 _Names = Annotated[list[str], pydantic.BeforeValidator(listed)]
 
 
+_Fixed: Any = either(Number | None, dict[str, Number], dict)
+
+
 class FitSection(Section):
     observations: str | dict[str, str] | None = None
     kind: Annotated[
@@ -176,6 +179,12 @@ class FitSection(Section):
     bounds: dict[str, Pair] = pydantic.Field(default_factory=dict)
     amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(lower)] = None
     background: Flag = False
+    columns: dict[str, str | Literal[False]] = pydantic.Field(default_factory=dict)
+    t: _Fixed = None
+    x: _Fixed = None
+    y: _Fixed = None
+    z: _Fixed = None
+    sigma: _Fixed = None
     bin_width: Number | None = None
     between: Pair | None = None
     lags: list[Whole] | None = pydantic.Field(default=None, min_length=1)

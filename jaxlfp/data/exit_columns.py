@@ -1,20 +1,33 @@
 """The times, sides and censoring of exits, from the many forms in which users have them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..model.headings import EXITS, Headings, bare_name
 from ..support.arguments import brief, require_concrete
 from ..support.checks import warn
 from ..support.quantities import Measured, is_labelled, real_numbers
 
-SPELLINGS = {
-    "t": ("t", "time", "exit_time", "exit time"),
-    "side": ("side", "wall", "end"),
-    "censored": ("censored", "is_censored", "censor", "censoring"),
-}
-_SIDES = {"left": -1.0, "-1": -1.0, "right": 1.0, "1": 1.0, "+1": 1.0}
+_SIDES = dict.fromkeys(("left", "lower", "-1"), -1.0)
+_SIDES |= dict.fromkeys(("right", "upper", "1", "+1"), 1.0)
+_UNKNOWN = ("", "none", "nan", "<na>", "unknown")
 _FLAGS = dict.fromkeys(("1", "true", "yes"), 1.0) | dict.fromkeys(("0", "false", "no"), 0.0)
+
+
+def exits_in(table: Any, headings: Headings, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Exits`, from a table and the values that are `given` with it."""
+    from ..model import labelled, unread  # Only such data need wait for xarray.
+
+    found, names = labelled.read_columns(table, headings, given, unread.in_exits)
+    # Tools for decisions write 0 for the lower wall. In a column side, 0 could mean neither.
+    is_a_choice = bare_name(names.get("side", "side")) not in ("side", "wall", "end")
+    if is_a_choice and "side" not in given and np.ndim(found["side"]):
+        words, places = _distinct(found["side"])
+        if all(word in _FLAGS or word in _UNKNOWN for word in words):
+            found["side"] = np.array([2 * _FLAGS.get(word, np.nan) - 1 for word in words])[places]
+    return found
 
 
 def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray, np.ndarray]:
@@ -25,11 +38,10 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
     if has_labels:
         from ..model import labelled  # Only such data need wait for xarray.
 
-        if side is None and labelled.is_table(t):
-            warn_of_unread_columns(
-                [*getattr(t, "variables", t), *["censored"] * (censored is not None)]
-            )
-        given = labelled.matched_columns(given, SPELLINGS)
+        if labelled.is_table(t):
+            others = {k: z for k, z in given.items() if k != "t" and z is not None}
+            given = given | exits_in(t, EXITS, others)
+        given |= labelled.aligned({name: z for name, z in given.items() if z is not None})
     measured = real_numbers("t", given["t"])
     if not (times := np.ma.atleast_1d(measured.values)).size:
         raise ValueError("There are no exits: t is empty.")
@@ -57,43 +69,31 @@ def exit_columns(t: Any, side: Any, censored: Any) -> tuple[Measured, np.ndarray
     return measured._replace(values=times.data[kept]), sides[kept], flags[kept]
 
 
-def warn_of_unread_columns(names: list[Any]) -> None:
-    """Warn if a table may have the sides or the censoring under a name that is not read."""
-    from ..model.labelled import bare_name, recognise
-
-    found = recognise(names, SPELLINGS)
-    others = [name for index, name in enumerate(names) if index not in found.values()]
-    if "t" in found and "side" not in found and others:
-        warn(
-            f"There is no column side, so the sides count as unknown. If one of {brief(others)} "
-            "holds them, rename it.",
-            UserWarning,
-        )
-    for name in others:
-        if bare_name(name) in ("event", "status", "observed") and "censored" not in found:
-            warn(
-                f"The column {name} is not read. If it marks censoring, add a column censored.",
-                UserWarning,
-            )
+def _distinct(given: Any) -> tuple[list[str], np.ndarray]:
+    """The distinct entries as words in lower case, and which of them each entry is."""
+    if is_labelled(given) and given.dtype.kind == "O" and hasattr(given, "factorize"):
+        places, distinct = given.factorize(use_na_sentinel=False)
+    else:
+        cells = np.ma.asarray(given if hasattr(given, "dtype") else np.asarray(given, object))
+        if cells.dtype.kind not in "fiub" or np.ma.is_masked(cells):
+            cells = np.where(np.ma.getmaskarray(cells), "", np.asarray(cells).astype(str))
+        distinct = np.unique(cells := np.asarray(cells))
+        places = np.searchsorted(distinct, cells)
+    words = (str(word).strip().lower().replace("−", "-").removesuffix(".0") for word in distinct)
+    return list(words), places
 
 
 def _coded(name: str, given: Any, codes: dict[str, float], times: Any, allowed: str) -> np.ndarray:
     """The code of each entry, which is NaN where it is missing."""
-    cells = np.ma.asarray(given if isinstance(given, np.ndarray) else np.asarray(given, object))
-    if cells.shape not in ((), times.shape):
-        raise ValueError(f"{name} has the shape {cells.shape}, but there are {len(times)} times.")
-    words = np.where(np.ma.getmaskarray(cells), "", cells.data.astype(str))
-    distinct, places = np.unique(np.broadcast_to(words, times.shape), return_inverse=True)
-    found = np.full(len(distinct), np.nan)
-    for index, word in enumerate(distinct):
-        key = word.strip().lower().replace("−", "-").removesuffix(".0")
-        if key in codes:
-            found[index] = codes[key]
-        elif key not in ("", "none", "nan", "<na>", "unknown"):
-            rows = np.flatnonzero((places == index) & ~np.ma.getmaskarray(times))
-            if rows.size:
+    words, places = _distinct(given)
+    if places.shape not in ((), times.shape):
+        raise ValueError(f"{name} has the shape {places.shape}, but there are {len(times)} times.")
+    for index, word in enumerate(words):
+        if word not in codes and word not in _UNKNOWN:
+            for row in np.flatnonzero((places == index) & ~np.ma.getmaskarray(times))[:1]:
                 raise ValueError(
-                    f"{name} = {brief(str(word))} in row {rows[0]} (from 0), but it must be "
-                    f"{allowed}."
+                    f"{name} = {brief(word)} in row {row} (from 0), but it must be {allowed}."
                 )
-    return found[places]
+    return np.broadcast_to(
+        np.array([codes.get(word, np.nan) for word in words])[places], times.shape
+    )

@@ -6,27 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..model.headings import PARTICLES, Headings, bare_name
 from ..model.units import Units
 from ..model.vectors import AXES
 from ..support.arguments import require_concrete
 from ..support.checks import warn
-from ..support.quantities import Measured, in_unit, is_labelled, real_numbers
+from ..support.quantities import (
+    Measured,
+    holds_dates,
+    in_unit,
+    is_labelled,
+    real_numbers,
+    separate,
+    split_origin,
+)
 
 COMPONENTS = {"x": AXES, "v": ("v", "vy", "vz")}
-SPELLINGS = {
-    "t": ("t", "time", "position_t"),
-    "frame": ("frame",),
-    "x": ("x", "position", "position_x"),
-    "y": ("y", "position_y"),
-    "z": ("z", "position_z"),
-    "v": ("v", "velocity", "vx", "v_x"),
-    "vy": ("vy", "v_y"),
-    "vz": ("vz", "v_z"),
-    "track": ("track", "particle", "track_id", "track id", "trackid", "trajectory"),
-}
-"""They include the names that trackpy and TrackMate write."""
-
-_NO_LABEL = ("", "none", "nan", "<na>")
+_NO_LABEL = ("", "none", "nan", "<na>", "ø")
 
 
 class ParticleColumns(NamedTuple):
@@ -47,9 +43,9 @@ class ParticleColumns(NamedTuple):
 def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleColumns:
     """Read the arguments t, x, v and any track. Rows with a missing value are left out."""
     require_concrete(f"An array of {kind}", given, "make them outside")
-    takes_labels, given = "track" in given, {k: z for k, z in given.items() if z is not None}
-    if any(map(is_labelled, given.values())):
-        given = _by_their_names(given, takes_labels)
+    given = {name: value for name, value in given.items() if value is not None}
+    if holds_dates(given["t"]) or any(map(is_labelled, given.values())):
+        given = _by_their_names(kind, given)
     if not given.keys() & COMPONENTS.keys():
         raise TypeError(f"{kind} needs x or v beside t, or else one table that names them.")
     named, labels = Units.named(units), _labels(given.get("track", 0))
@@ -57,6 +53,8 @@ def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleCo
     shape = _common_shape({"t": measured["t"][0].values, "track": labels})
     for name in (name for name in COMPONENTS if name in given):
         measured[name] = _components(name, given, shape)
+    if kind == "Tracks":  # They have no origin of time.
+        measured["t"] = [measured["t"][0]._replace(unit=split_origin(measured["t"][0].unit)[0])]
     unit_of = {name: getattr(named, name) or parts[0].unit for name, parts in measured.items()}
     arrays = {
         column: np.asarray(in_unit(column, part, unit_of[name]))
@@ -83,19 +81,55 @@ def particle_columns(kind: str, given: dict[str, Any], units: Any) -> ParticleCo
     )
 
 
-def _by_their_names(given: dict[str, Any], takes_labels: bool) -> dict[str, Any]:
-    from ..model import labelled  # Only such data need wait for xarray.
+def in_a_table(
+    kind: str, table: Any, headings: Headings, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The columns of "Samples" or "Tracks", from a table and the values that are `given` too."""
+    from ..model import labelled, unread  # Only such data need wait for xarray.
 
-    table, known = given["t"], dict(SPELLINGS)
-    frames = known.pop("frame")
-    if labelled.is_table(table):
-        table = labelled.without_rows_of_text(table, (*known["t"], *frames))
-        if "t" not in labelled.recognise(labelled.column_names(table), {"t": known["t"]}):
-            known["t"] = frames
-    if not takes_labels:
-        del known["track"]
-    found = labelled.matched_columns(given | {"t": table}, known)
-    return _without_constant_axes(labelled.broadcast_by_dimension(found))
+    table = labelled.without_rows_of_text(table, PARTICLES.spellings["t"])
+    refuse = unread.in_tracks if kind == "Tracks" else unread.in_samples
+    found, names = labelled.read_columns(table, headings, given, refuse)
+    if bare_name(names.get("t")) == "frame" and not (t := separate("t", found["t"])).unit:
+        found["t"] = t._replace(unit="frame")
+    if kind == "Samples":
+        found.pop("track", None)
+    elif names.get("track") in ("TRACK_ID", "Track ID"):
+        found["track"] = _cut_at_branches(found["track"], separate("t", found["t"]).values)
+    return found
+
+
+def _cut_at_branches(labels: Any, t: Any) -> Any:
+    """TrackMate's labels, without those from the time on at which a track has several spots.
+
+    It gives one label to a cell and its daughters, and its table of spots does not say which
+    spot follows which.
+    """
+    import pandas
+
+    spots = pandas.DataFrame({"label": np.asarray(labels), "t": np.asarray(t)})
+    is_known = ~spots.label.isin(_NO_LABEL) & spots.notna().all(axis=1)
+    if not (is_doubled := spots.duplicated() & is_known).any():
+        return labels
+    branching = spots[is_doubled].groupby("label").t.min()
+    starts = spots[is_known].groupby("label").t.min()
+    if 2 * (branching == starts[branching.index]).sum() > len(starts):
+        return labels  # Such labels are used twice, which is refused.
+    warn(f"{len(branching)} tracks split or merge. Each is kept only up to that time.", UserWarning)
+    is_cut = (spots.t >= spots.label.map(branching)).to_numpy()
+    return pandas.Series(np.asarray(labels, object), getattr(labels, "index", None)).mask(is_cut)
+
+
+def _by_their_names(kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    from ..model import labelled
+
+    if labelled.is_table(table := given["t"]):
+        given = in_a_table(kind, table, PARTICLES, {k: z for k, z in given.items() if k != "t"})
+    given = labelled.aligned(given)
+    if holds_dates(given["t"]):
+        t = labelled.with_dates_as_seconds(given["t"])
+        given["t"] = t._replace(is_quantity=kind == "Samples")
+    return _without_constant_axes(labelled.broadcast_by_dimension(given))
 
 
 def _without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
@@ -103,7 +137,7 @@ def _without_constant_axes(columns: dict[str, Any]) -> dict[str, Any]:
     for name in ("z", "y"):
         if name in columns and not ("z" in columns and name == "y"):
             values = _numbers(name, columns[name]).values
-            if len(np.unique(values[~np.isnan(values)])) <= 1 < values.size:
+            if values.size > 1 and not np.fmin.reduce(values, None) < np.fmax.reduce(values, None):
                 columns = {key: value for key, value in columns.items() if key != name}
     return columns
 
@@ -135,15 +169,20 @@ def _components(name: str, given: Mapping[str, Any], shape: tuple[int, ...]) -> 
 
 def _labels(given: Any) -> np.ma.MaskedArray:
     """The labels as integers or else as text, masked where they are missing."""
-    labels: Any = np.ma.asarray(given if isinstance(given, np.ndarray) else np.asarray(given))
+    labels: Any = given if hasattr(given, "cat") else np.ma.asarray(np.asanyarray(given))
     if labels.dtype.kind in "iub":
         return labels.astype(int)
-    words = np.char.strip(labels.data.astype(str))
-    is_missing = np.ma.getmaskarray(labels) | np.isin(np.char.lower(words), _NO_LABEL)
-    distinct, places = np.unique(np.where(is_missing, "0", words), return_inverse=True)
-    if all(re.fullmatch(r"-?[0-9]{1,15}(\.0)?", word) for word in distinct):
-        distinct = distinct.astype(float).astype(int)
-    return np.ma.array(distinct[places].reshape(labels.shape), mask=is_missing)
+    import pandas  # It tells millions of labels apart without sorting them.
+
+    flat = labels.data.ravel() if np.ma.isMaskedArray(labels) else labels
+    places, distinct = pandas.factorize(flat, use_na_sentinel=False)
+    words = np.char.strip(np.asarray(distinct).astype(str))
+    is_missing = np.isin(np.char.lower(words), _NO_LABEL)
+    words = np.where(is_missing, "0", words)
+    if all(re.fullmatch(r"-?[0-9]{1,15}(\.0)?", word) for word in words):
+        words = words.astype(float).astype(int)
+    places = places.reshape(labels.shape)
+    return np.ma.array(words[places], mask=is_missing[places] | np.ma.getmask(labels))
 
 
 def _common_shape(arrays: dict[str, np.ndarray]) -> tuple[int, ...]:
@@ -155,7 +194,7 @@ def _common_shape(arrays: dict[str, np.ndarray]) -> tuple[int, ...]:
         raise ValueError(f"The shapes are {found}, but each point needs one of each.") from None
 
 
-def _complete_rows(kind: str, columns: dict[str, np.ndarray], is_unlabelled: Any) -> np.ndarray:
+def _complete_rows(kind: str, columns: dict[str, np.ndarray], is_unlabelled: Any) -> Any:
     if not (count := len(is_unlabelled)):
         raise ValueError(f"There are no {kind.lower()}: the arrays are empty.")
     for name, values in columns.items():
@@ -174,4 +213,4 @@ def _complete_rows(kind: str, columns: dict[str, np.ndarray], is_unlabelled: Any
             f"Skipped {is_missing.sum()} of {count} points, which have a missing value.",
             UserWarning,
         )
-    return ~is_missing
+    return ~is_missing if is_missing.any() else slice(None)

@@ -1,7 +1,7 @@
 """The order of the points in tracks, and the pairs of them that make increments."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,16 +25,45 @@ def increments(track: np.ndarray, lags: Sequence[int]) -> Increments:
 
 def in_order(columns: ParticleColumns) -> ParticleColumns:
     """The points sorted by track and time, without repeated rows or tracks of one point."""
-    t, has_labels = columns.t, columns.track is not None
-    track: Any = columns.track if has_labels else np.zeros(len(t), int)
+    t = columns.t
+    track = np.zeros(len(t), int) if columns.track is None else columns.track
     if np.isinf(t).any():
         raise ValueError("t is infinite at some point, but the times of a track must be finite.")
+    names, track = _numbered(track)
+    order = np.argsort(track, kind="stable")
+    is_a_step = np.diff(track[order]) == 0
+    if not (np.diff(t[order]) > 0)[is_a_step].all():
+        order = _sorted_without_repeats(columns, track, names)
+    if (counts := np.bincount(track[order])).max() == 1:
+        raise ValueError(
+            "Every track has only one point, and so no increment. For one point from each "
+            "particle, use Samples."
+        )
+    if alone := (counts == 1).sum():
+        warn(f"Skipped {alone} of {len(counts)} tracks, which have only one point.", UserWarning)
+        order = order[counts[track[order]] > 1]
+    x, v = (None if z is None else z.take(order, 0) for z in (columns.x, columns.v))
+    return columns._replace(t=t[order], x=x, v=v, track=names[track[order]])
+
+
+def _numbered(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels in order, and the place of each point's among them."""
+    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    names, places = np.unique(labels[starts], return_inverse=True)
+    return names, places.repeat(np.diff(starts, append=len(labels)))
+
+
+def _sorted_without_repeats(
+    columns: ParticleColumns, track: np.ndarray, names: np.ndarray
+) -> np.ndarray:
+    """The order of rows whose times do not simply rise within each track."""
+    t, has_labels = columns.t, columns.track is not None
     values = np.column_stack([z for z in (columns.x, columns.v) if z is not None])
     order = np.lexsort((t, track))
     first, second = (order[rows] for rows in increments(track[order], (1,)))
     is_repeat = t[first] == t[second]
     for at in np.flatnonzero(is_repeat & (values[first] != values[second]).any(1))[:1]:
-        where = f" in the track {track[first[at]]}" * has_labels
+        where = f" in the track {names[track[first[at]]]}" * has_labels
         remedy = "give each a label of its own" if has_labels else "label each with track="
         raise ValueError(
             f"t = {t[first[at]]:g} comes twice{where}, with different values. If these are "
@@ -43,18 +72,7 @@ def in_order(columns: ParticleColumns) -> ParticleColumns:
     _check_the_order(t, track, has_labels, (second < first) & ~is_repeat, first)
     if is_repeat.any():
         warn(f"Skipped {is_repeat.sum()} points, which repeat another exactly.", UserWarning)
-    order = order[~np.isin(order, second[is_repeat])]
-    _, tracks, counts = np.unique(track[order], return_inverse=True, return_counts=True)
-    if counts.max() == 1:
-        raise ValueError(
-            "Every track has only one point, and so no increment. For one point from each "
-            "particle, use Samples."
-        )
-    if alone := (counts == 1).sum():
-        warn(f"Skipped {alone} of {len(counts)} tracks, which have only one point.", UserWarning)
-    rows = order[counts[tracks] > 1]
-    x, v = (None if z is None else z[rows] for z in (columns.x, columns.v))
-    return columns._replace(t=t[rows], x=x, v=v, track=track[rows])
+    return order[~np.isin(order, second[is_repeat])]
 
 
 def _check_the_order(

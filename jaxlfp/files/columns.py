@@ -1,202 +1,228 @@
 """Tables with a header that names their columns, as people and instruments write them."""
 
-import contextlib
 import csv
+import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-import xarray
+import pandas
 
-from ..model.labelled import Spellings, bare_name, recognise
-from ..support.quantities import Measured, unit_in_brackets
+from ..model.headings import Headings
+from ..support.dates import is_date_or_clock
+from ..support.quantities import unit_in_brackets
 from . import numerals
-from .cells import DELIMITERS, MISSING, is_comment, require_width, split, unit_in_a_cell
-from .results import PathLike
-from .text import read_text, require_file
 
-T = TypeVar("T")
-Row = tuple[int, dict[str, str]]
-"""The number of a line, and its cells by the names of their columns."""
-
-_MOST_BYTES, _MOST_LINES, _MOST_COLUMNS = 200_000_000, 5_000_000, 20_000
-_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+DELIMITERS = "\t;,| "
+MISSING = re.compile(r"|[-–—?.*ø]+|[-+]?nan|#?n/?a|n\.[ad]\.|null|none|missing", re.IGNORECASE)
+_USUALLY_MISSING = ["", "nan", "NaN", "NA", "ø"]
 _MAY_BE_TRIMMED = ("sigma", "side", "censored")
+_FIRST_ROWS = 300  # They show the decimal mark, and what a row of data looks like.
+
+Row = tuple[int, list[str]]
+"""The number of a line, and its cells."""
 
 
-def from_a_file(
-    path: PathLike,
-    of_text: Callable[[str], T],
-    of_netcdf: Callable[[xarray.Dataset, xarray.Dataset], T],
-) -> T:
-    """Read a file with `of_text` or, if it is NetCDF, with `of_netcdf`. An error names the file.
-
-    `of_netcdf` gets the dataset twice: as it is stored, and decoded by the CF conventions.
-    """
-    require_file(path := Path(path))
-    with path.open("rb") as file:
-        is_netcdf = file.read(4) in _NETCDF_MARKS
-    text = None if is_netcdf else read_text(path, _MOST_BYTES)
-    try:
-        return of_netcdf(*_datasets(path)) if text is None else of_text(text)
-    except (csv.Error, TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from error
+def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    """The rows in these lines, of which the first has this number, without quotes or margins."""
+    if delimiter == " ":
+        # A unit in brackets belongs to the name before it, so its spaces become no-break ones.
+        unit = re.compile(r"(?:(?<=[^\s\])])\s*)?(\[[^\]]{0,80}\]|\([^)]{0,80}\))")
+        lines = (unit.sub(lambda z: "\xa0".join(z[1].split()), line.strip()) for line in lines)
+        lines = map(str.expandtabs, lines)
+    reader, done = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    for cells in reader:
+        yield first + done, [cell.replace("\xa0", " ").strip() for cell in cells]
+        done = reader.line_num
 
 
-def _datasets(path: Path) -> tuple[xarray.Dataset, xarray.Dataset]:
-    try:
-        # Through a Python file HDF5 takes no lock, so another program may have the file open.
-        with path.open("rb") as file:
-            stored = xarray.load_dataset(file, decode_cf=False)
-    except (IndexError, KeyError, OSError, RuntimeError, ValueError) as error:
-        raise ValueError("The file is truncated or damaged.") from error
-    return stored, xarray.decode_cf(stored.copy(), decode_times=False, decode_timedelta=False)
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """The cells of one line that may be a header."""
+    return next(split([line.lstrip("# ")], delimiter))[1]
+
+
+def is_comment(cells: list[str]) -> bool:
+    """Whether a row starts with #, other than in a spreadsheet's error such as #N/A or #DIV/0!."""
+    is_marked = cells[0].startswith("#")
+    return is_marked and not (cells[1:] and re.fullmatch(r"#(#+|[A-Z][A-Z/0]+[!?]?)", cells[0]))
+
+
+def as_array(rows: list[Row], width: int, delimiter: str) -> np.ndarray:
+    """The cells of rows that must have the header's width, with "" for each missing value."""
+    for number, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            hint = " With decimal commas, separate the columns with ;" * (delimiter == ",")
+            raise ValueError(
+                f"Line {number} has {len(cells)} columns, but the header has {width}.{hint}"
+            )
+    kept = ["" if MISSING.fullmatch(z) else z for _, cells in rows for z in cells[:width]]
+    return np.array(kept, object).reshape(-1, width)
+
+
+def unit_in_a_cell(cell: str) -> str:
+    """The unit that a cell gives, with or without brackets."""
+    unit = cell[1:-1].strip() if cell[:1] + cell[-1:] in ("[]", "()") else cell
+    return "" if MISSING.fullmatch(unit) else unit
 
 
 class Table(NamedTuple):
-    """The rows of data in a text. `units` has a key for each recognised column, with its unit."""
+    """The `body` of a text, from its line `first` on, and the header and any units above it."""
 
-    header: list[str]
+    headings: Headings
     delimiter: str
-    rows: list[Row]
-    units: dict[str, str]
+    above: list[list[str]]
+    body: str
+    first: int
 
     @staticmethod
-    def found_in(lines: list[str], known: Spellings, required: Sequence[str]) -> "Table | None":
-        """The table below a header that names the `required` columns, or None if no line does."""
-        if (heading := _header(lines, known, required)) is None:
+    def found_in(text: str, lines: list[str], headings: Headings) -> "Table | None":
+        """The table below a header that is among these first `lines`, or None if there is none."""
+        if (found := _header(lines, headings)) is None:
             return None
-        start, delimiter, header = heading
-        below = [
-            (n, split(line, delimiter)) for n, line in enumerate(lines[start + 1 :], start + 2)
-        ]
-        below = [(n, cells) for n, cells in below if any(cells) and not is_comment(cells)]
-        columns = recognise(_without_copies(header, [cells for _, cells in below]), known)
-        units = []
-        while below and _is_units(below[0][1], columns, required):
-            units.append(below.pop(0)[1])
-        below = [(number, cells) for number, cells in below if cells not in (header, *units)]
-        # An empty last column leaves no trace between spaces, nor where an editor trims the lines.
-        width = len(header) - 1
-        is_optional = any(columns.get(name) == width for name in _MAY_BE_TRIMMED)
-        if is_optional and all(len(cells) == width for _, cells in below):
-            below = [(number, [*cells, ""]) for number, cells in below]
-        for number, cells in below:
-            require_width(number, cells, len(header), delimiter)
-        if not below:
+        start, delimiter, header = found
+        below = split(lines[start + 1 :], delimiter, start + 2)
+        filled = (
+            (number, cells) for number, cells in below if any(cells) and not is_comment(cells)
+        )
+        rows = list(itertools.islice(filled, _FIRST_ROWS))
+        columns, above = headings.matches(header), [header]
+        while rows and _is_units(rows[0][1], rows[1:], columns, headings):
+            above.append(rows.pop(0)[1])
+        if not rows:
             raise ValueError("There are no rows below the header.")
-        rows = [(n, {name: cells[index] for name, index in columns.items()}) for n, cells in below]
-        return Table(
-            header, delimiter, rows, {k: _unit(at, header, units) for k, at in columns.items()}
-        )
+        offset = sum(len(line) + 1 for line in lines[: rows[0][0] - 1])
+        return Table(headings, delimiter, above, text[offset:], rows[0][0])
 
-    def has(self, *names: str) -> list[bool]:
-        """For each row, whether it has a value in all of these columns."""
-        return [not any(MISSING.fullmatch(row[name]) for name in names) for _, row in self.rows]
+    def rows(self, most: int | None = None) -> list[Row]:
+        """The rows of data. Comments, empty rows and repeats of the header are left out."""
+        below = split(itertools.chain(io.StringIO(self.body), ["#"]), self.delimiter, self.first)
+        *rows, last = itertools.islice(below, most)
+        if most is None and last[1] != ["#"]:
+            raise ValueError(f"Line {last[0]} opens a quotation mark that is never closed.")
+        return [(n, z) for n, z in rows if any(z) and not is_comment(z) and z not in self.above]
 
-    def numbers(self, names: Sequence[str], kept: list[bool]) -> dict[str, Measured]:
-        """These columns, which must hold numbers in the `kept` rows, and are masked in the rest."""
-        rows = itertools.compress(self.rows, kept)
-        cells = [(number, name, row[name]) for number, row in rows for name in names]
-        values = np.ma.masked_all((len(self.rows), len(names)))
-        values[kept] = numerals.values(cells, self.delimiter).reshape(-1, len(names))
-        return {name: Measured(values[:, n], self.units[name]) for n, name in enumerate(names)}
+    def frame(self) -> pandas.DataFrame:
+        """All the columns, with their units in their names. Those that must hold numbers do."""
+        header, *units = self.above
+        start = self._replace(body=self.body[: 3000 * _FIRST_ROWS])
+        sample = self._cells(start.rows(_FIRST_ROWS))
+        numeric = {
+            index: key
+            for key, indices in self.headings.matches(header).items()
+            for index in indices * (key not in self.headings.words)
+            if not (key == "t" and is_date_or_clock(next(filter(None, sample[:, index]), "")))
+        }
+        frame = self._regular(sample, list(numeric))
+        frame = self._cell_by_cell(numeric) if frame is None else frame
+        for index, name in enumerate(names := list(header)):
+            below = (unit_in_a_cell(row[index]) for row in units if index < len(row))
+            if not unit_in_brackets(name) and (unit := next(filter(None, below), "")):
+                names[index] = f"{name} [{unit}]"
+        return frame.set_axis(names, axis=1)
 
-    def words(self, name: str) -> list[str | None]:
-        """The cells of a column, with None for a missing value."""
-        return [None if MISSING.fullmatch(row[name]) else row[name] for _, row in self.rows]
+    def _cells(self, rows: list[Row]) -> np.ndarray:
+        last, found = len(self.above[0]) - 1, self.headings.matches(self.above[0])
+        # An empty last column leaves no trace between spaces, nor where an editor trims the lines.
+        is_optional = any(found.get(name) == [last] for name in _MAY_BE_TRIMMED)
+        if is_optional and all(len(cells) == last for _, cells in rows):
+            rows = [(number, [*cells, ""]) for number, cells in rows]
+        return as_array(rows, last + 1, self.delimiter)
 
-    @contextlib.contextmanager
-    def naming_lines(self) -> Iterator[None]:
-        """Let an error about a row name its line in the file."""
+    def _regular(self, sample: np.ndarray, numeric: list[int]) -> pandas.DataFrame | None:
+        """The table as pandas reads it, which is ten times faster, or None if that is in doubt."""
+        marks, width = numerals.possible_marks(sample[:, numeric].ravel().tolist()), sample.shape[1]
+        if not marks or "#" in self.body or len(sample) < _FIRST_ROWS // 2:
+            return None
+        filled = [list(filter(None, cells)) for cells in sample.T]
+        words = [n for n, cells in enumerate(filled) if cells and not numerals.is_number(cells[0])]
+        labels = self.headings.matches(self.above[0]).get("track", [])
+        texts = [n for n in labels if not all(map(str.isdigit, filled[n]))]  # 1.1 is not 1.10.
         try:
-            yield
-        except ValueError as error:
-            in_a_row = r"in row (\d+) \(from 0\)"
-            message = re.sub(in_a_row, lambda at: f"in line {self.rows[int(at[1])][0]}", str(error))
-            raise ValueError(message) from None
-
-
-def lines_of(text: str) -> list[str]:
-    """The lines of a table that is within the limits, which are checked before any is parsed."""
-    if (count := text.count("\n")) > _MOST_LINES:
-        raise ValueError(
-            f"It has {count:,} lines, and the limit for a table is {_MOST_LINES:,}. Use NetCDF."
-        )
-    lines = text.split("\n")
-    for number, line in enumerate(lines, 1):
-        if len(line) >= _MOST_COLUMNS and _count_delimiters(line) >= _MOST_COLUMNS:
-            raise ValueError(
-                f"Line {number} has more columns than the limit for a table, which is "
-                f"{_MOST_COLUMNS:,}. Use NetCDF."
+            frame = pandas.read_csv(
+                io.BytesIO(self.body.encode()),
+                sep=r"\s+" if self.delimiter == " " else self.delimiter,
+                header=None,
+                decimal=marks[0],
+                skipinitialspace=True,
+                na_values=_USUALLY_MISSING,
+                keep_default_na=False,
+                dtype=dict.fromkeys(texts, object) | dict.fromkeys(words, "category"),
             )
-    return lines
+        except ValueError:
+            return None
+        kinds = "i" if len(marks) > 1 and self.delimiter == ";" else "if"
+        if frame.shape[1] != width or any(frame[n].dtype.kind not in kinds for n in numeric):
+            return None
+        # pandas fills a short row with missing values, and keeps a row of empty cells.
+        is_short = frame[width - 1].hasnans and (
+            self.delimiter == " " or self.body.count(self.delimiter) != len(frame) * (width - 1)
+        )
+        return None if is_short else frame.dropna(how="all") if frame[0].hasnans else frame
+
+    def _cell_by_cell(self, numeric: dict[int, str]) -> pandas.DataFrame:
+        cells = self._cells(rows := self.rows())
+        indices, keys = list(numeric), list(numeric.values())
+        own = cells[:, indices]
+        if "density" in keys:  # A row without one is skipped, whatever else it has.
+            own[own[:, keys.index("density")] == ""] = ""
+
+        def place(cell: int) -> tuple[int, str]:
+            return rows[cell // len(keys)][0], keys[cell % len(keys)]
+
+        frame = pandas.DataFrame(np.where(cells == "", np.array(None), cells), dtype=object)
+        if keys:
+            found = numerals.values(own.ravel().tolist(), place, self.delimiter)
+            frame[indices] = found.reshape(own.shape)
+        return frame
 
 
-def _count_delimiters(line: str) -> int:
-    """How often the commonest delimiter occurs. A run of spaces counts once, up to the limit."""
-    gaps = len(line.split(maxsplit=_MOST_COLUMNS)) - 1
-    return max(gaps, *map(line.count, DELIMITERS.strip(" ")))
+def _is_units(
+    cells: list[str], later: list[Row], columns: dict[str, list[int]], headings: Headings
+) -> bool:
+    """Whether a row under the header is one of units: none of its cells could be data."""
+    for key, (index, *_) in columns.items():
+        cell = "".join(cells[index : index + 1])
+        if key in ("density", "sigma"):
+            is_data = cell != "1" and numerals.is_number(cell)
+        elif key in headings.words:
+            is_data = not MISSING.fullmatch(cell) and any(
+                z[index : index + 1] == [cell] and any(map(numerals.is_number, z)) for _, z in later
+            )
+        else:
+            is_data = bool(
+                re.match(r"[<>≤≥~= ]*[-+−]?[.,]?[0-9]|#", cell) or is_date_or_clock(cell)
+            )
+        if is_data or (key not in headings.words and cell.lower() == "inf"):
+            return False
+    return True
 
 
-def _without_copies(header: list[str], rows: list[list[str]]) -> list[str]:
-    """The names, but "" for a column that repeats an earlier one, as an index of pandas may."""
-
-    def is_a_copy(index: int) -> bool:
-        first = header.index(header[index])
-        return first < index and all(z[first : first + 1] == z[index : index + 1] for z in rows)
-
-    return ["" if is_a_copy(index) else name for index, name in enumerate(header)]
-
-
-def _unit(column: int, header: list[str], rows_of_units: list[list[str]]) -> str:
-    below = [unit_in_a_cell(row[column]) for row in rows_of_units if column < len(row)]
-    return unit_in_brackets(header[column]) or next(filter(None, below), "")
-
-
-def _is_units(cells: list[str], columns: dict[str, int], required: Sequence[str]) -> bool:
-    """Whether a row under the header is one of units: it has neither a time nor a position."""
-    own = {k: cells[columns[k]] if columns[k] < len(cells) else "" for k in required}
-    density = own.pop("density", "")
-    has_place = any(re.match(r"[-+−#]?[.,]?[0-9]|#", cell) for cell in own.values())
-    return not has_place and (density == "1" or not numerals.is_number(density))
-
-
-def _header(
-    lines: list[str], known: Spellings, required: Sequence[str]
-) -> tuple[int, str, list[str]] | None:
+def _header(lines: list[str], headings: Headings) -> tuple[int, str, list[str]] | None:
     """The index, the delimiter and the cells of the header, or None if there is none.
 
     It is the last line above the data that names the columns, since a title may name them too.
     """
     found = None
     for index, line in enumerate(lines):
-        if found and _is_data(split(line, found[1]), found[2], known, required):
+        if found and _is_data(next(split([line], found[1]))[1], found[2], headings):
             break
-        if not any(name in line.lower() for name in known[required[-1]]):
-            continue
         best = (0, 0)
-        for delimiter in DELIMITERS:
-            cells = split(line.lstrip("# "), delimiter)
-            named = {
-                key for cell in cells for key, names in known.items() if bare_name(cell) in names
-            }
+        for delimiter in DELIMITERS * bool(headings.given or re.search(r"[^\W\deE]", line)):
+            named = headings.matches(cells := cells_of(line, delimiter))
             rank = len(named), len(cells) * (delimiter != " ")
-            if named.issuperset(required) and rank > best:
+            if not headings.lacking(named) and rank > best:
                 found, best = (index, delimiter, cells), rank
     return found
 
 
-def _is_data(
-    cells: list[str], header: list[str], known: Spellings, required: Sequence[str]
-) -> bool:
+def _is_data(cells: list[str], header: list[str], headings: Headings) -> bool:
     """Whether this row is data: enough cells have digits, or the required ones are numbers."""
-    enough = 3 if len(required) >= 3 else max(3, len(header))
+    enough = 3 if len(headings.required) >= 3 else max(3, len(header))
     if sum(any(map(str.isdigit, cell)) for cell in cells) >= enough:
         return True
-    needed = {name for key in required for name in known[key]}
-    own = [cell for cell, name in zip(cells, header, strict=False) if bare_name(name) in needed]
-    return len(cells) == len(header) and all(map(numerals.is_number, own))
+    own = (z[0] for key, z in headings.matches(header).items() if key in headings.required)
+    return len(cells) == len(header) and all(
+        numerals.is_number(cells[n]) or is_date_or_clock(cells[n]) for n in own
+    )

@@ -1,68 +1,71 @@
 """Numbers as tables spell them: with either decimal mark, and with thousands separators."""
 
 import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..support.arguments import brief
 
-Cell = tuple[int, str, str]
-"""A line's number, the name of a column, and the text of the cell there."""
-
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e"})  # Fortran writes 1.5D-3.
 _SPACERS = " '’_\N{THIN SPACE}\N{NARROW NO-BREAK SPACE}"
 
 
-def _pattern(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9][0-9]{{0,2}}([{other}{_SPACERS}])[0-9]{{3}}(?:\1[0-9]{{3}})*"
-    digits = rf"(?:{grouped}|[0-9]+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
-    return re.compile(rf"[-+]?(?:{digits})(?:e[-+]?[0-9]+)?")
+def _number(mark: str, other: str) -> str:
+    grouped = "|".join(rf"(?:[{spacer}][0-9]{{3}})+" for spacer in other + _SPACERS)
+    digits = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{grouped}))(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
+    return rf"[-+]?(?:(?:{digits})(?:e[-+]?[0-9]+)?|inf)"
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+_NUMBERS["either"] = "|".join(_NUMBERS.values())
 
 
 def is_number(text: str) -> bool:
     """Whether this is a number with one decimal mark or the other."""
-    return any(_reads(text, mark) for mark in _PATTERNS)
+    return re.fullmatch(_NUMBERS["either"], text.lower().translate(_SPELLINGS)) is not None
 
 
-def values(cells: list[Cell], delimiter: str) -> np.ndarray:
-    """The numbers in these cells, which must all have the same decimal mark."""
-    for number, name, text in cells:
-        if not is_number(text):
-            fault = f"is {brief(text)}, not a number" if text else "is empty"
-            raise ValueError(f"Line {number}: {name} {fault}. Correct it, or remove the row.")
-    mark = _decimal_mark(cells, delimiter)
-    as_in_python = str.maketrans(mark, ".", _SPACERS + ".,".replace(mark, ""))
-    return np.array([float(_plain(text).translate(as_in_python)) for *_, text in cells])
+def possible_marks(cells: Sequence[str]) -> list[str]:
+    """The decimal marks with which every cell is a number, or is empty."""
+    return [mark for mark in ".," if _first_misfit(_joined(cells), mark) is None]
 
 
-def _decimal_mark(cells: list[Cell], delimiter: str) -> str:
-    """The one mark with which every cell is a number."""
-    with_point, with_comma = (
-        next((cell for cell in cells if not _reads(cell[2], mark)), None) for mark in ",."
-    )
-    if with_point and with_comma:
-        raise ValueError(
-            f"Line {with_point[0]} has {with_point[2]} and line {with_comma[0]} has "
-            f"{with_comma[2]}. Use one decimal mark throughout."
-        )
-    if with_point or with_comma:
-        return "." if with_point else ","
-    # Every mark is followed by just three digits. Semicolons come from where commas are decimal.
-    for number, _, text in cells:
-        if "," in text or (delimiter == ";" and "." in text):
+def values(cells: Sequence[str], place: Callable[[int], tuple[int, str]], sep: str) -> np.ndarray:
+    """The numbers in these cells, which must share a decimal mark. An empty cell gives NaN.
+
+    `place` gives the line and the column of a cell, and `sep` separates the table's columns.
+    """
+    text = _joined(cells)
+    with_point, with_comma = (_first_misfit(text, mark) for mark in ",.")
+    if with_point is not None and with_comma is not None:
+        if (bad := _first_misfit(text, "either")) is not None:
+            line, name = place(bad)
             raise ValueError(
-                f"Line {number}: {text} could be a decimal or have a thousands separator. Save the "
-                "table with commas between the columns, decimal points and no thousands separator."
+                f"Line {line}: {name} is {brief(cells[bad])}, not a number. Correct it, or remove "
+                "the row."
             )
-    return "."
+        raise ValueError(
+            f"Line {place(with_point)[0]} has {cells[with_point]} and line {place(with_comma)[0]} "
+            f"has {cells[with_comma]}. Use one decimal mark throughout."
+        )
+    # Every mark is followed by just three digits. Semicolons come from where commas are decimal.
+    if with_point is with_comma and (doubt := re.search("[,.]" if sep == ";" else ",", text)):
+        at = text.count("\n", 0, doubt.start())
+        raise ValueError(
+            f"Line {place(at)[0]}: {cells[at]} could be a decimal or have a thousands separator. "
+            "Save the table with commas between the columns, decimal points and no thousands "
+            "separator."
+        )
+    mark, other = ".," if with_comma is None else ",."
+    plain = text.translate(str.maketrans(mark, ".", _SPACERS + other))
+    return np.array([float(cell or "nan") for cell in plain.split("\n")])
 
 
-def _reads(text: str, mark: str) -> bool:
-    return _PATTERNS[mark].fullmatch(_plain(text)) is not None
+def _joined(cells: Sequence[str]) -> str:
+    return "\n".join(cell.replace("\n", "\t") for cell in cells).lower().translate(_SPELLINGS)
 
 
-def _plain(text: str) -> str:
-    return text.lower().translate(_SPELLINGS)
+def _first_misfit(text: str, mark: str) -> int | None:
+    found = re.search(rf"^(?!(?:{_NUMBERS[mark]})?$)", text, re.MULTILINE)
+    return found and text.count("\n", 0, found.start())

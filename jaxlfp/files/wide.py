@@ -1,56 +1,54 @@
 """Observations from a wide table: x down its first column, and t along its first row."""
 
-import itertools
+import io
 import re
 
 import numpy as np
+import xarray
 
-from ..model.labelled import SPELLINGS, bare_name
+from ..model.headings import bare_name
 from ..support.arguments import brief
-from ..support.quantities import Measured, unit_in_brackets
+from ..support.quantities import unit_in_brackets
 from . import numerals
-from .cells import DELIMITERS, MISSING, is_comment, require_width, split, unit_in_a_cell
+from .columns import DELIMITERS, MISSING, as_array, cells_of, is_comment, split, unit_in_a_cell
 
 # A heading is a number, which may have a name before it and a unit after it: "t = 49 d".
 _HEADING = re.compile(
     r"(?:([^\W\d_]+)\s*[=:_]?\s*)?([-+−]?[.,]?[0-9].*?)\s*(\[.*\]|\(.*\)|[^\W\d_]+)?"
 )
-_POSITIONS = (*SPELLINGS["x"], "distance")
-_TIMES = (*SPELLINGS["t"], "day")
+_POSITIONS, _TIMES = ("x", "position", "distance"), ("t", "time", "day")
 # Fewer columns than this, with a number in the corner, could be t, x and density without a header.
 _FEWEST_WITHOUT_A_NAME = 4
-_MOST_LINES_ABOVE, _LONGEST_HEADING = 1000, 200
+_LONGEST_HEADING = 200
 
 
-def from_wide(lines: list[str]) -> dict[str, Measured] | None:
-    """t, x and density, which broadcast, or None if these lines are not a wide table."""
+def from_wide(text: str, lines: list[str]) -> dict[str, xarray.DataArray] | None:
+    """t, x and density, or None if the text, which has these first lines, is not a wide table."""
     if (found := _header(lines)) is None:
         return None
     first, delimiter, corner, headings = found
-    rows = [(n, split(line, delimiter)) for n, line in enumerate(lines[first:], first + 1)]
+    rows = list(split(io.StringIO(text.split("\n", first)[-1]), delimiter, first + 1))
     units = next((cells for _, cells in rows[:1] if _is_units(cells)), [])
     if not (rows := [(number, cells) for number, cells in rows if _is_data(cells)]):
         return None
-    for number, row in rows:
-        require_width(number, row, 1 + len(headings), delimiter)
-    rows = [(first, ["0", *(heading[2] for heading in headings)]), *rows]
-    cells = [(n, f"column {k + 1}", row[k]) for n, row in rows for k in range(1 + len(headings))]
-    is_given = [name == "column 1" or not MISSING.fullmatch(text) for _, name, text in cells]
-    table = np.full((len(rows), 1 + len(headings)), np.nan)
-    table.ravel()[is_given] = numerals.values(list(itertools.compress(cells, is_given)), delimiter)
-    across, down, density = table[0, 1:], table[1:, :1], np.ma.masked_invalid(table[1:, 1:])
-    if numerals.is_number(corner) and not (
-        (np.diff(across) > 0).all() and _is_monotonic(down[:, 0])
-    ):
+    rows, width = [(first, ["0", *(heading[2] for heading in headings)]), *rows], 1 + len(headings)
+    cells = as_array(rows, width, delimiter).ravel().tolist()
+    table = numerals.values(
+        cells, lambda n: (rows[n // width][0], f"column {n % width + 1}"), delimiter
+    ).reshape(-1, width)
+    across, down, density = table[0, 1:], table[1:, 0], table[1:, 1:]
+    if numerals.is_number(corner) and not ((np.diff(across) > 0).all() and _is_monotonic(down)):
         return None
     if any(len({heading[part] for heading in headings} - {None}) > 1 for part in (1, 3)):
         raise ValueError(
             f"Line {first}: the headings differ in their names or units. Use one unit."
         )
-    of_down, of_across, of_density = _units(corner, headings, units)
-    axes = Measured(down, of_down), Measured(across, of_across)
-    t, x = axes if _has_t_down(corner, headings[0][1]) else axes[::-1]
-    return {"t": t, "x": x, "density": Measured(density, of_density)}
+    keys = ("t", "x") if _has_t_down(corner, headings[0][1]) else ("x", "t")
+    parts = (down, across, density), (keys[:1], keys[1:], keys), _units(corner, headings, units)
+    return {
+        name: xarray.DataArray(values, dims=dims, attrs={"units": unit})
+        for name, values, dims, unit in zip((*keys, "density"), *parts, strict=True)
+    }
 
 
 def _units(corner: str, headings: list[re.Match[str]], row: list[str]) -> tuple[str, str, str]:
@@ -79,9 +77,9 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
 
     The header is the first line whose cells, but for the corner, all match `_HEADING`.
     """
-    for number, line in enumerate(lines[:_MOST_LINES_ABOVE], 1):
+    for number, line in enumerate(lines, 1):
         for delimiter in DELIMITERS:
-            corner, *cells = split(line.lstrip("# ").rstrip().rstrip(delimiter), delimiter) or [""]
+            corner, *cells = cells_of(line.rstrip().rstrip(delimiter), delimiter) or [""]
             if max(map(len, [corner, *cells])) > _LONGEST_HEADING:
                 continue
             headings = [match for cell in cells if (match := _HEADING.fullmatch(cell))]
@@ -93,7 +91,7 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
                 is_zero = not re.search("[1-9]", corner.lower().partition("e")[0])
                 is_wide = is_zero and len(cells) + 1 >= _FEWEST_WITHOUT_A_NAME
                 # Under a line of names, it is the first row of another kind of table.
-                above = split(lines[number - 2].lstrip("# "), delimiter) if number > 1 else []
+                above = cells_of(lines[number - 2], delimiter) if number > 1 else []
                 is_named = 2 * sum(map(bool, above)) > len(cells) + 1 and delimiter != " "
                 return (number, delimiter, corner, headings) if is_wide and not is_named else None
             if MISSING.fullmatch(corner) or _names(corner)[0] in (*_POSITIONS, *_TIMES):

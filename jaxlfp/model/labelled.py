@@ -1,7 +1,6 @@
 """Columns of data from xarray and pandas objects, matched by name and never by position."""
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,56 +8,21 @@ import pandas
 import xarray
 
 from ..support.arguments import brief
-from ..support.quantities import Measured, separate, unit_in_brackets
+from ..support.dates import since_the_first, with_dates_read
+from ..support.quantities import Measured, holds_dates, separate, unit_in_brackets
+from . import unread
+from .headings import Headings, bare_name, of_densities
 from .vectors import AXES
 
-Spellings = dict[str, tuple[str, ...]]
-"""The names that each column may have."""
 
-SPELLINGS: Spellings = {
-    "t": ("t", "time"),
-    "x": ("x", "position"),
-    "density": ("density", "rho", "ρ"),
-    "sigma": ("sigma", "σ", "error", "uncertainty", "std"),
-    "bin_width": ("bin_width", "bin width", "binwidth"),
-}
-REQUIRED = ("t", "x", "density")
-
-
-def bare_name(name: Any) -> str:
-    """A column's name in lower case, without any unit in brackets."""
-    return re.sub(r"[(\[].*", "", str(name)).strip().lower()
-
-
-def required(ndim: int) -> tuple[str, ...]:
-    """The columns that observations in `ndim` dimensions must have."""
-    return (*REQUIRED, *AXES[1:ndim])
-
-
-def spellings_in(ndim: int) -> Spellings:
-    """The accepted names of the columns of `Observations`. On a line, y and z are ignored."""
-    return SPELLINGS | {axis: (axis,) for axis in AXES[1:ndim]}
-
-
-def recognise(names: Iterable[Any], known: Spellings = SPELLINGS) -> dict[str, int]:
-    """For each known column that is among `names`, its index there."""
-    names, found = list(names), {}
-    for key, spellings in known.items():
-        indices = [index for index, name in enumerate(names) if bare_name(name) in spellings]
-        if len(indices) > 1:
-            first, second = (brief(names[index]) for index in indices[:2])
-            raise ValueError(f"Both {first} and {second} could be {key}. Rename one.")
-        if indices:
-            found[key] = indices[0]
-    return found
-
-
-def by_names(given: dict[str, Any], ndim: int) -> dict[str, Measured]:
+def by_names(given: dict[str, Any], headings: Headings) -> dict[str, Measured]:
     """The arguments of `Observations` as arrays that broadcast, masked where the density is NaN."""
-    if given["x"] is None and given["density"] is None:
-        given = _unpacked(given["t"], ndim) | {k: v for k, v in given.items() if k not in REQUIRED}
+    if given["density"] is None and (is_table(given["t"]) or given["x"] is None):
+        others = {name: z for name, z in given.items() if name != "t" and z is not None}
+        return from_a_table(given["t"], headings, others)
+    given = given | {"t": with_dates_as_seconds(given["t"])}
     measured = {name: separate(name, value) for name, value in given.items()}
-    given = _aligned({name: column.values for name, column in measured.items()})
+    given = aligned({name: column.values for name, column in measured.items()})
     given = {name: _as_xarray(value) for name, value in given.items()}
     density = given["density"]
     if isinstance(density, xarray.DataArray):
@@ -74,28 +38,75 @@ def by_names(given: dict[str, Any], ndim: int) -> dict[str, Measured]:
     return {name: measured[name]._replace(values=array) for name, array in arrays.items()}
 
 
+def from_a_table(table: Any, headings: Headings, given: dict[str, Any]) -> dict[str, Measured]:
+    """As `by_names`, for one table or array that names its columns, and values `given` with it."""
+    return by_names(_unpacked(table, headings, given), headings)
+
+
 def is_table(value: Any) -> bool:
     """Whether this is a DataFrame, a Dataset or another mapping."""
     return isinstance(value, pandas.DataFrame | Mapping)
 
 
-def column_names(table: Any) -> list[Any]:
-    """The names of a table's columns, and of its named indexes or its coordinates."""
-    table = _with_its_index(table)
-    return list(table.variables if isinstance(table, xarray.Dataset) else table)
+def with_dates_as_seconds(t: Any) -> Any:
+    """Dates as the seconds since the first, with their labels. Other times stay as they are."""
+    if not holds_dates(t):
+        return t
+    found = since_the_first(t)
+    if isinstance(t, pandas.Series):
+        return found._replace(values=pandas.Series(found.values, t.index))
+    is_labelled = isinstance(t, xarray.DataArray)
+    return found._replace(values=t.copy(data=found.values)) if is_labelled else found
 
 
-def _known_columns(table: Any, known: Spellings) -> dict[str, Any]:
-    """The columns of a table that have a known name, each under its standard name."""
-    table, names = _with_its_index(table), column_names(table)
-    return {key: table[names[index]] for key, index in recognise(names, known).items()}
+def named_columns(table: Any) -> list[tuple[Any, Any]]:
+    """The columns of a table with their headings, and its named indexes or its coordinates.
 
-
-def _with_its_index(table: Any) -> Any:
+    An exact copy of an earlier column is left out, as pandas writes one for an index.
+    """
+    if isinstance(table, xarray.Dataset):
+        return [(name, table[name]) for name in table.variables]
     if not isinstance(table, pandas.DataFrame):
-        return table
+        return list(table.items())
     named = [name for name in table.index.names if name not in [None, *table.columns]]
-    return table.reset_index(named) if named else table
+    pairs = list((table.reset_index(named) if named else table).items())
+    first = dict(reversed(pairs))
+    return [(name, z) for name, z in pairs if z is first[name] or not z.equals(first[name])]
+
+
+def read_columns(
+    table: Any, headings: Headings, given: Mapping[str, Any], refuse: Callable[..., None]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The columns of a table by their standard names, and the heading that each has there.
+
+    Args:
+        given: values that the user has passed beside the table, which are included.
+        refuse: the function from `unread` that looks at the other columns.
+    """
+    pairs = named_columns(table)
+    names = [name for name, _ in pairs]
+    indices = headings.recognise(names)
+    for key in headings.fixed & indices.keys():
+        raise ValueError(
+            f"{key} is given, and the table has the column {brief(names[indices[key]])} too. Leave "
+            f"out {key}, or pass columns={{{key!r}: None}}."
+        )
+    chosen = [key for key, name in headings.given.items() if name and key not in indices]
+    if lacking := chosen or headings.lacking([*indices, *given]):
+        raise ValueError(
+            f"There is no column {headings.described(lacking[:1])}; the table has {brief(names)}."
+        )
+    found = {key: pairs[index][1] for key, index in indices.items()}
+    others = {name: z for index, (name, z) in enumerate(pairs) if index not in indices.values()}
+    if "t" in found:
+        days = next((z for name, z in others.items() if bare_name(name) == "date"), None)
+        found["t"] = with_dates_read(found["t"], days)
+    read = {key: _values(z) for key, z in found.items()}
+    if len(shapes := set(map(np.shape, read.values()))) == 1 and len(shape := shapes.pop()) == 1:
+        flat = {name: z for name, z in others.items() if np.shape(_values(z)) == shape}
+        absent = {key for key, name in headings.given.items() if name is None} | set(given)
+        refuse(read, {name: _values(z) for name, z in flat.items()}, absent)
+    return found | dict(given), {key: str(names[index]) for key, index in indices.items()}
 
 
 def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
@@ -108,7 +119,7 @@ def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
     if not isinstance(table, pandas.DataFrame):
         return table
     for name in (name for name in table.columns if bare_name(name) in times):
-        if table[name].dtype.kind == "O":
+        if table[name].ndim == 1 and table[name].dtype.kind == "O":
             is_number = pandas.to_numeric(table[name][:5], errors="coerce").notna().to_numpy()
             if first := is_number.argmax():
                 units = {key: unit_in_brackets(cell) for key, cell in table.iloc[first - 1].items()}
@@ -118,38 +129,42 @@ def without_rows_of_text(table: Any, times: tuple[str, ...]) -> Any:
 
 
 def broadcast_by_dimension(columns: dict[str, Any]) -> dict[str, Any]:
-    """The columns broadcast against each other if all are DataArrays, and otherwise unchanged."""
-    arrays = {name: z for name, z in columns.items() if isinstance(z, xarray.DataArray)}
-    if len(arrays) < len(columns):
+    """The columns, broadcast against each other if all that are arrays are DataArrays."""
+    values = {name: _values(z) for name, z in columns.items()}
+    arrays = {name: z for name, z in values.items() if isinstance(z, xarray.DataArray)}
+    if any(np.ndim(z) for name, z in values.items() if name not in arrays):
         return columns
-    return dict(zip(arrays, xarray.broadcast(*arrays.values()), strict=True))
+    return _with_values(columns, dict(zip(arrays, xarray.broadcast(*arrays.values()), strict=True)))
 
 
-def matched_columns(given: dict[str, Any], known: Spellings) -> dict[str, Any]:
-    """The given columns with their rows paired by index. A whole table may stand in place of t."""
-    if is_table(given["t"]):
-        table = given["t"]
-        if "t" not in (found := _known_columns(table, known)):
-            raise ValueError(f"There is no column t; the table has {brief(column_names(table))}.")
-        given = given | found | {k: v for k, v in given.items() if k != "t" and v is not None}
-    return given | _aligned({name: value for name, value in given.items() if value is not None})
+def _values(column: Any) -> Any:
+    return column.values if isinstance(column, Measured) else column
 
 
-def _aligned(given: dict[str, Any]) -> dict[str, Any]:
+def _with_values(columns: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """The columns with other values, in the same units."""
+    return columns | {
+        name: columns[name]._replace(values=z) if isinstance(columns[name], Measured) else z
+        for name, z in values.items()
+    }
+
+
+def aligned(columns: dict[str, Any]) -> dict[str, Any]:
     """The columns, with each Series reordered so that rows with the same label are paired.
 
     The order is that of the density's matching axis if it is a DataFrame, or else of the first
     Series.
     """
+    given = {name: _values(z) for name, z in columns.items()}
     series = {name: value for name, value in given.items() if isinstance(value, pandas.Series)}
     if isinstance(density := given.get("density"), pandas.DataFrame):
         for name, value in series.items():
             axes = [axis for axis in density.axes if _has_the_labels(value, axis)]
             if axes and not any(value.index.equals(axis) for axis in axes):
                 series[name] = value.reindex(axes[0])
-        return given | series
+        return _with_values(columns, series)
     if len(series) < 2 or np.ndim(given.get("density", 0)) > 1:
-        return given
+        return columns
     (first, index), *others = ((name, value.index) for name, value in series.items())
     unlabelled = [name for name in given if name not in series and np.size(given[name]) > 1]
     for name in (name for name, own in others if not own.equals(index)):
@@ -164,7 +179,7 @@ def _aligned(given: dict[str, Any]) -> dict[str, Any]:
                 "no index to say which it follows. Make it a Series too."
             )
         series[name] = series[name].reindex(index)
-    return given | series
+    return _with_values(columns, series)
 
 
 def _has_the_labels(series: pandas.Series, index: pandas.Index) -> bool:
@@ -172,23 +187,41 @@ def _has_the_labels(series: pandas.Series, index: pandas.Index) -> bool:
     return own.is_unique and index.is_unique and len(own) == len(index) and own.isin(index).all()
 
 
-def _unpacked(table: Any, ndim: int) -> dict[str, Any]:
+def _unpacked(table: Any, headings: Headings, given: dict[str, Any]) -> dict[str, Any]:
     """The columns t, x, density and any others, from one table or array that names them."""
     if isinstance(table, pandas.Series):
         table = table.to_frame(_as_density(table.name))
-    if isinstance(table, pandas.DataFrame):
-        is_wide = set(recognise([table.index.name, table.columns.name])) == {"t", "x"}
-        if is_wide:
-            return _unpacked(_as_xarray(table), ndim)
+    is_a_frame = isinstance(table, pandas.DataFrame)
+    if is_a_frame and set(headings.matches([table.index.name, table.columns.name])) == {"t", "x"}:
+        table = _as_xarray(table)
     if isinstance(table, xarray.DataArray):
         table = table.to_dataset(name=_as_density(table.name))
-    names, found = column_names(table), _known_columns(table, spellings_in(ndim))
-    if missing := [key for key in required(ndim) if key not in found]:
+    names = [name for name, _ in named_columns(table)]
+    if not headings.given and (missing := headings.lacking([*headings.matches(names), *given])):
         hint = " For exit times, pass Exits(table)." * ("side" in map(bare_name, names))
         if missing == ["density"]:
             hint = " For single particles, pass Samples(table) or Tracks(table)."
         raise ValueError(f"There is no variable {missing[0]}; it has {brief(names)}.{hint}")
-    return found
+    found = read_columns(table, headings, given, unread.in_densities)[0]
+    if isinstance(table, pandas.DataFrame):
+        _refuse_gaps({name: z for name, z in found.items() if name not in given})
+    return {name: z for name, z in found.items() if not _is_an_empty_option(name, z)}
+
+
+def _is_an_empty_option(name: str, column: Any) -> bool:
+    return name == "bin_width" and isinstance(column, pandas.Series) and column.isna().all()
+
+
+def _refuse_gaps(columns: dict[str, pandas.Series]) -> None:
+    """Refuse a row that has a density, but lacks a value that other rows have."""
+    has_density = columns["density"].notna().to_numpy()
+    for name, column in columns.items():
+        is_empty = column.isna().to_numpy() & has_density
+        if is_empty.any() and (name in ("t", *AXES) or (has_density & ~is_empty).any()):
+            raise ValueError(
+                f"{name} is missing in row {is_empty.argmax()} (from 0), which has a density. "
+                "Fill it in, or remove the row."
+            )
 
 
 def _as_density(name: Any) -> str:
@@ -224,7 +257,7 @@ def _along(density: xarray.DataArray, name: str, value: Any) -> Any:
         return value
     values = np.asanyarray(value)
     fitting = [dim for dim in density.dims if density.sizes[dim] == len(values)]
-    named = [dim for dim in fitting if bare_name(dim) in SPELLINGS.get(name, (name,))]
+    named = [dim for dim in fitting if bare_name(dim) in of_densities(3).spellings[name]]
     equal = [dim for dim in fitting if np.array_equal(density[dim], values)]
     for found in (named, equal, fitting):
         if len(found) == 1:

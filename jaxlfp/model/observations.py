@@ -13,12 +13,14 @@ from ..support.quantities import (
     IncompatibleUnitsError,
     Measured,
     as_date,
+    holds_dates,
     in_unit,
     is_labelled,
     ratio,
     real_numbers,
     split_origin,
 )
+from .headings import of_densities
 from .units import Units
 from .vectors import AXES
 
@@ -43,7 +45,8 @@ class Observations(eqx.Module):
     with a warning. The attribute `skipped` is their number.
 
     Args:
-        t, x: the time and the position of each measurement.
+        t, x: the time and the position of each measurement. For dates, the problem's unit of time
+            must name the release, as in "days since 2020-03-01".
         density: the measured values.
         sigma: their standard deviations, if those are known.
         bin_width: if it is given, each density is the mean over a bin of this width, centred on
@@ -85,10 +88,12 @@ class Observations(eqx.Module):
             k: v for k, v in more.items() if v is not None
         }
         ndim = max(count("ndim", ndim, least=1), 2 * (y is not None), 3 * (z is not None))
-        if any(is_labelled(z) and not isinstance(z, dict) for z in given.values()):
+        if holds_dates(t) or any(
+            is_labelled(z) and not isinstance(z, dict) for z in given.values()
+        ):
             from .labelled import by_names  # It imports xarray, which is slow to load.
 
-            given = by_names(given, ndim)
+            given = by_names(given, of_densities(ndim))
         elif x is None or density is None:
             raise TypeError(
                 f"Observations needs t, x and density, or one table that names them, but got "
@@ -146,7 +151,7 @@ class Observations(eqx.Module):
     def times_in(self, unit: str) -> Float[np.ndarray, " n"]:
         """The times, converted to a problem's unit of time."""
         origin = split_origin(self.units.t)[1]
-        if as_date(origin) is not None and not split_origin(unit)[1]:
+        if not unit and "t" not in self._quantities and as_date(origin) is not None:
             warn(
                 f"The observations count time from {origin}, which is taken as the time of the "
                 'release. Name that in the Problem, as in units={"t": "days since 2020-03-01"}.',
@@ -157,8 +162,7 @@ class Observations(eqx.Module):
     def in_units(self, units: Units, up_to_a_factor: bool = False) -> "Observations":
         """A copy converted to a problem's units.
 
-        With `up_to_a_factor` an amplitude is fitted, so a density that cannot be converted draws no
-        warning.
+        With `up_to_a_factor` an amplitude is fitted, so a density need not be convertible.
         """
         if self.units == Units():
             return self
@@ -186,10 +190,9 @@ class Observations(eqx.Module):
         else:
             return 1.0, own
         if not up_to_a_factor:
-            warn(
-                f"The observed densities {doubt}. They are taken as they are. Name the unit of the "
-                'density in the data and in the problem, or fit with amplitude="common".',
-                UserWarning,
+            raise ValueError(
+                f"The observed densities {doubt}. Name the unit of the density in the data and in "
+                'the problem, or fit with amplitude="common".'
             )
         return 1.0, own
 
@@ -229,7 +232,7 @@ def _numbers(name: str, given: Any) -> Measured:
     """A column as a masked array of floats, with NetCDF's fill value masked too."""
     array = (measured := real_numbers(name, given)).values
     # The margin covers single precision, and a table that prints it to three digits.
-    unwritten = np.isclose(array.data, FILL_VALUE, rtol=1e-4, atol=0)
+    unwritten = (array.data > 0.9999 * FILL_VALUE) & (array.data < 1.0001 * FILL_VALUE)
     return measured._replace(values=np.ma.masked_where(unwritten, array))
 
 
@@ -273,6 +276,8 @@ def _refuse_sentinels(density: np.ndarray) -> None:
     Noise can make a density negative, so such a value is refused only if it is also ten times more
     negative than any other.
     """
+    if density.min() > max(_SENTINELS) / 2:
+        return
     marked = np.isclose(density[:, None], _SENTINELS, rtol=1e-7, atol=0).any(-1)
     if marked.any() and density[~marked].min(initial=0.0) > density[marked].max() / 10:
         raise ValueError(

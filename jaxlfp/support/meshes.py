@@ -68,6 +68,9 @@ def as_traced(function: Callable[..., T], mesh: AbstractMesh | None, *arrays: An
     """
     if mesh is None or jax.sharding.get_abstract_mesh() == mesh:
         return function(*arrays)
+    if jax.sharding.get_abstract_mesh().empty:  # A plan is made outside any mesh.
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(*arrays)
     whole = PartitionSpec()
     return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=whole)(*arrays)
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .checks import warn
 from .errors import brief
 
 _DIMENSIONLESS = "dimensionless"
@@ -87,11 +86,7 @@ def _of_an_array(name: str, value: Any) -> Measured:
     if is_astropys and value.unit is not None:
         return Measured(value.value, str(value.unit) or _DIMENSIONLESS, True)
     kind = getattr(getattr(value, "dtype", None), "kind", "")
-    if (
-        kind == "M"
-        or isinstance(value, datetime.date)
-        or is_instance(value, "astropy.time", "Time")
-    ):
+    if holds_dates(value) or is_instance(value, "astropy.time", "Time"):
         raise TypeError(
             f"{name} holds dates, but the equation counts time from the release. Subtract the time "
             'of the release, and name the unit of time in the Problem, as in units={"t": "day"}.'
@@ -107,6 +102,15 @@ def _of_an_array(name: str, value: Any) -> Measured:
     if kind == "O" and (items := _of_a_list(name, list(np.ravel(value)))).unit:
         return items._replace(values=np.reshape(items.values, np.shape(value)))
     return Measured(value)
+
+
+def holds_dates(value: Any) -> bool:
+    """Whether this is a date, or an array or a list of them."""
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if type(value) in (list, tuple) or kind == "O":
+        first = next(iter(np.ravel(value) if kind else value), None)
+        return isinstance(first, datetime.date | np.datetime64)
+    return kind == "M" or isinstance(value, datetime.date)
 
 
 def _of_a_list(name: str, values: list[Any] | tuple[Any, ...]) -> Measured:
@@ -144,12 +148,17 @@ def in_unit(name: str, value: Any, unit: str, key: str = "") -> Any:
     """The numbers of a value, converted to `unit`, which is the problem's `units[key]`.
 
     If the problem names no unit, labelled numbers are returned as they are, and a quantity with a
-    dimension is refused. If the two units differ and one is not understood, labelled numbers are
-    returned with a warning, and a quantity is refused.
+    dimension is refused. So are two units that differ, if one is not understood.
     """
     values, own, is_quantity = separate(name, value)
     if not own or own == unit:
         return values
+    lacks_an_origin = (unit or is_quantity) and not split_origin(unit)[1]
+    if lacks_an_origin and as_date(split_origin(own)[1]) is not None:
+        raise ValueError(
+            f"{name} is dated, but the equation counts time from the release. Name its date in "
+            'the Problem, as in units={"t": "days since 2020-03-01"}.'
+        )
     if not unit:
         if not is_quantity:
             return values
@@ -163,15 +172,12 @@ def in_unit(name: str, value: Any, unit: str, key: str = "") -> Any:
         converted = convert(values, own, unit)
     except IncompatibleUnitsError as error:
         raise IncompatibleUnitsError(f"{name} is in {own}, {error}") from None
-    if converted is not None:
-        return converted
-    message = (
-        f"{name} is in {brief(own)}, and it is not known how that compares with {brief(unit)}."
-    )
-    if is_quantity:
-        raise ValueError(f"{message} Convert it, and pass the plain numbers.")
-    warn(f"{message} Its numbers are taken as they are.", UserWarning)
-    return values
+    if converted is None:
+        raise ValueError(
+            f"{name} is in {brief(own)}, and it is not known how that compares with {brief(unit)}. "
+            "Convert it, and give both the same unit."
+        )
+    return converted
 
 
 def convert(values: Any, source: str, target: str) -> Any:
@@ -212,12 +218,15 @@ def split_origin(unit: str) -> tuple[str, str]:
 
 
 def as_date(text: str) -> np.datetime64 | None:
-    """The date and time in an ISO 8601 text, or None if the text is not one."""
-    try:
-        date = datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
-    except ValueError:
+    """The date and time in the origin of a CF unit, or None if the text is not one."""
+    if not text[:1].isdigit():
         return None
-    return np.datetime64(date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta()))
+    import cftime  # Only dated data need wait for it.
+
+    try:
+        return np.datetime64(cftime.num2pydate(0, f"seconds since {text}", "standard"))
+    except (TypeError, ValueError):
+        return None
 
 
 def unit_in_brackets(heading: Any) -> str:
@@ -263,6 +272,7 @@ def _readings(unit: str) -> list[Any]:
         return [top / bottom for top in _readings(bracket[1]) for bottom in _readings(bracket[2])]
     if "(" in unit:
         return []
+    text = re.sub(r"(?i)\b(px|pix|pixels?)\b", "image_pixel", text)
     text = re.sub(r"(?<![0-9.])([^\W\d]+)(-?[0-9])", r"\1**\2", text)  # NetCDF writes m-3.
     found = []
     for spelling in dict.fromkeys([text, text.lower()]):
@@ -278,4 +288,8 @@ def _readings(unit: str) -> list[Any]:
 def _registry() -> Any:
     import pint  # It is slow to import, and only a conversion of units needs it.
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    # They are no length and no time. Pint's own px is a 96th of an inch.
+    registry.define("image_pixel = [image_pixel]")
+    registry.define("frame = [frame]")
+    return registry

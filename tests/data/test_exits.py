@@ -148,7 +148,7 @@ def test_a_record_that_is_impossible_or_lost_in_noise_is_named():
         (([],), "There are no exits"),
         (([0.3, 0.4], ["left", "up"]), "side = 'up' in row 1"),
         (([0.3, 0.4], [0, 1]), "side = '0' in row 0"),
-        (([0.3, 0.4], [True, False]), "side = 'True' in row 0|side = 'False' in row 1"),
+        (([0.3, 0.4], [True, False]), "side = 'false' in row 1"),
         (([0.3, 0.4], [1, 1, 1]), r"side has the shape \(3,\), but there are 2 times"),
         (([0.3, 0.4], 1, [0, 2]), "censored = '2' in row 1"),
         (([[0.3], [0.4]],), "flat list of times"),
@@ -201,8 +201,8 @@ def test_labelled_data_are_matched_by_name_and_keep_their_unit():
     assert distance(terms(exits, flight(units={"t": "s"})), terms(in_seconds)) < 1e-12
     with pytest.raises(ValueError, match="carries the unit s, but the problem does not name"):
         terms(lfp.Exits(np.array([300, 500], "m8[ms]")))
-    with pytest.warns(UserWarning, match="no column side.*direction"):
-        lfp.Exits(xarray.Dataset({"t": ("n", [1.0]), "direction": ("n", [1])}))
+    with pytest.raises(ValueError, match="column 'direction' meant as the side"):
+        lfp.Exits(xarray.Dataset({"t": ("n", [1.0, 2.0]), "direction": ("n", [1, -1])}))
     assert repr(exits) == "Exits: 1 left, 1 right, 1 censored; t from 300 to 900 ms"
     assert exits.select(~exits.censored).t.tolist() == [300, 900]
 

@@ -43,17 +43,25 @@ def test_netcdf_and_a_lone_column(tmp_path):
     assert read(tmp_path, "time\n1\n2\n").t.tolist() == [1, 2]
 
 
+@pytest.mark.parametrize("rows", ["1,left\n,left\n", ",left\n1,left\n"])
+def test_what_is_left_out_is_said(tmp_path, rows):
+    with pytest.warns(UserWarning, match="Skipped 1 of 2 exits"):
+        assert read(tmp_path, "t,side\n" + rows).t.tolist() == [1]
+
+
 @pytest.mark.parametrize(
-    ("text", "message"),
+    "text",
     [
-        ("t,side\n1,left\n,left\n", "Skipped 1 of 2 exits"),
-        ("t (s),answer\n1,left\n", "no column side.*answer"),
-        ("t,side,event\n1,left,1\n", "The column event is not read"),
+        "rt,response\n0.5,1\n0.7,-1\n",
+        "rt,response,participant_id\n0.5,1.0,3\n0.7,0.0,3\n",
+        ",RT,choice\n0,0.5,True\n1,0.7,False\n",
+        "monkey,rt,coh,correct,trgchoice\n1,0.5,0.512,1,2\n1,0.7,0.256,0,2\n",
+        "Response time (s),Response,correct\n0.5,upper,0\n0.7,lower,1\n",
     ],
 )
-def test_what_is_left_out_is_said(tmp_path, text, message):
-    with pytest.warns(UserWarning, match=message):
-        assert read(tmp_path, text).t.tolist() == [1]
+def test_the_tables_of_tools_for_decisions(tmp_path, text):
+    exits = read(tmp_path, text)
+    assert (exits.t.tolist(), exits.side.tolist()) == ([0.5, 0.7], [1, -1])
 
 
 @pytest.mark.parametrize(
@@ -63,6 +71,10 @@ def test_what_is_left_out_is_said(tmp_path, text, message):
         ("t,side\n1,left\n-999,left\n", "t = -999 in line 3"),
         ("t,side\n1,left\nsoon,left\n", "Line 3: t is 'soon', not a number"),
         ("t,side\n1,5,left\n", "Line 2 has 3 columns.*decimal commas"),
+        ("t,side\n>2,left\n0.62,right\n", "Line 2: t is '>2'"),
+        ("t,side\nlate,left\n0.62,left\n", "Line 2: t is 'late'"),
+        ("t,side\n1,1\n2,0\n", "side = '0' in line 3"),
+        ("time,rt\n1,1\n", "Both 'time' and 'rt' could be t"),
         ("t,side\n", "no rows below the header"),
         ("0.3,1\n0.4,1\n", "No line names the column t"),
     ],

@@ -65,7 +65,7 @@ def test_an_empty_cell_is_skipped(tmp_path):
         (CLEAN.replace(",0.6", ""), "Line 3 has 3 columns, but the header has 4"),
         ("0,0.5,0.9\n1,0.7,0.3\n", "No line names the columns"),
         ("0,0.1,0.7,0.8\n0,0.2,0.7,0.8\n0,0.3,0.7,0.8\n", "No line names the columns"),
-        ("t,x,c,dc\n0,0.1,0.7,0.8\n1,0.2,0.7,0.8\n", "No line names the columns"),
+        ("t,x,u,du\n0,0.1,0.7,0.8\n1,0.2,0.7,0.8\n", "No line names the columns"),
         ("x,1,,3\n0,0.1,0.7,0.8\n1,0.2,0.7,0.8\n", "No line names the columns"),
         ("t,x,density,bin_width\n1,2,3,0\n", "bin_width = 0"),
     ],

@@ -1,12 +1,10 @@
 import dataclasses
 
 import numpy as np
-import pandas
 import pytest
 import xarray
 
 import jaxlfp as lfp
-from jaxlfp.model.labelled import column_names
 from tests.common import smoke
 
 T, X = np.array([0.5, 1.0, 2.0]), np.array([-1.0, 0.0, 3.0])
@@ -96,7 +94,6 @@ def test_netcdf_marks_for_a_missing_value(tmp_path, stored, attrs):
 
 def test_a_column_may_have_the_name_of_an_attribute_of_xarray():
     table = LONG.assign(variables=1.0)
-    assert column_names(table) == ["t", "x", "density", "variables"]
     assert_in_place(lfp.Observations(table))
 
 
@@ -114,10 +111,9 @@ def test_one_column_can_be_replaced():
         ((BARE,), "no variable t"),
         ((T[:, None], X, np.ma.masked_all((3, 3))), "All 9 points"),
         ((T[:, None], X, np.where(GAPS, -999, TABLE)), "-999 at 3 points"),
-        ((pandas.Series(pandas.to_datetime(T)), X, X), "time of the release"),
         ((TABLE,), "needs t, x and density"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_doubt_is_an_error(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):

@@ -74,8 +74,10 @@ def test_times_are_converted_to_the_problems_unit_and_need_one(times):
     ],
 )
 def test_dates_ask_for_the_time_of_the_release(dates):
-    with pytest.raises(TypeError, match="Subtract the time of the release"):
-        lfp.Observations(dates, 1.0, [0.2, 0.1])
+    data = lfp.Observations(dates, 1.0, [0.2, 0.1])
+    assert data.times_in("days since 2020-02-28").tolist() == [2, 3]
+    with pytest.raises(ValueError, match="is dated, but the equation counts time from the release"):
+        data.times_in("day")
     with pytest.raises(TypeError, match="Subtract the time of the release"):
         lfp.solve(puff(t="day"), GRID, dates)
 
@@ -216,21 +218,23 @@ def test_times_that_count_from_a_date():
     data = lfp.Observations(times, 1.0, [0.2, 0.1])
     assert data.in_units(puff(t="days since 2020-02-28").units).t.tolist() == [2, 2.5]
     with pytest.warns(UserWarning, match="taken as the time of the release"):
-        assert data.in_units(puff(t="day").units).t.tolist() == [0, 0.5]
+        assert data.in_units(puff().units).t.tolist() == [0, 12]
+    with pytest.raises(ValueError, match="is dated"):
+        data.in_units(puff(t="day").units)
 
 
 @pytest.mark.parametrize(
     ("own", "message"),
     [
-        ({"t": "frames"}, "not known how that compares with 's'"),
+        ({"t": "ticks"}, "not known how that compares with 's'"),
         ({"x": "cm"}, "may be per cm, while their positions are converted to m"),
         ({"density": "mg/L"}, "cannot be converted to '1/m'"),
     ],
 )
-def test_labels_that_cannot_be_compared_draw_a_warning(own, message):
+def test_labels_that_cannot_be_compared_are_refused(own, message):
     data = lfp.Observations([1.0, 2.0], 1.0, [0.2, 0.1], units=own)
-    with pytest.warns(UserWarning, match=message):
-        assert data.in_units(puff(**SI).units).density.tolist() == [0.2, 0.1]
+    with pytest.raises(ValueError, match=message):
+        data.in_units(puff(**SI).units)
     if "t" not in own:
         data.in_units(puff(**SI).units, up_to_a_factor=True)
 
