@@ -1,5 +1,6 @@
 """From the sections [fit] and [detector] of a run file to a fit."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -74,11 +75,12 @@ def fitted(setup: Setup, data: Any) -> Fit:
     config, section = setup.config, setup.config.fit
     options = section.model_dump(
         include={"bounds", "amplitude", "background", "starts", "max_steps", "separate"}
+        | {"varying", "outliers", "residuals"}
     )
     detector = None if config.detector is None else Detector(**config.detector.model_dump())
     free = setup.varied_parameters("fit", section.free)
     for name in section.intervals:
-        if without_label(name) not in free:
+        if without_label(name) not in [*free, *(f"spread.{z}" for z in section.varying or ())]:
             raise ValueError(f"fit.intervals names {name}, which is not free. Add it to fit.free.")
     steady = config.output.steady
     result = fit(
@@ -94,7 +96,7 @@ def fitted(setup: Setup, data: Any) -> Fit:
     for name in result.values:
         if name in section.intervals or without_label(name) in section.intervals:
             result.interval(name)
-            has_a_test = "skew" not in free and result.likelihood_kind == "exact"
-            if without_label(name) == "s" and has_a_test:
-                result.brownian_test(name)
+            if without_label(name) == "s":
+                with contextlib.suppress(ValueError):  # The summary shows why it would not hold.
+                    result.brownian_test(name)
     return result

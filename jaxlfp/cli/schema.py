@@ -177,8 +177,15 @@ class FitSection(Section):
     intervals: _Names = pydantic.Field(default=[])
     free: _Names = pydantic.Field(default=["s", "eps"])
     bounds: dict[str, Pair] = pydantic.Field(default_factory=dict)
-    amplitude: Annotated[Literal["common", "each"] | None, pydantic.BeforeValidator(lower)] = None
-    background: Flag = False
+    varying: _Names | None = None
+    amplitude: Annotated[
+        Literal["common", "each", False] | None, pydantic.BeforeValidator(lower)
+    ] = None
+    background: Flag | None = None
+    outliers: Flag = True
+    residuals: Annotated[
+        Literal["absolute", "relative", "log"], pydantic.BeforeValidator(lower)
+    ] = "absolute"
     columns: dict[str, str | Literal[False]] = pydantic.Field(default_factory=dict)
     t: _Fixed = None
     x: _Fixed = None
@@ -193,11 +200,6 @@ class FitSection(Section):
 
     @pydantic.model_validator(mode="after")
     def _suits_its_kind(self) -> "FitSection":
-        if self.kind == "densities" and self.intervals:
-            raise ValueError(
-                "intervals is for records of single particles, and a fit to densities has only "
-                'standard errors. Leave it out, or set kind to "exits", "samples" or "tracks".'
-            )
         if self.kind != "densities" and (self.bin_width, self.between) != (None, None):
             raise ValueError(f"bin_width and between are for densities, and not for {self.kind}.")
         if self.kind != "tracks" and self.lags is not None:
@@ -214,8 +216,9 @@ class SensitivitySection(Section):
 class DetectorSection(Section):
     delay: Number = 0.0
     jitter: Number = 0.0
-    stray: Number = 0.0
-    blur: Number = 0.0
+    stray: Number | None = None
+    blur: VectorValue | None = None
+    exposure: Number | None = None
 
 
 class RunFile(Section):

@@ -89,7 +89,7 @@ class Setup:
         )
         if section == "fit" and self.config.fit.kind != "densities":
             detector = self.config.detector or DetectorSection()
-            values |= {f"detector.{name}": value for name, value in detector}
+            values |= {f"detector.{name}": value or 0.0 for name, value in detector}
         texts = formulas_in(self.config.problem, with_initial=self._stored is None)
         used = {name for text in texts for name in Formula(text, VARIABLES, self.values).names}
         for name in names:

@@ -67,7 +67,7 @@ def draw_exits(
 
 
 def _law(experiment: Experiment, until: float | None) -> ExitLaw:
-    problem, grid, method, detector = experiment
+    problem, grid, method, detector, _ = experiment
     if until is not None:
         return _table(experiment, until - problem.start + float(detector.jitter) / 2, _OCTAVES)
     if "open" in problem.ends or problem.has("loss"):

@@ -74,7 +74,7 @@ def _distinct(given: Any) -> tuple[list[str], np.ndarray]:
     if is_labelled(given) and given.dtype.kind == "O" and hasattr(given, "factorize"):
         places, distinct = given.factorize(use_na_sentinel=False)
     else:
-        cells = np.ma.asarray(given if hasattr(given, "dtype") else np.asarray(given, object))
+        cells: Any = np.ma.asarray(given if hasattr(given, "dtype") else np.asarray(given, object))
         if cells.dtype.kind not in "fiub" or np.ma.is_masked(cells):
             cells = np.where(np.ma.getmaskarray(cells), "", np.asarray(cells).astype(str))
         distinct = np.unique(cells := np.asarray(cells))

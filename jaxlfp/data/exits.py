@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -28,15 +27,16 @@ from ..support.tracing import is_traced
 from .detector import Detector
 from .exit_columns import exit_columns
 from .initial_guesses import Guess, Scales, rate
-from .records import Columns, Experiment, Records, Terms, first_row
+from .records import Columns, Experiment, Records, Suspect, Terms, first_row
+from .varying import rule, shifted
 
 TABLE_MARGIN = 1.25
 """The law of the exits is tabulated up to this multiple of the last recorded time."""
 
-_NOISE = 1e-10  # Of a density, in units of the survival over the last time.
+_NOISE = 1e-10  # Of a density, in units of the survival over a typical time.
 _UNKNOWN_TERM = 0.5  # A term that differs by this much on coarser grids is noise.
 _SHIFT = 0.5  # In standard errors. The coarser grids overstate it severalfold.
-_FURTHER_STARTS = 4
+_FURTHER_STARTS, _FEWEST_FOR_A_TEST = 4, 30
 _POINTS_IN_A_CURVE, _POINTS_IN_A_WINDOW = 400, 32
 
 
@@ -55,6 +55,7 @@ class Exits(Records):
 
     columns = "t", "side", "censored"
     parameters = "delay", "jitter", "stray"
+    nodes = 13
 
     t: Float[np.ndarray, " n"]
     side: Float[np.ndarray, " n"]
@@ -89,22 +90,23 @@ class Exits(Records):
             return Request(Analysis.EXITS, until=TABLE_MARGIN * t.max(), octaves=12)
         if t.max() <= 0:
             raise ValueError(f"All exits are before the initial state, at t = {problem.start:g}.")
-        octaves = math.ceil(math.log2(t.max() / t[t > 0].min()))
+        # A delay brings records nearer to the start than any is, so the table must reach there.
+        octaves = math.ceil(math.log2(t.max() / min(t[t > 0].min(), np.median(t[t > 0]) / 32)))
         return Request(Analysis.EXITS, until=TABLE_MARGIN * t.max(), octaves=octaves)
 
-    def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
+    def terms_of_one_problem(self, experiment: Experiment, with_errors: bool) -> Terms:
         checks = [
             *self._side_checks(experiment),
             *detach(experiment.detector).checks("Exits", self.parameters),
         ]
         laws, report = self.laws(experiment, with_errors)
-        walls = experiment.problem.ends.count("absorbing")
         given = (
             self.t,
             self._outcomes(),
             experiment.detector,
             np.asarray(experiment.problem.start),
-            walls,
+            4 * xp.exp(xp.log(self.t).mean()),
+            self.stray_densities(experiment),
         )
         values, is_at_the_floor = _terms(laws[0], *given)
         if with_errors:
@@ -113,8 +115,51 @@ class Exits(Records):
             )
         return Terms(values, report.joined(experiment.report(checks)))
 
+    def stray_densities(self, experiment: Experiment) -> Any:
+        walls, last = experiment.problem.ends.count("absorbing"), self.t.max()
+        at_a_wall = xp.where(xp.isnan(self.side), 1, 1 / walls) / last
+        return xp.where(self.censored, 1 - self.t / last, at_a_wall)
+
+    def suspects(self, experiment: Experiment) -> list[Suspect]:
+        # Without strays, one early record holds the delay below it, and so hides itself.
+        t = self.t[~self.censored]
+        if len(t) < _FEWEST_FOR_A_TEST or not experiment.detector.has("delay"):
+            return []
+        first, early, later = np.quantile(t, [0, 0.05, 0.25])
+        return [Suspect({"detector.stray": 0.01})] * bool(early - first > later - early)
+
+    def misfits(self, experiment: Experiment, prediction: Columns) -> list[str]:
+        """Kolmogorov's test for each wall, on the estimate of Aalen and Johansen."""
+        weights, times, walls = self.weights(), prediction["t"], prediction["probability"]
+        is_known = not np.isnan(self.side[~self.censored]).any()
+        curves = {f" by the {z} wall": self.side == 2 * n - 1 for n, z in enumerate(SIDES)}
+        models = walls.T if is_known else [walls.sum(1)]
+        order, found = np.argsort(self.t), []
+        count = 1 / max(weights.max(), 1e-9)
+        for (name, own), model in zip(
+            (curves if is_known else {"": 1}).items(), models, strict=True
+        ):
+            measured = np.append(0, np.cumsum((weights * own)[order]))
+            # Rounded times agree if the model passes through the step that they make.
+            low, high = (
+                measured[np.searchsorted(self.t[order], times, z)] for z in ("left", "right")
+            )
+            gaps = np.maximum(low - model, model - high) * np.isin(times, self.t)
+            if (gap := gaps.max()) > 1.5 / math.sqrt(count) + 0.002:
+                found.append(
+                    f"The share that has left{name} is off by {gap:.1%} at t = "
+                    f"{times[gaps.argmax()]:.3g}."
+                )
+        return found
+
+    def weights(self) -> np.ndarray:
+        """Kaplan and Meier's share of each record. A censored one passes its own to later ones."""
+        order = np.lexsort((self.censored, self.t))
+        hazards = ~self.censored[order] / np.arange(len(self), 0, -1)
+        return (hazards * np.append(1, np.cumprod(1 - hazards)[:-1]))[np.argsort(order)]
+
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
-        problem, grid, _, detector = on_host(experiment)
+        problem, grid, _, detector, _ = on_host(experiment)
         t = self.t[~self.censored] if not self.censored.all() else self.t
         early, median = np.quantile(t, [0.05, 0.5])
         sides = self.side[~self.censored]
@@ -135,7 +180,7 @@ class Exits(Records):
     def further_starts(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         # A jump can leave at once. So the likelihood has a kink wherever the shortest delay passes
         # a record, and may have a maximum in each wide gap between the first of them.
-        delay, jitter, stray, _ = map(float, jax.tree.leaves(experiment.detector))
+        delay, jitter, stray = (float(getattr(experiment.detector, z)) for z in self.parameters)
         if not (stray and free & {"delay", "jitter"}):
             return []
         t, shortest = np.unique(self.t[~self.censored]), delay - jitter / 2
@@ -150,7 +195,7 @@ class Exits(Records):
         return [{"delay": edge + jitter / 2} for edge in edges]
 
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
-        problem, grid, _, detector = on_host(experiment)
+        problem, grid, _, detector, _ = on_host(experiment)
         margin = 1e-4 * grid.lx
         left, right = (
             bound - sign * margin if end == "absorbing" else sign * np.inf
@@ -166,10 +211,18 @@ class Exits(Records):
 
     def prediction(self, experiment: Experiment) -> Columns:
         """The density of a record at each wall, and the probability of one by each time."""
+        if spreads := experiment.spreads:
+            nodes, weights = rule(self.nodes, len(spreads))
+            problems = (shifted(experiment.problem, spreads, each) for each in nodes)
+            found = [self.prediction(experiment._replace(problem=z, spreads={})) for z in problems]
+            means = {key: np.average([z[key] for z in found], 0, weights) for key in found[0]}
+            return means | {"t": found[0]["t"]}
         (law, *_), _ = self.laws(experiment, with_errors=False)
         detector, last, sides = on_host(experiment.detector), self.t.max(), np.array([LEFT, RIGHT])
         even = np.linspace(0, last, _POINTS_IN_A_CURVE)
-        t = np.union1d(even, np.quantile(self.t, np.linspace(0, 1, _POINTS_IN_A_CURVE)))
+        t = np.union1d(
+            even, np.quantile(self.t, np.linspace(0, 1, _POINTS_IN_A_CURVE), method="lower")
+        )
         since = (t - experiment.problem.start - detector.delay)[:, None]
         window = detector.jitter * (
             (np.arange(_POINTS_IN_A_WINDOW) + 0.5) / _POINTS_IN_A_WINDOW - 0.5
@@ -186,7 +239,7 @@ class Exits(Records):
 
     def laws(self, experiment: Experiment, with_errors: bool) -> tuple[list[ExitLaw], Report]:
         """The law over the span of these records, as `driver.exit_laws` gives it."""
-        problem, grid, method, _ = experiment
+        problem, grid, method, *_ = experiment
         request = self.request(problem)._replace(with_errors=with_errors)
         return on_host(driver.exit_laws(problem, grid, method, request))
 
@@ -225,16 +278,15 @@ def require_a_way_out(experiment: Experiment) -> None:
 
 @in_numpy_if_known
 def _terms(
-    law: ExitLaw, t: Any, outcomes: Any, detector: Detector, start: Any, walls: int
+    law: ExitLaw, t: Any, outcomes: Any, detector: Detector, start: Any, typical: Any, strays: Any
 ) -> tuple[Any, Any]:
     """Each record's term, and the mask of those that are near the floor of the solver's noise."""
-    last, is_censored = t.max(), outcomes == NEITHER
+    is_censored = outcomes == NEITHER
     since = t - start - detector.delay
     mean = law.mean(outcomes, since, detector.jitter) + is_censored * law.never
-    floor = xp.maximum(_NOISE * detach(law).scale(detach(since)) / last, 1e-150)
+    floor = xp.maximum(_NOISE * detach(law).scale(detach(since)) / typical, 1e-150)
     is_possible = is_censored | (since + detector.jitter / 2 > 0)
     own = (1 - detector.stray) * xp.where(is_possible, xp.sqrt(mean**2 + floor**2), 0.0)
-    strays = xp.where(is_censored, 1 - t / last, xp.where(outcomes == EITHER, 1, 1 / walls) / last)
     total = own + detector.stray * strays
     values = xp.where(total == 0, -np.inf, xp.log(xp.where(total == 0, 1.0, total)))
     return values, is_possible & (10 * floor > total)

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import numpy as np
 from ..methods import driver
 from ..methods.interface import Method, Request
 from ..model.grid import Grid
+from ..model.parameters import in_range, physical
 from ..model.problem import Problem
 from ..model.units import Units
 from ..support import arguments
@@ -25,8 +26,12 @@ from ..support.quantities import Measured, in_unit
 from ..support.tracing import known_equal
 from .detector import Detector
 from .initial_guesses import Guess, Scales
+from .varying import Spreads, averaged
 
 Columns = dict[str, np.ndarray]
+
+MISFIT = 4.0
+"""So many standard errors show that a model does not fit."""
 
 _FOR_SAMPLERS = " A sampler that must survive a bad proposal should pass throw=False."
 _FINER_LEVELS, _LEAST_TOLERANCE = 2, 1e-10  # How far records may refine a method.
@@ -39,6 +44,7 @@ class Experiment(NamedTuple):
     grid: Grid
     method: Method | None
     detector: Detector
+    spreads: Spreads = {}  # noqa: RUF012 (It is never changed.)
 
     def report(self, checks: list[Check]) -> Report:
         """A report in which a miss only warns, if the user has fixed the method's resolution."""
@@ -83,6 +89,17 @@ class Terms(NamedTuple):
     report: Report
 
 
+class Suspect(NamedTuple):
+    """A term that records may need, as the starting values of its parameters.
+
+    Attributes:
+        is_certain: a test has shown that already, so it need not gain in the likelihood.
+    """
+
+    starts: dict[str, Any]
+    is_certain: bool = False
+
+
 class Records(eqx.Module):
     """Data that have a likelihood. Their arrays have one row for each record.
 
@@ -90,12 +107,14 @@ class Records(eqx.Module):
         columns: the names of those arrays, which are the arguments of the constructor too.
         options: the names of its other arguments, which a file keeps.
         parameters: the numbers of a `Detector` that bear on them.
+        nodes: the size of the rule for a mean over a parameter that varies.
         quantities: the columns that were given as quantities, and not just labelled with a unit.
     """
 
     columns: ClassVar[tuple[str, ...]]
     options: ClassVar[tuple[str, ...]] = ()
     parameters: ClassVar[tuple[str, ...]]
+    nodes: ClassVar[int]
     t: eqx.AbstractVar[np.ndarray]
     units: eqx.AbstractVar[Units]
     quantities: eqx.AbstractVar[frozenset[str]]
@@ -125,9 +144,52 @@ class Records(eqx.Module):
             )
         return grid
 
-    @abc.abstractmethod
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
-        """The terms of the log-likelihood. `with_errors` also estimates the solver's error."""
+        """The terms of the log-likelihood. `with_errors` also estimates the solver's error.
+
+        If parameters vary, the method's own checks are those at their central values.
+        """
+        checks = [in_range("spread", spread) for spread in experiment.spreads.values()]
+        values, report = self.terms_of_one_problem(experiment, with_errors)
+        if spreads := self.outer_spreads(experiment):
+
+            def own(problem: Problem) -> Any:
+                return self.terms_of_one_problem(experiment._replace(problem=problem), False).values
+
+            leaders = self.leaders(experiment)
+            values, more = averaged(
+                own, experiment.problem, spreads, leaders, self.nodes, with_errors
+            )
+            checks += more
+        return Terms(values, report.joined(Report(checks)) if checks else report)
+
+    @abc.abstractmethod
+    def terms_of_one_problem(self, experiment: Experiment, with_errors: bool) -> Terms:
+        """As `terms`, without the `outer_spreads`."""
+
+    def outer_spreads(self, experiment: Experiment) -> Spreads:
+        """The spreads over which `terms` takes the mean, by solving a problem for each node."""
+        return experiment.spreads
+
+    def leaders(self, experiment: Experiment) -> np.ndarray | None:
+        """As for `varying.averaged`."""
+        return None
+
+    @abc.abstractmethod
+    def stray_densities(self, experiment: Experiment) -> np.ndarray | None:
+        """What each term's probability would be for a stray record, if it has one of its own."""
+
+    def suspects(self, experiment: Experiment) -> list[Suspect]:
+        """The terms for which these records show signs, given the best values so far."""
+        return []
+
+    def glitches(self, experiment: Experiment) -> np.ndarray | None:
+        """The mask of any records that are surely wrong, and are better left out."""
+        return None
+
+    @abc.abstractmethod
+    def misfits(self, experiment: Experiment, prediction: Columns) -> list[str]:
+        """A sentence on each way in which the model, with this `prediction`, does not fit."""
 
     def is_composite(self, experiment: Experiment) -> bool:
         """Whether the terms depend on each other, so that their sum is no true log-likelihood."""
@@ -194,6 +256,7 @@ def log_likelihood(
     method: Method | None = None,
     *,
     detector: Detector | None = None,
+    varying: Mapping[str, Any] | None = None,
     throw: bool = True,
 ) -> Any:
     """The logarithm of each record's probability density. Their sum is the log-likelihood.
@@ -210,6 +273,10 @@ def log_likelihood(
         records: `Exits`, `Samples` or `Tracks`. If they name their units, they are converted to
             the problem's.
         detector: the imperfections of the records.
+        varying: the spread of each parameter that differs between records or tracks, as in
+            {"noise": 0.5}. For a positive parameter it is the standard deviation of the logarithm,
+            and for any other that of the value. Increments that share such a parameter have one
+            term, which stands in the place of the first, and the others are 0.
         throw: as for `solve`. With False, numbers that are out of range give NaN, and under `jit`
             the error is not estimated. That is what a sampler needs.
     """
@@ -220,7 +287,10 @@ def log_likelihood(
         )
     arguments.instance("problem", problem, Problem, "Problem(s=0.6, initial=...)")
     records, throw = records.in_units(problem.units), arguments.flag("throw", throw)
-    experiment = Experiment(problem, records.grid_for(problem, grid), method, a_detector(detector))
+    arguments.instance("varying", varying or {}, Mapping, '{"noise": 0.5}')
+    spreads = {name: physical("spread", value) for name, value in (varying or {}).items()}
+    grid = records.grid_for(problem, grid)
+    experiment = Experiment(problem, grid, method, a_detector(detector), spreads)
 
     def enforced(experiment: Experiment) -> Any:
         with standard_rules():

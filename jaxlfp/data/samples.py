@@ -24,6 +24,7 @@ from .particle_columns import particle_columns
 from .points import PointRecords, behind_a_wall, median_and_width, refuse_wrapping
 from .records import Columns, Experiment, Terms, first_row
 from .sample_histograms import histograms
+from .zero_increments import refuse_ties
 
 _NOISE = 1e-13  # Relative to the largest density at any record.
 
@@ -45,6 +46,7 @@ class Samples(PointRecords):
 
     columns = "t", "x", "v"
     parameters = ("stray",)
+    nodes = 41
 
     def __init__(
         self,
@@ -81,8 +83,8 @@ class Samples(PointRecords):
             return self._stand_in_grid()
         return super().grid_for(problem, grid)
 
-    def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
-        problem, grid, _, detector = experiment
+    def terms_of_one_problem(self, experiment: Experiment, with_errors: bool) -> Terms:
+        problem, grid, _, detector, _ = experiment
         outcome = self._outcome(experiment, with_errors)
         is_outside = np.zeros(len(self), bool)
         if self.x is not None:
@@ -110,8 +112,29 @@ class Samples(PointRecords):
         ]
         return Terms(values, outcome.final_report.joined(experiment.report(checks)))
 
+    def stray_densities(self, experiment: Experiment) -> np.ndarray:
+        return np.full(len(self), 1 / (self._volume or 1.0))
+
+    def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
+        refuse_ties(self.vectors, self.variable)
+        return {}
+
+    def misfits(self, experiment: Experiment, prediction: Columns) -> list[str]:
+        """Kolmogorov's test for each histogram, at the edges of its bins."""
+        found = []
+        for (first, last), measured, expected in zip(
+            *(prediction[key] for key in ("times", "measured", "expected")), strict=True
+        ):
+            count = ((first <= self.t) & (self.t <= last)).sum()
+            gap = np.ptp(np.cumsum(measured - expected)) / 2
+            # The histograms are coarser in more dimensions, and over a span of times.
+            if gap > 1.2 / np.sqrt(count) + 0.004 * self.ndim**2 + 0.02 * (last > first):
+                when = f"{first:.3g}" + f" to {last:.3g}" * bool(last > first)
+                found.append(f"At t = {when}, the distribution is off by {gap:.1%} in probability.")
+        return found[:1]
+
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
-        problem, grid, method, _ = on_host(experiment)
+        problem, grid, method, *_ = on_host(experiment)
         time, position, width = cloud = self._cloud()
         found: list[Guess] = []
         if self.x is not None and np.isfinite(time):
@@ -136,7 +159,7 @@ class Samples(PointRecords):
         return histograms(self.t, self.vectors, density)
 
     def _outcome(self, experiment: Experiment, with_errors: bool) -> Outcome:
-        problem, grid, method, _ = experiment
+        problem, grid, method, *_ = experiment
         request = self.request(problem)._replace(with_errors=with_errors)
         validate(problem, grid, takes_space=request.analysis is Analysis.TRANSIENT)
         self._require_dimensions_of(grid)

@@ -4,7 +4,7 @@ In more dimensions than one, the components are pooled.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from ..stable import contour, standard
 from .records import Columns
 from .track_order import increments
 from .transitions import LinearModel, Transition
+from .varying import rule
 
 _POINTS_IN_A_TAIL, _POINTS_FOR_QUARTILES = 120, 161
 _ERRORS = np.linspace(-6, 6, 97)  # In standard deviations.
@@ -21,13 +22,29 @@ _LAGS, _FEWEST_INCREMENTS = 14, 20  # For the spreads.
 _MOST_INCREMENTS = 100_000
 
 
-def tails(points: np.ndarray, law: Transition, s: Any, blur: float) -> Columns:
+class Widening(NamedTuple):
+    """What widens the law of a displacement.
+
+    Attributes:
+        blurs: the standard deviation of its error, on each axis.
+        spread: that of the logarithm of its scale, between tracks.
+    """
+
+    blurs: np.ndarray
+    spread: float
+
+    @property
+    def blur(self) -> float:
+        return float(np.sqrt(np.mean(self.blurs**2)))
+
+
+def tails(points: np.ndarray, law: Transition, s: Any, widening: Widening) -> Columns:
     """How far each point is from the bulk of its law, and the chance of going further.
 
-    The distances are rescaled to the law of the median width. `blur` is that of a difference.
+    The distances are rescaled to the law of the median width.
     """
     centre, scale, skew = map(np.asarray, law)
-    skew, width = np.broadcast_to(skew, scale.shape), np.hypot(scale, blur / 2**0.5)
+    skew, width = np.broadcast_to(skew, scale.shape), np.hypot(scale, widening.blur / 2**0.5)
     typical = np.argsort(scale)[len(scale) // 2]
     bulk = centre + (scale * np.asarray(contour.shift(s, jnp.asarray(skew))))[:, None]
     residuals = ((points - bulk) * (width[typical] / width)[:, None]).ravel()
@@ -35,7 +52,7 @@ def tails(points: np.ndarray, law: Transition, s: Any, blur: float) -> Columns:
         width[typical] / 10, 1.5 * max(abs(residuals).max(), width[typical]), _POINTS_IN_A_TAIL
     )
     upper, lower = (
-        _above(sizes, scale[typical], s, sign * skew[typical], blur) for sign in (1, -1)
+        _above(sizes, scale[typical], s, sign * skew[typical], widening) for sign in (1, -1)
     )
     return {"residuals": residuals, "sizes": sizes, "upper": upper, "lower": lower}
 
@@ -46,7 +63,7 @@ def spreads(
     track: np.ndarray,
     model: LinearModel,
     stationary: Callable[..., Transition],
-    blur: float,
+    widening: Widening,
 ) -> Columns:
     """Half the interquartile range of the increments, at lags up to half the longest track."""
     longest = np.unique(track, return_counts=True)[1].max()
@@ -58,22 +75,26 @@ def spreads(
         is_typical = abs(np.log(times / time)) < 0.25
         if is_typical.sum() >= _FEWEST_INCREMENTS or lag == 1:
             changes = (vectors[second] - vectors[first])[is_typical]
-            rows.append(
-                (time, np.diff(np.quantile(changes, [0.25, 0.75], axis=0), axis=0).mean() / 2)
-            )
-    times, measured = np.transpose(rows)
+            spread = np.diff(np.quantile(changes - np.median(changes, axis=0), [0.25, 0.75]))[0] / 2
+            tracks = len(np.unique(track[first]))
+            rows.append((time, spread, max(len(changes) / lag, min(tracks, len(changes)))))
+    times, measured, counts = np.transpose(rows)
     law = stationary(model, np.resize(times, _LAGS), np.zeros((_LAGS, vectors.shape[1])))
     _, scales, skews = map(np.asarray, law)
     expected = []
     for scale, skew in zip(scales[: len(times)], np.broadcast_to(skews, _LAGS), strict=False):
-        sizes = (scale + blur) * np.sinh(np.linspace(-6, 6, _POINTS_FOR_QUARTILES))
-        below = 1 - _above(sizes, scale, model.medium.s, skew, blur)
+        sizes = (scale + widening.blur) * np.sinh(np.linspace(-6, 6, _POINTS_FOR_QUARTILES))
+        below = 1 - _above(sizes, scale, model.medium.s, skew, widening)
         expected.append(np.diff(np.interp([0.25, 0.75], below, sizes))[0] / 2)
-    return {"lags": times, "measured_spread": measured, "spread": np.array(expected)}
+    found = {"lags": times, "measured_spread": measured, "spread": np.array(expected)}
+    return found | {"independent_increments": counts}
 
 
-def _above(sizes: np.ndarray, scale: float, s: Any, skew: float, blur: float) -> np.ndarray:
-    """The probability that a stable variable in S0, plus a Gaussian error, exceeds each size."""
+def _above(sizes: np.ndarray, scale: float, s: Any, skew: float, widening: Widening) -> np.ndarray:
+    """The probability that a stable variable in S0, so widened, exceeds each size on some axis."""
+    normals, shares = rule(9 if widening.spread else 1, 1)
+    scales = scale * np.exp(widening.spread * normals[:, None, None])
+    errors = np.multiply.outer(np.unique(widening.blurs), _ERRORS)
     weights = np.exp(-(_ERRORS**2) / 2)
-    odds = standard.log_odds((sizes[:, None] - blur * _ERRORS) / scale, s, skew, is_s0=True)
-    return expit(-np.asarray(odds)) @ weights / weights.sum()
+    odds = standard.log_odds((sizes[:, None, None] - errors) / scales, s, skew, is_s0=True)
+    return shares @ (expit(-np.asarray(odds)) @ weights).mean(-1) / weights.sum()

@@ -4,15 +4,14 @@ Derivations: "The likelihood of tracks".
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..methods import driver
 from ..methods.interface import Request
@@ -22,24 +21,26 @@ from ..model.grid import Grid
 from ..model.parameters import in_range
 from ..model.problem import Problem, validate
 from ..model.units import Units
-from ..stable import isotropic, standard
 from ..support import arguments
 from ..support.checks import Check, Report
-from ..support.compilation import compiled
+from ..support.host import on_host
 from ..support.special import max_abs
-from . import track_curves, transitions
+from . import steps, track_curves, transitions
+from .increment_laws import Groups, log_densities
 from .initial_guesses import Guess, Response, Scales, rate
 from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
-from .records import Columns, Experiment, Terms, padded_size
+from .records import Columns, Experiment, Suspect, Terms, padded_size
+from .track_doubts import Evidence
 from .track_order import Increments, in_order, increments
 from .transitions import LinearModel, Transition
+from .varying import Spreads
 from .zero_increments import ZeroIncrements
 
 LAGS: tuple[int, ...] = (1, 2, 4, 8)
 
 _NOT_LINEAR = MEDIA | {Feature.FORCE, Feature.PERIODIC_TRAP}
-_NO_SKEW = "Tracks take skew only in one dimension, and without a Detector's blur."
+_NO_SKEW = "Tracks take skew only in one dimension, and without a blur or a noise that varies."
 _CLUSTERS = 40  # For sandwich errors, a long track is cut into blocks of 1/40 of all the data,
 _LAGS_IN_A_BLOCK = 4  # and of at least so many of the longest lag.
 _DECAYS = (0.003, 0.05, 0.5, 3.0)  # The guesses for a rate, times the time between two points.
@@ -66,7 +67,8 @@ class Tracks(PointRecords):
 
     columns = ("t", "x", "v", "track")
     options = ("lags",)
-    parameters = ("blur",)
+    parameters = ("stray", "blur", "exposure")
+    nodes = 61
 
     track: np.ndarray
     lags: tuple[int, ...] = eqx.field(static=True)
@@ -110,8 +112,8 @@ class Tracks(PointRecords):
         return self._stand_in_grid()
 
     def is_composite(self, experiment: Experiment) -> bool:
-        has_inertia = experiment.method is None or experiment.method.propagator.has_inertia
-        return self.x is not None and (has_inertia or experiment.detector.has_blur)
+        is_imperfect = any(map(experiment.detector.has, ("blur", "exposure")))
+        return self.x is not None and (_has_inertia(experiment) or is_imperfect)
 
     def clusters(self, experiment: Experiment) -> np.ndarray:
         first = self._increments(experiment).first
@@ -120,20 +122,73 @@ class Tracks(PointRecords):
         _, starts, tracks = np.unique(self.track, return_index=True, return_inverse=True)
         block = max(len(self) // _CLUSTERS, _LAGS_IN_A_BLOCK * self.lags[-1])
         start = starts[tracks[first]]
-        return start + (first - start) // block
+        return start if experiment.spreads else start + (first - start) // block
 
     def padded(self) -> Self:
         return self._with({"is_padded": True})
 
-    def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
-        model, checks = self._model(experiment)
+    def outer_spreads(self, experiment: Experiment) -> Spreads:
+        return {path: spread for path, spread in experiment.spreads.items() if path != "noise"}
+
+    def leaders(self, experiment: Experiment) -> np.ndarray:
+        """Increments share a term only if they are independent, given their track's parameters.
+
+        In a composite likelihood those are the ones of one lag that share no point and, with
+        inertia, lie the longest lag apart.
+        """
+        first, second = self._increments(experiment)
+        _, starts, tracks = np.unique(self.track, return_index=True, return_inverse=True)
+        gap = (self.lags[-1] if _has_inertia(experiment) else 1) * self.is_composite(experiment)
+        lag, start = second - first, starts[tracks[first]]
+        keys = lag * len(self) + start + (first - start) % (lag + gap)
+        _, leaders, groups = np.unique(keys, return_index=True, return_inverse=True)
+        padding = np.arange(len(first), padded_size(len(first)) * self.is_padded)
+        return np.append(leaders[groups], padding)
+
+    def terms_of_one_problem(self, experiment: Experiment, with_errors: bool) -> Terms:
+        (model, checks), detector = self._model(experiment), experiment.detector
         pairs = self._increments(experiment)
         padded = Increments(*(np.resize(rows, padded_size(len(rows))) for rows in pairs))
-        law = self._transition(model, padded, self.is_composite(experiment))
-        blur = experiment.detector.blur if experiment.detector.has_blur else None
-        points, count = self.vectors[padded.second], np.array(len(pairs.first))
-        values, more = _log_densities(points, law, model.medium.s, blur, count)
+        strays = (detector.stray, self._boxes(padded)) if detector.has("stray") else None
+        groups = None
+        if (spread := experiment.spreads.get("noise")) is not None:
+            groups = Groups.of(
+                self.padded().leaders(experiment), spread, len(pairs.first), self.ndim
+            )
+        values, more = log_densities(
+            self.vectors[padded.second],
+            self._transition(model, padded, experiment),
+            model.medium.s,
+            detector.blur if detector.has("blur") else None,
+            strays,
+            groups,
+            count := np.array(len(pairs.first)),
+        )
         return Terms(values if self.is_padded else values[:count], Report(checks + more))
+
+    def stray_densities(self, experiment: Experiment) -> np.ndarray | None:
+        return None if experiment.spreads else np.exp(-self._boxes(self._increments(experiment)))
+
+    def suspects(self, experiment: Experiment) -> list[Suspect]:
+        evidence = self._evidence(experiment)
+        found = list(evidence.suspects())
+        may_hide = evidence.may_blur and not (evidence.is_markov or experiment.detector.has("blur"))
+        if may_hide and evidence.is_hidden_from_blur(self.prediction(experiment)):
+            found.append(Suspect({"detector.blur": 0.3 * evidence.scale}))
+        return found
+
+    def glitches(self, experiment: Experiment) -> np.ndarray | None:
+        if self.x is None or Feature.TRAP in experiment.problem.features:
+            return None  # Those return from a jump by themselves.
+        pairs, mask = increments(self.track, (1,)), np.zeros(len(self), bool)
+        masks = steps.glitches(self._residuals(experiment), self.track[pairs.first])
+        for rows, is_wrong in zip(pairs, masks, strict=True):
+            mask[rows[is_wrong]] = True
+        return mask if mask.any() else None
+
+    def misfits(self, experiment: Experiment, prediction: Columns) -> list[str]:
+        (evidence := self._evidence(experiment)).require_equilibrium()
+        return list(evidence.misfits(prediction, self.lags[-1]))
 
     def guesses(self, experiment: Experiment, free: set[str]) -> list[Guess]:
         problem = experiment.problem
@@ -154,6 +209,7 @@ class Tracks(PointRecords):
             shift, scale = median_and_width(change)
             guess = response.matching(tried, shift, scale, free)
             found.append(guess | {"friction": friction, "blur": 0.3 * scale})
+        found = [each | {"exposure": self._shortest_time / 2, "stray": 1e-3} for each in found]
         found = [each | {"centre": np.median(first, axis=0)} for each in found]
         if "stiffness" not in free:
             return found
@@ -161,11 +217,14 @@ class Tracks(PointRecords):
         return [each | {"stiffness": decay * each["friction"] / time} for each, decay in pairs]
 
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
-        if "skew" in free and (self.ndim > 1 or "blur" in free or experiment.detector.has_blur):
+        if "skew" in free and not self._takes_skew(experiment):
             raise ValueError(_NO_SKEW)
         _, first, second = self._typical_steps()
         negligible = 1e-3 * median_and_width(second - first)[1]
-        return {"blur": (max(negligible, self._zeros().blur), np.inf)}
+        return {
+            "blur": (max(negligible, self._zeros().blur), np.inf),
+            "exposure": (1e-3 * self._shortest_time, self._shortest_time),
+        }
 
     def scales(self, experiment: Experiment) -> Scales:
         time, first, second = self._typical_steps()
@@ -173,13 +232,67 @@ class Tracks(PointRecords):
 
     def prediction(self, experiment: Experiment) -> Columns:
         """The tails of the increments between neighbours, and the spread at longer lags."""
-        (model, _), steps = self._model(experiment), increments(self.track, (1,))
-        blur = math.sqrt(2) * float(experiment.detector.blur)
-        law = self._transition(model, steps, self.is_composite(experiment))
-        tails = track_curves.tails(self.vectors[steps.second], law, model.medium.s, blur)
-        stationary = transitions.changed_velocity if self.x is None else transitions.displaced
-        spreads = track_curves.spreads(self.t, self.vectors, self.track, model, stationary, blur)
-        return tails | spreads
+        (model, _), pairs = self._model(experiment), increments(self.track, (1,))
+        s, detector = float(model.medium.s), experiment.detector
+        spread = float(experiment.spreads.get("noise", 0.0)) / (2 * s)
+        widening = track_curves.Widening(math.sqrt(2) * np.atleast_1d(detector.blur), spread)
+        law = self._transition(model, pairs, experiment)
+        stationary: Any = transitions.changed_velocity
+        if self.x is not None:
+            stationary = functools.partial(transitions.displaced, exposure=_exposure(experiment))
+        tails = track_curves.tails(self.vectors[pairs.second], law, model.medium.s, widening)
+        return tails | track_curves.spreads(
+            self.t, self.vectors, self.track, model, stationary, widening
+        )
+
+    def _evidence(self, experiment: Experiment) -> Evidence:
+        problem, first = experiment.problem, increments(self.track, (1,)).first
+        _, before, after = self._typical_steps()
+        is_skewed = problem.medium.skew is not None
+        is_a_position = self.x is not None
+        # In a trap a composite likelihood has displacements, which the trap correlates.
+        has_a_trap = Feature.TRAP in problem.features
+        is_markov = not is_a_position or not (
+            _has_inertia(experiment) or (has_a_trap and self.is_composite(experiment))
+        )
+        return Evidence(
+            steps.Steps(self._residuals(experiment), self.track[first]),
+            experiment.detector,
+            has_spread="noise" in experiment.spreads,
+            is_markov=is_markov,
+            may_blur=is_a_position and not is_skewed,
+            may_expose=is_a_position and not has_a_trap,
+            may_differ=not is_skewed,
+            scale=median_and_width(after - before)[1],
+            time=self._shortest_time,
+            s=float(problem.s),
+        )
+
+    def _residuals(self, experiment: Experiment) -> np.ndarray:
+        """The steps between neighbours, less the centres of their laws and over their widths."""
+        pairs = increments(self.track, (1,))
+        law = on_host(self._transition(self._model(experiment)[0], pairs, experiment))
+        widths = np.hypot(law.scale, np.mean(np.asarray(experiment.detector.blur)))
+        return (self.vectors[pairs.second] - law.centre) / widths[:, None]
+
+    def _boxes(self, pairs: Increments) -> np.ndarray:
+        """For each increment, the logarithm of the volume that holds all those of its lag."""
+        changes, lags = (
+            self.vectors[pairs.second] - self.vectors[pairs.first],
+            pairs.second - pairs.first,
+        )
+        sides = {lag: np.ptp(changes[lags == lag], axis=0) for lag in np.unique(lags)}
+        volumes = [np.log(np.where(each > 0, each, 1.0)).sum() for each in sides.values()]
+        return np.array(volumes)[np.searchsorted(list(sides), lags)]
+
+    @property
+    def _shortest_time(self) -> float:
+        first, second = increments(self.track, (1,))
+        return float((self.t[second] - self.t[first]).min())
+
+    def _takes_skew(self, experiment: Experiment) -> bool:
+        is_mixed = experiment.detector.has("blur") or "noise" in experiment.spreads
+        return self.ndim == 1 and not is_mixed
 
     def _increments(self, experiment: Experiment) -> Increments:
         pairs = increments(self.track, self.lags if self.is_composite(experiment) else (1,))
@@ -187,12 +300,15 @@ class Tracks(PointRecords):
             raise ValueError(f"No track is longer than the shortest of the lags, {self.lags[0]}.")
         return pairs
 
-    def _transition(self, model: LinearModel, pairs: Increments, is_composite: bool) -> Transition:
+    def _transition(
+        self, model: LinearModel, pairs: Increments, experiment: Experiment
+    ) -> Transition:
         """The law of the second point of each pair."""
-        times = self.t[pairs.second] - self.t[pairs.first]
+        times, first = self.t[pairs.second] - self.t[pairs.first], self.vectors[pairs.first]
+        if self.is_composite(experiment):
+            return transitions.displaced(model, times, first, _exposure(experiment))
         exact = transitions.next_velocity if self.x is None else transitions.next_position
-        law = transitions.displaced if is_composite else exact
-        return law(model, times, self.vectors[pairs.first])
+        return exact(model, times, first)
 
     def _typical_steps(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The median time between neighbours, and both ends of the steps that take about that."""
@@ -208,7 +324,7 @@ class Tracks(PointRecords):
 
     def _model(self, experiment: Experiment) -> tuple[LinearModel, list[Check]]:
         """The linear equation of motion, and the checks on it. Any other term is refused."""
-        problem, grid, method, detector = experiment
+        problem, grid, method, detector, _ = experiment
         validate(problem, grid, takes_space=True)
         self._refuse_other_terms(problem)
         method = driver.checked_method(method, problem, grid, self.request(problem))
@@ -221,16 +337,23 @@ class Tracks(PointRecords):
         medium, push, stiffness = model.medium, model.push, model.stiffness
         checks += [*medium.checks(), in_range("force", max_abs(push))]
         checks += [] if stiffness is None else [in_range("stiffness", stiffness)]
-        kind, used = f"Tracks of {self.variable}", () if self.x is None else self.parameters
-        checks += detector.checks(kind, used)
-        if not detector.has_blur:
-            message = "The blur was put into a Detector that has none. Make a new Detector with it."
-            checks.append(Check(detector.blur == 0, 0, message, fatal=True))
+        used = self.parameters[: 1 if self.x is None else None]
+        checks += detector.checks(f"Tracks of {self.variable}", used)
+        if detector.blur.shape not in ((), (self.ndim,)):
+            raise ValueError(f"blur has {len(detector.blur)} values for {self.ndim} axes.")
+        for name in (name for name in used if not detector.has(name)):
+            message = f"The {name} was put into a Detector that has none. Make a new one with it."
+            checks.append(Check((getattr(detector, name) == 0).all(), 0, message, fatal=True))
+        if detector.has("exposure"):
+            if stiffness is not None:
+                raise ValueError("Tracks in a trap cannot take a Detector's exposure.")
+            message = f"The exposure is longer than the {self._shortest_time:g} between two points."
+            checks.append(Check(detector.exposure < 1.001 * self._shortest_time, 0, message, True))
         checks.append(Check(medium.noise != 0, 0, "Tracks need noise above 0.", fatal=True))
         if self.x is not None:
             message = "Tracks of x need friction above 0, or the velocity has no equilibrium."
             checks.append(Check(medium.friction != 0, 0, message, fatal=True))
-        if medium.skew is not None and (self.ndim > 1 or experiment.detector.has_blur):
+        if medium.skew is not None and not self._takes_skew(experiment):
             checks.append(Check(medium.skew == 0, 0, _NO_SKEW, fatal=True))
         return model, checks + self._zeros().checks(detector.blur)
 
@@ -246,23 +369,9 @@ class Tracks(PointRecords):
             raise ValueError(f"Tracks of {self.variable} cannot take {feature.long_name}. {advice}")
 
 
-@compiled
-def _log_densities(
-    points: Array, law: Transition, s: Array, blur: Array | None, count: Any
-) -> tuple[Array, list[Check]]:
-    """The terms, of which all but the first `count` are padding, and the checks on them."""
-    residuals = points - law.centre
-    if blur is None and points.shape[1] == 1:
-        values = standard.log_density(residuals[:, 0] / law.scale, s, law.skew)
-        impossible = ((values == -jnp.inf) & (jnp.arange(len(values)) < count)).sum()
-        message = (
-            "{value:.0f} increments are impossible: with skew = ±1 and s < 1/2, all jumps go one "
-            "way. Keep the skew inside its range."
-        )
-        return values - jnp.log(law.scale), [
-            Check(impossible == 0, impossible, message, warns=True)
-        ]
-    variance = 0.0 if blur is None else 2 * blur**2  # Both ends of an increment have an error.
-    square = (residuals**2).sum(1)
-    values, check = isotropic.log_density(square, points.shape[1], s, law.scale, variance)
-    return values, [check]
+def _has_inertia(experiment: Experiment) -> bool:
+    return experiment.method is None or experiment.method.propagator.has_inertia
+
+
+def _exposure(experiment: Experiment) -> Any:
+    return experiment.detector.exposure if experiment.detector.has("exposure") else None

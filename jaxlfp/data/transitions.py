@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..integrals.panels import Panels, look_up
+from ..integrals.rules import tanh_sinh
 from ..methods.open_line.propagators import Propagator
 from ..model.forces import Harmonic
 from ..model.medium import Medium
@@ -31,6 +32,7 @@ _FOREVER = 1e100
 _MOST_DURATIONS = 96  # For more distinct durations, the law is interpolated in ln t.
 _ORDER = 14  # The nodes of that interpolation in each two octaves.
 _DURATIONS_AT_ONCE = 256
+_RULE = tanh_sinh(1 / 8, 24)
 
 Times = Float[np.ndarray, " n"]
 """The time that each increment takes."""
@@ -145,16 +147,25 @@ def next_position(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> T
     return Transition(centre, limit.scale_power[:, 0] ** (0.5 / limit.s), model.skew)
 
 
-def displaced(model: LinearModel, times: Times, x: Float[Array, "n d"]) -> Transition:
-    """The law of the last position plus a displacement in the stationary state."""
-    return _displaced(model, _Durations.of(times, is_smooth=model.stiffness is None), x)
+def displaced(
+    model: LinearModel, times: Times, x: Float[Array, "n d"], exposure: Scalar | None = None
+) -> Transition:
+    """The law of the last position plus a displacement in the stationary state.
+
+    With an `exposure`, each position is the mean over so long a time. It cannot go with a trap.
+    """
+    return _displaced(model, _Durations.of(times, is_smooth=model.stiffness is None), x, exposure)
 
 
 @compiled
-def _displaced(model: LinearModel, durations: _Durations, x: Float[Array, "n d"]) -> Transition:
+def _displaced(
+    model: LinearModel, durations: _Durations, x: Float[Array, "n d"], exposure: Scalar | None
+) -> Transition:
     medium, one = model.medium, jnp.ones(1)
 
     def powers(elapsed: Scalar) -> Array:
+        if exposure is not None:
+            return _exposed(model, elapsed, jnp.minimum(exposure, elapsed)) * jnp.ones(2)
         propagator = model.propagator(elapsed)
         (kept, reach), _ = propagator.motion()[0]
         since = jnp.hstack(propagator.powers(one, 0 * one))
@@ -174,6 +185,27 @@ def _displaced(model: LinearModel, durations: _Durations, x: Float[Array, "n d"]
         )
     skew = 0.0 if medium.skew is None else medium.skew * (odd / even)[durations.rows]
     return Transition(x, scale, skew)
+
+
+def _exposed(model: LinearModel, elapsed: Scalar, exposure: Scalar) -> Scalar:
+    """scale^{2s} of the difference between two mean positions."""
+    medium, index = model.medium, 2 * model.medium.s
+    factor = medium.noise / medium.friction**index
+    if not model.kind.has_inertia:
+        return factor * (elapsed - exposure + 2 * exposure / (index + 1))
+    rate = medium.friction * medium.tau(jnp.ones(()))
+
+    def response(age: Array) -> Array:
+        """How far a jump of this age, at the end of the second exposure, has moved the mean."""
+        ages = jnp.maximum(
+            age[..., None] - jnp.array([0, exposure, elapsed, elapsed + exposure]), 0
+        )
+        return (ages * (1 - phi1(-rate * ages))) @ jnp.array([1.0, -1, -1, 1]) / exposure
+
+    edges, (nodes, weights) = jnp.array([0, exposure, elapsed, elapsed + exposure]), _RULE
+    within = abs_power(response(edges[:-1, None] + jnp.diff(edges)[:, None] * nodes), index)
+    earlier = abs_power(response(edges[-1]), index) / (index * rate)
+    return factor * (jnp.diff(edges) @ within @ weights + earlier)
 
 
 @compiled

@@ -1,4 +1,6 @@
-"""Increments that are exactly 0, which no stable law gives, and which would pass for a small s."""
+"""Samples that are equal, and increments that are 0. No stable law gives those, and they would
+pass for a small s.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,6 +11,20 @@ from ..support.checks import Check
 from .particle_columns import COMPONENTS
 
 _MANY, _MOST = 0.1, 0.5  # As shares of the increments.
+
+
+def refuse_ties(samples: np.ndarray, variable: str) -> None:
+    """Refuse a value that far more samples share than rounding explains."""
+    for name, column in zip(COMPONENTS[variable], samples.T, strict=False):
+        values, counts = np.unique(column, return_counts=True)
+        most = int(counts.argmax())
+        near = np.delete(counts, most)[max(most - 2, 0) : most + 2].max(initial=0)
+        if counts[most] > max(0.01 * len(column), 3 * near + 6):
+            raise ValueError(
+                f"{counts[most]} of the {len(column)} samples have the same value, {name} = "
+                f"{values[most]:g}, which would pass for a narrow peak. Leave out stuck particles, "
+                "readings at the end of a range, and marks for a missing value."
+            )
 
 
 class ZeroIncrements(NamedTuple):
@@ -57,6 +73,6 @@ class ZeroIncrements(NamedTuple):
         )
         too_coarse = f"{found}, which is more than a blur can account for. {thinned}."
         return [
-            Check(blur > 0.99 * self.blur, 0, rounded, fatal=True),
+            Check(blur.max() > 0.99 * self.blur, 0, rounded, fatal=True),
             Check(self.share <= _MOST, 0, too_coarse, warns=True),
         ]

@@ -31,10 +31,10 @@ def read(path: Path) -> dict[str, Any]:
     for name, counts in list(dataset.variables.items()):
         if inner := counts.attrs.get("sample_dimension"):
             owners = np.arange(counts.size).repeat(np.nan_to_num(counts.values).astype(int))
-            dataset = dataset.drop_vars(name).isel({inner: slice(len(owners))})
+            dataset = dataset.drop_vars([name]).isel({inner: slice(len(owners))})
             dataset = _with_owners(dataset, counts.dims[0], xarray.Variable(inner, owners))
         elif outer := counts.attrs.get("instance_dimension"):
-            dataset = _with_owners(dataset.drop_vars(name), outer, counts.astype(int))
+            dataset = _with_owners(dataset.drop_vars([name]), outer, counts.astype(int))
     found: dict[str, Any] = {}
     if dataset.filter_by_attrs(cf_role="trajectory_id").keys() - {"trajectory"}:
         dataset = dataset.drop_vars("trajectory", errors="ignore")

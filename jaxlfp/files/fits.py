@@ -30,6 +30,11 @@ _PREDICTED = "predicted_"
 def packed(fit: Fit) -> netcdf.Groups:
     """A fit as the groups of a file."""
     root = fit.to_xarray()
+    if fit.likelihood is not None:
+        intervals = [[*key, *ends] for key, ends in fit.likelihood.intervals.items()]
+        known: dict[str, Any] = {"intervals": intervals, "tests": fit.likelihood.tests}
+        known["effective_parameters"] = fit.likelihood.effective_parameters
+        root.attrs |= {key: json.dumps(value) for key, value in known.items()}
     if isinstance(fit.observations, Observations):
         return solutions.packed(fit.solution, root)
     groups: netcdf.Groups = {}
@@ -43,10 +48,6 @@ def packed(fit: Fit) -> netcdf.Groups:
         "data_sets": [part.label for part in fit.parts],
         "shapes": {name: np.shape(value) for name, value in fit.values.items()},
     }
-    if fit.likelihood is not None:
-        listed["intervals"] = [[*key, *ends] for key, ends in fit.likelihood.intervals.items()]
-        listed["tests"] = fit.likelihood.tests
-        listed["effective_parameters"] = fit.likelihood.effective_parameters
     return {"/": root.assign_attrs({key: json.dumps(z) for key, z in listed.items()}), **groups}
 
 
@@ -61,6 +62,8 @@ def _of_records(part: Part) -> xarray.Dataset:
             column,
             records.units.attributes(name),
         )
+    if part.outliers is not None:
+        dataset["outlier"] = "record", part.outliers
     for name, values in (part.prediction or {}).items():
         netcdf.put(dataset, _PREDICTED + name, values)
     return dataset
@@ -91,6 +94,7 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         chosen = names[root[variable].values == value] if variable in root else names[:0]
         return tuple(dict.fromkeys(chosen.tolist()))
 
+    units = root["unit"].values.tolist() if "unit" in root else []
     return Fit(
         values=by_name("estimate"),
         errors=by_name("standard_error"),
@@ -102,10 +106,15 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
         at_bound=marked("at_bound", True),
         likelihood=_likelihood(root.attrs),
+        added=tuple(json.loads(root.attrs.get("added", "[]"))),
+        misfits=tuple(json.loads(root.attrs.get("misfits", "[]"))),
+        units={k: z for k, z in zip(names.tolist(), units, strict=False) if z},
+        squares=root.attrs.get("sum_of_squares"),
     )
 
 
 def _part(label: str | None, dataset: xarray.Dataset, state: xarray.Dataset | None) -> Part:
+    outliers = dataset["outlier"].values.astype(bool) if "outlier" in dataset else None
     if state is None:
         kind: Any = KINDS[dataset.attrs["records"]]
         columns = {name: dataset[name].values for name in kind.columns if name in dataset}
@@ -113,21 +122,23 @@ def _part(label: str | None, dataset: xarray.Dataset, state: xarray.Dataset | No
         prediction = {name.removeprefix(_PREDICTED): dataset[name].values for name in names}
         options = json.loads(dataset.attrs.get("options", "{}"))
         records = kind(**columns, **options, units=json.loads(dataset.attrs["units"]))
-        return Part(label, records, prediction=prediction)
+        return Part(label, records, prediction=prediction, outliers=outliers)
     stored = {name: f"observed_{name}" for name in COLUMNS}
     observed: dict[str, Any] = {k: dataset[v] for k, v in stored.items() if v in dataset}
     amplitudes = dataset["amplitude"].values if "amplitude" in dataset else None
     background = float(dataset["background"]) if "background" in dataset else None
     solution = solutions.unpacked(dataset, state)
-    return Part(label, Observations(**observed), solution, amplitudes, background)
+    return Part(label, Observations(**observed), solution, amplitudes, background, None, outliers)
 
 
 def _likelihood(attrs: dict[str, Any]) -> Likelihood | None:
-    if "log_likelihood" not in attrs:
+    if "intervals" not in attrs:
         return None
     intervals = {
         (name, level): (low, high) for name, level, low, high in json.loads(attrs["intervals"])
     }
     tests = {name: LikelihoodRatio(*test) for name, test in json.loads(attrs["tests"]).items()}
     effective = json.loads(attrs.get("effective_parameters", "null"))
-    return Likelihood(float(attrs["log_likelihood"]), effective, None, intervals, tests)
+    return Likelihood(
+        float(attrs["log_likelihood"]), float(attrs["aic"]), effective, None, intervals, tests
+    )

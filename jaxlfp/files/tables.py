@@ -71,7 +71,8 @@ def read_exits(path: PathLike, *, columns: Columns | None = None, **fixed: Any) 
 
     A side is left or −1, right or 1, or empty. The tables of PyDDM and HSSM are read as they are.
     """
-    return _read(path, EXITS, columns, fixed, lambda *z: Exits(**exits_in(*z, fixed)))
+    found = functools.partial(exits_in, given=fixed)
+    return _read(path, EXITS, columns, fixed, lambda *z: Exits(**found(*z)))
 
 
 def read_samples(path: PathLike, *, columns: Columns | None = None, **fixed: Any) -> Samples:

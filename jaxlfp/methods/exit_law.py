@@ -22,7 +22,7 @@ LEFT, RIGHT, EITHER, NEITHER = range(4)
 """What is known of a particle at its time: by which side it left, or that it had not left."""
 
 _STEEPEST = 8.0  # A fall by more than exp(−8) in one interval is taken for numerical noise.
-# The mean over a window narrower than this fraction of `end` would cancel, so the value in the
+# The mean over a window narrower than this fraction of its time would cancel, so the value in the
 # middle stands for it.
 _NARROW = 1e-5
 
@@ -71,7 +71,7 @@ class ExitLaw(eqx.Module):
 
     def mean(self, outcome: Any, t: Any, width: Any) -> Any:
         """The mean of the density over a window around each time."""
-        is_narrow = width < _NARROW * self.end
+        is_narrow = width <= _NARROW * abs(t)
         passed = self.remaining(outcome, t - width / 2) - self.remaining(outcome, t + width / 2)
         return xp.where(is_narrow, self.density(outcome, t), passed / xp.where(is_narrow, 1, width))
 

@@ -113,6 +113,9 @@ PARAMETERS = (
     Parameter("jitter", "detector.jitter", "jitter", FROM_ZERO, "{t}", is_scale=True),
     Parameter("stray", "detector.stray", "stray", _SHARE),
     Parameter("blur", "detector.blur", "blur", FROM_ZERO, "{x}", is_scale=True),
+    Parameter("exposure", "detector.exposure", "exposure", FROM_ZERO, "{t}", is_scale=True),
+    # How much a parameter differs between particles.
+    Parameter("spread", "spread", "spread", FROM_ZERO, is_scale=True),
     # A parameter of `MicroMacro`.
     Parameter("gamma", "gamma", "gamma", _SHIFT, is_scale=True, is_reserved=True),
 )

@@ -18,7 +18,7 @@ _COLOURS = {"left": "C0", "right": "C1", "either side": "C2"}
 def exits(figure: Any, records: Exits, prediction: dict[str, np.ndarray]) -> None:
     """Draw each wall's histogram with the fitted density and, below, a quantile-quantile plot."""
     above, below = figure.subplots(2)
-    weights, times = _kaplan_meier_weights(records), prediction["t"]
+    weights, times = records.weights(), prediction["t"]
     is_known = np.isfinite(records.side)
     groups = {"either side": (~records.censored, [1, 1], 1)}
     if is_known.any():  # The records without a side are taken to be like the others.
@@ -49,15 +49,6 @@ def exits(figure: Any, records: Exits, prediction: dict[str, np.ndarray]) -> Non
     add_legend(above, title=censored, title_fontsize="small")
     below.axline((seen.min(),) * 2, slope=1, color="k", linewidth=0.7)
     below.set(xlabel=labelled("quantile of the model", unit), ylabel=labelled("recorded t", unit))
-
-
-def _kaplan_meier_weights(records: Exits) -> np.ndarray:
-    """The probability that each exit stands for, by the estimator of Kaplan and Meier."""
-    order = np.lexsort((records.censored, records.t))
-    hazards = ~records.censored[order] / np.arange(len(order), 0, -1)
-    weights = np.empty(len(order))
-    weights[order] = hazards * np.append(1.0, np.cumprod(1 - hazards)[:-1])
-    return weights
 
 
 def samples(figure: Any, records: Samples, prediction: dict[str, np.ndarray]) -> None:

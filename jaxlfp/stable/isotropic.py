@@ -27,41 +27,61 @@ _NODES = 160
 _LONGEST_STEP = 0.8  # The error is then about 1e-4, and at half this step 1e-9.
 _NEARLY_GAUSSIAN = 1e-5  # Closer to s = 1 than this, the density is taken as linear in s.
 _POINTS_AT_ONCE = 1024
+UNRESOLVED = (
+    "The increments span too many orders of magnitude for the stable law to be resolved. Look "
+    "for a wrong position, or keep s above 0.1."
+)
 
 
 @compiled
 def log_density(
-    square: Float[Array, " n"], ndim: int, s: Scalar, scale: Any, variance: Any
+    square: Float[Array, "*k n"], ndim: int, s: Scalar, scale: Any, variance: Any
 ) -> tuple[Float[Array, " n"], Check]:
     """The log-density at these squared distances from the centre, and whether it is resolved.
 
     Its transform is exp(−|scale·k|^{2s} − variance·k²/2). Those two may differ from point to point.
+    If the variance differs between the axes, it and `square` have a row for each.
     """
-    index = jnp.where(s < 1 - _NEARLY_GAUSSIAN, s, 1 - _NEARLY_GAUSSIAN)
+    index, share = below_one(s)
+    squares, variances = jnp.atleast_2d(square), jnp.atleast_2d(variance)
     # Each point has its own unit of area, in which none of the three passes 1.
-    unit = jax.lax.stop_gradient(square + 2 * scale**2 + variance)
-    square, spread, variance = square / unit, 2 * scale**2 / unit, variance / unit
-    mixing, weights, step = _mixture(index, ndim, -jnp.log(jax.lax.stop_gradient(spread).min()))
+    unit = jax.lax.stop_gradient(squares.sum(0) + 2 * scale**2 + variances.max(0))
+    squares, spread, variances = squares / unit, 2 * scale**2 / unit, variances / unit
+    mixing, weights, step = mixture(index, ndim, -jnp.log(jax.lax.stop_gradient(spread).min()))
 
-    def mixed(square: Array, spread: Array, variance: Array) -> Array:
-        precision = 1 / (spread * mixing[:, None] + variance)
-        height = precision ** (ndim // 2) * (jnp.sqrt(precision) if ndim % 2 else 1.0)
-        return matmul(weights, height * jnp.exp(-square / 2 * precision))
+    def mixed(squares: Array, spread: Array, variances: Array) -> Array:
+        return matmul(weights, gaussians(squares.T, ndim, spread * mixing[:, None], variances.T))
 
-    heavy = jnp.log(in_chunks(mixed, square, spread, variance, size=_POINTS_AT_ONCE))
-    gaussian = -(square / (spread + variance) + ndim * jnp.log(spread + variance)) / 2
-    larger, share = jnp.where(s == 1, gaussian, heavy), (1 - s) / (1 - index)
+    heavy = jnp.log(in_chunks(mixed, squares.T, spread, variances.T, size=_POINTS_AT_ONCE))
+    totals = spread + variances
+    gaussian = -(squares / totals + ndim // len(squares) * jnp.log(totals)).sum(0) / 2
+    larger = jnp.where(s == 1, gaussian, heavy)
     ratios = (jnp.exp(jnp.minimum(each - larger, 300.0)) for each in (heavy, gaussian))
     blend = share * next(ratios) + (1 - share) * next(ratios)
-    message = (
-        "The increments span too many orders of magnitude for the stable law to be resolved. Look "
-        "for a wrong position, or keep s above 0.1."
-    )
     values = larger + jnp.log(blend) - ndim / 2 * jnp.log(2 * math.pi * unit)
-    return values, Check(~(step > _LONGEST_STEP), step, message)
+    return values, Check(~(step > _LONGEST_STEP), step, UNRESOLVED)
 
 
-def _mixture(s: Scalar, ndim: int, reach: Scalar) -> tuple[Array, Array, Scalar]:
+def below_one(s: Scalar) -> tuple[Scalar, Scalar]:
+    """An index that is not too near 1, and the share of its law in a blend with the Gaussian."""
+    index = jnp.where(s < 1 - _NEARLY_GAUSSIAN, s, 1 - _NEARLY_GAUSSIAN)
+    return index, (1 - s) / (1 - index)
+
+
+def gaussians(squares: Array, ndim: int, spreads: Array, variances: Array) -> Array:
+    """Gaussian densities times (2π)^{ndim/2}, for each of the `spreads` added to the `variances`.
+
+    `squares` and `variances` have one row for all the axes, or one for each.
+    """
+    precisions = [1 / (spreads + each) for each in variances]
+    exponent = sum(square * each for square, each in zip(squares, precisions, strict=True))
+    if len(precisions) > 1:
+        return jnp.sqrt(math.prod(precisions)) * jnp.exp(-exponent / 2)
+    height = precisions[0] ** (ndim // 2) * (jnp.sqrt(precisions[0]) if ndim % 2 else 1.0)
+    return height * jnp.exp(-exponent / 2)
+
+
+def mixture(s: Scalar, ndim: int, reach: Scalar) -> tuple[Array, Array, Scalar]:
     """Values of A out to well beyond exp(reach), their weights, and the step of the rule.
 
     The steps in ln A shrink to a multiple of 1 − s near A = 1, where the law of A is that narrow.

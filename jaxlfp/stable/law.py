@@ -19,7 +19,7 @@ from ..support.host import on_device, on_host
 from ..support.precision import in_float64
 from ..support.printing import with_values
 from ..support.tracing import is_traced
-from . import contour, standard, variates
+from . import contour, quantiles, standard, variates
 
 
 class Stable(eqx.Module):
@@ -95,6 +95,26 @@ class Stable(eqx.Module):
     def sf(self, x: ArrayLike) -> Array:
         """The probability of a value above x, which is accurate where 1 − cdf would be 0."""
         return _probability(-self._standard(standard.log_odds, x))
+
+    @in_float64
+    @standard_rules()
+    def ppf(self, q: ArrayLike) -> Array:
+        """The value below which the law has the probability q. It is the inverse of `cdf`."""
+        return self._quantile(q, 1.0)
+
+    @in_float64
+    @standard_rules()
+    def isf(self, q: ArrayLike) -> Array:
+        """The value above which it has the probability q, which is accurate where 1 − q is 1."""
+        return self._quantile(q, -1.0)
+
+    def _quantile(self, q: ArrayLike, sign: float) -> Array:
+        law, q = on_host((self, arguments.real_array("q", q)))
+        if not is_traced(q) and (outside := q[(q < 0) | (q > 1)]).size:
+            raise ValueError(f"q = {outside[0]:g}, but a probability must be in [0, 1].")
+        found = quantiles.quantile(q, sign, law.s, law.skew, law.parameterization == "S0")
+        values = law._origin + law.scale * on_host(found)
+        return on_device(values * law._is_valid if is_traced(law) else values)
 
     @in_float64
     @standard_rules()

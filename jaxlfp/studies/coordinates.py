@@ -73,7 +73,7 @@ class Coordinates:
         lowest = self.flat({name: each.lower for name, each in ranges.items()})
         lowest = np.where(self.among("s"), np.minimum(self.start, _LOWEST_S), lowest)
         highest = self.flat({name: each.upper for name, each in ranges.items()})
-        lower, upper = self._given(bounds)
+        lower, upper = given_bounds(bounds, self.shapes)
         self.lower, self.upper = np.maximum(lower, lowest), np.minimum(upper, highest)
         self.require_inside(self.start)
 
@@ -172,14 +172,14 @@ class Coordinates:
         side.upper = np.where(self.is_index & ~above, np.minimum(self.upper, highest), self.upper)
         return side
 
-    def including(self, name: str, value: Any) -> "Coordinates":
-        """These parameters and one more, which may have any value."""
+    def including(self, name: str, value: Any, lower: Any, upper: Any) -> "Coordinates":
+        """These parameters and one more, which is not a scale."""
         more = copy.copy(self)
         more.shapes, more.kinds = self.shapes | {name: np.shape(value)}, self.kinds | {name: name}
         for field, fill in {
             "start": value,
-            "lower": -np.inf,
-            "upper": np.inf,
+            "lower": lower,
+            "upper": upper,
             "is_scale": False,
         }.items():
             setattr(
@@ -215,30 +215,30 @@ class Coordinates:
         follows = np.outer(2 * math.log(self.speed) * is_free, self.is_index)
         return np.eye(len(self.start)) + follows * is_paired
 
-    def _given(self, bounds: Bounds) -> tuple[Vector, Vector]:
-        ends: dict[str, tuple[Any, Any]] = dict.fromkeys(self.shapes, (-np.inf, np.inf))
-        for name, pair in bounds.items():
-            pair = plain(f"A bound of {name}", pair)
-            if name not in ends:
-                raise ValueError(f"bounds names {name!r}, but only {', '.join(ends)} are free.")
-            try:
-                low, high = (
-                    np.broadcast_to(
-                        np.asarray(free if end is None else end, float), self.shapes[name]
-                    )
-                    for end, free in zip(pair, ends[name], strict=True)
-                )
-                is_range = bool((low < high).all())
-            except (TypeError, ValueError):
-                is_range = False
-            if not is_range:
-                raise ValueError(
-                    f"The bounds of {name} are {arguments.brief(pair)}, but they must be a lower "
-                    "and a higher value, either of which may be None."
-                )
-            ends[name] = low, high
-        lower, upper = (self.flat({name: pair[i] for name, pair in ends.items()}) for i in (0, 1))
-        return lower, upper
+
+def given_bounds(bounds: Bounds, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Vector, Vector]:
+    """A user's lower and upper bounds on parameters of these shapes, each as one vector."""
+    ends = {name: [np.full(shape, z) for z in (-np.inf, np.inf)] for name, shape in shapes.items()}
+    for name, pair in bounds.items():
+        pair = plain(f"A bound of {name}", pair)
+        if name not in ends:
+            raise ValueError(f"bounds names {name!r}, but only {', '.join(ends)} are free.")
+        try:
+            low, high = (
+                free if end is None else np.broadcast_to(np.asarray(end, float), shapes[name])
+                for end, free in zip(pair, ends[name], strict=True)
+            )
+            is_range = bool((low < high).all())
+        except (TypeError, ValueError):
+            is_range = False
+        if not is_range:
+            raise ValueError(
+                f"The bounds of {name} are {arguments.brief(pair)}, but they must be a lower "
+                "and a higher value, either of which may be None."
+            )
+        ends[name] = [low, high]
+    lower, upper = (np.concatenate([[], *(z[i].ravel() for z in ends.values())]) for i in (0, 1))
+    return lower, upper
 
 
 def _kind(name: str, built_in: Collection[str]) -> str:
@@ -248,6 +248,8 @@ def _kind(name: str, built_in: Collection[str]) -> str:
     values go unchanged into the problem's number of that name.
     """
     name = without_label(name)
+    if name.startswith("spread."):
+        return "spread"
     kind = name.rpartition(".")[2]
     has_a_range = kind in BY_NAME and BY_NAME[kind].range != FINITE
     is_own = has_a_range and not BY_NAME[kind].is_reserved and name not in built_in

@@ -22,6 +22,7 @@ class DataSet(NamedTuple):
         roles: which of the problem's numbers each free parameter is, by the fit's names.
         has_background: the fit adds an unknown constant to the densities.
         interpolation: for densities at many times, the interpolation from fewer times.
+        outliers: for records of which some are left out, them all and the mask of those.
     """
 
     label: str | None
@@ -31,6 +32,7 @@ class DataSet(NamedTuple):
     roles: dict[str, Role]
     has_background: bool = False
     interpolation: TimeInterpolation | None = None
+    outliers: tuple[Records, np.ndarray] | None = None
 
     @property
     def free(self) -> set[str]:
@@ -66,6 +68,12 @@ class DataSet(NamedTuple):
         if model.method is self.model.method:
             return self
         return self._replace(model=model.at_times(self.model.times))
+
+    def without(self, mask: np.ndarray | None) -> "DataSet":
+        """This data set, less the records in any mask."""
+        if mask is None:
+            return self
+        return self._replace(data=Records.select(self.data, ~mask), outliers=(self.data, mask))
 
     def about(self, message: str) -> str:
         """A message, with the data set that it concerns."""

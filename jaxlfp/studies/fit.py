@@ -1,34 +1,36 @@
 """`fit`: parameters from densities by least squares, and from records by maximum likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import numpy as np
 from jaxtyping import Array
 
 from ..data.detector import Detector
-from ..data.initial_guesses import is_a_point_in_open_space, rate
-from ..data.records import Experiment, Records, a_detector
+from ..data.initial_guesses import is_a_point_in_open_space
+from ..data.records import Records, a_detector
 from ..methods.interface import Method, Request
 from ..methods.scope import Analysis
-from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.observations import Observations
-from ..model.parameters import BY_NAME
-from ..model.problem import Problem, validate
+from ..model.problem import Problem
+from ..model.units import Units
 from ..support import arguments
 from ..support.checks import warn
-from .coordinates import Bounds, Coordinates, without_label
+from .additions import for_records, with_strays_if_need_be
+from .coordinates import Bounds, without_label
 from .data_sets import DataSet, FreeNames, labelled
-from .least_squares import LeastSquares, without_empty_times
+from .free import coordinates_for, example_at
+from .least_squares import LeastSquares, Options, without_empty_times
 from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .maximum_likelihood import MaximumLikelihood
-from .model import Model
+from .misfit import Form
+from .model import SPREAD, Model
 from .result import Fit
-from .s0_location import SHIFTING, Bulk
-from .search import Estimator, best_fit
-from .starts import Starts, guesses, scales, starting_points
+from .search import Estimator, Search
+from .starts import Starts, guesses, starting_points
 
 if TYPE_CHECKING:
     import optax
@@ -46,8 +48,11 @@ def fit(
     detector: Detector | None = None,
     separate: Sequence[str] = (),
     bounds: Bounds | None = None,
-    amplitude: Amplitude = None,
-    background: bool = False,
+    varying: Sequence[str] | None = None,
+    amplitude: Amplitude | Literal[False] = None,
+    background: bool | None = None,
+    outliers: bool = True,
+    residuals: Form = "absolute",
     starts: Starts = 1,
     steady: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -62,10 +67,14 @@ def fit(
     It starts from values that match the position and the width of the data, or from yours if those
     fit better.
 
-    Each of the problem's numbers stays in its own range. Without `sigma` the noise is taken as
-    uniform and estimated from the residuals. A search finds a local minimum, so in two cases there
-    is a second one. With skew it starts on the other side of s = ½. With both s and eps free it
-    starts from (1 − s, 1/eps), which has the same speed of transport.
+    Much passes for a jump: a baseline, a wrong mass, outliers, a blur, an exposure, or particles
+    that differ. So it adds such a term if the data demand it, unless you have set that term
+    yourself. The result names those in `added`, and what still does not fit in `misfits`.
+
+    Each of the problem's numbers stays in its own range. Without `sigma` the noise of each data set
+    is estimated from its residuals. A search finds a local minimum, so there are further ones after
+    a misfit. With skew there is one on the other side of s = ½. With both s and eps free there is
+    one from (1 − s, 1/eps), which has the same speed of transport.
 
     The method is adapted to the start, and again to the best values if they need that. If the model
     still misses its tolerance there, it raises an `AccuracyError`, whose `solution` is the `Fit`.
@@ -84,9 +93,17 @@ def fit(
         detector: for records, as for `log_likelihood`.
         separate: the names that take a value for each data set, such as "force", which gives
             "force[a]" and "force[b]". Such a name may have its own start and bounds too.
-        bounds: a lower and an upper value for some of those names. Either may be None.
+        bounds: a lower and an upper value for some of those names. Either may be None. Those of
+            "background" are (0, None) by default.
+        varying: for records, the names that differ between tracks or between records. The spread
+            of "noise" is estimated as "spread.noise", and is as for `log_likelihood`. With an
+            empty list no spread is ever added.
         amplitude: an unknown factor on the density: "common" to all times, or one for "each".
-        background: also estimate a constant that is added to the density, such as a baseline.
+            With False it is 1, whatever the data show.
+        background: estimate a constant that is added to the density. With False it is 0.
+        outliers: with False, no density is ever left out as an outlier.
+        residuals: "relative" for 2·(model − density)/(model + density), or "log" for
+            ln(model/density). Those suit errors in proportion to the reading.
         starts: how many searches to make, from seeded points around the first; or, for each
             further search, the starting values that it changes. The best is returned.
         steady: compare the data with the steady state. Their times are then of no account.
@@ -99,55 +116,80 @@ def fit(
         method.require_derivatives()
     given = labelled(observations)
     has_likelihood = any(isinstance(data, Records) for data in given.values())
+    varying = [varying] if isinstance(varying, str) else varying
     if has_likelihood:
-        _refuse_options(
-            "records",
-            amplitude=amplitude,
-            background=background,
-            steady=steady,
-            optimizer=optimizer,
-        )
+        changed = {"outliers": not outliers, "residuals": residuals != "absolute"}
+        others = {"amplitude": amplitude, "background": background, "optimizer": optimizer}
+        _refuse_options("records", **changed, **others, steady=steady)
         detector = a_detector(detector)
     else:
-        _refuse_options("Observations", detector=detector)
+        _refuse_options("Observations", detector=detector, varying=varying or None)
     analysis = Analysis.STEADY if arguments.flag("steady", steady) else Analysis.TRANSIENT
     model = Model(problem, cast(Grid, grid), method, Request(analysis), detector=detector)
-    if not isinstance(amplitude, str | None) or amplitude not in (None, "common", "each"):
+    if not isinstance(amplitude, str | bool | None) or amplitude not in (
+        None,
+        False,
+        "common",
+        "each",
+    ):
         raise ValueError(
-            f'amplitude = {arguments.brief(amplitude)}, but it must be None, "common" or "each".'
+            f'amplitude = {arguments.brief(amplitude)}, but it must be None, False, "common" or '
+            '"each".'
+        )
+    if not isinstance(residuals, str) or residuals not in get_args(Form):
+        raise ValueError(
+            f'residuals = {arguments.brief(residuals)}, but it must be "absolute", "relative" or '
+            '"log".'
         )
     max_steps = arguments.count("max_steps", max_steps, least=1)
     names = FreeNames.of(list(given), separate)
     if not isinstance(free, Mapping):
         free = [free] if isinstance(free, str) else list(free)
-    model = model.varying([without_label(str(name)) for name in free])
-    linear: dict[str, Amplitude] = {AMPLITUDE: amplitude}
-    linear[BACKGROUND] = "common" if arguments.flag("background", background) else None
-    values = _starting_values(model, free, names, {name for name in linear if linear[name]})
-    data_sets = [
-        _data_set(*each, model, names, values, amplitude)._replace(has_background=background)
-        for each in given.items()
-    ]
+    model = model.varying([*(without_label(str(name)) for name in free), *(varying or ())])
+    has_background = background is not None and (
+        background != 0 and arguments.flag("background", background)
+    )
+    linear: dict[str, Amplitude] = {AMPLITUDE: amplitude or None}
+    linear[BACKGROUND] = "common" if has_background else None
+    values = _starting_values(
+        model, free, names, {name for name in linear if linear[name]}, varying or ()
+    )
+    data_sets: list[DataSet] = []
+    for label, data in given.items():
+        first_units = data_sets[0].data.units if data_sets else Units()
+        own = _data_set(label, data, model, names, values, amplitude or None, first_units)
+        data_sets.append(own._replace(has_background=has_background))
     for each in data_sets:
         first_values = {name: values[full] for name, full in each.names.items()}
         each.model.refuse_moving_jumps(first_values, float(np.max(each.data.t)))
-    coordinates, is_skewed = _coordinates(data_sets, values, names.expanded(bounds or {}))
+    bounds = dict(bounds or {})
+    is_linear = not has_likelihood and BACKGROUND not in data_sets[0].names
+    on_levels = {
+        k: bounds.pop(k) for k in list(bounds) if is_linear and without_label(k) == BACKGROUND
+    }
+    coordinates, is_skewed = coordinates_for(data_sets, values, bounds := names.expanded(bounds))
     if isinstance(starts, Sequence):
         starts = [names.expanded(each) if isinstance(each, Mapping) else each for each in starts]
     first = starting_points(coordinates, coordinates.start, starts, is_skewed)[0]
     candidates = [first, *guesses(data_sets, coordinates, first)]
     estimator: Estimator
+    additions: Any = LeastSquares.additions
     if has_likelihood:
         estimator = MaximumLikelihood.starting_at(data_sets, coordinates, first)
+        additions = functools.partial(for_records, bounds=bounds, may_vary=varying is None)
+        estimator, coordinates, candidates, added = with_strays_if_need_be(
+            estimator, candidates, bounds
+        )
     else:
-        amplitudes, backgrounds = (
-            LinearTerms.of(*each, data_sets, names.separate) for each in linear.items()
-        )
-        estimator = LeastSquares.starting_at(
-            data_sets, coordinates, candidates, amplitudes, backgrounds, optimizer
-        )
+        unset = {AMPLITUDE: amplitude, BACKGROUND: background}
+        open_terms = tuple(k for k, z in unset.items() if z is None and k not in data_sets[0].names)
+        finds_outliers, added = arguments.flag("outliers", outliers), ()
+        options = Options(residuals, optimizer, open_terms, finds_outliers, on_levels)
+        terms = {k: LinearTerms.of(k, z, data_sets, names.separate) for k, z in linear.items()}
+        estimator = LeastSquares.starting_at(data_sets, coordinates, candidates, terms, options)
     points = starting_points(coordinates, estimator.best_of(candidates), starts, is_skewed)
-    return best_fit(estimator, coordinates, points, is_skewed, max_steps, progress)
+    search = Search(additions, is_skewed, max_steps, progress)
+    return search.best_fit(estimator, coordinates, points, added)
 
 
 def _refuse_options(kind: str, **options: Any) -> None:
@@ -157,14 +199,17 @@ def _refuse_options(kind: str, **options: Any) -> None:
 
 
 def _starting_values(
-    model: Model, free: Any, names: FreeNames, linear: set[str]
+    model: Model, free: Any, names: FreeNames, linear: set[str], varying: Sequence[str]
 ) -> dict[str, Array]:
     """The starting value of each free parameter, by the fit's names."""
     if not isinstance(free, Mapping):
-        free = model.current(free)
-    if not free:
+        free = model.current([name for name in free if not str(name).startswith(SPREAD)])
+    if not (free or varying):
         raise ValueError('free is empty, but it must name a parameter, such as ["s"].')
-    values = names.expanded(free)
+    for name in (without_label(str(name)) for name in free if str(name).startswith(SPREAD)):
+        if name.removeprefix(SPREAD) not in varying:
+            raise ValueError(f"free names {name}, so add varying=[{name.removeprefix(SPREAD)!r}].")
+    values = names.expanded({**free, **{SPREAD + z: free.get(SPREAD + z, np.nan) for z in varying}})
     for name in sorted(names.separate - linear):
         if any(names.in_the_fit(name, label) not in values for label in names.labels):
             raise ValueError(f"separate names {name}, which is not free for every data set.")
@@ -178,19 +223,25 @@ def _data_set(
     names: FreeNames,
     values: dict[str, Array],
     amplitude: Amplitude,
+    first_units: Units,
 ) -> DataSet:
-    """One data set, converted to the problem's units, with a model for its times."""
+    """One data set with a model for its times, in the problem's units or else the first set's."""
     own = {name: names.in_the_fit(name, label) for name in map(names.in_the_model, values)}
     first = {name: values[full] for name, full in own.items()}
     units, roles = model.units(first), {own[n]: role for n, role in model.roles(first)[0].items()}
-    problem = _example(model, first).problem
+    model = dataclasses.replace(model, spreads=model.spread_paths(first))
+    problem = example_at(model, first).problem
+    shared = Units(**{key: getattr(units, key) or z for key, z in vars(first_units).items()})
     if isinstance(data, Records):
-        data = data.in_units(units)
+        data = data.in_units(units).in_units(shared)
         request = data.request(problem)._replace(until=None)  # A model's request holds no array.
         model = dataclasses.replace(model, grid=data.grid_for(problem, model.grid), request=request)
         return DataSet(label, data, model, own, roles)
     is_steady = model.request.analysis is Analysis.STEADY
     data = (data.at_time_zero() if is_steady else data).in_units(units, amplitude is not None)
+    if amplitude is not None:  # Each may have its own unit, and an amplitude to go with it.
+        shared = dataclasses.replace(shared, density=units.density)
+    data = data.in_units(shared, amplitude is not None) if shared != units else data
     data = data if is_steady else _after_the_release(data, problem)
     data = without_empty_times(data, amplitude)
     if model.grid is None and is_a_point_in_open_space(problem, ndim := len(data.positions)):
@@ -212,74 +263,3 @@ def _after_the_release(data: Observations, problem: Problem) -> Observations:
             f"{problem.start:g}. Count time from the release, and select the later observations."
         )
     return data
-
-
-def _example(model: Model, values: dict[str, Array]) -> Experiment:
-    """The experiment at the starting values, with s moved off ½, where skew would be refused."""
-    is_at_a_half = "s" in values and np.all(np.asarray(values["s"]) == 0.5)
-    return model.experiment(values | ({"s": arguments.as_float(0.6)} if is_at_a_half else {}))
-
-
-def _coordinates(
-    data_sets: list[DataSet], values: dict[str, Array], bounds: Bounds
-) -> tuple[Coordinates, bool]:
-    """The free parameters, and whether the problem has skew or may get some."""
-    owns = [{name: values[full] for name, full in each.names.items()} for each in data_sets]
-    examples = [_example(each.model, own) for each, own in zip(data_sets, owns, strict=True)]
-    model, problem = data_sets[0].model, examples[0].problem
-    roles, is_skewed = model.roles(owns[0])
-    built_in = {name for name, role in roles.items() if name.rpartition(".")[2] == role.kind}
-    validate(problem, model.grid, takes_space=True)
-    for name, (kind, axis) in roles.items():
-        if kind in ("force", "centre", "at", "drift") and axis is None and model.grid.ndim > 1:
-            raise ValueError(
-                f"{name} is one number, but in {model.grid.ndim} dimensions it is a vector. Give "
-                f'the problem a component for each axis, and free "{name}.0" and so on.'
-            )
-    for each, example in zip(data_sets, examples, strict=True):
-        values = _with_a_start_above_zero(each, values, example)
-    coordinates = Coordinates(values, bounds, built_in)
-    for each, example in reversed(list(zip(data_sets, examples, strict=True))):
-        coordinates.speed, time = scales(each, example)
-        if is_skewed and time is not None:
-            _follow_the_bulk(each, coordinates, example.problem, time)
-        if isinstance(each.data, Records):
-            limits = each.data.limits(example, each.free)
-            for name, role in each.roles.items():
-                coordinates.narrow(name, *limits.get(role.kind, (-np.inf, np.inf)))
-    if coordinates.among("skew").any():
-        if problem.s == 0.5:
-            raise ValueError("skew is free, but s is fixed at 1/2, where skewed jumps have no law.")
-        if model.method is not None:
-            model.method.require(problem.features | {Feature.SKEW}, model.request.analysis)
-    return coordinates, is_skewed
-
-
-def _with_a_start_above_zero(
-    data_set: DataSet, values: dict[str, Array], experiment: Experiment
-) -> dict[str, Array]:
-    """Start a free jitter or blur of 0 at a guess, since the search is in its logarithm."""
-    records, changed = data_set.data, {}
-    for name in data_set.names.values():
-        owner, _, kind = without_label(name).partition(".")
-        if owner == "detector" and kind not in records.parameters:
-            raise ValueError(f"{type(records).__name__} cannot take {name}. Leave it out of free.")
-        if owner == "detector" and BY_NAME[kind].is_scale and not values[name]:
-            changed[name] = arguments.as_float(records.guesses(experiment, data_set.free)[-1][kind])
-    return values | changed
-
-
-def _follow_the_bulk(
-    data_set: DataSet, coordinates: Coordinates, problem: Problem, time: float
-) -> None:
-    """Let a free force cancel the shift of the bulk by skew. A shared force gets one `Bulk`."""
-    indices = {
-        role.kind: int(coordinates.index(name))
-        for name, role in data_set.roles.items()
-        if role.axis is None
-    }
-    if (force := indices.get("force")) is not None:
-        free = {name: indices[name] for name in SHIFTING if name in indices}
-        fixed = {name: rate(getattr(problem, name)) for name in SHIFTING if name not in indices}
-        others = [each for each in coordinates.bulks if each.force != force]
-        coordinates.bulks = [*others, Bulk(force, time, free, fixed)]

@@ -8,6 +8,8 @@ from ..support.checks import warn
 from .coordinates import Coordinates, Vector
 from .result import Fit
 
+USELESS = "It explains no more of the data than a constant does."
+
 
 def estimates(
     coordinates: Coordinates,
@@ -39,8 +41,8 @@ def estimates(
     }
 
 
-def warn_of_doubts(result: Fit, is_cut_short: bool, cause: str = "") -> None:
-    """Warn of parameters that are not determined, and of a search that did not converge."""
+def warn_of_doubts(result: Fit, is_cut_short: bool) -> None:
+    """Warn of misfits, of undetermined parameters, and of a search that did not converge."""
     if result.undetermined:
         message = (
             f"The data do not determine {', '.join(result.undetermined)}: the standard error is "
@@ -57,10 +59,13 @@ def warn_of_doubts(result: Fit, is_cut_short: bool, cause: str = "") -> None:
                 "eps."
             )
         warn(message)
+    if result.converged and result.misfits:
+        warn(f"The model does not fit. {' '.join(result.misfits)}")
     if not result.converged:
+        cause = f". {result.misfits[0]}"[:-1] if USELESS in result.misfits else ""
         remedy = "Raise max_steps, or start" if is_cut_short else "Start"
         warn(
-            f"The fit did not converge{cause}, so its standard errors do not hold. {remedy} from "
+            f"The fit did not converge, so its standard errors do not hold{cause}. {remedy} from "
             "other values."
         )
 

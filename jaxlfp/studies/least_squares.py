@@ -7,10 +7,11 @@ density by less than that.
 Source: Seber and Wild, Nonlinear Regression (1989), chapter 2.
 """
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,15 +24,18 @@ from ..support import arguments
 from ..support.checks import Report, warn
 from ..support.compilation import standard_rules
 from ..support.host import on_device
-from .coordinates import Coordinates, Vector, unflattened
+from .coordinates import Bounds, Coordinates, Vector, unflattened
 from .data_sets import DataSet
-from .inference import estimates, warn_of_doubts
+from .free import units_of
+from .inference import USELESS, estimates
+from .likelihood import Likelihood
 from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
-from .misfit import Misfit, loss
+from .misfit import Form, Linearised, Misfit, loss
 from .model import Model
-from .residuals import check_residuals
+from .profiles import Profiler
+from .residuals import Residuals, in_lines, spikes
 from .result import Fit, Part
-from .search import Estimator, Minimum, Record
+from .search import GAIN, Addition, Estimator, Minimum, Record
 from .time_interpolation import TimeInterpolation, checked_rows
 from .trust_region import trust_region
 
@@ -43,42 +47,61 @@ _FEW_TIMES = 12
 # residuals at its end.
 _FIRST_INTERPOLATION, _INTERPOLATION = 1e-5, 0.01
 _CLEARLY_BETTER = 0.999
+_NEGLIGIBLE = 1e-3  # Of the range of the data. A smaller effect may be the solver's error.
+_WORTH_A_SEARCH = 4.0
+_LEAST_FREEDOM = 5  # A data set with less does not show its own level of noise.
+_NEGATIVE = 'To allow a negative one, pass background=True and bounds={"background": (None, None)}'
+
+
+class Options(NamedTuple):
+    """The options of `fit` that bear on least squares.
+
+    Attributes:
+        open_terms: those of the amplitude and the background that the user has left to the fit.
+        bounds: those on the backgrounds.
+    """
+
+    form: Form
+    optimizer: Any
+    open_terms: tuple[str, ...]
+    finds_outliers: bool
+    bounds: Bounds
 
 
 class LeastSquares(Estimator):
     """The loss is half the mean square of the residuals of all the data sets."""
 
+    scattered_points, _seeks_spikes = 40, True
+
     def __init__(
         self,
         data_sets: Sequence[DataSet],
         coordinates: Coordinates,
-        amplitudes: LinearTerms,
-        backgrounds: LinearTerms,
-        optimizer: Any,
+        linear: dict[str, LinearTerms],
+        options: Options,
     ) -> None:
-        self.data_sets, self.coordinates = data_sets, coordinates
-        self.amplitudes, self.backgrounds, self.optimizer = amplitudes, backgrounds, optimizer
-        groups = amplitudes.groups(data_sets), backgrounds.groups(data_sets)
-        self.misfit = Misfit(data_sets, coordinates, *groups)
-        self.searcher = _searcher(optimizer, coordinates.start.size)
-        self.floor = _SOLVER_ERROR * np.abs(self.misfit.data / self.misfit.noise).max()
+        self.data_sets, self.coordinates, self.options = data_sets, coordinates, options
+        self.misfit = Misfit(data_sets, coordinates, options.form)
+        self.searcher = _searcher(options, coordinates.start.size)
+        self.has_sigma, self._noise = data_sets[0].data.sigma is not None, self.misfit.noise
+        self._owners = np.arange(len(data_sets)).repeat([each.data.t.size for each in data_sets])
+        self._order, self._lines = in_lines([each.data for each in data_sets])
+        self._solved = functools.lru_cache(1)(self._solve)
+        self._take(linear)
 
     @staticmethod
     def starting_at(
         data_sets: Sequence[DataSet],
         coordinates: Coordinates,
         points: Sequence[Vector],
-        amplitudes: LinearTerms,
-        backgrounds: LinearTerms,
-        optimizer: Any,
+        linear: dict[str, LinearTerms],
+        options: Options,
     ) -> "LeastSquares":
         """The estimator with grids adapted to the first point, where the model must be defined.
 
         That is the user's start. Any further points are guesses from the data.
         """
-        _require_enough_data(
-            data_sets, coordinates, {AMPLITUDE: amplitudes, BACKGROUND: backgrounds}
-        )
+        _require_enough_data(data_sets, coordinates, linear, options.form)
         adapted = []
         for each in data_sets:
             values, brief = each.values(coordinates, points[0]), _at_a_few_times(each.model)
@@ -94,19 +117,31 @@ class LeastSquares(Estimator):
                     interpolation=TimeInterpolation.resolving(each.data, model, error)
                 )
             adapted.append(each)
-        return LeastSquares(adapted, coordinates, amplitudes, backgrounds, optimizer)
+        found = LeastSquares(adapted, coordinates, linear, options)
+        found.restarts = points
+        return found
 
     def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
-        return type(self)(
-            data_sets, self.coordinates, self.amplitudes, self.backgrounds, self.optimizer
-        )
+        other = type(self)(data_sets, self.coordinates, self.linear, self.options)
+        other.misfit = other.misfit.changed(noise=self.misfit.noise, is_kept=self.misfit.is_kept)
+        other.restarts = self.restarts
+        return other
+
+    @property
+    def floor(self) -> float:
+        """The size of residual that the solver's own error could make."""
+        return _SOLVER_ERROR * float(self._sizes.max())
 
     def loss(self, point: Vector) -> float:
         with np.errstate(all="ignore"):
             if self.searcher is trust_region:  # Its program for the Jacobian is compiled anyway.
-                return float(loss(self.misfit.with_linear_terms(point)[0]))
+                return float(loss(self.misfit.at(point).residuals * self.misfit.is_kept))
             with standard_rules():
                 return float(loss(self.misfit(point)))
+
+    def refitted(self, region: Coordinates, start: Vector) -> Minimum:
+        (other := copy.copy(self)).searcher = trust_region
+        return Estimator.refitted(other, region, start)
 
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
         self.searcher(self.misfit, region, start, record)
@@ -120,6 +155,9 @@ class LeastSquares(Estimator):
     def report(self, data_set: DataSet, point: Vector) -> Report:
         return _at_a_few_times(data_set.model)(data_set.values(self.coordinates, point)).report
 
+    def reports(self, point: Vector) -> list[Report]:
+        return [report for report, _ in self._solved(point.tobytes())]
+
     def readapted(self, data_set: DataSet, point: Vector) -> DataSet:
         # A method that is not adapted refines in a plain call, but did not in the search.
         report = self.report(data_set, point) if data_set.model.is_adapted else None
@@ -132,9 +170,7 @@ class LeastSquares(Estimator):
         if data_set.interpolation is None:
             return data_set
         model = _without_interpolation(data_set, data_set.values(self.coordinates, point))
-        residual = (
-            np.sqrt(2 * self.loss(point)) / np.abs(self.misfit.data / self.misfit.noise).max()
-        )
+        residual = np.sqrt(2 * self.loss(point)) / self._sizes.max()
         error = max(_INTERPOLATION * residual, _SOLVER_ERROR) * np.abs(model).max()
         if data_set.interpolation.error(data_set.data, model) <= error:
             return data_set
@@ -142,64 +178,233 @@ class LeastSquares(Estimator):
             interpolation=TimeInterpolation.resolving(data_set.data, model, error / 10)
         )
 
+    def reweighted(self, best: Minimum) -> Self | None:
+        """With the outliers left out and, without sigma, a level of noise for each data set."""
+        misfit, found = self.misfit, self.misfit.at(best.point)
+        if not np.isfinite(found.residuals).all():
+            return None
+        residuals, order, is_kept = self._residuals(found), self._order, misfit.is_kept.copy()
+        if self.options.finds_outliers:
+            parts = found.residuals[order], found.jacobian[order], is_kept[order]
+            is_kept[order] = ~residuals.outliers(*parts)
+            # A large spike may have drawn the model to itself.
+            if self._seeks_spikes and any(residuals.misfits()):
+                is_kept[order] &= ~spikes(misfit.data[order], self._lines)
+        noise, owners = misfit.noise, self._owners[order][misfit.is_kept[order]]
+        freedoms = np.bincount(owners, 1 - residuals.leverages)
+        has_levels = not self.has_sigma and 1 < len(freedoms) == len(self.data_sets)
+        if has_levels and freedoms.min() >= _LEAST_FREEDOM and not residuals.shows_nothing:
+            squares = np.bincount(owners, residuals.values**2 + (residuals.negligible / 100) ** 2)
+            factors = np.sqrt(squares / freedoms) / residuals.deviation
+            noise = noise * factors[self._owners] if abs(factors - 1).max() > 0.01 else noise
+        if noise is misfit.noise and np.array_equal(is_kept, misfit.is_kept):
+            return None
+        other = copy.copy(self)
+        other.misfit, other._seeks_spikes = misfit.changed(noise=noise, is_kept=is_kept), False
+        return other
+
+    def additions(self, best: Minimum) -> Iterator[Addition]:
+        """A background, an amplitude or both, where the score test finds them worth a search."""
+        names = [name for name in self.options.open_terms if not self.linear[name].size]
+        choices = [(name,) for name in names] + [tuple(names)] * (len(names) > 1)
+        gains = {each: self._score(best, each) - GAIN * (len(each) - 1) for each in choices}
+        for chosen in sorted(gains, key=gains.__getitem__, reverse=True):
+            if gains[chosen] > _WORTH_A_SEARCH:
+                (other := copy.copy(self))._take(self.linear | self._terms(chosen))
+                built = other, best.whole, best.point
+                yield Addition(chosen, lambda z=built: z, functools.partial(_earn, chosen))  # type: ignore[misc]
+
+    def evidence(self, name: str, best: Minimum) -> float:
+        """What an amplitude or a background gains at a minimum, by its sandwich errors."""
+        found, first = self.misfit.at(best.point), len(best.point)
+        departures = found.levels if name == BACKGROUND else found.amplitudes - 1
+        first += len(found.amplitudes) * (name == BACKGROUND)
+        gain = self._residuals(found).evidence(first + np.arange(len(departures)), departures)
+        return gain - (len(departures) - 1)
+
     def result(self, best: Minimum) -> Fit:
-        coordinates, point, data_sets = best.coordinates, best.point, self.data_sets
-        reports, solved = zip(
-            *(_solved(z, z.values(coordinates, point)) for z in data_sets), strict=True
-        )
-        residuals, jacobian, factors, levels = self.misfit.with_linear_terms(point)
+        coordinates, point, misfit = best.coordinates, best.point, self.misfit
+        at_best, (amplitudes, backgrounds) = misfit.at(point), self.linear.values()
+        factors, levels = at_best.amplitudes, at_best.levels
         parts = [
             Part(
                 each.label,
                 each.data,
-                solved[n],
-                factors[self.amplitudes.at_times[n]] if factors.size else None,
-                float(levels[self.backgrounds.at_times[n][0]]) if levels.size else None,
+                self._solved(point.tobytes())[n][1],
+                factors[amplitudes.at_times[n]] if factors.size else None,
+                float(levels[backgrounds.at_times[n][0]]) if levels.size else None,
+                outliers=None if misfit.is_kept.all() else ~misfit.is_kept[self._owners == n],
             )
-            for n, each in enumerate(data_sets)
+            for n, each in enumerate(self.data_sets)
         ]
-        for terms, values in ((self.amplitudes, factors), (self.backgrounds, levels)):
-            for name, value in unflattened(terms.shapes, values).items():
-                coordinates = coordinates.including(name, value)
-        point = np.concatenate([point, factors, levels])
-        has_sigma, slopes = self.misfit.has_sigma, jacobian @ coordinates.tangents(point)
-        deviation = _residual_deviation(residuals, len(point), has_sigma, self.floor)
+        for name, value in unflattened(amplitudes.shapes, factors).items():
+            coordinates = coordinates.including(name, value, -np.inf, np.inf)
+        for name, *numbers in zip(backgrounds.shapes, levels, *misfit.bounds, strict=True):
+            coordinates = coordinates.including(name, *numbers)
+        point, residuals = np.concatenate([point, factors, levels]), self._residuals(at_best)
+        tangents, deviation = coordinates.tangents(point), max(residuals.deviation, self.floor)
+        slopes = (at_best.jacobian * misfit.is_kept[:, None]) @ tangents
         norms = np.linalg.norm(slopes, axis=0)
-        influence = np.linalg.norm(self.misfit.data / self.misfit.noise) / np.where(
-            norms > 0, norms, np.inf
-        )
-        sizes = coordinates.sizes(point, influence, data_sets[0].model.grid)
+        influence = np.linalg.norm(self._sizes) / np.where(norms > 0, norms, np.inf)
+        sizes = coordinates.sizes(point, influence, self.data_sets[0].model.grid)
         # A background that is near 0 is not therefore unknown.
-        sizes = np.where(coordinates.among(*self.backgrounds.shapes), influence, sizes)
-        found = estimates(coordinates, point, slopes, deviation, sizes)
+        sizes = np.where(coordinates.among(*backgrounds.shapes), influence, sizes)
+        root = residuals.root @ tangents if np.isfinite(slopes).all() else slopes
+        found = estimates(coordinates, point, root, deviation, sizes)
         # An undetermined parameter need not settle, unless the search was still gaining.
         is_undetermined = coordinates.flat(
             {name: name in found["undetermined"] for name in coordinates.shapes}
         )
         was_gaining = best.is_cut_short and self.searcher is trust_region
         must_settle = ~coordinates.at_bound(point) & (~is_undetermined | was_gaining)
-        is_useless = self._is_no_better_than_a_constant(residuals, len(point))
-        result = Fit(
+        values = at_best.residuals * misfit.is_kept
+        is_useless = self._is_no_better_than_a_constant(values, len(point))
+        plain = estimates(coordinates, point, slopes, math.sqrt(len(values)), sizes)["covariance"]
+        return Fit(
             **found,
             losses=best.losses,
-            converged=not is_useless
-            and _is_at_minimum(residuals, slopes[:, must_settle], self.floor),
+            converged=not is_useless and _is_at_minimum(values, slopes[:, must_settle], self.floor),
             parts=parts,
+            likelihood=self._likelihood(best, at_best, found, plain, coordinates),
+            misfits=(*[USELESS] * is_useless, *self._unmet_terms(best), *residuals.misfits()),
+            units=self._units(best),
+            squares=float(
+                ((values * misfit.noise / (self._noise if self.has_sigma else 1)) ** 2).sum()
+            ),
         )
-        cause = ": it explains no more of the data than a constant does" * is_useless
-        warn_of_doubts(result, best.is_cut_short, cause)
-        self.enforce(reports, best.point, "At the best values: ", result)
-        if result.converged:
-            observations = [each.data for each in data_sets]
-            check_residuals(self.misfit, observations, residuals, slopes[:, must_settle])
-        return result
+
+    def _likelihood(
+        self,
+        best: Minimum,
+        at_best: Linearised,
+        found: dict[str, Any],
+        plain: np.ndarray,
+        whole: Coordinates,
+    ) -> Likelihood:
+        """The Gaussian likelihood. `plain` is the covariance from the curvature of the loss."""
+        is_kept, own = self.misfit.is_kept, slice(len(best.point))
+        squares, count = (at_best.residuals[is_kept] ** 2).sum(), is_kept.sum()
+        with np.errstate(all="ignore"):
+            variance = 1.0 if self.has_sigma else squares / count
+            value = self.misfit.log_stretch(at_best.prediction)[is_kept].sum()
+            value -= (
+                count * np.log(2 * np.pi * variance) + (squares if self.has_sigma else count)
+            ) / 2
+            inflation = np.nan_to_num(np.diag(found["covariance"]) / np.diag(plain), nan=1.0)
+        levels = 0 if self.has_sigma else len(np.unique(self.misfit.noise))
+        aic = 2 * (len(plain) + levels - value) if is_kept.all() else math.nan
+        bounds = whole.named(whole.lower), whole.named(whole.upper)
+        linear = {
+            name: (value, found["errors"][name], float(bounds[0][name]), float(bounds[1][name]))
+            for name, value in found["values"].items()
+            if name not in best.coordinates.shapes and not np.ndim(value)
+        }
+        profiler = Profiler(
+            self,
+            best.coordinates,
+            best.point,
+            -best.loss,
+            found["covariance"][own, own],
+            inflation[own],
+            math.inf if self.has_sigma else max(count - len(plain), 1),
+            linear,
+        )
+        return Likelihood(float(value), float(aic), None, profiler)
+
+    def _units(self, best: Minimum) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for each in self.data_sets:
+            found |= units_of(each, each.experiment(best.coordinates, best.point))
+        density = self.data_sets[0].data.units.density
+        return found | {name: density for name in self.linear[BACKGROUND].shapes if density}
+
+    def _unmet_terms(self, best: Minimum) -> Iterator[str]:
+        """A background or an amplitude that the data call for, and that is ruled out."""
+        found = self.misfit.at(best.point)
+        residuals = self._residuals(found)
+        is_free = self.linear[BACKGROUND].size and (found.levels > self.misfit.bounds[0]).all()
+        if is_free or not np.isfinite(found.jacobian).all():
+            return
+        if found.levels.size:  # It is held at its bound.
+            found = found._replace(jacobian=found.jacobian[:, : -found.levels.size])
+            residuals = self._residuals(found)
+        (level,), gain = residuals.gain_of(self._in_order(found.weights)[:, None])
+        if gain > 3 * GAIN and (level < 0 or BACKGROUND not in self.options.open_terms):
+            remedy = "Leave the option background out" if level > 0 else _NEGATIVE
+            yield (
+                f"The data seem to have a constant background of about {level:.2g}, which the fit "
+                f"takes for part of the tail. {remedy}."
+            )
+
+    def _score(self, best: Minimum, names: tuple[str, ...]) -> float:
+        found = self.misfit.at(best.point)
+        if not np.isfinite(found.jacobian).all():
+            return 0.0
+        slopes = {AMPLITUDE: found.weights * found.model, BACKGROUND: found.weights}
+        terms = self._terms(names)
+        columns = np.hstack(
+            [z.groups(self.data_sets) * slopes[k][:, None] for k, z in terms.items()]
+        )
+        multiples, gain = self._residuals(found).gain_of(self._in_order(columns))
+        is_negative = names == (BACKGROUND,) and (multiples <= 0).all()
+        return 0.0 if is_negative else gain - (len(multiples) - len(names))
+
+    def _terms(self, names: tuple[str, ...]) -> dict[str, LinearTerms]:
+        """One number of each of these kinds for each data set."""
+        return {name: LinearTerms.of(name, "common", self.data_sets, names) for name in names}
+
+    def _take(self, linear: dict[str, LinearTerms]) -> None:
+        self.linear = linear
+        self.misfit = self.misfit.changed(
+            groups=linear[AMPLITUDE].groups(self.data_sets),
+            constants=linear[BACKGROUND].groups(self.data_sets),
+            bounds=linear[BACKGROUND].bounds(self.options.bounds),
+        )
+
+    def _in_order(self, values: np.ndarray) -> np.ndarray:
+        return values[self._order][self.misfit.is_kept[self._order]]
+
+    def _residuals(self, found: Linearised) -> Residuals:
+        is_absolute, data = self.options.form == "absolute", self.misfit.data
+        ranges = [
+            np.ptp(data[(self._owners == n) & self.misfit.is_kept])
+            for n in range(len(self.data_sets))
+        ]
+        scales = np.array(ranges)[self._owners] if is_absolute else 1.0
+        arrays = (
+            found.residuals,
+            found.jacobian,
+            found.prediction * found.weights
+            if is_absolute
+            else np.argsort(np.argsort(found.prediction)),
+            _NEGLIGIBLE * scales / self.misfit.noise + self.floor,
+        )
+        lines = self._lines[self.misfit.is_kept[self._order]]
+        values, jacobian, sizes, negligible = map(self._in_order, arrays)
+        return Residuals(values, jacobian, sizes, negligible, lines, self.has_sigma)
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        """The data, in the units of their residuals."""
+        own = abs(self.misfit.data) if self.options.form == "absolute" else 1.0
+        return own * self.misfit.is_kept / self.misfit.noise
+
+    def _solve(self, point: bytes) -> list[tuple[Report, Any]]:
+        return [
+            _solved(z, z.values(self.coordinates, np.frombuffer(point))) for z in self.data_sets
+        ]
 
     def _is_no_better_than_a_constant(self, residuals: np.ndarray, parameters: int) -> bool:
         """Whether a constant has the lower AIC. A fit that leaves no residual is always good."""
-        data, weights = self.misfit.data, self.misfit.noise**-2.0
+        data = self.misfit.data if self.options.form == "absolute" else np.log(self.misfit.data)
+        weights = self.misfit.is_kept / self.misfit.noise**2
         of_a_constant = weights @ (data - np.average(data, weights=weights)) ** 2
         penalised = math.exp(2 * (parameters - 1) / len(data)) * residuals @ residuals
         return bool(penalised >= of_a_constant and penalised > len(data) * self.floor**2)
+
+
+def _earn(names: tuple[str, ...], estimator: LeastSquares, best: Minimum) -> bool:
+    return all(estimator.evidence(name, best) > GAIN for name in names)
 
 
 def _at_a_few_times(model: Model) -> Model:
@@ -224,13 +429,23 @@ def _solved(data_set: DataSet, values: dict[str, Any]) -> tuple[Report, Any]:
 
 
 def _require_enough_data(
-    data_sets: Sequence[DataSet], coordinates: Coordinates, linear: dict[str, LinearTerms]
+    data_sets: Sequence[DataSet],
+    coordinates: Coordinates,
+    linear: dict[str, LinearTerms],
+    form: Form,
 ) -> None:
     sizes = {name: terms.size for name, terms in linear.items() if terms.size}
     for name in sizes.keys() & data_sets[0].names.keys():
         raise ValueError(f"free names {name}, and so does the option {name}. Rename it.")
     if len({each.data.sigma is None for each in data_sets}) > 1:
         raise ValueError("Only some of the data sets have sigma. Give it to all, or to none.")
+    if form != "absolute" and data_sets[0].data.sigma is not None:
+        raise ValueError(f'The data have sigma, so they cannot take residuals="{form}".')
+    if form != "absolute" and (count := sum((z.data.density <= 0).sum() for z in data_sets)):
+        raise ValueError(
+            f'residuals="{form}" needs densities above 0, and {count} are not. Leave those out, as '
+            "in data.select(data.density > 0), or use absolute residuals."
+        )
     size = sum(each.data.t.size for each in data_sets)
     if (count := coordinates.start.size + sum(sizes.values())) > size:
         what = " and ".join(["free", *sizes]) + (" have" if sizes else " has")
@@ -258,23 +473,16 @@ def without_empty_times(observations: Observations, amplitude: Amplitude) -> Obs
     return observations.select(~is_empty)
 
 
-def _searcher(optimizer: Any, parameters: int) -> Callable[..., None]:
-    if optimizer is None and parameters <= _FEW_PARAMETERS:
+def _searcher(options: Options, parameters: int) -> Callable[..., None]:
+    optimizer, is_absolute = options.optimizer, options.form == "absolute"
+    if optimizer is not None and not is_absolute:
+        raise ValueError(f'An optimizer cannot take residuals="{options.form}". Leave one out.')
+    if optimizer is None and (parameters <= _FEW_PARAMETERS or not is_absolute):
         return trust_region
     # Other fits need not wait for optax to load.
     from .with_optax import LBFGS, descend
 
     return functools.partial(descend, LBFGS if optimizer is None else optimizer)
-
-
-def _residual_deviation(
-    residuals: np.ndarray, parameters: int, noise_is_known: bool, floor: float
-) -> float:
-    """σ, the standard deviation of one residual."""
-    variance = (
-        1.0 if noise_is_known else residuals @ residuals / max(len(residuals) - parameters, 1)
-    )
-    return max(variance**0.5, floor)
 
 
 def _is_at_minimum(residuals: np.ndarray, jacobian: np.ndarray, floor: float) -> bool:

@@ -1,13 +1,16 @@
-"""What a fit by maximum likelihood knows beside its estimates: intervals and tests."""
+"""What a fit knows beside its estimates: intervals and tests."""
 
 import dataclasses
 import math
-from statistics import NormalDist
 from typing import Any, NamedTuple
+
+from scipy.special import stdtr
 
 from ..support import arguments
 from .coordinates import without_label
 from .profiles import Profiler
+
+_LEAST_FREEDOM = 10
 
 
 class LikelihoodRatio(NamedTuple):
@@ -22,12 +25,14 @@ class Likelihood:
     """The maximum of a log-likelihood.
 
     Attributes:
+        aic: Akaike's criterion, or NaN if it could not be compared with that of another fit.
         effective_parameters: for a composite likelihood, the trace of H⁻¹J. Otherwise None.
         profiler: None in a fit that was loaded, since a file does not hold the problem.
         intervals, tests: the results so far, which a saved fit keeps.
     """
 
     value: float
+    aic: float
     effective_parameters: float | None = None
     profiler: Profiler | None = dataclasses.field(default=None, repr=False, compare=False)
     intervals: dict[tuple[str, float], tuple[float, float]] = dataclasses.field(
@@ -43,11 +48,7 @@ class Likelihood:
         if not (level := arguments.positive("level", level)) < 1:
             raise ValueError(f"level = {level:g}, but it must be below 1, such as 0.95.")
         if (name, level) not in self.intervals:
-            quantile, profiler = NormalDist().inv_cdf((1 + level) / 2), self._profiler()
-            self.intervals[name, level] = (
-                profiler.interval_end(name, -1, quantile),
-                profiler.interval_end(name, 1, quantile),
-            )
+            self.intervals[name, level] = self._profiler().interval(name, level)
         return self.intervals[name, level]
 
     def brownian_test(self, name: str) -> LikelihoodRatio:
@@ -58,10 +59,6 @@ class Likelihood:
 
         Source: Self and Liang, J. Am. Stat. Assoc. 82, 605 (1987).
         """
-        if self.effective_parameters is not None:
-            raise ValueError(
-                f'A composite likelihood has no brownian_test. See if interval("{name}") reaches 1.'
-            )
         if name not in self.tests:
             coordinates = (profiler := self._profiler()).coordinates
             if without_label(name) != "s" or name not in coordinates.shapes:
@@ -70,8 +67,14 @@ class Likelihood:
                 raise ValueError(
                     "Skew has no effect at s = 1, so the test does not hold if it is free."
                 )
-            statistic = float(profiler.deviance(name, 1.0)[0])
-            p_value = math.erfc(math.sqrt(statistic / 2)) / 2 if statistic > 1e-3 else 1.0
+            if profiler.freedom < _LEAST_FREEDOM:
+                raise ValueError(
+                    "The p-value would not hold: there are too few independent points, tracks or "
+                    f"blocks of a track. They leave {profiler.freedom:g} degrees of freedom."
+                )
+            statistic = float(profiler.against_brownian(name))
+            tail = float(stdtr(min(profiler.freedom, 1e9), -math.sqrt(statistic)))
+            p_value = tail if statistic > 1e-3 else 1.0
             self.tests[name] = LikelihoodRatio(statistic, p_value)
         return self.tests[name]
 

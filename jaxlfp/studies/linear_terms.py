@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .coordinates import with_label
+from .coordinates import Bounds, given_bounds, with_label, without_label
 from .data_sets import DataSet
 
 Amplitude = Literal["common", "each"] | None
@@ -44,6 +44,13 @@ class LinearTerms(NamedTuple):
     def size(self) -> int:
         """How many numbers there are."""
         return int(self.at_times[-1].max()) + 1 if self.at_times else 0
+
+    def bounds(self, given: Bounds) -> np.ndarray:
+        """The lowest and the highest of each background. By default it is not negative."""
+        own = {
+            name: given.get(name, given.get(without_label(name), (0, None))) for name in self.shapes
+        }
+        return np.array(given_bounds(own, self.shapes))
 
     def groups(self, data_sets: Sequence[DataSet]) -> np.ndarray:
         """A column for each number, which is 1 at its observations and 0 elsewhere."""

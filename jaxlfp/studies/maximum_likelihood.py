@@ -3,30 +3,33 @@
 Source: Pawitan, In All Likelihood (2001).
 """
 
+import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..data.records import Experiment, Records
-from ..support.checks import Report
+from ..data import detector
+from ..data.records import Experiment, Records, padded_size
+from ..support.checks import Report, warn
 from ..support.compilation import compiled, standard_rules
 from ..support.host import on_device
 from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
-from .inference import estimates, warn_of_doubts
+from .free import units_of
+from .inference import estimates
 from .likelihood import Likelihood
 from .profiles import Profiler
 from .quasi_newton import Evaluation, ScaledObjective, bfgs_steps, quasi_newton
 from .result import Fit, Part
 from .sandwich import sandwich, square_root
-from .search import Estimator, Minimum, Record, searched
+from .search import GAIN, Estimator, Minimum, Record
 from .starts import with_guesses
 
 _CLEAR_GAIN = 0.01  # Two maxima that differ by less count as equally high.
@@ -36,14 +39,15 @@ _KEPT_POINTS = 16
 _MOST_RESTARTS = 4
 _SAME_MAXIMUM = 0.3  # In standard errors.
 _GAIN_MARGIN = 0.1  # A restart is given up if twice its expected gain and this would not win.
-_STEPS_OF_A_PROFILE = 200
+_FEWEST_CLUSTERS = 15
+_STRAYS = "About {} of the records seem to be strays, which pass for jumps. Leave stray out."
 
 
 @compiled
-def _terms_and_slope(terms: Program, count: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
-    """All the terms, and the gradient of the sum of the first `count`."""
+def _terms_and_slope(terms: Program, weights: ArrayLike, point: ArrayLike) -> tuple[Array, Array]:
+    """All the terms, and the gradient of their weighted sum."""
     values, pull_back = jax.vjp(terms, point)
-    return values, pull_back(1.0 * (jnp.arange(len(values)) < count))[0]
+    return values, pull_back(weights)[0]
 
 
 class _Terms:
@@ -55,7 +59,8 @@ class _Terms:
 
     def __init__(self, data_set: DataSet, coordinates: Coordinates, point: Vector) -> None:
         records, self.indices = data_set.data.padded(), data_set.indices(coordinates)
-        self._count = np.array(len(data_set.data.clusters(data_set.experiment(coordinates, point))))
+        self.clusters = data_set.data.clusters(data_set.experiment(coordinates, point))
+        self._weights = 1.0 * (np.arange(padded_size(len(self.clusters))) < len(self.clusters))
 
         @standard_rules()
         def terms(own: Array) -> Array:
@@ -69,9 +74,16 @@ class _Terms:
     def __call__(self, point: Vector) -> tuple[np.ndarray, np.ndarray]:
         return self._at(point[self.indices].tobytes())
 
+    def ignoring(self, cluster: int) -> "_Terms":
+        """A copy in which the terms of one cluster are 0. It compiles nothing."""
+        other = copy.copy(self)
+        other._weights = self._weights * np.resize(self.clusters != cluster, len(self._weights))
+        other._at = functools.lru_cache(_KEPT_POINTS)(other._evaluated)
+        return other
+
     def _evaluated(self, own: bytes) -> tuple[np.ndarray, np.ndarray]:
-        values, slope = _terms_and_slope(self._program, self._count, np.frombuffer(own))
-        return np.asarray(values)[: self._count], np.asarray(slope)
+        values, slope = _terms_and_slope(self._program, self._weights, np.frombuffer(own))
+        return np.where(self._weights, values, 0.0)[: len(self.clusters)], np.asarray(slope)
 
 
 class _Maximum(NamedTuple):
@@ -90,12 +102,15 @@ class _Maximum(NamedTuple):
 class MaximumLikelihood(Estimator):
     """The loss is minus the log-likelihood of all the data sets."""
 
+    scattered_points = 10
+
     def __init__(
         self, data_sets: Sequence[DataSet], coordinates: Coordinates, start: Vector
     ) -> None:
         self.data_sets, self.coordinates, self._start = data_sets, coordinates, start
         self._terms = [_Terms(each, coordinates, start) for each in data_sets]
         self._reports = functools.lru_cache(1)(self._checked)
+        self._maxima: dict[bytes, _Maximum] = {}
 
     @staticmethod
     def starting_at(
@@ -157,7 +172,7 @@ class MaximumLikelihood(Estimator):
         return _report(data_set.data, data_set.experiment(self.coordinates, point))
 
     def readapted(self, data_set: DataSet, point: Vector) -> DataSet:
-        report = self._reports(point.tobytes())[data_set.label]
+        report = self.reports(point)[[z.label for z in self.data_sets].index(data_set.label)]
         # A method that is not adapted refines in a plain call, but did not in the search.
         if report.failed or (report.ok and data_set.model.is_adapted):
             return data_set
@@ -177,14 +192,11 @@ class MaximumLikelihood(Estimator):
         maximum = self._maximum(coordinates, point)
         pairs = [(each, each.experiment(coordinates, point)) for each in self.data_sets]
         hessian_root = square_root(maximum.information)
-        root, effective = hessian_root, None
-        if any(each.data.is_composite(experiment) for each, experiment in pairs):
-            clusters = [each.data.clusters(experiment) for each, experiment in pairs]
-            root, effective = sandwich(maximum.information, maximum.scaled.scores, clusters)
+        root, effective, clusters = self._sandwich(best) or (hessian_root, None, math.inf)
         count = len(self(point).terms)
         # A position, a force or a delay that is near 0 is not therefore unknown.
         influence = np.sqrt(count) * maximum.scaled.units
-        is_offset = coordinates.among("force", "at", "centre", "delay", "jitter", "stray", "blur")
+        is_offset = coordinates.among("force", "at", "centre", "spread", *detector.NAMES)
         sizes = coordinates.sizes(point, influence, self.data_sets[0].model.grid)
         sizes = np.where(is_offset, np.maximum(sizes, influence), sizes)
         found, naive = (
@@ -194,36 +206,96 @@ class MaximumLikelihood(Estimator):
         covariance = found["covariance"]
         with np.errstate(all="ignore"):
             inflation = np.nan_to_num(np.diag(covariance) / np.diag(naive["covariance"]), nan=1.0)
-        profiler = Profiler(self, coordinates, point, maximum.value, covariance, inflation)
-        with standard_rules():
-            parts = [
-                Part(each.label, each.data, prediction=each.data.prediction(experiment))
-                for each, experiment in pairs
-            ]
+        if effective is not None:
+            # On the bound s = 1 the sandwich is noisy, and all the lags see the same few jumps.
+            at_least = np.where(coordinates.is_index, effective / len(point), 0.0)
+            inflation = np.maximum(inflation, at_least)
+        profiler = Profiler(
+            self, coordinates, point, maximum.value, covariance, inflation, clusters - 1, {}
+        )
+        parts: list[Part] = []
+        misfits: list[str] = []
+        for each, experiment in pairs:
+            with standard_rules():
+                prediction = each.data.prediction(experiment)
+                misfits += map(each.about, each.data.misfits(experiment, prediction))
+            data, outliers = each.outliers or (each.data, None)
+            parts.append(Part(each.label, data, prediction=prediction, outliers=outliers))
+        if not pairs[0][1].detector.has("stray") and not pairs[0][1].detector.leaves_open("stray"):
+            gain, share = self.stray_gain(best)
+            misfits += [_STRAYS.format(max(round(share * count), 1))] * bool(gain > GAIN)
+        if clusters < _FEWEST_CLUSTERS:
+            warn(
+                f"The standard errors rest on only {clusters} independent tracks or blocks of a "
+                "track, so they may be far too small. Add tracks, or use shorter lags."
+            )
+        is_comparable = effective is None and all(part.outliers is None for part in parts)
+        aic = 2 * (len(point) - maximum.value) if is_comparable else math.nan
         # A composite log-likelihood overstates every difference, by the mean of the inflations.
-        allowed = 2 * _CONVERGED_GAIN * (1.0 if effective is None else effective / len(point))
-        result = Fit(
+        allowed = 2 * _CONVERGED_GAIN * self.overstatement(best)
+        return Fit(
             **found,
             losses=best.losses,
             converged=maximum.gain <= allowed and not best.is_cut_short,
             parts=parts,
-            likelihood=Likelihood(maximum.value, effective, profiler),
+            likelihood=Likelihood(maximum.value, aic, effective, profiler),
+            misfits=tuple(misfits),
+            units={k: z for each, own in pairs for k, z in units_of(each, own).items()},
         )
-        warn_of_doubts(result, best.is_cut_short)
-        self.require_accuracy(point, "At the best values: ", result)
-        return result
 
-    def refitted(self, region: Coordinates, start: Vector) -> Minimum:
-        """A further search, for a profile."""
-        return searched(self, region, start, _STEPS_OF_A_PROFILE, False)
+    def reports(self, point: Vector) -> list[Report]:
+        return self._reports(point.tobytes())
 
-    def misses_at(self, point: Vector) -> bool:
-        """Whether the likelihood of any data set misses its tolerance at a point."""
-        return any(report.missed for report in self._reports(point.tobytes()).values())
+    def without_the_decisive(self, point: Vector, other: Vector, least: float) -> Self | None:
+        gains = [np.bincount(z.clusters, z(point)[0] - z(other)[0].clip(-1e9)) for z in self._terms]
+        if not gains[index := int(np.argmax([each.max() for each in gains]))].max() > least:
+            return None
+        found = copy.copy(self)
+        found._terms = list(self._terms)
+        found._terms[index] = self._terms[index].ignoring(int(gains[index].argmax()))
+        return found
 
-    def require_accuracy(self, point: Vector, where: str, result: Any) -> None:
-        """Enforce the checks at a point. An `AccuracyError` carries the `result`."""
-        self.enforce(list(self._reports(point.tobytes()).values()), point, where, result)
+    def overstatement(self, best: Minimum) -> float:
+        """The factor by which a difference in this log-likelihood overstates the evidence."""
+        return (
+            1.0 if (found := self._sandwich(best)) is None else max(found[1] / len(best.point), 1)
+        )
+
+    def stray_gain(self, best: Minimum) -> tuple[float, float]:
+        """About the gain from allowing for stray records, and their share.
+
+        The other parameters take one step of the scoring method, without those records.
+        """
+        experiments = [each.experiment(best.coordinates, best.point) for each in self.data_sets]
+        strays = [
+            z.data.stray_densities(e) for z, e in zip(self.data_sets, experiments, strict=True)
+        ]
+        terms = self(best.point).terms
+        if any(each is None for each in strays):  # Only a search can tell.
+            is_brownian = (best.point[best.coordinates.is_index] > 0.999).all()
+            has_s = best.coordinates.is_index.any()
+            return (0.0 if has_s and is_brownian else GAIN), 1 / len(terms)
+        odds = np.concatenate(strays) * np.exp(np.minimum(-terms, 600))
+        scores = self._maximum(best.coordinates, best.point).scaled.scores
+        scores = scores[:, ~best.coordinates.at_bound(best.point)]
+        found = [(0.0, 0.0)]
+        for share in np.geomspace(1 / len(terms), 0.2, 8) if len(terms) > 10 else ():
+            ratios = 1 - share + share * odds
+            own = scores * ((1 - share) / ratios)[:, None]
+            slope = own.sum(0) - scores.sum(0)
+            step = np.linalg.lstsq(own.T @ own, slope, rcond=1e-8)[0]
+            found.append((np.log(ratios).sum() + min(slope @ step / 2, GAIN), share))
+        gain, share = max(found, key=lambda each: each[0])
+        return float(gain) / self.overstatement(best), float(share)
+
+    def _sandwich(self, best: Minimum) -> tuple[np.ndarray, float, int] | None:
+        """The result of `sandwich`, if the likelihood is composite."""
+        pairs = [(z.data, z.experiment(best.coordinates, best.point)) for z in self.data_sets]
+        if not any(records.is_composite(experiment) for records, experiment in pairs):
+            return None
+        maximum = self._maximum(best.coordinates, best.point)
+        clusters = [each.clusters for each in self._terms]
+        return sandwich(maximum.information, maximum.scaled.scores, clusters)
 
     def _maximum(self, coordinates: Coordinates, point: Vector) -> _Maximum:
         """The observed information at a point, and the gain that is left there.
@@ -232,6 +304,8 @@ class MaximumLikelihood(Estimator):
         gives to the likelihood. Where it is not definite, as on a bound, the outer product of the
         scores replaces it.
         """
+        if (key := point.tobytes()) in self._maxima:
+            return self._maxima[key]
         scaled = ScaledObjective.at(self, coordinates, point)
         lower, upper = scaled.box
         rows = []
@@ -251,10 +325,10 @@ class MaximumLikelihood(Estimator):
         shares = [1.0, 0.3] if step @ slope / 2 > _CONVERGED_GAIN else []
         gains = [scaled(np.clip(share * step, lower, upper))[0] - value for share in shares]
         gain = max(gains, default=0.0) if np.isfinite(slope).all() else np.inf
-        return _Maximum(scaled, value, information, float(gain))
+        return self._maxima.setdefault(key, _Maximum(scaled, value, information, float(gain)))
 
-    def _checked(self, point: bytes) -> dict[str | None, Report]:
-        return {each.label: self.report(each, np.frombuffer(point)) for each in self.data_sets}
+    def _checked(self, point: bytes) -> list[Report]:
+        return [self.report(each, np.frombuffer(point)) for each in self.data_sets]
 
     def _require_possible(self, point: Vector, where: str) -> None:
         for each, terms in zip(self.data_sets, self._terms, strict=True):

@@ -1,13 +1,14 @@
 """The residuals of a model against observations."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..model.interpolation import density_at_pairs
 from ..support.arrays import xp
@@ -16,101 +17,165 @@ from ..support.program import Program
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
 
+Form = Literal["absolute", "relative", "log"]
+
 # A slope of which the linear terms absorb all but this share is round-off.
 _ABSORBED = 1e-10
 _RIDGE = 1e-14
+_LEAST_RATIO = 1e-12  # Of the model to a datum. Below it their logarithms count as level.
+_MOST_ITERATIONS = 60
+
+
+class Linearised(NamedTuple):
+    """The misfit at a point, for all the observations, with the best linear terms.
+
+    Attributes:
+        jacobian: in the parameters, then the amplitudes, and then the backgrounds.
+        model, prediction: the density without the linear terms, and with them.
+        weights: the derivative of each residual in its prediction.
+    """
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    amplitudes: np.ndarray
+    levels: np.ndarray
+    model: np.ndarray
+    prediction: np.ndarray
+    weights: np.ndarray
 
 
 class Misfit(eqx.Module):
-    """(amplitude·model + background − data)/noise, as a function of the flat parameters.
+    """The residuals of amplitude·model + background, as a function of the flat parameters.
 
     The amplitudes and the backgrounds are linear, so they are solved for at each point and take no
     part in a search. This is the method of variable projection.
 
     Attributes:
         predictions, indices: for each data set, its model, and the parameters which that takes.
-        groups: 1 where an observation has that amplitude, and 0 elsewhere.
-        constants: 1/noise where an observation has that background, and 0 elsewhere.
+        noise: each residual is in units of it.
+        is_kept: false for an outlier, which takes no part in the fit.
+        groups, constants: 1 where an observation has that amplitude or background, else 0.
+        bounds: the lowest and the highest background.
     """
 
     predictions: list[Program]
     indices: list[np.ndarray]
     data: Float[np.ndarray, " n"]
     noise: Float[np.ndarray, " n"]
+    is_kept: Bool[np.ndarray, " n"]
     groups: Float[np.ndarray, "n amplitudes"]
     constants: Float[np.ndarray, "n backgrounds"]
-    has_sigma: bool = eqx.field(static=True)
+    bounds: Float[np.ndarray, "2 backgrounds"]
+    form: Form = eqx.field(static=True)
 
-    def __init__(
-        self,
-        data_sets: Sequence[DataSet],
-        coordinates: Coordinates,
-        groups: np.ndarray,
-        backgrounds: np.ndarray,
-    ) -> None:
+    def __init__(self, data_sets: Sequence[DataSet], coordinates: Coordinates, form: Form) -> None:
         self.predictions = [_prediction(each, coordinates) for each in data_sets]
         self.indices = [each.indices(coordinates) for each in data_sets]
-        self.data = np.concatenate([each.data.density for each in data_sets])
-        self.groups, self.has_sigma = groups, data_sets[0].data.sigma is not None
-        if not self.has_sigma:
-            # The residuals are then in units of the largest density, so that they have none.
-            self.noise = np.full_like(self.data, np.abs(self.data).max() or 1.0)
-        else:
+        self.data, self.form = np.concatenate([each.data.density for each in data_sets]), form
+        if data_sets[0].data.sigma is not None:
             self.noise = np.concatenate([each.data.sigma for each in data_sets])
-        self.constants = backgrounds / self.noise[:, None]
+        else:  # Absolute residuals are in units of the largest density, so that they have none.
+            largest = np.abs(self.data).max() if form == "absolute" else 1.0
+            self.noise = np.full_like(self.data, largest or 1.0)
+        self.is_kept, self.bounds = np.ones(len(self.data), bool), np.zeros((2, 0))
+        self.groups = self.constants = np.zeros((len(self.data), 0))
+
+    def changed(self, **fields: np.ndarray) -> "Misfit":
+        """A copy with other weights or linear terms, which compiles nothing."""
+        other = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
+        return other
 
     def __call__(self, point: Array | Vector) -> Float[Array, " n"]:
+        """The residuals in the absolute form, where JAX can differentiate them."""
         parts = zip(self.predictions, self.indices, strict=True)
-        return self._scaled(jnp.concatenate([f(point[own]) for f, own in parts]) / self.noise)[0]
+        model, weights = (
+            jnp.concatenate([f(point[own]) for f, own in parts]),
+            self.is_kept / self.noise,
+        )
+        return weights * (self._best(model, self.data, weights)[0] - self.data)
 
     def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals, and the part of their Jacobian that the linear terms cannot absorb.
 
         The last array has the size of the model on the data of each amplitude.
         """
-        residuals, jacobian, amplitudes, _ = self.with_linear_terms(point)
-        own, shapes, constants = np.split(jacobian, len(point) + np.array([0, len(amplitudes)]), 1)
-        rest = _orthogonal_to(shapes, own - constants @ self._best_levels(shapes, own))
+        found = self.at(point)
+        own, shapes, constants = np.split(
+            found.jacobian * self.is_kept[:, None],
+            len(point) + np.array([0, len(found.amplitudes)]),
+            1,
+        )
+        constants = constants[:, (self.bounds[0] < found.levels) & (found.levels < self.bounds[1])]
+        rest = _orthogonal_to(shapes, own - constants @ _best_levels(constants, shapes, own))
         matters = ~(np.linalg.norm(rest, axis=0) < _ABSORBED * np.linalg.norm(own, axis=0))
-        return residuals, rest * matters, np.linalg.norm(shapes, axis=0)
+        return found.residuals * self.is_kept, rest * matters, np.linalg.norm(shapes, axis=0)
 
-    def with_linear_terms(
-        self, point: Vector
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The residuals, their Jacobian, and the best amplitudes and backgrounds.
-
-        The Jacobian is in the parameters, then the amplitudes, and then the backgrounds.
-        """
+    def at(self, point: Vector) -> Linearised:
+        """The misfit at a point. Unless it is absolute, its linear terms take a few steps."""
         rows, values = [], []
         for predict, own in zip(self.predictions, self.indices, strict=True):
             jacobian, density = _linearise(predict, point[own])
             rows.append(np.zeros((len(point), len(density))))
             rows[-1][own] = np.asarray(jacobian).T
             values.append(density)
-        slopes, model = np.hstack(rows) / self.noise, np.concatenate(values) / self.noise
-        residuals, factors, amplitudes, levels = self._scaled(model)
-        columns = (factors * slopes).T, self.groups * model[:, None], self.constants
-        return residuals, np.hstack(columns), amplitudes, levels
+        model, target = np.concatenate(values), self.data
+        weights = self._compared(self.data)[1]
+        for _ in range(1 if self.form == "absolute" else _MOST_ITERATIONS):
+            prediction, factors, amplitudes, levels = self._best(
+                model, target, weights * self.is_kept
+            )
+            before, (residuals, weights) = weights, self._compared(prediction)
+            target = prediction - residuals / np.where(weights > 0, weights, np.inf)
+            if np.allclose(weights, before, rtol=1e-11, atol=0):
+                break
+        columns = (factors * np.hstack(rows)).T, self.groups * model[:, None], self.constants
+        jacobian = weights[:, None] * np.hstack(columns)
+        return Linearised(residuals, jacobian, amplitudes, levels, model, prediction, weights)
 
-    def _scaled(self, model: Any) -> tuple[Any, Any, Any, Any]:
-        """The residuals, the factor on each, and the best amplitudes and backgrounds."""
-        data = self.data / self.noise
-        unexplained = data if self.groups.size else data - model
-        levels = self._best_levels(self.groups * model[:, None], unexplained)
-        data = data - self.constants @ levels
-        squares = model**2 @ self.groups
-        amplitudes = (model * data) @ self.groups / (squares + (squares == 0))
+    def log_stretch(self, prediction: np.ndarray) -> np.ndarray:
+        """ln |d residual/d datum|, which turns a density of the residuals into one of the data."""
+        weights = self._compared(prediction)[1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(weights if self.form == "absolute" else weights * prediction / self.data)
+
+    def _compared(self, prediction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals, and their derivatives in the prediction."""
+        if self.form == "absolute":
+            return (prediction - self.data) / self.noise, 1 / self.noise
+        own = np.maximum(prediction, _LEAST_RATIO * self.data)
+        if self.form == "log":
+            return np.log(own / self.data) / self.noise, (own == prediction) / own / self.noise
+        mean = (own + self.data) / 2
+        return (own - self.data) / mean / self.noise, self.data / mean**2 / self.noise
+
+    def _best(self, model: Any, data: Any, weights: Any) -> tuple[Any, Any, Any, Any]:
+        """The prediction, the factor on each point, and the best amplitudes and backgrounds."""
+        own, data = weights * model, weights * data
+        constants, shapes = weights[:, None] * self.constants, self.groups * own[:, None]
+        levels = _best_levels(
+            constants, shapes, data if self.groups.size else data - own, self.bounds
+        )
+        squares = own**2 @ self.groups
+        amplitudes = (own * (data - constants @ levels)) @ self.groups / (squares + (squares == 0))
         factors = self.groups @ amplitudes if self.groups.size else 1.0
-        return factors * model - data, factors, amplitudes, levels
+        return factors * model + self.constants @ levels, factors, amplitudes, levels
 
-    def _best_levels(self, shapes: Any, values: Any) -> Any:
-        """The backgrounds that fit these values best, beside any multiples of the `shapes`."""
-        if not self.constants.size:
-            return np.zeros((0, *values.shape[1:]))
-        rest = _orthogonal_to(shapes, self.constants)
-        # A flat model cannot be told from a background, and the ridge keeps that case finite.
-        ridge = _RIDGE * self.constants.T @ self.constants
-        return xp.linalg.solve(rest.T @ rest + ridge, rest.T @ values)
+
+def _best_levels(constants: Any, shapes: Any, values: Any, bounds: Any = None) -> Any:
+    """The backgrounds that fit these values best, beside any multiples of the `shapes`."""
+    if not constants.size:
+        return np.zeros((0, *values.shape[1:]))
+    rest = _orthogonal_to(shapes, constants)
+    # A flat model cannot be told from a background, and the ridge keeps that case finite.
+    ridge = _RIDGE * constants.T @ constants + 1e-300 * np.eye(constants.shape[1])
+    matrix, right = rest.T @ rest + ridge, rest.T @ values
+    levels = xp.linalg.solve(matrix, right)
+    # Several are coupled only by a common amplitude, so Jacobi's iteration converges quickly.
+    for _ in range(0 if bounds is None else 1 if len(levels) == 1 else 30):
+        levels = xp.clip(levels + (right - matrix @ levels) / matrix.diagonal(), *bounds)
+    return levels
 
 
 def _orthogonal_to(shapes: Any, columns: Any) -> Any:

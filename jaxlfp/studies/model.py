@@ -20,12 +20,12 @@ from ..methods.catalogue import BY_NAME, default_method
 from ..methods.control import ControlledMethod
 from ..methods.interface import Method, Request
 from ..methods.scope import IN_CLOSED_FORM, Analysis
+from ..model import parameters
 from ..model.closures import functions_in
 from ..model.forces import Harmonic
 from ..model.grid import Grid
 from ..model.interpolation import Densities
 from ..model.moving_jumps import guards_on_jumps
-from ..model.parameters import PARAMETERS
 from ..model.problem import Problem, validate
 from ..model.solution import Solution
 from ..model.speeds import with_suitable_velocities
@@ -35,7 +35,7 @@ from ..support.checks import throwing
 from ..support.precision import HOW_TO_ENABLE, float64_is_on
 from ..support.tracing import known_equal
 
-_DETECTOR = "detector."
+DETECTOR, SPREAD = "detector.", "spread."
 
 
 class Role(NamedTuple):
@@ -51,6 +51,9 @@ class Model(eqx.Module):
     With a `Problem`, a parameter is named by its path there: "s", "eps", "initial.drift",
     "force.strength". With a function that returns one, the names are its keyword arguments.
     "gamma" is the method's, and "detector.delay" the detector's. A steady state has the one time 0.
+
+    Attributes:
+        spreads: for each name such as "spread.noise", the path in the problem of what varies.
     """
 
     problem: Problem | Callable[..., Problem]
@@ -60,6 +63,7 @@ class Model(eqx.Module):
     has_exit_time: bool = eqx.field(static=True, default=False)
     detector: Detector | None = None
     has_default_method: bool = eqx.field(static=True, default=False)
+    spreads: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
 
     def __check_init__(self) -> None:
         if not float64_is_on():
@@ -82,6 +86,9 @@ class Model(eqx.Module):
 
     def varying(self, names: Collection[str]) -> "Model":
         """This model, with 0 for a force or a loss that is to vary and that the problem lacks."""
+        if self.detector is not None:
+            own = (name.removeprefix(DETECTOR) for name in names if name.startswith(DETECTOR))
+            self = dataclasses.replace(self, detector=self.detector.freeing(own))
         if callable(problem := self.problem):
             return self
         absent = [name for name in ("force", "loss") if getattr(problem, name) is None]
@@ -98,9 +105,9 @@ class Model(eqx.Module):
                 continue
             if name == "gamma":
                 raise ValueError("gamma belongs to MicroMacro: pass method=MicroMacro(dt).")
-            if name.startswith(_DETECTOR) and self.detector is None:
+            if name.startswith(DETECTOR) and self.detector is None:
                 raise ValueError(f"{name} belongs to records such as Exits, and not to densities.")
-            if callable(self.problem) and not name.startswith(_DETECTOR):
+            if callable(self.problem) and not name.startswith(DETECTOR):
                 raise ValueError(f"{name} has no value to start from. Pass {{{name!r}: value}}.")
             if name in ("amplitude", "background"):
                 raise ValueError(f"{name} is an option of fit, and no parameter of the problem.")
@@ -126,10 +133,25 @@ class Model(eqx.Module):
     def experiment(self, values: Mapping[str, Any]) -> Experiment:
         """The problem, grid, method and detector, with these values in place."""
         problem, method, detector = self._replaced(values)
-        # Made anew, a detector knows that a free blur is not 0.
-        detector = detector["detector"]
-        detector = dataclasses.replace(detector) if f"{_DETECTOR}blur" in values else detector
-        return Experiment(problem, self.grid, method, detector)
+        spreads = {path: values[name] for name, path in self.spreads}
+        return Experiment(problem, self.grid, method, detector["detector"], spreads)
+
+    def spread_paths(self, values: Mapping[str, Array]) -> tuple[tuple[str, str], ...]:
+        """The attribute `spreads`, for these free parameters."""
+        found = []
+        for name in (name for name in values if name.startswith(SPREAD)):
+            path = name.removeprefix(SPREAD)
+            if callable(self.problem) and path in values:
+                if (role := self.roles(values)[0].get(path)) is None:
+                    raise ValueError(
+                        f"varying names {path}, which the function does not pass straight on to "
+                        "the Problem, as in noise=noise."
+                    )
+                path = parameters.BY_NAME[role.kind].path + (
+                    "" if role.axis is None else f".{role.axis}"
+                )
+            found.append((name, path))
+        return tuple(found)
 
     def method_for(self, values: Mapping[str, Any]) -> Method:
         """The method that solves it when these values are traced, as they are in a study."""
@@ -230,10 +252,11 @@ class Model(eqx.Module):
         return self._replaced(values)[:2]
 
     def _replaced(self, values: Mapping[str, Any]) -> tuple[Problem, Method | None, Any]:
+        values = {name: z for name, z in values.items() if not name.startswith(SPREAD)}
         own = {
             name: value
             for name, value in values.items()
-            if name == "gamma" or name.startswith(_DETECTOR) or not callable(self.problem)
+            if name == "gamma" or name.startswith(DETECTOR) or not callable(self.problem)
         }
         self.current(own)
         leaves = [own.get(name, leaf) for name, leaf in self._leaves()]
@@ -249,7 +272,7 @@ class Model(eqx.Module):
         def look(values: Mapping[str, Array]) -> None:
             problem = self.with_values(values)[0]
             arguments.instance("problem", problem, Problem, "Problem(s=0.6, eps=0.1, ...)")
-            own = {each.name: each.value_in(problem) for each in PARAMETERS}
+            own = {each.name: each.value_in(problem) for each in parameters.PARAMETERS}
             if isinstance(trap := getattr(problem.force, "external", None), Harmonic):
                 own["stiffness"] = trap.stiffness
             roles: dict[str, Role] = {}
@@ -259,7 +282,7 @@ class Model(eqx.Module):
                 for axis, part in parts:
                     if part is value and (name not in roles or kind == name.rpartition(".")[2]):
                         roles[name] = Role(kind, axis)
-            roles |= {n: Role(n.removeprefix(_DETECTOR)) for n in values if n.startswith(_DETECTOR)}
+            roles |= {n: Role(n.removeprefix(DETECTOR)) for n in values if n.startswith(DETECTOR)}
             found.extend([roles, problem.medium.skew is not None])
 
         jax.eval_shape(

@@ -8,11 +8,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..support.checks import warn
 from .coordinates import Coordinates, Vector
 
 _MOST_FITS = 16
+_DECISIVE = 5.0  # The gain of one record from jumps, at which it could be a stray.
+_SIGNIFICANT = 2.71  # The deviance that rejects s = 1 at 5%.
 _CLOSE = 0.005  # In standard errors.
 _FURTHEST = 1e4  # In standard errors. An interval that goes further is taken to have no end.
 _FOUND_HIGHER = 0.05  # A profile that gains this much shows that the fit had a local maximum.
@@ -22,9 +25,12 @@ class Profiler(NamedTuple):
     """A maximum, with a way to search again within other bounds.
 
     Attributes:
-        estimator: the `MaximumLikelihood` that found it.
-        inflation: for a composite likelihood, each sandwich variance over the plain one. A fall of
-            the log-likelihood is divided by that, and then has the usual χ² distribution.
+        estimator: the `Estimator` that found it.
+        value: minus its loss there.
+        inflation: each variance over the one that the curvature of the loss would give. Twice a
+            rise of the loss is divided by that, and then has the usual χ² distribution.
+        freedom: the degrees of freedom of the noise, if that is estimated.
+        linear: the value, the error and the bounds of each amplitude and background.
     """
 
     estimator: Any
@@ -33,6 +39,8 @@ class Profiler(NamedTuple):
     value: float
     covariance: np.ndarray
     inflation: Vector
+    freedom: float
+    linear: dict[str, tuple[float, float, float, float]]
 
     def deviance(self, name: str, at: float, start: Vector | None = None) -> tuple[float, Vector]:
         """Twice the fall of the log-likelihood with a parameter held `at` a value, and that fit."""
@@ -57,24 +65,56 @@ class Profiler(NamedTuple):
         if (gain := -best.loss - self.value) > _FOUND_HIGHER * self.inflation[index]:
             warn(
                 f"With {name} = {at:.4g} the log-likelihood is higher than the fit's, by "
-                f"{gain:.2g}. The fit is at a local maximum: fit again from there, or with more "
-                "starts."
+                f"{gain / self.inflation[index]:.2g}. The fit is at a local maximum: fit again "
+                "from there, or with more starts."
             )
         return max(2 * (self.value + best.loss) / self.inflation[index], 0.0), best.point
 
-    def interval_end(self, name: str, sign: int, quantile: float) -> float:
-        """The value at which √deviance reaches a quantile of the normal law, or else the bound.
+    def against_brownian(self, name: str) -> float:
+        """The deviance at s = 1. If one record alone makes it large, it is that of the others."""
+        statistic, point = self.deviance(name, 1.0)
+        least = _DECISIVE * self.inflation[self._index(name)]
+        if rest := self.estimator.without_the_decisive(self.point, point, least):
+            best = rest.refitted(self.coordinates, self.point)
+            others = self._replace(estimator=rest, point=best.point, value=-best.loss)
+            if (own := others.deviance(name, 1.0)[0]) < _SIGNIFICANT:
+                return own
+        return statistic
+
+    def interval(self, name: str, level: float) -> tuple[float, float]:
+        """The values at which √deviance reaches the quantile of this level."""
+        quantile = float(stdtrit(min(self.freedom, 1e9), (1 + level) / 2))
+        if name in self.linear:
+            value, error, lower, upper = self.linear[name]
+            return max(value - quantile * error, lower), min(value + quantile * error, upper)
+        if self._makes_up_for_any_shift(name, quantile):
+            return -math.inf, math.inf
+        return self._checked_end(name, -1, quantile), self._checked_end(name, 1, quantile)
+
+    def _makes_up_for_any_shift(self, name: str, quantile: float) -> bool:
+        """Whether this is a force, and s may be ½, where the shift by skew passes through ±∞."""
+        for bulk in self.coordinates.followed_bulks:
+            if bulk.force == self._index(name) and (index := bulk.indices.get("s")) is not None:
+                lower, upper = self.coordinates.lower[index], self.coordinates.upper[index]
+                error, distance = self.covariance[index, index] ** 0.5, self.point[index] - 0.5
+                if lower < 0.5 < upper and abs(distance) < 2 * quantile * error:
+                    (s,) = self.coordinates.names(np.arange(len(self.point)) == index)
+                    return self.deviance(s, 0.5 + math.copysign(1e-3, distance))[0] < quantile**2
+        return False
+
+    def _checked_end(self, name: str, sign: int, quantile: float) -> float:
+        """The value at which √deviance reaches a quantile, or else the bound.
 
         If the likelihood misses its tolerance there, the maximum and the end are found again at a
         resolution that suits the end.
         """
         estimator, (end, point) = self.estimator, self._end(name, sign, quantile)
-        if estimator.misses_at(point):
+        if math.isfinite(end) and estimator.misses_at(point):
             if (finer := estimator.refined_at(point)) is not None:
                 best = finer.refitted(self.coordinates, self.point)
                 again = self._replace(estimator=finer, point=best.point, value=-best.loss)
                 estimator, end = finer, again._end(name, sign, quantile)[0]
-            estimator.require_accuracy(point, f"At an end of the interval of {name}: ", end)
+            estimator.enforce(point, f"At an end of the interval of {name}: ", end)
         return end
 
     def _end(self, name: str, sign: int, quantile: float) -> tuple[float, Vector]:
@@ -108,6 +148,8 @@ class Profiler(NamedTuple):
             else:
                 share = (quantile - inside[1]) / (outside[1] - inside[1])
                 distance = inside[0] + (outside[0] - inside[0]) * min(max(share, 0.02), 0.98)
+        else:  # The deviance never reached the quantile, or jumps past it.
+            return float(bound if outside is None else value(outside[0])), point
         return float(value(distance)), point
 
     def _index(self, name: str) -> int:

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import json
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..model.observations import COLUMNS, UNIT_OF, Observations
 from .likelihood import Likelihood, LikelihoodRatio
+from .summary import summary
 
 if TYPE_CHECKING:
     import xarray
@@ -20,6 +22,7 @@ class Part:
     Attributes:
         solved: for densities, the solution or, if that is costly, a function that computes it.
         prediction: for records, the curves of their plot.
+        outliers: the mask of any data that the fit has left out.
     """
 
     label: str | None
@@ -28,6 +31,7 @@ class Part:
     amplitudes: np.ndarray | None = None
     background: float | None = None
     prediction: dict[str, np.ndarray] | None = None
+    outliers: np.ndarray | None = None
 
     @functools.cached_property
     def solution(self) -> Any:
@@ -44,6 +48,8 @@ class Part:
             dataset["amplitude"] = "t", self.amplitudes
         if self.background is not None:
             dataset["background"] = (), self.background, self.data.units.attributes("density")
+        if self.outliers is not None:
+            dataset["outlier"] = "observation", self.outliers
         for name in COLUMNS:
             if (column := getattr(self.data, name)) is not None:
                 unit = self.data.units.attributes(UNIT_OF[name])
@@ -67,10 +73,14 @@ class Fit:
         parts: each data set, with its part of the result.
         confounded: groups of parameters that the data cannot tell apart.
         at_bound: the parameters that have run up against an end of their range.
-        likelihood: for a fit to records, the maximum with its intervals and tests.
+        likelihood: the maximum, with its intervals and tests.
+        added: the terms that you did not ask for, and that the data demanded.
+        misfits: a sentence on each way in which the model does not fit. If there is any, the
+            estimates may mean little.
+        units: the unit of each estimate that has one.
 
-    With several data sets, `solution`, `observations`, `amplitudes` and `background` are mappings
-    by label.
+    With several data sets, `solution`, `observations`, `amplitudes`, `background` and `outliers`
+    are mappings by label.
     """
 
     values: dict[str, Any]
@@ -83,6 +93,10 @@ class Fit:
     confounded: tuple[tuple[str, ...], ...] = ()
     at_bound: tuple[str, ...] = ()
     likelihood: Likelihood | None = None
+    added: tuple[str, ...] = ()
+    misfits: tuple[str, ...] = ()
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+    squares: float | None = dataclasses.field(default=None, repr=False)
 
     @property
     def solution(self) -> Any:
@@ -108,13 +122,29 @@ class Fit:
         return self._by_label("background")
 
     @property
+    def outliers(self) -> Any:
+        """The mask of the `observations` that the fit has left out."""
+        found = {
+            part.label: np.zeros(part.data.t.size, bool) if part.outliers is None else part.outliers
+            for part in self.parts
+        }
+        return found.get(None, found)
+
+    @property
+    def is_of_records(self) -> bool:
+        """Whether the data are records, and not densities."""
+        return not isinstance(self.parts[0].data, Observations)
+
+    @property
     def sum_of_squares(self) -> float:
-        """Σ(model − density)², with each term over sigma² if that was given."""
-        if self.likelihood is not None:
+        """That of the residuals, each over sigma if that was given, and without the outliers."""
+        if self.is_of_records:
             raise ValueError("A fit to records has no sum of squares. Use log_likelihood.")
+        if self.squares is not None:
+            return self.squares
+        # An earlier release stored the losses, in units of sigma or else of the largest density.
         density = np.concatenate([part.data.density for part in self.parts])
-        # The losses are in units of sigma, or else of the largest density.
-        unit = 1.0 if self._has_sigma else np.abs(density).max() or 1.0
+        unit = 1.0 if self.parts[0].data.sigma is not None else np.abs(density).max() or 1.0
         return float(2 * density.size * np.fmin.reduce(self.losses) * unit**2)
 
     @property
@@ -123,26 +153,16 @@ class Fit:
 
         For densities it assumes Gaussian noise, whose size is sigma or else is estimated.
         """
-        if self.likelihood is not None:
-            return self.likelihood.value
-        sigmas, count = [part.data.sigma for part in self.parts], self._count
-        if not self._has_sigma:
-            with np.errstate(divide="ignore"):
-                return float(-count / 2 * (np.log(2 * np.pi * self.sum_of_squares / count) + 1))
-        scales = np.log(2 * np.pi * np.concatenate(sigmas) ** 2).sum()
-        return float(-(self.sum_of_squares + scales) / 2)
+        return self._likelihood.value
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, 2·(parameters − log_likelihood). The lowest is the best.
 
-        For a composite likelihood it has the effective number of parameters, and compares only
-        fits that are both composite, with the same lags.
+        It is NaN where it could not be compared: for a composite likelihood, and if outliers have
+        been left out.
         """
-        if self.likelihood is not None and self.likelihood.effective_parameters is not None:
-            return 2 * (self.likelihood.effective_parameters - self.log_likelihood)
-        estimates_noise = self.likelihood is None and not self._has_sigma
-        return 2 * (len(self.covariance) + estimates_noise - self.log_likelihood)
+        return self._likelihood.aic
 
     @property
     def likelihood_kind(self) -> Literal["exact", "composite"]:
@@ -151,15 +171,23 @@ class Fit:
         return "exact" if is_exact else "composite"
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The profile likelihood interval of a parameter, from a fit to records.
+        """The profile likelihood interval of a parameter. It takes a few more fits.
 
-        It need not be symmetric, and ends at a bound if it reaches one. It takes a few more fits.
+        It need not be symmetric. It ends at a bound if it reaches one, and is infinite if it has no
+        end. That of an amplitude or a background comes from its standard error.
         """
-        return self._of_records("interval").interval(name, level)
+        return self._likelihood.interval(name, level)
 
     def brownian_test(self, name: str = "s") -> LikelihoodRatio:
-        """The likelihood-ratio test against s = 1, with its `statistic` and `p_value`."""
-        return self._of_records("brownian_test").brownian_test(name)
+        """The likelihood-ratio test against s = 1, with its `statistic` and `p_value`.
+
+        One record is no proof of jumps: if the others alone do not reject s = 1 at 5%, it is their
+        test. It is refused if the fit has `misfits` or has not converged.
+        """
+        if name not in self._likelihood.tests and (self.misfits or not self.converged):
+            cause = " ".join(self.misfits) or "The fit did not converge."
+            raise ValueError(f"The p-value would not hold, since the model does not fit. {cause}")
+        return self._likelihood.brownian_test(name)
 
     def plot(self, title: str = "") -> Any:
         """Draw the fit against the data, and return the figure."""
@@ -188,11 +216,13 @@ class Fit:
         dataset["confounded"] = "parameter", [groups.get(name, 0) for name in names]
         dataset["covariance"] = ("parameter", "other_parameter"), self.covariance
         dataset["loss"] = "step", self.losses
+        dataset["unit"] = "parameter", [self.units.get(name, "") for name in names]
         dataset.attrs["converged"] = int(self.converged)
-        if self.likelihood is None:
-            return dataset.assign_attrs(sum_of_squares=self.sum_of_squares)
-        numbers = {"log_likelihood": self.log_likelihood, "aic": self.aic}
-        return dataset.assign_attrs(numbers, likelihood_kind=self.likelihood_kind)
+        dataset.attrs |= {"added": json.dumps(self.added), "misfits": json.dumps(self.misfits)}
+        dataset.attrs |= {"log_likelihood": self.log_likelihood, "aic": self.aic}
+        if self.is_of_records:
+            return dataset.assign_attrs(likelihood_kind=self.likelihood_kind)
+        return dataset.assign_attrs(sum_of_squares=self.sum_of_squares)
 
     def _by_label(self, name: str) -> Any:
         """An attribute of each part, in the form in which the user gave the data."""
@@ -200,48 +230,18 @@ class Fit:
         first = found[self.parts[0].label]
         return first if None in found or first is None else found
 
-    @property
-    def _count(self) -> int:
-        return sum(part.data.t.size for part in self.parts)
-
-    @property
-    def _has_sigma(self) -> bool:
-        return self.parts[0].data.sigma is not None
-
-    def _of_records(self, name: str) -> Likelihood:
-        if self.likelihood is None:
-            raise ValueError(
-                f"A fit to Observations has no {name}. Use its errors, or compare its aic."
-            )
-        return self.likelihood
+    @functools.cached_property
+    def _likelihood(self) -> Likelihood:
+        """`likelihood`, or else that of a fit to densities that an earlier release stored."""
+        if self.likelihood is not None:
+            return self.likelihood
+        count, squares = sum(part.data.t.size for part in self.parts), self.sum_of_squares
+        if has_sigma := self.parts[0].data.sigma is not None:
+            sigmas = np.concatenate([part.data.sigma for part in self.parts])
+            value = -(squares + np.log(2 * np.pi * sigmas**2).sum()) / 2
+        else:
+            value = -count / 2 * (np.log(2 * np.pi * max(squares, 1e-300) / count) + 1)
+        return Likelihood(float(value), float(2 * (len(self.covariance) + (not has_sigma) - value)))
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "did not converge"
-        what = "points" if self.likelihood is None else "records"
-        what += f" in {len(self.parts)} data sets" * (len(self.parts) > 1)
-        lines = [f"Fit to {self._count} {what} {state} in {len(self.losses) - 1} steps"]
-        for name, value in self.values.items():
-            note = " (not determined by the data)" * (name in self.undetermined)
-            note += " (at a bound)" * (name in self.at_bound)
-            lines.append(f"  {name} = {_show(value, 8)} ± {_show(self.errors[name], 2)}{note}")
-        lines += [f"  the data cannot tell apart: {', '.join(group)}" for group in self.confounded]
-        if units := {name: z for name, z in vars(self.parts[0].data.units).items() if z}:
-            lines.append(
-                "  the data have " + ", ".join(f"{name} in {z}" for name, z in units.items())
-            )
-        if self.likelihood is None:
-            return "\n".join([*lines, f"  sum of squares: {self.sum_of_squares:.6g}"])
-        for (name, level), (low, high) in self.likelihood.intervals.items():
-            lines.append(f"  {100 * level:g}% interval of {name}: {low:.4g} to {high:.4g}")
-        for name, (statistic, p_value) in self.likelihood.tests.items():
-            lines.append(
-                f"  against {name} = 1: likelihood ratio {statistic:.3g}, p = {p_value:.2g}"
-            )
-        kind = self.likelihood_kind
-        last = f"  {kind} log-likelihood: {self.log_likelihood:.2f}, AIC: {self.aic:.2f}"
-        return "\n".join([*lines, last + ", with sandwich errors" * (kind == "composite")])
-
-
-def _show(value: Any, digits: int) -> str:
-    show = {"float": f"{{:.{digits}g}}".format}
-    return np.array2string(np.asarray(value), formatter=show, max_line_width=200)  # type: ignore[arg-type]
+        return summary(self)

@@ -10,9 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..support.checks import warn
-
-_FEWEST_CLUSTERS = 15
 # An inflation is a sandwich variance over the plain one, from H alone. True ones go down to about
 # 0.3, since contrasts between lags cancel much of their noise. But where a likelihood flattens out,
 # toward an infinite friction or a blur of 0, J vanishes faster than H, and the sandwich would give
@@ -28,22 +25,18 @@ def square_root(information: np.ndarray) -> np.ndarray:
 
 def sandwich(
     information: np.ndarray, scores: np.ndarray, clusters: Sequence[np.ndarray]
-) -> tuple[np.ndarray, float]:
-    """The `square_root` of the inverse covariance, and the effective number of parameters.
+) -> tuple[np.ndarray, float, int]:
+    """The `square_root` of the inverse covariance, the effective number of parameters, and that of
+    the clusters.
 
     `clusters` has the labels of the terms for each data set, in the order of the `scores`.
     """
     numbers = [np.unique(labels, return_inverse=True)[1] for labels in clusters]
     offsets = np.cumsum([0, *(each.max() + 1 for each in numbers)])
     labels, count = np.concatenate(list(map(np.add, numbers, offsets))), offsets[-1]
-    if count < _FEWEST_CLUSTERS:
-        warn(
-            f"The standard errors rest on only {count} independent tracks or blocks of a track, so "
-            "they may be far too small. Add tracks, or use shorter lags."
-        )
     sums = np.array([np.bincount(labels, column - column.mean()) for column in scores.T])
     root = square_root(information)
     scaled = np.linalg.pinv(root, 1e-8).T @ sums
     inflations, directions = np.linalg.eigh(scaled @ scaled.T * count / max(count - 1, 1))
     inflations = np.maximum(inflations, _DEGENERATE_INFLATION - inflations)
-    return (directions / np.sqrt(inflations)).T @ root, float(inflations.sum())
+    return (directions / np.sqrt(inflations)).T @ root, float(inflations.sum()), int(count)

@@ -18,6 +18,7 @@ Starts = int | Sequence[Mapping[str, Any]]
 # A start on the other side of s = ½ is between these distances from it.
 _NEAREST, _FURTHEST = 0.1, 0.25
 _SCATTER = 5.0  # A drawn start has its scales within this factor of the given ones.
+_APART = 0.3
 _INNER = 0.8  # A drawn start stays in this middle share of a bounded range.
 
 
@@ -50,7 +51,7 @@ def _suggested(data_set: DataSet, coordinates: Coordinates, start: Vector) -> li
         return data_set.data.guesses(experiment, data_set.free)
     if not data_set.free & {"noise", "force", "at"}:
         return []
-    problem, grid, method, _ = experiment
+    problem, grid, method, *_ = experiment
     if (first := release(problem, grid)) is None:
         return []
     found = peak(data_set.data, first[0], data_set.has_background)
@@ -75,7 +76,10 @@ def starting_points(
         more = [_changed(coordinates, first, changes) for changes in starts]
     else:
         rng, count = np.random.default_rng(0), arguments.count("starts", starts, 1)
-        more = [_drawn(coordinates, first, rng, number) for number in range(1, count)]
+        more = [
+            _drawn(coordinates, first, rng, number, rng.uniform(-1, 1, len(first)))
+            for number in range(1, count)
+        ]
     points, index = [first, *more], coordinates.is_index
     if not (is_skewed and index.any()):
         return points
@@ -87,6 +91,25 @@ def starting_points(
         if sides[0] == side and side not in sides[1:]:
             points.append(other)
     return points
+
+
+def scattered(coordinates: Coordinates, centres: Sequence[Vector], count: int) -> list[Vector]:
+    """Seeded points around each of these in turn, from which to look for another minimum."""
+    rng, points = np.random.default_rng(0), []
+    is_open = ~(np.isfinite(coordinates.upper - coordinates.lower) | coordinates.is_scale)
+    # Each parameter's range is covered evenly, as in a Latin hypercube.
+    shares = rng.permuted(np.tile(np.linspace(-1, 1, count), (len(is_open), 1)), axis=1).T
+    for number, own in enumerate(shares):
+        point = _drawn(coordinates, centres[number % len(centres)], rng, number // 2, 1.4 * own)
+        point *= np.where(is_open, _SCATTER**own * rng.choice([1, 1, -1], len(own)), 1.0)
+        points.append(np.clip(point, coordinates.lower, coordinates.upper))
+    return points
+
+
+def is_apart(coordinates: Coordinates, point: Vector, others: Sequence[Vector]) -> bool:
+    """Whether a search from this point may end elsewhere than at, or from, any of the others."""
+    sizes = np.where(coordinates.among("s", "skew"), 0.5, np.maximum(abs(point), np.abs(others)))
+    return bool((abs(point - np.array(others)) > _APART * sizes).any(1).all())
 
 
 def mirrored(coordinates: Coordinates, point: Vector) -> Vector | None:
@@ -121,13 +144,16 @@ def _changed(coordinates: Coordinates, first: Vector, changes: Any) -> Vector:
 
 
 def _drawn(
-    coordinates: Coordinates, first: Vector, rng: np.random.Generator, number: int
+    coordinates: Coordinates, first: Vector, rng: np.random.Generator, number: int, shares: Vector
 ) -> Vector:
     """A random start. Successive ones alternate between the sides of s = ½."""
     lower, upper, index = coordinates.lower, coordinates.upper, coordinates.is_index
-    shares = rng.uniform(-1, 1, len(lower))
     point = coordinates.moved(first, coordinates.is_scale * math.log(_SCATTER) * shares)
-    closed = np.isfinite(upper - lower) & ~coordinates.is_scale & ~index
-    point[closed] = lower[closed] + (upper - lower)[closed] * (1 + _INNER * shares[closed]) / 2
+    closed = (
+        np.isfinite(upper - lower) & ~coordinates.is_scale & ~index & ~coordinates.among("stray")
+    )
+    point[closed] = (
+        lower[closed] + (upper - lower)[closed] * (1 + _INNER * shares[closed].clip(-1, 1)) / 2
+    )
     side = (-1) ** number * (1 if (first[index] >= 0.5).all() else -1)
     return _with_s(coordinates, point, 0.5 + side * rng.uniform(_NEAREST / 2, _FURTHEST + _NEAREST))

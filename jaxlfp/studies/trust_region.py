@@ -5,6 +5,7 @@ Each parameter is scaled by its column of the Jacobian, so the path does not dep
 Source: Branch, Coleman and Li, SIAM J. Sci. Comput. 21, 1 (1999).
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,13 @@ from .search import Record
 # step must leave this share of the density there.
 _MOST_FADING = 0.1
 _MARGIN = 1e-9
+# Where the model has stopped depending on its parameters, no further step could be found.
+_LEAST_SLOPE = 1e-6
+_MOST_REJECTIONS = 60  # In a row. Each quarters the step.
+
+
+class _Stuck(Exception):
+    """No step is accepted."""
 
 
 class _Linearisation(NamedTuple):
@@ -36,7 +44,7 @@ class _Linearisation(NamedTuple):
 
 def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record: Record) -> None:
     """Search from `start` until a step gains next to nothing. The unknown is the step from it."""
-    bounds = coordinates.lower, coordinates.upper
+    bounds, moves = (coordinates.lower, coordinates.upper), coordinates.lower < coordinates.upper
 
     def linearised(step: Vector) -> _Linearisation:
         with np.errstate(over="ignore", invalid="ignore"):  # Too long a step is rejected.
@@ -48,29 +56,35 @@ def trust_region(misfit: Misfit, coordinates: Coordinates, start: Vector, record
     accepted = trial = linearised(np.zeros(len(start)))
     # With residuals of norm 1, the first trust region is a step that could explain them all.
     size = float(np.linalg.norm(accepted.residuals))
-    if not (accepted.is_finite and size > 0 and accepted.jacobian.any()):
+    if not (accepted.is_finite and size > 0 and accepted.jacobian[:, moves].any()):
         record(start, loss(accepted.residuals))
         return
-    units = _units(coordinates, size, accepted.jacobian)
+    units, rejections = _units(coordinates, size, accepted.jacobian)[moves], 0
 
     def residuals(scaled: Vector) -> np.ndarray:
-        nonlocal trial
-        trial = trial if np.array_equal(step := scaled * units, trial.step) else linearised(step)
+        nonlocal trial, rejections
+        if (rejections := rejections + 1) > _MOST_REJECTIONS:
+            raise _Stuck
+        (step := np.zeros(len(start)))[moves] = scaled * units
+        trial = trial if np.array_equal(step, trial.step) else linearised(step)
+        slopes = [abs(each.jacobian[:, moves] * units).max() for each in (trial, accepted)]
         is_sound = trial.is_finite and (trial.sizes >= _MOST_FADING * accepted.sizes).all()
+        is_sound &= slopes[0] > _LEAST_SLOPE * slopes[1]
         return trial.residuals / size if is_sound else np.full_like(trial.residuals, np.nan)
 
     def jacobian(_: Vector) -> np.ndarray:
-        nonlocal accepted
-        accepted = trial  # SciPy asks for the Jacobian only where it has just accepted a step.
+        nonlocal accepted, rejections
+        # SciPy asks for the Jacobian only where it has just accepted a step.
+        accepted, rejections = trial, 0
         record(accepted.point, loss(accepted.residuals))
-        return accepted.jacobian * units / size
+        return accepted.jacobian[:, moves] * units / size
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        down, up = coordinates.box(start)
+    with np.errstate(divide="ignore", invalid="ignore"), contextlib.suppress(_Stuck):
+        down, up = (each[moves] for each in coordinates.box(start))
         # SciPy would move a start off its bound, and take that tiny move as the first trust region.
         box = np.minimum(down / units, -_MARGIN), np.maximum(up / units, _MARGIN)
-        options = {"x_scale": "jac", "ftol": 1e-11, "xtol": 1e-13, "gtol": None, "max_nfev": 10**6}
-        least_squares(residuals, accepted.step, jacobian, box, **options)
+        options = {"x_scale": "jac", "ftol": 1e-11, "xtol": 1e-13, "gtol": None, "max_nfev": 10**9}
+        least_squares(residuals, accepted.step[moves], jacobian, box, **options)
 
 
 def _units(coordinates: Coordinates, misfit: float, jacobian: np.ndarray) -> Vector:

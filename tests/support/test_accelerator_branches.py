@@ -68,7 +68,7 @@ RUNS = {
     "plain": lambda: density(lfp.IMEX(1e-3), [0.64]),
     "jit": lambda: jax.jit(lambda s: density(lfp.IMEX(1e-3), [0.64], s=s))(0.6),
     "uneven times": lambda: jax.jit(lambda s: density(lfp.IMEX(1e-3), [0.1, 0.64], s=s))(0.6),
-    "force": lambda: density(lfp.VelocityFourier(1e-3), [0.64], trap),
+    "force": lambda: density(lfp.VelocityFourier(1e-3, max_refinements=0), [0.64], trap),
     "particles": lambda: density(lfp.Particles(100, 5e-4), [0.64]),
     "relax": lambda: lfp.relax(lfp.Problem(0.9, 1.0, lfp.Gaussian()), lfp.Grid(1)).density,
 }

@@ -1,0 +1,105 @@
+"""The terms that a fit to records adds when the data demand them.
+
+Each could pass for a jump if it were left out, and could hide true jumps if it were always free. So
+a cheap test at the best point says which are worth a search, and each must then gain `GAIN` in the
+log-likelihood.
+
+Derivations: "What passes for a jump".
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..data.records import Suspect
+from ..support import arguments
+from .coordinates import Bounds, Coordinates, Vector
+from .data_sets import DataSet
+from .free import coordinates_for
+from .maximum_likelihood import MaximumLikelihood
+from .model import DETECTOR, SPREAD, Role
+from .search import GAIN, Addition, Minimum
+
+STRAY = f"{DETECTOR}stray"
+_MOST_STRAYS = 0.05
+_WORTH_A_SEARCH = 2.5  # The search gains more than the test, since the other parameters move too.
+
+
+def for_records(
+    estimator: MaximumLikelihood, best: Minimum, *, bounds: Bounds, may_vary: bool
+) -> Iterator[Addition]:
+    """The additions that are worth a search from this maximum."""
+    coordinates, data_sets = best.coordinates, estimator.data_sets
+    experiments = [each.experiment(coordinates, best.point) for each in data_sets]
+    detector, values = experiments[0].detector, coordinates.named(best.point)
+    is_free = coordinates.shapes.keys().__contains__
+    may_stray = detector.leaves_open("stray")
+    if (may_stray or is_free(STRAY)) and all(each.outliers is None for each in data_sets):
+        cleaned = [
+            z.without(z.data.glitches(e)) for z, e in zip(data_sets, experiments, strict=True)
+        ]
+        if any(each.outliers is not None for each in cleaned):
+            yield Addition(
+                ("outliers",), lambda: (estimator.with_data_sets(cleaned), coordinates, best.point)
+            )
+    suspects = [
+        z for each, e in zip(data_sets, experiments, strict=True) for z in each.data.suspects(e)
+    ]
+    gain, share = estimator.stray_gain(best) if may_stray else (0.0, 0.0)
+    if gain > _WORTH_A_SEARCH:
+        suspects.append(Suspect({STRAY: share}))
+    for starts, is_certain in sorted(suspects, key=lambda each: not each.is_certain):
+        (name,) = starts
+        if name.startswith(SPREAD):
+            starts = _as_the_model_names(data_sets[0], starts) if may_vary else {}
+        elif not (detector.leaves_open(name.removeprefix(DETECTOR)) or is_free(name)):
+            starts = {}
+        if any(np.shape(z) != coordinates.shapes.get(key) for key, z in starts.items()):
+            built = functools.partial(_extended, estimator, values, starts, bounds)
+            judge = None if is_certain else functools.partial(_earns, best)
+            yield Addition(tuple(starts), built, judge)
+
+
+def with_strays_if_need_be(
+    estimator: MaximumLikelihood, points: list[Vector], bounds: Bounds
+) -> tuple[MaximumLikelihood, Coordinates, list[Vector], tuple[str, ...]]:
+    """The estimator, with strays if a few records are impossible at all these starting points."""
+    coordinates, detector = estimator.coordinates, estimator.data_sets[0].model.detector
+    shares = (np.mean(estimator(point).terms == -np.inf) for point in points)
+    if detector and detector.leaves_open("stray") and 0 < (share := min(shares)) < _MOST_STRAYS:
+        first = coordinates.named(points[0])
+        estimator, more, _ = _extended(estimator, first, {STRAY: share}, bounds)
+        return estimator, more, [np.append(point, share) for point in points], (STRAY,)
+    return estimator, coordinates, points, ()
+
+
+def _as_the_model_names(data_set: DataSet, starts: dict[str, Any]) -> dict[str, Any]:
+    """The spread of the noise, which a function that builds the problem may call otherwise."""
+    own = [n for n, full in data_set.names.items() if data_set.roles.get(full) == Role("noise")]
+    return {SPREAD + (own or ["noise"])[0]: starts[f"{SPREAD}noise"]}
+
+
+def _extended(
+    estimator: MaximumLikelihood, values: dict[str, Any], starts: dict[str, Any], bounds: Bounds
+) -> tuple[MaximumLikelihood, Coordinates, Vector]:
+    """An estimator in which all the data sets share these further parameters."""
+    first = estimator.coordinates.named(estimator.coordinates.start)
+    data_sets = []
+    for each in estimator.data_sets:
+        names = each.names | {name: name for name in starts}
+        own = {name: arguments.as_float((first | starts)[full]) for name, full in names.items()}
+        model = each.model.varying(starts)
+        model = dataclasses.replace(model, spreads=model.spread_paths(own))
+        roles = {names[name]: role for name, role in model.roles(own)[0].items()}
+        data_sets.append(each._replace(model=model, names=names, roles=roles))
+    given = {name: arguments.as_float(value) for name, value in (first | starts).items()}
+    coordinates = coordinates_for(data_sets, given, bounds)[0]
+    point = np.clip(coordinates.flat(values | starts), coordinates.lower, coordinates.upper)
+    return MaximumLikelihood(data_sets, coordinates, point), coordinates, point
+
+
+def _earns(old: Minimum, estimator: MaximumLikelihood, new: Minimum) -> bool:
+    return (gain := old.loss - new.loss) > GAIN and gain > GAIN * estimator.overstatement(new)
