@@ -7,7 +7,7 @@ import pandas
 
 import jaxlfp as lfp
 
-HERE, DEADLINE = Path(__file__).parent, 0.5
+HERE = Path(__file__).parent
 GRID, METHOD = lfp.Grid(100, lx=1.0), lfp.DiffusionLimit()
 FREE = ["s", "noise", "force", "initial.density.at", "detector.delay", "detector.jitter"]
 
@@ -18,10 +18,10 @@ def flight(s=0.75, force=0.0, noise=1.0):
     return lfp.Problem(s, initial=start, force=force, noise=noise, boundary="absorbing")
 
 
-def as_exits(response_times):
+def as_exits(response_times, deadline):
     """The sign of a response time is the side. A 0 is a trial that the deadline has censored."""
     is_late = response_times == 0
-    t = np.where(is_late, DEADLINE, abs(response_times))
+    t = np.where(is_late, deadline, abs(response_times))
     sides = np.where(is_late, np.nan, np.sign(response_times))
     return lfp.Exits(t, sides, is_late, units={"t": "s"})
 
@@ -33,7 +33,10 @@ def measured():
     published, people = pandas.read_csv(HERE / "published-estimates.csv", index_col="file"), {}
     for path in sorted(HERE.glob("file*.csv")):
         table = pandas.read_csv(path)
-        exits = {name: as_exits(table.RT[table[name] == 1]) for name in ("letter", "number")}
+        deadline = abs(table.RT).max()  # It differs between people, and the files do not give it.
+        exits = {
+            name: as_exits(table.RT[table[name] == 1], deadline) for name in ("letter", "number")
+        }
         people[path.stem] = exits, published.alpha[path.name] / 2
     return people
 

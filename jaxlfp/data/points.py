@@ -46,6 +46,10 @@ class PointRecords(Records):
         """The number of components."""
         return self.vectors.shape[1]
 
+    @property
+    def gain_from_the_box(self) -> float:
+        return 4.0 * self.ndim * (1 + (self.x is not None and self.v is not None)) - 3.5
+
     def in_units(self, units: Units) -> Self:
         require_concrete(type(self).__name__, self, "let the function use them from outside")
         return super().in_units(units)

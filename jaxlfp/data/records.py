@@ -12,6 +12,7 @@ import numpy as np
 
 from ..methods import driver
 from ..methods.interface import Method, Request
+from ..methods.scope import Analysis
 from ..model.grid import Grid
 from ..model.parameters import in_range, physical
 from ..model.problem import Problem
@@ -58,7 +59,9 @@ class Experiment(NamedTuple):
         method that is yielded is still judged by its own tolerance.
         """
         problem, grid = self.problem, self.grid
-        method: Any = driver.checked_method(self.method, problem, grid, records.request(problem))
+        if (request := records.request(problem)).analysis is Analysis.TRACKS:  # A closed form.
+            return
+        method: Any = driver.checked_method(self.method, problem, grid, request)
         tolerance = method.tolerance_for(problem)
         if method.is_adapted or method.fixes_resolution or tolerance is None:
             return
@@ -178,6 +181,11 @@ class Records(eqx.Module):
     @abc.abstractmethod
     def stray_densities(self, experiment: Experiment) -> np.ndarray | None:
         """What each term's probability would be for a stray record, if it has one of its own."""
+
+    @property
+    def gain_from_the_box(self) -> float:
+        """What strays gain for nothing, since their box is fitted to the furthest true jumps."""
+        return 0.0
 
     def suspects(self, experiment: Experiment) -> list[Suspect]:
         """The terms for which these records show signs, given the best values so far."""

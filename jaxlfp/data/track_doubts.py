@@ -20,6 +20,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         is_markov: without blur and exposure the model's steps are independent.
+        is_exact: the likelihood is not a composite one.
         may_blur, may_expose, may_differ: such a term can be added to this model.
         scale, time: the typical width of a step, and the shortest time between two points.
     """
@@ -28,6 +29,7 @@ class Evidence(NamedTuple):
     detector: Detector
     has_spread: bool
     is_markov: bool
+    is_exact: bool
     may_blur: bool
     may_expose: bool
     may_differ: bool
@@ -38,12 +40,12 @@ class Evidence(NamedTuple):
     def suspects(self) -> Iterator[Suspect]:
         """The terms that are worth a search, with the surest first.
 
-        The first blur or exposure of a Markov model changes the kind of its likelihood, so there
-        the test on the steps decides alone.
+        A blur or an exposure turns an exact likelihood into a composite one, so there the test on
+        the steps decides alone.
         """
         steps, detector = self.steps, self.detector
         is_perfect = not (detector.has("blur") or detector.has("exposure"))
-        decides, ndim = self.is_markov and is_perfect, steps.values.shape[1]
+        decides, ndim = self.is_exact, steps.values.shape[1]
         correlations, error = steps.correlation(1)
         later = steps.correlation(2)[0]
         # Inertia leaves a correlation that falls with the lag, and a blur lowers the first alone.

@@ -43,6 +43,7 @@ _NOT_LINEAR = MEDIA | {Feature.FORCE, Feature.PERIODIC_TRAP}
 _NO_SKEW = "Tracks take skew only in one dimension, and without a blur or a noise that varies."
 _CLUSTERS = 40  # For sandwich errors, a long track is cut into blocks of 1/40 of all the data,
 _LAGS_IN_A_BLOCK = 4  # and of at least so many of the longest lag.
+_FORGOTTEN = 50.0  # After so many decay times, inertia correlates the steps by under 0.01.
 _DECAYS = (0.003, 0.05, 0.5, 3.0)  # The guesses for a rate, times the time between two points.
 
 
@@ -252,14 +253,15 @@ class Tracks(PointRecords):
         is_a_position = self.x is not None
         # In a trap a composite likelihood has displacements, which the trap correlates.
         has_a_trap = Feature.TRAP in problem.features
-        is_markov = not is_a_position or not (
-            _has_inertia(experiment) or (has_a_trap and self.is_composite(experiment))
-        )
+        is_exact, decay = not self.is_composite(experiment), problem.medium.tau(self._shortest_time)
+        remembers = _has_inertia(experiment) and problem.friction * decay < _FORGOTTEN
+        is_markov = is_exact or not (remembers or has_a_trap)
         return Evidence(
             steps.Steps(self._residuals(experiment), self.track[first]),
             experiment.detector,
             has_spread="noise" in experiment.spreads,
             is_markov=is_markov,
+            is_exact=is_exact,
             may_blur=is_a_position and not is_skewed,
             may_expose=is_a_position and not has_a_trap,
             may_differ=not is_skewed,

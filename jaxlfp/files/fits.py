@@ -109,6 +109,7 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         added=tuple(json.loads(root.attrs.get("added", "[]"))),
         misfits=tuple(json.loads(root.attrs.get("misfits", "[]"))),
         units={k: z for k, z in zip(names.tolist(), units, strict=False) if z},
+        has_sandwich_errors=bool(root.attrs.get("has_sandwich_errors", 0)),
         squares=root.attrs.get("sum_of_squares"),
     )
 

@@ -113,7 +113,7 @@ PARAMETERS = (
     Parameter("jitter", "detector.jitter", "jitter", FROM_ZERO, "{t}", is_scale=True),
     Parameter("stray", "detector.stray", "stray", _SHARE),
     Parameter("blur", "detector.blur", "blur", FROM_ZERO, "{x}", is_scale=True),
-    Parameter("exposure", "detector.exposure", "exposure", FROM_ZERO, "{t}", is_scale=True),
+    Parameter("exposure", "detector.exposure", "exposure", FROM_ZERO, "{t}"),
     # How much a parameter differs between particles.
     Parameter("spread", "spread", "spread", FROM_ZERO, is_scale=True),
     # A parameter of `MicroMacro`.

@@ -42,7 +42,7 @@ def log_density(
     Its transform is exp(−|scale·k|^{2s} − variance·k²/2). Those two may differ from point to point.
     If the variance differs between the axes, it and `square` have a row for each.
     """
-    index, share = below_one(s)
+    index = jnp.where(s < 1 - _NEARLY_GAUSSIAN, s, 1 - _NEARLY_GAUSSIAN)
     squares, variances = jnp.atleast_2d(square), jnp.atleast_2d(variance)
     # Each point has its own unit of area, in which none of the three passes 1.
     unit = jax.lax.stop_gradient(squares.sum(0) + 2 * scale**2 + variances.max(0))
@@ -55,17 +55,11 @@ def log_density(
     heavy = jnp.log(in_chunks(mixed, squares.T, spread, variances.T, size=_POINTS_AT_ONCE))
     totals = spread + variances
     gaussian = -(squares / totals + ndim // len(squares) * jnp.log(totals)).sum(0) / 2
-    larger = jnp.where(s == 1, gaussian, heavy)
+    larger, share = jnp.where(s == 1, gaussian, heavy), (1 - s) / (1 - index)
     ratios = (jnp.exp(jnp.minimum(each - larger, 300.0)) for each in (heavy, gaussian))
     blend = share * next(ratios) + (1 - share) * next(ratios)
     values = larger + jnp.log(blend) - ndim / 2 * jnp.log(2 * math.pi * unit)
     return values, Check(~(step > _LONGEST_STEP), step, UNRESOLVED)
-
-
-def below_one(s: Scalar) -> tuple[Scalar, Scalar]:
-    """An index that is not too near 1, and the share of its law in a blend with the Gaussian."""
-    index = jnp.where(s < 1 - _NEARLY_GAUSSIAN, s, 1 - _NEARLY_GAUSSIAN)
-    return index, (1 - s) / (1 - index)
 
 
 def gaussians(squares: Array, ndim: int, spreads: Array, variances: Array) -> Array:

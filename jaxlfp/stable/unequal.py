@@ -26,7 +26,7 @@ from . import isotropic
 _LATTICE, _REACH = 160, 26  # In all; and those on each side of c = 1.
 _SHORTEST_STEP, _LONGEST_STEP = 0.3, 0.7
 _STENCIL = np.arange(-3, 5)
-_DEVIATIONS = 6.0
+_DEVIATIONS, _LEAST_JUMPS = 6.0, 1e-5
 _POINTS_AT_ONCE = 1024
 
 
@@ -89,7 +89,8 @@ def log_density(
 
 def _lattice(s: Scalar, ndim: int, reach: Scalar) -> tuple[Array, Scalar, Array]:
     """The values of A·c², their step in the logarithm, and their weights for each c."""
-    index, share = isotropic.below_one(s)
+    # A trace of jumps keeps the densities from underflowing, at scales that are far too small.
+    index = s - _LEAST_JUMPS * s**100
     fixed = jax.lax.stop_gradient(index)
     mixing, weights, _ = isotropic.mixture(index, ndim, reach + _REACH * _SHORTEST_STEP)
     lowest = jnp.log(jax.lax.stop_gradient(mixing[0]))
@@ -98,8 +99,7 @@ def _lattice(s: Scalar, ndim: int, reach: Scalar) -> tuple[Array, Scalar, Array]
     origin = jnp.ceil(-lowest / step).astype(int) + len(_STENCIL)  # That of A = 1 at the least c.
     places = origin + jnp.log(mixing) / step
     weights = jnp.where(places < _LATTICE - 1, weights, 0.0)
-    heavy = matmul(_interpolation(jnp.minimum(places, _LATTICE - 1), _LATTICE), weights)
-    own = share * heavy + (1 - share) * (jnp.arange(_LATTICE) == origin)
+    own = matmul(_interpolation(jnp.minimum(places, _LATTICE - 1), _LATTICE), weights)
     rows = np.arange(_LATTICE)[:, None] - np.arange(2 * _REACH + 1)
     means = jnp.where(rows >= 0, own[np.maximum(rows, 0)], 0.0)
     return jnp.exp((np.arange(_LATTICE) - origin - _REACH) * step), step, means

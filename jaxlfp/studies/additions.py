@@ -22,6 +22,7 @@ from .free import coordinates_for
 from .maximum_likelihood import MaximumLikelihood
 from .model import DETECTOR, SPREAD, Role
 from .search import GAIN, Addition, Minimum
+from .starts import guesses
 
 STRAY = f"{DETECTOR}stray"
 _MOST_STRAYS = 0.05
@@ -43,7 +44,7 @@ def for_records(
         ]
         if any(each.outliers is not None for each in cleaned):
             yield Addition(
-                ("outliers",), lambda: (estimator.with_data_sets(cleaned), coordinates, best.point)
+                ("outliers",), lambda: (estimator.with_data_sets(cleaned), best.whole, [best.point])
             )
     suspects = [
         z for each, e in zip(data_sets, experiments, strict=True) for z in each.data.suspects(e)
@@ -59,7 +60,7 @@ def for_records(
             starts = {}
         if any(np.shape(z) != coordinates.shapes.get(key) for key, z in starts.items()):
             built = functools.partial(_extended, estimator, values, starts, bounds)
-            judge = None if is_certain else functools.partial(_earns, best)
+            judge = None if is_certain else functools.partial(_earns, name, best)
             yield Addition(tuple(starts), built, judge)
 
 
@@ -84,7 +85,7 @@ def _as_the_model_names(data_set: DataSet, starts: dict[str, Any]) -> dict[str, 
 
 def _extended(
     estimator: MaximumLikelihood, values: dict[str, Any], starts: dict[str, Any], bounds: Bounds
-) -> tuple[MaximumLikelihood, Coordinates, Vector]:
+) -> tuple[MaximumLikelihood, Coordinates, list[Vector]]:
     """An estimator in which all the data sets share these further parameters."""
     first = estimator.coordinates.named(estimator.coordinates.start)
     data_sets = []
@@ -97,9 +98,15 @@ def _extended(
         data_sets.append(each._replace(model=model, names=names, roles=roles))
     given = {name: arguments.as_float(value) for name, value in (first | starts).items()}
     coordinates = coordinates_for(data_sets, given, bounds)[0]
-    point = np.clip(coordinates.flat(values | starts), coordinates.lower, coordinates.upper)
-    return MaximumLikelihood(data_sets, coordinates, point), coordinates, point
+    # Where a scale has run off toward 0 or ∞, a search finds no slope to bring it back.
+    point = coordinates.flat(values | starts)
+    point = np.where(coordinates.among("blur"), np.maximum(point, 0.3 * coordinates.start), point)
+    point = np.clip(point, coordinates.lower, coordinates.upper)
+    extended = MaximumLikelihood(data_sets, coordinates, point)
+    fresh = guesses(data_sets, coordinates, point) if coordinates.among("friction").any() else []
+    return extended, coordinates, [point, *([extended.best_of(fresh[1:])] if fresh[1:] else [])]
 
 
-def _earns(old: Minimum, estimator: MaximumLikelihood, new: Minimum) -> bool:
-    return (gain := old.loss - new.loss) > GAIN and gain > GAIN * estimator.overstatement(new)
+def _earns(name: str, old: Minimum, estimator: MaximumLikelihood, new: Minimum) -> bool:
+    least, gain = GAIN + estimator.gain_from_the_boxes * (name == STRAY), old.loss - new.loss
+    return gain > least and gain > least * estimator.overstatement(new)

@@ -63,7 +63,7 @@ def coordinates_for(
 def _with_a_start_above_zero(
     data_set: DataSet, values: dict[str, Array], experiment: Experiment
 ) -> dict[str, Array]:
-    """Start a free jitter, blur or exposure of 0 at a guess: the search is in its logarithm."""
+    """Start a free jitter or blur of 0 at a guess: the search is in its logarithm."""
     records, changed = data_set.data, {}
     for name in data_set.names.values():
         owner, _, kind = without_label(name).partition(".")

@@ -139,9 +139,9 @@ class LeastSquares(Estimator):
             with standard_rules():
                 return float(loss(self.misfit(point)))
 
-    def refitted(self, region: Coordinates, start: Vector) -> Minimum:
+    def refitted(self, region: Coordinates, start: Vector, least_gain: float) -> Minimum:
         (other := copy.copy(self)).searcher = trust_region
-        return Estimator.refitted(other, region, start)
+        return Estimator.refitted(other, region, start, least_gain)
 
     def descend(self, region: Coordinates, start: Vector, record: Record) -> None:
         self.searcher(self.misfit, region, start, record)
@@ -211,7 +211,7 @@ class LeastSquares(Estimator):
         for chosen in sorted(gains, key=gains.__getitem__, reverse=True):
             if gains[chosen] > _WORTH_A_SEARCH:
                 (other := copy.copy(self))._take(self.linear | self._terms(chosen))
-                built = other, best.whole, best.point
+                built = other, best.whole, [best.point]
                 yield Addition(chosen, lambda z=built: z, functools.partial(_earn, chosen))  # type: ignore[misc]
 
     def evidence(self, name: str, best: Minimum) -> float:
@@ -249,8 +249,11 @@ class LeastSquares(Estimator):
         sizes = coordinates.sizes(point, influence, self.data_sets[0].model.grid)
         # A background that is near 0 is not therefore unknown.
         sizes = np.where(coordinates.among(*backgrounds.shapes), influence, sizes)
-        root = residuals.root @ tangents if np.isfinite(slopes).all() else slopes
-        found = estimates(coordinates, point, root, deviation, sizes)
+        found = estimates(coordinates, point, slopes, deviation, sizes)
+        plain = found["covariance"] * len(slopes) / deviation**2
+        if np.isfinite(slopes).all():
+            robust = estimates(coordinates, point, residuals.root @ tangents, deviation, sizes)
+            found |= {key: robust[key] for key in ("errors", "covariance")}
         # An undetermined parameter need not settle, unless the search was still gaining.
         is_undetermined = coordinates.flat(
             {name: name in found["undetermined"] for name in coordinates.shapes}
@@ -259,7 +262,6 @@ class LeastSquares(Estimator):
         must_settle = ~coordinates.at_bound(point) & (~is_undetermined | was_gaining)
         values = at_best.residuals * misfit.is_kept
         is_useless = self._is_no_better_than_a_constant(values, len(point))
-        plain = estimates(coordinates, point, slopes, math.sqrt(len(values)), sizes)["covariance"]
         return Fit(
             **found,
             losses=best.losses,
@@ -268,6 +270,7 @@ class LeastSquares(Estimator):
             likelihood=self._likelihood(best, at_best, found, plain, coordinates),
             misfits=(*[USELESS] * is_useless, *self._unmet_terms(best), *residuals.misfits()),
             units=self._units(best),
+            has_sandwich_errors=residuals.root is not residuals.triangle,
             squares=float(
                 ((values * misfit.noise / (self._noise if self.has_sigma else 1)) ** 2).sum()
             ),

@@ -240,6 +240,7 @@ class MaximumLikelihood(Estimator):
             parts=parts,
             likelihood=Likelihood(maximum.value, aic, effective, profiler),
             misfits=tuple(misfits),
+            has_sandwich_errors=effective is not None,
             units={k: z for each, own in pairs for k, z in units_of(each, own).items()},
         )
 
@@ -260,6 +261,11 @@ class MaximumLikelihood(Estimator):
         return (
             1.0 if (found := self._sandwich(best)) is None else max(found[1] / len(best.point), 1)
         )
+
+    @property
+    def gain_from_the_boxes(self) -> float:
+        """The sum of `Records.gain_from_the_box`."""
+        return sum(each.data.gain_from_the_box for each in self.data_sets)
 
     def stray_gain(self, best: Minimum) -> tuple[float, float]:
         """About the gain from allowing for stray records, and their share.
@@ -286,7 +292,7 @@ class MaximumLikelihood(Estimator):
             step = np.linalg.lstsq(own.T @ own, slope, rcond=1e-8)[0]
             found.append((np.log(ratios).sum() + min(slope @ step / 2, GAIN), share))
         gain, share = max(found, key=lambda each: each[0])
-        return float(gain) / self.overstatement(best), float(share)
+        return float(gain) / self.overstatement(best) - self.gain_from_the_boxes, float(share)
 
     def _sandwich(self, best: Minimum) -> tuple[np.ndarray, float, int] | None:
         """The result of `sandwich`, if the likelihood is composite."""

@@ -16,6 +16,7 @@ from .coordinates import Coordinates, Vector
 _MOST_FITS = 16
 _DECISIVE = 5.0  # The gain of one record from jumps, at which it could be a stray.
 _SIGNIFICANT = 2.71  # The deviance that rejects s = 1 at 5%.
+_STALLED = 0.003  # A gain in the log-likelihood.
 _CLOSE = 0.005  # In standard errors.
 _FURTHEST = 1e4  # In standard errors. An interval that goes further is taken to have no end.
 _FOUND_HIGHER = 0.05  # A profile that gains this much shows that the fit had a local maximum.
@@ -59,9 +60,11 @@ class Profiler(NamedTuple):
                 np.clip(coordinates.moved(start, step, is_plain), region.lower, region.upper)
                 for step, is_plain in zip(steps, (False, True), strict=True)
             ]
-        best = self.estimator.refitted(region, starts[1])
+        best = self._refitted(self.estimator, region, starts[1])
         if not best.loss < -self.value + 10 * self.inflation[index]:
-            best = min(best, self.estimator.refitted(region, starts[0]), key=lambda each: each.loss)
+            best = min(
+                best, self._refitted(self.estimator, region, starts[0]), key=lambda each: each.loss
+            )
         if (gain := -best.loss - self.value) > _FOUND_HIGHER * self.inflation[index]:
             warn(
                 f"With {name} = {at:.4g} the log-likelihood is higher than the fit's, by "
@@ -75,7 +78,7 @@ class Profiler(NamedTuple):
         statistic, point = self.deviance(name, 1.0)
         least = _DECISIVE * self.inflation[self._index(name)]
         if rest := self.estimator.without_the_decisive(self.point, point, least):
-            best = rest.refitted(self.coordinates, self.point)
+            best = self._refitted(rest, self.coordinates, self.point)
             others = self._replace(estimator=rest, point=best.point, value=-best.loss)
             if (own := others.deviance(name, 1.0)[0]) < _SIGNIFICANT:
                 return own
@@ -111,7 +114,7 @@ class Profiler(NamedTuple):
         estimator, (end, point) = self.estimator, self._end(name, sign, quantile)
         if math.isfinite(end) and estimator.misses_at(point):
             if (finer := estimator.refined_at(point)) is not None:
-                best = finer.refitted(self.coordinates, self.point)
+                best = self._refitted(finer, self.coordinates, self.point)
                 again = self._replace(estimator=finer, point=best.point, value=-best.loss)
                 estimator, end = finer, again._end(name, sign, quantile)[0]
             estimator.enforce(point, f"At an end of the interval of {name}: ", end)
@@ -151,6 +154,9 @@ class Profiler(NamedTuple):
         else:  # The deviance never reached the quantile, or jumps past it.
             return float(bound if outside is None else value(outside[0])), point
         return float(value(distance)), point
+
+    def _refitted(self, estimator: Any, region: Coordinates, start: Vector) -> Any:
+        return estimator.refitted(region, start, _STALLED * np.median(self.inflation))
 
     def _index(self, name: str) -> int:
         places = {name: self.coordinates.index(name) for name in self.coordinates.shapes}

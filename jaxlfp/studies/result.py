@@ -78,6 +78,7 @@ class Fit:
         misfits: a sentence on each way in which the model does not fit. If there is any, the
             estimates may mean little.
         units: the unit of each estimate that has one.
+        has_sandwich_errors: the errors allow for uneven or correlated noise.
 
     With several data sets, `solution`, `observations`, `amplitudes`, `background` and `outliers`
     are mappings by label.
@@ -96,6 +97,7 @@ class Fit:
     added: tuple[str, ...] = ()
     misfits: tuple[str, ...] = ()
     units: dict[str, str] = dataclasses.field(default_factory=dict)
+    has_sandwich_errors: bool = False
     squares: float | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -218,6 +220,7 @@ class Fit:
         dataset["loss"] = "step", self.losses
         dataset["unit"] = "parameter", [self.units.get(name, "") for name in names]
         dataset.attrs["converged"] = int(self.converged)
+        dataset.attrs["has_sandwich_errors"] = int(self.has_sandwich_errors)
         dataset.attrs |= {"added": json.dumps(self.added), "misfits": json.dumps(self.misfits)}
         dataset.attrs |= {"log_likelihood": self.log_likelihood, "aic": self.aic}
         if self.is_of_records:

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
@@ -51,12 +52,12 @@ class Addition(NamedTuple):
     """Terms that the data may demand.
 
     Attributes:
-        build: it gives the estimator with those terms, its parameters and a point to start from.
+        build: it gives the estimator with those terms, its parameters and the points to start from.
         earns: given that estimator and its minimum, whether they stay. With None they always do.
     """
 
     names: tuple[str, ...]
-    build: Callable[[], tuple[Any, Coordinates, Vector]]
+    build: Callable[[], tuple[Any, Coordinates, list[Vector]]]
     earns: Callable[[Any, Minimum], bool] | None = None
 
 
@@ -115,9 +116,9 @@ class Estimator(abc.ABC):
         """
         return None
 
-    def refitted(self, region: Coordinates, start: Vector) -> Minimum:
-        """A further search, for a profile."""
-        return searched(self, region, start, _STEPS_OF_A_PROFILE, False)
+    def refitted(self, region: Coordinates, start: Vector, least_gain: float) -> Minimum:
+        """A further search, for a profile. It ends once a few steps gain less than this."""
+        return searched(self, region, start, _STEPS_OF_A_PROFILE, False, least_gain)
 
     def misses_at(self, point: Vector) -> bool:
         """Whether the model of any data set misses its tolerance at a point."""
@@ -153,11 +154,16 @@ class Estimator(abc.ABC):
 
 
 class _OutOfSteps(Exception):
-    """A search has taken all of `max_steps`."""
+    """A search has taken all of `max_steps`, or has stalled."""
 
 
 def searched(
-    estimator: Estimator, region: Coordinates, start: Vector, max_steps: int, progress: bool | None
+    estimator: Estimator,
+    region: Coordinates,
+    start: Vector,
+    max_steps: int,
+    progress: bool | None,
+    least_gain: float = -np.inf,
 ) -> Minimum:
     """The best point of one search."""
     points, losses = [], []
@@ -167,7 +173,7 @@ def searched(
         losses.append(loss)
         bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
         bar.update()
-        if len(losses) > max_steps:
+        if len(losses) > max_steps or (len(losses) > 3 and losses[-4] - loss < least_gain):
             raise _OutOfSteps
 
     with progress_bar(None, "steps", progress) as bar, contextlib.suppress(_OutOfSteps):
@@ -211,9 +217,7 @@ class Search(NamedTuple):
 
         It raises if the model misses its tolerance there.
         """
-        best = self._from(estimator, coordinates, starts[0])
-        for start in starts[1:]:
-            best = self._better(estimator, best, start)
+        best = self._best_from(estimator, coordinates, starts)
         best = self._better(estimator, best, mirrored(coordinates, best.point))
         found = self._completed(first := self._settled(_Found(estimator, best, added)))
         result = found.fit()
@@ -235,6 +239,12 @@ class Search(NamedTuple):
         found = searched(estimator, region, start, self.max_steps, self.progress)
         found = found if found.is_cut_short else estimator.improved(found)
         return dataclasses.replace(found, whole=coordinates)
+
+    def _best_from(
+        self, estimator: Estimator, coordinates: Coordinates, starts: list[Vector]
+    ) -> Minimum:
+        first = self._from(estimator, coordinates, starts[0])
+        return functools.reduce(functools.partial(self._better, estimator), starts[1:], first)
 
     def _better(self, estimator: Estimator, best: Minimum, start: Vector | None) -> Minimum:
         if start is None or estimator.is_perfect(best.loss):
@@ -278,8 +288,8 @@ class Search(NamedTuple):
         for names, build, earns in self.additions(found.estimator, found.best) if is_sound else ():
             if names not in tried:
                 tried.add(names)
-                estimator, coordinates, start = build()
-                best = self._from(estimator, coordinates, start)
+                estimator, coordinates, starts = build()
+                best = self._best_from(estimator, coordinates, starts)
                 if earns is None or earns(estimator, best):
                     return self._completed(
                         self._settled(_Found(estimator, best, found.added + names))

@@ -37,11 +37,13 @@ def summary(fit: "Fit") -> str:
             lines.append(
                 f"  against {name} = 1: likelihood ratio {statistic:.3g}, p = {p_value:.2g}"
             )
-    if not fit.is_of_records:
-        return "\n".join([*lines, f"  sum of squares: {fit.sum_of_squares:.6g}"])
-    last = f"  {fit.likelihood_kind} log-likelihood: {fit.log_likelihood:.2f}"
-    last += "" if math.isnan(fit.aic) else f", AIC: {fit.aic:.2f}"
-    return "\n".join([*lines, last + ", with sandwich errors" * (fit.likelihood_kind != "exact")])
+    if fit.is_of_records:
+        last = f"  {fit.likelihood_kind} log-likelihood: {fit.log_likelihood:.2f}"
+        last += "" if math.isnan(fit.aic) else f", AIC: {fit.aic:.2f}"
+    else:
+        last = f"  sum of squares: {fit.sum_of_squares:.6g}"
+    is_sandwich = fit.has_sandwich_errors or fit.likelihood_kind == "composite"
+    return "\n".join([*lines, last + ", with sandwich errors" * is_sandwich])
 
 
 def _wrapped(text: str) -> list[str]:

@@ -264,7 +264,7 @@ def test_fit(command):
     Path("data.csv").write_text("\n".join(["T;X;Density", *rows]).replace(".", ","), "utf-16")
     code, out, _ = command("fit", "a.toml", "data.csv", "--set", "fit.free=a")
     assert code == 0
-    assert "a = 0.3 ±" in out
+    assert "a = 0.30000000 ±" in out
     assert xarray.load_dataset("a-fit.nc").estimate.sel(parameter="a") == pytest.approx(
         0.3, rel=1e-9
     )

@@ -157,7 +157,7 @@ def test_a_profile_from_a_table(in_tmp):
         ("output.times=[0, 1]", "Point has no density at t = 0"),
         ("method.name=IMEX", "method.dt is missing"),
         ("fit.bounds.s=[0.5]", "fit.bounds.s = [0.5]"),
-        ("fit.amplitude=all", "'common' or 'each'"),
+        ("fit.amplitude=all", "'common', 'each' or False"),
     ],
 )
 def test_bad_input(command, change, message):

@@ -130,12 +130,15 @@ def test_a_refined_likelihood_has_its_gradient():
 
 
 @thorough
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_a_fit_to_records_refines_for_an_early_one_or_raises():
     drawn = lfp.draw_exits(flight(noise=0.8, at=0.2), GRID, 300, LIMIT)
 
     def fit(earliest):
         exits = lfp.Exits(np.append(drawn.t, earliest), np.append(drawn.side, -1))
-        return exits, lfp.fit(flight(at=0.2), GRID, exits, "noise", LIMIT)
+        return exits, lfp.fit(
+            flight(at=0.2), GRID, exits, "noise", LIMIT, detector=lfp.Detector(stray=0)
+        )
 
     exits, result = fit(0.018)
 

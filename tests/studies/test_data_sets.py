@@ -49,8 +49,8 @@ def test_three_stations_have_one_s_and_a_velocity_each(has_own_masses, tmp_path)
     np.testing.assert_equal(loaded.observations["upper"].density, data["upper"].density)
     assert len(loaded.plot().axes) == 9
     plt.close("all")
-    with pytest.raises(ValueError, match="Observations has no interval"):
-        result.interval("s")
+    with pytest.raises(ValueError, match="This fit was loaded"):
+        loaded.interval("s")
 
 
 def test_all_or_none_must_have_sigma():

@@ -96,7 +96,7 @@ def test_a_sandwich_may_shrink_a_variance_but_not_to_zero(correlation, expected)
     """The sum of two correlated terms has 1 + correlation times the variance of others."""
     covariance = [[1, correlation], [correlation, 1]]
     scores = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 4000)
-    _, inflation = sandwich(np.array([[8000.0]]), scores.reshape(-1, 1), [np.arange(8000) // 2])
+    _, inflation, _ = sandwich(np.array([[8000.0]]), scores.reshape(-1, 1), [np.arange(8000) // 2])
     assert inflation == pytest.approx(expected, rel=0.05)
 
 

@@ -102,7 +102,8 @@ def test_an_amplitude_for_each_time_and_bounds(data, optimizer, tmp_path):
     np.testing.assert_allclose(result.values["amplitude"], gains, rtol=1e-7)
     assert result.covariance.shape == (4, 4)
 
-    held = lfp.fit(start, GRID, scaled, ["noise"], bounds={"noise": (0.01, 0.04)}, **options)
+    with pytest.warns(lfp.AccuracyWarning, match="does not fit"):
+        held = lfp.fit(start, GRID, scaled, ["noise"], bounds={"noise": (0.01, 0.04)}, **options)
     assert (held.converged, held.at_bound) == (True, ("noise",))
     assert 0.04 * (1 - 1e-4) < held.values["noise"] <= 0.04
     lfp.save(held, tmp_path / "a.nc")
@@ -128,6 +129,7 @@ def test_a_common_amplitude_is_a_free_mass(data):
     assert both.values["s"] == pytest.approx(plain.values["s"], rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_the_limit_cannot_tell_friction_from_noise(data):
     with pytest.warns(lfp.AccuracyWarning, match="cannot tell friction and noise apart"):
         result = lfp.fit(release(**TRUTH), GRID, data, FREE, lfp.DiffusionLimit())
@@ -163,6 +165,7 @@ def test_bin_averages_on_a_periodic_domain():
     assert result.values["s"] == pytest.approx(0.7, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_several_starts_find_what_one_misses():
     # Each of two peaks is a minimum for the position of one release.
     def problem(at):

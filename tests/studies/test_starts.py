@@ -107,7 +107,7 @@ def test_a_drifting_baseline_draws_a_warning():
     t, errors = np.linspace(5, 40, 60), 1e-4 * np.random.default_rng(0).normal(size=60)
     density = lfp.Stable(0.7, -0.5, (0.3 * t) ** (1 / 1.4), 2 * t).pdf(40.0)
     data = lfp.Observations(t, 40.0, density + 1e-4 * t + errors)
-    with pytest.warns(lfp.AccuracyWarning, match="Successive residuals have the same sign"):
+    with pytest.warns(lfp.AccuracyWarning, match="Neighbouring residuals have a correlation"):
         lfp.fit(DEFAULTS, None, data, FREE, LIMIT, amplitude="common", background=True)
 
 
@@ -150,11 +150,11 @@ def test_no_line_is_drawn_across_a_gap_in_a_series():
     plt.close("all")
 
 
-def test_a_background_that_is_not_fitted_draws_a_warning():
+def test_a_background_that_is_ruled_out_draws_a_warning():
     (t, x, density), _ = simulated.breakthrough(0)
     data = lfp.Observations(t, x, density + 0.05 * density.max())
     with pytest.warns(lfp.AccuracyWarning, match="constant background of about") as caught:
-        lfp.fit(DEFAULTS, None, data, FREE, LIMIT, amplitude="common")
+        lfp.fit(DEFAULTS, None, data, FREE, LIMIT, amplitude="common", background=False)
     level = float(re.search(r"about (\S+),", str(caught[0].message))[1])
     assert level == pytest.approx(0.05 * density.max(), rel=0.3)
 
@@ -169,6 +169,7 @@ def test_each_station_may_have_its_own_background(amplitude, optimizer):
         for label, x in (("near", 15.0), ("far", 40.0))
     }
     options = {"amplitude": amplitude, "separate": ["background"], "optimizer": optimizer}
+    options["bounds"] = {"background": (None, None)}
     problem = dataclasses.replace(DEFAULTS, s=1.0)
     result = lfp.fit(problem, GRID, data, ["force", "noise"], LIMIT, background=True, **options)
     assert result.background == pytest.approx(levels, rel=1e-6)
