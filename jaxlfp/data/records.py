@@ -22,9 +22,9 @@ from ..support.checks import Check, Report
 from ..support.compilation import standard_rules
 from ..support.errors import AccuracyError
 from ..support.host import on_device
-from ..support.precision import in_float64
+from ..support.precision import in_float64, opaque
 from ..support.quantities import Measured, in_unit
-from ..support.tracing import known_equal
+from ..support.tracing import is_traced, known_equal
 from .detector import Detector
 from .initial_guesses import Guess, Scales
 from .varying import Spreads, averaged
@@ -319,4 +319,5 @@ def a_detector(detector: Any) -> Detector:
 def first_row(fails: Any, what: str, **severity: bool) -> Check:
     """The check that no record fails, whose message names the first that does."""
     message = f"The record in row {{value:.0f}} (from 0) {what}"
+    fails = opaque(fails) if is_traced(fails) else fails  # XLA would take long to fold a constant.
     return Check(~fails.any(), fails.argmax(), message, **severity)

@@ -87,6 +87,7 @@ class LeastSquares(Estimator):
         self._owners = np.arange(len(data_sets)).repeat([each.data.t.size for each in data_sets])
         self._order, self._lines = in_lines([each.data for each in data_sets])
         self._solved = functools.lru_cache(1)(self._solve)
+        self._last: tuple[Any, ...] = ()
         self._take(linear)
 
     @staticmethod
@@ -180,10 +181,10 @@ class LeastSquares(Estimator):
 
     def reweighted(self, best: Minimum) -> Self | None:
         """With the outliers left out and, without sigma, a level of noise for each data set."""
-        misfit, found = self.misfit, self.misfit.at(best.point)
+        misfit, (found, residuals) = self.misfit, self._analysed(best)
         if not np.isfinite(found.residuals).all():
             return None
-        residuals, order, is_kept = self._residuals(found), self._order, misfit.is_kept.copy()
+        order, is_kept = self._order, misfit.is_kept.copy()
         if self.options.finds_outliers:
             parts = found.residuals[order], found.jacobian[order], is_kept[order]
             is_kept[order] = ~residuals.outliers(*parts)
@@ -216,15 +217,15 @@ class LeastSquares(Estimator):
 
     def evidence(self, name: str, best: Minimum) -> float:
         """What an amplitude or a background gains at a minimum, by its sandwich errors."""
-        found, first = self.misfit.at(best.point), len(best.point)
+        (found, residuals), first = self._analysed(best), len(best.point)
         departures = found.levels if name == BACKGROUND else found.amplitudes - 1
         first += len(found.amplitudes) * (name == BACKGROUND)
-        gain = self._residuals(found).evidence(first + np.arange(len(departures)), departures)
+        gain = residuals.evidence(first + np.arange(len(departures)), departures)
         return gain - (len(departures) - 1)
 
     def result(self, best: Minimum) -> Fit:
         coordinates, point, misfit = best.coordinates, best.point, self.misfit
-        at_best, (amplitudes, backgrounds) = misfit.at(point), self.linear.values()
+        (at_best, residuals), (amplitudes, backgrounds) = self._analysed(best), self.linear.values()
         factors, levels = at_best.amplitudes, at_best.levels
         parts = [
             Part(
@@ -241,7 +242,7 @@ class LeastSquares(Estimator):
             coordinates = coordinates.including(name, value, -np.inf, np.inf)
         for name, *numbers in zip(backgrounds.shapes, levels, *misfit.bounds, strict=True):
             coordinates = coordinates.including(name, *numbers)
-        point, residuals = np.concatenate([point, factors, levels]), self._residuals(at_best)
+        point = np.concatenate([point, factors, levels])
         tangents, deviation = coordinates.tangents(point), max(residuals.deviation, self.floor)
         slopes = (at_best.jacobian * misfit.is_kept[:, None]) @ tangents
         norms = np.linalg.norm(slopes, axis=0)
@@ -323,8 +324,7 @@ class LeastSquares(Estimator):
 
     def _unmet_terms(self, best: Minimum) -> Iterator[str]:
         """A background or an amplitude that the data call for, and that is ruled out."""
-        found = self.misfit.at(best.point)
-        residuals = self._residuals(found)
+        found, residuals = self._analysed(best)
         is_free = self.linear[BACKGROUND].size and (found.levels > self.misfit.bounds[0]).all()
         if is_free or not np.isfinite(found.jacobian).all():
             return
@@ -340,7 +340,7 @@ class LeastSquares(Estimator):
             )
 
     def _score(self, best: Minimum, names: tuple[str, ...]) -> float:
-        found = self.misfit.at(best.point)
+        found, residuals = self._analysed(best)
         if not np.isfinite(found.jacobian).all():
             return 0.0
         slopes = {AMPLITUDE: found.weights * found.model, BACKGROUND: found.weights}
@@ -348,7 +348,7 @@ class LeastSquares(Estimator):
         columns = np.hstack(
             [z.groups(self.data_sets) * slopes[k][:, None] for k, z in terms.items()]
         )
-        multiples, gain = self._residuals(found).gain_of(self._in_order(columns))
+        multiples, gain = residuals.gain_of(self._in_order(columns))
         is_negative = names == (BACKGROUND,) and (multiples <= 0).all()
         return 0.0 if is_negative else gain - (len(multiples) - len(names))
 
@@ -366,6 +366,13 @@ class LeastSquares(Estimator):
 
     def _in_order(self, values: np.ndarray) -> np.ndarray:
         return values[self._order][self.misfit.is_kept[self._order]]
+
+    def _analysed(self, best: Minimum) -> tuple[Linearised, Residuals]:
+        """The misfit and the residuals at a minimum. Those of the last one are remembered."""
+        if not self._last or self._last[0] is not self.misfit or self._last[1] is not best:
+            found = self.misfit.at(best.point)
+            self._last = self.misfit, best, (found, self._residuals(found))
+        return self._last[2]
 
     def _residuals(self, found: Linearised) -> Residuals:
         is_absolute, data = self.options.form == "absolute", self.misfit.data

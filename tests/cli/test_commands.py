@@ -463,3 +463,22 @@ def test_a_missed_tolerance_is_one_line_and_leaves_no_file(command):
     code, out, err = command("run", "a.toml", *(z for each in settings for z in ("--set", each)))
     assert (code, out, err.count("\n"), names()) == (2, "", 1, ["a.toml"])
     assert "tolerance" in err or "max_steps" in err
+
+
+def test_a_run_file_names_columns_and_fixed_values(command):
+    t, rng = np.linspace(5, 40, 40), np.random.default_rng(0)
+    for name, x in (("Near", 10.0), ("Far", 20.0)):
+        curve = np.exp(-((x - t) ** 2) / (4 * t)) / np.sqrt(4 * np.pi * t) + 0.01
+        rows = np.c_[t, curve + 1e-4 * rng.normal(size=40)]
+        np.savetxt(f"{name}.csv", rows, header="Zeit Br", comments="")
+    Path("a.toml").write_text(
+        '[problem]\ns = 1\nboundary = "open"\ninitial = { at = 0.0 }\n'
+        '[method]\nname = "DiffusionLimit"\n'
+        '[fit]\nfree = ["force", "noise"]\nintervals = ["noise"]\nresiduals = "log"\n'
+        'observations = { Near = "Near.csv", Far = "Far.csv" }\nx = { Near = 10, Far = 20 }\n'
+        'columns = { t = "Zeit", density = "Br", sigma = false }\n'
+    )
+    code, out, _ = command("fit", "a.toml")
+    assert (code, "data demand it: background" in out) == (0, True)
+    low, high = (result := lfp.load_fit("a-fit.nc")).interval("noise")
+    assert 0.98 < low < result.values["noise"] < high < 1.02

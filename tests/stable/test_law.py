@@ -220,3 +220,40 @@ def test_gaussian_random_numbers_have_no_derivative_in_s():
     assert jax.grad(mean, 1)(1.0, 1.0) == pytest.approx(2**0.5, rel=0.1)
     with pytest.raises(ValueError, match="no derivative in s"):
         jax.grad(mean)(1.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lfp.Stable(0.7),
+        lfp.Stable(0.5, 0.6, 2.0, 1.0),
+        lfp.Stable(0.5001, 0.6, parameterization="S0"),
+        lfp.Stable(0.9, -1.0),
+        lfp.Stable(0.1, 0.3),
+    ],
+)
+def test_quantiles_invert_the_tails(law):
+    q = np.array([1e-12, 1e-3, 0.3, 0.5, 0.9])
+    np.testing.assert_allclose([law.cdf(law.ppf(q)), law.sf(law.isf(q))], [q, q], rtol=1e-12)
+
+
+def test_quantiles_in_closed_form():
+    q = np.array([0, 1e-100, 1e-6, 0.3, 0.99, 1])
+    for law, known in [
+        (lfp.Stable(1.0), stats.norm(0, 2**0.5)),
+        (lfp.Stable(0.5, scale=2.0), stats.cauchy(0, 2)),
+        (lfp.Stable(0.25, 1.0, 2.0, 1.0), stats.levy(1, 2)),
+    ]:
+        np.testing.assert_allclose(law.ppf(q), known.ppf(q), rtol=1e-11)
+        np.testing.assert_allclose(law.isf(q[2:]), known.isf(q[2:]), rtol=1e-9)
+    with pytest.raises(ValueError, match="q = 1.5"):
+        law.ppf(1.5)
+
+
+@thorough
+def test_a_quantile_has_its_derivative():
+    def quantile(s):
+        return lfp.Stable(s, 0.3).ppf(0.99)
+
+    slope = float(quantile(0.70001) - quantile(0.69999)) / 2e-5
+    assert jax.jit(jax.grad(quantile))(0.7) == pytest.approx(slope, rel=1e-7)
