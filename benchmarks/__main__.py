@@ -23,6 +23,7 @@ NAMES = (
     "exits",
     "stable",
     "records",
+    "tables",
     "gradients",
     "first_derivatives",
     "studies",

@@ -59,7 +59,8 @@ def simulated():
 def fitted(exits):
     """Each stimulus has its own force. One trial in a hundred may be a slip of the hand."""
     options = {"detector": lfp.Detector(stray=0.01), "separate": ["force"], "progress": False}
-    return lfp.fit(flight(), GRID, exits, FREE, METHOD, **options)
+    # Below s = ¼ the default tolerance is too coarse for some of these people.
+    return lfp.fit(flight(), GRID, exits, FREE, METHOD, bounds={"s": (0.25, None)}, **options)
 
 
 if __name__ == "__main__":

@@ -40,4 +40,4 @@ if __name__ == "__main__":
     if (table := measured()) is None:
         print("The measured tracks are not here, so these are simulated.")
     tracks = in_the_plane(simulated() if table is None else table)
-    print(lfp.fit(CELL, None, tracks, ["s", "friction", "noise", "detector.blur"]))
+    print(lfp.fit(CELL, None, tracks, ["s", "friction", "noise"]))

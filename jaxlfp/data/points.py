@@ -48,7 +48,7 @@ class PointRecords(Records):
 
     @property
     def gain_from_the_box(self) -> float:
-        return 4.0 * self.ndim * (1 + (self.x is not None and self.v is not None)) - 3.5
+        return 4.0 * self.ndim * (1 + (self.x is not None and self.v is not None)) - 2.5
 
     def in_units(self, units: Units) -> Self:
         require_concrete(type(self).__name__, self, "let the function use them from outside")

@@ -185,7 +185,7 @@ class Records(eqx.Module):
     @property
     def gain_from_the_box(self) -> float:
         """What strays gain for nothing, since their box is fitted to the furthest true jumps."""
-        return 0.0
+        return 1.0
 
     def suspects(self, experiment: Experiment) -> list[Suspect]:
         """The terms for which these records show signs, given the best values so far."""

@@ -46,10 +46,21 @@ class Steps:
         return float(values.mean() / error)
 
     def split_jumps(self) -> float:
-        """How far the neighbours of the largest steps follow them, as an exposure makes them do."""
-        (a, b), (size_a, size_b) = (self._pairs(z, 1) for z in (self._scores, self._sizes))
-        products = (a * b).sum(1)[np.maximum(size_a, size_b) > 2]
-        return float(products.sum() / math.sqrt(products @ products + 1))
+        """How much better large neighbours agree in direction than small ones do.
+
+        An exposure shares a jump between two steps. That shows even where a blur, which sets small
+        steps against each other, cancels the correlation.
+        """
+        directions = self.values / np.where(self._lengths > 0, self._lengths, np.inf)[:, None]
+        cosines = np.multiply(*self._pairs(directions, 1)).sum(1)
+        sizes = np.array(self._pairs(self._sizes, 1))
+        if (is_small := sizes.max(0, initial=-9) < 1).sum() < _FEWEST_STEPS:
+            return 0.0
+        usual = np.average(cosines[is_small], weights=np.exp(sizes.min(0)[is_small]))
+        weights = np.maximum(sizes.sum(0) - 2.5, 0.0)
+        return float(
+            weights @ (cosines - usual) / math.sqrt(weights @ weights / len(directions.T) + 1e-9)
+        )
 
     def anisotropy(self, lag: int = 1) -> float:
         """How much the axis that stands out most does so, in sums of `lag` steps."""

@@ -66,7 +66,8 @@ class Evidence(NamedTuple):
         if may_blur and dip > _CERTAIN:
             yield Suspect(blur, is_certain=decides)
         if may_expose and is_smoothed and self.is_markov:
-            yield Suspect(exposure, is_certain=decides)
+            is_cancelled = may_blur and decides and steps.persistence(1) < _CERTAIN
+            yield Suspect(exposure | (blur if is_cancelled else {}), is_certain=decides)
         if self.may_differ and not self.has_spread and steps.inequality() > _SUSPECT:
             yield Suspect({"spread.noise": np.clip(2 * self.s * steps.spread, 0.1, 1.5)})
         if detector.has("blur") and not detector.blur.ndim and steps.anisotropy() > _SUSPECT:

@@ -8,14 +8,8 @@ import xarray
 
 from ..support.quantities import Measured
 
-_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _USUAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-
-
-def is_netcdf(path: Path) -> bool:
-    """Whether a file starts as NetCDF does."""
-    with path.open("rb") as file:
-        return file.read(4) in _MARKS
 
 
 def read(path: Path) -> dict[str, Any]:

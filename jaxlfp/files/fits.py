@@ -16,7 +16,7 @@ from ..data.records import Records
 from ..data.samples import Samples
 from ..data.tracks import Tracks
 from ..model.observations import COLUMNS, Observations
-from ..studies.likelihood import Likelihood, LikelihoodRatio
+from ..studies.likelihood import Likelihood
 from ..studies.result import Fit, Part
 from . import netcdf, solutions
 
@@ -30,11 +30,6 @@ _PREDICTED = "predicted_"
 def packed(fit: Fit) -> netcdf.Groups:
     """A fit as the groups of a file."""
     root = fit.to_xarray()
-    if fit.likelihood is not None:
-        intervals = [[*key, *ends] for key, ends in fit.likelihood.intervals.items()]
-        known: dict[str, Any] = {"intervals": intervals, "tests": fit.likelihood.tests}
-        known["effective_parameters"] = fit.likelihood.effective_parameters
-        root.attrs |= {key: json.dumps(value) for key, value in known.items()}
     if isinstance(fit.observations, Observations):
         return solutions.packed(fit.solution, root)
     groups: netcdf.Groups = {}
@@ -105,7 +100,7 @@ def unpacked(groups: netcdf.Groups) -> Fit:
         parts=parts,
         confounded=tuple(filter(None, (marked("confounded", n + 1) for n in range(len(names))))),
         at_bound=marked("at_bound", True),
-        likelihood=_likelihood(root.attrs),
+        likelihood=Likelihood.stored_in(root.attrs),
         added=tuple(json.loads(root.attrs.get("added", "[]"))),
         misfits=tuple(json.loads(root.attrs.get("misfits", "[]"))),
         units={k: z for k, z in zip(names.tolist(), units, strict=False) if z},
@@ -130,16 +125,3 @@ def _part(label: str | None, dataset: xarray.Dataset, state: xarray.Dataset | No
     background = float(dataset["background"]) if "background" in dataset else None
     solution = solutions.unpacked(dataset, state)
     return Part(label, Observations(**observed), solution, amplitudes, background, None, outliers)
-
-
-def _likelihood(attrs: dict[str, Any]) -> Likelihood | None:
-    if "intervals" not in attrs:
-        return None
-    intervals = {
-        (name, level): (low, high) for name, level, low, high in json.loads(attrs["intervals"])
-    }
-    tests = {name: LikelihoodRatio(*test) for name, test in json.loads(attrs["tests"]).items()}
-    effective = json.loads(attrs.get("effective_parameters", "null"))
-    return Likelihood(
-        float(attrs["log_likelihood"]), float(attrs["aic"]), effective, None, intervals, tests
-    )

@@ -100,18 +100,17 @@ def _read(
     build: Callable[[Any, Headings], T],
 ) -> T:
     """What `build` makes of the table in a file. An error names the file, and any line."""
-    for key in fixed.keys() - headings.spellings.keys():
-        raise TypeError(f"{key} is no option, nor a column: {', '.join(headings.spellings)}.")
     headings, table = headings.choosing(columns, fixed), None
     require_file(path := Path(path))
-    text = None if cf.is_netcdf(path) else read_text(path, _MOST_BYTES)
+    with path.open("rb") as file:
+        text = None if file.read(4) in cf.MARKS else read_text(path, _MOST_BYTES)
     try:
         if text is None:
             source: Any = cf.read(path)
         elif table := Table.found_in(text, lines := _first_lines(text), headings):
             source = table.frame()
         elif "density" not in headings.required or not (source := from_wide(text, lines)):
-            raise ValueError(_no_header(headings))
+            raise headings.not_found()
         return build(source, headings)
     except (csv.Error, TypeError, ValueError) as error:
         message = str(error)
@@ -137,18 +136,3 @@ def _first_lines(text: str) -> list[str]:
                 f"{_MOST_COLUMNS:,}. Use NetCDF."
             )
     return lines
-
-
-def _no_header(headings: Headings) -> str:
-    needed = headings.required
-    hint = (
-        " Give a value that all rows share as in x=1400.0. For a wide table with x down and t "
-        "across, put x in its corner. For single particles use read_exits, read_samples or "
-        "read_tracks or, in a run file, set fit.kind."
-    )
-    return (
-        f"No line names the column{'s' * (len(needed) > 1)} {headings.described(needed)}. Add "
-        f"such a header, or give the file's own headings as in columns={{{needed[-1]!r}: ...}}."
-        + hint
-        * ("density" in needed)
-    )

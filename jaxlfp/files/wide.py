@@ -27,9 +27,10 @@ def from_wide(text: str, lines: list[str]) -> dict[str, xarray.DataArray] | None
     if (found := _header(lines)) is None:
         return None
     first, delimiter, corner, headings = found
-    rows = list(split(io.StringIO(text.split("\n", first)[-1]), delimiter, first + 1))
-    units = next((cells for _, cells in rows[:1] if _is_units(cells)), [])
-    if not (rows := [(number, cells) for number, cells in rows if _is_data(cells)]):
+    below = split(io.StringIO(text.split("\n", first)[-1]), delimiter, first + 1)
+    rows = [(number, cells) for number, cells in below if any(cells) and not is_comment(cells)]
+    units = next((cells for _, cells in rows[:1] if not any(map(numerals.is_number, cells))), [])
+    if not (rows := [row for row in rows if any(map(numerals.is_number, row[1]))]):
         return None
     rows, width = [(first, ["0", *(heading[2] for heading in headings)]), *rows], 1 + len(headings)
     cells = as_array(rows, width, delimiter).ravel().tolist()
@@ -37,7 +38,8 @@ def from_wide(text: str, lines: list[str]) -> dict[str, xarray.DataArray] | None
         cells, lambda n: (rows[n // width][0], f"column {n % width + 1}"), delimiter
     ).reshape(-1, width)
     across, down, density = table[0, 1:], table[1:, 0], table[1:, 1:]
-    if numerals.is_number(corner) and not ((np.diff(across) > 0).all() and _is_monotonic(down)):
+    is_ordered = (np.diff(across) > 0).all() and abs(np.sign(np.diff(down)).sum()) == len(down) - 1
+    if numerals.is_number(corner) and not is_ordered:
         return None
     if any(len({heading[part] for heading in headings} - {None}) > 1 for part in (1, 3)):
         raise ValueError(
@@ -115,15 +117,3 @@ def _has_t_down(corner: str, heading: str | None) -> bool:
             r"first column. Write x\t there if x runs down, and t\x if t does."
         )
     return False
-
-
-def _is_units(cells: list[str]) -> bool:
-    return any(cells) and not any(map(numerals.is_number, cells)) and not is_comment(cells)
-
-
-def _is_data(cells: list[str]) -> bool:
-    return any(map(numerals.is_number, cells)) and not is_comment(cells)
-
-
-def _is_monotonic(values: np.ndarray) -> bool:
-    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())

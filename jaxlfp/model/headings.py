@@ -53,6 +53,8 @@ class Headings(NamedTuple):
                 'headings or to None, as in {"t": "Time"}.'
             )
         required = tuple(key for key in self.required if key not in fixed)
+        for key in set(fixed) - set(allowed):
+            raise TypeError(f"{key} is no option, nor a column: {', '.join(allowed)}.")
         return self._replace(required=required, given=dict(columns), fixed=frozenset(fixed))
 
     def matches(self, names: Iterable[Any]) -> dict[str, list[int]]:
@@ -88,6 +90,21 @@ class Headings(NamedTuple):
     def lacking(self, found: Collection[str]) -> list[str]:
         """The required columns that are not among those `found`."""
         return [k for k in self.required if k not in found and not (k == "x" and "v" in found)]
+
+    def not_found(self) -> ValueError:
+        """The error for a file in which no line has the required headings."""
+        needed = self.required
+        hint = (
+            " Give a value that all rows share as in x=1400.0. For a wide table with x down and t "
+            "across, put x in its corner. For single particles use read_exits, read_samples or "
+            "read_tracks or, in a run file, set fit.kind."
+        )
+        return ValueError(
+            f"No line names the column{'s' * (len(needed) > 1)} {self.described(needed)}. Add such "
+            f"a header, or give the file's own headings as in columns={{{needed[-1]!r}: ...}}."
+            + hint
+            * ("density" in needed)
+        )
 
     def described(self, keys: Iterable[str]) -> str:
         """These columns in a message, by the user's headings where there are such."""

@@ -25,7 +25,7 @@ from .search import GAIN, Addition, Minimum
 from .starts import guesses
 
 STRAY = f"{DETECTOR}stray"
-_MOST_STRAYS = 0.05
+_MOST_STRAYS, _FOR_EACH_STRAY = 0.05, 0.15
 _WORTH_A_SEARCH = 2.5  # The search gains more than the test, since the other parameters move too.
 
 
@@ -53,11 +53,11 @@ def for_records(
     if gain > _WORTH_A_SEARCH:
         suspects.append(Suspect({STRAY: share}))
     for starts, is_certain in sorted(suspects, key=lambda each: not each.is_certain):
-        (name,) = starts
-        if name.startswith(SPREAD):
+        if (name := next(iter(starts))).startswith(SPREAD):
             starts = _as_the_model_names(data_sets[0], starts) if may_vary else {}
-        elif not (detector.leaves_open(name.removeprefix(DETECTOR)) or is_free(name)):
-            starts = {}
+        else:
+            is_open = {key: detector.leaves_open(key.removeprefix(DETECTOR)) for key in starts}
+            starts = {key: z for key, z in starts.items() if is_open[key] or is_free(key)}
         if any(np.shape(z) != coordinates.shapes.get(key) for key, z in starts.items()):
             built = functools.partial(_extended, estimator, values, starts, bounds)
             judge = None if is_certain else functools.partial(_earns, name, best)
@@ -108,5 +108,10 @@ def _extended(
 
 
 def _earns(name: str, old: Minimum, estimator: MaximumLikelihood, new: Minimum) -> bool:
-    least, gain = GAIN + estimator.gain_from_the_boxes * (name == STRAY), old.loss - new.loss
+    least, gain = GAIN, old.loss - new.loss
+    if name == STRAY:  # Many strays in a small box would only stand in for a tail.
+        count = new.point[new.coordinates.index(STRAY)] * sum(
+            len(z.data) for z in estimator.data_sets
+        )
+        least += estimator.gain_from_the_boxes + _FOR_EACH_STRAY * count
     return gain > least and gain > least * estimator.overstatement(new)

@@ -1,7 +1,9 @@
 """What a fit knows beside its estimates: intervals and tests."""
 
 import dataclasses
+import json
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from scipy.special import stdtr
@@ -42,6 +44,29 @@ class Likelihood:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"profiler": None}  # It holds compiled programs.
+
+    def attributes(self) -> dict[str, Any]:
+        """What a file keeps of it."""
+        lists = {
+            "intervals": [[*key, *ends] for key, ends in self.intervals.items()],
+            "tests": self.tests,
+            "effective_parameters": self.effective_parameters,
+        }
+        numbers = {"log_likelihood": self.value, "aic": self.aic}
+        return numbers | {key: json.dumps(value) for key, value in lists.items()}
+
+    @staticmethod
+    def stored_in(attrs: Mapping[str, Any]) -> "Likelihood | None":
+        """The inverse of `attributes`. Up to 0.3, a fit to densities had none."""
+        if "log_likelihood" not in attrs:
+            return None
+        return Likelihood(
+            float(attrs["log_likelihood"]),
+            float(attrs["aic"]),
+            json.loads(attrs.get("effective_parameters", "null")),
+            intervals={(z[0], z[1]): (z[2], z[3]) for z in json.loads(attrs["intervals"])},
+            tests={name: LikelihoodRatio(*z) for name, z in json.loads(attrs["tests"]).items()},
+        )
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
         """`Fit.interval`."""

@@ -264,8 +264,15 @@ class MaximumLikelihood(Estimator):
 
     @property
     def gain_from_the_boxes(self) -> float:
-        """The sum of `Records.gain_from_the_box`."""
-        return sum(each.data.gain_from_the_box for each in self.data_sets)
+        """The sum of `Records.gain_from_the_box`.
+
+        In a composite likelihood one jump is in more terms than the overstatement allows for.
+        """
+        return sum(
+            each.data.gain_from_the_box
+            * (1 + 2 * each.data.is_composite(each.experiment(self.coordinates, self._start)))
+            for each in self.data_sets
+        )
 
     def stray_gain(self, best: Minimum) -> tuple[float, float]:
         """About the gain from allowing for stray records, and their share.

@@ -16,7 +16,7 @@ from .coordinates import Coordinates, Vector
 _MOST_FITS = 16
 _DECISIVE = 5.0  # The gain of one record from jumps, at which it could be a stray.
 _SIGNIFICANT = 2.71  # The deviance that rejects s = 1 at 5%.
-_STALLED = 0.003  # A gain in the log-likelihood.
+_STALLED = 5e-4  # A gain in the log-likelihood.
 _CLOSE = 0.005  # In standard errors.
 _FURTHEST = 1e4  # In standard errors. An interval that goes further is taken to have no end.
 _FOUND_HIGHER = 0.05  # A profile that gains this much shows that the fit had a local maximum.

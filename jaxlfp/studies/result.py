@@ -222,7 +222,7 @@ class Fit:
         dataset.attrs["converged"] = int(self.converged)
         dataset.attrs["has_sandwich_errors"] = int(self.has_sandwich_errors)
         dataset.attrs |= {"added": json.dumps(self.added), "misfits": json.dumps(self.misfits)}
-        dataset.attrs |= {"log_likelihood": self.log_likelihood, "aic": self.aic}
+        dataset.attrs |= self._likelihood.attributes()
         if self.is_of_records:
             return dataset.assign_attrs(likelihood_kind=self.likelihood_kind)
         return dataset.assign_attrs(sum_of_squares=self.sum_of_squares)

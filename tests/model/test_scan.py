@@ -217,5 +217,5 @@ def test_particles_notice_a_foil_in_a_plane_and_a_peak_between_the_cells_of_thei
     with pytest.warns(lfp.AccuracyWarning, match="thin feature of loss, between y = 0.3141"):
         lfp.solve(problem, lfp.Grid((4, 4), lx=1.0), [0.8], lfp.Particles(1000, 0.01))
     problem = lfp.Problem(0.7, initial=lfp.Gaussian(box(0.3, 3e-6, 1e6, 1.0)))
-    counted = lfp.solve(problem, SLAB, [0.1], lfp.Particles(1000, 0.1), "density")
+    counted = lfp.solve(problem, SLAB, [0.1], lfp.Particles(10_000, 0.1), "density")
     assert lfp.diagnostics.mass(counted)[0] == pytest.approx(5, rel=0.02)

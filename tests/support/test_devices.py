@@ -168,6 +168,7 @@ with jax.set_mesh(mesh):
 @thorough
 def test_on_a_users_mesh():
     environment = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    environment["NPROC"] = "8"  # With one thread for each device, XLA's collectives can deadlock.
     subprocess.run([sys.executable, "-c", ON_A_MESH], env=os.environ | environment, check=True)
 
 
