@@ -7,6 +7,7 @@ Source: Hájek, Šidák and Sen, Theory of Rank Tests (1999).
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -86,7 +87,11 @@ class Steps:
         means = np.bincount(self.track, self._sizes) / self.counts
         within = self._sizes - means[self.track]
         variance = within @ within / (len(within) - tracks)
-        ties = 1 + 2 * max(np.dot(*self._pairs(within, 1)) / (within @ within + 1e-9), 0.0)
+        # Inertia keeps steps large for a while. The means have taken some of that correlation.
+        later = [np.dot(*self._pairs(within, k)) / (within @ within + 1e-9) for k in range(1, 9)]
+        ties = 1 + 2 * sum(
+            z + tracks / len(within) for z in itertools.takewhile(lambda z: z > 0.02, later)
+        )
         ratio = self.counts @ means**2 / (tracks - 1) / (variance * ties + 1e-9)
         spread = 2 / 9 / (tracks - 1), 2 / 9 / (len(within) - tracks)  # Paulson's form of F.
         root = ratio ** (1 / 3)

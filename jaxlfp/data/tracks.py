@@ -254,7 +254,7 @@ class Tracks(PointRecords):
         # In a trap a composite likelihood has displacements, which the trap correlates.
         has_a_trap = Feature.TRAP in problem.features
         is_exact, decay = not self.is_composite(experiment), problem.medium.tau(self._shortest_time)
-        remembers = _has_inertia(experiment) and problem.friction * decay < _FORGOTTEN
+        remembers = _has_inertia(experiment) and rate(problem.friction) * decay < _FORGOTTEN
         is_markov = is_exact or not (remembers or has_a_trap)
         return Evidence(
             steps.Steps(self._residuals(experiment), self.track[first]),

@@ -2,16 +2,13 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .result import Fit
 
-
-def summary(fit: "Fit") -> str:
-    """The lines that `print` shows."""
+def summary(fit: Any) -> str:
+    """The lines that `print` shows for a `Fit`."""
     lines = [line for each in fit.misfits for line in _wrapped(f"Misfit: {each}")]
     state = "converged" if fit.converged else "did not converge"
     what = "records" if fit.is_of_records else "points"
