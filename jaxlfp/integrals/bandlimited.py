@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..support import fourier
 from ..support.arguments import Scalar
 
 _RADIUS = 7  # Of the kernel, in rows of the table. The error is then 1e-13.
@@ -40,7 +41,7 @@ class BandLimited(eqx.Module):
         n = len(samples)
         angles = (np.arange(n) - (n - 1) / 2) * math.pi / n
         gain = math.pi * _RADIUS * np.i0(np.sqrt(_SHARPNESS**2 - (_RADIUS * angles) ** 2))
-        table = jnp.fft.fft(samples * (dx / gain)[:, None, None], 2 * n, axis=0)
+        table = fourier.fft(samples * (dx / gain)[:, None, None], 2 * n, axis=0)
         index = np.arange(-n - _RADIUS, n + _RADIUS + 1)
         # The FFT counts x from the first sample. The angle is reduced in integers.
         centred = np.exp(0.5j * math.pi / n * (index * (n - 1) % (4 * n)))

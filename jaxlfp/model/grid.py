@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..support import arguments
+from ..support import arguments, fourier
 from ..support.arrays import xp
 from ..support.host import detach
 from ..support.precision import float64_is_on
@@ -229,7 +229,7 @@ class Grid(eqx.Module, metaclass=_ChoosesItsClass):
 
     def to_modes(self, values: Float[Array, "nx ..."]) -> Complex[Array, "nk ..."]:
         """The Fourier coefficients of exp(ik(x − x_0)) for k ≥ 0, along the first axis."""
-        return jnp.fft.rfft(values, axis=0, norm="forward")
+        return fourier.rfft(values, axis=0, norm="forward")
 
     def from_modes(self, modes: Complex[Array, "nk ..."]) -> Float[Array, "nx ..."]:
         """The values at the cell centres from their Fourier modes: the inverse of `to_modes`.
@@ -237,7 +237,7 @@ class Grid(eqx.Module, metaclass=_ChoosesItsClass):
         The Nyquist mode evolves as a complex number like any other. Only its real part shows on
         the grid, and that is the exact sample of the evolved cosine.
         """
-        return jnp.fft.irfft(modes, self.nx, axis=0, norm="forward")
+        return fourier.irfft(modes, self.nx, axis=0, norm="forward")
 
     def resampled(self, values: Float[Array, "nx ..."], other: "Grid") -> Float[Array, "mx ..."]:
         """The Fourier series of these values, at the cell centres of a grid on the same domain."""
@@ -245,7 +245,7 @@ class Grid(eqx.Module, metaclass=_ChoosesItsClass):
         # On the other grid, modes that differ by a multiple of its nx are one and the same.
         padding = [(0, -len(modes) % other.nx)] + [(0, 0)] * (modes.ndim - 1)
         folded = jnp.pad(modes, padding).reshape(-1, other.nx, *modes.shape[1:]).sum(0)
-        return jnp.fft.ifft(folded, axis=0, norm="forward").real
+        return fourier.ifft(folded, axis=0, norm="forward").real
 
     def regridded(self, modes: Complex[Array, "nk ..."], other: "Grid") -> Complex[Array, "mk ..."]:
         """These modes as those of a grid on the same domain: cut short, or filled up with 0."""

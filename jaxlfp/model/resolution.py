@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..support import fourier
 from ..support.checks import Check
 from ..support.precision import matmul
 from ..support.special import max_abs, safe_divide
@@ -106,7 +107,7 @@ def _interpolation_error(samples: GridSamples, chosen: Columns, grid: Grid) -> A
         return jnp.zeros(())
     if between is None or fine is None:
         return max_abs(grid.to_modes(at_centres)[-last_modes(grid.nx) :])
-    # A few sums stand for the columns. XLA can deadlock on a CPU if two large FFTs run at once.
+    # A few sums stand for the columns.
     groups = np.arange(count := between.shape[1])[:, None] % _SUMS == np.arange(_SUMS)
     weights = groups * np.linspace(1, 2, count)[:, None] / math.sqrt(-(-count // _SUMS))
     coarse = at_centres[:, chosen.between]
@@ -131,7 +132,7 @@ def _error_on_fine_points(coarse: Array, fine: Array, grid: Grid) -> Array:
     # On the fine points the Nyquist cosine is two waves, of half the size each.
     halves = np.where(2 * np.arange(len(grid.wavenumbers)) == grid.nx, 0.5, 1.0)
     modes = grid.to_modes(coarse) * (grid.shift(-0.5) * halves)
-    error = _max_difference(jnp.fft.irfft(modes, len(fine), norm="forward"), fine)
+    error = _max_difference(fourier.irfft(modes, len(fine), norm="forward"), fine)
     # A function that normalises itself over the points that it is given takes other values on the
     # fine points, even at the centres. The comparison then means nothing.
     parts = parts_of_a_cell(grid)

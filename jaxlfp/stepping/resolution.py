@@ -15,6 +15,7 @@ from ..model.forces import ForceField
 from ..model.grid import Grid
 from ..model.resolution import last_modes
 from ..model.sampling import FINE_POINTS, parts_of_a_cell
+from ..support import fourier
 from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.checks import Check
@@ -133,7 +134,7 @@ def _aliased_flux(
     force = jnp.stack([field(t, modes, grid), _force_at_edges(field, grid, t, modes)], axis=1)
     force = jnp.where(jnp.isfinite(force), force, force[:, :1])
     values = jnp.stack([density, grid.from_modes(modes * grid.shift(0.5))], axis=1)
-    flux = jnp.fft.rfft((force * values).ravel(), norm="forward")
+    flux = fourier.rfft((force * values).ravel(), norm="forward")
     return jnp.stack([max_abs(flux[(grid.nx + 1) // 2 :]), max_abs(force) * max_abs(modes)]), []
 
 

@@ -188,10 +188,7 @@ class FixedStep(StepControl):
             run, other = runner.march_each(task.scheme, [plan, companion], task.with_f)
         else:
             run = runner.march(task.scheme, plan, task.with_f)
-            # XLA can deadlock on a CPU if two large FFTs run at once, so this run waits for that.
-            wait = 0 * detach(run.records["density"]).ravel()[-1]
-            later = dataclasses.replace(companion, times=companion.times + wait)
-            other = runner.march(detached.scheme, later, task.with_f)
+            other = runner.march(detached.scheme, companion, task.with_f)
         estimate = _compare(detached, _detached(run, runner), other, companion)
         return ControlledRun(run, estimate, companion, other.records)
 

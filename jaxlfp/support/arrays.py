@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from . import fourier
 from .dual import as_array
 from .tracing import is_staging
 
@@ -44,7 +45,7 @@ class _Namespace:
 
 
 xp: Any = _Namespace(np, jnp)
-xp.fft, xp.linalg = _Namespace(np.fft, jnp.fft), _Namespace(np.linalg, jnp.linalg)
+xp.fft, xp.linalg = _Namespace(np.fft, fourier), _Namespace(np.linalg, jnp.linalg)
 
 
 def _has_tracers(values: Any) -> bool:

@@ -111,10 +111,7 @@ def _which_vary(arrays: list[Any]) -> list[bool]:
 
 @functools.cache
 def _differentiating(options: Options) -> Callable[..., Any]:
-    # The FFTs of a value and of its slope may run at once, and would deadlock over a CPU's threads.
-    return compiled(
-        _with_slopes, tuple((dict(options) | {"xla_cpu_multi_thread_eigen": False}).items())
-    )
+    return compiled(_with_slopes, options)
 
 
 def compiled_quickly(function: Callable[P, T]) -> Callable[P, T]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from ..integrals.rules import nearest_weights
 from ..model.grid import Grid
 from ..model.medium import stable_exponent
+from ..support import fourier
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..velocity.equilibrium import stable_density
@@ -35,7 +36,7 @@ class DriftingEquilibrium(Spectrum):
         in_x = density * jnp.exp(-1j * xi[..., None] * drift) / nx
         index = np.arange(nx // 2 + 1)
         if len(xi) == 1:
-            modes = jnp.fft.fft(in_x[0]).T[index]
+            modes = fourier.fft(in_x[0]).T[index]
         else:
             waves = jnp.exp(index[:, None] * jnp.arange(nx) % nx * (-2j * math.pi / nx))
             modes = (in_x * waves[:, None]).sum(-1)

@@ -23,6 +23,7 @@ from scipy import special
 from ...integrals.filon import moments
 from ...integrals.panels import Panels
 from ...model.grid import Grid, centres
+from ...support import fourier
 from ...support.arguments import Scalar
 from ...support.chunks import in_chunks
 from ...support.precision import matmul
@@ -224,12 +225,17 @@ def _graded(first: Scalar, base: Scalar | float, cutoff: Scalar, even: int, refi
 
 def box_to_modes(values: Float[Array, "*cells"]) -> Complex[Array, "*modes"]:
     """The Fourier coefficients, with k ≥ 0 along the last axis."""
-    return jnp.fft.rfftn(values, norm="forward")
+    modes = fourier.rfft(values, norm="forward")
+    for axis in range(values.ndim - 1):
+        modes = fourier.fft(modes, axis=axis, norm="forward")
+    return modes
 
 
 def box_from_modes(modes: Complex[Array, "*modes"], grid: Grid) -> Float[Array, "*cells"]:
     """The inverse of `box_to_modes`."""
-    return jnp.fft.irfftn(modes, grid.shape, range(grid.ndim), norm="forward")
+    for axis in range(grid.ndim - 1):
+        modes = fourier.ifft(modes, axis=axis, norm="forward")
+    return fourier.irfft(modes, grid.shape[-1], grid.ndim - 1, norm="forward")
 
 
 def shift_factors(grid: Grid, distance: Float[ArrayLike, " d"]) -> Complex[Array, "*modes"]:

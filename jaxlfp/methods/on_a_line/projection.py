@@ -21,6 +21,7 @@ from scipy.special import erfc
 
 from ...integrals.cells import Cells, element
 from ...model.grid import Grid
+from ...support import fourier
 from ...support.compilation import compiled_quickly
 from ...support.motion import Motion
 
@@ -92,11 +93,11 @@ class Projected(eqx.Module):
 def _transformed(values: Array, shares: Array, whole: Any, count: int) -> Array:
     order = shares.shape[-1]
     masses = jnp.einsum("cpq,cpn->cqn", shares, values.reshape(len(whole), order, -1))
-    spectra = jnp.fft.rfft(jax.ops.segment_sum(masses, whole, count), axis=0)
+    spectra = fourier.rfft(jax.ops.segment_sum(masses, whole, count), axis=0)
     phases = np.outer(np.arange(len(spectra)), element(order).nodes) * (2 * math.pi / count)
     return (spectra * np.exp(-1j * phases)[..., None]).sum(1)
 
 
 @compiled_quickly
 def _at_the_centres(modes: Array, gain: Array, nx: int) -> Array:
-    return jnp.fft.irfft(modes[: len(gain)] * gain[:, None], nx, axis=0, norm="forward")
+    return fourier.irfft(modes[: len(gain)] * gain[:, None], nx, axis=0, norm="forward")

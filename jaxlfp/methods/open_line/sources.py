@@ -16,6 +16,7 @@ from ...integrals.bandlimited import BandLimited
 from ...integrals.inversion import DECAY
 from ...integrals.panels import Panels, horner
 from ...model.grid import Grid
+from ...support import fourier
 from ...support.arguments import Scalar
 from ...support.precision import real_product
 from ...support.special import abs_power, max_abs, safe_divide
@@ -148,7 +149,7 @@ def _centre_and_cutoff(columns: Array, grid: Grid) -> tuple[Scalar, Scalar]:
     """The middle of these functions of x, and the largest k at which any of them matters."""
     columns = jax.lax.stop_gradient(columns)
     heights = max_abs(columns, axis=1)
-    sizes = max_abs(jnp.fft.fft(columns, axis=0), axis=1)
+    sizes = max_abs(fourier.fft(columns, axis=0), axis=1)
     k = 2 * math.pi * jnp.abs(jnp.fft.fftfreq(grid.nx, grid.dx))
     last = jnp.where(sizes > _NEGLIGIBLE * sizes.max(), k, 0.0).max() + math.pi / grid.lx
     return safe_divide((heights * grid.x).sum(), heights.sum()), jnp.minimum(

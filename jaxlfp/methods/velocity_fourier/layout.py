@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from ...support import fourier
 from ...support.special import max_abs
 
 SplitModes = Float[Array, "nx panels part=2 order"]
@@ -77,8 +78,8 @@ def active(nx: int, fewer: ArrayLike) -> Float[Array, "nx 1 1 1"]:
 
 
 def _product(factor: Array, values: SplitModes) -> Complex[Array, "nx panels order"]:
-    in_x = jnp.fft.ifft(_modes(values).transpose(1, 2, 0))
-    return jnp.fft.fft(factor * in_x).transpose(2, 0, 1)
+    in_x = fourier.ifft(_modes(values).transpose(1, 2, 0))
+    return fourier.fft(factor * in_x).transpose(2, 0, 1)
 
 
 def _modes(values: SplitModes) -> Complex[Array, "nx panels order"]:
