@@ -23,6 +23,7 @@ NAMES = (
     "exits",
     "stable",
     "records",
+    "clean_fits",
     "tables",
     "gradients",
     "first_derivatives",

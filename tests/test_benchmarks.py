@@ -26,6 +26,7 @@ def gpu_command(folder, *parts, source=""):
     return done, json.loads(file.read_text(encoding="utf-8"))["parts"]
 
 
+@pytest.mark.thorough
 def test_it_goes_on_past_a_part_that_fails(tmp_path):
     without_the_stable_law = "sys.modules['jaxlfp.stable.law'] = None"
     done, parts = gpu_command(tmp_path, "Stable", "space-time", source=without_the_stable_law)

@@ -83,10 +83,10 @@ EFFECTS = {
 }
 
 
-def fitted(data):
+def fitted(data, **options):
     is_exits = isinstance(data, lfp.Exits)
     start, grid = (problem(0.9, "absorbing"), SLAB) if is_exits else (problem(0.9), None)
-    return lfp.fit(start, grid, data, ["s", "noise"], LIMIT, progress=False)
+    return lfp.fit(start, grid, data, ["s", "noise"], LIMIT, progress=False, **options)
 
 
 def counted(simulate, effects, count, seed):

@@ -110,7 +110,7 @@ def _read(
         elif table := Table.found_in(text, lines := _first_lines(text), headings):
             source = table.frame()
         elif "density" not in headings.required or not (source := from_wide(text, lines)):
-            raise headings.not_found()
+            raise headings.not_found(lines)
         return build(source, headings)
     except (csv.Error, TypeError, ValueError) as error:
         message = str(error)

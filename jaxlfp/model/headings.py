@@ -1,5 +1,6 @@
 """Which column of a table means what."""
 
+import itertools
 import re
 from collections.abc import Collection, Iterable, Mapping
 from types import MappingProxyType
@@ -91,19 +92,22 @@ class Headings(NamedTuple):
         """The required columns that are not among those `found`."""
         return [k for k in self.required if k not in found and not (k == "x" and "v" in found)]
 
-    def not_found(self) -> ValueError:
-        """The error for a file in which no line has the required headings."""
+    def not_found(self, lines: Iterable[str]) -> ValueError:
+        """The error for a file in which none of these lines has the required headings."""
         needed = self.required
+        named = (self.matches(re.split(r"[,;\s]", line)) for line in itertools.islice(lines, 50))
+        fewest = min(map(self.lacking, named), key=len, default=[])
+        is_close = len(fewest) == 1 < len(needed)
+        closest = f" The closest has no column {self.described(fewest)}." if is_close else ""
         hint = (
             " Give a value that all rows share as in x=1400.0. For a wide table with x down and t "
             "across, put x in its corner. For single particles use read_exits, read_samples or "
             "read_tracks or, in a run file, set fit.kind."
         )
         return ValueError(
-            f"No line names the column{'s' * (len(needed) > 1)} {self.described(needed)}. Add such "
-            f"a header, or give the file's own headings as in columns={{{needed[-1]!r}: ...}}."
-            + hint
-            * ("density" in needed)
+            f"No line names the column{'s' * (len(needed) > 1)} {self.described(needed)}.{closest} "
+            "Add such a header, or give the file's own headings as in "
+            f"columns={{{(fewest or needed)[-1]!r}: ...}}." + hint * ("density" in needed)
         )
 
     def described(self, keys: Iterable[str]) -> str:

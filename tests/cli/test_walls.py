@@ -110,7 +110,7 @@ def test_exits_are_fitted_saved_and_drawn(command):
     assert command("plot", "exits-fit.nc", "-o", "again.png")[0] == 0
     assert "has only the overview" in command("plot", "exits-fit.nc", "--kind", "density")[2]
     for setting, message in {
-        "fit.kind=densities": "intervals is for records",
+        "fit.kind=densities": "set fit.kind",
         "fit.intervals=skew": "skew, which is not free",
         "detector.blur=0.1": "cannot take a Detector's blur",
     }.items():

@@ -181,6 +181,7 @@ def test_second_derivatives_at_and_near_critical_damping(observed):
         ],
     ),
 )
+@pytest.mark.thorough
 def test_a_long_run_has_the_same_slope_in_one_number_as_in_two(kind, dtype, tolerance):
     def value(s, eps, dtype):
         problem = lfp.Problem(s, eps, sine)

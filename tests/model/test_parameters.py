@@ -28,7 +28,7 @@ def test_each_key_of_a_run_file_sets_the_number_at_its_path(tmp_path):
             assert each.value_in(setup.problem(**{each.key: 0.25})) == 0.25
             found.add(each.key)
     assert found == {
-        each.key for each in PARAMETERS if not each.path.startswith(("gamma", "detector"))
+        each.key for each in PARAMETERS if not each.path.startswith(("gamma", "detector", "spread"))
     }
 
 

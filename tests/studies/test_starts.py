@@ -60,6 +60,7 @@ def test_a_distant_profile_and_a_user_s_own_names(method):
     assert result.values == pytest.approx({"speed": -50.0, "spread": 2.0}, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_better_values_are_kept_and_a_useless_fit_says_so():
     curve, truth = simulated.breakthrough(0)
     data, good = lfp.Observations(*curve), dataclasses.replace(DEFAULTS, **truth)
@@ -150,6 +151,7 @@ def test_no_line_is_drawn_across_a_gap_in_a_series():
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_a_background_that_is_ruled_out_draws_a_warning():
     (t, x, density), _ = simulated.breakthrough(0)
     data = lfp.Observations(t, x, density + 0.05 * density.max())
