@@ -127,8 +127,6 @@ def _first_lines(text: str) -> list[str]:
         )
     lines = [z[1] for z in itertools.islice(re.finditer(r"(.*)\n?", text), _FIRST_LINES)]
     for number, line in enumerate(lines, 1):
-        if len(line) < _MOST_COLUMNS:
-            continue
         gaps = len(line.split(maxsplit=_MOST_COLUMNS)) - 1
         if max(gaps, *map(line.count, DELIMITERS.strip(" "))) >= _MOST_COLUMNS:
             raise ValueError(

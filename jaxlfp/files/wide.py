@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 
 import numpy as np
 import xarray
@@ -17,6 +18,7 @@ _HEADING = re.compile(
     r"(?:([^\W\d_]+)\s*[=:_]?\s*)?([-+−]?[.,]?[0-9].*?)\s*(\[.*\]|\(.*\)|[^\W\d_]+)?"
 )
 _POSITIONS, _TIMES = ("x", "position", "distance"), ("t", "time", "day")
+_REMARKS = re.compile(r"(remark|note|comment)s?")
 # Fewer columns than this, with a number in the corner, could be t, x and density without a header.
 _FEWEST_WITHOUT_A_NAME = 4
 _LONGEST_HEADING = 200
@@ -27,8 +29,9 @@ def from_wide(text: str, lines: list[str]) -> dict[str, xarray.DataArray] | None
     if (found := _header(lines)) is None:
         return None
     first, delimiter, corner, headings = found
+    arranged = _arranging(cells_of(lines[first - 1], delimiter))
     below = split(io.StringIO(text.split("\n", first)[-1]), delimiter, first + 1)
-    rows = [(number, cells) for number, cells in below if any(cells) and not is_comment(cells)]
+    rows = [(n, arranged(cells)) for n, cells in below if any(cells) and not is_comment(cells)]
     units = next((cells for _, cells in rows[:1] if not any(map(numerals.is_number, cells))), [])
     if not (rows := [row for row in rows if any(map(numerals.is_number, row[1]))]):
         return None
@@ -81,13 +84,12 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
     """
     for number, line in enumerate(lines, 1):
         for delimiter in DELIMITERS:
-            corner, *cells = cells_of(line.rstrip().rstrip(delimiter), delimiter) or [""]
+            names = cells_of(line.rstrip().rstrip(delimiter), delimiter)
+            corner, *cells = _arranging(names)(names) or [""]
             if max(map(len, [corner, *cells])) > _LONGEST_HEADING:
                 continue
-            headings = [match for cell in cells if (match := _HEADING.fullmatch(cell))]
+            headings = [z for z in map(_HEADING.fullmatch, cells) if z and numerals.is_number(z[2])]
             if not cells or len(headings) < len(cells):
-                continue
-            if not all(numerals.is_number(heading[2]) for heading in headings):
                 continue
             if numerals.is_number(corner):
                 is_zero = not re.search("[1-9]", corner.lower().partition("e")[0])
@@ -99,6 +101,13 @@ def _header(lines: list[str]) -> tuple[int, str, str, list[re.Match[str]]] | Non
             if MISSING.fullmatch(corner) or _names(corner)[0] in (*_POSITIONS, *_TIMES):
                 return number, delimiter, corner, headings
     return None
+
+
+def _arranging(names: list[str]) -> Callable[[list[str]], list[str]]:
+    """A function that moves a row's position to its front, and drops any column of remarks."""
+    kept = [n for n, name in enumerate(names) if not _REMARKS.fullmatch(bare_name(name))]
+    kept.sort(key=lambda n: bare_name(names[n]) not in _POSITIONS)
+    return lambda cells: [cells[n] for n in kept if n < len(cells)] + cells[len(names) :]
 
 
 def _names(corner: str) -> list[str]:

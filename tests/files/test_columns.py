@@ -237,3 +237,10 @@ def test_a_long_table_is_read_as_a_short_one_is(tmp_path_factory, marks, flaw, l
     expected = lfp.Tracks(np.arange(600) % 20, x, track=labels)
     assert found.track.tolist() == expected.track.tolist()
     np.testing.assert_allclose([found.t, found.x], [expected.t, expected.x], rtol=3e-16)
+
+
+def test_a_wide_table_may_have_x_last_and_a_column_of_remarks(tmp_path):
+    (path := tmp_path / "a.csv").write_text("t = 2,t = 1,x,Notes\n3,1,0,checked\n4,2,5,\n")
+    data = lfp.read_observations(path)
+    found = sorted(zip(data.t, data.x, data.density, strict=True))
+    assert found == [(1, 0, 1), (1, 5, 2), (2, 0, 3), (2, 5, 4)]

@@ -140,7 +140,7 @@ def test_a_fit_to_records_refines_for_an_early_one_or_raises():
             flight(at=0.2), GRID, exits, "noise", LIMIT, detector=lfp.Detector(stray=0)
         )
 
-    exits, result = fit(0.018)
+    exits, result = fit(0.019)
 
     def total(noise):
         return np.log(exit_density(exits.t, exits.side, 0.2, 0.0, noise)).sum()
