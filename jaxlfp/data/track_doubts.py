@@ -23,6 +23,7 @@ class Evidence(NamedTuple):
         is_exact: the likelihood is not a composite one.
         may_blur, may_expose, may_differ: such a term can be added to this model.
         scale, time: the typical width of a step, and the shortest time between two points.
+        rounding: the step to which the values are rounded, or 0.
     """
 
     steps: Steps
@@ -35,6 +36,7 @@ class Evidence(NamedTuple):
     may_differ: bool
     scale: float
     time: float
+    rounding: float
     s: float
 
     def suspects(self) -> Iterator[Suspect]:
@@ -115,9 +117,10 @@ class Evidence(NamedTuple):
             )
         if message := self._lag_misfit(prediction, MISFIT):
             yield message
-        if (distance := _tail_distance(prediction)) > 2.2 / math.sqrt(
-            len(steps.track) / (1 if self.is_markov else longest)
-        ) + 0.015 * self.has_spread:
+        by_chance = 2.2 / math.sqrt(len(steps.track) / (1 if self.is_markov else longest))
+        by_rounding = 0.2 * self.rounding / prediction["spread"][0]  # Half the largest atom.
+        distance = _tail_distance(prediction)
+        if distance > by_chance + by_rounding + 0.015 * self.has_spread:
             yield f"The law of the steps is off by {distance:.1%} in probability. Look at the plot."
         if abs((growth := steps.growth())[1]) > MISFIT:
             yield (
@@ -142,7 +145,9 @@ class Evidence(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             # A quartile's error is 1.2 to 1.6 over √n. Unequal tracks add to it.
             errors = np.hypot(1.3 / self.s**0.5 / np.sqrt(counts), 0.01 + 0.02 * self.has_spread)
-            distances = np.nan_to_num(abs(np.log(ratios / ratios[0])) / errors, posinf=0.0)
+            by_rounding = np.log1p(self.rounding / 2 / prediction["spread"])
+            excess = abs(np.log(ratios / ratios[0])) - by_rounding - by_rounding[0]
+            distances = np.nan_to_num(excess / errors, posinf=0.0)
         if distances[worst := distances.argmax()] <= limit:
             return None
         return (

@@ -267,6 +267,7 @@ class Tracks(PointRecords):
             may_differ=not is_skewed,
             scale=median_and_width(after - before)[1],
             time=self._shortest_time,
+            rounding=self._zeros().step,
             s=float(problem.s),
         )
 

@@ -56,8 +56,7 @@ def test_tracks_in_space_with_a_drift_gaps_and_awkward_units(metre, second):
     start = dataclasses.replace(DEFAULTS, force=(0.0, 0.0, 0.0))
     result = lfp.fit(start, None, tracks, [*truth, "noise"])
     assert_near(result, truth)
-    with pytest.raises(ValueError, match="composite likelihood has no brownian_test"):
-        result.brownian_test()
+    assert result.brownian_test().p_value < 1e-4
 
 
 @thorough

@@ -102,8 +102,8 @@ def test_an_amplitude_for_each_time_and_bounds(data, optimizer, tmp_path):
     np.testing.assert_allclose(result.values["amplitude"], gains, rtol=1e-7)
     assert result.covariance.shape == (4, 4)
 
-    with pytest.warns(lfp.AccuracyWarning, match="does not fit"):
-        held = lfp.fit(start, GRID, scaled, ["noise"], bounds={"noise": (0.01, 0.04)}, **options)
+    held = lfp.fit(start, GRID, scaled, ["noise"], bounds={"noise": (0.01, 0.04)}, **options)
+    assert held.errors["noise"] > 0.01  # The few points on the peak are off, and widen it.
     assert (held.converged, held.at_bound) == (True, ("noise",))
     assert 0.04 * (1 - 1e-4) < held.values["noise"] <= 0.04
     lfp.save(held, tmp_path / "a.nc")
