@@ -36,7 +36,7 @@ def write(groups: Groups, path: Path, overwrite: bool) -> None:
             mode, group = ("w", None) if is_root else ("a", name)
             stored: Any = _relabelled(dataset, _as_stored)
             stored.to_netcdf(image, mode, group=group, engine="h5netcdf", encoding=encoding)
-        scratch.write_bytes(image.getbuffer())
+        scratch.write_bytes(image.getvalue())  # A view could crash Python 3.12 at its exit.
 
 
 def read(path: Path) -> Groups:
