@@ -5,6 +5,7 @@ derivative must be refused. Derivations: "Derivatives".
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -133,7 +134,10 @@ def _guard(
         numbers, has_time = [*map(xp.asarray, detach(numbers))], "t" in given.variables
         moves = _moves(bare, numbers, varies, arguments, np.asarray(length), axis, has_time)
         report = Report([Check(~moves, 0, message, fatal=True)])
-        return report.enforce(jnp.ones(()), throw=throw), jnp.zeros(())
+        gate = report.enforce(jnp.ones(()), throw=throw)
+        # Its slope is 0, but must depend on the gate, or a compiled gradient would drop the check.
+        total = sum(tangent.sum() for tangent in itertools.compress(tangents, varies))
+        return gate, (gate - 1) * total
 
     return factor(*(program.constants[n] for n in traced))
 
