@@ -54,11 +54,13 @@ def profile(s, effects, rng):
     density += sigma * rng.standard_normal(len(x))
     if "outliers" in effects:
         density[rng.choice(len(x), 2)] += rng.uniform(0.05, 0.4, 2)
-    return lfp.Observations(1.0, x, density)
+    return lfp.Observations(1.0, x, density.clip(0) if "clipped" in effects else density)
 
 
 def samples(s, effects, rng):
     x = jumps(s, (500, 1), rng)[:, 0]
+    if "unequal" in effects:
+        x *= np.exp(0.4 * rng.standard_normal(len(x)))
     if "one glitch" in effects:
         x[0] = rng.choice([-1, 1]) * 10 ** rng.uniform(1, 3)
     if "strays" in effects:
@@ -76,8 +78,8 @@ def exits(s, effects, rng):
 
 
 EFFECTS = {
-    profile: ("background", "amplitude", "outliers", "uneven noise"),
-    samples: ("one glitch", "strays"),
+    profile: ("background", "amplitude", "outliers", "uneven noise", "clipped"),
+    samples: ("one glitch", "strays", "unequal"),
     exits: ("one early", "one late"),
     tracks: ("unequal", "glitches", "exposure", "blur", "blur along y"),
 }

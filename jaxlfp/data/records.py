@@ -191,6 +191,10 @@ class Records(eqx.Module):
         """The terms for which these records show signs, given the best values so far."""
         return []
 
+    def hides_a_spread(self, experiment: Experiment) -> bool:
+        """Whether only the likelihood can tell if the noise varies, and is cheap enough to ask."""
+        return False
+
     def glitches(self, experiment: Experiment) -> np.ndarray | None:
         """The mask of any records that are surely wrong, and are better left out."""
         return None

@@ -115,6 +115,9 @@ class Samples(PointRecords):
     def stray_densities(self, experiment: Experiment) -> np.ndarray:
         return np.full(len(self), 1 / (self._volume or 1.0))
 
+    def hides_a_spread(self, experiment: Experiment) -> bool:
+        return self.v is None and is_a_point_in_open_space(experiment.problem, self.ndim)
+
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
         refuse_ties(self.vectors, self.variable)
         return {}
@@ -125,10 +128,12 @@ class Samples(PointRecords):
         for (first, last), measured, expected in zip(
             *(prediction[key] for key in ("times", "measured", "expected")), strict=True
         ):
-            count = ((first <= self.t) & (self.t <= last)).sum()
+            own = self.vectors[(first <= self.t) & (self.t <= last), 0]
+            by_rounding = (np.unique(own, return_counts=True)[1].max() - 1) / len(own) / 2
+            by_chance = 1.2 / np.sqrt(len(own))
             gap = np.ptp(np.cumsum(measured - expected)) / 2
             # The histograms are coarser in more dimensions, and over a span of times.
-            if gap > 1.2 / np.sqrt(count) + 0.004 * self.ndim**2 + 0.02 * (last > first):
+            if gap > by_chance + by_rounding + 0.004 * self.ndim**2 + 0.02 * (last > first):
                 when = f"{first:.3g}" + f" to {last:.3g}" * bool(last > first)
                 found.append(f"At t = {when}, the distribution is off by {gap:.1%} in probability.")
         return found[:1]

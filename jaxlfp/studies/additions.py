@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from ..data.records import Suspect
 from ..support import arguments
@@ -26,6 +27,7 @@ from .starts import guesses
 
 STRAY = f"{DETECTOR}stray"
 _MOST_STRAYS, _FOR_EACH_STRAY = 0.05, 0.15
+_SPREADS = 0.4, 0.55, 0.7, 0.9, 1.2
 _WORTH_A_SEARCH = 2.5  # The search gains more than the test, since the other parameters move too.
 
 
@@ -62,6 +64,43 @@ def for_records(
             built = functools.partial(_extended, estimator, values, starts, bounds)
             judge = None if is_certain else functools.partial(_earns, name, best)
             yield Addition(tuple(starts), built, judge)
+    pairs = zip(data_sets, experiments, strict=True)
+    is_hidden = all(each.data.hides_a_spread(own) and not own.spreads for each, own in pairs)
+    has_jumps = (best.point[coordinates.is_index] < 0.999).any()
+    if may_vary and is_hidden and has_jumps and coordinates.among("noise").any():
+        gain, point, spread = max(_spreads(estimator, best), key=lambda each: each[0])
+        if gain > _WORTH_A_SEARCH:
+            starts = _as_the_model_names(data_sets[0], {f"{SPREAD}noise": spread})
+            built = functools.partial(
+                _extended, estimator, coordinates.named(point), starts, bounds
+            )
+            yield Addition(tuple(starts), built, functools.partial(_earns, SPREAD, best))
+
+
+def _spreads(estimator: MaximumLikelihood, best: Minimum) -> Iterator[tuple[float, Vector, float]]:
+    """The rough gain, the point and the spread for a noise that differs between single records.
+
+    One is for a small spread beside the jumps, and one for a spread in their place.
+    """
+    coordinates, terms = best.coordinates, estimator(best.point).terms
+
+    def odds(point: Vector, shifts: np.ndarray) -> np.ndarray:
+        points = point * np.exp(np.outer(shifts, coordinates.among("noise")))
+        return np.exp(np.minimum([estimator(each).terms - terms for each in points], 30.0))
+
+    # The score in the spread's square is a second difference in ln(noise).
+    own, scores = odds(best.point, np.array([-0.35, 0.35])).sum(0) - 2, estimator.scores(best)
+    rest = own - scores @ np.linalg.lstsq(scores, own, rcond=1e-8)[0]
+    yield max(rest.sum(), 0.0) ** 2 / (2 * rest @ rest + 1e-300), best.point, 0.5
+
+    step = np.where(coordinates.is_index, coordinates.upper - best.point, 0.0)
+    brownian = np.clip(coordinates.moved(best.point, step), coordinates.lower, coordinates.upper)
+    shifts, stride = np.linspace(-3.6, 3.6, 11), 1 + len(terms) // 4000
+    centres, spreads = (z.ravel() for z in np.meshgrid(np.linspace(-2, 2, 41), _SPREADS))
+    weights = softmax(-(((shifts - centres[:, None]) / spreads[:, None]) ** 2) / 2, axis=1)
+    gains = stride * np.log(weights @ odds(brownian, shifts)[:, ::stride] + 1e-300).sum(1)
+    at = np.nan_to_num(gains, nan=-np.inf).argmax()
+    yield gains[at], brownian * np.exp(centres[at] * coordinates.among("noise")), spreads[at]
 
 
 def with_strays_if_need_be(

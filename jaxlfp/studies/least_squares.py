@@ -24,6 +24,7 @@ from ..support import arguments
 from ..support.checks import Report, warn
 from ..support.compilation import standard_rules
 from ..support.host import on_device
+from . import clipping
 from .coordinates import Bounds, Coordinates, Vector, unflattened
 from .data_sets import DataSet
 from .free import units_of
@@ -124,7 +125,8 @@ class LeastSquares(Estimator):
 
     def with_data_sets(self, data_sets: Sequence[DataSet]) -> Self:
         other = type(self)(data_sets, self.coordinates, self.linear, self.options)
-        other.misfit = other.misfit.changed(noise=self.misfit.noise, is_kept=self.misfit.is_kept)
+        kept = {name: getattr(self.misfit, name) for name in ("noise", "is_kept", "clipped")}
+        other.misfit = other.misfit.changed(**kept)
         other.restarts = self.restarts
         return other
 
@@ -198,14 +200,33 @@ class LeastSquares(Estimator):
             squares = np.bincount(owners, residuals.values**2 + (residuals.negligible / 100) ** 2)
             factors = np.sqrt(squares / freedoms) / residuals.deviation
             noise = noise * factors[self._owners] if abs(factors - 1).max() > 0.01 else noise
-        if noise is misfit.noise and np.array_equal(is_kept, misfit.is_kept):
+        clipped = self._clipped(found.prediction) if misfit.clipped.any() else misfit.clipped
+        is_settled = noise is misfit.noise and np.allclose(clipped, misfit.clipped, 0.02, 0)
+        if is_settled and np.array_equal(is_kept, misfit.is_kept):
             return None
-        other = copy.copy(self)
-        other.misfit, other._seeks_spikes = misfit.changed(noise=noise, is_kept=is_kept), False
+        (other := copy.copy(self))._seeks_spikes = False
+        other.misfit = misfit.changed(noise=noise, is_kept=is_kept, clipped=clipped)
         return other
 
+    def _clipped(self, prediction: np.ndarray) -> np.ndarray:
+        """For each reading, the standard deviation of noise that was cut off at 0, or else 0."""
+        misfit, found = self.misfit, np.zeros(len(prediction))
+        for own in (self._owners == n for n in range(len(self.data_sets))):
+            data, model = (z[own & misfit.is_kept] for z in (misfit.data, prediction))
+            if guess := misfit.clipped[own].max() or clipping.first_deviation(data):
+                found[own] = (
+                    misfit.noise[own] if self.has_sigma else clipping.deviation(data, model, guess)
+                )
+        return found
+
     def additions(self, best: Minimum) -> Iterator[Addition]:
-        """A background, an amplitude or both, where the score test finds them worth a search."""
+        """Any clipping. Then a background, an amplitude or both, if the score test suggests so."""
+        may_lift = BACKGROUND in self.options.open_terms or self.linear[BACKGROUND].size
+        if may_lift and self.searcher is trust_region and not self.misfit.clipped.any():
+            found, residuals = self._analysed(best)
+            if not residuals.shows_nothing and (clipped := self._clipped(found.prediction)).any():
+                (lifted := copy.copy(self)).misfit = self.misfit.changed(clipped=clipped)
+                yield Addition(("clipping",), lambda: (lifted, best.whole, [best.point]))
         names = [name for name in self.options.open_terms if not self.linear[name].size]
         choices = [(name,) for name in names] + [tuple(names)] * (len(names) > 1)
         gains = {each: self._score(best, each) - GAIN * (len(each) - 1) for each in choices}
@@ -391,7 +412,8 @@ class LeastSquares(Estimator):
         )
         lines = self._lines[self.misfit.is_kept[self._order]]
         values, jacobian, sizes, negligible = map(self._in_order, arrays)
-        return Residuals(values, jacobian, sizes, negligible, lines, self.has_sigma)
+        is_clipped = bool(self.misfit.clipped.any())
+        return Residuals(values, jacobian, sizes, negligible, lines, self.has_sigma, is_clipped)
 
     @property
     def _sizes(self) -> np.ndarray:

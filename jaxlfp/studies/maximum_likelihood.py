@@ -289,8 +289,7 @@ class MaximumLikelihood(Estimator):
             has_s = best.coordinates.is_index.any()
             return (0.0 if has_s and is_brownian else GAIN), 1 / len(terms)
         odds = np.concatenate(strays) * np.exp(np.minimum(-terms, 600))
-        scores = self._maximum(best.coordinates, best.point).scaled.scores
-        scores = scores[:, ~best.coordinates.at_bound(best.point)]
+        scores = self.scores(best)[:, ~best.coordinates.at_bound(best.point)]
         found = [(0.0, 0.0)]
         for share in np.geomspace(1 / len(terms), 0.2, 8) if len(terms) > 10 else ():
             ratios = 1 - share + share * odds
@@ -300,6 +299,10 @@ class MaximumLikelihood(Estimator):
             found.append((np.log(ratios).sum() + min(slope @ step / 2, GAIN), share))
         gain, share = max(found, key=lambda each: each[0])
         return float(gain) / self.overstatement(best) - self.gain_from_the_boxes, float(share)
+
+    def scores(self, best: Minimum) -> np.ndarray:
+        """The slope of each term in each parameter, in units of its rough standard error."""
+        return self._maximum(best.coordinates, best.point).scaled.scores
 
     def _sandwich(self, best: Minimum) -> tuple[np.ndarray, float, int] | None:
         """The result of `sandwich`, if the likelihood is composite."""

@@ -14,6 +14,7 @@ from ..model.interpolation import density_at_pairs
 from ..support.arrays import xp
 from ..support.compilation import compiled
 from ..support.program import Program
+from . import clipping
 from .coordinates import Coordinates, Vector
 from .data_sets import DataSet
 
@@ -54,6 +55,7 @@ class Misfit(eqx.Module):
         predictions, indices: for each data set, its model, and the parameters which that takes.
         noise: each residual is in units of it.
         is_kept: false for an outlier, which takes no part in the fit.
+        clipped: the standard deviation of noise that was cut off at 0, or else 0.
         groups, constants: 1 where an observation has that amplitude or background, else 0.
         bounds: the lowest and the highest background.
     """
@@ -63,6 +65,7 @@ class Misfit(eqx.Module):
     data: Float[np.ndarray, " n"]
     noise: Float[np.ndarray, " n"]
     is_kept: Bool[np.ndarray, " n"]
+    clipped: Float[np.ndarray, " n"]
     groups: Float[np.ndarray, "n amplitudes"]
     constants: Float[np.ndarray, "n backgrounds"]
     bounds: Float[np.ndarray, "2 backgrounds"]
@@ -78,6 +81,7 @@ class Misfit(eqx.Module):
             largest = np.abs(self.data).max() if form == "absolute" else 1.0
             self.noise = np.full_like(self.data, largest or 1.0)
         self.is_kept, self.bounds = np.ones(len(self.data), bool), np.zeros((2, 0))
+        self.clipped = np.zeros(len(self.data))
         self.groups = self.constants = np.zeros((len(self.data), 0))
 
     def changed(self, **fields: np.ndarray) -> "Misfit":
@@ -122,7 +126,8 @@ class Misfit(eqx.Module):
             values.append(density)
         model, target = np.concatenate(values), self.data
         weights = self._compared(self.data)[1]
-        for _ in range(1 if self.form == "absolute" else _MOST_ITERATIONS):
+        is_linear = self.form == "absolute" and not self.clipped.any()
+        for _ in range(1 if is_linear else _MOST_ITERATIONS):
             prediction, factors, amplitudes, levels = self._best(
                 model, target, weights * self.is_kept
             )
@@ -136,14 +141,16 @@ class Misfit(eqx.Module):
 
     def log_stretch(self, prediction: np.ndarray) -> np.ndarray:
         """ln |d residual/d datum|, which turns a density of the residuals into one of the data."""
-        weights = self._compared(prediction)[1]
+        if self.form == "absolute":
+            return -np.log(self.noise)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(weights if self.form == "absolute" else weights * prediction / self.data)
+            return np.log(self._compared(prediction)[1] * prediction / self.data)
 
     def _compared(self, prediction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals, and their derivatives in the prediction."""
         if self.form == "absolute":
-            return (prediction - self.data) / self.noise, 1 / self.noise
+            mean, slope = clipping.expected(prediction, self.clipped)
+            return (mean - self.data) / self.noise, slope / self.noise
         own = np.maximum(prediction, _LEAST_RATIO * self.data)
         if self.form == "log":
             return np.log(own / self.data) / self.noise, (own == prediction) / own / self.noise

@@ -44,6 +44,7 @@ class Residuals:
         sizes: the model's values, with the same weights.
         negligible: for each, the residual that could be the solver's own error.
         has_sigma: the weights are such that the residuals should have the variance 1.
+        is_clipped: their noise was cut off at 0, so it is smaller in the tails.
     """
 
     def __init__(
@@ -54,7 +55,9 @@ class Residuals:
         negligible: np.ndarray,
         lines: np.ndarray,
         has_sigma: bool,
+        is_clipped: bool,
     ) -> None:
+        self.is_clipped = is_clipped
         self.values, self.jacobian, self.sizes = values, np.nan_to_num(jacobian), abs(sizes)
         self.negligible, self.lines, self.has_sigma = negligible, lines, has_sigma
         self.basis, self.triangle = np.linalg.qr(self.jacobian)
@@ -163,7 +166,7 @@ class Residuals:
         own = self._squares - self._squares.mean()
         others = (z - z.mean() for z in (self.leverages, self.sizes))
         scores = (abs(own @ z) / math.sqrt(own @ own * (z @ z) + 1e-300) for z in others)
-        return max(scores) * math.sqrt(len(own)) > _WIDENING
+        return self.is_clipped or max(scores) * math.sqrt(len(own)) > _WIDENING
 
     @functools.cached_property
     def _local_scales(self) -> np.ndarray:

@@ -82,6 +82,19 @@ def test_outliers_are_left_out_and_saved(rows, height, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::jaxlfp.AccuracyWarning")
+@pytest.mark.parametrize("sigma", [None, 0.01])
+def test_noise_that_was_cut_off_at_zero_is_no_tail(sigma):
+    x = np.linspace(-15, 15, 2001)
+    noisy = stats.norm.pdf(x, 0, 2**0.5) + 0.01 * np.random.default_rng(0).normal(size=len(x))
+    data = lfp.Observations(1.0, x, noisy.clip(0), sigma)
+    result = fitted(data)
+    assert result.added == ("clipping",)
+    assert is_near(result, s=1.0, noise=1.0)
+    assert result.brownian_test().p_value > 0.05
+    with pytest.warns(lfp.AccuracyWarning, match="does not fit"):
+        assert fitted(data, background=False).values["s"] < 0.99
+
+
 def test_outliers_may_be_kept():
     density = law() + 0.002 * NOISE[0] + 0.05 * (X == 10)
     assert not fitted(density, outliers=False).outliers.any()

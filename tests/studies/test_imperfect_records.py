@@ -233,7 +233,21 @@ def test_samples_that_share_a_value_are_refused_unless_they_are_rounded():
     x = np.random.default_rng(0).normal(0, 2**0.5, 500)
     with pytest.raises(ValueError, match="100 of the 500 samples have the same value, x = 0"):
         fitted(lfp.Samples(1.0, np.where(np.arange(500) % 5, x, 0.0)))
-    assert is_near(fitted(lfp.Samples(1.0, x.round(1))), noise=1.0)
+    assert is_near(fitted(lfp.Samples(1.0, x.round())), noise=1.0)
+
+
+@thorough
+@pytest.mark.parametrize("simulate", [effects.samples, effects.exits])
+def test_single_records_of_unequal_particles_are_no_jumps(simulate):
+    records, rng = simulate(1.0, (), np.random.default_rng(0)), np.random.default_rng(1)
+    slowness = np.exp(0.9 * rng.normal(size=len(records)))
+    if simulate is effects.exits:
+        result = effects.fitted(lfp.Exits(records.t * slowness, records.side))
+    else:
+        result = effects.fitted(lfp.Samples(1.0, records.x / slowness**0.5))
+    assert "spread.noise" in result.added
+    assert is_near(result, s=1.0, noise=1.0, **{"spread.noise": 0.9})
+    assert result.brownian_test().p_value > 0.05
 
 
 def test_samples_of_another_law_are_a_misfit():
