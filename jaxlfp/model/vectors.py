@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..support import arguments
+from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.quantities import plain
 from ..support.special import max_abs
@@ -52,7 +52,7 @@ def as_vector(name: str, value: Any, ndim: int) -> tuple[Float[Array, " d"], lis
     """The components in one array, and the checks on them. A single number must be 0."""
     if not isinstance(value, tuple):
         return arguments.as_float(np.zeros(ndim)), [_has_no_direction(name, value, ndim)]
-    vector = jnp.stack(value) if is_traced(value) else arguments.as_float(value)
+    vector = xp.stack(value) if is_traced(value) else arguments.as_float(value)
     return vector, [in_range(name, max_abs(vector))]
 
 
