@@ -22,8 +22,9 @@ from ..support.checks import warn
 from .additions import for_records, with_strays_if_need_be
 from .coordinates import Bounds, without_label
 from .data_sets import DataSet, FreeNames, labelled
+from .density_checks import without_empty_times
 from .free import coordinates_for, example_at
-from .least_squares import LeastSquares, Options, without_empty_times
+from .least_squares import LeastSquares, Options
 from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
 from .maximum_likelihood import MaximumLikelihood
 from .misfit import Form

@@ -15,22 +15,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..data.points import behind_a_wall, refuse_wrapping
-from ..model.boundaries import ROUNDED
 from ..model.interpolation import MANY_TIMES, density_at_pairs
-from ..model.observations import Observations
-from ..model.solution import Solution
-from ..support import arguments
-from ..support.checks import Report, warn
+from ..support.checks import Report
 from ..support.compilation import standard_rules
 from ..support.host import on_device
 from . import clipping
 from .coordinates import Bounds, Coordinates, Vector, unflattened
 from .data_sets import DataSet
+from .density_checks import refuse_points_outside, require_enough_data
 from .free import units_of
 from .inference import USELESS, estimates
 from .likelihood import Likelihood
-from .linear_terms import AMPLITUDE, BACKGROUND, Amplitude, LinearTerms
+from .linear_terms import AMPLITUDE, BACKGROUND, LinearTerms
 from .misfit import Form, Linearised, Misfit, loss
 from .model import Model
 from .profiles import Profiler
@@ -103,12 +99,12 @@ class LeastSquares(Estimator):
 
         That is the user's start. Any further points are guesses from the data.
         """
-        _require_enough_data(data_sets, coordinates, linear, options.form)
+        require_enough_data(data_sets, coordinates, linear, options.form)
         adapted = []
         for each in data_sets:
             values, brief = each.values(coordinates, points[0]), _at_a_few_times(each.model)
             each.require_valid((first := brief(values)).report)
-            _refuse_points_outside(each.data, first)
+            refuse_points_outside(each.data, first)
             is_cheap = first.state.is_stable and each.data.bin_width is None
             needs_nodes = brief is not each.model and not is_cheap
             each = each.with_model(brief.adapted(values))
@@ -460,51 +456,6 @@ def _solved(data_set: DataSet, values: dict[str, Any]) -> tuple[Report, Any]:
     return found.report, found if brief is model else lambda: model.unadapted()(values, throw=True)
 
 
-def _require_enough_data(
-    data_sets: Sequence[DataSet],
-    coordinates: Coordinates,
-    linear: dict[str, LinearTerms],
-    form: Form,
-) -> None:
-    sizes = {name: terms.size for name, terms in linear.items() if terms.size}
-    for name in sizes.keys() & data_sets[0].names.keys():
-        raise ValueError(f"free names {name}, and so does the option {name}. Rename it.")
-    if len({each.data.sigma is None for each in data_sets}) > 1:
-        raise ValueError("Only some of the data sets have sigma. Give it to all, or to none.")
-    if form != "absolute" and data_sets[0].data.sigma is not None:
-        raise ValueError(f'The data have sigma, so they cannot take residuals="{form}".')
-    if form != "absolute" and (count := sum((z.data.density <= 0).sum() for z in data_sets)):
-        raise ValueError(
-            f'residuals="{form}" needs densities above 0, and {count} are not. Leave those out, as '
-            "in data.select(data.density > 0), or use absolute residuals."
-        )
-    size = sum(each.data.t.size for each in data_sets)
-    if (count := coordinates.start.size + sum(sizes.values())) > size:
-        what = " and ".join(["free", *sizes]) + (" have" if sizes else " has")
-        raise ValueError(f"{what} {count} numbers, but there are only {size} observations.")
-
-
-def without_empty_times(observations: Observations, amplitude: Amplitude) -> Observations:
-    """Drop each time that has only zeros and its own amplitude, since it says nothing.
-
-    With a common amplitude, a whole profile of zeros draws a warning. Zeros in a time series do
-    not: they are usual before the particles arrive.
-    """
-    t = observations.t
-    is_empty = ~np.isin(t, t[observations.density != 0])
-    if amplitude is None or not is_empty.any() or is_empty.all():
-        return observations
-    times = arguments.brief(np.unique(t[is_empty]).tolist())
-    if amplitude == "common":
-        if not observations.are_time_series:
-            warn(
-                f"Every density at t = {times} is 0. If nothing was measured then, leave that out."
-            )
-        return observations
-    warn(f"Skipped t = {times}, where every density is 0.", UserWarning)
-    return observations.select(~is_empty)
-
-
 def _searcher(options: Options, parameters: int) -> Callable[..., None]:
     optimizer, is_absolute = options.optimizer, options.form == "absolute"
     if optimizer is not None and not is_absolute:
@@ -523,15 +474,3 @@ def _is_at_minimum(residuals: np.ndarray, jacobian: np.ndarray, floor: float) ->
         return False
     gain = np.linalg.qr(jacobian)[0].T @ residuals
     return bool(gain @ gain <= max(0.01 * np.mean(residuals**2), floor**2))
-
-
-def _refuse_points_outside(observations: Observations, solution: Solution) -> None:
-    """Refuse data that would be wrapped unasked, and warn of any behind a wall."""
-    positions, grid = observations.positions, solution.grid
-    refuse_wrapping("An observation", positions, grid, solution)
-    if (behind := behind_a_wall(positions, grid, solution.ends, ROUNDED)).any():
-        warn(
-            f"{behind.sum()} of {behind.size} observations lie behind a wall, where the density "
-            "is 0. The walls stand at the ends of [{:g}, {:g}]: set them with "
-            "Grid(bounds=...).".format(*grid.bounds)
-        )

@@ -17,7 +17,7 @@ from benchmarks import simulated
 from benchmarks.records import DEFAULTS, is_found
 from jaxlfp.methods import Request
 from jaxlfp.studies.coordinates import Coordinates
-from jaxlfp.studies.least_squares import without_empty_times
+from jaxlfp.studies.density_checks import without_empty_times
 from jaxlfp.studies.model import Model
 from jaxlfp.studies.s0_location import Bulk
 from jaxlfp.studies.time_interpolation import TimeInterpolation, checked_rows
