@@ -128,9 +128,6 @@ class Exits(Records):
         first, early, later = np.quantile(t, [0, 0.05, 0.25])
         return [Suspect({"detector.stray": 0.01})] * bool(early - first > later - early)
 
-    def hides_a_spread(self, experiment: Experiment) -> bool:
-        return experiment.method is not None and not experiment.method.propagator.has_inertia
-
     def misfits(self, experiment: Experiment, prediction: Columns) -> list[str]:
         """Kolmogorov's test for each wall, on the estimate of Aalen and Johansen."""
         weights, times, walls = self.weights(), prediction["t"], prediction["probability"]

@@ -28,6 +28,7 @@ from .starts import guesses
 STRAY = f"{DETECTOR}stray"
 _MOST_STRAYS, _FOR_EACH_STRAY = 0.05, 0.15
 _SPREADS = 0.4, 0.55, 0.7, 0.9, 1.2
+_WIDEST_SPREAD = 1.3  # Far beyond this, a search would gain from the error of the quadrature.
 _WORTH_A_SEARCH = 2.5  # The search gains more than the test, since the other parameters move too.
 
 
@@ -71,8 +72,9 @@ def for_records(
         gain, point, spread = max(_spreads(estimator, best), key=lambda each: each[0])
         if gain > _WORTH_A_SEARCH:
             starts = _as_the_model_names(data_sets[0], {f"{SPREAD}noise": spread})
+            limited = dict.fromkeys(starts, (None, _WIDEST_SPREAD)) | dict(bounds)
             built = functools.partial(
-                _extended, estimator, coordinates.named(point), starts, bounds
+                _extended, estimator, coordinates.named(point), starts, limited
             )
             yield Addition(tuple(starts), built, functools.partial(_earns, SPREAD, best))
 

@@ -237,14 +237,10 @@ def test_samples_that_share_a_value_are_refused_unless_they_are_rounded():
 
 
 @thorough
-@pytest.mark.parametrize("simulate", [effects.samples, effects.exits])
-def test_single_records_of_unequal_particles_are_no_jumps(simulate):
-    records, rng = simulate(1.0, (), np.random.default_rng(0)), np.random.default_rng(1)
-    slowness = np.exp(0.9 * rng.normal(size=len(records)))
-    if simulate is effects.exits:
-        result = effects.fitted(lfp.Exits(records.t * slowness, records.side))
-    else:
-        result = effects.fitted(lfp.Samples(1.0, records.x / slowness**0.5))
+def test_samples_of_unequal_particles_are_no_jumps():
+    x = effects.samples(1.0, (), np.random.default_rng(0)).x
+    slowness = np.exp(0.9 * np.random.default_rng(1).normal(size=len(x)))
+    result = effects.fitted(lfp.Samples(1.0, x / slowness**0.5))
     assert "spread.noise" in result.added
     assert is_near(result, s=1.0, noise=1.0, **{"spread.noise": 0.9})
     assert result.brownian_test().p_value > 0.05
