@@ -71,7 +71,7 @@ def samples(s, effects, rng):
 def exits(s, effects, rng):
     seed = int(rng.integers(2**31))
     drawn = lfp.draw_exits(problem(s, "absorbing"), SLAB, 400, LIMIT, seed=seed)
-    t = drawn.t.copy()
+    t = drawn.t * np.exp(0.6 * ("unequal" in effects) * rng.standard_normal(len(drawn)))
     t[0] = 0.01 if "one early" in effects else t[0]
     t[1] = 999.0 if "one late" in effects else t[1]
     return lfp.Exits(t, drawn.side)
@@ -80,7 +80,7 @@ def exits(s, effects, rng):
 EFFECTS = {
     profile: ("background", "amplitude", "outliers", "uneven noise", "clipped"),
     samples: ("one glitch", "strays", "unequal"),
-    exits: ("one early", "one late"),
+    exits: ("one early", "one late", "unequal"),
     tracks: ("unequal", "glitches", "exposure", "blur", "blur along y"),
 }
 

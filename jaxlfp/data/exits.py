@@ -109,11 +109,10 @@ class Exits(Records):
             self.stray_densities(experiment),
         )
         values, is_at_the_floor = _terms(laws[0], *given)
+        coarse = _terms(*detach((laws[1], *given)))[0] if with_errors else None
         if with_errors:
-            checks += _accuracy_checks(
-                *detach((values, _terms(*detach((laws[1], *given)))[0], is_at_the_floor))
-            )
-        return Terms(values, report.joined(experiment.report(checks)))
+            checks += _accuracy_checks(*detach((values, coarse, is_at_the_floor)))
+        return Terms(values, report.joined(experiment.report(checks)), coarse)
 
     def stray_densities(self, experiment: Experiment) -> Any:
         walls, last = experiment.problem.ends.count("absorbing"), self.t.max()

@@ -86,10 +86,11 @@ class Experiment(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The terms of a log-likelihood, and the checks on them."""
+    """The terms of a log-likelihood, the checks on them, and any terms from coarser grids."""
 
     values: Any
     report: Report
+    coarse: Any = None
 
 
 class Suspect(NamedTuple):
@@ -150,14 +151,17 @@ class Records(eqx.Module):
     def terms(self, experiment: Experiment, with_errors: bool) -> Terms:
         """The terms of the log-likelihood. `with_errors` also estimates the solver's error.
 
-        If parameters vary, the method's own checks are those at their central values.
+        If parameters vary, the method's own checks are those at their central values, and the mean
+        over them is compared with one from fewer nodes and any coarser grids.
         """
         checks = [in_range("spread", spread) for spread in experiment.spreads.values()]
-        values, report = self.terms_of_one_problem(experiment, with_errors)
+        values, report, coarse = self.terms_of_one_problem(experiment, with_errors)
         if spreads := self.outer_spreads(experiment):
 
-            def own(problem: Problem) -> Any:
-                return self.terms_of_one_problem(experiment._replace(problem=problem), False).values
+            def own(problem: Problem, is_coarse: bool) -> Any:
+                is_coarse &= coarse is not None
+                found = self.terms_of_one_problem(experiment._replace(problem=problem), is_coarse)
+                return found.coarse if is_coarse else found.values
 
             leaders = self.leaders(experiment)
             values, more = averaged(
@@ -190,10 +194,6 @@ class Records(eqx.Module):
     def suspects(self, experiment: Experiment) -> list[Suspect]:
         """The terms for which these records show signs, given the best values so far."""
         return []
-
-    def hides_a_spread(self, experiment: Experiment) -> bool:
-        """Whether only the likelihood can tell if the noise varies, and is cheap enough to ask."""
-        return False
 
     def glitches(self, experiment: Experiment) -> np.ndarray | None:
         """The mask of any records that are surely wrong, and are better left out."""
@@ -306,7 +306,7 @@ def log_likelihood(
 
     def enforced(experiment: Experiment) -> Any:
         with standard_rules():
-            values, report = records.terms(experiment, with_errors=throw)
+            values, report, _ = records.terms(experiment, with_errors=throw)
         return report.enforce(on_device(values), throw=throw, advice=_FOR_SAMPLERS)
 
     return experiment.refining(enforced, records)

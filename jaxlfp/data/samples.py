@@ -115,9 +115,6 @@ class Samples(PointRecords):
     def stray_densities(self, experiment: Experiment) -> np.ndarray:
         return np.full(len(self), 1 / (self._volume or 1.0))
 
-    def hides_a_spread(self, experiment: Experiment) -> bool:
-        return self.v is None and is_a_point_in_open_space(experiment.problem, self.ndim)
-
     def limits(self, experiment: Experiment, free: set[str]) -> dict[str, tuple[float, float]]:
         refuse_ties(self.vectors, self.variable)
         return {}

@@ -67,7 +67,7 @@ def rule(count: int, ndim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def averaged(
-    terms: Callable[[Problem], Any],
+    terms: Callable[[Problem, bool], Any],
     problem: Problem,
     spreads: Spreads,
     leaders: np.ndarray | None,
@@ -77,16 +77,17 @@ def averaged(
     """The log-likelihood terms, averaged over the spreads, with a check on the quadrature.
 
     Args:
+        terms: those of one problem and, if its second argument holds, from any coarser grids.
         leaders: for each term, the first of those that share its parameters. That one gets the
             term of them all, and the others 0. With None, each has its own.
         count: the number of nodes for one parameter.
     """
 
-    def mean(count: int) -> Any:
-        nodes, weights = rule(count, len(spreads))
+    def mean(is_coarse: bool) -> Any:
+        nodes, weights = rule(count * 3 // 4 if is_coarse else count, len(spreads))
 
         def at(normals: Any) -> Any:
-            return terms(shifted(problem, spreads, normals))
+            return terms(shifted(problem, spreads, normals), is_coarse)
 
         first = at(nodes[0]) if not is_traced((problem, dict(spreads))) else None
         if first is None or is_traced(first):
@@ -99,10 +100,10 @@ def averaged(
         total = weights @ xp.exp(values - largest)
         return xp.where(total == 0, -np.inf, largest + xp.log(xp.where(total == 0, 1.0, total)))
 
-    values = mean(count)
+    values = mean(False)
     if not with_errors:
         return values, []
-    fine, coarse = (xp.maximum(detach(z), -1e300) for z in (values, mean(count * 3 // 4)))
+    fine, coarse = (xp.maximum(detach(z), -1e300) for z in (values, mean(True)))
     error = xp.sqrt(((fine - coarse) ** 2).sum())
     message = (
         f"The spread of {' and '.join(spreads)} is so wide that the mean over it is not resolved: "

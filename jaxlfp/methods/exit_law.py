@@ -101,10 +101,10 @@ def _fitted(grid: OctaveGrid, end: Any, remaining: Any, rates: Any, is_wall: Num
         (each * is_wall)[:, :2] @ np.array([[1, 0, 1], [0, 1, 1]]) for each in (remaining, rates)
     )
 
-    # Take out the slower of the decay rates at the two ends of each interpolation stencil.
-    logarithms = xp.log(xp.maximum(detach(remaining[:, EITHER]), 1e-300))[nearest]
-    slopes = -xp.diff(logarithms) / np.diff(places)
-    decay = xp.clip(xp.minimum(slopes[:, 0], slopes[:, -1]), 0.0, _STEEPEST)
+    # Take out the slowest decay in each interpolation stencil. Any faster one would magnify the
+    # noise that is left behind a sharp front.
+    logarithms = xp.log(xp.maximum(abs(detach(remaining[:, EITHER])), 1e-300))[nearest]
+    decay = xp.clip((-xp.diff(logarithms) / np.diff(places)).min(-1), 0.0, _STEEPEST)
     fit = to_powers * xp.exp(decay[:, None] * places)[:, None]
 
     def polynomials(columns: Any) -> Any:

@@ -10,12 +10,14 @@ Derivations: "What passes for a jump".
 import dataclasses
 import functools
 from collections.abc import Iterator
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from ..data.records import Suspect
+from ..data.records import Experiment, Records, Suspect
+from ..model.forces import Poisson
 from ..support import arguments
 from .coordinates import Bounds, Coordinates, Vector
 from .data_sets import DataSet
@@ -30,6 +32,7 @@ _MOST_STRAYS, _FOR_EACH_STRAY = 0.05, 0.15
 _SPREADS = 0.4, 0.55, 0.7, 0.9, 1.2
 _WIDEST_SPREAD = 1.3  # Far beyond this, a search would gain from the error of the quadrature.
 _WORTH_A_SEARCH = 2.5  # The search gains more than the test, since the other parameters move too.
+_WORTH_A_COSTLY_SEARCH = 3.5  # With a spread, each step takes a solve for each node.
 
 
 def for_records(
@@ -55,6 +58,9 @@ def for_records(
     gain, share = estimator.stray_gain(best) if may_stray else (0.0, 0.0)
     if gain > _WORTH_A_SEARCH:
         suspects.append(Suspect({STRAY: share}))
+    # Strays would take the slowest of unequal particles, and leave the rest to pass for jumps.
+    spread_gain, spread = _spread(estimator, best, bounds) if may_vary else (0.0, [])
+    yield from spread * (spread_gain > gain)
     for starts, is_certain in sorted(suspects, key=lambda each: not each.is_certain):
         if (name := next(iter(starts))).startswith(SPREAD):
             starts = _as_the_model_names(data_sets[0], starts) if may_vary else {}
@@ -65,24 +71,36 @@ def for_records(
             built = functools.partial(_extended, estimator, values, starts, bounds)
             judge = None if is_certain else functools.partial(_earns, name, best)
             yield Addition(tuple(starts), built, judge)
-    pairs = zip(data_sets, experiments, strict=True)
-    is_hidden = all(each.data.hides_a_spread(own) and not own.spreads for each, own in pairs)
+    yield from spread
+
+
+def _spread(
+    estimator: MaximumLikelihood, best: Minimum, bounds: Bounds
+) -> tuple[float, list[Addition]]:
+    """The rough gain from a noise that differs between single records, and any such addition."""
+    coordinates, data_sets = best.coordinates, estimator.data_sets
+    pairs = ((each.data, each.experiment(coordinates, best.point)) for each in data_sets)
     has_jumps = (best.point[coordinates.is_index] < 0.999).any()
-    if may_vary and is_hidden and has_jumps and coordinates.among("noise").any():
-        gain, point, spread = max(_spreads(estimator, best), key=lambda each: each[0])
-        if gain > _WORTH_A_SEARCH:
-            starts = _as_the_model_names(data_sets[0], {f"{SPREAD}noise": spread})
-            limited = dict.fromkeys(starts, (None, _WIDEST_SPREAD)) | dict(bounds)
-            built = functools.partial(
-                _extended, estimator, coordinates.named(point), starts, limited
-            )
-            yield Addition(tuple(starts), built, functools.partial(_earns, SPREAD, best))
+    if not (has_jumps and coordinates.among("noise").any() and all(starmap(_are_apart, pairs))):
+        return 0.0, []
+    gain, point, spread = max(_spreads(estimator, best), key=lambda each: each[0])
+    starts = _as_the_model_names(data_sets[0], {f"{SPREAD}noise": spread})
+    limited = dict.fromkeys(starts, (None, _WIDEST_SPREAD)) | dict(bounds)
+    built = functools.partial(_extended, estimator, coordinates.named(point), starts, limited)
+    addition = Addition(tuple(starts), built, functools.partial(_earns, SPREAD, best))
+    return float(gain), [addition] * bool(gain > _WORTH_A_COSTLY_SEARCH)
+
+
+def _are_apart(records: Records, experiment: Experiment) -> bool:
+    """Whether each record is of an independent particle, for which no spread is allowed yet."""
+    interact = isinstance(experiment.problem.force, Poisson)
+    return not (experiment.spreads or interact) and records.leaders(experiment) is None
 
 
 def _spreads(estimator: MaximumLikelihood, best: Minimum) -> Iterator[tuple[float, Vector, float]]:
     """The rough gain, the point and the spread for a noise that differs between single records.
 
-    One is for a small spread beside the jumps, and one for a spread in their place.
+    The first is for a small spread beside the jumps, and the others for one in their place.
     """
     coordinates, terms = best.coordinates, estimator(best.point).terms
 
@@ -95,14 +113,15 @@ def _spreads(estimator: MaximumLikelihood, best: Minimum) -> Iterator[tuple[floa
     rest = own - scores @ np.linalg.lstsq(scores, own, rcond=1e-8)[0]
     yield max(rest.sum(), 0.0) ** 2 / (2 * rest @ rest + 1e-300), best.point, 0.5
 
-    step = np.where(coordinates.is_index, coordinates.upper - best.point, 0.0)
-    brownian = np.clip(coordinates.moved(best.point, step), coordinates.lower, coordinates.upper)
     shifts, stride = np.linspace(-3.6, 3.6, 11), 1 + len(terms) // 4000
     centres, spreads = (z.ravel() for z in np.meshgrid(np.linspace(-2, 2, 41), _SPREADS))
     weights = softmax(-(((shifts - centres[:, None]) / spreads[:, None]) ** 2) / 2, axis=1)
-    gains = stride * np.log(weights @ odds(brownian, shifts)[:, ::stride] + 1e-300).sum(1)
-    at = np.nan_to_num(gains, nan=-np.inf).argmax()
-    yield gains[at], brownian * np.exp(centres[at] * coordinates.among("noise")), spreads[at]
+    for s in (s for s in (1.0, 0.75) if s == 1 or best.point[coordinates.is_index].min() < 0.65):
+        step = np.where(coordinates.is_index, np.minimum(s, coordinates.upper) - best.point, 0.0)
+        point = np.clip(coordinates.moved(best.point, step), coordinates.lower, coordinates.upper)
+        gains = stride * np.log(weights @ odds(point, shifts)[:, ::stride] + 1e-300).sum(1)
+        at = np.nan_to_num(gains, nan=-np.inf).argmax()
+        yield gains[at], point * np.exp(centres[at] * coordinates.among("noise")), spreads[at]
 
 
 def with_strays_if_need_be(

@@ -65,7 +65,7 @@ class _Terms:
         @standard_rules()
         def terms(own: Array) -> Array:
             experiment = data_set.model.experiment(data_set.named(coordinates, own))
-            values, report = records.terms(experiment, with_errors=False)
+            values, report, _ = records.terms(experiment, with_errors=False)
             return report.enforce(values, throw=False)
 
         self._program = on_device(Program(terms, point[self.indices]))

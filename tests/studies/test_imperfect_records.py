@@ -246,6 +246,23 @@ def test_samples_of_unequal_particles_are_no_jumps():
     assert result.brownian_test().p_value > 0.05
 
 
+@thorough
+def test_exits_of_unequal_particles_are_no_jumps():
+    result = effects.fitted(effects.exits(1.0, ["unequal"], np.random.default_rng(2)))
+    assert result.added == ("spread.noise",)
+    assert is_near(result, s=1.0, noise=1.0, **{"spread.noise": 0.6})
+
+
+def test_the_mean_over_a_spread_gains_nothing_from_unresolved_fronts():
+    # The slowest of these particles have a Péclet number of 10,000, and leave all at once.
+    problem = dataclasses.replace(effects.problem(1.0, "absorbing"), force=10.0, noise=6.0)
+    exits = lfp.Exits(np.linspace(0.02, 0.4, 200), np.ones(200))
+    method = effects.LIMIT.adapted(problem, effects.SLAB, exits)
+    options = {"detector": lfp.Detector(jitter=0.03), "varying": {"noise": 3.0}}
+    terms = lfp.log_likelihood(problem, effects.SLAB, exits, method, **options, throw=False)
+    assert 0.3 < np.trapezoid(np.exp(terms), exits.t) < 1
+
+
 def test_samples_of_another_law_are_a_misfit():
     with pytest.warns(lfp.AccuracyWarning, match="the distribution is off by"):
         fitted(lfp.Samples(1.0, np.random.default_rng(0).exponential(size=500) - 0.7))
