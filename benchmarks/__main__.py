@@ -22,6 +22,7 @@ NAMES = (
     "discrete_ordinates",
     "exits",
     "stable",
+    "noise",
     "records",
     "clean_fits",
     "tables",

@@ -15,8 +15,8 @@ from .validation import effects
 
 _RULED_OUT = {
     effects.profile: {"background": False, "amplitude": False, "outliers": False},
-    effects.samples: {"detector": lfp.Detector(stray=0)},
-    effects.exits: {"detector": lfp.Detector(stray=0)},
+    effects.samples: {"detector": lfp.Detector(stray=0), "varying": []},
+    effects.exits: {"detector": lfp.Detector(stray=0), "varying": []},
     effects.tracks: {"detector": lfp.Detector(stray=0, blur=0, exposure=0), "varying": []},
 }
 

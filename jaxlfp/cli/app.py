@@ -63,7 +63,7 @@ class Kind(enum.StrEnum):
 
 
 # These need walls or a flux, more dimensions than one, or the paths of particles.
-_SPECIAL_KINDS = ("escape", "flux", "section", "slices", "radial-profile", "paths")
+_SPECIAL_KINDS = ("escape", "flux", "section", "slices", "radial-profile", "paths", "width")
 _AnyKind = enum.StrEnum("_AnyKind", [*(kind.value for kind in Kind), *_SPECIAL_KINDS])  # type: ignore[misc]
 _OVERVIEW = _AnyKind(Kind.OVERVIEW)
 

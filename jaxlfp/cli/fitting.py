@@ -96,7 +96,6 @@ def fitted(setup: Setup, data: Any) -> Fit:
     for name in result.values:
         if name in section.intervals or without_label(name) in section.intervals:
             result.interval(name)
-            if without_label(name) == "s":
-                with contextlib.suppress(ValueError):  # The summary shows why it would not hold.
-                    result.brownian_test(name)
+            with contextlib.suppress(ValueError):  # Only some have a test, and it may not hold.
+                (result.brownian_test if without_label(name) == "s" else result.stable_test)(name)
     return result

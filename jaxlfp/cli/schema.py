@@ -66,15 +66,18 @@ Initial: Any = either(Text, Release, dict, Release, tag="release")
 
 
 class Wall(Section):
-    """A `Thermal` wall of this width, or an `Inflow` with this formula in x and v."""
+    """A `Thermal` wall of this width, or an `Inflow` of this f or of this density."""
 
     thermal: Number | None = None
     inflow: Text | None = None
+    density: Rate | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> "Wall":
-        if (self.thermal is None) == (self.inflow is None):
-            raise ValueError("Give a wall either thermal = WIDTH or inflow = FORMULA.")
+        if [self.thermal, self.inflow, self.density].count(None) != 2:
+            raise ValueError(
+                "Give a wall one of thermal = WIDTH, inflow = FORMULA or density = VALUE."
+            )
         return self
 
 
@@ -91,6 +94,8 @@ class ProblemSection(Section):
     friction: Rate = 1.0
     noise: Rate = 1.0
     skew: Number = 0.0
+    tempering: Number | None = None
+    brownian: Rate | None = None
     magnetic: Number | None = None
     boundary: BoundaryValue = "periodic"
     initial: Initial

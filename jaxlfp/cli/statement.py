@@ -5,7 +5,7 @@ from typing import Any
 
 from ..model.boundaries import SIDES, Inflow, Thermal
 from ..model.forces import Harmonic, Poisson
-from ..model.medium import Medium
+from ..model.medium import MAY_VARY, Medium
 from ..model.parameters import PARAMETERS
 from ..model.problem import Problem
 from ..model.profiles import Gaussian, LocalEquilibrium, Point, Profile
@@ -16,7 +16,7 @@ from ..velocity.equilibrium import has_equilibrium
 from .formula import Formula
 from .schema import ProblemSection, Release, Wall
 
-_RATES = {"friction": "xv", "noise": "x", "loss": "x"}
+_RATES = {"friction": "xv", "noise": "x", "brownian": "x", "loss": "x"}
 """The coefficients that may be formulas, each with the variables that it may depend on."""
 
 VARIABLES = ("t", *AXES, "v", *(f"v_{axis}" for axis in AXES))
@@ -51,7 +51,7 @@ def formulas_in(section: ProblemSection, with_initial: bool) -> list[str]:
     texts: list[Any] = [getattr(section, name) for name in _RATES]
     texts += section.force if isinstance(section.force, list) else [section.force]
     texts += [getattr(release, "density", release) for release in releases]
-    texts += [getattr(end, "inflow", None) for end in section.ends]
+    texts += [getattr(end, key, None) for end in section.ends for key in ("inflow", "density")]
     return [text for text in texts if isinstance(text, str)]
 
 
@@ -70,7 +70,8 @@ class ProblemBuilder:
         if taken := values.keys() & {*self.axes, *self._components("v")}:
             raise ValueError(f"The parameter {taken.pop()} has the name of an axis. Rename it.")
         self.numbers = {name: own[name] for name in ("s", "eps", "skew")}
-        self.numbers |= {name: self._rate(name) for name in ("friction", "noise")}
+        self.numbers |= {name: self._rate(name) for name in MAY_VARY}
+        self.numbers["tempering"] = own.get("tempering")
         self.medium = Medium.checked(**self.numbers)
 
     def problem(self, stored: Any, units: dict[str, str]) -> Problem:
@@ -108,7 +109,7 @@ class ProblemBuilder:
 
     def _formula(self, text: str, variables: str) -> Formula:
         found = Formula(text, variables, self.values, self.medium)
-        if found.uses_equilibrium and (self.medium.friction is None or self.medium.noise is None):
+        if found.uses_equilibrium and any(map(callable, self.numbers.values())):
             raise ValueError(
                 "M(v) needs a constant friction and noise. For the equilibrium at each x, write a "
                 'table such as { density = "1", shape = "equilibrium" }.'
@@ -140,6 +141,8 @@ class ProblemBuilder:
     def _end(self, side: str, end: str | Wall) -> str | Thermal | Inflow:
         if isinstance(end, str):
             return end
+        if end.density is not None:
+            return Inflow(LocalEquilibrium(self._density(str(end.density))))
         if end.inflow is None:
             return Thermal(self.own[f"{side}_width"])
         return Inflow(self._formula(end.inflow, "xv"))

@@ -22,8 +22,9 @@ from ..support.arrays import xp
 from ..support.checks import Check, Report
 from ..support.compilation import in_numpy_if_known
 from ..support.host import detach, on_host
+from ..support.precision import opaque
 from ..support.quantities import in_unit
-from ..support.tracing import is_traced
+from ..support.tracing import has_tracers, is_traced
 from .detector import Detector
 from .exit_columns import exit_columns
 from .initial_guesses import Guess, Scales, rate
@@ -100,13 +101,16 @@ class Exits(Records):
             *detach(experiment.detector).checks("Exits", self.parameters),
         ]
         laws, report = self.laws(experiment, with_errors)
+        columns: Any = self.t, self._outcomes(), self.stray_densities(experiment)
+        # XLA would take long to fold these constants.
+        t, outcomes, strays = map(opaque, columns) if has_tracers(laws) else columns
         given = (
-            self.t,
-            self._outcomes(),
+            t,
+            outcomes,
             experiment.detector,
             np.asarray(experiment.problem.start),
             4 * xp.exp(xp.log(self.t).mean()),
-            self.stray_densities(experiment),
+            strays,
         )
         values, is_at_the_floor = _terms(laws[0], *given)
         coarse = _terms(*detach((laws[1], *given)))[0] if with_errors else None

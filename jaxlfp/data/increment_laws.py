@@ -50,10 +50,12 @@ def log_densities(
     strays: tuple[Scalar, ArrayLike] | None,
     groups: Groups | None,
     count: ArrayLike,
+    given: Array | None = None,
 ) -> tuple[Array, list[Check]]:
     """The terms, of which all but the first `count` are padding, and the checks on them.
 
     `strays` has their share and, for each increment, the logarithm of the volume that they fill.
+    `given` has the terms without strays, if the law is not a stable one.
     """
 
     def with_strays(values: Array) -> Array:
@@ -64,6 +66,8 @@ def log_densities(
         is_tiny = mixed < 1e-150  # Without strays the logarithms stand, also where they underflow.
         return jnp.where(is_tiny, relative, jnp.log(jnp.where(is_tiny, 1.0, mixed))) - strays[1]
 
+    if given is not None:
+        return with_strays(given), []
     residuals, ndim = points - law.centre, points.shape[1]
     if blur is None and groups is None and ndim == 1:
         values = standard.log_density(residuals[:, 0] / law.scale, s, law.skew)
@@ -78,7 +82,8 @@ def log_densities(
     variances = jnp.zeros(1) if blur is None else 2 * jnp.atleast_1d(blur) ** 2
     squares = residuals.T**2 if len(variances) > 1 else (residuals**2).sum(1)[None]
     if groups is None:
-        values, check = isotropic.log_density(squares, ndim, s, law.scale, variances[:, None])
+        totals = variances[:, None] + (0.0 if law.variance is None else law.variance)
+        values, check = isotropic.log_density(squares, ndim, s, law.scale, totals)
         return with_strays(values), [check]
     members = jnp.asarray(groups.members), jnp.asarray(groups.sizes)
     values, checks = unequal.log_density(

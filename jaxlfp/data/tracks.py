@@ -16,7 +16,7 @@ import numpy as np
 from ..methods import driver
 from ..methods.interface import Request
 from ..methods.scope import Analysis
-from ..model.features import MEDIA, Feature
+from ..model.features import MEDIA, MIXED, Feature
 from ..model.grid import Grid
 from ..model.parameters import in_range
 from ..model.problem import Problem, validate
@@ -28,6 +28,7 @@ from ..support.special import max_abs
 from . import steps, track_curves, transitions
 from .increment_laws import Groups, log_densities
 from .initial_guesses import Guess, Response, Scales, rate
+from .mixed_increments import MixedIncrements
 from .particle_columns import particle_columns
 from .points import PointRecords, median_and_width
 from .records import Columns, Experiment, Suspect, Terms, padded_size
@@ -156,14 +157,27 @@ class Tracks(PointRecords):
             groups = Groups.of(
                 self.padded().leaders(experiment), spread, len(pairs.first), self.ndim
             )
-        values, more = log_densities(
+        points, law, given = (
             self.vectors[padded.second],
             self._transition(model, padded, experiment),
+            None,
+        )
+        if mixed := self._mixed(model, experiment, self.is_composite(experiment)):
+            times = self.t[padded.second] - self.t[padded.first]
+            if self.ndim == 1:
+                given = mixed.log_densities(times, (points - on_host(law.centre))[:, 0])
+            else:
+                scale, variance = dataclasses.replace(mixed, blur=None).scales(times)
+                law = law._replace(scale=scale, variance=variance)
+        values, more = log_densities(
+            points,
+            law,
             model.medium.s,
             detector.blur if detector.has("blur") else None,
             strays,
             groups,
             count := np.array(len(pairs.first)),
+            given,
         )
         return Terms(values if self.is_padded else values[:count], Report(checks + more))
 
@@ -241,9 +255,26 @@ class Tracks(PointRecords):
         stationary: Any = transitions.changed_velocity
         if self.x is not None:
             stationary = functools.partial(transitions.displaced, exposure=_exposure(experiment))
-        tails = track_curves.tails(self.vectors[pairs.second], law, model.medium.s, widening)
-        return tails | track_curves.spreads(
-            self.t, self.vectors, self.track, model, stationary, widening
+        points, times = self.vectors[pairs.second], self.t[pairs.second] - self.t[pairs.first]
+        if mixed := self._mixed(model, experiment, self.is_composite(experiment)):
+            tails = track_curves.mixed_tails(points - np.asarray(law.centre), times, mixed)
+            spreads = functools.partial(
+                track_curves.mixed_spreads, dataclasses.replace(mixed, is_stationary=True)
+            )
+        else:
+            tails = track_curves.tails(points, law, model.medium.s, widening)
+            spreads = functools.partial(track_curves.stable_spreads, model, stationary, widening)
+        return tails | track_curves.spreads(self.t, self.vectors, self.track, spreads)
+
+    def _mixed(
+        self, model: LinearModel, experiment: Experiment, is_stationary: bool
+    ) -> MixedIncrements | None:
+        """The law of the increments, unless it is a stable one."""
+        if model.medium.law.is_stable:
+            return None
+        blur = experiment.detector.blur if experiment.detector.has("blur") else None
+        return MixedIncrements(
+            model, self.x is not None, is_stationary, _exposure(experiment), blur
         )
 
     def _evidence(self, experiment: Experiment) -> Evidence:
@@ -264,7 +295,7 @@ class Tracks(PointRecords):
             is_exact=is_exact,
             may_blur=is_a_position and not is_skewed,
             may_expose=is_a_position and not has_a_trap,
-            may_differ=not is_skewed,
+            may_differ=not (is_skewed or problem.features & MIXED),
             scale=median_and_width(after - before)[1],
             time=self._shortest_time,
             rounding=self._zeros().step,
@@ -295,7 +326,7 @@ class Tracks(PointRecords):
 
     def _takes_skew(self, experiment: Experiment) -> bool:
         is_mixed = experiment.detector.has("blur") or "noise" in experiment.spreads
-        return self.ndim == 1 and not is_mixed
+        return self.ndim == 1 and (not is_mixed or bool(experiment.problem.features & MIXED))
 
     def _increments(self, experiment: Experiment) -> Increments:
         pairs = increments(self.track, self.lags if self.is_composite(experiment) else (1,))
@@ -330,6 +361,11 @@ class Tracks(PointRecords):
         problem, grid, method, detector, _ = experiment
         validate(problem, grid, takes_space=True)
         self._refuse_other_terms(problem)
+        if "noise" in experiment.spreads and problem.features & MIXED:
+            raise ValueError(
+                'Tracks cannot take varying=["noise"] together with tempering or brownian. Split '
+                "them into data sets, and name the noise in separate."
+            )
         method = driver.checked_method(method, problem, grid, self.request(problem))
         if self.x is None and not method.propagator.has_inertia:
             raise ValueError(

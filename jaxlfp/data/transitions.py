@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..integrals.kicks import Kicks
 from ..integrals.panels import Panels, look_up
 from ..integrals.rules import tanh_sinh
 from ..methods.open_line.propagators import Propagator
@@ -28,7 +29,7 @@ from ..support.compilation import compiled
 from ..support.precision import matmul
 from ..support.special import abs_power, phi1, quotient
 
-_FOREVER = 1e100
+FOREVER = 1e100
 _MOST_DURATIONS = 96  # For more distinct durations, the law is interpolated in ln t.
 _ORDER = 14  # The nodes of that interpolation in each two octaves.
 _DURATIONS_AT_ONCE = 256
@@ -39,11 +40,16 @@ Times = Float[np.ndarray, " n"]
 
 
 class Transition(NamedTuple):
-    """Stable laws in the form S1. The skew is one number unless it differs between them."""
+    """Stable laws in the form S1. The skew is one number unless it differs between them.
+
+    Attributes:
+        variance: that of a Gaussian which is added to each component, if there is one.
+    """
 
     centre: Float[Array, "n d"]
     scale: Float[Array, " n"]
     skew: Any
+    variance: Any = None
 
 
 class _Durations(NamedTuple):
@@ -168,14 +174,14 @@ def _displaced(
             return _exposed(model, elapsed, jnp.minimum(exposure, elapsed)) * jnp.ones(2)
         propagator = model.propagator(elapsed)
         (kept, reach), _ = propagator.motion()[0]
-        since = jnp.hstack(propagator.powers(one, 0 * one))
+        since = jnp.hstack(propagator.powers(one, 0 * one, medium.law))
         # The state at the start is the sum of all earlier jumps.
         if model.stiffness is None:
             return since + abs_power(reach, 2 * medium.s) * medium.noise / (
                 2 * medium.s * medium.friction
             )
-        earlier = dataclasses.replace(propagator, elapsed=_FOREVER * one[0])
-        return since + jnp.hstack(earlier.powers((kept - 1) * one, reach * one))
+        earlier = dataclasses.replace(propagator, elapsed=FOREVER * one[0])
+        return since + jnp.hstack(earlier.powers((kept - 1) * one, reach * one, medium.law))
 
     even, odd = in_chunks(jax.vmap(powers), jnp.asarray(durations.nodes), size=_DURATIONS_AT_ONCE).T
     scale = durations.of_each(even ** (0.5 / medium.s))
@@ -189,23 +195,30 @@ def _displaced(
 
 def _exposed(model: LinearModel, elapsed: Scalar, exposure: Scalar) -> Scalar:
     """scale^{2s} of the difference between two mean positions."""
-    medium, index = model.medium, 2 * model.medium.s
-    factor = medium.noise / medium.friction**index
+    medium, law = model.medium, model.medium.law
     if not model.kind.has_inertia:
-        return factor * (elapsed - exposure + 2 * exposure / (index + 1))
+        return medium.diffusivity * (elapsed - exposure + 2 * exposure / (law.index + 1))
+    kicks, reach = exposed_kicks(model, elapsed, exposure)
+    within = kicks.noise.strength * kicks.integral(lambda q: abs_power(q, law.index))
+    return within + law.strength * abs_power(reach, law.index) / (law.index * medium.friction)
+
+
+def exposed_kicks(model: LinearModel, elapsed: Scalar, exposure: Scalar) -> tuple[Kicks, Scalar]:
+    """The kicks since the first of two exposures began, and how much the velocity then counts."""
+    medium, has_inertia = model.medium, model.kind.has_inertia
     rate = medium.friction * medium.tau(jnp.ones(()))
+    edges, (nodes, weights) = jnp.array([0, exposure, elapsed, elapsed + exposure]), _RULE
 
     def response(age: Array) -> Array:
         """How far a jump of this age, at the end of the second exposure, has moved the mean."""
-        ages = jnp.maximum(
-            age[..., None] - jnp.array([0, exposure, elapsed, elapsed + exposure]), 0
-        )
-        return (ages * (1 - phi1(-rate * ages))) @ jnp.array([1.0, -1, -1, 1]) / exposure
+        ages = jnp.maximum(age[..., None] - edges, 0)
+        ages = ages * (1 - phi1(-rate * ages)) if has_inertia else ages
+        return ages @ jnp.array([1.0, -1, -1, 1]) / exposure
 
-    edges, (nodes, weights) = jnp.array([0, exposure, elapsed, elapsed + exposure]), _RULE
-    within = abs_power(response(edges[:-1, None] + jnp.diff(edges)[:, None] * nodes), index)
-    earlier = abs_power(response(edges[-1]), index) / (index * rate)
-    return factor * (jnp.diff(edges) @ within @ weights + earlier)
+    spans = jnp.diff(edges)[:, None]
+    sizes = response(edges[:-1, None] + spans * nodes).ravel()
+    reach = response(edges[-1]) * medium.eps / medium.friction
+    return Kicks(medium.law_in_x, sizes, (spans * weights).ravel()), reach
 
 
 @compiled

@@ -8,6 +8,7 @@ from .collected import summary
 from .masses import exit_time_distribution, mass, mass_in_window, survival
 from .moments import current, field_energy, flux, total_energy
 from .over_v import Energies, distance_to_equilibrium, energies, relative_entropy
+from .spread import kurtosis, temperature, variance, width
 
 __all__ = [
     "Energies",
@@ -17,10 +18,14 @@ __all__ = [
     "exit_time_distribution",
     "field_energy",
     "flux",
+    "kurtosis",
     "mass",
     "mass_in_window",
     "relative_entropy",
     "summary",
     "survival",
+    "temperature",
     "total_energy",
+    "variance",
+    "width",
 ]

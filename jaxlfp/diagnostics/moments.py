@@ -38,8 +38,8 @@ def current(solution: Solution) -> Float[Array, "nt nx"]:
 def total_energy(solution: Solution) -> Float[Array, " nt"]:
     """½ε^{2−2s}∫∫v²f, plus the potential energy of the force, on a periodic domain.
 
-    It is finite at s = 1 or without noise. Only collisions change it, and a force that changes in
-    time or has a mean. With `Poisson` the potential energy is ∫E²dx/(2·strength).
+    It is finite unless jumps have a fat tail. Only collisions change it, and a force that changes
+    in time or has a mean. With `Poisson` the potential energy is ∫E²dx/(2·strength).
     """
     result, report = energy_and_checks(solution, _moments(solution.resolved, "total energy"))
     return report.enforce(result)
@@ -50,7 +50,7 @@ def _moments(solution: Solution, name: str) -> Moments:
         return solution.moments
     if (found := solution.state.moments(solution.frames, solution.grid.centred())) is None:
         others = "Exact() or VelocityFourier() on a periodic line"
-        others += ", or DiscreteOrdinates()" * (name == "flux")
+        others += ", DiscreteOrdinates(), or DiffusionLimit() with a wall" * (name == "flux")
         raise ValueError(f"This {solution.method} solution does not give the {name}. Use {others}.")
     return found
 
@@ -73,10 +73,11 @@ def energy_and_checks(solution: Solution, moments: Moments) -> tuple[Array, Repo
     """The total energy, and the checks that it is finite and accurate."""
     s, eps = solution.s[..., None], solution.eps[..., None]
     energy = eps ** (2 - 2 * s) * moments.mean_square / 2 + moments.potential_energy
+    is_tempered = solution.tempering is not None and solution.tempering > 0
     is_finite = Check(
-        jnp.all((solution.s == 1) | (jnp.asarray(solution.noise) == 0)),
+        jnp.all((solution.s == 1) | (jnp.asarray(solution.noise) == 0) | is_tempered),
         0,
-        "Lévy jumps give an infinite kinetic energy. total_energy needs s = 1 or noise = 0.",
+        "Lévy jumps give an infinite kinetic energy. It needs tempering, s = 1 or noise = 0.",
         fatal=True,
     )
     error = safe_divide(max_abs(moments.mean_square_error), max_abs(moments.mean_square))

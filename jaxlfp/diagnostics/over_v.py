@@ -106,7 +106,8 @@ def _summed_density(solution: Solution) -> Float[Array, "nt nx"]:
 
 
 def _floor(solution: Solution) -> Array:
-    medium = Medium(solution.s, solution.eps, friction=solution.friction, noise=solution.noise)
+    names = "s", "eps", "friction", "noise", "tempering", "brownian"
+    medium = Medium(**{name: getattr(solution, name) for name in names})
     return _FLOOR / medium.thermal_speed[..., None, None, None]
 
 

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -68,13 +69,17 @@ def unit_in_a_cell(cell: str) -> str:
 
 
 class Table(NamedTuple):
-    """The `body` of a text, from its line `first` on, and the header and any units above it."""
+    """The `body` of a text, from its line `first` on, and the header and any units above it.
+
+    `path` is a file with just that text, if there is one. pandas reads a file in several threads.
+    """
 
     headings: Headings
     delimiter: str
     above: list[list[str]]
     body: str
     first: int
+    path: Path | None = None
 
     @staticmethod
     def found_in(text: str, lines: list[str], headings: Headings) -> "Table | None":
@@ -141,7 +146,9 @@ class Table(NamedTuple):
         texts = [n for n in labels if not all(map(str.isdigit, filled[n]))]  # 1.1 is not 1.10.
         try:
             frame = pandas.read_csv(
-                io.BytesIO(self.body.encode()),
+                self.path or io.BytesIO(self.body.encode()),
+                skiprows=self.first - 1 if self.path else 0,
+                compression=None,
                 sep=r"\s+" if self.delimiter == " " else self.delimiter,
                 header=None,
                 decimal=marks[0],

@@ -25,6 +25,7 @@ from ..methods.open_line.propagators import (
 from ..methods.open_line.sources import DensitySource, PhaseSpaceSource, PointSource
 from ..methods.open_line.superposition import OpenLineState, SourceGroup
 from ..model.grid import Grid
+from ..model.noise import Noise
 from ..model.solution import Solution
 from ..model.state import Moments, OwnGrid, ParticleState, Paths
 from ..support.checks import Check, Report
@@ -52,6 +53,7 @@ TAGS: dict[type[eqx.Module], str] = {
     Moments: "Moments",
     LinearMotion: "Motion",
     Nodal: "Nodal",
+    Noise: "Noise",
     Ordinates: "Ordinates",
     OwnGrid: "OwnGrid",
     Panels: "Panels",

@@ -108,7 +108,8 @@ def _read(
         if text is None:
             source: Any = cf.read(path)
         elif table := Table.found_in(text, lines := _first_lines(text), headings):
-            source = table.frame()
+            is_plain = len(text) == path.stat().st_size and '"' not in "".join(lines[: table.first])
+            source = table._replace(path=path.resolve() if is_plain else None).frame()
         elif "density" not in headings.required or not (source := from_wide(text, lines)):
             raise headings.not_found(lines)
         return build(source, headings)

@@ -88,7 +88,7 @@ class Inverse(eqx.Module):
         return 2 * whole / math.pi, error
 
 
-def without_negative_noise(values: Array, noise: Array) -> Array:
+def without_negative_noise(values: Array, noise: Array | float) -> Array:
     """The values, with 0 for those that are negative by less than `noise`. Derivatives are kept."""
     is_noise = (values < 0) & (values > -noise)
     return jnp.where(is_noise, values - jax.lax.stop_gradient(values), values)

@@ -2,7 +2,7 @@
 
 Entry (j, i) of a matrix is the rate at which mass moves from node j to node i. The nodes i go on
 for `NEIGHBOURS` more at each end, and the caller says what becomes of the mass that lands there.
-The jumps use the trapezoid rule with a correction at the singularity.
+Stable jumps use the trapezoid rule with a correction at the singularity.
 
 Source: Navot, J. Math. and Phys. 40, 271 (1961). Derivations: "The velocities and the jumps".
 """
@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import bernoulli
 
+from ..model.noise import Noise
 from ..support.arguments import Scalar
 from ..support.arrays import Numbers, xp
 from ..support.special import gamma, quotient
+from .tempered_rates import integral_beyond, tempered_rates
 
 Table = Float[Any, "n n+2*NEIGHBOURS"]
 """A number for each node j, and each node i of the longer lattice."""
@@ -33,19 +35,12 @@ _DISSIPATION = -np.array([1, -8, 28, -56, 70, -56, 28, -8, 1]) / 120
 _ZETA_START, _ZETA_CORRECTIONS = 5, 10
 
 
-def jump_strength(s: Scalar) -> Scalar:
-    """The c for which −(−Δ)^s makes jumps by d at the rate c (1 ± β)/|d|^{1+2s}."""
-    return gamma(1 + 2 * s) * xp.sin(math.pi * s) / math.pi
-
-
-def log_distances(separations: Table) -> Table:
-    """ln|x_i − x_j|, and 0 where i is j."""
-    return xp.log(xp.where(_steps(separations) == 0, 1.0, abs(separations)))
-
-
-def jump_rates(s: Scalar, skew: Scalar | None, logarithms: Table, spacing: Numbers) -> Table:
-    """−(−Δ)^s with its skew, from the `log_distances` and the spacing at each node i."""
-    steps, strength = _steps(logarithms), jump_strength(s)
+def noise_rates(law: Noise, separations: Table, spacing: Numbers) -> Table:
+    """The rates of the jumps of a law, for a unit strength. `spacing` is that at each node i."""
+    if law.tempering is not None:
+        return tempered_rates(law, separations)
+    s, skew, strength, steps = law.s, law.skew, law.jump_rate, _steps(separations)
+    logarithms = xp.log(xp.where(steps == 0, 1.0, abs(separations)))
     n = np.arange(1.0, NEIGHBOURS + 1)
     even, odd = (each * n ** (1 + 2 * s) for each in _corrections(s, gamma(1 + 2 * s) / math.pi))
 
@@ -57,6 +52,14 @@ def jump_rates(s: Scalar, skew: Scalar | None, logarithms: Table, spacing: Numbe
         by_step(even) if skew is None else by_step(even) + skew * np.sign(steps) * by_step(odd)
     )
     return weights * xp.exp(-(1 + 2 * s) * logarithms) * spacing
+
+
+def rate_beyond(law: Noise, distance: Numbers, direction: Any) -> Any:
+    """For a unit strength, the rate of the jumps past a distance, in the direction ±1."""
+    strength = law.jump_rate * (1 + direction * (0.0 if law.skew is None else law.skew))
+    if law.tempering is None:
+        return strength / law.index * distance**-law.index
+    return strength * integral_beyond(law, -law.index, distance)
 
 
 def drift_rates(separations: Table) -> tuple[Table, Table]:

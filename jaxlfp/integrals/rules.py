@@ -1,4 +1,4 @@
-"""Tanh-sinh quadrature for singular ends, and the weights of Lagrange interpolation.
+"""Tanh-sinh quadrature for singular ends, long sums, and the weights of Lagrange interpolation.
 
 Source: Takahasi and Mori, Publ. RIMS 9, 721 (1974).
 """
@@ -6,9 +6,18 @@ Source: Takahasi and Mori, Publ. RIMS 9, 721 (1974).
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
+from scipy import special
 
+from ..support.arguments import Scalar
 from ..support.arrays import xp
+from .panels import rule
+
+_SUMMED = 12  # The terms that are added one by one.
+_STENCIL = np.arange(-4, 4)  # The terms around each end of the sum, that give its correction.
+_GAUSS_NODES = 40  # For the integral over the later terms, in ln n.
 
 
 def tanh_sinh(step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -16,6 +25,29 @@ def tanh_sinh(step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     t = step * np.arange(-count, count + 1)
     nodes = 1 / (1 + np.exp(-math.pi * np.sinh(t)))
     return nodes, step * math.pi * np.cosh(t) * nodes * nodes[::-1]
+
+
+def euler_maclaurin(count: Scalar) -> tuple[Array, Array]:
+    """Real n and weights that give the sum of a smooth c(n) over n = 0, 1, ..., count − 1."""
+    first, last = np.arange(_SUMMED), jnp.maximum(count, _SUMMED)
+    gauss = rule(_GAUSS_NODES, closed=False)
+    width = jnp.log((last - 0.5) / (_SUMMED - 0.5))
+    between = (_SUMMED - 0.5) * jnp.exp(width * (1 + gauss.nodes) / 2)
+    correction = _midpoint_correction() * (count > _SUMMED)
+    return (
+        jnp.hstack([first, _SUMMED + _STENCIL, last + _STENCIL, between]),
+        jnp.hstack([first < count, -correction, correction, width / 2 * gauss.weights * between]),
+    )
+
+
+def _midpoint_correction() -> np.ndarray:
+    """The weights on `_STENCIL` for Σ B_m(½)/m!·c^(m−1).
+
+    This is the Euler-Maclaurin correction at the upper end of a midpoint sum.
+    """
+    m = np.arange(1, len(_STENCIL) + 1)
+    of_powers = (2.0 ** (1 - m) - 1) * special.bernoulli(len(m))[1:] / m
+    return np.linalg.solve((_STENCIL + 0.5) ** (m[:, None] - 1), of_powers)
 
 
 def lagrange(nodes: np.ndarray, points: Any) -> Any:

@@ -1,6 +1,7 @@
 """A problem's terms as functions of x, for the methods that choose their own points."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from ..integrals.cells import Cells
 from ..integrals.rules import nearest_weights
 from ..model.boundaries import Names
 from ..model.grid import Grid, centres
+from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.sampling import FINE_POINTS, broadcast, evaluate
 from ..model.scan import SCAN_INTERVALS, OfX, Scan, scan_function
@@ -43,6 +45,13 @@ def noise_at(problem: Problem, x: Any) -> Any:
     return _of_x("noise(x)", problem.noise, x)
 
 
+def law_at(problem: Problem, x: Any) -> Noise:
+    """The noise, with its strengths at these positions."""
+    brownian = _of_x("brownian(x)", problem.brownian, x) if problem.has("brownian") else None
+    law = on_host(problem.medium).law
+    return dataclasses.replace(law, strength=noise_at(problem, x), brownian=brownian)
+
+
 def loss_at(problem: Problem, x: Any) -> Any:
     """λ at these positions."""
     return _of_x("loss(x)", problem.loss, x)
@@ -55,11 +64,12 @@ def force_at(problem: Problem, x: Any) -> Any:
 
 
 def coefficients_of_x(problem: Problem, speed: Any) -> dict[str, OfX]:
-    """The four coefficients as functions of x, with the friction taken at this speed."""
+    """The coefficients as functions of x, with the friction taken at this speed."""
     return {
         "friction": lambda x: friction_at(problem, x, speed[None])[..., 0],
         "force": functools.partial(force_at, problem),
         "noise": functools.partial(noise_at, problem),
+        "brownian": functools.partial(_of_x, "brownian(x)", problem.brownian),
         "loss": functools.partial(loss_at, problem),
     }
 

@@ -30,7 +30,7 @@ class Snapshots(NamedTuple):
         state: a `CellState` with all the times. It may be None if there is a `value`.
         last: the values at the last time with every velocity, if the state has only their sum.
         flux: at the nodes of `state.cells.richer`, from a method that has it.
-        value: the mean exit time, or the law of exits.
+        value: the mean exit time, the law of exits, or in the limit the flux at the user's points.
         shortened: the same run with a cruder evolution in time, if that comes for free.
         durations: for each time, how long particles have had to cross a barrier. It is 0 if the
             result does not depend on their doing so.

@@ -23,7 +23,7 @@ from ..support.dual import level_of
 from ..support.forward import in_dual_numbers
 from ..support.host import detach
 from ..support.program import standing_in
-from ..support.tracing import is_concrete, is_staging, is_transformed
+from ..support.tracing import is_concrete, is_staging, is_traced, is_transformed, known_equal
 from .interface import Method, Request
 
 MOST_DUAL_NUMBERS = 8
@@ -73,6 +73,11 @@ def differentiable(
 
 
 def _refuse_what_has_no_derivative(method: Method, problem: Problem, request: Request) -> None:
+    if is_traced(problem.tempering) and known_equal(detach(problem.tempering), 0):
+        raise ValueError(
+            "There is no derivative in tempering at 0, where results change as tempering^{2s}. "
+            "Take it at a small tempering, or leave tempering out of the problem."
+        )
     if request.varied_times is not None and not method.takes_dual_numbers:
         raise TypeError(f"{method.shown_as} has no derivatives in the times.")
     if request.varied_times is not None and request.times[0] == problem.start:

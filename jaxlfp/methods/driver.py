@@ -7,6 +7,7 @@ import numpy as np
 
 from ..model import memory
 from ..model.centring import centred, in_users_terms
+from ..model.features import Feature
 from ..model.grid import Grid
 from ..model.interpolation import Densities
 from ..model.parameters import STORED
@@ -21,7 +22,7 @@ from ..support.compilation import standard_rules
 from ..support.errors import AccuracyError
 from ..support.host import detach
 from ..support.precision import in_float64
-from ..support.tracing import is_staging, is_traced, known_equal
+from ..support.tracing import is_staging, is_traced
 from .catalogue import default_method, defaults
 from .control import ControlledMethod
 from .derivatives import differentiable
@@ -102,7 +103,7 @@ def _solution(
 ) -> Solution:
     parts: dict[str, Any] = {"report": outcome.report, "state": outcome.state, **outcome.fields}
     parts |= {each.key: each.value_in(problem.without_zero_terms()) for each in STORED}
-    if any(known_equal(rate, 0) for rate in (problem.friction, problem.noise)):
+    if problem.features & {Feature.NO_FRICTION, Feature.NO_NOISE} or not problem.is_uniform:
         parts["equilibrium"] = None
     return Solution(
         grid,

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..model.features import IN_SPACE, LINEAR, NUMBERS, ONLY_ON_A_LINE
+from ..model.features import IN_SPACE, LINEAR, MIXED, NUMBERS, ONLY_ON_A_LINE
 from ..model.forces import push_and_stiffness
 from ..model.grid import Grid
 from ..model.problem import Equation, Problem
@@ -42,7 +42,7 @@ class Exact(ClosedFormMethod):
     """
 
     scope = Scope(
-        takes=NUMBERS | LINEAR | IN_SPACE,
+        takes=NUMBERS | MIXED | LINEAR | IN_SPACE,
         not_together=ONLY_ON_A_LINE,
         analyses=IN_CLOSED_FORM,
         call="Exact()",

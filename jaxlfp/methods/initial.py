@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..model.grid import Grid, velocities
 from ..model.medium import Medium
+from ..model.noise import Noise
 from ..model.parameters import in_range
 from ..model.problem import Problem
 from ..model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
@@ -55,12 +56,14 @@ class Start(eqx.Module, Generic[S]):
 
 
 class Shapes(NamedTuple):
-    """Stable laws in v, as a `Mixture` takes them."""
+    """Laws in v, as a `Mixture` takes them."""
 
     drifts: Float[Array, " terms"]
     widths: Float[Array, " terms"]
     s: Float[Array, " terms"]
     skews: Float[Array, " terms"] | None
+    mixed: Noise | None = None
+    thermal: Float[Array, " terms"] | None = None
 
 
 def nodal_start(problem: Problem, grid: Grid, tolerance: float) -> Start[Nodal]:
@@ -140,6 +143,9 @@ def shapes_in_v(terms: list[Term], medium: Medium) -> tuple[Shapes, list[Check]]
     if not is_thermal.any():
         return shapes, checks
     checks.append(has_local_equilibrium(medium.friction != 0))
+    if (mixed := medium.mixed_law) is not None:
+        stable = shapes._replace(widths=shapes.widths * ~is_thermal, s=jnp.ones(len(terms)))
+        return stable._replace(mixed=mixed, thermal=jnp.asarray(is_thermal, float)), checks
     return shapes._replace(
         widths=shapes.widths * jnp.where(is_thermal, medium.thermal_speed, 1.0),
         skews=None if medium.skew is None else medium.skew * is_thermal,

@@ -22,6 +22,8 @@ class Analysis(enum.Enum):
 WITH_WALLS = frozenset(Analysis) - {Analysis.TRACKS}
 """The analyses of a method for walls."""
 
+_KINDS_OF_WALL = {Feature.NOT_ABSORBING, Feature.CLOSING}
+
 IN_CLOSED_FORM = frozenset({Analysis.TRANSIENT, Analysis.TRACKS})
 """The analyses of a method that solves linear motion in closed form, with its `propagator`."""
 
@@ -44,7 +46,7 @@ class Scope:
         has_derivatives: it runs under `jit`, `vmap` and `grad`, and so can be fitted.
         batches: a sweep should solve its members together under `vmap`, and not one by one.
         adapts: it chooses grids from a problem's numbers, and its `adapted` fixes them.
-        only_absorbs: the only walls that it takes are absorbing. Otherwise it takes all or none.
+        only_absorbs: its walls absorb, unless `takes` has other kinds. Otherwise it takes all.
         needs_two_walls: the analyses that it refuses at an open end.
         with_a_wall: what it takes and performs if there is a wall, where that differs.
     """
@@ -68,7 +70,7 @@ class Scope:
     def features(self) -> frozenset[Feature]:
         """The features in `takes`, with non-absorbing walls if it takes every kind of wall."""
         takes_any_wall = Feature.WALL in self.takes and not self.only_absorbs
-        return self.takes | ({Feature.NOT_ABSORBING} if takes_any_wall else set())
+        return self.takes | (_KINDS_OF_WALL if takes_any_wall else set())
 
     def refuses(self, features: frozenset[Feature], analysis: Analysis = Analysis.TRANSIENT) -> str:
         """What it cannot take among these, in words, or "" if it takes them."""
@@ -81,7 +83,7 @@ class Scope:
         if unknown := features - self.features:
             # If it takes no force or no wall at all, the kind does not matter.
             unknown -= UNSTEADY if Feature.FORCE in unknown else set()
-            unknown -= {Feature.NOT_ABSORBING} if Feature.WALL in unknown else set()
+            unknown -= _KINDS_OF_WALL if Feature.WALL in unknown else set()
             return " or ".join(feature.value for feature in Feature if feature in unknown)
         pairs = (pair for pair in self.not_together if features.issuperset(pair))
         return " together with ".join(feature.long_name for feature in next(pairs, ()))
@@ -108,7 +110,7 @@ def refusal(
         and scope.with_a_wall
         and not scope.refuses(with_a_wall, analysis)
     ):
-        message += f" {name} takes that only with an absorbing wall."
+        message += f" {name} takes that only with a wall."
     if Feature.FORCE in features - scope.takes and Feature.UNIFORM in scope.takes:
         message += f" {name} takes a force only as a number or, on the open line, a Harmonic."
     return message

@@ -52,6 +52,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         allowances: each error may be so many times the tolerance.
         elapsed: the saved times since the start, or one infinite time if there are none.
         can_refine: whether the level is free, and the numbers are known and valid.
+        is_net: for each end, whether what leaves there is less what enters, and may be negative.
     """
 
     name: ClassVar[str]
@@ -72,6 +73,7 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
                 "exit_time follows the initial particles, and cannot take a source or an Inflow. "
                 'Leave the source out, and write "absorbing" for the Inflow.'
             )
+        self.is_net = np.zeros(2, bool)
         self.has_density = self.analysis in (Analysis.TRANSIENT, Analysis.STEADY)
         self.elapsed = np.array([np.inf])
         if self.analysis is Analysis.TRANSIENT:
@@ -183,7 +185,8 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
             fine.state, is_positive=self.scanned.is_positive, unresolved=unresolved
         )
         values, gone, last = state.content.values, state.content.gone, fine.last
-        is_reported = np.append(state.is_wall, True)  # Mass crosses other ends in both directions.
+        # Mass crosses other ends in both directions.
+        is_reported = np.append(state.is_wall & ~self.is_net, True)
         kept = xp.where(is_reported, state.clipped(gone), gone)
         # What that adds is taken from all the rest, so the total stays the same.
         total = (state.cells.weights * state.nodal_density).sum((-2, -1)) + kept.sum(-1)
@@ -205,7 +208,8 @@ class WallRefinement(Refinement[Level, Trial], Generic[Level]):
         density = state.density_at(x)[0]
         fields = {"density": density, "error": self.worst(stated)}
         if state.is_wall.any():
-            fields["escape_rate"] = state.clipped(fine.escape_rate) * state.is_wall
+            rates = xp.where(self.is_net, fine.escape_rate, state.clipped(fine.escape_rate))
+            fields["escape_rate"] = rates * state.is_wall
         if self.analysis is Analysis.TRANSIENT:
             fields |= {"escaped": state.escaped} if state.is_wall.any() else {}
             fields |= {} if self.problem.loss is None else {"lost": state.content.gone[:, 2]}

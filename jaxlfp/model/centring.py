@@ -63,7 +63,7 @@ def in_users_terms(message: str, grid: Grid) -> str:
     )
 
 
-_TERMS_OF_X = ("initial", "source", "friction", "noise", "loss")
+_TERMS_OF_X = ("initial", "source", "friction", "noise", "brownian", "loss")
 
 
 class _Moved(eqx.Module):

@@ -55,6 +55,7 @@ def functions_in(problem: Problem, ndim: int) -> Iterator[UsersFunction]:
         ("force", force, ("t", "x")),
         ("friction", problem.friction, ("x", "v")),
         ("noise", problem.noise, ("x",)),
+        ("brownian", problem.brownian, ("x",)),
         ("loss", problem.loss, ("x",)),
     ]
     inflows = [

@@ -4,6 +4,8 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
+from ..support.arrays import xp
+
 
 class Feature(enum.Enum):
     """A term or a boundary that not every method takes. Its value is its name in messages.
@@ -15,6 +17,8 @@ class Feature(enum.Enum):
     NO_FRICTION = "friction = 0"
     NO_NOISE = "noise = 0"
     SKEW = "skew"
+    TEMPERING = "tempering"
+    BROWNIAN = "brownian"
     UNIFORM = "a uniform force"
     TRAP = "Harmonic on the open line"
     PERIODIC_TRAP = "Harmonic on a periodic domain"
@@ -25,7 +29,8 @@ class Feature(enum.Enum):
     OPEN = "the open line"
     WALL = "a wall"
     NOT_ABSORBING = "a wall that does not just absorb"
-    VARYING = "friction or noise as a function"
+    CLOSING = "a Thermal wall, or two mirrors"
+    VARYING = "friction, noise or brownian as a function"
     SOURCE = "a source"
     LOSS = "loss"
     SPACE = "two or three dimensions"
@@ -51,12 +56,16 @@ IN_SPACE = frozenset({Feature.SPACE, Feature.MAGNETIC})
 """What a method takes if it solves linear motion in closed form in two and three dimensions."""
 
 ONLY_ON_A_LINE = tuple(
-    (feature, Feature.SPACE) for feature in (Feature.SKEW, Feature.FORCE, Feature.PERIODIC_TRAP)
+    (feature, Feature.SPACE)
+    for feature in (Feature.SKEW, Feature.TEMPERING, Feature.FORCE, Feature.PERIODIC_TRAP)
 )
 """The pairs of features that a method with `IN_SPACE` takes separately, but not together."""
 
 NUMBERS = frozenset({Feature.RATES, Feature.NO_FRICTION, Feature.NO_NOISE, Feature.SKEW})
 """What a method takes if it allows any constant friction, noise and skew."""
+
+MIXED = frozenset({Feature.TEMPERING, Feature.BROWNIAN})
+"""What a method takes if it allows any `Noise`, and not only a stable one."""
 
 MEDIA = frozenset({Feature.WALL, Feature.VARYING, Feature.SOURCE, Feature.LOSS})
 """What a method takes if it has walls, and terms that vary in x."""
@@ -64,7 +73,9 @@ MEDIA = frozenset({Feature.WALL, Feature.VARYING, Feature.SOURCE, Feature.LOSS})
 BY_VALUE: dict[Feature, Callable[[Any], Any]] = {
     Feature.RATES: lambda numbers: (numbers.friction != 1) | (numbers.noise != 1),
     Feature.NO_FRICTION: lambda numbers: numbers.friction == 0,
-    Feature.NO_NOISE: lambda numbers: numbers.noise == 0,
+    Feature.NO_NOISE: lambda numbers: (
+        numbers.noise is not None and xp.logical_not(numbers.law.acts)
+    ),
     Feature.SKEW: lambda numbers: numbers.skew is not None and numbers.skew != 0,
 }
 """The features that depend on a number. If that is traced, they are known only at run time."""

@@ -123,8 +123,16 @@ def at_pairs(
     `rows` has the index of each point's saved time, and the points lie along the last axis of their
     arrays. This returns the values, which are NaN if a fatal check fails, and the report.
     """
-    # Pack the points into a table with one time in each line. A time with far more points than the
-    # others takes several lines.
+    table, frames, places = in_lines(rows)
+    tabled = jax.tree.map(lambda z: np.moveaxis(z[..., table], -2, 0), points)
+    return _from_a_table(function, densities.centred(), frames, tabled, places)
+
+
+def in_lines(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A table of points with one row in each line, that row for each line, and each point's place.
+
+    A row with far more points than the others takes several lines.
+    """
     counts, order = np.bincount(rows), np.argsort(rows, kind="stable")
     width = min(counts.max(), 2 * math.ceil(counts.mean()))
     lines = -(-counts // width)
@@ -134,9 +142,7 @@ def at_pairs(
     )
     table = np.zeros(lines.sum() * width, int)  # Unused entries repeat the first point.
     table[places] = np.arange(len(rows))
-    tabled = jax.tree.map(lambda z: np.moveaxis(z[..., table.reshape(-1, width)], -2, 0), points)
-    frames = np.repeat(np.arange(len(counts)), lines)
-    return _from_a_table(function, densities.centred(), frames, tabled, places)
+    return table.reshape(-1, width), np.repeat(np.arange(len(counts)), lines), places
 
 
 def _offsets(x: Array, grid: Grid, only_inside: bool) -> Array:

@@ -3,29 +3,30 @@
 Derivations: "Notation and the equation" and "The equilibrium and the diffusion limit".
 """
 
+import dataclasses
 import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.checks import Check
-from ..support.special import abs_power, phi1, quotient
+from ..support.special import phi1, quotient
 from ..support.tracing import is_traced, known_equal
+from .noise import Noise
 from .parameters import in_range, physical
 
-MAY_VARY = "friction", "noise"
+MAY_VARY = "friction", "noise", "brownian"
+MAY_BE_ABSENT = "skew", "tempering", "brownian"
 _LARGEST_TAU = 1e100  # The cap on τ. Its square is still within the range of float64.
 
 
 class Medium(eqx.Module):
-    """The numbers of the equation: s, ε, the friction ν, the noise D and the skew β.
+    """The numbers of the equation: s, ε, the friction ν, and those of its `law` of noise.
 
-    In the time τ = t/ε^{2s}, a particle obeys dx = εv dτ and dv = (ε^{2s−1}E − νv) dτ + dL, where
-    ⟨exp(−iξL)⟩ = exp(−τD|ξ|^{2s}(1 + iβ sign(ξ) tan πs)). `skew` is None if it is known to be 0.
-    `friction` and `noise` are None where they are functions.
+    In the time τ = t/ε^{2s}, a particle obeys dx = εv dτ and dv = (ε^{2s−1}E − νv) dτ + dL. A
+    number is None where it is a function, and the last three also if they are known to be 0.
     """
 
     s: Scalar
@@ -33,23 +34,44 @@ class Medium(eqx.Module):
     friction: Any = eqx.field(default=1.0, kw_only=True)
     noise: Any = eqx.field(default=1.0, kw_only=True)
     skew: Scalar | None = eqx.field(default=None, kw_only=True)
+    tempering: Scalar | None = eqx.field(default=None, kw_only=True)
+    brownian: Scalar | None = eqx.field(default=None, kw_only=True)
 
     @staticmethod
-    def checked(s: Any, eps: Any, friction: Any, noise: Any, skew: Any) -> "Medium":
+    def checked(**given: Any) -> "Medium":
         """A medium from a user's numbers. Those that are not traced are checked now."""
-        given = {"s": s, "eps": eps, "friction": friction, "noise": noise, "skew": skew}
         numbers: dict[str, Any] = {
             name: None if name in MAY_VARY and callable(value) else physical(name, value)
             for name, value in given.items()
+            if value is not None or name not in MAY_BE_ABSENT
         }
         refuse_skew_at_a_half(numbers["s"], numbers["skew"])
-        numbers["skew"] = None if known_equal(numbers["skew"], 0) else numbers["skew"]
-        return Medium(**numbers)
+        absent: dict[str, Any] = {
+            name: None for name in MAY_BE_ABSENT if known_equal(numbers.get(name), 0)
+        }
+        return Medium(**numbers | absent)
 
     @property
     def numbers(self) -> dict[str, Any]:
-        """The five numbers by name, as keyword arguments for another `Medium`."""
-        return {name: getattr(self, name) for name in ("s", "eps", "friction", "noise", "skew")}
+        """The numbers by name, as keyword arguments for another `Medium`."""
+        names = "s", "eps", "friction", "noise", *MAY_BE_ABSENT
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def law(self) -> Noise:
+        """The noise L."""
+        return Noise(self.s, self.noise, self.skew, self.tempering, self.brownian)
+
+    @property
+    def law_in_x(self) -> Noise:
+        """The noise εL/ν that moves x in the limit of small ε, in the time t."""
+        return in_the_limit(self.law, self.eps, self.friction)
+
+    @property
+    def mixed_law(self) -> Noise | None:
+        """The noise in one collision time, which sets the equilibrium; or None if it is stable."""
+        law = self.law
+        return None if law.is_stable else law.scaled(rate=quotient(1.0, self.friction, 1.0))
 
     @property
     def delta(self) -> Scalar:
@@ -63,8 +85,8 @@ class Medium(eqx.Module):
 
     @property
     def thermal_speed(self) -> Scalar:
-        """(D/ν)^{1/2s}, the width of the equilibrium. Without friction it is infinite."""
-        finite = abs_power(quotient(self.noise, self.friction, otherwise=0.0), 0.5 / self.s)
+        """The width of the equilibrium, which is (D/ν)^{1/2s} for stable noise, or infinity."""
+        finite = self.law.width(lambda _: quotient(1.0, self.friction, otherwise=0.0))
         return xp.where(self.friction == 0, math.inf, finite)
 
     @property
@@ -83,16 +105,8 @@ class Medium(eqx.Module):
 
     def spread(self, elapsed: Any) -> Scalar:
         """The width in v that a cold beam gains in this time. It tends to the thermal speed."""
-        index, tau = 2 * self.s, self.tau(elapsed)
-        gathered = index * tau * phi1(-index * self.friction * tau)
-        return abs_power(self.noise * gathered, 1 / index)
-
-    def with_skew(self, even: Any, odd: Any) -> Any:
-        """The characteristic exponent of the jumps, from its parts D|ξ|^{2s} and D|ξ|^{2s} sign ξ.
-
-        `even` and `odd` may also be sums or integrals of those parts.
-        """
-        return skewed(even, odd, self.s, self.skew)
+        tau = self.tau(elapsed)
+        return self.law.width(lambda power: power * tau * phi1(-power * self.friction * tau))
 
     def checks(self) -> list[Check]:
         """The checks that each number is in its range."""
@@ -101,15 +115,15 @@ class Medium(eqx.Module):
         return checks if self.skew is None else [*checks, _skew_is_defined(self.s, self.skew)]
 
 
-def skewed(even: Any, odd: Any, s: Any, skew: Any) -> Any:
-    """even + i·odd·β tan πs, which stays real if `skew` is None."""
-    return even if skew is None else even + 1j * (skew * jnp.tan(math.pi * s) * odd)
+def in_the_limit(law: Noise, eps: Scalar, friction: Any) -> Noise:
+    """The noise εL/ν in the time t. Its jumps have a strength that does not depend on ε."""
+    scaled = law.scaled(eps / friction, eps**-law.index)
+    return dataclasses.replace(scaled, strength=law.strength / friction**law.index)
 
 
 def stable_exponent(xi: Any, s: Any, skew: Any) -> Any:
     """−ln M̂(ξ), where M is the equilibrium whose thermal speed is 1."""
-    size = abs_power(xi, 2 * s) / (2 * s)
-    return skewed(size, size * jnp.sign(xi), s, skew)
+    return Noise(s, 0.5 / s, skew).exponent(xi)
 
 
 def refuse_skew_at_a_half(s: Any, skew: Any) -> None:

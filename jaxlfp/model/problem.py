@@ -31,7 +31,7 @@ from .forces import (
     push_and_stiffness,
 )
 from .grid import Grid, Unset, UnsetNumber
-from .medium import Medium, refuse_skew_at_a_half
+from .medium import MAY_BE_ABSENT, MAY_VARY, Medium, refuse_skew_at_a_half
 from .networks import checked_function
 from .parameters import in_range, physical
 from .profiles import Point, Profile
@@ -50,16 +50,18 @@ _VARIABLES = {
     "force": ("t", "x"),
     "friction": ("x", "v"),
     "noise": ("x",),
+    "brownian": ("x",),
     "loss": ("x",),
 }
 _NO_SKEW = UnsetNumber(0.0)
-_USUAL = {"friction": 1, "noise": 1, "skew": 0, "loss": 0, "magnetic": 0}
+OPTIONAL = "tempering", "brownian", "loss", "magnetic"
+"""The terms that are None unless they are given, so that a gradient of a problem adds none."""
 
 
 class Problem(eqx.Module):
     """The kinetic Lévy-Fokker-Planck equation for f(t, x, v), with its initial state and boundary.
 
-    ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E ∂v f = ∂v(ν v f) − D (−Δv)^s f + ε^{2s} (S − λf).
+    ε^{2s} ∂t f + ε v ∂x f + ε^{2s−1} E ∂v f = ∂v(ν v f) − D (−Δv)^s f + B ∂v² f + ε^{2s} (S − λf).
 
     With ν = D = 1 this is the scaling of Xu and Wang. With ε = 1 it holds in any consistent units,
     and describes particles with dx = v dt and dv = (E − νv) dt + dL, where L is a Lévy process.
@@ -74,6 +76,9 @@ class Problem(eqx.Module):
         friction: the rate ν ≥ 0 at which a velocity decays, or a function ν(x, v).
         noise: D ≥ 0, where the jumps have ⟨exp(iξL_t)⟩ = exp(−tD|ξ|^{2s}), or a function D(x).
         skew: β in [−1, 1], as in SciPy's `levy_stable`. Positive favours jumps to larger v.
+        tempering: a rate ≥ 0 in 1/v. Jumps by z are rarer by exp(−tempering·|z|), so that the
+            temperature is finite. For s > ½ they keep their mean of 0.
+        brownian: the coefficient B ≥ 0 of Gaussian collisions, or a function B(x).
         magnetic: the gyrofrequency Ω of a field along z, which adds Ω (v × ẑ)·∇v f on the left.
             It needs two or three dimensions, where a uniform force is a vector.
         source: S, which is added to f in each unit of time. It takes any form that `initial` does.
@@ -95,6 +100,8 @@ class Problem(eqx.Module):
     friction: Scalar | float | Callable[[Array, Array], ArrayLike]
     noise: Scalar | Callable[[Array], ArrayLike]
     skew: Scalar | float
+    tempering: Scalar | None
+    brownian: Scalar | Callable[[Array], ArrayLike] | None
     magnetic: Scalar | None
     source: Distribution | None
     loss: Scalar | Callable[[Array], ArrayLike] | None
@@ -112,6 +119,8 @@ class Problem(eqx.Module):
         friction: ArrayLike | Callable[[Array, Array], ArrayLike] = 1.0,
         noise: ArrayLike | Callable[[Array], ArrayLike] = 1.0,
         skew: ArrayLike = _NO_SKEW,
+        tempering: ArrayLike | None = None,
+        brownian: ArrayLike | Callable[[Array], ArrayLike] | None = None,
         magnetic: ArrayLike | None = None,
         source: Any = None,
         loss: ArrayLike | Callable[[Array], ArrayLike] | None = None,
@@ -127,8 +136,8 @@ class Problem(eqx.Module):
         # A term that is not given is no leaf, so a gradient of the whole problem does not add it.
         self.skew = skew if isinstance(skew, Unset) else _rate("skew", skew)
         refuse_skew_at_a_half(self.s, self.skew)
-        self.loss = None if loss is None else _rate("loss", loss)
-        self.magnetic = None if magnetic is None else _rate("magnetic", magnetic)
+        for name, term in zip(OPTIONAL, (tempering, brownian, loss, magnetic), strict=True):
+            setattr(self, name, None if term is None else _rate(name, term))
         self.initial, self.force = _distribution("initial", initial), _force(force)
         self.source = None if source is None else _distribution("source", source)
         self.left, self.right = boundaries.ends(_boundary(boundary, left, right))
@@ -156,13 +165,13 @@ class Problem(eqx.Module):
         return isinstance(self.left, boundaries.Periodic) and self.left.is_default
 
     def has(self, name: str) -> bool:
-        """Whether it has a "loss" or a "magnetic" field that is not known to be 0."""
+        """Whether it has a term such as "loss", and that is not known to be 0."""
         return (term := getattr(self, name)) is not None and not known_equal(term, 0)
 
     def without_zero_terms(self) -> "Problem":
-        """This problem, with None for a loss or a field that is known to be 0."""
+        """This problem, with None for each of the `OPTIONAL` terms that is known to be 0."""
         problem = self
-        for name in ("loss", "magnetic"):
+        for name in OPTIONAL:
             if getattr(self, name) is not None and not self.has(name):
                 object.__setattr__(problem := copy.copy(problem), name, None)
         return problem
@@ -186,6 +195,11 @@ class Problem(eqx.Module):
         return self.source is not None or "inflow" in self.ends
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether the friction and the noise are the same everywhere."""
+        return not any(callable(getattr(self, name)) for name in MAY_VARY)
+
+    @property
     def has_point(self) -> bool:
         """Whether some of the initial mass is released at a `Point`."""
         terms = self.initial.terms(self.s) if isinstance(self.initial, Profile) else []
@@ -205,10 +219,11 @@ class Problem(eqx.Module):
                 return None
             return given if isinstance(given, np.ndarray) else arguments.as_float(given)
 
-        skew = None if known_equal(self.skew, 0) else number(self.skew)
-        return Medium(
-            self.s, self.eps, friction=number(self.friction), noise=number(self.noise), skew=skew
-        )
+        numbers = {name: number(getattr(self, name)) for name in ("friction", "noise")}
+        numbers |= {name: number(getattr(self, name)) for name in MAY_BE_ABSENT if self.has(name)}
+        if is_traced(cut := numbers.get("tempering", 0)):  # At 0 its derivative must be NaN.
+            numbers["tempering"] = xp.where(cut < 0, cut, xp.sqrt(abs(cut)) ** 2)
+        return Medium(self.s, self.eps, **numbers)
 
     @property
     def linear_force(self) -> Scalar | Harmonic | None:
@@ -225,12 +240,15 @@ class Problem(eqx.Module):
             for name in ("friction", "noise", "skew")
             if not (is_traced(value := getattr(self, name)) or callable(value))
         }
+        concrete |= {"brownian": 1.0} if self.has("brownian") else {}
         numbers = Medium(self.s, self.eps, **concrete)  # type: ignore[arg-type]
         initial, force = self.initial, self.force
         is_trap, is_linear = isinstance(force, Harmonic), self.linear_force is not None
         is_general = force is not None and not is_linear
         uses = {feature: is_used(numbers) for feature, is_used in BY_VALUE.items()} | {
             Feature.UNIFORM: is_linear and not is_trap,
+            Feature.TEMPERING: self.has("tempering"),
+            Feature.BROWNIAN: self.has("brownian"),
             Feature.MAGNETIC: self.has("magnetic"),
             Feature.TRAP: is_trap and "open" in self.ends,
             Feature.PERIODIC_TRAP: is_trap and "periodic" in self.ends,
@@ -241,7 +259,8 @@ class Problem(eqx.Module):
             Feature.OPEN: "open" in self.ends,
             Feature.WALL: bool(set(self.ends) - {"open", "periodic"}),
             Feature.NOT_ABSORBING: bool(set(self.ends) - {"open", "periodic", "absorbing"}),
-            Feature.VARYING: callable(self.friction) or callable(self.noise),
+            Feature.CLOSING: "thermal" in self.ends or self.boundary == "specular",
+            Feature.VARYING: not self.is_uniform,
             Feature.SOURCE: self.source is not None,
             Feature.LOSS: self.has("loss"),
             Feature.RESUMED: isinstance(initial, Solution) and initial.state.has_own_grids,
@@ -283,7 +302,8 @@ def _rate(name: str, rate: Any) -> Any:
     """
     if callable(rate) and name in _VARIABLES:
         return rate
-    is_usual = type(rate) in (int, float, np.ndarray) and known_equal(rate, _USUAL[name])
+    usual = int(name in ("friction", "noise"))
+    is_usual = type(rate) in (int, float, np.ndarray) and known_equal(rate, usual)
     return np.asarray(rate, float) if is_usual else physical(name, rate)
 
 

@@ -80,7 +80,7 @@ class Solution(eqx.Module):
             the time step causes at each time, and the number of steps.
         error: for each time, an estimate of the error in the density, relative to its largest
             value. It is None where the method is exact, and from `Particles`.
-        flux, flux_error: from `DiscreteOrdinates`, ε^{1−2s}∫vf dv, (nt, nx), and an estimate of
+        flux, flux_error: from the methods for walls, ε^{1−2s}∫vf dv, (nt, nx), and an estimate of
             its largest absolute error at each time.
         escaped, escape_rate: with a wall, the mass that has left through the left and the right
             end, and its rate of change, (nt, 2).
@@ -91,8 +91,8 @@ class Solution(eqx.Module):
         report: its `.errors` and `.warnings` list what the checks on this run found.
         state: f at the last time in the method's own form, from which a later run can continue.
         frames: the part of `state` that changes, at each saved time. `f_at` and the like use it.
-        s, eps, skew, magnetic, units: as in the problem.
-        friction, noise, loss: as in the problem, or None where they are functions.
+        s, eps, skew, tempering, magnetic, units: as in the problem.
+        friction, noise, brownian, loss: as in the problem, or None where they are functions.
         force: the problem's force, if that is a number, a vector or a `Harmonic`.
         left_width, right_width: the widths of any `Thermal` walls.
         moments: from `VelocityFourier`, the moments in v that give the flux and the total energy.
@@ -144,6 +144,8 @@ class Solution(eqx.Module):
     is_periodic_by_default: bool = eqx.field(static=True, default=False)
     own: OwnGrid | None = None
     delays: Any = None
+    tempering: Scalar | None = None
+    brownian: Scalar | None = None
 
     @property
     def resolved(self) -> Self:

@@ -60,7 +60,7 @@ def _width_and_drift(problem: Problem, grid: Grid, end: float) -> tuple[float, f
     """The largest width in v and the largest mean speed, or 0 for both if any is not known."""
     with np.errstate(all="ignore"), planning():
         medium, beams = detach(problem.medium), []
-        if medium.friction is not None and medium.noise is not None:
+        if problem.is_uniform:
             elapsed = end - problem.start
             push: Any = problem.force if is_real_scalar(problem.force) else 0.0
             gained = xp.minimum(elapsed / medium.eps, medium.mobility)
@@ -79,8 +79,7 @@ def _beams(given: Any, problem: Problem, grid: Grid) -> list[tuple[Any, Any]]:
     """The width and the speed of each beam in an initial state or a source, or NaN if unknown."""
     if isinstance(given, Profile):
         # A local equilibrium is as wide as the medium's, which may not be reached yet.
-        is_uniform = not (callable(problem.friction) or callable(problem.noise))
-        thermal = detach(problem.medium).thermal_speed if is_uniform else np.nan
+        thermal = detach(problem.medium).thermal_speed if problem.is_uniform else np.nan
         return [
             (thermal if isinstance(term, ThermalTerm) else term.width, abs(term.drift))
             for term in given.terms(problem.s)

@@ -146,6 +146,10 @@ class State(eqx.Module):
         """The moments in v at each saved time, if they are known in closed form."""
         return None
 
+    def central_moments(self, in_v: bool) -> Float[Array, " 2"]:
+        """The second and the fourth central moment of x or v, if it `has_exact_tails`."""
+        raise NotImplementedError
+
     def centre_and_width(self) -> tuple[Scalar, Scalar]:
         """Estimates of the centre and the width in x of the bulk of the density."""
         raise NotImplementedError

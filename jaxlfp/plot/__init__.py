@@ -9,6 +9,7 @@ from .solutions import animation, density, density_map, diagnostics, phase_space
 from .space import radial_profile, section, slices
 from .studies import comparison, members
 from .walls import escape, flux
+from .widths import width
 
 __all__ = [
     "animation",
@@ -29,4 +30,5 @@ __all__ = [
     "sensitivity",
     "slices",
     "tails",
+    "width",
 ]

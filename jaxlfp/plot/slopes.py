@@ -35,7 +35,7 @@ def tails(solution: Solution, index: int = -1, ax: Axes | None = None) -> Axes:
     for side, style, label in ((v > 0, "-", "v > 0"), (v < 0, "--", "v < 0")):
         ax.loglog(np.abs(v[side & visible]), f[side & visible], style, label=label)
     far = np.flatnonzero(visible & (v > solution.grid.lv))
-    _draw_slope(ax, v[far], f[far], float(solution.s))
+    _draw_slope(ax, v[far], f[far], solution)
     across, title = labelled("|v|", solution.units.v), f"Tails at {time_label(solution, index)}"
     return label_axes(ax, solution, across, "mean of f over x", title)
 
@@ -50,7 +50,7 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     solution.refuse_particle_counts("the plot density_tails")
     if solution.escape_rate is not None:
         raise ValueError("Beside a wall the density has no tail to draw. Use the plot density.")
-    ax, grid, s = given_or_new(ax), solution.grid, float(solution.s)
+    ax, grid = given_or_new(ax), solution.grid
     if solution.state.has_exact_tails:
         centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
         offsets = np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
@@ -66,15 +66,15 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     for side, style, label in ((0, "-", "right"), (1, "--", "left")):
         ax.loglog(distance[visible[side]], sides[side, visible[side]], style, label=label)
     far = np.flatnonzero(visible.any(0))[_POINTS_IN_A_TAIL // 2 :]
-    _draw_slope(ax, distance[far], sides[:, far].max(0), s)
+    _draw_slope(ax, distance[far], sides[:, far].max(0), solution)
     across = labelled(f"distance from x = {centre:.4g}", solution.units.x)
     title = f"Tails of the density at {time_label(solution, index)}"
     return label_axes(ax, solution, across, "ρ", title)
 
 
-def _draw_slope(ax: Axes, distance: np.ndarray, tail: np.ndarray, s: float) -> None:
+def _draw_slope(ax: Axes, distance: np.ndarray, tail: np.ndarray, solution: Solution) -> None:
     """Finish a plot of tails, with the predicted slope above the end of this one."""
-    if s < 1 and tail.size:
+    if (s := float(solution.s)) < 1 and tail.size and not solution.tempering:
         line = _ABOVE_THE_TAIL * tail[-1] * (distance / distance[-1]) ** (-1 - 2 * s)
         ax.loglog(distance, line, "k:", label=f"slope {-1 - 2 * s:.3g}")
     thin_ticks(ax.xaxis)

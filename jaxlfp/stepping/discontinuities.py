@@ -22,11 +22,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..model.forces import ForceField
 from ..model.grid import Grid
-from ..model.medium import Medium
+from ..model.medium import Medium, in_the_limit
 from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.precision import matmul, opaque
-from ..support.special import abs_power, max_abs, safe_divide
+from ..support.special import max_abs, safe_divide
 from .schedule import Schedule
 from .scheme import perturbation_amplitude
 
@@ -146,7 +146,7 @@ class ForceVariation(eqx.Module):
         friction = jnp.where(end > start, friction, 1.0)
         self.inertia, self.mobility = jnp.minimum(inertia, medium.delta / friction), 1 / friction
         self.wavenumber = jnp.asarray(math.pi / grid.lx)
-        self.decay_rate = medium.noise * abs_power(self.wavenumber / friction, 2 * medium.s)
+        self.decay_rate = in_the_limit(medium.law, medium.eps, friction).rate(self.wavenumber)
 
     def missed(self, plan: Schedule, density: Float[Array, "nt nx"]) -> Float[Array, " nt"]:
         """The error from missed impulses at each time, relative to `perturbation_amplitude`."""

@@ -113,7 +113,7 @@ def _spreads(estimator: MaximumLikelihood, best: Minimum) -> Iterator[tuple[floa
     rest = own - scores @ np.linalg.lstsq(scores, own, rcond=1e-8)[0]
     yield max(rest.sum(), 0.0) ** 2 / (2 * rest @ rest + 1e-300), best.point, 0.5
 
-    shifts, stride = np.linspace(-3.6, 3.6, 11), 1 + len(terms) // 4000
+    shifts, stride = np.linspace(-3, 3, 7), 1 + len(terms) // 4000
     centres, spreads = (z.ravel() for z in np.meshgrid(np.linspace(-2, 2, 41), _SPREADS))
     weights = softmax(-(((shifts - centres[:, None]) / spreads[:, None]) ** 2) / 2, axis=1)
     for s in (s for s in (1.0, 0.75) if s == 1 or best.point[coordinates.is_index].min() < 0.65):

@@ -63,8 +63,13 @@ def coordinates_for(
 def _with_a_start_above_zero(
     data_set: DataSet, values: dict[str, Array], experiment: Experiment
 ) -> dict[str, Array]:
-    """Start a free jitter or blur of 0 at a guess: the search is in its logarithm."""
-    records, changed = data_set.data, {}
+    """Start a free term of 0, such as a blur, at a guess: the search is in its logarithm."""
+    records, changed, problem = data_set.data, {}, experiment.problem
+    for name, (kind, _) in data_set.roles.items():
+        if kind in ("tempering", "brownian") and not np.all(values[name]):
+            speed = scales(data_set, experiment)[0] / float(problem.eps)
+            brownian = 0.3 * rate(problem.noise) * speed ** (2 - 2 * float(problem.s))
+            changed[name] = arguments.as_float(0.1 / speed if kind == "tempering" else brownian)
     for name in data_set.names.values():
         owner, _, kind = without_label(name).partition(".")
         if owner == "detector" and kind not in records.parameters:
@@ -116,6 +121,7 @@ def units_of(data_set: DataSet, experiment: Experiment) -> dict[str, str]:
     is_a_limit = method is not None and not method.propagator.has_inertia
     is_a_limit &= "friction" not in data_set.free and rate(problem.friction) == 1
     in_the_limit = {"force": "{x}/{t}", "noise": "{x}^(2s)/{t}", "stiffness": "1/{t}"}
+    in_the_limit |= {"tempering": "1/({x})", "brownian": "({x})^2/{t}"}
     found = {}
     for own, name in data_set.names.items():
         if role := data_set.roles.get(data_set.names.get(own.removeprefix(SPREAD), name)):

@@ -6,17 +6,20 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.special import stdtr
 
+from ..data.records import Records
 from ..support import arguments
 from .coordinates import without_label
 from .profiles import Profiler
 
 _LEAST_FREEDOM = 10
+_NONE = 1e-40  # This share of a term stands for 0, where its logarithm cannot go.
 
 
 class LikelihoodRatio(NamedTuple):
-    """A test against s = 1: twice the gain in the log-likelihood, and its p-value."""
+    """A test against a simpler law: twice the gain in the log-likelihood, and its p-value."""
 
     statistic: float
     p_value: float
@@ -88,18 +91,35 @@ class Likelihood:
             coordinates = (profiler := self._profiler()).coordinates
             if without_label(name) != "s" or name not in coordinates.shapes:
                 raise ValueError(f"The test needs {name} to be the problem's s, and to be free.")
-            if coordinates.among("skew").any():
+            for other in coordinates.names(coordinates.among("skew", "tempering", "brownian")):
                 raise ValueError(
-                    "Skew has no effect at s = 1, so the test does not hold if it is free."
+                    f"{other.capitalize()} has no effect of its own at s = 1, so the test does not "
+                    "hold if it is free."
                 )
-            if profiler.freedom < _LEAST_FREEDOM:
+            statistic = float(_with_enough_freedom(profiler).against_brownian(name))
+            self.tests[name] = LikelihoodRatio(statistic, _at_a_bound(statistic, profiler.freedom))
+        return self.tests[name]
+
+    def stable_test(self, name: str) -> LikelihoodRatio:
+        """`Fit.stable_test`.
+
+        0 is a bound of both terms. For records, the tempering is told by the few longest jumps, and
+        its statistic has a law that depends on s. Derivations: "Tempered and mixed noise".
+        """
+        if name not in self.tests:
+            coordinates = (profiler := _with_enough_freedom(self._profiler())).coordinates
+            if (kind := coordinates.kinds.get(name)) not in ("tempering", "brownian"):
                 raise ValueError(
-                    "The p-value would not hold: there are too few independent points, tracks or "
-                    f"blocks of a track. They leave {profiler.freedom:g} degrees of freedom."
+                    f"The test needs {name} to be the problem's tempering or brownian, and to be "
+                    "free."
                 )
-            statistic = float(profiler.against_brownian(name))
-            tail = float(stdtr(min(profiler.freedom, 1e9), -math.sqrt(statistic)))
-            p_value = tail if statistic > 1e-3 else 1.0
+            statistic = float(
+                profiler.deviance(name, _NONE * profiler.point[coordinates.index(name)])[0]
+            )
+            p_value, own = _at_a_bound(statistic, profiler.freedom), profiler.estimator.data_sets[0]
+            if kind == "tempering" and isinstance(own.data, Records):
+                s = float(own.experiment(coordinates, profiler.point).problem.s)
+                p_value = max(p_value, _without_tempering(statistic, 2 * s))
             self.tests[name] = LikelihoodRatio(statistic, p_value)
         return self.tests[name]
 
@@ -110,3 +130,27 @@ class Likelihood:
                 "before it was saved. For others, fit again."
             )
         return self.profiler
+
+
+def _with_enough_freedom(profiler: Profiler) -> Profiler:
+    if profiler.freedom < _LEAST_FREEDOM:
+        raise ValueError(
+            "The p-value would not hold: there are too few independent points, tracks or blocks "
+            f"of a track. They leave {profiler.freedom:g} degrees of freedom."
+        )
+    return profiler
+
+
+def _at_a_bound(statistic: float, freedom: float) -> float:
+    """The p-value from an even mixture of 0 and χ² with one degree of freedom."""
+    return float(stdtr(min(freedom, 1e9), -math.sqrt(statistic))) if statistic > 1e-3 else 1.0
+
+
+def _without_tempering(statistic: float, index: float) -> float:
+    """The p-value for many stable records, by Zolotarev's integral for a one-sided stable law."""
+    index += 1e-4 * (abs(index - 1) < 1e-5)
+    u = np.pi / max(index, 1) * (np.arange(2000) + 0.5) / 2000
+    ratio = np.sin(index * u) / (index * np.sin(u))
+    with np.errstate(over="ignore"):
+        rate = ratio ** (index / (1 - index)) * np.sin((1 - index) * u) / ((1 - index) * np.sin(u))
+    return float(np.exp(-statistic / 2 * np.minimum(rate, 1e300)).mean() / max(index, 1))

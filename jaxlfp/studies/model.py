@@ -85,13 +85,17 @@ class Model(eqx.Module):
         return dataclasses.replace(self, request=self.request._replace(times=times))
 
     def varying(self, names: Collection[str]) -> "Model":
-        """This model, with 0 for a force or a loss that is to vary and that the problem lacks."""
+        """This model, with 0 for each term that is to vary and that the problem lacks."""
         if self.detector is not None:
             own = (name.removeprefix(DETECTOR) for name in names if name.startswith(DETECTOR))
             self = dataclasses.replace(self, detector=self.detector.freeing(own))
         if callable(problem := self.problem):
             return self
-        absent = [name for name in ("force", "loss") if getattr(problem, name) is None]
+        absent = [
+            name
+            for name in ("force", "tempering", "brownian", "loss")
+            if getattr(problem, name) is None
+        ]
         zeros: dict[str, Any] = {name: jnp.zeros(()) for name in absent if name in names}
         if not zeros:
             return self

@@ -186,10 +186,20 @@ class Fit:
         One record is no proof of jumps: if the others alone do not reject s = 1 at 5%, it is their
         test. It is refused if the fit has `misfits` or has not converged.
         """
+        return self._for_a_test(name).brownian_test(name)
+
+    def stable_test(self, name: str = "tempering") -> LikelihoodRatio:
+        """The likelihood-ratio test against the law without "tempering", or without "brownian".
+
+        That term must be free. The test is refused if the fit has `misfits` or has not converged.
+        """
+        return self._for_a_test(name).stable_test(name)
+
+    def _for_a_test(self, name: str) -> Likelihood:
         if name not in self._likelihood.tests and (self.misfits or not self.converged):
             cause = " ".join(self.misfits) or "The fit did not converge."
             raise ValueError(f"The p-value would not hold, since the model does not fit. {cause}")
-        return self._likelihood.brownian_test(name)
+        return self._likelihood
 
     def plot(self, title: str = "") -> Any:
         """Draw the fit against the data, and return the figure."""

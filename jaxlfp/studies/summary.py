@@ -31,8 +31,9 @@ def summary(fit: Any) -> str:
         for (name, level), (low, high) in fit.likelihood.intervals.items():
             lines.append(f"  {100 * level:g}% interval of {name}: {low:.4g} to {high:.4g}")
         for name, (statistic, p_value) in fit.likelihood.tests.items():
+            simpler = f"{name} = {int(name.partition('[')[0] == 's')}"
             lines.append(
-                f"  against {name} = 1: likelihood ratio {statistic:.3g}, p = {p_value:.2g}"
+                f"  against {simpler}: likelihood ratio {statistic:.3g}, p = {p_value:.2g}"
             )
     if fit.is_of_records:
         last = f"  {fit.likelihood_kind} log-likelihood: {fit.log_likelihood:.2f}"

@@ -323,6 +323,7 @@ _DERIVATIVES: dict[Any, tuple[Any, ...]] = {
     np.sinh: (lambda r, x: np.cosh(x),),
     np.cosh: (lambda r, x: np.sinh(x),),
     np.tanh: (lambda r, x: 1 - r * r,),
+    np.arctan: (lambda r, x: 1 / (1 + x * x),),
     np.arcsinh: (lambda r, x: 1 / np.hypot(1, x),),
     np.arctanh: (lambda r, x: 1 / ((1 - x) * (1 + x)),),
     scipy.special.gamma: (lambda r, x: r * scipy.special.digamma(x),),

@@ -1,4 +1,4 @@
-"""Sines, cosines and logarithms by Taylor series, accurate to round-off.
+"""Sines, cosines, angles and logarithms by Taylor series, accurate to round-off.
 
 On a CPU, XLA does not vectorise its own float64 versions, nor any loop that they are fused into.
 These polynomials do vectorise. On an H100 too the sines are faster than XLA's, and the logarithm is
@@ -66,3 +66,14 @@ def log(x: Array) -> Array:
     for order in range(2 * _TERMS - 1, 0, -2):
         series = 1 / order + ratio**2 * series
     return math.log(2) * power.astype(jnp.int32).astype(x.dtype) + 2 * ratio * series
+
+
+def arctan2(y: Array, x: Array) -> Array:
+    """The angle of x + iy for x > 0, by halving it three times."""
+    tangent = y / (x + jnp.sqrt(x**2 + y**2))
+    for _ in range(2):
+        tangent /= 1 + jnp.sqrt(1 + tangent**2)
+    series = jnp.zeros_like(tangent)
+    for order in range(2 * _TERMS - 1, 0, -2):
+        series = 1 / order - tangent**2 * series
+    return 8 * tangent * series

@@ -1,14 +1,16 @@
 """The method of characteristics for f̂(k, ξ) on a periodic line, under a uniform force or none.
 
 With b = εk, a characteristic that is at ξ now was at q(u) = ξe^{−νu} + b(1 − e^{−νu})/ν a time u
-earlier, in units of δ. So f̂(t, k, ξ) = f̂(0, k, q(τ))·exp(−Φ), where Φ is D times the integral of
-|q|^{2s}, with that of |q|^{2s} sign q for the skew. A uniform force only moves the result.
+earlier, in units of δ. So f̂(t, k, ξ) = f̂(0, k, q(τ))·exp(−Φ), where Φ is the integral of the
+noise's exponent ψ(q). A uniform force only moves the result.
 
 Source: Chechkin and Gonchar, JETP 91, 635 (2000). Derivations: "Characteristics".
 """
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import ClassVar
 
 import equinox as eqx
@@ -18,17 +20,22 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial import legendre
 
+from ..integrals.kicks import Law
+from ..integrals.oscillator import Oscillator
 from ..integrals.panels import Panels, horner, look_up, rule
+from ..integrals.primitives import primitive
 from ..model.grid import Grid
 from ..model.medium import Medium
+from ..model.noise import Noise
 from ..model.state import Moments
 from ..support.arguments import Scalar
 from ..support.arrays import xp
 from ..support.checks import Check
 from ..support.compilation import compiled
+from ..support.loops import largest_in_batch
 from ..support.precision import matmul
 from ..support.special import abs_power, phi1, phi2, quotient
-from ..velocity.equilibrium import skew_drift
+from ..velocity.equilibrium import mixed_drift, skew_drift
 from .moments import moments_at_one_time, slopes
 from .spectrum import SIGNS, Spectrum, invert
 
@@ -51,17 +58,46 @@ def trace_characteristic(
     """The foot q(τ) of the characteristic through each ξ, and its exponent Φ, for k ≥ 0."""
     k, tau = wavenumbers[:, None], medium.tau(elapsed)
     start = _earlier(xi, medium.eps * k, medium.friction, tau)
+    law, ends = medium.law, jnp.stack(jnp.broadcast_arrays(xi, start))
+    if law.tempering is not None and xi.shape[-1] == 1:  # A table for each k would not pay.
+        oscillator = Oscillator(medium.friction, 0.0 * medium.friction)
+        return start, Law(oscillator.kicks(law, medium.eps * k, xi, tau, 8)).exponent(jnp.ones(()))
+    if law.tempering is not None:
+        return start, _tempered(ends, medium.eps * k, medium, tau)
     is_short = medium.friction * tau < _SHORT
     # Under vmap both branches run, so each gets numbers for which it is finite.
     short_tau, friction = jnp.where(is_short, tau, 0.0), jnp.where(is_short, 1.0, medium.friction)
-    ends = jnp.stack(jnp.broadcast_arrays(xi, start))
-    even, odd = jax.lax.cond(
-        is_short,
-        lambda: _over_a_short_time(ends, k, medium, short_tau),
-        lambda: _over_a_long_time(ends, k, medium, friction, elapsed),
-    )
-    even = medium.noise * jnp.where(even < 0, 0.0, even)
-    return start, medium.with_skew(even, None if odd is None else medium.noise * odd)
+
+    def of_a_part(part: Noise) -> Array:
+        even, odd = jax.lax.cond(
+            is_short,
+            lambda: _over_a_short_time(ends, k, medium, part, short_tau),
+            lambda: _over_a_long_time(ends, k, medium, part, friction, elapsed),
+        )
+        return part.strength * part.with_skew(jnp.where(even < 0, 0.0, even), odd)
+
+    return start, functools.reduce(operator.add, map(of_a_part, law.parts))
+
+
+def _tempered(ends: Array, b: Array, medium: Medium, tau: Scalar) -> Array:
+    """Φ for any noise. As for a stable one, a long time has the term ψ(b/ν)·τ split off."""
+    law, friction, (xi, start) = medium.law, medium.friction, ends
+    is_short = friction * tau < _SHORT
+    settled = law.exponent(jnp.where(is_short, 0.0, quotient(b, friction, 0.0)))
+    at_the_ends = primitive(law, ends, b, friction, settled)
+    exponent = settled * tau + at_the_ends[1] - at_the_ends[0]
+
+    def by_gauss() -> Array:
+        u, weights = _gauss_rule(jnp.where(is_short, tau, 0.0))
+        direct = (weights * law.exponent(_earlier(xi, b, friction, u))).sum(0)
+        return jnp.where(is_short & (abs(start - xi) <= _SMALL_CHANGE * abs(xi)), direct, exponent)
+
+    return jax.lax.cond(largest_in_batch(is_short), by_gauss, lambda: exponent)
+
+
+def _gauss_rule(tau: Scalar) -> tuple[Array, Array]:
+    gauss = rule(_GAUSS_NODES, False)
+    return tau * (1 + gauss.nodes[:, None, None]) / 2, tau * gauss.weights[:, None, None] / 2
 
 
 def _earlier(xi: Array, b: Array, friction: Scalar, u: Scalar) -> Array:
@@ -69,39 +105,38 @@ def _earlier(xi: Array, b: Array, friction: Scalar, u: Scalar) -> Array:
     return xi * jnp.exp(-friction * u) + b * (u * phi1(-friction * u))
 
 
-def _over_a_short_time(ends: Array, k: Array, medium: Medium, tau: Scalar) -> Integrals:
-    index, b, (xi, start) = 2 * medium.s, medium.eps * k, ends
-    gauss = rule(_GAUSS_NODES, False)
-    u = tau * (1 + gauss.nodes[:, None, None]) / 2
-    weights = tau * gauss.weights[:, None, None] / 2
+def _over_a_short_time(
+    ends: Array, k: Array, medium: Medium, part: Noise, tau: Scalar
+) -> Integrals:
+    index, b, (xi, start), (u, weights) = part.index, medium.eps * k, ends, _gauss_rule(tau)
     direct = (weights * abs_power(_earlier(xi, b, medium.friction, u), index)).sum(0)
 
     # As du = dq/(b − νq), the primitive is |q|^{2s} (q/b) Σ (νq/b)ⁿ/(2s + 1 + n).
     barely_moves = jnp.abs(start - xi) <= _SMALL_CHANGE * jnp.abs(xi)
     lapse = quotient(jnp.where(barely_moves, 0.0, ends), b, otherwise=0.0)
     series = horner(1 / (index + 1 + np.arange(_TERMS)), medium.friction * lapse)
-    primitive = abs_power(ends, index) * lapse * series
-    even = jnp.where(barely_moves, direct, primitive[1] - primitive[0])
-    if medium.skew is None:
+    values = abs_power(ends, index) * lapse * series
+    even = jnp.where(barely_moves, direct, values[1] - values[0])
+    if part.skew is None:
         return even, None
-    signed = jnp.sign(ends) * primitive
+    signed = jnp.sign(ends) * values
     return even, jnp.where(barely_moves, jnp.sign(xi) * direct, signed[1] - signed[0])
 
 
 def _over_a_long_time(
-    ends: Array, k: Array, medium: Medium, friction: Scalar, elapsed: Scalar
+    ends: Array, k: Array, medium: Medium, part: Noise, friction: Scalar, elapsed: Scalar
 ) -> Integrals:
     # q tends to c = b/ν. τ can be 1e23, so c^{2s}τ = |k/ν|^{2s} t is split off, and the rest is
     # bounded.
-    s, c = medium.s, medium.eps * k / friction
-    diffusion = abs_power(k / friction, 2 * s) * elapsed
-    primitive = _primitive(ends, c, s)
-    even = diffusion + (primitive[0] - primitive[1]) / friction
-    if medium.skew is None:
+    s, c = part.s, medium.eps * k / friction
+    diffusion = abs_power(k / friction, 2 * s) * elapsed * medium.eps ** (2 * (s - medium.s))
+    values = _primitive(ends, c, s)
+    even = diffusion + (values[0] - values[1]) / friction
+    if part.skew is None:
         return even, None
     # For y < 0 the integrand (−|y|^{2s} − c^{2s})/(y − c) differs from minus the other by a pole.
     pole = abs_power(c, 2 * s) * jnp.log1p(quotient(-jnp.minimum(ends, 0.0), c, otherwise=0.0))
-    signed = jnp.where(ends < 0, -primitive - 2 * pole, primitive)
+    signed = jnp.where(ends < 0, -values - 2 * pole, values)
     return even, diffusion + (signed[0] - signed[1]) / friction
 
 
@@ -167,7 +202,7 @@ class EvolvedSpectrum(Medium, Spectrum):
         return xp.maximum(first * self._velocity_decay(), self.spread(self.elapsed))
 
     def is_cold(self) -> Array:
-        return self.origin.is_cold() & (self.noise * self.elapsed == 0)
+        return self.origin.is_cold() & (self.law.acts * self.elapsed == 0)
 
     def drift(self) -> Scalar | None:
         parts = [
@@ -208,7 +243,11 @@ class EvolvedSpectrum(Medium, Spectrum):
     def _unforced_drift(self) -> Scalar | None:
         first, skew = self.origin.drift(), self.skew
         kept = None if first is None else first * self._velocity_decay()
-        gained = None if skew is None else skew_drift(self.s, skew) * self.spread(self.elapsed)
+        gained, tau, spread = None, self.tau(self.elapsed), self.spread(self.elapsed)
+        if skew is not None and self.law.is_stable:
+            gained = skew_drift(self.s, skew) * spread
+        elif skew is not None:
+            gained = mixed_drift(self.law, spread) * tau * phi1(-self.friction * tau)
         return _sum_of_any([kept, gained])
 
     def _displacement(self, push: Scalar) -> tuple[Scalar, Scalar]:

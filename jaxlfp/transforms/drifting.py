@@ -11,10 +11,11 @@ from jaxtyping import Array, Complex, Float
 from ..integrals.rules import nearest_weights
 from ..model.grid import Grid
 from ..model.medium import stable_exponent
+from ..model.noise import Noise
 from ..support import fourier
 from ..support.arguments import Scalar
 from ..support.checks import Check
-from ..velocity.equilibrium import stable_density
+from ..velocity.equilibrium import equilibrium_exponent, mixed_density, stable_density
 from .sampled import LEVELS_AT_THE_CUSP
 from .spectrum import Spectrum, SpectrumTable, frequency_panels
 
@@ -24,12 +25,14 @@ class DriftingEquilibrium(Spectrum):
 
     Attributes:
         values: ρ and u at the cell centres.
+        mixed: the medium's `mixed_law`, which gives the shape in v instead.
     """
 
     values: Float[Array, "nx 2"]
     speed: Scalar
     s: Scalar
     skew: Scalar | None
+    mixed: Noise | None = None
 
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         (density, drift), nx = self.values.T, len(self.values)
@@ -40,6 +43,8 @@ class DriftingEquilibrium(Spectrum):
         else:
             waves = jnp.exp(index[:, None] * jnp.arange(nx) % nx * (-2j * math.pi / nx))
             modes = (in_x * waves[:, None]).sum(-1)
+        if self.mixed is not None:
+            return modes * jnp.exp(-equilibrium_exponent(xi, self.mixed))
         return modes * jnp.exp(-stable_exponent(self.speed * xi, self.s, self.skew))
 
     def width(self) -> Scalar:
@@ -82,4 +87,6 @@ class DriftingEquilibrium(Spectrum):
         return (jnp.asarray(self.values)[nearest, 1] * weights).sum(-1)
 
     def _shape(self, v: Array) -> Array:
+        if self.mixed is not None:
+            return mixed_density(v, self.mixed)
         return stable_density(v / self.speed, self.s, self.skew) / self.speed

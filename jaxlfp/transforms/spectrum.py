@@ -7,7 +7,7 @@ Derivations: "Back to the density and f".
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,12 +20,19 @@ from ..integrals.panels import Panels, graded, look_up, subdivide
 from ..model.grid import Grid
 from ..model.medium import stable_exponent
 from ..model.memory import FLOAT_BYTES
+from ..model.noise import Noise
 from ..model.state import COLD, State
 from ..support.arguments import Scalar
 from ..support.checks import Check
 from ..support.precision import opaque, real_product
 from ..support.special import max_abs, safe_divide
-from ..velocity.equilibrium import skew_drift, stable_density
+from ..velocity.equilibrium import (
+    equilibrium_exponent,
+    mixed_density,
+    mixed_drift,
+    skew_drift,
+    stable_density,
+)
 
 SIGNS = np.array([1.0, -1.0])
 _DIRECTIONS = np.array([1.0, -1.0, 1.0, -1.0])  # Of the rays that leave the two cusps.
@@ -190,13 +197,19 @@ def inversion_bytes(grid: Grid, refine: int) -> int:
 
 
 class Mixture(Spectrum):
-    """Σ_j ρ_j(x)·M_j((v − drift_j)/width_j)/width_j, with the equilibria for s_j and skew_j."""
+    """Σ_j ρ_j(x)·M_j((v − drift_j)/width_j)/width_j, with the equilibria for s_j and skew_j.
+
+    Attributes:
+        mixed, thermal: a medium's `mixed_law`. M_j is its equilibrium instead where `thermal` is 1.
+    """
 
     densities: Complex[Array, "nk terms"]
     drifts: Float[Array, " terms"]
     widths: Float[Array, " terms"]
     s: Float[Array, " terms"]
     skews: Float[Array, " terms"] | None = None
+    mixed: Noise | None = None
+    thermal: Any = None
 
     changing: ClassVar[str] = "densities"
     modal = ("densities",)
@@ -204,25 +217,36 @@ class Mixture(Spectrum):
     def __call__(self, xi: Float[Array, "#nk m"]) -> Complex[Array, "nk m"]:
         xi = xi[..., None]
         exponent = stable_exponent(self.widths * xi, self.s, self.skews) + 1j * self.drifts * xi
+        if self.mixed is not None:
+            exponent += self.thermal * equilibrium_exponent(xi, self.mixed)
         return (self.densities[:, None] * jnp.exp(-exponent)).sum(-1)
 
     def width(self) -> Scalar:
-        return self.widths.max()
+        return self._widths.max()
+
+    @property
+    def _widths(self) -> Float[Array, " terms"]:
+        if self.mixed is None:
+            return self.widths
+        return self.widths + self.thermal * self.mixed.width(lambda _: 1.0)
 
     def drift(self) -> Scalar:
         middles = self.drifts
         if self.skews is not None:
             middles += self.widths * skew_drift(self.s, self.skews)
+        if self.mixed is not None and self.mixed.skew is not None:
+            middles += self.thermal * mixed_drift(self.mixed, self.mixed.width(lambda _: 1.0))
         sizes = max_abs(self.densities, axis=0)
         return safe_divide((sizes * middles).sum(), sizes.sum())
 
     def is_cold(self) -> Array:
-        return (self.widths == 0).any()
+        return (self._widths == 0).any()
 
     def modes_at(
         self, grid: Grid, v: Float[Array, " m"]
     ) -> tuple[Complex[Array, "nk m"], list[Check]]:
-        widths = self.widths[:, None]
-        scaled = (v - self.drifts[:, None]) / widths
-        shapes = jax.vmap(stable_density)(scaled, self.s, self.skews) / widths
+        widths, v = self._widths[:, None], v - self.drifts[:, None]
+        shapes = jax.vmap(stable_density)(v / widths, self.s, self.skews) / widths
+        if self.mixed is not None:
+            shapes = jnp.where(self.thermal[:, None] == 1, mixed_density(v, self.mixed), shapes)
         return (self.densities[..., None] * shapes).sum(1), [self.has_density_in_v()]

@@ -81,7 +81,7 @@ def test_a_steady_run_file_is_solved_and_fitted(command, run_file):
         ("output.steady=true", "A steady state has no times"),
         ("method.name=Exact", "Exact cannot take"),
         ("problem.boundary=specular", "There is no exit"),
-        ("problem.boundary=[{thermal = 1, inflow = 1}, 'open']", "either thermal"),
+        ("problem.boundary=[{thermal = 1, inflow = 1}, 'open']", "one of thermal"),
         ("problem.boundary={termal = 1}", "Did you mean thermal?"),
         ("problem.boundary=['open', 'periodic']", "cannot be paired"),
         ("problem.noise=v", "unknown name"),

@@ -242,7 +242,12 @@ def test_bad_tracks(arguments, message):
     [
         ("x", {"boundary": "absorbing"}, {}, "Tracks of x cannot take a wall"),
         ("x", {"force": lambda t, x: x**3}, {}, "cannot take a force from a function"),
-        ("x", {"noise": lambda x: 1 + x**2}, {}, "cannot take friction or noise as a function"),
+        (
+            "x",
+            {"noise": lambda x: 1 + x**2},
+            {},
+            "cannot take friction, noise or brownian as a function",
+        ),
         ("x", {"force": lfp.Harmonic(1.0), "boundary": "periodic"}, {}, 'boundary="open"'),
         ("v", {"force": lfp.Harmonic(1.0)}, {}, "Tracks of v cannot take Harmonic"),
         ("v", {}, {"method": LIMIT}, "DiffusionLimit cannot take tracks of v"),

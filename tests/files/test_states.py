@@ -31,6 +31,7 @@ def test_the_files_hold_every_tag_of_that_release():
         "Limit",
         "Drifting",
         "OwnGrid",
+        "Noise",
     }
 
 

@@ -44,6 +44,8 @@ TERMS = {
     Feature.NO_FRICTION: ({"friction": 0.0}, None),
     Feature.NO_NOISE: ({"noise": 0.0}, None),
     Feature.SKEW: ({"skew": 0.2}, None),
+    Feature.TEMPERING: ({"tempering": 0.5}, None),
+    Feature.BROWNIAN: ({"brownian": 0.3}, None),
     Feature.UNIFORM: ({"force": 0.3}, None),
     Feature.TRAP: (
         {"force": lfp.Harmonic(0.5), "boundary": "open"},
@@ -59,6 +61,7 @@ TERMS = {
     ),
     Feature.OPEN: ({"boundary": "open"}, None),
     Feature.NOT_ABSORBING: ({"boundary": ["specular", "absorbing"]}, None),
+    Feature.CLOSING: ({"boundary": "specular"}, None),
     Feature.WALL: ({"boundary": "absorbing"}, None),
     Feature.VARYING: ({"noise": lambda x: 2 + jnp.cos(x)}, {"noise": "2 + cos(x)"}),
     Feature.SOURCE: (

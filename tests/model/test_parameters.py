@@ -12,7 +12,8 @@ from jaxlfp.model.units import Units
 
 WALLS = "boundary = [{thermal = 0.75}, {thermal = 0.75}]"
 FORCES = ["force = 0.75", "poisson = 0.75", "stiffness = 0.75\ncentre = 0.75"]
-NUMBERS = "\n".join(f"{key} = 0.75" for key in ("s", "eps", "friction", "noise", "skew", "loss"))
+KEYS = "s", "eps", "friction", "noise", "skew", "tempering", "brownian", "loss"
+NUMBERS = "\n".join(f"{key} = 0.75" for key in KEYS)
 INITIAL = "initial = {at = 0.75, mass = 0.75, drift = 0.75, width = 0.75}"
 
 

@@ -194,7 +194,7 @@ def test_an_array_of_parameters_takes_reverse_mode():
         ({"parameters": ["t"], "times": "steady"}, "needs saved times"),
         ({"order": 3}, "must be 1 or 2"),
         ({"of": "entropy"}, "a function of the solution, or one of density"),
-        ({"of": "flux"}, "do not give it"),
+        ({"of": "lost"}, "do not give it"),
         ({"method": lfp.Particles(100, 0.1)}, "Particles cannot take .* sensitivity"),
     ],
 )

@@ -41,7 +41,7 @@ for name in options.names or FAMILIES:
         case = FAMILIES[name](
             np.random.default_rng([options.seed, zlib.crc32(name.encode()), number])
         )
-        is_traced = number % 3 == 0 and not options.plain and name != "particles"
+        is_traced = number % 3 == 0 and not options.plain and "particles" not in name
         for mode in MODES if is_traced else MODES[:1]:
             verdict, excess, message = judged(case, mode)
             counts[mode, verdict] += 1

@@ -66,6 +66,15 @@ class Units(NamedTuple):
             s, eps or 1.0, initial, force, friction=1 / self.time, noise=noise, **more
         )
 
+    def noise(self, flight: Flight) -> dict[str, float]:
+        """The further terms of a flight's noise."""
+        brownian = flight.brownian * self.speed**2 / self.time
+        return {
+            "skew": flight.skew,
+            "tempering": flight.tempering / self.speed,
+            "brownian": brownian,
+        }
+
     def cloud(self, flight: Flight, period: float = 0.0) -> lfp.Gaussian:
         """The initial state of a flight, with its images on a periodic line."""
         at, size = flight.at * self.length, flight.size * self.length
@@ -111,6 +120,14 @@ def draw_flight(
     )
 
 
+def mixed(random: Random, flight: Flight) -> Flight:
+    """A flight with a tempering, a Brownian part or both, which show in x at its ε."""
+    eps, kind = flight.eps or 1.0, random.integers(4)
+    tempering = (kind > 0) * spread(random, 1e-3, 20.0) * eps
+    brownian = (kind < 2) * spread(random, 0.01, 1.0) * eps ** (2 * flight.s - 2)
+    return flight._replace(tempering=tempering, brownian=brownian)
+
+
 def draw_times(random: Random, low: float, high: float) -> np.ndarray:
     return spread(random, low, high) * np.array([1.0, random.uniform(1.5, 5)])
 
@@ -122,13 +139,19 @@ def around(flight: Flight, times: np.ndarray) -> np.ndarray:
 
 
 def linear(
-    random: Random, method: Any, boundary: str, tolerance: float, shapes: tuple[str, ...]
+    random: Random,
+    method: Any,
+    boundary: str,
+    tolerance: float,
+    shapes: tuple[str, ...],
+    is_mixed: bool = False,
 ) -> Case:
     """A flight on a periodic or an open line, with a window that may miss the cloud."""
     is_ordinates, units = isinstance(method, lfp.DiscreteOrdinates), Units.draw(random)
     flight = draw_flight(
         random, isinstance(method, lfp.DiffusionLimit), shapes, 0.4 + 0.1 * is_ordinates
     )
+    flight = mixed(random, flight) if is_mixed else flight
     times = draw_times(random, 0.1 if is_ordinates else 0.02, 1.0)
     if isinstance(method, lfp.VelocityFourier):
         flight = flight._replace(size=spread(random, 0.05, 0.3))
@@ -136,7 +159,12 @@ def linear(
     lx *= 3 if is_ordinates and boundary == "open" else 1
     initial = units.cloud(flight, 2.0 * (boundary == "periodic"))
     problem = units.problem(
-        flight.s, flight.eps, initial, flight.force or None, skew=flight.skew, boundary=boundary
+        flight.s,
+        flight.eps,
+        initial,
+        flight.force or None,
+        **units.noise(flight),
+        boundary=boundary,
     )
     x = around(flight, times)
     x = np.clip(x, -lx, lx) if is_ordinates and boundary == "open" else x
@@ -193,6 +221,19 @@ def under_waves(random: Random, method: Any, tolerance: float) -> Case:
     right = np.array([references.limit_under_waves(s, waves, ripple, t, x) for t in times])
     grid = lfp.Grid(int(random.choice(CELLS)), lx=math.pi * units.length)
     return Case(problem, grid, times * units.time, method, x * units.length, right, tolerance)
+
+
+def axis_and_edge(random: Random) -> Case:
+    """A steady state between a mirror and a held density, in the limit against a tiny ε."""
+    units, flight = Units.draw(random), draw_flight(random, True, ("bell",), 0.6)
+    flight = flight._replace(eps=1e-6, size=spread(random, 0.1, 0.3), drift=0.0, width=1.0)
+    flight = mixed(random, flight._replace(s=max(flight.s, 0.6)))
+    edge = lfp.Inflow(lfp.LocalEquilibrium(random.uniform(0, 1) * units.time / units.length))
+    more = {"source": units.cloud(flight), "boundary": ("specular", edge), **units.noise(flight)}
+    problem = units.problem(flight.s, flight.eps, lfp.Gaussian(0.0), flight.force or None, **more)
+    grid, x = lfp.Grid(8, lx=units.length), np.linspace(-0.9, 0.9, 7) * units.length
+    right = np.asarray(lfp.steady(problem, grid, save="density").density_at(x))
+    return Case(problem, grid, "steady", lfp.DiffusionLimit(), x, right, 1e-3)
 
 
 def boltzmann(random: Random, method: Any, tolerance: float) -> Case:
@@ -318,12 +359,13 @@ def with_a_fixed_step(random: Random, kind: Any) -> Case:
     return Case(problem, lfp.Grid(8), [0.5, 1.0], kind(0.005), x, right, 0.1 / 3)
 
 
-def particles(random: Random) -> Case:
+def particles(random: Random, is_mixed: bool = False) -> Case:
     """Particles on a ring, against means over cells. The tolerance is 1.5 standard errors."""
     units, times, count = Units.draw(random), draw_times(random, 0.2, 1.0), 200_000
     flight = draw_flight(random, False, ("point", "bell", "box"), 0.5)
+    flight = mixed(random, flight) if is_mixed else flight
     problem = units.problem(
-        flight.s, flight.eps, units.cloud(flight, 2.0), flight.force or None, skew=flight.skew
+        flight.s, flight.eps, units.cloud(flight, 2.0), flight.force or None, **units.noise(flight)
     )
     x = (np.arange(800) + 0.5) / 400 - 1
     right = np.array([flight.on_a_ring(t, x, 2.0).reshape(4, -1).mean(-1) for t in times])
@@ -364,4 +406,13 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
     "micro-macro": lambda r: with_a_fixed_step(r, lfp.MicroMacro),
     "imex": lambda r: with_a_fixed_step(r, lfp.IMEX),
     "particles": particles,
+    "mixed-exact-periodic": lambda r: linear(r, lfp.Exact(), "periodic", 1e-7, EVERY_SHAPE, True),
+    "mixed-exact-open": lambda r: linear(r, lfp.Exact(), "open", 1e-7, EVERY_SHAPE, True),
+    "mixed-limit-open": lambda r: linear(r, lfp.DiffusionLimit(), "open", 1e-7, EVERY_SHAPE, True),
+    "mixed-limit-walls": axis_and_edge,
+    "mixed-fourier": lambda r: linear(r, lfp.VelocityFourier(), "periodic", 1e-6, ("bell",), True),
+    "mixed-ordinates": lambda r: linear(
+        r, lfp.DiscreteOrdinates(), "open", 1e-3, EVERY_SHAPE, True
+    ),
+    "mixed-particles": lambda r: particles(r, is_mixed=True),
 }

@@ -1,12 +1,36 @@
 """References for the survey, in NumPy and SciPy. They share no code with jaxlfp."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, special
+from scipy import integrate, linalg, optimize, special
+
+
+def exponent(xi: Any, s: float, skew: float, tempering: float) -> Any:
+    """ψ(ξ) of jumps of unit strength, for ξ ≥ 0."""
+    if not tempering:
+        return xi ** (2 * s) * (1 + 1j * skew * math.tan(math.pi * s))
+    y = xi / tempering
+    logarithm, angle = np.log1p(y * y) / 2, np.arctan(y)
+    if s == 0.5:
+        return 2 * tempering * (y * angle - logarithm) / math.pi + 0j
+    even = np.expm1(2 * s * logarithm) * np.cos(2 * s * angle) - 2 * np.sin(s * angle) ** 2
+    odd = np.exp(2 * s * logarithm) * np.sin(2 * s * angle) - (s > 0.5) * 2 * s * y
+    return tempering ** (2 * s) * (even + 1j * skew * odd) / math.cos(math.pi * s)
+
+
+@functools.cache
+def _kicks(tau: float) -> tuple[np.ndarray, np.ndarray]:
+    """How far a unit kick has gone at Gauss's nodes in its age, then 1; and their weights."""
+    edges = np.append(0.0, min(tau, 40.0) * 0.5 ** np.arange(18.0)[::-1])
+    nodes, weights = np.polynomial.legendre.leggauss(8 if tau else 1)
+    halves = np.diff(edges)[:, None] / 2
+    ages = edges[:-1, None] + halves * (1 + nodes)
+    return np.append(-np.expm1(-ages), 1.0), np.append(halves * weights, 0.0)
 
 
 class Flight(NamedTuple):
@@ -26,6 +50,22 @@ class Flight(NamedTuple):
     width: float
     shape: str
     size: float
+    tempering: float = 0.0
+    brownian: float = 0.0
+
+    def exponent(self, t: float, k: Any) -> Any:
+        """−ln of the transform of what the noise has added to x."""
+        tau, eps = t / (self.eps or 1.0) ** (2 * self.s), self.eps or 1.0
+        reaches, weights = _kicks(tau if self.eps else 0.0)
+        psi = exponent(np.multiply.outer(k, eps * reaches), self.s, self.skew, self.tempering)
+        psi += self.brownian * np.multiply.outer(k, eps * reaches) ** 2
+        return psi @ weights + (tau - weights.sum()) * psi[..., -1]
+
+    def wavenumber(self, t: float, decay: float) -> float:
+        """Where that exponent has this real part."""
+        return math.exp(
+            optimize.brentq(lambda u: self.exponent(t, math.exp(u)).real - decay, -30, 60)
+        )
 
     def law(self, t: float) -> tuple[float, float, float]:
         """The shift of a particle by this time, c^{2s} for its jumps, and its spread from v."""
@@ -41,8 +81,7 @@ class Flight(NamedTuple):
 
     def scale(self, t: float) -> float:
         """About the width of the cloud."""
-        _, jumps, spread = self.law(t)
-        return jumps ** (0.5 / self.s) + spread + self.size
+        return 1 / self.wavenumber(t, 1.0) + self.law(t)[2] + self.size
 
     def transform(self, t: float) -> tuple[float, float, Callable[[np.ndarray], np.ndarray]]:
         """The shift, the k past which nothing is left, and the transform about that shift."""
@@ -50,10 +89,12 @@ class Flight(NamedTuple):
         spread = math.hypot(spread, self.size * (self.shape == "bell"))
         factor = jumps * (1 + 1j * self.skew * math.tan(math.pi * self.s))
         box = self.size / math.pi * (self.shape == "box")
-        last = min((32 / jumps) ** (0.5 / self.s), 8 / spread if spread else math.inf)
+        last = min(self.wavenumber(t, 32.0), 8 / spread if spread else math.inf)
+        is_stable = not (self.tempering or self.brownian)
 
         def at(k: np.ndarray) -> np.ndarray:
-            return np.sinc(k * box) * np.exp(-factor * k ** (2 * self.s) - (spread * k) ** 2 / 2)
+            by_noise = factor * k ** (2 * self.s) if is_stable else self.exponent(t, k)
+            return np.sinc(k * box) * np.exp(-by_noise - (spread * k) ** 2 / 2)
 
         return shift, last, at
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ...integrals.lattice_laplacian import NEIGHBOURS, Table, drift_rates, log_distances
+from ...integrals.lattice_laplacian import NEIGHBOURS, Table, drift_rates
 from ...integrals.rules import nearest_weights
 from ...model.boundaries import Names
 from ...support.arrays import Numbers, segment_sum, xp
@@ -27,6 +27,8 @@ _NEAREST = 4e-6  # At level 0, the distance of the last node from a wall.
 # The factors for each level. Near a wall the error falls fast with the spacing.
 _FINER, _FINER_AT_A_WALL, _NEARER = 1.5, 1.2, 6.0
 _TABLE, _NEWTON_STEPS = 2048, 4
+# Euler and Maclaurin's 1 + δ²/24 − 17δ⁴/5760 + 367δ⁶/967680, as a stencil.
+_MIDPOINT = np.array([367, -5058, 57249, 862564, 57249, -5058, 367]) / 967680
 
 
 class Resolution(NamedTuple):
@@ -59,7 +61,7 @@ class Resolution(NamedTuple):
 class Stencils(NamedTuple):
     """The geometry that the rates depend on. `to_the_ends` has each node's distance from both."""
 
-    logarithms: Table
+    separations: Table
     spacing: Numbers
     drift: Table
     dissipation: Table
@@ -121,10 +123,27 @@ class Lattice(eqx.Module):
 
     def density(self, masses: Numbers, z: Numbers) -> Numbers:
         """The density in z at these positions, from the masses at the interior nodes."""
-        g = self.coordinate(z)
+        # Where the density does not vanish at a wall, that a few nodes in stands for it.
+        inset = NEIGHBOURS + np.where(np.array(self.ends) == "specular", 9, 4)
+        low, high = self.g[inset * np.array([1, -1]) - np.array([0, 1])]
+        g, (left, right) = self.coordinate(z), np.isin(self.ends, ["specular", "inflow"])
+        g = xp.where(left & (g < low), low, xp.where(right & (g > high), high, g))
         nearest, weights = self.near(g)
         padded = xp.pad(masses, [(0, 0)] * (masses.ndim - 1) + [(NEIGHBOURS, NEIGHBOURS)])
         return (padded[..., nearest] * weights).sum(-1) / self.spacing(g)
+
+    def below(self, masses: Numbers, z: Numbers) -> Numbers:
+        """The mass to the left of these positions, by the midpoint rule and its corrections."""
+        sides = [(0, 0)] * (masses.ndim - 1)
+        sums = xp.cumsum(xp.pad(masses, [*sides, (NEIGHBOURS + 4, NEIGHBOURS + 3)]), axis=-1)
+        count = len(self.g) + 1
+        corrected: Any = sum(
+            weight * sums[..., at : at + count] for at, weight in enumerate(_MIDPOINT)
+        )
+        nearest, weights = nearest_weights(
+            self.u(self.coordinate(z)) - self.u(self.g[0]) + 0.5, count
+        )
+        return (corrected[..., nearest] * weights).sum(-1)
 
     def stencils(self) -> Stencils:
         """The `Stencils`. Distances are computed from g, to keep their digits near a wall."""
@@ -139,7 +158,7 @@ class Lattice(eqx.Module):
             to_the_last = abs(separations[:, end]) + self.spacing(g[end]) / 2
             distances = xp.stack([xp.exp(2 * sign * own[:, 0]), to_the_last][::sign], axis=-1)
         drift = drift_rates(separations)
-        return Stencils(log_distances(separations), self.spacing(g), *drift, distances)
+        return Stencils(separations, self.spacing(g), *drift, distances)
 
 
 def position(g: Numbers, ends: Names) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, ONLY_ON_A_LINE, Feature
+from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, MIXED, ONLY_ON_A_LINE, Feature
 from ...model.grid import Grid, Unset, UnsetNumber
 from ...model.problem import Problem
 from ...stepping.scheme import Stepper
@@ -32,15 +32,16 @@ class DiffusionLimit(RefiningMethod):
     as for `Exact`. Otherwise it takes third-order steps, and `dt`, `tolerance`, `max_steps` and
     `jumps` are as for `VelocityFourier`.
 
-    With an absorbing wall it chooses its own nodes, and refines them until the probabilities meet
-    `tolerance`, and the density 100 times that. There it takes varying media, sources and loss too.
+    With a wall it chooses its own nodes, and refines them until the probabilities meet `tolerance`,
+    and the density and the flux 100 times that. There it takes varying media, sources and loss too.
+    One wall may be a mirror, and `Inflow(LocalEquilibrium(ρ))` holds the density at ρ.
 
     Args:
         tolerance: the default is 1e-7 for steps, and 1e-5 with a wall.
     """
 
     scope = Scope(
-        takes=LINEAR | FORCES | IN_SPACE | {Feature.RATES, Feature.SKEW},
+        takes=LINEAR | FORCES | IN_SPACE | MIXED | {Feature.RATES, Feature.SKEW},
         not_together=(
             *ONLY_ON_A_LINE,
             (Feature.FORCE, Feature.OPEN),
@@ -56,7 +57,10 @@ class DiffusionLimit(RefiningMethod):
         batches=True,
         adapts=True,
         with_a_wall=Scope(
-            takes=LINEAR | MEDIA | {Feature.RATES, Feature.SKEW, Feature.FORCE, Feature.RESUMED},
+            takes=LINEAR
+            | MEDIA
+            | MIXED
+            | {Feature.RATES, Feature.SKEW, Feature.FORCE, Feature.RESUMED, Feature.NOT_ABSORBING},
             not_together=((Feature.VARYING, Feature.OPEN),),
             analyses=WITH_WALLS,
             only_absorbs=True,
@@ -117,7 +121,7 @@ class DiffusionLimit(RefiningMethod):
         return self._stepped().follows_jumps(problem, term, variable)
 
     def moves_its_walls(self, problem: Problem) -> bool:
-        return "absorbing" in problem.ends
+        return Feature.WALL in problem.features
 
     def working_bytes(self, grid: Grid, with_f: bool) -> int:
         return ClosedFormLimit(self.refine, self.tolerance).working_bytes(grid, with_f)

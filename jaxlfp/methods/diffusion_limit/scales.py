@@ -4,12 +4,14 @@ Positions and widths are rounded. A small change in a parameter then leaves the 
 and differences of solutions agree with their gradients.
 """
 
+import dataclasses
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...model.boundaries import EXITS
 from ...support.host import finite_or
 from .lattice import Resolution
 from .stretching import LimitProblem
@@ -41,7 +43,7 @@ def first_resolution(sampled: LimitProblem, elapsed: Any, for_density: bool) -> 
         for index, release in enumerate(sampled.releases):
             for at, width in _concentrations(sampled, index):
                 walls = (at + 1, ends[0]), (1 - at, ends[1])
-                distances = [distance for distance, end in walls if end != "open"]
+                distances = [distance for distance, end in walls if end in EXITS]
                 clearance = min([clearance, *distances]) if not width else clearance
                 path, spread = _path(sampled, at, later), _spread(sampled, at, later)
                 furthest = max(furthest, *(abs(path) + np.nan_to_num(spread)))
@@ -85,21 +87,20 @@ def _concentrations(sampled: LimitProblem, index: int) -> list[tuple[float, floa
 
 def _spread(sampled: LimitProblem, at: float, times: np.ndarray) -> np.ndarray:
     """The scale in z of the jumps from a point in these times, or NaN if that is not known."""
-    noise = sampled.term("noise", sampled.x(np.array([at])))
-    spread = (noise * times) ** (0.5 / sampled.medium.s) / sampled.samples.half
+    spread = sampled.law_in_z(sampled.x(np.array([at]))).width(lambda _: times)
     return finite_or(spread, np.full(len(times), np.nan))
 
 
 def _path(sampled: LimitProblem, at: float, times: np.ndarray) -> np.ndarray:
     """Roughly where the force and the skew take the peak of a release in these times."""
-    samples, medium = sampled.samples, sampled.medium
+    samples, law = sampled.samples, sampled.law_in_z(sampled.x(np.array([at])))
     speed = finite_or(samples.force / samples.half, np.zeros(()))
-    skew_shift = (
-        0.0
-        if medium.skew is None
-        else finite_or(medium.skew * np.tan(np.pi * finite_or(medium.s, 1.0)), 0.0)
-    )
-    shift = skew_shift * np.nan_to_num(_spread(sampled, at, times))
+    stable = dataclasses.replace(law, tempering=None, brownian=None)
+    shift = finite_or(law.lean * stable.width(lambda _: times), 0.0)
+    if law.tempering is not None:  # In the end the peak stays within 1/λ of the mean.
+        mean = finite_or(law.cumulant(1) * times, 0.0)
+        most = abs(mean) + finite_or((law.s > 0.5) * abs(law.lean) / law.tempering, np.inf)
+        shift = np.clip(shift, -most, most)
     z = finite_or(sampled.z(samples.x), None) if np.ndim(speed) else None
     if z is None:
         return at + np.mean(speed) * times + shift

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ...model.features import FORCES, Feature
+from ...model.features import FORCES, MIXED, Feature
 from ...model.forces import push_and_stiffness
 from ...model.grid import Grid
 from ...model.problem import Equation, Problem
+from ...model.profiles import LocalEquilibrium
 from ...model.state import Fields, Outcome
 from ...stepping import runge_kutta
 from ...stepping.scheme import AdaptiveScheme
@@ -25,17 +26,17 @@ from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.chunks import over_times
 from ...support.compilation import compiled_quickly, in_numpy_if_known
-from ...support.special import abs_power, max_abs, safe_divide
+from ...support.special import max_abs, safe_divide
 from ...transforms.drifting import DriftingEquilibrium
 from ...transforms.spectrum import Mixture, Spectrum
 from ...velocity.equilibrium import thermal_density
 from ..closed_form import ClosedFormMethod
 from ..control import ControlledMethod
-from ..initial import Start, spectral_start
+from ..initial import Start, shapes_in_v, spectral_start
 from ..open_line.propagators import DiffusionPropagator
 from ..scope import Scope
 
-_SCOPE = Scope(FORCES | {Feature.RATES, Feature.SKEW})
+_SCOPE = Scope(FORCES | MIXED | {Feature.RATES, Feature.SKEW})
 
 
 class ClosedFormLimit(ClosedFormMethod):
@@ -164,8 +165,7 @@ class SpectralScheme(AdaptiveScheme):
 
     @property
     def rates(self) -> Inexact[Array, " nk"]:
-        rates = self.equation.diffusivity * abs_power(self.grid.wavenumbers, 2 * self.equation.s)
-        return self.equation.with_skew(rates, rates)
+        return self.equation.law_in_x.exponent(self.grid.wavenumbers)
 
     def velocity(self, force: Any) -> Array:
         """The mean velocity that a steady force maintains."""
@@ -214,13 +214,14 @@ class SpectralScheme(AdaptiveScheme):
     def final(self, state: DensityModes) -> DriftingEquilibrium:
         medium = self.equation
         frame = self.observe(state, False)["frames"]
-        return DriftingEquilibrium(frame, medium.thermal_speed, medium.s, medium.skew)
+        return DriftingEquilibrium(
+            frame, medium.thermal_speed, medium.s, medium.skew, medium.mixed_law
+        )
 
     def in_equilibrium(self, state: DensityModes) -> Mixture:
         """This density, with the velocities of the equilibrium without a force."""
-        medium = self.equation
-        shape = jnp.zeros(()), medium.thermal_speed, medium.s, medium.skew
-        return Mixture(state.values[:, None], *jax.tree.map(jnp.atleast_1d, shape))
+        shapes, _ = shapes_in_v(LocalEquilibrium(np.ones(())).terms(self.equation.s), self.equation)
+        return Mixture(state.values[:, None], *shapes)
 
     def conclude(self, records: Fields) -> tuple[Fields, list[Check]]:
         f = over_times(_local_equilibrium, records, self)[0] if self.with_f else {}

@@ -19,8 +19,11 @@ from ...integrals.cells import Cells, element
 from ...integrals.lattice_laplacian import NEIGHBOURS
 from ...integrals.panels import Panels, rule
 from ...model.grid import Grid
+from ...model.medium import in_the_limit
+from ...model.noise import Noise
 from ...model.parameters import POSITIVE, in_range
 from ...model.problem import Problem
+from ...model.profiles import ThermalTerm
 from ...support.arrays import Numbers, xp
 from ...support.checks import Check
 from ...support.compilation import in_numpy_if_known
@@ -31,9 +34,11 @@ from ...transforms.sampled import NODES_IN_A_PANEL, sample_edges, sample_velocit
 from ..coefficients import coefficients_of_x, finite, friction_at
 from ..releases import Release, SampledProblem
 from .chain import Chain
-from .lattice import Lattice, position
+from .generator import Operator, inflow, with_strengths
+from .lattice import Lattice, Stencils, position
 
 _EVEN_CELLS, _ORDER = 1024, 4  # The fine rule's cells across the window, and its nodes in each.
+_COEFFICIENTS = "noise", "brownian", "force", "loss"
 
 
 class FineSamples(NamedTuple):
@@ -52,6 +57,7 @@ class FineSamples(NamedTuple):
     half: Any
     friction: Any
     noise: Any
+    brownian: Any
     force: Any
     loss: Any
     densities: list[Any]
@@ -140,11 +146,20 @@ class LimitProblem(SampledProblem):
         density, mass = self.samples.densities[0], sum(m for _, m in self.points(self.initial))
         return mass if density is None else mass + density @ self.samples.dx
 
-    def equilibrium(self, x: Numbers) -> tuple[Any, Any]:
-        """The thermal speed and the drift of the local equilibrium at these positions."""
+    def law_at(self, x: Any) -> Noise:
+        """The noise in v at these positions."""
+        law = dataclasses.replace(self.medium.law, brownian=self.problem.has("brownian") or None)
+        return with_strengths(law, self.term("noise", x), self.term("brownian", x))
+
+    def law_in_z(self, x: Any) -> Noise:
+        """The noise in z at these positions."""
+        return in_the_limit(self.law_at(x), self.medium.eps, self.samples.half)
+
+    def equilibrium(self, x: Numbers) -> tuple[Noise, Any]:
+        """The noise in one collision time, and the drift of the local equilibrium."""
         medium, friction = self.medium, self.term("friction", x)
-        speed = (self.term("noise", x) / friction) ** (0.5 / medium.s)
-        return speed, medium.delta / medium.eps * self.term("force", x) / friction
+        drift = medium.delta / medium.eps * self.term("force", x) / friction
+        return self.law_at(x).scaled(rate=1 / friction), drift
 
     def points(self, release: Release) -> list[tuple[Any, Any]]:
         """The position and the mass of each `Point` of a release."""
@@ -168,23 +183,54 @@ class LimitProblem(SampledProblem):
 
     def chain(self, lattice: Lattice) -> Chain:
         """The equation on a lattice."""
-        samples, medium = self.samples, self.medium
-        fine = None if samples.x is None else self._between_the_nodes(lattice)
-        at_nodes = [self.term(name, self.x(lattice.z)) for name in ("noise", "force", "loss")]
-        noise, force, loss = _means(lattice, fine, at_nodes, np.asarray(self.averaged))
+        fine = None if self.samples.x is None else self._between_the_nodes(lattice)
+        at_nodes = [self.term(name, self.x(lattice.z)) for name in _COEFFICIENTS]
+        worth = [self._worth_of_brownian(lattice, z.g) for z in (lattice, fine or lattice)]
+        means = _means(lattice, fine, at_nodes, worth, np.asarray(self.averaged))
         start, *source = (
             _deposited(lattice, fine, index, [(self.z(x), m) for x, m in self.points(release)])
             for index, release in enumerate(self.releases)
+            if release.wall is None
         )
-        rates = noise / samples.half ** (2 * medium.s), force / samples.half, loss
-        fed = source[0] if source else np.zeros(len(lattice.g))
-        return Chain(lattice.stencils(), medium.s, medium.skew, *rates, start, fed, lattice.ends)
+        stencils, entering = lattice.stencils(), np.zeros(len(lattice.g))
+        for side, release in self.inflows.items():
+            x = moved(np.array([release.wall]), self.motion)
+            at_the_wall = (self.term(name, x) * np.ones(lattice.count) for name in _COEFFICIENTS)
+            density = sum(each(x) for each in release.densities) / self.term("friction", x)
+            unit = inflow(self._operator(stencils, *at_the_wall), side)
+            entering = entering + self.prepare(density) * self.samples.half * unit
+        return Chain(self._operator(stencils, *means), start, sum(source) + entering, entering)
 
     def density(self, lattice: Lattice, chain: Chain, masses: Numbers, x: Numbers) -> Any:
-        """ρ at these positions, from the masses at the nodes. D·ρ/ν is smooth where D is not."""
-        half, s = self.samples.half, self.medium.s
-        smooth = _interpolated(lattice, masses * chain.noise, self.z(x)) * half ** (2 * s - 1)
-        return smooth * self.term("friction", x) / self.term("noise", x)
+        """ρ at these positions, from the masses at the nodes.
+
+        ρ/ν times the strength of the noise is smooth where that strength is not.
+        """
+        z, own = self.z(x), lattice.g[NEIGHBOURS:-NEIGHBOURS]
+        at_nodes, there = chain.operator.law, self.law_in_z(x)
+        if there.brownian is None:
+            strengths = [at_nodes.strength, there.strength]
+        else:
+            pairs = (at_nodes, own), (there, lattice.coordinate(z))
+            strengths = [_leading(law, lattice.spacing(g)) for law, g in pairs]
+        smooth = _interpolated(lattice, masses * strengths[0], z) / self.samples.half
+        return smooth * self.term("friction", x) / strengths[1]
+
+    def _operator(
+        self, stencils: Stencils, noise: Any, brownian: Any, force: Any, loss: Any
+    ) -> Operator:
+        law, half = with_strengths(self.law_at(np.zeros(1)), noise, brownian), self.samples.half
+        in_z = in_the_limit(law, self.medium.eps, half)
+        return Operator(stencils, in_z, force / half, loss, self.problem.ends)
+
+    def _worth_of_brownian(self, lattice: Lattice, g: Numbers) -> Any:
+        """The `noise` that damps the shortest wave on the lattice as fast as a unit `brownian`."""
+        if not self.problem.has("brownian"):
+            return np.zeros(len(g))
+        unit = with_strengths(self.law_at(np.zeros(1)), 1.0, 1.0)
+        jumps, gaussian = detach(in_the_limit(unit, self.medium.eps, self.samples.half)).parts
+        k = 1 / lattice.spacing(detach(g))
+        return gaussian.rate(k) / jumps.rate(k)
 
     def _between_the_nodes(self, lattice: Lattice) -> "_Resampled":
         """The samples on a rule with an edge at each node, where the nodes' weights have kinks."""
@@ -199,8 +245,11 @@ class LimitProblem(SampledProblem):
     def _density(self, release: Release, x: Any, checks: list[Check]) -> Any:
         """A release on the fine rule, or None if it has only points. It adds to `checks`."""
         lx = self.grid.lx
+        if release.wall is not None:
+            checks.append(_is_in_equilibrium(release))
+            return None
         for at, _ in detach(release.points):
-            left, right = (end == "open" for end in self.problem.ends)
+            left, right = (end in ("open", "specular") for end in self.problem.ends)
             message = (
                 f"{release.name} has a Point at {{value:g}}, but it must lie strictly inside the "
                 f"walls, which stand at ±lx = ±{lx:g}."
@@ -221,10 +270,12 @@ class LimitProblem(SampledProblem):
     def _checks(self, found: dict[str, Any]) -> list[Check]:
         checks = [finite(name, values) for name, values in found.items()]
         checks.append(in_range("loss", found["loss"].min()))
-        for name in ("friction", "noise"):
-            check = POSITIVE.check(name, found[name].min())
+        sums = {"friction": found["friction"], "noise": found["noise"] + found["brownian"]}
+        for name, values in sums.items():
+            check = POSITIVE.check(name, values.min())
             message = f"{check.message} Otherwise there is no limit: use DiscreteOrdinates()."
             checks.append(dataclasses.replace(check, message=message))
+        checks += [in_range(name, found[name].min()) for name in ("noise", "brownian")]
         if callable(self.problem.friction):
             x, v = self.grid.lx * np.linspace(-1, 1, 17), np.array([0.0, -0.3, 2.0, 1e3])
             friction = detach(friction_at(self.problem, x, self.grid.lv * v))
@@ -233,6 +284,23 @@ class LimitProblem(SampledProblem):
             )
             checks.append(Check(max_abs(friction - friction[:, :1]) == 0, 0, message, fatal=True))
         return checks
+
+
+def _is_in_equilibrium(inflow: Release) -> Check:
+    """The check that an inflow is one for which the limit holds the density at its wall."""
+    holds = bool(inflow.terms) and all(isinstance(term, ThermalTerm) for term in inflow.terms)
+    message = (
+        "DiffusionLimit takes an Inflow only as Inflow(LocalEquilibrium(density)), without a "
+        "drift, which holds the density at that wall. Use DiscreteOrdinates() for any other."
+    )
+    Check(holds, 0, message, fatal=True).require()
+    return Check(max_abs(xp.array([z.drift for z in inflow.terms])) == 0, 0, message, fatal=True)
+
+
+def _leading(law: Noise, spacing: Numbers) -> Any:
+    """The diffusivity that damps the shortest wave on the lattice as fast as this noise does."""
+    jumps = detach(dataclasses.replace(law.parts[0], strength=1.0))
+    return law.brownian + law.strength * jumps.rate(1 / detach(spacing)) * detach(spacing) ** 2
 
 
 def _integrated_over_v(release: Release, checks: list[Check]) -> Callable[[Numbers], Numbers]:
@@ -283,7 +351,7 @@ def _resampled(
     du = dg * lattice.du_dg(g)
     x = xp.clip(x, cells.edges[0], cells.edges[-1])
     dx = du * lattice.spacing(g) * samples.half / at_x(samples.friction)
-    coefficients = [at_x(values) for values in (samples.noise, samples.force, samples.loss)]
+    coefficients = [at_x(getattr(samples, name)) for name in _COEFFICIENTS]
     masses = [None if each is None else at_x(each) * dx for each in samples.densities]
     return _Resampled(g, du, coefficients, masses)
 
@@ -303,30 +371,31 @@ def _deposited(
 
 
 @in_numpy_if_known
-def _means(lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any], reach: Any) -> list[Any]:
-    """The noise, the force and the loss at the nodes.
+def _means(
+    lattice: Lattice, fine: _Resampled | None, at_nodes: list[Any], worth: list[Any], reach: Any
+) -> list[Any]:
+    """The `_COEFFICIENTS` at the nodes. `worth` is that of `brownian`, there and on the fine rule.
 
-    The averages are of 1/noise, force/noise and loss/noise. These are the coefficients once the
-    equation is divided by that of its highest derivative, as in a harmonic mean.
+    Each is averaged once the equation is divided by the coefficient of its highest derivative, as
+    in a harmonic mean. For jumps alone that is the noise.
     """
-    noise, force, loss = (values * np.ones(lattice.count) for values in at_nodes)
+    own = [values * np.ones(lattice.count) for values in at_nodes]
     if fine is None or not any(np.ndim(values) for values in fine.coefficients):
-        return [noise, force, loss]
-    fine_noise, *others = fine.coefficients
+        return own
+    leading = own[0] + own[1] * worth[0][NEIGHBOURS:-NEIGHBOURS]
+    fine_leading = fine.coefficients[0] + fine.coefficients[1] * worth[1]
+    # That is in a unit which varies smoothly with the spacing, and must not be averaged.
+    unit = 1 + worth[0][NEIGHBOURS:-NEIGHBOURS], 1 + worth[1]
+    leading, fine_leading = leading / unit[0], fine_leading / unit[1]
 
     def mean(values: Any, own: Any) -> Any:
-        sums, weights = (lattice.deposit(fine.g, fine.du * z) for z in (values / fine_noise, 1))
-        return xp.where(
-            xp.abs(lattice.z) < reach, (sums / weights)[NEIGHBOURS:-NEIGHBOURS], own / noise
-        )
+        sums, weights = (lattice.deposit(fine.g, fine.du * z) for z in (values / fine_leading, 1))
+        inside = (sums / weights)[NEIGHBOURS:-NEIGHBOURS]
+        return xp.where(xp.abs(lattice.z) < reach, inside, own / leading)
 
     # The weights have both signs, and may overshoot at a jump.
-    inverse_noise = xp.maximum(mean(1, 1), 0.5 / xp.maximum(fine_noise.max(), noise))
-    return [
-        1 / inverse_noise,
-        mean(others[0], force) / inverse_noise,
-        mean(others[1], loss) / inverse_noise,
-    ]
+    inverse = xp.maximum(mean(1, 1), 0.5 / xp.maximum(fine_leading.max(), leading))
+    return [mean(*pair) / inverse for pair in zip(fine.coefficients, own, strict=True)]
 
 
 @in_numpy_if_known

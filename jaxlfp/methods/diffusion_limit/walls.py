@@ -12,6 +12,7 @@ import numpy as np
 
 from ...integrals.cells import Cells
 from ...integrals.octaves import OctaveGrid
+from ...model.boundaries import EXITS
 from ...model.grid import Grid, velocities
 from ...model.problem import Problem
 from ...model.state import Fields
@@ -21,10 +22,11 @@ from ...support.dual import level_of
 from ...support.host import detach, on_host
 from ...support.motion import moved
 from ...support.program import stand_ins
-from ...support.special import safe_divide
+from ...support.special import max_abs, safe_divide
 from ...support.tracing import is_traced, is_transformed
+from ...velocity.equilibrium import local_equilibrium
 from ..cell_state import NodalMass
-from ..comparison import DENSITY, FLUX, MASSES, Comparison, Snapshots
+from ..comparison import DENSITY, FLUX, MASSES, Comparison, Errors, Snapshots
 from ..exit_law import ExitLaw
 from ..interface import Request
 from ..refinement import Attempt
@@ -32,7 +34,7 @@ from ..scope import Analysis
 from ..wall_analyses import Trial, WallRefinement, has_mass_for_an_exit_time
 from .chain import GONE, NODES, Chain, evolve, exit_table, residence
 from .lattice import Lattice, Resolution, lattice, position
-from .local_equilibrium import LimitState, local_equilibrium
+from .local_equilibrium import LimitState
 from .scales import AT_A_SOURCE, first_resolution
 from .stretching import LimitProblem
 
@@ -79,12 +81,13 @@ class LimitRefinement(WallRefinement[Level]):
         if request.analysis is Analysis.STEADY:
             message = (
                 "There is no steady state but an empty domain: the mass leaves through an "
-                "absorbing wall, and none is added. Add a source."
+                "absorbing wall, and none is added. Add a source or an Inflow."
             )
             checks.append(Check(problem.is_fed, 0, message, fatal=True))
         elif request.analysis is not Analysis.TRANSIENT:
             checks.append(has_mass_for_an_exit_time(known.initial_mass))
         super().__init__(self.sampled, request, tolerance, level is not None, checks)
+        self.is_net = np.array(problem.ends) == "inflow"
 
     def first_level(self) -> Level:
         times = np.nan_to_num(self.elapsed, posinf=0.0)
@@ -112,19 +115,25 @@ class LimitRefinement(WallRefinement[Level]):
             # The earliest time of a group is still many steps from the start.
             times = OctaveGrid(steps, _OCTAVES_IN_A_GROUP + 2 - is_coarse, stencil)
             groups = _groups(self.elapsed_in(differentiable), times)
-            rows, rates = on_host(evolve(chain, times, *groups))
-            return Snapshots(_state(sampled, nodes, chain, rows[NODES], rows[GONE]), rates)
+            rows, changes = on_host(evolve(chain, times, *groups))
+            state, rates = (
+                _state(sampled, nodes, chain, rows[NODES], rows[GONE]),
+                changes[GONE][:, :2],
+            )
+            flux = _flux(sampled, nodes, chain, rows[NODES], changes[NODES], rates)
+            return Snapshots(state, rates, value=flux)
         if self.analysis is Analysis.STEADY:
             masses, rates = on_host(residence(chain, chain.source))
             state = _state(sampled, nodes, chain, masses[None], None)
-            return Snapshots(state, rates[None])
+            flux = _flux(sampled, nodes, chain, masses[None], 0.0, rates[None])
+            return Snapshots(state, rates[None], value=flux)
         chain = chain._replace(start=safe_divide(chain.start, chain.start.sum()))
         if self.analysis is Analysis.EXIT_TIME:  # It is the time spent at all the nodes.
             durations, shares = on_host(residence(chain, chain.start))
             return Snapshots(None, shares[None], value=durations.sum())
         # Few sizes of grid serve all data. The earliest exit is many steps from the start.
         times = OctaveGrid(steps, max(4 * math.ceil(self.request.octaves / 4), 8), stencil)
-        end, is_wall = self.request.until, np.append(~chain.is_open, False)
+        end, is_wall = self.request.until, np.append(~chain.operator.is_open, False)
         return Snapshots(
             None, None, value=ExitLaw.of(times, end, *exit_table(chain, times, end), is_wall)
         )
@@ -132,15 +141,31 @@ class LimitRefinement(WallRefinement[Level]):
     def compared(self, fine: Snapshots) -> Comparison:
         return Comparison(fine, self.known, self.elapsed, 4 * AT_A_SOURCE * self.grid.lx)
 
+    def differences(self, fine: Snapshots, other: Snapshots, comparison: Any) -> Errors:
+        errors = super().differences(fine, other, comparison)
+        if not self.has_density:
+            return errors
+        # A flux is negligible if it moves little of the mass, in the time so far or in its life.
+        rate = self.known.law_in_z(np.zeros(1)).rate(1.0).max() / 10 + self.known.samples.loss.max()
+        rate = rate + safe_divide(1.0, self.elapsed)
+        least = 0.1 * (comparison.inside * rate + max_abs(fine.escape_rate, axis=-1))
+        size = (
+            xp.maximum(max_abs(fine.value, axis=-1), least + comparison.least) * comparison.leeway
+        )
+        is_judged = ~comparison.is_exempt[: self.grid.nx]
+        change = max_abs((fine.value - other.value) * is_judged, axis=-1) * (self.elapsed > 0)
+        return errors | {FLUX: xp.maximum(errors[FLUX], safe_divide(change, size))}
+
     def own_fields(self, attempt: Attempt[Level, Trial], fine: Snapshots, fields: Fields) -> Fields:
         # Two lattices may agree by chance to less than the error that they share near a wall.
         shared = max(attempt.level.resolution.gap / 4, 1e-7)
         fields["error"] = xp.maximum(fields["error"], shared)
+        fields["flux"] = fine.value
+        fields["flux_error"] = max_abs(detach(fine.value) - attempt.result.coarse.value, axis=-1)
         if self.request.with_f:
-            speed, drift = self.sampled.equilibrium(self.sampled.reported[:, None])
+            settled, drift = self.sampled.equilibrium(self.sampled.reported[:, None])
             v = velocities(self.grid.nv, self.grid.lv)
-            shape = on_host(local_equilibrium(v, speed, drift, fine.state.s, fine.state.skew))
-            fields["f"] = fields["density"][..., None] * shape
+            fields["f"] = fields["density"][..., None] * local_equilibrium(v - drift, settled)
         return fields
 
     def own_checks(self, attempt: Attempt[Level, Trial]) -> list[Check]:
@@ -148,7 +173,7 @@ class LimitRefinement(WallRefinement[Level]):
             return []
         known, resolution = self.known, attempt.level.resolution
         last = lattice(resolution.finer(-1)).z[[4, -5]]
-        left, right = np.where(np.array(resolution.ends) == "open", [-np.inf, np.inf], last)
+        left, right = np.where(np.isin(resolution.ends, EXITS), last, [-np.inf, np.inf])
         places = [known.z(at) for each in known.releases for at, _ in known.points(each)]
         message = "A Point is nearer to a wall than DiffusionLimit resolves."
         unscanned = (each for each in known.variations if not each.is_scanned)
@@ -177,11 +202,20 @@ def _groups(times: Numbers, grid: OctaveGrid) -> tuple[np.ndarray, Numbers]:
     return np.array(ends), xp.stack(weights)
 
 
+def _flux(
+    sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, changes: Any, rates: Any
+) -> Any:
+    """The flux at the user's points, from that at the left end and the balance of mass since."""
+    released = chain.row(chain.source - chain.inflow, 0.0)[NODES]
+    taken = changes + chain.operator.loss * masses - released
+    return -rates[:, :1] - nodes.below(taken, sampled.z(sampled.prepare(sampled.reported)))
+
+
 def _state(sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gone: Any) -> Any:
     """The state at each time, with exactly the mass of the nodes. A steady one has no `gone`."""
     lx, medium = sampled.grid.lx, sampled.medium
     inner = detach(sampled.x(position(nodes.g, nodes.ends)))
-    walls = np.array([-lx, lx])[~chain.is_open]
+    walls = np.array([-lx, lx])[~chain.operator.is_open]
     if is_traced(inner):
         edges = xp.concatenate([walls[:1], inner, walls[1:]])
     else:
@@ -193,5 +227,8 @@ def _state(sampled: LimitProblem, nodes: Lattice, chain: Chain, masses: Any, gon
     values += sizes * safe_divide(defect, (sizes * cells.weights).sum((-2, -1)))[:, None, None]
     before, first = sampled.prepare(sampled.initial.accounts(chain.start.sum()))
     content = NodalMass(values[..., None], np.zeros((1, 3)) if gone is None else gone + before)
-    speed, drift = (each * np.ones(cells.x.shape) for each in sampled.equilibrium(cells.x))
-    return LimitState(cells, content, first, *nodes.ends, speed, medium.s, medium.skew, drift)
+    (settled, drift), ones = sampled.equilibrium(cells.x), np.ones(cells.x.shape)
+    in_v = settled.width(lambda _: ones), medium.s, medium.skew, drift * ones
+    return LimitState(
+        cells, content, first, *nodes.ends, *in_v, None if settled.is_stable else settled
+    )

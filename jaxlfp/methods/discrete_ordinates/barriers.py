@@ -15,8 +15,11 @@ import numpy as np
 
 from ...model.boundaries import EXITS
 from ...model.grid import centres
+from ...model.medium import Medium
+from ...model.noise import Noise
 from ...model.sampling import FINE_POINTS
 from ...model.scan import Column, Scan
+from ...support.arrays import xp
 from ...support.checks import Check
 from ...support.host import detach
 from ...support.tracing import is_traced
@@ -87,19 +90,21 @@ def barriers(sampled: KineticProblem) -> list[Barrier]:
     The list is empty if any number is traced.
     """
     problem, lx, terms = sampled.problem, sampled.grid.lx, sampled.coefficients
-    names = ("force", "friction", "noise", "loss")
+    names = ("force", "friction", "noise", "brownian", "loss")
     constants = {name: detach(getattr(problem, name)) for name in names if name not in terms}
-    s, eps = detach((sampled.medium.s, sampled.medium.eps))
-    if is_traced((s, eps, constants)) or not all(term.is_scanned for term in terms.values()):
+    medium = detach(sampled.medium)
+    if is_traced((medium, constants)) or not all(term.is_scanned for term in terms.values()):
         return []
-    if problem.force is None or s < _NEARLY_BROWNIAN:
+    is_heavy = medium.s < _NEARLY_BROWNIAN and medium.tempering is None
+    if problem.force is None or (is_heavy and not problem.has("brownian")):
         return []
     scans = {name: term.scan for name, term in terms.items()}
     for name, value in constants.items():
         scans[name] = Scan.of_samples(np.full(FINE_POINTS, 0.0 if value is None else value))
     x = np.unique(np.concatenate([centres(FINE_POINTS, 1.0), *(each.x for each in scans.values())]))
     x = x[abs(x) < 1]
-    force, friction, noise, loss = (np.interp(x, scans[n].x, scans[n].values) for n in names)
+    force, friction, *strengths, loss = (np.interp(x, scans[n].x, scans[n].values) for n in names)
+    noise, eps = _as_brownian(medium, *strengths), medium.eps
     if not (friction > 0).all() or not (noise > 0).all():
         return []
     temperature = noise / friction
@@ -152,15 +157,24 @@ def has_one_well(sampled: KineticProblem, crossings: Any) -> Check:
     """
     problem, lx = sampled.problem, sampled.grid.lx
     x, terms = centres(FINE_POINTS, lx), coefficients_of_x(problem, np.zeros(()))
-    force, friction, noise = (detach(terms[name](x)) for name in ("force", "friction", "noise"))
+    names = "force", "friction", "noise", "brownian"
+    force, friction, *strengths = (detach(terms[name](x)) for name in names)
+    noise = _as_brownian(detach(sampled.medium), *strengths)
     potential = jnp.cumsum(jnp.where(noise > 0, -force * friction / noise, 0.0)) * 2 * lx / len(x)
     wells = jnp.maximum(jax.lax.cummin(potential), jax.lax.cummin(potential, reverse=True))
     height = (potential - wells).max()
-    matters = (
-        (height > _LOWEST) & (sampled.medium.s >= _NEARLY_BROWNIAN) & (crossings * height > 10)
-    )
+    matters = (height > _LOWEST) & (crossings * height > 10)
     message = "DiscreteOrdinates has not resolved the flux over a barrier of {value:.0f} kT."
     return Check(~matters, height, message)
+
+
+def _as_brownian(medium: Medium, noise: Any, brownian: Any) -> Any:
+    """The Brownian noise of the same temperature, which is huge for jumps with a fat tail."""
+    of_jumps = Noise(medium.s, noise, None, medium.tempering).cumulant(2) / 2
+    is_fat = medium.s < _NEARLY_BROWNIAN
+    return brownian + xp.where(
+        is_fat, xp.where(medium.tempering is None, 1e100 * noise, of_jumps), noise
+    )
 
 
 def _hardest_escape(potential: Column, is_goal: np.ndarray) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from ...model.boundaries import STOPS, Names
 from ...model.scan import Scan
 from ...support.arrays import xp
 from ...support.host import finite_or
-from ...support.tracing import is_traced
+from ...support.tracing import is_traced, known_equal
 from .barriers import HIGHEST_BARRIER, Barrier
 from .grids import Batches, Layout, Ordinates
 from .projection import KineticProblem
@@ -92,7 +92,7 @@ def choose_layout(
     ordinates = _ordinates(scales, refinement.level, ends, max(furthest, abs(edges).max()))
     if refinement.barriers:
         crossed = [scales.barriers[index] for index in refinement.barriers]
-        is_brownian = not is_traced(sampled.medium.s) and bool(sampled.medium.s == 1)
+        is_brownian = known_equal(sampled.medium.s, 1) or known_equal(sampled.problem.noise, 0)
         ordinates = _over_barriers(ordinates, crossed, scales, refinement.level, is_brownian)
     return Layout(
         Cells(lx * edges, ORDER),
@@ -174,7 +174,7 @@ def _cut_offs(
     A share L^{−2s} of the particles passes L. Without a trap only some of them would return, so
     the error is taken as L^{−3s}. In an endless time it may fall far more slowly.
     """
-    numbers = sampled.medium.s, scales.extent, scales.is_trapped, scales.crossover
+    numbers = sampled.far_s, scales.extent, scales.is_trapped, scales.crossover
     s, extent, is_trapped, crossover = finite_or(numbers, (None, 1.0, True, 1.0))
     power, bits = finite_or(scales.power, 0.0), math.log2(10**refinement.level / _NEGLECTED)
     comes_back = scales.comes_back and power < 1

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import equinox as eqx
 
-from ...model.features import LINEAR, MEDIA, NUMBERS, Feature
+from ...model.features import LINEAR, MEDIA, MIXED, NUMBERS, Feature
 from ...model.grid import Grid
 from ...model.memory import FLOAT_BYTES
 from ...model.problem import Problem
@@ -42,7 +42,11 @@ class DiscreteOrdinates(RefiningMethod):
     """
 
     scope = Scope(
-        takes=NUMBERS | LINEAR | MEDIA | {Feature.PERIODIC_TRAP, Feature.FORCE, Feature.RESUMED},
+        takes=NUMBERS
+        | MIXED
+        | LINEAR
+        | MEDIA
+        | {Feature.PERIODIC_TRAP, Feature.FORCE, Feature.RESUMED},
         call="DiscreteOrdinates()",
         error_in_time="spectral, controlled",
         use="Walls, varying media, sources, steady states",

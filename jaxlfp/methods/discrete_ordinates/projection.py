@@ -1,5 +1,7 @@
 """A problem's coefficients, initial state, source and inflows, projected onto the grids."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,8 @@ from numpy.polynomial import hermite_e
 from ...integrals.cells import Cells, element
 from ...integrals.lattice_laplacian import NEIGHBOURS
 from ...model.boundaries import EXITS, End, Inflow, Thermal
-from ...model.grid import Grid
+from ...model.grid import Grid, centres
+from ...model.noise import Noise
 from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Term, ThermalTerm, has_local_equilibrium
@@ -18,9 +21,9 @@ from ...support.compilation import compiled
 from ...support.host import detach, on_host
 from ...support.motion import moved
 from ...support.special import max_abs
-from ...velocity.equilibrium import stable_density
+from ...velocity.equilibrium import local_equilibrium
 from ...velocity.nodal import NODAL_TOLERANCE, Nodal
-from ..coefficients import finite, force_at, friction_at, interpolated_in_x, loss_at, noise_at
+from ..coefficients import finite, force_at, friction_at, interpolated_in_x, law_at, loss_at
 from ..releases import Release, SampledProblem
 from .distribution import MeshState
 from .grids import Batches, Layout, Ordinates
@@ -82,12 +85,12 @@ def _gaussian_masses(drift: Any, width: Any, ordinates: Ordinates) -> Any:
     return xp.where(is_wide, wide, narrow) / np.sqrt(2 * np.pi)
 
 
-def _stable_masses(term: Any, width: Any, skew: Any, ordinates: Ordinates) -> Any:
-    """The masses of a stable law in v, which sum to 1."""
-    v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(term.drift))
-    safe = xp.where(width > 0, width, 1.0)
-    density = on_host(stable_density((v - term.drift) / safe, term.s, skew)) / safe
-    masses = (width > 0) * density * ordinates.spacing(v) * with_the_tails(v, term.s)
+def _thermal_masses(drift: Any, settled: Noise, ordinates: Ordinates) -> Any:
+    """The masses of the equilibrium for the noise in one collision time. They sum to 1."""
+    v, cold = ordinates.velocities(), ordinates.shares(xp.asarray(drift))
+    safe = dataclasses.replace(settled, strength=xp.where(settled.acts, settled.strength, 1.0))
+    density = settled.acts * local_equilibrium(v - drift, safe)
+    masses = density * ordinates.spacing(v) * with_the_tails(v, settled.s)
     # Any mass that the quadrature misses belongs to the narrow peak, and is put there.
     return masses + (1 - masses.sum(-1, keepdims=True)) * cold
 
@@ -124,9 +127,15 @@ class KineticProblem(SampledProblem):
     def is_uniform(self) -> bool:
         """Whether the coefficients are plain numbers, so that cells of one width are alike."""
         problem = self.problem
-        return not any(
-            map(callable, (problem.friction, problem.noise, problem.force, problem.loss))
-        )
+        return problem.is_uniform and not (callable(problem.force) or callable(problem.loss))
+
+    @functools.cached_property
+    def far_s(self) -> Any:
+        """The s of the flight over many windows, which is 1 where only short jumps are left."""
+        law = detach(law_at(self.problem, x := centres(32, self.grid.lx)))
+        friction = detach(friction_at(self.problem, x, np.zeros(1))).min()
+        reach = law.reach.min() * friction * self.grid.lx / detach(self.medium.eps)
+        return self.medium.s if law.is_stable else xp.where(reach > 0.1, 1.0, self.medium.s)
 
     def masses(self, release: Release, layout: Layout) -> tuple[Any, list[Check]]:
         """The initial state or the source at the nodes, and whether it is valid."""
@@ -188,12 +197,12 @@ class KineticProblem(SampledProblem):
         if not isinstance(term, ThermalTerm):
             return _gaussian_masses(term.drift, term.width, ordinates), checks
         problem = self.problem
-        x = x if callable(problem.friction) or callable(problem.noise) else x.ravel()[:1]
+        x = x.ravel()[:1] if problem.is_uniform else x
         friction = friction_at(problem, x, ordinates.typical * np.array([0.0, -0.5, 2.0]))
-        noise, at_rest = noise_at(problem, x), friction[..., 0]
-        exists = (at_rest > 0).all() & (max_abs(friction - at_rest[..., None]) == 0)
-        width = (noise / xp.where(at_rest > 0, at_rest, 1.0)) ** (0.5 / term.s)
-        shares = _stable_masses(term, width[..., None], problem.medium.skew, ordinates)
+        at_rest = friction[..., :1]
+        exists = (at_rest > 0).all() & (max_abs(friction - at_rest) == 0)
+        settled = law_at(problem, x[..., None]).scaled(rate=1 / xp.where(at_rest > 0, at_rest, 1.0))
+        shares = _thermal_masses(term.drift, settled, ordinates)
         return shares, [*checks, has_local_equilibrium(exists)]
 
     def terms(self, layout: Layout) -> tuple[NodalTerms, list[Check]]:
@@ -203,20 +212,19 @@ class KineticProblem(SampledProblem):
         padded = ordinates.velocities(beyond=NEIGHBOURS)
         v = padded[NEIGHBOURS:-NEIGHBOURS]
         friction, force = friction_at(problem, x, v), force_at(problem, x)
-        noise, loss = noise_at(problem, x), loss_at(problem, x)
+        law, loss = law_at(problem, x), loss_at(problem, x)
         source: Any = np.zeros(friction.shape)
         checks: list[Check] = []
         if self.source is not None:
             source, checks = self.masses(self.source, layout)
         walls, more = self.walls(self.ends, cells, ordinates, force, loss)
         checks += [finite("friction", friction), finite("force", force), *more]
-        for name, values in (("noise", noise), ("loss", loss)):
-            checks += [finite(name, values), in_range(name, values.min())]
-        numbers = medium.s, medium.eps, medium.skew
-        at_nodes = friction, noise, force, loss, source
+        for name, values in (("noise", law.strength), ("brownian", law.brownian), ("loss", loss)):
+            checks += [] if values is None else [finite(name, values), in_range(name, values.min())]
+        at_nodes: Any = medium.eps, friction, law, force, loss, source
         in_v = padded, ordinates.spacing(padded), ordinates.typical
         batches = layout.batches if self.is_uniform else Batches.apart(len(x))
-        return NodalTerms(cells, batches, *in_v, *numbers, *at_nodes, walls), checks
+        return NodalTerms(cells, batches, *in_v, *at_nodes, walls), checks
 
     def walls(
         self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Any, loss: Any

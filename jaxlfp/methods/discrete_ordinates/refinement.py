@@ -165,7 +165,7 @@ class GridRefinement(WallRefinement[Level]):
             return steady_states.has_a_steady_state(self.problem, terms)
         if self.analysis is Analysis.EXIT_TIME:
             return steady_states.has_an_exit_time(self.problem, terms, mass)
-        is_spread = (self.elapsed[0] > 0) & terms.noise.any()
+        is_spread = (self.elapsed[0] > 0) & terms.law.acts.any()
         return [
             Check(is_spread | (term.width != 0), 0, COLD, fatal=True)
             for term in self.sampled.initial.terms

@@ -4,6 +4,7 @@ Each is rounded to a power of √2. A small change in a parameter then leaves th
 and differences of solutions agree with their gradients.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ...model.profiles import Point, ThermalTerm
 from ...support.arrays import Numbers, gather, xp
 from ...support.host import detach, finite_or
 from ...support.special import max_abs
-from ..coefficients import force_at, friction_at, loss_at, noise_at
+from ..coefficients import force_at, friction_at, law_at, loss_at
 from ..releases import Beam, Release
 from ..scope import Analysis
 from .barriers import Barrier, barriers
@@ -44,9 +45,10 @@ class MediumScales:
         problem, self.lx, self.medium = sampled.problem, sampled.grid.lx, detach(sampled.medium)
         x = centres(_POSITIONS, self.lx)
         self.friction = detach(friction_at(problem, x, _SPEEDS))
-        self.noise, force, self.loss = (
-            detach(term(problem, x)) for term in (noise_at, force_at, loss_at)
-        )
+        force, self.loss = (detach(term(problem, x)) for term in (force_at, loss_at))
+        self.law = detach(law_at(problem, x[:, None]))
+        strengths = {"strength": self.law.strength, "brownian": self.law.brownian}
+        self.mean = dataclasses.replace(self.law, **jax.tree.map(xp.mean, strengths))
         # A particle may be lost or meet a wall before its speed has settled.
         is_stopped = any(end in STOPS for end in problem.ends)
         crossing = is_stopped * self.medium.eps * _SPEEDS / (2 * self.lx)
@@ -60,9 +62,9 @@ class MediumScales:
         if elapsed == 0:
             return xp.zeros(())
         rate = self.friction + self.removal + self.medium.delta / (index * elapsed)
-        is_reached = ~(rate * _SPEEDS**index < self.noise[:, None])
+        is_reached = ~(rate < self.law.rate(1 / _SPEEDS))
         speeds = gather(_SPEEDS, xp.argmax(is_reached, axis=-1)) / 2**0.25
-        is_noisy = (self.noise > 0) & is_reached.any(-1)
+        is_noisy = self.law.acts[:, 0] & is_reached.any(-1)
         highest = xp.where(is_noisy, speeds, 0.0).max()
         return xp.where(is_noisy, xp.maximum(speeds, highest / _FADING), highest).min()
 
@@ -85,8 +87,12 @@ class MediumScales:
     @property
     def skewed(self) -> Any:
         """By how many widths the skew puts the jumps off centre."""
-        s, skew = self.medium.s, self.medium.skew
-        return 0.0 if skew is None else abs(skew * xp.tan(np.pi * s))
+        law = self.mean
+        if law.tempering is None:
+            return abs(law.lean)
+        # Many short jumps leave the law at its mean, which is 0 for s > ½.
+        power = xp.where(law.s < 0.5, 1.0, -1.0)
+        return abs(law.lean) * xp.maximum(law.tempering * self.thermal, 1.0) ** power
 
     def tail(self, elapsed: float) -> Numbers:
         """A speed beyond which little mass lies, if friction has had time to bring any back.
@@ -102,7 +108,7 @@ class MediumScales:
 
     def diffusion_distance(self, elapsed: float) -> Numbers:
         """How far the jumps take a particle in a time, in units of lx."""
-        gathered = (self._tau(elapsed) * self.noise.mean()) ** (0.5 / self.medium.s)
+        gathered = self.mean.width(lambda _: self._tau(elapsed))
         return self.flight_distance(gathered, elapsed)
 
     def drift_distance(self, elapsed: float) -> Numbers:
@@ -113,15 +119,19 @@ class MediumScales:
     def crossing_rate(self) -> Numbers:
         """About the rate at which the noise alone would empty the window."""
         medium = self.medium
-        diffusing = (2 * self.lx * self.rate / np.pi) ** (2 * medium.s) / self.noise.mean()
+        diffusing = medium.delta / self.mean.rate(np.pi * medium.eps / (2 * self.lx * self.rate))
         flying = 1.8 * self.lx * medium.delta / (medium.eps * self.thermal)
         return xp.nan_to_num(1 / (diffusing + flying))
 
     @property
     def crossover(self) -> Numbers:
         """The distance, in units of lx, over which the force and the jumps are equally fast."""
-        index = 2 * self.medium.s - 1
-        distance = (self.noise.mean() / self.force) ** (1 / index) / (self.rate * self.lx)
+        medium, law = self.medium, self.mean
+        distance = (law.strength / self.force) ** (1 / (law.index - 1)) / (self.rate * self.lx)
+        if not law.is_stable:
+            k = 2.0 ** -np.arange(21) / (self.rate * self.lx)
+            jumps_lead = law.rate(medium.eps * k) / medium.delta > self.force * k
+            distance = 2.0 ** xp.argmax(jumps_lead != jumps_lead[0])
         return xp.clip(xp.nan_to_num(distance, posinf=0.0), 1.0, 2.0**20)
 
     def in_flight(self, elapsed: float) -> Numbers:

@@ -13,6 +13,7 @@ import equinox as eqx
 import numpy as np
 
 from ...model.boundaries import EXITS, Thermal
+from ...model.noise import Noise
 from ...model.problem import Problem
 from ...support.arrays import Numbers, xp
 from ...support.checks import Check
@@ -41,6 +42,7 @@ SPREADS = {
 
 def has_a_steady_state(problem: Problem, terms: NodalTerms) -> list[Check]:
     """The checks that the solution tends to a state that is not empty."""
+    law = terms.law
     leaks = terms.loss.any() | (("periodic" not in problem.ends) & ~terms.walls.reflects.all())
     if problem.is_fed:
         closed = (
@@ -51,8 +53,10 @@ def has_a_steady_state(problem: Problem, terms: NodalTerms) -> list[Check]:
             "There is no steady state: mass is added, and for s ≥ 1/2 free particles always come "
             "back from an open end, so it piles up. Add an absorbing wall or a loss."
         )
+        has_no_mean = (law.reach > 0).all() & (law.cumulant(1) == 0).all()
+        is_recurrent = (law.s >= 0.5) | has_no_mean
         is_free = ~_has_an_exit(problem, terms) & ~terms.force.any()
-        returns = is_free & (terms.friction > 0).all() & (terms.noise > 0).all() & (terms.s >= 0.5)
+        returns = is_free & (terms.friction > 0).all() & law.acts.all() & is_recurrent
         return [Check(leaks, 0, closed, fatal=True), Check(~returns, 0, piles_up, fatal=True)]
     drains = (
         "There is no steady state but an empty domain: the mass leaves through an absorbing wall, "
@@ -63,7 +67,7 @@ def has_a_steady_state(problem: Problem, terms: NodalTerms) -> list[Check]:
         "There is no steady state: without friction or a Thermal wall the particles heat up for "
         "ever, and without noise or such a wall they come to rest at single points."
     )
-    settles = ("thermal" in problem.ends) | (terms.friction.any() & terms.noise.any())
+    settles = ("thermal" in problem.ends) | (terms.friction.any() & law.acts.any())
     return [Check(~leaks, 0, drains, fatal=True), Check(settles, 0, unsettled, fatal=True)]
 
 
@@ -126,7 +130,7 @@ def _extrapolation(
     if (cut_offs := layout.cut_offs) is None:
         return None
     is_own = np.eye(len(cut_offs), dtype=bool)
-    exponent = xp.maximum(return_exponent(sampled.problem, terms.s, layout.power), 0.01)
+    exponent = xp.maximum(return_exponent(sampled.problem, sampled.far_s, layout.power), 0.01)
     q = (cut_offs / cut_offs[-1]) ** -exponent
     keeps = abs(layout.cells.x[:, :1, None]) < cut_offs[:, None, None, None]
     return Extrapolation(keeps, xp.where(is_own, 1.0, q / (q - q[:, None] + is_own)).prod(-1))
@@ -166,8 +170,9 @@ def _boltzmann_equilibrium(
     """The steady state of the nearest system in detailed balance, or None if this is not one."""
     cells, v = terms.cells, ordinates.velocities()
     friction = terms.friction[..., len(v) // 2]
-    has_temperature = (friction > 0).all() & (terms.noise > 0).all()
-    temperatures = xp.where(has_temperature, terms.noise / xp.where(friction > 0, friction, 1), 1.0)
+    law, noise = terms.law, sum(part.strength for part in terms.law.parts)
+    has_temperature = (friction > 0).all() & law.acts.all()
+    temperatures = xp.where(has_temperature, noise / xp.where(friction > 0, friction, 1), 1.0)
     temperature = temperatures.mean()
     force = terms.force
     if "periodic" in sampled.problem.ends:
@@ -176,7 +181,7 @@ def _boltzmann_equilibrium(
     walls = [end.width**2 for end in sampled.ends if isinstance(end, Thermal)]
     is_balanced = detach(
         has_temperature
-        & (terms.s == 1)
+        & ((law.s == 1) | ~law.strength.any())
         & (max_abs(xp.hstack([temperatures.ravel(), *walls]) / temperature - 1) < _SAME_TEMPERATURE)
         & (
             abs(terms.friction - friction[..., None]) <= _SAME_TEMPERATURE * friction[..., None]
@@ -198,10 +203,18 @@ def _boltzmann_equilibrium(
     )
     balanced = dataclasses.replace(
         terms,
-        s=xp.ones(()),
         friction=friction[..., None] * np.ones(len(v)),
-        noise=temperature * friction,
+        law=_brownian(law, temperature * friction),
         force=force,
         walls=sampled.walls((left, right), cells, ordinates, force, terms.loss)[0],
     )
     return Equilibrium(values, balanced, is_balanced)
+
+
+def _brownian(law: Noise, strength: Numbers) -> Noise:
+    """Brownian motion of this strength, with the same unit of time as a law that is one."""
+    if law.brownian is None:
+        return dataclasses.replace(law, s=xp.ones(()), strength=strength)
+    share = detach(safe_divide(law.strength, law.strength + law.brownian))
+    s = xp.where(share.any(), 1.0, law.s)
+    return dataclasses.replace(law, s=s, strength=share * strength, brownian=(1 - share) * strength)

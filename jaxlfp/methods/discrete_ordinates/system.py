@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...integrals.cells import Cells, Element, element
-from ...integrals.lattice_laplacian import NEIGHBOURS, drift_rates, jump_rates, log_distances
+from ...integrals.lattice_laplacian import NEIGHBOURS, drift_rates, noise_rates, rate_beyond
+from ...model.noise import Noise
 from ...support.arguments import Scalar
 from ...support.arrays import xp
 from ...support.special import abs_power
@@ -27,14 +28,20 @@ from .grids import Batches
 Matrix = Float[Array, "nv nv"]
 
 
-def collision_rates(s: Scalar, skew: Scalar | None, v: Array, spacing: Array) -> tuple[Matrix, ...]:
-    """The `jump_rates` and the two `drift_rates`, as square matrices.
+def collision_rates(law: Noise, v: Array, spacing: Array) -> tuple[Matrix, ...]:
+    """The `noise_rates` of each part of a law and the two `drift_rates`, as square matrices.
 
     `v` and `spacing` have `NEIGHBOURS` more nodes at each end.
     """
-    separations = v - v[NEIGHBOURS:-NEIGHBOURS, None]
-    jumps = jump_rates(s, skew, log_distances(separations), spacing) * with_the_tails(v, s)
-    return tuple(map(_folded, (jumps, *drift_rates(separations))))
+    separations, index = v - v[NEIGHBOURS:-NEIGHBOURS, None], np.arange(len(v))
+    jumps, *gaussian = (noise_rates(part, separations, spacing) for part in law.parts)
+    if law.tempering is None:
+        jumps = jumps * with_the_tails(v, law.s)
+    else:
+        ends = np.array([NEIGHBOURS - 1, len(v) - NEIGHBOURS])
+        beyond = rate_beyond(law, abs(separations[:, ends]), np.array([-1, 1]))
+        jumps = jumps + beyond @ (1.0 * (index == ends[:, None]))
+    return tuple(map(_folded, (jumps, *gaussian, *drift_rates(separations))))
 
 
 def with_the_tails(v: Any, s: Any) -> Any:
@@ -78,11 +85,9 @@ class NodalTerms(eqx.Module):
     v: Array
     spacing: Array
     typical_speed: Scalar
-    s: Scalar
     eps: Scalar
-    skew: Scalar | None
     friction: NodalValues
-    noise: AtNodes
+    law: Noise
     force: AtNodes
     loss: AtNodes
     source: NodalValues
@@ -99,6 +104,7 @@ class System(NamedTuple):
     Attributes:
         weights: of the quadrature in x.
         speeds: εv.
+        strengths: of the jumps and of any Brownian part.
         acceleration, upwinding: ε^{2s−1}E − νv, and its size.
         rate: of removal at each node.
         pin: a further removal that enters only the balance. It makes a closed system invertible.
@@ -108,8 +114,8 @@ class System(NamedTuple):
     batches: Batches
     delta: Scalar
     speeds: Float[Array, " nv"]
-    matrices: Float[Array, "3 nv nv"]
-    noise: AtNodes
+    matrices: Float[Array, "terms nv nv"]
+    strengths: list[AtNodes]
     acceleration: NodalValues
     upwinding: NodalValues
     rate: AtNodes
@@ -119,7 +125,7 @@ class System(NamedTuple):
     @staticmethod
     def of(terms: NodalTerms) -> "System":
         """The system of these terms, whose only removal is their loss."""
-        v, delta = terms.v[NEIGHBOURS:-NEIGHBOURS], terms.eps ** (2 * terms.s)
+        v, delta = terms.v[NEIGHBOURS:-NEIGHBOURS], terms.eps**terms.law.index
         pushed = delta / terms.eps * terms.force[..., None]
         acceleration = pushed - terms.friction * v
         rounding = (terms.friction * terms.typical_speed) ** 2 + (_ROUNDED_SHARE * pushed) ** 2
@@ -128,8 +134,8 @@ class System(NamedTuple):
             terms.batches,
             delta,
             terms.eps * v,
-            xp.stack(collision_rates(terms.s, terms.skew, terms.v, terms.spacing)),
-            terms.noise,
+            xp.stack(collision_rates(terms.law, terms.v, terms.spacing)),
+            [part.strength for part in terms.law.parts],
             acceleration,
             abs_power(acceleration**2 + rounding, 0.5),
             terms.loss,
@@ -153,10 +159,10 @@ class System(NamedTuple):
         return np.arange(len(self.speeds)) == len(self.speeds) // 2
 
     @property
-    def factors(self) -> tuple[NodalValues, NodalValues, NodalValues]:
+    def factors(self) -> tuple[NodalValues, ...]:
         """The coefficient of each of the `matrices`, at the node that the mass moves from."""
-        noise = xp.broadcast_to(self.noise[..., None], self.acceleration.shape)
-        return noise, self.acceleration, self.upwinding
+        noise = (xp.broadcast_to(z[..., None], self.acceleration.shape) for z in self.strengths)
+        return *noise, self.acceleration, self.upwinding
 
     def pinned(self, pin: AtNodes) -> "System":
         """This system with a `pin`, which makes one cell unlike the others."""

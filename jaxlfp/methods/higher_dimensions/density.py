@@ -1,5 +1,6 @@
 """The solution for linear motion in a plane or in space, at any time and at any point."""
 
+import dataclasses
 import functools
 import operator
 from typing import Any, ClassVar, NamedTuple
@@ -16,7 +17,7 @@ from ...model.grid import Grid, centres
 from ...model.state import State
 from ...support.arguments import Scalar
 from ...support.checks import Check
-from ...support.special import max_abs
+from ...support.special import max_abs, phi1
 from .far_field import FarField
 from .inversion import (
     Convolution,
@@ -87,6 +88,7 @@ class InitialTerm(eqx.Module):
         reach: the half-widths of its own window around `at`, or None if it lies on the user's grid.
             In a box, its own cells are even in number.
         lowest: its least sample over the largest size of one, or None if that was not recorded.
+        variance: of a further Gaussian term in each component of the velocity.
     """
 
     source: Inexact[Array, "..."]
@@ -96,6 +98,15 @@ class InitialTerm(eqx.Module):
     s: Scalar
     reach: Float[Array, " d"] | None = None
     lowest: Scalar | None = None
+    variance: Scalar | None = None
+
+    def kernel(self, jumps: StableExponent, variances: Array | None, squares: Array) -> Kernel:
+        """The kernel with that noise, if its velocities count by these squared factors."""
+        start = StableExponent.of_width(squares * self.width**2, self.s)
+        if variances is None:
+            return Kernel(jumps, start)
+        variances += 0.0 if self.variance is None else squares * self.variance
+        return Kernel(jumps, start, StableExponent.of_width(variances, jnp.ones(())))
 
     @property
     def is_point(self) -> bool:
@@ -155,12 +166,15 @@ class SpaceState(State):
                 f"In {self.grid.ndim} dimensions, the distribution in v is known only for a "
                 "solution by Exact() without a Harmonic force."
             )
-        decay = jnp.exp(-motion.friction * motion.tau(self.elapsed))
-        jumps = StableExponent.of_width(jnp.full(2, motion.spread(self.elapsed) ** 2), motion.s)
+        kept = jnp.full(2, jnp.exp(-2 * motion.friction * motion.tau(self.elapsed)))
+        width = dataclasses.replace(motion, brownian=None).spread(self.elapsed)
+        jumps, variances = StableExponent.of_width(jnp.full(2, width**2), motion.s), None
+        if motion.brownian is not None:
+            tau = jnp.full(2, motion.tau(self.elapsed))
+            variances = 2 * motion.brownian * tau * phi1(-2 * motion.friction * tau)
         parts, at_rest = [], jnp.zeros(self.grid.ndim)
         for term in self.puffs:
-            start = StableExponent.of_width(jnp.full(2, (decay * term.width) ** 2), term.s)
-            spread = Kernel(jumps, start), self._mass(term), at_rest
+            spread = term.kernel(jumps, variances, kept), self._mass(term), at_rest
             convolution = Convolution(*spread, self.refine)
             offsets = points - motion.velocity(term.drift, self.elapsed)[:, None]
             values = FarField(*spread).at(offsets, convolution.at)
@@ -233,13 +247,8 @@ class SpaceState(State):
         return [centres(axis.nx, axis.lx) - centre[n] for n, axis in enumerate(self.grid.axes)]
 
     def _kernels(self, motion: Displacement) -> list[Kernel]:
-        own = self.motion
-        jumps = StableExponent.of_jumps(own.jump_quadrature(self.elapsed), own.s, own.is_isotropic)
-        spread = abs_squared(motion.from_v)
-        return [
-            Kernel(jumps, StableExponent.of_width(spread * term.width**2, term.s))
-            for term in self.puffs
-        ]
+        noise = self.motion.exponents(self.elapsed)
+        return [term.kernel(*noise, abs_squared(motion.from_v)) for term in self.puffs]
 
     def _mass(self, term: InitialTerm) -> Scalar:
         if term.is_point or self.is_open:

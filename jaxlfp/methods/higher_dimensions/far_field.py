@@ -39,8 +39,8 @@ class FarField:
     """A source as for a `Convolution`, seen from far away."""
 
     def __init__(self, kernel: Kernel, source: Array, reach: Float[Array, " d"]) -> None:
-        ndim, parts = len(reach), (kernel.jumps, kernel.start)
-        total = kernel.jumps.squares + kernel.start.squares
+        ndim, parts = len(reach), kernel.parts
+        total = jnp.stack([part.squares for part in parts]).sum(0)
         self.widths = jnp.sqrt(jnp.where(total > 0, total, 1.0))[np.array([0, 0, 1])[:ndim], None]
         shares = [quotient(part.squares[0], total[0], 0.0) for part in parts]
         sizes = [abs_power(share, part.s) for share, part in zip(shares, parts, strict=True)]

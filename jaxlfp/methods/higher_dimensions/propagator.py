@@ -20,10 +20,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from scipy import special
 
-from ...integrals.panels import Panels, look_up, rule
-from ...integrals.rules import tanh_sinh
+from ...integrals.panels import Panels, look_up
+from ...integrals.rules import euler_maclaurin, tanh_sinh
 from ...model.medium import Medium
 from ...support.arguments import Scalar
 from ...support.precision import matmul, opaque
@@ -36,9 +35,6 @@ from ...support.special import (
     quotient,
 )
 
-_SUMMED = 12  # The periods that are added one by one.
-_STENCIL = np.arange(-4, 4)  # The periods around each end of the sum, that give its correction.
-_GAUSS_NODES = 40  # For the integral over the later periods, in ln n.
 _STEP, _STEPS = 1 / 12, 37  # Of the tanh-sinh rule, which comes within 1e-15 of each end.
 _NODES_IN_A_SPAN = 2 * _STEPS + 1
 
@@ -65,7 +61,7 @@ def _over_periods(frequency: Scalar, oscillates_until: Scalar, end: Scalar) -> A
     """A rule on [0, end] for a function that has this angular frequency until it has decayed."""
     count = jnp.floor(oscillates_until * jnp.abs(frequency) / (2 * math.pi))
     period = quotient(2 * math.pi, jnp.where(count > 0, jnp.abs(frequency), 0.0), otherwise=0.0)
-    numbers, shares = _euler_maclaurin(count)
+    numbers, shares = euler_maclaurin(count)
     # After the whole periods come part of one, and the time after the oscillation has died out.
     starts = jnp.hstack([numbers * period, count * period, oscillates_until])
     spans = jnp.hstack(
@@ -75,29 +71,6 @@ def _over_periods(frequency: Scalar, oscillates_until: Scalar, end: Scalar) -> A
     weights *= jnp.append(shares, np.ones(2))[:, None]
     ages = starts[:, None] + into
     return AgeNodes(ages.ravel(), into.at[-1].set(ages[-1]).ravel(), weights.ravel())
-
-
-def _euler_maclaurin(count: Scalar) -> tuple[Array, Array]:
-    """Real n and weights that give the sum of a smooth c(n) over n = 0, 1, ..., count − 1."""
-    first, last = np.arange(_SUMMED), jnp.maximum(count, _SUMMED)
-    gauss = rule(_GAUSS_NODES, closed=False)
-    width = jnp.log((last - 0.5) / (_SUMMED - 0.5))
-    between = (_SUMMED - 0.5) * jnp.exp(width * (1 + gauss.nodes) / 2)
-    correction = _midpoint_correction() * (count > _SUMMED)
-    return (
-        jnp.hstack([first, _SUMMED + _STENCIL, last + _STENCIL, between]),
-        jnp.hstack([first < count, -correction, correction, width / 2 * gauss.weights * between]),
-    )
-
-
-def _midpoint_correction() -> np.ndarray:
-    """The weights on `_STENCIL` for Σ B_m(½)/m!·c^(m−1).
-
-    This is the Euler-Maclaurin correction at the upper end of a midpoint sum.
-    """
-    m = np.arange(1, len(_STENCIL) + 1)
-    of_powers = (2.0 ** (1 - m) - 1) * special.bernoulli(len(m))[1:] / m
-    return np.linalg.solve((_STENCIL + 0.5) ** (m[:, None] - 1), of_powers)
 
 
 _DECAY = 37.0  # exp(−37) is round-off.
@@ -113,7 +86,7 @@ class Displacement(NamedTuple):
 
 
 class JumpQuadrature(NamedTuple):
-    """The jumps damp the mode k by the exponent Σ weights·(across·k⊥² + along·kz²)^s."""
+    """The jumps of unit strength damp the mode k by Σ weights·(across·k⊥² + along·kz²)^s."""
 
     weights: Float[Array, " n"]
     across: Float[Array, " n"]
@@ -175,7 +148,7 @@ class LinearMotion(Medium):
             rates = (self._stiffness / self._gamma).real
             u, weights = _tanh_sinh_up_to(jnp.minimum(elapsed, self._lifetime(rates[0])))
             sizes = jnp.exp(-2 * rates[:, None] * u) / abs_squared(self._gamma)[:, None]
-            return JumpQuadrature(self.noise * weights, *sizes)
+            return JumpQuadrature(weights, *sizes)
         tau = self.tau(elapsed)
         slow, split = self._rates(tau)
         end = jnp.minimum(tau, self._lifetime(-slow[0].real))
@@ -189,9 +162,17 @@ class LinearMotion(Medium):
             squares = jnp.where(near.T, abs_squared(to_v.T), squares)
         # At unused nodes the response may be so small that a second derivative of its power is NaN.
         across, along = self.eps**2 * jnp.where(nodes.weights == 0, 0.0, squares)
-        return JumpQuadrature(
-            self.noise * nodes.weights, across, across if self.is_isotropic else along
-        )
+        return JumpQuadrature(nodes.weights, across, across if self.is_isotropic else along)
+
+    def exponents(self, elapsed: Scalar) -> tuple["StableExponent", Array | None]:
+        """The exponent of the jumps in this time, and the variances from Gaussian collisions."""
+        weights, *sizes = self.jump_quadrature(elapsed)
+        quadrature = JumpQuadrature(self.noise * weights, *sizes)
+        jumps = StableExponent.of_jumps(quadrature, self.s, self.is_isotropic)
+        if self.brownian is None:
+            return jumps, None
+        rate = self.brownian * (self.eps**2 / self.delta if self.is_limit else 1.0)
+        return jumps, 2 * rate * matmul(jnp.stack(sizes), weights)
 
     @property
     def _gamma(self) -> Complex[Array, " 2"]:
@@ -319,20 +300,26 @@ class StableExponent(NamedTuple):
 
 
 class Kernel(eqx.Module):
-    """exp(−jumps − start): the spread from the jumps, and that from the first velocities."""
+    """The spread from the jumps, from the first velocities, and from any Gaussian collisions."""
 
     jumps: StableExponent
     start: StableExponent
+    gaussian: StableExponent | None = None
+
+    @property
+    def parts(self) -> list[StableExponent]:
+        """The exponents, whose sum is minus its logarithm."""
+        return [self.jumps, self.start, *filter(None, [self.gaussian])]
 
     def __call__(self, wavenumbers: list[Array]) -> Array:
         """The kernel for every combination of these wavenumbers along the axes."""
         squares = [k**2 for k in jnp.ix_(*wavenumbers)]
         parts = squares[0] + squares[1], squares[2] if len(squares) == 3 else jnp.zeros(())
-        return jnp.exp(-self.jumps(*parts) - self.start(*parts))
+        return jnp.exp(-sum(exponent(*parts) for exponent in self.parts))
 
     def cutoffs(self, exponent: Scalar | float, ndim: int) -> list[Scalar]:
         """Along each axis, a k at which it has fallen by at least exp(−exponent), or infinity."""
-        pair = jnp.minimum(self.jumps.wavenumbers(exponent), self.start.wavenumbers(exponent))
+        pair = jnp.stack([part.wavenumbers(exponent) for part in self.parts]).min(0)
         across, along = jax.lax.stop_gradient(pair)
         return [across, across, along][:ndim]
 

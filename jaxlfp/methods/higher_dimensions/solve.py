@@ -148,16 +148,18 @@ class SpaceRefinement(Refinement[SpaceLevel, Outcome]):
     ) -> tuple[InitialTerm, list[Check]]:
         grid, given = self.grid, window_of(self.grid)
         drift, checks = as_vector("drift", term.drift, grid.ndim)
-        width = as_float(term.width)
+        width, variance = as_float(term.width), None
         checks.append(in_range("width", width))
         if isinstance(term, ThermalTerm):
             checks.append(has_local_equilibrium(motion.friction != 0))
-            width = motion.thermal_speed
+            width = dataclasses.replace(motion, brownian=None).thermal_speed
+            variance = None if motion.brownian is None else motion.brownian / motion.friction
         in_v = drift, width, as_float(term.s)
         if isinstance(term.density, Point):
             at, more = as_vector("at", term.density.at, grid.ndim)
             mass = term.share * term.density.mass
-            return InitialTerm(mass, at, *in_v), [*checks, *more, in_range("mass", mass)]
+            checks += [*more, in_range("mass", mass)]
+            return InitialTerm(mass, at, *in_v, variance=variance), checks
         is_array, window = window is None, window or given
         values = (
             sampler.samples(window) if sampler else broadcast("density", term.density, grid.shape)
@@ -171,7 +173,7 @@ class SpaceRefinement(Refinement[SpaceLevel, Outcome]):
             as_float([each.reach for each in window]),
         )
         return InitialTerm(
-            source, middle, *in_v, None if window == given else reach, lowest
+            source, middle, *in_v, None if window == given else reach, lowest, variance
         ), checks + more
 
 

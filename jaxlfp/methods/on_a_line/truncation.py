@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...model.forces import Harmonic
+from ...model.noise import Noise
 from ...model.problem import Problem
 from ...model.profiles import Profile, ThermalTerm
-from ...support.arguments import Scalar
 from ...support.arrays import xp
 from ...support.host import detach
 from ...support.special import abs_power, phi1, quotient, safe_divide
@@ -27,13 +27,15 @@ class Damping(NamedTuple):
     """By each saved time, a wave k of the initial state has fallen by exp(−exponent).
 
     Attributes:
-        jumps, spread: the exponent in the density is jumps·k^{2s} + (spread·k)^{2r}/2r, where r is
-            the index `s_of_the_start` of the initial velocities.
-        share_in_f: f keeps its waves longer. Its exponent is this share of the first term.
+        law, duration, spread: the exponent in the density is duration·ψ(k) + (spread·k)^{2r}/2r,
+            where r is the index `s_of_the_start` of the initial velocities.
+        travel: it multiplies the k in ψ.
+        share_in_f: f keeps its waves longer. Its exponent is the first term at this share of k.
     """
 
-    s: Scalar
-    jumps: Float[Array, " nt"]
+    law: Noise
+    travel: Any
+    duration: Float[Array, " nt"]
     spread: Any
     s_of_the_start: Any
     share_in_f: Any
@@ -43,7 +45,7 @@ class Damping(NamedTuple):
         """The damping in a problem, or a little less."""
         medium, elapsed = detach(problem.medium), np.array(times) - problem.start
         if not has_inertia:
-            return Damping(medium.s, medium.diffusivity * elapsed, 0 * elapsed, 1.0, 1.0)
+            return Damping(medium.law_in_x, np.ones(len(times)), elapsed, 0 * elapsed, 1.0, 1.0)
         terms = problem.initial.terms(medium.s) if isinstance(problem.initial, Profile) else []
         is_thermal = [isinstance(term, ThermalTerm) for term in terms]
         widths = [medium.thermal_speed if isinstance(t, ThermalTerm) else t.width for t in terms]
@@ -54,10 +56,13 @@ class Damping(NamedTuple):
         ages = tau * _AGES**3
         travel = medium.eps * ages * phi1(-medium.friction * ages)
         travel = xp.minimum(travel, quotient(medium.eps / 2, xp.sqrt(medium.delta * stiffness)))
-        jumps = medium.noise * (abs_power(travel, 2 * medium.s) * 3 * tau * _AGES**2).mean(-1)
+        power = 2 * medium.s if medium.law.is_stable else 2.0  # No ψ grows faster than a square.
+        shares = abs_power(safe_divide(travel, travel[:, -1:]), power)
+        duration = (shares * 3 * tau * _AGES**2).mean(-1)
         spread = travel[:, -1] * xp.array(widths, float).min() * (stiffness == 0)
+        spread *= medium.law.is_stable or not any(is_thermal)
         index = medium.s if any(is_thermal) else 1.0
-        return Damping(medium.s, jumps, spread, index, 0.25**medium.s)
+        return Damping(medium.law, travel[:, -1], duration, spread, index, 0.5)
 
     def error(self, sizes: Any, kept: int, lx: float) -> Float[Array, "nt 2"]:
         """The error in the density and in f, over their peaks, if only `kept` modes are.
@@ -72,9 +77,12 @@ class Damping(NamedTuple):
         bands = -xp.diff(xp.append(0.0, xp.cumsum(sizes[::-1]))[len(sizes) - known])
         bands += np.diff(edges - known) * last * (last > _NOISE * sizes.max())
         k, index = edges[:-1] * (math.pi / lx), 2 * self.s_of_the_start
-        jumps = self.jumps[:, None] * abs_power(k, 2 * self.s)
+        jumps, in_f = (
+            self.duration[:, None] * self.law.rate(share * self.travel[:, None] * k)
+            for share in (1.0, self.share_in_f)
+        )
         moved = abs_power(self.spread[:, None] * k, index) / index
-        parts = bands * xp.exp(-xp.stack([jumps + moved, self.share_in_f * jumps], axis=1))
+        parts = bands * xp.exp(-xp.stack([jumps + moved, in_f], axis=1))
         return safe_divide((parts * (edges[:-1] >= kept)).sum(-1), parts.sum(-1))
 
 

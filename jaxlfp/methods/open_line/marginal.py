@@ -44,12 +44,37 @@ def _to_series() -> np.ndarray:
     return np.vstack([np.eye(1, 2 * len(_PLACES)), higher])
 
 
+def _along(in_v: bool) -> tuple[Array, int]:
+    return jnp.eye(2)[:, int(in_v), None], int(in_v)
+
+
+def moments(propagated: PropagatedSource, in_v: bool) -> tuple[Array, Array]:
+    """A point near the middle of a source, and its moments of the orders 0 to 4 about that."""
+    centres, on_rays = propagated.centre_and_transform(*_along(in_v), as_kicks=True)
+    source, origin, law = propagated.source, on_rays.origins[:, 0], on_rays.law
+    if isinstance(source, PhaseSpaceSource) or law is None:
+        raise ValueError(
+            "On the open line, moments need an initial state that is a built-in profile, such as "
+            "Gaussian. The tail of any other is not known."
+        )
+    # These are the Taylor series of the two generating functions.
+    own = np.eye(5)[0] * source(*jnp.zeros(2)).real
+    if isinstance(source, DensitySource):
+        unit = jax.lax.stop_gradient(source.extents()[0]) / _MARGIN
+        values = source(jnp.asarray(_PLACES) / unit, jnp.zeros(()))
+        own = matmul(_to_series()[:5], jnp.append(values.real, values.imag))
+        own *= jnp.stack([(unit * origin[0]) ** n for n in range(5)])
+    mean, second, third, fourth = (law.cumulant(order)[0] for order in range(1, 5))
+    noise = jnp.array([1, 0, second / 2, third / 6, fourth / 24 + second**2 / 8])
+    return centres[int(in_v)] + mean, jnp.convolve(own, noise)[:5] * np.array([1, 1, 2, 6, 24])
+
+
 class Marginal:
     """The density of a source in x, from the ray ξ = 0, or with `in_v` that in v, from k = 0."""
 
     def __init__(self, propagated: PropagatedSource, refine: int, in_v: bool = False) -> None:
         source = self.source = propagated.source
-        centres, on_rays = propagated.centre_and_transform(jnp.eye(2)[:, int(in_v), None])
+        centres, on_rays = propagated.centre_and_transform(*_along(in_v))
         self.centre, cutoff, origin = centres[int(in_v)], on_rays.cutoff(), on_rays.origins[:, 0]
         self.is_spread = ~jnp.isinf(cutoff[0])
         cutoff = jnp.where(self.is_spread, cutoff, 1.0)
@@ -58,7 +83,8 @@ class Marginal:
         k, shift = panels.nodes, on_rays.skew_shift(cutoff)[0]
 
         self.tails = Tails([jump[0] for jump in on_rays.jumps], on_rays.indices)
-        self.may_be_a_point = isinstance(source, PointSource) or in_v
+        self.law = on_rays.law and on_rays.law.on_rays(0)
+        self.refine, self.may_be_a_point = refine, isinstance(source, PointSource) or in_v
         self.extent: Any = 0.0
         self.unit = 1 / cutoff[0]
         if not isinstance(source, DensitySource):
@@ -81,7 +107,13 @@ class Marginal:
         """The density at x, or its means over bins around x, and the checks on it."""
         points = [x] if bin_width is None else jnp.broadcast_arrays(x, bin_width)
         size = max(1, _TERMS_AT_ONCE // len(self.inverse.values))
-        values = in_chunks(self._at, *map(jnp.ravel, points), size=size)
+        at = self._at if self.law is None else self._near
+        values = in_chunks(at, *map(jnp.ravel, points), size=size)
+        if self.law is not None and isinstance(self.source, PointSource):
+            x, *widths = map(jnp.ravel, points)
+            cutoff, width = self.inverse.panels.edges[-1], next(iter(widths), None)
+            far, is_far = self.law.tails(x - self.centre, width, cutoff, self.refine)
+            values = jnp.where(is_far, self.series[0] * jnp.exp(jnp.minimum(far, 700.0)), values)
         bound, error = self.inverse.bound_and_error()
         values = without_negative_noise(values, 10 * _TOLERANCE * bound * self.source.is_positive())
         return values.reshape(points[0].shape), [
@@ -102,6 +134,9 @@ class Marginal:
             ),
         ]
 
+    def _near(self, x: Points, width: Points | None = None) -> Points:
+        return self.inverse(x) if width is None else self.inverse.mean_over(x, width)
+
     def _at(self, x: Points, width: Points | None = None) -> Points:
         count, fixed = len(x), jax.lax.stop_gradient
         if isinstance(self.source, PhaseSpaceSource):
@@ -116,7 +151,7 @@ class Marginal:
         is_outside = distance > jnp.maximum(_MARGIN * self.extent, self.unit)
         distance = jnp.where(is_outside, distance, self.unit)
 
-        near = self.inverse(x) if width is None else self.inverse.mean_over(x, width)
+        near = self._near(x, width)
         far, size = self.tails.heavy(side, distance, width, self.series, self.unit)
         is_far = size < SMALL
         if isinstance(self.source, PhaseSpaceSource):

@@ -8,8 +8,10 @@ and r = 0. A Filon rule in p and then in r integrates that exactly, at any x and
 Source: Iserles and Nørsett, Proc. R. Soc. A 461, 1383 (2005). Derivations: "The open line".
 """
 
+import functools
 import math
-from typing import NamedTuple
+import operator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +22,7 @@ from jaxtyping import Array, Complex, Float
 from ...integrals.filon import moments, real_integral
 from ...integrals.inversion import without_negative_noise
 from ...integrals.panels import Panels, graded, look_up, subdivide
+from ...integrals.rules import lagrange
 from ...model.state import COLD
 from ...support.arguments import Scalar
 from ...support.checks import Check
@@ -35,6 +38,8 @@ _MOST_EXTRA_PANELS = 8  # For the oscillations of a source. The cost grows as th
 # Φ is tabulated in ln(r/p), in which it is analytic in a strip of width π. The range is that of the
 # nodes of the panels.
 _LOG_RATIOS = Panels(np.linspace(-20, 20, 21), order=13, closed=False)  # type: ignore[arg-type]
+_LATTICE_STEP = 0.28
+_LATTICE = _LATTICE_STEP * np.arange(-66, 6)
 _ROWS_AT_ONCE = 32
 _POINTS_AT_ONCE, _MOST_ROWS = 4096, 256
 
@@ -93,30 +98,35 @@ def _panels(even: int, refine: int) -> Panels:
 def _sector(propagated: PropagatedSource, edges: Array, panels: Panels) -> tuple[Sector, Array]:
     """The transform between two directions, and whether it decays in all of them."""
     centre, on_edges = propagated.centre_and_transform(edges.T)
-    has_jumped = jnp.array([jump.real.max() > 0 for jump in on_edges.jumps[1:]]).any()
     largest_k, largest_xi = propagated.source.cutoffs()
-    is_smooth = has_jumped | (
-        jnp.isfinite(largest_k) & ((propagated.velocities.width > 0) | jnp.isfinite(largest_xi))
+    is_spread_in_v = (propagated.velocities.width > 0) | jnp.isfinite(largest_xi)
+    is_spread_in_v |= (
+        False if propagated.velocities.thermal is None else propagated.velocities.thermal > 0
     )
+    jumped = (each.law.acts & (each.elapsed > 0) for each in propagated.propagators)
+    is_smooth = functools.reduce(operator.or_, jumped, jnp.isfinite(largest_k) & is_spread_in_v)
     cutoff = jnp.where(is_smooth, on_edges.cutoff(), 1.0)
     shifts = on_edges.skew_shift(cutoff)
 
     # Between the edges the transform may extend further than along them.
-    shares = 1 / (1 + np.exp(np.array([[1], [-1]]) * _LOG_RATIOS.nodes.ravel()))
+    ratios = _LOG_RATIOS.nodes.ravel() if on_edges.law is None else np.linspace(-6, 6, 25)
+    shares = 1 / (1 + np.exp(np.array([[1], [-1]]) * ratios))
     _, on_rays = propagated.centre_and_transform(matmul(edges.T * cutoff, shares))
     stretch = jnp.where(is_smooth, max_abs(on_rays.cutoff() * shares, axis=1), 1.0)
     size = cutoff * stretch
     fixed = jax.lax.stop_gradient(centre)
     slopes = size * (shifts + (edges * (fixed - centre)).sum(1))
 
-    def rows(p: Array) -> Array:
+    def rows(p: Array, exponent: Array | None = None) -> Array:
         p, r = p[:, None], panels.nodes.ravel()
         origins = (on_edges.origins * size)[..., None, None]
-        exponent = _exponent(on_rays, stretch[0] * p, stretch[1] * r)
+        if exponent is None:
+            exponent = _exponent(on_rays, stretch[0] * p, stretch[1] * r)
         values = propagated.source(*(origins[:, 0] * p + origins[:, 1] * r))
         return values * jnp.exp(1j * (slopes[0] * p + slopes[1] * r) - exponent)
 
-    values = in_chunks(rows, panels.nodes.ravel(), size=_ROWS_AT_ONCE)
+    tempered = [] if on_edges.law is None else [_from_a_lattice(propagated, edges.T * size, panels)]
+    values = in_chunks(rows, panels.nodes.ravel(), *tempered, size=_ROWS_AT_ONCE)
     values = panels.coefficients(values.reshape(2 * panels.nodes.shape))
     coefficients = panels.coefficients(values.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
     edges = edges * size[:, None]
@@ -141,6 +151,29 @@ def _exponent(on_rays: RayTransform, p: Array, r: Array) -> Array:
     return eqx.tree_at(
         lambda on_rays: on_rays.jumps, on_rays, list(map(interpolated, on_rays.jumps))
     ).exponent(p + r)
+
+
+def _from_a_lattice(propagated: PropagatedSource, edges: Array, panels: Panels) -> Array:
+    """A Φ that is not homogeneous, at all the nodes in p and r, from a lattice in ln p and ln r.
+
+    The points on each diagonal of that lattice share a ray, and so a quadrature.
+    """
+    count, stencil = len(_LATTICE), np.arange(12)
+    ratios = _LATTICE_STEP * np.arange(1 - count, count)
+    shares = 1 / (1 + np.exp(np.array([[1], [-1]]) * ratios))
+    law: Any = propagated.centre_and_transform(matmul(edges, shares))[1].law
+
+    @jax.checkpoint
+    def row(index: Array) -> Array:
+        sums = jnp.exp(_LATTICE)[index] + np.exp(_LATTICE)
+        return law.on_rays(np.arange(count) - index + count - 1).exponent(sums)
+
+    place = (jnp.log(panels.nodes.ravel() + 1e-300) - _LATTICE[0]).clip(0) / _LATTICE_STEP
+    first = jnp.clip(jnp.floor(place) - 5, 0, count - len(stencil))
+    is_used = (first[:, None] + stencil)[..., None] == np.arange(count)
+    weights = (lagrange(stencil, place - first)[..., None] * is_used).sum(1)
+    table = jax.lax.map(row, jnp.arange(count))
+    return real_product(real_product(table, weights.T).T, weights.T).T
 
 
 def _integral(sector: Sector, panels: Panels, axis: int, own: Array, other: Array) -> Array:

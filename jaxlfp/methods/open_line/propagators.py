@@ -1,206 +1,100 @@
-"""Propagators of the transform of f: each maps (x, v) linearly, and adds stable jumps.
+"""Propagators of the transform of f: each maps (x, v) linearly, and adds jumps.
 
-So each multiplies the transform by exp(−Φ(k, ξ)), where Φ is homogeneous of degree 2s. For the
-kinetic equation Φ is an integral of powers of a damped oscillator's response. Those formulas and
-their derivatives hold without friction, without stiffness, at critical damping, and for any number
-of decay times or periods.
+So each multiplies the transform by exp(−Φ(k, ξ)). For stable noise Φ is homogeneous of degree 2s,
+and for the kinetic equation it is an integral of powers of a damped oscillator's response. For
+tempered noise it is a quadrature over the kicks.
 
 Source: Sato, Lévy Processes and Infinitely Divisible Distributions (1999), section 17.
 Derivations: "A uniform or harmonic force" and "The open line".
 """
 
 import abc
-import math
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ...integrals.panels import horner, rule
-from ...integrals.rules import tanh_sinh
+from ...integrals.kicks import Kicks
+from ...integrals.oscillator import Oscillator, decaying
 from ...model.medium import Medium, stable_exponent
+from ...model.noise import Noise
 from ...support.arguments import Scalar
 from ...support.arrays import xp
-from ...support.special import (
-    HYPERBOLIC_SERIES_LIMIT,
-    abs_power,
-    hyperbolic_series,
-    phi1,
-    quotient,
-)
+from ...support.special import abs_power, phi1
 
-_SHORT = 2.0  # Up to this many radians or decay times, a Gauss rule integrates G to round-off.
-_NEGLIGIBLE_DECAY = 50.0  # An integrand that has fallen by exp(−50) is left out.
-_NODES, _WEIGHTS = tanh_sinh(1 / 48, 154)
-
-
-class Oscillator(eqx.Module):
-    """G'' + friction·G' + stiffness·G = 0, with G(0) = 0 and G'(0) = 1."""
-
-    friction: Scalar
-    stiffness: Scalar
-
-    def factored_response(self, u: Array) -> tuple[Array, Array, Array]:
-        """A rate, and G and G' without their common factor exp(−rate·u), which may underflow."""
-        half, z = self.friction / 2, self._discriminant * u**2
-        near, oscillates = jnp.abs(z) < HYPERBOLIC_SERIES_LIMIT, self._discriminant < 0
-        sinh_over_z, cosh = hyperbolic_series(jnp.where(near, z, 0.0))
-        gap = jnp.where(self._gap == 0, 1.0, self._gap)
-
-        phase = jnp.where(oscillates & ~near, gap * u, 0.0)
-        sine = jnp.where(near, u * sinh_over_z, jnp.sin(phase) / gap)
-        cosine = jnp.where(near, cosh, jnp.cos(phase))
-
-        overdamped, slow = ~oscillates & ~near, self._slow_rate
-        risen = -jnp.expm1(-2 * gap * u) / (2 * gap)
-        return (
-            jnp.where(overdamped, slow, half),
-            jnp.where(overdamped, risen, sine),
-            jnp.where(overdamped, jnp.exp(-2 * gap * u) - slow * risen, cosine - half * sine),
-        )
-
-    def response(self, u: Array) -> tuple[Array, Array]:
-        """G and G'."""
-        rate, value, slope = self.factored_response(u)
-        return value * jnp.exp(-rate * u), slope * jnp.exp(-rate * u)
-
-    def after(self, time: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """∫G, G and G' at one time."""
-        gauss = rule(12, closed=False)
-        values, slopes = self.response(time * np.append((1 + gauss.nodes) / 2, 1.0))
-        value, slope = values[-1], slopes[-1]
-        # Each of these three forms cancels where another does not.
-        by_quadrature = time * (values[:-1] * gauss.weights).sum() / 2
-        by_the_equation = quotient(1 - slope - self.friction * value, self.stiffness, 0.0)
-        slow, fast = self._slow_rate, self.friction - self._slow_rate
-        by_the_rates = quotient(phi1(-slow * time) - phi1(-fast * time), fast - slow, 0.0)
-        long = jnp.where(self._discriminant > self.stiffness, time * by_the_rates, by_the_equation)
-        return jnp.where(self._fastest * time < _SHORT, by_quadrature, long), value, slope
-
-    def powers(
-        self, b: Float[Array, " n"], xi: Float[Array, " n"], index: Scalar, time: Scalar
-    ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """∫|q|^index and ∫|q|^index sign q from 0 to `time`, for q = bG + ξG'.
-
-        The integrals are cut at the zeros of q. An underdamped q repeats itself after each half
-        period, smaller and with the other sign, so its whole lobes are a geometric series.
-        """
-        zero = jnp.minimum(self._first_zero(b, xi), time)
-        lobe = jnp.where(self._discriminant < 0, quotient(math.pi, self._gap, 0.0), 0.0)
-        count = jnp.floor(jax.lax.stop_gradient(quotient(time - zero, lobe, 0.0)))
-        rest = time - zero - count * lobe
-        rest = jnp.where((count > 0) & ((rest < 0) | (rest > lobe)), 0.0, rest)  # By round-off.
-        starts = jnp.stack([jnp.zeros_like(zero), zero, zero])
-        u, weights = self._nodes(starts, jnp.stack([zero, lobe * (count > 0), rest]), index, time)
-        value, slope = self.response(u)
-        q = b[:, None] * value + xi[:, None] * slope
-        terms = weights * abs_power(q, index)
-        even, odd = terms.sum(-1), (terms * jnp.sign(q)).sum(-1)
-
-        decay = index * self.friction * lobe / 2
-        left, sign = jnp.exp(-count * decay), 1 - 2 * (count % 2)
-        lobes = count * phi1(-count * decay) / phi1(-decay)
-        signed_lobes = (1 - sign * left) / (1 + jnp.exp(-decay))
-        return (
-            even[0] + lobes * even[1] + left * even[2],
-            odd[0] + signed_lobes * odd[1] + sign * left * odd[2],
-        )
-
-    def _first_zero(self, b: Array, xi: Array) -> Array:
-        """The first u ≥ 0 at which q is 0, or infinity."""
-        gap, pull = self._gap, b - self._slow_rate * xi
-        oscillates = (self._discriminant < 0) & ((xi != 0) | (pull != 0))
-        angle = jnp.arctan2(-xi * gap, jnp.where(oscillates, pull, 1.0)) % math.pi
-        crosses = jnp.sign(xi) * jnp.sign(pull) < 0
-        linear = jnp.where(crosses, quotient(-xi, pull, 0.0), 0.0)
-        overdamped = linear * quotient(jnp.log1p(2 * gap * linear), 2 * gap * linear, 1.0)
-        generic = jnp.where(
-            oscillates, quotient(angle, gap), jnp.where(crosses, overdamped, jnp.inf)
-        )
-        # Near critical damping it is critical·artanh(z)/z, which is smooth in z² but not in `gap`.
-        critical = quotient(-xi, b - self.friction / 2 * xi, 0.0)
-        square = self._discriminant * critical**2
-        near = (critical > 0) & (jnp.abs(square) < 1e-3)
-        series = horner(1 / np.arange(1, 13, 2), jnp.where(near, square, 0.0))
-        return jnp.where(near, critical * series, generic)
-
-    def _nodes(
-        self, start: Array, length: Array, index: Scalar, time: Scalar
-    ) -> tuple[Array, Array]:
-        """A tanh-sinh rule on each interval, logarithmic past the fastest time scale."""
-        longest = jax.lax.stop_gradient(quotient(_NEGLIGIBLE_DECAY, index * self._slow_rate))
-        unit = jax.lax.stop_gradient(time / (1 + self._fastest * time))
-        span = jnp.log1p(quotient(jnp.where(length > longest, longest, length), unit, 0.0))[
-            ..., None
-        ]
-        grown = unit * jnp.expm1(span * _NODES)
-        return start[..., None] + grown, (unit + grown) * span * _WEIGHTS
-
-    @property
-    def _discriminant(self) -> Scalar:
-        return self.friction**2 / 4 - self.stiffness
-
-    @property
-    def _gap(self) -> Scalar:
-        """The frequency if it is underdamped, or else half the difference of its two rates."""
-        is_critical = self._discriminant == 0
-        size = jnp.where(is_critical, 1.0, jnp.abs(self._discriminant))
-        return jnp.where(is_critical, 0.0, jnp.sqrt(size))
-
-    @property
-    def _slow_rate(self) -> Scalar:
-        half = self.friction / 2
-        return jnp.where(
-            self._discriminant > 0, quotient(self.stiffness, half + self._gap, 0.0), half
-        )
-
-    @property
-    def _fastest(self) -> Scalar:
-        return jax.lax.stop_gradient(self.friction + jnp.sqrt(self.stiffness))
-
+PowerTerm = tuple[Inexact[Array, " n"], Any]
+"""A homogeneous term of Φ, and its degree."""
 
 AffineMap = tuple[Float[Array, "2 2"], Float[Array, " 2"]]
 """The matrix and the shift that take (x, v) through a propagator, without its jumps."""
 
 
 class InitialVelocities(eqx.Module):
-    """The first propagator, which gives the particles of a built-in profile their velocities."""
+    """The first propagator, which gives the particles of a built-in profile their velocities.
+
+    Attributes:
+        mixed, thermal: the medium's `mixed_law`. Its equilibrium is added if `thermal` is 1.
+    """
 
     drift: Scalar
     width: Scalar
     s: Scalar
     skew: Scalar | None
+    mixed: Noise | None = None
+    thermal: Any = None
+
+    @property
+    def is_tempered(self) -> bool:
+        return self.mixed is not None and self.mixed.tempering is not None
 
     def motion(self) -> AffineMap:
         return jnp.eye(2), jnp.array([0.0, self.drift])
 
-    def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
-        return stable_exponent(self.width * xi, self.s, self.skew)
+    def jumps(self, k: Array, xi: Array) -> list[PowerTerm]:
+        terms = [(stable_exponent(self.width * xi, self.s, self.skew), 2 * self.s)]
+        parts = [] if self.mixed is None else self.mixed.parts
+        return terms + [(z.exponent(self.thermal * xi) / z.index, z.index) for z in parts]
+
+    def kicks(self, k: Array, xi: Array, steps: int) -> list[Kicks]:
+        own = decaying(Noise(self.s, 1.0, self.skew), self.width * xi)
+        return own if self.mixed is None else own + decaying(self.mixed, self.thermal * xi)
 
 
 class Propagator(Medium):
-    """A time `elapsed` in a medium, under the force push − stiffness·x."""
+    """A time `elapsed` in a medium, under the force push − stiffness·x.
+
+    Attributes:
+        is_untrapped: the stiffness is sure to be 0, which spares the `kicks` much work.
+    """
 
     push: Scalar
     stiffness: Scalar
     elapsed: Scalar
+    is_untrapped: bool = eqx.field(static=True, default=False, kw_only=True)
 
     has_inertia: ClassVar[bool] = True
+
+    @property
+    def is_tempered(self) -> bool:
+        """Whether Φ is known only from the `kicks`."""
+        return self.tempering is not None
 
     @abc.abstractmethod
     def motion(self) -> AffineMap:
         """The affine map of (x, v) for a particle that makes no jumps."""
 
     @abc.abstractmethod
-    def powers(self, k: Array, xi: Array) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The part of Φ that is even in (k, ξ), and the odd one without its factor iβ·tan πs."""
+    def powers(self, k: Array, xi: Array, part: Noise) -> tuple[Array, Array]:
+        """For a stable part of the noise, the even term of Φ and the odd one over iβ·tan πs."""
 
-    def jumps(self, k: Array, xi: Array) -> Inexact[Array, " n"]:
-        """Φ(k, ξ): the jumps multiply the transform by exp(−Φ)."""
-        return self.with_skew(*self.powers(k, xi))
+    @abc.abstractmethod
+    def kicks(self, k: Array | None, xi: Array | None, steps: int) -> list[Kicks]:
+        """The quadrature for Φ(k, ξ). None stands for 0, and `steps` is as for an `Oscillator`."""
+
+    def jumps(self, k: Array, xi: Array) -> list[PowerTerm]:
+        """The terms of Φ(k, ξ), unless it `is_tempered`. They multiply f̂ by exp(−Φ)."""
+        return [(z.with_skew(*self.powers(k, xi, z)), z.index) for z in self.law.parts]
 
 
 class KineticPropagator(Propagator):
@@ -215,9 +109,13 @@ class KineticPropagator(Propagator):
         ]
         return jnp.array(matrix), self.delta * self.push * jnp.array([integral, value / eps])
 
-    def powers(self, k: Array, xi: Array) -> tuple[Array, Array]:
-        even, odd = self._oscillator.powers(self.eps * k, xi, 2 * self.s, self.tau(self.elapsed))
-        return self.noise * even, self.noise * odd
+    def powers(self, k: Array, xi: Array, part: Noise) -> tuple[Array, Array]:
+        even, odd = self._oscillator.powers(self.eps * k, xi, part.index, self.tau(self.elapsed))
+        return part.strength * even, part.strength * odd
+
+    def kicks(self, k: Array | None, xi: Array | None, steps: int) -> list[Kicks]:
+        b, tau = None if k is None else self.eps * k, self.tau(self.elapsed)
+        return self._oscillator.kicks(self.law, b, xi, tau, steps, not self.is_untrapped)
 
     def cusp(self) -> Float[Array, " 2"]:
         """The direction (k ≥ 0, ξ) of the characteristics that began at ξ = 0.
@@ -246,11 +144,22 @@ class DiffusionPropagator(Propagator):
         matrix = [[kept, 0.0], [-self.mobility * self.stiffness * kept, 0.0]]
         return jnp.array(matrix), jnp.array([moved, self.velocity(moved)])
 
-    def powers(self, k: Array, xi: Array) -> tuple[Array, Array]:
-        index, k = 2 * self.s, k - self.mobility * self.stiffness * xi
-        in_x = self.scale_power * abs_power(k, index)
-        in_v = self.noise / (index * self.friction) * abs_power(xi, index)
+    def powers(self, k: Array, xi: Array, part: Noise) -> tuple[Array, Array]:
+        index, k = part.index, k - self.mobility * self.stiffness * xi
+        rate = part.strength / self.friction**index * self.eps ** (index - 2 * self.s)
+        in_x = rate * self.elapsed * phi1(-index * self._relaxed) * abs_power(k, index)
+        in_v = part.strength / (index * self.friction) * abs_power(xi, index)
         return in_x + in_v, in_x * jnp.sign(k) + in_v * jnp.sign(xi)
+
+    def kicks(self, k: Array | None, xi: Array | None, steps: int) -> list[Kicks]:
+        in_v = [] if xi is None else decaying(self.law.scaled(rate=1 / self.friction), xi)
+        size = jnp.asarray(0.0 if k is None else k)
+        size -= 0.0 if xi is None else self.mobility * self.stiffness * xi
+        if not self.is_untrapped:
+            return in_v + decaying(
+                self.law_in_x, size, self.stiffness / self.friction, self.elapsed
+            )
+        return [*in_v, Kicks(self.law_in_x, size[..., None], jnp.reshape(self.elapsed, 1))]
 
     def centre(self, start: Any) -> Array:
         """Where a particle goes from this position without jumps."""

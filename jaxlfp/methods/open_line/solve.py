@@ -1,13 +1,14 @@
 """A run on the open line: from the user's `initial` to the fields in the window."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...model.forces import push_and_stiffness
+from ...model.forces import Harmonic, push_and_stiffness
 from ...model.grid import Grid, centres
 from ...model.interpolation import MANY_TIMES
 from ...model.medium import Medium
@@ -60,7 +61,11 @@ def line_start(
 def _propagator(kind: type[Propagator], medium: Medium, force: Any, elapsed: Any) -> Propagator:
     """A propagator of this kind in a medium, under a uniform force, a `Harmonic` or none."""
     push, stiffness = push_and_stiffness(force)
-    return kind(**medium.numbers, push=push, stiffness=stiffness, elapsed=elapsed)
+    # Only tempered noise gains from a program of its own for problems without a trap.
+    is_free = medium.tempering is not None and not isinstance(force, Harmonic)
+    return kind(
+        **medium.numbers, push=push, stiffness=stiffness, elapsed=elapsed, is_untrapped=is_free
+    )
 
 
 def _continued_start(
@@ -86,9 +91,8 @@ def _from_terms(
             source = PointSource(density.at, term.share * density.mass)
         else:
             source = DensitySource.of(term.share * density.at_centres[:, 0], grid)
-        velocities = InitialVelocities(
-            *jax.tree.map(lambda column, index=index: column[index], shapes)
-        )
+        own = jax.tree.map(operator.itemgetter(index), shapes._replace(mixed=None))
+        velocities = InitialVelocities(*own._replace(mixed=shapes.mixed))
         groups.setdefault(type(source), []).append(SourceGroup(source, velocities))
     edge = None
     if samples := [density for density in densities if not isinstance(density, Point)]:

@@ -6,6 +6,7 @@ Derivations: "The open line".
 import abc
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from ...integrals.bandlimited import BandLimited
 from ...integrals.inversion import DECAY
+from ...integrals.kicks import Law
 from ...integrals.panels import Panels, horner
 from ...model.grid import Grid
 from ...support import fourier
@@ -166,16 +168,20 @@ class RayTransform(eqx.Module):
 
     Attributes:
         origins: where each ray lies in the plane of the source.
-        jumps, indices: for each propagator, Φ on each ray and its degree 2s.
+        jumps, indices: each homogeneous term of Φ on each ray, and its degree.
+        law: if any noise is tempered, all of Φ is in this instead.
     """
 
     source: Source
     origins: Float[Array, "2 n"]
     jumps: list[Inexact[Array, " n"]]
     indices: list[Scalar]
+    law: Law | None = None
 
     def exponent(self, radius: Array) -> Array:
         """The sum of all Φ, at this multiple of each ray."""
+        if self.law is not None:
+            return self.law.exponent(radius)
         pairs = zip(self.jumps, self.indices, strict=True)
         return sum((abs_power(radius, index) * jump for jump, index in pairs), jnp.zeros(()))
 
@@ -184,6 +190,7 @@ class RayTransform(eqx.Module):
         on_rays = jax.lax.stop_gradient(self)
         pairs = zip(on_rays.jumps, on_rays.indices, strict=True)
         limits = [(DECAY / jnp.abs(jump.real)) ** (1 / index) for jump, index in pairs]
+        limits += [] if self.law is None else [self.law.wavenumber()]
         limits += list(jnp.array(on_rays.source.cutoffs())[:, None] / jnp.abs(on_rays.origins))
         return functools.reduce(jnp.minimum, limits)
 
@@ -202,19 +209,34 @@ class PropagatedSource(eqx.Module):
     velocities: InitialVelocities
     propagators: list[Propagator]
 
+    @property
+    def is_tempered(self) -> bool:
+        """Whether any of its noise is."""
+        return self.velocities.is_tempered or any(each.is_tempered for each in self.propagators)
+
     def centre_and_transform(
-        self, rays: Float[Array, "2 n"]
+        self, rays: Float[Array, "2 n"], axis: int | None = None, as_kicks: bool = False
     ) -> tuple[Float[Array, " 2"], RayTransform]:
-        """Where the source's centre goes without jumps, and the transform about that point."""
-        propagators: list[InitialVelocities | Propagator] = [self.velocities, *self.propagators]
+        """Where the source's centre goes without jumps, and the transform about that point.
+
+        With an `axis`, the rays are known to lie along k (0) or ξ (1).
+        """
+        propagators: list[Any] = [self.velocities, *self.propagators]
         motions = [propagator.motion() for propagator in propagators]
         centre = jnp.array([self.source.centre, 0.0])
         for matrix, shift in motions:
             centre = (matrix * centre).sum(1) + shift
-        jumps: list[Array] = []
+        terms: list[Any] = []
         for propagator, (matrix, _) in zip(propagators[::-1], motions[::-1], strict=True):
-            jumps.insert(0, propagator.jumps(*rays))
+            if not (as_kicks or self.is_tempered):
+                terms = propagator.jumps(*rays) + terms
+            elif axis is None or terms:
+                terms += propagator.kicks(*rays, steps=16)
+            else:  # An effect that decays needs more nodes than one that settles.
+                steps = 8 if propagator.is_untrapped and not axis else 32
+                terms += propagator.kicks(*(rays[n] if n == axis else None for n in (0, 1)), steps)
             rays = (matrix[..., None] * rays[:, None]).sum(0)
-        return centre, RayTransform(
-            self.source, rays, jumps, [2 * propagator.s for propagator in propagators]
-        )
+        if as_kicks or self.is_tempered:
+            return centre, RayTransform(self.source, rays, [], [], Law(terms))
+        jumps, indices = zip(*terms, strict=True)
+        return centre, RayTransform(self.source, rays, [*jumps], [*map(jnp.asarray, indices)])

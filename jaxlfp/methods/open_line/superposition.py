@@ -1,6 +1,7 @@
 """f on the open line, as its sources and the propagators that have acted on them."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from ...support.arrays import xp
 from ...support.checks import Check, worst
 from ...support.host import on_host
 from ...velocity.equilibrium import thermal_density
-from .marginal import Marginal
+from .marginal import Marginal, moments
 from .phase_space import distribution
 from .propagators import DiffusionPropagator, InitialVelocities, KineticPropagator, Propagator
 from .sources import PointSource, PropagatedSource, Source
@@ -58,6 +59,7 @@ class OpenLineState(State):
     @property
     def is_stable(self) -> bool:
         is_one_limit = [type(flow) for flow in self.flows] == [DiffusionPropagator]
+        is_one_limit = is_one_limit and self.flows[0].law.is_stable
         return is_one_limit and all(isinstance(r.sources, PointSource) for r in self.releases)
 
     def stable_density(self, frames: Any, x: Any, in_logarithm: bool = False) -> Array:
@@ -86,6 +88,16 @@ class OpenLineState(State):
         zero = jnp.zeros(())
         masses = (jax.vmap(lambda source: source(zero, zero))(r.sources) for r in self.releases)
         return jnp.concatenate([mass.real for mass in masses]).sum()
+
+    def central_moments(self, in_v: bool) -> Array:
+        centres, own = self._stacked(lambda source: moments(source, in_v))
+        mass = own[:, 0].sum()
+        offsets = centres - (centres * own[:, 0] + own[:, 1]).sum() / mass
+        about_the_mean = (
+            sum(math.comb(n, k) * own[:, k] * offsets ** (n - k) for k in range(n + 1)).sum()  # type: ignore[union-attr]
+            for n in (2, 4)
+        )
+        return jnp.array([*about_the_mean]) / mass
 
     def centre_and_width(self) -> tuple[Scalar, Scalar]:
         def one(source: PropagatedSource) -> Array:

@@ -14,11 +14,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ...model.boundaries import EXITS
 from ...model.forces import Harmonic
 from ...model.grid import Grid
+from ...model.noise import Noise
 from ...model.problem import Problem
 from ...model.sampling import broadcast
 from ...support.arguments import Scalar, as_float
 from ...support.program import Program, users_program
 from .free_flight import Box, ExactStep, Hits, Vectors
+from .increments import Increments
 from .thin_features import LossIntegral
 
 
@@ -65,7 +67,7 @@ def force_of(problem: Problem, shape: tuple[int, int]) -> Coefficient | None:
 
 
 def rate_of(problem: Problem, name: str, shape: tuple[int, int]) -> Coefficient | None:
-    """ν(x, v), D(x) or λ(x). A negative value becomes NaN, and so is noticed."""
+    """ν(x, v), or a rate that depends on x. A negative value becomes NaN, and so is noticed."""
     rate = getattr(problem, name)
     if not callable(rate):
         return None if rate is None else Coefficient(as_float(rate))
@@ -115,9 +117,11 @@ class Dynamics(eqx.Module):
     s: Scalar
     eps: Scalar
     skew: Scalar | None
+    tempering: Scalar | None
     magnetic: Scalar | None
     friction: Any
     noise: Any
+    brownian: Coefficient | None
     force: Coefficient | None
     loss: Coefficient | None
     box: Box
@@ -131,7 +135,9 @@ class Dynamics(eqx.Module):
             problem.s,
             problem.eps,
             problem.medium.skew,
+            problem.medium.tempering,
             problem.magnetic,
+            brownian=rate_of(problem.without_zero_terms(), "brownian", shape),
             force=force_of(problem, shape),
             box=Box.of(problem, grid),
             friction=rate_of(problem, "friction", shape),
@@ -147,13 +153,25 @@ class Dynamics(eqx.Module):
     @property
     def calls_back(self) -> bool:
         """Whether a user's function calls Python back, and so may have no rule for `vmap`."""
-        terms = self.friction, self.noise, self.force, self.loss
+        terms = self.friction, self.noise, self.brownian, self.force, self.loss
         given = (each.given for each in terms if each is not None)
         return any(isinstance(each, Program) and each.calls_back for each in given)
 
     def tau(self, dt: Array) -> Array:
         """A time in units of ε^{2s}."""
         return dt / self.eps ** (2 * self.s)
+
+    def law_at(self, x: Vectors) -> Noise:
+        """The noise, with its strengths at these positions."""
+        x = self.box.nearest(self.box.folded(x)[0])
+        brownian = None if self.brownian is None else self.brownian(x)
+        return Noise(self.s, self.noise(x), self.skew, self.tempering, brownian)
+
+    def increments(self, keys: Array, dt: Array) -> Increments:
+        """The noise of some steps, each with its key and a row of lengths."""
+        strength = None if self.noise.varies else self.noise()
+        law = Noise(self.s, strength, self.skew, self.tempering, self.brownian)
+        return Increments.drawn(keys, self.tau(dt), law, self.shape)
 
     def is_stiff(self, ensemble: Ensemble, tau: Scalar) -> Bool[Array, " lanes"]:
         """Whether a step is too long for a friction that varies, and so has no closed form."""
@@ -163,20 +181,24 @@ class Dynamics(eqx.Module):
         return tau * jnp.hypot(self.friction(ensemble.x, ensemble.v), magnetic) > 1
 
     def step(
-        self, ensemble: Ensemble, end: Scalar, dt: Array, increment: Vectors, key: Array
+        self, ensemble: Ensemble, end: Scalar, dt: Array, increments: Increments, key: Array
     ) -> Ensemble:
         """Move to the time `end`, over a time `dt` that may differ between the particles.
 
-        `increment` is that of L for D = 1, and `key` is for the velocities from thermal walls.
+        `key` is for the velocities from thermal walls.
         """
         x, v = ensemble.x, ensemble.v
         if self.friction.varies:
             x, v = self._drifted(x, v, end - dt.max() / 2, dt / 2)
-            x, v = self._drifted(x, v + self._strength(x) * increment, end, dt / 2)
+            x, v = self._drifted(x, v + sum(increments.sums(self.law_at(x))), end, dt / 2)
         else:
             midway = self._exact_step(dt / 2, self.friction()).coasted(x, v)[0]
             exact_step = self._exact_step(dt, self.friction())
-            x, v = self._advanced(exact_step, x, v, end, dt, self._strength(midway) * increment)
+            jump, *gaussian = increments.sums(self.law_at(midway))
+            kick = exact_step.jumped(0.0, 0.0, jump)
+            for each in gaussian:
+                kick = self._exact_step(dt, self.friction(), s=1.0).jumped(*kick, each)
+            x, v = self._advanced(exact_step, x, v, end, dt, kick)
         folded, mirrored = self.box.folded(x)
         moved = self._with_walls_and_loss(
             ensemble, ensemble._replace(x=folded, v=mirrored * v), x, dt, key
@@ -190,15 +212,15 @@ class Dynamics(eqx.Module):
         v: Vectors,
         end: Scalar,
         dt: Array,
-        jump: Vectors | None,
+        kick: tuple[Vectors, Vectors] | None,
     ) -> tuple[Vectors, Vectors]:
-        """x and v after a step under constant friction, with the force and any jump.
+        """x and v after a step under constant friction, with the force and any kick to both.
 
         The force is taken as linear in time, between its values at the start and at a predicted
         end. That is Heun's method in the limit of small ε, and exact for a uniform force.
         """
         after = exact_step.coasted(x, v)
-        after = after if jump is None else exact_step.jumped(*after, jump)
+        after = after if kick is None else (after[0] + kick[0], after[1] + kick[1])
         if self.force is None:
             return after
         if not self.force.varies:
@@ -265,16 +287,13 @@ class Dynamics(eqx.Module):
         x, mirrored = self.box.folded(x)
         return at_the_wall._replace(x=self.box.nearest(x), v=mirrored * v)
 
-    def _exact_step(self, dt: Array, friction: Array) -> ExactStep:
-        return ExactStep.of(self.tau(dt), friction, self.magnetic, self.s, self.eps, self.shape[0])
+    def _exact_step(self, dt: Array, friction: Array, s: Any = None) -> ExactStep:
+        s = self.s if s is None else s
+        return ExactStep.of(self.tau(dt), friction, self.magnetic, s, self.eps, self.shape[0])
 
     def _friction_at(self, x: Vectors, v: Vectors) -> Array:
         x, mirrored = self.box.folded(x)
         return self.friction(self.box.nearest(x), mirrored * v)
-
-    def _strength(self, x: Vectors) -> Array:
-        """D^{1/2s}, by which a jump is scaled."""
-        return self.noise(self.box.nearest(self.box.folded(x)[0])) ** (0.5 / self.s)
 
 
 def _select(condition: Bool[Array, " lanes"], one: Ensemble, other: Ensemble) -> Ensemble:

@@ -7,7 +7,7 @@ Source: Cox and Matthews, J. Comput. Phys. 176, 430 (2002). Derivations: "Partic
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,7 +55,7 @@ class ExactStep(NamedTuple):
         """x and v after the step, without force or noise."""
         return x + _times(self.length * self.phi[0], v), _times(self.decay, v)
 
-    def jumped(self, x: Vectors, v: Vectors, jump: Vectors) -> tuple[Vectors, Vectors]:
+    def jumped(self, x: Any, v: Any, jump: Vectors) -> tuple[Vectors, Vectors]:
         """Add the effect of the increment of L over the step."""
         return x + _times(self.jump_in_x, jump), v + _times(self.jump_in_v, jump)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ...model import memory
-from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, NUMBERS, Feature
+from ...model.features import FORCES, IN_SPACE, LINEAR, MEDIA, MIXED, NUMBERS, Feature
 from ...model.grid import Grid
 from ...model.parameters import PARAMETERS, in_range
 from ...model.problem import Problem
@@ -55,11 +55,11 @@ class Particles(Method):
     """
 
     scope = Scope(
-        takes=NUMBERS | LINEAR | MEDIA | IN_SPACE | (FORCES - {Feature.POISSON}),
+        takes=NUMBERS | MIXED | LINEAR | MEDIA | IN_SPACE | (FORCES - {Feature.POISSON}),
         call="Particles(n, dt)",
         error_in_time="checked; sampling error",
         use="Checks, paths, and any force or wall in 2D and 3D",
-        not_together=((Feature.SKEW, Feature.SPACE),),
+        not_together=((Feature.SKEW, Feature.SPACE), (Feature.TEMPERING, Feature.SPACE)),
         is_random=True,
     )
 
@@ -110,7 +110,9 @@ class Particles(Method):
         dynamics = concrete(Dynamics.of(problem, grid))
         sampler, mass, checks = SamplerBuilder(problem, grid, dynamics, self.n).until(times[-1])
         refuse_early(checks)
-        planner = StepPlanner(self.dt, self.n, float(problem.s), _rates(problem), with_f)
+        planner = StepPlanner(
+            self.dt, self.n, _roughest_s(problem), _rates(problem), with_f, problem.has("tempering")
+        )
         schedule = planner.schedule(times, Pulses.of(problem, grid, times[-1]))
         if (work := self.n * max(2 * schedule.pairs, 1)) > _MOST_WORK:
             raise ValueError(
@@ -121,7 +123,7 @@ class Particles(Method):
         thin, loss_integral = thin_features(problem, grid, _SCAN_TIME * times[-1])
         thin = thin[:MOST_FEATURES]
         dynamics = dataclasses.replace(dynamics, loss_integral=loss_integral)
-        varies = any(map(callable, (problem.force, problem.friction, problem.noise, problem.loss)))
+        varies = callable(problem.force) or callable(problem.loss) or not problem.is_uniform
         monitor = Monitor.of(dynamics.box.lx, thin) if varies else None
         simulation = Simulation(dynamics, sampler, schedule, key, monitor)
         return simulation, mass, thin, checks
@@ -161,6 +163,11 @@ def _rates(problem: Problem) -> Rates | None:
     return Rates(friction / unit, math.hypot(friction, magnetic) / unit)
 
 
+def _roughest_s(problem: Problem) -> float:
+    """The largest s that the noise has on any scale."""
+    return 1.0 if problem.features & MIXED else float(problem.s)
+
+
 def _order(problem: Problem, step: float, has_thin_loss: bool) -> float:
     """The lowest order in dt that the error may have.
 
@@ -170,4 +177,4 @@ def _order(problem: Problem, step: float, has_thin_loss: bool) -> float:
     rates = _rates(problem)
     has_edges = has_thin_loss or Feature.WALL in problem.features
     is_rough = has_edges and rates is not None and rates.decay * step > 1
-    return min(1.0, 0.5 / float(problem.s)) if is_rough else 1.0
+    return min(1.0, 0.5 / _roughest_s(problem)) if is_rough else 1.0

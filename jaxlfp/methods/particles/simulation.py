@@ -20,13 +20,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ...stable.philox import PHILOX
-from ...stable.variates import stable
 from ...support import device, loops
 from ...support.meshes import on_each_device
 from ...support.progress import progress_bar
-from ...support.scans import map_rows
 from ...support.store import stored_jit
 from .dynamics import BATCH_SIZE, Dynamics, Ensemble, Fate
+from .increments import Increments
 from .pulses import Pulses
 from .sources import NewParticles, SourceSampler
 from .statistics import BinCounts, Monitor, MonitorCounts, Tally
@@ -78,7 +77,9 @@ class StepPlanner(NamedTuple):
     There the steps are shortened, until the error is well below that of the sampling.
 
     Attributes:
+        s: that of the jumps, or 1 if the noise is not stable.
         rates: None if the friction varies, and all steps must be short.
+        is_tempered: a step's law is then only close, so each saved time takes at least 32.
     """
 
     dt: float
@@ -86,13 +87,15 @@ class StepPlanner(NamedTuple):
     s: float
     rates: Rates | None
     with_f: bool
+    is_tempered: bool = False
 
     def schedule(self, times: tuple[float, ...], pulses: Pulses | None = None) -> PairSchedule:
         """The steps from t = 0 through these saved times."""
         parts: list[tuple[np.ndarray, np.ndarray]] = []
         stops = [0]
         for begin, end in itertools.pairwise((0.0, *times)):
-            backward = self._backward(end - begin, end, _MOST_STEPS // 2 - stops[-1])
+            own = self._replace(dt=min(self.dt, end / 32)) if self.is_tempered and end else self
+            backward = own._backward(end - begin, end, _MOST_STEPS // 2 - stops[-1])
             parts.append(((end - 2 * (backward.cumsum() - backward))[::-1], backward[::-1]))
             stops.append(stops[-1] + len(backward))
         ends, steps = map(np.concatenate, zip(*parts, strict=True))
@@ -270,22 +273,19 @@ class Simulation(eqx.Module):
         dynamics, (before, coarse, record) = self.dynamics, batch
         end, step = self.schedule.ends[index], self.schedule.steps[index]
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
-        # Loops, even of two turns, keep a CPU from drawing a jump anew for each of its uses.
-        jumps = map_rows(
-            lambda key: stable(key, dynamics.s, dynamics.skew, dynamics.shape), keys[:2]
-        )
         ends = jnp.stack([end - step, end])
         if new.time is None:
             lived = jnp.full((2, 1), step)
         else:
             lived = jnp.clip(ends[:, None] - new.time, 0, step)
-        increments = dynamics.tau(lived[:, None]) ** (0.5 / dynamics.s) * jumps
+        increments = dynamics.increments(keys[:2], lived)
+        apart = jax.tree.map(lambda rows: rows[:, None], increments)
 
-        def take(ensemble: Ensemble, row: tuple[Array, Array, Array]) -> tuple[Ensemble, None]:
+        def take(ensemble: Ensemble, row: tuple[Array, Array, Increments]) -> tuple[Ensemble, None]:
             return dynamics.step(ensemble, *row, keys[2]), None
 
-        ensemble = jax.lax.scan(take, before, (ends, lived, increments))[0]
-        coarse = dynamics.step(coarse, end, lived.sum(0), increments.sum(0), keys[2])
+        ensemble = jax.lax.scan(take, before, (ends, lived, apart))[0]
+        coarse = dynamics.step(coarse, end, lived.sum(0), increments, keys[2])
         if self.monitor is not None and record is not None:
             record = self.monitor.after_a_pair(record, before, ensemble, coarse)
         return CoupledEnsembles(ensemble, coarse, record)

@@ -13,17 +13,20 @@ from jaxtyping import Array, Float, Int
 
 from ...model.boundaries import Inflow, of_x_and_v, point_is_inside
 from ...model.grid import Grid
+from ...model.noise import Noise
 from ...model.parameters import in_range
 from ...model.problem import Problem
 from ...model.profiles import Point, Profile, Term, ThermalTerm, has_local_equilibrium
 from ...model.sampling import broadcast, evaluate
-from ...stable.variates import open_uniform, stable
+from ...stable.variates import open_uniform
 from ...support.arguments import Scalar, as_float
 from ...support.checks import Check
 from ...support.tracing import is_traced
-from ...velocity.equilibrium import equilibrium
+from ...velocity.equilibrium import local_equilibrium
+from ..coefficients import law_at
 from .dynamics import BATCH_SIZE, Dynamics, Ensemble, column
 from .free_flight import Vectors
+from .increments import in_equilibrium
 from .tables import BEYOND, CellTable, Tabulated, tabulate
 
 
@@ -64,12 +67,11 @@ class ProfileComponent(Component):
         else:
             x, sign = jnp.broadcast_to(self.place, dynamics.shape), jnp.ones(BATCH_SIZE)
         x = dynamics.box.folded(x)[0]
-        width, skew = self.width, None
-        if width is None:
-            width = (dynamics.noise(x) / dynamics.friction(x, 0 * x)) ** (0.5 / self.s)
-            skew = dynamics.skew
-        # The equilibrium of unit width has the transform exp(−|ξ|^{2s}/2s).
-        v = width * (2 * self.s) ** (-0.5 / self.s) * stable(second, self.s, skew, dynamics.shape)
+        if self.width is None:
+            settled = dynamics.law_at(x).scaled(rate=1 / dynamics.friction(x, 0 * x))
+            v = in_equilibrium(second, settled, dynamics.shape)
+        else:
+            v = self.width * in_equilibrium(second, Noise(self.s, 1.0), dynamics.shape)
         return Drawn(x, self.drift + v, (self.sign * sign).astype(jnp.int32))
 
 
@@ -249,8 +251,7 @@ class SamplerBuilder:
         if isinstance(term, ThermalTerm):
             self._require_an_equilibrium()
             friction = _value("friction", problem.friction, x, 0 * x)
-            noise = _value("noise", problem.noise, x)
-            shape = equilibrium(v, problem.s, friction=friction, noise=noise, skew=problem.skew)
+            shape = local_equilibrium(v, law_at(problem, x).scaled(rate=1 / friction))
             return density * np.asarray(shape)
         if not (width := float(term.width)):  # type: ignore[arg-type]
             raise ValueError("Particles cannot take an Inflow of width 0. Give it a small width.")

@@ -72,7 +72,7 @@ def thin_features(
     On a line, a loss with a thin feature or a jump is integrated, and its features are not listed.
     """
     features, integral = [], None
-    for name in ("force", "friction", "noise", "loss"):
+    for name in ("force", "friction", "noise", "brownian", "loss"):
         for axis in range(grid.ndim) if callable(getattr(problem, name)) else ():
             lx = grid.axes[axis].lx
             found = scan_function(_along_an_axis(problem, grid, name, axis, time), lx)

@@ -2,7 +2,7 @@
 
 For y = ξ ≥ 0 and each b = εk, of either sign, each stage solves
 
-    (a + (νy − b) ∂y + D y^{2s} (1 + iβ tan πs)) f = a r
+    (a + (νy − b) ∂y + ψ(y)) f = a r
 
 by the upwind discontinuous Galerkin method at Lobatto nodes, in one sweep over the panels. The flow
 leaves νy = b in both directions, so each panel depends on one neighbour at most, and no boundary
@@ -27,7 +27,7 @@ from ...stepping import runge_kutta
 from ...support.arguments import Scalar
 from ...support.linear import invert_many
 from ...support.precision import matmul
-from ...support.special import abs_power, max_abs
+from ...support.special import max_abs
 from . import layout
 from .layout import SplitModes
 from .scheme import FourierScheme, FourierState
@@ -52,8 +52,7 @@ class TransportSweep(eqx.Module):
         first, last = identity[0], identity[-1]
         # The upwind terms draw an inflow node toward the neighbour's value.
         upwind_penalty = speed * jnp.where(speed > 0, first, -last) / rule.weights[0]
-        jumps = medium.noise * abs_power(y, 2 * medium.s)
-        diagonal = (a + medium.with_skew(jumps, jumps) + upwind_penalty)[:, None]
+        diagonal = (a + medium.law.exponent(y) + upwind_penalty)[:, None]
         matrix = speed[:, None] * _derivative(rule)[..., None, None] + diagonal * identity
         # Around νy = b a constant is nearly a null vector, with an eigenvalue of the size of ε^{2s}
         # that round-off in the derivative would swamp. So the unknowns are a constant, whose
@@ -140,8 +139,8 @@ class ImplicitScheme(FourierScheme):
         # at D|ξ|^{2s}. Both act for about 1/ν, until the friction has carried ξ away.
         equation, xi = self.equation, self.panels.edges[1:]
         force = max_abs(self.field(self.initial.t, self.initial.values))
-        gain, index = force * equation.delta / equation.eps, 2 * equation.s
-        growth = (xi * gain - equation.noise * xi**index / index).max()
+        gain, index = force * equation.delta / equation.eps, equation.law.index
+        growth = (xi * gain - equation.law.rate(xi) / index).max()
         outgrows = growth > _HARMLESS_GROWTH * equation.friction
         return jnp.where(outgrows, _STABLE_PHASE * equation.eps / (force * xi[-1]), jnp.inf)
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...integrals.panels import Panels
 from ...model import memory
 from ...model.centring import centred
-from ...model.features import FORCES, NUMBERS
+from ...model.features import FORCES, MIXED, NUMBERS
 from ...model.grid import Grid
 from ...model.memory import FLOAT_BYTES
 from ...model.problem import Equation, Problem
@@ -82,7 +82,7 @@ class VelocityFourier(ControlledMethod):
     """
 
     scope = Scope(
-        takes=FORCES | NUMBERS,
+        takes=FORCES | NUMBERS | MIXED,
         call="VelocityFourier()",
         error_in_time="controlled",
         use="Other forces on a periodic domain",

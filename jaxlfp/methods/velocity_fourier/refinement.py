@@ -337,7 +337,7 @@ def initial_xi_grid(forced: ForcedProblem, panels: int | None, may_split: bool) 
     graded = _GRADED * bool(found.has_cusp)
     count = panels or _at_least(graded + float(found.panels)) or _COUNTS[-1]
     # Without noise the shortest waves fill with filaments that mostly never reach the density.
-    filter_nyquist = forced.with_f or float(forced.equation.noise) > 0
+    filter_nyquist = forced.with_f or bool(forced.equation.law.acts)
     return XiGrid(count, splits=True, graded=min(graded, count // 2), filter_nyquist=filter_nyquist)
 
 

@@ -99,7 +99,7 @@ class FourierScheme(AdaptiveScheme):
         """The truncation after one more step under this force."""
         detached = jax.lax.stop_gradient((self.equation, self.panels.edges[-1], state, force, dt))
         equation, edge, (_, values, truncation, _), force, dt = detached
-        decay = jnp.exp(-dt * equation.noise * (edge / equation.eps) ** (2 * equation.s))
+        decay = jnp.exp(-dt * equation.law.rate(edge) / equation.delta)
         past_range = jnp.maximum(truncation.past_range * decay, layout.size_at_the_end(values))
         # Only the part of the force that varies in x turns one mode into another.
         coupling = dt * edge / equation.eps * jnp.ptp(force) / 2

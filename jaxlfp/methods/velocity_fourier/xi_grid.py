@@ -162,15 +162,22 @@ def _estimated_range(spectrum: Spectrum, grid: Grid, medium: Medium, duration: S
     needed = sizes > math.exp(-_DECAY) * max_abs(sizes)
     initial = jnp.where(needed, trial_panels.edges[1:], trial_panels.edges[0]).max()
 
-    def damped_beyond(rate: Scalar, power: Scalar) -> Scalar:
-        """The ξ at which the damping exponent D·ξ^power/(power·rate) reaches `_DECAY`."""
-        finite = abs_power(quotient(power * _DECAY * rate, medium.noise, otherwise=0.0), 1 / power)
-        return jnp.where((medium.noise == 0) & (rate > 0), jnp.inf, finite)
+    def damped_beyond(rate: Scalar, more: int) -> Scalar:
+        """The ξ at which the damping exponent, ∫ψ(ξ)·ξ^{more−1} dξ/rate, reaches `_DECAY`."""
+        law = medium.law
+        if law.is_stable:
+            size = quotient((law.index + more) * _DECAY * rate, law.strength, otherwise=0.0)
+            finite = abs_power(size, 1 / (law.index + more))
+        else:
+            xi = np.exp(np.arange(-15.0, 30.0, 0.1)) / jnp.where(width > 0, width, grid.lv)
+            damping = 0.1 * jnp.cumsum(law.rate(xi) * xi**more)
+            finite = jax.lax.stop_gradient(jnp.where(damping < _DECAY * rate, xi, 0.0).max())
+        return jnp.where(law.acts | (rate <= 0), finite, jnp.inf)
 
-    equilibrium = damped_beyond(medium.friction, 2 * medium.s)
+    equilibrium = damped_beyond(medium.friction, 0)
     # Transport carries the second harmonic outward in ξ until collisions have damped it.
     b = 2 * medium.eps * math.pi / grid.lx * (grid.nx > 1)
-    damped = jnp.maximum(equilibrium, damped_beyond(b, 2 * medium.s + 1))
+    damped = jnp.maximum(equilibrium, damped_beyond(b, 1))
     tau = jnp.minimum(medium.tau(duration), quotient(_LONGEST_TIME, medium.friction))
     carried = (initial + b * tau * phi1(-medium.friction * tau)) * jnp.exp(medium.friction * tau)
     # Weak collisions let filaments grow without limit, and following them would thin the panels.

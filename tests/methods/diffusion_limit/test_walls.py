@@ -263,7 +263,6 @@ def test_under_jit_it_raises_until_it_is_adapted():
     ("problem", "message"),
     [
         (flight(0.7, 1.0), "Point at 1, but it must lie strictly inside"),
-        (flight(0.7, boundary=("absorbing", "specular")), "cannot take a wall that does not just"),
         (flight(0.7, force=lambda t, x: t * x), "cannot take a force that changes in time"),
         (flight(0.7, friction=lambda x, v: 1 + v**2), "friction that depends on v"),
         (flight(0.7, noise=lambda x: x), "noise = -1.*there is no limit"),
@@ -272,7 +271,7 @@ def test_under_jit_it_raises_until_it_is_adapted():
             flight(0.7, noise=bump, boundary=("open", "absorbing")),
             "function together with the open",
         ),
-        (flight(0.7, boundary="open", loss=1.0), "cannot take loss.*only with an absorbing wall"),
+        (flight(0.7, boundary="open", loss=1.0), "cannot take loss.*only with a wall"),
     ],
 )
 def test_what_it_cannot_solve_is_refused(problem, message):

@@ -19,14 +19,15 @@ from jaxlfp.methods.discrete_ordinates.grid_selection import (
 from jaxlfp.methods.discrete_ordinates.grids import Ordinates
 from jaxlfp.methods.discrete_ordinates.solves import weeks_series
 from jaxlfp.methods.discrete_ordinates.system import collision_rates
+from jaxlfp.model.noise import Noise
 
 ORDINATES = Ordinates(0.5, 1e3, 1.0, 1.0, 1e7, 1.0, count=192)
 PADDED = ORDINATES.velocities(beyond=NEIGHBOURS)
 V = PADDED[NEIGHBOURS:-NEIGHBOURS]
 
 
-def jumps(*arguments):
-    return collision_rates(*arguments)[0]
+def jumps(s, skew, *lattice):
+    return collision_rates(Noise(s, 1.0, skew), *lattice)[0]
 
 
 def jumps_of_a_gaussian(s, skew, v):
@@ -49,7 +50,7 @@ def test_jumps_against_mpmath(s, skew):
 
 
 def test_drift_moves_the_mean_exactly_and_a_gaussian_closely():
-    unit, dissipation = collision_rates(0.5, None, PADDED, PADDED)[1:]
+    unit, dissipation = collision_rates(Noise(0.5, 1.0), PADDED, PADDED)[1:]
     inner, weights = slice(NEIGHBOURS, -NEIGHBOURS), ORDINATES.spacing(V)
     assert (unit @ V)[inner] == pytest.approx(1, abs=1e-12)
     assert (dissipation @ V)[inner] == pytest.approx(0, abs=1e-12)
