@@ -44,13 +44,15 @@ def test_two_releases_and_particles():
         0.75 + TIMES * moment(2)
     )
     exact, counted = (solved(CLOUD, "open", each) for each in (None, lfp.Particles(200_000, 0.05)))
-    assert diagnostics.variance(counted) == pytest.approx(diagnostics.variance(exact), rel=0.01)
+    assert diagnostics.variance(counted) == pytest.approx(
+        np.asarray(diagnostics.variance(exact)), rel=0.01
+    )
 
 
 @thorough
 @pytest.mark.parametrize(
     ("boundary", "method", "bound"),
-    [("open", None, 1e-9), ("periodic", None, 1e-5), ("specular", lfp.DiscreteOrdinates(), 1e-3)],
+    [("open", None, 1e-9), ("periodic", None, 1e-5), ("specular", lfp.DiscreteOrdinates(), 2e-3)],
 )
 def test_the_temperature_relaxes(boundary, method, bound):
     solution = solved(

@@ -11,7 +11,7 @@ from ..model.interpolation import at_pairs, density_in_a_frame
 from ..model.solution import Solution
 from ..model.state import State
 from ..support.checks import Check, Report
-from ..support.compilation import compiled
+from ..support.compilation import compiled, standard_rules
 from ..support.host import detach
 from ..support.precision import in_float64
 from ..support.special import max_abs
@@ -41,6 +41,7 @@ def kurtosis(solution: Solution) -> Float[Array, " nt"]:
 
 
 @in_float64
+@standard_rules()
 def temperature(solution: Solution) -> Float[Array, " nt"]:
     """The variance of the velocities, over all the particles.
 
@@ -96,6 +97,7 @@ def width(solution: Solution) -> Float[Array, " nt"]:
     return mass(solution) / (np.sqrt(2 * np.pi) * peak)
 
 
+@standard_rules()
 def _moments_in_x(solution: Solution, name: str) -> Array:
     _require_a_line(solution, name)
     if solution.state.has_exact_tails:

@@ -13,9 +13,10 @@ from jaxlfp.methods.discrete_ordinates.grids import Ordinates
 from jaxlfp.methods.discrete_ordinates.system import collision_rates
 from jaxlfp.model.noise import Noise
 from jaxlfp.stable.tempered import tempered
+from jaxlfp.support.compilation import compiled
 from tests.common import cases, thorough
 
-psi = jax.jit(Noise.exponent)
+psi = compiled(Noise.exponent)
 
 
 def exact(xi, s, skew, tempering):
@@ -33,7 +34,9 @@ def test_the_exponent_against_mpmath(s, tilt):
     for tempering in (1e-12, 1e-3, 1.0, 1e3):
         xi = sizes + 1j * tilt * tempering if tilt else sizes
         right = [exact(each, s, skew, tempering) for each in xi]
-        assert psi(Noise(s, 1.0, skew, tempering), xi) == pytest.approx(right, rel=1e-11, abs=0)
+        assert psi(Noise(*np.array([s, 1.0, skew, tempering])), xi) == pytest.approx(
+            right, rel=1e-11, abs=0
+        )
 
 
 def test_its_slope_in_s_holds_at_a_half():
@@ -82,7 +85,7 @@ def test_the_rates_on_a_lattice_against_the_transform(s, skew, tempering):
     assert found == pytest.approx(right, abs=1e-4 * abs(right).max())
 
 
-draw = jax.jit(tempered, static_argnums=2)
+draw = compiled(tempered)
 
 
 @pytest.mark.parametrize("strength", [0.01, 3.0, 1e4])

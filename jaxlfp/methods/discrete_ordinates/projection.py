@@ -221,10 +221,10 @@ class KineticProblem(SampledProblem):
         checks += [finite("friction", friction), finite("force", force), *more]
         for name, values in (("noise", law.strength), ("brownian", law.brownian), ("loss", loss)):
             checks += [] if values is None else [finite(name, values), in_range(name, values.min())]
-        at_nodes: Any = medium.eps, friction, law, force, loss, source
+        terms: tuple[Any, Any, Any, Any, Any, Any] = medium.eps, friction, law, force, loss, source
         in_v = padded, ordinates.spacing(padded), ordinates.typical
         batches = layout.batches if self.is_uniform else Batches.apart(len(x))
-        return NodalTerms(cells, batches, *in_v, *at_nodes, walls), checks
+        return NodalTerms(cells, batches, *in_v, *terms, walls), checks
 
     def walls(
         self, ends: tuple[End, End], cells: Cells, ordinates: Ordinates, force: Any, loss: Any
