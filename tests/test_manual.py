@@ -24,7 +24,8 @@ def test_the_reference_has_every_public_name_with_its_file():
 
 
 def test_the_gallery_has_each_example_with_its_file_command_and_picture():
-    pattern = r"\(\.\./examples/(\w+)\.toml\)\s+```sh\njaxlfp \w+ examples/\1\.toml\n```\s+!.*/\1\b"
+    command = r"```sh\njaxlfp \w+ examples/\1\.toml\n(?:.+\n)?```"
+    pattern = rf"\(\.\./examples/(\w+)\.toml\)\s+{command}\s+!.*/\1\b"
     shown = re.findall(pattern, text("docs/gallery.md"))
     # A page runs without a network, so it only names an example whose data are fetched.
     named = re.findall(r"`jaxlfp fit examples/(\w+)\.toml`", text("docs/gallery.md"))

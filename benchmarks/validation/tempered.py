@@ -45,9 +45,10 @@ def fitted(data, **options):
 
 
 def covers(data):
-    """For s and the tempering, whether the interval holds the truth: its deviance is small."""
-    profiler = fitted(data).likelihood.profiler
-    return [profiler.deviance(*pair)[0] < 3.84 for pair in (("s", S), ("tempering", TEMPERING))]
+    """For s and the tempering, whether the interval holds the truth."""
+    result, truth = fitted(data), {"s": S, "tempering": TEMPERING}
+    intervals = {name: result.interval(name) for name in truth}
+    return [low < truth[name] < high for name, (low, high) in intervals.items()]
 
 
 def is_rejected(rng):

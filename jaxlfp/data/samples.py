@@ -27,6 +27,7 @@ from .sample_histograms import histograms
 from .zero_increments import refuse_ties
 
 _NOISE = 1e-13  # Relative to the largest density at any record.
+_FAR_NOISE = 1e-15  # On the open line, round-off also falls as this over the distance.
 
 
 class Samples(PointRecords):
@@ -195,7 +196,12 @@ class Samples(PointRecords):
             found = at_pairs(_with_velocities, Densities(grid, state, frames), rows, x, self.v.T)
         values, report = on_host(found)
         sizes = detach(values)
-        floor = _NOISE * max_abs(sizes) + 1e-150
+        floor = _NOISE * max_abs(sizes)
+        if self.v is None and self.ndim == 1 and state.has_exact_tails:
+            distance = abs(self.vectors[:, 0] - np.median(self.vectors)) + 1e-100
+            floor = xp.minimum(floor, _FAR_NOISE * detach(masses) / distance)
+            floor *= not state.has_tilted_tails
+        floor += 1e-150
         is_noise = ~(sizes > 10 * floor)
         if "error" in fields and density is not None and self.v is None:
             # The estimate is of the largest error, and that in a tail is far smaller.

@@ -119,6 +119,11 @@ class State(eqx.Module):
         return 2 * grid.lx * modes[0].real.reshape(v.shape), checks
 
     @property
+    def has_tilted_tails(self) -> bool:
+        """Whether its density is right even in exponential tails, far below round-off."""
+        return False
+
+    @property
     def is_stable(self) -> bool:
         """Whether its density is a sum of stable laws, so that it has `stable_density`."""
         return False

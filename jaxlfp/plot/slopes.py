@@ -53,7 +53,7 @@ def density_tails(solution: Solution, index: int = -1, ax: Axes | None = None) -
     ax, grid = given_or_new(ax), solution.grid
     if solution.state.has_exact_tails:
         centre, width = map(float, _centre_and_width(solution.state, solution.frames, index))
-        offsets = np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL)
+        offsets = np.linspace(-_PEAK_WITHIN, _PEAK_WITHIN, 2 * _POINTS_IN_A_TAIL, endpoint=False)
         nearby = grid.middle + centre + width * offsets
         centre = nearby[np.asarray(solution.density_at(nearby.reshape(2, -1)))[index].argmax()]
         distance = width * np.geomspace(*_TAIL_IN_WIDTHS, _POINTS_IN_A_TAIL)

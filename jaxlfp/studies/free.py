@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from ..data.initial_guesses import rate
 from ..data.records import Experiment, Records
+from ..data.samples import Samples
 from ..data.varying import parameter_at
 from ..model.features import Feature
 from ..model.parameters import BY_NAME
@@ -69,7 +70,11 @@ def _with_a_start_above_zero(
         if kind in ("tempering", "brownian") and not np.all(values[name]):
             speed = scales(data_set, experiment)[0] / float(problem.eps)
             brownian = 0.3 * rate(problem.noise) * speed ** (2 - 2 * float(problem.s))
-            changed[name] = arguments.as_float(0.1 / speed if kind == "tempering" else brownian)
+            tempering = 0.1 / speed
+            if isinstance(records, Samples):  # Far beyond the cut, a density would underflow.
+                whole, half = np.ptp(np.quantile(records.vectors, [[0, 1], [0.25, 0.75]]), axis=1)
+                tempering /= max(1, whole / (100 * half or np.inf))
+            changed[name] = arguments.as_float(tempering if kind == "tempering" else brownian)
     for name in data_set.names.values():
         owner, _, kind = without_label(name).partition(".")
         if owner == "detector" and kind not in records.parameters:

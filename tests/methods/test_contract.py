@@ -207,7 +207,8 @@ def covering(name, scope, terms):
                 break
         else:
             case = alone(name, feature)
-            case = case._replace(terms=(*terms, *case.terms))
+            if feature is not Feature.NOT_ABSORBING:
+                case = case._replace(terms=(*terms, *case.terms))
             found += [case] * (not terms or case.is_well_posed())
     others = scope.analyses - {Analysis.TRANSIENT, *OF_RECORDS}
     return found + [of_analysis(name, analysis) for analysis in Analysis if analysis in others]

@@ -110,3 +110,22 @@ def test_tracks_refuse_a_spread_beside_the_terms():
     problem = lfp.Problem(S, initial=REST, boundary="open", **TERMS)
     with pytest.raises(ValueError, match="together with tempering or brownian"):
         lfp.log_likelihood(problem, None, lfp.Tracks(T, X), LIMIT, varying={"noise": 0.3})
+
+
+@thorough
+@pytest.mark.parametrize(("term", "bound"), [("tempering", 1e-5), ("brownian", 1e-9)])
+def test_the_far_samples_of_a_fat_tail_keep_their_terms(term, bound):
+    data = lfp.Samples(1.0, [0.0, 1.0, -2.0, 1e4, -1e9])
+    found, right = (
+        lfp.log_likelihood(lfp.Problem(0.3, initial=REST, boundary="open", **z), None, data, LIMIT)
+        for z in ({term: 1e-30}, {})
+    )
+    assert found == pytest.approx(np.asarray(right), abs=bound)
+
+
+@thorough
+@pytest.mark.filterwarnings("ignore::jaxlfp.AccuracyWarning")
+def test_one_very_long_jump_rules_out_a_tempering():
+    x = effects.jumps(0.6, (1000, 1), np.random.default_rng([0, 13]))[:, 0]
+    result = tempered.fitted(lfp.Samples(1.0, x), detector=lfp.Detector(stray=0), varying=[])
+    assert result.values["tempering"] < 1 / abs(x).max() < 1e-4

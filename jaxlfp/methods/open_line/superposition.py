@@ -57,6 +57,11 @@ class OpenLineState(State):
         return self._summed(lambda source: Marginal(source, self.refine).at(x, bin_width))
 
     @property
+    def has_tilted_tails(self) -> bool:
+        is_tempered = any(flow.law.tempering is not None for flow in self.flows)
+        return is_tempered and all(isinstance(r.sources, PointSource) for r in self.releases)
+
+    @property
     def is_stable(self) -> bool:
         is_one_limit = [type(flow) for flow in self.flows] == [DiffusionPropagator]
         is_one_limit = is_one_limit and self.flows[0].law.is_stable
