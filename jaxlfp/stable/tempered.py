@@ -22,12 +22,14 @@ from .variates import normal, open_uniform
 _LARGEST = 6  # The number of jumps that are drawn.
 _CUT = 30.0  # No jump is this many times 1/λ.
 _NODES = 16
+_SPLIT = 2.0**27
 
 
 def tempered(key: Array, law: Noise, count: int) -> Float[Array, " count"]:
     """Increments in a unit of time. The strength may have a value for each."""
     first, second = jax.random.split(key)
-    waits, chances = jnp.split(open_uniform(first, (2 * _LARGEST, count)), 2)
+    waits = open_uniform(first, (_LARGEST, count))
+    chances = waits * _SPLIT - jnp.floor(waits * _SPLIT)  # Their last bits are independent.
     skew = 0.0 if law.skew is None else law.skew
     arrival = total = jnp.zeros(count)
     rate = 2 * law.strength * jnp.maximum(law.jump_rate, 1e-30) / law.index

@@ -24,12 +24,14 @@ from .data_sets import DataSet
 from .free import coordinates_for
 from .maximum_likelihood import MaximumLikelihood
 from .model import DETECTOR, SPREAD, Role
+from .profiles import Profiler
 from .search import GAIN, Addition, Minimum
 from .starts import guesses
 
 STRAY = f"{DETECTOR}stray"
 _MOST_STRAYS, _FOR_EACH_STRAY = 0.05, 0.15
 _SPREADS = 0.4, 0.55, 0.7, 0.9, 1.2
+_SHIFTS, _FINE_SHIFTS = np.linspace(-3, 3, 7), np.linspace(-3.6, 3.6, 13)
 _WIDEST_SPREAD = 1.3  # Far beyond this, a search would gain from the error of the quadrature.
 _WORTH_A_SEARCH = 2.5  # The search gains more than the test, since the other parameters move too.
 _WORTH_A_COSTLY_SEARCH = 3.5  # With a spread, each step takes a solve for each node.
@@ -79,9 +81,7 @@ def _spread(
 ) -> tuple[float, list[Addition]]:
     """The rough gain from a noise that differs between single records, and any such addition."""
     coordinates, data_sets = best.coordinates, estimator.data_sets
-    pairs = ((each.data, each.experiment(coordinates, best.point)) for each in data_sets)
-    has_jumps = (best.point[coordinates.is_index] < 0.999).any()
-    if not (has_jumps and coordinates.among("noise").any() and all(starmap(_are_apart, pairs))):
+    if not _may_be_unequal(estimator, coordinates, best.point):
         return 0.0, []
     gain, point, spread = max(_spreads(estimator, best), key=lambda each: each[0])
     starts = _as_the_model_names(data_sets[0], {f"{SPREAD}noise": spread})
@@ -89,6 +89,18 @@ def _spread(
     built = functools.partial(_extended, estimator, coordinates.named(point), starts, limited)
     addition = Addition(tuple(starts), built, functools.partial(_earns, SPREAD, best))
     return float(gain), [addition] * bool(gain > _WORTH_A_COSTLY_SEARCH)
+
+
+def against_unequal_particles(profiler: Profiler) -> float:
+    """The deviance of Brownian particles whose noise differs between single records."""
+    at = profiler.estimator, profiler.coordinates, profiler.point
+    return max(-2 * _mixture(*at, 1.0, _FINE_SHIFTS)[0], 0.0) if _may_be_unequal(*at) else np.inf
+
+
+def _may_be_unequal(estimator: MaximumLikelihood, coordinates: Coordinates, point: Vector) -> bool:
+    pairs = ((each.data, each.experiment(coordinates, point)) for each in estimator.data_sets)
+    has_jumps = (point[coordinates.is_index] < 0.999).any()
+    return bool(has_jumps and coordinates.among("noise").any() and all(starmap(_are_apart, pairs)))
 
 
 def _are_apart(records: Records, experiment: Experiment) -> bool:
@@ -102,26 +114,36 @@ def _spreads(estimator: MaximumLikelihood, best: Minimum) -> Iterator[tuple[floa
 
     The first is for a small spread beside the jumps, and the others for one in their place.
     """
-    coordinates, terms = best.coordinates, estimator(best.point).terms
-
-    def odds(point: Vector, shifts: np.ndarray) -> np.ndarray:
-        points = point * np.exp(np.outer(shifts, coordinates.among("noise")))
-        return np.exp(np.minimum([estimator(each).terms - terms for each in points], 30.0))
-
+    coordinates, scores = best.coordinates, estimator.scores(best)
+    terms = estimator(best.point).terms
     # The score in the spread's square is a second difference in ln(noise).
-    own, scores = odds(best.point, np.array([-0.35, 0.35])).sum(0) - 2, estimator.scores(best)
+    own = _odds(estimator, coordinates, best.point, np.array([-0.35, 0.35]), terms).sum(0) - 2
     rest = own - scores @ np.linalg.lstsq(scores, own, rcond=1e-8)[0]
     yield max(rest.sum(), 0.0) ** 2 / (2 * rest @ rest + 1e-300), best.point, 0.5
+    for s in (s for s in (1.0, 0.75) if s == 1 or best.point[coordinates.is_index].min() < 0.65):
+        yield _mixture(estimator, coordinates, best.point, s, _SHIFTS)
 
-    shifts, stride = np.linspace(-3, 3, 7), 1 + len(terms) // 4000
+
+def _mixture(
+    estimator: MaximumLikelihood, coordinates: Coordinates, best: Vector, s: float, shifts: Vector
+) -> tuple[float, Vector, float]:
+    """The gain, the point and the spread of the best mixture over these shifts in ln(noise)."""
     centres, spreads = (z.ravel() for z in np.meshgrid(np.linspace(-2, 2, 41), _SPREADS))
     weights = softmax(-(((shifts - centres[:, None]) / spreads[:, None]) ** 2) / 2, axis=1)
-    for s in (s for s in (1.0, 0.75) if s == 1 or best.point[coordinates.is_index].min() < 0.65):
-        step = np.where(coordinates.is_index, np.minimum(s, coordinates.upper) - best.point, 0.0)
-        point = np.clip(coordinates.moved(best.point, step), coordinates.lower, coordinates.upper)
-        gains = stride * np.log(weights @ odds(point, shifts)[:, ::stride] + 1e-300).sum(1)
-        at = np.nan_to_num(gains, nan=-np.inf).argmax()
-        yield gains[at], point * np.exp(centres[at] * coordinates.among("noise")), spreads[at]
+    step = np.where(coordinates.is_index, np.minimum(s, coordinates.upper) - best, 0.0)
+    point = np.clip(coordinates.moved(best, step), coordinates.lower, coordinates.upper)
+    odds = np.nan_to_num(_odds(estimator, coordinates, point, shifts, estimator(best).terms))
+    at = np.log(weights @ odds[:, :: 1 + odds.shape[1] // 4000] + 1e-300).sum(1).argmax()
+    gain = np.log(weights[at] @ odds + 1e-300).sum()
+    return gain, point * np.exp(centres[at] * coordinates.among("noise")), spreads[at]
+
+
+def _odds(
+    estimator: MaximumLikelihood, coordinates: Coordinates, at: Vector, shifts: Vector, terms: Any
+) -> np.ndarray:
+    """Each record's likelihood at each shift in ln(noise), over the one that has these `terms`."""
+    points = at * np.exp(np.outer(shifts, coordinates.among("noise")))
+    return np.exp(np.minimum([estimator(each).terms - terms for each in points], 30.0))
 
 
 def with_strays_if_need_be(

@@ -19,7 +19,7 @@ from ..model.problem import Problem
 from ..model.units import Units
 from ..support import arguments
 from ..support.checks import warn
-from .additions import for_records, with_strays_if_need_be
+from .additions import against_unequal_particles, for_records, with_strays_if_need_be
 from .coordinates import Bounds, without_label
 from .data_sets import DataSet, FreeNames, labelled
 from .density_checks import without_empty_times
@@ -190,7 +190,14 @@ def fit(
         estimator = LeastSquares.starting_at(data_sets, coordinates, candidates, terms, options)
     points = starting_points(coordinates, estimator.best_of(candidates), starts, is_skewed)
     search = Search(additions, is_skewed, max_steps, progress)
-    return search.best_fit(estimator, coordinates, points, added)
+    result = search.best_fit(estimator, coordinates, points, added)
+    if not has_likelihood or varying is not None:
+        return result
+    likelihood: Any = result.likelihood
+    profiler = likelihood.profiler._replace(rival=against_unequal_particles)
+    return dataclasses.replace(
+        result, likelihood=dataclasses.replace(likelihood, profiler=profiler)
+    )
 
 
 def _refuse_options(kind: str, **options: Any) -> None:

@@ -5,6 +5,7 @@ Sources: Venzon and Moolgavkar, Appl. Stat. 37, 87 (1988); Pace, Salvan and Sart
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Profiler(NamedTuple):
             rise of the loss is divided by that, and then has the usual χ² distribution.
         freedom: the degrees of freedom of the noise, if that is estimated.
         linear: the value, the error and the bounds of each amplitude and background.
+        rival: it gives the deviance of a wider Brownian model, if the fit was free to choose that.
     """
 
     estimator: Any
@@ -42,6 +44,7 @@ class Profiler(NamedTuple):
     inflation: Vector
     freedom: float
     linear: dict[str, tuple[float, float, float, float]]
+    rival: Callable[["Profiler"], float] | None = None
 
     def deviance(self, name: str, at: float, start: Vector | None = None) -> tuple[float, Vector]:
         """Twice the fall of the log-likelihood with a parameter held `at` a value, and that fit."""
@@ -74,7 +77,7 @@ class Profiler(NamedTuple):
         return max(2 * (self.value + best.loss) / self.inflation[index], 0.0), best.point
 
     def against_brownian(self, name: str) -> float:
-        """The deviance at s = 1. If one record alone makes it large, it is that of the others."""
+        """The deviance at s = 1, or a small one without the decisive record or for the rival."""
         statistic, point = self.deviance(name, 1.0)
         least = _DECISIVE * self.inflation[self._index(name)]
         if rest := self.estimator.without_the_decisive(self.point, point, least):
@@ -82,6 +85,8 @@ class Profiler(NamedTuple):
             others = self._replace(estimator=rest, point=best.point, value=-best.loss)
             if (own := others.deviance(name, 1.0)[0]) < _SIGNIFICANT:
                 return own
+        if self.rival and statistic > _SIGNIFICANT and (own := self.rival(self)) < _SIGNIFICANT:
+            return own
         return statistic
 
     def interval(self, name: str, level: float) -> tuple[float, float]:

@@ -184,7 +184,8 @@ class Fit:
         """The likelihood-ratio test against s = 1, with its `statistic` and `p_value`.
 
         One record is no proof of jumps: if the others alone do not reject s = 1 at 5%, it is their
-        test. It is refused if the fit has `misfits` or has not converged.
+        test. Nor is a tail that unequal Brownian particles give as well, unless `varying` was set.
+        It is refused if the fit has `misfits` or has not converged.
         """
         return self._for_a_test(name).brownian_test(name)
 

@@ -247,6 +247,14 @@ def test_samples_of_unequal_particles_are_no_jumps():
 
 
 @thorough
+def test_a_spread_that_is_too_weak_to_be_added_is_no_proof_of_jumps():
+    data = effects.samples(1.0, ["unequal"], np.random.default_rng([5, 1]))
+    result, of_equals = effects.fitted(data), effects.fitted(data, varying=[])
+    assert not result.added
+    assert of_equals.brownian_test().p_value < 0.01 < 0.05 < result.brownian_test().p_value
+
+
+@thorough
 def test_exits_of_unequal_particles_are_no_jumps():
     result = effects.fitted(effects.exits(1.0, ["unequal"], np.random.default_rng(2)))
     assert result.added == ("spread.noise",)
