@@ -107,7 +107,7 @@ def sweep(job: Job) -> int:
     record = setup.record(save)
     with job.journal(record) as journal:
         if journal.finished:
-            dataset = results.read(job.output)
+            dataset = results.read(job.output)["/"]
         else:
             dataset = sweep_in_slabs(setup, over, save, journal)
             job.write(dataset, record)
@@ -138,7 +138,7 @@ def sensitivity(job: Job) -> int:
     record = setup.record("f" if of == "f" else "density", sensitivity=section.model_dump())
     with job.journal(record) as journal:
         if journal.finished:
-            found = results.read(job.output)
+            found = results.read(job.output)["/"]
         else:
             with _preloading_matplotlib():
                 found = study.sensitivity(

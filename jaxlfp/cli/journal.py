@@ -142,6 +142,6 @@ class Journal:
 def _holds(output: Path, record: str) -> bool:
     """Whether `output` is a whole result of the job with this configuration."""
     try:
-        return results.read(output).attrs.get("configuration") == record
+        return results.read(output)["/"].attrs.get("configuration") == record
     except (OSError, ValueError):
         return False

@@ -40,7 +40,7 @@ def sweep_in_slabs(
     ):
         for index, slab in enumerate(slabs):
             if journal.part(index).exists():
-                part = results.read(journal.part(index))
+                part = results.read(journal.part(index))["/"]
             else:
                 part = sweep(setup.problem, grid, times, slab, setup.given_method, save, **options)
                 results.write(part, journal.part(index), overwrite=True)

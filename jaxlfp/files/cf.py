@@ -46,9 +46,8 @@ def read(path: Path) -> dict[str, Any]:
 def _variable(stored: Any) -> xarray.Variable:
     values, attrs = np.ma.asarray(stored[...]), stored.__dict__
     if values.dtype == "S1" and values.ndim:  # A text is stored as an array of its letters.
-        values = np.ma.asarray(np.char.decode(values.filled(b"").view(f"S{values.shape[-1]}")))[
-            ..., 0
-        ]
+        words = values.filled(b"").view(f"S{values.shape[-1]}")[..., 0]
+        values = np.ma.asarray(np.char.decode(words))
     if (calendar := attrs.get("calendar", "standard").lower()) not in _USUAL_CALENDARS:
         attrs["units"] = attrs.get("units", "").replace(" since ", f" since the {calendar} date ")
     return xarray.Variable(stored.dimensions[: values.ndim], values, attrs)

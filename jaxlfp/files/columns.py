@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
@@ -69,17 +69,13 @@ def unit_in_a_cell(cell: str) -> str:
 
 
 class Table(NamedTuple):
-    """The `body` of a text, from its line `first` on, and the header and any units above it.
-
-    `path` is a file with just that text, if there is one. pandas reads a file in several threads.
-    """
+    """The `body` of a text, from its line `first` on, and the header and any units above it."""
 
     headings: Headings
     delimiter: str
     above: list[list[str]]
     body: str
     first: int
-    path: Path | None = None
 
     @staticmethod
     def found_in(text: str, lines: list[str], headings: Headings) -> "Table | None":
@@ -108,7 +104,7 @@ class Table(NamedTuple):
             raise ValueError(f"Line {last[0]} opens a quotation mark that is never closed.")
         return [(n, z) for n, z in rows if any(z) and not is_comment(z) and z not in self.above]
 
-    def frame(self) -> pandas.DataFrame:
+    def frame(self, path: Path | None) -> pandas.DataFrame:
         """All the columns, with their units in their names. Those that must hold numbers do."""
         header, *units = self.above
         start = self._replace(body=self.body[: 3000 * _FIRST_ROWS])
@@ -119,7 +115,7 @@ class Table(NamedTuple):
             for index in indices * (key not in self.headings.words)
             if not (key == "t" and is_date_or_clock(next(filter(None, sample[:, index]), "")))
         }
-        frame = self._regular(sample, list(numeric))
+        frame = self._regular(sample, list(numeric), path)
         frame = self._cell_by_cell(numeric) if frame is None else frame
         for index, name in enumerate(names := list(header)):
             below = (unit_in_a_cell(row[index]) for row in units if index < len(row))
@@ -135,7 +131,7 @@ class Table(NamedTuple):
             rows = [(number, [*cells, ""]) for number, cells in rows]
         return as_array(rows, last + 1, self.delimiter)
 
-    def _regular(self, sample: np.ndarray, numeric: list[int]) -> pandas.DataFrame | None:
+    def _regular(self, sample: np.ndarray, numeric: list[int], path: Path | None) -> Any:
         """The table as pandas reads it, which is ten times faster, or None if that is in doubt."""
         marks, width = numerals.possible_marks(sample[:, numeric].ravel().tolist()), sample.shape[1]
         if not marks or "#" in self.body or len(sample) < _FIRST_ROWS // 2:
@@ -146,8 +142,8 @@ class Table(NamedTuple):
         texts = [n for n in labels if not all(map(str.isdigit, filled[n]))]  # 1.1 is not 1.10.
         try:
             frame = pandas.read_csv(
-                self.path or io.BytesIO(self.body.encode()),
-                skiprows=self.first - 1 if self.path else 0,
+                path or io.BytesIO(self.body.encode()),  # Only a file is read in several threads.
+                skiprows=self.first - 1 if path else 0,
                 compression=None,
                 sep=r"\s+" if self.delimiter == " " else self.delimiter,
                 header=None,

@@ -31,7 +31,7 @@ def load(path: PathLike) -> Solution:
 
     From the file of a fit to one set of densities, it reads the fitted solution.
     """
-    return _solution(_read(Path(path)), Path(path))
+    return _solution(read(Path(path)), Path(path))
 
 
 def load_fit(path: PathLike) -> Fit:
@@ -44,7 +44,7 @@ def load_fit(path: PathLike) -> Fit:
 
 def load_any(path: Path) -> tuple[Savable, str]:
     """Whatever a file holds, and its title."""
-    groups = _read(path)
+    groups = read(path)
     dataset = groups["/"]
     kind, title = dataset.attrs["kind"], str(dataset.attrs.get("title", ""))
     if kind != "fit":
@@ -79,12 +79,8 @@ def write(result: Savable, path: Path, overwrite: bool, **attrs: str) -> None:
     netcdf.write(groups, path, overwrite)
 
 
-def read(path: Path) -> xarray.Dataset:
-    """The dataset of any result, whose attribute `kind` says which it is."""
-    return _read(path)["/"]
-
-
-def _read(path: Path) -> netcdf.Groups:
+def read(path: Path) -> netcdf.Groups:
+    """The groups of any result. The attribute `kind` of the root says which it is."""
     groups = netcdf.read(path)
     dataset = groups["/"]
     if "format_version" not in dataset.attrs or "kind" not in dataset.attrs:

@@ -109,7 +109,7 @@ def _read(
             source: Any = cf.read(path)
         elif table := Table.found_in(text, lines := _first_lines(text), headings):
             is_plain = len(text) == path.stat().st_size and '"' not in "".join(lines[: table.first])
-            source = table._replace(path=path.resolve() if is_plain else None).frame()
+            source = table.frame(path.resolve() if is_plain else None)
         elif "density" not in headings.required or not (source := from_wide(text, lines)):
             raise headings.not_found(lines)
         return build(source, headings)

@@ -64,6 +64,6 @@ def test_a_fit_opens():
 
 
 def test_a_sweep_opens():
-    swept = read(FOLDER / "sweep.nc")
+    swept = read(FOLDER / "sweep.nc")["/"]
     assert swept.failed.values.tolist() == [[False, False], [True, True]]
     assert np.isfinite(swept.density[0]).all()
