@@ -14,13 +14,14 @@ from .measure import Ratio, compare
 
 TERMS = {"stable": {}, "tempering": {"tempering": 1.0}, "brownian": {"brownian": 0.2}}
 POINT, WAVE = lfp.Gaussian(lfp.Point(0.2), width=0.5), lfp.Gaussian(lambda x: 1 + jnp.cos(x) / 2)
-LIMIT = lfp.DiffusionLimit()
+LIMIT, TRAP = lfp.DiffusionLimit(), {"force": lfp.Harmonic(400.0)}
 
 # The arguments of the problem, the method, and what is saved.
 CASES = {
     "Exact, periodic f": ({"initial": WAVE}, None, "f"),
     "Exact, open density": ({"initial": POINT, "boundary": "open"}, None, "density"),
     "Exact, open f": ({"initial": POINT, "boundary": "open"}, None, "f"),
+    "Exact, a ringing trap": ({"initial": POINT, "boundary": "open", **TRAP}, None, "density"),
     "VelocityFourier": ({"initial": WAVE, "force": lambda t, x: -jnp.sin(x)}, None, "density"),
     "DiscreteOrdinates": ({"initial": POINT, "boundary": "absorbing"}, None, "density"),
     "The limit, open": ({"initial": POINT, "boundary": "open"}, LIMIT, "density"),

@@ -93,8 +93,9 @@ class Setup:
         texts = formulas_in(self.config.problem, with_initial=self._stored is None)
         used = {name for text in texts for name in Formula(text, VARIABLES, self.values).names}
         for name in names:
-            if name == "force" and name not in values and self.config.problem.force is None:
-                raise ValueError(f"[{section}] names force, so add force = 0.0 under [problem].")
+            is_optional = name in ("force", "loss", "tempering", "brownian")
+            if is_optional and name not in values and getattr(self.config.problem, name) is None:
+                raise ValueError(f"[{section}] names {name}, so add {name} = 0.0 under [problem].")
             if name not in values:
                 raise ValueError(
                     f"[{section}] names the unknown {brief(name)}. {suggest(name, values)}"

@@ -165,3 +165,9 @@ def test_bad_input(command, change, message):
     code, _, err = command("run", "a.toml", "--set", change)
     assert code == 2
     assert message in err
+
+
+@pytest.mark.parametrize("name", ["loss", "tempering", "brownian"])
+def test_a_term_that_is_to_vary_must_be_named(in_tmp, name):
+    with pytest.raises(ValueError, match=f"add {name} = 0.0 under"):
+        setup(RUN).varied_parameters("fit", [name])

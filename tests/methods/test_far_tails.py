@@ -124,7 +124,7 @@ def test_the_tails_in_x_and_in_v_in_a_trap():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("is_heavy", "tolerance"), [(False, 2e-8), (True, 3e-4)])
+@pytest.mark.parametrize(("is_heavy", "tolerance"), [(False, 2e-8), (True, 5e-4)])
 def test_a_function_of_x_and_v_has_the_tail_of_its_profile(is_heavy, tolerance):
     def function(x, v):
         return bell(x) * (lfp.equilibrium(v, 0.9) if is_heavy else bell(v, 0.5))

@@ -38,9 +38,13 @@ counts: collections.Counter[tuple[str, str]] = collections.Counter()
 for name in options.names or FAMILIES:
     begin, worst = time.process_time(), 0.0
     for number in range(options.first, options.first + options.count):
-        case = FAMILIES[name](
-            np.random.default_rng([options.seed, zlib.crc32(name.encode()), number])
-        )
+        random = np.random.default_rng([options.seed, zlib.crc32(name.encode()), number])
+        try:
+            case = FAMILIES[name](random)
+        except lfp.AccuracyError as error:  # From the method that is the reference.
+            counts["plain", "refused"] += 1
+            print(f"  {name} {number}, the reference: refused. {error}", flush=True)
+            continue
         is_traced = number % 3 == 0 and not options.plain and "particles" not in name
         for mode in MODES if is_traced else MODES[:1]:
             verdict, excess, message = judged(case, mode)
