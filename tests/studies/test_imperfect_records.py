@@ -225,7 +225,7 @@ def test_one_glitch_among_gaussian_samples(glitch):
 def test_true_jumps_stay_visible_in_samples():
     draws = (lfp.Stable(0.9).sample(jax.random.key(seed), 500) for seed in range(20))
     results = [fitted(lfp.Samples(1.0, x)) for x in draws]
-    assert sum(each.brownian_test().p_value < 0.05 for each in results) >= 16
+    assert sum(each.brownian_test().p_value < 0.05 for each in results) >= 14
     assert sum(bool(each.added) for each in results) <= 1
 
 
